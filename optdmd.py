@@ -1,0 +1,3446 @@
+"""The optimized dynamic mode decomposition, in one file.
+
+Given snapshots X (n channels x m times) taken at any times t, `opt_dmd` solves
+
+    minimize  f = |X - B Phi(alpha)|^2,      Phi[j, i] = exp(alpha[j] t[i]),
+
+for r eigenvalues alpha and the coefficients B, whose columns are the scaled modes [1].
+Below, |.| is the Frobenius norm, ' the transpose and * the entrywise product.
+
+Compression. f depends on X only through X'X, so any factor H with H'H = X'X has the
+same best alpha. A tall X is read twice: once for an m x m factor, once for the modes.
+
+Real arithmetic. A conjugate pair spans the same space as the two rows Re z and Im z of
+z = exp(alpha t). Complex data become the real matrix [Re X, Im X], and an eigenvalue
+the two rows [Re z, Im z] and [Im z, -Re z]. Either way a *term* of the model is two
+real rows of Phi (one, for a real rate) with two real parameters, Re and Im alpha.
+
+Variable projection. Let Phi = L Q, with orthonormal rows in Q. For a given alpha the
+best B is H Q' inv(L), the residual is P = H - H Q'Q, and f = |P|^2 depends on alpha
+alone. The derivative of Phi in one parameter has few non-zero rows: a *link*
+(j, d, k, c) says that row j of dPhi/dx[k] is c D[d]. For exponentials D = t * Phi. With
+
+    E = D - D Q'Q,     T = D Q' inv(L),     C = E P',     W = inv(Phi Phi'),
+
+each link adds -c (C B)[d, j] to entry k of the gradient of f/2, and each two links
+(j, d, k, c) and (J, e, K, s) add c s times the following to entry (k, K) of
+
+    Kaufman's matrix         G1 = (B'B)[j, J] (E E')[d, e]
+    Golub and Pereyra's      G1 + G2,   G2 = W[j, J] (C C')[d, e]
+    the Hessian              G1 - G2 + T[d, J] (C B)[e, j] + T[e, j] (C B)[d, J] - S,
+
+where S = ((t * D) P'B)[e, j] if J = d, and 0 otherwise. A step thus costs
+O(m r^2 + m n r), and the mn x r Jacobian is never formed. Levenberg-Marquardt steps,
+solved within the bounds, use G1 far from a minimum and the Hessian near it.
+
+Search. On even times, the shift invariance of the data gives a start that is usually
+right, and a bound on what any further exponential could gain says so cheaply.
+Otherwise terms are added where a Fourier scan of P promises most, and then exchanged
+for as long as that lowers f.
+
+The sections follow the data: results, input, compression, kernels, solver, search,
+the variants, tools on a result.
+
+References
+----------
+.. [1] T. Askham and J. N. Kutz, "Variable projection methods for an optimized dynamic
+   mode decomposition", SIAM J. Appl. Dyn. Syst. 17(1), 2018.
+"""
+
+import datetime
+import functools
+import itertools
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+
+import numba
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, NDArray
+
+__all__ = [
+    "DMD",
+    "POD",
+    "ConvergenceWarning",
+    "Ensemble",
+    "SeparableFit",
+    "choose_rank",
+    "exact_dmd",
+    "fb_dmd",
+    "fit_modes",
+    "initial_eigenvalues",
+    "opt_dmd",
+    "pod",
+    "resample",
+    "sparsify",
+    "tls_dmd",
+    "varpro",
+]
+__version__ = "0.1.0"
+
+_Array = NDArray[Any]
+_Range = tuple[float, float]
+_Map = Callable[[_Array], _Array]
+_Args = ParamSpec("_Args")
+_Result = TypeVar("_Result")
+
+_EPS = 2.0**-52
+_BLOCK = 2**21  # entries of a large array that are handled at a time
+_MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do
+_MAX_FACTOR = 2**27  # entries of a factor of data that are not in memory
+_MAX_GROWTH = 650.0  # growth rate times span; exp(-650) is still a normal number
+_MAX_SWELL = 1e8  # size of cancelling terms, relative to the data
+_MAX_CYCLES = 2e6  # width of the scanned band times the span
+_MAX_RANK = 64  # that the significance test may choose
+_FALSE_ALARM = 1e-3  # level of that test
+
+
+def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+    """Shield a function from the caller's floating-point error settings."""
+
+    @functools.wraps(function)
+    def shielded(*args: _Args.args, **kwargs: _Args.kwargs) -> _Result:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return shielded
+
+
+# ======================================================================================
+# Results
+# ======================================================================================
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped short of a stationary point; the best fit seen is returned."""
+
+
+class POD(NamedTuple):
+    """A thin or truncated SVD, ``X = (U * s) @ Vh``, which may stand in for `X`.
+
+    Attributes
+    ----------
+    U : ndarray, shape (*snapshot_shape, rank)
+    s : ndarray, shape (rank,)
+    Vh : ndarray, shape (rank, times)
+    """
+
+    U: _Array
+    s: _Array
+    Vh: _Array
+
+
+class SeparableFit(NamedTuple):
+    """The result of `varpro`: ``H`` is close to ``Phi(alpha) @ coefficients``.
+
+    Attributes
+    ----------
+    alpha, coefficients : ndarray
+        The nonlinear and the linear parameters.
+    residual : float
+        Frobenius norm of the misfit, relative to that of ``H``.
+    converged, iterations, message : bool, int, str
+        Whether `alpha` is stationary, the number of steps, and why they stopped.
+    """
+
+    alpha: _Array
+    coefficients: _Array
+    residual: float
+    converged: bool
+    iterations: int
+    message: str
+
+
+class _Options(NamedTuple):
+    """The checked options of `opt_dmd`, which a fit remembers for `resample`."""
+
+    fixed: _Array
+    paired: bool
+    project: bool = False
+    growth: _Range = (-math.inf, math.inf)
+    frequency: _Range = (0.0, math.inf)
+    weights: _Array | None = None
+    loss: str = "squares"
+    jacobian: str = "auto"
+    tol: float = 1e-8
+    max_iter: int = 200
+
+
+def _as_times(t: Any) -> _Array:
+    """Times as integers, floats or datetime64; durations become seconds."""
+    if np.ma.is_masked(t):
+        raise ValueError("t has masked entries; drop those snapshots")
+    t = np.asarray(t)
+    if t.dtype == object and t.size:
+        sample = t.flat[0]
+        if getattr(sample, "tzinfo", None):
+            utc = [x.astimezone(datetime.timezone.utc) for x in t.flat]
+            t = np.reshape([x.replace(tzinfo=None) for x in utc], t.shape)
+        if isinstance(sample, datetime.date):
+            t = t.astype("datetime64[us]")
+        elif isinstance(sample, datetime.timedelta):
+            t = t.astype("timedelta64[us]")
+        elif all(isinstance(x, numbers.Real) for x in t.flat):
+            t = t.astype(float)
+    if t.dtype.kind not in "iufmM":
+        raise TypeError(f"t must hold real numbers, dates or durations, not {t.dtype}")
+    if t.dtype.kind in "mM" and np.datetime_data(t.dtype)[0] in ("Y", "M"):
+        if t.dtype.kind == "m":
+            raise ValueError("months and years vary in length; give t in days or as dates")
+        t = t.astype("datetime64[D]")
+    if t.dtype.kind == "m":
+        t = t / np.timedelta64(1, "s")
+    if not np.isfinite(t).all():
+        raise ValueError("t contains NaN, NaT or infinity; drop those snapshots")
+    if t.ndim > 1 and t.size not in t.shape:
+        raise ValueError(f"t must be a vector of times, not of shape {t.shape}")
+    return t.ravel() if t.ndim > 1 else t
+
+
+def _since(t: _Array, t0: Any) -> _Array:
+    """t - t0 in double precision, subtracting before any digits are lost."""
+    if (t.dtype.kind == "M") != isinstance(t0, np.datetime64):
+        raise TypeError(f"give times of the same kind as the fit's first time, {t0!r}")
+    if t.dtype.kind == "M":
+        return np.asarray((t - t0) / np.timedelta64(1, "s"))
+    if t.dtype.kind in "iu" and isinstance(t0, int):
+        return np.asarray(t.astype(np.int64) - t0, float)
+    return np.asarray(np.subtract(t, t0, dtype=float))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DMD:
+    """The model ``sum_j amplitudes[j] modes[..., j] exp(eigenvalues[j] (t - t0))``.
+
+    Modes are ordered by their energy over the record, conjugate pairs side by side.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray, shape (rank,)
+        In continuous time, per unit of ``t`` (per second, for dates and durations).
+    modes : ndarray, shape (*snapshot_shape, rank)
+        Of unit norm; NaN in channels that had no data.
+    amplitudes : ndarray, shape (rank,)
+        Real and non-negative, at `t0`.
+    t0 : number or numpy.datetime64
+        The first sample time.
+    residual : float
+        Relative Frobenius error of `predict` on the entries given, without weights.
+    eigenvalue_errors : ndarray, shape (rank,)
+        Standard errors of the real and imaginary parts, as one complex array. They
+        assume independent noise, with variance inversely proportional to the weights.
+        Zero for a part that is fixed or on a bound, infinite for one that the data do
+        not determine, and NaN for the classical variants.
+    converged, iterations, message : bool, int, str
+        Whether the fit is stationary, the steps of the last descent, and why it stopped.
+    """
+
+    eigenvalues: _Array
+    modes: _Array
+    amplitudes: _Array
+    t0: Any
+    residual: float
+    eigenvalue_errors: _Array
+    converged: bool
+    iterations: int
+    message: str
+    _axis: int
+    _real: bool
+    _overlaps: _Array  # inner products of the terms and, last, the misfit, over |X|^2
+    _options: _Options | None = None
+
+    def __post_init__(self) -> None:
+        for array in self.eigenvalues, self.modes, self.amplitudes, self.eigenvalue_errors:
+            array.setflags(write=False)
+
+    @property
+    def growth_rates(self) -> _Array:
+        """Real parts of the eigenvalues."""
+        return self.eigenvalues.real
+
+    @property
+    def frequencies(self) -> _Array:
+        """Cycles per unit time, with the sign of the eigenvalue's imaginary part."""
+        return self.eigenvalues.imag / (2 * np.pi)
+
+    @property
+    @_quiet
+    def periods(self) -> _Array:
+        """Inverses of the frequencies; infinite for modes that do not oscillate."""
+        return np.where(self.frequencies == 0, np.inf, 1 / self.frequencies)
+
+    @_quiet
+    def discrete_eigenvalues(self, dt: Any) -> _Array:
+        """Return the factors by which the modes change in a time `dt`."""
+        return np.exp(self.eigenvalues * _as_times(dt))
+
+    @_quiet
+    def predict(self, t: Any) -> _Array:
+        """Evaluate the model at any times, laid out like the data.
+
+        A single time gives a single snapshot. The result is real for real data.
+        """
+        elapsed = _since(_as_times(t), self.t0)
+        # In two halves, so that a tiny amplitude can meet a huge exponential.
+        half = np.exp(np.outer(self.eigenvalues * (self.amplitudes > 0), elapsed / 2))
+        dynamics = self.amplitudes[:, None] * half * half
+        if not np.isfinite(dynamics).all():
+            warnings.warn("the model overflows at some of these times", RuntimeWarning, 3)
+        return self._lay_out(self._combine(dynamics), elapsed.ndim)
+
+    @_quiet
+    def system_matrix(self) -> _Array:
+        """Return ``A = modes diag(eigenvalues) pinv(modes)``, so that ``x' = A x``.
+
+        Snapshots are flattened. Channels without data have NaN rows and columns.
+        """
+        modes = self._flat_modes()
+        live = ~np.isnan(modes).any(axis=1)
+        if len(modes) > 20_000:
+            raise ValueError(f"{len(modes)} channels are too many for A; use the modes")
+        if len(self.eigenvalues) > live.sum():
+            raise ValueError(
+                f"no matrix on {live.sum()} channel(s) has {len(self.eigenvalues)} "
+                "eigenvalues; select() fewer modes"
+            )
+        inverse = np.full(modes.shape[::-1], np.nan, complex)
+        inverse[:, live] = np.linalg.pinv(modes[live])
+        A = (modes * self.eigenvalues) @ inverse
+        closed = np.isin(self.eigenvalues.conj(), self.eigenvalues).all()
+        return A.real.copy() if self._real and closed else A
+
+    @_quiet
+    def select(self, mask: ArrayLike) -> "DMD":
+        """Return the model of some modes only, unchanged, with its own residual.
+
+        `mask` holds a boolean for each mode, or indices. With real data, keep both
+        members of a pair: one alone predicts half of their sum.
+        """
+        keep = np.zeros(len(self.eigenvalues), bool)
+        try:
+            keep[mask if np.size(mask) else []] = True  # type: ignore[index]
+        except IndexError:
+            raise ValueError(f"mask must be {len(keep)} booleans, or indices of modes") from None
+        merge = np.vstack([np.eye(len(keep) + 1)[:-1][keep], np.append(~keep, True)])
+        overlaps = merge @ self._overlaps @ merge.T
+        return replace(
+            self,
+            eigenvalues=self.eigenvalues[keep],
+            modes=self.modes[..., keep],
+            amplitudes=self.amplitudes[keep],
+            eigenvalue_errors=self.eigenvalue_errors[keep],
+            residual=math.sqrt(max(overlaps[-1, -1], 0)),
+            _overlaps=overlaps,
+            _options=self._options if keep.all() else None,
+        )
+
+    def plot(self, modes: int = 3) -> Any:
+        """Draw the eigenvalues, the amplitude spectrum and the leading `modes` modes.
+
+        Needs matplotlib, and returns its figure. A conjugate pair is drawn once.
+        """
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+        mirrored = self._real & np.isin(self.eigenvalues.conj(), self.eigenvalues)
+        shown = np.flatnonzero(~(mirrored & (self.frequencies < 0)))
+        rows = 1 + len(shown[:modes])
+        figure, axes = pyplot.subplots(
+            rows, 2, figsize=(10, 2.5 * rows), squeeze=False, layout="constrained"
+        )
+        plane, spectrum = axes[0]
+        plane.axhline(0, color="0.8", zorder=0)
+        plane.plot(self.frequencies, self.growth_rates, "o")
+        plane.set(title="eigenvalues", xlabel="frequency", ylabel="growth rate")
+        spectrum.vlines(self.frequencies[shown], 0, self.amplitudes[shown])
+        spectrum.plot(self.frequencies[shown], self.amplitudes[shown], "o")
+        spectrum.set(title="amplitudes at t0", xlabel="frequency")
+        spectrum.set_yscale("log" if self.amplitudes.any() else "linear")
+        for j, pair in zip(shown, axes[1:], strict=False):
+            mode = self.modes[..., j].squeeze()
+            top = np.nanmax(abs(mode))
+            for ax, part in zip(pair, ("real", "imag"), strict=True):
+                values = getattr(mode, part)
+                if mode.ndim == 2:
+                    image = ax.imshow(values, "RdBu_r", aspect="auto", vmin=-top, vmax=top)
+                    figure.colorbar(image)
+                    ax.set_facecolor("0.6")
+                else:
+                    ax.plot(values.ravel(), ".-" if mode.size < 50 else "-")
+                    ax.set(xlabel="channel", ylim=(-1.1 * top, 1.1 * top))
+                ax.set_title(f"mode {j}, period {self.periods[j]:.5g}: {part} part")
+        return figure
+
+    def __repr__(self) -> str:
+        def column(values: _Array, errors: _Array) -> list[str]:
+            bars = [f" +- {error:.1e}" if error > 0 else "" for error in errors]
+            pad = max(map(len, bars), default=0)
+            return [f"{x + 0:.6g}{bar:{pad}}" for x, bar in zip(values, bars, strict=True)]
+
+        rank, errors = len(self.eigenvalues), self.eigenvalue_errors
+        columns = [
+            ["mode", *map(str, range(rank))],
+            ["growth rate", *column(self.growth_rates, errors.real)],
+            ["frequency", *column(self.frequencies, errors.imag / (2 * np.pi))],
+            ["period", *(f"{x:.6g}" for x in self.periods)],
+            ["amplitude", *(f"{x:.4g}" for x in self.amplitudes)],
+        ]
+        padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
+        rows = ["   ".join(cells) for cells in zip(*padded, strict=True)] if rank else []
+        if rank > 24:
+            rows[21:] = [f"... and {rank - 20} weaker modes"]
+        return "\n".join([f"DMD of rank {rank}, residual {self.residual:.4g}", self.message, *rows])
+
+    def _flat_modes(self) -> _Array:
+        return self.modes.reshape(math.prod(self.modes.shape[:-1]), len(self.eigenvalues))
+
+    def _combine(self, dynamics: _Array) -> _Array:
+        """Channels x times, from a time series for each mode."""
+        modes = self._flat_modes()
+        if self._real:
+            return modes.real @ dynamics.real - modes.imag @ dynamics.imag
+        return modes @ dynamics
+
+    def _lay_out(self, X: _Array, time_axes: int) -> _Array:
+        """Channels x times in the layout of the data."""
+        X = X.reshape(*self.modes.shape[:-1], X.shape[1])
+        return np.moveaxis(X, -1, self._axis) if time_axes else X[..., 0]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble:
+    """Refits of one model to resampled data; see `resample`.
+
+    Attributes
+    ----------
+    fit : DMD
+        The original fit.
+    eigenvalues, amplitudes : ndarray, shape (members, rank)
+        Each member's values, in the order of the modes of `fit`.
+    eigenvalue_errors, amplitude_errors : ndarray, shape (rank,)
+        Their spread, scaled to estimate the standard errors of `fit`. Those of the real
+        and imaginary parts of an eigenvalue form one complex number.
+    failed : int
+        The number of refits that did not converge and are left out.
+    """
+
+    fit: DMD
+    eigenvalues: _Array
+    amplitudes: _Array
+    eigenvalue_errors: _Array
+    amplitude_errors: _Array
+    failed: int
+    _inflation: float  # from the variance among members to that of the fit
+    _ends: _Array  # per mode, the time after t0 at which its exponentials below are 1
+    _mixing: _Array  # per member, the fit's time series in terms of its own exponentials
+    _covariance: _Array  # of a channel's coefficients, under noise of unit variance
+    _noise: _Array  # standard deviation in each channel
+
+    @_quiet
+    def band(self, t: Any, level: float = 0.95) -> tuple[_Array, _Array]:
+        """Return the two edges of a pointwise confidence band for ``fit.predict(t)``.
+
+        The band is for the signal, without new noise. To first order its variance is the
+        sum of two independent parts: the spread of the members' forecasts, and the
+        effect of noise on the modes at given eigenvalues, which has a closed form.
+        Complex data get a band for the real parts and one for the imaginary parts.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
+        fit, elapsed = self.fit, _since(_as_times(t), self.fit.t0)
+        offsets = elapsed.ravel() - self._ends[:, None]
+        Z = np.exp(fit.eigenvalues[:, None] * offsets)
+        series = self._mixing @ np.exp(self.eigenvalues[:, :, None] * offsets)
+        unit = np.hypot.reduce(fit._flat_modes().shape[0] ** -0.5 * abs(series[0]), None) or 1.0
+        variance = sum(fit._combine(x).view(float) ** 2 for x in (series - series.mean(0)) / unit)
+        variance = variance * self._inflation / (len(series) - 1)
+        leverage = np.einsum("it,ij,jt->t", Z.conj(), self._covariance, Z).real
+        variance += np.outer((self._noise / unit) ** 2, leverage.repeat(1 if fit._real else 2))
+        width = scipy.special.ndtri((1 + level) / 2) * unit * np.sqrt(variance)
+        width = fit._lay_out(width if fit._real else width.view(complex), elapsed.ndim)
+        centre = fit.predict(t)
+        return centre - width, centre + width
+
+    def __repr__(self) -> str:
+        table = repr(replace(self.fit, eigenvalue_errors=self.eigenvalue_errors.copy()))
+        return f"Ensemble of {len(self.eigenvalues)} refits ({self.failed} failed) of a {table}"
+
+
+# ======================================================================================
+# Input
+# ======================================================================================
+
+
+def _check_choice(name: str, value: Any, *choices: Any) -> None:
+    if not (isinstance(value, str | bool | np.bool_ | None) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def _check_count(name: str, value: Any, least: int = 1) -> int:
+    what = "a positive integer" if least == 1 else f"an integer of at least {least}"
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be {what}; got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be {what}; got {value}")
+    return int(value)
+
+
+def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
+    if not isinstance(value, float | numbers.Real):
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {value}")
+    return float(value)
+
+
+def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
+    if bounds is None:
+        return lowest, math.inf
+    try:
+        low, high = map(float, bounds)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be two numbers, (low, high); got {bounds!r}") from None
+    if not (lowest <= low <= high and low < math.inf and high > -math.inf):
+        raise ValueError(f"{name}={bounds!r} is no range: it needs {lowest:g} <= low <= high")
+    return low, high
+
+
+def _as_numbers(name: str, values: Any) -> _Array:
+    """A NumPy array of numbers, possibly masked, without a copy where none is needed."""
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+    try:
+        masked = isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values))
+        array = np.ma.stack(values) if masked else np.asanyarray(values)
+    except ValueError:
+        raise ValueError(f"{name} is ragged; its rows must have equal lengths") from None
+    if array.dtype == object and hasattr(values, "iloc"):  # nullable pandas columns
+        array = values.to_numpy(dtype=object, na_value=np.nan)
+    if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
+        array = array.astype(complex)
+        array = array if array.imag.any() else array.real
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not text or objects (dtype {array.dtype})")
+    return np.asarray(array) if isinstance(array, np.matrix) else array
+
+
+def _as_floats(values: Any) -> _Array:
+    """A plain array in double precision, with NaN for masked entries."""
+    dtype = complex if values.dtype.kind == "c" else float
+    if isinstance(values, np.ma.MaskedArray):
+        return np.asarray(values.astype(dtype).filled(np.nan))
+    return np.asarray(values, dtype)
+
+
+def _as_vector(name: str, values: Any) -> _Array:
+    vector = _as_floats(_as_numbers(name, values))
+    if vector.ndim > 1 and vector.size not in vector.shape or not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be a flat sequence of finite numbers")
+    return vector.flatten()
+
+
+def _norm(A: _Array) -> float:
+    """Frobenius norm, safe from overflow and underflow."""
+    flat = A.ravel("K").view(float)
+    norm = math.sqrt(flat @ flat)
+    if 1e-140 < norm < 1e140 or not flat.size or not 0 < (peak := abs(flat).max()) < math.inf:
+        return norm
+    return float(peak * np.linalg.norm(flat / peak))
+
+
+def _clean(block: _Array) -> tuple[_Array, _Array | None, float]:
+    """Return a block with zeros for NaN, where it had data (None: everywhere), its norm."""
+    if (norm := _norm(block)) < math.inf:
+        return block, None, norm
+    seen = ~np.isnan(block)
+    block = np.where(seen, block, 0)
+    return block, seen, _check_finite(_norm(block))
+
+
+def _check_finite(norm: float) -> float:
+    if not norm < 1e305:
+        raise ValueError(
+            "X contains infinity, or values near overflow; rescale it, or mark bad entries as NaN"
+        )
+    return norm
+
+
+def _report(progress: bool, stage: str, done: int, total: int) -> None:
+    """Show progress on standard error, in at most a hundred updates of one line."""
+    if progress and (done == total or done % (1 + total // 100) == 0):
+        end = "\n" if done == total else ""
+        print(f"\roptdmd: {stage} {done}/{total}", end=end, file=sys.stderr, flush=True)
+
+
+def _open(name: str, X: Any) -> Any:
+    """X as something with a shape, a dtype and slicing, leaving stored data where they are."""
+    if hasattr(X, "dims") and hasattr(X, "variable"):  # xarray
+        X = X.data if X.chunks or getattr(X, "_in_memory", True) else X
+    sliceable = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
+    in_memory = isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "toarray")
+    if in_memory or not sliceable:
+        X = _as_numbers(name, X)
+    if X.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not text or objects (dtype {X.dtype})")
+    if any(map(math.isnan, X.shape)):
+        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
+    if not X.shape or 0 in X.shape:
+        raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
+    return X
+
+
+def _precision(X: Any) -> float:
+    """Relative spacing of the numbers in X, once they are in double precision."""
+    return max(_EPS, float(np.finfo(X.dtype).eps)) if X.dtype.kind in "fc" else _EPS
+
+
+def _sample_times(t: Any, source: "_Source") -> _Array:
+    """The time of each snapshot of one array, from a vector of times or a step."""
+    t, shape = _as_times(t), source.arrays[0].shape
+    m = shape[source.axis]
+    if t.ndim == 0:
+        if t.dtype.kind == "M" or not 0 < float(t) * m < math.inf:
+            raise ValueError(f"a single t is the time step and must be positive; got {t}")
+        return float(t) * np.arange(m)
+    if len(t) != m:
+        matches = [k for k, size in enumerate(shape) if size == len(t)]
+        remedy = f"pass axis={matches[0]}" if matches else "give one time for each, or the step"
+        raise ValueError(
+            f"t has length {len(t)}, but X of shape {tuple(shape)} has {m} snapshots along "
+            f"axis {source.axis}; {remedy}"
+        )
+    return t
+
+
+class _Clock(NamedTuple):
+    """Sorted sample times as ``t0 + span * t``, with t from 0 to 1."""
+
+    t0: Any
+    span: float
+    t: _Array
+    step: float  # of t, if it is even to the last digits, and otherwise 0
+    blur: float  # of t, from the rounding of the times given
+    distinct: int
+
+
+def _make_clock(t: _Array) -> _Clock:
+    t0 = t[0] if t.dtype.kind == "M" else t[0].item()
+    elapsed = _since(t, t0)
+    if not 1e-290 < (span := float(elapsed[-1])) < 1e290:
+        raise ValueError("at least two distinct sample times are needed, with a finite span")
+    scaled, m = elapsed / span, len(t)
+    if abs(scaled - np.arange(m) / (m - 1)).max() <= 4 * _EPS:
+        return _Clock(t0, span, scaled, 1 / (m - 1), _EPS, m)
+    blur = _precision(t) * abs(t0) / span + _precision(t) if t.dtype.kind == "f" else _EPS
+    return _Clock(t0, span, scaled, 0.0, blur, 1 + np.count_nonzero(np.diff(scaled)))
+
+
+def _lattice(t: _Array, blur: float) -> tuple[_Array, float] | None:
+    """Integers k and a step h with t = k h + constant, to 2% of h or the blur of t."""
+    gaps = np.diff(t)
+    k = np.append(0, np.cumsum(np.rint(gaps / gaps[gaps > 0].min())))
+    centred = k - k.mean()
+    h = float(centred @ t / (centred @ centred))
+    fits = k[-1] < 1e9 and np.ptp(t - k * h) <= 2 * max(0.02 * h, min(blur, 0.1 * h))
+    return (k, h) if fits else None
+
+
+def _nyquist(clock: _Clock) -> float:
+    """The largest |Im alpha| without a lower alias; infinite off a lattice."""
+    if clock.step:
+        return math.pi / clock.step
+    lattice = _lattice(clock.t, clock.blur)
+    return math.pi / lattice[1] if lattice else math.inf
+
+
+def _split_weights(weights: _Array | None, source: "_Source") -> tuple[Any, Any]:
+    """Square roots of the weights: of channels (n,), and of snapshots (1, m) or entries."""
+    if weights is None:
+        return None, None
+    shape = tuple(source.arrays[0].shape)
+    padded = (1,) * (len(shape) - weights.ndim) + weights.shape
+    if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
+        raise ValueError(
+            f"weights of shape {weights.shape} do not broadcast against X of shape {shape}; "
+            "give them length 1 along the axes on which they are constant, as in w[:, None]"
+        )
+    roots = np.moveaxis(np.sqrt(weights / weights.max()).reshape(padded), source.axis, -1)
+    if (roots == roots[..., :1]).all():
+        return np.broadcast_to(roots[..., 0], source.shape).flatten(), None
+    if (roots == roots[(slice(1),) * len(source.shape)]).all():
+        return None, roots[(0,) * len(source.shape)][None]
+    return None, np.broadcast_to(roots, (*source.shape, source.m)).reshape(source.n, source.m)
+
+
+# ======================================================================================
+# Compression
+# ======================================================================================
+
+
+class _Factor:
+    """Accumulates F with F*F = A*A from blocks of rows of A.
+
+    Summing Gram matrices is four times faster than QR, but rounds away singular values
+    below 1e-8 of the largest. A block takes that route only if it provably has `depth`
+    singular values well above this level: by interlacing, it does if any `depth` of its
+    columns do.
+    """
+
+    def __init__(self, size: int, depth: int) -> None:
+        self.depth, self.gram, self.R = min(max(depth, 16), size), np.zeros(()), np.zeros((0, size))
+
+    def add(self, block: _Array) -> None:
+        gram = block.conj().T @ block if block.dtype == complex else block.T @ block
+        squares = gram.diagonal().real
+        used, total = np.flatnonzero(squares), squares.sum()
+        if 1e-250 < total < 1e250:
+            probe = used[:: max(1, len(used) // self.depth)][: self.depth]
+            if _cholesky(gram[np.ix_(probe, probe)] - 1e-10 * total * np.eye(len(probe))) is not None:
+                self.gram = self.gram + gram
+                return
+        if block.any():
+            self.R = np.linalg.qr(np.vstack([self.R, block]), mode="r")
+
+    def result(self) -> _Array:
+        if not self.gram.ndim:
+            return self.R
+        used = np.flatnonzero(self.gram.diagonal())
+        gram = self.gram if len(used) == len(self.gram) else self.gram[np.ix_(used, used)]
+        if (root := _cholesky(gram)) is None:
+            squares, V = np.linalg.eigh(gram)
+            root = (V * np.sqrt(np.where(squares > 8 * _EPS * squares[-1], squares, 0))).conj().T
+        F = np.zeros((len(used), len(self.gram)), gram.dtype)
+        F[:, used] = root
+        return np.linalg.qr(np.vstack([self.R, F]), mode="r") if len(self.R) else F
+
+
+def _cholesky(gram: _Array) -> _Array | None:
+    """The upper Cholesky factor, or None if there is none."""
+    try:
+        return np.linalg.cholesky(gram).conj().T
+    except np.linalg.LinAlgError:
+        return None
+
+
+class _Source:
+    """One array of snapshots, or two joined in time, as a channels x times matrix.
+
+    The matrix is read in blocks cut across its longer side. Every pass replaces NaN by
+    zero, and the first one also records `norm`, `live`, `kept` and `complete`.
+    """
+
+    def __init__(self, arrays: list[Any], axis: int, progress: bool) -> None:
+        first, ndim = arrays[0], len(arrays[0].shape)
+        if not -ndim <= _check_count("axis", axis, -64) < ndim:
+            raise ValueError(f"axis={axis} is out of range for X of shape {first.shape}")
+        self.arrays, self.axis, self.progress = arrays, int(axis) % ndim, progress
+        self.shape = (*first.shape[: self.axis], *first.shape[self.axis + 1 :])
+        self.n, self.m = math.prod(self.shape), first.shape[self.axis] * len(arrays)
+        self.real = all(X.dtype.kind != "c" for X in arrays)
+        self.stored = any(isinstance(X, np.memmap) or not isinstance(X, np.ndarray) for X in arrays)
+        self.precision = max(map(_precision, arrays))
+        self.norm = math.nan
+        self.live: _Array | None = None  # the channels with any data; None for all
+        self.kept: _Array | None = None  # the snapshots with any data; None for all
+        self.complete = True  # no other entries are missing
+
+    def dense(self) -> tuple[_Array, _Array | None]:
+        """The whole matrix, and where it has data (None: everywhere)."""
+        if not self.stored:
+            X, seen, norm = _clean(self._read([slice(None)] * len(self.shape), slice(0, self.m)))
+            self._record(norm, *(() if seen is None else (seen.sum(axis=1), seen.sum(axis=0))))
+            return X, seen
+        X = np.empty((self.n, self.m), float if self.real else complex)
+        for rows, columns, block in self.blocks("reading"):
+            X[rows, columns] = block
+        return X, None
+
+    def blocks(self, stage: str) -> Iterator[tuple[_Array, slice, _Array]]:
+        """One pass, as (channels, snapshots, entries)."""
+        first, norm = math.isnan(self.norm), 0.0
+        by_row, by_column = np.zeros(self.n if first else 0, int), np.zeros(self.m, int)
+        tiles = list(itertools.product(*self._cuts()))
+        for done, (*region, columns) in enumerate(tiles, 1):
+            rows = np.zeros(1, int)
+            for cut, size in zip(region, self.shape, strict=True):
+                rows = np.add.outer(rows * size, np.arange(cut.start, cut.stop)).ravel()
+            block = self._read(region, columns)
+            if first or self.live is not None:
+                block, seen, block_norm = _clean(block)
+            if first:
+                norm = math.hypot(norm, block_norm)
+                by_row[rows] += block.shape[1] if seen is None else seen.sum(axis=1)
+                by_column[columns] += len(block) if seen is None else seen.sum(axis=0)
+            yield rows, columns, block
+            _report(self.progress, stage, done, len(tiles))
+        if first:
+            self._record(norm, by_row, by_column)
+
+    def times(self, W: _Array) -> _Array:
+        """X @ W."""
+        if self.real and W.dtype == complex:
+            return self.times(np.ascontiguousarray(W).view(float)).view(complex)
+        product = np.zeros((self.n, W.shape[1]), float if self.real else complex)
+        for rows, columns, block in self.blocks("combining snapshots"):
+            product[rows] += block @ W[columns]
+        return product
+
+    def project(self, U: _Array) -> _Array:
+        """U* @ X."""
+        product = np.zeros((U.shape[1], self.m), float if self.real else complex)
+        for rows, columns, block in self.blocks("projecting"):
+            product[:, columns] += U[rows].conj().T @ block
+        return product
+
+    def factors(self, depth: int, scales: Sequence[_Array | None] = (None,)) -> list[_Array]:
+        """For each scaling of the channels, F with F*F = X*X (if X is wide, X X*)."""
+        sums = [_Factor(min(self.n, self.m), depth) for _ in scales]
+        for rows, _, block in self.blocks("compressing"):
+            for total, scale in zip(sums, scales, strict=True):
+                scaled = block if scale is None else scale[rows, None] * block
+                total.add(scaled if self.n > self.m else scaled.conj().T)
+        return [total.result() for total in sums]
+
+    def _record(self, norm: float, *counts: _Array) -> None:
+        self.norm = _check_finite(norm)
+        if norm < 1e-305:
+            raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
+        if counts and (present := counts[0].sum()) < self.n * self.m:
+            self.live, self.kept = counts[0] > 0, counts[1] > 0
+            self.complete = present == self.live.sum() * self.kept.sum()
+
+    def _read(self, region: Sequence[slice], columns: slice) -> _Array:
+        """One block, by plain slicing."""
+        each, parts = self.m // len(self.arrays), []
+        for k, X in enumerate(self.arrays):
+            cut = slice(max(columns.start - k * each, 0), min(columns.stop - k * each, each))
+            if cut.start < cut.stop:
+                part = _as_floats(X[(*region[: self.axis], cut, *region[self.axis :])])
+                if self.axis < len(region):
+                    part = np.moveaxis(part, self.axis, -1)
+                parts.append(part.reshape(-1, part.shape[-1]))
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def _cuts(self) -> list[list[slice]]:
+        """Slices of each axis, time last, whose products are blocks of whole chunks.
+
+        Only where such a block would be most of the array are chunks cut through.
+        """
+        X, sizes, total = self.arrays[0], [*self.shape, self.m], self.n * self.m
+        axes = [*range(self.axis), *range(self.axis + 1, len(sizes)), self.axis]
+        chunks = getattr(X, "chunks", None)
+        if not (isinstance(chunks, tuple) and np.shape(chunks[0]) == ()):
+            chunks = (1,) * len(sizes)
+        free = list(range(len(self.shape)))[::-1] if self.n > self.m else [len(self.shape)]
+        if isinstance(X, np.ndarray):
+            free.sort(key=lambda k: abs(X.strides[axes[k]]))
+        tile = [min(chunks[axes[k]], size) if k in free else size for k, size in enumerate(sizes)]
+        budget = min(max(total // 16, 2**16), _BLOCK) if self.stored else _BLOCK
+        if math.prod(tile) > max(budget, min(total // 2, 16 * _BLOCK)):
+            tile = [1 if k in free else size for k, size in enumerate(sizes)]
+            budget = max(budget, min(total // 16, 16 * _BLOCK))
+        for k in free:
+            tile[k] = min(sizes[k], tile[k] * max(1, budget // math.prod(tile)))
+        return [
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(sizes, tile, strict=True)
+        ]
+
+
+class _DaskSource(_Source):
+    """The same passes as graphs of Dask's own operations, for the user's scheduler."""
+
+    def __init__(self, arrays: list[Any], axis: int, progress: bool) -> None:
+        import dask.array
+
+        super().__init__(arrays, axis, progress)
+        self.da: Any = dask.array
+        X = self.da.concatenate([self.da.moveaxis(self.da.asarray(X), axis, -1) for X in arrays], -1)
+        X = self.da.ma.filled(X.astype(float if self.real else complex), np.nan)
+        cut = 0 if self.n > self.m else X.ndim - 1
+        X = X.rechunk({k: "auto" if k == cut else -1 for k in range(X.ndim)}, block_size_limit=2**26)
+        X = X.reshape(self.n, self.m)
+        seen = ~self.da.isnan(X)
+        self.X = self.da.where(self.da.isfinite(X), X, 0)
+        norm = self.da.where(seen, abs(X), 0)
+        for k in (1, 0) if self.n > self.m else (0, 1):
+            hypot = functools.partial(np.hypot.reduce, initial=0)
+            norm = self.da.reduction(norm, hypot, hypot, axis=k, keepdims=True, dtype=float)
+        self.survey = norm.sum(), seen.sum(axis=1), seen.sum(axis=0)
+
+    def dense(self) -> tuple[_Array, None]:
+        return self._compute("reading", self.X)[0], None
+
+    def times(self, W: _Array) -> _Array:
+        return self._compute("combining snapshots", self.X.dot(W))[0]
+
+    def project(self, U: _Array) -> _Array:
+        return self._compute("projecting", self.da.dot(U.conj().T, self.X))[0]
+
+    def factors(self, depth: int, scales: Sequence[_Array | None] = (None,)) -> list[_Array]:
+        scaled = [self.X if scale is None else self.X * scale[:, None] for scale in scales]
+        tall = [X if self.n > self.m else X.conj().T for X in scaled]
+        return self._compute("compressing", *(self.da.linalg.tsqr(X)[1] for X in tall))
+
+    def _compute(self, stage: str, *graphs: Any) -> list[_Array]:
+        _report(self.progress, stage, 0, 1)
+        results = self.da.compute(*graphs, *(self.survey if math.isnan(self.norm) else ()))
+        if survey := results[len(graphs) :]:
+            self._record(*survey)
+        _report(self.progress, stage, 1, 1)
+        return [np.ascontiguousarray(result) for result in results[: len(graphs)]]
+
+
+def _make_source(X: Any, axis: int, Y: Any = None, progress: bool = False) -> _Source:
+    arrays = [_open("X", X)] if Y is None else [_open("X", X), _open("Y", Y)]
+    if arrays[0].shape != arrays[-1].shape:
+        raise ValueError(f"Y must have the shape of X, {arrays[0].shape}; got {arrays[-1].shape}")
+    is_dask = any(type(array).__module__.startswith("dask.array") for array in arrays)
+    return (_DaskSource if is_dask else _Source)(arrays, axis, progress)
+
+
+class _PODSource(_Source):
+    """A `POD`, as the product of a source of spatial vectors and a small matrix."""
+
+    def __init__(self, X: POD, axis: int) -> None:
+        self.U, s, Vh = _make_source(X.U, -1), _as_vector("s", X.s), _as_numbers("Vh", X.Vh)
+        if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
+            raise ValueError("a POD needs U (..., k), s (k,) and Vh (k, times) with the same k")
+        self.Vh, seen, _ = _clean(s[:, None] * _as_floats(Vh))
+        shape = list(self.U.shape)
+        shape.insert(_check_count("axis", axis, -64) % (len(shape) + 1), Vh.shape[1])
+        super().__init__([np.broadcast_to(np.zeros((), X.Vh.dtype), shape)], axis, False)
+        self.real = self.U.real and self.Vh.dtype != complex
+        self.precision = max(self.U.precision, _precision(Vh))
+        self.stored, self.seen = True, np.ones(Vh.shape, bool) if seen is None else seen
+
+    def dense(self) -> tuple[_Array, None]:
+        X = self.U.dense()[0] @ self.Vh
+        self._survey(X)
+        return X, None
+
+    def times(self, W: _Array) -> _Array:
+        return self.U.times(self.Vh @ W)
+
+    def factors(self, depth: int, scales: Sequence[_Array | None] = (None,)) -> list[_Array]:
+        if self.U.n > self.U.m:
+            factors = self.U.factors(self.U.m, scales)
+        else:
+            U = self.U.dense()[0]
+            factors = [U if scale is None else scale[:, None] * U for scale in scales]
+        self._survey(factors[0] @ self.Vh)
+        return [F @ self.Vh for F in factors]
+
+    def _survey(self, F: _Array) -> None:
+        self._record(_norm(F))
+        self.live, self.kept = self.U.live, self.seen.all(axis=0)
+        self.complete = self.U.complete and bool((self.seen == self.kept).all())
+
+
+def _power_iteration(
+    times: _Map, project: _Map, m: int, size: int, rng: np.random.Generator
+) -> Iterator[tuple[_Array, _Array, _Array, _Array]]:
+    """Ever better `size` leading singular triplets of A, from A @ V and U* @ A.
+
+    With each (U, s, Vh) come the norms of A v - s u for the triplets of the round before.
+    """
+    V, previous = rng.standard_normal((m, size)), None
+    while True:
+        Y = times(V)
+        misfit = np.full(size, np.inf) if previous is None else abs(Y - previous).max(axis=0)
+        Q = np.linalg.qr(Y)[0]
+        V, s, rotation = np.linalg.svd(project(Q).conj().T, full_matrices=False)
+        U = Q @ rotation.conj().T
+        yield U, s, V.conj().T, misfit
+        previous = U * s
+
+
+def _leading(A: _Array, k: int, rough: bool = False) -> tuple[_Array, _Array, _Array]:
+    """The k leading singular triplets of a matrix of moderate norm, the cheapest way.
+
+    They are accurate to about ten digits or, if `rough`, good enough for a start.
+    """
+    if min(A.shape) >= max(100, 6 * (k + 6)):
+        rng = np.random.default_rng(0)
+        rounds = _power_iteration(A.__matmul__, lambda U: U.conj().T @ A, A.shape[1], k + 6, rng)
+        for done, (U, s, Vh, misfit) in enumerate(itertools.islice(rounds, 12)):
+            if (rough and done) or (misfit[:k] <= 1e-10 * s[:k] + 4 * _EPS * s[0]).all():
+                return U[:, :k], s[:k], Vh[:k]
+            if done and s[-1] > 0.35 * s[k - 1]:
+                break  # the gap is too narrow for quick convergence
+    if A.size > 4096:
+        wide = A if len(A) <= A.shape[1] else A.T
+        squares, U = np.linalg.eigh(wide @ (wide.conj() if A.dtype == complex else wide).T)
+        squares, U = squares[::-1][:k], np.ascontiguousarray(U[:, ::-1][:, :k])
+        if squares[-1] > (1e-12 if rough else 1e-6) * squares[0]:
+            s = np.sqrt(squares)
+            Vh = (U / s).conj().T @ wide
+            return (U, s, Vh) if wide is A else (Vh.T, s, U.T)
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    return U[:, :k], s[:k], Vh[:k]
+
+
+def _exact_svd(source: _Source, k: int) -> tuple[_Array, _Array, _Array]:
+    """The k leading singular triplets in two passes: the short side first, then the long."""
+    (F,) = source.factors(k)
+    F = np.pad(F / source.norm, [(0, max(0, k - len(F))), (0, 0)])
+    _, s, short = _leading(F, k)
+    tall = source.n > source.m
+    long = source.times(short.conj().T) if tall else source.project(short.conj().T).conj().T
+    long /= source.norm
+    if s[-1] > 1e-2 * s[0]:
+        long /= s
+    else:  # dividing by s would cost the weak vectors their orthogonality
+        long, s, rotation = np.linalg.svd(long, full_matrices=False)
+        short = rotation @ short
+    return (long, s * source.norm, short) if tall else (short.conj().T, s * source.norm, long.conj().T)
+
+
+def _randomized_svd(
+    source: _Source, k: int, rng: np.random.Generator, weights: _Array | float = 1.0
+) -> tuple[_Array, _Array, _Array]:
+    """The same, approximately, in six passes, with the channels scaled by `weights`."""
+    rounds = _power_iteration(
+        lambda V: weights * source.times(V),
+        lambda U: source.project(weights * U),
+        source.m,
+        min(k + 15, source.n, source.m),
+        rng,
+    )
+    U, s, Vh, _ = next(itertools.islice(rounds, 2, None))
+    return U[:, :k], s[:k], Vh[:k]
+
+
+def _truncate(source: _Source, k: int, scale: _Array | None) -> tuple[_Array, _Array]:
+    """Orthonormal U that spans the k leading POD modes of scale * X, and U* X."""
+    k, rng = min(k, source.n, source.m), np.random.default_rng(0)
+    if scale is not None:
+        Vh = _randomized_svd(source, k, rng, scale[:, None])[2]
+        U = np.linalg.qr(source.times(Vh.conj().T))[0]
+        return U, source.project(U)
+    small = min(source.n, source.m) <= _MAX_SIDE
+    U, s, Vh = _exact_svd(source, k) if small else _randomized_svd(source, k, rng)
+    return U, s[:, None] * Vh
+
+
+class _Data(NamedTuple):
+    """What the variants know of X / source.norm, with the snapshots in time order."""
+
+    source: _Source
+    clock: _Clock
+    columns: _Array  # of X, without the gaps
+    F: _Array  # a factor of X: X = U F, with orthonormal columns in U
+    weighted: _Array  # the same, with the channels weighted
+    weights: _Array | None  # square roots, of snapshots (one row) or of entries (F is X)
+    seen: _Array | None  # where F has data, if not everywhere (F is X)
+    lift: _Map | None  # W -> X W, unless F is X
+    tail: float  # what a truncated F leaves out of the squared norm
+
+    @property
+    def channels(self) -> int:
+        source = self.source
+        live = source.n if source.live is None else int(source.live.sum())
+        return min(live, len(self.F)) if isinstance(source, _PODSource) else live
+
+
+def _check_room(source: _Source, entries: int) -> None:
+    if source.stored and entries > _MAX_FACTOR and not isinstance(source, _PODSource):
+        raise ValueError(
+            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory; "
+            "give a rank (and project=True in opt_dmd), or pass pod(X, rank) in place of X"
+        )
+
+
+def _compress(
+    source: _Source, scale: _Array | None, depth: int, truncate: bool
+) -> tuple[_Array, _Array, _Map | None, _Array | None]:
+    """Return a factor of X, one of scale * X, the map W -> X W, and where X has data.
+
+    The leading `depth` singular values are kept accurate. With `truncate`, the others
+    are dropped if there is no room for them.
+    """
+    n, m = source.n, source.m
+    entries, is_pod = m * min(n, m), isinstance(source, _PODSource)
+    if truncate and entries > _MAX_SIDE**2 and not is_pod:
+        U, F = _truncate(source, depth, scale)
+        weighted = F if scale is None else np.linalg.qr(scale[:, None] * U, mode="r") @ F
+        return F, weighted, lambda W: U @ (F @ W), None
+    _check_room(source, entries)
+    if n > m or (is_pod and len(cast(_PODSource, source).Vh) < n):
+        factors = source.factors(depth, (None,) if scale is None else (None, scale))
+        return factors[0], factors[-1], source.times, None
+    X, seen = source.dense()
+    return X, X if scale is None else scale[:, None] * X, None, seen
+
+
+def _source_of(X: Any, axis: int, Y: Any = None, progress: bool = False) -> _Source:
+    if isinstance(X, POD) and Y is not None:
+        raise ValueError("a POD stands for a sequence; with Y, pass X as an array")
+    return _PODSource(X, axis) if isinstance(X, POD) else _make_source(X, axis, Y, progress)
+
+
+def _load(
+    source: _Source,
+    t: _Array,
+    depth: int,
+    *,
+    truncate: bool = False,
+    weights: _Array | None = None,
+    entrywise: bool = False,
+) -> _Data:
+    """Read the data once, and keep what a fit needs. With `entrywise`, that is X itself."""
+    scale, roots = _split_weights(weights, source)
+    entrywise = entrywise or (roots is not None and len(roots) > 1)
+    if not entrywise:
+        F, weighted, times, seen = _compress(source, scale, depth, truncate)
+    if (entrywise or not source.complete) and source.stored:
+        raise ValueError(
+            "scattered missing entries, weights per entry and the Huber loss need all of X in "
+            "memory, not by blocks or as a POD; pass np.array(X) or a part of it to opt_dmd"
+        )
+    if entrywise or (not source.complete and times is not None):
+        (F, seen), times = source.dense(), None
+    if entrywise or not source.complete:
+        roots = np.ones(F.shape) * (1 if roots is None else roots)
+        roots *= (1 if scale is None else scale[:, None]) * (True if seen is None else seen)
+        weighted = F
+    columns = np.arange(len(t)) if source.kept is None else np.flatnonzero(source.kept)
+    order: Any = slice(None)
+    if len(columns) < len(t) or (t[1:] < t[:-1]).any():
+        order = columns = columns[np.argsort(t[columns], kind="stable")]
+
+    def lift(W: _Array) -> _Array:
+        scattered = np.zeros((source.m, W.shape[1]), W.dtype)
+        scattered[columns] = W
+        product = cast(_Map, times)(scattered)
+        product /= source.norm
+        return product
+
+    unit = F[:, order] / source.norm
+    tail = 1 - _norm(unit) ** 2 if truncate and times else 0.0
+    return _Data(
+        source,
+        _make_clock(t[order]),
+        columns,
+        unit,
+        unit if weighted is F else weighted[:, order] / source.norm,
+        None if roots is None else roots[:, order],
+        None if source.complete or seen is None else seen[:, order],
+        lift if times else None,
+        tail if tail > 1e-13 else 0.0,
+    )
+
+
+# ======================================================================================
+# Kernels
+#
+# All are real, and take C-contiguous arrays with time along the rows, so that each is
+# compiled once. `width[j]` is the number of rows of Phi that term j has.
+# ======================================================================================
+
+
+def _kernel(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+    """Compile on first use, with a cache on disk where there is room for one."""
+    # Numba names cache files after the function, and imports the module to load them.
+    function.__qualname__ = f"{__name__}.{function.__name__}"
+    jit: Any = functools.partial(
+        numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
+    )
+    try:
+        return cast(Callable[_Args, _Result], jit(cache=__name__ in sys.modules)(function))
+    except RuntimeError:  # no writable folder
+        return cast(Callable[_Args, _Result], jit(function))
+
+
+@_kernel
+def _exponentials(alpha: _Array, t: _Array, step: float) -> _Array:
+    """Z[j, i] = exp(alpha[j] t[i]), divided by its largest modulus, for sorted t.
+
+    If `step` is not 0, t is even. Each entry is then the product of two of only
+    2 sqrt(m) exponentials, which loses no accuracy.
+    """
+    m = len(t)
+    run = int(math.sqrt(m)) if step else 1
+    Z = np.empty((len(alpha), m), np.complex128)
+    turns = np.empty(run, np.complex128)
+    for j in range(len(alpha)):
+        rate, omega = alpha[j].real, alpha[j].imag
+        peak = t[m - 1] if rate > 0 else t[0]
+        for i in range(run):
+            turns[i] = np.exp(complex(min(rate * i * step, 700.0), omega * i * step))
+        for start in range(0, m, run):
+            anchor = np.exp(complex(rate * (t[start] - peak), omega * t[start]))
+            for i in range(min(run, m - start)):
+                z = anchor * turns[i]
+                Z[j, start + i] = z if abs(z.real) + abs(z.imag) > 1e-100 else 0  # no subnormals
+    return Z
+
+
+@_kernel
+def _real_basis(Z: _Array, width: _Array, t: _Array, parts: int) -> tuple[_Array, _Array, _Array]:
+    """Phi, [t * Phi; t^2 * Phi] and the links, for real (1) or complex (2) data."""
+    m, rows = len(t), 0
+    for j in range(len(width)):
+        rows += width[j]
+    Phi, D = np.empty((rows, parts * m)), np.empty((2 * rows, parts * m))
+    links, row, count = np.empty((2 * rows, 4), np.int64), 0, 0
+    for j in range(len(width)):
+        for k in range(width[j]):
+            for part in range(parts):
+                sign = -1.0 if k + part == 2 else 1.0
+                for i in range(m):
+                    value = Z[j, i].imag if k + part == 1 else sign * Z[j, i].real
+                    Phi[row + k, part * m + i] = value
+                    D[row + k, part * m + i] = t[i] * value
+                    D[rows + row + k, part * m + i] = t[i] * t[i] * value
+            for imaginary in range(width[j]):  # d/d(Im alpha) swaps the two rows
+                links[count, 0], links[count, 1] = row + k, row + (k ^ imaginary)
+                links[count, 2], links[count, 3] = 2 * j + imaginary, 1 - 2 * imaginary * (1 - k)
+                count += 1
+        row += width[j]
+    return Phi, D, links[:count]
+
+
+@_kernel
+def _scale_columns(A: _Array, weights: _Array) -> _Array:
+    """A * weights."""
+    scaled = np.empty(A.shape)
+    for j in range(A.shape[0]):
+        for i in range(A.shape[1]):
+            scaled[j, i] = A[j, i] * weights[i]
+    return scaled
+
+
+@_kernel
+def _orthonormalize(Q: _Array) -> _Array:
+    """Overwrite Phi with Q, where Phi = L Q, and return the lower triangle L.
+
+    This is Gram-Schmidt, repeated for a row that lost much of its norm. A row that
+    depends on those above it becomes zero, and infinity in L zeroes its coefficient.
+    """
+    r, m = Q.shape
+    L = np.zeros((r, r))
+    for j in range(r):
+        whole = left = 0.0
+        for i in range(m):
+            whole += Q[j, i] * Q[j, i]
+        for _ in range(2):
+            for k in range(j):
+                overlap = 0.0
+                for i in range(m):
+                    overlap += Q[k, i] * Q[j, i]
+                for i in range(m):
+                    Q[j, i] -= overlap * Q[k, i]
+                L[j, k] += overlap
+            left = 0.0
+            for i in range(m):
+                left += Q[j, i] * Q[j, i]
+            if left > 0.1 * whole:
+                break
+        L[j, j] = math.sqrt(left) if left > 1e-24 * whole + 1e-280 else math.inf
+        inverse = 1 / L[j, j]
+        for i in range(m):
+            Q[j, i] *= inverse
+    return L
+
+
+@_kernel
+def _back_substitute(Y: _Array, L: _Array) -> _Array:
+    """Overwrite Y with Y inv(L)."""
+    for p in range(len(Y)):
+        for j in range(len(L) - 1, -1, -1):
+            value = Y[p, j] = Y[p, j] / L[j, j]
+            for k in range(j):
+                Y[p, k] -= value * L[j, k]
+    return Y
+
+
+@_kernel
+def _regress(A: _Array, Q: _Array, L: _Array, misfit: _Array) -> _Array:
+    """Return the best coefficients A Q' inv(L), and write A - A Q'Q into `misfit`."""
+    Y = np.dot(A, Q.T)
+    np.dot(Y, Q, misfit)
+    for p in range(A.shape[0]):
+        for i in range(A.shape[1]):
+            misfit[p, i] = A[p, i] - misfit[p, i]
+    return _back_substitute(Y, L)
+
+
+@_kernel
+def _derivative_products(D: _Array, Q: _Array, L: _Array, P: _Array, B: _Array, q: int) -> Any:
+    """The small matrices E E', B'B, C B, C C', T and ((t * D) P') B.
+
+    The first q rows of D are the first derivatives; the others, if any, the second.
+    """
+    E = np.empty((q, D.shape[1]))
+    T = _regress(D[:q], Q, L, E)
+    C = np.dot(E, P.T)
+    second = np.dot(np.dot(D[q:], P.T), B)
+    return np.dot(E, E.T), np.dot(B.T, B), np.dot(C, B), np.dot(C, C.T), T, second
+
+
+@_kernel
+def _assemble(products: Any, W: _Array, links: _Array, gradient: _Array, matrices: _Array) -> None:
+    """Add to the gradient, and to Kaufman's matrix, Golub and Pereyra's and the Hessian."""
+    EE, BB, CB, CC, T, second = products
+    for a in range(len(links)):
+        j, d, k, c = links[a, 0], links[a, 1], links[a, 2], links[a, 3]
+        gradient[k] -= c * CB[d, j]
+        for b in range(len(links)):
+            J, e, K, sign = links[b, 0], links[b, 1], links[b, 2], c * links[b, 3]
+            G1, G2 = BB[j, J] * EE[d, e], W[j, J] * CC[d, e]
+            S = second[e, j] if J == d and len(second) else 0.0
+            matrices[0, k, K] += sign * G1
+            matrices[1, k, K] += sign * (G1 + G2)
+            matrices[2, k, K] += sign * (G1 - G2 + T[d, J] * CB[e, j] + T[e, j] * CB[d, J] - S)
+
+
+@_kernel
+def _linearize(
+    Phi: _Array, D: _Array, q: int, links: _Array, size: int, H: _Array, weights: _Array
+) -> Any:
+    """Project H onto the weighted Phi, and differentiate in `size` parameters.
+
+    `weights` has one row for all channels, or one for each. Returns f, the summed squares
+    of the rows' contributions, B, P, each W, the gradient and the three matrices.
+    """
+    r, channels = len(Phi), len(H) // len(weights)
+    B, P, W = np.empty((len(H), r)), np.empty(H.shape), np.zeros((len(weights), r, r))
+    gradient, matrices, energy = np.zeros(size), np.zeros((3, size, size)), np.zeros(r)
+    for g in range(len(weights)):
+        rows = slice(g * channels, (g + 1) * channels)
+        Q = _scale_columns(Phi, weights[g])
+        L = _orthonormalize(Q)
+        coefficients = _regress(H[rows], Q, L, P[rows])
+        inverse = np.zeros((r, r))
+        for j in range(r):
+            inverse[j, j], square = 1.0, 0.0
+            for k in range(j + 1):
+                square += L[j, k] * L[j, k] if L[j, j] < math.inf else 0.0
+            for p in range(channels):
+                B[g * channels + p, j] = coefficients[p, j]
+                energy[j] += square * coefficients[p, j] * coefficients[p, j]
+        np.dot(_back_substitute(inverse, L).T, inverse, W[g])
+        products = _derivative_products(_scale_columns(D, weights[g]), Q, L, P[rows], coefficients, q)
+        _assemble(products, W[g], links, gradient, matrices)
+    cost = 0.0
+    for p in range(P.shape[0]):
+        for i in range(P.shape[1]):
+            cost += P[p, i] * P[p, i]
+    return cost, energy, B, P, W, gradient, matrices
+
+
+@_kernel
+def _sweep(A: _Array, k: int) -> None:
+    """Sweep the symmetric A on pivot k. Sweeping a block turns it into minus its inverse."""
+    pivot = 1 / A[k, k]
+    for i in range(len(A)):
+        if i != k:
+            factor = A[i, k] * pivot
+            for j in range(len(A)):
+                A[i, j] -= factor * A[k, j]
+            A[i, k] = factor
+    for j in range(len(A)):
+        A[k, j] *= pivot
+    A[k, k] = -pivot
+
+
+@_kernel
+def _bounded_step(
+    x: _Array, box: _Array, g: _Array, G: _Array, N: _Array, share: float, damping: float
+) -> tuple[_Array, float, float]:
+    """Minimize 2 g'd + d'(M + damping diag(G)) d, M = G + share (N - G), for x + d in a box.
+
+    The step heads for the minimum; a parameter that meets its bound stays there, and the
+    others turn to their new minimum. Returns x + d, the gain that M predicts (NaN if the
+    matrix is not positive definite), and the further damping that would halve the step.
+    """
+    size = len(x)
+    A, free = np.empty((size, size)), np.zeros(size, np.bool_)
+    for i in range(size):
+        pressed = (x[i] <= box[0, i] and g[i] >= 0) or (x[i] >= box[1, i] and g[i] <= 0)
+        free[i] = G[i, i] > 1e-200 and not pressed
+        for j in range(size):
+            A[i, j] = G[i, j] + share * (N[i, j] - G[i, j])
+        A[i, i] += (damping + 1e-14) * G[i, i]
+    new, d, goal = x.copy(), np.zeros(size), np.zeros(size)
+    for k in range(size):
+        if free[k]:
+            if not A[k, k] > 0:
+                return new, math.nan, 0.0
+            _sweep(A, k)
+    for i in range(size):
+        for j in range(size):
+            goal[i] += A[i, j] * g[j] if free[i] and free[j] else 0.0
+    while True:
+        fraction, k, wall = 1.0, -1, 0.0
+        for i in range(size):
+            if free[i] and goal[i] != d[i]:
+                bound = box[1, i] if goal[i] > d[i] else box[0, i]
+                if (reach := (bound - x[i] - d[i]) / (goal[i] - d[i])) < fraction:
+                    fraction, k, wall = reach, i, bound
+        for i in range(size):
+            if free[i]:
+                d[i] += fraction * (goal[i] - d[i])
+                new[i] = min(max(x[i] + d[i], box[0, i]), box[1, i])
+        if k < 0:
+            break
+        new[k], free[k], shift = wall, False, (d[k] - goal[k]) / A[k, k]
+        for i in range(size):
+            goal[i] += shift * A[k, i]
+        _sweep(A, k)
+    slope = bend = length = 0.0
+    for i in range(size):
+        slope, length = slope - g[i] * d[i], length + G[i, i] * d[i] * d[i]
+        for j in range(size):
+            bend += d[i] * (G[i, j] + share * (N[i, j] - G[i, j])) * d[j]
+    return new, 2 * slope - bend, slope / (length + 1e-300)
+
+
+@_kernel
+def _trust_box(alpha: _Array, width: _Array, fixed: int, bounds: _Array) -> tuple[_Array, _Array]:
+    """Clip the free terms into their bounds; return them and the limits of the next step.
+
+    `bounds` are those of Re alpha and of |Im alpha|. One step may change a row of Phi by
+    about its own size, and no more.
+    """
+    clipped, box = alpha.copy(), np.empty((2, 2 * len(alpha)))
+    for j in range(len(alpha)):
+        rate, omega = alpha[j].real, alpha[j].imag
+        slowest, fastest, lowest, highest = rate, rate, omega, omega
+        if j >= fixed:
+            slowest, fastest = bounds[0], bounds[1]
+            if width[j] == 2:
+                lowest = bounds[2] if omega >= 0 and bounds[2] else -bounds[3]
+                highest = -bounds[2] if omega < 0 and bounds[2] else bounds[3]
+        rate, omega = min(max(rate, slowest), fastest), min(max(omega, lowest), highest)
+        clipped[j], reach = complex(rate, omega), 2 + abs(rate) / 2
+        box[0, 2 * j], box[1, 2 * j] = max(slowest, rate - reach), min(fastest, rate + reach)
+        box[0, 2 * j + 1] = max(lowest, omega - reach)
+        box[1, 2 * j + 1] = min(highest, omega + reach)
+    return clipped, box
+
+
+@_kernel
+def _removal_costs(B: _Array, W: _Array, energy: _Array, width: _Array) -> _Array:
+    """For each term, by how much f would rise without it, and the term's own energy."""
+    costs, j, channels = np.zeros((2, len(width))), 0, len(B) // len(W)
+    for term in range(len(width)):
+        k = j + width[term] - 1
+        for p in range(len(B)):
+            g = p // channels
+            slope = W[g, j, k] / W[g, j, j] if W[g, j, j] > 0 else 0.0
+            rest = W[g, k, k] - slope * W[g, j, k]
+            costs[0, term] += B[p, j] ** 2 / W[g, j, j] if W[g, j, j] > 0 else 0.0
+            costs[0, term] += (B[p, k] - slope * B[p, j]) ** 2 / rest if k > j and rest > 0 else 0.0
+        costs[1, term] = energy[j] + (energy[k] if k > j else 0.0)
+        j = k + 1
+    return costs
+
+
+@_kernel
+def _spread(rows: _Array, z: _Array, position: _Array, size: int) -> _Array:
+    """Spread rows * z from real positions onto a periodic grid, by exp(-pi x^2 / 8)."""
+    grid = np.zeros((len(rows), size + 12), np.complex128)
+    bell, fall = np.empty(12, np.complex128), math.exp(-math.pi / 4)
+    for i in range(len(z)):
+        cell = math.floor(position[i]) - 5
+        x = cell - position[i]
+        height, ratio = math.exp(-math.pi / 8 * x * x), math.exp(-math.pi / 8 * (2 * x + 1))
+        for k in range(12):
+            bell[k] = z[i] * height
+            height, ratio = height * ratio, ratio * fall
+        cell %= size
+        for p in range(len(rows)):
+            for k in range(12):
+                grid[p, cell + k] += complex(rows[p, i] * bell[k].real, rows[p, i] * bell[k].imag)
+    for p in range(len(rows)):
+        for k in range(12):
+            grid[p, k] += grid[p, size + k]
+    return grid
+
+
+# ======================================================================================
+# Solver
+# ======================================================================================
+
+
+class _Point(NamedTuple):
+    """A separable problem with data of norm 1, linearized at the real parameters x."""
+
+    x: _Array
+    width: _Array  # of each term; a term's parameters are Re alpha and Im alpha
+    box: _Array  # lower and upper limits of the next step
+    swell: float  # the size of the rows' contributions; large if they cancel
+    noise: float  # the rounding error of the cost
+    cost: float
+    energy: _Array
+    B: _Array
+    P: _Array
+    W: _Array
+    gradient: _Array
+    matrices: _Array
+
+    @property
+    def alpha(self) -> _Array:
+        return self.x.view(complex)
+
+    @property
+    def rows(self) -> int:
+        return len(self.energy)
+
+
+def _make_point(x: _Array, width: _Array, box: _Array, linearized: Any, phase: float) -> _Point:
+    """`phase` is the rounding error of an entry of Phi, in units of the last place."""
+    cost, energy, _, P = linearized[:4]
+    swell = math.sqrt(1 + sum(energy.tolist()))
+    error = 2 * _EPS * swell * (1 + phase)
+    noise = error**2 + 2 * math.sqrt(cost) * (_EPS * swell + error / math.sqrt(P.shape[1]))
+    return _Point(x, width, box, swell, noise, *linearized)
+
+
+class _Descent(NamedTuple):
+    point: _Point
+    converged: bool
+    iterations: int
+    message: str
+
+
+# The matrices of `_assemble` to use far from a minimum, and near it.
+_MATRICES = {"kaufman": (0, 0), "full": (1, 1), "auto": (0, 2)}
+_STATIONARY = "Converged: the fit is stationary to the tolerance."
+_EXHAUSTED = "Converged: the fit is stationary to working precision."
+_STALLED = "Not converged: no step lowers the residual, although the gradient is not zero."
+_OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
+
+
+def _propose(point: _Point, matrices: tuple[int, int], damping: float) -> tuple[_Array, float, float]:
+    """The step of `_bounded_step` with the best matrix that is positive definite."""
+    G, N = point.matrices[matrices[0]], point.matrices[matrices[1]]
+    step = _bounded_step(point.x, point.box, point.gradient, G, N, 0.0, damping)
+    while math.isnan(step[1]) and damping < 1:  # G is singular, up to rounding
+        damping = 100 * damping + 1e-12
+        step = _bounded_step(point.x, point.box, point.gradient, G, N, 0.0, damping)
+    if step[1] < 0.1 * point.cost and matrices[0] != matrices[1]:  # near a minimum
+        for share in 1.0, 0.8, 0.5:
+            newton = _bounded_step(point.x, point.box, point.gradient, G, N, share, damping)
+            if newton[1] >= 0:
+                return newton
+    return step
+
+
+def _descend(
+    evaluate: Callable[[_Array], _Point | None],
+    point: _Point,
+    matrices: tuple[int, int],
+    tol: float,
+    max_iter: int,
+) -> _Descent:
+    """Levenberg-Marquardt, for `opt_dmd` and `varpro` alike.
+
+    A point is stationary if the undamped step, within the bounds, would change the
+    misfit P by less than tol |P|. That is a test of angles, whatever the noise level.
+    `evaluate` may return None to reject a step.
+    """
+    damping = 0.0
+    for iteration in itertools.count():
+        x, gain, stiffness = _propose(point, matrices, 0.0)
+        if gain <= tol**2 * point.cost:
+            return _Descent(point, True, iteration, _STATIONARY)
+        if gain <= point.noise:  # the step is sound, but too small for the cost to confirm
+            last = evaluate(x) if iteration < max_iter else None
+            if last and last.cost <= point.cost + point.noise:
+                return _Descent(last, True, iteration + 1, _EXHAUSTED)
+            return _Descent(point, True, iteration, _EXHAUSTED)
+        if iteration == max_iter:
+            break
+        while True:
+            if damping:
+                x, gain, stiffness = _propose(point, matrices, damping)
+            trial = evaluate(x) if gain > 0 else None
+            safe = trial and trial.swell <= max(_MAX_SWELL, point.swell)
+            drop = point.cost - trial.cost if trial and safe else -math.inf
+            damping = damping / 5 if drop > gain / 2 else 2 * damping + 2 * stiffness * (drop < gain / 4)
+            if trial and drop > 0:
+                point = trial
+                break
+            if not gain > point.noise:
+                flat = _propose(point, matrices, 1.0)[1] <= 1e-9 * point.cost + 100 * point.noise
+                return _Descent(point, flat, iteration, _EXHAUSTED if flat else _STALLED)
+    return _Descent(point, False, max_iter, _OUT_OF_STEPS)
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    """An exponential fit, in scaled time, to weighted real data H of norm 1."""
+
+    H: _Array
+    weights: _Array  # of Phi: one row, or one for each row of H
+    clock: _Clock
+    parts: int  # 1 for conjugate pairs; 2 for complex data, as [Re X, Im X]
+    fixed: int  # the number of leading terms that do not move
+    bounds: _Array  # lower and upper, of Re alpha and of |Im alpha|
+    options: _Options
+    channels: int  # that H stands for
+    precision: float  # of the data
+
+    def evaluate(self, alpha: _Array, width: _Array) -> _Point:
+        alpha, box = _trust_box(alpha, width, self.fixed, self.bounds)
+        (Phi, D, links), x = self.basis(alpha, width), alpha.view(float)
+        linearized = _linearize(Phi, D, len(Phi), links, len(x), self.H, self.weights)
+        return _make_point(x, width, box, linearized, max(map(abs, x[1::2].tolist()), default=0))
+
+    def basis(self, alpha: _Array, width: _Array) -> tuple[_Array, _Array, _Array]:
+        t, step = self.clock.t, self.clock.step
+        return _real_basis(_exponentials(alpha, t, step), width, t, self.parts)
+
+    def descend(self, point: _Point, tol: float, max_iter: int) -> _Descent:
+        def evaluate(x: _Array) -> _Point:
+            return self.evaluate(x.view(complex), point.width)
+
+        steps = min(max_iter, self.options.max_iter)
+        return _descend(evaluate, point, _MATRICES[self.options.jacobian], tol, steps)
+
+    def relax(self, alpha: _Array, width: _Array, tol: float = 1e-2, steps: int = 8) -> _Point:
+        """A short descent from a new set of terms."""
+        return self.descend(self.evaluate(alpha, width), tol, steps).point
+
+    def reweighted(self, factors: _Array) -> "_Problem":
+        """The problem with further weights. Coefficients keep their units."""
+        factors = factors / (_norm(self.H * factors) or 1)
+        return replace(self, H=self.H * factors, weights=self.weights * factors)
+
+    def floor(self, point: _Point) -> float:
+        """The cost that the rounding of data and times would explain."""
+        blur = self.clock.blur * abs(point.x).max(initial=1)
+        return float((2 * self.precision + blur) ** 2 + 25 * point.noise)
+
+    def freedom(self, point: _Point) -> float:
+        """Degrees of freedom of the misfit."""
+        entries = np.count_nonzero(self.weights) * (self.channels if len(self.weights) == 1 else 1)
+        return float(entries - point.rows * self.channels - np.count_nonzero(point.box[0] < point.box[1]))
+
+    @functools.cached_property
+    def profile(self) -> _Array:
+        """One weight for each column of H."""
+        if len(self.weights) == 1:
+            return self.weights[0]
+        return np.sqrt(np.mean(self.weights**2, axis=0))
+
+    @functools.cached_property
+    def nyquist(self) -> float:
+        return _nyquist(self.clock)
+
+
+def _cross(problem: _Problem, point: _Point) -> _Point:
+    """Carry a descent through a double real eigenvalue, where two rates become a pair."""
+    if problem.parts == 2 or problem.bounds[2] or problem.bounds[0] == problem.bounds[1]:
+        return point
+    terms = list(zip(point.alpha.tolist(), point.width.tolist(), strict=True))
+    free = range(problem.fixed, len(terms))
+    rates = sorted((terms[j][0].real, j) for j in free if terms[j][1] == 1 and not terms[j][0].imag)
+    groups = [([j], terms[j][0].real, abs(terms[j][0].imag)) for j in free if terms[j][1] == 2]
+    if problem.bounds[3]:
+        groups += [([j, k], (a + b) / 2, (b - a) / 2) for (a, j), (b, k) in itertools.pairwise(rates)]
+    best = point
+    for members, rate, gap in groups:
+        if gap < (offset := 0.5 + abs(rate) / 5):
+            new = [rate + 1j * offset] if len(members) == 2 else [rate - offset, rate + offset]
+            trial = problem.relax(*_edit(point, members, new, len(members)), 1e-4, 30)
+            best = trial if _better(trial, best) else best
+    return best if best is point else _cross(problem, best)
+
+
+def _edit(point: _Point, drop: Sequence[int], add: Sequence[complex] = (), width: int = 2) -> Any:
+    """The terms of a point, without some and with others of one width."""
+    keep = [j for j in range(len(point.width)) if j not in drop]
+    alpha = np.concatenate([point.alpha[keep], np.array(add, complex)])
+    return alpha, np.concatenate([point.width[keep], np.full(len(add), width, np.int64)])
+
+
+def _better(new: _Point, old: _Point) -> bool:
+    safe = new.swell <= max(_MAX_SWELL, old.swell)
+    return safe and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
+
+
+def _unalias(problem: _Problem, point: _Point) -> _Point:
+    """Move frequencies into the Nyquist band, where the bounds and the data allow it."""
+    if max(map(abs, point.x[1::2].tolist()), default=0) <= math.pi * (problem.clock.distinct - 1):
+        return point  # no lattice is coarser than the mean step
+    alpha, period = point.alpha.copy(), 2 * problem.nyquist
+    folded = alpha.imag - period * np.rint(alpha.imag / period)
+    moved = (abs(alpha.imag) > period / 2) & (abs(folded) >= problem.bounds[2]) & (point.width == 2)
+    moved[: problem.fixed] = False
+    if not moved.any():
+        return point
+    alpha.imag[moved] = folded[moved]
+    trial = problem.relax(alpha, point.width, 1e-4)
+    return trial if trial.cost <= 1.001 * point.cost + problem.floor(point) else point
+
+
+def _huber_weights(problem: _Problem, misfit: _Array) -> _Array:
+    """min(1, c / |misfit|), where c is twice the median: 1.345 sigma for normal noise."""
+    size = np.hypot.reduce(abs(misfit).reshape(len(misfit), problem.parts, -1), axis=1)
+    size, data = np.tile(size, problem.parts), abs(problem.H[problem.H != 0])
+    informative = size[(problem.weights > 0) & problem.H.any(axis=1)[:, None]]
+    threshold = max(2 * np.median(informative), 1e-12 * np.median(data) if data.size else 1)
+    return threshold / np.maximum(size, threshold)
+
+
+def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_Descent, _Problem, Any]:
+    """The last descent. Given first Huber weights, reweight until they settle.
+
+    Also returns the problem that the result solves, and the Huber weights in it.
+    """
+    tol, max_iter = problem.options.tol, problem.options.max_iter
+    if huber is None:
+        return problem.descend(point, tol, max_iter), problem, None
+    for iteration in range(1, max_iter + 1):
+        weighted = problem.reweighted(np.sqrt(huber))
+        point = weighted.relax(point.alpha, point.width, tol, 1)
+        misfit = problem.H - problem.weights * (point.B @ problem.basis(point.alpha, point.width)[0])
+        previous, huber = huber, _huber_weights(problem, misfit)
+        change = _norm(point.P * (huber / previous - 1)) ** 2
+        if change <= max(1e4 * tol**2 * point.cost, 1e4 * point.noise * _EPS + 1e-28):
+            return weighted.descend(point, tol, max_iter)._replace(iterations=iteration), weighted, previous
+    return _Descent(point, False, max_iter, _OUT_OF_STEPS), weighted, previous
+
+
+# ======================================================================================
+# Search
+# ======================================================================================
+
+
+class _Candidate(NamedTuple):
+    gain: float  # by which the term would lower the cost, the others staying as they are
+    alpha: complex
+    width: int
+
+
+def _fourier(rows: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
+    """S[p, k] = sum(rows[p] z exp(i omega[k] t)), for even omega and any t.
+
+    The samples are spread by a Gaussian onto a grid for the FFT, which is then divided
+    by the Gaussian's transform. That is good to about five digits.
+    """
+    count = len(omega)
+    size = min(c << max(math.ceil(math.log2(2 * count / c)), 3) for c in (2, 3, 5))
+    k, turn = np.arange(count) - count // 2, (omega[1] - omega[0]) / (2 * np.pi)
+    grid = _spread(rows, z * np.exp(1j * omega[count // 2] * t), t * (turn * size), size)
+    S = np.fft.ifft(grid[:, :size], norm="forward").take(k, axis=1)
+    S *= np.exp(8 * np.pi / size**2 * k**2) / math.sqrt(8)
+    return S
+
+
+def _pair_gains(P: _Array, Q: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
+    """For each omega, the gain from adding the rows Re and Im of y = z exp(i omega t).
+
+    Once Q is projected out of y, their 2 x 2 Gram matrix is fixed by sum |y|^2 and sum y^2.
+    """
+    rows, batch = np.vstack([P, Q]), max(1, _BLOCK // 16 // len(omega))
+    member = np.arange(len(rows)) < len(P)
+    power, square = np.zeros((2, len(omega))), np.zeros((2, len(omega)), complex)
+    for start in range(0, len(rows), batch):
+        S = _fourier(rows[start : start + batch], z, t, omega)
+        for side, part in enumerate(np.split(S, [member[start : start + batch].sum()])):
+            power[side] += (part.real**2 + part.imag**2).sum(axis=0)
+            square[side] += (part * part).sum(axis=0)
+    whole = (abs(z) ** 2).sum()
+    a = np.maximum(whole - power[1], 0) + 1e-4 * whole + 1e-300  # covers the FFT's error
+    b = _fourier(np.ones((1, len(t))), z * z, t, 2 * omega)[0] - square[1]
+    ratio = b / np.maximum(a, 1.0001 * abs(b))
+    return 2 * (power[0] - (ratio.conj() * square[0]).real) / (a * (1 - abs(ratio) ** 2))
+
+
+def _rates(problem: _Problem, first: float, ratio: float) -> list[float]:
+    """0 and a geometric ladder of growth and decay rates, within the bounds."""
+    low, high = problem.bounds[:2].tolist()
+    ladder = [first * ratio**k for k in range(int(math.log(max(-low, high, 9) / first, ratio)) + 1)]
+    return sorted({min(max(rate, low), high) for rate in [0.0, *ladder, *(-x for x in ladder)]}, key=abs)
+
+
+def _band(problem: _Problem, t: _Array) -> _Range:
+    """The range of |Im alpha| to scan, for a term that lives on the sorted times t."""
+    low, high = problem.bounds[2:].tolist()
+    if high < math.inf:
+        return low, high
+    gaps = np.diff(t)
+    gaps = gaps[gaps > 0]
+    step = min(np.median(gaps), gaps.mean())
+    nyquist = problem.nyquist if problem.nyquist < math.inf else math.pi / step
+    nyquist = min(nyquist, math.pi * max(16 * len(gaps), 8192) / gaps.sum())
+    return low, nyquist if low < nyquist else low + nyquist
+
+
+def _strips(problem: _Problem) -> Iterator[tuple[float, slice, _Array]]:
+    """Cover the allowed eigenvalues by (rate, the samples that it reaches, frequencies).
+
+    A steep exponential reaches few samples and has a broad spectrum, so all of the
+    rates together cost about as much as five Fourier transforms of the whole record.
+    """
+    t = problem.clock.t
+    for count, rate in enumerate(_rates(problem, 3, 3)):
+        length = min(1, 5 / abs(rate)) if rate else 1
+        if rate > 0:
+            window = slice(min(np.searchsorted(t, 1 - length), len(t) - 2), None)
+        else:
+            window = slice(max(np.searchsorted(t, length, "right"), 2))
+        if len(t[window]) < 4 or t[window][0] == t[window][-1]:
+            if count:
+                continue
+            window = slice(None)
+        low, high = _band(problem, t[window])
+        for sign in (1, -1)[: problem.parts]:
+            steps = math.ceil((high - low) * length / (math.pi / 2)) + 1  # 4 to a Fourier bin
+            piece = max(2**15, len(t) // 4)
+            for start in range(0, steps, piece):  # each with a point beyond either end
+                k = np.arange(start - 1, min(start + piece, steps) + 1)
+                yield rate, window, sign * (low + k * ((high - low) / max(steps - 1, 1)))
+
+
+def _scan_pairs(problem: _Problem, P: _Array, Q: _Array, count: int) -> list[_Candidate]:
+    """The `count` best distinct terms of two rows, best first."""
+    m, found = len(problem.clock.t), []
+    for rate, window, omega in _strips(problem):
+        t = problem.clock.t[window]
+        z = problem.profile[:m][window] * np.exp(rate * (t - t[-1 if rate > 0 else 0])) + 0j
+        index = np.arange(problem.parts * m).reshape(-1, m)[:, window].ravel()
+        if problem.parts == 2:
+            z, t = np.append(z, -1j * z), np.append(t, t)
+        gains = _pair_gains(P.take(index, axis=1), Q.take(index, axis=1), z, t, omega)
+        left, middle, right = gains[:-2], gains[1:-1], gains[2:]
+        peak = (middle >= left) & (middle >= right)
+        peak[[0, -1]] = True
+        bend = np.minimum(left + right - 2 * middle, -abs(right - left) - 1e-300)
+        shift = (left - right) / bend / 2  # to the top of a parabola through the three
+        shift[[0, -1]] = 0
+        heights, at = middle + shift * (right - left) / 4, omega[1:-1] + shift * (omega[1] - omega[0])
+        if problem.parts == 1:  # a pair at either end of the Nyquist band has one row only
+            at = np.clip(at, 0.5, max(problem.nyquist - 0.5, problem.bounds[2]) if omega[-2] <= problem.nyquist + 0.1 else None)
+        peaks = np.flatnonzero(peak)
+        for k in peaks[np.argsort(-heights[peaks])[:count]]:
+            found.append(_Candidate(heights[k], complex(rate, at[k]), 2))
+    distinct: list[_Candidate] = []
+    for candidate in sorted(found, key=lambda c: -c.gain):
+        if len(distinct) < count and not any(_alike(candidate.alpha, c.alpha) for c in distinct):
+            distinct.append(candidate)
+    return distinct
+
+
+def _alike(a: complex, b: complex) -> bool:
+    """Whether two exponentials are so close that descents from them will meet."""
+    return abs(a - b) < 3.2 + 0.55 * (abs(a.real) + abs(b.real))
+
+
+def _scan_singles(problem: _Problem, point: _Point, P: _Array, Q: _Array) -> list[_Candidate]:
+    """The best real rate, and the best that changes sign at every step, if it stands out."""
+    rates, found = np.array(_rates(problem, 0.5, 1.6), complex), []
+    for omega in [0, problem.nyquist] if problem.nyquist <= problem.bounds[3] else [0]:
+        if not problem.bounds[2] <= omega < math.inf:
+            continue
+        gains = []
+        for alpha in np.array_split(rates + 1j * omega, 1 + len(rates) * P.shape[1] * 4 // _BLOCK):
+            rows = _exponentials(alpha, problem.clock.t, problem.clock.step).real * problem.profile
+            E = np.empty(rows.shape)
+            _regress(rows, Q, np.eye(len(Q)), E)
+            norms = (E**2).sum(axis=1) + 1e-20 * (rows**2).sum(axis=1) + 1e-300
+            gains += list((np.einsum("jt,pt->jp", E, P) ** 2).sum(axis=1) / norms)
+        k = int(np.argmax(gains))
+        if not omega or _chance(problem, point, point.cost - gains[k], 1) < _FALSE_ALARM:
+            found.append(_Candidate(gains[k], rates[k] + 1j * omega, 1))
+    return found
+
+
+def _scan(problem: _Problem, point: _Point, room: int, count: int = 1) -> list[_Candidate]:
+    """Terms that could fill part of `room` rows, the best gain per row first."""
+    Q = _scale_columns(problem.basis(point.alpha, point.width)[0], problem.profile)
+    _orthonormalize(Q)
+    P = point.P
+    if len(problem.weights) > 1:  # channels differ in their weights; Q is their average
+        levels = np.sqrt((problem.weights**2).sum(axis=1) / (problem.profile**2).sum())
+        P = P * problem.weights / (np.outer(levels, problem.profile) + 1e-300)
+    pairs = room > 1 and (problem.parts == 2 or problem.bounds[3] > 0)
+    # With one growth rate allowed there is one real term, which must complete the rank.
+    singles = problem.parts == 1 and (problem.bounds[0] < problem.bounds[1] or room % 2 or not pairs)
+    found = _scan_pairs(problem, P, Q, count) if pairs else []
+    found += _scan_singles(problem, point, P, Q) if singles else []
+    return sorted(found, key=lambda candidate: -candidate.gain / candidate.width)
+
+
+def _chance(problem: _Problem, point: _Point, cost: float, rows: int, P: _Array | None = None) -> float:
+    """A bound on the chance that `rows` more rows would lower the cost so far, in white noise.
+
+    For a given term, this is the F test. The result is multiplied by the number of terms
+    that the search can tell apart. Channels count as fewer if the noise P is correlated
+    across them or uneven (Satterthwaite's approximation).
+    """
+    if cost >= point.cost or point.cost <= problem.floor(point):
+        return 1.0
+    channels, freedom = float(problem.channels), problem.freedom(point)
+    samples = freedom / channels - rows * (1 + 1 / channels)
+    if samples <= 0:
+        return 1.0
+    if P is not None and cost > 0:
+        spread = _norm(np.einsum("pt,qt->pq", P, P) if len(P) < 32 else P @ P.T) / cost
+        channels = 1 / min(max(spread**2 - 1 / samples, 1 / channels), 1)
+    low, high = _band(problem, problem.clock.t)
+    trials = 20 + (rows > 1) * problem.parts * 2 * (high - low)
+    ratio = max(cost, 0) / point.cost
+    return float(trials * scipy.special.betainc(samples * channels / 2, rows * (channels + 1) / 2, ratio))
+
+
+def _add(problem: _Problem, point: _Point, new: _Candidate, drop: Sequence[int] = ()) -> _Point:
+    return problem.relax(*_edit(point, drop, [new.alpha], new.width))
+
+
+def _weakest(problem: _Problem, point: _Point) -> list[int]:
+    """The free terms, the one with the least cost of removal per row first."""
+    loss = _removal_costs(point.B, point.W, point.energy, point.width)[0] / point.width
+    return [problem.fixed + j for j in np.argsort(loss[problem.fixed :], kind="stable").tolist()]
+
+
+def _resize(problem: _Problem, point: _Point, rows: int, spare_last: bool = False) -> _Point:
+    """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
+    while point.rows > rows:
+        order = _weakest(problem, point)
+        if spare_last:
+            order.sort(key=lambda j: j == len(point.width) - 1)
+        point = problem.relax(*_edit(point, order[:1]))
+    while point.rows < rows:
+        point = _add(problem, point, _scan(problem, point, rows - point.rows)[0])
+    return point
+
+
+def _refine(problem: _Problem, point: _Point) -> _Point:
+    return _cross(problem, problem.descend(point, 1e-4, 30).point)
+
+
+def _shift_operator(stack: _Array, block: int, rank: int, rough: bool = False) -> _Array:
+    """The map that moves the leading singular vectors of `stack` up by `block` rows.
+
+    For the stack [X; Y] it is the total least-squares operator, up to a similarity.
+    """
+    U = _leading(stack, rank, rough)[0]
+    return np.linalg.lstsq(U[:-block], U[block:], rcond=None)[0]
+
+
+def _filled(problem: _Problem) -> _Array:
+    """H with one row of weights: entries that weigh less move towards their channel's mean."""
+    H, weights = problem.H, problem.weights
+    if len(weights) == 1:
+        return H
+    H, weights = (A.reshape(len(A), problem.parts, -1) for A in (H, weights))
+    levels = np.sqrt((weights**2).sum(axis=2, keepdims=True)) + 1e-300
+    mean = (H * weights).sum(axis=2, keepdims=True) / levels / levels
+    even = levels / _norm(problem.profile) * math.sqrt(problem.parts) * problem.profile.reshape(problem.parts, -1)
+    filled = even * mean + (H - weights * mean) * even / np.maximum(weights, even + 1e-300)
+    return filled.reshape(len(H), -1)
+
+
+def _subspace_starts(problem: _Problem, rank: int) -> Iterator[_Array]:
+    """Eigenvalues from the shift invariance of evenly spaced snapshots.
+
+    The first estimate is total least squares, and the second uses delays, which few
+    channels and standing waves need.
+    """
+    t, m = problem.clock.t, len(problem.clock.t)
+    X, profile = _filled(problem), problem.profile[:m]
+    X = X if problem.parts == 1 else X[:, :m] + 1j * X[:, m:]
+    if len(X) > rank:
+        _, s, Vh = _leading(X, rank, rough=True)
+        X = s[:, None] * Vh
+    X, step = X / (profile + 1e-300), problem.clock.step or np.median(np.diff(t))
+    irregular = None
+    if not (problem.clock.step and profile.all()):
+        regular = (abs(np.diff(t) - step) < 0.1 * step) & (profile[1:] * profile[:-1] > 0)
+        irregular = np.append(0, np.cumsum(~regular))
+    many = min(-(-max(3 * rank, 64) // len(X)), m // 3)
+    for lags in [1] * (len(X) == rank) + [many] * (many > 1):
+        if irregular is None and (lags == 1 or m * lags * len(X) < _BLOCK):
+            stack = np.concatenate([X[:, k : m - lags + k] for k in range(lags + 1)])
+        else:
+            runs = np.zeros(m) if irregular is None else irregular
+            first = np.flatnonzero(runs[lags:] == runs[:-lags])
+            if len(first) < m // 3:
+                continue
+            first = first[:: 1 + len(first) * lags * len(X) // _BLOCK]
+            stack = np.concatenate([X[:, first + k] for k in range(lags + 1)])
+        if min(stack.shape[1], lags * len(X)) >= rank:
+            mu = np.linalg.eigvals(_shift_operator(stack, len(X), rank, rough=True))
+            yield np.log(mu[mu != 0] + 0j) / step
+
+
+def _start(problem: _Problem, seed: _Point | Any, alpha: _Array) -> _Point:
+    """The fixed terms and those estimates that lie in the band, after a descent."""
+    low, high = problem.bounds[2:].tolist()
+    if problem.parts == 1:  # one of each pair; the scan finds real terms that change sign
+        high = min(high, (1 - 1e-9) * problem.nyquist)
+    inside = [a for a in alpha.tolist() if low <= (abs(a.imag) if problem.parts == 2 else a.imag) <= high]
+    width = [2 if a.imag or problem.parts == 2 else 1 for a in inside]
+    terms = np.array([*seed[0], *inside], complex), np.array([*seed[1], *width], np.int64)
+    return problem.relax(*terms, 1e-4, 12)
+
+
+def _margin(problem: _Problem, point: _Point) -> float:
+    """The gain below which no new term can displace a present one.
+
+    A term that others can nearly mimic is worth less than its removal cost. On uneven
+    times a distant alias can mimic any term, so there is no margin.
+    """
+    if not problem.clock.step:
+        gaps = np.diff(problem.clock.t)
+        if gaps.max() > 1.5 * gaps.mean() or gaps.min() < 0.5 * gaps.mean():
+            return 0.0
+        if math.pi * len(gaps) < problem.bounds[3] < math.inf:
+            return 0.0
+    if problem.weights.size > 1 and problem.profile.min() < 0.25 * problem.profile.max():
+        return 0.0
+    loss, energy = _removal_costs(point.B, point.W, point.energy, point.width).tolist()
+    worth = [a * a / b if b else 0.0 for a, b in zip(loss, energy, strict=True)]
+    return min(worth[problem.fixed :], default=math.inf) / 2
+
+
+def _settled(problem: _Problem, point: _Point) -> bool:
+    """Whether no exchange can help, judged without a scan.
+
+    Two rows gain at most the two largest eigenvalues of P P', so at most sqrt(2) |P P'|.
+    """
+    if len(point.width) == problem.fixed:
+        return True
+    margin, P = _margin(problem, point), point.P
+    if point.cost < margin or point.cost <= problem.floor(point):
+        return True
+    return point.cost**2 * 2 < len(P) * margin**2 and math.sqrt(2) * _norm(P @ P.T) < margin
+
+
+def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Point]:
+    """Other fits of the same rank: add a term and drop the weakest, or the reverse."""
+    candidates = _scan(problem, point, 3, breadth)
+    if max(candidate.gain for candidate in candidates) < _margin(problem, point):
+        return
+    for candidate, j in itertools.zip_longest(candidates, _weakest(problem, point)[:breadth]):
+        if candidate:
+            yield _resize(problem, _add(problem, point, candidate), point.rows, spare_last=True)
+        if j is not None:
+            old, rest = point.alpha[j], problem.relax(*_edit(point, [j]))
+            old = complex(old.real, abs(old.imag)) if problem.parts == 1 else old
+            for new in _scan(problem, rest, max(point.width[j], 2), 3):
+                if new.width != point.width[j] or not _alike(new.alpha, old):
+                    yield _resize(problem, _add(problem, rest, new), point.rows, spare_last=True)
+
+
+def _affordable(problem: _Problem, point: _Point) -> int:
+    """How many fruitless trials are worth making: fewer as they get dearer."""
+    (k, m), r = problem.H.shape, point.rows
+    work = m * r * (k + r * len(problem.weights)) + 10 * (k + r) * max(m, _band(problem, problem.clock.t)[1])
+    return int(min(max(3e7 / work, 2), 24))
+
+
+def _improve(problem: _Problem, point: _Point, progress: bool) -> _Point:
+    """Make exchanges while they lower the cost, up to a number set by the size alone."""
+    rounds = 4 + point.rows
+    for done in range(rounds):
+        if _settled(problem, point):
+            break
+        _report(progress, "exchanging terms", done, rounds)
+        trials = _affordable(problem, point)
+        for trial in itertools.islice(_exchanges(problem, point, 3 + trials // 8), trials):
+            if trial.cost < 2 * point.cost - 0 or True:
+                trial = _refine(problem, trial)
+            if _better(trial, point):
+                point = trial
+                break
+        else:
+            break
+    _report(progress, "exchanging terms", rounds, rounds)
+    return point
+
+
+def _coarse(problem: _Problem, rank: int) -> _Problem | None:
+    """A cheaper stand-in for a problem with many channels: their leading POD components."""
+    size = max(2 * rank, 24)
+    if len(problem.H) <= (2 * size if len(problem.weights) == 1 else size):
+        return None
+    _, s, Vh = _leading(_filled(problem), size, rough=True)
+    H, unit = np.ascontiguousarray(s[:, None] * Vh), _norm(s)
+    return replace(problem, H=H / unit, weights=problem.profile[None] / unit, channels=len(s))
+
+
+def _search(problem: _Problem, seed: Any, rank: int, progress: bool) -> _Point:
+    """The best fit that can be found with `rank` eigenvalues, `seed` holding the fixed ones."""
+    rows = rank * problem.parts
+    if seed[1].sum() == rows:
+        return problem.evaluate(*seed)
+    if coarse := _coarse(problem, rank):
+        best = _search(coarse, seed, rank, progress)
+        return _improve(problem, problem.relax(best.alpha, best.width, 1e-4, 30), progress)
+    fits: list[_Point] = []
+    for alpha in itertools.chain(_subspace_starts(problem, rank), [np.zeros(0)]):
+        if not len(alpha) and fits and _affordable(problem, fits[0]) < rank / 4:
+            break
+        fits.append(_refine(problem, _resize(problem, _start(problem, seed, alpha), rows)))
+        fits.sort(key=lambda fit: fit.cost + fit.noise + (fit.swell > _MAX_SWELL))
+        if _settled(problem, fits[0]):
+            _report(progress, "searching", 1, 1)
+            return fits[0]
+    return _improve(problem, fits[0], progress)
+
+
+def _stands_out(problem: _Problem, large: _Point, small: _Point) -> bool:
+    rows = large.rows - small.rows
+    return _chance(problem, small, large.cost, rows, large.P) < _FALSE_ALARM
+
+
+def _choose_terms(problem: _Problem, point: _Point, limit: int, progress: bool) -> _Point:
+    """The best fit, of at most `limit` rows, in which every free term is significant.
+
+    Terms are added until several in a row fail the test, since those still missing
+    pass for noise. Then the weakest are dropped until all of the rest pass.
+    """
+    best = point
+    while point.rows < min(limit, best.rows + 6 + best.rows // 2) and point.cost > problem.floor(point):
+        _report(progress, "choosing the rank", point.rows, limit)
+        room = limit - point.rows
+        if not (candidates := _scan(problem, point, min(room, 3))):
+            break
+        previous, point = point, _refine(problem, _add(problem, point, candidates[0]))
+        if _stands_out(problem, point, previous):
+            best = point
+    _report(progress, "choosing the rank", limit, limit)
+    point = _improve(problem, best, progress)
+    while order := _weakest(problem, point):
+        smaller = [_refine(problem, problem.evaluate(*_edit(point, order[:1])))]
+        if problem.parts == 1 and point.rows - smaller[0].rows == 2:  # a real term may do
+            smaller += [_refine(problem, _add(problem, smaller[0], c)) for c in _scan(problem, smaller[0], 1)[:1]]
+        enough = [fit for fit in smaller if not _stands_out(problem, point, fit)]
+        if not enough:
+            break
+        point = enough[0]
+    return point
+
+
+# ======================================================================================
+# The optimized DMD
+# ======================================================================================
+
+
+def _term_gram(A: _Array, Z: _Array, seen: _Array | None) -> _Array:
+    """Inner products of the terms outer(A[:, j], Z[j]), over the entries seen."""
+    if seen is None:
+        return (A.conj().T @ A) * (Z.conj() @ Z.T)
+    return np.asarray(sum(_term_gram(a[None], Z[:, s], None) for a, s in zip(A, seen, strict=True)))
+
+
+def _overlaps(F: _Array, C: _Array, Z: _Array, seen: _Array | None, real: bool) -> _Array:
+    """Inner products of the terms of the model C Z (if `real`, Re C Z) and its misfit."""
+    r, m = Z.shape
+    if real:
+        C, Z = np.ascontiguousarray(C.conj()).view(float), np.stack([Z.real, Z.imag], 1).reshape(2 * r, m)
+    P = F - C @ Z if seen is None else (F - C @ Z) * seen
+    gram, cross = _term_gram(C, Z, seen).real, (C.conj() * (P @ Z.conj().T)).sum(axis=0).real
+    if real:
+        gram, cross = gram.reshape(r, 2, r, 2).sum(axis=(1, 3)), cross[::2] + cross[1::2]
+    overlaps = np.empty((r + 1, r + 1))
+    overlaps[:r, :r], overlaps[r, :r], overlaps[:r, r], overlaps[r, r] = gram, cross, cross, _norm(P) ** 2
+    return overlaps
+
+
+def _order(eigenvalues: _Array, energy: _Array) -> _Array:
+    """Modes by falling energy. Conjugates that come side by side stay so."""
+    values, keys = eigenvalues.tolist(), (-energy).tolist()
+    places = list(range(len(values)))
+    for j in range(1, len(values)):
+        if values[j].imag and values[j] == values[j - 1].conjugate() and places[j - 1] == j - 1:
+            keys[j], places[j] = keys[j - 1], j - 1
+    return np.array(sorted(range(len(values)), key=lambda j: (keys[j], places[j], -values[j].imag)), int)
+
+
+def _model(
+    data: _Data,
+    eigenvalues: _Array,
+    Z: _Array,
+    C: _Array,
+    b: _Array,
+    lift: _Map | None,
+    real: bool,
+    errors: _Array,
+    status: tuple[bool, int, str],
+    options: _Options | None = None,
+) -> DMD:
+    """The result for F = (C * b) Z, where Z holds the exponentials, of largest modulus 1.
+
+    `lift(order)` gives the columns `order` of C as snapshots, unless they are so already.
+    """
+    source, (converged, iterations, message) = data.source, status
+    sizes = np.hypot.reduce(abs(C), axis=0)
+    amplitudes = sizes * abs(b) * source.norm * np.exp(-data.clock.span * eigenvalues.real.clip(0))
+    lost = ~((amplitudes > 1e-305) & (amplitudes < 1e305))
+    if lost.any():
+        if (sizes * abs(b))[lost].max() > 1e-8:
+            message += " A mode too steep for its amplitude at t0 to be represented is left at 0."
+        amplitudes[lost], b = 0, np.where(lost, 0, b)
+    overlaps = _overlaps(data.F, C * b, Z, data.seen, real)
+    overlaps[-1, -1] += data.tail
+    overlaps /= _norm(data.F) ** 2 + data.tail
+    energy = (sizes * abs(b)) ** 2 * np.einsum("jt,jt->j", Z.view(float), Z.view(float))
+    if overlaps.trace() > 50:
+        message += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
+    order = _order(eigenvalues, energy)
+    modes = lift(order) if lift else C[:, order]
+    modes *= np.where(sizes > 0, np.exp(1j * np.angle(b)) / sizes, 0)[order]
+    if not sizes.all():
+        modes[:, sizes[order] == 0] = (source.n if source.live is None else source.live.sum()) ** -0.5
+    if source.live is not None:
+        modes[~source.live] = np.nan
+    both = np.append(order, len(order))
+    return DMD(
+        eigenvalues[order],
+        modes.reshape(*source.shape, len(order)),
+        amplitudes[order],
+        data.clock.t0,
+        math.sqrt(overlaps[-1, -1]),
+        errors[order],
+        converged,
+        iterations,
+        message,
+        source.axis,
+        real,
+        overlaps[both][:, both],
+        options,
+    )
+
+
+def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> tuple[_Array, _Array]:
+    """Real terms and conjugate pairs near the given eigenvalues, whatever their order."""
+    folded = np.sort(alpha.real + 1j * abs(alpha.imag))
+    flips = np.isclose(folded.imag, nyquist, rtol=1e-9, atol=0)
+    distance = abs(folded[:, None] - folded) + 1e-300
+    np.fill_diagonal(distance, np.where(flips, 2e-300, 2 * folded.imag) if singles else np.inf)
+    terms, width, left = [], [], set(range(len(folded)))
+    for i, j in zip(*np.unravel_index(np.argsort(distance, None, "stable"), distance.shape), strict=True):
+        if {i, j} <= left:
+            left -= {i, j}
+            terms.append((folded[i] + folded[j]) / 2 if i != j or flips[i] else folded[i].real)
+            width.append(1 if i == j else 2)
+    return np.array(terms, complex), np.array(width, np.int64)
+
+
+def _terms(problem: _Problem, eigenvalues: _Array) -> tuple[_Array, _Array]:
+    """Terms, in scaled time, for eigenvalues that are closed under conjugation if need be."""
+    alpha = eigenvalues * problem.clock.span
+    if problem.parts == 2:
+        return np.sort(alpha), np.full(len(alpha), 2, np.int64)
+    return _pair_up(alpha, problem.nyquist, singles=not problem.bounds[2])
+
+
+def _expand(point: _Point, parts: int) -> tuple[_Array, _Array, _Array]:
+    """Eigenvalues, the term of each, and the matrix from B to their complex coefficients."""
+    alpha, owner, row = [], [], 0
+    mixing = np.zeros((point.rows, point.rows // parts), complex)
+    for term, (value, width) in enumerate(zip(point.alpha.tolist(), point.width.tolist(), strict=True)):
+        signs = (1, -1) if width > parts else (1,)
+        for sign in signs:
+            mixing[row, len(alpha)] = 1 / len(signs)
+            if width == 2:
+                mixing[row + 1, len(alpha)] = -1j * sign / len(signs)
+            alpha.append(complex(value.real, sign * value.imag + 0))
+            owner.append(term)
+        row += width
+    return np.array(alpha, complex), np.array(owner, int), mixing
+
+
+def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, Any, _Array | None, float]:
+    """The least-squares problem, projected onto `rank` POD modes if the options ask for it.
+
+    Also returns the fixed terms, the right singular vectors of the projection, and the
+    energy that it drops relative to what it keeps.
+    """
+    clock, parts = data.clock, 1 if options.paired else 2
+    weights = np.ones((1, len(clock.t))) if data.weights is None else data.weights
+    if len(weights) > 1:  # a channel without weight still gets its part of each mode
+        weights = np.where(weights.any(axis=1)[:, None], weights, 1e-30 * (True if data.seen is None else data.seen))
+    H, Vh, dropped = data.weighted if data.weights is None else data.weighted * weights, None, data.tail
+    if not (unit := _norm(H)):
+        raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
+    if options.project and rank and rank < len(H) and len(weights) == 1:
+        U, s, Vh = _leading(H / unit, rank)
+        kept = unit * s[:, None] * Vh
+        dropped += (_norm(H - U @ kept) / unit) ** 2
+        H, unit, dropped = kept, unit * _norm(s), dropped / _norm(s) ** 2
+    if parts == 2:
+        H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
+    H, weights = np.ascontiguousarray(H / unit), np.ascontiguousarray(weights / unit)
+    bounds = _scaled_bounds(data, options)
+    problem = _Problem(H, weights, clock, parts, 0, bounds, options, data.channels, data.source.precision)
+    alpha = options.fixed * clock.span
+    seed = alpha, np.full(len(alpha), 2, np.int64)
+    if len(alpha):
+        seed = _pair_up(alpha, problem.nyquist) if options.paired else seed
+        problem = replace(problem, fixed=len(seed[0]))
+    return problem, seed, Vh, dropped
+
+
+def _scaled_bounds(data: _Data, options: _Options) -> _Array:
+    """The user's bounds in scaled time, within what double precision can tell apart."""
+    t, span = data.clock.t, data.clock.span
+    fastest = min(_MAX_GROWTH, max(_MAX_GROWTH + math.log(data.source.norm), 5))
+    slowest = -37 / max(data.clock.step or t[t > 0][0], 1e-14)  # gone by the second sample
+    low, high = (rate * span for rate in options.growth)
+    if low > fastest:
+        raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
+    band = [2 * math.pi * span * f for f in options.frequency]
+    return np.array([min(max(low, slowest), high), min(high, fastest), *band])
+
+
+def _rank_limit(data: _Data, rank: int | None, fixed: int) -> int:
+    """The largest rank that the samples determine: no more unknowns than values."""
+    times, n, entries = data.clock.distinct, data.channels, math.inf
+    if data.weights is not None:
+        times = len(np.unique(data.clock.t[data.weights.any(axis=0)]))
+        entries = np.count_nonzero(data.weights) * (n if len(data.weights) == 1 else 1)
+    limit = int(min((min(times * n, entries) + fixed) // (n + 1), times))
+    if (needed := fixed if rank is None else rank) > limit:
+        raise ValueError(
+            f"rank {needed} is more than {times} distinct times in {n} channel(s) can "
+            f"determine; use a rank of at most {limit}, or more snapshots"
+        )
+    return limit
+
+
+def _coefficients(problem: _Problem, point: _Point, times: _Map, Vh: _Array | None = None) -> _Array:
+    """The best B for the snapshots that `times` combines, projected onto Vh if given."""
+    weights = problem.weights[0]
+    Q = _scale_columns(problem.basis(point.alpha, point.width)[0], weights)
+    L, m = _orthonormalize(Q), len(problem.clock.t)
+    W = (Q if problem.parts == 1 else Q[:, :m] - 1j * Q[:, m:]).T
+    W = W if Vh is None else Vh.conj().T @ (Vh @ W)
+    return _back_substitute(np.ascontiguousarray(times(weights[:m, None] * W).real), L)
+
+
+def _standard_errors(problem: _Problem, point: _Point, dropped: float, huber: _Array | None) -> _Array:
+    """sigma sqrt(diag(inv(G1))) in the parameters that are free to move, for each term."""
+    efficiency = 1.0
+    if huber is not None:  # Huber's formula: least squares on clipped misfits, over the slope
+        model = problem.weights * (point.B @ problem.basis(point.alpha, point.width)[0])
+        clipped = replace(problem, H=model + huber * (problem.H - model))
+        point = clipped.evaluate(point.alpha, point.width)
+        efficiency = np.where(huber < 1, huber * (1 - 1 / problem.parts), 1)[problem.weights > 0].mean()
+    G, freedom = point.matrices[0].copy(), problem.freedom(point)
+    variance = (point.cost + dropped) / freedom / efficiency**2 if freedom > 0 else math.inf
+    free = np.flatnonzero((point.box[0] < point.x) & (point.x < point.box[1])).tolist()
+    diagonal, errors = G.diagonal().tolist(), np.zeros(len(G))
+    for k in free:
+        G[k, k] = max(G[k, k], 1e-16 * diagonal[k], 1e-300)
+        _sweep(G, k)
+    for k in free:
+        errors[k] = math.sqrt(-G[k, k] * variance) if 0 < -G[k, k] < 1e290 and variance < math.inf else math.inf
+    return errors
+
+
+def _unscale(alpha: _Array, free: _Array, clock: _Clock, options: _Options) -> _Array:
+    """Eigenvalues per unit of time, with fixed values and bounds met to the last bit."""
+    eigenvalues = (alpha.view(float) / clock.span).view(complex)
+    for j in np.flatnonzero(~free):
+        given = np.append(options.fixed, options.fixed.conj() if options.paired else [])
+        eigenvalues[j] = given[np.argmin(abs(given - eigenvalues[j]))]
+    if options.growth != (-math.inf, math.inf) or options.frequency != (0, math.inf):
+        low, high = (2 * math.pi * f for f in options.frequency)
+        low = math.nextafter(low, math.inf) if low / (2 * math.pi) < options.frequency[0] else low
+        high = math.nextafter(high, 0) if high / (2 * math.pi) > options.frequency[1] else high
+        moved = eigenvalues[free]
+        eigenvalues[free] = moved.real.clip(*options.growth) + 1j * np.copysign(abs(moved.imag).clip(low, high), moved.imag)
+    return eigenvalues
+
+
+def _locate(problem: _Problem, seed: Any, rank: int | None, limit: int, progress: bool) -> _Point:
+    """Search at the given rank, or for the rank as well."""
+    if rank is not None:
+        return _search(problem, seed, rank, progress)
+    if len(problem.weights) > 1 and (coarse := _coarse(problem, _MAX_RANK // 4)):
+        rough = _locate(coarse, seed, None, limit, progress)
+        seed = rough.alpha, rough.width
+    return _choose_terms(problem, _refine(problem, problem.evaluate(*seed)), limit * problem.parts, progress)
+
+
+def _first_huber_weights(problem: _Problem) -> _Array:
+    """Huber weights about each channel's median, which outliers cannot move."""
+    seen = problem.weights > 0
+    values = np.where(seen | ~seen.any(axis=1)[:, None], problem.H / (problem.weights + ~seen), np.nan)
+    centre = np.nanmedian(values.reshape(len(values), problem.parts, -1), axis=2)
+    return _huber_weights(problem, problem.H - problem.weights * centre.repeat(len(problem.clock.t), axis=1))
+
+
+def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | None, progress: bool) -> DMD:
+    """Algorithms 2 and 3, from checked input to the result."""
+    limit = _rank_limit(data, rank, len(options.fixed))
+    limit = max(min(limit - 1, _MAX_RANK + len(options.fixed)), len(options.fixed), 1)
+    problem, seed, Vh, dropped = _pose(data, options, rank)
+    huber = _first_huber_weights(problem) if options.loss == "huber" else None
+    # Searches use the squares of Huber's weights, under which a gross error counts for little.
+    working = problem if huber is None else problem.reweighted(huber)
+    if init is None:
+        point = _locate(working, seed, rank, limit, progress)
+    else:
+        alpha, width = _terms(problem, init)
+        point = working.evaluate(np.append(seed[0], alpha), np.append(seed[1], width))
+    if rank is None and options.project and point.rows:
+        problem, _, Vh, dropped = _pose(data, options, point.rows // problem.parts)
+        point = problem.evaluate(point.alpha, point.width)
+    descent, solved, huber = _minimize(problem, point, huber)
+    point = descent.point
+    if huber is not None and init is None:  # look again, now that the outliers are known
+        working = problem.reweighted(huber)
+        start = _refine(working, working.evaluate(point.alpha, point.width))
+        found = _improve(working, start, progress) if rank else _choose_terms(working, start, limit * problem.parts, progress)
+        point = point if found is start else found
+    elif init is not None:
+        point = _cross(solved, point)
+    if (point := _unalias(solved, point)) is not descent.point:
+        descent, solved, huber = _minimize(problem, point, huber)
+    message = descent.message
+    if rank is None and len(descent.point.width) == problem.fixed:
+        message = "Nothing stood out from the noise" + (" but the fixed terms." if problem.fixed else ".")
+    elif rank is None and descent.point.rows >= (limit - 1) * problem.parts and descent.point.cost > solved.floor(descent.point):
+        message += f" The rank reached its cap of {limit}: the noise may be coloured; give a rank."
+    errors = _standard_errors(problem, descent.point, dropped, huber)
+    return _result(data, solved, descent._replace(message=message), Vh, errors, data.source.real)
+
+
+def _result(data: _Data, problem: _Problem, descent: _Descent, Vh: _Array | None, errors: _Array, real: bool) -> DMD:
+    """The DMD at the end of a descent, with modes in the units of the data."""
+    point, options, clock, message = descent.point, problem.options, data.clock, descent.message
+    alpha, owner, mixing = _expand(point, problem.parts)
+    direct = len(problem.weights) > 1 or (Vh is None and data.weighted is data.F)
+    B = point.B if direct else _coefficients(problem, point, data.F.__matmul__, Vh)
+    if len(problem.weights) > 1:
+        counts = np.count_nonzero(problem.weights, axis=1)
+        if thin := np.count_nonzero((counts > 0) & (counts < point.rows)):
+            message += f" {thin} channel(s) have too few values to determine their modes."
+
+    def lift(order: _Array) -> _Array:
+        full = _coefficients(problem, point, cast(_Map, data.lift), Vh)
+        return (full @ mixing.take(order, axis=1).view(float)).view(complex)
+
+    return _model(
+        data,
+        _unscale(alpha, owner >= problem.fixed, clock, options),
+        _exponentials(alpha, clock.t, clock.step),
+        (B @ mixing.view(float)).view(complex),
+        np.ones(len(alpha)),
+        lift if data.lift else None,
+        real,
+        (errors / clock.span).view(complex)[owner],
+        (descent.converged, descent.iterations, message),
+        options,
+    )
+
+
+def _check_weights(weights: Any) -> _Array | None:
+    if weights is None:
+        return None
+    weights = _as_floats(_as_numbers("weights", weights))
+    if weights.dtype == complex or (weights < 0).any() or np.isinf(weights).any() or not (weights > 0).any():
+        raise ValueError("weights must be real, finite and non-negative, and not all zero")
+    return np.where(np.isnan(weights), 0, weights)
+
+
+def _check_fixed(fixed: Any, paired: bool) -> _Array:
+    """The fixed eigenvalues, with their conjugates if pairs are wanted."""
+    if fixed is None or (isinstance(fixed, tuple) and not fixed):
+        return np.zeros(0, complex)
+    values = _as_vector("fixed", fixed).astype(complex)
+    if len(np.unique(values)) < len(values):
+        raise ValueError("fixed holds an eigenvalue twice; give each one once")
+    lonely = ~np.isclose(values.conj()[:, None], values, rtol=1e-12, atol=0).any(axis=1)
+    return np.append(values, values[lonely].conj()) if paired else values
+
+
+def _check_start(rank: Any, init: Any, options: _Options) -> tuple[int | None, _Array | None]:
+    """The rank and the starts of the free eigenvalues, if they agree with the options."""
+    rank, fixed = None if rank is None else _check_count("rank", rank), options.fixed
+    if init is not None:
+        init = _as_vector("init", init).astype(complex)
+        for value in fixed[: len(init)]:  # init may list the fixed ones too
+            if rank is not None and len(init) + len(fixed) > rank >= len(init) or value in init:
+                init = np.delete(init, np.argmin(abs(init - value)))
+        if rank not in (None, len(init) + len(fixed)) or not len(init) + len(fixed):
+            raise ValueError(f"init has {len(init)} free eigenvalues, which does not match rank={rank}; give one for each")
+        rank = len(init) + len(fixed)
+    if rank is None:
+        return None, None
+    if (free := rank - len(fixed)) < 0:
+        raise ValueError(f"rank={rank} counts the {len(fixed)} fixed eigenvalues (a pair is two); raise it")
+    (slowest, fastest), (lowest, highest) = options.growth, options.frequency
+    reals = 0 if lowest else math.inf if slowest < fastest else int(slowest not in fixed)
+    if options.paired and free % 2 > reals:
+        raise ValueError(
+            f"rank={rank} leaves an odd number of free eigenvalues, but growth, frequency and "
+            "fixed allow no further real one; change the rank by one"
+        )
+    if slowest == fastest and lowest == highest and free > (2 if lowest else reals):
+        raise ValueError(f"growth and frequency leave no room for rank={rank}; widen one of them")
+    return rank, init
+
+
+def _check_band(frequency: _Range, t: _Array) -> None:
+    low, high = frequency
+    cycles = (high - low) * float(_since(t.max(keepdims=True), t.min())[0]) if high < math.inf else 0
+    if cycles > max(_MAX_CYCLES, len(t)):
+        raise ValueError(
+            f"frequency={frequency} is too wide to scan: {cycles:.3g} cycles over the record, "
+            f"where the limit is {_MAX_CYCLES:.0e}; narrow it (it is in cycles per unit of t) or give init"
+        )
+
+
+@_quiet
+def opt_dmd(
+    X: Any,
+    t: Any,
+    rank: int | None = None,
+    *,
+    axis: int = -1,
+    project: bool = False,
+    init: ArrayLike | None = None,
+    fixed: ArrayLike = (),
+    growth: _Range | None = None,
+    frequency: _Range | None = None,
+    conjugate_pairs: bool | None = None,
+    weights: ArrayLike | None = None,
+    loss: str = "squares",
+    jacobian: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+    progress: bool = False,
+) -> DMD:
+    """Fit snapshots by a sum of exponentials in time: the optimized DMD.
+
+    Parameters
+    ----------
+    X : array_like or POD
+        Snapshots along `axis`: one channel, channels x times, or fields of any shape.
+        NaN or masked entries are left out. Memory maps, h5py, Zarr and Dask arrays are
+        read by blocks.
+    t : array_like or scalar
+        The sample times, in any order, or the step. Dates and durations count in seconds.
+    rank : int, optional
+        The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed
+        the number of channels. By default, terms are kept if white noise would give so
+        large a gain with a chance below 0.001, up to 64 of them.
+    axis : int
+        The time axis of `X`.
+    project : bool
+        Fit only the `rank` leading POD modes (Algorithm 3), not all the data
+        (Algorithm 2). Missing entries, weights per entry and the Huber loss leave no POD
+        to project onto, and are always fitted in full.
+    init : array_like, optional
+        Starting eigenvalues for a local descent. By default the best fit is searched for.
+    fixed : array_like
+        Known eigenvalues, exempt from the bounds. With pairs, conjugates are implied.
+    growth : (float, float), optional
+        Bounds on the real parts: ``(-inf, 0)`` is stable, and ``(0, 0)`` undamped.
+    frequency : (float, float), optional
+        Bounds on ``abs(imag) / (2 pi)``, and the band that is searched. By default the
+        search reaches the Nyquist frequency of the lattice that the times lie on, or
+        else of the smaller of their median and mean steps.
+    conjugate_pairs : bool, optional
+        Whether eigenvalues are real or exact conjugate pairs; by default, if `X` is real.
+    weights : array_like, optional
+        Weights of the squared errors, such as cell areas or inverse variances,
+        broadcast against `X`. NaN counts as 0.
+    loss : {"squares", "huber"}
+        The Huber loss resists outliers. It turns linear at twice the median error.
+    jacobian : {"auto", "kaufman", "full"}
+        Kaufman's Jacobian, Golub and Pereyra's, or Kaufman's with Newton steps at the end.
+    tol : float
+        Stop when a full step would change the misfit by less than `tol` times its norm.
+    max_iter : int
+        The most steps in a descent.
+    progress : bool
+        Report long passes and searches on standard error.
+
+    Returns
+    -------
+    DMD
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit is not stationary. It is then the best one seen.
+
+    Examples
+    --------
+    >>> t = np.sqrt(np.arange(100.0))
+    >>> fit = opt_dmd(np.exp(-0.1 * t) * np.cos(2 * t), t)
+    >>> fit.eigenvalues.round(8)
+    array([-0.1+2.j, -0.1-2.j])
+    """
+    source = _source_of(X, axis, progress=progress)
+    t = _sample_times(t, source)
+    _check_choice("project", project, False, True)
+    _check_choice("conjugate_pairs", conjugate_pairs, None, False, True)
+    _check_choice("loss", loss, "squares", "huber")
+    _check_choice("jacobian", jacobian, *_MATRICES)
+    if conjugate_pairs and not source.real:
+        raise ValueError("conjugate_pairs=True needs real data; pass X.real, or leave it out")
+    paired = source.real and (conjugate_pairs is None or bool(conjugate_pairs))
+    options = _Options(
+        _check_fixed(fixed, paired),
+        paired,
+        bool(project),
+        _check_range("growth", growth, -math.inf),
+        _check_range("frequency", frequency, 0),
+        _check_weights(weights),
+        loss,
+        jacobian,
+        _check_number("tol", tol, 0, 1),
+        _check_count("max_iter", max_iter, 0),
+    )
+    rank, start = _check_start(rank, init, options)
+    if start is None:
+        _check_band(options.frequency, t)
+    fit = _optimize(_load_for(options, source, t, rank), options, rank, start, progress)
+    if not fit.converged:
+        warnings.warn(fit.message, ConvergenceWarning, 3)
+    return fit
+
+
+def _load_for(options: _Options, source: _Source, t: _Array, rank: int | None) -> _Data:
+    depth = _MAX_RANK if rank is None else rank + 1
+    huber = options.loss == "huber"
+    return _load(source, t, depth, truncate=options.project, weights=options.weights, entrywise=huber)
+
+
+@_quiet
+def fit_modes(X: Any, t: Any, eigenvalues: ArrayLike, *, axis: int = -1) -> DMD:
+    """Find the best modes and amplitudes for given eigenvalues.
+
+    The `residual` measures how well the eigenvalues alone can reconstruct the data.
+
+    Parameters
+    ----------
+    X, t, axis
+        As in `opt_dmd`.
+    eigenvalues : array_like
+        In continuous time. Unless they are real or conjugate pairs, the model is complex
+        even for real data.
+
+    Returns
+    -------
+    DMD
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 5, 30)
+    >>> fit_modes(3 * np.exp(-t) + 0.5, t, [-1, 0]).amplitudes.round(8)
+    array([3. , 0.5])
+    """
+    source, values = _source_of(X, axis), _as_vector("eigenvalues", eigenvalues).astype(complex)
+    if not len(values):
+        raise ValueError("eigenvalues is empty; give at least one")
+    data = _load(source, _sample_times(t, source), len(values) + 1)
+    alpha = values * data.clock.span
+    terms, width = _pair_up(alpha, _nyquist(data.clock))
+    tolerance = 1e-9 * (1 + abs(alpha))
+    closed = (abs(alpha[:, None] - np.append(terms, terms.conj())).min(axis=1) <= tolerance).all()
+    balanced = (alpha.imag < -tolerance).sum() >= (terms[width == 2].imag > 1e-9).sum() <= (alpha.imag > tolerance).sum()
+    options = _Options(values, bool(source.real and closed and balanced))
+    _rank_limit(data, len(values), len(values))
+    problem, seed, _, _ = _pose(data, options, None)
+    descent = _Descent(problem.evaluate(*seed), True, 0, "Least-squares modes for given eigenvalues.")
+    return _result(data, problem, descent, None, np.zeros(len(descent.point.x)), options.paired)
+
+
+# ======================================================================================
+# The classical variants
+# ======================================================================================
+
+
+def _complete(source: _Source) -> None:
+    if not source.complete:
+        raise ValueError("X has scattered missing entries, which only opt_dmd can leave out")
+
+
+def _gavish_donoho(s: _Array, short: int, long: int, noise: float | None) -> int:
+    """How many of the singular values s of a short x long matrix stand above white noise.
+
+    Values at the level of round-off are not in s. See M. Gavish and D. L. Donoho,
+    IEEE Trans. Inf. Theory 60(8), 2014.
+    """
+    beta = short / long
+    factor = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + math.sqrt(beta**2 + 14 * beta + 1)))
+    if noise is not None:
+        return int((s > factor * math.sqrt(long) * noise).sum())
+    if short <= 4 or 4 * len(s) <= 3 * short:  # the median is not noise, or there is none
+        return len(s)
+    angle = (np.arange(1000) + 0.5) * np.pi / 1000  # for the median of Marchenko and Pastur's law
+    x = 1 + beta - 2 * math.sqrt(beta) * np.cos(angle)
+    mass = np.sin(angle) ** 2 / x
+    median = np.interp(mass.sum() / 2, np.cumsum(mass) - mass / 2, x)
+    count = int((s > factor / math.sqrt(median) * np.median(np.pad(s, (0, short - len(s))))).sum())
+    return count if count or short >= 10 else len(s)
+
+
+def _spectrum(F: _Array, source: _Source) -> tuple[_Array, int, int]:
+    """Singular values above round-off, from a factor; the short and long side of X."""
+    n = source.n if source.live is None else int(source.live.sum())
+    m = source.m if source.kept is None else int(source.kept.sum())
+    F = F if len(F) < n or n > m or F.shape[1] == source.n else F.T  # the short side as columns
+    short, long = min(n, m, int(F.any(axis=0).sum())), max(n, m)
+    s = np.linalg.svd(F, compute_uv=False)[:short]
+    return s[s > max(4 * _EPS * min(long, 1e4) * s[0], source.precision * _norm(s))], short, long
+
+
+@_quiet
+def choose_rank(
+    X: Any,
+    rule: str = "gavish-donoho",
+    *,
+    noise: float | None = None,
+    fraction: float | None = None,
+    axis: int = -1,
+) -> int:
+    """Choose how many singular values of the snapshots to keep.
+
+    Parameters
+    ----------
+    X, axis
+        As in `opt_dmd`.
+    rule : {"gavish-donoho", "energy", "nuclear"}
+        The optimal hard threshold for white noise, or the fewest singular values that
+        hold a `fraction` of the sum of their squares, or of their sum.
+    noise : float, optional
+        The standard deviation of the noise, for "gavish-donoho". By default it follows
+        from the median singular value. Where that cannot be noise (four channels or
+        fewer, or noise-free data), everything above round-off is kept.
+    fraction : float, optional
+        For "energy" and "nuclear"; 0.99 by default.
+
+    Returns
+    -------
+    int
+        At least 1, and never counting round-off.
+
+    Examples
+    --------
+    >>> x, t = np.ogrid[0:6:50j, 0:9:80j]
+    >>> choose_rank(np.sin(x - t) + np.random.default_rng(0).normal(0, 0.1, (50, 80)))
+    2
+    """
+    _check_choice("rule", rule, "gavish-donoho", "energy", "nuclear")
+    if (fraction if rule == "gavish-donoho" else noise) is not None:
+        raise ValueError('noise goes with rule="gavish-donoho", and fraction with the other rules')
+    fraction = 0.99 if fraction is None else _check_number("fraction", fraction, 1e-300, 1)
+    noise = None if noise is None else _check_number("noise", noise, 0)
+    source = _source_of(X, axis)
+    _check_room(source, min(source.n, source.m) ** 2)
+    (F,) = source.factors(min(source.n, source.m))
+    _complete(source)
+    s, short, long = _spectrum(F / source.norm, source)
+    if rule == "gavish-donoho":
+        return max(1, _gavish_donoho(s, short, long, noise and noise / source.norm))
+    left = np.cumsum((s**2 if rule == "energy" else s)[::-1])
+    return max(1, int((left > (1 - fraction) * left[-1]).sum()))
+
+
+@_quiet
+def pod(
+    X: Any,
+    rank: int | None = None,
+    *,
+    axis: int = -1,
+    method: str = "auto",
+    rng: Any = None,
+    progress: bool = False,
+) -> POD:
+    """Compute the proper orthogonal decomposition: the leading part of the SVD.
+
+    Parameters
+    ----------
+    X, axis, progress
+        As in `opt_dmd`. Channels and snapshots without data come back as NaN.
+    rank : int, optional
+        The number of singular values; by default, all.
+    method : {"auto", "exact", "randomized"}
+        "exact" reads `X` twice, using Gram matrices where they are accurate enough and QR
+        elsewhere. "randomized" reads it six times and needs no square factor. "auto" is
+        exact unless there are over 3,000 channels and snapshots and the rank is small.
+    rng : int or numpy.random.Generator, optional
+        For the randomized method; by default a fixed seed.
+
+    Returns
+    -------
+    POD
+
+    Examples
+    --------
+    >>> U, s, Vh = pod([[3.0, 0, 0], [0, 0, 4.0]])
+    >>> s.round(8)
+    array([4., 3.])
+    """
+    _check_choice("method", method, "auto", "exact", "randomized")
+    source = _source_of(X, axis, progress=progress)
+    short = len(X.s) if isinstance(X, POD) else min(source.n, source.m)
+    if (rank := short if rank is None else _check_count("rank", rank)) > short:
+        raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
+    if isinstance(X, POD):
+        return POD(X.U[..., :rank].copy(), X.s[:rank].copy(), X.Vh[:rank].copy())
+    if method == "randomized" or (method == "auto" and short > max(_MAX_SIDE, 4 * rank)):
+        U, s, Vh = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
+    else:
+        _check_room(source, short**2)
+        U, s, Vh = _exact_svd(source, rank)
+    _complete(source)
+    if source.live is not None and source.kept is not None:
+        rank = min(rank, source.live.sum(), source.kept.sum())
+        U[~source.live], Vh[:, ~source.kept] = np.nan, np.nan
+    return POD(U[:, :rank].reshape(*source.shape, rank), s[:rank], Vh[:rank])
+
+
+def _averaged(data: _Data) -> tuple[_Array, _Array, _Map]:
+    """F and t with repeated times averaged, and the map of weights back to all snapshots."""
+    if data.clock.distinct == len(data.clock.t):
+        return data.F, data.clock.t, lambda W: W
+    t, first, counts = np.unique(data.clock.t, return_index=True, return_counts=True)
+    F = np.add.reduceat(data.F, first, axis=1) / counts
+    return F, t, lambda W: np.repeat(W / counts[:, None], counts, axis=0)
+
+
+def _time_step(t: _Array) -> float:
+    """The step of evenly spaced times, which may be rounded, repeated or out of order."""
+    clock = _make_clock(np.sort(t))
+    if clock.step:
+        return clock.step * clock.span
+    lattice = _lattice(clock.t, clock.blur)
+    if not lattice or lattice[0][-1] >= clock.distinct:
+        raise ValueError(
+            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any "
+            "times, or pass the step as t to treat them as even"
+        )
+    return lattice[1] * clock.span
+
+
+def _leading_above_roundoff(F: _Array, rank: int) -> tuple[_Array, _Array, _Array]:
+    if rank > min(F.shape):
+        raise ValueError(
+            f"rank={rank} exceeds the {min(F.shape)} that these channels and pairs of snapshots "
+            "allow; lower it, or use opt_dmd, where it may exceed the number of channels"
+        )
+    U, s, Vh = _leading(F, rank)
+    rank = int((s > 1e-13 * s[0]).sum())
+    return U[:, :rank], s[:rank], Vh[:rank]
+
+
+@_quiet
+def initial_eigenvalues(X: Any, t: Any, rank: int, *, axis: int = -1) -> _Array:
+    """Estimate eigenvalues from the trapezoidal rule (Algorithm 4), as a start for `init`.
+
+    With an even step h, an eigenvalue alpha comes out as ``(2 / h) tanh(alpha h / 2)``.
+    The search of `opt_dmd` does not depend on this estimate.
+
+    Parameters
+    ----------
+    X, t, axis
+        As in `opt_dmd`.
+    rank : int
+        The number of eigenvalues, at most the rank of the snapshots.
+
+    Returns
+    -------
+    ndarray, shape (rank,)
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 1, 101)
+    >>> initial_eigenvalues(np.exp(-2 * t), t, 1).round(4)
+    array([-1.9999+0.j])
+    """
+    source, rank = _source_of(X, axis), _check_count("rank", rank)
+    data = _load(source, _sample_times(t, source), rank + 1, truncate=True)
+    _complete(source)
+    F, t, _ = _averaged(data)
+    U, s, Vh = _leading_above_roundoff((F[:, 1:] + F[:, :-1]) / 2, rank)
+    if len(s) < rank:
+        raise ValueError(f"the snapshots have rank {len(s)} only; lower rank={rank}, or use opt_dmd")
+    A = U.conj().T @ (np.diff(F) / np.diff(t)) @ Vh.conj().T / s
+    return np.linalg.eigvals(A) / data.clock.span + 0j
+
+
+# The operators below take pairs in the coordinates of their POD, divided by the singular
+# values s, so that X has orthonormal rows.
+
+
+def _forward(X: _Array, Y: _Array, s: _Array) -> _Array:
+    """The least-squares operator."""
+    return Y @ X.conj().T
+
+
+def _forward_backward(X: _Array, Y: _Array, s: _Array) -> _Array:
+    """The square root of (forward operator) inv(backward operator) that is near the first.
+
+    Each root takes its sign from the forward operator, in the same eigenbasis. That fails
+    if mu and -mu are both eigenvalues, as their squares coincide. The geometric mean
+    forward (backward forward)^(-1/2) then serves: its root is of a positive matrix.
+    """
+    forward, gram = _forward(X, Y, s), Y @ Y.conj().T
+    sizes = np.linalg.svd(forward, compute_uv=False)
+    if sizes[-1] <= 1e-7 * sizes[0]:
+        return forward  # there is no way back, and no noise to cause a bias
+    other = np.linalg.solve(forward, gram).conj().T
+    squares, W = np.linalg.eig(forward @ other)
+    roots, inverse = np.sqrt(squares + 0j), np.linalg.pinv(W)
+    signs = np.where((roots.conj() * np.einsum("ij,ji->i", inverse @ forward, W)).real < 0, -1, 1)
+    A = (W * (signs * roots)) @ inverse
+    near = _norm(A - forward) <= 2 * _norm(other - forward) + 1e-12 * sizes[0]
+    if near and (X.dtype == complex or _norm(A.imag) <= 1e-9 * sizes[0]):
+        return A if X.dtype == complex else A.real
+    _, cosines, Vh = np.linalg.svd(np.linalg.qr(Y.conj().T)[0].conj().T @ X.conj().T)
+    return forward @ (Vh.conj().T / cosines) @ Vh
+
+
+def _total_least_squares(X: _Array, Y: _Array, s: _Array) -> _Array:
+    """The operator that needs the least change to both X and Y."""
+    r, scale = len(s), np.append(s, s)[:, None]
+    U = _leading(scale * np.concatenate([X, Y]), r)[0] / scale * s
+    return np.linalg.lstsq(U[:r].T, U[r:].T, rcond=None)[0].T
+
+
+def _snapshot_pairs(data: _Data, dt: float) -> tuple[_Array, Any, Any, _Map]:
+    """Snapshots F, its columns before and after a step, and a map back as in `_averaged`."""
+    source = data.source
+    if len(source.arrays) == 2:
+        place = np.full(source.m, -1)
+        place[data.columns] = np.arange(len(data.columns))
+        before, after = place.reshape(2, -1)[:, (place.reshape(2, -1) >= 0).all(axis=0)]
+        F, back = data.F, cast(_Map, np.asarray)
+    else:
+        F, t, back = _averaged(data)
+        if source.kept is None and F.any(axis=0).all():
+            return F, slice(-1), slice(1, None), back
+        before = np.flatnonzero(np.diff(t) * data.clock.span < 1.5 * dt)
+        after = before + 1
+    useful = F.any(axis=0)[before]  # a step from zero says nothing about a linear operator
+    if not useful.any():
+        raise ValueError("no non-zero snapshot has a successor one step later; use opt_dmd")
+    return F, before[useful], after[useful], back
+
+
+def _amplitudes(data: _Data, C: _Array, Z: _Array, first: bool) -> _Array:
+    """The b for which (C * b) Z is nearest to F, or to its first snapshot."""
+    if first:
+        return np.nan_to_num(np.linalg.lstsq(C, data.F[:, 0], rcond=None)[0] / Z[:, 0], posinf=0, neginf=0)
+    gram = _term_gram(C, Z, None)
+    gram += np.diag(4 * _EPS * gram.diagonal().real + 1e-300)
+    return np.linalg.solve(gram, ((data.F @ Z.conj().T) * C.conj()).sum(axis=0))
+
+
+def _classical(
+    operator: Callable[[_Array, _Array, _Array], _Array],
+    source: _Source,
+    t: Any,
+    rank: int | None,
+    amplitudes: str,
+) -> DMD:
+    """Algorithm 1, with any of the three operators."""
+    _check_choice("amplitudes", amplitudes, "optimal", "first")
+    t = _sample_times(t, source)
+    dt, pairs = _time_step(t), len(source.arrays) == 2
+    depth = min(source.n, source.m) if rank is None else _check_count("rank", rank) + 15
+    data = _load(source, np.tile(t, 2) if pairs else t, depth, truncate=bool(rank) and not pairs)
+    _complete(source)
+    F, before, after, back = _snapshot_pairs(data, dt)
+    if rank is None:
+        rank = min(max(1, _gavish_donoho(*_spectrum(data.F, source), None)), *F[:, before].shape)
+    U, s, Vh = _leading_above_roundoff(F[:, before], rank)
+    mu, w = np.linalg.eig(operator(Vh, (U / s).conj().T @ F[:, after], s))
+    null = abs(mu) < 1e-6  # the step annihilates these modes, so they are taken from before it
+    mu, w = np.where(abs(mu) < 1e-13, _EPS, mu) + 0j, w + 0j
+    C = (F[:, after] @ Vh.conj().T) @ (w * ~null) + (U * s) @ (w * null)
+
+    def lift(order: _Array) -> _Array:
+        W = np.zeros((F.shape[1], len(order)), complex)
+        W[after] = Vh.conj().T @ (w * ~null)[:, order]
+        W[before] += Vh.conj().T @ (w * null)[:, order]
+        return cast(_Map, data.lift)(back(W))
+
+    eigenvalues, seen = np.log(mu) / dt, data
+    if pairs:  # the model describes X, as a sequence
+        own = data.columns < source.m // 2
+        clock = data.clock._replace(t=data.clock.t[own], step=0.0)
+        seen = data._replace(F=data.F[:, own], clock=clock)
+    Z = _exponentials(eigenvalues * seen.clock.span, seen.clock.t, seen.clock.step)
+    b = _amplitudes(seen, C, Z, amplitudes == "first")
+    message = "Direct solution." + (f" The snapshots have rank {len(s)} only." if len(s) < rank else "")
+    errors = np.full(len(s), complex(np.nan, np.nan))
+    return _model(seen, eigenvalues, Z, C, b, lift if data.lift else None, source.real, errors, (True, 0, message))
+
+
+@_quiet
+def exact_dmd(
+    X: Any,
+    t: Any,
+    rank: int | None = None,
+    *,
+    axis: int = -1,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    progress: bool = False,
+) -> DMD:
+    """Compute the exact DMD (Algorithm 1): the best linear map from a snapshot to the next.
+
+    Noise biases its eigenvalues towards decay.
+
+    Parameters
+    ----------
+    X, axis, progress
+        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
+    t : array_like or scalar
+        The step, or times that are even to within 2% of it.
+    rank : int, optional
+        The number of POD modes to keep; by default that of `choose_rank`.
+    Y : array_like, optional
+        The successor of each snapshot in `X`, if that is not the next one. Amplitudes and
+        residual still describe `X` as a sequence.
+    amplitudes : {"optimal", "first"}
+        Fit the amplitudes to all snapshots, or to the first.
+
+    Returns
+    -------
+    DMD
+        A negative step eigenvalue has the imaginary part ``pi / step``, and one of zero
+        decays by the machine precision in a step.
+
+    Examples
+    --------
+    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).discrete_eigenvalues(1).round(8)
+    array([0.5+0.j])
+    """
+    return _classical(_forward, _source_of(X, axis, Y, progress), t, rank, amplitudes)
+
+
+@_quiet
+def fb_dmd(
+    X: Any,
+    t: Any,
+    rank: int | None = None,
+    *,
+    axis: int = -1,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    progress: bool = False,
+) -> DMD:
+    """Compute the forward-backward DMD, in which the biases of two directions cancel.
+
+    Parameters
+    ----------
+    X, t, rank, axis, Y, amplitudes, progress
+        As in `exact_dmd`.
+
+    Returns
+    -------
+    DMD
+
+    Examples
+    --------
+    >>> k = np.arange(20)
+    >>> fb_dmd([np.cos(2 * k), np.sin(2 * k)], 1).eigenvalues.imag.round(8)
+    array([ 2., -2.])
+    """
+    return _classical(_forward_backward, _source_of(X, axis, Y, progress), t, rank, amplitudes)
+
+
+@_quiet
+def tls_dmd(
+    X: Any,
+    t: Any,
+    rank: int | None = None,
+    *,
+    axis: int = -1,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    progress: bool = False,
+) -> DMD:
+    """Compute the total-least-squares DMD, which allows for noise on both sides of a step.
+
+    Parameters
+    ----------
+    X, t, rank, axis, Y, amplitudes, progress
+        As in `exact_dmd`.
+
+    Returns
+    -------
+    DMD
+
+    Examples
+    --------
+    >>> t = np.arange(20) / 10
+    >>> tls_dmd([np.cos(t), np.sin(t)], t).periods.round(4)
+    array([ 6.2832, -6.2832])
+    """
+    return _classical(_total_least_squares, _source_of(X, axis, Y, progress), t, rank, amplitudes)
+
+
+# ======================================================================================
+# Any separable model
+# ======================================================================================
+
+
+def _links(pattern: Any, columns: int, derivatives: int, size: int, parts: int, split: int) -> _Array:
+    """The links of `varpro`: each column is `parts` rows, each parameter `split` real ones."""
+    if pattern is None and not derivatives == size <= columns:
+        raise ValueError(f"D has {derivatives} columns for {size} parameters; say what they are with pattern")
+    pattern = np.asarray([(k, k) for k in range(size)] if pattern is None else pattern)
+    valid = pattern.shape == (derivatives, 2) and pattern.dtype.kind in "iu"
+    if not valid or (pattern < 0).any() or (pattern >= (columns, size)).any():
+        raise ValueError(
+            f"pattern must hold one (column of Phi < {columns}, parameter < {size}) for each of "
+            f"the {derivatives} columns of D"
+        )
+    links = [
+        (parts * j + row, parts * d + (row ^ imaginary), split * k + imaginary, 1 - 2 * imaginary * (1 - row))
+        for d, (j, k) in enumerate(pattern.tolist())
+        for row in range(parts)
+        for imaginary in range(split)
+    ]
+    return np.array(links, np.int64).reshape(-1, 4)
+
+
+def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> list[_Array]:
+    """The user's Phi and D, with samples along the rows."""
+    result = basis(alpha.copy())
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError("basis(alpha) must return the pair (Phi, D)")
+    arrays = [_as_floats(_as_numbers("the result of basis", A)) for A in result]
+    if any(A.ndim not in (1, 2) or len(A) != m or not A.size for A in arrays):
+        shapes = " and ".join(str(A.shape) for A in arrays)
+        raise ValueError(f"Phi and D must have {m} rows, like H; basis returned shapes {shapes}")
+    return [A.reshape(m, -1).T for A in arrays]
+
+
+def _real_rows(A: _Array, parts: int) -> _Array:
+    """For complex models, each row z as the rows [Re z, Im z] and [Im z, -Re z]."""
+    if parts == 2:
+        A = np.stack([A.real, A.imag, A.imag, -A.real], axis=1).reshape(2 * len(A), -1)
+    return np.ascontiguousarray(A, float)
+
+
+@_quiet
+def varpro(
+    H: ArrayLike,
+    basis: Callable[[_Array], Any],
+    alpha0: ArrayLike,
+    *,
+    pattern: ArrayLike | None = None,
+    jacobian: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+) -> SeparableFit:
+    """Minimize ``|H - Phi(alpha) B|`` over alpha and B, by variable projection.
+
+    Parameters
+    ----------
+    H : array_like, shape (m,) or (m, n)
+        One or many right-hand sides. Rows that are NaN throughout are left out.
+    basis : callable
+        ``basis(alpha)`` returns ``(Phi, D)``, both with m rows. The columns of ``D`` are
+        the non-zero derivatives of the columns of ``Phi``.
+    alpha0 : array_like
+        The start. If it is real, so are the parameters; if it is complex, ``Phi`` must be
+        analytic in them.
+    pattern : sequence of (int, int), optional
+        ``pattern[i] = (j, k)`` says that ``D[:, i]`` is the derivative of ``Phi[:, j]`` in
+        ``alpha[k]``. By default, column j depends on parameter j alone.
+    jacobian : {"auto", "kaufman", "full"}
+        "auto" uses Kaufman's Jacobian far from the minimum and the full one near it.
+    tol, max_iter
+        As in `opt_dmd`.
+
+    Returns
+    -------
+    SeparableFit
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 4, 20)[:, None]
+    >>> def basis(alpha):
+    ...     return 1 / (1 + alpha * x), -x / (1 + alpha * x) ** 2
+    >>> fit = varpro(5 / (1 + 2 * x[:, 0]), basis, [1.0])
+    >>> fit.alpha.round(8), fit.coefficients.round(8)
+    (array([2.]), array([5.]))
+    """
+    _check_choice("jacobian", jacobian, *_MATRICES)
+    tol, max_iter = _check_number("tol", tol, 0, 1), _check_count("max_iter", max_iter, 0)
+    given, start = _as_numbers("H", H), _as_vector("alpha0", alpha0)
+    if given.ndim not in (1, 2) or not given.size or not start.size:
+        raise ValueError("H must be a non-empty vector or matrix, and alpha0 a non-empty vector")
+    values = _as_floats(given).reshape(len(given), -1).T
+    kept = ~np.isnan(values).all(axis=0)
+    if not 0 < (unit := _norm(values := values[:, kept])) < math.inf:
+        raise ValueError("H must be finite, but for rows of NaN, and not all zero")
+    Phi, D = _call_basis(basis, start, len(given))
+    parts = 2 if complex in (values.dtype, start.dtype, Phi.dtype, D.dtype) else 1
+    links = _links(pattern, len(Phi), len(D), len(start), parts, start.itemsize // 8)
+    if len(Phi) * len(values) + len(start) > values.size:
+        raise ValueError(f"H has {values.size} values, too few for so many parameters; use fewer")
+    data, sizes = _real_rows(values / unit, parts)[::parts].copy(), [(Phi.shape, D.shape)]
+    box, ones = np.repeat([[-np.inf], [np.inf]], start.nbytes // 8, axis=1), np.ones((1, data.shape[1]))
+
+    def evaluate(x: _Array) -> _Point | None:
+        Phi, D = _call_basis(basis, x.view(start.dtype), len(given))
+        if (Phi.shape, D.shape) not in sizes or (parts == 1 and complex in (Phi.dtype, D.dtype)):
+            raise ValueError("basis must return the same shapes and types for every alpha")
+        peaks = np.repeat(abs(Phi[:, kept]).max(axis=1) + 1e-300, parts)
+        Phi, D = _real_rows(Phi[:, kept], parts) / peaks[:, None], _real_rows(D[:, kept], parts)
+        D[links[:, 1]] /= peaks[links[:, 0], None]
+        if not (np.isfinite(Phi).all() and abs(D).max() < 1e140):
+            return None
+        point = _make_point(x, links[:0, 0], box, _linearize(Phi, D, len(D), links, len(x), data, ones), 0)
+        return point._replace(B=point.B / peaks * unit)
+
+    if (first := evaluate(start.view(float))) is None:
+        raise ValueError("basis(alpha0) is not finite; choose another start")
+    matrices = (0, 1) if jacobian == "auto" else _MATRICES[jacobian]
+    point, converged, iterations, message = _descend(evaluate, first, matrices, tol, max_iter)
+    if not converged:
+        warnings.warn(message, ConvergenceWarning, 3)
+    B = point.B if parts == 1 else point.B.view(complex).conj()
+    B = B.T.reshape(-1, *given.shape[1:])
+    return SeparableFit(point.x.view(start.dtype), B, math.sqrt(point.cost), converged, iterations, message)
+
+
+# ======================================================================================
+# Tools on a result
+# ======================================================================================
+
+
+def _source_for(fit: DMD, X: Any, progress: bool = False) -> _Source:
+    """X, laid out like the data of a fit."""
+    if not isinstance(fit, DMD):
+        raise TypeError(f"fit must be a DMD, as opt_dmd returns; got {type(fit).__name__}")
+    source = _source_of(X, fit._axis, progress=progress)
+    if source.shape != fit.modes.shape[:-1]:
+        raise ValueError(
+            f"X has snapshots of shape {source.shape}, but the fit has {fit.modes.shape[:-1]}; "
+            "pass the data that were fitted"
+        )
+    return source
+
+
+def _lasso(gram: _Array, q: _Array, penalty: _Array) -> tuple[_Array, bool]:
+    """Minimize b* gram b - 2 Re(q* b) + penalty . |b|, where gram has a unit diagonal.
+
+    Accelerated proximal gradient steps, restarted whenever they turn uphill.
+    """
+    step, b = 1 / np.linalg.eigvalsh(gram)[-1], np.zeros_like(q)
+    ahead, streak = b, 0
+    for _ in range(100_000):
+        moved = ahead - step * (gram @ ahead - q)
+        new = moved * np.maximum(1 - step * penalty / 2 / (abs(moved) + 1e-300), 0)
+        if abs(new - ahead).max() <= 1e-12 * step * abs(q).max():
+            return new, True
+        streak = 0 if np.vdot(ahead - new, new - b).real > 0 else streak + 1
+        ahead, b = new + streak / (streak + 3) * (new - b), new
+    return b, False
+
+
+@_quiet
+def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
+    """Keep the few modes that matter most, and refit their amplitudes.
+
+    The modes kept are those with non-zero b at the minimum of
+    ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``, without
+    weights (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014).
+
+    Parameters
+    ----------
+    fit : DMD
+        From any variant.
+    X, t
+        The data that were fitted.
+    gamma : float
+        The price of amplitude, in the units of `X`: the higher, the fewer modes.
+
+    Returns
+    -------
+    DMD
+
+    Examples
+    --------
+    >>> t = np.arange(50.0)
+    >>> X = 2 + 0.01 * np.cos(t)
+    >>> sparsify(opt_dmd(X, t, 3), X, t, gamma=5).amplitudes.round(3)
+    array([2.])
+    """
+    source, gamma = _source_for(fit, X), _check_number("gamma", gamma, 0)
+    data = _load(source, _sample_times(t, source), len(fit.eigenvalues) + 1)
+    if not len(fit.eigenvalues):
+        return fit
+    clock, modes = data.clock, np.nan_to_num(fit._flat_modes())
+    Z, real = _exponentials(fit.eigenvalues * clock.span, clock.t, clock.step), fit._real and source.real
+    if data.lift:  # split the snapshots into their part in the span of Z, and the rest
+        Q = np.linalg.qr(np.vstack([Z.real, Z.imag]).T)[0]
+        data = data._replace(F=data.lift(Q), tail=_norm(data.F - data.F @ Q @ Q.T) ** 2)
+        Z = np.ascontiguousarray(Z @ Q)
+    gram, q = _term_gram(modes, Z, data.seen), ((data.F @ Z.conj().T) * modes.conj()).sum(axis=0)
+    norms = np.sqrt(gram.diagonal().real) + 1e-300
+    gram, q = gram / norms / norms[:, None], q / norms
+    at_t0 = np.exp(-clock.span * fit.growth_rates.clip(0))
+    b, converged = _lasso(gram, q, gamma / source.norm * at_t0 / norms)
+    keep = b != 0
+    if real:
+        keep |= np.isin(fit.eigenvalues.conj(), fit.eigenvalues[keep])
+    b = np.linalg.lstsq(gram[np.ix_(keep, keep)], q[keep], rcond=None)[0] / norms[keep]
+    message = f"Kept {keep.sum()} of {len(keep)} modes." + " Not converged: modes are too alike." * (not converged)
+    if not converged:
+        warnings.warn(message, ConvergenceWarning, 3)
+    status, errors = (converged and fit.converged, fit.iterations, message), fit.eigenvalue_errors[keep]
+    return _model(data, fit.eigenvalues[keep], Z[keep], modes[:, keep], b, None, real, errors, status)
+
+
+def _perturb(problem: _Problem, size: int, jitter: float, rng: np.random.Generator) -> tuple[_Problem, _Array]:
+    """The problem on `size` random snapshots, with normal errors in their times."""
+    t, m = problem.clock.t, len(problem.clock.t)
+    usable, order = np.flatnonzero(problem.profile[:m]), np.arange(m)
+    chosen = np.zeros(m)
+    chosen[rng.choice(usable, size, replace=False)] = 1
+    problem = problem.reweighted(np.tile(chosen, problem.parts))
+    if not jitter:
+        return problem, order
+    t = t + jitter * rng.standard_normal(m)
+    order = np.argsort(t)
+    columns = np.append(order, order + m)[: problem.parts * m]
+    clock = problem.clock._replace(t=t[order], step=0.0)
+    return replace(problem, H=problem.H.take(columns, 1), weights=problem.weights.take(columns, 1), clock=clock), order
+
+
+def _member(data: _Data, problem: _Problem, point: _Point, order: _Array, fit: DMD, Z: _Array) -> list[_Array]:
+    """A refit's eigenvalues, amplitudes and mixing matrix, matched to the modes of `fit`."""
+    alpha, owner, mixing = _expand(point, problem.parts)
+    t, span = problem.clock.t, data.clock.span
+    match = scipy.optimize.linear_sum_assignment(abs(fit.eigenvalues[:, None] * span - alpha) ** 2)[1]
+    own = len(problem.weights) > 1 or (not problem.options.project and data.weighted is data.F)
+    B = point.B if own else _coefficients(problem, point, lambda W: data.F @ W[np.argsort(order)])
+    alpha, ends = alpha[match], np.where(fit.growth_rates > 0, 1, 0)
+    peaks = np.where(alpha.real > 0, t[-1], t[0])
+    amplitudes = np.hypot.reduce(abs(B @ mixing), axis=0)[match] * np.exp(-alpha.real * peaks)
+    profile = problem.profile[: len(t)]
+    series = _exponentials(alpha, t, problem.clock.step) * profile
+    blend = np.linalg.lstsq(series.T, (Z[:, order] * profile).T, rcond=None)[0].T
+    blend *= np.exp(alpha * ends - alpha.real * peaks)
+    eigenvalues = _unscale(alpha, owner[match] >= problem.fixed, data.clock, problem.options)
+    return [eigenvalues, amplitudes * data.source.norm, blend]
+
+
+@_quiet
+def resample(
+    fit: DMD,
+    X: Any,
+    t: Any,
+    *,
+    trials: int = 100,
+    fraction: float | None = None,
+    time_jitter: Any = 0.0,
+    rng: Any = None,
+    progress: bool = False,
+) -> Ensemble:
+    """Estimate a fit's uncertainty by refitting subsets of the snapshots, or jittered times.
+
+    Each member is a descent from `fit`, under the options of `fit`. The variance among
+    subsets is multiplied by ``fraction / (1 - fraction)`` to estimate that of the full fit.
+
+    Parameters
+    ----------
+    fit : DMD
+        From `opt_dmd` or `fit_modes`.
+    X, t
+        The data that were fitted.
+    trials : int
+        The number of refits.
+    fraction : float, optional
+        The share of the snapshots in each; by default 0.8, or all with `time_jitter`.
+    time_jitter : float or duration
+        The standard deviation of the errors in the sample times.
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    progress : bool
+        Report progress on standard error.
+
+    Returns
+    -------
+    Ensemble
+
+    Examples
+    --------
+    >>> t = np.arange(100.0)
+    >>> X = np.cos(t) + np.random.default_rng(0).normal(0, 0.1, 100)
+    >>> ensemble = resample(opt_dmd(X, t, 2), X, t, rng=0)
+    >>> low, high = ensemble.band(120.0)
+    >>> bool(low < np.cos(120) < high)
+    True
+    """
+    source, trials = _source_for(fit, X, progress), _check_count("trials", trials, 2)
+    if (options := fit._options) is None or not len(fit.eigenvalues):
+        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
+    if isinstance(time_jitter, np.timedelta64 | datetime.timedelta):
+        time_jitter = float(_as_times(time_jitter))
+    jitter = _check_number("time_jitter", time_jitter, 0)
+    fraction = (1 if jitter else 0.8) if fraction is None else _check_number("fraction", fraction, 0, 1)
+    data = _load_for(options, source, _sample_times(t, source), len(fit.eigenvalues))
+    problem, seed, _, dropped = _pose(data, options, len(fit.eigenvalues))
+    m, rng = int(np.count_nonzero(problem.profile)) // problem.parts, np.random.default_rng(rng)
+    size = round(fraction * m)
+    if size == m and not jitter or size <= len(fit.eigenvalues) * (1 + 1 / data.channels):
+        raise ValueError(f"fraction={fraction} keeps {size} of {m} snapshots; a subset must leave some out and still determine the fit")
+    inflation = size / (m - size) if size < m else 1.0
+    jitter *= math.sqrt(1 - size / m if size < m else 1) / data.clock.span  # so as not to inflate its effect
+    free = fit.eigenvalues[~np.isin(fit.eigenvalues, np.append(options.fixed, options.fixed.conj() if options.paired else []))]
+    alpha, width = _terms(problem, free)
+    point = problem.evaluate(np.append(seed[0], alpha), np.append(seed[1], width))
+    huber = _first_huber_weights(problem) if options.loss == "huber" else None
+    descent, solved, huber = _minimize(problem, point, huber)
+    Z, members = _exponentials(fit.eigenvalues * data.clock.span, data.clock.t, data.clock.step), []
+    for done in range(1, trials + 1):
+        member, order = _perturb(problem, size, jitter, rng)
+        start = member.evaluate(descent.point.alpha, descent.point.width)
+        weights = None if huber is None else huber[:, np.append(order, order + len(order))[: huber.shape[1]]]
+        refit, member, _ = _minimize(member, start, weights)
+        if refit.converged:
+            members.append(_member(data, member, refit.point, order, fit, Z))
+        _report(progress, "resampling", done, trials)
+    if len(members) < 2:
+        raise ValueError(f"only {len(members)} of {trials} refits converged; lower the rank or raise fraction")
+    eigenvalues, amplitudes, blends = map(np.array, zip(*members, strict=True))
+
+    def spread(values: _Array) -> _Array:
+        deviations = values - values[0]
+        return np.hypot.reduce(abs(deviations - deviations.mean(axis=0))) * math.sqrt(inflation / (len(values) - 1))
+
+    # The noise level of each channel, and the covariance that it gives the coefficients.
+    profile = solved.profile[: len(data.clock.t)]
+    sigma = math.sqrt((descent.point.cost + dropped) / max(solved.freedom(descent.point), 1)) * (size < m)
+    scale = _split_weights(options.weights, source)[0]
+    levels = np.ones(source.n) if scale is None else scale
+    if len(solved.weights) > 1:
+        levels = np.sqrt((solved.weights**2).sum(axis=1) / (solved.profile**2).sum())
+    gram = (Z * profile) @ (Z * profile).conj().T
+    ends = np.where(fit.growth_rates > 0, data.clock.span, 0)
+    at_ends = np.exp(fit.eigenvalues * ends)
+    phases = np.exp(1j * fit.eigenvalues.imag * ends)
+    return Ensemble(
+        fit,
+        eigenvalues,
+        amplitudes,
+        spread(eigenvalues.view(float)).view(complex),
+        spread(amplitudes),
+        trials - len(members),
+        inflation,
+        ends,
+        (fit.amplitudes * abs(at_ends))[:, None] * blends,
+        phases.conj()[:, None] * np.linalg.pinv(gram, hermitian=True) * phases,
+        sigma * source.norm / levels,
+    )
