@@ -1141,7 +1141,8 @@ def _load(
 # Kernels
 #
 # All are real, and take C-contiguous arrays with time along the rows, so that each is
-# compiled once. `width[j]` is the number of rows of Phi that term j has.
+# compiled once. They call no BLAS: Numba would use SciPy's, whose threads fight NumPy's.
+# `width[j]` is the number of rows of Phi that term j has.
 # ======================================================================================
 
 
@@ -1149,9 +1150,8 @@ def _kernel(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
     """Compile on first use, with a cache on disk where there is room for one."""
     # Numba names cache files after the function, and imports the module to load them.
     function.__qualname__ = f"{__name__}.{function.__name__}"
-    jit: Any = functools.partial(
-        numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-    )
+    flags = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    jit: Any = functools.partial(numba.njit, fastmath={"reassoc", "contract"}, **flags)
     try:
         return cast(Callable[_Args, _Result], jit(cache=__name__ in sys.modules)(function))
     except RuntimeError:  # no writable folder
@@ -1208,13 +1208,41 @@ def _real_basis(Z: _Array, width: _Array, t: _Array, parts: int) -> tuple[_Array
 
 
 @_kernel
-def _scale_columns(A: _Array, weights: _Array) -> _Array:
-    """A * weights."""
-    scaled = np.empty(A.shape)
+def _inner(A: _Array, B: _Array) -> _Array:
+    """A B', two rows of each at a time."""
+    product = np.empty((len(A), len(B)))
+    for p in range(0, len(A), 2):
+        q = min(p + 1, len(A) - 1)
+        for j in range(0, len(B), 2):
+            k = min(j + 1, len(B) - 1)
+            pj = pk = qj = qk = 0.0
+            for i in range(A.shape[1]):
+                pj, pk = pj + A[p, i] * B[j, i], pk + A[p, i] * B[k, i]
+                qj, qk = qj + A[q, i] * B[j, i], qk + A[q, i] * B[k, i]
+            product[p, j], product[p, k], product[q, j], product[q, k] = pj, pk, qj, qk
+    return product
+
+
+@_kernel
+def _deflate(A: _Array, Q: _Array) -> _Array:
+    """Overwrite A with A - A Q'Q, and return A Q'."""
+    Y = _inner(A, Q)
+    for p in range(len(A)):
+        for j in range(0, len(Q), 2):
+            k = min(j + 1, len(Q) - 1)
+            first, second = Y[p, j], Y[p, k] * (k - j)
+            for i in range(A.shape[1]):
+                A[p, i] -= first * Q[j, i] + second * Q[k, i]
+    return Y
+
+
+@_kernel
+def _transpose(A: _Array) -> _Array:
+    flipped = np.empty((A.shape[1], A.shape[0]))
     for j in range(A.shape[0]):
         for i in range(A.shape[1]):
-            scaled[j, i] = A[j, i] * weights[i]
-    return scaled
+            flipped[i, j] = A[j, i]
+    return flipped
 
 
 @_kernel
@@ -1262,78 +1290,54 @@ def _back_substitute(Y: _Array, L: _Array) -> _Array:
 
 
 @_kernel
-def _regress(A: _Array, Q: _Array, L: _Array, misfit: _Array) -> _Array:
-    """Return the best coefficients A Q' inv(L), and write A - A Q'Q into `misfit`."""
-    Y = np.dot(A, Q.T)
-    np.dot(Y, Q, misfit)
-    for p in range(A.shape[0]):
-        for i in range(A.shape[1]):
-            misfit[p, i] = A[p, i] - misfit[p, i]
-    return _back_substitute(Y, L)
+def _derivative_products(D: _Array, q: int, Q: _Array, L: _Array, P: _Array, B: _Array) -> Any:
+    """The small matrices E E', B'B, C B, C C', T and W, overwriting D[:q] with E.
 
-
-@_kernel
-def _derivative_products(D: _Array, Q: _Array, L: _Array, P: _Array, B: _Array, q: int) -> Any:
-    """The small matrices E E', B'B, C B, C C', T and ((t * D) P') B.
-
-    The first q rows of D are the first derivatives; the others, if any, the second.
+    The other rows of D, if any, are second derivatives, and give further rows of C B.
     """
-    E = np.empty((q, D.shape[1]))
-    T = _regress(D[:q], Q, L, E)
-    C = np.dot(E, P.T)
-    second = np.dot(np.dot(D[q:], P.T), B)
-    return np.dot(E, E.T), np.dot(B.T, B), np.dot(C, B), np.dot(C, C.T), T, second
+    E, inverse = D[:q], np.zeros((len(L), len(L)))
+    T = _back_substitute(_deflate(E, Q), L)
+    for j in range(len(L)):
+        inverse[j, j] = 1
+    C, B, inverse = _inner(D, P), _transpose(B), _transpose(_back_substitute(inverse, L))
+    return _inner(E, E), _inner(B, B), _inner(C, B), _inner(C[:q], C[:q]), T, _inner(inverse, inverse)
 
 
 @_kernel
-def _assemble(products: Any, W: _Array, links: _Array, gradient: _Array, matrices: _Array) -> None:
+def _assemble(products: Any, links: _Array, gradient: _Array, matrices: _Array) -> None:
     """Add to the gradient, and to Kaufman's matrix, Golub and Pereyra's and the Hessian."""
-    EE, BB, CB, CC, T, second = products
+    EE, BB, CB, CC, T, W = products
     for a in range(len(links)):
         j, d, k, c = links[a, 0], links[a, 1], links[a, 2], links[a, 3]
         gradient[k] -= c * CB[d, j]
         for b in range(len(links)):
             J, e, K, sign = links[b, 0], links[b, 1], links[b, 2], c * links[b, 3]
             G1, G2 = BB[j, J] * EE[d, e], W[j, J] * CC[d, e]
-            S = second[e, j] if J == d and len(second) else 0.0
+            S = CB[len(EE) + e, j] if d == J and len(CB) > len(EE) else 0.0
             matrices[0, k, K] += sign * G1
             matrices[1, k, K] += sign * (G1 + G2)
             matrices[2, k, K] += sign * (G1 - G2 + T[d, J] * CB[e, j] + T[e, j] * CB[d, J] - S)
 
 
-@_kernel
-def _linearize(
-    Phi: _Array, D: _Array, q: int, links: _Array, size: int, H: _Array, weights: _Array
-) -> Any:
+def _linearize(Phi: _Array, D: _Array, q: int, links: _Array, size: int, H: _Array, weights: _Array) -> Any:
     """Project H onto the weighted Phi, and differentiate in `size` parameters.
 
-    `weights` has one row for all channels, or one for each. Returns f, the summed squares
-    of the rows' contributions, B, P, each W, the gradient and the three matrices.
+    `weights` has one row for all channels, or one for each. Returns f, the energy of each
+    row's contribution, B, P, each W, the gradient and the three matrices.
     """
     r, channels = len(Phi), len(H) // len(weights)
-    B, P, W = np.empty((len(H), r)), np.empty(H.shape), np.zeros((len(weights), r, r))
-    gradient, matrices, energy = np.zeros(size), np.zeros((3, size, size)), np.zeros(r)
-    for g in range(len(weights)):
-        rows = slice(g * channels, (g + 1) * channels)
-        Q = _scale_columns(Phi, weights[g])
+    P, gradient, matrices = H.copy(), np.zeros(size), np.zeros((3, size, size))
+    B, W, energy = np.empty((len(H), r)), np.empty((len(weights), r, r)), np.zeros(r)
+    for g, row in enumerate(weights):
+        Q, rows = Phi * row, slice(g * channels, (g + 1) * channels)
+        norms = np.einsum("ji,ji->j", Q, Q)
         L = _orthonormalize(Q)
-        coefficients = _regress(H[rows], Q, L, P[rows])
-        inverse = np.zeros((r, r))
-        for j in range(r):
-            inverse[j, j], square = 1.0, 0.0
-            for k in range(j + 1):
-                square += L[j, k] * L[j, k] if L[j, j] < math.inf else 0.0
-            for p in range(channels):
-                B[g * channels + p, j] = coefficients[p, j]
-                energy[j] += square * coefficients[p, j] * coefficients[p, j]
-        np.dot(_back_substitute(inverse, L).T, inverse, W[g])
-        products = _derivative_products(_scale_columns(D, weights[g]), Q, L, P[rows], coefficients, q)
-        _assemble(products, W[g], links, gradient, matrices)
-    cost = 0.0
-    for p in range(P.shape[0]):
-        for i in range(P.shape[1]):
-            cost += P[p, i] * P[p, i]
-    return cost, energy, B, P, W, gradient, matrices
+        B[rows] = _back_substitute(_deflate(P[rows], Q), L)
+        products = _derivative_products(D * row, q, Q, L, P[rows], B[rows])
+        _assemble(products, links, gradient, matrices)
+        W[g] = products[5]
+        energy += norms * products[1].diagonal()
+    return float(np.vdot(P, P)), energy, B, P, W, gradient, matrices
 
 
 @_kernel
@@ -1383,7 +1387,8 @@ def _bounded_step(
         for i in range(size):
             if free[i] and goal[i] != d[i]:
                 bound = box[1, i] if goal[i] > d[i] else box[0, i]
-                if (reach := (bound - x[i] - d[i]) / (goal[i] - d[i])) < fraction:
+                reach = (bound - x[i] - d[i]) / (goal[i] - d[i])
+                if reach < fraction:
                     fraction, k, wall = reach, i, bound
         for i in range(size):
             if free[i]:
@@ -1847,10 +1852,10 @@ def _scan_singles(problem: _Problem, point: _Point, P: _Array, Q: _Array) -> lis
         gains = []
         for alpha in np.array_split(rates + 1j * omega, 1 + len(rates) * P.shape[1] * 4 // _BLOCK):
             rows = _exponentials(alpha, problem.clock.t, problem.clock.step).real * problem.profile
-            E = np.empty(rows.shape)
-            _regress(rows, Q, np.eye(len(Q)), E)
+            E = rows.copy()
+            _deflate(E, Q)
             norms = (E**2).sum(axis=1) + 1e-20 * (rows**2).sum(axis=1) + 1e-300
-            gains += list((np.einsum("jt,pt->jp", E, P) ** 2).sum(axis=1) / norms)
+            gains += list((E @ P.T ** 2).sum(axis=1) / norms)
         k = int(np.argmax(gains))
         if not omega or _chance(problem, point, point.cost - gains[k], 1) < _FALSE_ALARM:
             found.append(_Candidate(gains[k], rates[k] + 1j * omega, 1))
@@ -1859,7 +1864,7 @@ def _scan_singles(problem: _Problem, point: _Point, P: _Array, Q: _Array) -> lis
 
 def _scan(problem: _Problem, point: _Point, room: int, count: int = 1) -> list[_Candidate]:
     """Terms that could fill part of `room` rows, the best gain per row first."""
-    Q = _scale_columns(problem.basis(point.alpha, point.width)[0], problem.profile)
+    Q = problem.basis(point.alpha, point.width)[0] * problem.profile
     _orthonormalize(Q)
     P = point.P
     if len(problem.weights) > 1:  # channels differ in their weights; Q is their average
@@ -1887,7 +1892,7 @@ def _chance(problem: _Problem, point: _Point, cost: float, rows: int, P: _Array 
     if samples <= 0:
         return 1.0
     if P is not None and cost > 0:
-        spread = _norm(np.einsum("pt,qt->pq", P, P) if len(P) < 32 else P @ P.T) / cost
+        spread = _norm(P @ P.T) / cost
         channels = 1 / min(max(spread**2 - 1 / samples, 1 / channels), 1)
     low, high = _band(problem, problem.clock.t)
     trials = 20 + (rows > 1) * problem.parts * 2 * (high - low)
@@ -2316,7 +2321,7 @@ def _rank_limit(data: _Data, rank: int | None, fixed: int) -> int:
 def _coefficients(problem: _Problem, point: _Point, times: _Map, Vh: _Array | None = None) -> _Array:
     """The best B for the snapshots that `times` combines, projected onto Vh if given."""
     weights = problem.weights[0]
-    Q = _scale_columns(problem.basis(point.alpha, point.width)[0], weights)
+    Q = problem.basis(point.alpha, point.width)[0] * weights
     L, m = _orthonormalize(Q), len(problem.clock.t)
     W = (Q if problem.parts == 1 else Q[:, :m] - 1j * Q[:, m:]).T
     W = W if Vh is None else Vh.conj().T @ (Vh @ W)
