@@ -47,6 +47,8 @@ References
    mode decomposition", SIAM J. Appl. Dyn. Syst. 17(1), 2018.
 """
 
+import cmath
+import contextlib
 import datetime
 import functools
 import itertools
@@ -85,6 +87,7 @@ __version__ = "0.1.0"
 
 _Array = NDArray[Any]
 _Range = tuple[float, float]
+_Terms = tuple[_Array, _Array]  # alpha in scaled time, and the number of real rows of each
 _Map = Callable[[_Array], _Array]
 _Args = ParamSpec("_Args")
 _Result = TypeVar("_Result")
@@ -111,9 +114,7 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
     return shielded
 
 
-# ======================================================================================
-# Results
-# ======================================================================================
+# Results ==================================================================================================
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -169,6 +170,15 @@ class _Options(NamedTuple):
     jacobian: str = "auto"
     tol: float = 1e-8
     max_iter: int = 200
+
+
+class _Overlaps(NamedTuple):
+    """Inner products of a fit's misfit and terms (or their real rows): enough for the residual of any subset."""
+
+    misfit: float  # squared, and relative
+    cross: _Array
+    gram: _Array
+    energy: float  # of the data
 
 
 def _as_times(t: Any) -> _Array:
@@ -251,7 +261,8 @@ class DMD:
     message: str
     _axis: int
     _real: bool
-    _overlaps: _Array  # inner products of the terms and, last, the misfit, over |X|^2
+    _overlaps: _Overlaps
+    _terms: _Array  # of the overlaps, that the modes are
     _options: _Options | None = None
 
     def __post_init__(self) -> None:
@@ -326,18 +337,14 @@ class DMD:
             keep[mask if np.size(mask) else []] = True  # type: ignore[index]
         except IndexError:
             raise ValueError(f"mask must be {len(keep)} booleans, or indices of modes") from None
-        merge = np.vstack([np.eye(len(keep) + 1)[:-1][keep], np.append(~keep, True)])
-        overlaps = merge @ self._overlaps @ merge.T
-        return replace(
-            self,
-            eigenvalues=self.eigenvalues[keep],
-            modes=self.modes[..., keep],
-            amplitudes=self.amplitudes[keep],
-            eigenvalue_errors=self.eigenvalue_errors[keep],
-            residual=math.sqrt(max(overlaps[-1, -1], 0)),
-            _overlaps=overlaps,
-            _options=self._options if keep.all() else None,
-        )
+        misfit, cross, gram, energy = self._overlaps
+        dropped = np.ones(len(cross) // (1 + self._real))
+        dropped[self._terms[keep]] = 0
+        dropped = dropped.repeat(1 + self._real)
+        residual = math.sqrt(max(misfit + (dropped @ (2 * cross + gram @ dropped)).real / energy, 0))
+        names = "eigenvalues", "modes", "amplitudes", "eigenvalue_errors", "_terms"
+        members = {name: getattr(self, name)[..., keep] for name in names}
+        return replace(self, residual=residual, _options=self._options if keep.all() else None, **members)
 
     def plot(self, modes: int = 3) -> Any:
         """Draw the eigenvalues, the amplitude spectrum and the leading `modes` modes.
@@ -472,9 +479,7 @@ class Ensemble:
         return f"Ensemble of {len(self.eigenvalues)} refits ({self.failed} failed) of a {table}"
 
 
-# ======================================================================================
-# Input
-# ======================================================================================
+# Input ====================================================================================================
 
 
 def _check_choice(name: str, value: Any, *choices: Any) -> None:
@@ -625,38 +630,26 @@ class _Clock(NamedTuple):
     span: float
     t: _Array
     step: float  # of t, if it is even to the last digits, and otherwise 0
+    nyquist: float  # pi over the step of a lattice that t lies on, to 2% of that step; otherwise infinite
     blur: float  # of t, from the rounding of the times given
     distinct: int
 
 
 def _make_clock(t: _Array) -> _Clock:
-    t0 = t[0] if t.dtype.kind == "M" else t[0].item()
+    t0, m = t[0] if t.dtype.kind == "M" else t[0].item(), len(t)
     elapsed = _since(t, t0)
     if not 1e-290 < (span := float(elapsed[-1])) < 1e290:
         raise ValueError("at least two distinct sample times are needed, with a finite span")
-    scaled, m = elapsed / span, len(t)
+    scaled = elapsed / span
     if abs(scaled - np.arange(m) / (m - 1)).max() <= 4 * _EPS:
-        return _Clock(t0, span, scaled, 1 / (m - 1), _EPS, m)
-    blur = _precision(t) * abs(t0) / span + _precision(t) if t.dtype.kind == "f" else _EPS
-    return _Clock(t0, span, scaled, 0.0, blur, 1 + np.count_nonzero(np.diff(scaled)))
-
-
-def _lattice(t: _Array, blur: float) -> tuple[_Array, float] | None:
-    """Integers k and a step h with t = k h + constant, to 2% of h or the blur of t."""
-    gaps = np.diff(t)
-    k = np.append(0, np.cumsum(np.rint(gaps / gaps[gaps > 0].min())))
-    centred = k - k.mean()
-    h = float(centred @ t / (centred @ centred))
-    fits = k[-1] < 1e9 and np.ptp(t - k * h) <= 2 * max(0.02 * h, min(blur, 0.1 * h))
-    return (k, h) if fits else None
-
-
-def _nyquist(clock: _Clock) -> float:
-    """The largest |Im alpha| without a lower alias; infinite off a lattice."""
-    if clock.step:
-        return math.pi / clock.step
-    lattice = _lattice(clock.t, clock.blur)
-    return math.pi / lattice[1] if lattice else math.inf
+        return _Clock(t0, span, scaled, 1 / (m - 1), math.pi * (m - 1), _EPS, m)
+    blur = _precision(t) * (abs(t0) / span + 1) if t.dtype.kind == "f" else _EPS
+    gaps = np.diff(scaled)
+    counts = np.rint(gaps / gaps[gaps > 0].min())  # of lattice steps
+    k = np.append(0, np.cumsum(np.rint(gaps / gaps[counts == 1].mean())))
+    h = float((k - k.mean()) @ scaled / (k.var() * m))
+    fits = k[-1] < 1e9 and np.ptp(scaled - k * h) <= 2 * max(0.02 * h, min(blur, 0.1 * h))
+    return _Clock(t0, span, scaled, 0.0, math.pi / h if fits else math.inf, blur, 1 + np.count_nonzero(gaps))
 
 
 def _split_weights(weights: _Array | None, source: "_Source") -> tuple[Any, Any]:
@@ -678,9 +671,7 @@ def _split_weights(weights: _Array | None, source: "_Source") -> tuple[Any, Any]
     return None, np.broadcast_to(roots, (*source.shape, source.m)).reshape(source.n, source.m)
 
 
-# ======================================================================================
-# Compression
-# ======================================================================================
+# Compression ==============================================================================================
 
 
 class _Factor:
@@ -943,6 +934,14 @@ class _PODSource(_Source):
         self.complete = self.U.complete and bool((self.seen == self.kept).all())
 
 
+def _solve(A: _Array, B: _Array) -> _Array:
+    """pinv(A) B, the quick way if A is square and safely regular."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if A.shape[0] == A.shape[1] and _norm(X := np.linalg.solve(A, B)) < 1e12:
+            return X
+    return np.linalg.lstsq(A, B, rcond=None)[0]
+
+
 def _power_iteration(
     times: _Map, project: _Map, m: int, size: int, rng: np.random.Generator
 ) -> Iterator[tuple[_Array, _Array, _Array, _Array]]:
@@ -966,11 +965,11 @@ def _leading(A: _Array, k: int, rough: bool = False) -> tuple[_Array, _Array, _A
 
     They are accurate to about ten digits or, if `rough`, good enough for a start.
     """
-    if min(A.shape) >= max(100, 6 * (k + 6)):
+    if min(A.shape) >= max(100, 12 * (k + 6)):
         rng = np.random.default_rng(0)
         rounds = _power_iteration(A.__matmul__, lambda U: U.conj().T @ A, A.shape[1], k + 6, rng)
         for done, (U, s, Vh, misfit) in enumerate(itertools.islice(rounds, 12)):
-            if (rough and done) or (misfit[:k] <= 1e-10 * s[:k] + 4 * _EPS * s[0]).all():
+            if (rough and done) or (misfit[:k] * (s[-1] / s[:k]) ** 2 <= 1e-11 * s[:k] + _EPS * s[0]).all():
                 return U[:, :k], s[:k], Vh[:k]
             if done and s[-1] > 0.35 * s[k - 1]:
                 break  # the gap is too narrow for quick convergence
@@ -1041,6 +1040,7 @@ class _Data(NamedTuple):
     seen: _Array | None  # where F has data, if not everywhere (F is X)
     lift: _Map | None  # W -> X W, unless F is X
     tail: float  # what a truncated F leaves out of the squared norm
+    energy: float = 1.0  # that squared norm
 
     @property
     def channels(self) -> int:
@@ -1137,13 +1137,10 @@ def _load(
     )
 
 
-# ======================================================================================
-# Kernels
-#
+# Kernels ==================================================================================================
 # All are real, and take C-contiguous arrays with time along the rows, so that each is
 # compiled once. They call no BLAS: Numba would use SciPy's, whose threads fight NumPy's.
 # `width[j]` is the number of rows of Phi that term j has.
-# ======================================================================================
 
 
 def _kernel(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
@@ -1159,52 +1156,33 @@ def _kernel(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 
 
 @_kernel
-def _exponentials(alpha: _Array, t: _Array, step: float) -> _Array:
-    """Z[j, i] = exp(alpha[j] t[i]), divided by its largest modulus, for sorted t.
+def _basis(x: _Array, width: _Array, t: _Array, step: float, parts: int, Phi: _Array) -> None:
+    """Fill Phi[0] with the rows of the terms, and Phi[1], Phi[2], ... with t times those before.
 
-    If `step` is not 0, t is even. Each entry is then the product of two of only
-    2 sqrt(m) exponentials, which loses no accuracy.
+    Term j is z = exp((x[2j] + i x[2j+1]) t) over its largest modulus, for sorted t. If `step` is not 0,
+    t is even, and each z is the product of two out of 2 sqrt(m) exponentials, at no loss of accuracy.
     """
-    m = len(t)
+    m, row = len(t), 0
     run = int(math.sqrt(m)) if step else 1
-    Z = np.empty((len(alpha), m), np.complex128)
-    turns = np.empty(run, np.complex128)
-    for j in range(len(alpha)):
-        rate, omega = alpha[j].real, alpha[j].imag
-        peak = t[m - 1] if rate > 0 else t[0]
+    turns = np.empty((run, 2))
+    for j in range(len(width)):
+        rate, omega, last = x[2 * j], x[2 * j + 1], row + width[j] - 1
+        peak, re0, im0, k = t[m - 1] if rate > 0 else t[0], 0.0, 0.0, run
         for i in range(run):
-            turns[i] = np.exp(complex(min(rate * i * step, 700.0), omega * i * step))
-        for start in range(0, m, run):
-            anchor = np.exp(complex(rate * (t[start] - peak), omega * t[start]))
-            for i in range(min(run, m - start)):
-                z = anchor * turns[i]
-                Z[j, start + i] = z if abs(z.real) + abs(z.imag) > 1e-100 else 0  # no subnormals
-    return Z
-
-
-@_kernel
-def _real_basis(Z: _Array, width: _Array, t: _Array, parts: int) -> tuple[_Array, _Array, _Array]:
-    """Phi, [t * Phi; t^2 * Phi] and the links, for real (1) or complex (2) data."""
-    m, rows = len(t), 0
-    for j in range(len(width)):
-        rows += width[j]
-    Phi, D = np.empty((rows, parts * m)), np.empty((2 * rows, parts * m))
-    links, row, count = np.empty((2 * rows, 4), np.int64), 0, 0
-    for j in range(len(width)):
-        for k in range(width[j]):
-            for part in range(parts):
-                sign = -1.0 if k + part == 2 else 1.0
-                for i in range(m):
-                    value = Z[j, i].imag if k + part == 1 else sign * Z[j, i].real
-                    Phi[row + k, part * m + i] = value
-                    D[row + k, part * m + i] = t[i] * value
-                    D[rows + row + k, part * m + i] = t[i] * t[i] * value
-            for imaginary in range(width[j]):  # d/d(Im alpha) swaps the two rows
-                links[count, 0], links[count, 1] = row + k, row + (k ^ imaginary)
-                links[count, 2], links[count, 3] = 2 * j + imaginary, 1 - 2 * imaginary * (1 - k)
-                count += 1
-        row += width[j]
-    return Phi, D, links[:count]
+            size = math.exp(min(rate * i * step, 700.0))
+            turns[i, 0], turns[i, 1] = size * math.cos(omega * i * step), size * math.sin(omega * i * step)
+        for i in range(m):
+            if k == run:
+                size, k = math.exp(rate * (t[i] - peak)), 0
+                re0, im0 = size * math.cos(omega * t[i]), size * math.sin(omega * t[i])
+            re, im, k = re0 * turns[k, 0] - im0 * turns[k, 1], re0 * turns[k, 1] + im0 * turns[k, 0], k + 1
+            factor = 1.0 if abs(re) + abs(im) > 1e-100 else 0.0  # subnormal numbers are slow
+            for order in range(len(Phi)):
+                if parts == 2:
+                    Phi[order, row, m + i], Phi[order, last, m + i] = factor * im, -factor * re
+                Phi[order, last, i], Phi[order, row, i] = factor * im, factor * re
+                factor *= t[i]
+        row = last + 1
 
 
 @_kernel
@@ -1247,34 +1225,20 @@ def _transpose(A: _Array) -> _Array:
 
 @_kernel
 def _orthonormalize(Q: _Array) -> _Array:
-    """Overwrite Phi with Q, where Phi = L Q, and return the lower triangle L.
+    """Overwrite Phi with Q, where Phi = L Q, by Gram-Schmidt twice, and return the triangle L.
 
-    This is Gram-Schmidt, repeated for a row that lost much of its norm. A row that
-    depends on those above it becomes zero, and infinity in L zeroes its coefficient.
+    A row that depends on those above it becomes zero, and infinity in L zeroes its coefficient.
     """
-    r, m = Q.shape
-    L = np.zeros((r, r))
-    for j in range(r):
-        whole = left = 0.0
-        for i in range(m):
-            whole += Q[j, i] * Q[j, i]
-        for _ in range(2):
-            for k in range(j):
-                overlap = 0.0
-                for i in range(m):
-                    overlap += Q[k, i] * Q[j, i]
-                for i in range(m):
-                    Q[j, i] -= overlap * Q[k, i]
-                L[j, k] += overlap
-            left = 0.0
-            for i in range(m):
-                left += Q[j, i] * Q[j, i]
-            if left > 0.1 * whole:
-                break
-        L[j, j] = math.sqrt(left) if left > 1e-24 * whole + 1e-280 else math.inf
-        inverse = 1 / L[j, j]
-        for i in range(m):
-            Q[j, i] *= inverse
+    L = np.empty((len(Q), len(Q)))
+    for j in range(len(Q)):
+        row = Q[j : j + 1]
+        whole, first, second = _inner(row, row)[0, 0], _deflate(row, Q[:j]), _deflate(row, Q[:j])
+        left = _inner(row, row)[0, 0]
+        for k in range(len(Q)):
+            L[j, k] = first[0, k] + second[0, k] if k < j else 0.0
+        L[j, j] = norm = math.sqrt(left) if left > 1e-24 * whole + 1e-280 else math.inf
+        for i in range(Q.shape[1]):
+            Q[j, i] /= norm
     return L
 
 
@@ -1295,10 +1259,10 @@ def _derivative_products(D: _Array, q: int, Q: _Array, L: _Array, P: _Array, B: 
 
     The other rows of D, if any, are second derivatives, and give further rows of C B.
     """
-    E, inverse = D[:q], np.zeros((len(L), len(L)))
+    E, inverse = D[:q], np.empty((len(L), len(L)))
     T = _back_substitute(_deflate(E, Q), L)
-    for j in range(len(L)):
-        inverse[j, j] = 1
+    for i in range(inverse.size):
+        inverse[i // len(L), i % len(L)] = i % (len(L) + 1) == 0
     C, B, inverse = _inner(D, P), _transpose(B), _transpose(_back_substitute(inverse, L))
     return _inner(E, E), _inner(B, B), _inner(C, B), _inner(C[:q], C[:q]), T, _inner(inverse, inverse)
 
@@ -1319,25 +1283,35 @@ def _assemble(products: Any, links: _Array, gradient: _Array, matrices: _Array) 
             matrices[2, k, K] += sign * (G1 - G2 + T[d, J] * CB[e, j] + T[e, j] * CB[d, J] - S)
 
 
-def _linearize(Phi: _Array, D: _Array, q: int, links: _Array, size: int, H: _Array, weights: _Array) -> Any:
-    """Project H onto the weighted Phi, and differentiate in `size` parameters.
+@_kernel
+def _linearize(rows: _Array, q: int, links: _Array, weights: _Array, out: Any) -> None:
+    """Project the data onto the weighted Phi, and differentiate; `rows` is [Phi; D], with q first derivatives.
 
-    `weights` has one row for all channels, or one for each. Returns f, the energy of each
-    row's contribution, B, P, each W, the gradient and the three matrices.
+    `weights` has one row for all channels, or one for each. `out` is (B, P, worth, gradient, matrices) of a
+    `_Point`, with the data in P and zeros elsewhere.
     """
-    r, channels = len(Phi), len(H) // len(weights)
-    P, gradient, matrices = H.copy(), np.zeros(size), np.zeros((3, size, size))
-    B, W, energy = np.empty((len(H), r)), np.empty((len(weights), r, r)), np.zeros(r)
-    for g, row in enumerate(weights):
-        Q, rows = Phi * row, slice(g * channels, (g + 1) * channels)
-        norms = np.einsum("ji,ji->j", Q, Q)
+    B, P, worth, gradient, matrices = out
+    r, channels, scaled = B.shape[1], len(P) // len(weights), np.empty(rows.shape)
+    for g in range(len(weights)):
+        for j in range(len(rows)):
+            for i in range(rows.shape[1]):
+                scaled[j, i] = rows[j, i] * weights[g, i]
+        Q, misfit = scaled[:r], P[g * channels : (g + 1) * channels]
         L = _orthonormalize(Q)
-        B[rows] = _back_substitute(_deflate(P[rows], Q), L)
-        products = _derivative_products(D * row, q, Q, L, P[rows], B[rows])
+        coefficients = _back_substitute(_deflate(misfit, Q), L)
+        products = _derivative_products(scaled[r:], q, Q, L, misfit, coefficients)
         _assemble(products, links, gradient, matrices)
-        W[g] = products[5]
-        energy += norms * products[1].diagonal()
-    return float(np.vdot(P, P)), energy, B, P, W, gradient, matrices
+        BB, W = products[1], products[5]
+        for j in range(r):
+            for p in range(channels):
+                B[g * channels + p, j] = coefficients[p, j]
+            if BB[j, j] > 0:
+                k = min(j + 1, r - 1)
+                slope, alone = W[j, k] / W[j, j], BB[j, j] / W[j, j]
+                more = (BB[k, k] - slope * (2 * BB[j, k] - slope * BB[j, j])) / (W[k, k] - slope * W[j, k])
+                worth[0, j] += BB[j, j] * _inner(L[j : j + 1], L[j : j + 1])[0, 0]
+                worth[1, j] += alone
+                worth[2, j] += alone + (more if 0 < more < math.inf else 0.0)
 
 
 @_kernel
@@ -1357,138 +1331,108 @@ def _sweep(A: _Array, k: int) -> None:
 
 @_kernel
 def _bounded_step(
-    x: _Array, box: _Array, g: _Array, G: _Array, N: _Array, share: float, damping: float
+    x: _Array, limits: _Array, reach: float, g: _Array, G: _Array, N: _Array, share: float, damping: float
 ) -> tuple[_Array, float, float]:
-    """Minimize 2 g'd + d'(M + damping diag(G)) d, M = G + share (N - G), for x + d in a box.
+    """Minimize 2 g'd + d'(M + damping diag(G)) d, where M = G + share (N - G), for x + d within limits.
 
-    The step heads for the minimum; a parameter that meets its bound stays there, and the
-    others turn to their new minimum. Returns x + d, the gain that M predicts (NaN if the
-    matrix is not positive definite), and the further damping that would halve the step.
+    A term moves by at most `reach` plus half its rate. The step heads for the minimum; a parameter that
+    meets its limit stays there, and the others turn to their new minimum. Returns x + d, the gain that M
+    predicts (NaN without positive definiteness), and the further damping that would halve the step.
     """
-    size = len(x)
-    A, free = np.empty((size, size)), np.zeros(size, np.bool_)
-    for i in range(size):
-        pressed = (x[i] <= box[0, i] and g[i] >= 0) or (x[i] >= box[1, i] and g[i] <= 0)
-        free[i] = G[i, i] > 1e-200 and not pressed
-        for j in range(size):
+    n = len(x)
+    A, work = np.empty((n + 1, n + 1)), np.empty((5, n))
+    new, low, high, d, free = work[0], work[1], work[2], work[3], work[4]
+    for i in range(n):
+        new[i], d[i], radius = x[i], 0.0, reach + abs(x[i - i % 2]) / 2
+        low[i], high[i] = max(limits[0, i], x[i] - radius), min(limits[1, i], x[i] + radius)
+        free[i] = (G[i, i] > 1e-200) & ((x[i] > low[i]) | (g[i] < 0)) & ((x[i] < high[i]) | (g[i] > 0))
+        for j in range(n):
             A[i, j] = G[i, j] + share * (N[i, j] - G[i, j])
         A[i, i] += (damping + 1e-14) * G[i, i]
-    new, d, goal = x.copy(), np.zeros(size), np.zeros(size)
-    for k in range(size):
-        if free[k]:
-            if not A[k, k] > 0:
+        A[i, n] = A[n, i] = A[n, n] = -g[i]
+    for i in range(n):
+        if free[i]:
+            if not A[i, i] > 0:
                 return new, math.nan, 0.0
-            _sweep(A, k)
-    for i in range(size):
-        for j in range(size):
-            goal[i] += A[i, j] * g[j] if free[i] and free[j] else 0.0
-    while True:
+            _sweep(A, i)  # the last column becomes the minimum over the free parameters
+    k = n
+    while k >= 0:
         fraction, k, wall = 1.0, -1, 0.0
-        for i in range(size):
-            if free[i] and goal[i] != d[i]:
-                bound = box[1, i] if goal[i] > d[i] else box[0, i]
-                reach = (bound - x[i] - d[i]) / (goal[i] - d[i])
-                if reach < fraction:
-                    fraction, k, wall = reach, i, bound
-        for i in range(size):
+        for i in range(n):
+            limit = high[i] if A[i, n] > d[i] else low[i]
+            if free[i] * abs(A[i, n] - d[i]) * fraction > abs(limit - x[i] - d[i]):
+                fraction, k, wall = abs((limit - x[i] - d[i]) / (A[i, n] - d[i])), i, limit
+        for i in range(n):
             if free[i]:
-                d[i] += fraction * (goal[i] - d[i])
-                new[i] = min(max(x[i] + d[i], box[0, i]), box[1, i])
-        if k < 0:
-            break
-        new[k], free[k], shift = wall, False, (d[k] - goal[k]) / A[k, k]
-        for i in range(size):
-            goal[i] += shift * A[k, i]
-        _sweep(A, k)
+                d[i] += fraction * (A[i, n] - d[i])
+                new[i] = wall if i == k else min(max(x[i] + d[i], low[i]), high[i])
+        if k >= 0:
+            free[k], A[k, n] = 0, A[k, n] - d[k]
+            _sweep(A, abs(k))
     slope = bend = length = 0.0
-    for i in range(size):
+    for i in range(n):
         slope, length = slope - g[i] * d[i], length + G[i, i] * d[i] * d[i]
-        for j in range(size):
+        for j in range(n):
             bend += d[i] * (G[i, j] + share * (N[i, j] - G[i, j])) * d[j]
     return new, 2 * slope - bend, slope / (length + 1e-300)
 
 
 @_kernel
-def _trust_box(alpha: _Array, width: _Array, fixed: int, bounds: _Array) -> tuple[_Array, _Array]:
-    """Clip the free terms into their bounds; return them and the limits of the next step.
-
-    `bounds` are those of Re alpha and of |Im alpha|. One step may change a row of Phi by
-    about its own size, and no more.
-    """
-    clipped, box = alpha.copy(), np.empty((2, 2 * len(alpha)))
-    for j in range(len(alpha)):
-        rate, omega = alpha[j].real, alpha[j].imag
-        slowest, fastest, lowest, highest = rate, rate, omega, omega
-        if j >= fixed:
-            slowest, fastest = bounds[0], bounds[1]
-            if width[j] == 2:
-                lowest = bounds[2] if omega >= 0 and bounds[2] else -bounds[3]
-                highest = -bounds[2] if omega < 0 and bounds[2] else bounds[3]
-        rate, omega = min(max(rate, slowest), fastest), min(max(omega, lowest), highest)
-        clipped[j], reach = complex(rate, omega), 2 + abs(rate) / 2
-        box[0, 2 * j], box[1, 2 * j] = max(slowest, rate - reach), min(fastest, rate + reach)
-        box[0, 2 * j + 1] = max(lowest, omega - reach)
-        box[1, 2 * j + 1] = min(highest, omega + reach)
-    return clipped, box
-
-
-@_kernel
-def _removal_costs(B: _Array, W: _Array, energy: _Array, width: _Array) -> _Array:
-    """For each term, by how much f would rise without it, and the term's own energy."""
-    costs, j, channels = np.zeros((2, len(width))), 0, len(B) // len(W)
-    for term in range(len(width)):
-        k = j + width[term] - 1
-        for p in range(len(B)):
-            g = p // channels
-            slope = W[g, j, k] / W[g, j, j] if W[g, j, j] > 0 else 0.0
-            rest = W[g, k, k] - slope * W[g, j, k]
-            costs[0, term] += B[p, j] ** 2 / W[g, j, j] if W[g, j, j] > 0 else 0.0
-            costs[0, term] += (B[p, k] - slope * B[p, j]) ** 2 / rest if k > j and rest > 0 else 0.0
-        costs[1, term] = energy[j] + (energy[k] if k > j else 0.0)
-        j = k + 1
-    return costs
-
-
-@_kernel
-def _spread(rows: _Array, z: _Array, position: _Array, size: int) -> _Array:
-    """Spread rows * z from real positions onto a periodic grid, by exp(-pi x^2 / 8)."""
-    grid = np.zeros((len(rows), size + 12), np.complex128)
-    bell, fall = np.empty(12, np.complex128), math.exp(-math.pi / 4)
+def _spread(rows: _Array, z: _Array, position: _Array, grid: _Array) -> None:
+    """Add rows * z, at real positions, to a periodic grid, spread over 12 cells by exp(-pi x^2 / 8)."""
     for i in range(len(z)):
         cell = math.floor(position[i]) - 5
         x = cell - position[i]
         height, ratio = math.exp(-math.pi / 8 * x * x), math.exp(-math.pi / 8 * (2 * x + 1))
-        for k in range(12):
-            bell[k] = z[i] * height
-            height, ratio = height * ratio, ratio * fall
-        cell %= size
-        for p in range(len(rows)):
-            for k in range(12):
-                grid[p, cell + k] += complex(rows[p, i] * bell[k].real, rows[p, i] * bell[k].imag)
-    for p in range(len(rows)):
-        for k in range(12):
-            grid[p, k] += grid[p, size + k]
-    return grid
+        cell %= len(grid)
+        for _ in range(12):
+            re, im = z[i].real * height, z[i].imag * height
+            for p in range(rows.shape[1]):
+                grid[cell, p] += complex(rows[i, p] * re, rows[i, p] * im)
+            cell, height, ratio = cell + 1 if cell + 1 < len(grid) else 0, height * ratio, ratio * math.exp(-math.pi / 4)
 
 
-# ======================================================================================
-# Solver
-# ======================================================================================
+def _rows(alpha: _Array, clock: _Clock, width: _Array | None = None, parts: int = 1, orders: int = 1) -> _Array:
+    """The rows of `_basis`, stacked; by default, Re z and Im z for each alpha."""
+    width = np.full(len(alpha), 2, np.int64) if width is None else width
+    Phi = np.empty((orders, sum(width.tolist()), parts * len(clock.t)))
+    _basis(alpha.view(float), width, clock.t, clock.step, parts, Phi)
+    return Phi.reshape(-1, Phi.shape[2])
+
+
+def _complex(rows: _Array) -> _Array:
+    """Each z from its rows Re z and Im z."""
+    return rows[::2] + 1j * rows[1::2]
+
+
+def _link_block(row: int, derivative: int, parameter: int, width: int, split: int) -> list[tuple[int, ...]]:
+    """Links of a term with `width` rows to a parameter of `split` real parts; Im alpha swaps the rows."""
+    cases = itertools.product(range(width), range(split))
+    return [(row + k, derivative + (k ^ im), parameter + im, 1 - 2 * im * (1 - k)) for k, im in cases]
+
+
+@functools.lru_cache(maxsize=256)
+def _exponential_links(*width: int) -> _Array:
+    rows = itertools.accumulate(width, initial=0)
+    blocks = [_link_block(row, row, 2 * j, w, w) for j, (w, row) in enumerate(zip(width, rows, strict=False))]
+    return np.array([link for block in blocks for link in block], np.int64).reshape(-1, 4)
+
+
+# Solver ===================================================================================================
 
 
 class _Point(NamedTuple):
     """A separable problem with data of norm 1, linearized at the real parameters x."""
 
     x: _Array
-    width: _Array  # of each term; a term's parameters are Re alpha and Im alpha
-    box: _Array  # lower and upper limits of the next step
-    swell: float  # the size of the rows' contributions; large if they cancel
-    noise: float  # the rounding error of the cost
+    limits: _Array  # lower and upper, of x
+    width: _Array  # of each exponential term, whose parameters are Re alpha and Im alpha
     cost: float
-    energy: _Array
+    swell: float  # the size of the rows' contributions: large if they cancel
+    noise: float  # the rounding error of the cost
     B: _Array
     P: _Array
-    W: _Array
+    worth: _Array  # of each row: its energy, and the rise in cost without it, and without the next one too
     gradient: _Array
     matrices: _Array
 
@@ -1498,16 +1442,19 @@ class _Point(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return len(self.energy)
+        return self.B.shape[1]
 
 
-def _make_point(x: _Array, width: _Array, box: _Array, linearized: Any, phase: float) -> _Point:
-    """`phase` is the rounding error of an entry of Phi, in units of the last place."""
-    cost, energy, _, P = linearized[:4]
-    swell = math.sqrt(1 + sum(energy.tolist()))
-    error = 2 * _EPS * swell * (1 + phase)
+def _make_point(place: Any, rows: _Array, r: int, q: int, links: _Array, H: _Array, weights: _Array) -> _Point:
+    """Run `_linearize` at place = (x, limits, width), on r rows of Phi and q first derivatives."""
+    x, _, width = place
+    P, worth, size = H.copy(), np.zeros((3, r)), len(x)
+    out = np.zeros((len(H), r)), P, worth, np.zeros(size), np.zeros((3, size, size))
+    _linearize(rows, q, links, weights, out)
+    cost, swell = float(np.vdot(P, P)), math.sqrt(1 + sum(worth[0].tolist()))
+    error = 2 * _EPS * swell * (1 + max(map(abs, x[1 : 2 * len(width) : 2].tolist()), default=0))  # of P
     noise = error**2 + 2 * math.sqrt(cost) * (_EPS * swell + error / math.sqrt(P.shape[1]))
-    return _Point(x, width, box, swell, noise, *linearized)
+    return _Point(x, place[1], width, cost, swell, noise, *out)
 
 
 class _Descent(NamedTuple):
@@ -1527,15 +1474,13 @@ _OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
 
 def _propose(point: _Point, matrices: tuple[int, int], damping: float) -> tuple[_Array, float, float]:
     """The step of `_bounded_step` with the best matrix that is positive definite."""
-    G, N = point.matrices[matrices[0]], point.matrices[matrices[1]]
-    step = _bounded_step(point.x, point.box, point.gradient, G, N, 0.0, damping)
-    while math.isnan(step[1]) and damping < 1:  # G is singular, up to rounding
-        damping = 100 * damping + 1e-12
-        step = _bounded_step(point.x, point.box, point.gradient, G, N, 0.0, damping)
+    reach = 2.0 if len(point.width) else math.inf  # changes an exponential by about its own size
+    model = point.x, point.limits, reach, point.gradient, point.matrices[matrices[0]], point.matrices[matrices[1]]
+    while math.isnan((step := _bounded_step(*model, 0.0, damping))[1]) and damping < 1:
+        damping = 100 * damping + 1e-12  # the matrix is singular, up to rounding
     if step[1] < 0.1 * point.cost and matrices[0] != matrices[1]:  # near a minimum
         for share in 1.0, 0.8, 0.5:
-            newton = _bounded_step(point.x, point.box, point.gradient, G, N, share, damping)
-            if newton[1] >= 0:
+            if (newton := _bounded_step(*model, share, damping))[1] >= 0:
                 return newton
     return step
 
@@ -1581,7 +1526,7 @@ def _descend(
     return _Descent(point, False, max_iter, _OUT_OF_STEPS)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Problem:
     """An exponential fit, in scaled time, to weighted real data H of norm 1."""
 
@@ -1589,32 +1534,41 @@ class _Problem:
     weights: _Array  # of Phi: one row, or one for each row of H
     clock: _Clock
     parts: int  # 1 for conjugate pairs; 2 for complex data, as [Re X, Im X]
-    fixed: int  # the number of leading terms that do not move
-    bounds: _Array  # lower and upper, of Re alpha and of |Im alpha|
+    fixed: _Terms  # which lead every set of terms
+    growth: _Range
+    band: _Range  # of |Im alpha|
     options: _Options
     channels: int  # that H stands for
     precision: float  # of the data
+    progress: bool
 
     def evaluate(self, alpha: _Array, width: _Array) -> _Point:
-        alpha, box = _trust_box(alpha, width, self.fixed, self.bounds)
-        (Phi, D, links), x = self.basis(alpha, width), alpha.view(float)
-        linearized = _linearize(Phi, D, len(Phi), links, len(x), self.H, self.weights)
-        return _make_point(x, width, box, linearized, max(map(abs, x[1::2].tolist()), default=0))
+        """The point nearest to these terms that meets the bounds."""
+        (slowest, fastest), (low, high), limits = self.growth, self.band, []
+        for j, (a, rows) in enumerate(zip(alpha.tolist(), width.tolist(), strict=True)):
+            band = (-high, high) if not low else (low, high) if a.imag >= 0 else (-high, -low)
+            free = j >= len(self.fixed[0])
+            limits += [(slowest, fastest) if free else (a.real,) * 2, band if free and rows == 2 else (a.imag,) * 2]
+        box = np.array(limits, float).reshape(-1, 2).T.copy()
+        return self._at(np.minimum(np.maximum(alpha.view(float), box[0]), box[1]), box, width)
 
-    def basis(self, alpha: _Array, width: _Array) -> tuple[_Array, _Array, _Array]:
-        t, step = self.clock.t, self.clock.step
-        return _real_basis(_exponentials(alpha, t, step), width, t, self.parts)
+    def _at(self, x: _Array, limits: _Array, width: _Array) -> _Point:
+        rows, links = _rows(x, self.clock, width, self.parts, 3), _exponential_links(*width.tolist())
+        return _make_point((x, limits, width), rows, len(rows) // 3, len(rows) // 3, links, self.H, self.weights)
+
+    def basis(self, point: _Point) -> _Array:
+        return _rows(point.x, self.clock, point.width, self.parts)
 
     def descend(self, point: _Point, tol: float, max_iter: int) -> _Descent:
-        def evaluate(x: _Array) -> _Point:
-            return self.evaluate(x.view(complex), point.width)
+        matrices, steps = _MATRICES[self.options.jacobian], min(max_iter, self.options.max_iter)
+        return _descend(lambda x: self._at(x, point.limits, point.width), point, matrices, tol, steps)
 
-        steps = min(max_iter, self.options.max_iter)
-        return _descend(evaluate, point, _MATRICES[self.options.jacobian], tol, steps)
-
-    def relax(self, alpha: _Array, width: _Array, tol: float = 1e-2, steps: int = 8) -> _Point:
-        """A short descent from a new set of terms."""
-        return self.descend(self.evaluate(alpha, width), tol, steps).point
+    def relax(self, point: _Point, drop: Sequence[int] = (), add: Sequence[complex] = (), width: int = 2) -> _Point:
+        """A short descent from the terms of a point, without some and with others of one width."""
+        keep = [j for j in range(len(point.width)) if j not in drop]
+        alpha = np.concatenate([point.alpha[keep], np.array(add, complex)])
+        widths = np.concatenate([point.width[keep], np.full(len(add), width, np.int64)])
+        return self.descend(self.evaluate(alpha, widths), 1e-2, 8).point
 
     def reweighted(self, factors: _Array) -> "_Problem":
         """The problem with further weights. Coefficients keep their units."""
@@ -1623,103 +1577,100 @@ class _Problem:
 
     def floor(self, point: _Point) -> float:
         """The cost that the rounding of data and times would explain."""
-        blur = self.clock.blur * abs(point.x).max(initial=1)
-        return float((2 * self.precision + blur) ** 2 + 25 * point.noise)
+        blur = self.clock.blur * max(map(abs, point.x.tolist()), default=0)
+        return (2 * self.precision + blur) ** 2 + 25 * point.noise
 
-    def freedom(self, point: _Point) -> float:
+    def freedom(self, point: _Point) -> int:
         """Degrees of freedom of the misfit."""
         entries = np.count_nonzero(self.weights) * (self.channels if len(self.weights) == 1 else 1)
-        return float(entries - point.rows * self.channels - np.count_nonzero(point.box[0] < point.box[1]))
+        return int(entries - point.rows * self.channels - np.count_nonzero(point.limits[0] < point.limits[1]))
 
-    @functools.cached_property
+    @property
     def profile(self) -> _Array:
-        """One weight for each column of H."""
-        if len(self.weights) == 1:
-            return self.weights[0]
-        return np.sqrt(np.mean(self.weights**2, axis=0))
+        """A weight for each column of H; with `levels`, an outer product close to `weights`."""
+        return self.weights[0] if len(self.weights) == 1 else np.sqrt(np.mean(self.weights**2, axis=0))
 
-    @functools.cached_property
-    def nyquist(self) -> float:
-        return _nyquist(self.clock)
+    @property
+    def levels(self) -> _Array:
+        return np.linalg.norm(self.weights, axis=1, keepdims=True) / _norm(self.profile) + 1e-150
 
-
-def _cross(problem: _Problem, point: _Point) -> _Point:
-    """Carry a descent through a double real eigenvalue, where two rates become a pair."""
-    if problem.parts == 2 or problem.bounds[2] or problem.bounds[0] == problem.bounds[1]:
-        return point
-    terms = list(zip(point.alpha.tolist(), point.width.tolist(), strict=True))
-    free = range(problem.fixed, len(terms))
-    rates = sorted((terms[j][0].real, j) for j in free if terms[j][1] == 1 and not terms[j][0].imag)
-    groups = [([j], terms[j][0].real, abs(terms[j][0].imag)) for j in free if terms[j][1] == 2]
-    if problem.bounds[3]:
-        groups += [([j, k], (a + b) / 2, (b - a) / 2) for (a, j), (b, k) in itertools.pairwise(rates)]
-    best = point
-    for members, rate, gap in groups:
-        if gap < (offset := 0.5 + abs(rate) / 5):
-            new = [rate + 1j * offset] if len(members) == 2 else [rate - offset, rate + offset]
-            trial = problem.relax(*_edit(point, members, new, len(members)), 1e-4, 30)
-            best = trial if _better(trial, best) else best
-    return best if best is point else _cross(problem, best)
-
-
-def _edit(point: _Point, drop: Sequence[int], add: Sequence[complex] = (), width: int = 2) -> Any:
-    """The terms of a point, without some and with others of one width."""
-    keep = [j for j in range(len(point.width)) if j not in drop]
-    alpha = np.concatenate([point.alpha[keep], np.array(add, complex)])
-    return alpha, np.concatenate([point.width[keep], np.full(len(add), width, np.int64)])
+    @property
+    def rigid(self) -> bool:
+        """Whether the bounds leave room for one real eigenvalue at most, in a model of pairs."""
+        return self.parts == 1 and (self.band[0] > 0 or self.growth[0] == self.growth[1])
 
 
 def _better(new: _Point, old: _Point) -> bool:
-    safe = new.swell <= max(_MAX_SWELL, old.swell)
-    return safe and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
+    return new.swell <= max(_MAX_SWELL, old.swell) and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
+
+
+def _cross(problem: _Problem, point: _Point) -> _Point:
+    """Carry a descent through a double real eigenvalue, where two rates become a pair or the reverse."""
+    if problem.parts == 2 or problem.rigid:
+        return point
+    free = list(zip(point.alpha.tolist(), point.width.tolist(), itertools.count()))[len(problem.fixed[0]) :]
+    rates = sorted((a.real, j) for a, width, j in free if width == 1 and not a.imag and problem.band[1])
+    groups = [([j], a.real, abs(a.imag)) for a, width, j in free if width == 2]
+    groups += [([j, k], (a + b) / 2, (b - a) / 2) for (a, j), (b, k) in itertools.pairwise(rates)]
+    for members, rate, gap in groups:
+        if gap < (offset := 0.5 + abs(rate) / 5):
+            new = [rate + 1j * offset] if len(members) == 2 else [rate - offset, rate + offset]
+            trial = problem.descend(problem.relax(point, members, new, len(members)), 1e-4, 30).point
+            if _better(trial, point):
+                return _cross(problem, trial)
+    return point
+
+
+def _refine(problem: _Problem, point: _Point) -> _Point:
+    """Descend until the cost is known well enough to compare fits."""
+    return _cross(problem, problem.descend(point, 1e-4, 30).point)
 
 
 def _unalias(problem: _Problem, point: _Point) -> _Point:
     """Move frequencies into the Nyquist band, where the bounds and the data allow it."""
-    if max(map(abs, point.x[1::2].tolist()), default=0) <= math.pi * (problem.clock.distinct - 1):
-        return point  # no lattice is coarser than the mean step
-    alpha, period = point.alpha.copy(), 2 * problem.nyquist
-    folded = alpha.imag - period * np.rint(alpha.imag / period)
-    moved = (abs(alpha.imag) > period / 2) & (abs(folded) >= problem.bounds[2]) & (point.width == 2)
-    moved[: problem.fixed] = False
-    if not moved.any():
+    nyquist, alpha = problem.clock.nyquist, point.alpha.tolist()
+    for j in range(len(problem.fixed[0]), len(alpha)):
+        folded = math.remainder(alpha[j].imag, 2 * nyquist)
+        if abs(folded) >= problem.band[0] and point.width[j] == 2:
+            alpha[j] = complex(alpha[j].real, folded)
+    if alpha == point.alpha.tolist():
         return point
-    alpha.imag[moved] = folded[moved]
-    trial = problem.relax(alpha, point.width, 1e-4)
+    trial = problem.descend(problem.evaluate(np.array(alpha), point.width), 1e-4, 30).point
     return trial if trial.cost <= 1.001 * point.cost + problem.floor(point) else point
 
 
-def _huber_weights(problem: _Problem, misfit: _Array) -> _Array:
-    """min(1, c / |misfit|), where c is twice the median: 1.345 sigma for normal noise."""
-    size = np.hypot.reduce(abs(misfit).reshape(len(misfit), problem.parts, -1), axis=1)
-    size, data = np.tile(size, problem.parts), abs(problem.H[problem.H != 0])
-    informative = size[(problem.weights > 0) & problem.H.any(axis=1)[:, None]]
-    threshold = max(2 * np.median(informative), 1e-12 * np.median(data) if data.size else 1)
+def _huber_weights(problem: _Problem, point: _Point | None = None) -> _Array:
+    """min(1, c / |misfit|), where c is twice the median misfit: 1.345 sigma for normal noise.
+
+    Before there is a fit, the misfit is that of each channel's median.
+    """
+    H, seen, shape = problem.H, problem.weights > 0, (len(problem.H), problem.parts, -1)
+    if point:
+        model = point.B @ problem.basis(point)
+    else:
+        values = np.where(seen | ~seen.any(axis=1, keepdims=True), H / (problem.weights + ~seen), np.nan)
+        model = np.nanmedian(values.reshape(shape), axis=2).repeat(len(problem.clock.t), axis=1)
+    size = np.tile(np.hypot.reduce(abs(H - problem.weights * model).reshape(shape), axis=1), problem.parts)
+    informative = size[seen & H.any(axis=1, keepdims=True) & (size > 0 if point is None else True)]
+    threshold = max(2 * np.median(informative) if informative.size else 0, 1e-12 * abs(H).mean(), 1e-300)
     return threshold / np.maximum(size, threshold)
 
 
-def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_Descent, _Problem, Any]:
-    """The last descent. Given first Huber weights, reweight until they settle.
-
-    Also returns the problem that the result solves, and the Huber weights in it.
-    """
+def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_Descent, _Array | None]:
+    """The last descent. Given first Huber weights, reweight until they settle, and return the last."""
     tol, max_iter = problem.options.tol, problem.options.max_iter
     if huber is None:
-        return problem.descend(point, tol, max_iter), problem, None
+        return problem.descend(point, tol, max_iter), None
     for iteration in range(1, max_iter + 1):
-        weighted = problem.reweighted(np.sqrt(huber))
-        point = weighted.relax(point.alpha, point.width, tol, 1)
-        misfit = problem.H - problem.weights * (point.B @ problem.basis(point.alpha, point.width)[0])
-        previous, huber = huber, _huber_weights(problem, misfit)
-        change = _norm(point.P * (huber / previous - 1)) ** 2
-        if change <= max(1e4 * tol**2 * point.cost, 1e4 * point.noise * _EPS + 1e-28):
-            return weighted.descend(point, tol, max_iter)._replace(iterations=iteration), weighted, previous
-    return _Descent(point, False, max_iter, _OUT_OF_STEPS), weighted, previous
+        weighted, previous = problem.reweighted(np.sqrt(huber)), huber
+        point = weighted.descend(weighted.evaluate(point.alpha, point.width), tol, 1).point
+        huber = _huber_weights(problem, point)
+        if _norm(point.P * (huber / previous - 1)) ** 2 <= 1e4 * tol**2 * point.cost + 1e-26 * point.swell**2:
+            return weighted.descend(point, tol, max_iter)._replace(iterations=iteration), previous
+    return _Descent(point, False, max_iter, _OUT_OF_STEPS), huber
 
 
-# ======================================================================================
-# Search
-# ======================================================================================
+# Search ===================================================================================================
 
 
 class _Candidate(NamedTuple):
@@ -1728,114 +1679,93 @@ class _Candidate(NamedTuple):
     width: int
 
 
-def _fourier(rows: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
-    """S[p, k] = sum(rows[p] z exp(i omega[k] t)), for even omega and any t.
+def _fourier(columns: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
+    """S[k, p] = sum(columns[:, p] z exp(i omega[k] t)), for even omega and any t, to about five digits.
 
-    The samples are spread by a Gaussian onto a grid for the FFT, which is then divided
-    by the Gaussian's transform. That is good to about five digits.
+    The samples are spread by a Gaussian onto a grid for the FFT, which is divided by the Gaussian's transform.
     """
     count = len(omega)
     size = min(c << max(math.ceil(math.log2(2 * count / c)), 3) for c in (2, 3, 5))
-    k, turn = np.arange(count) - count // 2, (omega[1] - omega[0]) / (2 * np.pi)
-    grid = _spread(rows, z * np.exp(1j * omega[count // 2] * t), t * (turn * size), size)
-    S = np.fft.ifft(grid[:, :size], norm="forward").take(k, axis=1)
-    S *= np.exp(8 * np.pi / size**2 * k**2) / math.sqrt(8)
+    k, grid = np.arange(count) - count // 2, np.zeros((size, columns.shape[1]), complex)
+    position = t * ((omega[1] - omega[0]) * size / (2 * np.pi))
+    _spread(np.ascontiguousarray(columns), z * np.exp(1j * omega[count // 2] * t), position, grid)
+    S = np.fft.ifft(grid, axis=0, norm="forward").take(k, axis=0)
+    S *= np.exp(8 * np.pi / size**2 * k[:, None] ** 2) / math.sqrt(8)
     return S
 
 
-def _pair_gains(P: _Array, Q: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
-    """For each omega, the gain from adding the rows Re and Im of y = z exp(i omega t).
+def _pair_gains(columns: _Array, sides: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
+    """For each omega, the gain from adding the rows Re y and Im y, where y = z exp(i omega t).
 
-    Once Q is projected out of y, their 2 x 2 Gram matrix is fixed by sum |y|^2 and sum y^2.
+    `columns` is [P' Q'], and the two columns of `sides` mark which is which. Once Q is projected out of y,
+    the Gram matrix of its two rows follows from a = sum |y|^2 and b = sum y^2.
     """
-    rows, batch = np.vstack([P, Q]), max(1, _BLOCK // 16 // len(omega))
-    member = np.arange(len(rows)) < len(P)
-    power, square = np.zeros((2, len(omega))), np.zeros((2, len(omega)), complex)
-    for start in range(0, len(rows), batch):
-        S = _fourier(rows[start : start + batch], z, t, omega)
-        for side, part in enumerate(np.split(S, [member[start : start + batch].sum()])):
-            power[side] += (part.real**2 + part.imag**2).sum(axis=0)
-            square[side] += (part * part).sum(axis=0)
-    whole = (abs(z) ** 2).sum()
-    a = np.maximum(whole - power[1], 0) + 1e-4 * whole + 1e-300  # covers the FFT's error
-    b = _fourier(np.ones((1, len(t))), z * z, t, 2 * omega)[0] - square[1]
+    power, square = np.zeros((len(omega), 2)), np.zeros((len(omega), 2), complex)
+    for start in range(0, len(sides), batch := max(1, _BLOCK // 16 // len(omega))):
+        S, side = _fourier(columns[:, start : start + batch], z, t, omega), sides[start : start + batch]
+        power += (S.real**2 + S.imag**2) @ side
+        square += (S * S) @ side
+    whole = _norm(z) ** 2
+    a = np.maximum(whole - power[:, 1], 0) + (1e-4 * whole + 1e-300)  # covers the FFT's error
+    b = _fourier(np.ones((len(t), 1)), z * z, t, 2 * omega)[:, 0] - square[:, 1]
     ratio = b / np.maximum(a, 1.0001 * abs(b))
-    return 2 * (power[0] - (ratio.conj() * square[0]).real) / (a * (1 - abs(ratio) ** 2))
+    return 2 * (power[:, 0] - (ratio.conj() * square[:, 0]).real) / (a * (1 - abs(ratio) ** 2))
 
 
 def _rates(problem: _Problem, first: float, ratio: float) -> list[float]:
-    """0 and a geometric ladder of growth and decay rates, within the bounds."""
-    low, high = problem.bounds[:2].tolist()
+    """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
+    low, high = problem.growth
     ladder = [first * ratio**k for k in range(int(math.log(max(-low, high, 9) / first, ratio)) + 1)]
     return sorted({min(max(rate, low), high) for rate in [0.0, *ladder, *(-x for x in ladder)]}, key=abs)
 
 
 def _band(problem: _Problem, t: _Array) -> _Range:
     """The range of |Im alpha| to scan, for a term that lives on the sorted times t."""
-    low, high = problem.bounds[2:].tolist()
+    (low, high), nyquist = problem.band, problem.clock.nyquist
     if high < math.inf:
         return low, high
-    gaps = np.diff(t)
-    gaps = gaps[gaps > 0]
-    step = min(np.median(gaps), gaps.mean())
-    nyquist = problem.nyquist if problem.nyquist < math.inf else math.pi / step
-    nyquist = min(nyquist, math.pi * max(16 * len(gaps), 8192) / gaps.sum())
+    if not problem.clock.step:
+        gaps = np.diff(t)
+        gaps = np.sort(gaps[gaps > 0])
+        nyquist = nyquist if nyquist < math.inf else math.pi / min(gaps[len(gaps) // 2], gaps.mean())
+        nyquist = min(nyquist, math.pi * max(16 * len(gaps), 8192) / gaps.sum())
     return low, nyquist if low < nyquist else low + nyquist
 
 
-def _strips(problem: _Problem) -> Iterator[tuple[float, slice, _Array]]:
-    """Cover the allowed eigenvalues by (rate, the samples that it reaches, frequencies).
+def _grids(low: float, high: float, length: float, m: int) -> Iterator[_Array]:
+    """Frequencies, four to a Fourier bin, in pieces of bounded size with a point beyond either end."""
+    steps, piece = math.ceil(abs(high - low) * length / (math.pi / 2)) + 1, max(2**15, m // 4)
+    for start in range(0, steps, piece):
+        yield low + np.arange(start - 1, min(start + piece, steps) + 1) * ((high - low) / max(steps - 1, 1))
 
-    A steep exponential reaches few samples and has a broad spectrum, so all of the
-    rates together cost about as much as five Fourier transforms of the whole record.
+
+def _strips(problem: _Problem) -> Iterator[tuple[float, slice, _Array]]:
+    """Cover the allowed eigenvalues by (a rate, the samples that it reaches, frequencies).
+
+    A steep exponential reaches few samples and has a broad spectrum, so all rates together cost about as
+    much as five Fourier transforms of the whole record.
     """
     t = problem.clock.t
     for count, rate in enumerate(_rates(problem, 3, 3)):
         length = min(1, 5 / abs(rate)) if rate else 1
-        if rate > 0:
-            window = slice(min(np.searchsorted(t, 1 - length), len(t) - 2), None)
-        else:
-            window = slice(max(np.searchsorted(t, length, "right"), 2))
+        window = slice(np.searchsorted(t, 1 - length), None) if rate > 0 else slice(np.searchsorted(t, length, "right"))
         if len(t[window]) < 4 or t[window][0] == t[window][-1]:
             if count:
                 continue
             window = slice(None)
         low, high = _band(problem, t[window])
         for sign in (1, -1)[: problem.parts]:
-            steps = math.ceil((high - low) * length / (math.pi / 2)) + 1  # 4 to a Fourier bin
-            piece = max(2**15, len(t) // 4)
-            for start in range(0, steps, piece):  # each with a point beyond either end
-                k = np.arange(start - 1, min(start + piece, steps) + 1)
-                yield rate, window, sign * (low + k * ((high - low) / max(steps - 1, 1)))
+            yield from ((rate, window, omega) for omega in _grids(sign * low, sign * high, length, len(t)))
 
 
-def _scan_pairs(problem: _Problem, P: _Array, Q: _Array, count: int) -> list[_Candidate]:
-    """The `count` best distinct terms of two rows, best first."""
-    m, found = len(problem.clock.t), []
-    for rate, window, omega in _strips(problem):
-        t = problem.clock.t[window]
-        z = problem.profile[:m][window] * np.exp(rate * (t - t[-1 if rate > 0 else 0])) + 0j
-        index = np.arange(problem.parts * m).reshape(-1, m)[:, window].ravel()
-        if problem.parts == 2:
-            z, t = np.append(z, -1j * z), np.append(t, t)
-        gains = _pair_gains(P.take(index, axis=1), Q.take(index, axis=1), z, t, omega)
-        left, middle, right = gains[:-2], gains[1:-1], gains[2:]
-        peak = (middle >= left) & (middle >= right)
-        peak[[0, -1]] = True
-        bend = np.minimum(left + right - 2 * middle, -abs(right - left) - 1e-300)
-        shift = (left - right) / bend / 2  # to the top of a parabola through the three
-        shift[[0, -1]] = 0
-        heights, at = middle + shift * (right - left) / 4, omega[1:-1] + shift * (omega[1] - omega[0])
-        if problem.parts == 1:  # a pair at either end of the Nyquist band has one row only
-            at = np.clip(at, 0.5, max(problem.nyquist - 0.5, problem.bounds[2]) if omega[-2] <= problem.nyquist + 0.1 else None)
-        peaks = np.flatnonzero(peak)
-        for k in peaks[np.argsort(-heights[peaks])[:count]]:
-            found.append(_Candidate(heights[k], complex(rate, at[k]), 2))
-    distinct: list[_Candidate] = []
-    for candidate in sorted(found, key=lambda c: -c.gain):
-        if len(distinct) < count and not any(_alike(candidate.alpha, c.alpha) for c in distinct):
-            distinct.append(candidate)
-    return distinct
+def _peaks(omega: _Array, gains: _Array, count: int) -> Iterator[tuple[float, float]]:
+    """Place and height of the highest peaks, each from a parabola through three points."""
+    left, middle, right = gains[:-2], gains[1:-1], gains[2:]
+    k = np.union1d(np.flatnonzero((middle >= left) & (middle >= right)), [0, len(middle) - 1])
+    slope, bend = right[k] - left[k], 2 * middle[k] - left[k] - right[k]
+    shift = slope / (2 * bend + 1e-300) * ((k > 0) & (k < len(middle) - 1))
+    heights, places = middle[k] + shift * slope / 4, omega[k + 1] + shift * (omega[1] - omega[0])
+    return ((places[j], heights[j]) for j in np.argsort(-heights)[:count])
 
 
 def _alike(a: complex, b: complex) -> bool:
@@ -1843,233 +1773,221 @@ def _alike(a: complex, b: complex) -> bool:
     return abs(a - b) < 3.2 + 0.55 * (abs(a.real) + abs(b.real))
 
 
-def _scan_singles(problem: _Problem, point: _Point, P: _Array, Q: _Array) -> list[_Candidate]:
-    """The best real rate, and the best that changes sign at every step, if it stands out."""
-    rates, found = np.array(_rates(problem, 0.5, 1.6), complex), []
-    for omega in [0, problem.nyquist] if problem.nyquist <= problem.bounds[3] else [0]:
-        if not problem.bounds[2] <= omega < math.inf:
-            continue
-        gains = []
-        for alpha in np.array_split(rates + 1j * omega, 1 + len(rates) * P.shape[1] * 4 // _BLOCK):
-            rows = _exponentials(alpha, problem.clock.t, problem.clock.step).real * problem.profile
-            E = rows.copy()
-            _deflate(E, Q)
-            norms = (E**2).sum(axis=1) + 1e-20 * (rows**2).sum(axis=1) + 1e-300
-            gains += list((E @ P.T ** 2).sum(axis=1) / norms)
-        k = int(np.argmax(gains))
-        if not omega or _chance(problem, point, point.cost - gains[k], 1) < _FALSE_ALARM:
-            found.append(_Candidate(gains[k], rates[k] + 1j * omega, 1))
-    return found
+def _scan_pairs(problem: _Problem, P: _Array, Q: _Array, count: int) -> list[_Candidate]:
+    """The `count` best distinct terms of two rows."""
+    m, nyquist, profile, found = len(problem.clock.t), problem.clock.nyquist, problem.profile, []
+    columns = np.vstack([P, Q]).T.reshape(problem.parts, m, -1).copy()
+    sides = np.repeat(np.eye(2), [len(P), len(Q)], axis=0)
+    for rate, window, omega in _strips(problem):
+        t = problem.clock.t[window]
+        z = profile[:m][window] * np.exp(rate * (t - t[-1 if rate > 0 else 0])) + 0j
+        if problem.parts == 2:
+            z, t = np.append(z, -1j * z), np.append(t, t)
+        gains = _pair_gains(columns[:, window].reshape(len(t), -1), sides, z, t, omega)
+        for place, gain in _peaks(omega, gains, count):
+            if problem.parts == 1:  # at either end of the Nyquist band, a pair would have one row only
+                place = nyquist - 0.5 if abs(place - nyquist) < 0.5 else max(place, 0.5)
+            found.append(_Candidate(gain, complex(rate, place), 2))
+    distinct: list[_Candidate] = []
+    for candidate in sorted(found, key=lambda candidate: -candidate.gain):
+        if len(distinct) < count and not any(_alike(candidate.alpha, other.alpha) for other in distinct):
+            distinct.append(candidate)
+    return distinct
+
+
+def _scan_singles(problem: _Problem, point: _Point, P: _Array, Q: _Array) -> Iterator[_Candidate]:
+    """The best real rate, and the best one that changes sign at every step, if that stands out."""
+    rates = np.array(_rates(problem, 0.5, 1.6))
+    for omega in 0, problem.clock.nyquist:
+        if problem.band[0] <= omega <= problem.band[1] and omega < math.inf:
+            gains = []
+            for alpha in np.array_split(rates + 1j * omega, 1 + len(rates) * P.shape[1] * 4 // _BLOCK):
+                E = _rows(alpha, problem.clock, np.ones(len(alpha), np.int64)) * problem.profile
+                within = (_deflate(E, Q) ** 2).sum(axis=1)
+                gains += list(((E @ P.T) ** 2).sum(axis=1) / ((E**2).sum(axis=1) + 1e-20 * within + 1e-300))
+            k = int(np.argmax(gains))
+            if not omega or _stands_out(problem, point, point.cost - gains[k], 1):
+                yield _Candidate(gains[k], rates[k] + 1j * omega, 1)
 
 
 def _scan(problem: _Problem, point: _Point, room: int, count: int = 1) -> list[_Candidate]:
     """Terms that could fill part of `room` rows, the best gain per row first."""
-    Q = problem.basis(point.alpha, point.width)[0] * problem.profile
+    P, Q = point.P, problem.basis(point) * problem.profile
     _orthonormalize(Q)
-    P = point.P
-    if len(problem.weights) > 1:  # channels differ in their weights; Q is their average
-        levels = np.sqrt((problem.weights**2).sum(axis=1) / (problem.profile**2).sum())
-        P = P * problem.weights / (np.outer(levels, problem.profile) + 1e-300)
-    pairs = room > 1 and (problem.parts == 2 or problem.bounds[3] > 0)
-    # With one growth rate allowed there is one real term, which must complete the rank.
-    singles = problem.parts == 1 and (problem.bounds[0] < problem.bounds[1] or room % 2 or not pairs)
-    found = _scan_pairs(problem, P, Q, count) if pairs else []
-    found += _scan_singles(problem, point, P, Q) if singles else []
+    if len(problem.weights) > 1:  # channels differ in their weights, and Q is for their average
+        P = P * problem.weights / (problem.levels * problem.profile + 1e-300)
+    found = _scan_pairs(problem, P, Q, count) if room > 1 and (problem.parts == 2 or problem.band[1]) else []
+    if problem.parts == 1 and (not problem.rigid or room % 2 or not found):
+        found += _scan_singles(problem, point, P, Q)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.width)
 
 
-def _chance(problem: _Problem, point: _Point, cost: float, rows: int, P: _Array | None = None) -> float:
-    """A bound on the chance that `rows` more rows would lower the cost so far, in white noise.
+def _stands_out(problem: _Problem, point: _Point, cost: float, rows: int, P: _Array | None = None) -> bool:
+    """Whether white noise would hardly let `rows` more rows bring the cost of a point down to `cost`.
 
-    For a given term, this is the F test. The result is multiplied by the number of terms
-    that the search can tell apart. Channels count as fewer if the noise P is correlated
-    across them or uneven (Satterthwaite's approximation).
+    This is the F test, with its chance multiplied by the number of terms that the scan tells apart. Channels
+    count as fewer if the noise P is uneven or correlated across them (Satterthwaite's approximation).
     """
-    if cost >= point.cost or point.cost <= problem.floor(point):
-        return 1.0
-    channels, freedom = float(problem.channels), problem.freedom(point)
-    samples = freedom / channels - rows * (1 + 1 / channels)
-    if samples <= 0:
-        return 1.0
+    channels = float(problem.channels)
+    samples = (problem.freedom(point) - rows) / channels - rows
+    if cost >= point.cost or point.cost <= problem.floor(point) or samples <= 0:
+        return False
     if P is not None and cost > 0:
-        spread = _norm(P @ P.T) / cost
-        channels = 1 / min(max(spread**2 - 1 / samples, 1 / channels), 1)
+        channels = 1 / min(max((_norm(P @ P.T) / cost) ** 2 - 1 / samples, 1 / channels), 1)
     low, high = _band(problem, problem.clock.t)
-    trials = 20 + (rows > 1) * problem.parts * 2 * (high - low)
-    ratio = max(cost, 0) / point.cost
-    return float(trials * scipy.special.betainc(samples * channels / 2, rows * (channels + 1) / 2, ratio))
+    terms = 20 + (rows > 1) * problem.parts * 2 * (high - low)
+    chance = scipy.special.betainc(samples * channels / 2, rows * (channels + 1) / 2, max(cost, 0) / point.cost)
+    return bool(terms * chance < _FALSE_ALARM)
 
 
-def _add(problem: _Problem, point: _Point, new: _Candidate, drop: Sequence[int] = ()) -> _Point:
-    return problem.relax(*_edit(point, drop, [new.alpha], new.width))
+def _worth(problem: _Problem, point: _Point) -> list[tuple[float, float, int]]:
+    """For each free term: the rise in cost without it, its energy, and its index."""
+    worth, row, terms = point.worth.tolist(), 0, []
+    for j, width in enumerate(point.width.tolist()):
+        terms.append((worth[width][row], sum(worth[0][row : row + width]), j))
+        row += width
+    return terms[len(problem.fixed[0]) :]
 
 
 def _weakest(problem: _Problem, point: _Point) -> list[int]:
-    """The free terms, the one with the least cost of removal per row first."""
-    loss = _removal_costs(point.B, point.W, point.energy, point.width)[0] / point.width
-    return [problem.fixed + j for j in np.argsort(loss[problem.fixed :], kind="stable").tolist()]
+    """The free terms, the one that is worth least per row first."""
+    return [j for *_, j in sorted(_worth(problem, point), key=lambda term: term[0] / point.width[term[2]])]
 
 
 def _resize(problem: _Problem, point: _Point, rows: int, spare_last: bool = False) -> _Point:
     """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
     while point.rows > rows:
         order = _weakest(problem, point)
-        if spare_last:
-            order.sort(key=lambda j: j == len(point.width) - 1)
-        point = problem.relax(*_edit(point, order[:1]))
+        point = problem.relax(point, [j for j in order if not spare_last or j < len(point.width) - 1][:1] or order)
     while point.rows < rows:
-        point = _add(problem, point, _scan(problem, point, rows - point.rows)[0])
+        _report(problem.progress and not spare_last, "adding terms", point.rows, rows)
+        new = _scan(problem, point, rows - point.rows)[0]
+        point = problem.relax(point, [], [new.alpha], new.width)
     return point
 
 
-def _refine(problem: _Problem, point: _Point) -> _Point:
-    return _cross(problem, problem.descend(point, 1e-4, 30).point)
-
-
-def _shift_operator(stack: _Array, block: int, rank: int, rough: bool = False) -> _Array:
-    """The map that moves the leading singular vectors of `stack` up by `block` rows.
-
-    For the stack [X; Y] it is the total least-squares operator, up to a similarity.
-    """
-    U = _leading(stack, rank, rough)[0]
-    return np.linalg.lstsq(U[:-block], U[block:], rcond=None)[0]
-
-
 def _filled(problem: _Problem) -> _Array:
-    """H with one row of weights: entries that weigh less move towards their channel's mean."""
-    H, weights = problem.H, problem.weights
+    """H for one row of weights: an entry that weighs less moves towards its channel's mean."""
+    H, weights, shape = problem.H, problem.weights, (len(problem.H), problem.parts, -1)
     if len(weights) == 1:
         return H
-    H, weights = (A.reshape(len(A), problem.parts, -1) for A in (H, weights))
-    levels = np.sqrt((weights**2).sum(axis=2, keepdims=True)) + 1e-300
-    mean = (H * weights).sum(axis=2, keepdims=True) / levels / levels
-    even = levels / _norm(problem.profile) * math.sqrt(problem.parts) * problem.profile.reshape(problem.parts, -1)
-    filled = even * mean + (H - weights * mean) * even / np.maximum(weights, even + 1e-300)
-    return filled.reshape(len(H), -1)
+    mean = (H * weights).reshape(shape).sum(axis=2) / ((weights**2).reshape(shape).sum(axis=2) + 1e-300)
+    mean, even = mean.repeat(len(problem.clock.t), axis=1), problem.levels * problem.profile
+    return even * (mean + (H - weights * mean) / np.maximum(weights, even + 1e-300))
 
 
-def _subspace_starts(problem: _Problem, rank: int) -> Iterator[_Array]:
-    """Eigenvalues from the shift invariance of evenly spaced snapshots.
+def _delay_stacks(problem: _Problem, rank: int) -> Iterator[tuple[_Array, int, float]]:
+    """Runs of evenly spaced snapshots as columns, the rows to a snapshot, and the step.
 
-    The first estimate is total least squares, and the second uses delays, which few
-    channels and standing waves need.
+    Runs of two give total least squares. Few channels and standing waves need the longer ones that follow.
     """
-    t, m = problem.clock.t, len(problem.clock.t)
-    X, profile = _filled(problem), problem.profile[:m]
-    X = X if problem.parts == 1 else X[:, :m] + 1j * X[:, m:]
+    t, m, X = problem.clock.t, len(problem.clock.t), _filled(problem)
+    X, profile = X if problem.parts == 1 else X[:, :m] + 1j * X[:, m:], problem.profile[:m]
     if len(X) > rank:
         _, s, Vh = _leading(X, rank, rough=True)
         X = s[:, None] * Vh
-    X, step = X / (profile + 1e-300), problem.clock.step or np.median(np.diff(t))
-    irregular = None
-    if not (problem.clock.step and profile.all()):
-        regular = (abs(np.diff(t) - step) < 0.1 * step) & (profile[1:] * profile[:-1] > 0)
-        irregular = np.append(0, np.cumsum(~regular))
+    X, step = X / (profile + 1e-300), problem.clock.step or float(np.median(np.diff(t)))
     many = min(-(-max(3 * rank, 64) // len(X)), m // 3)
     for lags in [1] * (len(X) == rank) + [many] * (many > 1):
-        if irregular is None and (lags == 1 or m * lags * len(X) < _BLOCK):
-            stack = np.concatenate([X[:, k : m - lags + k] for k in range(lags + 1)])
-        else:
-            runs = np.zeros(m) if irregular is None else irregular
-            first = np.flatnonzero(runs[lags:] == runs[:-lags])
-            if len(first) < m // 3:
-                continue
-            first = first[:: 1 + len(first) * lags * len(X) // _BLOCK]
-            stack = np.concatenate([X[:, first + k] for k in range(lags + 1)])
-        if min(stack.shape[1], lags * len(X)) >= rank:
-            mu = np.linalg.eigvals(_shift_operator(stack, len(X), rank, rough=True))
-            yield np.log(mu[mu != 0] + 0j) / step
+        stride = 1 + (lags > 1) * m * lags * len(X) // _BLOCK
+        first: Any = slice(0, m - lags, stride)
+        if not problem.clock.step or np.count_nonzero(profile) < m:
+            regular = (abs(np.diff(t) - step) < 0.1 * step) & (profile[1:] * profile[:-1] > 0)
+            breaks = np.append(0, np.cumsum(~regular))
+            first = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
+        stack = np.concatenate([X[:, k:][:, first] for k in range(lags + 1)])
+        if stack.shape[1] >= max(m // 3 // stride, 1):
+            yield stack, len(X), step
 
 
-def _start(problem: _Problem, seed: _Point | Any, alpha: _Array) -> _Point:
-    """The fixed terms and those estimates that lie in the band, after a descent."""
-    low, high = problem.bounds[2:].tolist()
-    if problem.parts == 1:  # one of each pair; the scan finds real terms that change sign
-        high = min(high, (1 - 1e-9) * problem.nyquist)
-    inside = [a for a in alpha.tolist() if low <= (abs(a.imag) if problem.parts == 2 else a.imag) <= high]
-    width = [2 if a.imag or problem.parts == 2 else 1 for a in inside]
-    terms = np.array([*seed[0], *inside], complex), np.array([*seed[1], *width], np.int64)
-    return problem.relax(*terms, 1e-4, 12)
+def _starts(problem: _Problem, rank: int) -> Iterator[_Point]:
+    """The fixed terms, with those eigenvalues from the shift invariance of a stack that lie in the band."""
+    low, high = problem.band
+    if problem.parts == 1:  # the scan finds real terms that change sign
+        high = min(high, (1 - 1e-9) * problem.clock.nyquist)
+    for stack, block, step in _delay_stacks(problem, rank):
+        if min(stack.shape[1], len(stack) - block) >= rank:
+            U = _leading(stack, rank, rough=True)[0]
+            mu = np.linalg.eigvals(_solve(U[:-block], U[block:]))
+            alpha = [cmath.log(value) / step for value in mu.tolist() if value]
+            alpha = [a for a in alpha if low <= (a.imag if problem.parts == 1 else abs(a.imag)) <= high]
+            width = [1 if problem.parts == 1 and not a.imag else 2 for a in alpha]
+            fixed, rows = problem.fixed
+            yield problem.evaluate(np.array([*fixed, *alpha], complex), np.array([*rows, *width], np.int64))
+
+
+def _aliasing(problem: _Problem) -> float:
+    """The largest squared cosine between two distant frequencies, as these times and weights see them."""
+    clock, (low, high) = problem.clock, _band(problem, problem.clock.t)
+    squares = problem.profile[: len(clock.t)] ** 2
+    if clock.step and squares.min() == squares.max():
+        return 0.0
+    grids = _grids(6, max(min(1.5 * (problem.parts * high - low), clock.nyquist), 12), 1, len(squares))
+    peak = max(abs(_fourier(squares[:, None], np.ones(len(squares), complex), clock.t, omega)).max() for omega in grids)
+    return float(peak / squares.sum()) ** 2
 
 
 def _margin(problem: _Problem, point: _Point) -> float:
     """The gain below which no new term can displace a present one.
 
-    A term that others can nearly mimic is worth less than its removal cost. On uneven
-    times a distant alias can mimic any term, so there is no margin.
+    A term is worth less than the cost of its removal if others can nearly mimic it, and nothing if an alias
+    can, as one may for a term that reaches few samples at uneven times.
     """
-    if not problem.clock.step:
-        gaps = np.diff(problem.clock.t)
-        if gaps.max() > 1.5 * gaps.mean() or gaps.min() < 0.5 * gaps.mean():
-            return 0.0
-        if math.pi * len(gaps) < problem.bounds[3] < math.inf:
-            return 0.0
-    if problem.weights.size > 1 and problem.profile.min() < 0.25 * problem.profile.max():
+    aliasing = _aliasing(problem)
+    if aliasing > 0.2 or (aliasing and max(abs(point.alpha.real)) > problem.clock.distinct / 20):
         return 0.0
-    loss, energy = _removal_costs(point.B, point.W, point.energy, point.width).tolist()
-    worth = [a * a / b if b else 0.0 for a, b in zip(loss, energy, strict=True)]
-    return min(worth[problem.fixed :], default=math.inf) / 2
+    return min(loss**2 / (energy + 1e-300) for loss, energy, _ in _worth(problem, point)) / 2
 
 
 def _settled(problem: _Problem, point: _Point) -> bool:
-    """Whether no exchange can help, judged without a scan.
-
-    Two rows gain at most the two largest eigenvalues of P P', so at most sqrt(2) |P P'|.
-    """
-    if len(point.width) == problem.fixed:
+    """Whether no exchange can help, judged without a scan: two rows gain at most sqrt(2) |P P'|."""
+    if len(point.width) == len(problem.fixed[0]) or point.cost <= problem.floor(point):
         return True
     margin, P = _margin(problem, point), point.P
-    if point.cost < margin or point.cost <= problem.floor(point):
-        return True
-    return point.cost**2 * 2 < len(P) * margin**2 and math.sqrt(2) * _norm(P @ P.T) < margin
+    return point.cost < margin or (2 * point.cost**2 < len(P) * margin**2 and 2**0.5 * _norm(P @ P.T) < margin)
 
 
 def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Point]:
-    """Other fits of the same rank: add a term and drop the weakest, or the reverse."""
+    """Fits with one term more, or with another in place of a weak one."""
     candidates = _scan(problem, point, 3, breadth)
     if max(candidate.gain for candidate in candidates) < _margin(problem, point):
         return
-    for candidate, j in itertools.zip_longest(candidates, _weakest(problem, point)[:breadth]):
-        if candidate:
-            yield _resize(problem, _add(problem, point, candidate), point.rows, spare_last=True)
+    for new, j in itertools.zip_longest(candidates, _weakest(problem, point)[:breadth]):
+        if new:
+            yield problem.relax(point, [], [new.alpha], new.width)
         if j is not None:
-            old, rest = point.alpha[j], problem.relax(*_edit(point, [j]))
+            old, rest = point.alpha[j], problem.relax(point, [j])
             old = complex(old.real, abs(old.imag)) if problem.parts == 1 else old
-            for new in _scan(problem, rest, max(point.width[j], 2), 3):
-                if new.width != point.width[j] or not _alike(new.alpha, old):
-                    yield _resize(problem, _add(problem, rest, new), point.rows, spare_last=True)
+            for other in _scan(problem, rest, 2, 3):
+                if other.width != point.width[j] or not _alike(other.alpha, old):
+                    yield problem.relax(rest, [], [other.alpha], other.width)
 
 
-def _affordable(problem: _Problem, point: _Point) -> int:
-    """How many fruitless trials are worth making: fewer as they get dearer."""
-    (k, m), r = problem.H.shape, point.rows
-    work = m * r * (k + r * len(problem.weights)) + 10 * (k + r) * max(m, _band(problem, problem.clock.t)[1])
-    return int(min(max(3e7 / work, 2), 24))
+def _budget(problem: _Problem, rows: int) -> int:
+    """How many exchanges are worth trying: fewer as they get dearer. It depends on sizes alone."""
+    (k, m), (low, high) = problem.H.shape, _band(problem, problem.clock.t)
+    work = m * rows * (k + rows * len(problem.weights)) + 10 * (k + rows) * max(m, high - low)
+    return int(min(max(2e8 / work, 8), 160))
 
 
-def _improve(problem: _Problem, point: _Point, progress: bool) -> _Point:
-    """Make exchanges while they lower the cost, up to a number set by the size alone."""
-    rounds = 4 + point.rows
-    for done in range(rounds):
-        if _settled(problem, point):
-            break
-        _report(progress, "exchanging terms", done, rounds)
-        trials = _affordable(problem, point)
-        for trial in itertools.islice(_exchanges(problem, point, 3 + trials // 8), trials):
-            if trial.cost < 2 * point.cost - 0 or True:
-                trial = _refine(problem, trial)
-            if _better(trial, point):
+def _improve(problem: _Problem, point: _Point, effort: float = 1.0) -> _Point:
+    """Make exchanges while they lower the cost, until an eighth of the budget in a row has failed."""
+    left = budget = math.ceil(effort * _budget(problem, point.rows))
+    patience = max(budget // 8, 2)
+    while left > 0 and not _settled(problem, point):
+        for trial in itertools.islice(_exchanges(problem, point, 3 + patience // 8), patience):
+            left -= 1
+            _report(problem.progress and effort == 1, "exchanging terms", budget - left, budget + patience)
+            if _better(trial := _refine(problem, _resize(problem, trial, point.rows, spare_last=True)), point):
                 point = trial
                 break
         else:
             break
-    _report(progress, "exchanging terms", rounds, rounds)
     return point
 
 
-def _coarse(problem: _Problem, rank: int) -> _Problem | None:
-    """A cheaper stand-in for a problem with many channels: their leading POD components."""
-    size = max(2 * rank, 24)
+def _coarse(problem: _Problem, size: int) -> _Problem | None:
+    """A cheaper stand-in for a problem with many channels: `size` leading POD components."""
     if len(problem.H) <= (2 * size if len(problem.weights) == 1 else size):
         return None
     _, s, Vh = _leading(_filled(problem), size, rough=True)
@@ -2077,158 +1995,127 @@ def _coarse(problem: _Problem, rank: int) -> _Problem | None:
     return replace(problem, H=H / unit, weights=problem.profile[None] / unit, channels=len(s))
 
 
-def _search(problem: _Problem, seed: Any, rank: int, progress: bool) -> _Point:
-    """The best fit that can be found with `rank` eigenvalues, `seed` holding the fixed ones."""
-    rows = rank * problem.parts
-    if seed[1].sum() == rows:
-        return problem.evaluate(*seed)
-    if coarse := _coarse(problem, rank):
-        best = _search(coarse, seed, rank, progress)
-        return _improve(problem, problem.relax(best.alpha, best.width, 1e-4, 30), progress)
-    fits: list[_Point] = []
-    for alpha in itertools.chain(_subspace_starts(problem, rank), [np.zeros(0)]):
-        if not len(alpha) and fits and _affordable(problem, fits[0]) < rank / 4:
-            break
-        fits.append(_refine(problem, _resize(problem, _start(problem, seed, alpha), rows)))
-        fits.sort(key=lambda fit: fit.cost + fit.noise + (fit.swell > _MAX_SWELL))
-        if _settled(problem, fits[0]):
-            _report(progress, "searching", 1, 1)
-            return fits[0]
-    return _improve(problem, fits[0], progress)
+def _search(problem: _Problem, rank: int) -> _Point:
+    """The best fit that can be found with `rank` eigenvalues."""
+    rows, fits = rank * problem.parts, []
+    if sum(problem.fixed[1].tolist()) == rows:
+        return problem.evaluate(*problem.fixed)
+    if coarse := _coarse(problem, max(2 * rank, 24)):
+        rough = _search(coarse, rank)
+        return _improve(problem, _refine(problem, problem.evaluate(rough.alpha, rough.width)))
+    for start in _starts(problem, rank):
+        fits.append(_refine(problem, start if start.rows == rows else _resize(problem, problem.relax(start), rows)))
+        if _settled(problem, fits[-1]) and not _better(fits[0], fits[-1]):
+            return fits[-1]
+    if not fits or _budget(problem, rows) > 2 * rank:
+        fits.append(_refine(problem, _resize(problem, problem.evaluate(*problem.fixed), rows)))
+    return _improve(problem, min(fits, key=lambda fit: (fit.swell > _MAX_SWELL, fit.cost + fit.noise)))
 
 
-def _stands_out(problem: _Problem, large: _Point, small: _Point) -> bool:
-    rows = large.rows - small.rows
-    return _chance(problem, small, large.cost, rows, large.P) < _FALSE_ALARM
+def _evident_terms(problem: _Problem, limit: int) -> _Point:
+    """A fit of the rank at which the singular values of a delay stack fall by a factor of three, if any."""
+    rank = fixed = sum(problem.fixed[1].tolist()) // problem.parts
+    for stack, _, _ in list(_delay_stacks(problem, _MAX_RANK // 2))[-1:]:
+        s = np.linalg.svd(stack, compute_uv=False)[: min(limit, 3 * min(stack.shape) // 4) + 1]
+        rank = max([fixed, *(1 + np.flatnonzero((s[:-1] > 3 * s[1:]) & (s[:-1] > 1e3 * _EPS * s[0]))).tolist()])
+    return _search(problem, rank - (rank - fixed) % 2 * problem.rigid)
 
 
-def _choose_terms(problem: _Problem, point: _Point, limit: int, progress: bool) -> _Point:
-    """The best fit, of at most `limit` rows, in which every free term is significant.
+def _choose_terms(problem: _Problem, limit: int, point: _Point | None = None) -> _Point:
+    """The best fit, of rank `limit` at most, in which every free term stands out from the noise.
 
-    Terms are added until several in a row fail the test, since those still missing
-    pass for noise. Then the weakest are dropped until all of the rest pass.
+    Terms are added until several in a row fail the test, since those still missing pass for noise. Then
+    the weakest are dropped until the rest pass.
     """
-    best = point
-    while point.rows < min(limit, best.rows + 6 + best.rows // 2) and point.cost > problem.floor(point):
-        _report(progress, "choosing the rank", point.rows, limit)
-        room = limit - point.rows
-        if not (candidates := _scan(problem, point, min(room, 3))):
+    if point is None and (coarse := _coarse(problem, _MAX_RANK if len(problem.weights) == 1 else 32)):
+        rough = _choose_terms(coarse, limit)
+        point = _refine(problem, problem.evaluate(rough.alpha, rough.width))
+    best = point = point or _evident_terms(problem, limit)
+    rows = limit * problem.parts
+    while point.rows < min(rows, best.rows + 6 + best.rows // 4) and point.cost > problem.floor(point):
+        _report(problem.progress, "choosing the rank", point.rows, rows)
+        if not (found := _scan(problem, point, min(rows - point.rows, 3))):
             break
-        previous, point = point, _refine(problem, _add(problem, point, candidates[0]))
-        if _stands_out(problem, point, previous):
-            best = point
-    _report(progress, "choosing the rank", limit, limit)
-    point = _improve(problem, best, progress)
+        previous, point = point, _refine(problem, problem.relax(point, [], [found[0].alpha], found[0].width))
+        if _stands_out(problem, previous, point.cost, found[0].width, point.P):
+            best = point = _improve(problem, point, effort=0.15) if point.rows <= 16 else point
+    point = _improve(problem, best)
     while order := _weakest(problem, point):
-        smaller = [_refine(problem, problem.evaluate(*_edit(point, order[:1])))]
-        if problem.parts == 1 and point.rows - smaller[0].rows == 2:  # a real term may do
-            smaller += [_refine(problem, _add(problem, smaller[0], c)) for c in _scan(problem, smaller[0], 1)[:1]]
-        enough = [fit for fit in smaller if not _stands_out(problem, point, fit)]
+        smaller = [_improve(problem, _refine(problem, problem.relax(point, order[:1])), effort=0.15)]
+        if problem.parts == 1 and point.width[order[0]] == 2:  # a real term may do for a pair
+            singles = _scan(problem, smaller[0], 1)[:1]
+            smaller += [_refine(problem, problem.relax(smaller[0], [], [new.alpha], 1)) for new in singles]
+        enough = [fit for fit in smaller if not _stands_out(problem, fit, point.cost, point.rows - fit.rows, point.P)]
         if not enough:
             break
         point = enough[0]
     return point
 
 
-# ======================================================================================
-# The optimized DMD
-# ======================================================================================
+# The optimized DMD ========================================================================================
 
 
 def _term_gram(A: _Array, Z: _Array, seen: _Array | None) -> _Array:
     """Inner products of the terms outer(A[:, j], Z[j]), over the entries seen."""
-    if seen is None:
-        return (A.conj().T @ A) * (Z.conj() @ Z.T)
-    return np.asarray(sum(_term_gram(a[None], Z[:, s], None) for a, s in zip(A, seen, strict=True)))
+    if seen is not None:
+        return np.asarray(sum(_term_gram(a[None], Z[:, s], None) for a, s in zip(A, seen, strict=True)))
+    return (A.conj().T @ A) * (Z.conj() @ Z.T)
 
 
-def _overlaps(F: _Array, C: _Array, Z: _Array, seen: _Array | None, real: bool) -> _Array:
-    """Inner products of the terms of the model C Z (if `real`, Re C Z) and its misfit."""
-    r, m = Z.shape
-    if real:
-        C, Z = np.ascontiguousarray(C.conj()).view(float), np.stack([Z.real, Z.imag], 1).reshape(2 * r, m)
-    P = F - C @ Z if seen is None else (F - C @ Z) * seen
-    gram, cross = _term_gram(C, Z, seen).real, (C.conj() * (P @ Z.conj().T)).sum(axis=0).real
-    if real:
-        gram, cross = gram.reshape(r, 2, r, 2).sum(axis=(1, 3)), cross[::2] + cross[1::2]
-    overlaps = np.empty((r + 1, r + 1))
-    overlaps[:r, :r], overlaps[r, :r], overlaps[:r, r], overlaps[r, r] = gram, cross, cross, _norm(P) ** 2
-    return overlaps
-
-
-def _order(eigenvalues: _Array, energy: _Array) -> _Array:
+def _order(eigenvalues: list[complex], energy: list[float]) -> _Array:
     """Modes by falling energy. Conjugates that come side by side stay so."""
-    values, keys = eigenvalues.tolist(), (-energy).tolist()
-    places = list(range(len(values)))
-    for j in range(1, len(values)):
-        if values[j].imag and values[j] == values[j - 1].conjugate() and places[j - 1] == j - 1:
-            keys[j], places[j] = keys[j - 1], j - 1
-    return np.array(sorted(range(len(values)), key=lambda j: (keys[j], places[j], -values[j].imag)), int)
+    keys = [(-value, j) for j, value in enumerate(energy)]
+    for j, (a, b) in enumerate(itertools.pairwise(eigenvalues)):
+        if b.imag and b == a.conjugate() and keys[j][1] == j:
+            keys[j + 1] = keys[j]
+    return np.array(sorted(range(len(keys)), key=lambda j: (keys[j], -eigenvalues[j].imag)), int)
 
 
 def _model(
-    data: _Data,
-    eigenvalues: _Array,
-    Z: _Array,
-    C: _Array,
-    b: _Array,
-    lift: _Map | None,
-    real: bool,
-    errors: _Array,
-    status: tuple[bool, int, str],
-    options: _Options | None = None,
+    data: _Data, eigenvalues: _Array, rows: _Array, C: _Array, b: _Array | None, lift: _Map | None, **fields: Any
 ) -> DMD:
-    """The result for F = (C * b) Z, where Z holds the exponentials, of largest modulus 1.
+    """The result for F = (C * b) Z, where Z has the real `rows`. `fields` are those that the solver knows.
 
     `lift(order)` gives the columns `order` of C as snapshots, unless they are so already.
     """
-    source, (converged, iterations, message) = data.source, status
-    sizes = np.hypot.reduce(abs(C), axis=0)
-    amplitudes = sizes * abs(b) * source.norm * np.exp(-data.clock.span * eigenvalues.real.clip(0))
-    lost = ~((amplitudes > 1e-305) & (amplitudes < 1e305))
-    if lost.any():
-        if (sizes * abs(b))[lost].max() > 1e-8:
-            message += " A mode too steep for its amplitude at t0 to be represented is left at 0."
-        amplitudes[lost], b = 0, np.where(lost, 0, b)
-    overlaps = _overlaps(data.F, C * b, Z, data.seen, real)
-    overlaps[-1, -1] += data.tail
-    overlaps /= _norm(data.F) ** 2 + data.tail
-    energy = (sizes * abs(b)) ** 2 * np.einsum("jt,jt->j", Z.view(float), Z.view(float))
-    if overlaps.trace() > 50:
-        message += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
-    order = _order(eigenvalues, energy)
-    modes = lift(order) if lift else C[:, order]
-    modes *= np.where(sizes > 0, np.exp(1j * np.angle(b)) / sizes, 0)[order]
-    if not sizes.all():
+    source, values, span = data.source, eigenvalues.tolist(), data.clock.span
+    sizes = np.hypot.reduce(abs(C))
+    scales = (sizes if b is None else sizes * abs(b)).tolist()
+    amplitudes = [x * source.norm * math.exp(-span * max(a.real, 0)) for x, a in zip(scales, values, strict=True)]
+    if not all(kept := [1e-305 < x < 1e305 for x in amplitudes]):
+        if max(np.where(kept, 0, scales)) > 1e-8:
+            fields["message"] += " A mode is too steep for its amplitude at t0 to be represented, and is left at 0."
+        amplitudes, scales, b = (np.where(kept, x, 0) for x in (amplitudes, scales, 1 if b is None else b))
+    terms, norms = C if b is None else C * b, np.einsum("jt,jt->j", rows, rows).tolist()
+    energy = [x * x * (norms[2 * j] + norms[2 * j + 1]) for j, x in enumerate(scales)]
+    if sum(energy) > 50:
+        fields["message"] += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
+    A, Z = (np.conj(terms, order="C").view(float), rows) if fields["_real"] else (terms, _complex(rows))
+    P = A @ Z
+    np.subtract(data.F, P, out=P)
+    if data.seen is not None:
+        P *= data.seen
+    misfit, order = (_norm(P) ** 2 + data.tail) / data.energy, _order(values, energy)
+    overlaps = _Overlaps(misfit, (A.conj() * (P @ Z.conj().T)).sum(axis=0), _term_gram(A, Z, data.seen), data.energy)
+    modes = lift(order) if lift else C.take(order, axis=1)
+    modes *= (1 / sizes if b is None else np.exp(1j * np.angle(b)) / sizes)[order]
+    if not all(sizes.tolist()):  # any direction will do
         modes[:, sizes[order] == 0] = (source.n if source.live is None else source.live.sum()) ** -0.5
     if source.live is not None:
         modes[~source.live] = np.nan
-    both = np.append(order, len(order))
-    return DMD(
-        eigenvalues[order],
-        modes.reshape(*source.shape, len(order)),
-        amplitudes[order],
-        data.clock.t0,
-        math.sqrt(overlaps[-1, -1]),
-        errors[order],
-        converged,
-        iterations,
-        message,
-        source.axis,
-        real,
-        overlaps[both][:, both],
-        options,
-    )
+    fields["eigenvalue_errors"] = fields["eigenvalue_errors"][order]
+    members = eigenvalues[order], modes.reshape(*source.shape, len(order)), np.array(amplitudes)[order]
+    return DMD(*members, data.clock.t0, math.sqrt(misfit), _axis=source.axis, _overlaps=overlaps, _terms=order, **fields)
 
 
-def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> tuple[_Array, _Array]:
+def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> _Terms:
     """Real terms and conjugate pairs near the given eigenvalues, whatever their order."""
     folded = np.sort(alpha.real + 1j * abs(alpha.imag))
     flips = np.isclose(folded.imag, nyquist, rtol=1e-9, atol=0)
     distance = abs(folded[:, None] - folded) + 1e-300
     np.fill_diagonal(distance, np.where(flips, 2e-300, 2 * folded.imag) if singles else np.inf)
     terms, width, left = [], [], set(range(len(folded)))
-    for i, j in zip(*np.unravel_index(np.argsort(distance, None, "stable"), distance.shape), strict=True):
+    for i, j in (divmod(k, len(folded)) for k in np.argsort(distance, None, "stable").tolist()):
         if {i, j} <= left:
             left -= {i, j}
             terms.append((folded[i] + folded[j]) / 2 if i != j or flips[i] else folded[i].real)
@@ -2236,214 +2123,180 @@ def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> tuple[_Arra
     return np.array(terms, complex), np.array(width, np.int64)
 
 
-def _terms(problem: _Problem, eigenvalues: _Array) -> tuple[_Array, _Array]:
-    """Terms, in scaled time, for eigenvalues that are closed under conjugation if need be."""
-    alpha = eigenvalues * problem.clock.span
-    if problem.parts == 2:
-        return np.sort(alpha), np.full(len(alpha), 2, np.int64)
-    return _pair_up(alpha, problem.nyquist, singles=not problem.bounds[2])
+def _terms(eigenvalues: _Array, clock: _Clock, paired: bool, singles: bool = True) -> _Terms:
+    if paired and len(eigenvalues):
+        return _pair_up(eigenvalues * clock.span, clock.nyquist, singles)
+    return np.sort(eigenvalues * clock.span), np.array([2] * len(eigenvalues), np.int64)
 
 
-def _expand(point: _Point, parts: int) -> tuple[_Array, _Array, _Array]:
-    """Eigenvalues, the term of each, and the matrix from B to their complex coefficients."""
-    alpha, owner, row = [], [], 0
-    mixing = np.zeros((point.rows, point.rows // parts), complex)
-    for term, (value, width) in enumerate(zip(point.alpha.tolist(), point.width.tolist(), strict=True)):
-        signs = (1, -1) if width > parts else (1,)
+def _begin(problem: _Problem, eigenvalues: _Array) -> _Point:
+    """The point with the fixed terms and these free eigenvalues."""
+    free = _terms(eigenvalues, problem.clock, problem.parts == 1, singles=not problem.band[0])
+    return problem.evaluate(np.append(problem.fixed[0], free[0]), np.append(problem.fixed[1], free[1]))
+
+
+def _expand(problem: _Problem, point: _Point) -> tuple[_Array, list[int], _Array]:
+    """Eigenvalues per unit of time, the term of each, and the matrix from B to their complex coefficients."""
+    options, eigenvalues, owner, row = problem.options, [], [], 0
+    mixing = np.zeros((point.rows, point.rows // problem.parts), complex)
+    (slowest, fastest), (low, high) = options.growth, (2 * math.pi * f for f in options.frequency)
+    low = math.nextafter(low, math.inf) if low / (2 * math.pi) < options.frequency[0] else low
+    high = math.nextafter(high, 0) if high / (2 * math.pi) > options.frequency[1] else high
+    for j, (alpha, width) in enumerate(zip(point.alpha.tolist(), point.width.tolist(), strict=True)):
+        a = alpha / problem.clock.span  # rounding must not move a fixed value or break a bound
+        if j < len(problem.fixed[0]):
+            given = np.append(options.fixed, options.fixed.conj() if options.paired else [])
+            a = given[np.argmin(abs(given - a))]
+            a = a if a.imag * alpha.imag or not options.paired else a.real + 0j
+        else:
+            a = complex(min(max(a.real, slowest), fastest), math.copysign(min(max(abs(a.imag), low), high), a.imag))
+        signs = (1, -1) if width > problem.parts else (1,)
         for sign in signs:
-            mixing[row, len(alpha)] = 1 / len(signs)
-            if width == 2:
-                mixing[row + 1, len(alpha)] = -1j * sign / len(signs)
-            alpha.append(complex(value.real, sign * value.imag + 0))
-            owner.append(term)
+            mixing[row : row + width, len(owner)] = (1 / len(signs), -1j * sign / len(signs))[:width]
+            eigenvalues.append(complex(a.real, sign * a.imag + 0))
+            owner.append(j)
         row += width
-    return np.array(alpha, complex), np.array(owner, int), mixing
+    return np.array(eigenvalues, complex), owner, mixing
 
 
-def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, Any, _Array | None, float]:
-    """The least-squares problem, projected onto `rank` POD modes if the options ask for it.
-
-    Also returns the fixed terms, the right singular vectors of the projection, and the
-    energy that it drops relative to what it keeps.
-    """
-    clock, parts = data.clock, 1 if options.paired else 2
-    weights = np.ones((1, len(clock.t))) if data.weights is None else data.weights
-    if len(weights) > 1:  # a channel without weight still gets its part of each mode
-        weights = np.where(weights.any(axis=1)[:, None], weights, 1e-30 * (True if data.seen is None else data.seen))
-    H, Vh, dropped = data.weighted if data.weights is None else data.weighted * weights, None, data.tail
-    if not (unit := _norm(H)):
-        raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
-    if options.project and rank and rank < len(H) and len(weights) == 1:
-        U, s, Vh = _leading(H / unit, rank)
-        kept = unit * s[:, None] * Vh
-        dropped += (_norm(H - U @ kept) / unit) ** 2
-        H, unit, dropped = kept, unit * _norm(s), dropped / _norm(s) ** 2
-    if parts == 2:
-        H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
-    H, weights = np.ascontiguousarray(H / unit), np.ascontiguousarray(weights / unit)
-    bounds = _scaled_bounds(data, options)
-    problem = _Problem(H, weights, clock, parts, 0, bounds, options, data.channels, data.source.precision)
-    alpha = options.fixed * clock.span
-    seed = alpha, np.full(len(alpha), 2, np.int64)
-    if len(alpha):
-        seed = _pair_up(alpha, problem.nyquist) if options.paired else seed
-        problem = replace(problem, fixed=len(seed[0]))
-    return problem, seed, Vh, dropped
-
-
-def _scaled_bounds(data: _Data, options: _Options) -> _Array:
+def _scaled_bounds(data: _Data, options: _Options) -> tuple[_Range, _Range]:
     """The user's bounds in scaled time, within what double precision can tell apart."""
     t, span = data.clock.t, data.clock.span
     fastest = min(_MAX_GROWTH, max(_MAX_GROWTH + math.log(data.source.norm), 5))
-    slowest = -37 / max(data.clock.step or t[t > 0][0], 1e-14)  # gone by the second sample
-    low, high = (rate * span for rate in options.growth)
+    slowest = -37 / max(data.clock.step or float(t[t > 0][0]), 1e-14)  # gone by the second sample
+    low, high, turn = options.growth[0] * span, options.growth[1] * span, 2 * math.pi * span
     if low > fastest:
         raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
-    band = [2 * math.pi * span * f for f in options.frequency]
-    return np.array([min(max(low, slowest), high), min(high, fastest), *band])
+    return (min(max(low, slowest), high), min(high, fastest)), (turn * options.frequency[0], turn * options.frequency[1])
 
 
-def _rank_limit(data: _Data, rank: int | None, fixed: int) -> int:
-    """The largest rank that the samples determine: no more unknowns than values."""
+def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _Array | None, float]:
+    """The least-squares problem, projected onto `rank` POD modes if the options ask for it.
+
+    Also returns the projection's right singular vectors, and the energy it drops over the energy it keeps.
+    """
+    H, weights, Vh, dropped = data.weighted, data.weights, None, data.tail
+    if weights is None:
+        weights = np.ones((1, H.shape[1]))
+    else:  # a channel without weight still gets its part of each mode
+        weights = np.where(weights.any(axis=1)[:, None], weights, 1e-30 * (1 if data.seen is None else data.seen))
+        H = H * weights
+    if not (unit := _norm(H)):
+        raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
+    if options.project and rank and rank < len(H) and len(weights) == 1:
+        _, s, Vh = _leading(H, rank)
+        kept = s[:, None] * Vh
+        lost = unit**2 - _norm(s) ** 2
+        lost = lost if lost > 1e-8 * unit**2 else _norm(H - (H @ Vh.conj().T) @ Vh) ** 2
+        H, unit, dropped = kept, _norm(s), (dropped + lost) / _norm(s) ** 2
+    if not options.paired:
+        H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
+    H, weights = np.divide(H, unit, order="C"), np.divide(weights, unit, order="C")
+    terms = data.clock, 1 if options.paired else 2, _terms(options.fixed, data.clock, options.paired)
+    facts = options, data.channels, data.source.precision, data.source.progress
+    return _Problem(H, weights, *terms, *_scaled_bounds(data, options), *facts), Vh, dropped
+
+
+def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
+    """The largest rank that the samples determine, with no more unknowns than values."""
     times, n, entries = data.clock.distinct, data.channels, math.inf
     if data.weights is not None:
         times = len(np.unique(data.clock.t[data.weights.any(axis=0)]))
         entries = np.count_nonzero(data.weights) * (n if len(data.weights) == 1 else 1)
-    limit = int(min((min(times * n, entries) + fixed) // (n + 1), times))
-    if (needed := fixed if rank is None else rank) > limit:
+    if rank > (limit := int(min((min(times * n, entries) + fixed) // (n + 1), times))):
         raise ValueError(
-            f"rank {needed} is more than {times} distinct times in {n} channel(s) can "
-            f"determine; use a rank of at most {limit}, or more snapshots"
+            f"rank {rank} is more than {times} distinct times in {n} channel(s) can determine; use a rank of "
+            f"at most {limit}, or more snapshots"
         )
     return limit
 
 
 def _coefficients(problem: _Problem, point: _Point, times: _Map, Vh: _Array | None = None) -> _Array:
-    """The best B for the snapshots that `times` combines, projected onto Vh if given."""
-    weights = problem.weights[0]
-    Q = problem.basis(point.alpha, point.width)[0] * weights
+    """The best B for the snapshots that `times` combines, projected onto Vh if that is given."""
+    Q = problem.basis(point) * problem.weights[0]
     L, m = _orthonormalize(Q), len(problem.clock.t)
     W = (Q if problem.parts == 1 else Q[:, :m] - 1j * Q[:, m:]).T
     W = W if Vh is None else Vh.conj().T @ (Vh @ W)
-    return _back_substitute(np.ascontiguousarray(times(weights[:m, None] * W).real), L)
+    return _back_substitute(np.ascontiguousarray(times(problem.weights[0, :m, None] * W).real), L)
 
 
-def _standard_errors(problem: _Problem, point: _Point, dropped: float, huber: _Array | None) -> _Array:
-    """sigma sqrt(diag(inv(G1))) in the parameters that are free to move, for each term."""
+def _noise(problem: _Problem, point: _Point, dropped: float, huber: _Array | None) -> tuple[_Array, float]:
+    """Kaufman's matrix, and the variance of the weighted noise that goes with it."""
     efficiency = 1.0
-    if huber is not None:  # Huber's formula: least squares on clipped misfits, over the slope
-        model = problem.weights * (point.B @ problem.basis(point.alpha, point.width)[0])
-        clipped = replace(problem, H=model + huber * (problem.H - model))
-        point = clipped.evaluate(point.alpha, point.width)
+    if huber is not None:  # Huber's formula: least squares on clipped misfits, over their mean slope
+        model = problem.weights * (point.B @ problem.basis(point))
+        point = replace(problem, H=model + huber * (problem.H - model)).evaluate(point.alpha, point.width)
         efficiency = np.where(huber < 1, huber * (1 - 1 / problem.parts), 1)[problem.weights > 0].mean()
-    G, freedom = point.matrices[0].copy(), problem.freedom(point)
-    variance = (point.cost + dropped) / freedom / efficiency**2 if freedom > 0 else math.inf
-    free = np.flatnonzero((point.box[0] < point.x) & (point.x < point.box[1])).tolist()
-    diagonal, errors = G.diagonal().tolist(), np.zeros(len(G))
-    for k in free:
-        G[k, k] = max(G[k, k], 1e-16 * diagonal[k], 1e-300)
-        _sweep(G, k)
-    for k in free:
-        errors[k] = math.sqrt(-G[k, k] * variance) if 0 < -G[k, k] < 1e290 and variance < math.inf else math.inf
-    return errors
+    freedom = problem.freedom(point)
+    return point.matrices[0], (point.cost + dropped) / freedom / efficiency**2 if freedom > 0 else math.inf
 
 
-def _unscale(alpha: _Array, free: _Array, clock: _Clock, options: _Options) -> _Array:
-    """Eigenvalues per unit of time, with fixed values and bounds met to the last bit."""
-    eigenvalues = (alpha.view(float) / clock.span).view(complex)
-    for j in np.flatnonzero(~free):
-        given = np.append(options.fixed, options.fixed.conj() if options.paired else [])
-        eigenvalues[j] = given[np.argmin(abs(given - eigenvalues[j]))]
-    if options.growth != (-math.inf, math.inf) or options.frequency != (0, math.inf):
-        low, high = (2 * math.pi * f for f in options.frequency)
-        low = math.nextafter(low, math.inf) if low / (2 * math.pi) < options.frequency[0] else low
-        high = math.nextafter(high, 0) if high / (2 * math.pi) > options.frequency[1] else high
-        moved = eigenvalues[free]
-        eigenvalues[free] = moved.real.clip(*options.growth) + 1j * np.copysign(abs(moved.imag).clip(low, high), moved.imag)
-    return eigenvalues
+def _standard_errors(point: _Point, G: _Array, variance: float) -> _Array:
+    """The square roots of variance diag(inv(G)) in the parameters that are free to move, for each term."""
+    free = [low < x < high for x, low, high in zip(point.x.tolist(), *point.limits.tolist(), strict=True)]
+    A = G.copy()
+    for k in itertools.compress(range(len(A)), free):
+        A[k, k] = max(A[k, k], 1e-16 * G[k, k], 1e-300)
+        _sweep(A, k)
+    squares = [-x * variance if 0 < -x < 1e290 else math.inf for x in A.diagonal().tolist()]
+    return np.array([math.sqrt(x) if moves else 0.0 for x, moves in zip(squares, free, strict=True)]).view(complex)
 
 
-def _locate(problem: _Problem, seed: Any, rank: int | None, limit: int, progress: bool) -> _Point:
-    """Search at the given rank, or for the rank as well."""
-    if rank is not None:
-        return _search(problem, seed, rank, progress)
-    if len(problem.weights) > 1 and (coarse := _coarse(problem, _MAX_RANK // 4)):
-        rough = _locate(coarse, seed, None, limit, progress)
-        seed = rough.alpha, rough.width
-    return _choose_terms(problem, _refine(problem, problem.evaluate(*seed)), limit * problem.parts, progress)
-
-
-def _first_huber_weights(problem: _Problem) -> _Array:
-    """Huber weights about each channel's median, which outliers cannot move."""
-    seen = problem.weights > 0
-    values = np.where(seen | ~seen.any(axis=1)[:, None], problem.H / (problem.weights + ~seen), np.nan)
-    centre = np.nanmedian(values.reshape(len(values), problem.parts, -1), axis=2)
-    return _huber_weights(problem, problem.H - problem.weights * centre.repeat(len(problem.clock.t), axis=1))
-
-
-def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | None, progress: bool) -> DMD:
+def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | None) -> DMD:
     """Algorithms 2 and 3, from checked input to the result."""
-    limit = _rank_limit(data, rank, len(options.fixed))
-    limit = max(min(limit - 1, _MAX_RANK + len(options.fixed)), len(options.fixed), 1)
-    problem, seed, Vh, dropped = _pose(data, options, rank)
-    huber = _first_huber_weights(problem) if options.loss == "huber" else None
+    fixed = len(options.fixed)
+    cap = max(min(_rank_limit(data, rank or max(fixed, 1), fixed) - 1, _MAX_RANK + fixed), fixed, 1)
+    problem, Vh, dropped = _pose(data, options, rank)
+    huber = _huber_weights(problem) if options.loss == "huber" else None
     # Searches use the squares of Huber's weights, under which a gross error counts for little.
     working = problem if huber is None else problem.reweighted(huber)
-    if init is None:
-        point = _locate(working, seed, rank, limit, progress)
+    if init is not None:
+        point = _begin(working, init)
     else:
-        alpha, width = _terms(problem, init)
-        point = working.evaluate(np.append(seed[0], alpha), np.append(seed[1], width))
-    if rank is None and options.project and point.rows:
-        problem, _, Vh, dropped = _pose(data, options, point.rows // problem.parts)
+        point = _search(working, rank) if rank else _choose_terms(working, cap)
+    if not rank and options.project and point.rows:
+        problem, Vh, dropped = _pose(data, options, point.rows // problem.parts)
         point = problem.evaluate(point.alpha, point.width)
-    descent, solved, huber = _minimize(problem, point, huber)
-    point = descent.point
-    if huber is not None and init is None:  # look again, now that the outliers are known
+    descent, huber = _minimize(problem, point, huber)
+    point = last = descent.point
+    if huber is not None:  # look again, now that the outliers are known
         working = problem.reweighted(huber)
-        start = _refine(working, working.evaluate(point.alpha, point.width))
-        found = _improve(working, start, progress) if rank else _choose_terms(working, start, limit * problem.parts, progress)
-        point = point if found is start else found
+        point = last = _refine(working, working.evaluate(point.alpha, point.width))
+        if init is None:
+            point = _improve(working, point) if rank else _choose_terms(working, cap, point)
     elif init is not None:
-        point = _cross(solved, point)
-    if (point := _unalias(solved, point)) is not descent.point:
-        descent, solved, huber = _minimize(problem, point, huber)
-    message = descent.message
-    if rank is None and len(descent.point.width) == problem.fixed:
-        message = "Nothing stood out from the noise" + (" but the fixed terms." if problem.fixed else ".")
-    elif rank is None and descent.point.rows >= (limit - 1) * problem.parts and descent.point.cost > solved.floor(descent.point):
-        message += f" The rank reached its cap of {limit}: the noise may be coloured; give a rank."
-    errors = _standard_errors(problem, descent.point, dropped, huber)
-    return _result(data, solved, descent._replace(message=message), Vh, errors, data.source.real)
+        point = _cross(problem, point)
+    if (point := _unalias(problem if huber is None else working, point)) is not last:
+        descent, huber = _minimize(problem, point, huber)
+    point, message = descent.point, descent.message
+    if not rank and point.rows == fixed * problem.parts:
+        message = "Nothing stood out from the noise" + (" but the fixed terms." if fixed else ".")
+    elif not rank and point.rows >= (cap - 1) * problem.parts and point.cost > problem.floor(point):
+        message += f" The rank reached its cap of {cap}; the noise may be coloured, so consider giving one."
+    _report(problem.progress, "fitting", 1, 1)
+    errors = _standard_errors(point, *_noise(problem, point, dropped, huber))
+    return _result(data, problem, descent._replace(message=message), Vh, errors, data.source.real)
 
 
 def _result(data: _Data, problem: _Problem, descent: _Descent, Vh: _Array | None, errors: _Array, real: bool) -> DMD:
     """The DMD at the end of a descent, with modes in the units of the data."""
-    point, options, clock, message = descent.point, problem.options, data.clock, descent.message
-    alpha, owner, mixing = _expand(point, problem.parts)
+    point, converged, iterations, message = descent
+    eigenvalues, owner, mixing = _expand(problem, point)
     direct = len(problem.weights) > 1 or (Vh is None and data.weighted is data.F)
     B = point.B if direct else _coefficients(problem, point, data.F.__matmul__, Vh)
     if len(problem.weights) > 1:
         counts = np.count_nonzero(problem.weights, axis=1)
         if thin := np.count_nonzero((counts > 0) & (counts < point.rows)):
-            message += f" {thin} channel(s) have too few values to determine their modes."
+            message += f" {thin} channel(s) have too few values to determine their part of the modes."
 
     def lift(order: _Array) -> _Array:
         full = _coefficients(problem, point, cast(_Map, data.lift), Vh)
         return (full @ mixing.take(order, axis=1).view(float)).view(complex)
 
-    return _model(
-        data,
-        _unscale(alpha, owner >= problem.fixed, clock, options),
-        _exponentials(alpha, clock.t, clock.step),
-        (B @ mixing.view(float)).view(complex),
-        np.ones(len(alpha)),
-        lift if data.lift else None,
-        real,
-        (errors / clock.span).view(complex)[owner],
-        (descent.converged, descent.iterations, message),
-        options,
-    )
+    rows, C = _rows(eigenvalues * data.clock.span, data.clock), (B @ mixing.view(float)).view(complex)
+    fields = {"converged": converged, "iterations": iterations, "message": message, "_real": real}
+    fields |= {"eigenvalue_errors": errors.take(owner) / data.clock.span, "_options": problem.options}
+    return _model(data, eigenvalues, rows, C, None, lift if data.lift else None, **fields)
 
 
 def _check_weights(weights: Any) -> _Array | None:
@@ -2609,7 +2462,7 @@ def opt_dmd(
     rank, start = _check_start(rank, init, options)
     if start is None:
         _check_band(options.frequency, t)
-    fit = _optimize(_load_for(options, source, t, rank), options, rank, start, progress)
+    fit = _optimize(_load_for(options, source, t, rank), options, rank, start)
     if not fit.converged:
         warnings.warn(fit.message, ConvergenceWarning, 3)
     return fit
@@ -2649,21 +2502,17 @@ def fit_modes(X: Any, t: Any, eigenvalues: ArrayLike, *, axis: int = -1) -> DMD:
     if not len(values):
         raise ValueError("eigenvalues is empty; give at least one")
     data = _load(source, _sample_times(t, source), len(values) + 1)
-    alpha = values * data.clock.span
-    terms, width = _pair_up(alpha, _nyquist(data.clock))
-    tolerance = 1e-9 * (1 + abs(alpha))
-    closed = (abs(alpha[:, None] - np.append(terms, terms.conj())).min(axis=1) <= tolerance).all()
-    balanced = (alpha.imag < -tolerance).sum() >= (terms[width == 2].imag > 1e-9).sum() <= (alpha.imag > tolerance).sum()
-    options = _Options(values, bool(source.real and closed and balanced))
     _rank_limit(data, len(values), len(values))
-    problem, seed, _, _ = _pose(data, options, None)
-    descent = _Descent(problem.evaluate(*seed), True, 0, "Least-squares modes for given eigenvalues.")
-    return _result(data, problem, descent, None, np.zeros(len(descent.point.x)), options.paired)
+    alpha = values * data.clock.span
+    terms, width = _pair_up(alpha, data.clock.nyquist)
+    distance = abs(alpha[:, None] - np.append(terms, terms[width == 2].conj()))
+    closed = max(distance.min(axis=0).max(), distance.min(axis=1).max()) <= 1e-9 * (1 + abs(alpha).max())
+    problem = _pose(data, _Options(values, bool(source.real and closed)), None)[0]
+    descent = _Descent(problem.evaluate(*problem.fixed), True, 0, "Least-squares modes for given eigenvalues.")
+    return _result(data, problem, descent, None, np.zeros(len(values), complex), problem.parts == 1)
 
 
-# ======================================================================================
-# The classical variants
-# ======================================================================================
+# The classical variants ===================================================================================
 
 
 def _complete(source: _Source) -> None:
@@ -2816,18 +2665,14 @@ def _averaged(data: _Data) -> tuple[_Array, _Array, _Map]:
     return F, t, lambda W: np.repeat(W / counts[:, None], counts, axis=0)
 
 
-def _time_step(t: _Array) -> float:
-    """The step of evenly spaced times, which may be rounded, repeated or out of order."""
-    clock = _make_clock(np.sort(t))
-    if clock.step:
-        return clock.step * clock.span
-    lattice = _lattice(clock.t, clock.blur)
-    if not lattice or lattice[0][-1] >= clock.distinct:
+def _time_step(clock: _Clock) -> float:
+    """The step of evenly spaced times, which may be rounded or repeated."""
+    if not abs(clock.nyquist / math.pi - (clock.distinct - 1)) < 0.5:
         raise ValueError(
-            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any "
-            "times, or pass the step as t to treat them as even"
+            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or pass the "
+            "step as t to treat them as even"
         )
-    return lattice[1] * clock.span
+    return clock.span * math.pi / clock.nyquist
 
 
 def _leading_above_roundoff(F: _Array, rank: int) -> tuple[_Array, _Array, _Array]:
@@ -2912,20 +2757,18 @@ def _total_least_squares(X: _Array, Y: _Array, s: _Array) -> _Array:
     """The operator that needs the least change to both X and Y."""
     r, scale = len(s), np.append(s, s)[:, None]
     U = _leading(scale * np.concatenate([X, Y]), r)[0] / scale * s
-    return np.linalg.lstsq(U[:r].T, U[r:].T, rcond=None)[0].T
+    return _solve(U[:r].T, U[r:].T).T
 
 
 def _snapshot_pairs(data: _Data, dt: float) -> tuple[_Array, Any, Any, _Map]:
     """Snapshots F, its columns before and after a step, and a map back as in `_averaged`."""
-    source = data.source
-    if len(source.arrays) == 2:
-        place = np.full(source.m, -1)
-        place[data.columns] = np.arange(len(data.columns))
-        before, after = place.reshape(2, -1)[:, (place.reshape(2, -1) >= 0).all(axis=0)]
-        F, back = data.F, cast(_Map, np.asarray)
+    if len(data.source.arrays) == 2:
+        place = np.full((2, data.source.m // 2), -1)
+        place.flat[data.columns] = np.arange(len(data.columns))
+        (before, after), F, back = place[:, (place >= 0).all(axis=0)], data.F, cast(_Map, np.asarray)
     else:
         F, t, back = _averaged(data)
-        if source.kept is None and F.any(axis=0).all():
+        if data.source.kept is None and np.count_nonzero(F[0]) == len(t):
             return F, slice(-1), slice(1, None), back
         before = np.flatnonzero(np.diff(t) * data.clock.span < 1.5 * dt)
         after = before + 1
@@ -2935,54 +2778,53 @@ def _snapshot_pairs(data: _Data, dt: float) -> tuple[_Array, Any, Any, _Map]:
     return F, before[useful], after[useful], back
 
 
-def _amplitudes(data: _Data, C: _Array, Z: _Array, first: bool) -> _Array:
-    """The b for which (C * b) Z is nearest to F, or to its first snapshot."""
+def _amplitudes(F: _Array, C: _Array, rows: _Array, first: bool) -> _Array:
+    """The b for which (C * b) Z is nearest to F, or to its first snapshot; Z has the real `rows`."""
     if first:
-        return np.nan_to_num(np.linalg.lstsq(C, data.F[:, 0], rcond=None)[0] / Z[:, 0], posinf=0, neginf=0)
-    gram = _term_gram(C, Z, None)
-    gram += np.diag(4 * _EPS * gram.diagonal().real + 1e-300)
-    return np.linalg.solve(gram, ((data.F @ Z.conj().T) * C.conj()).sum(axis=0))
+        b = np.linalg.lstsq(C, F[:, 0], rcond=None)[0] / _complex(rows[:, 0])
+        return np.where(abs(b) < 1e150, b, 1e150)
+    mixing = np.eye(len(rows)).view(complex).T  # Z = mixing @ rows
+    gram = (C.conj().T @ C) * (mixing.conj() @ (rows @ rows.T) @ mixing.T)
+    gram.flat[:: len(gram) + 1] += 4 * _EPS * gram.diagonal() + 1e-300
+    return np.linalg.solve(gram, (F @ rows.T @ mixing.T.conj() * C.conj()).sum(axis=0))
 
 
-def _classical(
-    operator: Callable[[_Array, _Array, _Array], _Array],
-    source: _Source,
-    t: Any,
-    rank: int | None,
-    amplitudes: str,
-) -> DMD:
+def _classical(operator: Callable[..., _Array], source: _Source, t: Any, rank: int | None, amplitudes: str) -> DMD:
     """Algorithm 1, with any of the three operators."""
     _check_choice("amplitudes", amplitudes, "optimal", "first")
-    t = _sample_times(t, source)
-    dt, pairs = _time_step(t), len(source.arrays) == 2
+    t, pairs = _sample_times(t, source), len(source.arrays) == 2
+    if source.stored:
+        _time_step(_make_clock(np.sort(t)))  # before a long pass
     depth = min(source.n, source.m) if rank is None else _check_count("rank", rank) + 15
     data = _load(source, np.tile(t, 2) if pairs else t, depth, truncate=bool(rank) and not pairs)
     _complete(source)
+    dt = _time_step(data.clock if source.kept is None else _make_clock(np.sort(t)))
     F, before, after, back = _snapshot_pairs(data, dt)
     if rank is None:
         rank = min(max(1, _gavish_donoho(*_spectrum(data.F, source), None)), *F[:, before].shape)
     U, s, Vh = _leading_above_roundoff(F[:, before], rank)
-    mu, w = np.linalg.eig(operator(Vh, (U / s).conj().T @ F[:, after], s))
-    null = abs(mu) < 1e-6  # the step annihilates these modes, so they are taken from before it
-    mu, w = np.where(abs(mu) < 1e-13, _EPS, mu) + 0j, w + 0j
-    C = (F[:, after] @ Vh.conj().T) @ (w * ~null) + (U * s) @ (w * null)
+    V, Y = Vh.conj().T, F[:, after]
+    mu, w = np.linalg.eig(operator(Vh, (U / s).conj().T @ Y, s))
+    # The step annihilates a mode whose eigenvalue is 0, so that one is taken from before it.
+    null, w = [abs(value) < 1e-6 for value in mu.tolist()], w.astype(complex)
+    eigenvalues = np.array([cmath.log(value if abs(value) > 1e-13 else _EPS) / dt for value in mu.tolist()])
+    C = np.where(null, (U * s) @ w, Y @ V @ w) if any(null) else Y @ V @ w
 
     def lift(order: _Array) -> _Array:
         W = np.zeros((F.shape[1], len(order)), complex)
-        W[after] = Vh.conj().T @ (w * ~null)[:, order]
-        W[before] += Vh.conj().T @ (w * null)[:, order]
+        W[after] = V @ (w * np.logical_not(null))[:, order]
+        W[before] += V @ (w * null)[:, order]
         return cast(_Map, data.lift)(back(W))
 
-    eigenvalues, seen = np.log(mu) / dt, data
     if pairs:  # the model describes X, as a sequence
         own = data.columns < source.m // 2
         clock = data.clock._replace(t=data.clock.t[own], step=0.0)
-        seen = data._replace(F=data.F[:, own], clock=clock)
-    Z = _exponentials(eigenvalues * seen.clock.span, seen.clock.t, seen.clock.step)
-    b = _amplitudes(seen, C, Z, amplitudes == "first")
+        data = data._replace(F=data.F[:, own], clock=clock, energy=_norm(data.F[:, own]) ** 2)
+    rows = _rows(eigenvalues * data.clock.span, data.clock)
+    b, errors = _amplitudes(data.F, C, rows, amplitudes == "first"), np.array([complex(np.nan, np.nan)] * len(s))
     message = "Direct solution." + (f" The snapshots have rank {len(s)} only." if len(s) < rank else "")
-    errors = np.full(len(s), complex(np.nan, np.nan))
-    return _model(seen, eigenvalues, Z, C, b, lift if data.lift else None, source.real, errors, (True, 0, message))
+    fields = {"converged": True, "iterations": 0, "message": message, "eigenvalue_errors": errors, "_real": source.real}
+    return _model(data, eigenvalues, rows, C, b, lift if data.lift else None, **fields)
 
 
 @_quiet
@@ -3090,9 +2932,7 @@ def tls_dmd(
     return _classical(_total_least_squares, _source_of(X, axis, Y, progress), t, rank, amplitudes)
 
 
-# ======================================================================================
-# Any separable model
-# ======================================================================================
+# Any separable model ======================================================================================
 
 
 def _links(pattern: Any, columns: int, derivatives: int, size: int, parts: int, split: int) -> _Array:
@@ -3106,13 +2946,8 @@ def _links(pattern: Any, columns: int, derivatives: int, size: int, parts: int, 
             f"pattern must hold one (column of Phi < {columns}, parameter < {size}) for each of "
             f"the {derivatives} columns of D"
         )
-    links = [
-        (parts * j + row, parts * d + (row ^ imaginary), split * k + imaginary, 1 - 2 * imaginary * (1 - row))
-        for d, (j, k) in enumerate(pattern.tolist())
-        for row in range(parts)
-        for imaginary in range(split)
-    ]
-    return np.array(links, np.int64).reshape(-1, 4)
+    blocks = [_link_block(parts * j, parts * d, split * k, parts, split) for d, (j, k) in enumerate(pattern.tolist())]
+    return np.array(blocks, np.int64).reshape(-1, 4)
 
 
 def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> list[_Array]:
@@ -3204,7 +3039,7 @@ def varpro(
         D[links[:, 1]] /= peaks[links[:, 0], None]
         if not (np.isfinite(Phi).all() and abs(D).max() < 1e140):
             return None
-        point = _make_point(x, links[:0, 0], box, _linearize(Phi, D, len(D), links, len(x), data, ones), 0)
+        point = _make_point((x, box, links[:0, 0]), np.vstack([Phi, D]), len(Phi), len(D), links, data, ones)
         return point._replace(B=point.B / peaks * unit)
 
     if (first := evaluate(start.view(float))) is None:
@@ -3218,9 +3053,7 @@ def varpro(
     return SeparableFit(point.x.view(start.dtype), B, math.sqrt(point.cost), converged, iterations, message)
 
 
-# ======================================================================================
-# Tools on a result
-# ======================================================================================
+# Tools on a result ========================================================================================
 
 
 def _source_for(fit: DMD, X: Any, progress: bool = False) -> _Source:
@@ -3286,11 +3119,11 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     if not len(fit.eigenvalues):
         return fit
     clock, modes = data.clock, np.nan_to_num(fit._flat_modes())
-    Z, real = _exponentials(fit.eigenvalues * clock.span, clock.t, clock.step), fit._real and source.real
-    if data.lift:  # split the snapshots into their part in the span of Z, and the rest
-        Q = np.linalg.qr(np.vstack([Z.real, Z.imag]).T)[0]
-        data = data._replace(F=data.lift(Q), tail=_norm(data.F - data.F @ Q @ Q.T) ** 2)
-        Z = np.ascontiguousarray(Z @ Q)
+    rows, real = _rows(fit.eigenvalues * clock.span, clock), fit._real and source.real
+    if data.lift:  # split the snapshots into their part in the span of the rows, and the rest
+        Q = np.linalg.qr(rows.T)[0]
+        data, rows = data._replace(F=data.lift(Q), tail=_norm(data.F - data.F @ Q @ Q.T) ** 2), rows @ Q
+    Z = _complex(rows)
     gram, q = _term_gram(modes, Z, data.seen), ((data.F @ Z.conj().T) * modes.conj()).sum(axis=0)
     norms = np.sqrt(gram.diagonal().real) + 1e-300
     gram, q = gram / norms / norms[:, None], q / norms
@@ -3303,42 +3136,49 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     message = f"Kept {keep.sum()} of {len(keep)} modes." + " Not converged: modes are too alike." * (not converged)
     if not converged:
         warnings.warn(message, ConvergenceWarning, 3)
-    status, errors = (converged and fit.converged, fit.iterations, message), fit.eigenvalue_errors[keep]
-    return _model(data, fit.eigenvalues[keep], Z[keep], modes[:, keep], b, None, real, errors, status)
+    fields = {"converged": converged and fit.converged, "iterations": fit.iterations, "message": message}
+    fields |= {"eigenvalue_errors": fit.eigenvalue_errors[keep], "_real": real}
+    return _model(data, fit.eigenvalues[keep], rows[keep.repeat(2)], modes[:, keep], b, None, **fields)
 
 
 def _perturb(problem: _Problem, size: int, jitter: float, rng: np.random.Generator) -> tuple[_Problem, _Array]:
-    """The problem on `size` random snapshots, with normal errors in their times."""
+    """The problem on `size` random snapshots with normal errors in their times, and its columns of H."""
     t, m = problem.clock.t, len(problem.clock.t)
-    usable, order = np.flatnonzero(problem.profile[:m]), np.arange(m)
     chosen = np.zeros(m)
-    chosen[rng.choice(usable, size, replace=False)] = 1
+    chosen[rng.choice(np.flatnonzero(problem.profile[:m]), size, replace=False)] = 1
     problem = problem.reweighted(np.tile(chosen, problem.parts))
     if not jitter:
-        return problem, order
-    t = t + jitter * rng.standard_normal(m)
-    order = np.argsort(t)
-    columns = np.append(order, order + m)[: problem.parts * m]
-    clock = problem.clock._replace(t=t[order], step=0.0)
-    return replace(problem, H=problem.H.take(columns, 1), weights=problem.weights.take(columns, 1), clock=clock), order
+        return problem, np.arange(problem.parts * m)
+    order = np.argsort(t := t + jitter * rng.standard_normal(m))
+    columns, clock = np.append(order, order + m)[: problem.parts * m], problem.clock._replace(t=t[order], step=0.0)
+    return replace(problem, H=problem.H.take(columns, 1), weights=problem.weights.take(columns, 1), clock=clock), columns
 
 
-def _member(data: _Data, problem: _Problem, point: _Point, order: _Array, fit: DMD, Z: _Array) -> list[_Array]:
-    """A refit's eigenvalues, amplitudes and mixing matrix, matched to the modes of `fit`."""
-    alpha, owner, mixing = _expand(point, problem.parts)
-    t, span = problem.clock.t, data.clock.span
-    match = scipy.optimize.linear_sum_assignment(abs(fit.eigenvalues[:, None] * span - alpha) ** 2)[1]
-    own = len(problem.weights) > 1 or (not problem.options.project and data.weighted is data.F)
-    B = point.B if own else _coefficients(problem, point, lambda W: data.F @ W[np.argsort(order)])
-    alpha, ends = alpha[match], np.where(fit.growth_rates > 0, 1, 0)
-    peaks = np.where(alpha.real > 0, t[-1], t[0])
-    amplitudes = np.hypot.reduce(abs(B @ mixing), axis=0)[match] * np.exp(-alpha.real * peaks)
-    profile = problem.profile[: len(t)]
-    series = _exponentials(alpha, t, problem.clock.step) * profile
-    blend = np.linalg.lstsq(series.T, (Z[:, order] * profile).T, rcond=None)[0].T
-    blend *= np.exp(alpha * ends - alpha.real * peaks)
-    eigenvalues = _unscale(alpha, owner[match] >= problem.fixed, data.clock, problem.options)
-    return [eigenvalues, amplitudes * data.source.norm, blend]
+def _member(data: _Data, problem: _Problem, point: _Point, columns: _Array, fit: DMD, Z: _Array) -> list[_Array]:
+    """A refit's eigenvalues and amplitudes, matched to those of `fit`, and Z in terms of its exponentials."""
+    (eigenvalues, _, mixing), clock, order = _expand(problem, point), problem.clock, columns[: Z.shape[1]]
+    distance = abs((fit.eigenvalues[:, None] - eigenvalues) * clock.span)
+    match = scipy.optimize.linear_sum_assignment(distance**2)[1]
+    direct = len(problem.weights) > 1 or (not problem.options.project and data.weighted is data.F)
+    B = point.B if direct else _coefficients(problem, point, lambda W: data.F @ W[np.argsort(order)])
+    alpha, profile = eigenvalues[match] * clock.span, problem.profile[: len(order)]
+    peaks = alpha.real * np.where(alpha.real > 0, clock.t[-1], clock.t[0])
+    amplitudes = np.hypot.reduce(abs(B @ mixing))[match] * np.exp(-peaks) * data.source.norm
+    blend = np.linalg.lstsq((_complex(_rows(alpha, clock)) * profile).T, (Z[:, order] * profile).T, rcond=None)[0]
+    return [eigenvalues[match], amplitudes, blend.T * np.exp(alpha * (fit.growth_rates > 0) - peaks)]
+
+
+def _ensemble(fit: DMD, members: list[list[_Array]], trials: int, inflation: float, *more: _Array) -> Ensemble:
+    if len(members) < 2:
+        raise ValueError(f"only {len(members)} of {trials} refits converged; lower the rank or raise fraction")
+    (eigenvalues, amplitudes, blends), (ends, covariance, noise) = map(np.array, zip(*members, strict=True)), more
+    errors = [
+        np.hypot.reduce(abs((x - x[0]) - (x - x[0]).mean(axis=0))) * math.sqrt(inflation / (len(x) - 1))
+        for x in (eigenvalues.view(float), amplitudes)
+    ]
+    mixing, phases = (fit.amplitudes * np.exp(fit.growth_rates * ends))[:, None] * blends, np.exp(1j * fit.eigenvalues.imag * ends)
+    private = inflation, ends, mixing, phases.conj()[:, None] * covariance * phases, noise
+    return Ensemble(fit, eigenvalues, amplitudes, errors[0].view(complex), errors[1], trials - len(members), *private)
 
 
 @_quiet
@@ -3396,56 +3236,28 @@ def resample(
     jitter = _check_number("time_jitter", time_jitter, 0)
     fraction = (1 if jitter else 0.8) if fraction is None else _check_number("fraction", fraction, 0, 1)
     data = _load_for(options, source, _sample_times(t, source), len(fit.eigenvalues))
-    problem, seed, _, dropped = _pose(data, options, len(fit.eigenvalues))
-    m, rng = int(np.count_nonzero(problem.profile)) // problem.parts, np.random.default_rng(rng)
-    size = round(fraction * m)
-    if size == m and not jitter or size <= len(fit.eigenvalues) * (1 + 1 / data.channels):
-        raise ValueError(f"fraction={fraction} keeps {size} of {m} snapshots; a subset must leave some out and still determine the fit")
-    inflation = size / (m - size) if size < m else 1.0
-    jitter *= math.sqrt(1 - size / m if size < m else 1) / data.clock.span  # so as not to inflate its effect
-    free = fit.eigenvalues[~np.isin(fit.eigenvalues, np.append(options.fixed, options.fixed.conj() if options.paired else []))]
-    alpha, width = _terms(problem, free)
-    point = problem.evaluate(np.append(seed[0], alpha), np.append(seed[1], width))
-    huber = _first_huber_weights(problem) if options.loss == "huber" else None
-    descent, solved, huber = _minimize(problem, point, huber)
-    Z, members = _exponentials(fit.eigenvalues * data.clock.span, data.clock.t, data.clock.step), []
+    (problem, _, dropped), rng = _pose(data, options, len(fit.eigenvalues)), np.random.default_rng(rng)
+    profile, span = problem.profile[: len(data.clock.t)], data.clock.span
+    size = round(fraction * (m := int(np.count_nonzero(profile))))
+    if (size == m and not jitter) or size <= len(fit.eigenvalues) * (1 + 1 / data.channels):
+        raise ValueError(
+            f"fraction={fraction} keeps {size} of {m} snapshots; a subset must leave some out, and still "
+            "determine the fit"
+        )
+    share = 1 - size / m if size < m else 1  # the jitter is scaled so that its effect is not inflated
+    given = np.isin(fit.eigenvalues, np.append(options.fixed, options.fixed.conj() if options.paired else []))
+    huber = _huber_weights(problem) if options.loss == "huber" else None
+    (point, *_), huber = _minimize(problem, _begin(problem, fit.eigenvalues[~given]), huber)
+    Z, members = _complex(_rows(fit.eigenvalues * span, data.clock)), []
     for done in range(1, trials + 1):
-        member, order = _perturb(problem, size, jitter, rng)
-        start = member.evaluate(descent.point.alpha, descent.point.width)
-        weights = None if huber is None else huber[:, np.append(order, order + len(order))[: huber.shape[1]]]
-        refit, member, _ = _minimize(member, start, weights)
-        if refit.converged:
-            members.append(_member(data, member, refit.point, order, fit, Z))
+        member, columns = _perturb(problem, size, jitter * math.sqrt(share) / span, rng)
+        start = member.evaluate(point.alpha, point.width)
+        if (refit := _minimize(member, start, None if huber is None else huber[:, columns])[0]).converged:
+            members.append(_member(data, member, refit.point, columns, fit, Z))
         _report(progress, "resampling", done, trials)
-    if len(members) < 2:
-        raise ValueError(f"only {len(members)} of {trials} refits converged; lower the rank or raise fraction")
-    eigenvalues, amplitudes, blends = map(np.array, zip(*members, strict=True))
-
-    def spread(values: _Array) -> _Array:
-        deviations = values - values[0]
-        return np.hypot.reduce(abs(deviations - deviations.mean(axis=0))) * math.sqrt(inflation / (len(values) - 1))
-
-    # The noise level of each channel, and the covariance that it gives the coefficients.
-    profile = solved.profile[: len(data.clock.t)]
-    sigma = math.sqrt((descent.point.cost + dropped) / max(solved.freedom(descent.point), 1)) * (size < m)
     scale = _split_weights(options.weights, source)[0]
-    levels = np.ones(source.n) if scale is None else scale
-    if len(solved.weights) > 1:
-        levels = np.sqrt((solved.weights**2).sum(axis=1) / (solved.profile**2).sum())
-    gram = (Z * profile) @ (Z * profile).conj().T
-    ends = np.where(fit.growth_rates > 0, data.clock.span, 0)
-    at_ends = np.exp(fit.eigenvalues * ends)
-    phases = np.exp(1j * fit.eigenvalues.imag * ends)
-    return Ensemble(
-        fit,
-        eigenvalues,
-        amplitudes,
-        spread(eigenvalues.view(float)).view(complex),
-        spread(amplitudes),
-        trials - len(members),
-        inflation,
-        ends,
-        (fit.amplitudes * abs(at_ends))[:, None] * blends,
-        phases.conj()[:, None] * np.linalg.pinv(gram, hermitian=True) * phases,
-        sigma * source.norm / levels,
-    )
+    levels = problem.levels[:, 0] if len(problem.weights) > 1 or scale is None else scale + 1e-150
+    noise = math.sqrt(_noise(problem, point, dropped, huber)[1]) * source.norm * (size < m) / levels
+    covariance = np.linalg.pinv((Z * profile) @ (Z * profile).conj().T, hermitian=True)
+    ends = np.where(fit.growth_rates > 0, span, 0)
+    return _ensemble(fit, members, trials, size / m / share, ends, covariance, np.broadcast_to(noise, source.n))
