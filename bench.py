@@ -36,7 +36,7 @@ METHODS: dict[str, Callable[..., optdmd.DMD]] = {
 ROTATION = np.array([[1.0, -2.0], [1.0, -1.0]])  # the system of Examples 1 and 3
 
 
-# Problems with known eigenvalues =============================================================================
+# Problems with known eigenvalues ============================================================================
 
 
 class Case(NamedTuple):
@@ -61,7 +61,9 @@ def waves(rng: Rng, t: Array, alpha: Any, n: int, noise: float, sizes: Any = 1.0
 
 def lines(rng: Rng, count: int, top: float, span: float = 200) -> Array:
     """Lightly damped eigenvalues, one in each of `count` bands of angular frequency below `top`."""
-    return -rng.uniform(0, 2, count) / span + 1j * top / count * (np.arange(count) + rng.uniform(0.2, 0.8, count))
+    return -rng.uniform(0, 2, count) / span + 1j * top / count * (
+        np.arange(count) + rng.uniform(0.2, 0.8, count)
+    )
 
 
 def scattered(rng: Rng, m: int = 200) -> Array:
@@ -108,18 +110,26 @@ FAMILIES: dict[str, Callable[[Rng], Case]] = {
     "long gap": lambda g: waves(g, np.r_[0:80, 150:230] * 1.0, lines(g, 3, 1.5, 230), 10, 0.3),
     "one channel": lambda g: waves(g, EVEN, lines(g, 3, 2), 1, 0.2),
     "complex, two channels": lambda g: waves(g, EVEN, lines(g, 5, 4) - 2j, 2, 0.2, real=False),
-    "close lines": lambda g: waves(g, EVEN, 1j * np.r_[g.uniform(0.3, 1.5) + np.r_[0, np.pi / 200], 2], 10, 0.3),
+    "close lines": lambda g: waves(
+        g, EVEN, 1j * np.r_[g.uniform(0.3, 1.5) + np.r_[0, np.pi / 200], 2], 10, 0.3
+    ),
     "weak modes": lambda g: waves(g, EVEN, lines(g, 3, 1.5), 10, 1e-3, np.array([1, 3e-2, 1e-3])),
-    "beyond Nyquist": lambda g: waves(g, scattered(g, 120), lines(g, 3, 4 * np.pi, 120), 6, 0.2)._replace(band=(0, 2)),
+    "beyond Nyquist": lambda g: waves(g, scattered(g, 120), lines(g, 3, 4 * np.pi, 120), 6, 0.2)._replace(
+        band=(0, 2)
+    ),
     "clock times, tiny values": lambda g: waves(g, 1.7e9 + 60 * EVEN, lines(g, 3, 1) / 60, 10, 0.1, 1e-9),
     "pure decays": lambda g: waves(g, EVEN, -g.uniform(0.7, 1.4, 3) * [0.005, 0.03, 0.15], 8, 0.02),
     "standing waves": standing,
     "bursts, one channel": lambda g: waves(g, bursts(g), lines(g, 3, 2, 400), 1, 0.1),
     "far islands": lambda g: waves(g, np.r_[0:30, 300:330, 1000:1030] * 1.0, lines(g, 3, 2, 1030), 4, 0.1),
     "log times, decays": lambda g: waves(g, LOG, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01),
-    "log times, ringing": lambda g: waves(g, LOG, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05),
+    "log times, ringing": lambda g: waves(
+        g, LOG, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05
+    ),
     "drift and waves": lambda g: waves(g, scattered(g), np.r_[lines(g, 2, 1), 0, -0.02, -0.15], 5, 0.05),
-    "triplet, one channel": lambda g: waves(g, scattered(g), 1j * (g.uniform(0.3, 2) + np.r_[0, 0.016, 0.035]), 1, 0.02),
+    "triplet, one channel": lambda g: waves(
+        g, scattered(g), 1j * (g.uniform(0.3, 2) + np.r_[0, 0.016, 0.035]), 1, 0.02
+    ),
     "rank 24, random times": lambda g: waves(g, scattered(g, 300), lines(g, 12, 2.5, 300), 6, 0.3),
 }
 
@@ -144,7 +154,9 @@ def match(found: Any, truth: Any) -> Array:
 
 def misfit(case: Case, alpha: Array) -> Array:
     """What given eigenvalues leave of the data, relative to their norm, in plain NumPy."""
-    Phi = np.exp(np.subtract.outer(case.t, np.where(alpha.real > 0, case.t.max(), case.t.min())) * (alpha + 0j))
+    Phi = np.exp(
+        np.subtract.outer(case.t, np.where(alpha.real > 0, case.t.max(), case.t.min())) * (alpha + 0j)
+    )
     U, s, _ = np.linalg.svd(Phi, full_matrices=False)
     U = U[:, s > 1e-13 * s[0]]
     return (case.X - case.X @ U.conj() @ U.T) / np.linalg.norm(case.X)
@@ -169,7 +181,9 @@ def best_known(case: Case) -> float:
     return float(np.linalg.norm(scipy.optimize.least_squares(function, x, method="lm", x_scale=1.0).fun))
 
 
-def trial_errors(make: Callable[[Rng], Case], trials: int, methods: Iterable[str] = METHODS) -> dict[str, dict[str, Array]]:
+def trial_errors(
+    make: Callable[[Rng], Case], trials: int, methods: Iterable[str] = METHODS
+) -> dict[str, dict[str, Array]]:
     """For each method and trial: the eigenvalues minus the truth, the residual they allow, and so on."""
     records: dict[str, list[tuple[Any, ...]]] = {name: [] for name in methods}
     for seed in range(trials):
@@ -182,7 +196,10 @@ def trial_errors(make: Callable[[Rng], Case], trials: int, methods: Iterable[str
             rebuilt = optdmd.fit_modes(case.X, case.t, fit.eigenvalues).residual
             record.append((match(fit.eigenvalues, case.truth) - case.truth, matrix, rebuilt, seconds))
     keys = "eigenvalues", "system matrix", "reconstruction", "seconds"
-    return {name: dict(zip(keys, map(np.array, zip(*rows, strict=True)), strict=True)) for name, rows in records.items()}
+    return {
+        name: dict(zip(keys, map(np.array, zip(*rows, strict=True)), strict=True))
+        for name, rows in records.items()
+    }
 
 
 def ostia() -> tuple[Array, Array]:
@@ -199,29 +216,33 @@ def cramer_rao(clean: Case, sigma: float) -> float:
     """The least RMS l2 error of unbiased eigenvalues, from the Fisher information of real data."""
     Phi = np.exp(np.outer(clean.truth, clean.t))
     B, upper = clean.X @ np.linalg.pinv(Phi), np.flatnonzero(clean.truth.imag > 0)
-    changes = np.array([2 * (unit * np.outer(B[:, j], clean.t * Phi[j])).real for j in upper for unit in (1, 1j)])
+    changes = np.array(
+        [2 * (unit * np.outer(B[:, j], clean.t * Phi[j])).real for j in upper for unit in (1, 1j)]
+    )
     J = (changes - (changes @ np.linalg.pinv(Phi) @ Phi).real).reshape(len(changes), -1)
     return float(sigma * np.sqrt(2 * np.trace(np.linalg.inv(J @ J.T))))
 
 
-# Timing, and peers that may hang =============================================================================
+# Timing, and peers that may hang ============================================================================
 
 
 def timings(function: Callable[[], Any], budget: float) -> tuple[list[float], Any]:
-    """Times of repeated calls within a budget of seconds, without the first if there are more; the result."""
+    """Times of calls repeated for `budget` seconds, and the result. The first third only warm up."""
     times: list[float] = []
-    while not times or sum(times) + times[-1] < budget:
+    while not times or sum(times) < budget or (len(times) < 3 and times[-1] < 2 * budget):
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)
-    return times[1:] or times, result
+    return times[len(times) // 3 :], result
 
 
 def seconds(function: Callable[[], Any], budget: float) -> float:
     return float(np.median(timings(function, budget)[0]))
 
 
-def ratio(first: Callable[[], Any], second: Callable[[], Any], budget: float, rounds: int) -> tuple[float, float]:
+def ratio(
+    first: Callable[[], Any], second: Callable[[], Any], budget: float, rounds: int
+) -> tuple[float, float]:
     """Median times of two functions that take turns, so that both meet the same load."""
     times = np.median([[seconds(first, budget), seconds(second, budget)] for _ in range(rounds)], axis=0)
     return float(times[0]), float(times[1])
@@ -269,11 +290,17 @@ def peer(name: str, case: Case, project: bool = True, **options: Any) -> Array:
         return np.asarray(pydmd.BOPDMD(svd_rank=rank, use_proj=project, **options).fit(case.X, case.t).eigs)
     if name == "VarProDMD":
         return np.asarray(pydmd.VarProDMD(svd_rank=rank, exact=not project).fit(case.X, case.t).eigs)
-    solver = pydmd.FbDMD(svd_rank=rank) if name == "fb" else pydmd.DMD(svd_rank=rank, tlsq_rank=rank * (name == "tls"))
+    solver = (
+        pydmd.FbDMD(svd_rank=rank)
+        if name == "fb"
+        else pydmd.DMD(svd_rank=rank, tlsq_rank=rank * (name == "tls"))
+    )
     return np.asarray(solver.fit(case.X).eigs)
 
 
-def race(ours: Callable[[], Any], theirs: Callable[[], Any], args: argparse.Namespace, threads: Sequence[int]) -> tuple[float, Any, Any]:
+def race(
+    ours: Callable[[], Any], theirs: Callable[[], Any], args: argparse.Namespace, threads: Sequence[int]
+) -> tuple[float, Any, Any]:
     """Our median time, the peer's at its better number of threads (or why there is none), and its result."""
     mine, others, result = [], dict[int, list[float]](), None
     for turn in range(args.rounds):
@@ -289,10 +316,12 @@ def race(ours: Callable[[], Any], theirs: Callable[[], Any], args: argparse.Name
 
 
 def show(value: Any) -> str:
-    return value if isinstance(value, str) else f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+    return (
+        value if isinstance(value, str) else f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+    )
 
 
-# Parts =======================================================================================================
+# Parts ======================================================================================================
 
 
 def speed(args: argparse.Namespace) -> None:
@@ -300,18 +329,31 @@ def speed(args: argparse.Namespace) -> None:
     print(f"{'':18}{'opt_dmd':>20}{'BOPDMD':>23}{'VarProDMD':>23}   our time over the yardstick's")
     for name, (make, project, yardstick, target) in WORKLOADS.items():
         case = make(np.random.default_rng(0))
-        ours, floor = partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), project=project), residual(case, case.truth)
+        ours, floor = (
+            partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), project=project),
+            residual(case, case.truth),
+        )
         quality, cells, pairs = ours().residual / floor, "", []
         for solver in "BOPDMD", "VarProDMD":
             threads = (1, 2) if args.full or yardstick == "peer" else (2,)
             mine, theirs, alpha = race(ours, partial(peer, solver, case, project), args, threads)
-            cells += f"{show(theirs) + ('' if alpha is None else f' ({residual(case, alpha) / floor:.4f})'):>23}"
+            cells += (
+                f"{show(theirs) + ('' if alpha is None else f' ({residual(case, alpha) / floor:.4f})'):>23}"
+            )
             pairs.append((np.inf if alpha is None else theirs, mine))
         theirs, mine = min(pairs)
         if yardstick != "peer":
-            other = partial(np.linalg.svd, case.X, full_matrices=False) if yardstick == "SVD" else partial(np.matmul, case.X.T, case.X)
+            other = (
+                partial(np.linalg.svd, case.X, full_matrices=False)
+                if yardstick == "SVD"
+                else partial(np.matmul, case.X.T, case.X)
+            )
             mine, theirs = ratio(ours, other, 3 * args.budget, args.rounds)
-        verdict = f"{mine / theirs:.3f} of {yardstick}, target {target:.3g}" if theirs < np.inf else "no peer finished"
+        verdict = (
+            f"{mine / theirs:.3f} of {yardstick}, target {target:.3g}"
+            if theirs < np.inf
+            else "no peer finished"
+        )
         print(f"{name:18}{f'{show(mine)} ({quality:.4f})':>20}{cells}   {verdict}", flush=True)
 
 
@@ -324,7 +366,9 @@ def classical(args: argparse.Namespace) -> None:
             ours = partial(METHODS[variant], case.X, case.t, len(case.truth))
             mine, theirs, mu = race(ours, partial(peer, variant, case), args, (1, 2) if args.full else (1,))
             quality = "" if mu is None else f" ({residual(case, np.log(mu + 0j) / case.t[1]):.3f})"
-            cells += f"{f'{show(mine)} ({residual(case, ours().eigenvalues):.3f}) / {show(theirs)}{quality}':>39}"
+            cells += (
+                f"{f'{show(mine)} ({residual(case, ours().eigenvalues):.3f}) / {show(theirs)}{quality}':>39}"
+            )
         print(f"{name:18}{cells}", flush=True)
 
 
@@ -340,7 +384,9 @@ def numpy_step(H: Array, t: Array, alpha: Array) -> tuple[Array, Array]:
     j, d, k, c = optdmd._exponential_links(*[2] * len(alpha)).T
     CB, links = C @ B, np.eye(len(Phi))[k].T * c
     cross = T[np.ix_(d, j)] * CB[np.ix_(d, j)].T
-    G = (B.T @ B)[np.ix_(j, j)] * (E @ E.T)[np.ix_(d, d)] - (inverse.T @ inverse)[np.ix_(j, j)] * (C @ C.T)[np.ix_(d, d)]
+    G = (B.T @ B)[np.ix_(j, j)] * (E @ E.T)[np.ix_(d, d)] - (inverse.T @ inverse)[np.ix_(j, j)] * (C @ C.T)[
+        np.ix_(d, d)
+    ]
     second = ((t * D) @ P.T @ B)[np.ix_(d, j)].T * (d[:, None] == j)
     return -links @ CB[d, j], links @ (G + cross + cross.T - second) @ links.T
 
@@ -354,22 +400,38 @@ def scaling(args: argparse.Namespace) -> None:
             case = field(rng, 10, 6, np.arange(float(m)) if kind == "even" else scattered(rng, m))
             fits.append(partial(optdmd.opt_dmd, case.X, case.t, 6))
         short, long = ratio(fits[0], fits[1], args.budget, args.rounds)
-        print(f"{m // 10} to {m} {kind} snapshots: {show(short)} to {show(long)}, {long / short:.1f} times (target 15)")
+        print(
+            f"{m // 10} to {m} {kind} snapshots: {show(short)} to {show(long)}, "
+            f"{long / short:.1f} times (target 15)"
+        )
     for m, rank in (64, 2), (8192, 2), (521, 16), (521, 128):
-        case, options = field(rng, rank, rank, np.arange(float(m))), optdmd._Options(np.zeros(0, complex), True)
-        problem = optdmd._pose(optdmd._load_for(options, optdmd._source_of(case.X, -1), case.t, rank), options, None)[0]
+        case, options = (
+            field(rng, rank, rank, np.arange(float(m))),
+            optdmd._Options(np.zeros(0, complex), True),
+        )
+        problem = optdmd._pose(
+            optdmd._load_for(options, optdmd._source_of(case.X, -1), case.t, rank), options, None
+        )[0]
         alpha = case.truth[: rank // 2] * (m - 1)
-        kernels, plain = partial(problem.evaluate, alpha, np.full(rank // 2, 2)), partial(numpy_step, problem.H, problem.clock.t, alpha)
+        kernels, plain = (
+            partial(problem.evaluate, alpha, np.full(rank // 2, 2)),
+            partial(numpy_step, problem.H, problem.clock.t, alpha),
+        )
         np.testing.assert_allclose(kernels().matrices[2], plain()[1], atol=1e-9)
         mine, theirs = ratio(kernels, plain, args.budget / 2, args.rounds)
-        print(f"one step, {m} snapshots, rank {rank}: kernels {show(mine)}, NumPy {show(theirs)}, {theirs / mine:.1f} times")
+        print(
+            f"one step, {m} snapshots, rank {rank}: kernels {show(mine)}, NumPy {show(theirs)}, "
+            f"{theirs / mine:.1f} times"
+        )
     case = hidden(rng, 512, 0.5)
 
     def bags() -> optdmd.Ensemble:
         return optdmd.resample(optdmd.opt_dmd(case.X, case.t, 4, project=True), case.X, case.t, rng=0)
 
     patient = argparse.Namespace(**vars(args) | {"limit": max(args.limit, 10)})
-    mine, theirs, _ = race(bags, partial(peer, "BOPDMD", case, num_trials=100), patient, (1, 2) if args.full else (1,))
+    mine, theirs, _ = race(
+        bags, partial(peer, "BOPDMD", case, num_trials=100), patient, (1, 2) if args.full else (1,)
+    )
     gain = "" if isinstance(theirs, str) else f", {theirs / mine:.0f} times (target 30)"
     print(f'a fit and 100 bags of "hidden": {show(mine)}, BOPDMD {show(theirs)}{gain}')
 
@@ -377,19 +439,28 @@ def scaling(args: argparse.Namespace) -> None:
 def search(args: argparse.Namespace) -> None:
     """How often the untuned fit is the best known one, to 0.1%"""
     seeds, totals = args.trials or (20 if args.full else 1), np.zeros(4, int)
-    print(f"{f'of {seeds}':26}{'opt_dmd':>8}{'BOPDMD':>8}{'VarProDMD':>11}{'right rank':>12}{'median time':>13}")
+    print(
+        f"{f'of {seeds}':26}{'opt_dmd':>8}{'BOPDMD':>8}{'VarProDMD':>11}{'right rank':>12}{'median time':>13}"
+    )
     for index, (name, make) in enumerate(FAMILIES.items()):
         hits, times = np.zeros(4, int), []
         for seed in range(seeds):
             case = make(np.random.default_rng([index, seed]))
-            taken, fit = timings(partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), frequency=case.band), 0)
-            found = [fit.eigenvalues, *(confined(partial(peer, x, case), args.limit / 6) for x in ("BOPDMD", "VarProDMD"))]
+            taken, fit = timings(
+                partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), frequency=case.band), 0
+            )
+            found = [
+                fit.eigenvalues,
+                *(confined(partial(peer, x, case), args.limit / 6) for x in ("BOPDMD", "VarProDMD")),
+            ]
             goal, chosen = 1.001 * best_known(case), optdmd.opt_dmd(case.X, case.t, frequency=case.band)
             hits[:3] += [not isinstance(alpha, str) and residual(case, alpha) <= goal for alpha in found]
             hits[3] += len(chosen.eigenvalues) == len(case.truth)
             times += taken
         totals += hits
-        print(f"{name:26}{hits[0]:8}{hits[1]:8}{hits[2]:11}{hits[3]:12}{show(np.median(times)):>13}", flush=True)
+        print(
+            f"{name:26}{hits[0]:8}{hits[1]:8}{hits[2]:11}{hits[3]:12}{show(np.median(times)):>13}", flush=True
+        )
     print(f"{f'all {seeds * len(FAMILIES)}':26}{totals[0]:8}{totals[1]:8}{totals[2]:11}{totals[3]:12}")
     print(f"A peer that crashes, refuses or takes over {args.limit / 6:.2g} s counts as a miss.")
 
@@ -411,7 +482,10 @@ def large(args: argparse.Namespace) -> None:
             share = tracemalloc.get_traced_memory()[1] / X[:n].nbytes
             tracemalloc.stop()
             taken = float(np.median([seconds(fit, 0) for _ in range(3)]))
-            print(f"{n:7} x 521: {show(taken)}, {1e6 * taken / n:.1f} us a channel, peak allocation {share:.0%} of the data, eigenvalue error {error:.0e}")
+            print(
+                f"{n:7} x 521: {show(taken)}, {1e6 * taken / n:.1f} us a channel, "
+                f"peak allocation {share:.0%} of the data, eigenvalue error {error:.0e}"
+            )
         del X, fit
 
 
@@ -422,14 +496,21 @@ def figure(rows: int, columns: int) -> tuple[Any, Array]:
     return canvas, canvas.subplots(rows, columns, squeeze=False)
 
 
-def draw_example(path: Path, table: dict[tuple[float, int], dict[str, dict[str, float]]], clouds: dict[str, Array], truth: Array) -> None:
+def draw_example(
+    path: Path,
+    table: dict[tuple[float, int], dict[str, dict[str, float]]],
+    clouds: dict[str, Array],
+    truth: Array,
+) -> None:
     """Mean errors against the number of snapshots, and 95% confidence ellipses of the eigenvalues."""
     variances, measures = sorted({v for v, _ in table}, reverse=True), list(next(iter(table.values())))
     canvas, axes = figure(len(measures), len(variances))
     for (row, column), ax in np.ndenumerate(axes):
         sizes = [m for v, m in table if v == variances[column]]
         for name in METHODS:
-            ax.loglog(sizes, [table[variances[column], m][measures[row]][name] for m in sizes], "o-", label=name)
+            ax.loglog(
+                sizes, [table[variances[column], m][measures[row]][name] for m in sizes], "o-", label=name
+            )
         ax.set(title=f"{measures[row]}, variance {variances[column]:.2g}", xlabel="snapshots")
     axes[0, 0].legend()
     canvas.savefig(f"{path}_errors.png")
@@ -446,7 +527,14 @@ def draw_example(path: Path, table: dict[tuple[float, int], dict[str, dict[str, 
     canvas.savefig(f"{path}_ellipses.png")
 
 
-def example(args: argparse.Namespace, name: str, make: Callable[..., Case], variances: list[float], sizes: list[int], drawn: float) -> None:
+def example(
+    args: argparse.Namespace,
+    name: str,
+    make: Callable[..., Case],
+    variances: list[float],
+    sizes: list[int],
+    drawn: float,
+) -> None:
     """Mean errors of the four variants on a grid of noise variances and record lengths."""
     truth = make(np.random.default_rng(0), 8, 0).truth
     trials, table = args.trials or (1000 if args.full else 60 // len(truth) ** 2 + 7), {}
@@ -464,7 +552,9 @@ def example(args: argparse.Namespace, name: str, make: Callable[..., Case], vari
                 measures.setdefault(key, {})[method] = value
         for count, (key, values) in enumerate(measures.items()):
             setting = "" if count else f"var {variance:.2g}, m {m}"
-            print(f"{setting:22}{key:16}" + "".join(f"{value:11.2e}" for value in values.values()), flush=True)
+            print(
+                f"{setting:22}{key:16}" + "".join(f"{value:11.2e}" for value in values.values()), flush=True
+            )
         table[variance, m] = measures
         if (variance, m) == (drawn, sizes[0]):
             clouds = {method: result["eigenvalues"] for method, result in results.items()}
@@ -474,28 +564,42 @@ def example(args: argparse.Namespace, name: str, make: Callable[..., Case], vari
 
 def example1(args: argparse.Namespace) -> None:
     """Example 1: a periodic system with sensor noise"""
-    grid = ([10.0**-k for k in range(1, 10, 2)], [2**k for k in range(6, 14)]) if args.full else ([1e-3], [64, 1024])
-    example(args, "example1", periodic, *grid, 1e-3)
+    grid = (
+        ([10.0**-k for k in range(1, 10, 2)], [2**k for k in range(6, 14)])
+        if args.full
+        else ([1e-3], [64, 1024])
+    )
+    example(args, "example1", periodic, grid[0], grid[1], 1e-3)
 
 
 def example2(args: argparse.Namespace) -> None:
     """Example 2: hidden dynamics"""
-    variances, sizes = ([4.0**-k for k in range(1, 6)], [128, 256, 512]) if args.full else ([0.25], [128, 512])
+    variances, sizes = (
+        ([4.0**-k for k in range(1, 6)], [128, 256, 512]) if args.full else ([0.25], [128, 512])
+    )
     example(args, "example2", hidden, variances, sizes, 0.25)
     rules: list[tuple[str, float | None]] = [("gavish-donoho", None)]
     rules += [(rule, fraction) for rule in ("energy", "nuclear") for fraction in (0.9, 0.99, 0.999)]
-    print(f"{'mean rank':20}" + "".join(f"{rule if not fraction else f'{rule} {fraction}':>14}" for rule, fraction in rules))
+    print(
+        f"{'mean rank':20}"
+        + "".join(f"{rule if not fraction else f'{rule} {fraction}':>14}" for rule, fraction in rules)
+    )
     for variance, m in ((variance, m) for variance in variances for m in sizes):
         rng, trials = np.random.default_rng(0), args.trials or (1000 if args.full else 1)
         pods = (optdmd.pod(hidden(rng, m, variance**0.5).X) for _ in range(trials))
-        ranks = np.mean([[optdmd.choose_rank(X, rule, fraction=fraction) for rule, fraction in rules] for X in pods], axis=0)
+        ranks = np.mean(
+            [[optdmd.choose_rank(X, rule, fraction=fraction) for rule, fraction in rules] for X in pods],
+            axis=0,
+        )
         print(f"{f'var {variance:.2g}, m {m}':20}" + "".join(f"{rank:14.1f}" for rank in ranks), flush=True)
 
 
 def example3(args: argparse.Namespace) -> None:
     """Example 3: uncertain sample times"""
-    grid = ([4.0**-k for k in range(1, 6)], [2**k for k in range(6, 14)]) if args.full else ([0.25], [64, 1024])
-    example(args, "example3", lambda rng, m, sigma: periodic(rng, m, 0, sigma), *grid, 0.25)
+    grid = (
+        ([4.0**-k for k in range(1, 6)], [2**k for k in range(6, 14)]) if args.full else ([0.25], [64, 1024])
+    )
+    example(args, "example3", lambda rng, m, sigma: periodic(rng, m, 0, sigma), grid[0], grid[1], 0.25)
 
 
 def read_record(path: Path) -> tuple[Array, Array]:
@@ -517,7 +621,10 @@ def example4(args: argparse.Namespace) -> None:
     print(f"{args.data or 'OSTIA (UK Met Office), in days'}: shape {X.shape}\n{fit}")
     print(f"The period nearest to 365.24 is {fit.periods[np.argmin(abs(fit.periods - 365.24))]:.2f}.\n")
     X, t = X[..., np.argsort(t)], np.sort(t)
-    print(f"{'residual':8}{'exact':>10}{'tls':>10}{'optimized':>10}{'POD bound':>10}   (exact and tls take the mean step)")
+    print(
+        f"{'residual':8}{'exact':>10}{'tls':>10}{'optimized':>10}{'POD bound':>10}"
+        "   (exact and tls take the mean step)"
+    )
     for rank in (2**k for k in range(1, 8 if args.full else 5) if 2**k < len(t) / 2):
         cells = [f"{optdmd.opt_dmd(X, t, rank).residual:.2e}"] * 4
         for column, name in enumerate(("exact", "tls", "optimized", "POD")):
@@ -538,32 +645,42 @@ def example4(args: argparse.Namespace) -> None:
 
 def compare_samplings(args: argparse.Namespace, X: Array, t: Array) -> None:
     """Every other snapshot against as many random ones: periods, and cosines between the modes."""
-    subsets = np.arange(0, len(t), 2), np.random.default_rng(0).choice(len(t), (len(t) + 1) // 2, replace=False)
+    subsets = (
+        np.arange(0, len(t), 2),
+        np.random.default_rng(0).choice(len(t), (len(t) + 1) // 2, replace=False),
+    )
     even, random = (optdmd.opt_dmd(X[..., k], t[k], min(args.rank, len(k) // 2)) for k in subsets)
     partner = scipy.optimize.linear_sum_assignment(abs(even.eigenvalues[:, None] - random.eigenvalues))[1]
     shown = np.flatnonzero(even.frequencies >= 0)
     print(f"\n{'period, even':>14}{'random':>12}{'cosine':>9}")
-    for j in shown:
-        cosine = abs(np.nansum(even.modes[..., j].conj() * random.modes[..., partner[j]]))
-        print(f"{even.periods[j]:14.6g}{random.periods[partner[j]]:12.6g}{cosine:9.4f}")
+    for i in shown.tolist():
+        cosine = abs(np.nansum(even.modes[..., i].conj() * random.modes[..., partner[i]]))
+        print(f"{even.periods[i]:14.6g}{random.periods[partner[i]]:12.6g}{cosine:9.4f}")
     if args.figures and X.ndim == 3:
         canvas, axes = figure(len(shown[:4]), 2)
         for (row, column), ax in np.ndenumerate(axes):
-            fit, j = ((even, shown[row]), (random, partner[shown[row]]))[column]
+            fit, j = (random, partner[shown[row]]) if column else (even, shown[row])
             canvas.colorbar(ax.imshow(abs(fit.modes[..., j]), aspect="auto"))
             ax.set_title(f"{('even', 'random')[column]} times: |mode|, period {fit.periods[j]:.5g}")
         canvas.savefig(args.figures / "example4_modes.png")
 
 
-PARTS = {part.__name__: part for part in (example4, example1, example2, example3, search, speed, classical, scaling, large)}
+PARTS = {
+    part.__name__: part
+    for part in (example4, example1, example2, example3, search, speed, classical, scaling, large)
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="part", help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--full", action="store_true", help="the paper's grids of 1,000 trials, and patient timing")
+    parser.add_argument(
+        "--full", action="store_true", help="the paper's grids of 1,000 trials, and patient timing"
+    )
     parser.add_argument("--trials", type=int, help="trials per setting of an example, or seeds per family")
-    parser.add_argument("--limit", type=float, help="seconds that a peer may take (default 2; 30 with --full)")
+    parser.add_argument(
+        "--limit", type=float, help="seconds that a peer may take (default 2; 30 with --full)"
+    )
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="save the examples' figures there")
     parser.add_argument("--data", type=Path, metavar="FILE.npz", help="your own X and t, for example4")
     parser.add_argument("--rank", type=int, default=8, help="for example4 (default 8)")
@@ -576,8 +693,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     args.budget, args.rounds = (0.4, 5) if args.full else (0.1, 1)
     if args.figures:
         args.figures.mkdir(parents=True, exist_ok=True)
-    print(f"optdmd {optdmd.__version__}, NumPy {np.__version__}, {os.cpu_count()} cores, {platform.machine()}")
+    print(
+        f"optdmd {optdmd.__version__}, NumPy {np.__version__}, {os.cpu_count()} cores, {platform.machine()}"
+    )
     print("The first fit compiles the kernels, which takes some seconds once.", flush=True)
+    optdmd.opt_dmd(*FAMILIES["random times"](np.random.default_rng(0))[:2], 6)
     names = args.parts or (["example4"] if args.data else list(PARTS)[:-1])
     for count, name in enumerate(names, 1):
         print(f"\n[{count}/{len(names)}] {PARTS[name].__doc__}", flush=True)

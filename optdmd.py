@@ -114,7 +114,7 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
     return shielded
 
 
-# Results ==================================================================================================
+# Results ====================================================================================================
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -173,7 +173,7 @@ class _Options(NamedTuple):
 
 
 class _Overlaps(NamedTuple):
-    """Inner products of a fit's misfit and terms (or their real rows): enough for the residual of any subset."""
+    """Inner products of a fit's misfit and terms (or their real rows), for the residual of any subset."""
 
     misfit: float  # squared, and relative
     cross: _Array
@@ -259,11 +259,11 @@ class DMD:
     converged: bool
     iterations: int
     message: str
-    _axis: int
     _real: bool
+    _options: _Options | None
+    _axis: int
     _overlaps: _Overlaps
     _terms: _Array  # of the overlaps, that the modes are
-    _options: _Options | None = None
 
     def __post_init__(self) -> None:
         for array in self.eigenvalues, self.modes, self.amplitudes, self.eigenvalue_errors:
@@ -358,9 +358,7 @@ class DMD:
         mirrored = self._real & np.isin(self.eigenvalues.conj(), self.eigenvalues)
         shown = np.flatnonzero(~(mirrored & (self.frequencies < 0)))
         rows = 1 + len(shown[:modes])
-        figure, axes = pyplot.subplots(
-            rows, 2, figsize=(10, 2.5 * rows), squeeze=False, layout="constrained"
-        )
+        figure, axes = pyplot.subplots(rows, 2, figsize=(10, 2.5 * rows), squeeze=False, layout="constrained")
         plane, spectrum = axes[0]
         plane.axhline(0, color="0.8", zorder=0)
         plane.plot(self.frequencies, self.growth_rates, "o")
@@ -430,9 +428,6 @@ class Ensemble:
         The original fit.
     eigenvalues, amplitudes : ndarray, shape (members, rank)
         Each member's values, in the order of the modes of `fit`.
-    eigenvalue_errors, amplitude_errors : ndarray, shape (rank,)
-        Their spread, scaled to estimate the standard errors of `fit`. Those of the real
-        and imaginary parts of an eigenvalue form one complex number.
     failed : int
         The number of refits that did not converge and are left out.
     """
@@ -440,14 +435,22 @@ class Ensemble:
     fit: DMD
     eigenvalues: _Array
     amplitudes: _Array
-    eigenvalue_errors: _Array
-    amplitude_errors: _Array
     failed: int
-    _inflation: float  # from the variance among members to that of the fit
-    _ends: _Array  # per mode, the time after t0 at which its exponentials below are 1
-    _mixing: _Array  # per member, the fit's time series in terms of its own exponentials
+    _inflation: float  # from the members' summed squared deviations to the variance of the fit
+    _ends: _Array  # for each mode, the time after t0 at which its exponentials below have modulus 1
+    _blends: _Array  # for each member, the fit's exponentials in terms of its own
     _covariance: _Array  # of a channel's coefficients, under noise of unit variance
     _noise: _Array  # standard deviation in each channel
+
+    @property
+    def eigenvalue_errors(self) -> _Array:
+        """Estimated standard errors of the fit's eigenvalues, of real and imaginary parts as in `DMD`."""
+        return self._spread(self.eigenvalues.view(float)).view(complex)
+
+    @property
+    def amplitude_errors(self) -> _Array:
+        """Estimated standard errors of the fit's amplitudes."""
+        return self._spread(self.amplitudes)
 
     @_quiet
     def band(self, t: Any, level: float = 0.95) -> tuple[_Array, _Array]:
@@ -461,25 +464,31 @@ class Ensemble:
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
         fit, elapsed = self.fit, _since(_as_times(t), self.fit.t0)
-        offsets = elapsed.ravel() - self._ends[:, None]
-        Z = np.exp(fit.eigenvalues[:, None] * offsets)
-        series = self._mixing @ np.exp(self.eigenvalues[:, :, None] * offsets)
-        unit = np.hypot.reduce(fit._flat_modes().shape[0] ** -0.5 * abs(series[0]), None) or 1.0
-        variance = sum(fit._combine(x).view(float) ** 2 for x in (series - series.mean(0)) / unit)
-        variance = variance * self._inflation / (len(series) - 1)
-        leverage = np.einsum("it,ij,jt->t", Z.conj(), self._covariance, Z).real
-        variance += np.outer((self._noise / unit) ** 2, leverage.repeat(1 if fit._real else 2))
+        Z, own = (
+            np.exp(alpha[..., None] * elapsed.ravel() - (alpha.real * self._ends)[..., None])
+            for alpha in (fit.eigenvalues, self.eigenvalues)
+        )
+        unit = (sizes := fit.amplitudes * np.exp(fit.growth_rates * self._ends)).max() or 1.0
+        series = (sizes / unit)[:, None] * (self._blends @ own)
+        spread = self._inflation * sum(fit._combine(x).view(float) ** 2 for x in series - series.mean(0))
+        leverage = np.einsum("it,ij,jt->t", Z.conj(), self._covariance, Z).real.repeat(2 - fit._real)
+        variance = spread + np.outer((self._noise / unit) ** 2, leverage)
         width = scipy.special.ndtri((1 + level) / 2) * unit * np.sqrt(variance)
         width = fit._lay_out(width if fit._real else width.view(complex), elapsed.ndim)
         centre = fit.predict(t)
         return centre - width, centre + width
 
     def __repr__(self) -> str:
-        table = repr(replace(self.fit, eigenvalue_errors=self.eigenvalue_errors.copy()))
+        table = repr(replace(self.fit, eigenvalue_errors=self.eigenvalue_errors))
         return f"Ensemble of {len(self.eigenvalues)} refits ({self.failed} failed) of a {table}"
 
+    @_quiet
+    def _spread(self, values: _Array) -> _Array:
+        shifts = values - values[0]  # exactly 0 for what is fixed
+        return np.hypot.reduce(abs(shifts - shifts.mean(axis=0))) * math.sqrt(self._inflation)
 
-# Input ====================================================================================================
+
+# Input ======================================================================================================
 
 
 def _check_choice(name: str, value: Any, *choices: Any) -> None:
@@ -539,13 +548,13 @@ def _as_floats(values: Any) -> _Array:
     """A plain array in double precision, with NaN for masked entries."""
     dtype = complex if values.dtype.kind == "c" else float
     if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(values.astype(dtype).filled(np.nan))
+        return np.asarray(np.ma.filled(values.astype(dtype), np.nan))
     return np.asarray(values, dtype)
 
 
 def _as_vector(name: str, values: Any) -> _Array:
     vector = _as_floats(_as_numbers(name, values))
-    if vector.ndim > 1 and vector.size not in vector.shape or not np.isfinite(vector).all():
+    if (vector.ndim > 1 and vector.size not in vector.shape) or not np.isfinite(vector).all():
         raise ValueError(f"{name} must be a flat sequence of finite numbers")
     return vector.flatten()
 
@@ -630,7 +639,7 @@ class _Clock(NamedTuple):
     span: float
     t: _Array
     step: float  # of t, if it is even to the last digits, and otherwise 0
-    nyquist: float  # pi over the step of a lattice that t lies on, to 2% of that step; otherwise infinite
+    nyquist: float  # pi over the step of a lattice that t is on, to 2% or up to rounding; else infinite
     blur: float  # of t, from the rounding of the times given
     distinct: int
 
@@ -645,11 +654,15 @@ def _make_clock(t: _Array) -> _Clock:
         return _Clock(t0, span, scaled, 1 / (m - 1), math.pi * (m - 1), _EPS, m)
     blur = _precision(t) * (abs(t0) / span + 1) if t.dtype.kind == "f" else _EPS
     gaps = np.diff(scaled)
-    counts = np.rint(gaps / gaps[gaps > 0].min())  # of lattice steps
-    k = np.append(0, np.cumsum(np.rint(gaps / gaps[counts == 1].mean())))
-    h = float((k - k.mean()) @ scaled / (k.var() * m))
-    fits = k[-1] < 1e9 and np.ptp(scaled - k * h) <= 2 * max(0.02 * h, min(blur, 0.1 * h))
-    return _Clock(t0, span, scaled, 0.0, math.pi / h if fits else math.inf, blur, 1 + np.count_nonzero(gaps))
+    shortest = gaps[(gaps > 0) & (gaps < 1.5 * gaps[gaps > 0].min())]
+    k = np.append(0, np.cumsum(np.rint(gaps / shortest.mean())))  # places on a lattice, whose step is h
+    h, digit = float((k - k.mean()) @ scaled / (k.var() * m)), float(np.ptp(shortest))
+    rounded = (
+        digit < 0.1 * h and abs(abs(shortest - shortest.min() - digit / 2) - digit / 2).max() < 1e-3 * digit
+    )
+    slack = max(0.04 * h, min(2 * blur, 0.2 * h), 1.5 * digit * rounded)  # rounding leaves two kinds of gap
+    nyquist = math.pi / h if k[-1] < 1e9 and np.ptp(scaled - k * h) <= slack else math.inf
+    return _Clock(t0, span, scaled, 0.0, nyquist, blur, 1 + int(np.count_nonzero(gaps)))
 
 
 def _split_weights(weights: _Array | None, source: "_Source") -> tuple[Any, Any]:
@@ -671,7 +684,7 @@ def _split_weights(weights: _Array | None, source: "_Source") -> tuple[Any, Any]
     return None, np.broadcast_to(roots, (*source.shape, source.m)).reshape(source.n, source.m)
 
 
-# Compression ==============================================================================================
+# Compression ================================================================================================
 
 
 class _Factor:
@@ -684,10 +697,12 @@ class _Factor:
     """
 
     def __init__(self, size: int, depth: int) -> None:
-        self.depth, self.gram, self.R = min(max(depth, 16), size), np.zeros(()), np.zeros((0, size))
+        self.depth = min(max(depth, 16), size)
+        self.gram: Any = np.zeros(())
+        self.R: Any = np.zeros((0, size))
 
     def add(self, block: _Array) -> None:
-        gram = block.conj().T @ block if block.dtype == complex else block.T @ block
+        gram = block.conj().T @ block
         squares = gram.diagonal().real
         used, total = np.flatnonzero(squares), squares.sum()
         if 1e-250 < total < 1e250:
@@ -708,7 +723,7 @@ class _Factor:
             root = (V * np.sqrt(np.where(squares > 8 * _EPS * squares[-1], squares, 0))).conj().T
         F = np.zeros((len(used), len(self.gram)), gram.dtype)
         F[:, used] = root
-        return np.linalg.qr(np.vstack([self.R, F]), mode="r") if len(self.R) else F
+        return cast(_Array, np.linalg.qr(np.vstack([self.R, F]), mode="r")) if len(self.R) else F
 
 
 def _cholesky(gram: _Array) -> _Array | None:
@@ -734,12 +749,13 @@ class _Source:
         self.shape = (*first.shape[: self.axis], *first.shape[self.axis + 1 :])
         self.n, self.m = math.prod(self.shape), first.shape[self.axis] * len(arrays)
         self.real = all(X.dtype.kind != "c" for X in arrays)
-        self.stored = any(isinstance(X, np.memmap) or not isinstance(X, np.ndarray) for X in arrays)
+        self.stored = any(not isinstance(X, np.ndarray) or getattr(X, "filename", None) for X in arrays)
         self.precision = max(map(_precision, arrays))
         self.norm = math.nan
         self.live: _Array | None = None  # the channels with any data; None for all
         self.kept: _Array | None = None  # the snapshots with any data; None for all
         self.complete = True  # no other entries are missing
+        self.channels, self.snapshots = self.n, self.m  # how many have data
 
     def dense(self) -> tuple[_Array, _Array | None]:
         """The whole matrix, and where it has data (None: everywhere)."""
@@ -804,7 +820,8 @@ class _Source:
             raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
         if counts and (present := counts[0].sum()) < self.n * self.m:
             self.live, self.kept = counts[0] > 0, counts[1] > 0
-            self.complete = present == self.live.sum() * self.kept.sum()
+            self.channels, self.snapshots = (int(np.count_nonzero(count)) for count in counts)
+            self.complete = present == self.channels * self.snapshots
 
     def _read(self, region: Sequence[slice], columns: slice) -> _Array:
         """One block, by plain slicing."""
@@ -888,50 +905,46 @@ class _DaskSource(_Source):
         return [np.ascontiguousarray(result) for result in results[: len(graphs)]]
 
 
-def _make_source(X: Any, axis: int, Y: Any = None, progress: bool = False) -> _Source:
-    arrays = [_open("X", X)] if Y is None else [_open("X", X), _open("Y", Y)]
-    if arrays[0].shape != arrays[-1].shape:
-        raise ValueError(f"Y must have the shape of X, {arrays[0].shape}; got {arrays[-1].shape}")
-    is_dask = any(type(array).__module__.startswith("dask.array") for array in arrays)
-    return (_DaskSource if is_dask else _Source)(arrays, axis, progress)
-
-
 class _PODSource(_Source):
     """A `POD`, as the product of a source of spatial vectors and a small matrix."""
 
     def __init__(self, X: POD, axis: int) -> None:
-        self.U, s, Vh = _make_source(X.U, -1), _as_vector("s", X.s), _as_numbers("Vh", X.Vh)
+        self.U, s, Vh = _source_of(X.U, -1), _as_vector("s", X.s), _as_numbers("Vh", X.Vh)
         if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
             raise ValueError("a POD needs U (..., k), s (k,) and Vh (k, times) with the same k")
-        self.Vh, seen, _ = _clean(s[:, None] * _as_floats(Vh))
+        self.Vh, self.seen, _ = _clean(s[:, None] * _as_floats(Vh))
         shape = list(self.U.shape)
         shape.insert(_check_count("axis", axis, -64) % (len(shape) + 1), Vh.shape[1])
-        super().__init__([np.broadcast_to(np.zeros((), X.Vh.dtype), shape)], axis, False)
-        self.real = self.U.real and self.Vh.dtype != complex
+        super().__init__([np.broadcast_to(0.0, shape)], axis, False)
+        self.real, self.stored = self.U.real and self.Vh.dtype != complex, True
         self.precision = max(self.U.precision, _precision(Vh))
-        self.stored, self.seen = True, np.ones(Vh.shape, bool) if seen is None else seen
-
-    def dense(self) -> tuple[_Array, None]:
-        X = self.U.dense()[0] @ self.Vh
-        self._survey(X)
-        return X, None
 
     def times(self, W: _Array) -> _Array:
         return self.U.times(self.Vh @ W)
 
     def factors(self, depth: int, scales: Sequence[_Array | None] = (None,)) -> list[_Array]:
+        """Factors of X* X, whatever the shape."""
         if self.U.n > self.U.m:
             factors = self.U.factors(self.U.m, scales)
         else:
-            U = self.U.dense()[0]
-            factors = [U if scale is None else scale[:, None] * U for scale in scales]
-        self._survey(factors[0] @ self.Vh)
+            factors = [self.U.dense()[0] * (1 if scale is None else scale[:, None]) for scale in scales]
+        seen = np.ones(self.Vh.shape, bool) if self.seen is None else self.seen
+        live, kept = np.ones(self.n, bool) if self.U.live is None else self.U.live, np.all(seen, axis=0)
+        self._record(_norm(factors[0] @ self.Vh), live * np.sum(kept), kept * np.sum(live))
+        self.complete = self.U.complete and bool((seen == kept).all())
         return [F @ self.Vh for F in factors]
 
-    def _survey(self, F: _Array) -> None:
-        self._record(_norm(F))
-        self.live, self.kept = self.U.live, self.seen.all(axis=0)
-        self.complete = self.U.complete and bool((self.seen == self.kept).all())
+
+def _source_of(X: Any, axis: int, Y: Any = None, progress: bool = False) -> _Source:
+    if isinstance(X, POD) and Y is None:
+        return _PODSource(X, axis)
+    if isinstance(X, POD) or isinstance(Y, POD):
+        raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
+    arrays = [_open("X", X)] if Y is None else [_open("X", X), _open("Y", Y)]
+    if arrays[0].shape != arrays[-1].shape:
+        raise ValueError(f"Y must have the shape of X, {arrays[0].shape}; got {arrays[-1].shape}")
+    is_dask = any(type(array).__module__.startswith("dask") for array in arrays)
+    return (_DaskSource if is_dask else _Source)(arrays, axis, progress)
 
 
 def _solve(A: _Array, B: _Array) -> _Array:
@@ -975,7 +988,7 @@ def _leading(A: _Array, k: int, rough: bool = False) -> tuple[_Array, _Array, _A
                 break  # the gap is too narrow for quick convergence
     if A.size > 4096:
         wide = A if len(A) <= A.shape[1] else A.T
-        squares, U = np.linalg.eigh(wide @ (wide.conj() if A.dtype == complex else wide).T)
+        squares, U = np.linalg.eigh(wide @ wide.conj().T)
         squares, U = squares[::-1][:k], np.ascontiguousarray(U[:, ::-1][:, :k])
         if squares[-1] > (1e-12 if rough else 1e-6) * squares[0]:
             s = np.sqrt(squares)
@@ -1016,16 +1029,16 @@ def _randomized_svd(
     return U[:, :k], s[:k], Vh[:k]
 
 
-def _truncate(source: _Source, k: int, scale: _Array | None) -> tuple[_Array, _Array]:
-    """Orthonormal U that spans the k leading POD modes of scale * X, and U* X."""
+def _truncate(source: _Source, k: int, scale: _Array | None) -> tuple[_Array, _Array, _Array]:
+    """Orthonormal U that spans the k leading POD modes, U* X, and the truncated factor of scale * X."""
     k, rng = min(k, source.n, source.m), np.random.default_rng(0)
-    if scale is not None:
-        Vh = _randomized_svd(source, k, rng, scale[:, None])[2]
-        U = np.linalg.qr(source.times(Vh.conj().T))[0]
-        return U, source.project(U)
-    small = min(source.n, source.m) <= _MAX_SIDE
-    U, s, Vh = _exact_svd(source, k) if small else _randomized_svd(source, k, rng)
-    return U, s[:, None] * Vh
+    if scale is None:
+        small = min(source.n, source.m) <= _MAX_SIDE
+        U, s, Vh = _exact_svd(source, k) if small else _randomized_svd(source, k, rng)
+        return U, (F := s[:, None] * Vh), F
+    _, s, Vh = _randomized_svd(source, k, rng, scale[:, None])
+    U = np.linalg.qr(source.times(Vh.conj().T))[0]
+    return U, source.project(U), s[:, None] * Vh
 
 
 class _Data(NamedTuple):
@@ -1044,9 +1057,9 @@ class _Data(NamedTuple):
 
     @property
     def channels(self) -> int:
-        source = self.source
-        live = source.n if source.live is None else int(source.live.sum())
-        return min(live, len(self.F)) if isinstance(source, _PODSource) else live
+        """The number of independent time series, which for a POD is its rank."""
+        count = self.source.channels
+        return min(count, len(self.F)) if isinstance(self.source, _PODSource) else count
 
 
 def _check_room(source: _Source, entries: int) -> None:
@@ -1068,21 +1081,14 @@ def _compress(
     n, m = source.n, source.m
     entries, is_pod = m * min(n, m), isinstance(source, _PODSource)
     if truncate and entries > _MAX_SIDE**2 and not is_pod:
-        U, F = _truncate(source, depth, scale)
-        weighted = F if scale is None else np.linalg.qr(scale[:, None] * U, mode="r") @ F
+        U, F, weighted = _truncate(source, depth, scale)
         return F, weighted, lambda W: U @ (F @ W), None
     _check_room(source, entries)
-    if n > m or (is_pod and len(cast(_PODSource, source).Vh) < n):
+    if n > m or is_pod:
         factors = source.factors(depth, (None,) if scale is None else (None, scale))
         return factors[0], factors[-1], source.times, None
     X, seen = source.dense()
     return X, X if scale is None else scale[:, None] * X, None, seen
-
-
-def _source_of(X: Any, axis: int, Y: Any = None, progress: bool = False) -> _Source:
-    if isinstance(X, POD) and Y is not None:
-        raise ValueError("a POD stands for a sequence; with Y, pass X as an array")
-    return _PODSource(X, axis) if isinstance(X, POD) else _make_source(X, axis, Y, progress)
 
 
 def _load(
@@ -1137,7 +1143,7 @@ def _load(
     )
 
 
-# Kernels ==================================================================================================
+# Kernels ====================================================================================================
 # All are real, and take C-contiguous arrays with time along the rows, so that each is
 # compiled once. They call no BLAS: Numba would use SciPy's, whose threads fight NumPy's.
 # `width[j]` is the number of rows of Phi that term j has.
@@ -1176,6 +1182,7 @@ def _basis(x: _Array, width: _Array, t: _Array, step: float, parts: int, Phi: _A
                 size, k = math.exp(rate * (t[i] - peak)), 0
                 re0, im0 = size * math.cos(omega * t[i]), size * math.sin(omega * t[i])
             re, im, k = re0 * turns[k, 0] - im0 * turns[k, 1], re0 * turns[k, 1] + im0 * turns[k, 0], k + 1
+            im = im if abs(im) > 2e-15 * abs(omega * t[i] * re) else 0.0  # sin(k pi) is not a row
             factor = 1.0 if abs(re) + abs(im) > 1e-100 else 0.0  # subnormal numbers are slow
             for order in range(len(Phi)):
                 if parts == 2:
@@ -1225,17 +1232,23 @@ def _transpose(A: _Array) -> _Array:
 
 @_kernel
 def _orthonormalize(Q: _Array) -> _Array:
-    """Overwrite Phi with Q, where Phi = L Q, by Gram-Schmidt twice, and return the triangle L.
+    """Overwrite Phi with Q, where Phi = L Q, by Gram-Schmidt, and return the triangle L.
 
-    A row that depends on those above it becomes zero, and infinity in L zeroes its coefficient.
+    A row that loses half of its energy is treated twice. One that depends on those above it becomes zero,
+    and infinity in L zeroes its coefficient.
     """
     L = np.empty((len(Q), len(Q)))
     for j in range(len(Q)):
         row = Q[j : j + 1]
-        whole, first, second = _inner(row, row)[0, 0], _deflate(row, Q[:j]), _deflate(row, Q[:j])
-        left = _inner(row, row)[0, 0]
+        whole = left = _inner(row, row)[0, 0]
         for k in range(len(Q)):
-            L[j, k] = first[0, k] + second[0, k] if k < j else 0.0
+            L[j, k] = 0
+        for _ in range(2):
+            overlaps, left = _deflate(row, Q[:j]), _inner(row, row)[0, 0]
+            for k in range(j):
+                L[j, k] += overlaps[0, k]
+            if left > whole / 2:
+                break
         L[j, j] = norm = math.sqrt(left) if left > 1e-24 * whole + 1e-280 else math.inf
         for i in range(Q.shape[1]):
             Q[j, i] /= norm
@@ -1285,7 +1298,7 @@ def _assemble(products: Any, links: _Array, gradient: _Array, matrices: _Array) 
 
 @_kernel
 def _linearize(rows: _Array, q: int, links: _Array, weights: _Array, out: Any) -> None:
-    """Project the data onto the weighted Phi, and differentiate; `rows` is [Phi; D], with q first derivatives.
+    """Project the data onto the weighted Phi and differentiate. `rows` is [Phi; D], q of D first-order.
 
     `weights` has one row for all channels, or one for each. `out` is (B, P, worth, gradient, matrices) of a
     `_Point`, with the data in P and zeros elsewhere.
@@ -1389,10 +1402,16 @@ def _spread(rows: _Array, z: _Array, position: _Array, grid: _Array) -> None:
             re, im = z[i].real * height, z[i].imag * height
             for p in range(rows.shape[1]):
                 grid[cell, p] += complex(rows[i, p] * re, rows[i, p] * im)
-            cell, height, ratio = cell + 1 if cell + 1 < len(grid) else 0, height * ratio, ratio * math.exp(-math.pi / 4)
+            cell, height, ratio = (
+                cell + 1 if cell + 1 < len(grid) else 0,
+                height * ratio,
+                ratio * math.exp(-math.pi / 4),
+            )
 
 
-def _rows(alpha: _Array, clock: _Clock, width: _Array | None = None, parts: int = 1, orders: int = 1) -> _Array:
+def _rows(
+    alpha: _Array, clock: _Clock, width: _Array | None = None, parts: int = 1, orders: int = 1
+) -> _Array:
     """The rows of `_basis`, stacked; by default, Re z and Im z for each alpha."""
     width = np.full(len(alpha), 2, np.int64) if width is None else width
     Phi = np.empty((orders, sum(width.tolist()), parts * len(clock.t)))
@@ -1418,7 +1437,7 @@ def _exponential_links(*width: int) -> _Array:
     return np.array([link for block in blocks for link in block], np.int64).reshape(-1, 4)
 
 
-# Solver ===================================================================================================
+# Solver =====================================================================================================
 
 
 class _Point(NamedTuple):
@@ -1445,7 +1464,9 @@ class _Point(NamedTuple):
         return self.B.shape[1]
 
 
-def _make_point(place: Any, rows: _Array, r: int, q: int, links: _Array, H: _Array, weights: _Array) -> _Point:
+def _make_point(
+    place: Any, rows: _Array, r: int, q: int, links: _Array, H: _Array, weights: _Array
+) -> _Point:
     """Run `_linearize` at place = (x, limits, width), on r rows of Phi and q first derivatives."""
     x, _, width = place
     P, worth, size = H.copy(), np.zeros((3, r)), len(x)
@@ -1475,7 +1496,14 @@ _OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
 def _propose(point: _Point, matrices: tuple[int, int], damping: float) -> tuple[_Array, float, float]:
     """The step of `_bounded_step` with the best matrix that is positive definite."""
     reach = 2.0 if len(point.width) else math.inf  # changes an exponential by about its own size
-    model = point.x, point.limits, reach, point.gradient, point.matrices[matrices[0]], point.matrices[matrices[1]]
+    model = (
+        point.x,
+        point.limits,
+        reach,
+        point.gradient,
+        point.matrices[matrices[0]],
+        point.matrices[matrices[1]],
+    )
     while math.isnan((step := _bounded_step(*model, 0.0, damping))[1]) and damping < 1:
         damping = 100 * damping + 1e-12  # the matrix is singular, up to rounding
     if step[1] < 0.1 * point.cost and matrices[0] != matrices[1]:  # near a minimum
@@ -1544,17 +1572,22 @@ class _Problem:
 
     def evaluate(self, alpha: _Array, width: _Array) -> _Point:
         """The point nearest to these terms that meets the bounds."""
-        (slowest, fastest), (low, high), limits = self.growth, self.band, []
+        limits = []
         for j, (a, rows) in enumerate(zip(alpha.tolist(), width.tolist(), strict=True)):
+            free, (low, high) = j >= len(self.fixed[0]), self.band
+            if self.parts == 1 and max(low, abs(a.imag)) < self.clock.nyquist + 1e-4:
+                high = max(min(high, self.clock.nyquist - 1e-4), low)  # there, Im z would be round-off
             band = (-high, high) if not low else (low, high) if a.imag >= 0 else (-high, -low)
-            free = j >= len(self.fixed[0])
-            limits += [(slowest, fastest) if free else (a.real,) * 2, band if free and rows == 2 else (a.imag,) * 2]
+            limits.append(self.growth if free else (a.real, a.real))
+            limits.append(band if free and rows == 2 else (a.imag, a.imag))
         box = np.array(limits, float).reshape(-1, 2).T.copy()
         return self._at(np.minimum(np.maximum(alpha.view(float), box[0]), box[1]), box, width)
 
     def _at(self, x: _Array, limits: _Array, width: _Array) -> _Point:
         rows, links = _rows(x, self.clock, width, self.parts, 3), _exponential_links(*width.tolist())
-        return _make_point((x, limits, width), rows, len(rows) // 3, len(rows) // 3, links, self.H, self.weights)
+        return _make_point(
+            (x, limits, width), rows, len(rows) // 3, len(rows) // 3, links, self.H, self.weights
+        )
 
     def basis(self, point: _Point) -> _Array:
         return _rows(point.x, self.clock, point.width, self.parts)
@@ -1563,7 +1596,9 @@ class _Problem:
         matrices, steps = _MATRICES[self.options.jacobian], min(max_iter, self.options.max_iter)
         return _descend(lambda x: self._at(x, point.limits, point.width), point, matrices, tol, steps)
 
-    def relax(self, point: _Point, drop: Sequence[int] = (), add: Sequence[complex] = (), width: int = 2) -> _Point:
+    def relax(
+        self, point: _Point, drop: Sequence[int] = (), add: Sequence[complex] = (), width: int = 2
+    ) -> _Point:
         """A short descent from the terms of a point, without some and with others of one width."""
         keep = [j for j in range(len(point.width)) if j not in drop]
         alpha = np.concatenate([point.alpha[keep], np.array(add, complex)])
@@ -1601,7 +1636,9 @@ class _Problem:
 
 
 def _better(new: _Point, old: _Point) -> bool:
-    return new.swell <= max(_MAX_SWELL, old.swell) and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
+    return (
+        new.swell <= max(_MAX_SWELL, old.swell) and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
+    )
 
 
 def _cross(problem: _Problem, point: _Point) -> _Point:
@@ -1670,7 +1707,7 @@ def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_
     return _Descent(point, False, max_iter, _OUT_OF_STEPS), huber
 
 
-# Search ===================================================================================================
+# Search =====================================================================================================
 
 
 class _Candidate(NamedTuple):
@@ -1682,7 +1719,7 @@ class _Candidate(NamedTuple):
 def _fourier(columns: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
     """S[k, p] = sum(columns[:, p] z exp(i omega[k] t)), for even omega and any t, to about five digits.
 
-    The samples are spread by a Gaussian onto a grid for the FFT, which is divided by the Gaussian's transform.
+    A Gaussian spreads the samples onto a grid for the FFT, which is then divided by the Gaussian's transform.
     """
     count = len(omega)
     size = min(c << max(math.ceil(math.log2(2 * count / c)), 3) for c in (2, 3, 5))
@@ -1701,7 +1738,7 @@ def _pair_gains(columns: _Array, sides: _Array, z: _Array, t: _Array, omega: _Ar
     the Gram matrix of its two rows follows from a = sum |y|^2 and b = sum y^2.
     """
     power, square = np.zeros((len(omega), 2)), np.zeros((len(omega), 2), complex)
-    for start in range(0, len(sides), batch := max(1, _BLOCK // 16 // len(omega))):
+    for start in range(0, len(sides), batch := max(1, _BLOCK // 8 // len(omega))):
         S, side = _fourier(columns[:, start : start + batch], z, t, omega), sides[start : start + batch]
         power += (S.real**2 + S.imag**2) @ side
         square += (S * S) @ side
@@ -1734,7 +1771,7 @@ def _band(problem: _Problem, t: _Array) -> _Range:
 
 def _grids(low: float, high: float, length: float, m: int) -> Iterator[_Array]:
     """Frequencies, four to a Fourier bin, in pieces of bounded size with a point beyond either end."""
-    steps, piece = math.ceil(abs(high - low) * length / (math.pi / 2)) + 1, max(2**15, m // 4)
+    steps, piece = math.ceil(abs(high - low) * length / (math.pi / 2)) + 1, max(2**15, m)
     for start in range(0, steps, piece):
         yield low + np.arange(start - 1, min(start + piece, steps) + 1) * ((high - low) / max(steps - 1, 1))
 
@@ -1748,7 +1785,11 @@ def _strips(problem: _Problem) -> Iterator[tuple[float, slice, _Array]]:
     t = problem.clock.t
     for count, rate in enumerate(_rates(problem, 3, 3)):
         length = min(1, 5 / abs(rate)) if rate else 1
-        window = slice(np.searchsorted(t, 1 - length), None) if rate > 0 else slice(np.searchsorted(t, length, "right"))
+        window = (
+            slice(np.searchsorted(t, 1 - length), None)
+            if rate > 0
+            else slice(np.searchsorted(t, length, "right"))
+        )
         if len(t[window]) < 4 or t[window][0] == t[window][-1]:
             if count:
                 continue
@@ -1836,7 +1877,9 @@ def _stands_out(problem: _Problem, point: _Point, cost: float, rows: int, P: _Ar
         channels = 1 / min(max((_norm(P @ P.T) / cost) ** 2 - 1 / samples, 1 / channels), 1)
     low, high = _band(problem, problem.clock.t)
     terms = 20 + (rows > 1) * problem.parts * 2 * (high - low)
-    chance = scipy.special.betainc(samples * channels / 2, rows * (channels + 1) / 2, max(cost, 0) / point.cost)
+    chance = scipy.special.betainc(
+        samples * channels / 2, rows * (channels + 1) / 2, max(cost, 0) / point.cost
+    )
     return bool(terms * chance < _FALSE_ALARM)
 
 
@@ -1858,7 +1901,9 @@ def _resize(problem: _Problem, point: _Point, rows: int, spare_last: bool = Fals
     """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
     while point.rows > rows:
         order = _weakest(problem, point)
-        point = problem.relax(point, [j for j in order if not spare_last or j < len(point.width) - 1][:1] or order)
+        point = problem.relax(
+            point, [j for j in order if not spare_last or j < len(point.width) - 1][:1] or order
+        )
     while point.rows < rows:
         _report(problem.progress and not spare_last, "adding terms", point.rows, rows)
         new = _scan(problem, point, rows - point.rows)[0]
@@ -1900,8 +1945,29 @@ def _delay_stacks(problem: _Problem, rank: int) -> Iterator[tuple[_Array, int, f
             yield stack, len(X), step
 
 
+def _head(problem: _Problem, rank: int) -> _Problem | None:
+    """The problem on the first eighth of a long record, in its own scaled time."""
+    m, k = len(problem.clock.t), len(problem.clock.t) // 8
+    if k < max(256, 8 * rank) or problem.clock.t[k - 1] < 0.03:
+        return None
+    H, weights = (
+        A.reshape(len(A), -1, m)[:, :, :k].reshape(len(A), -1) for A in (problem.H, problem.weights)
+    )
+    clock = _make_clock(problem.clock.t[:k])
+    if (unit := _norm(H)) < 1e-3 or clock.distinct < 8 * rank:
+        return None
+    growth, band = ((low * clock.span, high * clock.span) for low, high in (problem.growth, problem.band))
+    fixed = problem.fixed[0] * clock.span, problem.fixed[1]
+    return replace(
+        problem, H=H / unit, weights=weights / unit, clock=clock, fixed=fixed, growth=growth, band=band
+    )
+
+
 def _starts(problem: _Problem, rank: int) -> Iterator[_Point]:
-    """The fixed terms, with those eigenvalues from the shift invariance of a stack that lie in the band."""
+    """A fit to the head of the record; then the eigenvalues of each stack's shift that lie in the band."""
+    if head := _head(problem, rank):
+        fit, fixed = _search(head, rank, effort=0), len(problem.fixed[0])
+        yield problem.evaluate(np.append(problem.fixed[0], fit.alpha[fixed:] / head.clock.span), fit.width)
     low, high = problem.band
     if problem.parts == 1:  # the scan finds real terms that change sign
         high = min(high, (1 - 1e-9) * problem.clock.nyquist)
@@ -1912,8 +1978,8 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Point]:
             alpha = [cmath.log(value) / step for value in mu.tolist() if value]
             alpha = [a for a in alpha if low <= (a.imag if problem.parts == 1 else abs(a.imag)) <= high]
             width = [1 if problem.parts == 1 and not a.imag else 2 for a in alpha]
-            fixed, rows = problem.fixed
-            yield problem.evaluate(np.array([*fixed, *alpha], complex), np.array([*rows, *width], np.int64))
+            alpha, width = [*problem.fixed[0], *alpha], [*problem.fixed[1], *width]
+            yield problem.evaluate(np.array(alpha, complex), np.array(width, np.int64))
 
 
 def _aliasing(problem: _Problem) -> float:
@@ -1923,7 +1989,10 @@ def _aliasing(problem: _Problem) -> float:
     if clock.step and squares.min() == squares.max():
         return 0.0
     grids = _grids(6, max(min(1.5 * (problem.parts * high - low), clock.nyquist), 12), 1, len(squares))
-    peak = max(abs(_fourier(squares[:, None], np.ones(len(squares), complex), clock.t, omega)).max() for omega in grids)
+    peak = max(
+        abs(_fourier(squares[:, None], np.ones(len(squares), complex), clock.t, omega)).max()
+        for omega in grids
+    )
     return float(peak / squares.sum()) ** 2
 
 
@@ -1944,7 +2013,9 @@ def _settled(problem: _Problem, point: _Point) -> bool:
     if len(point.width) == len(problem.fixed[0]) or point.cost <= problem.floor(point):
         return True
     margin, P = _margin(problem, point), point.P
-    return point.cost < margin or (2 * point.cost**2 < len(P) * margin**2 and 2**0.5 * _norm(P @ P.T) < margin)
+    return point.cost < margin or (
+        2 * point.cost**2 < len(P) * margin**2 and 2**0.5 * _norm(P @ P.T) < margin
+    )
 
 
 def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Point]:
@@ -1956,7 +2027,7 @@ def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Poin
         if new:
             yield problem.relax(point, [], [new.alpha], new.width)
         if j is not None:
-            old, rest = point.alpha[j], problem.relax(point, [j])
+            old, rest = complex(point.alpha[j]), problem.relax(point, [j])
             old = complex(old.real, abs(old.imag)) if problem.parts == 1 else old
             for other in _scan(problem, rest, 2, 3):
                 if other.width != point.width[j] or not _alike(other.alpha, old):
@@ -1978,7 +2049,9 @@ def _improve(problem: _Problem, point: _Point, effort: float = 1.0) -> _Point:
         for trial in itertools.islice(_exchanges(problem, point, 3 + patience // 8), patience):
             left -= 1
             _report(problem.progress and effort == 1, "exchanging terms", budget - left, budget + patience)
-            if _better(trial := _refine(problem, _resize(problem, trial, point.rows, spare_last=True)), point):
+            if _better(
+                trial := _refine(problem, _resize(problem, trial, point.rows, spare_last=True)), point
+            ):
                 point = trial
                 break
         else:
@@ -1995,21 +2068,25 @@ def _coarse(problem: _Problem, size: int) -> _Problem | None:
     return replace(problem, H=H / unit, weights=problem.profile[None] / unit, channels=len(s))
 
 
-def _search(problem: _Problem, rank: int) -> _Point:
+def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Point:
     """The best fit that can be found with `rank` eigenvalues."""
     rows, fits = rank * problem.parts, []
     if sum(problem.fixed[1].tolist()) == rows:
         return problem.evaluate(*problem.fixed)
     if coarse := _coarse(problem, max(2 * rank, 24)):
-        rough = _search(coarse, rank)
-        return _improve(problem, _refine(problem, problem.evaluate(rough.alpha, rough.width)))
+        rough = _search(coarse, rank, effort)
+        return _improve(problem, _refine(problem, problem.evaluate(rough.alpha, rough.width)), effort)
     for start in _starts(problem, rank):
-        fits.append(_refine(problem, start if start.rows == rows else _resize(problem, problem.relax(start), rows)))
+        fits.append(
+            _refine(problem, start if start.rows == rows else _resize(problem, problem.relax(start), rows))
+        )
         if _settled(problem, fits[-1]) and not _better(fits[0], fits[-1]):
             return fits[-1]
-    if not fits or _budget(problem, rows) > 2 * rank:
+    if not (fits and problem.clock.step) or effort * _budget(problem, rows) > 2 * rank:
         fits.append(_refine(problem, _resize(problem, problem.evaluate(*problem.fixed), rows)))
-    return _improve(problem, min(fits, key=lambda fit: (fit.swell > _MAX_SWELL, fit.cost + fit.noise)))
+    return _improve(
+        problem, min(fits, key=lambda fit: (fit.swell > _MAX_SWELL, fit.cost + fit.noise)), effort
+    )
 
 
 def _evident_terms(problem: _Problem, limit: int) -> _Point:
@@ -2017,7 +2094,9 @@ def _evident_terms(problem: _Problem, limit: int) -> _Point:
     rank = fixed = sum(problem.fixed[1].tolist()) // problem.parts
     for stack, _, _ in list(_delay_stacks(problem, _MAX_RANK // 2))[-1:]:
         s = np.linalg.svd(stack, compute_uv=False)[: min(limit, 3 * min(stack.shape) // 4) + 1]
-        rank = max([fixed, *(1 + np.flatnonzero((s[:-1] > 3 * s[1:]) & (s[:-1] > 1e3 * _EPS * s[0]))).tolist()])
+        rank = max(
+            [fixed, *(1 + np.flatnonzero((s[:-1] > 3 * s[1:]) & (s[:-1] > 1e3 * _EPS * s[0]))).tolist()]
+        )
     return _search(problem, rank - (rank - fixed) % 2 * problem.rigid)
 
 
@@ -2045,14 +2124,18 @@ def _choose_terms(problem: _Problem, limit: int, point: _Point | None = None) ->
         if problem.parts == 1 and point.width[order[0]] == 2:  # a real term may do for a pair
             singles = _scan(problem, smaller[0], 1)[:1]
             smaller += [_refine(problem, problem.relax(smaller[0], [], [new.alpha], 1)) for new in singles]
-        enough = [fit for fit in smaller if not _stands_out(problem, fit, point.cost, point.rows - fit.rows, point.P)]
+        enough = [
+            fit
+            for fit in smaller
+            if not _stands_out(problem, fit, point.cost, point.rows - fit.rows, point.P)
+        ]
         if not enough:
             break
         point = enough[0]
     return point
 
 
-# The optimized DMD ========================================================================================
+# The optimized DMD ==========================================================================================
 
 
 def _term_gram(A: _Array, Z: _Array, seen: _Array | None) -> _Array:
@@ -2071,41 +2154,54 @@ def _order(eigenvalues: list[complex], energy: list[float]) -> _Array:
     return np.array(sorted(range(len(keys)), key=lambda j: (keys[j], -eigenvalues[j].imag)), int)
 
 
-def _model(
-    data: _Data, eigenvalues: _Array, rows: _Array, C: _Array, b: _Array | None, lift: _Map | None, **fields: Any
-) -> DMD:
-    """The result for F = (C * b) Z, where Z has the real `rows`. `fields` are those that the solver knows.
+class _Verdict(NamedTuple):
+    """What a solver knows of its result."""
 
-    `lift(order)` gives the columns `order` of C as snapshots, unless they are so already.
-    """
-    source, values, span = data.source, eigenvalues.tolist(), data.clock.span
-    sizes = np.hypot.reduce(abs(C))
-    scales = (sizes if b is None else sizes * abs(b)).tolist()
-    amplitudes = [x * source.norm * math.exp(-span * max(a.real, 0)) for x, a in zip(scales, values, strict=True)]
-    if not all(kept := [1e-305 < x < 1e305 for x in amplitudes]):
-        if max(np.where(kept, 0, scales)) > 1e-8:
-            fields["message"] += " A mode is too steep for its amplitude at t0 to be represented, and is left at 0."
-        amplitudes, scales, b = (np.where(kept, x, 0) for x in (amplitudes, scales, 1 if b is None else b))
-    terms, norms = C if b is None else C * b, np.einsum("jt,jt->j", rows, rows).tolist()
-    energy = [x * x * (norms[2 * j] + norms[2 * j + 1]) for j, x in enumerate(scales)]
-    if sum(energy) > 50:
-        fields["message"] += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
-    A, Z = (np.conj(terms, order="C").view(float), rows) if fields["_real"] else (terms, _complex(rows))
+    converged: bool
+    iterations: int
+    message: str
+    real: bool
+    options: _Options | None = None
+
+
+def _compare(data: _Data, C: _Array, rows: _Array, real: bool) -> _Overlaps:
+    """Compare F with the model C Z, or with its real part, where Z has the real `rows`."""
+    A, Z = (np.conj(C, order="C").view(float), rows) if real else (C, _complex(rows))
     P = A @ Z
     np.subtract(data.F, P, out=P)
     if data.seen is not None:
         P *= data.seen
-    misfit, order = (_norm(P) ** 2 + data.tail) / data.energy, _order(values, energy)
-    overlaps = _Overlaps(misfit, (A.conj() * (P @ Z.conj().T)).sum(axis=0), _term_gram(A, Z, data.seen), data.energy)
-    modes = lift(order) if lift else C.take(order, axis=1)
-    modes *= (1 / sizes if b is None else np.exp(1j * np.angle(b)) / sizes)[order]
+    cross, gram = (A.conj() * (P @ Z.conj().T)).sum(axis=0), _term_gram(A, Z, data.seen)
+    return _Overlaps((_norm(P) ** 2 + data.tail) / data.energy, cross, gram, data.energy)
+
+
+def _model(
+    data: _Data, alpha: _Array, errors: _Array, rows: _Array, C: _Array, b: Any, lift: _Map, verdict: _Verdict
+) -> DMD:
+    """The result for eigenvalues alpha and F = (C * b) Z, where Z has the real `rows`.
+
+    `lift(order)` gives the columns `order` of C as snapshots. It is called only if they are not so already.
+    """
+    source, message, sizes = data.source, verdict.message, np.hypot.reduce(abs(C))
+    amplitudes = sizes * abs(b) * np.exp(np.minimum(alpha.real * -data.clock.span, 0)) * source.norm
+    if not all(kept := [1e-305 < x < 1e305 for x in amplitudes.tolist()]):
+        if np.where(kept, 0, sizes * abs(b)).max() > 1e-8:
+            message += " A mode too steep to have a representable amplitude at t0 is left at 0."
+        amplitudes, b = np.where(kept, amplitudes, 0), np.where(kept, b, 0)
+    norms = np.einsum("jt,jt->j", rows, rows)
+    energy = ((sizes * abs(b)) ** 2 * (norms[::2] + norms[1::2])).tolist()
+    if sum(energy) > 50:
+        message += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
+    overlaps, order = _compare(data, C * b, rows, verdict.real), _order(alpha.tolist(), energy)
+    modes = lift(order) if data.lift else C.take(order, axis=1)
+    modes *= (np.exp(1j * np.arctan2(b.imag, b.real)) / sizes)[order]
     if not all(sizes.tolist()):  # any direction will do
-        modes[:, sizes[order] == 0] = (source.n if source.live is None else source.live.sum()) ** -0.5
+        modes[:, sizes[order] == 0] = source.channels**-0.5
     if source.live is not None:
         modes[~source.live] = np.nan
-    fields["eigenvalue_errors"] = fields["eigenvalue_errors"][order]
-    members = eigenvalues[order], modes.reshape(*source.shape, len(order)), np.array(amplitudes)[order]
-    return DMD(*members, data.clock.t0, math.sqrt(misfit), _axis=source.axis, _overlaps=overlaps, _terms=order, **fields)
+    modes, residual = modes.reshape(*source.shape, len(order)), math.sqrt(overlaps.misfit)
+    rest = verdict.converged, verdict.iterations, message, *verdict[3:], source.axis, overlaps, order
+    return DMD(alpha[order], modes, amplitudes[order], data.clock.t0, residual, errors[order], *rest)
 
 
 def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> _Terms:
@@ -2135,39 +2231,42 @@ def _begin(problem: _Problem, eigenvalues: _Array) -> _Point:
     return problem.evaluate(np.append(problem.fixed[0], free[0]), np.append(problem.fixed[1], free[1]))
 
 
+def _unscale(problem: _Problem, alpha: complex, free: bool) -> complex:
+    """An eigenvalue per unit of time, where rounding neither moves a fixed value nor breaks a bound."""
+    options, a = problem.options, alpha / problem.clock.span
+    if not free:
+        given = np.append(options.fixed, options.fixed.conj() if options.paired else [])
+        a = complex(given[np.argmin(abs(given - a))])
+        return a if alpha.imag or not options.paired else complex(a.real)
+    (slowest, fastest), (low, high) = options.growth, options.frequency
+    omega = min(max(abs(a.imag), 2 * math.pi * low), 2 * math.pi * high)
+    if not low <= omega / (2 * math.pi) <= high:
+        omega = math.nextafter(omega, math.inf if omega / (2 * math.pi) < low else 0)
+    return complex(min(max(a.real, slowest), fastest), math.copysign(omega, a.imag))
+
+
 def _expand(problem: _Problem, point: _Point) -> tuple[_Array, list[int], _Array]:
-    """Eigenvalues per unit of time, the term of each, and the matrix from B to their complex coefficients."""
-    options, eigenvalues, owner, row = problem.options, [], [], 0
-    mixing = np.zeros((point.rows, point.rows // problem.parts), complex)
-    (slowest, fastest), (low, high) = options.growth, (2 * math.pi * f for f in options.frequency)
-    low = math.nextafter(low, math.inf) if low / (2 * math.pi) < options.frequency[0] else low
-    high = math.nextafter(high, 0) if high / (2 * math.pi) > options.frequency[1] else high
+    """The eigenvalues, the term of each, and the matrix from B to their complex coefficients."""
+    eigenvalues: list[complex] = []
+    mixing, owner, row = np.zeros((point.rows, point.rows // problem.parts), complex), [], 0
     for j, (alpha, width) in enumerate(zip(point.alpha.tolist(), point.width.tolist(), strict=True)):
-        a = alpha / problem.clock.span  # rounding must not move a fixed value or break a bound
-        if j < len(problem.fixed[0]):
-            given = np.append(options.fixed, options.fixed.conj() if options.paired else [])
-            a = given[np.argmin(abs(given - a))]
-            a = a if a.imag * alpha.imag or not options.paired else a.real + 0j
-        else:
-            a = complex(min(max(a.real, slowest), fastest), math.copysign(min(max(abs(a.imag), low), high), a.imag))
-        signs = (1, -1) if width > problem.parts else (1,)
-        for sign in signs:
-            mixing[row : row + width, len(owner)] = (1 / len(signs), -1j * sign / len(signs))[:width]
+        a, members = _unscale(problem, alpha, j >= len(problem.fixed[0])), width // problem.parts
+        for sign in (1, -1)[:members]:
+            mixing[row : row + width, len(eigenvalues)] = (1 / members, -1j * sign / members)[:width]
             eigenvalues.append(complex(a.real, sign * a.imag + 0))
             owner.append(j)
         row += width
     return np.array(eigenvalues, complex), owner, mixing
 
 
-def _scaled_bounds(data: _Data, options: _Options) -> tuple[_Range, _Range]:
+def _scaled_growth(data: _Data, growth: _Range) -> _Range:
     """The user's bounds in scaled time, within what double precision can tell apart."""
-    t, span = data.clock.t, data.clock.span
+    t, low, high = data.clock.t, growth[0] * data.clock.span, growth[1] * data.clock.span
     fastest = min(_MAX_GROWTH, max(_MAX_GROWTH + math.log(data.source.norm), 5))
     slowest = -37 / max(data.clock.step or float(t[t > 0][0]), 1e-14)  # gone by the second sample
-    low, high, turn = options.growth[0] * span, options.growth[1] * span, 2 * math.pi * span
     if low > fastest:
-        raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
-    return (min(max(low, slowest), high), min(high, fastest)), (turn * options.frequency[0], turn * options.frequency[1])
+        raise ValueError(f"growth={growth} overflows within the record; lower its bound")
+    return min(max(low, slowest), high), min(high, fastest)
 
 
 def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _Array | None, float]:
@@ -2175,26 +2274,27 @@ def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _
 
     Also returns the projection's right singular vectors, and the energy it drops over the energy it keeps.
     """
-    H, weights, Vh, dropped = data.weighted, data.weights, None, data.tail
+    H, weights, clock, Vh, dropped = data.weighted, data.weights, data.clock, None, data.tail
     if weights is None:
         weights = np.ones((1, H.shape[1]))
     else:  # a channel without weight still gets its part of each mode
-        weights = np.where(weights.any(axis=1)[:, None], weights, 1e-30 * (1 if data.seen is None else data.seen))
+        faint = 1e-30 if data.seen is None else 1e-30 * data.seen
+        weights = np.where(np.any(weights, axis=1, keepdims=True), weights, faint)
         H = H * weights
     if not (unit := _norm(H)):
         raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
     if options.project and rank and rank < len(H) and len(weights) == 1:
         _, s, Vh = _leading(H, rank)
-        kept = s[:, None] * Vh
-        lost = unit**2 - _norm(s) ** 2
-        lost = lost if lost > 1e-8 * unit**2 else _norm(H - (H @ Vh.conj().T) @ Vh) ** 2
-        H, unit, dropped = kept, _norm(s), (dropped + lost) / _norm(s) ** 2
+        if (lost := unit**2 - _norm(s) ** 2) < 1e-8 * unit**2:
+            lost = _norm(H - (H @ Vh.conj().T) @ Vh) ** 2
+        H, unit, dropped = s[:, None] * Vh, _norm(s), (dropped + lost) / _norm(s) ** 2
     if not options.paired:
         H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
     H, weights = np.divide(H, unit, order="C"), np.divide(weights, unit, order="C")
-    terms = data.clock, 1 if options.paired else 2, _terms(options.fixed, data.clock, options.paired)
+    band = 2 * math.pi * clock.span * options.frequency[0], 2 * math.pi * clock.span * options.frequency[1]
+    fixed, growth = _terms(options.fixed, clock, options.paired), _scaled_growth(data, options.growth)
     facts = options, data.channels, data.source.precision, data.source.progress
-    return _Problem(H, weights, *terms, *_scaled_bounds(data, options), *facts), Vh, dropped
+    return _Problem(H, weights, clock, 2 - options.paired, fixed, growth, band, *facts), Vh, dropped
 
 
 def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
@@ -2202,7 +2302,7 @@ def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
     times, n, entries = data.clock.distinct, data.channels, math.inf
     if data.weights is not None:
         times = len(np.unique(data.clock.t[data.weights.any(axis=0)]))
-        entries = np.count_nonzero(data.weights) * (n if len(data.weights) == 1 else 1)
+        entries = int(np.count_nonzero(data.weights)) * (n if len(data.weights) == 1 else 1)
     if rank > (limit := int(min((min(times * n, entries) + fixed) // (n + 1), times))):
         raise ValueError(
             f"rank {rank} is more than {times} distinct times in {n} channel(s) can determine; use a rank of "
@@ -2239,12 +2339,26 @@ def _standard_errors(point: _Point, G: _Array, variance: float) -> _Array:
         A[k, k] = max(A[k, k], 1e-16 * G[k, k], 1e-300)
         _sweep(A, k)
     squares = [-x * variance if 0 < -x < 1e290 else math.inf for x in A.diagonal().tolist()]
-    return np.array([math.sqrt(x) if moves else 0.0 for x, moves in zip(squares, free, strict=True)]).view(complex)
+    return np.where(free, np.sqrt(squares), 0).view(complex)
+
+
+def _look_again(problem: _Problem, point: _Point, huber: _Array | None, how: str, cap: int) -> _Point | None:
+    """After the last descent, a reason to repeat it: an alias, or a better fit once outliers are known."""
+    if huber is not None:
+        problem = problem.reweighted(huber)
+        point = _refine(problem, problem.evaluate(point.alpha, point.width))
+    if how == "init":
+        found = _cross(problem, point)
+    elif huber is None:
+        found = point
+    else:
+        found = _improve(problem, point) if how == "rank" else _choose_terms(problem, cap, point)
+    return None if (found := _unalias(problem, found)) is point else found
 
 
 def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | None) -> DMD:
     """Algorithms 2 and 3, from checked input to the result."""
-    fixed = len(options.fixed)
+    fixed, how = len(options.fixed), "init" if init is not None else "rank" if rank else "test"
     cap = max(min(_rank_limit(data, rank or max(fixed, 1), fixed) - 1, _MAX_RANK + fixed), fixed, 1)
     problem, Vh, dropped = _pose(data, options, rank)
     huber = _huber_weights(problem) if options.loss == "huber" else None
@@ -2258,45 +2372,38 @@ def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | N
         problem, Vh, dropped = _pose(data, options, point.rows // problem.parts)
         point = problem.evaluate(point.alpha, point.width)
     descent, huber = _minimize(problem, point, huber)
-    point = last = descent.point
-    if huber is not None:  # look again, now that the outliers are known
-        working = problem.reweighted(huber)
-        point = last = _refine(working, working.evaluate(point.alpha, point.width))
-        if init is None:
-            point = _improve(working, point) if rank else _choose_terms(working, cap, point)
-    elif init is not None:
-        point = _cross(problem, point)
-    if (point := _unalias(problem if huber is None else working, point)) is not last:
-        descent, huber = _minimize(problem, point, huber)
-    point, message = descent.point, descent.message
+    if other := _look_again(problem, descent.point, huber, how, cap):
+        descent, huber = _minimize(problem, other, huber)
+    point, converged, iterations, message = descent
     if not rank and point.rows == fixed * problem.parts:
         message = "Nothing stood out from the noise" + (" but the fixed terms." if fixed else ".")
     elif not rank and point.rows >= (cap - 1) * problem.parts and point.cost > problem.floor(point):
         message += f" The rank reached its cap of {cap}; the noise may be coloured, so consider giving one."
     _report(problem.progress, "fitting", 1, 1)
     errors = _standard_errors(point, *_noise(problem, point, dropped, huber))
-    return _result(data, problem, descent._replace(message=message), Vh, errors, data.source.real)
+    verdict = _Verdict(converged, iterations, message, data.source.real, options)
+    return _result(data, problem, point, Vh, errors, verdict)
 
 
-def _result(data: _Data, problem: _Problem, descent: _Descent, Vh: _Array | None, errors: _Array, real: bool) -> DMD:
-    """The DMD at the end of a descent, with modes in the units of the data."""
-    point, converged, iterations, message = descent
+def _result(
+    data: _Data, problem: _Problem, point: _Point, Vh: _Array | None, errors: _Array, verdict: _Verdict
+) -> DMD:
+    """The DMD at a point, with modes in the units of the data."""
     eigenvalues, owner, mixing = _expand(problem, point)
     direct = len(problem.weights) > 1 or (Vh is None and data.weighted is data.F)
     B = point.B if direct else _coefficients(problem, point, data.F.__matmul__, Vh)
     if len(problem.weights) > 1:
         counts = np.count_nonzero(problem.weights, axis=1)
         if thin := np.count_nonzero((counts > 0) & (counts < point.rows)):
-            message += f" {thin} channel(s) have too few values to determine their part of the modes."
+            remark = f" {thin} channel(s) have too few values to determine their part of the modes."
+            verdict = verdict._replace(message=verdict.message + remark)
 
     def lift(order: _Array) -> _Array:
         full = _coefficients(problem, point, cast(_Map, data.lift), Vh)
         return (full @ mixing.take(order, axis=1).view(float)).view(complex)
 
     rows, C = _rows(eigenvalues * data.clock.span, data.clock), (B @ mixing.view(float)).view(complex)
-    fields = {"converged": converged, "iterations": iterations, "message": message, "_real": real}
-    fields |= {"eigenvalue_errors": errors.take(owner) / data.clock.span, "_options": problem.options}
-    return _model(data, eigenvalues, rows, C, None, lift if data.lift else None, **fields)
+    return _model(data, eigenvalues, errors.take(owner) / data.clock.span, rows, C, 1.0, lift, verdict)
 
 
 def _check_weights(weights: Any) -> _Array | None:
@@ -2325,10 +2432,12 @@ def _check_start(rank: Any, init: Any, options: _Options) -> tuple[int | None, _
     if init is not None:
         init = _as_vector("init", init).astype(complex)
         for value in fixed[: len(init)]:  # init may list the fixed ones too
-            if rank is not None and len(init) + len(fixed) > rank >= len(init) or value in init:
+            if (rank is not None and len(init) + len(fixed) > rank >= len(init)) or value in init:
                 init = np.delete(init, np.argmin(abs(init - value)))
         if rank not in (None, len(init) + len(fixed)) or not len(init) + len(fixed):
-            raise ValueError(f"init has {len(init)} free eigenvalues, which does not match rank={rank}; give one for each")
+            raise ValueError(
+                f"init has {len(init)} free eigenvalues, which does not match rank={rank}; give one for each"
+            )
         rank = len(init) + len(fixed)
     if rank is None:
         return None, None
@@ -2507,12 +2616,12 @@ def fit_modes(X: Any, t: Any, eigenvalues: ArrayLike, *, axis: int = -1) -> DMD:
     terms, width = _pair_up(alpha, data.clock.nyquist)
     distance = abs(alpha[:, None] - np.append(terms, terms[width == 2].conj()))
     closed = max(distance.min(axis=0).max(), distance.min(axis=1).max()) <= 1e-9 * (1 + abs(alpha).max())
-    problem = _pose(data, _Options(values, bool(source.real and closed)), None)[0]
-    descent = _Descent(problem.evaluate(*problem.fixed), True, 0, "Least-squares modes for given eigenvalues.")
-    return _result(data, problem, descent, None, np.zeros(len(values), complex), problem.parts == 1)
+    problem = _pose(data, _Options(values, paired := bool(source.real and closed)), None)[0]
+    verdict = _Verdict(True, 0, "Least-squares modes for given eigenvalues.", paired, problem.options)
+    return _result(data, problem, problem.evaluate(*problem.fixed), None, 0 * values, verdict)
 
 
-# The classical variants ===================================================================================
+# The classical variants =====================================================================================
 
 
 def _complete(source: _Source) -> None:
@@ -2520,34 +2629,31 @@ def _complete(source: _Source) -> None:
         raise ValueError("X has scattered missing entries, which only opt_dmd can leave out")
 
 
-def _gavish_donoho(s: _Array, short: int, long: int, noise: float | None) -> int:
-    """How many of the singular values s of a short x long matrix stand above white noise.
+def _above_roundoff(F: _Array, source: _Source) -> _Array:
+    """The singular values of X that are more than round-off, from a factor F of norm 1."""
+    s = np.linalg.svd(F, compute_uv=False)
+    return s[s > max(4 * _EPS * min(max(source.n, source.m), 1e4) * s[0], source.precision)]
 
-    Values at the level of round-off are not in s. See M. Gavish and D. L. Donoho,
-    IEEE Trans. Inf. Theory 60(8), 2014.
+
+def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
+    """How many singular values stand above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
+
+    F is a factor of norm 1 of X or, if X is wide, of its transpose. Its columns of zeros do not count.
     """
+    n, m = source.channels, source.snapshots
+    s, short, long = _above_roundoff(F, source), min(n, m, int(F.any(axis=0).sum())), max(n, m)
     beta = short / long
     factor = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + math.sqrt(beta**2 + 14 * beta + 1)))
     if noise is not None:
-        return int((s > factor * math.sqrt(long) * noise).sum())
-    if short <= 4 or 4 * len(s) <= 3 * short:  # the median is not noise, or there is none
+        return max(1, int((s > factor * math.sqrt(long) * noise / source.norm).sum()))
+    if short <= 4 or 4 * len(s) <= 3 * short or len(F) < short:  # the median is signal, round-off or cut off
         return len(s)
     angle = (np.arange(1000) + 0.5) * np.pi / 1000  # for the median of Marchenko and Pastur's law
     x = 1 + beta - 2 * math.sqrt(beta) * np.cos(angle)
     mass = np.sin(angle) ** 2 / x
     median = np.interp(mass.sum() / 2, np.cumsum(mass) - mass / 2, x)
-    count = int((s > factor / math.sqrt(median) * np.median(np.pad(s, (0, short - len(s))))).sum())
-    return count if count or short >= 10 else len(s)
-
-
-def _spectrum(F: _Array, source: _Source) -> tuple[_Array, int, int]:
-    """Singular values above round-off, from a factor; the short and long side of X."""
-    n = source.n if source.live is None else int(source.live.sum())
-    m = source.m if source.kept is None else int(source.kept.sum())
-    F = F if len(F) < n or n > m or F.shape[1] == source.n else F.T  # the short side as columns
-    short, long = min(n, m, int(F.any(axis=0).sum())), max(n, m)
-    s = np.linalg.svd(F, compute_uv=False)[:short]
-    return s[s > max(4 * _EPS * min(long, 1e4) * s[0], source.precision * _norm(s))], short, long
+    count = int((s > factor / math.sqrt(median) * np.median(np.append(s, np.zeros(short))[:short])).sum())
+    return count or (1 if short >= 10 else len(s))
 
 
 @_quiet
@@ -2571,7 +2677,7 @@ def choose_rank(
     noise : float, optional
         The standard deviation of the noise, for "gavish-donoho". By default it follows
         from the median singular value. Where that cannot be noise (four channels or
-        fewer, or noise-free data), everything above round-off is kept.
+        fewer, noise-free data, a truncated POD), everything above round-off is kept.
     fraction : float, optional
         For "energy" and "nuclear"; 0.99 by default.
 
@@ -2595,9 +2701,9 @@ def choose_rank(
     _check_room(source, min(source.n, source.m) ** 2)
     (F,) = source.factors(min(source.n, source.m))
     _complete(source)
-    s, short, long = _spectrum(F / source.norm, source)
     if rule == "gavish-donoho":
-        return max(1, _gavish_donoho(s, short, long, noise and noise / source.norm))
+        return _gavish_donoho(F / source.norm, source, noise)
+    s = _above_roundoff(F / source.norm, source)
     left = np.cumsum((s**2 if rule == "energy" else s)[::-1])
     return max(1, int((left > (1 - fraction) * left[-1]).sum()))
 
@@ -2651,7 +2757,7 @@ def pod(
         U, s, Vh = _exact_svd(source, rank)
     _complete(source)
     if source.live is not None and source.kept is not None:
-        rank = min(rank, source.live.sum(), source.kept.sum())
+        rank = min(rank, source.channels, source.snapshots)
         U[~source.live], Vh[:, ~source.kept] = np.nan, np.nan
     return POD(U[:, :rank].reshape(*source.shape, rank), s[:rank], Vh[:rank])
 
@@ -2669,8 +2775,8 @@ def _time_step(clock: _Clock) -> float:
     """The step of evenly spaced times, which may be rounded or repeated."""
     if not abs(clock.nyquist / math.pi - (clock.distinct - 1)) < 0.5:
         raise ValueError(
-            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or pass the "
-            "step as t to treat them as even"
+            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
+            "pass the step as t to treat them as even"
         )
     return clock.span * math.pi / clock.nyquist
 
@@ -2772,7 +2878,9 @@ def _snapshot_pairs(data: _Data, dt: float) -> tuple[_Array, Any, Any, _Map]:
             return F, slice(-1), slice(1, None), back
         before = np.flatnonzero(np.diff(t) * data.clock.span < 1.5 * dt)
         after = before + 1
-    useful = F.any(axis=0)[before]  # a step from zero says nothing about a linear operator
+    useful = (
+        np.count_nonzero(F[:, before], axis=0) > 0
+    )  # a step from zero says nothing about a linear operator
     if not useful.any():
         raise ValueError("no non-zero snapshot has a successor one step later; use opt_dmd")
     return F, before[useful], after[useful], back
@@ -2789,7 +2897,9 @@ def _amplitudes(F: _Array, C: _Array, rows: _Array, first: bool) -> _Array:
     return np.linalg.solve(gram, (F @ rows.T @ mixing.T.conj() * C.conj()).sum(axis=0))
 
 
-def _classical(operator: Callable[..., _Array], source: _Source, t: Any, rank: int | None, amplitudes: str) -> DMD:
+def _classical(
+    operator: Callable[..., _Array], source: _Source, t: Any, rank: int | None, amplitudes: str
+) -> DMD:
     """Algorithm 1, with any of the three operators."""
     _check_choice("amplitudes", amplitudes, "optimal", "first")
     t, pairs = _sample_times(t, source), len(source.arrays) == 2
@@ -2801,7 +2911,7 @@ def _classical(operator: Callable[..., _Array], source: _Source, t: Any, rank: i
     dt = _time_step(data.clock if source.kept is None else _make_clock(np.sort(t)))
     F, before, after, back = _snapshot_pairs(data, dt)
     if rank is None:
-        rank = min(max(1, _gavish_donoho(*_spectrum(data.F, source), None)), *F[:, before].shape)
+        rank = min(_gavish_donoho(data.F if data.lift else data.F.T, source, None), *F[:, before].shape)
     U, s, Vh = _leading_above_roundoff(F[:, before], rank)
     V, Y = Vh.conj().T, F[:, after]
     mu, w = np.linalg.eig(operator(Vh, (U / s).conj().T @ Y, s))
@@ -2821,10 +2931,10 @@ def _classical(operator: Callable[..., _Array], source: _Source, t: Any, rank: i
         clock = data.clock._replace(t=data.clock.t[own], step=0.0)
         data = data._replace(F=data.F[:, own], clock=clock, energy=_norm(data.F[:, own]) ** 2)
     rows = _rows(eigenvalues * data.clock.span, data.clock)
-    b, errors = _amplitudes(data.F, C, rows, amplitudes == "first"), np.array([complex(np.nan, np.nan)] * len(s))
+    b = _amplitudes(data.F, C, rows, amplitudes == "first")
     message = "Direct solution." + (f" The snapshots have rank {len(s)} only." if len(s) < rank else "")
-    fields = {"converged": True, "iterations": 0, "message": message, "eigenvalue_errors": errors, "_real": source.real}
-    return _model(data, eigenvalues, rows, C, b, lift if data.lift else None, **fields)
+    verdict = _Verdict(True, 0, message, source.real)
+    return _model(data, eigenvalues, eigenvalues * math.nan, rows, C, b, lift, verdict)
 
 
 @_quiet
@@ -2932,7 +3042,7 @@ def tls_dmd(
     return _classical(_total_least_squares, _source_of(X, axis, Y, progress), t, rank, amplitudes)
 
 
-# Any separable model ======================================================================================
+# Any separable model ========================================================================================
 
 
 def _links(pattern: Any, columns: int, derivatives: int, size: int, parts: int, split: int) -> _Array:
@@ -2946,7 +3056,10 @@ def _links(pattern: Any, columns: int, derivatives: int, size: int, parts: int, 
             f"pattern must hold one (column of Phi < {columns}, parameter < {size}) for each of "
             f"the {derivatives} columns of D"
         )
-    blocks = [_link_block(parts * j, parts * d, split * k, parts, split) for d, (j, k) in enumerate(pattern.tolist())]
+    blocks = [
+        _link_block(parts * j, parts * d, split * k, parts, split)
+        for d, (j, k) in enumerate(pattern.tolist())
+    ]
     return np.array(blocks, np.int64).reshape(-1, 4)
 
 
@@ -3053,7 +3166,7 @@ def varpro(
     return SeparableFit(point.x.view(start.dtype), B, math.sqrt(point.cost), converged, iterations, message)
 
 
-# Tools on a result ========================================================================================
+# Tools on a result ==========================================================================================
 
 
 def _source_for(fit: DMD, X: Any, progress: bool = False) -> _Source:
@@ -3122,7 +3235,8 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     rows, real = _rows(fit.eigenvalues * clock.span, clock), fit._real and source.real
     if data.lift:  # split the snapshots into their part in the span of the rows, and the rest
         Q = np.linalg.qr(rows.T)[0]
-        data, rows = data._replace(F=data.lift(Q), tail=_norm(data.F - data.F @ Q @ Q.T) ** 2), rows @ Q
+        rest = _norm(data.F - data.F @ Q @ Q.T) ** 2
+        data, rows = data._replace(F=data.lift(Q), lift=None, tail=rest), rows @ Q
     Z = _complex(rows)
     gram, q = _term_gram(modes, Z, data.seen), ((data.F @ Z.conj().T) * modes.conj()).sum(axis=0)
     norms = np.sqrt(gram.diagonal().real) + 1e-300
@@ -3133,52 +3247,61 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     if real:
         keep |= np.isin(fit.eigenvalues.conj(), fit.eigenvalues[keep])
     b = np.linalg.lstsq(gram[np.ix_(keep, keep)], q[keep], rcond=None)[0] / norms[keep]
-    message = f"Kept {keep.sum()} of {len(keep)} modes." + " Not converged: modes are too alike." * (not converged)
+    message = f"Kept {keep.sum()} of {len(keep)} modes." + " Not converged: modes are too alike." * (
+        not converged
+    )
     if not converged:
         warnings.warn(message, ConvergenceWarning, 3)
-    fields = {"converged": converged and fit.converged, "iterations": fit.iterations, "message": message}
-    fields |= {"eigenvalue_errors": fit.eigenvalue_errors[keep], "_real": real}
-    return _model(data, fit.eigenvalues[keep], rows[keep.repeat(2)], modes[:, keep], b, None, **fields)
+    verdict = _Verdict(converged and fit.converged, fit.iterations, message, real)
+    kept = fit.eigenvalues[keep], fit.eigenvalue_errors[keep], rows[keep.repeat(2)], modes[:, keep]
+    return _model(data, *kept, b, np.asarray, verdict)
 
 
-def _perturb(problem: _Problem, size: int, jitter: float, rng: np.random.Generator) -> tuple[_Problem, _Array]:
+def _perturb(problem: _Problem, size: int, jitter: float, rng: np.random.Generator) -> tuple[_Problem, Any]:
     """The problem on `size` random snapshots with normal errors in their times, and its columns of H."""
     t, m = problem.clock.t, len(problem.clock.t)
-    chosen = np.zeros(m)
-    chosen[rng.choice(np.flatnonzero(problem.profile[:m]), size, replace=False)] = 1
-    problem = problem.reweighted(np.tile(chosen, problem.parts))
+    chosen = np.zeros((problem.parts, m))
+    chosen[:, rng.permutation(np.flatnonzero(problem.profile[:m]))[:size]] = 1
+    problem = problem.reweighted(chosen.ravel())
     if not jitter:
-        return problem, np.arange(problem.parts * m)
+        return problem, slice(None)
     order = np.argsort(t := t + jitter * rng.standard_normal(m))
-    columns, clock = np.append(order, order + m)[: problem.parts * m], problem.clock._replace(t=t[order], step=0.0)
-    return replace(problem, H=problem.H.take(columns, 1), weights=problem.weights.take(columns, 1), clock=clock), columns
+    columns = np.append(order, order + m)[: problem.parts * m]
+    H, weights = problem.H.take(columns, axis=1), problem.weights.take(columns, axis=1)
+    return replace(problem, H=H, weights=weights, clock=problem.clock._replace(t=t[order], step=0.0)), columns
 
 
-def _member(data: _Data, problem: _Problem, point: _Point, columns: _Array, fit: DMD, Z: _Array) -> list[_Array]:
+def _member(data: _Data, problem: _Problem, point: _Point, columns: Any, fit: DMD, Z: _Array) -> list[_Array]:
     """A refit's eigenvalues and amplitudes, matched to those of `fit`, and Z in terms of its exponentials."""
-    (eigenvalues, _, mixing), clock, order = _expand(problem, point), problem.clock, columns[: Z.shape[1]]
+    (eigenvalues, _, mixing), clock, B = _expand(problem, point), problem.clock, point.B
+    order = columns if isinstance(columns, slice) else columns[: len(clock.t)]
     distance = abs((fit.eigenvalues[:, None] - eigenvalues) * clock.span)
     match = scipy.optimize.linear_sum_assignment(distance**2)[1]
-    direct = len(problem.weights) > 1 or (not problem.options.project and data.weighted is data.F)
-    B = point.B if direct else _coefficients(problem, point, lambda W: data.F @ W[np.argsort(order)])
-    alpha, profile = eigenvalues[match] * clock.span, problem.profile[: len(order)]
+    if data.weighted is not data.F:
+        B = _coefficients(problem, point, data.F[:, order].__matmul__)
+    alpha = eigenvalues[match] * clock.span
     peaks = alpha.real * np.where(alpha.real > 0, clock.t[-1], clock.t[0])
     amplitudes = np.hypot.reduce(abs(B @ mixing))[match] * np.exp(-peaks) * data.source.norm
-    blend = np.linalg.lstsq((_complex(_rows(alpha, clock)) * profile).T, (Z[:, order] * profile).T, rcond=None)[0]
-    return [eigenvalues[match], amplitudes, blend.T * np.exp(alpha * (fit.growth_rates > 0) - peaks)]
+    own = _complex(_rows(alpha, clock))
+    dual = own.conj() * problem.profile[: len(clock.t)] ** 2
+    blend = _solve(dual @ own.T, dual @ Z[:, order].T).T * np.exp(alpha.real * (fit.growth_rates > 0) - peaks)
+    return [eigenvalues[match], amplitudes, blend]
 
 
-def _ensemble(fit: DMD, members: list[list[_Array]], trials: int, inflation: float, *more: _Array) -> Ensemble:
-    if len(members) < 2:
-        raise ValueError(f"only {len(members)} of {trials} refits converged; lower the rank or raise fraction")
-    (eigenvalues, amplitudes, blends), (ends, covariance, noise) = map(np.array, zip(*members, strict=True)), more
-    errors = [
-        np.hypot.reduce(abs((x - x[0]) - (x - x[0]).mean(axis=0))) * math.sqrt(inflation / (len(x) - 1))
-        for x in (eigenvalues.view(float), amplitudes)
-    ]
-    mixing, phases = (fit.amplitudes * np.exp(fit.growth_rates * ends))[:, None] * blends, np.exp(1j * fit.eigenvalues.imag * ends)
-    private = inflation, ends, mixing, phases.conj()[:, None] * covariance * phases, noise
-    return Ensemble(fit, eigenvalues, amplitudes, errors[0].view(complex), errors[1], trials - len(members), *private)
+def _channel_noise(data: _Data, problem: _Problem, variance: float) -> _Array:
+    """The standard deviation of each channel's noise, in the units of X, where `profile` is 1."""
+    scale = _split_weights(problem.options.weights, data.source)[0]
+    levels = problem.levels[:, 0] if len(problem.weights) > 1 or scale is None else scale + 1e-150
+    return math.sqrt(variance) * data.source.norm / levels * np.ones(data.source.n)
+
+
+def _subset_size(fraction: float, m: int, rank: int, channels: int, jitter: float) -> int:
+    if ((size := round(fraction * m)) == m and not jitter) or size <= rank * (1 + 1 / channels):
+        raise ValueError(
+            f"fraction={fraction} keeps {size} of {m} snapshots; a subset must leave some out, and still "
+            "determine the fit"
+        )
+    return size
 
 
 @_quiet
@@ -3235,19 +3358,18 @@ def resample(
         time_jitter = float(_as_times(time_jitter))
     jitter = _check_number("time_jitter", time_jitter, 0)
     fraction = (1 if jitter else 0.8) if fraction is None else _check_number("fraction", fraction, 0, 1)
-    data = _load_for(options, source, _sample_times(t, source), len(fit.eigenvalues))
-    (problem, _, dropped), rng = _pose(data, options, len(fit.eigenvalues)), np.random.default_rng(rng)
-    profile, span = problem.profile[: len(data.clock.t)], data.clock.span
-    size = round(fraction * (m := int(np.count_nonzero(profile))))
-    if (size == m and not jitter) or size <= len(fit.eigenvalues) * (1 + 1 / data.channels):
-        raise ValueError(
-            f"fraction={fraction} keeps {size} of {m} snapshots; a subset must leave some out, and still "
-            "determine the fit"
-        )
-    share = 1 - size / m if size < m else 1  # the jitter is scaled so that its effect is not inflated
+    rank = len(fit.eigenvalues)
+    data, rng = _load_for(options, source, _sample_times(t, source), rank), np.random.default_rng(rng)
+    (problem, _, dropped), span = _pose(data, options, rank), data.clock.span
+    profile = problem.profile[: len(data.clock.t)]
+    size = _subset_size(fraction, m := int(np.count_nonzero(profile)), rank, data.channels, jitter)
+    share = 1 - size / m if size < m else 1  # the jitter is scaled by its root, so as not to be inflated
     given = np.isin(fit.eigenvalues, np.append(options.fixed, options.fixed.conj() if options.paired else []))
     huber = _huber_weights(problem) if options.loss == "huber" else None
     (point, *_), huber = _minimize(problem, _begin(problem, fit.eigenvalues[~given]), huber)
+    noise = _channel_noise(data, problem, _noise(problem, point, dropped, huber)[1] if size < m else 0)
+    if not jitter:  # members need only be within a hundredth of a standard error of their minimum
+        problem.options = options._replace(tol=max(options.tol, 0.01 / math.sqrt(m * data.channels)))
     Z, members = _complex(_rows(fit.eigenvalues * span, data.clock)), []
     for done in range(1, trials + 1):
         member, columns = _perturb(problem, size, jitter * math.sqrt(share) / span, rng)
@@ -3255,9 +3377,9 @@ def resample(
         if (refit := _minimize(member, start, None if huber is None else huber[:, columns])[0]).converged:
             members.append(_member(data, member, refit.point, columns, fit, Z))
         _report(progress, "resampling", done, trials)
-    scale = _split_weights(options.weights, source)[0]
-    levels = problem.levels[:, 0] if len(problem.weights) > 1 or scale is None else scale + 1e-150
-    noise = math.sqrt(_noise(problem, point, dropped, huber)[1]) * source.norm * (size < m) / levels
+    if len(members) < 2:
+        raise ValueError(f"{len(members)} of {trials} refits converged; lower the rank or raise fraction")
+    eigenvalues, amplitudes, blends = map(np.array, zip(*members, strict=True))
     covariance = np.linalg.pinv((Z * profile) @ (Z * profile).conj().T, hermitian=True)
-    ends = np.where(fit.growth_rates > 0, span, 0)
-    return _ensemble(fit, members, trials, size / m / share, ends, covariance, np.broadcast_to(noise, source.n))
+    private = size / m / share / (len(members) - 1), span * (fit.growth_rates > 0), blends, covariance, noise
+    return Ensemble(fit, eigenvalues, amplitudes, trials - len(members), *private)

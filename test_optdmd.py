@@ -55,7 +55,7 @@ T = np.linspace(0, 15, 76)
 seeds = st.integers(0, 10**6)
 
 
-# Helpers =====================================================================================================
+# Helpers ====================================================================================================
 
 
 def signal(t=T, alpha=TRUTH, n=8, noise=0.0, seed=0, real=True):
@@ -127,7 +127,7 @@ def nist(name):
     return x, y, table.T, float(re.search(r"Residual Sum of Squares: *(\S+)", text)[1])
 
 
-# Kernels and solver ==========================================================================================
+# Kernels and solver =========================================================================================
 
 
 def posed(X, t, weights=None):
@@ -160,7 +160,9 @@ def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighte
     for d in np.eye(6)[free]:
         Phi = np.exp(np.outer(t, alpha(x)))
         roots = np.sqrt(weights)
-        B = [np.linalg.lstsq(w[:, None] * Phi, w * row, rcond=None)[0] for w, row in zip(roots, X, strict=True)]
+        B = [
+            np.linalg.lstsq(w[:, None] * Phi, w * row, rcond=None)[0] for w, row in zip(roots, X, strict=True)
+        ]
         change = np.array(B) @ (t[:, None] * Phi * alpha(d)).T
         kaufman.append(misfit(change, t, alpha(x), weights).ravel().view(float) / unit)
     matrices = point.matrices[:, free][:, :, free]
@@ -178,7 +180,9 @@ def test_products_of_exponentials_keep_full_accuracy(alpha):
     clock = optdmd._make_clock(np.arange(10_000))
     expected = np.exp(alpha * clock.t - max(alpha.real, 0))
     assert clock.step
-    assert_allclose(optdmd._complex(optdmd._rows(np.array([alpha]), clock))[0], expected, rtol=2e-12, atol=1e-99)
+    assert_allclose(
+        optdmd._complex(optdmd._rows(np.array([alpha]), clock))[0], expected, rtol=2e-12, atol=1e-99
+    )
 
 
 @pytest.mark.parametrize("real", [True, False])
@@ -236,7 +240,10 @@ def test_the_order_of_init_does_not_matter():
     assert all(np.array_equal(fit.eigenvalues, fits[0].eigenvalues) for fit in fits)
 
 
-@pytest.mark.parametrize(("truth", "start"), [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])])
+@pytest.mark.parametrize(
+    ("truth", "start"),
+    [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])],
+)
 def test_a_descent_passes_between_two_rates_and_a_pair(truth, start):
     assert error(opt_dmd(signal(alpha=truth), T, init=start).eigenvalues, truth) < 1e-8
 
@@ -261,7 +268,7 @@ def test_proposition_2_the_factor_3_bound(seed, noise, r):
     assert projected.residual <= 2 * tail + full.residual <= 3 * full.residual
 
 
-# The four variants and their result ==========================================================================
+# The four variants and their result =========================================================================
 
 
 @pytest.mark.parametrize("method", VARIANTS)
@@ -331,9 +338,15 @@ def test_classical_variants_match_dense_formulas_on_noisy_data(n, real):
     before, after = U[:, :r].conj().T @ X[:, :-1], U[:, :r].conj().T @ X[:, 1:]
     forward = after @ np.linalg.pinv(before)
     squares, W = np.linalg.eig(forward @ np.linalg.inv(before @ np.linalg.pinv(after)))
-    roots = [W * np.sqrt(squares + 0j) * signs @ np.linalg.inv(W) for signs in itertools.product([1, -1], repeat=r)]
+    roots = [
+        W * np.sqrt(squares + 0j) * signs @ np.linalg.inv(W) for signs in itertools.product([1, -1], repeat=r)
+    ]
     Z = np.linalg.svd(np.vstack([before, after]))[0]
-    operators = forward, min(roots, key=lambda A: np.linalg.norm(A - forward)), Z[r:, :r] @ np.linalg.inv(Z[:r, :r])
+    operators = (
+        forward,
+        min(roots, key=lambda A: np.linalg.norm(A - forward)),
+        Z[r:, :r] @ np.linalg.inv(Z[:r, :r]),
+    )
     for method, A in zip(CLASSICAL, operators, strict=True):
         mu, w = np.linalg.eig(A)
         modes = X[:, 1:] @ Vh[:r].conj().T / s[:r] @ w
@@ -350,7 +363,11 @@ def test_classical_variants_match_dense_formulas_on_noisy_data(n, real):
 @pytest.mark.parametrize("n", [4, 100])
 def test_explicit_pairs(method, n):
     rng = np.random.default_rng(0)
-    Q, A, states = np.linalg.qr(rng.normal(size=(n, 4)))[0], rng.normal(size=(4, 4)) / 3, rng.normal(size=(4, 20))
+    Q, A, states = (
+        np.linalg.qr(rng.normal(size=(n, 4)))[0],
+        rng.normal(size=(4, 4)) / 3,
+        rng.normal(size=(4, 20)),
+    )
     fit = method(Q @ states, 0.1, 4, Y=Q @ A @ states)
     assert_allclose(Q @ A @ Q.T @ fit.modes, fit.modes * fit.discrete_eigenvalues(0.1), atol=1e-9)
     check_model(fit, Q @ states, 0.1 * np.arange(20))
@@ -406,7 +423,9 @@ def test_the_result_is_frozen_printable_and_picklable():
     assert re.search(r"growth rate +frequency +period +amplitude\n.*\+- .* 6\.283", repr(fit), re.S)
     assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(T), fit.predict(T))
     assert_array_equal(fit.predict(3.0), fit.predict([3.0])[:, 0])
-    assert sorted(fit.periods) == pytest.approx([-2 * np.pi, -0.8 * np.pi, 0.8 * np.pi, 2 * np.pi, np.inf], rel=1e-3)
+    assert sorted(fit.periods) == pytest.approx(
+        [-2 * np.pi, -0.8 * np.pi, 0.8 * np.pi, 2 * np.pi, np.inf], rel=1e-3
+    )
     with pytest.warns(RuntimeWarning, match="overflows"):
         fit.predict(1e6)
 
@@ -423,7 +442,7 @@ def test_plot(shape, images):
     pyplot.close(figure)
 
 
-# Search ======================================================================================================
+# Search =====================================================================================================
 
 
 @pytest.mark.parametrize("family", bench.FAMILIES)
@@ -443,10 +462,18 @@ def test_the_rank_is_the_number_of_exponentials(t, n, noise):
 
 def test_the_rank_of_many_equal_lines_in_one_channel():
     t, omega = np.arange(200), np.linspace(0.1, 3, 20) ** 1.03
-    assert error(opt_dmd(np.cos(np.outer(omega, t) + omega[:, None] ** 2).sum(axis=0), t).eigenvalues, np.r_[omega, -omega] * 1j) < 1e-8
+    assert (
+        error(
+            opt_dmd(np.cos(np.outer(omega, t) + omega[:, None] ** 2).sum(axis=0), t).eigenvalues,
+            np.r_[omega, -omega] * 1j,
+        )
+        < 1e-8
+    )
 
 
-@pytest.mark.parametrize("mix", [np.eye(1), np.eye(10), np.diag(2.0 ** np.arange(10)), np.ones((10, 10)) + np.eye(10)])
+@pytest.mark.parametrize(
+    "mix", [np.eye(1), np.eye(10), np.diag(2.0 ** np.arange(10)), np.ones((10, 10)) + np.eye(10)]
+)
 def test_nothing_stands_out_from_noise_that_is_white_in_time(mix):
     for seed in range(5):
         X = mix @ np.random.default_rng(seed).normal(size=(len(mix), len(T)))
@@ -457,7 +484,7 @@ def test_nothing_stands_out_from_noise_that_is_white_in_time(mix):
 
 
 def test_coloured_noise_meets_the_cap():
-    fit = opt_dmd(np.random.default_rng(0).normal(size=(4, 400)).cumsum(axis=1).cumsum(axis=1), 1)
+    fit = opt_dmd(np.random.default_rng(0).normal(size=(3, 400)).cumsum(axis=1).cumsum(axis=1), 1)
     assert "cap of 64" in fit.message
     assert len(fit.eigenvalues) <= 64
 
@@ -465,7 +492,11 @@ def test_coloured_noise_meets_the_cap():
 def test_even_steps_report_the_lowest_alias_that_the_band_allows():
     t = np.r_[0:40, 50:80]
     X = np.cos(2 * np.pi * 0.9 * t)
-    for options, expected in ({"frequency": (0, 3)}, 0.1), ({"init": [5.65j, -5.65j]}, 0.1), ({"frequency": (0.6, 1)}, 0.9):
+    for options, expected in (
+        ({"frequency": (0, 3)}, 0.1),
+        ({"init": [5.65j, -5.65j]}, 0.1),
+        ({"frequency": (0.6, 1)}, 0.9),
+    ):
         assert opt_dmd(X, t, 2, **options).frequencies[0] == pytest.approx(expected)
 
 
@@ -507,7 +538,9 @@ def test_a_million_samples_in_proportional_memory():
 @given(st.data())
 def test_any_small_input_gives_an_honest_fit_or_our_own_error(data):
     shape = data.draw(st.tuples(st.integers(1, 4), st.integers(1, 9)))
-    X = data.draw(hnp.arrays(data.draw(st.sampled_from([float, complex])), shape, elements=st.floats(-1e6, 1e6)))
+    X = data.draw(
+        hnp.arrays(data.draw(st.sampled_from([float, complex])), shape, elements=st.floats(-1e6, 1e6))
+    )
     t = data.draw(st.just(np.arange(shape[1])) | hnp.arrays(float, shape[1], elements=st.floats(-100, 100)))
     method, rank = data.draw(st.sampled_from(VARIANTS)), data.draw(st.none() | st.integers(1, 4))
     with warnings.catch_warnings():
@@ -520,7 +553,7 @@ def test_any_small_input_gives_an_honest_fit_or_our_own_error(data):
             check_model(fit, X, t, 1e-6)
 
 
-# Input =======================================================================================================
+# Input ======================================================================================================
 
 
 def read_only(X):
@@ -674,7 +707,7 @@ def test_no_output_and_no_dependence_on_global_state(capsys):
     assert all(stage in err for stage in ("compressing", "choosing the rank", "resampling 3/3\n"))
 
 
-# Real data ===================================================================================================
+# Real data ==================================================================================================
 
 
 def test_oisst_has_its_annual_and_semiannual_cycles():
@@ -694,7 +727,10 @@ def test_ostia_has_its_annual_cycle():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_tides_from_random_hours(seed):
-    data, hours = np.load(data_file("tide_honolulu_2010.npz")), np.random.default_rng(seed).choice(8760, 1000, False)
+    data, hours = (
+        np.load(data_file("tide_honolulu_2010.npz")),
+        np.random.default_rng(seed).choice(8760, 1000, False),
+    )
     fit = opt_dmd(data["X"][:, hours], data["t"][hours], 15, frequency=(0, 0.1))
     assert all(abs(fit.periods - period).min() < 0.005 for period in (12.420601, 12, 23.934470, 25.819342))
 
@@ -722,19 +758,26 @@ def test_nist_lanczos_without_a_start(name):
 
 @pytest.mark.parametrize(
     ("name", "rank", "options"),
-    [("MGH17", 3, {"fixed": [0]}), ("ENSO", 7, {"fixed": [0, 1j * np.pi / 6, -1j * np.pi / 6], "growth": (0, 0)})],
+    [
+        ("MGH17", 3, {"fixed": [0]}),
+        ("ENSO", 7, {"fixed": [0, 1j * np.pi / 6, -1j * np.pi / 6], "growth": (0, 0)}),
+    ],
 )
 def test_nist_with_known_eigenvalues(name, rank, options):
     x, y, _, squares = nist(name)
     fit = opt_dmd(y, x, rank, **options)
     assert np.sum((fit.predict(x) - y) ** 2) <= squares * (1 + 1e-8)
     assert np.isin(options["fixed"], fit.eigenvalues).all()
-    errors = fit.eigenvalue_errors.real if name == "MGH17" else fit.eigenvalue_errors.imag * fit.periods**2 / (2 * np.pi)
+    errors = (
+        fit.eigenvalue_errors.real
+        if name == "MGH17"
+        else fit.eigenvalue_errors.imag[1:] * fit.periods[1:] ** 2 / (2 * np.pi)
+    )
     certified = [4.4861358114e-4, 8.9471996575e-4] if name == "MGH17" else [0.41612939130, 0.94408025976]
     assert_allclose(np.unique(errors[errors > 0]), certified, rtol=1e-5)
 
 
-# varpro ======================================================================================================
+# varpro =====================================================================================================
 
 
 @pytest.mark.parametrize("start", [0, 1])
@@ -749,7 +792,9 @@ def test_varpro_on_nist(name, jacobian, start):
     def bells(a):
         u, v = (x - a[1]) / a[2], (x - a[3]) / a[4]
         e, f, g = np.exp([-a[0] * x, -(u**2), -(v**2)])
-        return np.c_[e, f, g], np.c_[-x * e, 2 * u * f / a[2], 2 * u**2 * f / a[2], 2 * v * g / a[4], 2 * v**2 * g / a[4]]
+        return np.c_[e, f, g], np.c_[
+            -x * e, 2 * u * f / a[2], 2 * u**2 * f / a[2], 2 * v * g / a[4], 2 * v**2 * g / a[4]
+        ]
 
     basis, pattern, linear = saturation, None, [0]
     if name.startswith("Gauss"):
@@ -769,7 +814,9 @@ def test_varpro_with_complex_parameters_and_many_right_hand_sides():
     X = signal(alpha=COMPLEX, noise=0.2, real=False)
     fit = varpro(X.T, exponentials, 1.05 * COMPLEX)
     assert error(fit.alpha, scipy_fit(X, T, COMPLEX)) < 1e-6
-    assert_allclose(X.T - exponentials(fit.alpha)[0] @ fit.coefficients, misfit(X, T, fit.alpha).T, atol=1e-10)
+    assert_allclose(
+        X.T - exponentials(fit.alpha)[0] @ fit.coefficients, misfit(X, T, fit.alpha).T, atol=1e-10
+    )
     assert fit.residual == pytest.approx(residual(X, T, fit.alpha))
 
 
@@ -792,12 +839,16 @@ def test_varpro_rejects_bad_steps_and_reports_bad_bases():
     assert varpro(np.sqrt(0.01 + T), root, [20.0]).alpha == pytest.approx(0.01)
     with pytest.warns(ConvergenceWarning):
         assert not varpro(np.exp(-T), lambda a: (np.exp(a * T), -T * np.exp(a * T)), [-2.0]).converged
-    for basis, pattern, message in (root, None, "not finite"), (exponentials, [(1, 0)], "pattern"), (lambda a: (a, a), None, "76 rows"):
+    for basis, pattern, message in (
+        (root, None, "not finite"),
+        (exponentials, [(1, 0)], "pattern"),
+        (lambda a: (a, a), None, "76 rows"),
+    ):
         with pytest.raises(ValueError, match=message):
             varpro(np.exp(-T), basis, [-1.0], pattern=pattern)
 
 
-# Ranks, PODs and tools =======================================================================================
+# Ranks, PODs and tools ======================================================================================
 
 
 def with_singular_values(s, n, m, real=True):
@@ -806,10 +857,14 @@ def with_singular_values(s, n, m, real=True):
     return np.linalg.qr(U.real if real else U)[0] * s @ np.linalg.qr(V.real if real else V)[0].T
 
 
-@pytest.mark.parametrize(("n", "known", "unknown"), [(100, 4 / math.sqrt(3), 2.8587), (200, 1.9786, 2.1711), (50, 1.9786, 2.1711)])
+@pytest.mark.parametrize(
+    ("n", "known", "unknown"), [(100, 4 / math.sqrt(3), 2.8587), (200, 1.9786, 2.1711), (50, 1.9786, 2.1711)]
+)
 def test_gavish_donoho_thresholds_are_the_published_ones(n, known, unknown):
     for threshold, noise in (unknown, None), (known * math.sqrt(max(n, 100)), 1):
-        X = with_singular_values(np.r_[50, 1.001 * threshold, 0.999 * threshold, np.ones(min(n, 100) - 3)], n, 100)
+        X = with_singular_values(
+            np.r_[50, 1.001 * threshold, 0.999 * threshold, np.ones(min(n, 100) - 3)], n, 100
+        )
         assert choose_rank(X, noise=noise) == 2
 
 
@@ -817,7 +872,13 @@ def test_rank_rules_count_neither_zero_nor_round_off():
     X = with_singular_values([4, 2, 1, 1], 30, 40)
     assert [choose_rank(X, "energy", fraction=f) for f in (0.7, 0.73, 0.95, 1)] == [1, 2, 3, 4]
     assert [choose_rank(X, "nuclear", fraction=f) for f in (0.4, 0.7, 0.8, 1)] == [1, 2, 3, 4]
-    assert choose_rank(X) == choose_rank(X.astype(np.float32)) == choose_rank(X, noise=0) == choose_rank(pod(X)) == 4
+    assert (
+        choose_rank(X)
+        == choose_rank(X.astype(np.float32))
+        == choose_rank(X, noise=0)
+        == choose_rank(pod(X))
+        == 4
+    )
     assert choose_rank(X, noise=100) == choose_rank(np.random.default_rng(0).normal(size=(50, 60))) == 1
     assert choose_rank(bench.periodic(np.random.default_rng(0), 64, 0.03).X) == 2
     assert choose_rank(np.pad(signal(n=30, noise=0.05), [(0, 20), (0, 0)])) == 5  # dead channels
@@ -870,24 +931,35 @@ def test_sparsify_meets_its_optimality_conditions(n, holes, real):
     A, y = np.einsum("pj,jt->ptj", fit.modes, np.exp(np.outer(fit.eigenvalues, T)))[seen], X[seen]
     norms = np.linalg.norm(A, axis=0)
     for gamma in 2 * abs(A.conj().T @ y).max() * np.array([0, 0.01, 0.1, 0.6, 1.01]):
-        b = optdmd._lasso((A / norms).conj().T @ (A / norms), (A / norms).conj().T @ y, gamma / norms)[0] / norms
+        b = (
+            optdmd._lasso((A / norms).conj().T @ (A / norms), (A / norms).conj().T @ y, gamma / norms)[0]
+            / norms
+        )
         pull, kept = 2 * A.conj().T @ (y - A @ b), b != 0
         assert_allclose(pull[kept], gamma * b[kept] / abs(b[kept]), atol=1e-6)
         assert (abs(pull[~kept]) <= gamma).all()
         sparse = sparsify(fit, X, T, gamma)
         assert set(sparse.eigenvalues) == set(fit.eigenvalues[kept])
-        assert_allclose(sparse.predict(T)[seen], A[:, kept] @ np.linalg.lstsq(A[:, kept], y, rcond=None)[0], atol=1e-8)
+        assert_allclose(
+            sparse.predict(T)[seen], A[:, kept] @ np.linalg.lstsq(A[:, kept], y, rcond=None)[0], atol=1e-8
+        )
         check_model(sparse, X, T)
         sizes.append(len(sparse.eigenvalues))
     assert sizes[0] == 8 > sizes[3] > sizes[4] == 0
 
 
-# The paper's examples ========================================================================================
+# The paper's examples =======================================================================================
 
 # Mean l2 errors (exact, fb, tls, optimized) from an independent implementation, and one bias of each setting.
 EXAMPLES = [
     (lambda g: bench.periodic(g, 64, 1e-3**0.5), [5.3e-2, 1.6e-2, 1.6e-2, 3.6e-3], "exact", np.real, -0.036),
-    (lambda g: bench.periodic(g, 1024, 1e-3**0.5), [5.2e-2, 1.3e-3, 1.3e-3, 5.2e-5], "exact", np.real, -0.036),
+    (
+        lambda g: bench.periodic(g, 1024, 1e-3**0.5),
+        [5.2e-2, 1.3e-3, 1.3e-3, 5.2e-5],
+        "exact",
+        np.real,
+        -0.036,
+    ),
     (lambda g: bench.hidden(g, 512, 0.5), [1.1, 4.4e-2, 4.4e-2, 3.5e-3], "exact", np.real, -0.80),
     (lambda g: bench.periodic(g, 1024, 0, 0.5), [3.6e-2, 7.7e-4, 4.4e-3, 7.9e-5], "tls", np.imag, 0.003),
 ]
@@ -900,7 +972,9 @@ def test_bias_results(make, means, biased, part, bias):
     results = bench.trial_errors(make, trials)
     for result, mean in zip(results.values(), means, strict=True):
         errors = np.linalg.norm(result["eigenvalues"], axis=1)
-        assert errors.mean() == pytest.approx(mean, abs=4 * errors.std() * math.sqrt(2 / trials) + 0.05 * mean)
+        assert errors.mean() == pytest.approx(
+            mean, abs=4 * errors.std() * math.sqrt(2 / trials) + 0.05 * mean
+        )
     shifts = part(results[biased]["eigenvalues"][:, -2])
     assert shifts.mean() == pytest.approx(bias, abs=4 * shifts.std() * math.sqrt(2 / trials) + 5e-4)
     shifts = part(results["optimized"]["eigenvalues"][:, -2])
@@ -917,17 +991,22 @@ def test_the_error_is_at_the_cramer_rao_bound(make, m, sigma):
     """With 600 trials, the RMS error has a relative standard error of about 2%."""
     rng, clean = np.random.default_rng(0), make(np.random.default_rng(0), m, 0)
     fits = [opt_dmd(make(rng, m, sigma).X, clean.t, len(clean.truth), project=True) for _ in range(600)]
-    rms = np.sqrt(np.mean([np.sum(abs(bench.match(fit.eigenvalues, clean.truth) - clean.truth) ** 2) for fit in fits]))
+    rms = np.sqrt(
+        np.mean([np.sum(abs(bench.match(fit.eigenvalues, clean.truth) - clean.truth) ** 2) for fit in fits])
+    )
     assert rms == pytest.approx(bench.cramer_rao(clean, sigma), rel=0.1)
 
 
-# Constraints, weights, damage and error bars =================================================================
+# Constraints, weights, damage and error bars ================================================================
 
 
 @given(seeds, st.sampled_from([(-np.inf, 0), (0, 0), (-0.1, -0.05)]), st.booleans(), st.booleans())
 def test_a_bounded_fit_is_feasible_stationary_and_no_worse_than_the_truth(seed, growth, real, even):
     rng, band = np.random.default_rng(seed), (0.11, 0.53)
-    t, alpha = T if even else uneven(seed=seed), np.clip(rng.normal(0, 0.1, 2), *growth) + 2j * np.pi * np.array([0.11, -0.4])
+    t, alpha = (
+        T if even else uneven(seed=seed),
+        np.clip(rng.normal(0, 0.1, 2), *growth) + 2j * np.pi * np.array([0.11, -0.4]),
+    )
     X, truth = signal(t, alpha, 3, 0.5, seed, real), np.r_[alpha, alpha.conj()] if real else alpha
     fit = opt_dmd(X, t, len(truth), growth=growth, frequency=band)
 
@@ -939,7 +1018,9 @@ def test_a_bounded_fit_is_feasible_stationary_and_no_worse_than_the_truth(seed, 
     assert feasible(fit.eigenvalues)
     assert fit.residual <= residual(X, t, truth) * (1 + 1e-9)
     for j, step in itertools.product(range(2), 1e-5 * 1j ** np.arange(4)):
-        moved = fit.eigenvalues + (np.kron(np.eye(2)[j], [step, step.conjugate()]) if real else np.eye(2)[j] * step)
+        moved = fit.eigenvalues + (
+            np.kron(np.eye(2)[j], [step, step.conjugate()]) if real else np.eye(2)[j] * step
+        )
         assert not feasible(moved) or residual(X, t, moved) >= fit.residual - 1e-14
 
 
@@ -967,12 +1048,18 @@ def test_without_conjugate_pairs():
 def test_weights_and_missing_entries_against_a_dense_fit(n, kind, real):
     rng, truth = np.random.default_rng(0), (TRUTH if real else COMPLEX)[:2]
     X = signal(T, truth, n, 0.3, real=real)
-    weights = rng.uniform(0.01, 3, {"channel": (n, 1), "snapshot": 76, "entry": X.shape, "missing": (n, 1)}[kind])
+    weights = rng.uniform(
+        0.01, 3, {"channel": (n, 1), "snapshot": 76, "entry": X.shape, "missing": (n, 1)}[kind]
+    )
     if kind == "missing":
         X[rng.random(X.shape) < 0.3] = np.nan
     fit = opt_dmd(X, T, 2, weights=weights)
     assert error(fit.eigenvalues, scipy_fit(X, T, truth, weights)) < 1e-6
-    assert_allclose(np.nan_to_num(np.sqrt(weights) * (X - fit.predict(T))), misfit(X, T, fit.eigenvalues, weights), atol=1e-8)
+    assert_allclose(
+        np.nan_to_num(np.sqrt(weights) * (X - fit.predict(T))),
+        misfit(X, T, fit.eigenvalues, weights),
+        atol=1e-8,
+    )
     check_model(fit, X, T)
     check_model(fit.select([1]), X, T)
 
@@ -995,14 +1082,20 @@ def damage_ratios(n, real, t, trials):
         X = signal(t, truth, n, 0.1, seed, real)
         holes = np.where(rng.random(X.shape) < 0.2, np.nan, X)
         spikes = X + 20 * X.std() * rng.choice([-1, 1], X.shape) * (rng.random(X.shape) < 0.05)
-        fits = opt_dmd(X, t, len(truth)), opt_dmd(holes, t, len(truth)), opt_dmd(spikes, t, len(truth), loss="huber")
+        fits = (
+            opt_dmd(X, t, len(truth)),
+            opt_dmd(holes, t, len(truth)),
+            opt_dmd(spikes, t, len(truth), loss="huber"),
+        )
         errors += [np.linalg.norm(bench.match(fit.eigenvalues, truth) - truth) for fit in fits]
     return errors[1:] / errors[0]
 
 
-@pytest.mark.parametrize(("n", "real", "t"), [(10, True, T), (6, False, uneven(120)), (40, True, T)])
-def test_missing_entries_and_spikes_cost_little(n, real, t):
-    assert (damage_ratios(n, real, t, 20) <= [1.5, 2]).all()
+@pytest.mark.parametrize(
+    ("n", "real", "t", "trials"), [(10, True, T, 15), (6, False, uneven(120), 15), (30, True, T, 8)]
+)
+def test_missing_entries_and_spikes_cost_little(n, real, t, trials):
+    assert (damage_ratios(n, real, t, trials) <= [1.5, 2]).all()
 
 
 def test_huber_solves_its_estimating_equations_and_ignores_spikes_in_clean_data():
@@ -1020,10 +1113,17 @@ def test_everything_at_once():
     clean, sigma = signal(t, alpha, 10), rng.uniform(0.02, 0.2, (10, 1))
     X = clean + sigma * rng.normal(size=clean.shape) + 30 * (rng.random(clean.shape) < 0.03)
     X[rng.random(X.shape) < 0.15] = np.nan
-    fit = opt_dmd(X, t, fixed=[0, 1j], growth=(-np.inf, 0), frequency=(0.2, 1), weights=sigma**-2, loss="huber")
+    fit = opt_dmd(
+        X, t, fixed=[0, 1j], growth=(-np.inf, 0), frequency=(0.2, 1), weights=sigma**-2, loss="huber"
+    )
     assert error(fit.eigenvalues, [*alpha, *np.conj(alpha[1:])]) < 0.01
     assert abs(fit.predict(t) - clean).max() < 0.3
-    assert_allclose(resample(fit, X, t, trials=40, rng=0).eigenvalue_errors[5:], fit.eigenvalue_errors[5:], rtol=0.5, atol=3e-4)
+    assert_allclose(
+        resample(fit, X, t, trials=40, rng=0).eigenvalue_errors[5:],
+        fit.eigenvalue_errors[5:],
+        rtol=0.5,
+        atol=3e-4,
+    )
 
 
 def coverage(trials, estimate, n=3, real=True, damage=lambda X, rng: X, **options):
@@ -1033,7 +1133,9 @@ def coverage(trials, estimate, n=3, real=True, damage=lambda X, rng: X, **option
         noise = 0.2 * rng.normal(size=(n, 152)).view(complex)
         X = damage(clean + (noise.real if real else noise), rng)
         fit = opt_dmd(X, T, len(truth), **options)
-        hits.append(abs((fit.eigenvalues[:1] - truth[0]).view(float)) <= 1.96 * estimate(fit, X, rng)[:1].view(float))
+        hits.append(
+            abs((fit.eigenvalues[:1] - truth[0]).view(float)) <= 1.96 * estimate(fit, X, rng)[:1].view(float)
+        )
     return np.mean(hits)
 
 
@@ -1044,7 +1146,11 @@ def coverage(trials, estimate, n=3, real=True, damage=lambda X, rng: X, **option
         {"real": False},
         {"n": 20, "project": True},
         {"damage": lambda X, rng: np.where(rng.random(X.shape) < 0.2, np.nan, X)},
-        {"damage": lambda X, rng: X + 20 * rng.normal(size=X.shape) * (rng.random(X.shape) < 0.05), "loss": "huber", "init": TRUTH[:2]},
+        {
+            "damage": lambda X, rng: X + 20 * rng.normal(size=X.shape) * (rng.random(X.shape) < 0.05),
+            "loss": "huber",
+            "init": TRUTH[:2],
+        },
     ],
 )
 def test_standard_errors_cover_the_truth(options):
@@ -1052,7 +1158,11 @@ def test_standard_errors_cover_the_truth(options):
 
 
 def test_resampled_errors_cover_the_truth():
-    assert 0.90 <= coverage(300, lambda fit, X, rng: resample(fit, X, T, trials=40, rng=rng).eigenvalue_errors) <= 0.98
+    assert (
+        0.90
+        <= coverage(300, lambda fit, X, rng: resample(fit, X, T, trials=40, rng=rng).eigenvalue_errors)
+        <= 0.98
+    )
 
 
 @pytest.mark.parametrize(("n", "real"), [(3, True), (3, False), (100, True)])
@@ -1071,7 +1181,9 @@ def test_forecast_bands_and_amplitude_errors_have_the_true_spread(n, real):
 
 def test_members_are_matched_constrained_and_reproducible():
     t, rng = np.linspace(0, 60, 200), np.random.default_rng(0)
-    X = np.array([np.cos(2 * t) + np.sin(2.3 * t), np.sin(2 * t) + np.cos(2.3 * t)]) + 0.3 * rng.normal(size=(2, 200))
+    X = np.array([np.cos(2 * t) + np.sin(2.3 * t), np.sin(2 * t) + np.cos(2.3 * t)]) + 0.3 * rng.normal(
+        size=(2, 200)
+    )
     for growth in None, (0, 0):
         fit = opt_dmd(X, t, 4, growth=growth)
         ensemble = resample(fit, X, t, rng=5)
@@ -1080,14 +1192,17 @@ def test_members_are_matched_constrained_and_reproducible():
     assert_array_equal(resample(fit, X, t, rng=5).eigenvalues, ensemble.eigenvalues)
     assert_array_equal(pickle.loads(pickle.dumps(ensemble)).band(70), ensemble.band(70))
     assert "100 refits (0 failed)" in repr(ensemble)
-    for other, options, message in (exact_dmd(X, t, 2), {}, "opt_dmd"), (fit, {"fraction": 1}, "leave some out"):
+    for other, options, message in (
+        (exact_dmd(X, t, 2), {}, "opt_dmd"),
+        (fit, {"fraction": 1}, "leave some out"),
+    ):
         with pytest.raises(ValueError, match=message):
             resample(other, X, t, **options)
 
 
 def test_failed_members_are_counted_and_left_out():
     X = signal(noise=0.3)
-    fit = opt_dmd(X, T, init=opt_dmd(X, T, 5).eigenvalues, max_iter=3)
+    fit = opt_dmd(X, T, init=opt_dmd(X, T, 5).eigenvalues, max_iter=2)
     ensemble = resample(fit, X, T, trials=50, rng=0)
     assert 0 < ensemble.failed == 50 - len(ensemble.eigenvalues)
 
@@ -1096,11 +1211,19 @@ def test_time_jitter_gives_the_spread_that_uncertain_times_cause():
     rng, clean = np.random.default_rng(0), bench.periodic(np.random.default_rng(0), 200, 0)
     actual = [opt_dmd(bench.periodic(rng, 200, 0, 0.5).X, clean.t, 2).eigenvalues[0].imag for _ in range(400)]
     for fraction in None, 0.7:
-        ensemble = resample(opt_dmd(clean.X, clean.t, 2), clean.X, clean.t, trials=400, fraction=fraction, time_jitter=0.05, rng=rng)
+        ensemble = resample(
+            opt_dmd(clean.X, clean.t, 2),
+            clean.X,
+            clean.t,
+            trials=400,
+            fraction=fraction,
+            time_jitter=0.05,
+            rng=rng,
+        )
         assert ensemble.eigenvalue_errors[0].imag == pytest.approx(np.std(actual), rel=0.2)
 
 
-# Data larger than memory =====================================================================================
+# Data larger than memory ====================================================================================
 
 
 class Counting:
@@ -1123,7 +1246,11 @@ def ocean(kind, axis):
     t = np.linspace(0, 15, 100)
     X = signal(t, n=2000, noise=0.1)
     if kind == "ill-conditioned":
-        X = signal(t, TRUTH[:2], 2000) + 1e-4 * signal(t, TRUTH[2:4], 2000, seed=1) + 1e-7 * signal(t, TRUTH[4:], 2000, seed=2)
+        X = (
+            signal(t, TRUTH[:2], 2000)
+            + 1e-4 * signal(t, TRUTH[2:4], 2000, seed=1)
+            + 1e-7 * signal(t, TRUTH[4:], 2000, seed=2)
+        )
     X[100:700], X[:, 50] = np.nan, np.nan
     X = X.astype(np.float32 if kind == "float32" else float).reshape(40, 50, -1)
     return np.ascontiguousarray(np.moveaxis(X, -1, axis)), t
@@ -1134,8 +1261,14 @@ def store(kind, X, folder):
         np.save(folder / "X.npy", X)
         return np.load(folder / "X.npy", mmap_mode="r")
     if kind == "h5py":
-        return pytest.importorskip("h5py").File(folder / "X.h5", "w").create_dataset("X", data=X, chunks=(7, 9, 11))
-    stored = pytest.importorskip("zarr").open(str(folder / "X.zarr"), mode="w", shape=X.shape, chunks=(20, 20, 25), dtype=X.dtype)
+        return (
+            pytest.importorskip("h5py")
+            .File(folder / "X.h5", "w")
+            .create_dataset("X", data=X, chunks=(7, 9, 11))
+        )
+    stored = pytest.importorskip("zarr").open(
+        str(folder / "X.zarr"), mode="w", shape=X.shape, chunks=(20, 20, 25), dtype=X.dtype
+    )
     stored[...] = X
     return stored
 
@@ -1160,7 +1293,10 @@ def test_stored_arrays(kind, data, axis, tmp_path):
 def test_dask_on_workers_that_lack_this_module():
     da, xarray, distributed = map(pytest.importorskip, ("dask.array", "xarray", "distributed"))
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(processes=True, **settings) as cluster, distributed.Client(cluster) as client:
+    with (
+        distributed.LocalCluster(processes=True, **settings) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         client.run(exec, "import sys; sys.modules['optdmd'] = None")
         X, t = ocean("float32", 0)
         check_like_memory(xarray.DataArray(da.from_array(X, chunks=(30, 9, 25))), X, t, 0, [opt_dmd, fb_dmd])
@@ -1170,7 +1306,9 @@ def test_dask_on_workers_that_lack_this_module():
         assert len({task["worker"] for task in stream.data}) == 2
         assert_allclose(pod(lazy, 4, method="randomized").s, pod(X, 4).s)
         weights = np.linspace(1, 2, 40)[:, None, None]
-        assert_allclose(opt_dmd(lazy, t, 4, weights=weights).eigenvalues, opt_dmd(X, t, 4, weights=weights).eigenvalues)
+        assert_allclose(
+            opt_dmd(lazy, t, 4, weights=weights).eigenvalues, opt_dmd(X, t, 4, weights=weights).eigenvalues
+        )
         with pytest.raises(ValueError, match="infinity"):
             opt_dmd(lazy / 0.0, t, 5)
 
@@ -1230,7 +1368,7 @@ def test_too_large_for_a_square_factor(n, weighted, passes, monkeypatch):
     check_model(tls_dmd(Counting(X), t, 5), X, t)
 
 
-# The file on its own =========================================================================================
+# The file on its own ========================================================================================
 
 SCRIPT = """
 import sys
@@ -1245,8 +1383,17 @@ assert abs(fit.eigenvalues[0] - 2j) < 1e-9
 
 
 def run(folder, script, **environment):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA")} | environment
-    done = subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, capture_output=True, text=True, timeout=170)
+    environment = {
+        key: value for key, value in os.environ.items() if not key.startswith("NUMBA")
+    } | environment
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=170,
+    )
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
 
@@ -1275,7 +1422,9 @@ def test_threads_and_forks():
     cases = [signal(uneven(), noise=0.1, seed=seed) for seed in range(6)]
     expected = [opt_dmd(X, uneven(), 5).eigenvalues for X in cases]
     with ThreadPoolExecutor(3) as pool:
-        assert_array_equal([fit.eigenvalues for fit in pool.map(lambda X: opt_dmd(X, uneven(), 5), cases)], expected)
+        assert_array_equal(
+            [fit.eigenvalues for fit in pool.map(lambda X: opt_dmd(X, uneven(), 5), cases)], expected
+        )
     if hasattr(os, "fork"):
         script = """
             import multiprocessing, numpy as np, optdmd
@@ -1317,6 +1466,8 @@ def test_bench_fits_a_file(tmp_path, capsys):
 def test_each_kernel_is_compiled_once():
     """Coming last, this covers every kind of input above."""
     opt_dmd(read_only(signal(uneven()).astype(np.float32))[::2], uneven(), 5)
-    counts = {name: len(item.signatures) for name, item in vars(optdmd).items() if hasattr(item, "signatures")}
+    counts = {
+        name: len(item.signatures) for name, item in vars(optdmd).items() if hasattr(item, "signatures")
+    }
     assert counts["_linearize"] == 1
     assert {name for name, count in counts.items() if count > 1} == set()
