@@ -97,7 +97,7 @@ _BLOCK = 2**21  # entries of a large array that are handled at a time
 _MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do
 _MAX_FACTOR = 2**27  # entries of a factor of data that are not in memory
 _MAX_GROWTH = 650.0  # growth rate times span; exp(-650) is still a normal number
-_MAX_SWELL = 1e8  # size of cancelling terms, relative to the data
+_MAX_SWELL = 1e9  # magnification of rounding errors by terms that cancel
 _MAX_CYCLES = 2e6  # width of the scanned band times the span
 _MAX_RANK = 64  # that the significance test may choose
 _FALSE_ALARM = 1e-3  # level of that test
@@ -1297,24 +1297,31 @@ def _assemble(products: Any, links: _Array, gradient: _Array, matrices: _Array) 
 
 
 @_kernel
-def _linearize(rows: _Array, q: int, links: _Array, weights: _Array, out: Any) -> None:
+def _linearize(x: _Array, rows: _Array, q: int, links: _Array, weights: _Array, out: Any) -> float:
     """Project the data onto the weighted Phi and differentiate. `rows` is [Phi; D], q of D first-order.
 
     `weights` has one row for all channels, or one for each. `out` is (B, P, worth, gradient, matrices) of a
-    `_Point`, with the data in P and zeros elsewhere.
+    `_Point`, with the data in P and zeros elsewhere. Returns the sum over links of |x[k] B[:, j] D[d]|^2.
     """
     B, P, worth, gradient, matrices = out
-    r, channels, scaled = B.shape[1], len(P) // len(weights), np.empty(rows.shape)
+    r, channels, sensitivity = B.shape[1], len(P) // len(weights), 0.0
+    scaled, norms = np.empty(rows.shape), np.empty((1, len(rows)))[0]
     for g in range(len(weights)):
         for j in range(len(rows)):
+            square = 0.0
             for i in range(rows.shape[1]):
-                scaled[j, i] = rows[j, i] * weights[g, i]
+                value = scaled[j, i] = rows[j, i] * weights[g, i]
+                square += value * value
+            norms[j] = square
         Q, misfit = scaled[:r], P[g * channels : (g + 1) * channels]
         L = _orthonormalize(Q)
         coefficients = _back_substitute(_deflate(misfit, Q), L)
         products = _derivative_products(scaled[r:], q, Q, L, misfit, coefficients)
         _assemble(products, links, gradient, matrices)
         BB, W = products[1], products[5]
+        for a in range(len(links)):
+            j, value = links[a, 0], x[links[a, 2]]
+            sensitivity += value * value * BB[j, j] * norms[r + links[a, 1]]
         for j in range(r):
             for p in range(channels):
                 B[g * channels + p, j] = coefficients[p, j]
@@ -1322,9 +1329,10 @@ def _linearize(rows: _Array, q: int, links: _Array, weights: _Array, out: Any) -
                 k = min(j + 1, r - 1)
                 slope, alone = W[j, k] / W[j, j], BB[j, j] / W[j, j]
                 more = (BB[k, k] - slope * (2 * BB[j, k] - slope * BB[j, j])) / (W[k, k] - slope * W[j, k])
-                worth[0, j] += BB[j, j] * _inner(L[j : j + 1], L[j : j + 1])[0, 0]
+                worth[0, j] += BB[j, j] * norms[j]
                 worth[1, j] += alone
                 worth[2, j] += alone + (more if 0 < more < math.inf else 0.0)
+    return sensitivity
 
 
 @_kernel
@@ -1447,7 +1455,7 @@ class _Point(NamedTuple):
     limits: _Array  # lower and upper, of x
     width: _Array  # of each exponential term, whose parameters are Re alpha and Im alpha
     cost: float
-    swell: float  # the size of the rows' contributions: large if they cancel
+    swell: float  # by which rounding errors in x and Phi are magnified: large if terms cancel
     noise: float  # the rounding error of the cost
     B: _Array
     P: _Array
@@ -1468,14 +1476,15 @@ def _make_point(
     place: Any, rows: _Array, r: int, q: int, links: _Array, H: _Array, weights: _Array
 ) -> _Point:
     """Run `_linearize` at place = (x, limits, width), on r rows of Phi and q first derivatives."""
-    x, _, width = place
-    P, worth, size = H.copy(), np.zeros((3, r)), len(x)
-    out = np.zeros((len(H), r)), P, worth, np.zeros(size), np.zeros((3, size, size))
-    _linearize(rows, q, links, weights, out)
-    cost, swell = float(np.vdot(P, P)), math.sqrt(1 + sum(worth[0].tolist()))
-    error = 2 * _EPS * swell * (1 + max(map(abs, x[1 : 2 * len(width) : 2].tolist()), default=0))  # of P
-    noise = error**2 + 2 * math.sqrt(cost) * (_EPS * swell + error / math.sqrt(P.shape[1]))
-    return _Point(x, place[1], width, cost, swell, noise, *out)
+    x, limits, width = place
+    P, worth = H.copy(), np.zeros((3, r))
+    out = np.zeros((len(H), r)), P, worth, np.zeros(len(x)), np.zeros((3, len(x), len(x)))
+    sensitivity, energy = _linearize(x, rows, q, links, weights, out), 1 + sum(worth[0].tolist())
+    cost, swell = float(np.vdot(P, P)), math.sqrt(energy + sensitivity)
+    noise = (4 * _EPS * swell) ** 2 + 2 * _EPS * math.sqrt(cost) * (
+        energy**0.5 + 4 * swell / P.shape[1] ** 0.5
+    )
+    return _Point(x, limits, width, cost, swell, noise, *out)
 
 
 class _Descent(NamedTuple):
@@ -1544,7 +1553,10 @@ def _descend(
             trial = evaluate(x) if gain > 0 else None
             safe = trial and trial.swell <= max(_MAX_SWELL, point.swell)
             drop = point.cost - trial.cost if trial and safe else -math.inf
-            damping = damping / 5 if drop > gain / 2 else 2 * damping + 2 * stiffness * (drop < gain / 4)
+            if drop > gain / 2:
+                damping /= 5
+            elif drop < gain / 4:
+                damping = 2 * damping + max(2 * stiffness, 1e-14)
             if trial and drop > 0:
                 point = trial
                 break
@@ -1756,16 +1768,16 @@ def _rates(problem: _Problem, first: float, ratio: float) -> list[float]:
     return sorted({min(max(rate, low), high) for rate in [0.0, *ladder, *(-x for x in ladder)]}, key=abs)
 
 
-def _band(problem: _Problem, t: _Array) -> _Range:
-    """The range of |Im alpha| to scan, for a term that lives on the sorted times t."""
+def _band(problem: _Problem, window: slice = slice(None), length: float = 1.0) -> _Range:
+    """The range of |Im alpha| to scan, for a term that reaches a window of the times, of a given length."""
     (low, high), nyquist = problem.band, problem.clock.nyquist
     if high < math.inf:
         return low, high
     if not problem.clock.step:
-        gaps = np.diff(t)
+        gaps = np.diff(problem.clock.t[window])
         gaps = np.sort(gaps[gaps > 0])
         nyquist = nyquist if nyquist < math.inf else math.pi / min(gaps[len(gaps) // 2], gaps.mean())
-        nyquist = min(nyquist, math.pi * max(16 * len(gaps), 8192) / gaps.sum())
+        nyquist = min(nyquist, 32 * math.pi * len(gaps) / length)
     return low, nyquist if low < nyquist else low + nyquist
 
 
@@ -1793,8 +1805,8 @@ def _strips(problem: _Problem) -> Iterator[tuple[float, slice, _Array]]:
         if len(t[window]) < 4 or t[window][0] == t[window][-1]:
             if count:
                 continue
-            window = slice(None)
-        low, high = _band(problem, t[window])
+            window, length = slice(None), 1
+        low, high = _band(problem, window, length)
         for sign in (1, -1)[: problem.parts]:
             yield from ((rate, window, omega) for omega in _grids(sign * low, sign * high, length, len(t)))
 
@@ -1875,7 +1887,7 @@ def _stands_out(problem: _Problem, point: _Point, cost: float, rows: int, P: _Ar
         return False
     if P is not None and cost > 0:
         channels = 1 / min(max((_norm(P @ P.T) / cost) ** 2 - 1 / samples, 1 / channels), 1)
-    low, high = _band(problem, problem.clock.t)
+    low, high = _band(problem)
     terms = 20 + (rows > 1) * problem.parts * 2 * (high - low)
     chance = scipy.special.betainc(
         samples * channels / 2, rows * (channels + 1) / 2, max(cost, 0) / point.cost
@@ -1906,8 +1918,12 @@ def _resize(problem: _Problem, point: _Point, rows: int, spare_last: bool = Fals
         )
     while point.rows < rows:
         _report(problem.progress and not spare_last, "adding terms", point.rows, rows)
-        new = _scan(problem, point, rows - point.rows)[0]
-        point = problem.relax(point, [], [new.alpha], new.width)
+        base = point
+        for new in _scan(problem, base, rows - base.rows, 3):
+            if (point := problem.relax(base, [], [new.alpha], new.width)).swell <= max(
+                _MAX_SWELL, base.swell
+            ):
+                break
     return point
 
 
@@ -1984,7 +2000,7 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Point]:
 
 def _aliasing(problem: _Problem) -> float:
     """The largest squared cosine between two distant frequencies, as these times and weights see them."""
-    clock, (low, high) = problem.clock, _band(problem, problem.clock.t)
+    clock, (low, high) = problem.clock, _band(problem)
     squares = problem.profile[: len(clock.t)] ** 2
     if clock.step and squares.min() == squares.max():
         return 0.0
@@ -2036,7 +2052,7 @@ def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Poin
 
 def _budget(problem: _Problem, rows: int) -> int:
     """How many exchanges are worth trying: fewer as they get dearer. It depends on sizes alone."""
-    (k, m), (low, high) = problem.H.shape, _band(problem, problem.clock.t)
+    (k, m), (low, high) = problem.H.shape, _band(problem)
     work = m * rows * (k + rows * len(problem.weights)) + 10 * (k + rows) * max(m, high - low)
     return int(min(max(2e8 / work, 8), 160))
 
@@ -2195,13 +2211,20 @@ def _model(
     overlaps, order = _compare(data, C * b, rows, verdict.real), _order(alpha.tolist(), energy)
     modes = lift(order) if data.lift else C.take(order, axis=1)
     modes *= (np.exp(1j * np.arctan2(b.imag, b.real)) / sizes)[order]
-    if not all(sizes.tolist()):  # any direction will do
-        modes[:, sizes[order] == 0] = source.channels**-0.5
+    amplitudes, sizes = amplitudes[order], sizes[order]
+    if data.lift:  # for a mode at the level of round-off, the factor does not tell its length
+        sizes = np.sqrt(
+            np.einsum("pj,pj->j", modes.view(float), modes.view(float)).reshape(-1, 2).sum(axis=1)
+        )
+        amplitudes = np.where(sizes > 0, amplitudes * sizes, 0)
+        modes /= sizes
+    if not all(0 < size < math.inf for size in sizes.tolist()):  # any direction will do
+        modes[:, ~np.isfinite(modes[0])] = source.channels**-0.5
     if source.live is not None:
         modes[~source.live] = np.nan
     modes, residual = modes.reshape(*source.shape, len(order)), math.sqrt(overlaps.misfit)
     rest = verdict.converged, verdict.iterations, message, *verdict[3:], source.axis, overlaps, order
-    return DMD(alpha[order], modes, amplitudes[order], data.clock.t0, residual, errors[order], *rest)
+    return DMD(alpha[order], modes, amplitudes, data.clock.t0, residual, errors[order], *rest)
 
 
 def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> _Terms:
@@ -2402,8 +2425,9 @@ def _result(
         full = _coefficients(problem, point, cast(_Map, data.lift), Vh)
         return (full @ mixing.take(order, axis=1).view(float)).view(complex)
 
+    errors = (errors.take(owner).view(float) / data.clock.span).view(complex)
     rows, C = _rows(eigenvalues * data.clock.span, data.clock), (B @ mixing.view(float)).view(complex)
-    return _model(data, eigenvalues, errors.take(owner) / data.clock.span, rows, C, 1.0, lift, verdict)
+    return _model(data, eigenvalues, errors, rows, C, 1.0, lift, verdict)
 
 
 def _check_weights(weights: Any) -> _Array | None:

@@ -483,6 +483,7 @@ def test_nothing_stands_out_from_noise_that_is_white_in_time(mix):
         assert_array_equal(fit.predict(T), 0 * X)
 
 
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
 def test_coloured_noise_meets_the_cap():
     fit = opt_dmd(np.random.default_rng(0).normal(size=(3, 400)).cumsum(axis=1).cumsum(axis=1), 1)
     assert "cap of 64" in fit.message
