@@ -115,6 +115,7 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 
 
 # Results ====================================================================================================
+# Users keep pickles of these classes, the private ones too: never rename a field, and give new ones defaults.
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -367,14 +368,17 @@ class DMD:
         spectrum.plot(self.frequencies[shown], self.amplitudes[shown], "o")
         spectrum.set(title="amplitudes at t0", xlabel="frequency")
         spectrum.set_yscale("log" if self.amplitudes.any() else "linear")
+        for ax in plane, spectrum:
+            ax.locator_params("x", nbins=5)
         for j, pair in zip(shown, axes[1:], strict=False):
             mode = self.modes[..., j].squeeze()
             top = np.nanmax(abs(mode))
             for ax, part in zip(pair, ("real", "imag"), strict=True):
                 values = getattr(mode, part)
-                if mode.ndim == 2:
-                    image = ax.imshow(values, "RdBu_r", aspect="auto", vmin=-top, vmax=top)
-                    figure.colorbar(image)
+                if mode.ndim == 2:  # a diverging scale would flatten a mean field
+                    signed = np.nanmin(values) <= 0 <= np.nanmax(values)
+                    scale = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
+                    figure.colorbar(ax.imshow(values, aspect="auto", **scale))
                     ax.set_facecolor("0.6")
                 else:
                     ax.plot(values.ravel(), ".-" if mode.size < 50 else "-")
@@ -657,10 +661,9 @@ def _make_clock(t: _Array) -> _Clock:
     shortest = gaps[(gaps > 0) & (gaps < 1.5 * gaps[gaps > 0].min())]
     k = np.append(0, np.cumsum(np.rint(gaps / shortest.mean())))  # places on a lattice, whose step is h
     h, digit = float((k - k.mean()) @ scaled / (k.var() * m)), float(np.ptp(shortest))
-    rounded = (
-        digit < 0.1 * h and abs(abs(shortest - shortest.min() - digit / 2) - digit / 2).max() < 1e-3 * digit
-    )
-    slack = max(0.04 * h, min(2 * blur, 0.2 * h), 1.5 * digit * rounded)  # rounding leaves two kinds of gap
+    strays = abs(abs(shortest - shortest.min() - digit / 2) - digit / 2).max()
+    rounded = digit < 0.1 * h and strays < 1e-3 * digit  # rounding leaves just two kinds of gap
+    slack = max(0.04 * h, min(2 * blur, 0.2 * h), 1.5 * digit * rounded)
     nyquist = math.pi / h if k[-1] < 1e9 and np.ptp(scaled - k * h) <= slack else math.inf
     return _Clock(t0, span, scaled, 0.0, nyquist, blur, 1 + int(np.count_nonzero(gaps)))
 
@@ -1170,25 +1173,28 @@ def _basis(x: _Array, width: _Array, t: _Array, step: float, parts: int, Phi: _A
     """
     m, row = len(t), 0
     run = int(math.sqrt(m)) if step else 1
-    turns = np.empty((run, 2))
+    turns = np.empty((2, run))
     for j in range(len(width)):
         rate, omega, last = x[2 * j], x[2 * j + 1], row + width[j] - 1
-        peak, re0, im0, k = t[m - 1] if rate > 0 else t[0], 0.0, 0.0, run
-        for i in range(run):
-            size = math.exp(min(rate * i * step, 700.0))
-            turns[i, 0], turns[i, 1] = size * math.cos(omega * i * step), size * math.sin(omega * i * step)
-        for i in range(m):
-            if k == run:
-                size, k = math.exp(rate * (t[i] - peak)), 0
-                re0, im0 = size * math.cos(omega * t[i]), size * math.sin(omega * t[i])
-            re, im, k = re0 * turns[k, 0] - im0 * turns[k, 1], re0 * turns[k, 1] + im0 * turns[k, 0], k + 1
-            im = im if abs(im) > 2e-15 * abs(omega * t[i] * re) else 0.0  # sin(k pi) is not a row
-            factor = 1.0 if abs(re) + abs(im) > 1e-100 else 0.0  # subnormal numbers are slow
-            for order in range(len(Phi)):
-                if parts == 2:
-                    Phi[order, row, m + i], Phi[order, last, m + i] = factor * im, -factor * re
-                Phi[order, last, i], Phi[order, row, i] = factor * im, factor * re
-                factor *= t[i]
+        peak, real, imag = t[m - 1] if rate > 0 else t[0], Phi[0, row], Phi[0, last]
+        for k in range(run):
+            size = math.exp(min(rate * k * step, 700.0))
+            turns[0, k], turns[1, k] = size * math.cos(omega * k * step), size * math.sin(omega * k * step)
+        for start in range(0, m, run):
+            size = math.exp(rate * (t[start] - peak))
+            re0, im0 = size * math.cos(omega * t[start]), size * math.sin(omega * t[start])
+            for k in range(min(run, m - start)):
+                at = np.uint64(start + k)  # unsigned indices let the loop be vectorized
+                re, im = re0 * turns[0, k] - im0 * turns[1, k], re0 * turns[1, k] + im0 * turns[0, k]
+                im *= abs(im) > 2e-15 * abs(omega * t[at] * re)  # sin(k pi) is not a row
+                normal = abs(re) + abs(im) > 1e-100  # subnormal numbers are slow
+                imag[at], real[at] = normal * im, normal * re
+        for order in range(len(Phi)):
+            for i in range(m if order else 0):
+                Phi[order, last, i] = Phi[order - 1, last, i] * t[i]
+                Phi[order, row, i] = Phi[order - 1, row, i] * t[i]
+            for i in range(m * (parts - 1)):
+                Phi[order, row, m + i], Phi[order, last, m + i] = Phi[order, last, i], -Phi[order, row, i]
         row = last + 1
 
 
@@ -1410,11 +1416,8 @@ def _spread(rows: _Array, z: _Array, position: _Array, grid: _Array) -> None:
             re, im = z[i].real * height, z[i].imag * height
             for p in range(rows.shape[1]):
                 grid[cell, p] += complex(rows[i, p] * re, rows[i, p] * im)
-            cell, height, ratio = (
-                cell + 1 if cell + 1 < len(grid) else 0,
-                height * ratio,
-                ratio * math.exp(-math.pi / 4),
-            )
+            cell = cell + 1 if cell + 1 < len(grid) else 0
+            height, ratio = height * ratio, ratio * math.exp(-math.pi / 4)
 
 
 def _rows(
@@ -1473,18 +1476,21 @@ class _Point(NamedTuple):
 
 
 def _make_point(
-    place: Any, rows: _Array, r: int, q: int, links: _Array, H: _Array, weights: _Array
+    x: _Array, limits: _Array, width: _Array, rows: _Array, r: int, links: _Array, H: _Array, weights: _Array
 ) -> _Point:
-    """Run `_linearize` at place = (x, limits, width), on r rows of Phi and q first derivatives."""
-    x, limits, width = place
-    P, worth = H.copy(), np.zeros((3, r))
+    """Run `_linearize` on r rows of Phi and their derivatives, which for exponentials are of two orders."""
+    P, worth, q = H.copy(), np.zeros((3, r)), r if len(width) else len(rows) - r
     out = np.zeros((len(H), r)), P, worth, np.zeros(len(x)), np.zeros((3, len(x), len(x)))
     sensitivity, energy = _linearize(x, rows, q, links, weights, out), 1 + sum(worth[0].tolist())
     cost, swell = float(np.vdot(P, P)), math.sqrt(energy + sensitivity)
-    noise = (4 * _EPS * swell) ** 2 + 2 * _EPS * math.sqrt(cost) * (
-        energy**0.5 + 4 * swell / P.shape[1] ** 0.5
-    )
+    along = energy**0.5 + 4 * swell / P.shape[1] ** 0.5  # the part of the rounding errors that lies along P
+    noise = (4 * _EPS * swell) ** 2 + 2 * _EPS * math.sqrt(cost) * along
     return _Point(x, limits, width, cost, swell, noise, *out)
+
+
+def _safe(new: _Point, old: _Point) -> bool:
+    """Whether the terms of a new point cancel tolerably, or no more than those of the old one."""
+    return new.swell <= max(_MAX_SWELL, old.swell)
 
 
 class _Descent(NamedTuple):
@@ -1505,14 +1511,8 @@ _OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
 def _propose(point: _Point, matrices: tuple[int, int], damping: float) -> tuple[_Array, float, float]:
     """The step of `_bounded_step` with the best matrix that is positive definite."""
     reach = 2.0 if len(point.width) else math.inf  # changes an exponential by about its own size
-    model = (
-        point.x,
-        point.limits,
-        reach,
-        point.gradient,
-        point.matrices[matrices[0]],
-        point.matrices[matrices[1]],
-    )
+    far, near = point.matrices[matrices[0]], point.matrices[matrices[1]]
+    model = point.x, point.limits, reach, point.gradient, far, near
     while math.isnan((step := _bounded_step(*model, 0.0, damping))[1]) and damping < 1:
         damping = 100 * damping + 1e-12  # the matrix is singular, up to rounding
     if step[1] < 0.1 * point.cost and matrices[0] != matrices[1]:  # near a minimum
@@ -1551,8 +1551,7 @@ def _descend(
             if damping:
                 x, gain, stiffness = _propose(point, matrices, damping)
             trial = evaluate(x) if gain > 0 else None
-            safe = trial and trial.swell <= max(_MAX_SWELL, point.swell)
-            drop = point.cost - trial.cost if trial and safe else -math.inf
+            drop = point.cost - trial.cost if trial and _safe(trial, point) else -math.inf
             if drop > gain / 2:
                 damping /= 5
             elif drop < gain / 4:
@@ -1579,8 +1578,7 @@ class _Problem:
     band: _Range  # of |Im alpha|
     options: _Options
     channels: int  # that H stands for
-    precision: float  # of the data
-    progress: bool
+    source: _Source  # for its precision, and whether to report progress
 
     def evaluate(self, alpha: _Array, width: _Array) -> _Point:
         """The point nearest to these terms that meets the bounds."""
@@ -1597,9 +1595,7 @@ class _Problem:
 
     def _at(self, x: _Array, limits: _Array, width: _Array) -> _Point:
         rows, links = _rows(x, self.clock, width, self.parts, 3), _exponential_links(*width.tolist())
-        return _make_point(
-            (x, limits, width), rows, len(rows) // 3, len(rows) // 3, links, self.H, self.weights
-        )
+        return _make_point(x, limits, width, rows, len(rows) // 3, links, self.H, self.weights)
 
     def basis(self, point: _Point) -> _Array:
         return _rows(point.x, self.clock, point.width, self.parts)
@@ -1625,7 +1621,7 @@ class _Problem:
     def floor(self, point: _Point) -> float:
         """The cost that the rounding of data and times would explain."""
         blur = self.clock.blur * max(map(abs, point.x.tolist()), default=0)
-        return (2 * self.precision + blur) ** 2 + 25 * point.noise
+        return (2 * self.source.precision + blur) ** 2 + 25 * point.noise
 
     def freedom(self, point: _Point) -> int:
         """Degrees of freedom of the misfit."""
@@ -1648,9 +1644,7 @@ class _Problem:
 
 
 def _better(new: _Point, old: _Point) -> bool:
-    return (
-        new.swell <= max(_MAX_SWELL, old.swell) and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
-    )
+    return _safe(new, old) and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
 
 
 def _cross(problem: _Problem, point: _Point) -> _Point:
@@ -1797,11 +1791,8 @@ def _strips(problem: _Problem) -> Iterator[tuple[float, slice, _Array]]:
     t = problem.clock.t
     for count, rate in enumerate(_rates(problem, 3, 3)):
         length = min(1, 5 / abs(rate)) if rate else 1
-        window = (
-            slice(np.searchsorted(t, 1 - length), None)
-            if rate > 0
-            else slice(np.searchsorted(t, length, "right"))
-        )
+        start, stop = np.searchsorted(t, 1 - length), np.searchsorted(t, length, "right")
+        window = slice(start, None) if rate > 0 else slice(stop)
         if len(t[window]) < 4 or t[window][0] == t[window][-1]:
             if count:
                 continue
@@ -1889,9 +1880,8 @@ def _stands_out(problem: _Problem, point: _Point, cost: float, rows: int, P: _Ar
         channels = 1 / min(max((_norm(P @ P.T) / cost) ** 2 - 1 / samples, 1 / channels), 1)
     low, high = _band(problem)
     terms = 20 + (rows > 1) * problem.parts * 2 * (high - low)
-    chance = scipy.special.betainc(
-        samples * channels / 2, rows * (channels + 1) / 2, max(cost, 0) / point.cost
-    )
+    ratio = max(cost, 0) / point.cost
+    chance = scipy.special.betainc(samples * channels / 2, rows * (channels + 1) / 2, ratio)
     return bool(terms * chance < _FALSE_ALARM)
 
 
@@ -1913,16 +1903,13 @@ def _resize(problem: _Problem, point: _Point, rows: int, spare_last: bool = Fals
     """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
     while point.rows > rows:
         order = _weakest(problem, point)
-        point = problem.relax(
-            point, [j for j in order if not spare_last or j < len(point.width) - 1][:1] or order
-        )
+        older = [j for j in order if not spare_last or j < len(point.width) - 1]
+        point = problem.relax(point, older[:1] or order)
     while point.rows < rows:
-        _report(problem.progress and not spare_last, "adding terms", point.rows, rows)
+        _report(problem.source.progress and not spare_last, "adding terms", point.rows, rows)
         base = point
         for new in _scan(problem, base, rows - base.rows, 3):
-            if (point := problem.relax(base, [], [new.alpha], new.width)).swell <= max(
-                _MAX_SWELL, base.swell
-            ):
+            if _safe(point := problem.relax(base, [], [new.alpha], new.width), base):
                 break
     return point
 
@@ -1966,17 +1953,15 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     m, k = len(problem.clock.t), len(problem.clock.t) // 8
     if k < max(256, 8 * rank) or problem.clock.t[k - 1] < 0.03:
         return None
-    H, weights = (
-        A.reshape(len(A), -1, m)[:, :, :k].reshape(len(A), -1) for A in (problem.H, problem.weights)
-    )
+    early = np.tile(np.arange(m) < k, problem.parts)
+    H, weights = problem.H.compress(early, axis=1), problem.weights.compress(early, axis=1)
     clock = _make_clock(problem.clock.t[:k])
     if (unit := _norm(H)) < 1e-3 or clock.distinct < 8 * rank:
         return None
     growth, band = ((low * clock.span, high * clock.span) for low, high in (problem.growth, problem.band))
     fixed = problem.fixed[0] * clock.span, problem.fixed[1]
-    return replace(
-        problem, H=H / unit, weights=weights / unit, clock=clock, fixed=fixed, growth=growth, band=band
-    )
+    H, weights = H / unit, weights / unit
+    return replace(problem, H=H, weights=weights, clock=clock, fixed=fixed, growth=growth, band=band)
 
 
 def _starts(problem: _Problem, rank: int) -> Iterator[_Point]:
@@ -2005,10 +1990,8 @@ def _aliasing(problem: _Problem) -> float:
     if clock.step and squares.min() == squares.max():
         return 0.0
     grids = _grids(6, max(min(1.5 * (problem.parts * high - low), clock.nyquist), 12), 1, len(squares))
-    peak = max(
-        abs(_fourier(squares[:, None], np.ones(len(squares), complex), clock.t, omega)).max()
-        for omega in grids
-    )
+    z = np.ones(len(squares), complex)
+    peak = max(abs(_fourier(squares[:, None], z, clock.t, omega)).max() for omega in grids)
     return float(peak / squares.sum()) ** 2
 
 
@@ -2029,9 +2012,9 @@ def _settled(problem: _Problem, point: _Point) -> bool:
     if len(point.width) == len(problem.fixed[0]) or point.cost <= problem.floor(point):
         return True
     margin, P = _margin(problem, point), point.P
-    return point.cost < margin or (
-        2 * point.cost**2 < len(P) * margin**2 and 2**0.5 * _norm(P @ P.T) < margin
-    )
+    if point.cost < margin:
+        return True
+    return 2 * point.cost**2 < len(P) * margin**2 and 2**0.5 * _norm(P @ P.T) < margin
 
 
 def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Point]:
@@ -2060,14 +2043,13 @@ def _budget(problem: _Problem, rows: int) -> int:
 def _improve(problem: _Problem, point: _Point, effort: float = 1.0) -> _Point:
     """Make exchanges while they lower the cost, until an eighth of the budget in a row has failed."""
     left = budget = math.ceil(effort * _budget(problem, point.rows))
-    patience = max(budget // 8, 2)
+    patience, shown = max(budget // 8, 2), problem.source.progress and effort == 1
     while left > 0 and not _settled(problem, point):
         for trial in itertools.islice(_exchanges(problem, point, 3 + patience // 8), patience):
             left -= 1
-            _report(problem.progress and effort == 1, "exchanging terms", budget - left, budget + patience)
-            if _better(
-                trial := _refine(problem, _resize(problem, trial, point.rows, spare_last=True)), point
-            ):
+            _report(shown, "exchanging terms", budget - left, budget + patience)
+            trial = _refine(problem, _resize(problem, trial, point.rows, spare_last=True))
+            if _better(trial, point):
                 point = trial
                 break
         else:
@@ -2093,16 +2075,15 @@ def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Point:
         rough = _search(coarse, rank, effort)
         return _improve(problem, _refine(problem, problem.evaluate(rough.alpha, rough.width)), effort)
     for start in _starts(problem, rank):
-        fits.append(
-            _refine(problem, start if start.rows == rows else _resize(problem, problem.relax(start), rows))
-        )
+        if start.rows != rows:
+            start = _resize(problem, problem.relax(start), rows)
+        fits.append(_refine(problem, start))
         if _settled(problem, fits[-1]) and not _better(fits[0], fits[-1]):
             return fits[-1]
     if not (fits and problem.clock.step) or effort * _budget(problem, rows) > 2 * rank:
         fits.append(_refine(problem, _resize(problem, problem.evaluate(*problem.fixed), rows)))
-    return _improve(
-        problem, min(fits, key=lambda fit: (fit.swell > _MAX_SWELL, fit.cost + fit.noise)), effort
-    )
+    best = min(fits, key=lambda fit: (fit.swell > _MAX_SWELL, fit.cost + fit.noise))
+    return _improve(problem, best, effort)
 
 
 def _evident_terms(problem: _Problem, limit: int) -> _Point:
@@ -2110,9 +2091,8 @@ def _evident_terms(problem: _Problem, limit: int) -> _Point:
     rank = fixed = sum(problem.fixed[1].tolist()) // problem.parts
     for stack, _, _ in list(_delay_stacks(problem, _MAX_RANK // 2))[-1:]:
         s = np.linalg.svd(stack, compute_uv=False)[: min(limit, 3 * min(stack.shape) // 4) + 1]
-        rank = max(
-            [fixed, *(1 + np.flatnonzero((s[:-1] > 3 * s[1:]) & (s[:-1] > 1e3 * _EPS * s[0]))).tolist()]
-        )
+        falls = (s[:-1] > 3 * s[1:]) & (s[:-1] > 1e3 * _EPS * s[0])
+        rank = int((1 + np.flatnonzero(falls)).max(initial=fixed))
     return _search(problem, rank - (rank - fixed) % 2 * problem.rigid)
 
 
@@ -2128,7 +2108,7 @@ def _choose_terms(problem: _Problem, limit: int, point: _Point | None = None) ->
     best = point = point or _evident_terms(problem, limit)
     rows = limit * problem.parts
     while point.rows < min(rows, best.rows + 6 + best.rows // 4) and point.cost > problem.floor(point):
-        _report(problem.progress, "choosing the rank", point.rows, rows)
+        _report(problem.source.progress, "choosing the rank", point.rows, rows)
         if not (found := _scan(problem, point, min(rows - point.rows, 3))):
             break
         previous, point = point, _refine(problem, problem.relax(point, [], [found[0].alpha], found[0].width))
@@ -2140,14 +2120,12 @@ def _choose_terms(problem: _Problem, limit: int, point: _Point | None = None) ->
         if problem.parts == 1 and point.width[order[0]] == 2:  # a real term may do for a pair
             singles = _scan(problem, smaller[0], 1)[:1]
             smaller += [_refine(problem, problem.relax(smaller[0], [], [new.alpha], 1)) for new in singles]
-        enough = [
-            fit
-            for fit in smaller
-            if not _stands_out(problem, fit, point.cost, point.rows - fit.rows, point.P)
-        ]
-        if not enough:
+        for fit in smaller:
+            if not _stands_out(problem, fit, point.cost, point.rows - fit.rows, point.P):
+                point = fit
+                break
+        else:
             break
-        point = enough[0]
     return point
 
 
@@ -2213,18 +2191,30 @@ def _model(
     modes *= (np.exp(1j * np.arctan2(b.imag, b.real)) / sizes)[order]
     amplitudes, sizes = amplitudes[order], sizes[order]
     if data.lift:  # for a mode at the level of round-off, the factor does not tell its length
-        sizes = np.sqrt(
-            np.einsum("pj,pj->j", modes.view(float), modes.view(float)).reshape(-1, 2).sum(axis=1)
-        )
+        squares = np.einsum("pj,pj->j", modes.view(float), modes.view(float))
+        sizes = np.sqrt(squares[::2] + squares[1::2])
         amplitudes = np.where(sizes > 0, amplitudes * sizes, 0)
         modes /= sizes
     if not all(0 < size < math.inf for size in sizes.tolist()):  # any direction will do
         modes[:, ~np.isfinite(modes[0])] = source.channels**-0.5
     if source.live is not None:
-        modes[~source.live] = np.nan
-    modes, residual = modes.reshape(*source.shape, len(order)), math.sqrt(overlaps.misfit)
-    rest = verdict.converged, verdict.iterations, message, *verdict[3:], source.axis, overlaps, order
-    return DMD(alpha[order], modes, amplitudes, data.clock.t0, residual, errors[order], *rest)
+        modes[~source.live] = complex(math.nan, math.nan)
+    return DMD(
+        eigenvalues=alpha[order],
+        modes=modes.reshape(*source.shape, len(order)),
+        amplitudes=amplitudes,
+        t0=data.clock.t0,
+        residual=math.sqrt(overlaps.misfit),
+        eigenvalue_errors=errors[order],
+        converged=verdict.converged,
+        iterations=verdict.iterations,
+        message=message,
+        _real=verdict.real,
+        _options=verdict.options,
+        _axis=source.axis,
+        _overlaps=overlaps,
+        _terms=order,
+    )
 
 
 def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> _Terms:
@@ -2316,8 +2306,12 @@ def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _
     H, weights = np.divide(H, unit, order="C"), np.divide(weights, unit, order="C")
     band = 2 * math.pi * clock.span * options.frequency[0], 2 * math.pi * clock.span * options.frequency[1]
     fixed, growth = _terms(options.fixed, clock, options.paired), _scaled_growth(data, options.growth)
-    facts = options, data.channels, data.source.precision, data.source.progress
-    return _Problem(H, weights, clock, 2 - options.paired, fixed, growth, band, *facts), Vh, dropped
+    parts, source = 2 - options.paired, data.source
+    return (
+        _Problem(H, weights, clock, parts, fixed, growth, band, options, data.channels, source),
+        Vh,
+        dropped,
+    )
 
 
 def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
@@ -2402,7 +2396,7 @@ def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | N
         message = "Nothing stood out from the noise" + (" but the fixed terms." if fixed else ".")
     elif not rank and point.rows >= (cap - 1) * problem.parts and point.cost > problem.floor(point):
         message += f" The rank reached its cap of {cap}; the noise may be coloured, so consider giving one."
-    _report(problem.progress, "fitting", 1, 1)
+    _report(problem.source.progress, "fitting", 1, 1)
     errors = _standard_errors(point, *_noise(problem, point, dropped, huber))
     verdict = _Verdict(converged, iterations, message, data.source.real, options)
     return _result(data, problem, point, Vh, errors, verdict)
@@ -2782,7 +2776,7 @@ def pod(
     _complete(source)
     if source.live is not None and source.kept is not None:
         rank = min(rank, source.channels, source.snapshots)
-        U[~source.live], Vh[:, ~source.kept] = np.nan, np.nan
+        U[~source.live] = Vh[:, ~source.kept] = np.nan if source.real else complex(np.nan, np.nan)
     return POD(U[:, :rank].reshape(*source.shape, rank), s[:rank], Vh[:rank])
 
 
@@ -2902,9 +2896,7 @@ def _snapshot_pairs(data: _Data, dt: float) -> tuple[_Array, Any, Any, _Map]:
             return F, slice(-1), slice(1, None), back
         before = np.flatnonzero(np.diff(t) * data.clock.span < 1.5 * dt)
         after = before + 1
-    useful = (
-        np.count_nonzero(F[:, before], axis=0) > 0
-    )  # a step from zero says nothing about a linear operator
+    useful = F[:, before].any(axis=0)  # a step from zero says nothing about a linear operator
     if not useful.any():
         raise ValueError("no non-zero snapshot has a successor one step later; use opt_dmd")
     return F, before[useful], after[useful], back
@@ -3080,10 +3072,8 @@ def _links(pattern: Any, columns: int, derivatives: int, size: int, parts: int, 
             f"pattern must hold one (column of Phi < {columns}, parameter < {size}) for each of "
             f"the {derivatives} columns of D"
         )
-    blocks = [
-        _link_block(parts * j, parts * d, split * k, parts, split)
-        for d, (j, k) in enumerate(pattern.tolist())
-    ]
+    entries = enumerate(pattern.tolist())
+    blocks = [_link_block(parts * j, parts * d, split * k, parts, split) for d, (j, k) in entries]
     return np.array(blocks, np.int64).reshape(-1, 4)
 
 
@@ -3176,7 +3166,7 @@ def varpro(
         D[links[:, 1]] /= peaks[links[:, 0], None]
         if not (np.isfinite(Phi).all() and abs(D).max() < 1e140):
             return None
-        point = _make_point((x, box, links[:0, 0]), np.vstack([Phi, D]), len(Phi), len(D), links, data, ones)
+        point = _make_point(x, box, np.zeros(0, int), np.vstack([Phi, D]), len(Phi), links, data, ones)
         return point._replace(B=point.B / peaks * unit)
 
     if (first := evaluate(start.view(float))) is None:
@@ -3271,14 +3261,13 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     if real:
         keep |= np.isin(fit.eigenvalues.conj(), fit.eigenvalues[keep])
     b = np.linalg.lstsq(gram[np.ix_(keep, keep)], q[keep], rcond=None)[0] / norms[keep]
-    message = f"Kept {keep.sum()} of {len(keep)} modes." + " Not converged: modes are too alike." * (
-        not converged
-    )
+    message = f"Kept {keep.sum()} of {len(keep)} modes."
     if not converged:
+        message += " Not converged: modes are too alike."
         warnings.warn(message, ConvergenceWarning, 3)
     verdict = _Verdict(converged and fit.converged, fit.iterations, message, real)
-    kept = fit.eigenvalues[keep], fit.eigenvalue_errors[keep], rows[keep.repeat(2)], modes[:, keep]
-    return _model(data, *kept, b, np.asarray, verdict)
+    alpha, errors = fit.eigenvalues[keep], fit.eigenvalue_errors[keep]
+    return _model(data, alpha, errors, rows[keep.repeat(2)], modes[:, keep], b, np.asarray, verdict)
 
 
 def _perturb(problem: _Problem, size: int, jitter: float, rng: np.random.Generator) -> tuple[_Problem, Any]:
@@ -3405,5 +3394,6 @@ def resample(
         raise ValueError(f"{len(members)} of {trials} refits converged; lower the rank or raise fraction")
     eigenvalues, amplitudes, blends = map(np.array, zip(*members, strict=True))
     covariance = np.linalg.pinv((Z * profile) @ (Z * profile).conj().T, hermitian=True)
-    private = size / m / share / (len(members) - 1), span * (fit.growth_rates > 0), blends, covariance, noise
-    return Ensemble(fit, eigenvalues, amplitudes, trials - len(members), *private)
+    failed, inflation = trials - len(members), size / m / share / (len(members) - 1)
+    ends = span * (fit.growth_rates > 0)
+    return Ensemble(fit, eigenvalues, amplitudes, failed, inflation, ends, blends, covariance, noise)
