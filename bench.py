@@ -34,6 +34,7 @@ METHODS: dict[str, Callable[..., optdmd.DMD]] = {
     "optimized": partial(optdmd.opt_dmd, project=True),
 }
 ROTATION = np.array([[1.0, -2.0], [1.0, -1.0]])  # the system of Examples 1 and 3
+LENGTHS, QUARTERS = [2**k for k in range(6, 14)], [4.0**-k for k in range(1, 6)]  # of the paper's grids
 
 
 # Problems with known eigenvalues ============================================================================
@@ -301,24 +302,34 @@ def peer(name: str, case: Case, project: bool = True, **options: Any) -> Array:
 def race(
     ours: Callable[[], Any], theirs: Callable[[], Any], args: argparse.Namespace, threads: Sequence[int]
 ) -> tuple[float, Any, Any]:
-    """Our median time, the peer's at its better number of threads (or why there is none), and its result."""
-    mine, others, result = [], dict[int, list[float]](), None
-    for turn in range(args.rounds):
-        for count in list(others) if turn else threads:
-            outcome = confined(partial(timings, theirs, args.budget), args.limit, count)
-            if not isinstance(outcome, str):
-                others.setdefault(count, []).append(float(np.median(outcome[0])))
-                result = outcome[1]
-        mine.append(seconds(ours, args.budget))
-        if not others or min(map(min, others.values())) > 5:
-            break
-    return float(np.median(mine)), min(map(np.median, others.values())) if others else outcome, result
+    """Our median time, the peer's at its better number of threads (or why there is none), and its result.
+
+    The peer first runs confined. If it is quick, it is then timed here, as a fork would inflate its time.
+    """
+    outcomes = {count: confined(partial(timings, theirs, 0), args.limit, count) for count in threads}
+    first = {count: outcome for count, outcome in outcomes.items() if not isinstance(outcome, str)}
+    if not first:
+        return seconds(ours, args.budget), outcomes[threads[0]], None
+    (taken,), result = min(first.values(), key=lambda outcome: outcome[0])
+    if taken > args.limit / 6:
+        return seconds(ours, args.budget), taken, result
+    from threadpoolctl import threadpool_limits
+
+    times = np.zeros((args.rounds, 1 + len(first)))
+    for row in times:
+        for column, count in enumerate(first, 1):
+            with threadpool_limits(count), contextlib.redirect_stdout(None), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                row[column] = seconds(theirs, args.budget)
+        row[0] = seconds(ours, args.budget)
+    mine, *others = np.median(times, axis=0)
+    return mine, min(others), result
 
 
 def show(value: Any) -> str:
-    return (
-        value if isinstance(value, str) else f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
-    )
+    if isinstance(value, str):
+        return value
+    return f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 
 # Parts ======================================================================================================
@@ -329,31 +340,22 @@ def speed(args: argparse.Namespace) -> None:
     print(f"{'':18}{'opt_dmd':>20}{'BOPDMD':>23}{'VarProDMD':>23}   our time over the yardstick's")
     for name, (make, project, yardstick, target) in WORKLOADS.items():
         case = make(np.random.default_rng(0))
-        ours, floor = (
-            partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), project=project),
-            residual(case, case.truth),
-        )
+        ours = partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), project=project)
+        floor = residual(case, case.truth)
         quality, cells, pairs = ours().residual / floor, "", []
         for solver in "BOPDMD", "VarProDMD":
             threads = (1, 2) if args.full or yardstick == "peer" else (2,)
             mine, theirs, alpha = race(ours, partial(peer, solver, case, project), args, threads)
-            cells += (
-                f"{show(theirs) + ('' if alpha is None else f' ({residual(case, alpha) / floor:.4f})'):>23}"
-            )
+            remark = "" if alpha is None else f" ({residual(case, alpha) / floor:.4f})"
+            cells += f"{show(theirs) + remark:>23}"
             pairs.append((np.inf if alpha is None else theirs, mine))
         theirs, mine = min(pairs)
         if yardstick != "peer":
-            other = (
-                partial(np.linalg.svd, case.X, full_matrices=False)
-                if yardstick == "SVD"
-                else partial(np.matmul, case.X.T, case.X)
-            )
+            svd = partial(np.linalg.svd, case.X, full_matrices=False)
+            other: Any = svd if yardstick == "SVD" else partial(np.matmul, case.X.T, case.X)
             mine, theirs = ratio(ours, other, 3 * args.budget, args.rounds)
-        verdict = (
-            f"{mine / theirs:.3f} of {yardstick}, target {target:.3g}"
-            if theirs < np.inf
-            else "no peer finished"
-        )
+        verdict = f"{mine / theirs:.3f} of {yardstick}, target {target:.3g}"
+        verdict = verdict if theirs < np.inf else "no peer finished"
         print(f"{name:18}{f'{show(mine)} ({quality:.4f})':>20}{cells}   {verdict}", flush=True)
 
 
@@ -366,9 +368,8 @@ def classical(args: argparse.Namespace) -> None:
             ours = partial(METHODS[variant], case.X, case.t, len(case.truth))
             mine, theirs, mu = race(ours, partial(peer, variant, case), args, (1, 2) if args.full else (1,))
             quality = "" if mu is None else f" ({residual(case, np.log(mu + 0j) / case.t[1]):.3f})"
-            cells += (
-                f"{f'{show(mine)} ({residual(case, ours().eigenvalues):.3f}) / {show(theirs)}{quality}':>39}"
-            )
+            cell = f"{show(mine)} ({residual(case, ours().eigenvalues):.3f}) / {show(theirs)}{quality}"
+            cells += f"{cell:>39}"
         print(f"{name:18}{cells}", flush=True)
 
 
@@ -384,9 +385,8 @@ def numpy_step(H: Array, t: Array, alpha: Array) -> tuple[Array, Array]:
     j, d, k, c = optdmd._exponential_links(*[2] * len(alpha)).T
     CB, links = C @ B, np.eye(len(Phi))[k].T * c
     cross = T[np.ix_(d, j)] * CB[np.ix_(d, j)].T
-    G = (B.T @ B)[np.ix_(j, j)] * (E @ E.T)[np.ix_(d, d)] - (inverse.T @ inverse)[np.ix_(j, j)] * (C @ C.T)[
-        np.ix_(d, d)
-    ]
+    jj, dd = np.ix_(j, j), np.ix_(d, d)
+    G = (B.T @ B)[jj] * (E @ E.T)[dd] - (inverse.T @ inverse)[jj] * (C @ C.T)[dd]
     second = ((t * D) @ P.T @ B)[np.ix_(d, j)].T * (d[:, None] == j)
     return -links @ CB[d, j], links @ (G + cross + cross.T - second) @ links.T
 
@@ -405,18 +405,12 @@ def scaling(args: argparse.Namespace) -> None:
             f"{long / short:.1f} times (target 15)"
         )
     for m, rank in (64, 2), (8192, 2), (521, 16), (521, 128):
-        case, options = (
-            field(rng, rank, rank, np.arange(float(m))),
-            optdmd._Options(np.zeros(0, complex), True),
-        )
-        problem = optdmd._pose(
-            optdmd._load_for(options, optdmd._source_of(case.X, -1), case.t, rank), options, None
-        )[0]
+        case = field(rng, rank, rank, np.arange(float(m)))
+        options, source = optdmd._Options(np.zeros(0, complex), True), optdmd._source_of(case.X, -1)
+        problem = optdmd._pose(optdmd._load_for(options, source, case.t, rank), options, None)[0]
         alpha = case.truth[: rank // 2] * (m - 1)
-        kernels, plain = (
-            partial(problem.evaluate, alpha, np.full(rank // 2, 2)),
-            partial(numpy_step, problem.H, problem.clock.t, alpha),
-        )
+        kernels = partial(problem.evaluate, alpha, np.full(rank // 2, 2))
+        plain = partial(numpy_step, problem.H, problem.clock.t, alpha)
         np.testing.assert_allclose(kernels().matrices[2], plain()[1], atol=1e-9)
         mine, theirs = ratio(kernels, plain, args.budget / 2, args.rounds)
         print(
@@ -428,10 +422,9 @@ def scaling(args: argparse.Namespace) -> None:
     def bags() -> optdmd.Ensemble:
         return optdmd.resample(optdmd.opt_dmd(case.X, case.t, 4, project=True), case.X, case.t, rng=0)
 
-    patient = argparse.Namespace(**vars(args) | {"limit": max(args.limit, 10)})
-    mine, theirs, _ = race(
-        bags, partial(peer, "BOPDMD", case, num_trials=100), patient, (1, 2) if args.full else (1,)
-    )
+    patient = argparse.Namespace(**vars(args) | {"limit": max(args.limit, 15)})
+    bagging = partial(peer, "BOPDMD", case, num_trials=100)
+    mine, theirs, _ = race(bags, bagging, patient, (1, 2) if args.full else (1,))
     gain = "" if isinstance(theirs, str) else f", {theirs / mine:.0f} times (target 30)"
     print(f'a fit and 100 bags of "hidden": {show(mine)}, BOPDMD {show(theirs)}{gain}')
 
@@ -446,13 +439,10 @@ def search(args: argparse.Namespace) -> None:
         hits, times = np.zeros(4, int), []
         for seed in range(seeds):
             case = make(np.random.default_rng([index, seed]))
-            taken, fit = timings(
-                partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), frequency=case.band), 0
-            )
-            found = [
-                fit.eigenvalues,
-                *(confined(partial(peer, x, case), args.limit / 6) for x in ("BOPDMD", "VarProDMD")),
-            ]
+            ours = partial(optdmd.opt_dmd, case.X, case.t, len(case.truth), frequency=case.band)
+            taken, fit = timings(ours, 0)
+            found = [fit.eigenvalues]
+            found += [confined(partial(peer, x, case), args.limit / 6) for x in ("BOPDMD", "VarProDMD")]
             goal, chosen = 1.001 * best_known(case), optdmd.opt_dmd(case.X, case.t, frequency=case.band)
             hits[:3] += [not isinstance(alpha, str) and residual(case, alpha) <= goal for alpha in found]
             hits[3] += len(chosen.eigenvalues) == len(case.truth)
@@ -564,19 +554,13 @@ def example(
 
 def example1(args: argparse.Namespace) -> None:
     """Example 1: a periodic system with sensor noise"""
-    grid = (
-        ([10.0**-k for k in range(1, 10, 2)], [2**k for k in range(6, 14)])
-        if args.full
-        else ([1e-3], [64, 1024])
-    )
-    example(args, "example1", periodic, grid[0], grid[1], 1e-3)
+    variances = [10.0**-k for k in range(1, 10, 2)] if args.full else [1e-3]
+    example(args, "example1", periodic, variances, LENGTHS if args.full else [64, 1024], 1e-3)
 
 
 def example2(args: argparse.Namespace) -> None:
     """Example 2: hidden dynamics"""
-    variances, sizes = (
-        ([4.0**-k for k in range(1, 6)], [128, 256, 512]) if args.full else ([0.25], [128, 512])
-    )
+    variances, sizes = (QUARTERS, [128, 256, 512]) if args.full else ([0.25], [128, 512])
     example(args, "example2", hidden, variances, sizes, 0.25)
     rules: list[tuple[str, float | None]] = [("gavish-donoho", None)]
     rules += [(rule, fraction) for rule in ("energy", "nuclear") for fraction in (0.9, 0.99, 0.999)]
@@ -596,10 +580,8 @@ def example2(args: argparse.Namespace) -> None:
 
 def example3(args: argparse.Namespace) -> None:
     """Example 3: uncertain sample times"""
-    grid = (
-        ([4.0**-k for k in range(1, 6)], [2**k for k in range(6, 14)]) if args.full else ([0.25], [64, 1024])
-    )
-    example(args, "example3", lambda rng, m, sigma: periodic(rng, m, 0, sigma), grid[0], grid[1], 0.25)
+    variances, sizes = (QUARTERS, LENGTHS) if args.full else ([0.25], [64, 1024])
+    example(args, "example3", lambda rng, m, sigma: periodic(rng, m, 0, sigma), variances, sizes, 0.25)
 
 
 def read_record(path: Path) -> tuple[Array, Array]:

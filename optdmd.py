@@ -2330,11 +2330,11 @@ def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
 
 def _coefficients(problem: _Problem, point: _Point, times: _Map, Vh: _Array | None = None) -> _Array:
     """The best B for the snapshots that `times` combines, projected onto Vh if that is given."""
-    Q = problem.basis(point) * problem.weights[0]
+    Q = problem.basis(point) * (profile := problem.profile)
     L, m = _orthonormalize(Q), len(problem.clock.t)
     W = (Q if problem.parts == 1 else Q[:, :m] - 1j * Q[:, m:]).T
     W = W if Vh is None else Vh.conj().T @ (Vh @ W)
-    return _back_substitute(np.ascontiguousarray(times(problem.weights[0, :m, None] * W).real), L)
+    return _back_substitute(np.ascontiguousarray(times(profile[:m, None] * W).real), L)
 
 
 def _noise(problem: _Problem, point: _Point, dropped: float, huber: _Array | None) -> tuple[_Array, float]:
@@ -3270,11 +3270,13 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     return _model(data, alpha, errors, rows[keep.repeat(2)], modes[:, keep], b, np.asarray, verdict)
 
 
-def _perturb(problem: _Problem, size: int, jitter: float, rng: np.random.Generator) -> tuple[_Problem, Any]:
-    """The problem on `size` random snapshots with normal errors in their times, and its columns of H."""
+def _perturb(
+    problem: _Problem, usable: _Array, size: int, jitter: float, rng: np.random.Generator
+) -> tuple[_Problem, Any]:
+    """The problem on `size` of the `usable` snapshots, with errors in their times, and its columns of H."""
     t, m = problem.clock.t, len(problem.clock.t)
     chosen = np.zeros((problem.parts, m))
-    chosen[:, rng.permutation(np.flatnonzero(problem.profile[:m]))[:size]] = 1
+    chosen[:, rng.permutation(usable)[:size]] = 1
     problem = problem.reweighted(chosen.ravel())
     if not jitter:
         return problem, slice(None)
@@ -3292,13 +3294,12 @@ def _member(data: _Data, problem: _Problem, point: _Point, columns: Any, fit: DM
     match = scipy.optimize.linear_sum_assignment(distance**2)[1]
     if data.weighted is not data.F:
         B = _coefficients(problem, point, data.F[:, order].__matmul__)
-    alpha = eigenvalues[match] * clock.span
-    peaks = alpha.real * np.where(alpha.real > 0, clock.t[-1], clock.t[0])
-    amplitudes = np.hypot.reduce(abs(B @ mixing))[match] * np.exp(-peaks) * data.source.norm
-    own = _complex(_rows(alpha, clock))
-    dual = own.conj() * problem.profile[: len(clock.t)] ** 2
-    blend = _solve(dual @ own.T, dual @ Z[:, order].T).T * np.exp(alpha.real * (fit.growth_rates > 0) - peaks)
-    return [eigenvalues[match], amplitudes, blend]
+    eigenvalues, mixing = eigenvalues.take(match), mixing.take(match, axis=1)
+    rates = eigenvalues.real * clock.span
+    mixing *= np.exp(-np.maximum(rates * clock.t[0], rates * clock.t[-1]))  # undoes the scaling of `_basis`
+    blend = _coefficients(problem, point, Z[:, order].__matmul__) @ mixing
+    blend = (_complex(blend) if problem.parts == 1 else blend) * np.exp(rates * (fit.growth_rates > 0))
+    return [eigenvalues, np.hypot.reduce(abs(B @ mixing)) * data.source.norm, blend]
 
 
 def _channel_noise(data: _Data, problem: _Problem, variance: float) -> _Array:
@@ -3375,7 +3376,8 @@ def resample(
     data, rng = _load_for(options, source, _sample_times(t, source), rank), np.random.default_rng(rng)
     (problem, _, dropped), span = _pose(data, options, rank), data.clock.span
     profile = problem.profile[: len(data.clock.t)]
-    size = _subset_size(fraction, m := int(np.count_nonzero(profile)), rank, data.channels, jitter)
+    usable = np.flatnonzero(profile)
+    size = _subset_size(fraction, m := len(usable), rank, data.channels, jitter)
     share = 1 - size / m if size < m else 1  # the jitter is scaled by its root, so as not to be inflated
     given = np.isin(fit.eigenvalues, np.append(options.fixed, options.fixed.conj() if options.paired else []))
     huber = _huber_weights(problem) if options.loss == "huber" else None
@@ -3383,12 +3385,12 @@ def resample(
     noise = _channel_noise(data, problem, _noise(problem, point, dropped, huber)[1] if size < m else 0)
     if not jitter:  # members need only be within a hundredth of a standard error of their minimum
         problem.options = options._replace(tol=max(options.tol, 0.01 / math.sqrt(m * data.channels)))
-    Z, members = _complex(_rows(fit.eigenvalues * span, data.clock)), []
+    Z, members = _complex(rows := _rows(fit.eigenvalues * span, data.clock)), []
     for done in range(1, trials + 1):
-        member, columns = _perturb(problem, size, jitter * math.sqrt(share) / span, rng)
+        member, columns = _perturb(problem, usable, size, jitter * math.sqrt(share) / span, rng)
         start = member.evaluate(point.alpha, point.width)
         if (refit := _minimize(member, start, None if huber is None else huber[:, columns])[0]).converged:
-            members.append(_member(data, member, refit.point, columns, fit, Z))
+            members.append(_member(data, member, refit.point, columns, fit, rows if options.paired else Z))
         _report(progress, "resampling", done, trials)
     if len(members) < 2:
         raise ValueError(f"{len(members)} of {trials} refits converged; lower the rank or raise fraction")
