@@ -378,7 +378,9 @@ def test_classical_variants_take_rounded_times_but_not_uneven_ones_or_holes(meth
     t = np.arange(300) / 30
     for stamps in t.round(3), t.astype(np.float32), t + 1.7e9:
         assert error(method(signal(t), stamps, 5).eigenvalues, TRUTH) < 1e-4
-    for times in uneven(), np.r_[T[:40], T[40:] + 1]:
+    assert error(method(signal(t), t.round(4) + 5, 5).eigenvalues, TRUTH) < 1e-4
+    jittered = T + 0.01 * np.random.default_rng(0).normal(size=len(T))
+    for times in uneven(), np.r_[T[:40], T[40:] + 1], jittered:
         with pytest.raises(ValueError, match=r"uneven.*opt_dmd"):
             method(signal(times), times, 5)
     X = signal()
@@ -428,6 +430,28 @@ def test_the_result_is_frozen_printable_and_picklable():
     )
     with pytest.warns(RuntimeWarning, match="overflows"):
         fit.predict(1e6)
+
+
+def test_the_fields_that_stored_pickles_hold_keep_their_names():
+    stored = {
+        optdmd.DMD: "eigenvalues modes amplitudes t0 residual eigenvalue_errors converged iterations message "
+        "_real _options _axis _overlaps _terms",
+        optdmd.Ensemble: "fit eigenvalues amplitudes failed _inflation _ends _blends _covariance _noise",
+        optdmd.POD: "U s Vh",
+        optdmd.SeparableFit: "alpha coefficients residual converged iterations message",
+        optdmd._Options: "fixed paired project growth frequency weights loss jacobian tol max_iter",
+        optdmd._Overlaps: "misfit cross gram energy",
+    }
+    for kind, names in stored.items():
+        assert " ".join(kind.__annotations__).startswith(names)
+
+
+def test_land_is_missing_from_both_parts_of_a_mode():
+    X = signal(T, COMPLEX, real=False)
+    X[2] = np.nan
+    for modes in opt_dmd(X, T, 3).modes, pod(X, 3).U:
+        assert np.isnan(modes[2].real).all()
+        assert np.isnan(modes[2].imag).all()
 
 
 @pytest.mark.parametrize(("shape", "images"), [((), 0), ((12,), 0), ((3, 4), 6), ((2, 3, 2), 0)])
@@ -510,6 +534,33 @@ def test_a_repeated_eigenvalue(noise, rank):
     check_model(fit, X, T, 1e-7)
     assert fit.residual <= np.linalg.norm(X - clean) / np.linalg.norm(X) + 1e-7
     assert noise or "cancel" in fit.message
+
+
+def test_a_repeated_eigenvalue_at_the_nyquist_frequency():
+    k = np.arange(60)
+    X = np.array([k, k**0]) * (-0.98) ** k
+    fit = opt_dmd(X, 1, 2)
+    check_model(fit, X, k, 1e-7)
+    assert fit.residual < 1e-7
+    assert_allclose(fit.discrete_eigenvalues(1), -0.98, atol=1e-4)
+
+
+def test_modes_at_the_level_of_round_off_have_unit_norm():
+    check_model(opt_dmd(signal(n=300), T, 9), signal(n=300), T)
+
+
+def test_a_tight_cluster_of_times_does_not_widen_the_band_without_limit():
+    t = np.r_[1e-9 * np.arange(100), 1, 2, 3]
+    assert optdmd._band(posed(signal(t), t))[1] <= 32 * np.pi * len(t)
+    assert opt_dmd(np.exp(-t), t, 1).eigenvalues == pytest.approx([-1])
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_long_record_whose_head_misleads(real):
+    """The growing wave is lost in the noise of the first eighth, where the search begins."""
+    t, alpha = uneven(4000, span=400), [-0.02 + 1j, 0.02 + 2.5j]
+    case = bench.waves(np.random.default_rng(0), t, alpha, 3, 0.3, np.array([1, 3e-4]), real)
+    assert residual(case.X, t, opt_dmd(case.X, t, len(case.truth)).eigenvalues) <= residual(*case[:3])
 
 
 @pytest.mark.parametrize("rank", [20, 31, 40])
@@ -1158,12 +1209,15 @@ def test_standard_errors_cover_the_truth(options):
     assert 0.93 <= coverage(1000, lambda fit, X, rng: fit.eigenvalue_errors, **options) <= 0.97
 
 
+def test_errors_are_infinite_without_a_spare_sample():
+    assert opt_dmd([1, 0.5], 1, 1).eigenvalue_errors.tolist() == [complex(np.inf, 0)]
+
+
 def test_resampled_errors_cover_the_truth():
-    assert (
-        0.90
-        <= coverage(300, lambda fit, X, rng: resample(fit, X, T, trials=40, rng=rng).eigenvalue_errors)
-        <= 0.98
-    )
+    def estimate(fit, X, rng):
+        return resample(fit, X, T, trials=40, rng=rng).eigenvalue_errors
+
+    assert 0.90 <= coverage(1000, estimate) <= 0.98
 
 
 @pytest.mark.parametrize(("n", "real"), [(3, True), (3, False), (100, True)])
