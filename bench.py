@@ -71,8 +71,8 @@ def scattered(rng: Rng, m: int = 200) -> Array:
     return np.sort(rng.uniform(0, m, m))
 
 
-def bursts(rng: Rng) -> Array:
-    return np.sort((rng.uniform(0, 400, (8, 1)) + rng.uniform(0, 12, (8, 20))).ravel())
+def bursts(rng: Rng, count: int = 8, length: float = 12) -> Array:
+    return np.sort((rng.uniform(0, 400, (count, 1)) + rng.uniform(0, length, (count, 20))).ravel())
 
 
 def standing(rng: Rng) -> Case:
@@ -103,6 +103,7 @@ def field(rng: Rng, n: int, rank: int, t: Array | None = None) -> Case:
 
 
 EVEN, LOG = np.arange(200.0), np.geomspace(0.01, 100, 150)
+DAYTIME = np.add.outer(24.0 * np.arange(25), np.arange(5)).ravel()
 FAMILIES: dict[str, Callable[[Rng], Case]] = {
     "mild noise": lambda g: waves(g, EVEN, lines(g, 3, 1), 20, 0.05),
     "heavy noise": lambda g: waves(g, EVEN, lines(g, 4, 1.5), 20, 2),
@@ -122,6 +123,8 @@ FAMILIES: dict[str, Callable[[Rng], Case]] = {
     "pure decays": lambda g: waves(g, EVEN, -g.uniform(0.7, 1.4, 3) * [0.005, 0.03, 0.15], 8, 0.02),
     "standing waves": standing,
     "bursts, one channel": lambda g: waves(g, bursts(g), lines(g, 3, 2, 400), 1, 0.1),
+    "five short bursts": lambda g: waves(g, bursts(g, 5, 5), 1j * g.uniform(0.3, 4, 3), 2, 0.03),
+    "five hours a day": lambda g: waves(g, DAYTIME, 1j * g.uniform(0.1, 1, 3), 1, 0.05),
     "far islands": lambda g: waves(g, np.r_[0:30, 300:330, 1000:1030] * 1.0, lines(g, 3, 2, 1030), 4, 0.1),
     "log times, decays": lambda g: waves(g, LOG, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01),
     "log times, ringing": lambda g: waves(

@@ -101,6 +101,7 @@ _MAX_SWELL = 1e9  # magnification of rounding errors by terms that cancel
 _MAX_CYCLES = 2e6  # width of the scanned band times the span
 _MAX_RANK = 64  # that the significance test may choose
 _FALSE_ALARM = 1e-3  # level of that test
+_ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
 
 
 def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
@@ -189,6 +190,8 @@ def _as_times(t: Any) -> _Array:
     t = np.asarray(t)
     if t.dtype == object and t.size:
         sample = t.flat[0]
+        if all(hasattr(x, "asm8") for x in t.flat):  # pandas, which has nanoseconds
+            return _as_times(np.reshape([x.asm8 for x in t.flat], t.shape))
         if getattr(sample, "tzinfo", None):
             utc = [x.astimezone(datetime.timezone.utc) for x in t.flat]
             t = np.reshape([x.replace(tzinfo=None) for x in utc], t.shape)
@@ -217,8 +220,9 @@ def _since(t: _Array, t0: Any) -> _Array:
     """t - t0 in double precision, subtracting before any digits are lost."""
     if (t.dtype.kind == "M") != isinstance(t0, np.datetime64):
         raise TypeError(f"give times of the same kind as the fit's first time, {t0!r}")
-    if t.dtype.kind == "M":
-        return np.asarray((t - t0) / np.timedelta64(1, "s"))
+    if t.dtype.kind == "M":  # whole seconds apart, as nanoseconds overflow within 300 years
+        whole, whole0, second = t.astype("datetime64[s]"), t0.astype("datetime64[s]"), np.timedelta64(1, "s")
+        return np.asarray((whole - whole0) / second + ((t - whole) - (t0 - whole0)) / second)
     if t.dtype.kind in "iu" and isinstance(t0, int):
         return np.asarray(t.astype(np.int64) - t0, float)
     return np.asarray(np.subtract(t, t0, dtype=float))
@@ -335,9 +339,12 @@ class DMD:
         """
         keep = np.zeros(len(self.eigenvalues), bool)
         try:
-            keep[mask if np.size(mask) else []] = True  # type: ignore[index]
+            chosen = np.arange(len(keep))[mask if isinstance(mask, slice) else np.ravel(mask).tolist()]
         except IndexError:
-            raise ValueError(f"mask must be {len(keep)} booleans, or indices of modes") from None
+            chosen = None
+        if chosen is None or len(np.unique(chosen)) < len(chosen):
+            raise ValueError(f"mask must be {len(keep)} booleans, or distinct indices of modes")
+        keep[chosen] = True
         misfit, cross, gram, energy = self._overlaps
         dropped = np.ones(len(cross) // (1 + self._real))
         dropped[self._terms[keep]] = 0
@@ -358,7 +365,7 @@ class DMD:
             raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
         mirrored = self._real & np.isin(self.eigenvalues.conj(), self.eigenvalues)
         shown = np.flatnonzero(~(mirrored & (self.frequencies < 0)))
-        rows = 1 + len(shown[:modes])
+        rows = 1 + len(shown[: _check_count("modes", modes, 0)])
         figure, axes = pyplot.subplots(rows, 2, figsize=(10, 2.5 * rows), squeeze=False, layout="constrained")
         plane, spectrum = axes[0]
         plane.axhline(0, color="0.8", zorder=0)
@@ -465,7 +472,7 @@ class Ensemble:
         effect of noise on the modes at given eigenvalues, which has a closed form.
         Complex data get a band for the real parts and one for the imaginary parts.
         """
-        if not 0 < level < 1:
+        if not 0 < _check_number("level", level, -math.inf) < 1:
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
         fit, elapsed = self.fit, _since(_as_times(t), self.fit.t0)
         Z, own = (
@@ -537,7 +544,8 @@ def _as_numbers(name: str, values: Any) -> _Array:
         masked = isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values))
         array = np.ma.stack(values) if masked else np.asanyarray(values)
     except ValueError:
-        raise ValueError(f"{name} is ragged; its rows must have equal lengths") from None
+        remedy = "; pass an SVD as POD(U, s, Vh)" * (name == "X" and isinstance(values, tuple))
+        raise ValueError(f"{name} is ragged: its rows must have equal lengths{remedy}") from None
     if array.dtype == object and hasattr(values, "iloc"):  # nullable pandas columns
         array = values.to_numpy(dtype=object, na_value=np.nan)
     if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
@@ -879,9 +887,12 @@ class _DaskSource(_Source):
         X = X.reshape(self.n, self.m)
         seen = ~self.da.isnan(X)
         self.X = self.da.where(self.da.isfinite(X), X, 0)
+
+        def hypot(x: Any, axis: Any, keepdims: Any) -> Any:  # being local, it travels to workers by value
+            return np.hypot.reduce(x, axis, keepdims=keepdims, initial=0)
+
         norm = self.da.where(seen, abs(X), 0)
         for k in (1, 0) if self.n > self.m else (0, 1):
-            hypot = functools.partial(np.hypot.reduce, initial=0)
             norm = self.da.reduction(norm, hypot, hypot, axis=k, keepdims=True, dtype=float)
         self.survey = norm.sum(), seen.sum(axis=1), seen.sum(axis=0)
 
@@ -1618,6 +1629,11 @@ class _Problem:
         factors = factors / (_norm(self.H * factors) or 1)
         return replace(self, H=self.H * factors, weights=self.weights * factors)
 
+    def shrunk(self, point: _Point, factors: _Array) -> "_Problem":
+        """The problem whose data are nearer to the model at a point: their misfit is multiplied."""
+        model = self.weights * (point.B @ self.basis(point))
+        return replace(self, H=model + factors * (self.H - model))
+
     def floor(self, point: _Point) -> float:
         """The cost that the rounding of data and times would explain."""
         blur = self.clock.blur * max(map(abs, point.x.tolist()), default=0)
@@ -1695,7 +1711,8 @@ def _huber_weights(problem: _Problem, point: _Point | None = None) -> _Array:
         model = np.nanmedian(values.reshape(shape), axis=2).repeat(len(problem.clock.t), axis=1)
     size = np.tile(np.hypot.reduce(abs(H - problem.weights * model).reshape(shape), axis=1), problem.parts)
     informative = size[seen & H.any(axis=1, keepdims=True) & (size > 0 if point is None else True)]
-    threshold = max(2 * np.median(informative) if informative.size else 0, 1e-12 * abs(H).mean(), 1e-300)
+    rounding = 1e-12 * (abs(problem.weights * model).mean() or np.median(abs(H[H != 0]))) + 1e-300
+    threshold = max(2 * np.median(informative) if informative.size else 0, rounding)
     return threshold / np.maximum(size, threshold)
 
 
@@ -1704,8 +1721,10 @@ def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_
     tol, max_iter = problem.options.tol, problem.options.max_iter
     if huber is None:
         return problem.descend(point, tol, max_iter), None
+    point = problem.reweighted(huber).evaluate(point.alpha, point.width)
     for iteration in range(1, max_iter + 1):
-        weighted, previous = problem.reweighted(np.sqrt(huber)), huber
+        least, previous = np.maximum(huber, 1e-6), huber  # a wilder value is drawn in, at the same pull
+        weighted = problem.shrunk(point, huber / least).reweighted(np.sqrt(least))
         point = weighted.descend(weighted.evaluate(point.alpha, point.width), tol, 1).point
         huber = _huber_weights(problem, point)
         if _norm(point.P * (huber / previous - 1)) ** 2 <= 1e4 * tol**2 * point.cost + 1e-26 * point.swell**2:
@@ -1817,9 +1836,9 @@ def _alike(a: complex, b: complex) -> bool:
     return abs(a - b) < 3.2 + 0.55 * (abs(a.real) + abs(b.real))
 
 
-def _scan_pairs(problem: _Problem, P: _Array, Q: _Array, count: int) -> list[_Candidate]:
-    """The `count` best distinct terms of two rows."""
-    m, nyquist, profile, found = len(problem.clock.t), problem.clock.nyquist, problem.profile, []
+def _gain_maps(problem: _Problem, P: _Array, Q: _Array) -> Iterator[tuple[float, _Array, _Array]]:
+    """For each strip: its rate, its frequencies, and the gain from a term of two rows at each."""
+    m, profile = len(problem.clock.t), problem.profile
     columns = np.vstack([P, Q]).T.reshape(problem.parts, m, -1).copy()
     sides = np.repeat(np.eye(2), [len(P), len(Q)], axis=0)
     for rate, window, omega in _strips(problem):
@@ -1827,7 +1846,13 @@ def _scan_pairs(problem: _Problem, P: _Array, Q: _Array, count: int) -> list[_Ca
         z = profile[:m][window] * np.exp(rate * (t - t[-1 if rate > 0 else 0])) + 0j
         if problem.parts == 2:
             z, t = np.append(z, -1j * z), np.append(t, t)
-        gains = _pair_gains(columns[:, window].reshape(len(t), -1), sides, z, t, omega)
+        yield rate, omega, _pair_gains(columns[:, window].reshape(len(t), -1), sides, z, t, omega)
+
+
+def _scan_pairs(problem: _Problem, P: _Array, Q: _Array, count: int) -> list[_Candidate]:
+    """The `count` best distinct terms of two rows."""
+    nyquist, found = problem.clock.nyquist, []
+    for rate, omega, gains in _gain_maps(problem, P, Q):
         for place, gain in _peaks(omega, gains, count):
             if problem.parts == 1:  # at either end of the Nyquist band, a pair would have one row only
                 place = nyquist - 0.5 if abs(place - nyquist) < 0.5 else max(place, 0.5)
@@ -1854,12 +1879,50 @@ def _scan_singles(problem: _Problem, point: _Point, P: _Array, Q: _Array) -> Ite
                 yield _Candidate(gains[k], rates[k] + 1j * omega, 1)
 
 
-def _scan(problem: _Problem, point: _Point, room: int, count: int = 1) -> list[_Candidate]:
-    """Terms that could fill part of `room` rows, the best gain per row first."""
+def _unexplained(problem: _Problem, point: _Point) -> tuple[_Array, _Array]:
+    """The misfit P and the orthonormal rows Q of a point, for one row of weights."""
     P, Q = point.P, problem.basis(point) * problem.profile
     _orthonormalize(Q)
     if len(problem.weights) > 1:  # channels differ in their weights, and Q is for their average
         P = P * problem.weights / (problem.levels * problem.profile + 1e-300)
+    return P, Q
+
+
+def _joint_gains(E: _Array, P: _Array) -> _Array:
+    """The gain from adding any two terms at once, where each has two orthonormal rows of E.
+
+    With Y = E P' and C = Eb Ea', term b adds tr(R' inv(I - C C') R) to term a, where R = Yb - C Ya.
+    """
+    n, Y = len(E) // 2, E @ P.T
+    times = functools.partial(np.einsum, "ij...,kj...->ik...")  # A B', for 2 x 2 matrices on the first axes
+    C, YY = ((A @ A.T).reshape(n, 2, n, 2).transpose(1, 3, 0, 2) for A in (E, Y))
+    own, mixed = np.einsum("ijaa->ija", YY), times(C, YY)
+    RR = own[..., None] - mixed - mixed.swapaxes(0, 1) + times(times(C, own[:, :, None]), C)
+    (a, b), (_, d) = (1 + 1e-6) * np.eye(2)[..., None, None] - times(C, C)
+    return np.asarray(np.trace(own) + (d * RR[0, 0] + a * RR[1, 1] - 2 * b * RR[0, 1]) / (a * d - b * b))
+
+
+def _scan_couples(problem: _Problem, point: _Point, count: int) -> Iterator[list[complex]]:
+    """Distinct couples of terms that gain most together, out of the mild ones that gain most alone."""
+    (P, Q), rate = _unexplained(problem, point), _rates(problem, 3, 3)[0]
+    maps = itertools.takewhile(lambda strip: strip[0] == rate, _gain_maps(problem, P, Q))
+    omega, gains = np.hstack([(omega[1:-1], gains[1:-1]) for _, omega, gains in maps])
+    alpha = rate + 1j * omega[np.argsort(-gains)[: min(128, 2 + 2 * _BLOCK // P.shape[1])]]
+    E = _rows(alpha, problem.clock, parts=problem.parts) * problem.profile
+    _deflate(E, Q)
+    for k in range(0, len(E), 2):
+        _orthonormalize(E[k : k + 2])
+    gains = _joint_gains(E, P)
+    for _ in range(count):
+        couple = alpha[list(divmod(int(np.argmax(gains)), len(alpha)))]
+        yield couple.tolist()
+        alike = np.outer(*(abs(alpha - member) < 3.2 for member in couple))
+        gains[alike | alike.T] = 0
+
+
+def _scan(problem: _Problem, point: _Point, room: int, count: int = 1) -> list[_Candidate]:
+    """Terms that could fill part of `room` rows, the best gain per row first."""
+    P, Q = _unexplained(problem, point)
     found = _scan_pairs(problem, P, Q, count) if room > 1 and (problem.parts == 2 or problem.band[1]) else []
     if problem.parts == 1 and (not problem.rigid or room % 2 or not found):
         found += _scan_singles(problem, point, P, Q)
@@ -2002,7 +2065,7 @@ def _margin(problem: _Problem, point: _Point) -> float:
     can, as one may for a term that reaches few samples at uneven times.
     """
     aliasing = _aliasing(problem)
-    if aliasing > 0.2 or (aliasing and max(abs(point.alpha.real)) > problem.clock.distinct / 20):
+    if aliasing > _ALIASED or (aliasing and max(abs(point.alpha.real)) > problem.clock.distinct / 20):
         return 0.0
     return min(loss**2 / (energy + 1e-300) for loss, energy, _ in _worth(problem, point)) / 2
 
@@ -2033,6 +2096,15 @@ def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Poin
                     yield problem.relax(rest, [], [other.alpha], other.width)
 
 
+def _double_exchanges(problem: _Problem, point: _Point) -> Iterator[_Point]:
+    """Fits with others in place of two terms: where aliases abound, two wrong ones prop each other up."""
+    terms = [j for j in _weakest(problem, point) if point.width[j] == 2]
+    if len(terms) > 1 and _aliasing(problem) > _ALIASED:
+        for old in itertools.combinations(terms, 2):
+            rest = problem.relax(point, old)
+            yield from (problem.relax(rest, [], new) for new in _scan_couples(problem, rest, 3))
+
+
 def _budget(problem: _Problem, rows: int) -> int:
     """How many exchanges are worth trying: fewer as they get dearer. It depends on sizes alone."""
     (k, m), (low, high) = problem.H.shape, _band(problem)
@@ -2045,9 +2117,11 @@ def _improve(problem: _Problem, point: _Point, effort: float = 1.0) -> _Point:
     left = budget = math.ceil(effort * _budget(problem, point.rows))
     patience, shown = max(budget // 8, 2), problem.source.progress and effort == 1
     while left > 0 and not _settled(problem, point):
-        for trial in itertools.islice(_exchanges(problem, point, 3 + patience // 8), patience):
+        singles = itertools.islice(_exchanges(problem, point, 3 + patience // 8), patience)
+        doubles = itertools.islice(_double_exchanges(problem, point), patience * (effort == 1))
+        for trial in itertools.chain(singles, doubles):
             left -= 1
-            _report(shown, "exchanging terms", budget - left, budget + patience)
+            _report(shown, "exchanging terms", budget - left, budget + 2 * patience)
             trial = _refine(problem, _resize(problem, trial, point.rows, spare_last=True))
             if _better(trial, point):
                 point = trial
@@ -2132,11 +2206,12 @@ def _choose_terms(problem: _Problem, limit: int, point: _Point | None = None) ->
 # The optimized DMD ==========================================================================================
 
 
-def _term_gram(A: _Array, Z: _Array, seen: _Array | None) -> _Array:
-    """Inner products of the terms outer(A[:, j], Z[j]), over the entries seen."""
-    if seen is not None:
-        return np.asarray(sum(_term_gram(a[None], Z[:, s], None) for a, s in zip(A, seen, strict=True)))
-    return (A.conj().T @ A) * (Z.conj() @ Z.T)
+def _term_gram(A: _Array, Z: _Array, roots: _Array | None) -> _Array:
+    """Inner products of the terms outer(A[:, j], Z[j]), times `roots`: one row, or one for each channel."""
+    if roots is None:
+        return (A.conj().T @ A) * (Z.conj() @ Z.T)
+    groups = zip(np.split(A, len(roots)), roots, strict=True)
+    return np.asarray(sum(_term_gram(group, Z * row, None) for group, row in groups))
 
 
 def _order(eigenvalues: list[complex], energy: list[float]) -> _Array:
@@ -2232,7 +2307,13 @@ def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> _Terms:
     return np.array(terms, complex), np.array(width, np.int64)
 
 
+def _check_resolved(name: str, rate: float, clock: _Clock) -> None:
+    if rate * clock.span > 1e18:
+        raise ValueError(f"{name} is too large for a record of length {clock.span:g}; check the unit of t")
+
+
 def _terms(eigenvalues: _Array, clock: _Clock, paired: bool, singles: bool = True) -> _Terms:
+    _check_resolved("a given eigenvalue", max(map(abs, eigenvalues.tolist()), default=0), clock)
     if paired and len(eigenvalues):
         return _pair_up(eigenvalues * clock.span, clock.nyquist, singles)
     return np.sort(eigenvalues * clock.span), np.array([2] * len(eigenvalues), np.int64)
@@ -2304,6 +2385,7 @@ def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _
     if not options.paired:
         H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
     H, weights = np.divide(H, unit, order="C"), np.divide(weights, unit, order="C")
+    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), clock)
     band = 2 * math.pi * clock.span * options.frequency[0], 2 * math.pi * clock.span * options.frequency[1]
     fixed, growth = _terms(options.fixed, clock, options.paired), _scaled_growth(data, options.growth)
     parts, source = 2 - options.paired, data.source
@@ -2337,19 +2419,21 @@ def _coefficients(problem: _Problem, point: _Point, times: _Map, Vh: _Array | No
     return _back_substitute(np.ascontiguousarray(times(profile[:m, None] * W).real), L)
 
 
-def _noise(problem: _Problem, point: _Point, dropped: float, huber: _Array | None) -> tuple[_Array, float]:
-    """Kaufman's matrix, and the variance of the weighted noise that goes with it."""
-    efficiency = 1.0
-    if huber is not None:  # Huber's formula: least squares on clipped misfits, over their mean slope
-        model = problem.weights * (point.B @ problem.basis(point))
-        point = replace(problem, H=model + huber * (problem.H - model)).evaluate(point.alpha, point.width)
-        efficiency = np.where(huber < 1, huber * (1 - 1 / problem.parts), 1)[problem.weights > 0].mean()
-    freedom = problem.freedom(point)
-    return point.matrices[0], (point.cost + dropped) / freedom / efficiency**2 if freedom > 0 else math.inf
+def _noise(problem: _Problem, point: _Point, huber: _Array | None) -> _Point:
+    """The point whose misfit is the noise to go with Kaufman's matrix.
+
+    By Huber's formula, that of his loss is the clipped misfit over the mean slope of the clipping.
+    """
+    if huber is None:
+        return point
+    point = problem.shrunk(point, huber).evaluate(point.alpha, point.width)
+    slope = np.where(huber < 1, huber * (1 - 1 / problem.parts), 1)[problem.weights > 0].mean()
+    return point._replace(P=point.P / slope, cost=point.cost / slope**2)
 
 
-def _standard_errors(point: _Point, G: _Array, variance: float) -> _Array:
-    """The square roots of variance diag(inv(G)) in the parameters that are free to move, for each term."""
+def _standard_errors(point: _Point, dropped: float, freedom: int) -> _Array:
+    """The square roots of variance diag(inv(G1)) in the parameters that are free to move, for each term."""
+    G, variance = point.matrices[0], (point.cost + dropped) / freedom if freedom > 0 else math.inf
     free = [low < x < high for x, low, high in zip(point.x.tolist(), *point.limits.tolist(), strict=True)]
     A = G.copy()
     for k in itertools.compress(range(len(A)), free):
@@ -2397,7 +2481,7 @@ def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | N
     elif not rank and point.rows >= (cap - 1) * problem.parts and point.cost > problem.floor(point):
         message += f" The rank reached its cap of {cap}; the noise may be coloured, so consider giving one."
     _report(problem.source.progress, "fitting", 1, 1)
-    errors = _standard_errors(point, *_noise(problem, point, dropped, huber))
+    errors = _standard_errors(_noise(problem, point, huber), dropped, problem.freedom(point))
     verdict = _Verdict(converged, iterations, message, data.source.real, options)
     return _result(data, problem, point, Vh, errors, verdict)
 
@@ -2524,7 +2608,8 @@ def opt_dmd(
         (Algorithm 2). Missing entries, weights per entry and the Huber loss leave no POD
         to project onto, and are always fitted in full.
     init : array_like, optional
-        Starting eigenvalues for a local descent. By default the best fit is searched for.
+        Starting eigenvalues for a local descent, with both members of each pair. Without
+        `rank`, the `fixed` ones are added. By default the best fit is searched for.
     fixed : array_like
         Known eigenvalues, exempt from the bounds. With pairs, conjugates are implied.
     growth : (float, float), optional
@@ -2660,6 +2745,7 @@ def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
     """
     n, m = source.channels, source.snapshots
     s, short, long = _above_roundoff(F, source), min(n, m, int(F.any(axis=0).sum())), max(n, m)
+    short -= n > m and len(s) == short - 1  # as after the mean snapshot is subtracted
     beta = short / long
     factor = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + math.sqrt(beta**2 + 14 * beta + 1)))
     if noise is not None:
@@ -2669,9 +2755,11 @@ def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
     angle = (np.arange(1000) + 0.5) * np.pi / 1000  # for the median of Marchenko and Pastur's law
     x = 1 + beta - 2 * math.sqrt(beta) * np.cos(angle)
     mass = np.sin(angle) ** 2 / x
-    median = np.interp(mass.sum() / 2, np.cumsum(mass) - mass / 2, x)
-    count = int((s > factor / math.sqrt(median) * np.median(np.append(s, np.zeros(short))[:short])).sum())
-    return count or (1 if short >= 10 else len(s))
+    median, padded = np.interp(mass.sum() / 2, np.cumsum(mass) - mass / 2, x), np.pad(s, (0, short))[:short]
+    level = np.median(padded) / math.sqrt(median)
+    if short <= 32 and padded[-1] <= level * max(1 - math.sqrt(beta) - 2 / math.sqrt(long), 0) / 2:
+        return len(s)  # the last of a few values is far below that law's edge, so the median is signal
+    return int((s > factor * level).sum()) or (1 if short >= 10 else len(s))
 
 
 @_quiet
@@ -2694,8 +2782,9 @@ def choose_rank(
         hold a `fraction` of the sum of their squares, or of their sum.
     noise : float, optional
         The standard deviation of the noise, for "gavish-donoho". By default it follows
-        from the median singular value. Where that cannot be noise (four channels or
-        fewer, noise-free data, a truncated POD), everything above round-off is kept.
+        from the median singular value. Where that is not white noise (four channels or
+        fewer, up to 32 singular values that spread too widely, noise-free data, a
+        truncated POD), everything above round-off is kept.
     fraction : float, optional
         For "energy" and "nuclear"; 0.99 by default.
 
@@ -2767,7 +2856,7 @@ def pod(
     if (rank := short if rank is None else _check_count("rank", rank)) > short:
         raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
     if isinstance(X, POD):
-        return POD(X.U[..., :rank].copy(), X.s[:rank].copy(), X.Vh[:rank].copy())
+        return POD(_open("U", X.U)[..., :rank].copy(), np.array(X.s[:rank]), np.array(X.Vh[:rank]))
     if method == "randomized" or (method == "auto" and short > max(_MAX_SIDE, 4 * rank)):
         U, s, Vh = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
     else:
@@ -2909,6 +2998,11 @@ def _amplitudes(F: _Array, C: _Array, rows: _Array, first: bool) -> _Array:
         return np.where(abs(b) < 1e150, b, 1e150)
     mixing = np.eye(len(rows)).view(complex).T  # Z = mixing @ rows
     gram = (C.conj().T @ C) * (mixing.conj() @ (rows @ rows.T) @ mixing.T)
+    if len(gram) <= 200 and _cholesky(gram - np.diag(1e-8 * gram.diagonal())) is None:  # terms cancel
+        (U, left), (V, right) = np.linalg.qr(C), np.linalg.qr(_complex(rows).T)
+        terms = (left[:, None] * right).reshape(-1, len(gram))
+        sizes = np.linalg.norm(terms, axis=0) + 1e-300
+        return np.linalg.lstsq(terms / sizes, (U.conj().T @ F @ V.conj()).ravel(), rcond=1e-12)[0] / sizes
     gram.flat[:: len(gram) + 1] += 4 * _EPS * gram.diagonal() + 1e-300
     return np.linalg.solve(gram, (F @ rows.T @ mixing.T.conj() * C.conj()).sum(axis=0))
 
@@ -2929,6 +3023,8 @@ def _classical(
     if rank is None:
         rank = min(_gavish_donoho(data.F if data.lift else data.F.T, source, None), *F[:, before].shape)
     U, s, Vh = _leading_above_roundoff(F[:, before], rank)
+    if not (len(s) and s[0] > 1e-100):
+        raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
     V, Y = Vh.conj().T, F[:, after]
     mu, w = np.linalg.eig(operator(Vh, (U / s).conj().T @ Y, s))
     # The step annihilates a mode whose eigenvalue is 0, so that one is taken from before it.
@@ -3213,13 +3309,31 @@ def _lasso(gram: _Array, q: _Array, penalty: _Array) -> tuple[_Array, bool]:
     return b, False
 
 
+def _normal_equations(data: _Data, options: _Options, fit: DMD, Z: _Array) -> tuple[_Array, _Array]:
+    """The Gram matrix of the terms outer(mode, z) and their products with X, under the weights of the fit."""
+    modes, roots = np.nan_to_num(fit._flat_modes()), np.ones((1, Z.shape[1]))
+    roots = roots if data.weights is None else data.weights
+    if options.loss == "huber":
+        peaks = fit.amplitudes * np.exp(data.clock.span * fit.growth_rates.clip(0)) / data.source.norm
+        size = roots * abs(data.F - np.nan_to_num(fit._combine(peaks[:, None] * Z)))
+        threshold = 2 * np.median(size[size > 0] if size.any() else 1)
+        roots = roots * np.sqrt(threshold / np.maximum(size, threshold))
+    if len(roots) > 1:
+        return _term_gram(modes, Z, roots), ((data.F * roots**2) @ Z.conj().T * modes.conj()).sum(axis=0)
+    scale = _split_weights(options.weights, data.source)[0]
+    scale = 1 if scale is None else scale[:, None]
+    products = (data.lift or data.F.__matmul__)((Z.conj() * roots**2).T)
+    return _term_gram(scale * modes, Z, roots), (products * scale**2 * modes.conj()).sum(axis=0)
+
+
 @_quiet
 def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     """Keep the few modes that matter most, and refit their amplitudes.
 
     The modes kept are those with non-zero b at the minimum of
-    ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``, without
-    weights (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014).
+    ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``
+    (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014). The errors are weighted as they
+    were in `fit`, by its `weights` over their maximum and by its loss.
 
     Parameters
     ----------
@@ -3242,17 +3356,17 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     array([2.])
     """
     source, gamma = _source_for(fit, X), _check_number("gamma", gamma, 0)
-    data = _load(source, _sample_times(t, source), len(fit.eigenvalues) + 1)
+    options = (fit._options or _Options(np.zeros(0), False))._replace(project=False)
+    data = _load_for(options, source, _sample_times(t, source), len(fit.eigenvalues))
     if not len(fit.eigenvalues):
         return fit
     clock, modes = data.clock, np.nan_to_num(fit._flat_modes())
     rows, real = _rows(fit.eigenvalues * clock.span, clock), fit._real and source.real
+    gram, q = _normal_equations(data, options, fit, _complex(rows))
     if data.lift:  # split the snapshots into their part in the span of the rows, and the rest
         Q = np.linalg.qr(rows.T)[0]
         rest = _norm(data.F - data.F @ Q @ Q.T) ** 2
         data, rows = data._replace(F=data.lift(Q), lift=None, tail=rest), rows @ Q
-    Z = _complex(rows)
-    gram, q = _term_gram(modes, Z, data.seen), ((data.F @ Z.conj().T) * modes.conj()).sum(axis=0)
     norms = np.sqrt(gram.diagonal().real) + 1e-300
     gram, q = gram / norms / norms[:, None], q / norms
     at_t0 = np.exp(-clock.span * fit.growth_rates.clip(0))
@@ -3302,11 +3416,25 @@ def _member(data: _Data, problem: _Problem, point: _Point, columns: Any, fit: DM
     return [eigenvalues, np.hypot.reduce(abs(B @ mixing)) * data.source.norm, blend]
 
 
-def _channel_noise(data: _Data, problem: _Problem, variance: float) -> _Array:
-    """The standard deviation of each channel's noise, in the units of X, where `profile` is 1."""
-    scale = _split_weights(problem.options.weights, data.source)[0]
-    levels = problem.levels[:, 0] if len(problem.weights) > 1 or scale is None else scale + 1e-150
-    return math.sqrt(variance) * data.source.norm / levels * np.ones(data.source.n)
+def _channel_noise(data: _Data, problem: _Problem, point: _Point, Z: _Array) -> _Array:
+    """The standard deviation of each channel's noise where `profile` is 1, from its own misfit.
+
+    Of compressed data, 32 random components of the misfit are read.
+    """
+    (rank, m), profile = Z.shape, problem.profile[: Z.shape[1]]
+    if len(problem.weights) > 1:
+        P = point.P / problem.levels
+        samples = np.count_nonzero(problem.weights, axis=1) / problem.parts - rank
+    else:
+        samples = min(np.count_nonzero(profile) - rank, 32 if data.lift else m)
+        probes = np.random.default_rng(0).standard_normal((samples if data.lift else 0, m))
+        Q = np.linalg.qr(np.vstack([Z * profile, probes * (profile > 0)]).T)[0]
+        if data.lift:
+            P = data.lift(profile[:, None] * Q[:, rank:].conj())
+        else:
+            P = data.F * profile - data.F @ (profile[:, None] * Q.conj()) @ Q.T
+    squares = np.einsum("pt,pt->p", P.view(float), P.view(float)) / (2 - data.source.real)
+    return np.where(samples > 0, np.sqrt(squares / samples), np.inf) * data.source.norm
 
 
 def _subset_size(fraction: float, m: int, rank: int, channels: int, jitter: float) -> int:
@@ -3340,7 +3468,8 @@ def resample(
     fit : DMD
         From `opt_dmd` or `fit_modes`.
     X, t
-        The data that were fitted.
+        The data that were fitted. `X` is compressed once, and read once more for the noise
+        level of each channel.
     trials : int
         The number of refits.
     fraction : float, optional
@@ -3374,7 +3503,7 @@ def resample(
     fraction = (1 if jitter else 0.8) if fraction is None else _check_number("fraction", fraction, 0, 1)
     rank = len(fit.eigenvalues)
     data, rng = _load_for(options, source, _sample_times(t, source), rank), np.random.default_rng(rng)
-    (problem, _, dropped), span = _pose(data, options, rank), data.clock.span
+    problem, span = _pose(data, options, rank)[0], data.clock.span
     profile = problem.profile[: len(data.clock.t)]
     usable = np.flatnonzero(profile)
     size = _subset_size(fraction, m := len(usable), rank, data.channels, jitter)
@@ -3382,10 +3511,12 @@ def resample(
     given = np.isin(fit.eigenvalues, np.append(options.fixed, options.fixed.conj() if options.paired else []))
     huber = _huber_weights(problem) if options.loss == "huber" else None
     (point, *_), huber = _minimize(problem, _begin(problem, fit.eigenvalues[~given]), huber)
-    noise = _channel_noise(data, problem, _noise(problem, point, dropped, huber)[1] if size < m else 0)
+    Z, members = _complex(rows := _rows(fit.eigenvalues * span, data.clock)), []
+    noise = np.zeros(source.n)
+    if size < m:
+        noise = _channel_noise(data, problem, _noise(problem, point, huber), Z)
     if not jitter:  # members need only be within a hundredth of a standard error of their minimum
         problem.options = options._replace(tol=max(options.tol, 0.01 / math.sqrt(m * data.channels)))
-    Z, members = _complex(rows := _rows(fit.eigenvalues * span, data.clock)), []
     for done in range(1, trials + 1):
         member, columns = _perturb(problem, usable, size, jitter * math.sqrt(share) / span, rng)
         start = member.evaluate(point.alpha, point.width)

@@ -91,13 +91,17 @@ def residual(X, t, alpha):
 
 
 def scipy_fit(X, t, start, weights=None):
-    """The local minimum over unconstrained complex eigenvalues, by MINPACK and finite differences."""
+    """The local minimum over unconstrained complex eigenvalues, by MINPACK and central differences."""
 
     def function(x):
         return misfit(X, t, x.view(complex), weights).ravel().view(float)
 
+    def jacobian(x):
+        return np.transpose([(function(x + h) - function(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))])
+
     start = np.array(start, complex).view(float)
-    return scipy.optimize.least_squares(function, start, method="lm", xtol=1e-14, ftol=1e-14).x.view(complex)
+    result = scipy.optimize.least_squares(function, start, jacobian, method="lm", xtol=1e-14, ftol=1e-14)
+    return result.x.view(complex)
 
 
 def check_model(fit, X, t, tolerance=1e-9):
@@ -195,6 +199,15 @@ def test_scan_gains_are_those_of_a_linear_refit(real):
         added = [new.alpha, new.alpha.conjugate()][: new.width if real else 1]
         gain = residual(X, t, present) ** 2 - residual(X, t, present + added) ** 2
         assert new.gain == pytest.approx(gain, rel=0.03)  # peaks are interpolated
+
+
+def test_joint_gains_are_those_of_a_linear_refit():
+    rng = np.random.default_rng(0)
+    E, P = np.vstack([np.linalg.qr(rng.normal(size=(9, 2)))[0].T for _ in range(3)]), rng.normal(size=(4, 9))
+    gains = optdmd._joint_gains(E, P)
+    for a, b in itertools.product(range(3), repeat=2):
+        span = scipy.linalg.orth(E[[2 * a, 2 * a + 1, 2 * b, 2 * b + 1]].T)
+        assert gains[a, b] == pytest.approx(np.linalg.norm(P @ span) ** 2, rel=1e-4)
 
 
 @pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
@@ -389,6 +402,23 @@ def test_classical_variants_take_rounded_times_but_not_uneven_ones_or_holes(meth
         method(X, T, 5)
 
 
+@pytest.mark.parametrize(("rank", "n"), [(6, 7), (8, 10), (16, 20)])
+def test_the_default_rank_when_most_singular_values_are_signal(rank, n):
+    rng = np.random.default_rng(0)
+    case = bench.waves(rng, bench.EVEN, bench.lines(rng, rank // 2, 2), n, 0)
+    assert error(exact_dmd(case.X, case.t).eigenvalues, case.truth) < 1e-8
+
+
+def test_optimal_amplitudes_of_modes_that_cancel():
+    k = np.arange(30)
+    assert_allclose(exact_dmd(X := [0.9**k, k * 0.9**k], 1).predict(k), X, atol=1e-5)
+
+
+def test_a_negligible_snapshot_is_no_basis_for_an_operator():
+    with pytest.raises(ValueError, match="negligible"):
+        exact_dmd([[2.2e-309, 1]], 1)
+
+
 def test_algorithm_4_warps_eigenvalues_as_the_trapezoidal_rule_does():
     assert error(initial_eigenvalues(signal(), T, 5), 10 * np.tanh(TRUTH / 10)) < 1e-9
     t, states = uneven(), [np.ones(3, complex)]
@@ -414,6 +444,15 @@ def test_select_knows_its_residual(method, n, real):
     for part in fit.select(abs(fit.frequencies) < 0.2), fit.select([0, 3, 4]).select([0, 2]), fit.select([]):
         check_model(part, X, T)
     assert_allclose(fit.select([0, 1]).predict(T) + fit.select([2, 3, 4]).predict(T), fit.predict(T))
+
+
+def test_select_takes_booleans_or_distinct_indices():
+    fit = opt_dmd(signal(), T, 5)
+    for mask in (0, 1), slice(2), [True, True, False, False, False]:
+        assert_array_equal(fit.select(mask).eigenvalues, fit.eigenvalues[:2])
+    for mask in [1, 1, 0, 0, 0], None, [5], [True]:
+        with pytest.raises(ValueError, match="distinct indices"):
+            fit.select(mask)
 
 
 def test_the_result_is_frozen_printable_and_picklable():
@@ -475,6 +514,16 @@ def test_the_search_reaches_the_best_known_fit(family):
         case = bench.FAMILIES[family](np.random.default_rng(seed))
         fit = opt_dmd(case.X, case.t, len(case.truth), frequency=case.band)
         assert residual(case.X, case.t, fit.eigenvalues) <= 1.001 * bench.best_known(case)
+
+
+def test_two_wrong_aliases_are_exchanged_together():
+    """Exchanges of one term at a time would miss 11 +- 3 of these, and those of two 3 +- 2."""
+    misses = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        case = bench.waves(rng, bench.bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
+        misses += opt_dmd(case.X, case.t, len(case.truth)).residual > residual(*case[:3])
+    assert misses <= 6
 
 
 @pytest.mark.parametrize("t", [T, uneven(120), np.r_[T[:30], T[46:]], np.geomspace(0.05, 15, 120)])
@@ -673,6 +722,14 @@ def test_disguised_input_gives_the_same_answer(name, n):
     assert pickle.dumps((given_X, given_t)) == before
 
 
+def test_nanoseconds_neither_round_nor_overflow():
+    step = pytest.importorskip("pandas").Timedelta("1500ns")
+    assert exact_dmd([8, 4, 2, 1], step).discrete_eigenvalues(1.5e-6) == pytest.approx([0.5])
+    dates = np.arange("1700", "2401", dtype="M8[Y]").astype("M8[s]")
+    wave = np.cos(2e-8 * (dates - dates[0]).astype(float))
+    assert opt_dmd(wave[:324], dates[:324].astype("M8[ns]"), 2).predict(dates[-1]) == pytest.approx(wave[-1])
+
+
 @given(seeds, st.sampled_from([1e-200, 1, 1e200]), st.sampled_from([1e-9, 1, 1e6]), st.integers(0, 2))
 def test_units_order_and_layout_change_nothing(seed, size, unit, axis):
     t = uneven(seed=seed)
@@ -727,6 +784,9 @@ def test_bad_data_are_named(method, change, message):
         ({"frequency": 3}, "two numbers"),
         ({"growth": (1, 0)}, "no range"),
         ({"growth": (100, 200)}, "overflows"),
+        ({"growth": (-np.inf, -1e300)}, "unit of t"),
+        ({"frequency": (1e300, np.inf), "rank": 4}, "unit of t"),
+        ({"init": [1e300, 1, 2, 3, 4]}, "unit of t"),
         ({"frequency": (0.1, 1)}, "odd number"),
         ({"growth": (0, 0), "fixed": [0], "rank": 4}, "odd number"),
         ({"growth": (0, 0), "frequency": (0, 0)}, "no room"),
@@ -1000,6 +1060,13 @@ def test_sparsify_meets_its_optimality_conditions(n, holes, real):
     assert sizes[0] == 8 > sizes[3] > sizes[4] == 0
 
 
+@pytest.mark.parametrize("options", [{"weights": np.arange(76) != 7}, {"loss": "huber"}])
+def test_sparsify_discounts_what_the_fit_discounted(options):
+    X = signal(noise=0.01)
+    X[2, 7] = 1e3
+    assert_allclose(sparsify(opt_dmd(X, T, 5, **options), X, T, 0).predict(T), signal(), atol=0.05)
+
+
 # The paper's examples =======================================================================================
 
 # Mean l2 errors (exact, fb, tls, optimized) from an independent implementation, and one bias of each setting.
@@ -1160,6 +1227,20 @@ def test_huber_solves_its_estimating_equations_and_ignores_spikes_in_clean_data(
     assert error(opt_dmd(signal() + spikes, T, 5, loss="huber").eigenvalues, TRUTH) < 1e-8
 
 
+def test_huber_does_not_care_how_wild_an_outlier_is():
+    X, spike = signal(noise=0.05), np.arange(8 * 76).reshape(8, 76) == 200
+    mild, wild = (opt_dmd(X + size * spike, T, 5, loss="huber") for size in (100, 9.97e36))
+    assert error(wild.eigenvalues, mild.eigenvalues) < 1e-6
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("share", [0.002, 0.05])
+def test_outliers_do_not_add_to_the_rank(noise, share):
+    for seed in range(5):
+        X = signal(noise=noise, seed=seed) + 50 * (np.random.default_rng(seed).random((8, 76)) < share)
+        assert error(opt_dmd(X, T, loss="huber").eigenvalues, TRUTH) < max(noise, 1e-8)
+
+
 def test_everything_at_once():
     rng, t, alpha = np.random.default_rng(0), uneven(200), [0, 1j, 2.5j, -0.1 + 4j]
     clean, sigma = signal(t, alpha, 10), rng.uniform(0.02, 0.2, (10, 1))
@@ -1232,6 +1313,18 @@ def test_forecast_bands_and_amplitude_errors_have_the_true_spread(n, real):
     assert_allclose(widths.view(float) / 3.92, spread, rtol=0.25)
     amplitude_errors = np.mean([ensemble.amplitude_errors for ensemble in ensembles], axis=0)
     assert_allclose(amplitude_errors, np.std([fit.amplitudes for fit in fits], axis=0), rtol=0.25)
+
+
+@pytest.mark.parametrize("n", [4, 100])
+def test_bands_follow_the_noise_of_each_channel_whatever_its_weight(n):
+    rng, weights = np.random.default_rng(0), np.arange(n)[:, None] > 0
+    copies = signal(n=n) + np.geomspace(0.01, 0.3, n)[:, None] * rng.normal(size=(200, n, 76))
+    fits = [opt_dmd(X, T, init=TRUTH, weights=weights) for X in copies]
+    bands = [
+        resample(fit, X, T, trials=30, rng=rng).band(7) for fit, X in zip(fits[:8], copies, strict=False)
+    ]
+    spread = np.std([fit.predict(7) for fit in fits], axis=0)
+    assert_allclose(np.diff(np.mean(bands, axis=0), axis=0)[0] / 3.92, spread, rtol=0.3)
 
 
 def test_members_are_matched_constrained_and_reproducible():
@@ -1374,7 +1467,7 @@ def test_passes_are_counted_and_chunks_respected(data):
     calls = [(2, lambda A, f=f: f(A, t, 5, axis=0)) for f in VARIANTS]
     calls += [(2, lambda A: opt_dmd(A, t, axis=0, project=True, weights=np.arange(50.0)))]
     calls += [(2, lambda A: pod(A, 5, axis=0)), (6, lambda A: pod(A, 5, axis=0, method="randomized"))]
-    calls += [(1, lambda A: resample(opt_dmd(X, t, 5, axis=0), A, t, trials=3))]
+    calls += [(2, lambda A: resample(opt_dmd(X, t, 5, axis=0), A, t, trials=3))]
     for passes, call in calls:
         call(counting := Counting(X, chunks=(10, 6, 20)))
         assert (counting.reads == passes).all()
