@@ -1716,6 +1716,14 @@ def _huber_weights(problem: _Problem, point: _Point | None = None) -> _Array:
     return threshold / np.maximum(size, threshold)
 
 
+def _discount(problem: _Problem, point: _Point) -> tuple[_Problem, _Point]:
+    """The problem under the squares of Huber's weights, where gross errors hardly count, and its fit."""
+    for _ in range(3):
+        working = problem.reweighted(_huber_weights(problem, point))
+        point = working.relax(point)
+    return working, _refine(working, point)
+
+
 def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_Descent, _Array | None]:
     """The last descent. Given first Huber weights, reweight until they settle, and return the last."""
     tol, max_iter = problem.options.tol, problem.options.max_iter
@@ -2170,11 +2178,14 @@ def _evident_terms(problem: _Problem, limit: int) -> _Point:
     return _search(problem, rank - (rank - fixed) % 2 * problem.rigid)
 
 
-def _choose_terms(problem: _Problem, limit: int, point: _Point | None = None) -> _Point:
+def _choose_terms(
+    problem: _Problem, limit: int, point: _Point | None = None, raw: _Problem | None = None
+) -> _Point:
     """The best fit, of rank `limit` at most, in which every free term stands out from the noise.
 
     Terms are added until several in a row fail the test, since those still missing pass for noise. Then
-    the weakest are dropped until the rest pass.
+    the weakest are dropped until the rest pass. If `problem` discounts the outliers of a `raw` one, they
+    are judged anew with each term, before one could be spent on them.
     """
     if point is None and (coarse := _coarse(problem, _MAX_RANK if len(problem.weights) == 1 else 32)):
         rough = _choose_terms(coarse, limit)
@@ -2187,7 +2198,10 @@ def _choose_terms(problem: _Problem, limit: int, point: _Point | None = None) ->
             break
         previous, point = point, _refine(problem, problem.relax(point, [], [found[0].alpha], found[0].width))
         if _stands_out(problem, previous, point.cost, found[0].width, point.P):
-            best = point = _improve(problem, point, effort=0.15) if point.rows <= 16 else point
+            point = _improve(problem, point, effort=0.15) if point.rows <= 16 else point
+            if raw:
+                problem, point = _discount(raw, point)
+            best = point
     point = _improve(problem, best)
     while order := _weakest(problem, point):
         smaller = [_improve(problem, _refine(problem, problem.relax(point, order[:1])), effort=0.15)]
@@ -2410,6 +2424,13 @@ def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
     return limit
 
 
+def _rank_cap(data: _Data, rank: int | None, fixed: int) -> int:
+    """The largest rank that the significance test may choose; less if each channel has its own weights."""
+    entries = 1 if data.weights is None or len(data.weights) == 1 else data.weights.size
+    free = min(max(int(1e4 / math.sqrt(entries)), 24), _MAX_RANK)
+    return max(min(_rank_limit(data, rank or max(fixed, 1), fixed) - 1, free + fixed), fixed, 1)
+
+
 def _coefficients(problem: _Problem, point: _Point, times: _Map, Vh: _Array | None = None) -> _Array:
     """The best B for the snapshots that `times` combines, projected onto Vh if that is given."""
     Q = problem.basis(point) * (profile := problem.profile)
@@ -2446,8 +2467,7 @@ def _standard_errors(point: _Point, dropped: float, freedom: int) -> _Array:
 def _look_again(problem: _Problem, point: _Point, huber: _Array | None, how: str, cap: int) -> _Point | None:
     """After the last descent, a reason to repeat it: an alias, or a better fit once outliers are known."""
     if huber is not None:
-        problem = problem.reweighted(huber)
-        point = _refine(problem, problem.evaluate(point.alpha, point.width))
+        problem, point = _discount(problem, point)
     if how == "init":
         found = _cross(problem, point)
     elif huber is None:
@@ -2460,15 +2480,18 @@ def _look_again(problem: _Problem, point: _Point, huber: _Array | None, how: str
 def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | None) -> DMD:
     """Algorithms 2 and 3, from checked input to the result."""
     fixed, how = len(options.fixed), "init" if init is not None else "rank" if rank else "test"
-    cap = max(min(_rank_limit(data, rank or max(fixed, 1), fixed) - 1, _MAX_RANK + fixed), fixed, 1)
+    cap = _rank_cap(data, rank, fixed)
     problem, Vh, dropped = _pose(data, options, rank)
     huber = _huber_weights(problem) if options.loss == "huber" else None
-    # Searches use the squares of Huber's weights, under which a gross error counts for little.
-    working = problem if huber is None else problem.reweighted(huber)
+    working = problem if huber is None else problem.reweighted(huber)  # as in `_discount`
     if init is not None:
         point = _begin(working, init)
+    elif rank:
+        point = _search(working, rank)
+    elif huber is None:
+        point = _choose_terms(problem, cap)
     else:
-        point = _search(working, rank) if rank else _choose_terms(working, cap)
+        point = _choose_terms(working, cap, working.evaluate(*working.fixed), problem)
     if not rank and options.project and point.rows:
         problem, Vh, dropped = _pose(data, options, point.rows // problem.parts)
         point = problem.evaluate(point.alpha, point.width)
@@ -2600,7 +2623,8 @@ def opt_dmd(
     rank : int, optional
         The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed
         the number of channels. By default, terms are kept if white noise would give so
-        large a gain with a chance below 0.001, up to 64 of them.
+        large a gain with a chance below 0.001, up to 64 of them (down to 24 for large data
+        with missing entries, weights per entry or the Huber loss).
     axis : int
         The time axis of `X`.
     project : bool
