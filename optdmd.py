@@ -1002,7 +1002,7 @@ def _leading(A: _Array, k: int, rough: bool = False) -> tuple[_Array, _Array, _A
                 break  # the gap is too narrow for quick convergence
     if A.size > 4096:
         wide = A if len(A) <= A.shape[1] else A.T
-        squares, U = np.linalg.eigh(wide @ wide.conj().T)
+        squares, U = np.linalg.eigh(_gram(wide))
         squares, U = squares[::-1][:k], np.ascontiguousarray(U[:, ::-1][:, :k])
         if squares[-1] > (1e-12 if rough else 1e-6) * squares[0]:
             s = np.sqrt(squares)
@@ -1439,6 +1439,11 @@ def _rows(
     Phi = np.empty((orders, sum(width.tolist()), parts * len(clock.t)))
     _basis(alpha.view(float), width, clock.t, clock.step, parts, Phi)
     return Phi.reshape(-1, Phi.shape[2])
+
+
+def _gram(A: _Array) -> _Array:
+    """The inner products of the rows of A. With few of them, the kernel is faster than the BLAS."""
+    return _inner(A, A) if len(A) <= 8 and A.dtype == float and A.flags.carray else A @ A.conj().T
 
 
 def _complex(rows: _Array) -> _Array:
@@ -2223,7 +2228,7 @@ def _choose_terms(
 def _term_gram(A: _Array, Z: _Array, roots: _Array | None) -> _Array:
     """Inner products of the terms outer(A[:, j], Z[j]), times `roots`: one row, or one for each channel."""
     if roots is None:
-        return (A.conj().T @ A) * (Z.conj() @ Z.T)
+        return (A.conj().T @ A) * _gram(Z).T
     groups = zip(np.split(A, len(roots)), roots, strict=True)
     return np.asarray(sum(_term_gram(group, Z * row, None) for group, row in groups))
 
@@ -2974,13 +2979,13 @@ def _forward_backward(X: _Array, Y: _Array, s: _Array) -> _Array:
     if mu and -mu are both eigenvalues, as their squares coincide. The geometric mean
     forward (backward forward)^(-1/2) then serves: its root is of a positive matrix.
     """
-    forward, gram = _forward(X, Y, s), Y @ Y.conj().T
+    forward, gram = _forward(X, Y, s), _gram(Y)
     sizes = np.linalg.svd(forward, compute_uv=False)
     if sizes[-1] <= 1e-7 * sizes[0]:
         return forward  # there is no way back, and no noise to cause a bias
     other = np.linalg.solve(forward, gram).conj().T
     squares, W = np.linalg.eig(forward @ other)
-    roots, inverse = np.sqrt(squares + 0j), np.linalg.pinv(W)
+    roots, inverse = np.sqrt(squares + 0j), _solve(W, np.eye(len(W)))
     signs = np.where((roots.conj() * np.einsum("ij,ji->i", inverse @ forward, W)).real < 0, -1, 1)
     A = (W * (signs * roots)) @ inverse
     near = _norm(A - forward) <= 2 * _norm(other - forward) + 1e-12 * sizes[0]
@@ -3021,7 +3026,7 @@ def _amplitudes(F: _Array, C: _Array, rows: _Array, first: bool) -> _Array:
         b = np.linalg.lstsq(C, F[:, 0], rcond=None)[0] / _complex(rows[:, 0])
         return np.where(abs(b) < 1e150, b, 1e150)
     mixing = np.eye(len(rows)).view(complex).T  # Z = mixing @ rows
-    gram = (C.conj().T @ C) * (mixing.conj() @ (rows @ rows.T) @ mixing.T)
+    gram = (C.conj().T @ C) * (mixing.conj() @ _gram(rows) @ mixing.T)
     if len(gram) <= 200 and _cholesky(gram - np.diag(1e-8 * gram.diagonal())) is None:  # terms cancel
         (U, left), (V, right) = np.linalg.qr(C), np.linalg.qr(_complex(rows).T)
         terms = (left[:, None] * right).reshape(-1, len(gram))
