@@ -635,7 +635,9 @@ def compare_samplings(args: argparse.Namespace, X: Array, t: Array) -> None:
         np.random.default_rng(0).choice(len(t), (len(t) + 1) // 2, replace=False),
     )
     even, random = (optdmd.opt_dmd(X[..., k], t[k], min(args.rank, len(k) // 2)) for k in subsets)
-    partner = scipy.optimize.linear_sum_assignment(abs(even.eigenvalues[:, None] - random.eigenvalues))[1]
+    # The root keeps close eigenvalues together when one fit has a term that the other lacks.
+    distance = np.sqrt(abs(even.eigenvalues[:, None] - random.eigenvalues))
+    partner = scipy.optimize.linear_sum_assignment(distance)[1]
     shown = np.flatnonzero(even.frequencies >= 0)
     print(f"\n{'period, even':>14}{'random':>12}{'cosine':>9}")
     for i in shown.tolist():
