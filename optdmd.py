@@ -38,8 +38,8 @@ right, and a bound on what any further exponential could gain says so cheaply.
 Otherwise terms are added where a Fourier scan of P promises most, and then exchanged
 for as long as that lowers f.
 
-The sections follow the data: results, input, compression, kernels, solver, search,
-the variants, tools on a result.
+The sections follow the data: results, input, small matrices, compression, kernels,
+solver, search, the variants, tools on a result.
 
 References
 ----------
@@ -48,12 +48,12 @@ References
 """
 
 import cmath
-import contextlib
 import datetime
 import functools
 import itertools
 import math
 import numbers
+import operator
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -185,7 +185,7 @@ class _Overlaps(NamedTuple):
 
 def _as_times(t: Any) -> _Array:
     """Times as integers, floats or datetime64; durations become seconds."""
-    if np.ma.is_masked(t):
+    if isinstance(t, np.ma.MaskedArray) and np.ma.is_masked(t):
         raise ValueError("t has masked entries; drop those snapshots")
     t = np.asarray(t)
     if t.dtype == object and t.size:
@@ -209,7 +209,7 @@ def _as_times(t: Any) -> _Array:
         t = t.astype("datetime64[D]")
     if t.dtype.kind == "m":
         t = t / np.timedelta64(1, "s")
-    if not np.isfinite(t).all():
+    if np.count_nonzero(np.isfinite(t)) < t.size:
         raise ValueError("t contains NaN, NaT or infinity; drop those snapshots")
     if t.ndim > 1 and t.size not in t.shape:
         raise ValueError(f"t must be a vector of times, not of shape {t.shape}")
@@ -225,7 +225,7 @@ def _since(t: _Array, t0: Any) -> _Array:
         return np.asarray((whole - whole0) / second + ((t - whole) - (t0 - whole0)) / second)
     if t.dtype.kind in "iu" and isinstance(t0, int):
         return np.asarray(t.astype(np.int64) - t0, float)
-    return np.asarray(np.subtract(t, t0, dtype=float))
+    return np.asarray(t.astype(float, copy=False) - float(t0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -503,21 +503,22 @@ class Ensemble:
 
 
 def _check_choice(name: str, value: Any, *choices: Any) -> None:
-    if not (isinstance(value, str | bool | np.bool_ | None) and value in choices):
+    if not ((value is None or isinstance(value, (str, bool, np.bool_))) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
 def _check_count(name: str, value: Any, least: int = 1) -> int:
+    whole = not isinstance(value, bool) and isinstance(value, (int, np.integer))
+    if whole and value >= least:
+        return int(value)
     what = "a positive integer" if least == 1 else f"an integer of at least {least}"
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be {what}; got {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be {what}; got {value}")
-    return int(value)
+    raise (ValueError if whole else TypeError)(
+        f"{name} must be {what}; got {value if whole else repr(value)}"
+    )
 
 
 def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
-    if not isinstance(value, float | numbers.Real):
+    if not isinstance(value, (float, numbers.Real)):
         raise TypeError(f"{name} must be a real number; got {value!r}")
     if not low <= float(value) <= high:
         raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {value}")
@@ -571,13 +572,21 @@ def _as_vector(name: str, values: Any) -> _Array:
     return vector.flatten()
 
 
+def _squares(A: _Array) -> float:
+    """The sum of the squared moduli. At middling sizes, the BLAS would lose time waking its threads."""
+    flat = A.ravel("K").view(float)
+    return float(np.einsum("i,i", flat, flat) if 1e4 < flat.size < 2e5 else flat.dot(flat))
+
+
 def _norm(A: _Array) -> float:
     """Frobenius norm, safe from overflow and underflow."""
-    flat = A.ravel("K").view(float)
-    norm = math.sqrt(flat @ flat)
-    if 1e-140 < norm < 1e140 or not flat.size or not 0 < (peak := abs(flat).max()) < math.inf:
+    norm = math.sqrt(_squares(A))
+    if 1e-140 < norm < 1e140 or not A.size:
         return norm
-    return float(peak * np.linalg.norm(flat / peak))
+    flat = A.ravel("K").view(float)
+    return (
+        float(peak * math.sqrt(_squares(flat / peak))) if 0 < (peak := abs(flat).max()) < math.inf else norm
+    )
 
 
 def _clean(block: _Array) -> tuple[_Array, _Array | None, float]:
@@ -608,14 +617,15 @@ def _open(name: str, X: Any) -> Any:
     """X as something with a shape, a dtype and slicing, leaving stored data where they are."""
     if hasattr(X, "dims") and hasattr(X, "variable"):  # xarray
         X = X.data if X.chunks or getattr(X, "_in_memory", True) else X
-    sliceable = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
-    in_memory = isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "toarray")
-    if in_memory or not sliceable:
-        X = _as_numbers(name, X)
-    if X.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, not text or objects (dtype {X.dtype})")
-    if any(map(math.isnan, X.shape)):
-        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
+    if type(X) is not np.ndarray or X.dtype.kind not in "biufc":
+        dtype = getattr(X, "dtype", None)
+        sliceable = isinstance(dtype, np.dtype) and hasattr(X, "__getitem__")
+        if isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "toarray") or not sliceable:
+            X = _as_numbers(name, X)
+        elif X.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must hold numbers, not text or objects (dtype {dtype})")
+        elif any(map(math.isnan, X.shape)):
+            raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
     if not X.shape or 0 in X.shape:
         raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
     return X
@@ -623,7 +633,7 @@ def _open(name: str, X: Any) -> Any:
 
 def _precision(X: Any) -> float:
     """Relative spacing of the numbers in X, once they are in double precision."""
-    return max(_EPS, float(np.finfo(X.dtype).eps)) if X.dtype.kind in "fc" else _EPS
+    return {"e": 2.0**-10, "f": 2.0**-23, "F": 2.0**-23}.get(X.dtype.char, _EPS)  # half and single
 
 
 def _sample_times(t: Any, source: "_Source") -> _Array:
@@ -644,7 +654,8 @@ def _sample_times(t: Any, source: "_Source") -> _Array:
     return t
 
 
-class _Clock(NamedTuple):
+@dataclass(slots=True)
+class _Clock:
     """Sorted sample times as ``t0 + span * t``, with t from 0 to 1."""
 
     t0: Any
@@ -662,7 +673,7 @@ def _make_clock(t: _Array) -> _Clock:
     if not 1e-290 < (span := float(elapsed[-1])) < 1e290:
         raise ValueError("at least two distinct sample times are needed, with a finite span")
     scaled = elapsed / span
-    if abs(scaled - np.arange(m) / (m - 1)).max() <= 4 * _EPS:
+    if not np.count_nonzero(abs(scaled - np.arange(float(m)) / (m - 1.0)) > 4 * _EPS):
         return _Clock(t0, span, scaled, 1 / (m - 1), math.pi * (m - 1), _EPS, m)
     blur = _precision(t) * (abs(t0) / span + 1) if t.dtype.kind == "f" else _EPS
     gaps = np.diff(scaled)
@@ -693,6 +704,63 @@ def _split_weights(weights: _Array | None, source: "_Source") -> tuple[Any, Any]
     if (roots == roots[(slice(1),) * len(source.shape)]).all():
         return None, roots[(0,) * len(source.shape)][None]
     return None, np.broadcast_to(roots, (*source.shape, source.m)).reshape(source.n, source.m)
+
+
+# Small matrices =============================================================================================
+# A small fit is spent on calls, not on arithmetic. So the path that every fit takes goes straight to LAPACK,
+# and prefers `dot` to `@`, `count_nonzero` to `any`, and lists to arrays with one entry for each mode.
+
+
+@functools.cache
+def _routine(name: str, dtype: Any) -> Any:
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
+
+
+def _lapack(name: str, A: _Array, *args: Any) -> Any:
+    """The results of a LAPACK routine; None if it fails, or if A is so large that SciPy's threads wake."""
+    if 0 < A.size <= 1024 and not (results := _routine(name, A.dtype)(A, *args))[-1]:
+        return results[:-1]
+    return None
+
+
+def _svd(A: _Array) -> tuple[_Array, _Array, _Array]:
+    """The thin SVD."""
+    V, s, U = _lapack("gesvd", A.T, True, False) or np.linalg.svd(A.T, full_matrices=False)
+    return U.T, s, V.T
+
+
+def _eig(A: _Array, vectors: bool = True) -> tuple[list[complex], Any]:
+    """The eigenvalues and, if asked for, the eigenvectors."""
+    if not (A.dtype.kind == "f" and _squares(A) < math.inf and (found := _lapack("geev", A, False, vectors))):
+        mu, W = np.linalg.eig(A) if vectors else (np.linalg.eigvals(A), None)
+        return (mu + 0j).tolist(), W if W is None else W + 0j
+    real, imag, _, parts = found
+    values, W = list(map(complex, real.tolist(), imag.tolist())), parts.astype(complex) if vectors else None
+    for j, value in enumerate(values):
+        if value.imag > 0 and W is not None:  # a pair's two columns hold a real and an imaginary part
+            W.imag[:, j] = parts[:, j + 1]
+            W[:, j + 1] = W[:, j].conj()
+    return values, W
+
+
+def _cholesky(gram: _Array) -> _Array | None:
+    """The upper Cholesky factor, or None if there is none."""
+    try:
+        return found[0] if (found := _lapack("potrf", gram)) else np.linalg.cholesky(gram).conj().T
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _solve(A: _Array, B: _Array, limit: float = 1e12) -> _Array:
+    """pinv(A) B, the quick way if A is square and the result is below `limit`. B must be real if A is."""
+    try:
+        if A.shape[0] == A.shape[1]:
+            X = found[2] if (found := _lapack("gesv", A, B)) else np.linalg.solve(A, B)
+            if _norm(X) < limit:
+                return X
+    except np.linalg.LinAlgError:
+        pass
+    return np.linalg.lstsq(A, B, rcond=None)[0]
 
 
 # Compression ================================================================================================
@@ -737,14 +805,6 @@ class _Factor:
         return cast(_Array, np.linalg.qr(np.vstack([self.R, F]), mode="r")) if len(self.R) else F
 
 
-def _cholesky(gram: _Array) -> _Array | None:
-    """The upper Cholesky factor, or None if there is none."""
-    try:
-        return np.linalg.cholesky(gram).conj().T
-    except np.linalg.LinAlgError:
-        return None
-
-
 class _Source:
     """One array of snapshots, or two joined in time, as a channels x times matrix.
 
@@ -759,9 +819,11 @@ class _Source:
         self.arrays, self.axis, self.progress = arrays, int(axis) % ndim, progress
         self.shape = (*first.shape[: self.axis], *first.shape[self.axis + 1 :])
         self.n, self.m = math.prod(self.shape), first.shape[self.axis] * len(arrays)
-        self.real = all(X.dtype.kind != "c" for X in arrays)
-        self.stored = any(not isinstance(X, np.ndarray) or getattr(X, "filename", None) for X in arrays)
-        self.precision = max(map(_precision, arrays))
+        self.real, self.stored, self.precision = True, False, _EPS
+        for X in arrays:
+            self.real &= X.dtype.kind != "c"
+            self.stored |= not isinstance(X, np.ndarray) or bool(getattr(X, "filename", None))
+            self.precision = max(self.precision, _precision(X))
         self.norm = math.nan
         self.live: _Array | None = None  # the channels with any data; None for all
         self.kept: _Array | None = None  # the snapshots with any data; None for all
@@ -957,16 +1019,8 @@ def _source_of(X: Any, axis: int, Y: Any = None, progress: bool = False) -> _Sou
     arrays = [_open("X", X)] if Y is None else [_open("X", X), _open("Y", Y)]
     if arrays[0].shape != arrays[-1].shape:
         raise ValueError(f"Y must have the shape of X, {arrays[0].shape}; got {arrays[-1].shape}")
-    is_dask = any(type(array).__module__.startswith("dask") for array in arrays)
+    is_dask = "dask" in sys.modules and any(type(array).__module__.startswith("dask") for array in arrays)
     return (_DaskSource if is_dask else _Source)(arrays, axis, progress)
-
-
-def _solve(A: _Array, B: _Array) -> _Array:
-    """pinv(A) B, the quick way if A is square and safely regular."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if A.shape[0] == A.shape[1] and _norm(X := np.linalg.solve(A, B)) < 1e12:
-            return X
-    return np.linalg.lstsq(A, B, rcond=None)[0]
 
 
 def _power_iteration(
@@ -1008,7 +1062,7 @@ def _leading(A: _Array, k: int, rough: bool = False) -> tuple[_Array, _Array, _A
             s = np.sqrt(squares)
             Vh = (U / s).conj().T @ wide
             return (U, s, Vh) if wide is A else (Vh.T, s, U.T)
-    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    U, s, Vh = _svd(A)
     return U[:, :k], s[:k], Vh[:k]
 
 
@@ -1055,7 +1109,8 @@ def _truncate(source: _Source, k: int, scale: _Array | None) -> tuple[_Array, _A
     return U, source.project(U), s[:, None] * Vh
 
 
-class _Data(NamedTuple):
+@dataclass(slots=True)
+class _Data:
     """What the variants know of X / source.norm, with the snapshots in time order."""
 
     source: _Source
@@ -1132,7 +1187,7 @@ def _load(
         weighted = F
     columns = np.arange(len(t)) if source.kept is None else np.flatnonzero(source.kept)
     order: Any = slice(None)
-    if len(columns) < len(t) or (t[1:] < t[:-1]).any():
+    if len(columns) < len(t) or np.count_nonzero(t[1:] < t[:-1]):
         order = columns = columns[np.argsort(t[columns], kind="stable")]
 
     def lift(W: _Array) -> _Array:
@@ -1368,18 +1423,17 @@ def _sweep(A: _Array, k: int) -> None:
 
 
 @_kernel
-def _bounded_step(
-    x: _Array, limits: _Array, reach: float, g: _Array, G: _Array, N: _Array, share: float, damping: float
-) -> tuple[_Array, float, float]:
+def _bounded_step(model: Any, share: float, damping: float, new: _Array) -> tuple[float, float]:
     """Minimize 2 g'd + d'(M + damping diag(G)) d, where M = G + share (N - G), for x + d within limits.
 
     A term moves by at most `reach` plus half its rate. The step heads for the minimum; a parameter that
-    meets its limit stays there, and the others turn to their new minimum. Returns x + d, the gain that M
-    predicts (NaN without positive definiteness), and the further damping that would halve the step.
+    meets its limit stays there, and the others turn to their new minimum. Puts x + d in `new`. Returns the
+    gain that M predicts (NaN unless it is positive definite), and the damping that would halve the step.
     """
+    x, limits, reach, g, G, N = model
     n = len(x)
-    A, work = np.empty((n + 1, n + 1)), np.empty((5, n))
-    new, low, high, d, free = work[0], work[1], work[2], work[3], work[4]
+    A, work = np.empty((n + 1, n + 1)), np.empty((4, n))
+    low, high, d, free = work[0], work[1], work[2], work[3]
     for i in range(n):
         new[i], d[i], radius = x[i], 0.0, reach + abs(x[i - i % 2]) / 2
         low[i], high[i] = max(limits[0, i], x[i] - radius), min(limits[1, i], x[i] + radius)
@@ -1391,7 +1445,7 @@ def _bounded_step(
     for i in range(n):
         if free[i]:
             if not A[i, i] > 0:
-                return new, math.nan, 0.0
+                return math.nan, 0.0
             _sweep(A, i)  # the last column becomes the minimum over the free parameters
     k = n
     while k >= 0:
@@ -1412,7 +1466,7 @@ def _bounded_step(
         slope, length = slope - g[i] * d[i], length + G[i, i] * d[i] * d[i]
         for j in range(n):
             bend += d[i] * (G[i, j] + share * (N[i, j] - G[i, j])) * d[j]
-    return new, 2 * slope - bend, slope / (length + 1e-300)
+    return 2 * slope - bend, slope / (length + 1e-300)
 
 
 @_kernel
@@ -1435,14 +1489,16 @@ def _rows(
     alpha: _Array, clock: _Clock, width: _Array | None = None, parts: int = 1, orders: int = 1
 ) -> _Array:
     """The rows of `_basis`, stacked; by default, Re z and Im z for each alpha."""
-    width = np.full(len(alpha), 2, np.int64) if width is None else width
+    width = np.array([2] * len(alpha), np.int64) if width is None else width
     Phi = np.empty((orders, sum(width.tolist()), parts * len(clock.t)))
     _basis(alpha.view(float), width, clock.t, clock.step, parts, Phi)
     return Phi.reshape(-1, Phi.shape[2])
 
 
 def _gram(A: _Array) -> _Array:
-    """The inner products of the rows of A. With few of them, the kernel is faster than the BLAS."""
+    """The inner products of the rows of A. On a few long ones, the kernel is faster than the BLAS."""
+    if A.size <= 2000:
+        return A.dot(A.conj().T)
     return _inner(A, A) if len(A) <= 8 and A.dtype == float and A.flags.carray else A @ A.conj().T
 
 
@@ -1467,7 +1523,8 @@ def _exponential_links(*width: int) -> _Array:
 # Solver =====================================================================================================
 
 
-class _Point(NamedTuple):
+@dataclass(slots=True)
+class _Point:
     """A separable problem with data of norm 1, linearized at the real parameters x."""
 
     x: _Array
@@ -1498,7 +1555,7 @@ def _make_point(
     P, worth, q = H.copy(), np.zeros((3, r)), r if len(width) else len(rows) - r
     out = np.zeros((len(H), r)), P, worth, np.zeros(len(x)), np.zeros((3, len(x), len(x)))
     sensitivity, energy = _linearize(x, rows, q, links, weights, out), 1 + sum(worth[0].tolist())
-    cost, swell = float(np.vdot(P, P)), math.sqrt(energy + sensitivity)
+    cost, swell = _squares(P), math.sqrt(energy + sensitivity)
     along = energy**0.5 + 4 * swell / P.shape[1] ** 0.5  # the part of the rounding errors that lies along P
     noise = (4 * _EPS * swell) ** 2 + 2 * _EPS * math.sqrt(cost) * along
     return _Point(x, limits, width, cost, swell, noise, *out)
@@ -1528,14 +1585,14 @@ def _propose(point: _Point, matrices: tuple[int, int], damping: float) -> tuple[
     """The step of `_bounded_step` with the best matrix that is positive definite."""
     reach = 2.0 if len(point.width) else math.inf  # changes an exponential by about its own size
     far, near = point.matrices[matrices[0]], point.matrices[matrices[1]]
-    model = point.x, point.limits, reach, point.gradient, far, near
-    while math.isnan((step := _bounded_step(*model, 0.0, damping))[1]) and damping < 1:
+    model, x = (point.x, point.limits, reach, point.gradient, far, near), point.x.copy()
+    while math.isnan((step := _bounded_step(model, 0.0, damping, x))[0]) and damping < 1:
         damping = 100 * damping + 1e-12  # the matrix is singular, up to rounding
-    if step[1] < 0.1 * point.cost and matrices[0] != matrices[1]:  # near a minimum
+    if step[0] < 0.1 * point.cost and matrices[0] != matrices[1]:  # near a minimum
         for share in 1.0, 0.8, 0.5:
-            if (newton := _bounded_step(*model, share, damping))[1] >= 0:
-                return newton
-    return step
+            if (newton := _bounded_step(model, share, damping, y := x.copy()))[0] >= 0:
+                return y, newton[0], newton[1]
+    return x, step[0], step[1]
 
 
 def _descend(
@@ -1581,7 +1638,7 @@ def _descend(
     return _Descent(point, False, max_iter, _OUT_OF_STEPS)
 
 
-@dataclass(eq=False)
+@dataclass(slots=True)
 class _Problem:
     """An exponential fit, in scaled time, to weighted real data H of norm 1."""
 
@@ -1595,19 +1652,24 @@ class _Problem:
     options: _Options
     channels: int  # that H stands for
     source: _Source  # for its precision, and whether to report progress
+    uniform: bool  # the weights are all the same
 
     def evaluate(self, alpha: _Array, width: _Array) -> _Point:
         """The point nearest to these terms that meets the bounds."""
-        limits = []
+        box: list[float] = []
+        fixed, nyquist = len(self.fixed[0]), self.clock.nyquist
         for j, (a, rows) in enumerate(zip(alpha.tolist(), width.tolist(), strict=True)):
-            free, (low, high) = j >= len(self.fixed[0]), self.band
-            if self.parts == 1 and max(low, abs(a.imag)) < self.clock.nyquist + 1e-4:
-                high = max(min(high, self.clock.nyquist - 1e-4), low)  # there, Im z would be round-off
+            low, high = self.band
+            if self.parts == 1 and max(low, abs(a.imag)) < nyquist + 1e-4:
+                high = max(min(high, nyquist - 1e-4), low)  # there, Im z would be round-off
             band = (-high, high) if not low else (low, high) if a.imag >= 0 else (-high, -low)
-            limits.append(self.growth if free else (a.real, a.real))
-            limits.append(band if free and rows == 2 else (a.imag, a.imag))
-        box = np.array(limits, float).reshape(-1, 2).T.copy()
-        return self._at(np.minimum(np.maximum(alpha.view(float), box[0]), box[1]), box, width)
+            for x, limits, free in (
+                (a.real, self.growth, j >= fixed),
+                (a.imag, band, j >= fixed and rows == 2),
+            ):
+                box += (min(max(x, limits[0]), limits[1]), *limits) if free else (x, x, x)
+        table = np.array(box, float).reshape(-1, 3).T.copy()
+        return self._at(table[0], table[1:], width)
 
     def _at(self, x: _Array, limits: _Array, width: _Array) -> _Point:
         rows, links = _rows(x, self.clock, width, self.parts, 3), _exponential_links(*width.tolist())
@@ -1632,7 +1694,7 @@ class _Problem:
     def reweighted(self, factors: _Array) -> "_Problem":
         """The problem with further weights. Coefficients keep their units."""
         factors = factors / (_norm(self.H * factors) or 1)
-        return replace(self, H=self.H * factors, weights=self.weights * factors)
+        return replace(self, H=self.H * factors, weights=self.weights * factors, uniform=False)
 
     def shrunk(self, point: _Point, factors: _Array) -> "_Problem":
         """The problem whose data are nearer to the model at a point: their misfit is multiplied."""
@@ -1647,7 +1709,7 @@ class _Problem:
     def freedom(self, point: _Point) -> int:
         """Degrees of freedom of the misfit."""
         entries = np.count_nonzero(self.weights) * (self.channels if len(self.weights) == 1 else 1)
-        return int(entries - point.rows * self.channels - np.count_nonzero(point.limits[0] < point.limits[1]))
+        return int(entries - point.rows * self.channels - sum(map(operator.lt, *point.limits.tolist())))
 
     @property
     def profile(self) -> _Array:
@@ -1692,14 +1754,14 @@ def _refine(problem: _Problem, point: _Point) -> _Point:
 
 def _unalias(problem: _Problem, point: _Point) -> _Point:
     """Move frequencies into the Nyquist band, where the bounds and the data allow it."""
-    nyquist, alpha = problem.clock.nyquist, point.alpha.tolist()
-    for j in range(len(problem.fixed[0]), len(alpha)):
-        folded = math.remainder(alpha[j].imag, 2 * nyquist)
+    x = point.x.tolist()
+    for j in range(len(problem.fixed[0]), len(point.width)):
+        folded = math.remainder(x[2 * j + 1], 2 * problem.clock.nyquist)
         if abs(folded) >= problem.band[0] and point.width[j] == 2:
-            alpha[j] = complex(alpha[j].real, folded)
-    if alpha == point.alpha.tolist():
+            x[2 * j + 1] = folded
+    if x == point.x.tolist():
         return point
-    trial = problem.descend(problem.evaluate(np.array(alpha), point.width), 1e-4, 30).point
+    trial = problem.descend(problem.evaluate(np.array(x).view(complex), point.width), 1e-4, 30).point
     return trial if trial.cost <= 1.001 * point.cost + problem.floor(point) else point
 
 
@@ -2010,12 +2072,13 @@ def _delay_stacks(problem: _Problem, rank: int) -> Iterator[tuple[_Array, int, f
     if len(X) > rank:
         _, s, Vh = _leading(X, rank, rough=True)
         X = s[:, None] * Vh
-    X, step = X / (profile + 1e-300), problem.clock.step or float(np.median(np.diff(t)))
+    X = X if problem.uniform else X / (profile + 1e-300)
+    step = problem.clock.step or float(np.median(np.diff(t)))
     many = min(-(-max(3 * rank, 64) // len(X)), m // 3)
     for lags in [1] * (len(X) == rank) + [many] * (many > 1):
         stride = 1 + (lags > 1) * m * lags * len(X) // _BLOCK
         first: Any = slice(0, m - lags, stride)
-        if not problem.clock.step or np.count_nonzero(profile) < m:
+        if not (problem.clock.step and (problem.uniform or profile.all())):
             regular = (abs(np.diff(t) - step) < 0.1 * step) & (profile[1:] * profile[:-1] > 0)
             breaks = np.append(0, np.cumsum(~regular))
             first = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
@@ -2051,20 +2114,20 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Point]:
     for stack, block, step in _delay_stacks(problem, rank):
         if min(stack.shape[1], len(stack) - block) >= rank:
             U = _leading(stack, rank, rough=True)[0]
-            mu = np.linalg.eigvals(_solve(U[:-block], U[block:]))
-            alpha = [cmath.log(value) / step for value in mu.tolist() if value]
-            alpha = [a for a in alpha if low <= (a.imag if problem.parts == 1 else abs(a.imag)) <= high]
-            width = [1 if problem.parts == 1 and not a.imag else 2 for a in alpha]
-            alpha, width = [*problem.fixed[0], *alpha], [*problem.fixed[1], *width]
+            alpha, width = problem.fixed[0].tolist(), problem.fixed[1].tolist()
+            for mu in filter(None, _eig(_solve(U[:-block], U[block:]), vectors=False)[0]):
+                a = cmath.log(mu) / step
+                if low <= (a.imag if problem.parts == 1 else abs(a.imag)) <= high:
+                    alpha.append(a)
+                    width.append(1 if problem.parts == 1 and not a.imag else 2)
             yield problem.evaluate(np.array(alpha, complex), np.array(width, np.int64))
 
 
 def _aliasing(problem: _Problem) -> float:
     """The largest squared cosine between two distant frequencies, as these times and weights see them."""
-    clock, (low, high) = problem.clock, _band(problem)
-    squares = problem.profile[: len(clock.t)] ** 2
-    if clock.step and squares.min() == squares.max():
+    if (clock := problem.clock).step and problem.uniform:
         return 0.0
+    squares, (low, high) = problem.profile[: len(clock.t)] ** 2, _band(problem)
     grids = _grids(6, max(min(1.5 * (problem.parts * high - low), clock.nyquist), 12), 1, len(squares))
     z = np.ones(len(squares), complex)
     peak = max(abs(_fourier(squares[:, None], z, clock.t, omega)).max() for omega in grids)
@@ -2228,18 +2291,18 @@ def _choose_terms(
 def _term_gram(A: _Array, Z: _Array, roots: _Array | None) -> _Array:
     """Inner products of the terms outer(A[:, j], Z[j]), times `roots`: one row, or one for each channel."""
     if roots is None:
-        return (A.conj().T @ A) * _gram(Z).T
+        return A.conj().T.dot(A) * _gram(Z).T
     groups = zip(np.split(A, len(roots)), roots, strict=True)
     return np.asarray(sum(_term_gram(group, Z * row, None) for group, row in groups))
 
 
 def _order(eigenvalues: list[complex], energy: list[float]) -> _Array:
     """Modes by falling energy. Conjugates that come side by side stay so."""
-    keys = [(-value, j) for j, value in enumerate(energy)]
-    for j, (a, b) in enumerate(itertools.pairwise(eigenvalues)):
-        if b.imag and b == a.conjugate() and keys[j][1] == j:
-            keys[j + 1] = keys[j]
-    return np.array(sorted(range(len(keys)), key=lambda j: (keys[j], -eigenvalues[j].imag)), int)
+    keys: list[tuple[float, int, float, int]] = []
+    for j, a in enumerate(eigenvalues):
+        partner = j and a.imag and a == eigenvalues[j - 1].conjugate() and keys[-1][1] == j - 1
+        keys.append((keys[-1][0], j - 1, -a.imag, j) if partner else (-energy[j], j, -a.imag, j))
+    return np.array([key[-1] for key in sorted(keys)], int)
 
 
 class _Verdict(NamedTuple):
@@ -2254,42 +2317,48 @@ class _Verdict(NamedTuple):
 
 def _compare(data: _Data, C: _Array, rows: _Array, real: bool) -> _Overlaps:
     """Compare F with the model C Z, or with its real part, where Z has the real `rows`."""
-    A, Z = (np.conj(C, order="C").view(float), rows) if real else (C, _complex(rows))
-    P = A @ Z
-    np.subtract(data.F, P, out=P)
+    A, Z = (np.ascontiguousarray(C).conj().view(float), rows) if real else (C, _complex(rows))
+    P = A.dot(Z)
+    np.subtract(data.F, P, P)
     if data.seen is not None:
         P *= data.seen
-    cross, gram = (A.conj() * (P @ Z.conj().T)).sum(axis=0), _term_gram(A, Z, data.seen)
-    return _Overlaps((_norm(P) ** 2 + data.tail) / data.energy, cross, gram, data.energy)
+    cross, gram = A.conj().T.dot(P.dot(Z.conj().T)).diagonal().copy(), _term_gram(A, Z, data.seen)
+    return _Overlaps((_squares(P) + data.tail) / data.energy, cross, gram, data.energy)
 
 
 def _model(
-    data: _Data, alpha: _Array, errors: _Array, rows: _Array, C: _Array, b: Any, lift: _Map, verdict: _Verdict
+    data: _Data, alpha: _Array, errors: Any, rows: _Array, C: _Array, b: Any, lift: _Map, verdict: _Verdict
 ) -> DMD:
-    """The result for eigenvalues alpha and F = (C * b) Z, where Z has the real `rows`.
+    """The result for eigenvalues alpha and F = (C * b) Z, where Z has the real `rows` and b is a list.
 
     `lift(order)` gives the columns `order` of C as snapshots. It is called only if they are not so already.
     """
-    source, message, sizes = data.source, verdict.message, np.hypot.reduce(abs(C))
-    amplitudes = sizes * abs(b) * np.exp(np.minimum(alpha.real * -data.clock.span, 0)) * source.norm
-    if not all(kept := [1e-305 < x < 1e305 for x in amplitudes.tolist()]):
-        if np.where(kept, 0, sizes * abs(b)).max() > 1e-8:
-            message += " A mode too steep to have a representable amplitude at t0 is left at 0."
-        amplitudes, b = np.where(kept, amplitudes, 0), np.where(kept, b, 0)
-    norms = np.einsum("jt,jt->j", rows, rows)
-    energy = ((sizes * abs(b)) ** 2 * (norms[::2] + norms[1::2])).tolist()
+    source, message, values = data.source, verdict.message, alpha.tolist()
+    lengths, squares = np.hypot.reduce(abs(C)).tolist(), _gram(rows).diagonal().tolist()
+    at_t0, energy, scales, lost = [], [], [], 0.0
+    for j, (a, length) in enumerate(zip(values, lengths, strict=True)):
+        peak = length * abs(b[j])
+        amplitude = peak * math.exp(min(-a.real * data.clock.span, 0)) * source.norm
+        if not 1e-305 < amplitude < 1e305:
+            lost, amplitude, peak, b[j] = max(lost, peak), 0.0, 0.0, 0j
+        at_t0.append(amplitude)
+        energy.append(peak * peak * (squares[2 * j] + squares[2 * j + 1]))
+        scales.append(
+            cmath.rect(1 / length, math.atan2(b[j].imag, b[j].real)) if length > 1e-300 else math.nan
+        )
+    if lost > 1e-8:
+        message += " A mode too steep to have a representable amplitude at t0 is left at 0."
     if sum(energy) > 50:
         message += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
-    overlaps, order = _compare(data, C * b, rows, verdict.real), _order(alpha.tolist(), energy)
-    modes = lift(order) if data.lift else C.take(order, axis=1)
-    modes *= (np.exp(1j * np.arctan2(b.imag, b.real)) / sizes)[order]
-    amplitudes, sizes = amplitudes[order], sizes[order]
+    overlaps, order = _compare(data, C * np.array(b, complex), rows, verdict.real), _order(values, energy)
+    modes, amplitudes = lift(order) if data.lift else C.take(order, axis=1), np.array(at_t0)[order]
+    modes *= np.array(scales, complex)[order]
     if data.lift:  # for a mode at the level of round-off, the factor does not tell its length
         squares = np.einsum("pj,pj->j", modes.view(float), modes.view(float))
         sizes = np.sqrt(squares[::2] + squares[1::2])
         amplitudes = np.where(sizes > 0, amplitudes * sizes, 0)
         modes /= sizes
-    if not all(0 < size < math.inf for size in sizes.tolist()):  # any direction will do
+    if not cmath.isfinite(sum(modes[0].tolist())):  # any direction will do
         modes[:, ~np.isfinite(modes[0])] = source.channels**-0.5
     if source.live is not None:
         modes[~source.live] = complex(math.nan, math.nan)
@@ -2299,7 +2368,7 @@ def _model(
         amplitudes=amplitudes,
         t0=data.clock.t0,
         residual=math.sqrt(overlaps.misfit),
-        eigenvalue_errors=errors[order],
+        eigenvalue_errors=np.array(errors, complex)[order],
         converged=verdict.converged,
         iterations=verdict.iterations,
         message=message,
@@ -2332,10 +2401,12 @@ def _check_resolved(name: str, rate: float, clock: _Clock) -> None:
 
 
 def _terms(eigenvalues: _Array, clock: _Clock, paired: bool, singles: bool = True) -> _Terms:
-    _check_resolved("a given eigenvalue", max(map(abs, eigenvalues.tolist()), default=0), clock)
-    if paired and len(eigenvalues):
+    if not len(eigenvalues):
+        return eigenvalues, np.zeros(0, np.int64)
+    _check_resolved("a given eigenvalue", abs(eigenvalues).max(), clock)
+    if paired:
         return _pair_up(eigenvalues * clock.span, clock.nyquist, singles)
-    return np.sort(eigenvalues * clock.span), np.array([2] * len(eigenvalues), np.int64)
+    return np.sort(eigenvalues * clock.span), np.full(len(eigenvalues), 2, np.int64)
 
 
 def _begin(problem: _Problem, eigenvalues: _Array) -> _Point:
@@ -2365,7 +2436,8 @@ def _expand(problem: _Problem, point: _Point) -> tuple[_Array, list[int], _Array
     for j, (alpha, width) in enumerate(zip(point.alpha.tolist(), point.width.tolist(), strict=True)):
         a, members = _unscale(problem, alpha, j >= len(problem.fixed[0])), width // problem.parts
         for sign in (1, -1)[:members]:
-            mixing[row : row + width, len(eigenvalues)] = (1 / members, -1j * sign / members)[:width]
+            mixing[row + width - 1, len(eigenvalues)] = -1j * sign / members
+            mixing[row, len(eigenvalues)] = 1 / members
             eigenvalues.append(complex(a.real, sign * a.imag + 0))
             owner.append(j)
         row += width
@@ -2403,16 +2475,13 @@ def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _
         H, unit, dropped = s[:, None] * Vh, _norm(s), (dropped + lost) / _norm(s) ** 2
     if not options.paired:
         H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
-    H, weights = np.divide(H, unit, order="C"), np.divide(weights, unit, order="C")
+    H, weights = np.ascontiguousarray(H / unit), np.ascontiguousarray(weights / unit)
     _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), clock)
     band = 2 * math.pi * clock.span * options.frequency[0], 2 * math.pi * clock.span * options.frequency[1]
     fixed, growth = _terms(options.fixed, clock, options.paired), _scaled_growth(data, options.growth)
-    parts, source = 2 - options.paired, data.source
-    return (
-        _Problem(H, weights, clock, parts, fixed, growth, band, options, data.channels, source),
-        Vh,
-        dropped,
-    )
+    parts, channels, uniform = 2 - options.paired, data.channels, data.weights is None
+    problem = _Problem(H, weights, clock, parts, fixed, growth, band, options, channels, data.source, uniform)
+    return problem, Vh, dropped
 
 
 def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
@@ -2454,19 +2523,21 @@ def _noise(problem: _Problem, point: _Point, huber: _Array | None) -> _Point:
         return point
     point = problem.shrunk(point, huber).evaluate(point.alpha, point.width)
     slope = np.where(huber < 1, huber * (1 - 1 / problem.parts), 1)[problem.weights > 0].mean()
-    return point._replace(P=point.P / slope, cost=point.cost / slope**2)
+    return replace(point, P=point.P / slope, cost=point.cost / slope**2)
 
 
-def _standard_errors(point: _Point, dropped: float, freedom: int) -> _Array:
-    """The square roots of variance diag(inv(G1)) in the parameters that are free to move, for each term."""
-    G, variance = point.matrices[0], (point.cost + dropped) / freedom if freedom > 0 else math.inf
-    free = [low < x < high for x, low, high in zip(point.x.tolist(), *point.limits.tolist(), strict=True)]
-    A = G.copy()
-    for k in itertools.compress(range(len(A)), free):
-        A[k, k] = max(A[k, k], 1e-16 * G[k, k], 1e-300)
+def _standard_errors(problem: _Problem, point: _Point, dropped: float) -> list[complex]:
+    """For each term, the roots of variance diag(inv(G1)) in its free parameters, per unit of time."""
+    freedom, A, (low, high) = problem.freedom(point), point.matrices[0].copy(), point.limits.tolist()
+    variance = (point.cost + dropped) / freedom if freedom > 0 else math.inf
+    free, errors = [k for k, x in enumerate(point.x.tolist()) if low[k] < x < high[k]], [0.0] * len(A)
+    for k in free:
+        A[k, k] = max(A.item(k, k), 1e-16 * point.matrices.item(0, k, k), 1e-300)
         _sweep(A, k)
-    squares = [-x * variance if 0 < -x < 1e290 else math.inf for x in A.diagonal().tolist()]
-    return np.where(free, np.sqrt(squares), 0).view(complex)
+    for k in free:
+        square = -A.item(k, k)
+        errors[k] = math.sqrt(square * variance) / problem.clock.span if 0 < square < 1e290 else math.inf
+    return list(map(complex, errors[::2], errors[1::2]))
 
 
 def _look_again(problem: _Problem, point: _Point, huber: _Array | None, how: str, cap: int) -> _Point | None:
@@ -2509,13 +2580,13 @@ def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | N
     elif not rank and point.rows >= (cap - 1) * problem.parts and point.cost > problem.floor(point):
         message += f" The rank reached its cap of {cap}; the noise may be coloured, so consider giving one."
     _report(problem.source.progress, "fitting", 1, 1)
-    errors = _standard_errors(_noise(problem, point, huber), dropped, problem.freedom(point))
+    errors = _standard_errors(problem, _noise(problem, point, huber), dropped)
     verdict = _Verdict(converged, iterations, message, data.source.real, options)
     return _result(data, problem, point, Vh, errors, verdict)
 
 
 def _result(
-    data: _Data, problem: _Problem, point: _Point, Vh: _Array | None, errors: _Array, verdict: _Verdict
+    data: _Data, problem: _Problem, point: _Point, Vh: _Array | None, errors: list[complex], verdict: _Verdict
 ) -> DMD:
     """The DMD at a point, with modes in the units of the data."""
     eigenvalues, owner, mixing = _expand(problem, point)
@@ -2531,9 +2602,8 @@ def _result(
         full = _coefficients(problem, point, cast(_Map, data.lift), Vh)
         return (full @ mixing.take(order, axis=1).view(float)).view(complex)
 
-    errors = (errors.take(owner).view(float) / data.clock.span).view(complex)
-    rows, C = _rows(eigenvalues * data.clock.span, data.clock), (B @ mixing.view(float)).view(complex)
-    return _model(data, eigenvalues, errors, rows, C, 1.0, lift, verdict)
+    rows, C = _rows(eigenvalues * data.clock.span, data.clock), B.dot(mixing.view(float)).view(complex)
+    return _model(data, eigenvalues, [errors[j] for j in owner], rows, C, [1.0] * len(owner), lift, verdict)
 
 
 def _check_weights(weights: Any) -> _Array | None:
@@ -2750,7 +2820,7 @@ def fit_modes(X: Any, t: Any, eigenvalues: ArrayLike, *, axis: int = -1) -> DMD:
     closed = max(distance.min(axis=0).max(), distance.min(axis=1).max()) <= 1e-9 * (1 + abs(alpha).max())
     problem = _pose(data, _Options(values, paired := bool(source.real and closed)), None)[0]
     verdict = _Verdict(True, 0, "Least-squares modes for given eigenvalues.", paired, problem.options)
-    return _result(data, problem, problem.evaluate(*problem.fixed), None, 0 * values, verdict)
+    return _result(data, problem, problem.evaluate(*problem.fixed), None, [0j] * len(values), verdict)
 
 
 # The classical variants =====================================================================================
@@ -2924,7 +2994,7 @@ def _leading_above_roundoff(F: _Array, rank: int) -> tuple[_Array, _Array, _Arra
             "allow; lower it, or use opt_dmd, where it may exceed the number of channels"
         )
     U, s, Vh = _leading(F, rank)
-    rank = int((s > 1e-13 * s[0]).sum())
+    rank = rank if s[-1] > 1e-13 * s[0] else int(np.count_nonzero(s > 1e-13 * s[0]))
     return U[:, :rank], s[:rank], Vh[:rank]
 
 
@@ -2969,7 +3039,7 @@ def initial_eigenvalues(X: Any, t: Any, rank: int, *, axis: int = -1) -> _Array:
 
 def _forward(X: _Array, Y: _Array, s: _Array) -> _Array:
     """The least-squares operator."""
-    return Y @ X.conj().T
+    return Y.dot(X.conj().T)
 
 
 def _forward_backward(X: _Array, Y: _Array, s: _Array) -> _Array:
@@ -2980,14 +3050,15 @@ def _forward_backward(X: _Array, Y: _Array, s: _Array) -> _Array:
     forward (backward forward)^(-1/2) then serves: its root is of a positive matrix.
     """
     forward, gram = _forward(X, Y, s), _gram(Y)
-    sizes = np.linalg.svd(forward, compute_uv=False)
+    sizes = _svd(forward)[1].tolist()
     if sizes[-1] <= 1e-7 * sizes[0]:
         return forward  # there is no way back, and no noise to cause a bias
-    other = np.linalg.solve(forward, gram).conj().T
-    squares, W = np.linalg.eig(forward @ other)
-    roots, inverse = np.sqrt(squares + 0j), _solve(W, np.eye(len(W)))
-    signs = np.where((roots.conj() * np.einsum("ij,ji->i", inverse @ forward, W)).real < 0, -1, 1)
-    A = (W * (signs * roots)) @ inverse
+    other = _solve(forward, gram, math.inf).conj().T
+    squares, W = _eig(forward.dot(other))
+    inverse, roots = _solve(W, np.eye(len(W))), map(cmath.sqrt, squares)
+    guides = inverse.dot(forward).dot(W).diagonal().tolist()
+    signed = [-x if (x.conjugate() * y).real < 0 else x for x, y in zip(roots, guides, strict=True)]
+    A = (W * signed).dot(inverse)
     near = _norm(A - forward) <= 2 * _norm(other - forward) + 1e-12 * sizes[0]
     if near and (X.dtype == complex or _norm(A.imag) <= 1e-9 * sizes[0]):
         return A if X.dtype == complex else A.real
@@ -2997,7 +3068,7 @@ def _forward_backward(X: _Array, Y: _Array, s: _Array) -> _Array:
 
 def _total_least_squares(X: _Array, Y: _Array, s: _Array) -> _Array:
     """The operator that needs the least change to both X and Y."""
-    r, scale = len(s), np.append(s, s)[:, None]
+    r, scale = len(s), np.concatenate([s, s])[:, None]
     U = _leading(scale * np.concatenate([X, Y]), r)[0] / scale * s
     return _solve(U[:r].T, U[r:].T).T
 
@@ -3025,19 +3096,19 @@ def _amplitudes(F: _Array, C: _Array, rows: _Array, first: bool) -> _Array:
     if first:
         b = np.linalg.lstsq(C, F[:, 0], rcond=None)[0] / _complex(rows[:, 0])
         return np.where(abs(b) < 1e150, b, 1e150)
-    mixing = np.eye(len(rows)).view(complex).T  # Z = mixing @ rows
-    gram = (C.conj().T @ C) * (mixing.conj() @ _gram(rows) @ mixing.T)
-    if len(gram) <= 200 and _cholesky(gram - np.diag(1e-8 * gram.diagonal())) is None:  # terms cancel
+    gram = C.conj().T.dot(C) * _complex(_gram(rows).view(complex).conj()).T
+    ridge = np.diag(gram.diagonal())
+    if len(gram) <= 200 and _cholesky(gram - 1e-8 * ridge) is None:  # terms cancel
         (U, left), (V, right) = np.linalg.qr(C), np.linalg.qr(_complex(rows).T)
         terms = (left[:, None] * right).reshape(-1, len(gram))
         sizes = np.linalg.norm(terms, axis=0) + 1e-300
         return np.linalg.lstsq(terms / sizes, (U.conj().T @ F @ V.conj()).ravel(), rcond=1e-12)[0] / sizes
-    gram.flat[:: len(gram) + 1] += 4 * _EPS * gram.diagonal() + 1e-300
-    return np.linalg.solve(gram, (F @ rows.T @ mixing.T.conj() * C.conj()).sum(axis=0))
+    products = _complex(rows.dot(F.conj().T)).dot(C).diagonal().conj()
+    return _solve(gram + 4 * _EPS * ridge, products, math.inf)
 
 
 def _classical(
-    operator: Callable[..., _Array], source: _Source, t: Any, rank: int | None, amplitudes: str
+    variant: Callable[..., _Array], source: _Source, t: Any, rank: int | None, amplitudes: str
 ) -> DMD:
     """Algorithm 1, with any of the three operators."""
     _check_choice("amplitudes", amplitudes, "optimal", "first")
@@ -3055,11 +3126,11 @@ def _classical(
     if not (len(s) and s[0] > 1e-100):
         raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
     V, Y = Vh.conj().T, F[:, after]
-    mu, w = np.linalg.eig(operator(Vh, (U / s).conj().T @ Y, s))
+    mu, w = _eig(variant(Vh, (U / s).conj().T.dot(Y), s))
     # The step annihilates a mode whose eigenvalue is 0, so that one is taken from before it.
-    null, w = [abs(value) < 1e-6 for value in mu.tolist()], w.astype(complex)
-    eigenvalues = np.array([cmath.log(value if abs(value) > 1e-13 else _EPS) / dt for value in mu.tolist()])
-    C = np.where(null, (U * s) @ w, Y @ V @ w) if any(null) else Y @ V @ w
+    null, C = [abs(value) < 1e-6 for value in mu], Y.dot(V).dot(w)
+    eigenvalues = np.array([cmath.log(value if abs(value) > 1e-13 else _EPS) / dt for value in mu])
+    C = np.where(null, (U * s) @ w, C) if any(null) else C
 
     def lift(order: _Array) -> _Array:
         W = np.zeros((F.shape[1], len(order)), complex)
@@ -3069,13 +3140,13 @@ def _classical(
 
     if pairs:  # the model describes X, as a sequence
         own = data.columns < source.m // 2
-        clock = data.clock._replace(t=data.clock.t[own], step=0.0)
-        data = data._replace(F=data.F[:, own], clock=clock, energy=_norm(data.F[:, own]) ** 2)
+        clock = replace(data.clock, t=data.clock.t[own], step=0.0)
+        data = replace(data, F=data.F[:, own], clock=clock, energy=_norm(data.F[:, own]) ** 2)
     rows = _rows(eigenvalues * data.clock.span, data.clock)
     b = _amplitudes(data.F, C, rows, amplitudes == "first")
     message = "Direct solution." + (f" The snapshots have rank {len(s)} only." if len(s) < rank else "")
     verdict = _Verdict(True, 0, message, source.real)
-    return _model(data, eigenvalues, eigenvalues * math.nan, rows, C, b, lift, verdict)
+    return _model(data, eigenvalues, eigenvalues * math.nan, rows, C, b.tolist(), lift, verdict)
 
 
 @_quiet
@@ -3292,7 +3363,7 @@ def varpro(
         if not (np.isfinite(Phi).all() and abs(D).max() < 1e140):
             return None
         point = _make_point(x, box, np.zeros(0, int), np.vstack([Phi, D]), len(Phi), links, data, ones)
-        return point._replace(B=point.B / peaks * unit)
+        return replace(point, B=point.B / peaks * unit)
 
     if (first := evaluate(start.view(float))) is None:
         raise ValueError("basis(alpha0) is not finite; choose another start")
@@ -3395,7 +3466,7 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     if data.lift:  # split the snapshots into their part in the span of the rows, and the rest
         Q = np.linalg.qr(rows.T)[0]
         rest = _norm(data.F - data.F @ Q @ Q.T) ** 2
-        data, rows = data._replace(F=data.lift(Q), lift=None, tail=rest), rows @ Q
+        data, rows = replace(data, F=data.lift(Q), lift=None, tail=rest), rows @ Q
     norms = np.sqrt(gram.diagonal().real) + 1e-300
     gram, q = gram / norms / norms[:, None], q / norms
     at_t0 = np.exp(-clock.span * fit.growth_rates.clip(0))
@@ -3410,7 +3481,7 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
         warnings.warn(message, ConvergenceWarning, 3)
     verdict = _Verdict(converged and fit.converged, fit.iterations, message, real)
     alpha, errors = fit.eigenvalues[keep], fit.eigenvalue_errors[keep]
-    return _model(data, alpha, errors, rows[keep.repeat(2)], modes[:, keep], b, np.asarray, verdict)
+    return _model(data, alpha, errors, rows[keep.repeat(2)], modes[:, keep], b.tolist(), np.asarray, verdict)
 
 
 def _perturb(
@@ -3426,7 +3497,7 @@ def _perturb(
     order = np.argsort(t := t + jitter * rng.standard_normal(m))
     columns = np.append(order, order + m)[: problem.parts * m]
     H, weights = problem.H.take(columns, axis=1), problem.weights.take(columns, axis=1)
-    return replace(problem, H=H, weights=weights, clock=problem.clock._replace(t=t[order], step=0.0)), columns
+    return replace(problem, H=H, weights=weights, clock=replace(problem.clock, t=t[order], step=0.0)), columns
 
 
 def _member(data: _Data, problem: _Problem, point: _Point, columns: Any, fit: DMD, Z: _Array) -> list[_Array]:
