@@ -1218,16 +1218,21 @@ def _load(
 # `width[j]` is the number of rows of Phi that term j has.
 
 
-def _kernel(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+def _kernel(function: Callable[_Args, _Result], inline: str = "never") -> Callable[_Args, _Result]:
     """Compile on first use, with a cache on disk where there is room for one."""
     # Numba names cache files after the function, and imports the module to load them.
     function.__qualname__ = f"{__name__}.{function.__name__}"
-    flags = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    flags = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "inline": inline}
     jit: Any = functools.partial(numba.njit, fastmath={"reassoc", "contract"}, **flags)
     try:
         return cast(Callable[_Args, _Result], jit(cache=__name__ in sys.modules)(function))
     except RuntimeError:  # no writable folder
         return cast(Callable[_Args, _Result], jit(function))
+
+
+def _inlined(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+    """A kernel with one caller, as part of which it is compiled, to shorten the first fit."""
+    return _kernel(function, "always")
 
 
 @_kernel
@@ -1338,7 +1343,7 @@ def _back_substitute(Y: _Array, L: _Array) -> _Array:
     return Y
 
 
-@_kernel
+@_inlined
 def _derivative_products(D: _Array, q: int, Q: _Array, L: _Array, P: _Array, B: _Array) -> Any:
     """The small matrices E E', B'B, C B, C C', T and W, overwriting D[:q] with E.
 
@@ -1352,7 +1357,7 @@ def _derivative_products(D: _Array, q: int, Q: _Array, L: _Array, P: _Array, B: 
     return _inner(E, E), _inner(B, B), _inner(C, B), _inner(C[:q], C[:q]), T, _inner(inverse, inverse)
 
 
-@_kernel
+@_inlined
 def _assemble(products: Any, links: _Array, gradient: _Array, matrices: _Array) -> None:
     """Add to the gradient, and to Kaufman's matrix, Golub and Pereyra's and the Hessian."""
     EE, BB, CB, CC, T, W = products
@@ -3094,7 +3099,7 @@ def _snapshot_pairs(data: _Data, dt: float) -> tuple[_Array, Any, Any, _Map]:
 def _amplitudes(F: _Array, C: _Array, rows: _Array, first: bool) -> _Array:
     """The b for which (C * b) Z is nearest to F, or to its first snapshot; Z has the real `rows`."""
     if first:
-        b = np.linalg.lstsq(C, F[:, 0], rcond=None)[0] / _complex(rows[:, 0])
+        b = _solve(C, F[:, 0]) / _complex(rows[:, 0])
         return np.where(abs(b) < 1e150, b, 1e150)
     gram = C.conj().T.dot(C) * _complex(_gram(rows).view(complex).conj()).T
     ridge = np.diag(gram.diagonal())

@@ -189,6 +189,31 @@ def test_products_of_exponentials_keep_full_accuracy(alpha):
     )
 
 
+@pytest.mark.parametrize("n", [1, 2, 7, 32, 33])  # LAPACK is called directly up to 32
+@pytest.mark.parametrize("real", [True, False])
+def test_factorizations_meet_their_definitions(n, real):
+    A = np.random.default_rng(n).normal(size=(n, 2 * n)).view(complex)
+    A = read_only(A.real if real else A)
+    values, W = optdmd._eig(A)
+    assert_allclose(W * values @ np.linalg.inv(W), A, atol=1e-11)
+    assert error(optdmd._eig(A, vectors=False)[0], values) < 1e-11
+    U, s, Vh = optdmd._svd(A[:5])
+    assert_allclose(U * s @ Vh, A[:5], atol=1e-12)
+    assert_allclose([U.conj().T @ U, Vh @ Vh.conj().T], [np.eye(len(s))] * 2, atol=1e-12)
+    R = optdmd._cholesky(gram := A.conj().T @ A)
+    assert_allclose(R.conj().T @ R, gram, atol=1e-11)
+    assert optdmd._cholesky(-gram) is None
+    for square in A, A * (np.arange(n) > 0):  # regular, and singular
+        assert_allclose(optdmd._solve(square, A[0]), np.linalg.pinv(square) @ A[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [4, 20_000, 300_000])
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_norms_at_any_size_and_scale(size, unit):
+    with np.errstate(all="ignore"):
+        assert optdmd._norm(np.full((size // 2, 2), (3 + 4j) * unit).T) / unit == pytest.approx(5 * size**0.5)
+
+
 @pytest.mark.parametrize("real", [True, False])
 def test_scan_gains_are_those_of_a_linear_refit(real):
     t = uneven(60)
