@@ -1739,10 +1739,14 @@ def _cross(problem: _Problem, point: _Point) -> _Point:
     """Carry a descent through a double real eigenvalue, where two rates become a pair or the reverse."""
     if problem.parts == 2 or problem.rigid:
         return point
-    free = list(zip(point.alpha.tolist(), point.width.tolist(), itertools.count()))[len(problem.fixed[0]) :]
-    rates = sorted((a.real, j) for a, width, j in free if width == 1 and not a.imag and problem.band[1])
-    groups = [([j], a.real, abs(a.imag)) for a, width, j in free if width == 2]
-    groups += [([j, k], (a + b) / 2, (b - a) / 2) for (a, j), (b, k) in itertools.pairwise(rates)]
+    x, groups, rates = point.x.tolist(), [], []
+    for j in range(len(problem.fixed[0]), len(point.width)):
+        if point.width.item(j) == 2:
+            groups.append(([j], x[2 * j], abs(x[2 * j + 1])))
+        elif problem.band[1] and not x[2 * j + 1]:
+            rates.append((x[2 * j], j))
+    for (a, j), (b, k) in itertools.pairwise(sorted(rates)):
+        groups.append(([j, k], (a + b) / 2, (b - a) / 2))
     for members, rate, gap in groups:
         if gap < (offset := 0.5 + abs(rate) / 5):
             new = [rate + 1j * offset] if len(members) == 2 else [rate - offset, rate + offset]
@@ -2296,18 +2300,18 @@ def _choose_terms(
 def _term_gram(A: _Array, Z: _Array, roots: _Array | None) -> _Array:
     """Inner products of the terms outer(A[:, j], Z[j]), times `roots`: one row, or one for each channel."""
     if roots is None:
-        return A.conj().T.dot(A) * _gram(Z).T
+        return A.conj().T.dot(A) * _gram(Z).conj()
     groups = zip(np.split(A, len(roots)), roots, strict=True)
     return np.asarray(sum(_term_gram(group, Z * row, None) for group, row in groups))
 
 
-def _order(eigenvalues: list[complex], energy: list[float]) -> _Array:
+def _order(eigenvalues: list[complex], energy: list[float]) -> list[int]:
     """Modes by falling energy. Conjugates that come side by side stay so."""
     keys: list[tuple[float, int, float, int]] = []
     for j, a in enumerate(eigenvalues):
         partner = j and a.imag and a == eigenvalues[j - 1].conjugate() and keys[-1][1] == j - 1
         keys.append((keys[-1][0], j - 1, -a.imag, j) if partner else (-energy[j], j, -a.imag, j))
-    return np.array([key[-1] for key in sorted(keys)], int)
+    return [key[-1] for key in sorted(keys)]
 
 
 class _Verdict(NamedTuple):
@@ -2322,7 +2326,7 @@ class _Verdict(NamedTuple):
 
 def _compare(data: _Data, C: _Array, rows: _Array, real: bool) -> _Overlaps:
     """Compare F with the model C Z, or with its real part, where Z has the real `rows`."""
-    A, Z = (np.ascontiguousarray(C).conj().view(float), rows) if real else (C, _complex(rows))
+    A, Z = (C.conj().view(float), rows) if real else (C, _complex(rows))
     P = A.dot(Z)
     np.subtract(data.F, P, P)
     if data.seen is not None:
@@ -2331,57 +2335,66 @@ def _compare(data: _Data, C: _Array, rows: _Array, real: bool) -> _Overlaps:
     return _Overlaps((_squares(P) + data.tail) / data.energy, cross, gram, data.energy)
 
 
+def _lengths(rows: _Array) -> list[float]:
+    """The norm of each z, from its rows Re z and Im z; 0 if that is near underflow."""
+    squares = (_gram(rows).diagonal() if rows.size <= 2000 else np.einsum("jt,jt->j", rows, rows)).tolist()
+    return [math.sqrt(x) if x > 1e-290 else 0.0 for x in map(operator.add, squares[::2], squares[1::2])]
+
+
+def _unit_modes(data: _Data, C: _Array, S: _Array, lift: _Map, amplitudes: _Array) -> _Array:
+    """The columns of C S, which have norm 1 or 0, as snapshots of norm 1. Corrects the amplitudes."""
+    modes = lift(S) if data.lift else C.dot(S)
+    if data.lift or 0 in amplitudes.tolist():  # a factor does not tell the length of a mode at round-off
+        lengths = np.array(_lengths(modes.view(float).T))
+        amplitudes *= lengths
+        modes /= lengths
+        modes[:, lengths == 0] = data.source.channels**-0.5  # any direction will do
+    if data.source.live is not None:
+        modes[~data.source.live] = complex(math.nan, math.nan)
+    return modes.reshape(*data.source.shape, len(S))
+
+
 def _model(
     data: _Data, alpha: _Array, errors: Any, rows: _Array, C: _Array, b: Any, lift: _Map, verdict: _Verdict
 ) -> DMD:
-    """The result for eigenvalues alpha and F = (C * b) Z, where Z has the real `rows` and b is a list.
+    """The result for eigenvalues alpha and F = C diag(b) Z, where Z has the real `rows`.
 
-    `lift(order)` gives the columns `order` of C as snapshots. It is called only if they are not so already.
+    `lift(S)` gives the columns of C S as snapshots. It is called only if they are not so already.
     """
-    source, message, values = data.source, verdict.message, alpha.tolist()
-    lengths, squares = np.hypot.reduce(abs(C)).tolist(), _gram(rows).diagonal().tolist()
-    at_t0, energy, scales, lost = [], [], [], 0.0
-    for j, (a, length) in enumerate(zip(values, lengths, strict=True)):
-        peak = length * abs(b[j])
-        amplitude = peak * math.exp(min(-a.real * data.clock.span, 0)) * source.norm
-        if not 1e-305 < amplitude < 1e305:
-            lost, amplitude, peak, b[j] = max(lost, peak), 0.0, 0.0, 0j
-        at_t0.append(amplitude)
-        energy.append(peak * peak * (squares[2 * j] + squares[2 * j + 1]))
-        scales.append(
-            cmath.rect(1 / length, math.atan2(b[j].imag, b[j].real)) if length > 1e-300 else math.nan
-        )
+    values, message, lost = alpha.tolist(), verdict.message, 0.0
+    in_space, in_time = _lengths(C.view(float).T), _lengths(rows)
+    at_t0, energy = [0.0] * len(b), [0.0] * len(b)
+    kept, S = np.zeros((len(b), len(b)), complex), np.zeros((len(b), len(b)), complex)
+    for j, a in enumerate(values):
+        peak = in_space[j] * abs(b[j])
+        amplitude = peak * math.exp(min(-a.real * data.clock.span, 0)) * data.source.norm
+        if 1e-305 < amplitude < 1e305:
+            kept[j, j], at_t0[j], energy[j] = b[j], amplitude, peak * peak * in_time[j] ** 2
+        else:
+            lost = max(lost, peak)
     if lost > 1e-8:
         message += " A mode too steep to have a representable amplitude at t0 is left at 0."
     if sum(energy) > 50:
         message += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
-    overlaps, order = _compare(data, C * np.array(b, complex), rows, verdict.real), _order(values, energy)
-    modes, amplitudes = lift(order) if data.lift else C.take(order, axis=1), np.array(at_t0)[order]
-    modes *= np.array(scales, complex)[order]
-    if data.lift:  # for a mode at the level of round-off, the factor does not tell its length
-        squares = np.einsum("pj,pj->j", modes.view(float), modes.view(float))
-        sizes = np.sqrt(squares[::2] + squares[1::2])
-        amplitudes = np.where(sizes > 0, amplitudes * sizes, 0)
-        modes /= sizes
-    if not cmath.isfinite(sum(modes[0].tolist())):  # any direction will do
-        modes[:, ~np.isfinite(modes[0])] = source.channels**-0.5
-    if source.live is not None:
-        modes[~source.live] = complex(math.nan, math.nan)
+    overlaps, order = _compare(data, C.dot(kept), rows, verdict.real), _order(values, energy)
+    for place, j in enumerate(order):  # S sorts the modes, and gives them norm 1 and the phase of b
+        S[j, place] = cmath.rect(1 / (in_space[j] or math.inf), math.atan2(b[j].imag, b[j].real))
+    amplitudes = np.array([at_t0[j] for j in order])
     return DMD(
-        eigenvalues=alpha[order],
-        modes=modes.reshape(*source.shape, len(order)),
+        eigenvalues=np.array([values[j] for j in order], complex),
+        modes=_unit_modes(data, C, S, lift, amplitudes),
         amplitudes=amplitudes,
         t0=data.clock.t0,
         residual=math.sqrt(overlaps.misfit),
-        eigenvalue_errors=np.array(errors, complex)[order],
+        eigenvalue_errors=np.array([errors[j] for j in order], complex),
         converged=verdict.converged,
         iterations=verdict.iterations,
         message=message,
         _real=verdict.real,
         _options=verdict.options,
-        _axis=source.axis,
+        _axis=data.source.axis,
         _overlaps=overlaps,
-        _terms=order,
+        _terms=np.array(order, int),
     )
 
 
@@ -2603,9 +2616,9 @@ def _result(
             remark = f" {thin} channel(s) have too few values to determine their part of the modes."
             verdict = verdict._replace(message=verdict.message + remark)
 
-    def lift(order: _Array) -> _Array:
+    def lift(S: _Array) -> _Array:
         full = _coefficients(problem, point, cast(_Map, data.lift), Vh)
-        return (full @ mixing.take(order, axis=1).view(float)).view(complex)
+        return (full @ (mixing @ S).view(float)).view(complex)
 
     rows, C = _rows(eigenvalues * data.clock.span, data.clock), B.dot(mixing.view(float)).view(complex)
     return _model(data, eigenvalues, [errors[j] for j in owner], rows, C, [1.0] * len(owner), lift, verdict)
@@ -3135,12 +3148,13 @@ def _classical(
     # The step annihilates a mode whose eigenvalue is 0, so that one is taken from before it.
     null, C = [abs(value) < 1e-6 for value in mu], Y.dot(V).dot(w)
     eigenvalues = np.array([cmath.log(value if abs(value) > 1e-13 else _EPS) / dt for value in mu])
-    C = np.where(null, (U * s) @ w, C) if any(null) else C
+    if any(null):
+        C[:, null] = (U * s) @ w[:, null]
 
-    def lift(order: _Array) -> _Array:
-        W = np.zeros((F.shape[1], len(order)), complex)
-        W[after] = V @ (w * np.logical_not(null))[:, order]
-        W[before] += V @ (w * null)[:, order]
+    def lift(S: _Array) -> _Array:
+        W = np.zeros((F.shape[1], len(S)), complex)
+        W[after] = V @ (w * np.logical_not(null) @ S)
+        W[before] += V @ (w * null @ S)
         return cast(_Map, data.lift)(back(W))
 
     if pairs:  # the model describes X, as a sequence
@@ -3151,7 +3165,9 @@ def _classical(
     b = _amplitudes(data.F, C, rows, amplitudes == "first")
     message = "Direct solution." + (f" The snapshots have rank {len(s)} only." if len(s) < rank else "")
     verdict = _Verdict(True, 0, message, source.real)
-    return _model(data, eigenvalues, eigenvalues * math.nan, rows, C, b.tolist(), lift, verdict)
+    return _model(
+        data, eigenvalues, [complex(math.nan, math.nan)] * len(mu), rows, C, b.tolist(), lift, verdict
+    )
 
 
 @_quiet
@@ -3485,8 +3501,8 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
         message += " Not converged: modes are too alike."
         warnings.warn(message, ConvergenceWarning, 3)
     verdict = _Verdict(converged and fit.converged, fit.iterations, message, real)
-    alpha, errors = fit.eigenvalues[keep], fit.eigenvalue_errors[keep]
-    return _model(data, alpha, errors, rows[keep.repeat(2)], modes[:, keep], b.tolist(), np.asarray, verdict)
+    alpha, errors, modes = fit.eigenvalues[keep], fit.eigenvalue_errors[keep], modes[:, keep].copy()
+    return _model(data, alpha, errors, rows[keep.repeat(2)], modes, b.tolist(), np.asarray, verdict)
 
 
 def _perturb(
