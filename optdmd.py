@@ -584,9 +584,8 @@ def _norm(A: _Array) -> float:
     if 1e-140 < norm < 1e140 or not A.size:
         return norm
     flat = A.ravel("K").view(float)
-    return (
-        float(peak * math.sqrt(_squares(flat / peak))) if 0 < (peak := abs(flat).max()) < math.inf else norm
-    )
+    peak = float(abs(flat).max())
+    return peak * math.sqrt(_squares(flat / peak)) if 0 < peak < math.inf else norm
 
 
 def _clean(block: _Array) -> tuple[_Array, _Array | None, float]:
@@ -1198,7 +1197,7 @@ def _load(
         return product
 
     unit = F[:, order] / source.norm
-    tail = 1 - _norm(unit) ** 2 if truncate and times else 0.0
+    tail = 1 - _squares(unit) if truncate and times else 0.0
     return _Data(
         source,
         _make_clock(t[order]),
@@ -1434,6 +1433,7 @@ def _bounded_step(model: Any, share: float, damping: float, new: _Array) -> tupl
     A term moves by at most `reach` plus half its rate. The step heads for the minimum; a parameter that
     meets its limit stays there, and the others turn to their new minimum. Puts x + d in `new`. Returns the
     gain that M predicts (NaN unless it is positive definite), and the damping that would halve the step.
+    `model` is (x, limits, reach, g, G, N).
     """
     x, limits, reach, g, G, N = model
     n = len(x)
@@ -1811,7 +1811,7 @@ def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_
         weighted = problem.shrunk(point, huber / least).reweighted(np.sqrt(least))
         point = weighted.descend(weighted.evaluate(point.alpha, point.width), tol, 1).point
         huber = _huber_weights(problem, point)
-        if _norm(point.P * (huber / previous - 1)) ** 2 <= 1e4 * tol**2 * point.cost + 1e-26 * point.swell**2:
+        if _squares(point.P * (huber / previous - 1)) <= 1e4 * tol**2 * point.cost + 1e-26 * point.swell**2:
             return weighted.descend(point, tol, max_iter)._replace(iterations=iteration), previous
     return _Descent(point, False, max_iter, _OUT_OF_STEPS), huber
 
@@ -1851,7 +1851,7 @@ def _pair_gains(columns: _Array, sides: _Array, z: _Array, t: _Array, omega: _Ar
         S, side = _fourier(columns[:, start : start + batch], z, t, omega), sides[start : start + batch]
         power += (S.real**2 + S.imag**2) @ side
         square += (S * S) @ side
-    whole = _norm(z) ** 2
+    whole = _squares(z)
     a = np.maximum(whole - power[:, 1], 0) + (1e-4 * whole + 1e-300)  # covers the FFT's error
     b = _fourier(np.ones((len(t), 1)), z * z, t, 2 * omega)[:, 0] - square[:, 1]
     ratio = b / np.maximum(a, 1.0001 * abs(b))
@@ -2455,7 +2455,7 @@ def _expand(problem: _Problem, point: _Point) -> tuple[_Array, list[int], _Array
         a, members = _unscale(problem, alpha, j >= len(problem.fixed[0])), width // problem.parts
         for sign in (1, -1)[:members]:
             mixing[row + width - 1, len(eigenvalues)] = -1j * sign / members
-            mixing[row, len(eigenvalues)] = 1 / members
+            mixing[row, len(eigenvalues)] = 1 / members  # last, as a real term has this row only
             eigenvalues.append(complex(a.real, sign * a.imag + 0))
             owner.append(j)
         row += width
@@ -2488,9 +2488,9 @@ def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _
         raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
     if options.project and rank and rank < len(H) and len(weights) == 1:
         _, s, Vh = _leading(H, rank)
-        if (lost := unit**2 - _norm(s) ** 2) < 1e-8 * unit**2:
-            lost = _norm(H - (H @ Vh.conj().T) @ Vh) ** 2
-        H, unit, dropped = s[:, None] * Vh, _norm(s), (dropped + lost) / _norm(s) ** 2
+        if (lost := unit**2 - _squares(s)) < 1e-8 * unit**2:
+            lost = _squares(H - (H @ Vh.conj().T) @ Vh)
+        H, unit, dropped = s[:, None] * Vh, _norm(s), (dropped + lost) / _squares(s)
     if not options.paired:
         H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
     H, weights = np.ascontiguousarray(H / unit), np.ascontiguousarray(weights / unit)
@@ -3160,7 +3160,7 @@ def _classical(
     if pairs:  # the model describes X, as a sequence
         own = data.columns < source.m // 2
         clock = replace(data.clock, t=data.clock.t[own], step=0.0)
-        data = replace(data, F=data.F[:, own], clock=clock, energy=_norm(data.F[:, own]) ** 2)
+        data = replace(data, F=data.F[:, own], clock=clock, energy=_squares(data.F[:, own]))
     rows = _rows(eigenvalues * data.clock.span, data.clock)
     b = _amplitudes(data.F, C, rows, amplitudes == "first")
     message = "Direct solution." + (f" The snapshots have rank {len(s)} only." if len(s) < rank else "")
@@ -3486,7 +3486,7 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     gram, q = _normal_equations(data, options, fit, _complex(rows))
     if data.lift:  # split the snapshots into their part in the span of the rows, and the rest
         Q = np.linalg.qr(rows.T)[0]
-        rest = _norm(data.F - data.F @ Q @ Q.T) ** 2
+        rest = _squares(data.F - data.F @ Q @ Q.T)
         data, rows = replace(data, F=data.lift(Q), lift=None, tail=rest), rows @ Q
     norms = np.sqrt(gram.diagonal().real) + 1e-300
     gram, q = gram / norms / norms[:, None], q / norms
