@@ -47,8 +47,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Array = NDArray[Any]  # real or complex, as the data are
-Floats = NDArray[np.floating]
-Complexes = NDArray[np.complexfloating]
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 Rng = np.random.Generator
 _Call = Callable[[], object]
 _Result = TypeVar("_Result")
@@ -1092,6 +1092,7 @@ _LINE_COUNT = 200
 _LINE_SAMPLES = 20_000
 _LINE_BAND = 0.24  # cycles a step, of either sign: above 0.25, harminv's default screening drops true lines
 _HARMINV_RANGES = [5, 10, 20]  # each has 100 basis functions by default; its manual warns against many more
+_NEARLY_ALL = 0.99  # of the lines: to find the last one would triple harminv's time
 _WINDOW_LINES = 5
 
 # A new user's first call, in a process of its own. It prints the seconds from the import to the result.
@@ -1169,7 +1170,7 @@ def damage(args: argparse.Namespace) -> None:
 
 
 def _many_lines() -> Case:
-    """One complex channel with 200 lines of one size, each 7 times the noise."""
+    """One complex channel with 200 lines of one size, each about 7 times the noise."""
     rng = np.random.default_rng(0)
     t = np.arange(float(_LINE_SAMPLES))
     top = 2 * np.pi * _LINE_BAND
@@ -1212,7 +1213,7 @@ def _harminv(samples: str, range_count: int) -> Complexes:
 
 
 def _compare_with_harminv(case: Case, our_time: float) -> None:
-    """Time harminv with the fewest ranges in which it finds every line."""
+    """Time harminv with the fewest ranges in which it finds nearly all the lines."""
     if not shutil.which("harminv"):
         print("Skipped: harminv is not on PATH.")
         return
@@ -1222,7 +1223,7 @@ def _compare_with_harminv(case: Case, our_time: float) -> None:
         taken, eigenvalues = _once(partial(_harminv, samples, range_count))
         count = _count_lines(eigenvalues, case.truth)
         print(f"harminv, {range_count} ranges: {show(taken)}, {count}", flush=True)
-        if count.found == _LINE_COUNT:
+        if count.found >= _NEARLY_ALL * _LINE_COUNT:
             break
     _print_ratio(f"rank given / harminv, {range_count} ranges", _Pair(our_time, taken), "target: near 1")
 
@@ -1358,15 +1359,15 @@ def numpy_step(H: Array, t: Array, alpha: Array) -> tuple[Array, Array]:
 
 
 def _kernel_step(H: Floats, t: Floats, alpha: Complexes) -> Callable[[], Floats]:
-    """The call that does the same in optdmd's kernels, and gives the Hessian."""
+    """The call that does the same in optdmd's kernels, for even times, and gives the Hessian."""
     weights = optdmd._Weights(np.ones((1, len(t))), uniform=True)
-    run = optdmd._Run(H, weights, optdmd._make_clock(t), channels=len(H), precision=0.0)
     layout = optdmd._Terms(map(optdmd._Term, alpha), paired=True).layout
 
     def step() -> Floats:
         sums = optdmd._zero_sums(2 * len(alpha), layout.rows)
-        rows = run.rows(alpha, layout, orders=3)
-        optdmd._linearize(H, weights, rows, layout.rows, layout.links, sums)
+        rows = np.empty((3, layout.rows, len(t)))  # Phi and two derivatives
+        optdmd._fill_basis(alpha, layout.blocks, t, t[1] - t[0], rows)
+        optdmd._linearize(H, weights, rows.reshape(-1, len(t)), layout.rows, layout.links, sums)
         return sums.hessian
 
     return step
@@ -1709,7 +1710,7 @@ def _netcdf_clock(file: "netCDF4.Dataset", choices: _Choices) -> "netCDF4.Variab
             likely.append(name)
     coordinates = [name for name in likely if name in file.dimensions]
     chosen = _pick(list(vectors), choices.time_name, coordinates or likely, "--sample-times")
-    return vectors.get(chosen)
+    return None if chosen is None else vectors[chosen]
 
 
 def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
