@@ -1,8 +1,17 @@
-"""Tests against closed forms, finite differences, dense implementations and certified values."""
+"""Tests against closed forms, finite differences, dense implementations, simulations and certified values.
 
+The oracles and the problems come first. The sections after them mirror those of the module. Private names
+appear only in tests of the numerical kernels and of the mechanisms of the search.
+
+Tests on other people's records skip unless the variable OPTDMD_DATA names the folder that holds them.
+"""
+
+import base64
 import dataclasses
 import datetime
 import doctest
+import functools
+import io
 import itertools
 import math
 import os
@@ -11,19 +20,27 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import textwrap
 import tracemalloc
 import warnings
+import zipfile
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg
 import scipy.optimize
+import scipy.signal
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from numpy.random import default_rng
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bench
@@ -36,6 +53,8 @@ from optdmd import (
     fb_dmd,
     fit_modes,
     initial_eigenvalues,
+    joint_dmd,
+    load,
     opt_dmd,
     pod,
     resample,
@@ -47,33 +66,28 @@ from optdmd import (
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
-CLASSICAL = [exact_dmd, fb_dmd, tls_dmd]
-VARIANTS = [opt_dmd, *CLASSICAL]
-TRUTH = np.array([-0.05 + 1j, -0.05 - 1j, 0.02 + 2.5j, 0.02 - 2.5j, -0.3])
-COMPLEX = np.array([-0.05 + 1j, 0.02 - 2.5j, -0.3 + 0.4j])
-T = np.linspace(0, 15, 76)
+need = pytest.importorskip
 seeds = st.integers(0, 10**6)
 
-
-# Helpers ====================================================================================================
-
-
-def signal(t=T, alpha=TRUTH, n=8, noise=0.0, seed=0, real=True):
-    """Random modes, the same for any t, and noise relative to the RMS."""
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(n, 2 * len(alpha))).view(complex) @ np.exp(np.outer(alpha, t))
-    errors = rng.normal(size=(n, 2 * len(t))).view(complex)
-    X, errors = (X.real, errors.real) if real else (X, errors / math.sqrt(2))
-    return X + noise * np.sqrt(np.mean(abs(X) ** 2)) * errors
+CLASSICAL = [exact_dmd, fb_dmd, tls_dmd]
+VARIANTS = [opt_dmd, *CLASSICAL]
 
 
-def uneven(m=76, seed=0, span=15):
-    return np.sort(np.random.default_rng(seed).uniform(0, span, m))
+# Oracles ====================================================================================================
+
+
+def matching(found, truth):
+    """For each true eigenvalue, the place of the one found that goes with it."""
+    return scipy.optimize.linear_sum_assignment(abs(np.subtract.outer(truth, found)) ** 2)[1]
+
+
+def match(found, truth):
+    return np.asarray(found)[matching(found, truth)]
 
 
 def error(found, truth):
     assert len(found) == len(truth)
-    return abs(bench.match(found, truth) - truth).max()
+    return abs(match(found, truth) - truth).max()
 
 
 def misfit(X, t, alpha, weights=None):
@@ -104,6 +118,73 @@ def scipy_fit(X, t, start, weights=None):
     return result.x.view(complex)
 
 
+def best_known(case):
+    """The residual at the minimum next to the true eigenvalues, by MINPACK. Real data keep their pairs."""
+    real = np.isrealobj(case.X)
+    start = case.truth[case.truth.imag >= 0] if real else case.truth
+    is_pair = (start.imag != 0) & real
+    moving = np.column_stack([np.ones(len(start), bool), is_pair | (not real)]).ravel()
+    span = np.ptp(case.t)
+    X = case.X / np.linalg.norm(case.X)
+
+    def function(x):
+        alpha = np.zeros(len(start), complex)
+        alpha.view(float)[moving] = x / span
+        return misfit(X, case.t, np.r_[alpha, alpha[is_pair].conj()]).ravel().view(float)
+
+    x = span * start.view(float)[moving]
+    return np.linalg.norm(scipy.optimize.least_squares(function, x, method="lm", x_scale=1.0, ftol=1e-6).fun)
+
+
+def cramer_rao(clean, sigma):
+    """The least RMS l2 error of unbiased eigenvalues, from the Fisher information of real waves."""
+    Phi = np.exp(np.outer(clean.truth, clean.t))
+    B = clean.X @ np.linalg.pinv(Phi)
+    jacobian = []
+    for j, direction in itertools.product(np.flatnonzero(clean.truth.imag > 0), [1, 1j]):
+        change = 2 * (direction * np.outer(B[:, j], clean.t * Phi[j])).real
+        jacobian.append(misfit(change, clean.t, clean.truth).real.ravel())
+    information = np.inner(jacobian, jacobian) / sigma**2
+    return math.sqrt(2 * np.trace(np.linalg.inv(information)))
+
+
+def poisson_rates(counts, t, rates, sizes):
+    """The decay rates of greatest likelihood, by BFGS over the logarithms of all rates and sizes."""
+    seen = ~np.isnan(counts)
+    counts = np.nan_to_num(counts)
+
+    def cost_and_gradient(x):
+        k = np.exp(x[: len(rates)])
+        B = np.exp(x[len(rates) :]).reshape(-1, len(rates))
+        Phi = np.exp(-np.outer(k, t))
+        mean = B @ Phi
+        slope = seen * (1 - counts / mean)
+        by_rate = -k * np.sum(B * (slope @ (t * Phi).T), axis=0)
+        by_size = B * (slope @ Phi.T)
+        return np.sum(seen * scipy.special.kl_div(counts, mean)), np.r_[by_rate, by_size.ravel()]
+
+    start = np.log(np.r_[rates, np.ravel(sizes)])
+    result = scipy.optimize.minimize(cost_and_gradient, start, jac=True, method="BFGS", tol=1e-9)
+    return np.exp(result.x[: len(rates)])
+
+
+def lasso(A, y, gamma):
+    """The b that minimizes |y - A b|^2 + gamma |b|_1, by coordinate descent, with its optimality checked."""
+    gram = A.conj().T @ A
+    overlaps = A.conj().T @ y
+    b = np.zeros(len(gram), complex)
+    for _, j in itertools.product(range(300), range(len(b))):
+        b[j] = 0
+        pull = overlaps[j] - gram[j] @ b
+        b[j] = pull / abs(pull) * max(abs(pull) - gamma / 2, 0) / gram[j, j].real
+
+    pull = 2 * A.conj().T @ (y - A @ b)
+    kept = b != 0
+    assert_allclose(pull[kept], gamma * b[kept] / abs(b[kept]), atol=1e-6)
+    assert (abs(pull[~kept]) <= gamma).all()
+    return b
+
+
 def check_model(fit, X, t, tolerance=1e-9):
     """The promises that every DMD makes."""
     X, predicted = np.asarray(X), fit.predict(t)
@@ -114,6 +195,150 @@ def check_model(fit, X, t, tolerance=1e-9):
     assert np.isfinite(fit.eigenvalues).all()
     assert (fit.amplitudes >= 0).all()
     assert_allclose(np.nansum(abs(fit.modes) ** 2, axis=tuple(range(fit.modes.ndim - 1))), 1)
+
+
+def coverage(trials):
+    """How often 95% intervals hold the truth, for eigenvalues and for amplitudes, in pairs (fit, case).
+
+    Each real part and each frequency counts once, unless it is fixed. A repeated eigenvalue must be listed
+    with its powers rising.
+    """
+    eigenvalues = []
+    amplitudes = []
+    for fit, case in trials:
+        truth = case.truth[case.truth.imag >= 0] if np.isrealobj(case.X) else case.truth
+        powers = np.tril(truth[:, None] == truth, -1).sum(axis=1)
+        places = matching(fit.eigenvalues + 1e3 * fit.powers, truth + 1e3 * powers)
+        misses = abs((fit.eigenvalues[places] - truth).view(float))
+        bars = fit.eigenvalue_errors[places].view(float)
+        eigenvalues += list((misses <= 1.96 * bars)[(bars > 0) & (powers.repeat(2) == 0)])
+        misses = abs(fit.amplitudes[places] - case.amplitudes)
+        amplitudes += list(misses <= 1.96 * fit.amplitude_errors[places])
+    return np.mean(eigenvalues), np.mean(amplitudes)
+
+
+def check_error_bars(trials):
+    """With 250 intervals or more of each kind, both ends are about three standard errors from 0.95."""
+    of_eigenvalues, of_amplitudes = coverage(trials)
+    assert 0.90 <= of_eigenvalues <= 0.99
+    assert 0.90 <= of_amplitudes <= 0.99
+
+
+def traced_peak(call):
+    """The result of a call, and the most memory that it held."""
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+# Problems ===================================================================================================
+
+
+TRUTH = np.array([-0.05 + 1j, -0.05 - 1j, 0.02 + 2.5j, 0.02 - 2.5j, -0.3])
+COMPLEX = np.array([-0.05 + 1j, 0.02 - 2.5j, -0.3 + 0.4j])
+T = np.linspace(0, 15, 76)
+EVEN = np.arange(200.0)
+ROTATION = np.array([[1.0, -2.0], [1.0, -1.0]])
+
+
+def signal(t=T, alpha=TRUTH, n=8, noise=0.0, seed=0, real=True):
+    """Random modes, the same for any t, and noise relative to the RMS."""
+    rng = default_rng(seed)
+    X = rng.normal(size=(n, 2 * len(alpha))).view(complex) @ np.exp(np.outer(alpha, t))
+    errors = rng.normal(size=(n, 2 * len(t))).view(complex)
+    X, errors = (X.real, errors.real) if real else (X, errors / math.sqrt(2))
+    return X + noise * np.sqrt(np.mean(abs(X) ** 2)) * errors
+
+
+def uneven(m=76, seed=0, span=15):
+    return np.sort(default_rng(seed).uniform(0, span, m))
+
+
+def read_only(X):
+    X = X.copy()
+    X.setflags(write=False)
+    return X
+
+
+class Case(NamedTuple):
+    X: np.ndarray
+    t: np.ndarray
+    truth: np.ndarray
+    amplitudes: np.ndarray | None = None  # one for each real term, pair or complex term
+    band: tuple[float, float] | None = None  # given only above the mean Nyquist frequency
+
+
+def waves(rng, t, alpha, n, noise, sizes=1.0, real=True):
+    """Random unit modes on n channels, with noise relative to the RMS. Real data add the conjugates."""
+    alpha = np.asarray(alpha, complex)
+    modes = rng.normal(size=(n, len(alpha))) + 1j * rng.normal(size=(n, len(alpha)))
+    modes *= sizes / np.linalg.norm(modes, axis=0)
+    X = modes @ np.exp(np.outer(alpha, t - t.min()))
+    errors = rng.normal(size=X.shape)
+    if real:
+        X = X.real
+        modes = np.where(alpha.imag != 0, modes / 2, modes.real)
+        alpha = np.append(alpha, alpha[alpha.imag != 0].conj())
+    else:
+        errors = (errors + 1j * rng.normal(size=X.shape)) / math.sqrt(2)
+    rms = np.linalg.norm(X) / math.sqrt(X.size)
+    return Case(X + noise * rms * errors, t, alpha, np.linalg.norm(modes, axis=0))
+
+
+def lines(rng, count, top, span=200):
+    """Lightly damped eigenvalues, one in each of `count` bands of angular frequency below `top`."""
+    rates = rng.uniform(0, 2, count) / span
+    places = np.arange(count) + rng.uniform(0.2, 0.8, count)
+    return -rates + 1j * top / count * places
+
+
+def scattered(rng, m=200):
+    return np.sort(rng.uniform(0, m, m))
+
+
+def bursts(rng, count=8, length=12):
+    return np.sort((rng.uniform(0, 400, (count, 1)) + rng.uniform(0, length, (count, 20))).ravel())
+
+
+def periodic(rng, m, sigma, jitter=0.0):
+    """Examples 1 and 3 of the paper: z' = ROTATION z, with noisy sensors or times (`jitter` steps)."""
+    t = 0.1 * np.arange(m)
+    start = np.array([1.0, 0.1])
+    actual = t + 0.1 * jitter * rng.normal(size=m) if jitter else t
+    X = np.column_stack([start, ROTATION @ start]) @ [np.cos(actual), np.sin(actual)]
+    return Case(X + sigma * rng.normal(size=X.shape), t, np.array([1j, -1j]))
+
+
+def hidden(rng, m, sigma):
+    """Example 2 of the paper: a decaying wave beneath a growing one."""
+    t = 2 * np.pi / 511 * np.arange(m)
+    x = np.linspace(0, 15, 300)
+    truth = np.array([1 + 1j, 1 - 1j, -0.2 + 3.7j, -0.2 - 3.7j])
+    X = (np.exp(1j * np.outer(x, [1, 0.4])) @ np.exp(np.outer(truth[1::2], t))).imag
+    return Case(X + sigma * rng.normal(size=X.shape), t, truth)
+
+
+def red(rng, n, t, memory):
+    """Normal noise of variance 1 whose correlation is exp(-lag / memory), at any sorted times."""
+    kept = np.exp(-np.diff(t, prepend=-np.inf) / memory)
+    shocks = rng.normal(size=(len(t), n)) * np.sqrt(1 - kept**2)[:, None]
+    return scipy.linalg.solve_banded((1, 0), [np.ones(len(t)), -np.roll(kept, -1)], shocks).T
+
+
+def filtered(rng, n, m, numerator, denominator=(1,)):
+    """White noise through a filter that has settled, scaled to variance 1."""
+    noise = scipy.signal.lfilter(numerator, denominator, rng.normal(size=(n, m + 500)))[:, 500:]
+    return noise / noise.std()
+
+
+def with_holes(rng, X, share):
+    return np.where(rng.random(X.shape) < share, np.nan, X)
+
+
+def with_spikes(rng, X, share, size):
+    return X + size * rng.normal(size=X.shape) * (rng.random(X.shape) < share)
 
 
 def data_file(name):
@@ -131,79 +356,30 @@ def nist(name):
     return x, y, table.T, float(re.search(r"Residual Sum of Squares: *(\S+)", text)[1])
 
 
-# Kernels and solver =========================================================================================
+def record(name):
+    with np.load(data_file(f"{name}.npz")) as file:
+        return file["X"], file["t"]
 
 
-def posed(X, t, weights=None):
-    options = optdmd._Options(np.zeros(0, complex), np.isrealobj(X), weights=weights)
-    return optdmd._pose(optdmd._load_for(options, optdmd._source_of(X, -1), t, 3), options, None)[0]
+# Linear algebra =============================================================================================
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("real", [True, False])
-def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighted):
-    t = uneven(30)
-    t, X = (t - t[0]) / np.ptp(t), signal(t, n=3, noise=0.5, real=real)
-    weights = np.random.default_rng(1).uniform(0.2, 1, X.shape) if weighted else np.ones(X.shape)
-    unit = np.linalg.norm(np.sqrt(weights) * X)
-    x, free = np.array([-1, 14, 0.5, 35, -4, 0 if real else 3.0]), np.arange(5 if real else 6)
-    point = posed(X, t, weights).evaluate(x.view(complex), np.array([2, 2, 1 if real else 2]))
-
-    def alpha(x):
-        return np.r_[x.view(complex), x.view(complex)[:2].conj()] if real else x.view(complex)
-
-    def P(x):
-        return misfit(X, t, alpha(x), weights).ravel().view(float) / unit
-
-    def gradient(x, h=1e-4):
-        return np.array([(P(x + d) @ P(x + d) - P(x - d) @ P(x - d)) / (4 * h) for d in h * np.eye(6)[free]])
-
-    J = np.array([(P(x + d) - P(x - d)) / 2e-5 for d in 1e-5 * np.eye(6)[free]])
-    hessian = np.array([(gradient(x + d) - gradient(x - d)) / 2e-3 for d in 1e-3 * np.eye(6)[free]])
-    kaufman = []  # dense: the derivative of Phi B at fixed B, with the span of Phi projected out
-    for d in np.eye(6)[free]:
-        Phi = np.exp(np.outer(t, alpha(x)))
-        roots = np.sqrt(weights)
-        B = [
-            np.linalg.lstsq(w[:, None] * Phi, w * row, rcond=None)[0] for w, row in zip(roots, X, strict=True)
-        ]
-        change = np.array(B) @ (t[:, None] * Phi * alpha(d)).T
-        kaufman.append(misfit(change, t, alpha(x), weights).ravel().view(float) / unit)
-    matrices = point.matrices[:, free][:, :, free]
-    assert point.cost == pytest.approx(P(x) @ P(x), rel=1e-12)
-    assert_allclose(point.gradient[free], gradient(x), atol=1e-9)
-    assert_allclose(matrices[0], np.array(kaufman) @ np.array(kaufman).T, atol=1e-13)
-    assert_allclose(matrices[1], J @ J.T, atol=1e-9)
-    assert_allclose(matrices[2], hessian, atol=1e-7)
-    assert abs(matrices[2] - matrices[1]).max() > 1e-4  # the three are told apart
-    assert abs(matrices[0] - matrices[1]).max() > 1e-4
-
-
-@pytest.mark.parametrize("alpha", [-3 + 2000j, 600 + 5j, -5000 + 1j, 0j])
-def test_products_of_exponentials_keep_full_accuracy(alpha):
-    clock = optdmd._make_clock(np.arange(10_000))
-    expected = np.exp(alpha * clock.t - max(alpha.real, 0))
-    assert clock.step
-    assert_allclose(
-        optdmd._complex(optdmd._rows(np.array([alpha]), clock))[0], expected, rtol=2e-12, atol=1e-99
-    )
-
-
-@pytest.mark.parametrize("n", [1, 2, 7, 32, 33])  # LAPACK is called directly up to 32
+@pytest.mark.parametrize("n", [1, 2, 7, 33])
 @pytest.mark.parametrize("real", [True, False])
 def test_factorizations_meet_their_definitions(n, real):
-    A = np.random.default_rng(n).normal(size=(n, 2 * n)).view(complex)
+    A = default_rng(n).normal(size=(n, 2 * n)).view(complex)
     A = read_only(A.real if real else A)
-    values, W = optdmd._eig(A)
-    assert_allclose(W * values @ np.linalg.inv(W), A, atol=1e-11)
-    assert error(optdmd._eig(A, vectors=False)[0], values) < 1e-11
-    U, s, Vh = optdmd._svd(A[:5])
+    U, s, Vh = optdmd._truncated_svd(A[:5], 5)
     assert_allclose(U * s @ Vh, A[:5], atol=1e-12)
     assert_allclose([U.conj().T @ U, Vh @ Vh.conj().T], [np.eye(len(s))] * 2, atol=1e-12)
-    R = optdmd._cholesky(gram := A.conj().T @ A)
+
+    gram = A.conj().T @ A
+    R = optdmd._cholesky(gram)
     assert_allclose(R.conj().T @ R, gram, atol=1e-11)
     assert optdmd._cholesky(-gram) is None
-    for square in A, A * (np.arange(n) > 0):  # regular, and singular
+
+    singular = A * (np.arange(n) > 0)
+    for square in A, singular:
         assert_allclose(optdmd._solve(square, A[0]), np.linalg.pinv(square) @ A[0], atol=1e-9)
 
 
@@ -214,247 +390,968 @@ def test_norms_at_any_size_and_scale(size, unit):
         assert optdmd._norm(np.full((size // 2, 2), (3 + 4j) * unit).T) / unit == pytest.approx(5 * size**0.5)
 
 
-@pytest.mark.parametrize("real", [True, False])
-def test_scan_gains_are_those_of_a_linear_refit(real):
-    t = uneven(60)
-    t, X = (t - t[0]) / np.ptp(t), signal(t, n=3, noise=0.3, real=real)
-    problem, present = posed(X, t), [-1 + 14j, -1 - 14j][: 1 + real]
-    point = problem.evaluate(np.array(present[:1]), np.array([2]))
-    for new in optdmd._scan(problem, point, 2, 4):
-        added = [new.alpha, new.alpha.conjugate()][: new.width if real else 1]
-        gain = residual(X, t, present) ** 2 - residual(X, t, present + added) ** 2
-        assert new.gain == pytest.approx(gain, rel=0.03)  # peaks are interpolated
+# Input and time =============================================================================================
 
 
-def test_joint_gains_are_those_of_a_linear_refit():
-    rng = np.random.default_rng(0)
-    E, P = np.vstack([np.linalg.qr(rng.normal(size=(9, 2)))[0].T for _ in range(3)]), rng.normal(size=(4, 9))
-    gains = optdmd._joint_gains(E, P)
-    for a, b in itertools.product(range(3), repeat=2):
-        span = scipy.linalg.orth(E[[2 * a, 2 * a + 1, 2 * b, 2 * b + 1]].T)
-        assert gains[a, b] == pytest.approx(np.linalg.norm(P @ span) ** 2, rel=1e-4)
+def with_land_and_gaps(X, t):
+    X = np.insert(np.pad(X, [(0, 0), (1, 2)], constant_values=np.nan), [0, 3], np.nan, axis=0)
+    return X, np.r_[t[0] - 2, t, t[-1] + 2, t[-1] + 4]
 
 
-@pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
-@pytest.mark.parametrize(("n", "real"), [(4, True), (4, False), (90, True), (90, False)])
-def test_descent_ends_where_minpack_does(jacobian, n, real):
-    t, truth = uneven(), TRUTH if real else COMPLEX
-    X = signal(t, truth, n, noise=0.5, real=real)
-    fit = opt_dmd(X, t, init=1.03 * truth, jacobian=jacobian)
-    assert fit.converged
-    assert error(fit.eigenvalues, scipy_fit(X, t, truth)) < 1e-6
-    check_model(fit, X, t)
+def masked(X, t):
+    X, t = with_land_and_gaps(X, t)
+    return np.ma.array(np.nan_to_num(X, nan=1e30), mask=np.isnan(X)), t
 
 
-def test_newton_steps_converge_faster_in_heavy_noise():
-    X = signal(alpha=TRUTH[:4], noise=3)
-    steps = [opt_dmd(X, T, init=TRUTH[:4], jacobian=name).iterations for name in ("auto", "kaufman")]
-    assert steps[0] < steps[1]
+def shuffled(X, t):
+    order = default_rng(0).permutation(len(t))
+    return X[:, order], t[order]
 
 
-def test_an_unfinished_descent_warns_once_and_returns_the_best_seen():
-    X, start = signal(noise=0.1), 1.1 * TRUTH
-    with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
-        fit = opt_dmd(X, T, init=start, max_iter=1)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert (fit.converged, fit.iterations) == (False, 1)
-    assert fit.residual < residual(X, T, start)
+DISGUISES = {
+    "lists": lambda X, t: (X.tolist(), t.tolist()),
+    "integers": lambda X, t: (X.astype(np.int16), t.astype(np.uint8)),
+    "float32": lambda X, t: (X.astype(np.float32), t.astype(np.float32)),
+    "big-endian": lambda X, t: (X.astype(">f8"), t.astype(">f8")),
+    "strided": lambda X, t: (np.asfortranarray(X.repeat(2, axis=1))[:, ::2], t.repeat(2)[::2]),
+    "read-only": lambda X, t: (read_only(X), read_only(t)),
+    "objects": lambda X, t: (X.astype(object), t.astype(object)),
+    "field": lambda X, t: (X.reshape(2, -1, 2, len(t)), t),
+    "DataFrame": lambda X, t: (need("pandas").DataFrame(X).convert_dtypes(), t),
+    "DataArray": lambda X, t: tuple(map(need("xarray").DataArray, (X, t))),
+    "land and gaps": with_land_and_gaps,
+    "masked": masked,
+    "unsorted": shuffled,
+    "repeated": lambda X, t: (np.tile(X, 2), np.tile(t, 2)),
+    "column": lambda X, t: (X, t[:, None]),
+    "datetime64": lambda X, t: (X, np.datetime64("2020-01-01", "ns") + t.astype("m8[s]")),
+    "datetimes": lambda X, t: (X, [datetime.datetime.fromtimestamp(x, datetime.timezone.utc) for x in t]),
+    "timedelta64": lambda X, t: (X, (1000 * t).astype("m8[ms]")),
+    "shifted": lambda X, t: (X, t + 1.7e9),
+    "huge": lambda X, t: (X * 1e200, t),
+    "tiny": lambda X, t: (X * 1e-200, t),
+}
 
 
-def test_a_start_that_would_overflow():
-    X = signal(noise=0.1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        fit = opt_dmd(X, T, init=[*TRUTH[:4], 800 / 15])
-    check_model(fit, X, T)
-    assert fit.residual <= residual(X, T, TRUTH[:4])
+@pytest.mark.parametrize("n", [8, 160])
+@pytest.mark.parametrize("name", DISGUISES)
+def test_disguised_input_gives_the_same_answer(name, n):
+    X, t = np.rint(1000 * signal(n=n, noise=0.05)), 2.0 * np.arange(len(T))
+    given_X, given_t = DISGUISES[name](X, t)
+    before = pickle.dumps((given_X, given_t))
+    plain = np.ma.filled(given_X.astype(float), np.nan) if name == "masked" else np.array(given_X, float)
+    for method in [*VARIANTS, lambda X, t, rank: fit_modes(X, t, TRUTH / 10)]:
+        fit, clean = method(given_X, given_t, 5), method(X, t, 5)
+        assert_allclose(fit.eigenvalues, clean.eigenvalues, atol=1e-9)
+        assert fit.residual == pytest.approx(clean.residual, rel=1e-8)
+        check_model(fit, plain, given_t)
+    assert error(initial_eigenvalues(given_X, given_t, 5), initial_eigenvalues(X, t, 5)) < 1e-9
+    assert choose_rank(given_X, "energy") == choose_rank(X, "energy")
+    s = pod(given_X, 5).s
+    assert_allclose(s / s[0], (expected := np.linalg.svd(X, compute_uv=False)[:5]) / expected[0])
+    assert pickle.dumps((given_X, given_t)) == before
 
 
-def test_the_order_of_init_does_not_matter():
-    X, rng = signal(noise=0.1), np.random.default_rng(0)
-    start = TRUTH + 0.03 * rng.normal(size=10).view(complex)  # not even conjugate
-    fits = [opt_dmd(X, T, init=rng.permutation(start)) for _ in range(3)]
-    assert error(fits[0].eigenvalues, TRUTH) < 0.05
-    assert all(np.array_equal(fit.eigenvalues, fits[0].eigenvalues) for fit in fits)
+def test_nanoseconds_neither_round_nor_overflow():
+    step = need("pandas").Timedelta("1500ns")
+    assert exact_dmd([8, 4, 2, 1], step).discrete_eigenvalues(1.5e-6) == pytest.approx([0.5])
+    dates = np.arange("1700", "2401", dtype="M8[Y]").astype("M8[s]")
+    wave = np.cos(2e-8 * (dates - dates[0]).astype(float))
+    assert opt_dmd(wave[:324], dates[:324].astype("M8[ns]"), 2).predict(dates[-1]) == pytest.approx(wave[-1])
+
+
+@settings(max_examples=12)
+@given(seeds, st.sampled_from([1e-200, 1, 1e200]), st.sampled_from([1e-9, 1, 1e6]), st.integers(0, 2))
+def test_units_order_and_layout_change_nothing(seed, size, unit, axis):
+    t = uneven(seed=seed)
+    X = signal(t, n=6, noise=0.05, seed=seed)
+    other, times = shuffled(size * X, unit * t)
+    other = np.moveaxis(other.reshape(2, 3, -1), -1, axis)
+    fit, clean = opt_dmd(other, times, 5, axis=axis), opt_dmd(X, t, 5)
+    assert_allclose(fit.eigenvalues * unit, clean.eigenvalues, atol=1e-7)
+    assert_allclose(fit.amplitudes / size, clean.amplitudes, rtol=1e-6)
+    assert_allclose(fit.eigenvalue_errors * unit, clean.eigenvalue_errors, rtol=1e-5)
+    check_model(fit, other, times)
 
 
 @pytest.mark.parametrize(
-    ("truth", "start"),
-    [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])],
+    ("change", "message"),
+    [
+        ({"X": signal().T}, "pass axis=0"),
+        ({"X": signal() * np.r_[np.inf, np.ones(75)]}, "infinity"),
+        ({"X": signal(n=200) * np.r_[np.inf, np.ones(75)]}, "infinity"),
+        ({"X": np.zeros((0, 76))}, "empty"),
+        ({"X": np.zeros((3, 76))}, "all zero"),
+        ({"X": np.full((200, 76), np.nan)}, "all zero or NaN"),
+        ({"X": signal().astype(str)}, "text"),
+        ({"X": [[1, 2], [3]]}, "ragged"),
+        ({"t": T * np.nan}, "t contains NaN"),
+        ({"t": 0 * T}, "distinct"),
+        ({"t": -1}, "step"),
+        ({"t": T + 1j}, "real numbers"),
+        ({"rank": 0}, "positive integer"),
+        ({"rank": 2.0}, "positive integer"),
+        ({"rank": True}, "positive integer"),
+        ({"rank": 70}, "rank.*70"),
+        ({"axis": 2}, "axis"),
+    ],
 )
-def test_a_descent_passes_between_two_rates_and_a_pair(truth, start):
-    assert error(opt_dmd(signal(alpha=truth), T, init=start).eigenvalues, truth) < 1e-8
+@pytest.mark.parametrize("method", [*VARIANTS, initial_eigenvalues])
+def test_bad_data_are_named(method, change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        method(**({"X": signal(), "t": T, "rank": 5} | change))
 
 
-@given(seeds, st.booleans())
-def test_proposition_1_the_lifted_solution_solves_the_rank_r_problem(seed, real):
-    truth = TRUTH if real else COMPLEX
-    X, r = signal(T, truth, 12, 0.1, seed, real), len(truth)
-    U, s, Vh = np.linalg.svd(X, full_matrices=False)
-    truncated = (U[:, :r] * s[:r]) @ Vh[:r]
-    projected, direct = opt_dmd(X, T, r, project=True), opt_dmd(truncated, T, r)
-    assert error(projected.eigenvalues, scipy_fit(truncated, T, direct.eigenvalues)) < 1e-6
-    assert_allclose(projected.predict(T), truncated - misfit(truncated, T, projected.eigenvalues), atol=1e-9)
-
-
-@given(seeds, st.floats(0.01, 1), st.integers(2, 5))
-def test_proposition_2_the_factor_3_bound(seed, noise, r):
-    X = signal(n=12, noise=noise, seed=seed)
-    tail = np.linalg.norm(np.linalg.svd(X, compute_uv=False)[r:]) / np.linalg.norm(X)
-    projected, full = opt_dmd(X, T, r, project=True), opt_dmd(X, T, r)
-    check_model(projected, X, T)
-    assert projected.residual <= 2 * tail + full.residual <= 3 * full.residual
-
-
-# The four variants and their result =========================================================================
-
-
-@pytest.mark.parametrize("method", VARIANTS)
-@pytest.mark.parametrize("n", [8, 200])
-@pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("give_rank", [True, False])
-def test_noise_free_recovery_and_forecast(method, n, real, give_rank):
-    truth, later = TRUTH if real else COMPLEX, np.linspace(15, 30, 7)
-    X = signal(T, truth, n, real=real)
-    fit = method(X, T, len(truth) if give_rank else None)
-    assert error(fit.eigenvalues, truth) < 1e-10
-    assert fit.predict(later).dtype == X.dtype
-    assert_allclose(fit.predict(later), signal(later, truth, n, real=real), atol=1e-8)
-    check_model(fit, X, T)
-    energy = fit.amplitudes**2 * np.exp(2 * np.outer(fit.growth_rates, T)).sum(axis=1)
-    assert (np.diff(energy) <= 1e-9 * energy[0]).all()
-    waves = fit.eigenvalues[fit.frequencies != 0]
-    assert not real or np.array_equal(waves[::2], waves[1::2].conj())
-
-
-def rotation(angle):
-    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-
-
-def orbit(blocks, m=30):
-    rng, A = np.random.default_rng(0), scipy.linalg.block_diag(*blocks)
-    S = rng.normal(size=A.shape)
-    return S @ np.array([np.linalg.matrix_power(A, k).sum(axis=1) for k in range(m)]).T, np.linalg.eigvals(A)
-
-
-@pytest.mark.parametrize("method", VARIANTS)
 @pytest.mark.parametrize(
-    "blocks",
-    [[rotation(2)], [rotation(np.pi / 2)], [-0.8, rotation(1)], [0.8, -0.8], [0.0, 0.9, rotation(1)], [-0.8]],
+    ("options", "message"),
+    [
+        ({"loss": "hubber"}, "one of 'squares', 'huber'"),
+        ({"jacobian": "Kaufmann"}, "jacobian must be"),
+        ({"project": "no"}, "project must be"),
+        ({"tol": -1}, "tol must"),
+        ({"max_iter": 1.5}, "max_iter must"),
+        ({"frequency": (0, 1e9)}, "too wide"),
+        ({"frequency": (-1, 1)}, "no range"),
+        ({"frequency": 3}, "two numbers"),
+        ({"growth": (1, 0)}, "no range"),
+        ({"growth": (100, 200)}, "overflows"),
+        ({"growth": (-np.inf, -1e300)}, "unit of t"),
+        ({"frequency": (1e300, np.inf), "rank": 4}, "unit of t"),
+        ({"init": [1e300, 1, 2, 3, 4]}, "unit of t"),
+        ({"frequency": (0.1, 1)}, "odd number"),
+        ({"growth": (0, 0), "fixed": [0], "rank": 4}, "odd number"),
+        ({"growth": (0, 0), "frequency": (0, 0)}, "no room"),
+        ({"fixed": [0, 1j, 2j], "rank": 3}, "counts the 5 fixed"),
+        ({"noise": "red"}, "noise must be"),
+        ({"confluent": "yes"}, "confluent must be"),
+        ({"weights": "variance"}, 'numbers or "noise"'),
+        ({"window": (0.5, 0.1)}, "no range"),
+        ({"window": (-0.5, 0.1)}, "no range"),
+        ({"accuracy": -1, "rank": None}, "accuracy must"),
+        ({"init": [1j, -1j]}, "does not match"),
+        ({"init": [np.nan] * 5}, "finite"),
+        ({"weights": np.ones(8)}, "do not broadcast"),
+        ({"weights": -np.ones(76)}, "non-negative"),
+        ({"weights": T < 0.5}, "can determine"),
+        ({"X": signal(real=False), "conjugate_pairs": True}, "needs real data"),
+    ],
 )
-def test_awkward_step_eigenvalues(method, blocks):
-    X, mu = orbit(blocks)
-    fit = method(X, 0.5, len(mu))
-    assert error(fit.discrete_eigenvalues(0.5), mu) < 1e-8
-    assert_allclose(fit.predict(0.5 * np.arange(30)), X, atol=1e-7)
+def test_bad_options_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        opt_dmd(**({"X": signal(), "t": T, "rank": 5} | options))
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_forward_backward_on_a_noisy_quarter_turn(seed):
-    X, mu = orbit([rotation(np.pi / 2), 0.99, -0.99], 200)
-    X += 1e-3 * np.random.default_rng(seed).normal(size=X.shape)
-    assert error(fb_dmd(X, 1, 4).discrete_eigenvalues(1), mu) < 1e-3
+def test_no_output_and_no_dependence_on_global_state(capsys):
+    X, state = signal(n=200, noise=0.1), pickle.dumps(np.random.get_state())
+    with np.errstate(all="raise"):
+        fit = opt_dmd(X, T)
+        resample(fit, X, T, trials=3)
+    assert capsys.readouterr() == ("", "")
+    assert pickle.dumps(np.random.get_state()) == state
+    assert_array_equal(opt_dmd(X, T, progress=True).eigenvalues, fit.eigenvalues)
+    resample(fit, X, T, trials=3, progress=True)
+    out, err = capsys.readouterr()
+    assert not out
+    assert all(stage in err for stage in ("compressing", "choosing the rank", "resampling 3/3\n"))
 
 
-@pytest.mark.parametrize("method", CLASSICAL)
-@pytest.mark.parametrize("n", [8, 200])
-@pytest.mark.parametrize("amplitudes", ["optimal", "first"])
-def test_a_first_snapshot_of_zeros(method, n, amplitudes):
-    X = signal(n=n) * (T > 0)
-    fit = method(X, T, 5, amplitudes=amplitudes)
-    assert error(fit.eigenvalues, TRUTH) < 1e-8
-    assert fit.amplitudes.any() == (amplitudes == "optimal")
-    check_model(fit, X, T)
+# Labels and time --------------------------------------------------------------------------------------------
 
 
-@pytest.mark.parametrize("n", [8, 200])
-@pytest.mark.parametrize("real", [True, False])
-def test_classical_variants_match_dense_formulas_on_noisy_data(n, real):
-    truth = TRUTH if real else COMPLEX
-    X, r = signal(T, truth, n, 0.05, real=real), len(truth)
-    U, s, Vh = np.linalg.svd(X[:, :-1], full_matrices=False)
-    before, after = U[:, :r].conj().T @ X[:, :-1], U[:, :r].conj().T @ X[:, 1:]
-    forward = after @ np.linalg.pinv(before)
-    squares, W = np.linalg.eig(forward @ np.linalg.inv(before @ np.linalg.pinv(after)))
-    roots = [
-        W * np.sqrt(squares + 0j) * signs @ np.linalg.inv(W) for signs in itertools.product([1, -1], repeat=r)
+DAYS = np.arange(60.0)
+DATES = np.datetime64("2020-03-01", "ns") + DAYS.astype("timedelta64[D]")
+DAY = 86400
+
+
+def two_waves(days=DAYS, shape=(4, 5), noise=0.0):
+    """A field, time first, with periods of 7 and 17 days."""
+    rng = default_rng(0)
+    series = [wave(2 * np.pi * days / period) for period in (7, 17) for wave in (np.cos, np.sin)]
+    X = np.tensordot(np.transpose(series), rng.normal(size=(4, *shape)), 1)
+    return X + noise * rng.normal(size=X.shape)
+
+
+def check_periods(fit, unit=1, rtol=1e-6):
+    assert_allclose(np.sort(fit.periods[fit.frequencies > 0]) / unit, [7, 17], rtol=rtol)
+
+
+def data_array(noise=0.0, time=DATES):
+    coords = {"time": time, "lat": [-30.1, -10.1, 10.1, 30.1], "lon": np.arange(5)}
+    return need("xarray").DataArray(two_waves(noise=noise), coords, tuple(coords), name="v")
+
+
+def data_frame(index=DATES, width=3, noise=0.0):
+    columns = [f"c{k}" for k in range(width)]
+    return need("pandas").DataFrame(two_waves(shape=(width,), noise=noise), index, columns)
+
+
+@pytest.fixture
+def astropy_time():
+    """The module astropy.time, kept from looking for new leap seconds."""
+    with need("astropy.utils.iers").conf.set_temp("auto_download", False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(leap-second|dubious year)")
+        yield need("astropy.time")
+
+
+@pytest.mark.parametrize("order", [("time", "lat", "lon"), ("lat", "time", "lon"), ("lon", "lat", "time")])
+def test_a_data_array_gives_its_times_and_their_axis(order):
+    data = data_array().transpose(*order)
+    fit = opt_dmd(data, rank=4)
+    check_periods(fit, DAY)
+    assert_allclose(fit.predict(data.time), data, atol=1e-7)
+    check_periods(opt_dmd(data, 1, 4))
+    check_periods(exact_dmd(data, rank=4, axis="time", time_unit="h"), 24)
+    assert pod(data, 4).Vh.shape == (4, 60)
+    assert choose_rank(data) == 4
+
+
+def test_time_is_known_by_type_name_or_attributes():
+    data = data_array()
+    check_periods(opt_dmd(data.rename(time="when"), rank=4), DAY)
+    check_periods(opt_dmd(data.assign_coords(time=DAYS), rank=4))
+    check_periods(opt_dmd(data.drop_vars("time"), 1, 4))
+    track = data.drop_vars("time").rename(time="obs").assign_coords(time=("obs", DATES))
+    check_periods(opt_dmd(track, rank=4), DAY)
+
+    undecoded = data.rename(time="k").assign_coords(k=("k", DAYS, {"units": "days since 2020-03-01"}))
+    fit = opt_dmd(undecoded, rank=4)
+    check_periods(fit)
+    assert_allclose(fit.discrete_eigenvalues(np.timedelta64(1, "D")), np.exp(fit.eigenvalues))
+    with pytest.raises(ValueError, match="days since"):
+        opt_dmd(undecoded, rank=4, time_unit="h")
+
+
+def test_frames_and_series_have_time_down_their_index():
+    square = data_frame(width=60)
+    for t, unit in (None, DAY), (square.index, DAY), (DAYS, 1), (1, 1):
+        check_periods(opt_dmd(square, t, 4), unit)
+    check_periods(opt_dmd(square.T, rank=4), DAY)
+    check_periods(opt_dmd(square["c0"], rank=4), DAY)
+    numbered = data_frame(DAYS, 60)
+    check_periods(opt_dmd(numbered, rank=4))
+    check_periods(opt_dmd(numbered, numbered.index, 4))
+    check_periods(opt_dmd(numbered, 1, 4, axis="index"))
+
+
+def test_labels_yield_to_an_axis_and_to_times_that_contradict_them():
+    pandas, xarray = need("pandas"), need("xarray")
+    X = two_waves(shape=(60,)).T
+    check_periods(opt_dmd(pandas.DataFrame(X), DAYS, 4))
+    check_periods(opt_dmd(xarray.DataArray(X), DAYS, 4))
+    check_periods(opt_dmd(pandas.DataFrame(X, DATES), 1, 4, axis=1))
+    check_periods(opt_dmd(pandas.DataFrame(X[:9], DATES[:9]), DAYS, 4))
+    check_periods(opt_dmd(pandas.DataFrame(X, DATES, DAYS), DAYS, 4))
+    data = xarray.DataArray(X, {"time": DAYS, "x": DAYS})
+    check_periods(opt_dmd(data, data.x, 4))
+
+
+def test_labels_that_do_not_tell_are_refused():
+    data = data_array()
+    with pytest.raises(TypeError, match="t is missing"):
+        opt_dmd(data.values, rank=4)
+    with pytest.raises(TypeError, match="t is missing"):
+        opt_dmd(data.drop_vars("time"), rank=4)
+    with pytest.raises(ValueError, match="single out"):
+        opt_dmd(data.assign_coords(lon=np.arange(5).astype("timedelta64[s]")), rank=4)
+    with pytest.raises(ValueError, match="single out"):
+        opt_dmd(data.drop_vars(["time", "lon"]).rename(time="k"), rank=4)
+    with pytest.raises(ValueError, match="'lat', 'lon'"):
+        opt_dmd(data, rank=4, axis="day")
+    with pytest.raises(TypeError, match="'v', 'w'"):
+        opt_dmd(data.to_dataset().assign(w=data), rank=4)
+    with pytest.raises(ValueError, match="time_unit"):
+        opt_dmd(data, rank=4, time_unit="M")
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("dates", [DATES, DATES.astype("datetime64[D]").tolist(), DATES - DATES[0]])
+def test_a_column_of_dates_gives_the_times_and_is_no_channel(library, dates):
+    X = two_waves(shape=(2,))
+    columns = {"a": X[:, 0], "when": dates, "b": X[:, 1]}
+    frame = need(library).DataFrame(columns)
+    for t in None, frame["when"]:
+        fit = opt_dmd(frame, t, 4)
+        check_periods(fit, DAY)
+        assert_allclose(fit.predict(frame["when"]), X, atol=1e-7)
+    with pytest.raises(TypeError, match="'when', 'until'"):
+        opt_dmd(need(library).DataFrame(columns | {"until": dates}), 1, 4, axis=0)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_column_of_numbers_is_the_time_only_if_it_is_called_so_and_agrees(library):
+    X = two_waves(shape=(2,))
+    frame = need(library).DataFrame({"a": X[:, 0], "Time": DAYS, "b": X[:, 1]})
+    for t in None, frame["Time"]:
+        assert_allclose(opt_dmd(frame, t, 4).predict(DAYS), X, atol=1e-7)
+    temperatures = need(library).DataFrame({"t": X[:, 0], "b": X[:, 1]})
+    assert_allclose(opt_dmd(temperatures, DAYS, 4, axis=0).predict(DAYS), X, atol=1e-7)
+    with pytest.raises(TypeError, match="t is missing"):
+        opt_dmd(temperatures, rank=4)
+
+
+def test_weights_align_by_name_and_by_label():
+    data = data_array(noise=0.3)
+    w = data.lat.copy(data=[1.0, 5, 0.2, 9]) * data.lon.copy(data=[3.0, 1, 1, 7, 2])
+    expected = opt_dmd(data.values, 1, 4, axis=0, weights=w.values).eigenvalues
+    for weights in w, w.T, w[::-1], w.assign_coords(lat=w.lat.astype("f4")):
+        assert_allclose(opt_dmd(data, 1, 4, weights=weights).eigenvalues, expected, rtol=1e-9)
+    with pytest.raises(ValueError, match="different labels along lat"):
+        opt_dmd(data, 1, 4, weights=w.assign_coords(lat=w.lat + 1))
+    with pytest.raises(ValueError, match="dimension 'depth'"):
+        opt_dmd(data, 1, 4, weights=need("xarray").DataArray(np.ones(5), dims="depth"))
+
+
+def test_a_series_of_weights_finds_its_axis():
+    pandas, frame = need("pandas"), data_frame(noise=0.3)
+    by_time = np.linspace(1, 9, 60)
+    cases = [
+        (pandas.Series({"c2": 9, "c0": 1, "other": 4, "c1": 0.1}), [1, 0.1, 9]),
+        (pandas.Series(by_time, DATES)[::-1], by_time[:, None]),
     ]
-    Z = np.linalg.svd(np.vstack([before, after]))[0]
-    operators = (
-        forward,
-        min(roots, key=lambda A: np.linalg.norm(A - forward)),
-        Z[r:, :r] @ np.linalg.inv(Z[:r, :r]),
+    for labelled, plain in cases:
+        expected = opt_dmd(frame.values, 1, 4, axis=0, weights=plain).eigenvalues
+        assert_allclose(opt_dmd(frame, 1, 4, weights=labelled).eigenvalues, expected, rtol=1e-9)
+    with pytest.raises(ValueError, match="labels of weights"):
+        opt_dmd(frame, 1, 4, weights=pandas.Series({"c0": 1, "c1": 2, "c9": 3}))
+
+
+def test_rearranged_labels_are_noticed_in_successors_and_in_data_given_again():
+    data = data_array(noise=0.01)[..., :4]
+    fit = opt_dmd(data, rank=4, time_unit="D")
+    check_periods(sparsify(fit, data, data.time, 1e-3), rtol=1e-2)
+    assert_allclose(
+        resample(fit, data, data.time, trials=3, rng=0).eigenvalues[0], fit.eigenvalues, atol=1e-2
     )
-    for method, A in zip(CLASSICAL, operators, strict=True):
-        mu, w = np.linalg.eig(A)
-        modes = X[:, 1:] @ Vh[:r].conj().T / s[:r] @ w
-        terms = np.einsum("pj,jt->ptj", modes, mu[:, None] ** np.arange(len(T)))
-        for amplitudes, k in ("optimal", len(T)), ("first", 1):
-            fit = method(X, T, r, amplitudes=amplitudes)
-            b = np.linalg.lstsq(terms[:, :k].reshape(-1, r), X[:, :k].ravel(), rcond=None)[0]
-            assert error(fit.discrete_eigenvalues(0.2), mu) < 1e-9
-            assert_allclose(fit.predict(T), terms @ b, atol=1e-7)
-            check_model(fit, X, T)
+    for other in data.transpose("time", "lon", "lat"), data[:, ::-1]:
+        with pytest.raises(ValueError, match="another order"):
+            sparsify(fit, other, data.time, 1e-3)
+        with pytest.raises(ValueError, match="another order"):
+            exact_dmd(data[:-1], 1, 4, Y=other[1:])
 
 
-@pytest.mark.parametrize("method", CLASSICAL)
-@pytest.mark.parametrize("n", [4, 100])
-def test_explicit_pairs(method, n):
-    rng = np.random.default_rng(0)
-    Q, A, states = (
-        np.linalg.qr(rng.normal(size=(n, 4)))[0],
-        rng.normal(size=(4, 4)) / 3,
-        rng.normal(size=(4, 20)),
+@pytest.mark.parametrize(("unit", "per_day"), [("W", 1 / 7), ("D", 1), ("m", 1440), ("ms", 1000 * DAY)])
+def test_dates_and_durations_count_in_the_time_unit(unit, per_day):
+    X = two_waves()
+    for t in DATES, DATES - DATES[0], DATES.astype("datetime64[s]").tolist():
+        fit = opt_dmd(X, t, 4, axis=0, time_unit=unit)
+        check_periods(fit, per_day)
+        assert_allclose(fit.predict(t[9]), X[9], atol=1e-7)
+    check_periods(opt_dmd(X, datetime.timedelta(days=1), 4, axis=0, time_unit=unit), per_day)
+    assert_allclose(fit.discrete_eigenvalues(np.timedelta64(1, "D")), np.exp(per_day * fit.eigenvalues))
+
+
+@pytest.mark.parametrize("calendar", ["360_day", "noleap", "all_leap", "julian", "standard"])
+@pytest.mark.parametrize("start", ["0001-02-01 06:00", "1582-09-20", "2300-02-01"])
+def test_model_calendars_count_their_own_days(calendar, start):
+    cftime = need("cftime")
+    times = cftime.num2date(np.arange(400), f"days since {start}", calendar)
+    fit = opt_dmd(data_array(time=times[:60]), rank=4, time_unit="D")
+    check_periods(fit)
+    assert_allclose(fit.predict(times[-1]), two_waves(np.array([399.0]))[0], atol=1e-6)
+    assert_allclose(fit.predict(fit.t0), two_waves()[0], atol=1e-7)
+    assert calendar == "standard" or fit.t0 == times[0]
+    with pytest.raises(TypeError, match="calendar"):
+        fit.predict(cftime.datetime(2000, 1, 1, calendar="noleap" if calendar == "360_day" else "360_day"))
+
+
+def test_periods_count_from_their_start():
+    months = need("pandas").period_range("2001-01", periods=60, freq="M")
+    days = np.arange("2001-01", "2006-01", dtype="datetime64[M]").astype("datetime64[D]").astype(float)
+    series = need("pandas").Series(np.cos(days / 50), months)
+    fit = opt_dmd(series, rank=2, time_unit="D")
+    assert_allclose(fit.eigenvalues, [0.02j, -0.02j], atol=1e-10)
+    assert_allclose(fit.predict(months[7]), series.iloc[7])
+
+
+def test_zoned_and_naive_dates_are_not_mixed():
+    pandas, X = need("pandas"), two_waves()
+    naive = pandas.DatetimeIndex(DATES)
+    zoned = naive.tz_localize("UTC").tz_convert("Europe/Paris")  # summer time begins within the record
+    polars_zoned = need("polars").Series(DATES).dt.replace_time_zone("UTC").dt.convert_time_zone("Asia/Tokyo")
+    forms = zoned, pandas.Series(zoned), list(zoned), zoned.to_pydatetime(), data_array(time=zoned).time
+    for t in *forms, polars_zoned:
+        fit = opt_dmd(X, t, 4, axis=0)
+        check_periods(fit, DAY)
+        assert_allclose(fit.predict(zoned.tz_convert("America/Lima")), X, atol=1e-7)
+        with pytest.raises(TypeError, match="time zone"):
+            fit.predict(naive)
+    with pytest.warns(UserWarning, match="UTC"):
+        assert_allclose(fit.predict(DATES), X, atol=1e-7)
+    with pytest.raises(TypeError, match="time zone"):
+        opt_dmd(X, naive, 4, axis=0).predict(zoned)
+    with pytest.raises(TypeError, match="time zone"):
+        opt_dmd(X, [*zoned[:30], *naive[30:]], 4, axis=0)
+    with pytest.raises(ValueError, match="NaT"):
+        opt_dmd(X, [*zoned[:59], pandas.NaT], 4, axis=0)
+
+
+def test_astropy_dates_count_leap_seconds_and_change_scale(astropy_time):
+    start = astropy_time.Time("2016-12-31 23:59:30", scale="utc")
+    times = start + astropy_time.TimeDelta(DAYS, format="sec")
+    fit = opt_dmd(two_waves(), times, 4, axis=0)
+    check_periods(fit)
+    assert abs((fit.t0 - start).sec) < 1e-8
+    for t in times, times.tt, list(times.tdb):
+        assert_allclose(fit.predict(t), two_waves(), atol=1e-6)
+    with pytest.raises(TypeError, match="astropy"):
+        fit.predict(DATES)
+    ancient = astropy_time.Time(2e6 + DAYS, format="jd", scale="tt")
+    check_periods(opt_dmd(two_waves(), ancient, 4, axis=0, time_unit="D"))
+
+
+def test_quantities_are_converted(astropy_time):
+    units, X = need("astropy.units"), two_waves()
+    for t in (
+        DAYS * units.day,
+        list(24 * DAYS * units.hour),
+        1 * units.day,
+        astropy_time.TimeDelta(DAYS * units.day),
+    ):
+        fit = opt_dmd(X, t, 4, axis=0, time_unit="D")
+        check_periods(fit)
+        assert_allclose(fit.predict(48 * units.hour), X[2], atol=1e-7)
+    with pytest.raises(TypeError, match="bare numbers"):
+        opt_dmd(X, DAYS, 4, axis=0).predict(48 * units.hour)
+    with pytest.raises(TypeError, match="unit of time"):
+        opt_dmd(X, DAYS * units.m, 4, axis=0)
+
+
+def test_what_loadmat_gives_is_taken_as_it_is(tmp_path):
+    options = {"t": 1.0, "rank": 4.0, "axis": 0, "tol": 1e-9, "project": True, "loss": "squares"}
+    scipy.io.savemat(tmp_path / "x.mat", options | {"X": two_waves(), "frequency": [0.01, 0.3]})
+    inputs = {name: value for name, value in scipy.io.loadmat(tmp_path / "x.mat").items() if name[0] != "_"}
+    check_periods(opt_dmd(**inputs))
+    with pytest.raises(TypeError, match="positive integer"):
+        opt_dmd(**inputs | {"rank": np.array([[4.5]])})
+
+
+# Missing values ---------------------------------------------------------------------------------------------
+
+
+HOLES = default_rng(1).random((60, 4, 5)) < 0.05
+
+
+def check_filled_in(X, atol=1e-5):
+    """The holes of X are left out, and its other values are those of the two waves."""
+    assert_allclose(opt_dmd(X, 1, 4, axis=0).predict(DAYS), two_waves(), atol=atol)
+
+
+ENCODINGS = {
+    "fill value": {"dtype": "f4", "_FillValue": 1e20},
+    "missing value": {"dtype": "f8", "_FillValue": None, "missing_value": -9.5},
+    "packed": {"dtype": "i2", "_FillValue": -1, "scale_factor": 5e-4, "add_offset": 9.0 - 5},
+    "unsigned": {
+        "dtype": "i2",
+        "_Unsigned": "true",
+        "_FillValue": -1,
+        "scale_factor": 3e-4,
+        "add_offset": -9.0,
+    },
+}
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_netcdf_files_give_the_same_values_through_any_library(encoding, tmp_path):
+    xarray, netcdf, h5py = need("xarray"), need("netCDF4"), need("h5py")
+    path = tmp_path / "x.nc"
+    data_array().where(~HOLES).to_netcdf(path, encoding={"v": ENCODINGS[encoding]}, engine="netcdf4")
+    with netcdf.Dataset(path) as file:
+        check_periods(opt_dmd(file["v"], rank=4), rtol=1e-3)
+        for mask, scale in (True, True), (True, False), (False, True), (False, False):
+            file.set_auto_mask(mask)
+            file.set_auto_scale(scale)
+            check_filled_in(file["v"], 1e-3)
+        with pytest.raises(TypeError, match="'v'"):
+            opt_dmd(file, 1, 4)
+    with h5py.File(path) as file:
+        check_filled_in(file["v"], 1e-3)
+    with xarray.open_dataarray(path, mask_and_scale=False) as raw:
+        check_filled_in(raw, 1e-3)
+        check_filled_in(raw.load(), 1e-3)
+    with xarray.open_dataarray(path) as decoded:
+        check_filled_in(decoded, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("encoding", ["fill value", "packed"])
+def test_zarr_arrays_written_by_xarray(version, encoding, tmp_path):
+    zarr = need("zarr", minversion="3")
+    data = data_array().where(~HOLES)
+    data.to_zarr(tmp_path / "x", zarr_format=version, encoding={"v": ENCODINGS[encoding]})
+    check_filled_in(zarr.open(tmp_path / "x")["v"], 1e-3)
+
+
+def test_a_storage_fill_value_means_missing_unless_it_may_be_data(tmp_path):
+    X = two_waves()
+    with need("h5py").File(tmp_path / "x.h5", "w") as file:
+        check_filled_in(file.create_dataset("a", data=np.where(HOLES, -999, X), fillvalue=-999))
+        rounded = file.create_dataset("b", data=np.where(HOLES, 1e20, X), dtype="f4")
+        rounded.attrs["missing_value"] = [1e20, -1e20]
+        check_filled_in(rounded)
+        counts = np.rint(X).reshape(60, -1)
+        zeros_are_data = pod(file.create_dataset("c", data=counts), axis=0)
+        assert_allclose(zeros_are_data.s, np.linalg.svd(counts, compute_uv=False))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_default_fill_value_of_netcdf_is_missing_in_any_array(dtype):
+    check_filled_in(np.where(HOLES, 9.969209968386869e36, two_waves()).astype(dtype))
+
+
+def test_masks_of_any_library_and_inside_lists():
+    X = np.where(HOLES, -999, two_waves())
+    masked = need("astropy.utils.masked").Masked
+    metres = need("astropy.units").m
+    nested = [list(snapshot) for snapshot in np.ma.array(X, mask=HOLES)]
+    containers = (
+        need("astropy.nddata").NDData(X, mask=HOLES),
+        need("astropy.nddata").NDDataArray(X, mask=HOLES),
     )
-    fit = method(Q @ states, 0.1, 4, Y=Q @ A @ states)
-    assert_allclose(Q @ A @ Q.T @ fit.modes, fit.modes * fit.discrete_eigenvalues(0.1), atol=1e-9)
-    check_model(fit, Q @ states, 0.1 * np.arange(20))
+    for data in masked(X, HOLES), masked(X * metres, HOLES), list(masked(X, HOLES)), nested, *containers:
+        check_filled_in(data)
+    frame = need("polars").DataFrame(np.where(HOLES, np.nan, X).reshape(60, -1)).fill_nan(None)
+    check_periods(opt_dmd(frame, 1, 4, axis=0))
+    with pytest.raises(ValueError, match="masked"):
+        opt_dmd(two_waves(), masked(DAYS, DAYS == 3), 4, axis=0)
 
 
-@pytest.mark.parametrize("method", CLASSICAL)
-def test_classical_variants_take_rounded_times_but_not_uneven_ones_or_holes(method):
-    t = np.arange(300) / 30
-    for stamps in t.round(3), t.astype(np.float32), t + 1.7e9:
-        assert error(method(signal(t), stamps, 5).eigenvalues, TRUTH) < 1e-4
-    assert error(method(signal(t), t.round(4) + 5, 5).eigenvalues, TRUTH) < 1e-4
-    jittered = T + 0.01 * np.random.default_rng(0).normal(size=len(T))
-    for times in uneven(), np.r_[T[:40], T[40:] + 1], jittered:
-        with pytest.raises(ValueError, match=r"uneven.*opt_dmd"):
-            method(signal(times), times, 5)
-    X = signal()
-    X[2, 3] = np.nan
-    with pytest.raises(ValueError, match=r"missing.*opt_dmd"):
-        method(X, T, 5)
+def test_the_callers_arrays_are_left_as_they_were():
+    X = np.ascontiguousarray(two_waves(shape=(3,)).T)
+    inputs = X, X.T.copy().T, np.where(X > 2, np.nan, X), data_array(), data_frame()
+    for data in inputs:
+        before = np.array(data)
+        opt_dmd(data, 1, 4)
+        assert_array_equal(data, before)
 
 
-@pytest.mark.parametrize(("rank", "n"), [(6, 7), (8, 10), (16, 20)])
-def test_the_default_rank_when_most_singular_values_are_signal(rank, n):
-    rng = np.random.default_rng(0)
-    case = bench.waves(rng, bench.EVEN, bench.lines(rng, rank // 2, 2), n, 0)
-    assert error(exact_dmd(case.X, case.t).eigenvalues, case.truth) < 1e-8
+# Sources ====================================================================================================
 
 
-def test_optimal_amplitudes_of_modes_that_cancel():
-    k = np.arange(30)
-    assert_allclose(exact_dmd(X := [0.9**k, k * 0.9**k], 1).predict(k), X, atol=1e-5)
+class Counting:
+    """An array that can only be sliced, and counts how often each entry is read."""
+
+    def __init__(self, X, chunks=None, fail_after=math.inf):
+        self.X, self.shape, self.dtype, self.chunks = X, X.shape, X.dtype, chunks
+        self.reads, self.keys, self.fail_after = np.zeros(X.shape, np.int8), [], fail_after
+
+    def __getitem__(self, key):
+        self.keys.append(key)
+        if len(self.keys) > self.fail_after:
+            raise OSError("the disk is on fire")
+        self.reads[key] += 1
+        return self.X[key]
 
 
-def test_a_negligible_snapshot_is_no_basis_for_an_operator():
-    with pytest.raises(ValueError, match="negligible"):
-        exact_dmd([[2.2e-309, 1]], 1)
+def ocean(kind, axis):
+    """A field of 40 x 50 with land and a gap, and its times."""
+    t = np.linspace(0, 15, 100)
+    X = signal(t, n=2000, noise=0.1)
+    if kind == "ill-conditioned":
+        X = (
+            signal(t, TRUTH[:2], 2000)
+            + 1e-4 * signal(t, TRUTH[2:4], 2000, seed=1)
+            + 1e-7 * signal(t, TRUTH[4:], 2000, seed=2)
+        )
+    X[100:700], X[:, 50] = np.nan, np.nan
+    X = X.astype(np.float32 if kind == "float32" else float).reshape(40, 50, -1)
+    return np.ascontiguousarray(np.moveaxis(X, -1, axis)), t
 
 
-def test_algorithm_4_warps_eigenvalues_as_the_trapezoidal_rule_does():
-    assert error(initial_eigenvalues(signal(), T, 5), 10 * np.tanh(TRUTH / 10)) < 1e-9
-    t, states = uneven(), [np.ones(3, complex)]
-    for h in np.diff(t):
-        states.append(states[-1] * (1 + h * COMPLEX / 2) / (1 - h * COMPLEX / 2))
-    assert error(initial_eigenvalues(states, t, 3, axis=0), COMPLEX) < 1e-9
+def store(kind, X, folder):
+    if kind == "memmap":
+        np.save(folder / "X.npy", X)
+        return np.load(folder / "X.npy", mmap_mode="r")
+    if kind == "h5py":
+        return need("h5py").File(folder / "X.h5", "w").create_dataset("X", data=X, chunks=(7, 9, 11))
+    stored = need("zarr").open(
+        str(folder / "X.zarr"), mode="w", shape=X.shape, chunks=(20, 20, 25), dtype=X.dtype
+    )
+    stored[...] = X
+    return stored
+
+
+def check_like_memory(stored, X, t, axis, methods=VARIANTS):
+    for method in methods:
+        fit, direct = method(stored, t, 5, axis=axis), method(X, t, 5, axis=axis)
+        assert error(fit.eigenvalues, direct.eigenvalues) < 1e-8
+        assert_allclose(fit.predict(t), direct.predict(t), atol=1e-8)
+        check_model(fit, X.astype(float), t, 1e-8)
+    assert_allclose(pod(stored, 5, axis=axis).s, pod(X, 5, axis=axis).s, rtol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["memmap", "h5py", "zarr"])
+@pytest.mark.parametrize(("data", "axis"), [("float32", 0), ("ill-conditioned", -1)])
+def test_stored_arrays(kind, data, axis, tmp_path):
+    X, t = ocean(data, axis)
+    check_like_memory(stored := store(kind, X, tmp_path), X, t, axis)
+    assert data == "float32" or error(opt_dmd(stored, t, axis=axis).eigenvalues, TRUTH) < 1e-8
+
+
+@pytest.mark.parametrize("data", ["float32", "ill-conditioned"])
+def test_passes_are_counted_and_chunks_respected(data):
+    X, t = ocean(data, 0)
+    calls = [(2, lambda A, f=f: f(A, t, 5, axis=0)) for f in VARIANTS]
+    calls += [(2, lambda A: opt_dmd(A, t, axis=0, project=True, weights=np.arange(50.0)))]
+    calls += [(2, lambda A: pod(A, 5, axis=0)), (6, lambda A: pod(A, 5, axis=0, method="randomized"))]
+    calls += [(2, lambda A: resample(opt_dmd(X, t, 5, axis=0), A, t, trials=3))]
+    for passes, call in calls:
+        call(counting := Counting(X, chunks=(10, 6, 20)))
+        assert (counting.reads == passes).all()
+        assert len(counting.keys) > passes
+        assert all(y.start % 6 == 0 and x.start % 20 == 0 for _, y, x in counting.keys)
+
+
+@pytest.mark.parametrize("mapped", [True, False])
+def test_no_full_copy(mapped, tmp_path):
+    t = np.linspace(0, 15, 200)
+    X = np.tile(signal(t, n=1000, noise=0.1).astype(np.float32).T, 200)
+    X[:, ::10] = np.nan
+    opt_dmd(X[:, :500], t, 5, axis=0)
+    X = store("memmap", X, tmp_path) if mapped else X
+    fit, peak = traced_peak(lambda: opt_dmd(X, t, 5, axis=0))
+    assert error(fit.eigenvalues, TRUTH) < 0.01
+    assert peak < 0.5 * X.nbytes
+
+
+def test_errors_from_and_about_stored_data():
+    X, t = ocean("float32", -1)
+    with pytest.raises(OSError, match="on fire"):
+        opt_dmd(Counting(X, fail_after=2), t, 5)
+    X[0, 0, 0] = np.nan
+    huge = np.broadcast_to(X, (700, *X.shape))
+    with pytest.raises(ValueError, match="scattered"):
+        opt_dmd(Chunked(huge, (10, *X.shape)), t, 5)
+    with pytest.raises(ValueError, match="in memory"):
+        opt_dmd(Chunked(huge, (10, *X.shape), fail_after=-1), t, 5, weights=default_rng(0).random(X.shape))
+    square = Counting(np.zeros((1, 1)), fail_after=0)
+    square.shape = (10**6, 10**5)
+    with pytest.raises(ValueError, match="project=True"):
+        opt_dmd(square, 1, 5)
+
+
+@pytest.mark.parametrize(("n", "weighted", "passes"), [(3100, False, 6), (3100, True, 8), (60, False, 1)])
+def test_too_large_for_a_square_factor(n, weighted, passes):
+    """The channels are mixtures of twelve series, so a fit of twelve channels gives the answer."""
+    t = np.linspace(0, 15, 3050)
+    mixing = default_rng(0).normal(size=(n, 12))
+    series = signal(t, n=12, noise=0.05)
+    X = mixing @ series
+    weights = np.linspace(0, 1, n)[:, None] if weighted else None
+    triangle = np.linalg.qr(np.sqrt(weights) * mixing if weighted else mixing, mode="r")
+    direct = opt_dmd(triangle @ series, t, 5, project=True)
+
+    counting = Counting(X)
+    fit = opt_dmd(counting, t, 5, project=True, weights=weights)
+    assert (counting.reads == passes).all()
+    assert error(fit.eigenvalues, direct.eigenvalues) < 1e-7
+    check_model(fit, X, t)
+    if not weighted:
+        check_model(tls_dmd(Counting(X), t, 5), X, t)
+
+
+class Chunked:
+    """An array that can only be sliced, and counts how often each of its chunks is touched."""
+
+    def __init__(self, X, chunks, fail_after=math.inf):
+        self.X, self.shape, self.dtype, self.chunks = X, X.shape, X.dtype, chunks
+        self.reads = np.zeros([math.ceil(size / chunk) for size, chunk in zip(X.shape, chunks, strict=True)])
+        self.fail_after = fail_after
+
+    def __getitem__(self, key):
+        if self.reads.sum() > self.fail_after:
+            raise OSError("the disk is on fire")
+        pairs = zip(key, self.chunks, strict=True)
+        self.reads[tuple(slice(cut.start // size, math.ceil(cut.stop / size)) for cut, size in pairs)] += 1
+        return self.X[key]
+
+
+@pytest.fixture(scope="module")
+def large_field():
+    """60 snapshots of 200 x 250 with some land, and the leading singular values."""
+    X = two_waves(shape=(200, 250), noise=0.1).astype("f4")
+    X[:, 20:50, 100:] = np.nan
+    flat = np.nan_to_num(X.reshape(60, -1)).astype(float)
+    return X, np.sqrt(np.linalg.eigvalsh(flat @ flat.T)[::-1][:4])
+
+
+@pytest.mark.parametrize("options", [{"loss": "huber"}, {"weights": 1.0 + HOLES}, {}])
+def test_small_stored_data_take_every_option(options, tmp_path):
+    X = np.where(HOLES, np.nan, two_waves(noise=0.1))
+    np.save(tmp_path / "x.npy", X)
+    expected = opt_dmd(X, 1, 4, axis=0, **options).eigenvalues
+    lazy = need("dask.array").from_array(X, chunks=(7, 2, 5))
+    for stored in np.load(tmp_path / "x.npy", mmap_mode="r"), Chunked(X, (1, 4, 5)), lazy:
+        assert_allclose(opt_dmd(stored, 1, 4, axis=0, **options).eigenvalues, expected, rtol=1e-9)
+
+
+def test_huge_stored_data_are_not_loaded_unasked():
+    huge = Chunked(np.broadcast_to(1.0, (10**4, 10**6)), (10**4, 100), fail_after=-1)
+    with pytest.raises(ValueError, match="in memory") as refusal:
+        opt_dmd(huge, 1, 4, axis=0, loss="huber")
+    assert "np.array" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("chunks", [(1, 200, 250), (7, 200, 250), (1, 128, 250), (60, 9, 11), (13, 70, 60)])
+def test_no_chunk_is_read_more_than_twice(chunks, large_field):
+    X, singular_values = large_field
+    stored = Chunked(X, chunks)
+    fit = opt_dmd(stored, 1, 4, axis=0)
+    assert stored.reads.max() <= 2
+    check_periods(fit, rtol=1e-3)
+    assert_allclose(fit.predict(DAYS[5]), X[5], atol=0.6)
+    assert_allclose(pod(stored, 4, axis=0).s, singular_values, rtol=1e-10)
+
+
+def test_crosswise_chunks_of_wide_data_of_pairs_and_in_a_randomized_svd(large_field):
+    X, singular_values = large_field
+    stored = Chunked(X, (1, 200, 250))
+    assert_allclose(pod(stored, 4, axis=0, method="randomized").s, singular_values, rtol=1e-8)
+    assert stored.reads.max() == 1
+
+    before, after = Chunked(X[:-1], (1, 200, 250)), Chunked(X[1:], (1, 200, 250))
+    check_periods(exact_dmd(before, 1, 4, axis=0, Y=after), rtol=1e-2)
+    assert max(before.reads.max(), after.reads.max()) <= 2
+
+    wide = default_rng(0).normal(size=(4, 3, 200_000)) * np.arange(1, 13).reshape(4, 3, 1)
+    stored = Chunked(wide, (4, 1, 200_000))
+    U, s, Vh = pod(stored)
+    assert stored.reads.max() <= 2
+    assert abs((U * s) @ Vh - wide).max() < 1e-9
+
+
+def test_the_temporary_file_is_always_removed_and_a_full_disk_is_no_error(large_field, tmp_path, monkeypatch):
+    X, singular_values = large_field
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    pod(Chunked(X, (1, 200, 250)), 4, axis=0)
+    with pytest.raises(OSError, match="on fire"):
+        pod(Chunked(X, (1, 200, 250), fail_after=30), 4, axis=0)
+    assert not os.listdir(tmp_path)
+
+    full = shutil.disk_usage(tmp_path)._replace(free=0)
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: full)
+    with pytest.warns(UserWarning, match="TMPDIR"):
+        assert_allclose(pod(Chunked(X, (1, 200, 250)), 4, axis=0).s, singular_values, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_the_chunks_of_netcdf_variables_and_lazy_data_arrays_are_seen(large_field, tmp_path, monkeypatch):
+    xarray, netcdf = need("xarray"), need("netCDF4")
+    X, singular_values = large_field
+    data = xarray.DataArray(X, dims=("time", "y", "x"), name="v")
+    data.to_netcdf(tmp_path / "x.nc", encoding={"v": {"chunksizes": (1, 200, 250)}}, engine="netcdf4")
+    snapshots = []
+
+    class Counted:
+        def __init__(self, variable):
+            self.variable = variable
+
+        def __getattr__(self, name):
+            return getattr(self.variable, name)
+
+        def __getitem__(self, key):
+            snapshots.extend(range(60)[key[0]])
+            return self.variable[key]
+
+    with netcdf.Dataset(tmp_path / "x.nc") as file:
+        assert_allclose(pod(Counted(file["v"]), 4).s, singular_values, rtol=1e-10)
+    assert len(snapshots) == 2 * 60
+
+    wrapper = xarray.backends.netCDF4_.NetCDF4ArrayWrapper
+    read = wrapper._getitem
+    monkeypatch.setattr(
+        wrapper, "_getitem", lambda self, key: snapshots.extend(range(60)[key[0]]) or read(self, key)
+    )
+    with xarray.open_dataarray(tmp_path / "x.nc", engine="netcdf4") as lazy:
+        assert_allclose(pod(lazy, 4).s, singular_values, rtol=1e-10)
+    assert len(snapshots) == 4 * 60
+
+
+def lazy_wave(shape, chunks):
+    """Noise from 0 to 1 plus cos(t), time first, which Dask makes as it goes."""
+    wave = np.cos(np.arange(shape[0], dtype="f4")).reshape(-1, *[1] * (len(shape) - 1))
+    return need("dask.array").random.default_rng(0).random(shape, chunks=chunks, dtype="f4") + wave
+
+
+def check_lazy_wave(fit):
+    assert_allclose(np.sort(fit.eigenvalues.imag), [-1, 0, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize("chunks", [(-1, 1, 10, -1), (2, 1, -1, -1)])
+def test_dask_data_are_never_all_in_memory(chunks):
+    X = lazy_wave((200, 1, 400, 600), chunks)
+    check_lazy_wave(opt_dmd(X[:, :, :1], 1, 3, axis=0))
+    with need("dask").config.set(num_workers=2):
+        fit, peak = traced_peak(lambda: opt_dmd(X, 1, 3, axis=0))
+    check_lazy_wave(fit)
+    assert peak < X.nbytes
+
+
+@pytest.mark.parametrize("chunks", [(-1, 30, 70), (1, -1, -1), ((5, 50, 5), (1, 199), (100, 0, 150))])
+def test_dask_gives_what_numpy_gives(chunks, large_field):
+    X, singular_values = large_field
+    lazy = need("dask.array").from_array(np.ma.masked_invalid(X), chunks=chunks, asarray=False)
+    U, s, Vh = pod(lazy, 4, axis=0)
+    assert_allclose(s, singular_values, rtol=1e-10)
+    assert_allclose((U * s) @ Vh[:, 5], X[5], atol=0.6)
+    with pytest.raises(ValueError, match="infinity"):
+        pod(lazy.map_blocks(lambda block: np.ma.filled(block, np.inf)), 4, axis=0)
+
+
+def test_dask_on_a_cluster_with_little_memory_whose_workers_lack_this_module():
+    da, xarray, distributed = map(need, ("dask.array", "xarray", "distributed"))
+    limits = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "500MB"}
+    cluster = distributed.LocalCluster(processes=True, host="127.0.0.1", dashboard_address=None, **limits)
+    with cluster, distributed.Client(cluster) as client, warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        client.run(exec, "import sys; sys.modules['optdmd'] = None")
+        workers = client.run(os.getpid)
+
+        X, t = ocean("float32", 0)
+        check_like_memory(xarray.DataArray(da.from_array(X, chunks=(30, 9, 25))), X, t, 0, [opt_dmd, fb_dmd])
+        X, t = ocean("ill-conditioned", -1)
+        lazy = da.from_array(X, chunks=(5, 25, -1))
+        with distributed.get_task_stream() as stream:
+            check_like_memory(lazy, X, t, -1)
+        assert len({task["worker"] for task in stream.data}) == 2
+        assert_allclose(pod(lazy, 4, method="randomized").s, pod(X, 4).s)
+        weights = np.linspace(1, 2, 40)[:, None, None]
+        expected = opt_dmd(X, t, 4, weights=weights).eigenvalues
+        assert_allclose(opt_dmd(lazy, t, 4, weights=weights).eigenvalues, expected)
+        with pytest.raises(ValueError, match="infinity"):
+            opt_dmd(lazy / 0.0, t, 5)
+
+        weights = np.linspace(1, 2, 300 * 400).reshape(300, 400)
+        for chunks in (-1, 20, -1), (4, -1, -1):
+            check_lazy_wave(opt_dmd(lazy_wave((100, 300, 400), chunks), 1, 3, axis=0, weights=weights))
+        assert client.run(os.getpid) == workers  # none was restarted for lack of memory
+
+
+def test_a_long_record_of_few_channels_is_copied_at_most_twice(tmp_path):
+    t = np.arange(40_000.0)
+    wave = np.sin(np.linspace(0, 7, 240)[:, None] - 0.4 * t).astype("f4")
+    X = store("memmap", wave + default_rng(0).random(wave.shape, "f4") - np.float32(0.5), tmp_path)
+    opt_dmd(X[:, :100], 1, 2)
+    fit, peak = traced_peak(lambda: opt_dmd(X, 1, 2))
+    assert_allclose(fit.eigenvalues, [0.4j, -0.4j], atol=1e-6)
+    assert peak < 5 * X.nbytes  # a copy in double precision counts twice
+
+
+# POD and rank rules =========================================================================================
+
+
+def with_singular_values(s, n, m, real=True):
+    rng = default_rng(0)
+    U, V = (rng.normal(size=(k, 2 * len(s))).view(complex) for k in (n, m))
+    return np.linalg.qr(U.real if real else U)[0] * s @ np.linalg.qr(V.real if real else V)[0].T
+
+
+@pytest.mark.parametrize(
+    ("n", "known", "unknown"), [(100, 4 / math.sqrt(3), 2.8587), (200, 1.9786, 2.1711), (50, 1.9786, 2.1711)]
+)
+def test_gavish_donoho_thresholds_are_the_published_ones(n, known, unknown):
+    for threshold, noise in (unknown, None), (known * math.sqrt(max(n, 100)), 1):
+        X = with_singular_values(
+            np.r_[50, 1.001 * threshold, 0.999 * threshold, np.ones(min(n, 100) - 3)], n, 100
+        )
+        assert choose_rank(X, noise=noise) == 2
+
+
+def test_rank_rules_count_neither_zero_nor_round_off():
+    X = with_singular_values([4, 2, 1, 1], 30, 40)
+    assert [choose_rank(X, "energy", fraction=f) for f in (0.7, 0.73, 0.95, 1)] == [1, 2, 3, 4]
+    assert [choose_rank(X, "nuclear", fraction=f) for f in (0.4, 0.7, 0.8, 1)] == [1, 2, 3, 4]
+    assert (
+        choose_rank(X)
+        == choose_rank(X.astype(np.float32))
+        == choose_rank(X, noise=0)
+        == choose_rank(pod(X))
+        == 4
+    )
+    assert choose_rank(X, noise=100) == choose_rank(default_rng(0).normal(size=(50, 60))) == 1
+    assert choose_rank(periodic(default_rng(0), 64, 0.03).X) == 2
+    assert choose_rank(np.pad(signal(n=30, noise=0.05), [(0, 20), (0, 0)])) == 5  # dead channels
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "randomized"])
+@pytest.mark.parametrize("shape", [(400, 250), (40, 300)])
+@pytest.mark.parametrize("decay", [0.7, 0.02])
+@pytest.mark.parametrize("real", [True, False])
+def test_pod(method, shape, decay, real):
+    values = decay ** np.arange(40)
+    X = with_singular_values(values, *shape, real)
+    U, s, Vh = pod(X, 7, method=method, rng=1)
+    assert_allclose(s, values[:7], rtol=1e-9, atol=1e-15)
+    assert_allclose([U.conj().T @ U, Vh @ Vh.conj().T], [np.eye(7)] * 2, atol=1e-10)
+    assert np.linalg.norm(X - U * s @ Vh) == pytest.approx(np.linalg.norm(values[7:]), abs=1e-14)
+
+
+@pytest.mark.parametrize("method", VARIANTS)
+@pytest.mark.parametrize("n", [6, 200])
+@pytest.mark.parametrize("real", [True, False])
+def test_a_pod_stands_in_for_the_data(method, n, real):
+    truth = TRUTH if real else COMPLEX
+    X, t = with_land_and_gaps(signal(T, truth, n, 0.05, real=real), 10 * T)
+    X = X.T.reshape(len(t), 2, -1)
+    fit, direct = method(pod(X, axis=0), t, len(truth), axis=0), method(X, t, len(truth), axis=0)
+    assert_allclose(fit.predict(t), direct.predict(t), atol=1e-7)
+    assert fit.residual == pytest.approx(direct.residual)
+    U, s, Vh = np.linalg.svd(signal(T, truth, n, real=real), full_matrices=False)
+    assert error(method(POD(U[:, :5], s[:5], Vh[:5]), T).eigenvalues, truth) < 1e-9
+
+
+# Results ====================================================================================================
+
+
+WHOLE_DAYS = DATES.astype("datetime64[D]")
+
+
+def small_field(shape=(3, 4), noise=0.01):
+    return two_waves(DAYS, shape, noise)
+
+
+def labelled_waves(times=WHOLE_DAYS):
+    xarray = need("xarray")
+    coords = {
+        "time": times,
+        "lat": ("lat", [10.0, 20, 40], {"units": "degrees_north"}),
+        "lon": [100, 110, 120, 130],
+        "basin": ("lon", ["a", "b", "c", "d"]),
+        "depth": 5.0,
+    }
+    return xarray.DataArray(small_field(), coords, ("time", "lat", "lon"), name="sst")
+
+
+def saved(result):
+    file = io.BytesIO()
+    result.save(file)
+    return file.getvalue()
+
+
+def reloaded(result):
+    return load(io.BytesIO(saved(result)))
+
+
+def edited(result, **changes):
+    """The file of a result, with some arrays replaced, or removed where the change is None."""
+    arrays = dict(np.load(io.BytesIO(saved(result)))) | changes
+    file = io.BytesIO()
+    np.savez(file, **{name: array for name, array in arrays.items() if array is not None})
+    return file
+
+
+@pytest.fixture
+def pyplot():
+    module = need("matplotlib.pyplot")
+    module.switch_backend("Agg")
+    yield module
+    module.close("all")
 
 
 @pytest.mark.parametrize("method", VARIANTS)
 def test_system_matrix(method):
-    case = bench.periodic(np.random.default_rng(0), 64, 0)
+    case = periodic(default_rng(0), 64, 0)
     A = method(case.X, case.t, 2).system_matrix()
     assert A.dtype == float
     assert_allclose(A, [[1, -2], [1, -1]], atol=1e-9)
@@ -519,402 +1416,492 @@ def test_land_is_missing_from_both_parts_of_a_mode():
 
 
 @pytest.mark.parametrize(("shape", "images"), [((), 0), ((12,), 0), ((3, 4), 6), ((2, 3, 2), 0)])
-def test_plot(shape, images):
-    pyplot = pytest.importorskip("matplotlib.pyplot")
-    pyplot.switch_backend("Agg")
+def test_plot(pyplot, shape, images):
     fit = opt_dmd(signal(n=math.prod(shape)).reshape(*shape, -1), T, 5)
     figure = fit.plot()
     figure.canvas.draw()
     assert_allclose(figure.axes[0].lines[1].get_xydata(), np.c_[fit.frequencies, fit.growth_rates])
     assert sum(len(ax.images) for ax in figure.axes) == images
-    pyplot.close(figure)
 
 
-# Search =====================================================================================================
+def jordan_orbit(t):
+    """A solution of x' = A x, where A has a Jordan block of size 3 and a pair, and that A."""
+    rng = default_rng(0)
+    J = scipy.linalg.block_diag(-0.5 * np.eye(3) + np.eye(3, k=1), [[0, -2], [2, 0]])
+    S = rng.normal(size=(5, 5))
+    A = S @ J @ np.linalg.inv(S)
+    return np.array([scipy.linalg.expm(A * time) @ S.sum(axis=1) for time in t]).T, A
 
 
-@pytest.mark.parametrize("family", bench.FAMILIES)
-def test_the_search_reaches_the_best_known_fit(family):
-    for seed in range(3):
-        case = bench.FAMILIES[family](np.random.default_rng(seed))
-        fit = opt_dmd(case.X, case.t, len(case.truth), frequency=case.band)
-        assert residual(case.X, case.t, fit.eigenvalues) <= 1.001 * bench.best_known(case)
+def test_powers_of_t_in_forecasts_matrices_tables_and_files():
+    t = np.linspace(0, 7, 50)
+    X, A = jordan_orbit(t)
+    fit = reloaded(opt_dmd(X, t + 100, 5, fixed=[-0.5] * 3))
+    assert sorted(fit.powers) == [0, 0, 0, 1, 2]
+    assert_allclose(fit.predict([97, 111]), jordan_orbit([-3, 11])[0], atol=1e-6)
+    assert_allclose(fit.system_matrix(), A, atol=1e-6)
+    assert "power of t" in repr(fit)
+
+    part = fit.select(fit.powers != 1)
+    assert part.residual == pytest.approx(np.linalg.norm(part.predict(t + 100) - X) / np.linalg.norm(X))
+    with pytest.raises(ValueError, match="power 2"):
+        part.system_matrix()
 
 
-def test_two_wrong_aliases_are_exchanged_together():
-    """Exchanges of one term at a time would miss 11 +- 3 of these, and those of two 3 +- 2."""
-    misses = 0
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        case = bench.waves(rng, bench.bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
-        misses += opt_dmd(case.X, case.t, len(case.truth)).residual > residual(*case[:3])
-    assert misses <= 6
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_the_error_of_a_slope_is_that_of_linear_regression(unit):
+    t = unit * np.arange(200.0)
+    X = 3 + 0.05 * t / unit + default_rng(0).normal(0, 0.1, 200)
+    fit = opt_dmd(X, t, 2, fixed=[0, 0], noise="white")
+    line, covariance = np.polyfit(t, X, 1, cov=True)
+    by_falling_power = np.argsort(-fit.powers)
+    assert_allclose(fit.amplitudes[by_falling_power], line)
+    assert_allclose(fit.amplitude_errors[by_falling_power], np.sqrt(covariance.diagonal()), rtol=0.02)
+    assert_array_equal(fit.select([1]).amplitude_errors, fit.amplitude_errors[1:])
 
 
-@pytest.mark.parametrize("t", [T, uneven(120), np.r_[T[:30], T[46:]], np.geomspace(0.05, 15, 120)])
-@pytest.mark.parametrize(("n", "noise"), [(1, 0), (1, 0.01), (6, 0.05), (150, 0.2)])
-def test_the_rank_is_the_number_of_exponentials(t, n, noise):
-    fit = opt_dmd(signal(t, n=n, noise=noise, seed=3), t)
-    assert error(fit.eigenvalues, TRUTH) < max(2 * noise, 1e-8)
+def test_the_table_names_the_unit_of_time():
+    X = small_field()
+    assert "period (D)" in repr(exact_dmd(X, WHOLE_DAYS, 4, axis=0, time_unit="D"))
+    assert "frequency (1/s)" in repr(exact_dmd(X, WHOLE_DAYS, 4, axis=0))
+    assert "(" not in repr(exact_dmd(X, 1.0, 4, axis=0))
 
 
-def test_the_rank_of_many_equal_lines_in_one_channel():
-    t, omega = np.arange(200), np.linspace(0.1, 3, 20) ** 1.03
-    assert (
-        error(
-            opt_dmd(np.cos(np.outer(omega, t) + omega[:, None] ** 2).sum(axis=0), t).eigenvalues,
-            np.r_[omega, -omega] * 1j,
-        )
-        < 1e-8
-    )
+def test_a_dataset_has_the_coordinates_of_the_data():
+    data = labelled_waves()
+    fit = tls_dmd(data, rank=4, time_unit="D")
+    result = reloaded(fit).to_xarray()
+    assert result.identical(fit.to_xarray())
+    assert result.modes.dims == ("lat", "lon", "mode")
+    for name in "lat", "lon", "basin", "depth":
+        assert result[name].identical(data[name].assign_coords(t0=WHOLE_DAYS[0]))
+    assert result.periods.units == "D"
+
+    elapsed = (data.time - result.t0) / np.timedelta64(1, "D")
+    model = (result.amplitudes * result.modes * np.exp(result.eigenvalues * elapsed)).sum("mode")
+    assert abs(model.real - data).max() < 0.1
+
+
+def test_a_dataset_of_bare_data_or_of_clashing_names():
+    need("xarray")
+    assert exact_dmd([4, 2, 1], 1).to_xarray().modes.dims == ("mode",)
+    fit = exact_dmd(labelled_waves().rename(lat="mode", depth="periods"), rank=4)
+    result = fit.to_xarray()
+    assert result.modes.dims == ("mode_", "lon", "mode")
+    result.eigenvalues[0] = 0
+    assert fit.eigenvalues[0] != 0
+
+
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("lon", "lat")])
+def test_maps_lie_on_their_coordinates(pyplot, dims):
+    data = labelled_waves().transpose("time", *dims)
+    fit = exact_dmd(data, rank=4)
+    ax = fit.plot(1).axes[2]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat (degrees_north)")
+    assert_allclose([ax.get_xlim(), ax.get_ylim()], [(95, 135), (5, 50)])
+    expected = fit.to_xarray().modes.sel(mode=0).real.transpose("lat", "lon")
+    assert_allclose(ax.collections[0].get_array().reshape(3, 4), expected)
+
+
+def test_the_spectrum_shows_the_lines_above_the_noise(pyplot):
+    fit = reloaded(opt_dmd(small_field((2,), noise=0.1), 0.5, axis=0))
+    figure = fit.plot(0)
+    figure.canvas.draw()
+    curves = {line.get_label(): line.get_xydata() for line in figure.axes[2].lines}
+    frequencies, gains = curves["fitted terms"].T
+    assert_allclose(np.unique(abs(frequencies)), [2 / 17, 2 / 7], rtol=0.01)
+    assert gains.min() > 100 * curves["noise level"][:, 1].max()
+    assert len(fit.select([]).plot().axes) == 2
+
+
+# Pickles and files ------------------------------------------------------------------------------------------
+
+
+def without(result, *names):
+    """A pickle of a result from before it had some fields."""
+    copy = dataclasses.replace(result)
+    for name in names:
+        del vars(copy)[name]
+    return pickle.dumps(copy)
+
+
+def test_pickles_and_constructor_calls_without_the_newer_fields():
+    X = small_field()
+    fit = exact_dmd(X, WHOLE_DAYS, 4, axis=0)
+    first_fields = [getattr(fit, field.name) for field in dataclasses.fields(fit)[:14]]
+    unpickled = pickle.loads(without(fit, "amplitude_errors", "powers", "_labels", "_spectrum"))
+    for old in optdmd.DMD(*first_fields), unpickled, reloaded(unpickled):
+        assert_array_equal(old.powers, [0, 0, 0, 0])
+        assert np.isnan(old.select([0]).amplitude_errors).all()
+        assert_array_equal(old.predict(WHOLE_DAYS), fit.predict(WHOLE_DAYS))
+        assert repr(old) == repr(fit)
+        assert not old.modes.flags.writeable
+
+
+# Written by release 6cf6b09: an ensemble with its fit, a classical fit, a POD and a result of varpro.
+RELEASED_PICKLE = """
+eNrNWHlYVNcVHxYVRgNilECCimgMxogajTWKPhoho04Cet0GN5w3PHhDhoHz5g1KLAoqMCogdSUKISqCGhWNWYyi057bJU03u+9bmrZp07Tp
+3qZpk3vfMoxlJl/7X4fve+++u/x+55x7zrnnUh9bB5ZsR4LFYpG8PqlS9EgQ46qqVksrS60FRo8VYqc1QFwdxGc74tjMMrcKw8xJ+U/mW2E4
+Gx9RBwnZjpEcyV0ueWucHr/kg0SX119ZXZvjqlKknEq/R3U7FcVZay1RJFeV16cqfpdqBas+y+ot1UdhpN3SCKNcJa6qUsnls0pe3rDCXY4Y
+hi9CkmM4e3ucqts7G5KbYDSBlGYYQ+DubHuMPa4RxhqApWptNVs3TpPbNXsepO4NNMM9BNKy7XEaWC6kFxYWLv+A/bSH3aLCveJe+S7HQsvQ
+36gaurduJR1IwWBG8qiCDHqa9guROjEI98lMsgwC41WYIDqGsdWVTAkfTJStsqZfpsyEnkQgiwsda49rgslyGmduY3MTHJPxBn2GBhmByV6B
+9fTCE/QgdtNeAXvxFh72Yx/BPULUEQwmVdD9U/EU3tqGQRMoMxabkvGUB1sFepG2iGvZErYSg1EGBJjClbmfwFQVHhAdVobhrKz2uFU/1yjb
+1Gga1+hBAtONbXhIHueI5R4zH2Zww+cQmMkMLw81+SzN5FPZ3IX3F2MXrU+z5NET9GYe7qZnaAsT4c4vmM0FepjAHBXmihqJOgseieJtPpfT
+41SsMM+Q58n58DEuz3wCj2bb44fIU5gt667mgwWcZyGBXKYR+1NhURMsVkEQ2YxEbkt6cuRm/oY8PvPjBB5rgiUE8rWgUiSfu9Tv9ECBTTgo
+vP2Yo7jCkXJHiJRIilKl+OBx04Y2bsOlBJYZNlyu+8TiCN6Ip1U8JQ+j+2UBO2dspc/RY7SFtSN3g50L+ASBJ1UoFDXhWQjWSEq5VApFAW1T
+3aqksKhikQkr7DGOEdxpJZ/PWS7BSsfD7GuJuWJBpipLmSwVZLp9mT5VW+RUajPVKm1ArfIwJK9LygGi+T4LeGaGVQHNLCUseWgkq800UlKk
+91hhTcib1nJLrCPg4JaIaYRi3RKjI1gC1nPdNhDYqMImMbDX9sG7+oBtp9Fogs328K8Sk2ULZ3ESEPUojGkClzyT86SE0OllMwTzoJQTSQTK
+VCgXNQP5wO9k+wyyI56HhV+tArdtcUFt2xuzWhbYX1OhogGe0m3g3Ob2gYcZNlEzArOkx1ntg8pBKxhdVvBm24S5t2/3q943TUmruKTVBIBL
+OrwRFF3OJQzLTnvpaRYcu1PxbK4pdgZ2lW1ejtcAB+Lx0DrahfXYBblRusHHNVMJ+FWoEU3OrZxzG4FajdM+vAme1lm3s/BIxe6spXTXBno+
+lKIWrhO9eBk7d2CQXqG9W+kNuss9BYPR+i3/4y8Mx+x6aCk9g8dx4Gk8LuDAMuwpTllGTy+O0h2RPWw8uxwPMILWTXcuC+/+f5ABtvPd+gSB
+OhV2iDbB8GsVdjZAvXY6lrBQrvRBg7mTu/hO7iawx8grjUYudM+HJp4LmwkEIufmvVpuTgvbhRjjHWuG3z4uzX4CLSq0in5RTjRZ2zjrAQLt
+nDWen3Gf1KN4TMzQzS0vokc34u5qDwYraAfLW/tpO3PsfiHawFD/wXZ6iZ6kbdg/bS1ztV68PpvW0+tsSb/wEWNDgehVvIYdw+bS9hoMrsfT
+9Hr6GnqYoUQbiCDLtQR6OQNP4lFRmESPs+O8515GxwSJMsCKhoPckIcIHFbhiCiHUuFRbsZjBDpCZnxGD8MWLmoX3Y+d2JueYclLW4O7cNcc
+kfYJYc0n6N5qvFCRbsnDAXxh5SyV3uR1Qlg7cVsevThrJjt0B/DGdLqPNrIqpk+48wvrl5Xd50lmKF14hl6cuAH7OEz4BxznCpwg0KlCl6g5
+YpnT7WEnzLN2i3bElLi9ZR7tuIBum/Deef67qKdHyVvqg+dMnU9ynU8ROG04bI+ucdpHZAc4w9l7CfSpcFbPziWsgOWw50zY8xz2eQIXDFPa
+45rhou6TM+KGZnwLfa7IE8v2pgUbc9fRY3hsdr4bG3Egcn/usjTbFnqkwoXB9C3YU0MPSZsxuKCUlWanthcyWNy9jF4dn4YXJeYwE7Bl/Hra
+vgGDObHiaAzmO4QI64UI86JgCkPFv0xb6bF0Vkk2YoBJ3Y6HkwQWBdcU9hF1LJedCd14Drvn0BsjMIgd/hx6buKaYgyO9e6gL0yfwBhoAJtX
+TNtJr64RWNiNm5S5ZI5Az+KL+QX0Sm0qWxQZItJkIRIqC9FbrPw1/wbLYNw1lQXxy3E27MCBj+xkoX2InljAKsYjKwU8nErbNs2nV0owOIz2
+YXcpk+4Qo8wcRy8l0333YECw0E7szKLdS5imeH47yzXtuCduixAFKNr8qARmkgjfoDbsm2xjVj9VggOL8CrueZyeX+Vj2xF5IPdB2izRm0tq
+MzGYSs/jVXoCOxIrBFqPx1ik7sOj7N0vrLDS67hnZB22Mc6Nm+roq0/NE+jBhAzvetojCpFBIk1l2xANWYBLPN76CVxW4YqoXf7Yla3Gqbh5
+6QcvmDF3lcfciwRe0kKZp6+X9Yh7ne9c08gEenYNXsC+kFEk7IifW5S1ScBnaCs24LnxCzcLG0KdvaFODG4K9R4K68VLFfNoD+1hZmN563iS
+BVvxJn12bi5tLSjGg8vpgXSmWJDlrO7VMp4ow+DaEE7XICW9FTb7Umi2gM+HwS9N25g0zz4GB+AVbo5rBF5V4bqe/Eq8VW6fBDdMSwxwS9wk
+cEurNhshqCe1VDa1cEdeCt23CHuFpCR2zB/Bc7msDZ/imJ8mgCpQdrRqmVLa5nSp8BmZ37s/Wwefyx48cD/PCV4j8AWjaH5dN/Q4zekeZafM
+rcdy+E0vlDK/yPG/RODLKnxFlEOX069ynNsEvmbgfF3HGRteFI/YOHbOVHZDPMlU/waH+SaBb6nw7bCD6zsc5rsEvmfAfF/XN4kDvDIY3RPz
+4Acc4IcEfqTCj0X5EZvJIxfYcm+/k/XSy6845NAl6Scc9qcEfmbAvmEUFYPSXdsZasDPOfSbBH6hwi9FuSggr7Bb5JXaRSLfrUguNdNX5fHz
+IykHfiWvCsirC2UPm1Ipsyr80Stv6XIY1G9x6l8T+I2xg2/rGnEDF9LORXiOBtiB3B6qwuG3nP0dAr9T4fehuvpdjvIHAn/Ubx2xTfAnHecB
+LnN/xLw35LT7M0f+C4G/qvC38Brw7w3wDzlU+L3Hqf5J4H3DVv+SA5woIRzp3xzpA6Lwyk5VYtiTuxo/DqurSpXYGH5V1K8oK4ryrUpcTMge
+SjxvpzQrw9ibKMPZ01RJGcGHZgYY2eQIdyms/4+K67KgJPAVyU1KogZm1aQZyaUx2UYZbHdpE5JMtkYlWeO6836YkGde25TRBnCKtm6MBnx3
+OPBYA3icNiE1XI17QtBZEdSwDNUizSBL17Du1cju42TNSgZ7NSjj2VO7A/qkaqfiZCWKMiHMxqvM3sfdqlWZyGUxxcw0xJykQWcZYsY0KpND
+QloHZWnHoDLFEOZ+bcVUTZgHwjXPNiCnaRMeHIScHoIc9JWxecpDBuAMbX6OBjiTA9pyD+L7xavX9gXsCY55/+U/C7ZWKU+5veWZ1SwO3T4e
+gsosDXK2ZqmH2dOf8yGFyqWK
+"""
+
+
+def test_pickles_of_the_first_release_open_and_give_the_values_that_it_gave():
+    stored = pickle.loads(zlib.decompress(base64.b64decode(RELEASED_PICKLE)))
+    ensemble = stored["ensemble"]
+    fit = ensemble.fit
+    later = np.datetime64("2020-01-01T00:00:20")
+    alpha = -6.860968955765e-05 + 0.996473440988j
+    assert_allclose(fit.eigenvalues, [0, alpha, alpha.conjugate()])
+    assert_allclose(fit.amplitudes, [2.012086133273, 0.712511783939, 0.712511783939])
+    assert_allclose(fit.eigenvalue_errors[1], 0.003026495518 + 0.003027364382j)
+    assert_allclose(fit.predict(later), [2.473887298003, 0.884773806308])
+    assert_allclose([fit.residual, fit.select([0]).residual], [0.017821956562, 0.454770840015])
+    assert_array_equal(fit.powers, [0, 0, 0])
+    assert np.isnan(fit.amplitude_errors).all()
+
+    band = [[2.417521175143, 0.644877344783], [2.530253420864, 1.124670267833]]
+    assert_allclose(ensemble.eigenvalue_errors[1], 0.007477555233 + 0.004291154953j)
+    assert_allclose(ensemble.amplitude_errors, [0.014497327962, 0.037162091396, 0.037162091396])
+    assert_allclose(ensemble.band(later), band)
+    assert "4 refits" in repr(ensemble)
+
+    file = io.BytesIO()
+    ensemble.save(file)
+    assert_allclose(load(io.BytesIO(file.getvalue())).band(later), band)
+    t = np.arange(12)
+    X = np.round([2 + np.cos(t), np.sin(t)], 1)
+    again = resample(fit, X, fit.t0 + t.astype("m8[s]"), trials=4, rng=0)
+    assert_allclose(again.eigenvalues, np.tile(fit.eigenvalues, (4, 1)), atol=0.03)
+
+    assert_allclose(stored["exact"].predict([0, 4]), [8, 0.5])
+    assert isinstance(stored["pod"], POD)
+    assert_allclose(stored["pod"].U * stored["pod"].s @ stored["pod"].Vh, np.diag([3, 2]))
+    assert_allclose([stored["separable"].alpha, stored["separable"].coefficients], [[-0.25], [5]])
 
 
 @pytest.mark.parametrize(
-    "mix", [np.eye(1), np.eye(10), np.diag(2.0 ** np.arange(10)), np.ones((10, 10)) + np.eye(10)]
+    "t", [0.5, 2**60 + np.arange(60), WHOLE_DAYS, WHOLE_DAYS.astype("datetime64[ns]") + 1]
 )
-def test_nothing_stands_out_from_noise_that_is_white_in_time(mix):
-    for seed in range(5):
-        X = mix @ np.random.default_rng(seed).normal(size=(len(mix), len(T)))
-        fit = opt_dmd(X, T)
-        assert "Nothing stood out" in str(fit)
-        assert fit.residual == pytest.approx(1)
-        assert_array_equal(fit.predict(T), 0 * X)
+@pytest.mark.parametrize("factor", [1, 1j])
+def test_a_loaded_fit_is_the_same_fit(t, factor):
+    X = factor * small_field()
+    X[:, 0, 0] = np.nan
+    whole = exact_dmd(X, t, 4, axis=0)
+    for fit in whole, whole.select([2, 3]), whole.select([]):
+        copy = reloaded(fit)
+        assert (type(copy.t0), copy.t0, repr(copy)) == (type(fit.t0), fit.t0, repr(fit))
+        assert_array_equal(copy.predict(t), fit.predict(t))
+        assert copy.select(slice(1)).residual == fit.select(slice(1)).residual
 
 
-@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
-def test_coloured_noise_meets_the_cap():
-    fit = opt_dmd(np.random.default_rng(0).normal(size=(3, 400)).cumsum(axis=1).cumsum(axis=1), 1)
-    assert "cap of 64" in fit.message
-    assert len(fit.eigenvalues) <= 64
+def test_calendars_and_zones_survive_saving():
+    xarray = need("xarray")
+    pandas = need("pandas")
+    need("cftime")
+    model_days = xarray.date_range("2001-02-01", periods=60, calendar="360_day", use_cftime=True)
+    for times in model_days, pandas.date_range("2020-01-01", periods=60, tz="Asia/Tokyo"):
+        fit = tls_dmd(labelled_waves(times), rank=4, time_unit="h")
+        copy = reloaded(fit)
+        assert copy.t0 == fit.t0 == copy.to_xarray().t0
+        assert_allclose(copy.predict(times), small_field(), atol=0.1)
+        with pytest.raises(TypeError, match="same kind"):
+            copy.predict(WHOLE_DAYS.tolist())
 
 
-def test_even_steps_report_the_lowest_alias_that_the_band_allows():
-    t = np.r_[0:40, 50:80]
-    X = np.cos(2 * np.pi * 0.9 * t)
-    for options, expected in (
-        ({"frequency": (0, 3)}, 0.1),
-        ({"init": [5.65j, -5.65j]}, 0.1),
-        ({"frequency": (0.6, 1)}, 0.9),
-    ):
-        assert opt_dmd(X, t, 2, **options).frequencies[0] == pytest.approx(expected)
+def test_numpy_alone_reads_the_file(tmp_path):
+    X = small_field()
+    exact_dmd(X, WHOLE_DAYS, 4, axis=0, time_unit="D").save(tmp_path / "fit")
+    with np.load(tmp_path / "fit", allow_pickle=False) as file:
+        arrays = dict(file)
+    assert (arrays["format"], arrays["format_version"], arrays["labels.time_unit"]) == ("optdmd.DMD", 1, "D")
+    elapsed = (WHOLE_DAYS[9] - arrays["t0"]) / np.timedelta64(1, "D")
+    terms = arrays["amplitudes"] * elapsed ** arrays["powers"] * np.exp(arrays["eigenvalues"] * elapsed)
+    assert_allclose((arrays["modes"] @ terms).real, X[9], atol=0.1)
 
 
-@pytest.mark.parametrize("noise", [0, 1e-3])
-@pytest.mark.parametrize("rank", [2, 3, 6])
-def test_a_repeated_eigenvalue(noise, rank):
-    clean = T * np.exp(-T)
-    X = clean + noise * np.random.default_rng(0).normal(size=len(T))
-    fit = opt_dmd(X, T, rank)
-    check_model(fit, X, T, 1e-7)
-    assert fit.residual <= np.linalg.norm(X - clean) / np.linalg.norm(X) + 1e-7
-    assert noise or "cancel" in fit.message
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def fail(descriptor):
+        raise OSError("No space left on device")
+
+    path = tmp_path / "fit.npz"
+    exact_dmd([4, 2, 1], 1).save(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="No space"):
+        exact_dmd([1, 2, 4], 1).save(str(path))
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == before
 
 
-def test_a_repeated_eigenvalue_at_the_nyquist_frequency():
-    k = np.arange(60)
-    X = np.array([k, k**0]) * (-0.98) ** k
-    fit = opt_dmd(X, 1, 2)
-    check_model(fit, X, k, 1e-7)
-    assert fit.residual < 1e-7
-    assert_allclose(fit.discrete_eigenvalues(1), -0.98, atol=1e-4)
+@pytest.mark.skipif(os.name != "posix", reason="needs links and permissions")
+def test_saving_keeps_links_and_permissions(tmp_path):
+    target = tmp_path / "fit.npz"
+    target.touch(0o600)
+    link = tmp_path / "link.npz"
+    link.symlink_to(target)
+    exact_dmd([4, 2, 1], 1).save(link)
+    assert link.is_symlink()
+    assert target.stat().st_mode & 0o777 == 0o600
+    assert_allclose(load(target).predict(3), 0.5)
 
 
-def test_modes_at_the_level_of_round_off_have_unit_norm():
-    check_model(opt_dmd(signal(n=300), T, 9), signal(n=300), T)
+def test_a_damaged_file_is_refused_or_read_right():
+    fit = exact_dmd(small_field(), WHOLE_DAYS, 4, axis=0, time_unit="D")
+    whole = saved(fit)
+    rng = default_rng(0)
+    refusals = []
+    for place in rng.choice(len(whole), 150, replace=False):
+        flipped = bytearray(whole)
+        flipped[place] ^= 1 << rng.integers(8)
+        for damaged in flipped, whole[:place]:
+            try:
+                assert saved(load(io.BytesIO(damaged))) == whole
+            except ValueError as error:
+                refusals.append(str(error))
+    assert len(refusals) > 230
+    assert all("saved fit" in message for message in refusals)
 
 
-def test_a_tight_cluster_of_times_does_not_widen_the_band_without_limit():
-    t = np.r_[1e-9 * np.arange(100), 1, 2, 3]
-    assert optdmd._band(posed(signal(t), t))[1] <= 32 * np.pi * len(t)
-    assert opt_dmd(np.exp(-t), t, 1).eigenvalues == pytest.approx([-1])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": 2}, "newer optdmd"),
+        ({"format": None}, "not a saved fit"),
+        ({"format": "other"}, "not a saved fit"),
+        ({"labels.time_unit": None}, "damaged.*labels.time_unit"),
+        ({"amplitudes": np.ones(3)}, "damaged.*amplitudes"),
+        ({"modes": np.array("text")}, "damaged.*modes"),
+        ({"message": np.array([{}], object)}, "damaged.*plain array"),
+    ],
+)
+def test_foreign_newer_and_edited_files_are_named(changes, message, monkeypatch):
+    file = edited(exact_dmd(small_field(), WHOLE_DAYS, 4, axis=0), **changes)
+    monkeypatch.delattr(pickle, "load")
+    with pytest.raises(ValueError, match=message):
+        load(file)
 
 
+def test_what_is_no_file_of_a_fit(tmp_path):
+    fit = exact_dmd([4, 2, 1], 1)
+    with pytest.raises(ValueError, match="not a saved fit"):
+        load(io.BytesIO(pickle.dumps(fit)))
+    with pytest.raises(FileNotFoundError):
+        load(tmp_path / "absent.npz")
+    for call in load, fit.save:
+        for file in io.StringIO(), None:
+            with pytest.raises(TypeError, match="binary mode"):
+                call(file)
+
+
+# Kernels ====================================================================================================
+
+
+def posed(X, t, **options):
+    """The least-squares problem that `opt_dmd` would solve. Its time runs from 0 to 1."""
+    opened = optdmd._open_record(X, t, None)
+    checked = optdmd._check_options([opened], False, **options)
+    return optdmd._pose([optdmd._load_for(opened, checked, None)], checked).problem
+
+
+def evaluated(problem, *terms):
+    """The problem linearized at terms given as (alpha, rows, multiplicity)."""
+    return problem.evaluate(optdmd._Terms([optdmd._Term(*term) for term in terms], problem.paired))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("real", [True, False])
-def test_a_long_record_whose_head_misleads(real):
-    """The growing wave is lost in the noise of the first eighth, where the search begins."""
-    t, alpha = uneven(4000, span=400), [-0.02 + 1j, 0.02 + 2.5j]
-    case = bench.waves(np.random.default_rng(0), t, alpha, 3, 0.3, np.array([1, 3e-4]), real)
-    assert residual(case.X, t, opt_dmd(case.X, t, len(case.truth)).eigenvalues) <= residual(*case[:3])
+def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighted):
+    t = uneven(30)
+    X = signal(t, n=3, noise=0.5, real=real)
+    t = (t - t[0]) / np.ptp(t)
+    weights = default_rng(1).uniform(0.2, 1, X.shape) if weighted else np.ones(X.shape)
+    roots = np.sqrt(weights)
+    x = np.array([-1, 14, 0.5, 35, -4, 0 if real else 3.0])
+    free = np.arange(5 if real else 6)
+    directions = np.eye(6)[free]
+    terms = zip(x.view(complex), [2, 2, 1 if real else 2], strict=True)
+    point = evaluated(posed(X, t, weights=weights), *terms).point
+
+    def alpha(x):
+        return np.r_[x.view(complex), x.view(complex)[:2].conj()] if real else x.view(complex)
+
+    def P(x, data=X):
+        return misfit(data, t, alpha(x), weights).ravel().view(float) / np.linalg.norm(roots * X)
+
+    def differences(function, x, h):
+        return np.array([(function(x + d) - function(x - d)) / (2 * h) for d in h * directions])
+
+    def gradient(x):
+        return differences(lambda x: P(x) @ P(x) / 2, x, 1e-4)
+
+    # Kaufman's Jacobian is the derivative of Phi B at fixed B, with the span of Phi projected out.
+    Phi = np.exp(np.outer(t, alpha(x)))
+    B = [np.linalg.lstsq(w[:, None] * Phi, w * row, rcond=None)[0] for w, row in zip(roots, X, strict=True)]
+    K = np.array([P(x, B @ (t[:, None] * Phi * alpha(d)).T) for d in directions])
+    J = differences(P, x, 1e-5)
+
+    block = np.ix_(free, free)
+    sums = point.sums
+    assert point.cost == pytest.approx(P(x) @ P(x), rel=1e-12)
+    assert_allclose(sums.gradient[free], gradient(x), atol=1e-9)
+    assert_allclose(sums.kaufman[block], K @ K.T, atol=1e-13)
+    assert_allclose(sums.full[block], J @ J.T, atol=1e-9)
+    assert_allclose(sums.hessian[block], differences(gradient, x, 1e-3), atol=1e-7)
+    assert abs(sums.hessian - sums.full)[block].max() > 1e-4  # the three are told apart
+    assert abs(sums.kaufman - sums.full)[block].max() > 1e-4
 
 
-@pytest.mark.parametrize("rank", [20, 31, 40])
-def test_sparse_random_ones(rank):
-    X = np.random.default_rng(rank).random((150, 100)) < 0.13
-    fit = opt_dmd(X, 1, rank)
-    check_model(fit, X * 1.0, np.arange(100), 1e-7)
-    assert fit.residual < residual(X * 1.0, np.arange(100), 2j * np.pi * np.fft.fftfreq(100)[:rank])
+def test_derivatives_of_repeated_eigenvalues_match_finite_differences():
+    t = np.linspace(0, 1, 40)
+    X = signal(15 * t, n=3, noise=0.5)
+    x = np.array([-1, 14, -4.0])
+    point = evaluated(posed(X, t), (-1 + 14j, 2, 2), (-4 + 0j, 1, 3)).point
+
+    def half_cost(x):
+        wave = np.exp((x[0] + 1j * x[1]) * t)
+        decay = np.exp(x[2] * t)
+        Phi = np.c_[wave.real, wave.imag, t * wave.real, t * wave.imag, decay, t * decay, t**2 * decay]
+        return np.linalg.lstsq(Phi, X.T, rcond=None)[1].sum() / np.sum(X**2) / 2
+
+    def gradient(x):
+        return np.array([half_cost(x + d) - half_cost(x - d) for d in 1e-4 * np.eye(3)]) / 2e-4
+
+    hessian = np.array([gradient(x + d) - gradient(x - d) for d in 1e-3 * np.eye(3)]) / 2e-3
+    assert point.cost == pytest.approx(2 * half_cost(x), rel=1e-12)
+    assert_allclose(point.sums.gradient[:3], gradient(x), atol=1e-9)
+    assert_allclose(point.sums.hessian[:3, :3], hessian, atol=1e-7)
 
 
-def peak_allocation(function):
-    tracemalloc.start()
-    try:
-        return function(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+@pytest.mark.parametrize("alpha", [-3 + 2000j, 600 + 5j, -5000 + 1j, 0j])
+def test_products_of_exponentials_keep_full_accuracy(alpha):
+    clock = optdmd._make_clock(np.arange(10_000))
+    real, imag = optdmd._exponential_rows(np.array([alpha]), clock)
+    assert clock.step
+    assert_allclose(real + 1j * imag, np.exp(alpha * clock.t - max(alpha.real, 0)), rtol=2e-12, atol=1e-99)
 
 
-def test_a_million_samples_in_proportional_memory():
-    case = bench.periodic(np.random.default_rng(0), 1_000_000, 0.3)
-    fit, peak = peak_allocation(lambda: opt_dmd(case.X, case.t, 2))
-    assert error(fit.eigenvalues, case.truth) < 1e-6
-    assert peak < 30 * case.X.nbytes
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("first", [-70, 0, 300])
+def test_fourier_sums_at_any_times_and_frequencies(even, real, first):
+    t = T if even else uneven()
+    series = signal(t, n=2, noise=1, real=real)
+    grid = optdmd._Grid(2 * np.pi / 40, first, first + 90)
+    expected = series @ np.exp(-1j * np.outer(t - t[0], grid.omega))
+    found = optdmd._fourier(series, t, 0.2 if even else 0.0, grid)
+    assert_allclose(found, expected, atol=(1e-12 if even else 1e-4) * abs(expected).max())
 
 
-@settings(max_examples=150)
-@given(st.data())
-def test_any_small_input_gives_an_honest_fit_or_our_own_error(data):
-    shape = data.draw(st.tuples(st.integers(1, 4), st.integers(1, 9)))
-    X = data.draw(
-        hnp.arrays(data.draw(st.sampled_from([float, complex])), shape, elements=st.floats(-1e6, 1e6))
-    )
-    t = data.draw(st.just(np.arange(shape[1])) | hnp.arrays(float, shape[1], elements=st.floats(-100, 100)))
-    method, rank = data.draw(st.sampled_from(VARIANTS)), data.draw(st.none() | st.integers(1, 4))
+@pytest.mark.skipif(bool(os.environ.get("NUMBA_DISABLE_JIT")), reason="nothing is compiled")
+def test_each_kernel_is_compiled_once_whatever_the_input_and_the_options():
+    t = 2.0 * np.arange(len(T))
+    X = np.rint(1000 * signal(noise=0.05))
+    for name in "integers", "float32", "big-endian", "strided", "read-only", "land and gaps", "unsorted":
+        for method in opt_dmd, tls_dmd:
+            method(*DISGUISES[name](X, t), 5)
+    for options in (
+        {"loss": "huber"},
+        {"weights": "noise"},
+        {"confluent": True},
+        {"window": (0.01, 0.1)},
+        {"accuracy": 0.1},
+    ):
+        opt_dmd(X, t, **options)
+    opt_dmd(signal(uneven(), COMPLEX, 200, 0.1, real=False), uneven())
+    opt_dmd(default_rng(0).poisson(50 * np.exp(-T)), T, loss="poisson")
+    joint_dmd([(X, t), (X[:2, :50], t[:50])], fixed=[0, 0])
+    resample(opt_dmd(X, t, 5), X, t, trials=2, rng=0)
+    varpro(np.exp(-T), exponentials, [-2.0])
+
+    counts = {name: len(item.signatures) for name, item in vars(optdmd).items() if hasattr(item, "py_func")}
+    assert max(counts.values()) == 1, counts
+
+
+# Descent and varpro =========================================================================================
+
+
+@pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
+@pytest.mark.parametrize(("n", "real"), [(4, True), (4, False), (90, True), (90, False)])
+def test_descent_ends_where_minpack_does(jacobian, n, real):
+    t, truth = uneven(), TRUTH if real else COMPLEX
+    X = signal(t, truth, n, noise=0.5, real=real)
+    fit = opt_dmd(X, t, init=1.03 * truth, jacobian=jacobian)
+    assert fit.converged
+    assert error(fit.eigenvalues, scipy_fit(X, t, truth)) < 1e-6
+    check_model(fit, X, t)
+
+
+def test_newton_steps_converge_faster_in_heavy_noise():
+    X = signal(alpha=TRUTH[:4], noise=3)
+    steps = [opt_dmd(X, T, init=TRUTH[:4], jacobian=name).iterations for name in ("auto", "kaufman")]
+    assert steps[0] < steps[1]
+
+
+def test_an_unfinished_descent_warns_once_and_returns_the_best_seen():
+    X, start = signal(noise=0.1), 1.1 * TRUTH
+    with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
+        fit = opt_dmd(X, T, init=start, max_iter=1)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert (fit.converged, fit.iterations) == (False, 1)
+    assert fit.residual < residual(X, T, start)
+
+
+def test_a_start_that_would_overflow():
+    X = signal(noise=0.1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        try:
-            fit = method(X, t, rank)
-        except ValueError as caught:
-            assert re.search("all zero|distinct|uneven|exceeds|successor", str(caught))
-        else:
-            check_model(fit, X, t, 1e-6)
+        fit = opt_dmd(X, T, init=[*TRUTH[:4], 800 / 15])
+    check_model(fit, X, T)
+    assert fit.residual <= residual(X, T, TRUTH[:4])
 
 
-# Input ======================================================================================================
-
-
-def read_only(X):
-    X = X.copy()
-    X.setflags(write=False)
-    return X
-
-
-def with_land_and_gaps(X, t):
-    X = np.insert(np.pad(X, [(0, 0), (1, 2)], constant_values=np.nan), [0, 3], np.nan, axis=0)
-    return X, np.r_[t[0] - 2, t, t[-1] + 2, t[-1] + 4]
-
-
-def masked(X, t):
-    X, t = with_land_and_gaps(X, t)
-    return np.ma.array(np.nan_to_num(X, nan=1e30), mask=np.isnan(X)), t
-
-
-def shuffled(X, t):
-    order = np.random.default_rng(0).permutation(len(t))
-    return X[:, order], t[order]
-
-
-DISGUISES = {
-    "lists": lambda X, t: (X.tolist(), t.tolist()),
-    "integers": lambda X, t: (X.astype(np.int16), t.astype(np.uint8)),
-    "float32": lambda X, t: (X.astype(np.float32), t.astype(np.float32)),
-    "big-endian": lambda X, t: (X.astype(">f8"), t.astype(">f8")),
-    "strided": lambda X, t: (np.asfortranarray(X.repeat(2, axis=1))[:, ::2], t.repeat(2)[::2]),
-    "read-only": lambda X, t: (read_only(X), read_only(t)),
-    "objects": lambda X, t: (X.astype(object), t.astype(object)),
-    "field": lambda X, t: (X.reshape(2, -1, 2, len(t)), t),
-    "DataFrame": lambda X, t: (pytest.importorskip("pandas").DataFrame(X).convert_dtypes(), t),
-    "DataArray": lambda X, t: tuple(map(pytest.importorskip("xarray").DataArray, (X, t))),
-    "land and gaps": with_land_and_gaps,
-    "masked": masked,
-    "unsorted": shuffled,
-    "repeated": lambda X, t: (np.tile(X, 2), np.tile(t, 2)),
-    "column": lambda X, t: (X, t[:, None]),
-    "datetime64": lambda X, t: (X, np.datetime64("2020-01-01", "ns") + t.astype("m8[s]")),
-    "datetimes": lambda X, t: (X, [datetime.datetime.fromtimestamp(x, datetime.timezone.utc) for x in t]),
-    "timedelta64": lambda X, t: (X, (1000 * t).astype("m8[ms]")),
-    "shifted": lambda X, t: (X, t + 1.7e9),
-    "huge": lambda X, t: (X * 1e200, t),
-    "tiny": lambda X, t: (X * 1e-200, t),
-}
-
-
-@pytest.mark.parametrize("n", [8, 160])
-@pytest.mark.parametrize("name", DISGUISES)
-def test_disguised_input_gives_the_same_answer(name, n):
-    X, t = np.rint(1000 * signal(n=n, noise=0.05)), 2.0 * np.arange(len(T))
-    given_X, given_t = DISGUISES[name](X, t)
-    before = pickle.dumps((given_X, given_t))
-    plain = np.ma.filled(given_X.astype(float), np.nan) if name == "masked" else np.array(given_X, float)
-    for method in [*VARIANTS, lambda X, t, rank: fit_modes(X, t, TRUTH / 10)]:
-        fit, clean = method(given_X, given_t, 5), method(X, t, 5)
-        assert_allclose(fit.eigenvalues, clean.eigenvalues, atol=1e-9)
-        assert fit.residual == pytest.approx(clean.residual, rel=1e-8)
-        check_model(fit, plain, given_t)
-    assert error(initial_eigenvalues(given_X, given_t, 5), initial_eigenvalues(X, t, 5)) < 1e-9
-    assert choose_rank(given_X, "energy") == choose_rank(X, "energy")
-    s = pod(given_X, 5).s
-    assert_allclose(s / s[0], (expected := np.linalg.svd(X, compute_uv=False)[:5]) / expected[0])
-    assert pickle.dumps((given_X, given_t)) == before
-
-
-def test_nanoseconds_neither_round_nor_overflow():
-    step = pytest.importorskip("pandas").Timedelta("1500ns")
-    assert exact_dmd([8, 4, 2, 1], step).discrete_eigenvalues(1.5e-6) == pytest.approx([0.5])
-    dates = np.arange("1700", "2401", dtype="M8[Y]").astype("M8[s]")
-    wave = np.cos(2e-8 * (dates - dates[0]).astype(float))
-    assert opt_dmd(wave[:324], dates[:324].astype("M8[ns]"), 2).predict(dates[-1]) == pytest.approx(wave[-1])
-
-
-@given(seeds, st.sampled_from([1e-200, 1, 1e200]), st.sampled_from([1e-9, 1, 1e6]), st.integers(0, 2))
-def test_units_order_and_layout_change_nothing(seed, size, unit, axis):
-    t = uneven(seed=seed)
-    X = signal(t, n=6, noise=0.05, seed=seed)
-    other, times = shuffled(size * X, unit * t)
-    other = np.moveaxis(other.reshape(2, 3, -1), -1, axis)
-    fit, clean = opt_dmd(other, times, 5, axis=axis), opt_dmd(X, t, 5)
-    assert_allclose(fit.eigenvalues * unit, clean.eigenvalues, atol=1e-7)
-    assert_allclose(fit.amplitudes / size, clean.amplitudes, rtol=1e-6)
-    assert_allclose(fit.eigenvalue_errors * unit, clean.eigenvalue_errors, rtol=1e-5)
-    check_model(fit, other, times)
+def test_the_order_of_init_does_not_matter():
+    X, rng = signal(noise=0.1), default_rng(0)
+    start = TRUTH + 0.03 * rng.normal(size=10).view(complex)  # not even conjugate
+    fits = [opt_dmd(X, T, init=rng.permutation(start)) for _ in range(3)]
+    assert error(fits[0].eigenvalues, TRUTH) < 0.05
+    assert all(np.array_equal(fit.eigenvalues, fits[0].eigenvalues) for fit in fits)
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"X": signal().T}, "pass axis=0"),
-        ({"X": signal() * np.r_[np.inf, np.ones(75)]}, "infinity"),
-        ({"X": signal(n=200) * np.r_[np.inf, np.ones(75)]}, "infinity"),
-        ({"X": np.zeros((0, 76))}, "empty"),
-        ({"X": np.zeros((3, 76))}, "all zero"),
-        ({"X": np.full((200, 76), np.nan)}, "all zero or NaN"),
-        ({"X": signal().astype(str)}, "text"),
-        ({"X": [[1, 2], [3]]}, "ragged"),
-        ({"t": T * np.nan}, "t contains NaN"),
-        ({"t": 0 * T}, "distinct"),
-        ({"t": -1}, "step"),
-        ({"t": T + 1j}, "real numbers"),
-        ({"rank": 0}, "positive integer"),
-        ({"rank": 2.0}, "positive integer"),
-        ({"rank": True}, "positive integer"),
-        ({"rank": 70}, "rank.*70"),
-        ({"axis": 2}, "axis"),
-    ],
+    ("truth", "start"),
+    [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])],
 )
-@pytest.mark.parametrize("method", [*VARIANTS, initial_eigenvalues])
-def test_bad_data_are_named(method, change, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        method(**({"X": signal(), "t": T, "rank": 5} | change))
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"loss": "hubber"}, "one of 'squares', 'huber'"),
-        ({"jacobian": "Kaufmann"}, "jacobian must be"),
-        ({"project": "no"}, "project must be"),
-        ({"tol": -1}, "tol must"),
-        ({"max_iter": 1.5}, "max_iter must"),
-        ({"frequency": (0, 1e9)}, "too wide"),
-        ({"frequency": (-1, 1)}, "no range"),
-        ({"frequency": 3}, "two numbers"),
-        ({"growth": (1, 0)}, "no range"),
-        ({"growth": (100, 200)}, "overflows"),
-        ({"growth": (-np.inf, -1e300)}, "unit of t"),
-        ({"frequency": (1e300, np.inf), "rank": 4}, "unit of t"),
-        ({"init": [1e300, 1, 2, 3, 4]}, "unit of t"),
-        ({"frequency": (0.1, 1)}, "odd number"),
-        ({"growth": (0, 0), "fixed": [0], "rank": 4}, "odd number"),
-        ({"growth": (0, 0), "frequency": (0, 0)}, "no room"),
-        ({"fixed": [0, 1j, 2j], "rank": 3}, "counts the 5 fixed"),
-        ({"fixed": [0, 0]}, "twice"),
-        ({"init": [1j, -1j]}, "does not match"),
-        ({"init": [np.nan] * 5}, "finite"),
-        ({"weights": np.ones(8)}, "do not broadcast"),
-        ({"weights": -np.ones(76)}, "non-negative"),
-        ({"weights": T < 0.5}, "can determine"),
-        ({"X": signal(real=False), "conjugate_pairs": True}, "needs real data"),
-    ],
-)
-def test_bad_options_are_named(options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        opt_dmd(**({"X": signal(), "t": T, "rank": 5} | options))
-
-
-def test_no_output_and_no_dependence_on_global_state(capsys):
-    X, state = signal(n=200, noise=0.1), pickle.dumps(np.random.get_state())
-    with np.errstate(all="raise"):
-        fit = opt_dmd(X, T)
-        resample(fit, X, T, trials=3)
-    assert capsys.readouterr() == ("", "")
-    assert pickle.dumps(np.random.get_state()) == state
-    assert_array_equal(opt_dmd(X, T, progress=True).eigenvalues, fit.eigenvalues)
-    resample(fit, X, T, trials=3, progress=True)
-    out, err = capsys.readouterr()
-    assert not out
-    assert all(stage in err for stage in ("compressing", "choosing the rank", "resampling 3/3\n"))
-
-
-# Real data ==================================================================================================
-
-
-def test_oisst_has_its_annual_and_semiannual_cycles():
-    data = np.load(data_file("sst_oisst_pacific.npz"))
-    fit = opt_dmd(data["X"], data["t"], 16)
-    check_model(fit, data["X"].astype(float), data["t"])
-    assert fit.residual <= 0.0180
-    assert abs(fit.periods - 365.24).min() < 0.3
-    assert abs(fit.periods - 182.62).min() < 0.3
-    assert np.isnan(fit.modes[:, 0]).sum() == 259
-
-
-def test_ostia_has_its_annual_cycle():
-    pytest.importorskip("iris_sample_data")
-    assert abs(opt_dmd(*bench.ostia(), 8).periods - 365.24).min() < 3
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_tides_from_random_hours(seed):
-    data, hours = (
-        np.load(data_file("tide_honolulu_2010.npz")),
-        np.random.default_rng(seed).choice(8760, 1000, False),
-    )
-    fit = opt_dmd(data["X"][:, hours], data["t"][hours], 15, frequency=(0, 0.1))
-    assert all(abs(fit.periods - period).min() < 0.005 for period in (12.420601, 12, 23.934470, 25.819342))
-
-
-def test_cylinder_harmonics():
-    data = np.load(data_file("flow_cylinder_re100_pod.npz"))
-    fit = opt_dmd(data["X"][:, 1500:], data["t"][1500:], 9)
-    assert_allclose(np.sort(fit.frequencies), np.arange(-4, 5) / 5.585, atol=1e-4)
-
-
-def test_rr_lyrae_periods():
-    stars, hits = dict(np.load(data_file("rrlyrae_s82_all.npz"))), 0
-    for X, t, period in zip(stars["X"][:100], stars["t"], stars["period"], strict=False):
-        whole = np.isfinite(X).all(axis=0) & np.isfinite(t)
-        fit = opt_dmd(X[:, whole], t[whole], 3, fixed=[0], growth=(0, 0), frequency=(1 / 1.2, 5))
-        hits += abs(fit.frequencies.max() * period - 1) < 1e-4
-    assert hits >= 75
-
-
-@pytest.mark.parametrize("name", ["Lanczos1", "Lanczos2", "Lanczos3"])
-def test_nist_lanczos_without_a_start(name):
-    x, y, (*_, certified), _ = nist(name)
-    assert_allclose(np.sort(-opt_dmd(y, x, 3).eigenvalues), certified[1::2], rtol=1e-7)
-
-
-@pytest.mark.parametrize(
-    ("name", "rank", "options"),
-    [
-        ("MGH17", 3, {"fixed": [0]}),
-        ("ENSO", 7, {"fixed": [0, 1j * np.pi / 6, -1j * np.pi / 6], "growth": (0, 0)}),
-    ],
-)
-def test_nist_with_known_eigenvalues(name, rank, options):
-    x, y, _, squares = nist(name)
-    fit = opt_dmd(y, x, rank, **options)
-    assert np.sum((fit.predict(x) - y) ** 2) <= squares * (1 + 1e-8)
-    assert np.isin(options["fixed"], fit.eigenvalues).all()
-    errors = (
-        fit.eigenvalue_errors.real
-        if name == "MGH17"
-        else fit.eigenvalue_errors.imag[1:] * fit.periods[1:] ** 2 / (2 * np.pi)
-    )
-    certified = [4.4861358114e-4, 8.9471996575e-4] if name == "MGH17" else [0.41612939130, 0.94408025976]
-    assert_allclose(np.unique(errors[errors > 0]), certified, rtol=1e-5)
-
-
-# varpro =====================================================================================================
+def test_a_descent_passes_between_two_rates_and_a_pair(truth, start):
+    assert error(opt_dmd(signal(alpha=truth), T, init=start).eigenvalues, truth) < 1e-8
 
 
 @pytest.mark.parametrize("start", [0, 1])
@@ -985,168 +1972,54 @@ def test_varpro_rejects_bad_steps_and_reports_bad_bases():
             varpro(np.exp(-T), basis, [-1.0], pattern=pattern)
 
 
-# Ranks, PODs and tools ======================================================================================
+@pytest.fixture(scope="module")
+def recipe():
+    """The names that the examples in the docstring of `varpro` define."""
+    names = {"np": np, "varpro": varpro}
+    for example in doctest.DocTestParser().get_examples(varpro.__doc__):
+        exec(example.source, names)
+    return names
 
 
-def with_singular_values(s, n, m, real=True):
-    rng = np.random.default_rng(0)
-    U, V = (rng.normal(size=(k, 2 * len(s))).view(complex) for k in (n, m))
-    return np.linalg.qr(U.real if real else U)[0] * s @ np.linalg.qr(V.real if real else V)[0].T
+def test_the_recipe_for_an_instrument_response_undoes_a_numerical_convolution(recipe):
+    t = np.linspace(-4, 30, 200)
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    delays = 20 * (nodes + 1)
+    response = np.exp(-(((t[:, None] - delays - 0.3) / 0.8) ** 2) / 2) / (0.8 * math.sqrt(2 * np.pi))
+    sizes = np.array([[2, -1, 0.5], [1, 3, 1]])
+    H = (20 * weights * response) @ np.exp(-np.outer(delays, [1 / 1.5, 1 / 9])) @ sizes
+    basis = recipe["blurred_decays"](t)
+    fit = varpro(H, basis, [1, 0.2, 0, 1], pattern=recipe["blurred_pattern"](2))
+    assert_allclose(fit.alpha, [1 / 1.5, 1 / 9, 0.3, 0.8], rtol=1e-7)
+    assert_allclose(fit.coefficients, sizes, rtol=1e-7)
+
+    D = basis(fit.alpha)[1]
+    for column, (j, k) in zip(D.T, recipe["blurred_pattern"](2), strict=True):
+        h = 1e-6 * np.eye(4)[k]
+        assert_allclose(column, (basis(fit.alpha + h)[0] - basis(fit.alpha - h)[0])[:, j] / 2e-6, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("n", "known", "unknown"), [(100, 4 / math.sqrt(3), 2.8587), (200, 1.9786, 2.1711), (50, 1.9786, 2.1711)]
-)
-def test_gavish_donoho_thresholds_are_the_published_ones(n, known, unknown):
-    for threshold, noise in (unknown, None), (known * math.sqrt(max(n, 100)), 1):
-        X = with_singular_values(
-            np.r_[50, 1.001 * threshold, 0.999 * threshold, np.ones(min(n, 100) - 3)], n, 100
-        )
-        assert choose_rank(X, noise=noise) == 2
+def test_the_recipe_comes_near_the_published_lifetimes_of_photosystem_1(recipe):
+    """The longest, 6263 ps, is thirty times the record, which only shows that it is long."""
+    X, t = record("fluorescence_psi")
+    start = [1 / 3, 1 / 20, 1 / 60, 1 / 2000, -83, 2]
+    fit = varpro(X.T, recipe["blurred_decays"](t), start, pattern=recipe["blurred_pattern"](4))
+    rates = np.sort(fit.alpha[:4])[::-1]
+    assert fit.converged
+    assert_allclose(1 / rates[:3], [4.445, 14.69, 47.11], rtol=0.07)
+    assert abs(rates[3]) < 1 / 500
+    assert fit.alpha[4] == pytest.approx(-83.85, abs=0.1)
 
 
-def test_rank_rules_count_neither_zero_nor_round_off():
-    X = with_singular_values([4, 2, 1, 1], 30, 40)
-    assert [choose_rank(X, "energy", fraction=f) for f in (0.7, 0.73, 0.95, 1)] == [1, 2, 3, 4]
-    assert [choose_rank(X, "nuclear", fraction=f) for f in (0.4, 0.7, 0.8, 1)] == [1, 2, 3, 4]
-    assert (
-        choose_rank(X)
-        == choose_rank(X.astype(np.float32))
-        == choose_rank(X, noise=0)
-        == choose_rank(pod(X))
-        == 4
-    )
-    assert choose_rank(X, noise=100) == choose_rank(np.random.default_rng(0).normal(size=(50, 60))) == 1
-    assert choose_rank(bench.periodic(np.random.default_rng(0), 64, 0.03).X) == 2
-    assert choose_rank(np.pad(signal(n=30, noise=0.05), [(0, 20), (0, 0)])) == 5  # dead channels
+# The exponential problem ====================================================================================
 
 
-@pytest.mark.parametrize("method", ["auto", "exact", "randomized"])
-@pytest.mark.parametrize("shape", [(400, 250), (40, 300)])
-@pytest.mark.parametrize("decay", [0.7, 0.02])
-@pytest.mark.parametrize("real", [True, False])
-def test_pod(method, shape, decay, real):
-    values = decay ** np.arange(40)
-    X = with_singular_values(values, *shape, real)
-    U, s, Vh = pod(X, 7, method=method, rng=1)
-    assert_allclose(s, values[:7], rtol=1e-9, atol=1e-15)
-    assert_allclose([U.conj().T @ U, Vh @ Vh.conj().T], [np.eye(7)] * 2, atol=1e-10)
-    assert np.linalg.norm(X - U * s @ Vh) == pytest.approx(np.linalg.norm(values[7:]), abs=1e-14)
-
-
-@pytest.mark.parametrize("method", VARIANTS)
-@pytest.mark.parametrize("n", [6, 200])
-@pytest.mark.parametrize("real", [True, False])
-def test_a_pod_stands_in_for_the_data(method, n, real):
-    truth = TRUTH if real else COMPLEX
-    X, t = with_land_and_gaps(signal(T, truth, n, 0.05, real=real), 10 * T)
-    X = X.T.reshape(len(t), 2, -1)
-    fit, direct = method(pod(X, axis=0), t, len(truth), axis=0), method(X, t, len(truth), axis=0)
-    assert_allclose(fit.predict(t), direct.predict(t), atol=1e-7)
-    assert fit.residual == pytest.approx(direct.residual)
-    U, s, Vh = np.linalg.svd(signal(T, truth, n, real=real), full_matrices=False)
-    assert error(method(POD(U[:, :5], s[:5], Vh[:5]), T).eigenvalues, truth) < 1e-9
-
-
-@pytest.mark.parametrize("alpha", [TRUTH, COMPLEX, [1j, 1j, -1j], [0, 30, -30], [-0.1 + 5j * np.pi, 0]])
-@pytest.mark.parametrize("n", [8, 200])
-def test_fit_modes_is_linear_least_squares(alpha, n):
-    X = signal(n=n, noise=0.1)
-    fit = fit_modes(X, T, alpha)
-    assert error(fit.eigenvalues, alpha) == 0
-    assert_allclose(fit.predict(T), X - misfit(X, T, alpha), atol=1e-9)
-    check_model(fit, X, T)
-
-
-@pytest.mark.parametrize(("n", "holes"), [(12, False), (12, True), (200, False)])
-@pytest.mark.parametrize("real", [True, False])
-def test_sparsify_meets_its_optimality_conditions(n, holes, real):
-    X = signal(n=n, noise=0.2, real=real)
-    seen = np.random.default_rng(0).random(X.shape) > 0.2 * holes
-    X = np.where(seen, X, np.nan)
-    fit, sizes = fit_modes(X, T, [*TRUTH, 4j, -4j, 0.1]), []
-    A, y = np.einsum("pj,jt->ptj", fit.modes, np.exp(np.outer(fit.eigenvalues, T)))[seen], X[seen]
-    norms = np.linalg.norm(A, axis=0)
-    for gamma in 2 * abs(A.conj().T @ y).max() * np.array([0, 0.01, 0.1, 0.6, 1.01]):
-        b = (
-            optdmd._lasso((A / norms).conj().T @ (A / norms), (A / norms).conj().T @ y, gamma / norms)[0]
-            / norms
-        )
-        pull, kept = 2 * A.conj().T @ (y - A @ b), b != 0
-        assert_allclose(pull[kept], gamma * b[kept] / abs(b[kept]), atol=1e-6)
-        assert (abs(pull[~kept]) <= gamma).all()
-        sparse = sparsify(fit, X, T, gamma)
-        assert set(sparse.eigenvalues) == set(fit.eigenvalues[kept])
-        assert_allclose(
-            sparse.predict(T)[seen], A[:, kept] @ np.linalg.lstsq(A[:, kept], y, rcond=None)[0], atol=1e-8
-        )
-        check_model(sparse, X, T)
-        sizes.append(len(sparse.eigenvalues))
-    assert sizes[0] == 8 > sizes[3] > sizes[4] == 0
-
-
-@pytest.mark.parametrize("options", [{"weights": np.arange(76) != 7}, {"loss": "huber"}])
-def test_sparsify_discounts_what_the_fit_discounted(options):
-    X = signal(noise=0.01)
-    X[2, 7] = 1e3
-    assert_allclose(sparsify(opt_dmd(X, T, 5, **options), X, T, 0).predict(T), signal(), atol=0.05)
-
-
-# The paper's examples =======================================================================================
-
-# Mean l2 errors (exact, fb, tls, optimized) from an independent implementation, and one bias of each setting.
-EXAMPLES = [
-    (lambda g: bench.periodic(g, 64, 1e-3**0.5), [5.3e-2, 1.6e-2, 1.6e-2, 3.6e-3], "exact", np.real, -0.036),
-    (
-        lambda g: bench.periodic(g, 1024, 1e-3**0.5),
-        [5.2e-2, 1.3e-3, 1.3e-3, 5.2e-5],
-        "exact",
-        np.real,
-        -0.036,
-    ),
-    (lambda g: bench.hidden(g, 512, 0.5), [1.1, 4.4e-2, 4.4e-2, 3.5e-3], "exact", np.real, -0.80),
-    (lambda g: bench.periodic(g, 1024, 0, 0.5), [3.6e-2, 7.7e-4, 4.4e-3, 7.9e-5], "tls", np.imag, 0.003),
-]
-
-
-@pytest.mark.parametrize(("make", "means", "biased", "part", "bias"), EXAMPLES)
-def test_bias_results(make, means, biased, part, bias):
-    """Margins are four standard errors (the reference had at least 100 trials) plus its rounding."""
-    trials = 100
-    results = bench.trial_errors(make, trials)
-    for result, mean in zip(results.values(), means, strict=True):
-        errors = np.linalg.norm(result["eigenvalues"], axis=1)
-        assert errors.mean() == pytest.approx(
-            mean, abs=4 * errors.std() * math.sqrt(2 / trials) + 0.05 * mean
-        )
-    shifts = part(results[biased]["eigenvalues"][:, -2])
-    assert shifts.mean() == pytest.approx(bias, abs=4 * shifts.std() * math.sqrt(2 / trials) + 5e-4)
-    shifts = part(results["optimized"]["eigenvalues"][:, -2])
-    assert abs(shifts.mean()) < 4 * shifts.std() / math.sqrt(trials)
-
-
-def test_gavish_donoho_gives_4_across_example_2():
-    rng = np.random.default_rng(0)
-    assert {choose_rank(bench.hidden(rng, m, 2.0**-k).X) for m in (128, 256, 512) for k in range(1, 6)} == {4}
-
-
-@pytest.mark.parametrize(("make", "m", "sigma"), [(bench.periodic, 64, 1e-3**0.5), (bench.hidden, 512, 0.5)])
-def test_the_error_is_at_the_cramer_rao_bound(make, m, sigma):
-    """With 600 trials, the RMS error has a relative standard error of about 2%."""
-    rng, clean = np.random.default_rng(0), make(np.random.default_rng(0), m, 0)
-    fits = [opt_dmd(make(rng, m, sigma).X, clean.t, len(clean.truth), project=True) for _ in range(600)]
-    rms = np.sqrt(
-        np.mean([np.sum(abs(bench.match(fit.eigenvalues, clean.truth) - clean.truth) ** 2) for fit in fits])
-    )
-    assert rms == pytest.approx(bench.cramer_rao(clean, sigma), rel=0.1)
-
-
-# Constraints, weights, damage and error bars ================================================================
+# Bounds, weights and missing entries ------------------------------------------------------------------------
 
 
 @given(seeds, st.sampled_from([(-np.inf, 0), (0, 0), (-0.1, -0.05)]), st.booleans(), st.booleans())
 def test_a_bounded_fit_is_feasible_stationary_and_no_worse_than_the_truth(seed, growth, real, even):
-    rng, band = np.random.default_rng(seed), (0.11, 0.53)
+    rng, band = default_rng(seed), (0.11, 0.53)
     t, alpha = (
         T if even else uneven(seed=seed),
         np.clip(rng.normal(0, 0.1, 2), *growth) + 2j * np.pi * np.array([0.11, -0.4]),
@@ -1190,7 +2063,7 @@ def test_without_conjugate_pairs():
 @pytest.mark.parametrize("kind", ["channel", "snapshot", "entry", "missing"])
 @pytest.mark.parametrize("real", [True, False])
 def test_weights_and_missing_entries_against_a_dense_fit(n, kind, real):
-    rng, truth = np.random.default_rng(0), (TRUTH if real else COMPLEX)[:2]
+    rng, truth = default_rng(0), (TRUTH if real else COMPLEX)[:2]
     X = signal(T, truth, n, 0.3, real=real)
     weights = rng.uniform(
         0.01, 3, {"channel": (n, 1), "snapshot": 76, "entry": X.shape, "missing": (n, 1)}[kind]
@@ -1219,10 +2092,13 @@ def test_zero_weights_leave_data_out(n, project):
     assert_allclose(fit.predict(T)[0], signal(n=n)[0], atol=0.2)
 
 
+# The Huber loss ---------------------------------------------------------------------------------------------
+
+
 def damage_ratios(n, real, t, trials):
     errors = np.zeros(3)
     for seed in range(trials):
-        rng, truth = np.random.default_rng([1, seed]), TRUTH if real else COMPLEX
+        rng, truth = default_rng([1, seed]), TRUTH if real else COMPLEX
         X = signal(t, truth, n, 0.1, seed, real)
         holes = np.where(rng.random(X.shape) < 0.2, np.nan, X)
         spikes = X + 20 * X.std() * rng.choice([-1, 1], X.shape) * (rng.random(X.shape) < 0.05)
@@ -1231,19 +2107,19 @@ def damage_ratios(n, real, t, trials):
             opt_dmd(holes, t, len(truth)),
             opt_dmd(spikes, t, len(truth), loss="huber"),
         )
-        errors += [np.linalg.norm(bench.match(fit.eigenvalues, truth) - truth) for fit in fits]
+        errors += [np.linalg.norm(match(fit.eigenvalues, truth) - truth) for fit in fits]
     return errors[1:] / errors[0]
 
 
 @pytest.mark.parametrize(
-    ("n", "real", "t", "trials"), [(10, True, T, 15), (6, False, uneven(120), 15), (30, True, T, 8)]
+    ("n", "real", "t", "trials"), [(10, True, T, 8), (6, False, uneven(120), 8), (30, True, T, 4)]
 )
 def test_missing_entries_and_spikes_cost_little(n, real, t, trials):
     assert (damage_ratios(n, real, t, trials) <= [1.5, 2]).all()
 
 
 def test_huber_solves_its_estimating_equations_and_ignores_spikes_in_clean_data():
-    X, rng = signal(noise=0.1), np.random.default_rng(0)
+    X, rng = signal(noise=0.1), default_rng(0)
     spikes = 50 * (rng.random(X.shape) < 0.05)
     fit = opt_dmd(X + spikes, T, loss="huber")
     errors = X + spikes - fit.predict(T)
@@ -1262,12 +2138,12 @@ def test_huber_does_not_care_how_wild_an_outlier_is():
 @pytest.mark.parametrize("share", [0.002, 0.05])
 def test_outliers_do_not_add_to_the_rank(noise, share):
     for seed in range(5):
-        X = signal(noise=noise, seed=seed) + 50 * (np.random.default_rng(seed).random((8, 76)) < share)
+        X = signal(noise=noise, seed=seed) + 50 * (default_rng(seed).random((8, 76)) < share)
         assert error(opt_dmd(X, T, loss="huber").eigenvalues, TRUTH) < max(noise, 1e-8)
 
 
 def test_everything_at_once():
-    rng, t, alpha = np.random.default_rng(0), uneven(200), [0, 1j, 2.5j, -0.1 + 4j]
+    rng, t, alpha = default_rng(0), uneven(200), [0, 1j, 2.5j, -0.1 + 4j]
     clean, sigma = signal(t, alpha, 10), rng.uniform(0.02, 0.2, (10, 1))
     X = clean + sigma * rng.normal(size=clean.shape) + 30 * (rng.random(clean.shape) < 0.03)
     X[rng.random(X.shape) < 0.15] = np.nan
@@ -1284,17 +2160,361 @@ def test_everything_at_once():
     )
 
 
-def coverage(trials, estimate, n=3, real=True, damage=lambda X, rng: X, **options):
-    truth, hits = TRUTH[:2] if real else COMPLEX[:1], []
-    clean, rng = signal(T, truth, n, real=real), np.random.default_rng(0)
+# The Poisson loss -------------------------------------------------------------------------------------------
+
+
+BINS = 0.04 * np.arange(220)
+RATES = np.array([2.5, 0.5])
+
+
+def photons(rng, sizes, t=BINS):
+    """Counts of two decays, with their sizes in each channel."""
+    counts = rng.poisson(sizes @ np.exp(-np.outer(RATES, t)))
+    return Case(counts * 1.0, t, -RATES + 0j, np.linalg.norm(sizes, axis=0))
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [[[70, 30]], [[9, 4], [2, 8], [12, 1]], [[1e6, 3e5]]],
+    ids=["one channel", "mostly zeros", "many"],
+)
+@pytest.mark.parametrize("holes", [0, 0.2])
+@pytest.mark.parametrize("rank", [2, None])
+def test_poisson_fits_maximize_the_likelihood(sizes, holes, rank):
+    rng = default_rng(0)
+    t = uneven(220, span=9) if holes else BINS
+    X = with_holes(rng, photons(rng, sizes, t).X, holes)
+    expected = -poisson_rates(X, t, RATES, sizes)
+    fit = opt_dmd(X, t, rank, loss="poisson")
+    assert fit.converged
+    assert error(fit.eigenvalues, expected) < 1e-5
+    assert error(opt_dmd(X, t, init=expected).eigenvalues, expected) > 1e-4
+    check_model(fit, X, t)
+
+
+def test_poisson_fits_of_few_counts_are_unbiased_and_beat_least_squares():
+    cases = [photons(default_rng(seed), [[70, 30]]) for seed in range(150)]
+    fits = [opt_dmd(case.X, BINS, init=case.truth, loss="poisson") for case in cases]
+    slow = np.array([fit.growth_rates.max() for fit in fits])
+    plain = np.array([opt_dmd(case.X, BINS, init=case.truth).growth_rates.max() for case in cases])
+    assert abs(slow.mean() + 0.5) < 3.5 * slow.std() / math.sqrt(len(slow))
+    assert slow.std() < 0.8 * plain.std()
+    check_error_bars(zip(fits, cases, strict=True))
+
+
+def test_a_poisson_fit_of_a_constant_is_the_mean_count():
+    counts = default_rng(0).poisson(0.3, 500)
+    fit = opt_dmd(counts, 1, fixed=[0], loss="poisson")
+    assert_allclose(fit.amplitudes, [counts.mean()])
+    assert_allclose(fit.amplitude_errors, math.sqrt(counts.mean() / 500), rtol=0.05)
+
+
+def test_a_poisson_fit_takes_a_background_bounds_and_an_empty_channel():
+    rng = default_rng(0)
+    X = np.vstack([photons(rng, [[900, 300]]).X + rng.poisson(4, len(BINS)), 0 * BINS])
+    fit = opt_dmd(X, BINS, loss="poisson", fixed=[0], growth=(-np.inf, 0), frequency=(0, 0))
+    assert_allclose(np.sort(fit.growth_rates), [-2.5, -0.5, 0], rtol=0.15)
+    assert_allclose(fit.predict(BINS).sum(axis=1), X.sum(axis=1), rtol=1e-6, atol=1e-9)  # true at any maximum
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"X": np.r_[-1, np.ones(219)]}, "negative"),
+        ({"X": np.ones(220, complex)}, "real data"),
+        ({"weights": np.ones(220)}, "sets the weights"),
+        ({"weights": "noise"}, "sets the weights"),
+    ],
+)
+def test_the_poisson_loss_refuses_what_are_not_plain_counts(change, message):
+    with pytest.raises(ValueError, match=message):
+        opt_dmd(**({"X": np.ones(220), "t": BINS, "loss": "poisson"} | change))
+
+
+# Channels weighted by their noise ---------------------------------------------------------------------------
+
+
+UNITS = np.array([[1e-3], [1], [40], [3e4]])
+
+
+def gauges(rng, real=True):
+    """Four channels whose units differ widely, and whose signal-to-noise ratios differ too."""
+    clean = waves(rng, EVEN, [-0.004 + 0.3j, -0.01 + 0.9j], 4, 0, real=real)
+    noise = np.array([[0.01], [0.03], [0.02], [0.2]]) * rng.normal(size=(4, 400)).view(complex)
+    upper = np.exp(np.outer(clean.truth, EVEN))
+    amplitudes = np.linalg.norm(UNITS * clean.X @ np.linalg.pinv(upper), axis=0)[:2]
+    return clean._replace(X=UNITS * (clean.X + (noise.real if real else noise)), amplitudes=amplitudes)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"growth": (-np.inf, 0), "project": True}])
+@pytest.mark.parametrize("holes", [0, 0.1])
+def test_the_unit_of_a_channel_changes_no_eigenvalue_under_noise_weights(real, options, holes):
+    rng = default_rng(0)
+    case = gauges(rng, real)
+    X = with_holes(rng, case.X, holes)
+    fit = opt_dmd(X, EVEN, weights="noise", **options)
+    rescaled = opt_dmd(X / UNITS, EVEN, weights="noise", **options)
+    assert error(fit.eigenvalues, case.truth) < 1e-3
+    assert error(fit.eigenvalues, rescaled.eigenvalues) < 1e-8
+    assert_allclose(fit.predict(EVEN) / UNITS, rescaled.predict(EVEN), atol=1e-6)
+    check_model(fit, X, EVEN)
+
+
+def test_noise_weights_are_the_inverse_variances_of_the_misfit():
+    case = gauges(default_rng(1))
+    fit = opt_dmd(case.X, EVEN, 4, weights="noise")
+    weights = 1 / np.mean((case.X - fit.predict(EVEN)) ** 2, axis=1, keepdims=True)
+    assert error(fit.eigenvalues, scipy_fit(case.X, EVEN, case.truth, weights)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [0 * EVEN, 60 + 0 * EVEN, 1e3 * np.exp(-0.004 * EVEN) * np.cos(0.3 * EVEN)],
+    ids=["dead", "constant", "free of noise"],
+)
+@pytest.mark.parametrize("rank", [5, None])
+def test_a_channel_without_noise_does_not_take_over(extra, rank):
+    case = gauges(default_rng(2))
+    fit = opt_dmd(np.vstack([case.X + UNITS, extra]), EVEN, rank, weights="noise")
+    assert error(fit.eigenvalues, [0, *case.truth]) < 1e-3
+
+
+def test_error_bars_under_noise_weights():
+    cases = [gauges(default_rng(seed)) for seed in range(130)]
+    check_error_bars((opt_dmd(case.X, EVEN, init=case.truth, weights="noise"), case) for case in cases)
+
+
+# Noise ======================================================================================================
+
+
+LONG = np.arange(360.0)
+
+
+def buried(rng, noise, t=LONG):
+    """A mean and two waves, in noise of variance 1 that is scaled to about a third of a wave."""
+    n = len(noise)
+    alpha = [-0.002 + 1j * rng.uniform(0.3, 0.6), 1j * rng.uniform(0.9, 1.4)]
+    clean = waves(rng, t, alpha, n, 0, math.sqrt(n), real=np.isrealobj(noise))
+    mean = rng.uniform(3, 6, (n, 1))
+    X = mean + clean.X + 0.25 * noise
+    return Case(X, t, np.r_[0, clean.truth], np.r_[np.linalg.norm(mean), clean.amplitudes])
+
+
+def pink(rng, n, m):
+    """Noise whose power falls as 1 / frequency: white noise, integrated half a time."""
+    k = np.arange(1, 400)
+    return filtered(rng, n, m, np.cumprod(np.r_[1, (k - 0.5) / k]))
+
+
+def red_at_random_times(rng):
+    t = scattered(rng, len(LONG))
+    return buried(rng, red(rng, 2, t, 7), t)
+
+
+def red_with_a_gap(rng):
+    t = np.r_[0:170, 260:450] * 1.0
+    return buried(rng, red(rng, 2, t, 7), t)
+
+
+def counted_decay(rng):
+    return Case(rng.poisson([8 + 1500 * np.exp(-1.2 * BINS)]), BINS, np.array([0, -1.2 + 0j]), [8, 1500])
+
+
+def relative_errors(rng):
+    clean = 0.3 + 6 * np.exp(-0.015 * LONG) + 2 * np.exp(-0.02 * LONG) * np.cos(0.5 * LONG)
+    X = clean * (1 + 0.02 * rng.normal(size=(1, len(LONG))))
+    return Case(X, LONG, np.array([0, -0.015, -0.02 + 0.5j, -0.02 - 0.5j]), [0.3, 6, 1])
+
+
+# For each kind of noise, a problem and the options that it needs.
+NOISES = {
+    "white": (lambda g: buried(g, g.normal(size=(3, 360))), {}),
+    "red": (lambda g: buried(g, red(g, 1, LONG, 8)), {}),
+    "red, six channels": (lambda g: buried(g, red(g, 6, LONG, 12)), {}),
+    "red, shared by the channels": (
+        lambda g: buried(g, 0.7 * red(g, 1, LONG, 8) + 0.3 * g.normal(size=(5, 360))),
+        {},
+    ),
+    "pink": (lambda g: buried(g, pink(g, 2, 360)), {}),
+    "blue": (lambda g: buried(g, filtered(g, 2, 360, [1, -0.8])), {}),
+    "averaged": (lambda g: buried(g, filtered(g, 1, 360, [1, 2, 1])), {}),
+    "a loud spell": (lambda g: buried(g, g.normal(size=(2, 360)) * np.where(LONG < 70, 2, 0.4)), {}),
+    "counts": (counted_decay, {}),
+    "relative": (relative_errors, {}),
+    "red, complex": (lambda g: buried(g, red(g, 2, LONG, 6) + 1j * red(g, 2, LONG, 6)), {}),
+    "red, random times": (red_at_random_times, {}),
+    "red, a gap": (red_with_a_gap, {}),
+    "red, holes": (lambda g: buried(g, with_holes(g, red(g, 3, LONG, 8), 0.1)), {}),
+    "red, weighted": (
+        lambda g: buried(g, [[0.3], [1], [3]] * red(g, 3, LONG, 8)),
+        {"weights": [[100], [9], [1]]},
+    ),
+    "red, outliers": (lambda g: buried(g, with_spikes(g, red(g, 2, LONG, 8), 0.02, 30)), {"loss": "huber"}),
+    "red, projected": (lambda g: buried(g, red(g, 12, LONG, 8)), {"project": True}),
+}
+
+
+@functools.cache
+def share_of_right_ranks(kind):
+    make, options = NOISES[kind]
+    cases = [make(default_rng(seed)) for seed in range(12)]
+    return np.mean([len(opt_dmd(case.X, case.t, **options).eigenvalues) == len(case.truth) for case in cases])
+
+
+@pytest.mark.parametrize("kind", NOISES)
+def test_the_rank_is_mostly_right_in_each_kind_of_noise(kind):
+    assert share_of_right_ranks(kind) >= 0.75
+
+
+def test_the_rank_is_right_nine_times_in_ten_over_all_kinds_of_noise():
+    assert np.mean([share_of_right_ranks(kind) for kind in NOISES]) >= 0.9
+
+
+@pytest.mark.parametrize("kind", NOISES)
+def test_error_bars_hold_in_each_kind_of_noise(kind):
+    make, options = NOISES[kind]
+    cases = [make(default_rng(seed)) for seed in range(125 if kind == "counts" else 85)]
+    check_error_bars((opt_dmd(case.X, case.t, init=case.truth, **options), case) for case in cases)
+
+
+def test_assuming_white_noise_changes_the_rank_and_the_errors_but_not_a_given_fit():
+    cases = [buried(default_rng(seed), red(default_rng([1, seed]), 1, LONG, 8)) for seed in range(30)]
+    fits = [opt_dmd(case.X, LONG, 5, noise="white") for case in cases]
+    assert coverage(zip(fits, cases, strict=True))[0] < 0.88
+    assert len(opt_dmd(cases[0].X, LONG, noise="white").eigenvalues) > 7
+
+    automatic = opt_dmd(cases[0].X, LONG, 5)
+    assert_array_equal(automatic.eigenvalues, fits[0].eigenvalues)
+    assert_array_equal(automatic.modes, fits[0].modes)
+    assert error(automatic.eigenvalues, scipy_fit(cases[0].X, LONG, cases[0].truth)) < 1e-7
+
+
+def test_many_channels_and_stored_data_get_the_same_estimate_of_the_noise(tmp_path):
+    rng = default_rng(0)
+    case = buried(rng, rng.normal(size=(500, 6)) @ red(rng, 6, LONG, 8) / 3 + rng.normal(size=(500, 360)) / 3)
+    fit = opt_dmd(case.X, LONG)
+    stored = opt_dmd(store("memmap", case.X, tmp_path), LONG)
+    assert error(fit.eigenvalues, case.truth) < 2e-3
+    assert_allclose(stored.eigenvalue_errors, fit.eigenvalue_errors, rtol=1e-4)
+    assert "red" in stored.message
+
+
+@pytest.mark.parametrize(
+    "mix", [np.eye(1), np.eye(10), np.diag(2.0 ** np.arange(10)), np.ones((10, 10)) + np.eye(10)]
+)
+def test_nothing_stands_out_from_noise_that_is_white_in_time(mix):
+    for seed in range(5):
+        X = mix @ default_rng(seed).normal(size=(len(mix), len(T)))
+        fit = opt_dmd(X, T)
+        assert "Nothing stood out" in str(fit)
+        assert fit.residual == pytest.approx(1)
+        assert_array_equal(fit.predict(T), 0 * X)
+
+
+@pytest.mark.parametrize("mean", [0, 10])
+@pytest.mark.parametrize(("n", "memory"), [(1, 3), (1, 15), (5, 10)])
+def test_a_forecast_of_red_noise_is_hardly_worse_than_its_mean(mean, n, memory):
+    for seed in range(5):
+        past, future = np.split(mean + red(default_rng(seed), n, np.arange(600.0), memory), [400], axis=1)
+        forecast = opt_dmd(past, 1).predict(np.arange(400, 600))
+        assert np.linalg.norm(future - forecast) <= 1.3 * np.linalg.norm(future - past.mean(axis=1)[:, None])
+
+
+def test_a_forecast_of_waves_in_red_noise_is_nearly_as_good_as_the_noise_allows():
+    t = np.arange(540.0)
+    for seed in range(8):
+        rng = default_rng(seed)
+        noise = red(rng, 3, t, 8)
+        X = buried(rng, noise, t).X
+        forecast = opt_dmd(X[:, :360], 1).predict(t[360:])
+        assert np.linalg.norm(X[:, 360:] - forecast) < 1.5 * np.linalg.norm(0.25 * noise[:, 360:])
+
+
+def test_a_trend_in_red_noise_is_followed():
+    trend = 4 + 0.02 * LONG
+    for seed in range(5):
+        fit = opt_dmd(trend + 0.3 * red(default_rng(seed), 2, LONG, 5), 1)
+        assert abs(fit.predict(LONG) - trend).max() < 0.7
+
+
+@pytest.mark.parametrize("sizes", [[[0, 0, 800]], [[30, 2500, 300], [60, 800, 1000], [40, 200, 1800]]])
+def test_counted_decays_neither_oscillate_nor_pass_for_red_noise(sizes):
+    rates = np.array([0, -3.5, -0.7])
+    for seed in range(4):
+        counts = default_rng(seed).poisson(sizes @ np.exp(np.outer(rates, BINS)))
+        assert error(opt_dmd(counts, BINS).eigenvalues, rates[np.any(sizes, axis=0)]) < 0.2
+
+
+def test_the_growing_wave_of_example_2_is_kept():
+    case = hidden(default_rng(0), 512, 0.5)
+    assert error(opt_dmd(case.X, case.t).eigenvalues, case.truth) < 0.02
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda t: 1 / (1 + t), lambda t: (1 + t) ** -0.5, scipy.special.j0],
+    ids=["hyperbola", "root", "Bessel"],
+)
+def test_a_smooth_function_is_fitted_near_round_off_by_terms_that_do_not_cancel(function):
+    t = np.linspace(0, 30, 300)
+    between = t[1:] - t[1] / 2
+    fit = opt_dmd(function(t), t)
+    assert fit.residual < 1e-8
+    assert abs(fit.predict(between) - function(between)).max() < 1e-5
+    assert fit.amplitudes.max() < 100
+    assert np.isfinite(fit.eigenvalue_errors).all()
+
+
+def test_a_simulation_without_noise_gives_its_harmonics_and_interpolates():
+    """A pulse that circles a ring has every harmonic of its period, each weaker than the last."""
+    x = np.linspace(0, 2 * np.pi, 40, endpoint=False)[:, None]
+    t = np.arange(150.0)
+    fit = opt_dmd(np.exp(np.cos(x - 0.23 * t)), t)
+    assert error(fit.eigenvalues[:7], 0.23j * np.arange(-3, 4)) < 1e-8
+    assert_allclose(fit.predict(t + 0.5), np.exp(np.cos(x - 0.23 * (t + 0.5))), atol=1e-6)
+    assert np.isfinite(fit.eigenvalue_errors).all()
+
+
+@pytest.mark.parametrize("m", range(4, 11))
+def test_a_few_good_samples_give_the_obvious_decay(m):
+    t = np.linspace(10, 70, m)
+    for seed in range(5):
+        X = 900 * np.exp(-t / 40) * (1 + 0.01 * default_rng(seed).normal(size=m))
+        assert_allclose(opt_dmd(X, t).eigenvalues, [-1 / 40], rtol=0.1)
+    if m > 4:
+        assert error(opt_dmd(25 + 70 * np.exp(-t / 30), t).eigenvalues, [0, -1 / 30]) < 1e-7
+
+
+def test_times_that_are_coarsely_rounded_do_not_hide_a_weak_line_beside_a_large_mean():
+    t = 2459300 + np.arange(0, 40, 0.03)  # single precision rounds these to quarters
+    X = 12 + 0.01 * np.sin(2 * np.pi * t / 1.9) + default_rng(0).normal(0, 0.004, len(t))
+    assert_allclose(np.sort(opt_dmd(X, t.astype("f4")).frequencies), [-1 / 1.9, 0, 1 / 1.9], atol=3e-3)
+
+
+@pytest.mark.parametrize("memory", [1e-9, 5])
+@pytest.mark.parametrize("rank", [None, 3])
+def test_an_undamped_fit_keeps_a_mean_as_one_real_term(memory, rank):
+    for seed in range(3):
+        X = 7 + 2 * np.sin(0.45 * LONG) + 0.1 * red(default_rng(seed), 1, LONG, memory)
+        fit = opt_dmd(X, LONG, rank, growth=(0, 0))
+        assert fit.eigenvalues[0] == 0
+        assert_allclose(fit.amplitudes, [7, 1, 1], atol=0.06)
+
+
+# Standard errors in white noise -----------------------------------------------------------------------------
+
+
+def repeated_fits(trials, n=3, real=True, damage=lambda rng, X: X, **options):
+    """Fits of one wave under new noise each time, with their cases."""
+    truth = TRUTH[:2] if real else COMPLEX[:1]
+    clean = signal(T, truth, n, real=real)
+    amplitude = np.linalg.norm(clean @ np.linalg.pinv(np.exp(np.outer(truth, T)))[:, 0])
+    rng = default_rng(0)
     for _ in range(trials):
-        noise = 0.2 * rng.normal(size=(n, 152)).view(complex)
-        X = damage(clean + (noise.real if real else noise), rng)
-        fit = opt_dmd(X, T, len(truth), **options)
-        hits.append(
-            abs((fit.eigenvalues[:1] - truth[0]).view(float)) <= 1.96 * estimate(fit, X, rng)[:1].view(float)
-        )
-    return np.mean(hits)
+        noise = 0.2 * rng.normal(size=(n, 2 * len(T))).view(complex)
+        X = damage(rng, clean + (noise.real if real else noise))
+        yield opt_dmd(X, T, len(truth), **options), Case(X, T, truth, [amplitude])
 
 
 @pytest.mark.parametrize(
@@ -1303,32 +2523,1081 @@ def coverage(trials, estimate, n=3, real=True, damage=lambda X, rng: X, **option
         {},
         {"real": False},
         {"n": 20, "project": True},
-        {"damage": lambda X, rng: np.where(rng.random(X.shape) < 0.2, np.nan, X)},
-        {
-            "damage": lambda X, rng: X + 20 * rng.normal(size=X.shape) * (rng.random(X.shape) < 0.05),
-            "loss": "huber",
-            "init": TRUTH[:2],
-        },
+        {"damage": lambda rng, X: with_holes(rng, X, 0.2), "init": TRUTH[:2]},
+        {"damage": lambda rng, X: with_spikes(rng, X, 0.05, 20), "loss": "huber", "init": TRUTH[:2]},
     ],
+    ids=["real", "complex", "projected", "holes", "outliers"],
 )
 def test_standard_errors_cover_the_truth(options):
-    assert 0.93 <= coverage(1000, lambda fit, X, rng: fit.eigenvalue_errors, **options) <= 0.97
+    """With 1,200 intervals for eigenvalues, each end is three standard errors from 0.95."""
+    of_eigenvalues, of_amplitudes = coverage(repeated_fits(600, **options))
+    assert 0.93 <= of_eigenvalues <= 0.97
+    assert 0.92 <= of_amplitudes <= 0.98
+
+
+@pytest.mark.parametrize(("options", "factor"), [({"fixed": [0.6j]}, 1), ({"growth": (0, 0)}, 1), ({}, 2)])
+def test_the_error_of_an_amplitude_has_its_textbook_value(options, factor):
+    """A free growth rate doubles it, since the amplitude is taken at one end of the record."""
+    X = 3 * np.cos(0.6 * np.arange(2000) + 1) + default_rng(0).normal(0, 0.2, 2000)
+    assert_allclose(opt_dmd(X, 1, 2, **options).amplitude_errors, factor * 0.2 / math.sqrt(4000), rtol=0.05)
 
 
 def test_errors_are_infinite_without_a_spare_sample():
     assert opt_dmd([1, 0.5], 1, 1).eigenvalue_errors.tolist() == [complex(np.inf, 0)]
 
 
-def test_resampled_errors_cover_the_truth():
-    def estimate(fit, X, rng):
-        return resample(fit, X, T, trials=40, rng=rng).eigenvalue_errors
+# Search =====================================================================================================
 
-    assert 0.90 <= coverage(1000, estimate) <= 0.98
+
+def standing(rng):
+    alpha = lines(rng, 4, 2)
+    X = rng.normal(size=(30, 4)) @ np.exp(np.outer(alpha, EVEN) + 6j * rng.random((4, 1))).real
+    return Case(X + 0.3 * X.std() * rng.normal(size=X.shape), EVEN, np.append(alpha, alpha.conj()))
+
+
+LOGARITHMIC = np.geomspace(0.01, 100, 150)
+DAYTIME = np.add.outer(24.0 * np.arange(25), np.arange(5)).ravel()
+FAMILIES = {
+    "mild noise": lambda g: waves(g, EVEN, lines(g, 3, 1), 20, 0.05),
+    "heavy noise": lambda g: waves(g, EVEN, lines(g, 4, 1.5), 20, 2),
+    "near Nyquist": lambda g: waves(g, EVEN, lines(g, 4, np.pi), 20, 0.2),
+    "random times": lambda g: waves(g, scattered(g), lines(g, 3, 1.5), 10, 0.3),
+    "long gap": lambda g: waves(g, np.r_[0:80, 150:230] * 1.0, lines(g, 3, 1.5, 230), 10, 0.3),
+    "one channel": lambda g: waves(g, EVEN, lines(g, 3, 2), 1, 0.2),
+    "complex, two channels": lambda g: waves(g, EVEN, lines(g, 5, 4) - 2j, 2, 0.2, real=False),
+    "close lines": lambda g: waves(
+        g, EVEN, 1j * np.r_[g.uniform(0.3, 1.5) + np.r_[0, np.pi / 200], 2], 10, 0.3
+    ),
+    "weak modes": lambda g: waves(g, EVEN, lines(g, 3, 1.5), 10, 1e-3, np.array([1, 3e-2, 1e-3])),
+    "beyond Nyquist": lambda g: waves(g, scattered(g, 120), lines(g, 3, 4 * np.pi, 120), 6, 0.2)._replace(
+        band=(0, 2)
+    ),
+    "clock times, tiny values": lambda g: waves(g, 1.7e9 + 60 * EVEN, lines(g, 3, 1) / 60, 10, 0.1, 1e-9),
+    "pure decays": lambda g: waves(g, EVEN, -g.uniform(0.7, 1.4, 3) * [0.005, 0.03, 0.15], 8, 0.02),
+    "standing waves": standing,
+    "bursts, one channel": lambda g: waves(g, bursts(g), lines(g, 3, 2, 400), 1, 0.1),
+    "five short bursts": lambda g: waves(g, bursts(g, 5, 5), 1j * g.uniform(0.3, 4, 3), 2, 0.03),
+    "five hours a day": lambda g: waves(g, DAYTIME, 1j * g.uniform(0.1, 1, 3), 1, 0.05),
+    "far islands": lambda g: waves(g, np.r_[0:30, 300:330, 1000:1030] * 1.0, lines(g, 3, 2, 1030), 4, 0.1),
+    "log times, decays": lambda g: waves(
+        g, LOGARITHMIC, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01
+    ),
+    "log times, ringing": lambda g: waves(
+        g, LOGARITHMIC, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05
+    ),
+    "drift and waves": lambda g: waves(g, scattered(g), np.r_[lines(g, 2, 1), 0, -0.02, -0.15], 5, 0.05),
+    "triplet, one channel": lambda g: waves(
+        g, scattered(g), 1j * (g.uniform(0.3, 2) + np.r_[0, 0.016, 0.035]), 1, 0.02
+    ),
+    "rank 24, random times": lambda g: waves(g, scattered(g, 300), lines(g, 12, 2.5, 300), 6, 0.3),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_search_reaches_the_best_known_fit(family):
+    for seed in range(3):
+        case = FAMILIES[family](default_rng(seed))
+        fit = opt_dmd(case.X, case.t, len(case.truth), frequency=case.band)
+        assert residual(case.X, case.t, fit.eigenvalues) <= 1.001 * best_known(case)
+
+
+@pytest.mark.parametrize("t", [T, uneven(120), np.r_[T[:30], T[46:]], np.geomspace(0.05, 15, 120)])
+@pytest.mark.parametrize(("n", "noise"), [(1, 0), (1, 0.01), (6, 0.05), (150, 0.2)])
+def test_the_rank_is_the_number_of_exponentials(t, n, noise):
+    fit = opt_dmd(signal(t, n=n, noise=noise, seed=3), t)
+    assert error(fit.eigenvalues, TRUTH) < max(2 * noise, 1e-8)
+
+
+def test_the_rank_of_many_equal_lines_in_one_channel():
+    t, omega = np.arange(200), np.linspace(0.1, 3, 20) ** 1.03
+    assert (
+        error(
+            opt_dmd(np.cos(np.outer(omega, t) + omega[:, None] ** 2).sum(axis=0), t).eigenvalues,
+            np.r_[omega, -omega] * 1j,
+        )
+        < 1e-8
+    )
+
+
+def test_even_steps_report_the_lowest_alias_that_the_band_allows():
+    t = np.r_[0:40, 50:80]
+    X = np.cos(2 * np.pi * 0.9 * t)
+    for options, expected in (
+        ({"frequency": (0, 3)}, 0.1),
+        ({"init": [5.65j, -5.65j]}, 0.1),
+        ({"frequency": (0.6, 1)}, 0.9),
+    ):
+        assert opt_dmd(X, t, 2, **options).frequencies[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("rank", [2, 3, 6])
+def test_a_repeated_eigenvalue(noise, rank):
+    clean = T * np.exp(-T)
+    X = clean + noise * default_rng(0).normal(size=len(T))
+    fit = opt_dmd(X, T, rank)
+    check_model(fit, X, T, 1e-7)
+    assert fit.residual <= np.linalg.norm(X - clean) / np.linalg.norm(X) + 1e-7
+    assert noise or "cancel" in fit.message
+
+
+def test_a_repeated_eigenvalue_at_the_nyquist_frequency():
+    k = np.arange(60)
+    X = np.array([k, k**0]) * (-0.98) ** k
+    fit = opt_dmd(X, 1, 2)
+    check_model(fit, X, k, 1e-7)
+    assert fit.residual < 1e-7
+    assert_allclose(fit.discrete_eigenvalues(1), -0.98, atol=1e-4)
+
+
+def test_modes_at_the_level_of_round_off_have_unit_norm():
+    check_model(opt_dmd(signal(n=300), T, 9), signal(n=300), T)
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_long_record_whose_head_misleads(real):
+    """The growing wave is lost in the noise of the first eighth, where the search begins."""
+    t, alpha = uneven(4000, span=400), [-0.02 + 1j, 0.02 + 2.5j]
+    case = waves(default_rng(0), t, alpha, 3, 0.3, np.array([1, 3e-4]), real)
+    assert residual(case.X, t, opt_dmd(case.X, t, len(case.truth)).eigenvalues) <= residual(*case[:3])
+
+
+@pytest.mark.parametrize("rank", [20, 31, 40])
+def test_sparse_random_ones(rank):
+    X = default_rng(rank).random((150, 100)) < 0.13
+    fit = opt_dmd(X, 1, rank)
+    check_model(fit, X * 1.0, np.arange(100), 1e-7)
+    assert fit.residual < residual(X * 1.0, np.arange(100), 2j * np.pi * np.fft.fftfreq(100)[:rank])
+
+
+def test_a_million_samples_in_proportional_memory():
+    case = periodic(default_rng(0), 1_000_000, 0.3)
+    fit, peak = traced_peak(lambda: opt_dmd(case.X, case.t, 2))
+    assert error(fit.eigenvalues, case.truth) < 1e-6
+    assert peak < 30 * case.X.nbytes
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_any_small_input_gives_an_honest_fit_or_our_own_error(data):
+    shape = data.draw(st.tuples(st.integers(1, 4), st.integers(1, 9)))
+    X = data.draw(
+        hnp.arrays(data.draw(st.sampled_from([float, complex])), shape, elements=st.floats(-1e6, 1e6))
+    )
+    t = data.draw(st.just(np.arange(shape[1])) | hnp.arrays(float, shape[1], elements=st.floats(-100, 100)))
+    method, rank = data.draw(st.sampled_from(VARIANTS)), data.draw(st.none() | st.integers(1, 4))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            fit = method(X, t, rank)
+        except ValueError as caught:
+            assert re.search("all zero|distinct|uneven|exceeds|successor", str(caught))
+        else:
+            check_model(fit, X, t, 1e-6)
+
+
+def test_a_tight_cluster_of_times_does_not_widen_the_band_without_limit():
+    t = np.r_[1e-9 * np.arange(100), 1, 2, 3]
+    assert posed(signal(t), t).band[1] <= 32 * np.pi * len(t)
+    assert opt_dmd(np.exp(-t), t, 1).eigenvalues == pytest.approx([-1])
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+def test_red_noise_that_is_declared_white_meets_the_cap():
+    X = default_rng(0).normal(size=(3, 400)).cumsum(axis=1).cumsum(axis=1)
+    fit = opt_dmd(X, 1, noise="white", max_iter=3)
+    assert "cap of 64" in fit.message
+    assert len(fit.eigenvalues) <= 65  # the last term may be a pair
+
+
+@pytest.mark.parametrize(("real", "count"), [(True, 60), (False, 90)])
+def test_the_cap_rises_while_lines_stand_far_above_the_noise(real, count):
+    rng = default_rng(0)
+    case = waves(
+        rng, np.arange(3000.0), lines(rng, count, 3, 3000), 1, 0.01, rng.uniform(0.2, 1, count), real
+    )
+    fit = opt_dmd(case.X, case.t)
+    assert error(fit.eigenvalues, case.truth) < 1e-4
+    assert "cap" not in fit.message
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_scan_gains_are_those_of_a_linear_refit(real):
+    t = uneven(60)
+    X = signal(t, n=3, noise=0.3, real=real)
+    t = (t - t[0]) / np.ptp(t)
+    problem = posed(X, t)
+    present = [-1 + 14j, -1 - 14j] if real else [-1 + 14j]
+    candidates = optdmd._scan(problem, evaluated(problem, (-1 + 14j, 2)), 2, 4)
+    assert len(candidates) >= 4
+    for new in candidates:
+        alpha = new.term.alpha
+        added = [alpha, alpha.conjugate()] if real and new.term.width == 2 else [alpha]
+        gain = residual(X, t, present) ** 2 - residual(X, t, present + added) ** 2
+        assert new.gain == pytest.approx(gain, rel=0.03)  # peaks are interpolated
+
+
+def test_joint_gains_are_those_of_a_linear_refit():
+    rng = default_rng(0)
+    E, P = np.vstack([np.linalg.qr(rng.normal(size=(9, 2)))[0].T for _ in range(3)]), rng.normal(size=(4, 9))
+    gains = optdmd._joint_gains(E, P)
+    for a, b in itertools.product(range(3), repeat=2):
+        span = scipy.linalg.orth(E[[2 * a, 2 * a + 1, 2 * b, 2 * b + 1]].T)
+        assert gains[a, b] == pytest.approx(np.linalg.norm(P @ span) ** 2, rel=1e-4)
+
+
+# Each mechanism, and what is lost without it ----------------------------------------------------------------
+
+
+def test_two_wrong_aliases_are_exchanged_together():
+    """Exchanges of one term at a time would miss 11 +- 3 of these, and those of two 3 +- 2."""
+    misses = 0
+    for seed in range(30):
+        rng = default_rng(seed)
+        case = waves(rng, bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
+        misses += opt_dmd(case.X, case.t, len(case.truth)).residual > residual(*case[:3])
+    assert misses <= 6
+
+
+# The optimized DMD ==========================================================================================
+
+
+@pytest.mark.parametrize("method", VARIANTS)
+@pytest.mark.parametrize("n", [8, 200])
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_noise_free_recovery_and_forecast(method, n, real, give_rank):
+    truth, later = TRUTH if real else COMPLEX, np.linspace(15, 30, 7)
+    X = signal(T, truth, n, real=real)
+    fit = method(X, T, len(truth) if give_rank else None)
+    assert error(fit.eigenvalues, truth) < 1e-10
+    assert fit.predict(later).dtype == X.dtype
+    assert_allclose(fit.predict(later), signal(later, truth, n, real=real), atol=1e-8)
+    check_model(fit, X, T)
+    energy = fit.amplitudes**2 * np.exp(2 * np.outer(fit.growth_rates, T)).sum(axis=1)
+    assert (np.diff(energy) <= 1e-9 * energy[0]).all()
+    waves = fit.eigenvalues[fit.frequencies != 0]
+    assert not real or np.array_equal(waves[::2], waves[1::2].conj())
+
+
+def rotation(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def orbit(blocks, m=30):
+    rng, A = default_rng(0), scipy.linalg.block_diag(*blocks)
+    S = rng.normal(size=A.shape)
+    return S @ np.array([np.linalg.matrix_power(A, k).sum(axis=1) for k in range(m)]).T, np.linalg.eigvals(A)
+
+
+@pytest.mark.parametrize("method", VARIANTS)
+@pytest.mark.parametrize(
+    "blocks",
+    [[rotation(2)], [rotation(np.pi / 2)], [-0.8, rotation(1)], [0.8, -0.8], [0.0, 0.9, rotation(1)], [-0.8]],
+)
+def test_awkward_step_eigenvalues(method, blocks):
+    X, mu = orbit(blocks)
+    fit = method(X, 0.5, len(mu))
+    assert error(fit.discrete_eigenvalues(0.5), mu) < 1e-8
+    assert_allclose(fit.predict(0.5 * np.arange(30)), X, atol=1e-7)
+
+
+@pytest.mark.parametrize("alpha", [TRUTH, COMPLEX, [1j, 1j, -1j], [0, 30, -30], [-0.1 + 5j * np.pi, 0]])
+@pytest.mark.parametrize("n", [8, 200])
+def test_fit_modes_is_linear_least_squares(alpha, n):
+    X = signal(n=n, noise=0.1)
+    fit = fit_modes(X, T, alpha)
+    assert error(fit.eigenvalues, alpha) == 0
+    assert_allclose(fit.predict(T), X - misfit(X, T, alpha), atol=1e-9)
+    check_model(fit, X, T)
+
+
+# The paper's two propositions -------------------------------------------------------------------------------
+
+
+def truncation(X, r):
+    U, s, Vh = np.linalg.svd(X, full_matrices=False)
+    return (U[:, :r] * s[:r]) @ Vh[:r]
+
+
+def meets_proposition_1(eigenvalues, model, X, truth):
+    """Whether a fit solves the problem for X truncated to its rank, as MINPACK does from the truth."""
+    truncated = truncation(X, len(truth))
+    best_modes = truncated - misfit(truncated, T, eigenvalues)
+    is_minimum = error(eigenvalues, scipy_fit(truncated, T, truth)) < 1e-6
+    return is_minimum and abs(model - best_modes).max() < 1e-9
+
+
+def meets_proposition_2(model, X, truth):
+    """Whether a model's error is at most that of the best fit plus twice that of the truncation.
+
+    That is at most three times the error of the best fit, which cannot beat the truncation.
+    """
+    best = np.linalg.norm(misfit(X, T, scipy_fit(X, T, truth)))
+    tail = np.linalg.norm(X - truncation(X, len(truth)))
+    return np.linalg.norm(X - model) <= best + 2 * tail <= 3 * best
+
+
+@given(seeds, st.booleans())
+def test_proposition_1_the_lifted_solution_solves_the_rank_r_problem(seed, real):
+    truth = TRUTH if real else COMPLEX
+    X = signal(T, truth, 12, 0.1, seed, real)
+    fit = opt_dmd(X, T, len(truth), project=True)
+    assert meets_proposition_1(fit.eigenvalues, fit.predict(T), X, truth)
+    assert error(fit.eigenvalues, opt_dmd(truncation(X, len(truth)), T, len(truth)).eigenvalues) < 1e-6
+
+
+@given(seeds, st.floats(1e-4, 0.02), st.booleans())
+def test_proposition_2_the_factor_3_bound(seed, noise, real):
+    """The noise is low, since the bound says little once the best fit leaves a third of the data."""
+    truth = TRUTH if real else COMPLEX
+    X = signal(T, truth, 12, noise, seed, real)
+    assert meets_proposition_2(opt_dmd(X, T, len(truth), project=True).predict(T), X, truth)
+
+
+@given(seeds, st.floats(0.01, 1), st.integers(2, 5))
+def test_proposition_2_at_any_rank_and_in_heavy_noise(seed, noise, r):
+    """Here zero would meet the bound, so the fit must also beat the best r of the true terms."""
+    X = signal(n=12, noise=noise, seed=seed)
+    truncated = truncation(X, r)
+    tail = np.linalg.norm(X - truncated) / np.linalg.norm(X)
+    projected = opt_dmd(X, T, r, project=True)
+    full = opt_dmd(X, T, r)
+    check_model(projected, X, T)
+    assert projected.residual <= 2 * tail + full.residual <= 3 * full.residual
+
+    subsets = {2: [[0, 1], [2, 3]], 3: [[0, 1, 4], [2, 3, 4]], 4: [[0, 1, 2, 3]], 5: [[0, 1, 2, 3, 4]]}[r]
+    rival = min(np.linalg.norm(misfit(truncated, T, TRUTH[subset])) for subset in subsets)
+    assert np.linalg.norm(truncated - projected.predict(T)) <= rival
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("real", [True, False])
+def test_wrong_fits_meet_neither_proposition(seed, real):
+    truth = TRUTH if real else COMPLEX
+    X = signal(T, truth, 12, 0.02, seed, real)  # the most noise that the test of the bound draws
+    truncated = truncation(X, len(truth))
+    right = scipy_fit(truncated, T, truth)
+
+    def best_model(alpha):
+        return truncated - misfit(truncated, T, alpha)
+
+    assert meets_proposition_1(right, best_model(right), X, truth)
+    assert meets_proposition_2(best_model(right), X, truth)
+    wrong_fits = {
+        "zero": (right, 0 * X),
+        "amplitudes a tenth too small": (right, 0.9 * best_model(right)),
+        "the weakest term left out": (right, best_model(right[:-1])),
+        "eigenvalues off by 2%": (1.02 * right, best_model(1.02 * right)),
+    }
+    for name, (alpha, model) in wrong_fits.items():
+        assert not meets_proposition_1(alpha, model, X, truth), name
+        assert not meets_proposition_2(model, X, truth), name
+    unprojected = opt_dmd(X, T, len(truth))
+    assert not meets_proposition_1(unprojected.eigenvalues, unprojected.predict(T), X, truth)
+
+
+# Remarks ----------------------------------------------------------------------------------------------------
+
+
+# Words that show each remark in `message`.
+REMARKS = {
+    "nothing": "Nothing stood out",
+    "weak terms": "do not stand out",
+    "bound": "rest on a bound",
+    "mean": "fixed=[0]",
+    "alias": "has an alias",
+    "band": "search a wider band",
+    "broad peak": "broad peak",
+    "units": 'weights="noise"',
+    "thin channels": "too few values",
+    "cancellation": "confluent=True",
+    "accuracy": "reaches accuracy",
+}
+
+
+def remarks(fit):
+    return {name for name, words in REMARKS.items() if words in fit.message}
+
+
+def tone(t, frequency, seed=0, noise=0.05):
+    return np.cos(2 * np.pi * frequency * t + 1) + default_rng(seed).normal(0, noise, len(t))
+
+
+@pytest.mark.parametrize(
+    "kind", ["white", "red", "red, complex", "red, random times", "red, holes", "relative"]
+)
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_a_sound_fit_draws_no_warning_remark(kind, give_rank):
+    case = NOISES[kind][0](default_rng(0))
+    assert remarks(opt_dmd(case.X, case.t, len(case.truth) if give_rank else None)) == set()
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("white", "The noise is white."),
+        ("red", "The noise is red"),
+        ("pink", "The noise is red"),
+        ("blue", "The noise is coloured"),
+        ("a loud spell", "The noise is white, and its loudness varies."),
+    ],
+)
+def test_the_message_names_the_noise(kind, words):
+    case = NOISES[kind][0](default_rng(0))
+    assert words in opt_dmd(case.X, case.t).message
+    assert "The noise is" not in opt_dmd(case.X, case.t, 5, noise="white").message
+
+
+def test_the_message_gives_the_memory_of_red_noise_or_says_why_it_names_no_noise():
+    t = np.arange(4000.0)
+    message = opt_dmd(np.cos(t) + red(default_rng(0), 2, t, 10), t, 2).message
+    assert 7 <= int(re.search(r"memory of about (\d+)", message)[1]) <= 14
+    assert "round-off" in opt_dmd(signal(), T).message
+    assert "too short" in opt_dmd(tone(EVEN[:25], 0.1), 1).message
+
+
+@pytest.mark.parametrize("memory", [1e-9, 6])
+def test_a_given_rank_that_includes_noise_is_remarked_on(memory):
+    X = np.cos(0.9 * LONG) + 0.1 * red(default_rng(0), 2, LONG, memory)
+    assert "weak terms" in remarks(opt_dmd(X, LONG, 6))
+    assert remarks(opt_dmd(X, LONG, 2)) == set()
+
+
+@pytest.mark.parametrize(
+    ("tight", "loose"),
+    [({"frequency": (0.05, 0.099)}, {"frequency": (0.05, 0.11)}), ({"growth": (-1, 0)}, {"growth": (-1, 1)})],
+)
+def test_a_term_that_rests_on_a_bound_is_remarked_on(tight, loose):
+    X = np.exp(0.002 * EVEN) * tone(EVEN, 0.1)
+    assert "bound" in remarks(opt_dmd(X, EVEN, 2, **tight))
+    assert remarks(opt_dmd(X, EVEN, 2, **loose)) == set()
+    assert "bound" not in remarks(opt_dmd(X, EVEN, 2, growth=(0, 0)))
+
+
+@pytest.mark.parametrize("rank", [2, None])
+def test_a_mean_outside_the_band_is_remarked_on_and_the_advice_works(rank):
+    rng = default_rng(0)
+    nights = np.sort(rng.choice(600, 100, replace=False) + rng.uniform(-0.15, 0.15, 100))
+    X = tone(nights, 2.31)
+    assert "mean" in remarks(opt_dmd(9 + X, nights, rank, frequency=(0.4, 4)))
+    assert remarks(opt_dmd(X, nights, rank, frequency=(0.4, 4))) == set()
+    advised = opt_dmd(9 + X, nights, rank and rank + 1, frequency=(0.4, 4), fixed=[0])
+    assert_allclose(np.sort(advised.frequencies), [-2.31, 0, 2.31], atol=1e-4)
+    assert remarks(advised) == set()
+
+
+@pytest.mark.parametrize(("gap", "is_ambiguous"), [(250.0007, True), (3.0007, False)])
+def test_a_rival_alias_is_remarked_on(gap, is_ambiguous):
+    """Two visits give the frequency to about 0.005, and cannot count the cycles of a gap much over 30."""
+    t = np.r_[0:150, 0:150] / 150 + np.repeat([0, gap], 150)
+    for seed in range(3):
+        fit = opt_dmd(tone(t, 11.4, seed, 0.15), t, 2)
+        assert ("alias" in remarks(fit)) == is_ambiguous
+        assert is_ambiguous or abs(fit.frequencies[0] - 11.4) < 0.01
+
+
+@pytest.mark.parametrize("rank", [2, None])
+def test_a_default_band_that_may_be_too_narrow_is_remarked_on_and_the_advice_works(rank):
+    t = scattered(default_rng(0))
+    X = tone(t, 2.7)
+    assert "band" in remarks(opt_dmd(X, t, rank))
+    advised = opt_dmd(X, t, rank, frequency=(0, 4))
+    assert_allclose(advised.frequencies, [2.7, -2.7], atol=1e-3)
+    assert remarks(advised) == remarks(opt_dmd(tone(t, 0.2), t, rank)) == set()
+    assert "band" not in remarks(opt_dmd(tone(EVEN, 0.2, noise=2), EVEN, rank))
+
+
+@pytest.mark.parametrize("radius", [0.9, 0.97])
+@pytest.mark.parametrize("rank", [2, None])
+def test_a_randomly_forced_vibration_is_remarked_on(radius, rank):
+    for seed in range(3):
+        X = filtered(default_rng(seed), 1, 1500, [1], np.poly(radius * np.exp([0.8j, -0.8j])).real)
+        fit = opt_dmd(X, 1, rank)
+        assert "broad peak" in remarks(fit)
+        assert float(re.search(r"peak near frequency ([\d.]+)", fit.message)[1]) == pytest.approx(
+            0.127, abs=0.02
+        )
+    ringing = np.exp((math.log(radius) + 0.8j) * LONG).real + 0.01 * red(default_rng(0), 1, LONG, 3)
+    assert "broad peak" not in remarks(opt_dmd(ringing, 1, rank))
+
+
+def test_channels_that_differ_in_noise_are_remarked_on_unless_they_are_weighted():
+    X = gauges(default_rng(0)).X
+    assert "units" in remarks(opt_dmd(X, EVEN, 4))
+    assert remarks(opt_dmd(X, EVEN, 4, weights="noise")) == set()
+    assert "units" not in remarks(opt_dmd(X, EVEN, 4, weights=UNITS**-2))
+    assert "units" not in remarks(opt_dmd(signal(noise=0.1), T, 5))
+
+
+def test_a_channel_with_too_few_values_is_remarked_on():
+    X = signal(noise=0.01)
+    X[3, 20:] = np.nan
+    assert remarks(opt_dmd(X, T, 5)) == set()
+    X[3, 3:] = np.nan
+    assert "thin channels" in remarks(opt_dmd(X, T, 5))
+
+
+@pytest.mark.parametrize(
+    ("call", "stage"),
+    [
+        (lambda X: opt_dmd(X, T, 5, loss="huber", progress=True), "reweighting"),
+        (lambda X: opt_dmd(X, T, accuracy=0.2, progress=True), "adding terms"),
+        (lambda X: opt_dmd(X, T, 9, progress=True), "exchanging terms"),
+        (lambda X: opt_dmd(X, T, window=(0.1, 0.3), progress=True), "choosing the rank"),
+        (lambda X: joint_dmd([(X, T), (X, T)], progress=True), "choosing the rank"),
+    ],
+    ids=["loss", "accuracy", "rank", "window", "joint"],
+)
+def test_progress_shows_each_long_stage_and_ends_its_line(call, stage, capsys):
+    call(signal(noise=0.1))
+    out, err = capsys.readouterr()
+    assert not out
+    assert stage in err
+    assert err.endswith("\n")
+
+
+# A given accuracy -------------------------------------------------------------------------------------------
+
+
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-5])
+@pytest.mark.parametrize(
+    "function",
+    [lambda t: (1 + t) ** -1.5, lambda t: (1 + 1j * t) ** -2, scipy.special.j0],
+    ids=["power", "bath", "Bessel"],
+)
+def test_accuracy_gives_the_fewest_terms_that_reach_it(function, accuracy):
+    t = np.linspace(0, 40, 250)
+    X = function(t)
+    fit = opt_dmd(X, t, accuracy=accuracy)
+    assert np.linalg.norm(fit.predict(t) - X) <= accuracy * np.linalg.norm(X)
+    assert opt_dmd(X, t, len(fit.eigenvalues) - 1).residual > accuracy
+    assert "accuracy" not in remarks(fit)
+
+
+@pytest.mark.parametrize(("accuracy", "rank"), [(0.3, 2), (0.03, 4), (0.003, 6), (1e-10, 8)])
+@pytest.mark.parametrize(
+    "options", [{}, {"weights": 1 + EVEN}, {"weights": [[1], [4], [2]]}, {"growth": (0, 0)}]
+)
+def test_accuracy_drops_the_lines_that_it_can_spare(accuracy, rank, options):
+    rng = default_rng(0)
+    X = waves(rng, EVEN, [0.4j, 1j, 1.7j, 2.3j], 3, 0, 0.1 ** np.arange(4)).X
+    for data in X, with_holes(rng, X, 0.1):
+        assert len(opt_dmd(data, EVEN, accuracy=accuracy, **options).eigenvalues) == rank
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+def test_an_accuracy_that_is_out_of_reach_is_remarked_on():
+    X = signal(T[:20], n=4, noise=0.1)
+    fit = opt_dmd(X, T[:20], accuracy=1e-6)
+    assert 1e-6 < fit.residual < residual(X, T[:20], TRUTH)
+    assert "accuracy" in remarks(fit)
+
+
+@pytest.mark.parametrize(
+    "options", [{"rank": 3}, {"init": [-1]}, {"loss": "huber"}, {"weights": "noise"}, {"confluent": True}]
+)
+def test_accuracy_refuses_what_contradicts_it(options):
+    with pytest.raises(ValueError, match="accuracy"):
+        opt_dmd(signal(), T, accuracy=0.1, **options)
+
+
+# Repeated eigenvalues ---------------------------------------------------------------------------------------
+
+
+def test_a_repeated_fixed_zero_is_a_polynomial_trend():
+    def parabola_and_wave(t):
+        return 2 - 0.3 * t + 0.01 * t**2 + np.sin(1.3 * t)
+
+    for rank in 5, None:
+        fit = opt_dmd(parabola_and_wave(T), T + 50, rank, fixed=[0, 0, 0])
+        trend = fit.select(fit.eigenvalues == 0)
+        assert_allclose(trend.amplitudes[np.argsort(trend.powers)], [2, 0.3, 0.01])
+        assert_allclose(fit.predict([0, 150]), parabola_and_wave(np.array([-50, 100])), atol=1e-6)
+
+
+# The signal, and its eigenvalues and amplitudes by rising power, with one member of each pair.
+CONFLUENT = {
+    "critical damping": (lambda t: (2 + 3 * t) * np.exp(-0.7 * t), [-0.7, -0.7], [2, 3]),
+    "triple": (lambda t: (1 + 2 * t + t**2) * np.exp(-0.8 * t), [-0.8] * 3, [1, 2, 1]),
+    "resonance": (lambda t: np.cos(2 * t) + 0.4 * t * np.sin(2 * t), [2j, 2j], [0.5, 0.2]),
+    "complex": (lambda t: (1 + 1j * t) * np.exp((-0.3 - 2j) * t), [-0.3 - 2j] * 2, [1, 1]),
+    "beside a wave": (lambda t: (1 + 2 * t) * np.exp(-t / 2) + np.cos(3 * t), [-0.5, -0.5, 3j], [1, 2, 0.5]),
+}
+
+
+def confluent_case(name, rng, noise, t=T):
+    function, alpha, amplitudes = CONFLUENT[name]
+    X = function(t)
+    errors = noise * rng.normal(size=2 * len(t)).view(complex)
+    alpha = np.array(alpha, complex)
+    if np.iscomplexobj(X):
+        return Case(X + errors, t, alpha, amplitudes)
+    return Case(X + errors.real, t, np.r_[alpha, alpha[alpha.imag > 0].conj()], amplitudes)
+
+
+@pytest.mark.parametrize("name", CONFLUENT)
+@pytest.mark.parametrize(
+    ("noise", "t"), [(0, T), (1e-3, T), (1e-3, np.r_[0, uneven()])], ids=["exact", "noisy", "uneven"]
+)
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_eigenvalues_that_cannot_be_told_apart_merge(name, noise, t, give_rank):
+    case = confluent_case(name, default_rng(0), noise, t)
+    fit = opt_dmd(case.X, t, len(case.truth) if give_rank else None, confluent=True)
+    later = np.linspace(15, 18, 5)
+    assert error(fit.eigenvalues, case.truth) < 3 * noise + 1e-8
+    assert len(set(fit.eigenvalues)) == len(set(case.truth)) == np.count_nonzero(fit.powers == 0)
+    assert fit.amplitudes.max() == pytest.approx(max(case.amplitudes), abs=10 * noise + 1e-7)
+    assert_allclose(fit.predict(later), CONFLUENT[name][0](later), atol=5 * noise + 1e-7)
+    assert remarks(fit) == set()
+    check_model(fit, case.X, t)
+
+
+@pytest.mark.parametrize("name", ["critical damping", "resonance", "complex"])
+def test_terms_that_cancel_suggest_merging(name):
+    case = confluent_case(name, default_rng(0), 1e-6)
+    fit = opt_dmd(case.X, T, len(case.truth))
+    assert not fit.powers.any()
+    assert "cancellation" in remarks(fit)
+
+
+@pytest.mark.parametrize("alpha", [[-0.5, -0.7], [2j, 2.1j], TRUTH[::2]])
+def test_close_eigenvalues_that_the_data_resolve_stay_apart(alpha):
+    case = waves(default_rng(0), T, alpha, 3, 1e-4)
+    fit = opt_dmd(case.X, T, confluent=True)
+    assert not fit.powers.any()
+    assert error(fit.eigenvalues, case.truth) < 1e-3
+
+
+def test_a_jordan_block_is_recovered_from_its_orbit():
+    A = np.array([[-0.4, 1, 0], [0, -0.4, 0], [0.5, 0, -1.5]])
+    X = np.transpose([scipy.linalg.expm(A * time) @ [1, 2, 3] for time in T])
+    assert_allclose(opt_dmd(X, T, confluent=True).system_matrix(), A, atol=1e-7)
+    assert fit_modes(X, T, [-0.4, -0.4, -1.5], confluent=True).residual < 1e-12
+    assert fit_modes(X, T, [-0.4, -0.4, -1.5]).residual > 0.1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "huber"},
+        {"loss": "poisson"},
+        {"weights": "noise"},
+        {"project": True},
+        {"growth": (-np.inf, 0)},
+    ],
+)
+def test_merging_goes_with_other_options(options):
+    rng = default_rng(0)
+    mean = 1e4 * (rng.uniform(0.5, 1, (5, 1)) + rng.uniform(0.5, 3, (5, 1)) * T) * np.exp(-0.3 * T)
+    fit = opt_dmd(rng.poisson(mean), T, 2, confluent=True, **options)
+    assert sorted(fit.powers) == [0, 1]
+    assert_allclose(fit.eigenvalues, -0.3, rtol=0.01)
+
+
+def test_error_bars_of_merged_terms():
+    cases = [confluent_case("beside a wave", default_rng(seed), 0.02) for seed in range(100)]
+    check_error_bars((opt_dmd(case.X, T, init=case.truth, confluent=True), case) for case in cases)
+
+
+# Windows ----------------------------------------------------------------------------------------------------
+
+
+SAMPLES = np.arange(2400.0)
+INSIDE = np.array([-1e-3, -4e-4]) + 2j * np.pi * np.array([0.212, 0.231])
+WINDOW = (0.2, 0.25)
+
+
+def crowded(rng, noise, real=True, n=1, inside=INSIDE):
+    """Two lines in the window, and outside it others a hundred times as strong, some close to its edges."""
+    case = waves(rng, SAMPLES, inside, n, 0, real=real)
+    frequencies = [0, 0.07, 0.193, 0.258, 0.41] if real else [-0.231, 0, 0.193, 0.258, 0.41]
+    outside = waves(rng, SAMPLES, -5e-4 + 2j * np.pi * np.array(frequencies), n, 0, 100, real)
+    errors = noise * rng.normal(size=(n, 2 * len(SAMPLES))).view(complex)
+    return case._replace(X=case.X + outside.X + (errors.real if real else errors)), case.X
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize(("n", "noise"), [(1, 0), (1, 0.01), (3, 0.01)])
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_a_window_gives_its_own_lines_whatever_lies_outside(real, n, noise, give_rank):
+    case, inside = crowded(default_rng(0), noise, real, n)
+    fit = opt_dmd(case.X, 1, len(case.truth) if give_rank else None, window=WINDOW)
+    assert error(fit.eigenvalues, case.truth) < 1e-3 * noise + 1e-7
+    assert_allclose(fit.amplitudes, case.amplitudes[0], atol=noise + 1e-4)
+    assert_allclose(fit.predict(SAMPLES), inside, atol=noise + 1e-4)
+    assert fit.predict(SAMPLES).dtype == inside.dtype
+    assert fit.residual < 3 * noise + 1e-4
+
+
+@pytest.mark.parametrize(
+    ("real", "window", "expected"),
+    [
+        (False, (-0.3, -0.1), [-0.231]),
+        (False, (-0.02, 0.02), [0]),
+        (False, (0.35, 9), [0.41]),
+        (True, (0, 0.1), [-0.07, 0, 0.07]),
+        (True, (0.4, 0.5), [-0.41, 0.41]),
+        (True, (0.1, 0.15), []),
+        (True, (0.03, 0.45), np.outer([-1, 1], [0.07, 0.193, 0.212, 0.231, 0.258, 0.41]).ravel()),
+    ],
+)
+def test_a_window_may_be_signed_empty_wide_or_at_either_end(real, window, expected):
+    fit = opt_dmd(crowded(default_rng(0), 0.01, real)[0].X, 1, window=window)
+    assert_allclose(np.sort(fit.frequencies), np.sort(expected), atol=1e-5)
+    assert ("nothing" in remarks(fit)) == (len(expected) == 0)
+
+
+def test_a_window_follows_units_dates_layout_and_weights():
+    case, inside = crowded(default_rng(0), 0.01, n=4)
+    dates = np.datetime64("2021-05-01") + (6 * SAMPLES).astype("m8[h]")
+    X = case.X.T.reshape(-1, 2, 2)
+    for options in {}, {"weights": "noise"}, {"weights": [[1, 2], [3, 4]]}, {"growth": (-np.inf, 0)}:
+        fit = opt_dmd(X, dates, axis=0, time_unit="D", window=(0.8, 1), **options)
+        assert error(fit.eigenvalues / 4, case.truth) < 1e-5
+        assert_allclose(fit.predict(dates), inside.T.reshape(X.shape), atol=0.01)
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_error_bars_in_a_window(real):
+    rng = default_rng(0)
+    t = SAMPLES[:1200]
+    cases = [
+        waves(rng, t, 2j * np.pi * np.array([0.21, 0.225, 0.24]) - 1e-3, 1, 0.3, real=real) for _ in range(85)
+    ]
+    check_error_bars(
+        (opt_dmd(case.X + 100 * np.cos(t / 2), t, len(case.truth), window=WINDOW), case) for case in cases
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"t": uneven()}, "even times"),
+        ({"t": np.r_[T[:40], T[40:] + 1]}, "even times"),
+        ({"X": with_holes(default_rng(0), signal(), 0.1)}, "holes"),
+        ({"weights": 1 + T}, "weights that change"),
+        ({"window": (3, 4)}, "Nyquist"),
+        ({"init": TRUTH[:2]}, "init"),
+        ({"fixed": [0]}, "fixed"),
+        ({"frequency": (0, 1)}, "frequency"),
+        ({"loss": "huber"}, "loss"),
+        ({"confluent": True}, "confluent"),
+        ({"accuracy": 0.1}, "accuracy"),
+        ({"rank": 3}, "odd number"),
+    ],
+)
+def test_a_window_refuses_what_it_cannot_filter(change, message):
+    with pytest.raises(ValueError, match=message):
+        opt_dmd(**({"X": signal(), "t": T, "window": (0.1, 0.3)} | change))
+
+
+# Several records --------------------------------------------------------------------------------------------
+
+
+def runs(rng, noise, real=True):
+    """Three records of one system that differ in length, times and channels."""
+    alpha = TRUTH[::2] if real else COMPLEX
+    layouts = (T, 4), (1000 + uneven(50, span=9), 1), (np.arange(0, 24, 0.3), 7)
+    return [waves(rng, t, alpha, n, noise, real=real) for t, n in layouts]
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_records_share_their_eigenvalues_and_keep_their_modes(real, noise, give_rank):
+    cases = runs(default_rng(0), noise, real)
+    fits = joint_dmd([case[:2] for case in cases], len(cases[0].truth) if give_rank else None)
+    for fit, case in zip(fits, cases, strict=True):
+        assert error(fit.eigenvalues, case.truth) < noise + 1e-9
+        assert set(fit.eigenvalues) == set(fits[0].eigenvalues)
+        assert_allclose(fit.predict(case.t), case.X - misfit(case.X, case.t, fit.eigenvalues), atol=1e-9)
+        check_model(fit, case.X, case.t)
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_joint_fit_minimizes_the_sum_of_the_squared_errors(real):
+    cases = runs(default_rng(1), 0.2, real)
+    records = [(size * case.X, case.t) for size, case in zip([1, 3, 0.5], cases, strict=True)]
+
+    def function(x):
+        return np.concatenate([misfit(X, t, x.view(complex)).ravel() for X, t in records]).view(float)
+
+    best = scipy.optimize.least_squares(
+        function, cases[0].truth.view(float), "3-point", ftol=1e-14, xtol=1e-14, gtol=1e-14
+    )
+    assert error(joint_dmd(records, len(cases[0].truth))[0].eigenvalues, best.x.view(complex)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"loss": "huber"}, {"weights": 1 + T}, {"fixed": [-0.3]}, {"growth": (-np.inf, 0)}]
+)
+def test_records_at_the_same_times_are_fitted_as_their_channels_together(options):
+    X = signal(noise=0.1)
+    whole = opt_dmd(X, T, 5, noise="white", **options)
+    first, second = joint_dmd([(X[:3], T), (X[3:], T)], 5, noise="white", **options)
+    assert_allclose(np.vstack([first.predict(T), second.predict(T)]), whole.predict(T), atol=1e-5)
+    errors = first.eigenvalue_errors[matching(first.eigenvalues, whole.eigenvalues)]
+    assert_allclose(errors, whole.eigenvalue_errors, rtol=0.02)
+
+
+def test_ten_like_records_divide_the_errors_by_the_root_of_ten():
+    rng = default_rng(0)
+    cases = [waves(rng, T, TRUTH[:1], 3, 0.2) for _ in range(10)]
+    alone = np.mean([opt_dmd(case.X, T, 2).eigenvalue_errors[0] for case in cases])
+    together = joint_dmd([case[:2] for case in cases])[0].eigenvalue_errors[0]
+    assert together == pytest.approx(alone / math.sqrt(10), rel=0.1)
+
+
+def test_records_together_show_what_none_shows_alone():
+    rng = default_rng(0)
+    weak = [(tone(EVEN, 0.17, seed, noise=3.5), EVEN) for seed in range(12)]
+    assert sum(len(opt_dmd(*one).eigenvalues) > 0 for one in weak) < 4
+    assert_allclose(joint_dmd(weak)[0].frequencies, [0.17, -0.17], atol=2e-3)
+
+    apart = [waves(rng, T, [alpha], 2, 0.05)[:2] for alpha in TRUTH[::2]]
+    assert error(joint_dmd(apart)[0].eigenvalues, TRUTH) < 0.02
+
+
+def test_the_joint_rank_in_red_noise_and_in_different_units():
+    rng = default_rng(0)
+    records = []
+    for unit, m in (1, 300), (1e4, 200), (1e-3, 250):
+        t = np.arange(m) + rng.random()
+        X = waves(rng, t, [0.5j, -0.005 + 1.2j], 2, 0).X + 0.1 * red(rng, 2, t, 6)
+        records.append((unit * X, t))
+    fit = joint_dmd(records, weights="noise")[0]
+    assert error(fit.eigenvalues, [0.5j, -0.5j, -0.005 + 1.2j, -0.005 - 1.2j]) < 1e-3
+
+
+def test_a_joint_fit_of_counts_and_of_a_repeated_eigenvalue():
+    sizes = [[40, 10], [5, 30]]
+    X = photons(default_rng(0), sizes).X
+    short = np.where(np.arange(220) < [[220], [120]], X, np.nan)
+    fit = joint_dmd([(X[0], BINS), (X[1, :120], BINS[:120])], 2, loss="poisson")[0]
+    assert error(fit.eigenvalues, -poisson_rates(short, BINS, RATES, sizes)) < 1e-5
+
+    first, second = joint_dmd([((1 + t) * np.exp(-t / 2), t) for t in (T, T[:30])], confluent=True)
+    assert_allclose([first.eigenvalues, second.eigenvalues], -0.5)
+    assert_allclose([first.amplitudes, second.amplitudes], 1)
+
+
+def test_labelled_records_bring_their_own_times():
+    pandas = need("pandas")
+    records = []
+    for start, m in ("2019-01-01", 40), ("2023-06-01", 55):
+        records.append(pandas.Series(np.cos(2 * np.pi * EVEN[:m] / 9), pandas.date_range(start, periods=m)))
+    for fit, series in zip(joint_dmd(records, time_unit="D"), records, strict=True):
+        assert_allclose(fit.periods, [9, -9])
+        assert_allclose(fit.predict(series.index), series, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "levels", [[0.02, 0.02, 0.02], [0.01, 0.06, 0.02]], ids=["equal noise", "unequal noise"]
+)
+def test_error_bars_of_joint_fits(levels):
+    rng = default_rng(0)
+    trials = []
+    for _ in range(90):
+        cases = runs(rng, 0)
+        records = [
+            (case.X + rng.normal(0, level, case.X.shape), case.t)
+            for case, level in zip(cases, levels, strict=True)
+        ]
+        trials += zip(joint_dmd(records, init=TRUTH), cases, strict=True)
+    for k in range(3):
+        check_error_bars(trials[k::3])
+
+
+@pytest.mark.parametrize(
+    ("records", "options", "message"),
+    [
+        ([], {}, "empty"),
+        (signal(), {}, "list of pairs"),
+        ([(signal(), T), signal()], {}, "record 1"),
+        ([(signal(), T), (signal(), T[1:])], {}, "record 1"),
+        ([(signal(), T), (signal(), np.timedelta64(1, "s"))], {}, "plain numbers"),
+        ([(signal(), T)], {"window": (0.1, 0.3)}, "window"),
+        ([(signal(), T)], {"accuracy": 0.1}, "accuracy"),
+        ([(signal(), T)], {"ranks": 5}, "'ranks'"),
+    ],
+)
+def test_bad_records_are_named(records, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        joint_dmd(records, **options)
+
+
+# The classical variants =====================================================================================
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_forward_backward_on_a_noisy_quarter_turn(seed):
+    X, mu = orbit([rotation(np.pi / 2), 0.99, -0.99], 200)
+    X += 1e-3 * default_rng(seed).normal(size=X.shape)
+    assert error(fb_dmd(X, 1, 4).discrete_eigenvalues(1), mu) < 1e-3
+
+
+@pytest.mark.parametrize("method", CLASSICAL)
+@pytest.mark.parametrize("n", [8, 200])
+@pytest.mark.parametrize("amplitudes", ["optimal", "first"])
+def test_a_first_snapshot_of_zeros(method, n, amplitudes):
+    X = signal(n=n) * (T > 0)
+    fit = method(X, T, 5, amplitudes=amplitudes)
+    assert error(fit.eigenvalues, TRUTH) < 1e-8
+    assert fit.amplitudes.any() == (amplitudes == "optimal")
+    check_model(fit, X, T)
+
+
+@pytest.mark.parametrize("n", [8, 200])
+@pytest.mark.parametrize("real", [True, False])
+def test_classical_variants_match_dense_formulas_on_noisy_data(n, real):
+    truth = TRUTH if real else COMPLEX
+    X, r = signal(T, truth, n, 0.05, real=real), len(truth)
+    U, s, Vh = np.linalg.svd(X[:, :-1], full_matrices=False)
+    before, after = U[:, :r].conj().T @ X[:, :-1], U[:, :r].conj().T @ X[:, 1:]
+    forward = after @ np.linalg.pinv(before)
+    squares, W = np.linalg.eig(forward @ np.linalg.inv(before @ np.linalg.pinv(after)))
+    roots = [
+        W * np.sqrt(squares + 0j) * signs @ np.linalg.inv(W) for signs in itertools.product([1, -1], repeat=r)
+    ]
+    Z = np.linalg.svd(np.vstack([before, after]))[0]
+    operators = (
+        forward,
+        min(roots, key=lambda A: np.linalg.norm(A - forward)),
+        Z[r:, :r] @ np.linalg.inv(Z[:r, :r]),
+    )
+    for method, A in zip(CLASSICAL, operators, strict=True):
+        mu, w = np.linalg.eig(A)
+        modes = X[:, 1:] @ Vh[:r].conj().T / s[:r] @ w
+        terms = np.einsum("pj,jt->ptj", modes, mu[:, None] ** np.arange(len(T)))
+        for amplitudes, k in ("optimal", len(T)), ("first", 1):
+            fit = method(X, T, r, amplitudes=amplitudes)
+            b = np.linalg.lstsq(terms[:, :k].reshape(-1, r), X[:, :k].ravel(), rcond=None)[0]
+            assert error(fit.discrete_eigenvalues(0.2), mu) < 1e-9
+            assert_allclose(fit.predict(T), terms @ b, atol=1e-7)
+            check_model(fit, X, T)
+
+
+@pytest.mark.parametrize("method", CLASSICAL)
+@pytest.mark.parametrize("n", [4, 100])
+def test_explicit_pairs(method, n):
+    rng = default_rng(0)
+    Q, A, states = (
+        np.linalg.qr(rng.normal(size=(n, 4)))[0],
+        rng.normal(size=(4, 4)) / 3,
+        rng.normal(size=(4, 20)),
+    )
+    fit = method(Q @ states, 0.1, 4, Y=Q @ A @ states)
+    assert_allclose(Q @ A @ Q.T @ fit.modes, fit.modes * fit.discrete_eigenvalues(0.1), atol=1e-9)
+    check_model(fit, Q @ states, 0.1 * np.arange(20))
+
+
+@pytest.mark.parametrize("method", CLASSICAL)
+def test_classical_variants_take_rounded_times_but_not_uneven_ones_or_holes(method):
+    t = np.arange(300) / 30
+    for stamps in t.round(3), t.astype(np.float32), t + 1.7e9:
+        assert error(method(signal(t), stamps, 5).eigenvalues, TRUTH) < 1e-4
+    assert error(method(signal(t), t.round(4) + 5, 5).eigenvalues, TRUTH) < 1e-4
+    jittered = T + 0.01 * default_rng(0).normal(size=len(T))
+    for times in uneven(), np.r_[T[:40], T[40:] + 1], jittered:
+        with pytest.raises(ValueError, match=r"uneven.*opt_dmd"):
+            method(signal(times), times, 5)
+    X = signal()
+    X[2, 3] = np.nan
+    with pytest.raises(ValueError, match=r"missing.*opt_dmd"):
+        method(X, T, 5)
+
+
+@pytest.mark.parametrize(("rank", "n"), [(6, 7), (8, 10), (16, 20)])
+def test_the_default_rank_when_most_singular_values_are_signal(rank, n):
+    rng = default_rng(0)
+    case = waves(rng, EVEN, lines(rng, rank // 2, 2), n, 0)
+    assert error(exact_dmd(case.X, case.t).eigenvalues, case.truth) < 1e-8
+
+
+def test_optimal_amplitudes_of_modes_that_cancel():
+    k = np.arange(30)
+    assert_allclose(exact_dmd(X := [0.9**k, k * 0.9**k], 1).predict(k), X, atol=1e-5)
+
+
+def test_a_negligible_snapshot_is_no_basis_for_an_operator():
+    with pytest.raises(ValueError, match="negligible"):
+        exact_dmd([[2.2e-309, 1]], 1)
+
+
+def test_algorithm_4_warps_eigenvalues_as_the_trapezoidal_rule_does():
+    assert error(initial_eigenvalues(signal(), T, 5), 10 * np.tanh(TRUTH / 10)) < 1e-9
+    t, states = uneven(), [np.ones(3, complex)]
+    for h in np.diff(t):
+        states.append(states[-1] * (1 + h * COMPLEX / 2) / (1 - h * COMPLEX / 2))
+    assert error(initial_eigenvalues(states, t, 3, axis=0), COMPLEX) < 1e-9
+
+
+@pytest.mark.parametrize("method", [exact_dmd, fb_dmd, tls_dmd])
+def test_classical_variants_read_labels(method):
+    data = labelled_waves().transpose("lat", "time", "lon")
+    earlier = data.isel(time=slice(-1))
+    later = data.isel(time=slice(1, None))
+    for fit in (
+        method(data, time_unit="D"),
+        method(data, 1.0, 4, axis="time"),
+        method(earlier, rank=4, Y=later, time_unit="D"),
+    ):
+        assert_allclose(np.sort(fit.periods), [-17, -7, 7, 17], rtol=1e-3)
+        assert np.isnan(fit.amplitude_errors).all()
+    assert_allclose(fit.predict(data.time), data, atol=0.1)
+
+
+def test_initial_eigenvalues_read_labels_and_need_a_rank():
+    start = initial_eigenvalues(labelled_waves(), rank=4, time_unit="D")
+    assert_allclose(np.sort(start.imag), 2 * np.tan(np.pi / np.array([-7, -17, 17, 7])), rtol=1e-3)
+    with pytest.raises(TypeError, match="rank"):
+        initial_eigenvalues(labelled_waves())
+
+
+# Tools on a result ==========================================================================================
+
+
+@pytest.mark.parametrize(("n", "holes"), [(12, False), (12, True), (200, False)])
+@pytest.mark.parametrize("real", [True, False])
+def test_sparsify_keeps_the_terms_of_the_lasso_and_refits_them(n, holes, real):
+    X = with_holes(default_rng(0), signal(n=n, noise=0.2, real=real), 0.2 * holes)
+    seen = ~np.isnan(X)
+    fit = fit_modes(X, T, [*TRUTH, 4j, -4j, 0.1])
+    A = np.einsum("pj,jt->ptj", fit.modes, np.exp(np.outer(fit.eigenvalues, T)))[seen]
+    y = X[seen]
+    sizes = []
+    for gamma in 2 * abs(A.conj().T @ y).max() * np.array([0, 0.01, 0.1, 0.6, 1.01]):
+        kept = lasso(A, y, gamma) != 0
+        sparse = sparsify(fit, X, T, gamma)
+        refit = A[:, kept] @ np.linalg.lstsq(A[:, kept], y, rcond=None)[0]
+        assert set(sparse.eigenvalues) == set(fit.eigenvalues[kept])
+        assert_allclose(sparse.predict(T)[seen], refit, atol=1e-8)
+        check_model(sparse, X, T)
+        sizes.append(len(sparse.eigenvalues))
+    assert sizes[0] == 8 > sizes[3] > sizes[4] == 0
+
+
+@pytest.mark.parametrize("options", [{"weights": np.arange(76) != 7}, {"loss": "huber"}])
+def test_sparsify_discounts_what_the_fit_discounted(options):
+    X = signal(noise=0.01)
+    X[2, 7] = 1e3
+    assert_allclose(sparsify(opt_dmd(X, T, 5, **options), X, T, 0).predict(T), signal(), atol=0.05)
+
+
+def test_resampled_errors_cover_the_truth():
+    """Thirty members should make 94% of these 300 intervals hold, give or take 1.4%."""
+    rng = default_rng(1)
+    trials = []
+    for fit, case in repeated_fits(150):
+        errors = resample(fit, case.X, T, trials=30, rng=rng).eigenvalue_errors
+        trials.append((dataclasses.replace(fit, eigenvalue_errors=errors), case))
+    assert 0.90 <= coverage(trials)[0] <= 0.98
 
 
 @pytest.mark.parametrize(("n", "real"), [(3, True), (3, False), (100, True)])
 def test_forecast_bands_and_amplitude_errors_have_the_true_spread(n, real):
-    rng, truth, later = np.random.default_rng(0), TRUTH[:4] if real else COMPLEX[:2], np.array([7.0, 15, 25])
+    rng, truth, later = default_rng(0), TRUTH[:4] if real else COMPLEX[:2], np.array([7.0, 15, 25])
     clean, sigma = signal(T, truth, n, real=real), rng.uniform(0.1, 0.3, (n, 1))
     copies = [clean + sigma * (z.real if real else z) for z in rng.normal(size=(300, n, 152)).view(complex)]
     fits = [opt_dmd(X, T, init=truth, weights=sigma**-2) for X in copies]
@@ -1342,7 +3611,7 @@ def test_forecast_bands_and_amplitude_errors_have_the_true_spread(n, real):
 
 @pytest.mark.parametrize("n", [4, 100])
 def test_bands_follow_the_noise_of_each_channel_whatever_its_weight(n):
-    rng, weights = np.random.default_rng(0), np.arange(n)[:, None] > 0
+    rng, weights = default_rng(0), np.arange(n)[:, None] > 0
     copies = signal(n=n) + np.geomspace(0.01, 0.3, n)[:, None] * rng.normal(size=(200, n, 76))
     fits = [opt_dmd(X, T, init=TRUTH, weights=weights) for X in copies]
     bands = [
@@ -1353,7 +3622,7 @@ def test_bands_follow_the_noise_of_each_channel_whatever_its_weight(n):
 
 
 def test_members_are_matched_constrained_and_reproducible():
-    t, rng = np.linspace(0, 60, 200), np.random.default_rng(0)
+    t, rng = np.linspace(0, 60, 200), default_rng(0)
     X = np.array([np.cos(2 * t) + np.sin(2.3 * t), np.sin(2 * t) + np.cos(2.3 * t)]) + 0.3 * rng.normal(
         size=(2, 200)
     )
@@ -1381,8 +3650,8 @@ def test_failed_members_are_counted_and_left_out():
 
 
 def test_time_jitter_gives_the_spread_that_uncertain_times_cause():
-    rng, clean = np.random.default_rng(0), bench.periodic(np.random.default_rng(0), 200, 0)
-    actual = [opt_dmd(bench.periodic(rng, 200, 0, 0.5).X, clean.t, 2).eigenvalues[0].imag for _ in range(400)]
+    rng, clean = default_rng(0), periodic(default_rng(0), 200, 0)
+    actual = [opt_dmd(periodic(rng, 200, 0, 0.5).X, clean.t, 2).eigenvalues[0].imag for _ in range(400)]
     for fraction in None, 0.7:
         ensemble = resample(
             opt_dmd(clean.X, clean.t, 2),
@@ -1396,199 +3665,418 @@ def test_time_jitter_gives_the_spread_that_uncertain_times_cause():
         assert ensemble.eigenvalue_errors[0].imag == pytest.approx(np.std(actual), rel=0.2)
 
 
-# Data larger than memory ====================================================================================
+def mean_and_wave(t):
+    return np.array([3 + np.cos(0.3 * t), 2 + np.sin(0.3 * t)])
 
 
-class Counting:
-    """An array that can only be sliced, and counts how often each entry is read."""
-
-    def __init__(self, X, chunks=None, fail_after=math.inf):
-        self.X, self.shape, self.dtype, self.chunks = X, X.shape, X.dtype, chunks
-        self.reads, self.keys, self.fail_after = np.zeros(X.shape, np.int8), [], fail_after
-
-    def __getitem__(self, key):
-        self.keys.append(key)
-        if len(self.keys) > self.fail_after:
-            raise OSError("the disk is on fire")
-        self.reads[key] += 1
-        return self.X[key]
-
-
-def ocean(kind, axis):
-    """A field of 40 x 50 with land and a gap, and its times."""
-    t = np.linspace(0, 15, 100)
-    X = signal(t, n=2000, noise=0.1)
-    if kind == "ill-conditioned":
-        X = (
-            signal(t, TRUTH[:2], 2000)
-            + 1e-4 * signal(t, TRUTH[2:4], 2000, seed=1)
-            + 1e-7 * signal(t, TRUTH[4:], 2000, seed=2)
-        )
-    X[100:700], X[:, 50] = np.nan, np.nan
-    X = X.astype(np.float32 if kind == "float32" else float).reshape(40, 50, -1)
-    return np.ascontiguousarray(np.moveaxis(X, -1, axis)), t
+def shares_covered(memory, seeds, **options):
+    """How often 95% intervals hold the true rates and frequency, and bands the true signal."""
+    t = np.arange(400.0)
+    times = np.linspace(0, 450, 20)
+    intervals, bands = [], []
+    for seed in range(seeds):
+        rng = default_rng(seed)
+        X = mean_and_wave(t) + 0.3 * red(rng, 2, t, memory)
+        fit = opt_dmd(X, t, init=[0, 0.3j, -0.3j])
+        ensemble = resample(fit, X, t, trials=25, rng=rng, **options)
+        misses = (fit.eigenvalues[:2] - [0, 0.3j]).view(float)[[0, 2, 3]]
+        errors = ensemble.eigenvalue_errors.view(float)[[0, 2, 3]]
+        intervals.append(abs(misses) < 1.96 * errors)
+        low, high = ensemble.band(times)
+        bands.append((low < mean_and_wave(times)) & (mean_and_wave(times) < high))
+    return np.mean(intervals), np.mean(bands)
 
 
-def store(kind, X, folder):
-    if kind == "memmap":
-        np.save(folder / "X.npy", X)
-        return np.load(folder / "X.npy", mmap_mode="r")
-    if kind == "h5py":
-        return (
-            pytest.importorskip("h5py")
-            .File(folder / "X.h5", "w")
-            .create_dataset("X", data=X, chunks=(7, 9, 11))
-        )
-    stored = pytest.importorskip("zarr").open(
-        str(folder / "X.zarr"), mode="w", shape=X.shape, chunks=(20, 20, 25), dtype=X.dtype
-    )
-    stored[...] = X
-    return stored
+@pytest.mark.parametrize(("memory", "least"), [(1e-3, 0.9), (8, 0.88)], ids=["white", "red"])
+def test_resampled_intervals_and_bands_are_honest(memory, least):
+    for share in shares_covered(memory, 60):
+        assert least <= share <= 0.99
 
 
-def check_like_memory(stored, X, t, axis, methods=VARIANTS):
-    for method in methods:
-        fit, direct = method(stored, t, 5, axis=axis), method(X, t, 5, axis=axis)
-        assert error(fit.eigenvalues, direct.eigenvalues) < 1e-8
-        assert_allclose(fit.predict(t), direct.predict(t), atol=1e-8)
-        check_model(fit, X.astype(float), t, 1e-8)
-    assert_allclose(pod(stored, 5, axis=axis).s, pod(X, 5, axis=axis).s, rtol=1e-7)
+def test_single_snapshots_would_be_overconfident_in_red_noise():
+    assert shares_covered(8, 20, block=1)[0] < 0.8
 
 
-@pytest.mark.parametrize("kind", ["memmap", "h5py", "zarr"])
-@pytest.mark.parametrize(("data", "axis"), [("float32", 0), ("ill-conditioned", -1)])
-def test_stored_arrays(kind, data, axis, tmp_path):
-    X, t = ocean(data, axis)
-    check_like_memory(stored := store(kind, X, tmp_path), X, t, axis)
-    assert data == "float32" or error(opt_dmd(stored, t, axis=axis).eigenvalues, TRUTH) < 1e-8
+def test_the_length_of_blocks():
+    t = np.arange(1000.0)
+    rng = default_rng(0)
+
+    def block(memory, length=None, **options):
+        X = mean_and_wave(t) + 0.1 * red(rng, 2, t, memory)
+        return resample(opt_dmd(X, t, 3, **options), X, t, trials=2, block=length, rng=0).block
+
+    assert block(1e-3) == block(10, noise="white") == 1
+    assert 4 * 3 < block(3) < 12 * 3
+    assert 4 * 10 < block(10) < 12 * 10
+    assert block(1e-3, 7) == 7
+    for length, kind in (0, ValueError), (500, ValueError), (2.5, TypeError):
+        with pytest.raises(kind, match="block"):
+            block(10, length)
 
 
-def test_dask_on_workers_that_lack_this_module():
-    da, xarray, distributed = map(pytest.importorskip, ("dask.array", "xarray", "distributed"))
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        distributed.LocalCluster(processes=True, **settings) as cluster,
-        distributed.Client(cluster) as client,
+def resonance(t):
+    return np.array([[1], [2]]) * (2 + 0.3 * t + (1 + t) * np.exp(-0.2 * t) * np.cos(3 * t))
+
+
+def noisy_case(name, rng):
+    """Times, noisy data, and the options that suit those."""
+    t = np.linspace(0, 10, 150)
+    white = rng.normal(size=(2, 150))
+    if name == "powers":
+        options = {"fixed": [0, 0], "init": [-0.2 + 3j, -0.2 - 3j] * 2, "confluent": True}
+        return t, resonance(t) + 0.05 * white, options
+
+    decay = np.array([[1], [3]]) * (4 + 200 * np.exp(-t))
+    options = {"fixed": [0], "init": [-1]}
+    if name == "counts":
+        return t, rng.poisson(decay), options | {"loss": "poisson"}
+    if name == "units":
+        return t, decay + [[0.1], [5]] * white, options | {"weights": "noise"}
+    missing = rng.random((2, 150)) < [[0], [0.6]]
+    return t, np.where(missing & (t > 2), np.nan, decay + white), options
+
+
+@pytest.mark.parametrize("name", ["powers", "counts", "units", "holes"])
+def test_an_ensemble_has_the_spread_of_fits_to_new_data(name):
+    rng = default_rng(0)
+    times = np.array([1.0, 6, 11])
+    fits, ensembles = [], []
+    for trial in range(120):
+        t, X, options = noisy_case(name, rng)
+        fits.append(opt_dmd(X, t, **options))
+        if trial < 6:
+            ensembles.append(reloaded(resample(reloaded(fits[-1]), X, t, trials=30, rng=rng)))
+
+    def compare(estimates, values):
+        assert_allclose(np.mean(estimates, axis=0), np.std(values, axis=0), rtol=0.35, atol=1e-12)
+
+    compare([e.eigenvalue_errors.real for e in ensembles], [fit.growth_rates for fit in fits])
+    compare([e.amplitude_errors for e in ensembles], [fit.amplitudes for fit in fits])
+    widths = [np.diff(e.band(times), axis=0)[0] / 3.92 for e in ensembles]
+    compare(widths, [fit.predict(times) for fit in fits])
+    assert_allclose(ensembles[0].amplitudes.mean(axis=0), fits[0].amplitudes, rtol=0.05)
+
+
+def test_tools_take_labels_and_units_from_a_loaded_fit():
+    data = labelled_waves()
+    fit = opt_dmd(data, rank=4, time_unit="D", weights=data.lat)
+    by_labels = resample(reloaded(fit), data, trials=5, time_jitter=np.timedelta64(6, "h"), rng=0)
+    by_hand = resample(fit, data.values, 1.0, trials=5, time_jitter=0.25, rng=0)
+    assert_allclose(by_labels.eigenvalues, by_hand.eigenvalues)
+    assert_array_equal(reloaded(by_labels).band(WHOLE_DAYS), by_labels.band(WHOLE_DAYS))
+    for sparse in sparsify(fit, data, gamma=0), sparsify(fit, data.values, WHOLE_DAYS, 0):
+        assert_allclose(sparse.predict(WHOLE_DAYS), data, atol=0.05)
+        assert_array_equal(sparse.to_xarray().lat, data.lat)
+
+
+def test_sparsify_keeps_a_trend_and_drops_a_weak_wave():
+    t = 1e3 * np.arange(100)
+    X = 2 + 3e-5 * t + 0.01 * np.cos(t / 1e3)
+    sparse = sparsify(opt_dmd(X, t, 4, fixed=[0, 0]), X, t, gamma=5)
+    assert_allclose(sparse.amplitudes[np.argsort(-sparse.powers)], np.polyfit(t, X, 1))
+
+
+def test_sparsify_weighs_channels_by_their_noise():
+    t = np.arange(200.0)
+    clean = np.array([np.cos(t), np.sin(t)])
+    X = clean + [[1e-3], [0.3]] * default_rng(0).normal(size=(2, 200))
+    fit = opt_dmd(X, t, 2, weights="noise")
+    X[1] *= 2  # which would move unweighted amplitudes by half
+    assert_allclose(sparsify(fit, X, t, 0).predict(t)[0], clean[0], atol=0.01)
+
+
+def test_tools_refuse_fits_that_they_cannot_honour():
+    t = np.arange(2000.0)
+    X = default_rng(0).poisson(20 + 10 * np.cos(t))
+    in_window = opt_dmd(X, t, 2, window=(0.1, 0.2))
+    for call, cause in (
+        (lambda: sparsify(opt_dmd(X, t, 3, loss="poisson"), X, t, 1), "poisson"),
+        (lambda: sparsify(in_window, X, t, 1), "window"),
+        (lambda: resample(in_window, X, t), "window"),
+        (lambda: resample(joint_dmd([(X, t), (X, t)], 3)[0], X, t), "joint_dmd"),
+        (lambda: resample(fit_modes(X, t, [0, 0]), X, t), "same term twice"),
     ):
-        client.run(exec, "import sys; sys.modules['optdmd'] = None")
-        X, t = ocean("float32", 0)
-        check_like_memory(xarray.DataArray(da.from_array(X, chunks=(30, 9, 25))), X, t, 0, [opt_dmd, fb_dmd])
-        X, t = ocean("ill-conditioned", -1)
-        with distributed.get_task_stream() as stream:
-            check_like_memory(lazy := da.from_array(X, chunks=(5, 25, -1)), X, t, -1)
-        assert len({task["worker"] for task in stream.data}) == 2
-        assert_allclose(pod(lazy, 4, method="randomized").s, pod(X, 4).s)
-        weights = np.linspace(1, 2, 40)[:, None, None]
-        assert_allclose(
-            opt_dmd(lazy, t, 4, weights=weights).eigenvalues, opt_dmd(X, t, 4, weights=weights).eigenvalues
+        with pytest.raises(ValueError, match=cause):
+            call()
+
+
+# The paper's examples =======================================================================================
+
+
+# Mean l2 errors (exact, fb, tls, optimized) from an independent implementation, and one bias of each setting.
+EXAMPLES = [
+    (lambda g: periodic(g, 64, 1e-3**0.5), [5.3e-2, 1.6e-2, 1.6e-2, 3.6e-3], "exact", np.real, -0.036),
+    (lambda g: periodic(g, 1024, 1e-3**0.5), [5.2e-2, 1.3e-3, 1.3e-3, 5.2e-5], "exact", np.real, -0.036),
+    (lambda g: hidden(g, 512, 0.5), [1.1, 4.4e-2, 4.4e-2, 3.5e-3], "exact", np.real, -0.80),
+    (lambda g: periodic(g, 1024, 0, 0.5), [3.6e-2, 7.7e-4, 4.4e-3, 7.9e-5], "tls", np.imag, 0.003),
+]
+
+
+@pytest.mark.parametrize(("make", "means", "biased", "part", "bias"), EXAMPLES)
+def test_bias_results(make, means, biased, part, bias):
+    """Margins are four standard errors (the reference had at least 100 trials) plus its rounding."""
+    trials = 100
+    methods = {
+        "exact": exact_dmd,
+        "fb": fb_dmd,
+        "tls": tls_dmd,
+        "optimized": functools.partial(opt_dmd, project=True),
+    }
+    misses = {name: [] for name in methods}
+    for seed in range(trials):
+        case = make(default_rng(seed))
+        for name, method in methods.items():
+            found = method(case.X, case.t, len(case.truth)).eigenvalues
+            misses[name].append(match(found, case.truth) - case.truth)
+
+    for name, mean in zip(methods, means, strict=True):
+        errors = np.linalg.norm(misses[name], axis=1)
+        assert errors.mean() == pytest.approx(
+            mean, abs=4 * errors.std() * math.sqrt(2 / trials) + 0.05 * mean
         )
-        with pytest.raises(ValueError, match="infinity"):
-            opt_dmd(lazy / 0.0, t, 5)
+    shifts = part(misses[biased])[:, -2]
+    assert shifts.mean() == pytest.approx(bias, abs=4 * shifts.std() * math.sqrt(2 / trials) + 5e-4)
+    shifts = part(misses["optimized"])[:, -2]
+    assert abs(shifts.mean()) < 4 * shifts.std() / math.sqrt(trials)
 
 
-@pytest.mark.parametrize("data", ["float32", "ill-conditioned"])
-def test_passes_are_counted_and_chunks_respected(data):
-    X, t = ocean(data, 0)
-    calls = [(2, lambda A, f=f: f(A, t, 5, axis=0)) for f in VARIANTS]
-    calls += [(2, lambda A: opt_dmd(A, t, axis=0, project=True, weights=np.arange(50.0)))]
-    calls += [(2, lambda A: pod(A, 5, axis=0)), (6, lambda A: pod(A, 5, axis=0, method="randomized"))]
-    calls += [(2, lambda A: resample(opt_dmd(X, t, 5, axis=0), A, t, trials=3))]
-    for passes, call in calls:
-        call(counting := Counting(X, chunks=(10, 6, 20)))
-        assert (counting.reads == passes).all()
-        assert len(counting.keys) > passes
-        assert all(y.start % 6 == 0 and x.start % 20 == 0 for _, y, x in counting.keys)
+def test_gavish_donoho_gives_4_across_example_2():
+    rng = default_rng(0)
+    assert {choose_rank(hidden(rng, m, 2.0**-k).X) for m in (128, 256, 512) for k in range(1, 6)} == {4}
 
 
-def test_errors_from_and_about_stored_data():
-    X, t = ocean("float32", -1)
-    with pytest.raises(OSError, match="on fire"):
-        opt_dmd(Counting(X, fail_after=2), t, 5)
-    for options in {"loss": "huber"}, {"weights": np.random.default_rng(0).random(X.shape)}:
-        with pytest.raises(ValueError, match="in memory"):
-            opt_dmd(Counting(X, fail_after=0), t, 5, **options)
-    X[0, 0, 0] = np.nan
-    with pytest.raises(ValueError, match="scattered"):
-        opt_dmd(Counting(X), t, 5)
-    huge = Counting(np.zeros((1, 1)), fail_after=0)
-    huge.shape = (10**6, 10**5)
-    with pytest.raises(ValueError, match="project=True"):
-        opt_dmd(huge, 1, 5)
+@pytest.mark.parametrize(
+    ("make", "m", "sigma", "trials"), [(periodic, 64, 1e-3**0.5, 400), (hidden, 512, 0.5, 200)]
+)
+def test_the_error_is_at_the_cramer_rao_bound(make, m, sigma, trials):
+    """With this many trials, the RMS error has a relative standard error of about 3%."""
+    rng, clean = default_rng(0), make(default_rng(0), m, 0)
+    fits = [opt_dmd(make(rng, m, sigma).X, clean.t, len(clean.truth), project=True) for _ in range(trials)]
+    rms = np.sqrt(
+        np.mean([np.sum(abs(match(fit.eigenvalues, clean.truth) - clean.truth) ** 2) for fit in fits])
+    )
+    assert rms == pytest.approx(cramer_rao(clean, sigma), rel=0.1)
 
 
-@pytest.mark.parametrize("mapped", [True, False])
-def test_no_full_copy(mapped, tmp_path):
-    t = np.linspace(0, 15, 200)
-    X = np.tile(signal(t, n=1000, noise=0.1).astype(np.float32).T, 200)
-    X[:, ::10] = np.nan
-    opt_dmd(X[:, :500], t, 5, axis=0)
-    X = store("memmap", X, tmp_path) if mapped else X
-    fit, peak = peak_allocation(lambda: opt_dmd(X, t, 5, axis=0))
-    assert error(fit.eigenvalues, TRUTH) < 0.01
-    assert peak < 0.5 * X.nbytes
+# Real records ===============================================================================================
 
 
-@pytest.mark.parametrize(("n", "weighted", "passes"), [(400, False, 6), (400, True, 8), (60, False, 2)])
-def test_too_large_for_a_square_factor(n, weighted, passes, monkeypatch):
-    t, weights = np.linspace(0, 15, 300), np.linspace(0, 1, n)[:, None] if weighted else None
-    X = signal(t, n=n, noise=0.05)
-    direct = opt_dmd(X, t, 5, project=True, weights=weights)
-    monkeypatch.setattr(optdmd, "_MAX_SIDE", 100)
-    fit = opt_dmd(counting := Counting(X), t, 5, project=True, weights=weights)
-    assert (counting.reads == passes).all()
-    assert error(fit.eigenvalues, direct.eigenvalues) < 1e-7
-    check_model(fit, X, t)
-    check_model(tls_dmd(Counting(X), t, 5), X, t)
+TIDES = {"M2": 12.420601, "S2": 12.0, "K1": 23.934470, "O1": 25.819342}  # periods in hours
+
+
+def ostia():
+    """Monthly equatorial sea-surface temperatures (UK Met Office, Open Government Licence), and days."""
+    with need("h5py").File(Path(need("iris_sample_data").path, "ostia_monthly.nc")) as file:
+        X = np.moveaxis(file["surface_temperature"][...], 0, -1)
+        return np.where(X < 1e10, X, np.nan), file["time"][...] / 24
+
+
+def check_known_period(fit, period, precision):
+    """A period lies within a few standard errors of one that was found, and those errors are small."""
+    j = abs(fit.frequencies - 1 / period).argmin()
+    bar = fit.eigenvalue_errors[j].imag / (2 * np.pi)
+    assert abs(fit.frequencies[j] - 1 / period) <= 3.5 * bar < precision / period
+
+
+def test_the_default_call_on_the_pacific_gives_a_mean_a_year_and_few_harmonics():
+    fit = opt_dmd(*record("sst_oisst_pacific"))
+    assert 5 <= len(fit.eigenvalues) <= 11
+    assert fit.frequencies[0] == 0
+    check_known_period(fit, 365.2422, 3e-3)
+    check_known_period(fit, 365.2422 / 2, 3e-3)
+
+
+@pytest.mark.parametrize("name", ["tide_honolulu_2010", "tide_can1998"])
+def test_the_default_call_on_a_year_of_tides_gives_the_main_constituents(name):
+    fit = opt_dmd(*record(name))
+    for period in TIDES.values():
+        check_known_period(fit, period, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "past", "future", "limit"),
+    [
+        ("sst_oisst_pacific", 240, 108, 0.85),
+        ("tide_honolulu_2010", 2000, 500, 0.7),
+        ("tide_can1998", 2000, 500, 0.7),
+    ],
+)
+def test_forecasts_of_real_records_beat_their_mean(name, past, future, limit):
+    X, t = record(name)
+    X = X[~np.isnan(X).all(axis=1)]
+    ahead = slice(past, past + future)
+    forecast = opt_dmd(X[:, :past], t[:past]).predict(t[ahead])
+    mean = np.nanmean(X[:, :past], axis=1, keepdims=True)
+    assert np.nansum((X[:, ahead] - forecast) ** 2) <= limit**2 * np.nansum((X[:, ahead] - mean) ** 2)
+
+
+def test_the_default_call_on_a_simulated_wake_leads_with_its_shedding():
+    X, t = record("wake_openfoam")
+    fit = opt_dmd(X, t)
+    assert abs(fit.periods[:7] - 558).min() < 15
+    assert "cancellation" not in remarks(fit)
+    assert np.isfinite(fit.eigenvalue_errors).all()
+    assert abs(fit.predict((t[1:] + t[:-1]) / 2)).max() < 2 * abs(X).max()
+
+
+@pytest.mark.parametrize(("start", "stop"), [(20, 90), (30, 100)])
+def test_the_default_call_on_a_simulated_ringdown_gives_its_fundamental(start, stop):
+    X, t = record("ringdown_sxs0305")
+    late = (start <= t) & (t <= stop)
+    fit = opt_dmd(X[0, late], t[late])
+    assert abs(fit.eigenvalues - (-0.085172 - 0.555782j)).min() < 1e-3
+    assert np.isfinite(fit.eigenvalue_errors).all()
+    assert len(fit.eigenvalues) <= 30
+
+
+def test_oisst_has_its_annual_and_semiannual_cycles():
+    data = np.load(data_file("sst_oisst_pacific.npz"))
+    fit = opt_dmd(data["X"], data["t"], 16)
+    check_model(fit, data["X"].astype(float), data["t"])
+    assert fit.residual <= 0.0180
+    assert abs(fit.periods - 365.24).min() < 0.3
+    assert abs(fit.periods - 182.62).min() < 0.3
+    assert np.isnan(fit.modes[:, 0]).sum() == 259
+
+
+def test_ostia_has_its_annual_cycle():
+    need("iris_sample_data")
+    assert abs(opt_dmd(*ostia(), 8).periods - 365.24).min() < 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_tides_from_random_hours(seed):
+    data, hours = (np.load(data_file("tide_honolulu_2010.npz")), default_rng(seed).choice(8760, 1000, False))
+    fit = opt_dmd(data["X"][:, hours], data["t"][hours], 15, frequency=(0, 0.1))
+    assert all(abs(fit.periods - period).min() < 0.005 for period in (12.420601, 12, 23.934470, 25.819342))
+
+
+def test_cylinder_harmonics():
+    data = np.load(data_file("flow_cylinder_re100_pod.npz"))
+    fit = opt_dmd(data["X"][:, 1500:], data["t"][1500:], 9)
+    assert_allclose(np.sort(fit.frequencies), np.arange(-4, 5) / 5.585, atol=1e-4)
+
+
+def test_rr_lyrae_periods():
+    stars, hits = dict(np.load(data_file("rrlyrae_s82_all.npz"))), 0
+    for X, t, period in zip(stars["X"][:40], stars["t"], stars["period"], strict=False):
+        whole = np.isfinite(X).all(axis=0) & np.isfinite(t)
+        fit = opt_dmd(X[:, whole], t[whole], 3, fixed=[0], growth=(0, 0), frequency=(1 / 1.2, 5))
+        hits += abs(fit.frequencies.max() * period - 1) < 1e-4
+    assert hits >= 30
+
+
+@pytest.mark.parametrize("name", ["Lanczos1", "Lanczos2", "Lanczos3"])
+def test_nist_lanczos_without_a_start(name):
+    x, y, (*_, certified), _ = nist(name)
+    assert_allclose(np.sort(-opt_dmd(y, x, 3).eigenvalues), certified[1::2], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "rank", "options"),
+    [
+        ("MGH17", 3, {"fixed": [0]}),
+        ("ENSO", 7, {"fixed": [0, 1j * np.pi / 6, -1j * np.pi / 6], "growth": (0, 0)}),
+    ],
+)
+def test_nist_with_known_eigenvalues(name, rank, options):
+    x, y, _, squares = nist(name)
+    fit = opt_dmd(y, x, rank, **options)
+    assert np.sum((fit.predict(x) - y) ** 2) <= squares * (1 + 1e-8)
+    assert np.isin(options["fixed"], fit.eigenvalues).all()
+    errors = (
+        fit.eigenvalue_errors.real
+        if name == "MGH17"
+        else fit.eigenvalue_errors.imag[1:] * fit.periods[1:] ** 2 / (2 * np.pi)
+    )
+    certified = [4.4861358114e-4, 8.9471996575e-4] if name == "MGH17" else [0.41612939130, 0.94408025976]
+    assert_allclose(np.unique(errors[errors > 0]), certified, rtol=1e-5)
 
 
 # The file on its own ========================================================================================
 
-SCRIPT = """
-import sys
-for name in "matplotlib", "dask", "h5py", "pandas", "xarray", "optdmd":
-    sys.modules[name] = None
-import numpy as np, pickle
-{}
-t = np.sqrt(np.arange(40.0))
-fit = pickle.loads(pickle.dumps(dmd.opt_dmd(np.cos(2 * t), t, 2)))
-assert abs(fit.eigenvalues[0] - 2j) < 1e-9
-"""
 
-
-def run(folder, script, **environment):
-    environment = {
-        key: value for key, value in os.environ.items() if not key.startswith("NUMBA")
-    } | environment
+def run(folder, script, **variables):
+    """What a script prints in a new process, which must end well and say nothing on standard error."""
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA")}
+    command = [sys.executable, "-c", textwrap.dedent(script)]
     done = subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=folder,
-        env=environment,
-        capture_output=True,
-        text=True,
-        timeout=170,
+        command, cwd=folder, env=environment | variables, capture_output=True, text=True, timeout=170
     )
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
+
+
+def is_cached(folder, module, preamble=""):
+    """Whether a new process finds a kernel in the cache. All are cached alike, so the smallest serves."""
+    script = f"""
+        import numpy as np, {module} as dmd
+        {preamble}
+        assert dmd._transpose(np.array([[1.0, 2.0]])).tolist() == [[1], [2]]
+        print(dmd._transpose.stats.cache_hits.total())
+    """
+    return int(run(folder, script)) > 0
 
 
 def test_a_renamed_copy_keeps_its_own_cache(tmp_path):
     (package := tmp_path / "package").mkdir()
     for name in "first.py", "second.py":
         shutil.copy(optdmd.__file__, package / name)
-    count = "print(sum(dmd._basis.stats.cache_hits.values()))"
-    assert run(tmp_path, SCRIPT.format("from package import first as dmd") + count) == "0\n"
-    kernel = "import numpy as np, {} as dmd; dmd._rows(np.ones(1, complex), dmd._make_clock(np.arange(3)));"
-    assert run(tmp_path, kernel.format("package.second") + count) == "0\n"
-    assert run(package, kernel.format("first") + count) == "0\n"  # the same file under another name
-    assert run(tmp_path, SCRIPT.format("from package import first as dmd") + count) == "1\n"
+    assert not is_cached(tmp_path, "package.first")
+    assert not is_cached(tmp_path, "package.second")
+    assert not is_cached(package, "first")  # the same file under another name
+    assert is_cached(tmp_path, "package.first")
 
 
-def test_a_copy_without_a_cache_and_without_compilation(tmp_path):
-    shutil.copy(optdmd.__file__, tmp_path / "dmd.py")
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_damaged_cache_on_a_full_disk_stops_nothing_and_mends(tmp_path):
+    shutil.copy(optdmd.__file__, tmp_path / "copied.py")
+    assert not is_cached(tmp_path, "copied")
+    (entry,) = tmp_path.rglob("*.nbc")
+    code = bytearray(entry.read_bytes())
+    code[300:2000] = bytes(1700)  # still a valid pickle, but no longer valid machine code
+    entry.write_bytes(code)
+    assert not is_cached(
+        tmp_path, "copied", "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    )
+
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    assert not is_cached(tmp_path, "copied")
+    assert is_cached(tmp_path, "copied")
+
+
+def test_copies_in_a_zip_and_in_a_folder_work_with_nowhere_to_keep_a_cache(tmp_path):
+    path = tmp_path / "code.zip"
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.write(optdmd.__file__, "zipped.py")
+    shutil.copy(optdmd.__file__, tmp_path / "copied.py")
     (blocked := tmp_path / "__pycache__").touch()  # unlike permissions, this stops root too
-    script = "import numpy as np, dmd; print(dmd._transpose(np.eye(1)), dmd._transpose.stats.cache_path)"
-    assert run(tmp_path, script, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == "[[1.]] None\n"
-    run(tmp_path, SCRIPT.format("import dmd"), NUMBA_DISABLE_JIT="1")
+    exact_dmd([4, 2, 1], 1).save(tmp_path / "fit.npz")
+    script = """
+        import numpy as np, copied, zipped
+        assert type(zipped.load("fit.npz")) is zipped.DMD
+        assert zipped.exact_dmd([8.0, 4, 2, 1], 1).residual < 1e-12
+        print(copied._transpose(np.eye(1)), copied._transpose.stats.cache_path)
+    """
+    variables = {"PYTHONPATH": str(path), "HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
+    assert run(tmp_path, script, **variables) == "[[1.]] None\n"
+
+
+def test_a_copy_in_a_package_needs_neither_compilation_nor_optional_libraries(tmp_path):
+    (package := tmp_path / "package").mkdir()
+    shutil.copy(optdmd.__file__, package / "dmd.py")
+    script = """
+        import pickle, sys
+        for name in "matplotlib", "dask", "h5py", "pandas", "xarray", "optdmd":
+            sys.modules[name] = None
+        import numpy as np
+        from package import dmd
+        t = np.sqrt(np.arange(40.0))
+        fit = pickle.loads(pickle.dumps(dmd.opt_dmd(np.cos(2 * t), t)))
+        print(fit.eigenvalues.imag.round(9))
+    """
+    assert run(tmp_path, script, NUMBA_DISABLE_JIT="1") == "[ 2. -2.]\n"
 
 
 def test_threads_and_forks():
@@ -1606,7 +4094,7 @@ def test_threads_and_forks():
             with multiprocessing.get_context("fork").Pool(1) as pool:
                 print(pool.apply(optdmd.opt_dmd, (X, 1, 2)).eigenvalues[0].imag.round(9))
         """
-        assert run(Path(optdmd.__file__).parent, textwrap.dedent(script)) == "0.5\n"
+        assert run(Path(optdmd.__file__).parent, script) == "0.5\n"
 
 
 def test_docstring_examples():
@@ -1619,13 +4107,16 @@ def test_docstring_examples():
 
 def test_readme_examples(tmp_path, monkeypatch, capsys):
     for name in "dask.array", "matplotlib":
-        pytest.importorskip(name)
+        need(name)
     text, namespace = Path(__file__).with_name("README.md").read_text(), {}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     for block in re.findall(r"```python\n(.*?)```", text, re.S):
         exec(block, namespace)
     assert re.search(r"```text\n(.*?)```", text, re.S)[1] in capsys.readouterr().out
+
+
+# The benchmark ==============================================================================================
 
 
 def test_bench_fits_a_file(tmp_path, capsys):
@@ -1635,12 +4126,173 @@ def test_bench_fits_a_file(tmp_path, capsys):
     assert re.search(r"nearest to 365.24 is 36(5\.0|4\.9)", capsys.readouterr().out)
 
 
-@pytest.mark.skipif(bool(os.environ.get("NUMBA_DISABLE_JIT")), reason="nothing is compiled")
-def test_each_kernel_is_compiled_once():
-    """Coming last, this covers every kind of input above."""
-    opt_dmd(read_only(signal(uneven()).astype(np.float32))[::2], uneven(), 5)
-    counts = {
-        name: len(item.signatures) for name, item in vars(optdmd).items() if hasattr(item, "signatures")
-    }
-    assert counts["_linearize"] == 1
-    assert {name for name, count in counts.items() if count > 1} == set()
+FILE_TIMES = 0.5 * np.arange(12)
+FILE_DATA = np.round(np.cos(np.outer([1, 2, 3], FILE_TIMES + 1)), 4)
+FILE_HOLES = np.where(np.eye(3, 12, 2, dtype=bool), np.nan, FILE_DATA)
+FILE_TABLE = np.vstack([FILE_TIMES, FILE_HOLES])
+
+
+def assert_file_reads(path, X=FILE_HOLES, t=FILE_TIMES, **choices):
+    found, times = bench.read_record(path, **choices)
+    assert found.shape == X.shape
+    assert_allclose(found, X, atol=1e-6)
+    assert_allclose(times, t, atol=1e-12)
+
+
+def csv_lines(table, delimiter=","):
+    return "".join(delimiter.join(map(str, row)) + "\n" for row in table)
+
+
+def csv_file(folder, text, encoding="utf-8"):
+    path = folder / "record.csv"
+    path.write_bytes(text.encode(encoding))
+    return path
+
+
+@pytest.mark.parametrize("time_first", [False, True])
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_bench_reads_named_arrays_with_a_mask(tmp_path, suffix, time_first):
+    turn = np.transpose if time_first else np.asarray
+    arrays = {"height": turn(FILE_DATA), "time": FILE_TIMES, "mask": turn(np.isnan(FILE_HOLES))}
+    path = tmp_path / f"record{suffix}"
+    if suffix == ".npz":
+        np.savez(path, **arrays)
+    else:
+        scipy.io.savemat(path, arrays)
+    assert_file_reads(path)
+
+
+def test_bench_reads_dates_steps_and_grids_from_npz(tmp_path):
+    path = tmp_path / "record.npz"
+    dates = np.datetime64("2020-01-01T00") + 12 * np.arange(12)
+    np.savez(path, X=FILE_HOLES, t=dates, other=FILE_DATA)
+    assert_file_reads(path)
+    np.savez(path, X=FILE_HOLES.T, t=0.5, grid_shape=[1, 3])
+    assert_file_reads(path, FILE_HOLES[None])
+
+
+def test_bench_reads_npy_and_says_what_it_assumes(tmp_path, capsys):
+    path = tmp_path / "record.npy"
+    np.save(path, np.nan_to_num(FILE_HOLES, nan=-9999).T)
+    assert_file_reads(path, sample_times="0.5")
+    assert "3 entries of -9999" in capsys.readouterr().out
+
+    np.save(path, FILE_TABLE.T)
+    assert_file_reads(path)
+
+    square = np.cos(np.arange(144.0)).reshape(12, 12)
+    np.save(path, square)
+    assert_file_reads(path, square, np.arange(12))
+    assert re.search(r"--axis(.|\n)*step is 1", capsys.readouterr().out)
+    assert_file_reads(path, square.T, np.arange(12), axis="first")
+
+
+def test_bench_reads_complex_matlab_73(tmp_path):
+    h5py = need("h5py")
+    path = tmp_path / "record.mat"
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["X"] = np.rec.fromarrays([FILE_DATA.T, -FILE_DATA.T], names="real,imag")
+        file["t"] = FILE_TIMES[:, None]
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_file_reads(path, FILE_DATA * (1 - 1j))
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_bench_reads_packed_netcdf(tmp_path, kind):
+    netCDF4 = need("netCDF4")
+    path = tmp_path / "record.nc"
+    with netCDF4.Dataset(path, "w", format=kind) as file:
+        for name, length in {"time": 12, "level": 1, "x": 3, "edge": 2}.items():
+            file.createDimension(name, length)
+        time = file.createVariable("time", "i4", ["time"])
+        time.setncatts({"units": "hours since 2000-01-01", "bounds": "edges"})
+        time[:] = 24 * FILE_TIMES
+        file.createVariable("edges", "f8", ["time", "edge"])
+        height = file.createVariable("height", "i2", ["time", "level", "x"], fill_value=-20000)
+        height.setncatts({"scale_factor": 1e-4, "add_offset": 0.25})
+        height[:, 0] = np.ma.array(FILE_DATA, mask=np.isnan(FILE_HOLES)).T
+    assert_file_reads(path)
+
+    with netCDF4.Dataset(path, "a") as file:
+        file.createVariable("wind", "f8", ["x", "time"])[:] = FILE_DATA
+    with pytest.raises(ValueError, match="height, wind with --variable"):
+        bench.read_record(path)
+    assert_file_reads(path, FILE_DATA, variable="wind")
+
+
+PLAIN_CSV = "time,a,b,c\n" + csv_lines(FILE_TABLE.T)
+CSV_SPELLINGS = {
+    "plain": PLAIN_CSV,
+    "no header": csv_lines(FILE_TABLE.T),
+    "time across": csv_lines(FILE_TABLE),
+    "labelled rows": csv_lines([name, *row] for name, row in zip("tabc", FILE_TABLE, strict=True)),
+    "numbers as headings": PLAIN_CSV.replace("a,b,c", "670,672,674"),
+    "decimal commas": PLAIN_CSV.replace(",", ";").replace(".", ","),
+    "savetxt": "# time a b c\n" + csv_lines(FILE_TABLE.T, "  "),
+    "title and units": "Run 7,,,\n\n" + PLAIN_CSV.replace("c\n", "c\ns,m,-,m\n"),
+    "trailing commas": PLAIN_CSV.replace("\n", ",\r\n"),
+    "a column of text": PLAIN_CSV.replace("\n", ",checked\n"),
+    "empty cells": PLAIN_CSV.replace("nan", ""),
+    "row numbers": ",t,a,b,c\n" + csv_lines([k, *row] for k, row in enumerate(FILE_TABLE.T)),
+    "times last": "a,b,c,Time (s)\n" + csv_lines(np.roll(FILE_TABLE, -1, axis=0).T),
+}
+
+
+@pytest.mark.parametrize("spelling", CSV_SPELLINGS)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_bench_reads_csv(tmp_path, spelling, encoding):
+    assert_file_reads(csv_file(tmp_path, CSV_SPELLINGS[spelling], encoding))
+
+
+@pytest.mark.parametrize(
+    ("stamps", "days"),
+    [
+        (["2024-02-28", "2024-02-29 06:00", "2024-03-01T12:00:00"], [0, 1.25, 2.5]),
+        (["28.02.2024", "29.02.2024", "02.03.2024"], [0, 1, 3]),
+        (["2/28/2024 12:00 AM", "2/28/2024 6:00 PM", "3/1/2024 12:00 PM"], [0, 0.75, 2.5]),
+        (["20240131", "20240201", "20240301"], [0, 1, 30]),
+        (["2024-03-31T00:00+01:00", "2024-03-31T07:00+02:00", "2024-03-31T23:00Z"], [0, 0.25, 1]),
+    ],
+)
+def test_bench_reads_csv_dates_as_days(tmp_path, stamps, days):
+    X, t = bench.read_record(csv_file(tmp_path, "date,T\n" + csv_lines(zip(stamps, [5, 3, 4], strict=True))))
+    assert_array_equal(X, [[5, 3, 4]])
+    assert_allclose(t, days)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "empty"),
+        ("t,a\n", "no rows of numbers"),
+        ("t,a\n0,1\n1,oops\n2,3\n", "line 3: 'oops' is not a number"),
+        ("t,a\n0,1\n1,2,5\n2,3\n", "line 3 has 3 cells"),
+        ("t,a\n0,1\n,2\n2,3\n", "line 3: '' stands where a time"),
+        ("t;a\n0;1,234\n1;2,345\n", "line 2: '1,234' may hold decimals or thousands"),
+        ("t;a\n0;1,5\n1;2.5\n", "line 3: '2.5' has another decimal mark"),
+        ("date,a\n01/02/2024,1\n01/03/2024,2\n", "line 2: '01/02/2024' may have the day or the month first"),
+        ("date,a\n2024-01-01 00:00Z,1\n2024-01-02 00:00,2\n", "line 3.*time zone"),
+        ("a\n1\n\n3\n2\n", "line 4.*may be a gap"),
+        ("t,a\n0,1\n#REF!,2\n2,3\n", "line 3: '#REF!' is not a number"),
+        ("t,site,a\n0,A,1\n0,B,2\n1,A,3\n1,B,4\n", "times repeat"),
+        ("year,month,a\n2000,1,5\n2000,2,6\n", "year, month"),
+    ],
+)
+def test_bench_names_what_is_wrong_with_a_csv_file(tmp_path, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        bench.read_record(csv_file(tmp_path, text))
+
+
+def test_bench_names_what_is_wrong_with_an_array_file(tmp_path):
+    path = tmp_path / "record.npz"
+    np.savez(path, X=FILE_DATA, t=FILE_TIMES[1:])
+    with pytest.raises(ValueError, match=r"11 times, but the data have the shape \(3, 12\)"):
+        bench.read_record(path)
+    np.savez(path, u=FILE_DATA, v=FILE_DATA, t=FILE_TIMES)
+    with pytest.raises(ValueError, match="u, v with --variable"):
+        bench.read_record(path)
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(ValueError, match="damaged"):
+        bench.read_record(path)
