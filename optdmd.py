@@ -1,69 +1,40 @@
-"""The optimized dynamic mode decomposition, in one file.
+"""The optimized dynamic mode decomposition, in one file."""
 
-Given snapshots X (n channels x m times) taken at any times t, `opt_dmd` solves
-
-    minimize  f = |X - B Phi(alpha)|^2,      Phi[j, i] = exp(alpha[j] t[i]),
-
-for r eigenvalues alpha and the coefficients B, whose columns are the scaled modes [1].
-Below, |.| is the Frobenius norm, ' the transpose and * the entrywise product.
-
-Compression. f depends on X only through X'X, so any factor H with H'H = X'X has the
-same best alpha. A tall X is read twice: once for an m x m factor, once for the modes.
-
-Real arithmetic. A conjugate pair spans the same space as the two rows Re z and Im z of
-z = exp(alpha t). Complex data become the real matrix [Re X, Im X], and an eigenvalue
-the two rows [Re z, Im z] and [Im z, -Re z]. Either way a *term* of the model is two
-real rows of Phi (one, for a real rate) with two real parameters, Re and Im alpha.
-
-Variable projection. Let Phi = L Q, with orthonormal rows in Q. For a given alpha the
-best B is H Q' inv(L), the residual is P = H - H Q'Q, and f = |P|^2 depends on alpha
-alone. The derivative of Phi in one parameter has few non-zero rows: a *link*
-(j, d, k, c) says that row j of dPhi/dx[k] is c D[d]. For exponentials D = t * Phi. With
-
-    E = D - D Q'Q,     T = D Q' inv(L),     C = E P',     W = inv(Phi Phi'),
-
-each link adds -c (C B)[d, j] to entry k of the gradient of f/2, and each two links
-(j, d, k, c) and (J, e, K, s) add c s times the following to entry (k, K) of
-
-    Kaufman's matrix         G1 = (B'B)[j, J] (E E')[d, e]
-    Golub and Pereyra's      G1 + G2,   G2 = W[j, J] (C C')[d, e]
-    the Hessian              G1 - G2 + T[d, J] (C B)[e, j] + T[e, j] (C B)[d, J] - S,
-
-where S = ((t * D) P'B)[e, j] if J = d, and 0 otherwise. A step thus costs
-O(m r^2 + m n r), and the mn x r Jacobian is never formed. Levenberg-Marquardt steps,
-solved within the bounds, use G1 far from a minimum and the Hessian near it.
-
-Search. On even times, the shift invariance of the data gives a start that is usually
-right, and a bound on what any further exponential could gain says so cheaply.
-Otherwise terms are added where a Fourier scan of P promises most, and then exchanged
-for as long as that lowers f.
-
-The sections follow the data: results, input, small matrices, compression, kernels,
-solver, search, the variants, tools on a result.
-
-References
-----------
-.. [1] T. Askham and J. N. Kutz, "Variable projection methods for an optimized dynamic
-   mode decomposition", SIAM J. Appl. Dyn. Syst. 17(1), 2018.
-"""
-
+import base64
 import cmath
+import collections
+import contextlib
+import copy
 import datetime
 import functools
 import itertools
+import json
 import math
 import numbers
 import operator
+import os
+import pickle
+import shutil
 import sys
+import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+import weakref
+import zipfile
+import zlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import IO, TYPE_CHECKING, Any, Literal, NamedTuple, ParamSpec, Protocol, TypeVar, cast
 
 import numba
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:  # optional libraries, which are imported where they are used
+    import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
 
 __all__ = [
     "DMD",
@@ -76,6 +47,8 @@ __all__ = [
     "fb_dmd",
     "fit_modes",
     "initial_eigenvalues",
+    "joint_dmd",
+    "load",
     "opt_dmd",
     "pod",
     "resample",
@@ -83,25 +56,24 @@ __all__ = [
     "tls_dmd",
     "varpro",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-_Array = NDArray[Any]
+
+# Constants ==================================================================================================
+# Those that several sections share. A threshold that belongs to one section stands there.
+
+_Array = NDArray[Any]  # real or complex, as the data are
+_Floats = NDArray[np.float64]
+_Complexes = NDArray[np.complex128]
+_Integers = NDArray[np.int64]
+_Booleans = NDArray[np.bool_]
 _Range = tuple[float, float]
-_Terms = tuple[_Array, _Array]  # alpha in scaled time, and the number of real rows of each
-_Map = Callable[[_Array], _Array]
 _Args = ParamSpec("_Args")
 _Result = TypeVar("_Result")
 
 _EPS = 2.0**-52
+_TINY = 1e-300  # added to a divisor that may be zero
 _BLOCK = 2**21  # entries of a large array that are handled at a time
-_MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do
-_MAX_FACTOR = 2**27  # entries of a factor of data that are not in memory
-_MAX_GROWTH = 650.0  # growth rate times span; exp(-650) is still a normal number
-_MAX_SWELL = 1e9  # magnification of rounding errors by terms that cancel
-_MAX_CYCLES = 2e6  # width of the scanned band times the span
-_MAX_RANK = 64  # that the significance test may choose
-_FALSE_ALARM = 1e-3  # level of that test
-_ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
 
 
 def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
@@ -115,12 +87,1246 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
     return shielded
 
 
-# Results ====================================================================================================
-# Users keep pickles of these classes, the private ones too: never rename a field, and give new ones defaults.
+# Linear algebra =============================================================================================
+# Norms, solves and one truncated SVD, for arrays in double precision. All of it is NumPy's: SciPy carries a
+# second BLAS, and the threads of the two fight for the cores. A star marks the conjugate transpose.
+
+_SAFE_NORMS = 1e-140, 1e140  # between these, no square that matters has overflowed or underflowed
+_MAX_SOLUTION = 1e12  # a larger solution of a system of moderate size shows that it is singular
 
 
-class ConvergenceWarning(RuntimeWarning):
-    """A solver stopped short of a stationary point; the best fit seen is returned."""
+def _squares(A: _Array) -> float:
+    """The sum of the squared moduli."""
+    flat = A.ravel("K")
+    if flat.dtype.kind == "c":
+        flat = flat.view(float)
+    return float(flat.dot(flat))
+
+
+def _norm(A: _Array) -> float:
+    """The Frobenius norm, safe from overflow and underflow."""
+    norm = math.sqrt(_squares(A))
+    smallest, largest = _SAFE_NORMS
+    if smallest < norm < largest or math.isnan(norm) or not A.size:
+        return norm
+
+    parts = A.ravel("K").view(float)
+    peak = float(abs(parts).max())
+    if peak in (0, math.inf):
+        return norm
+    return peak * math.sqrt(_squares(parts / peak))
+
+
+def _gram(A: _Array) -> _Array:
+    """A A*: the inner products of the rows."""
+    return A.dot(A.conj().T)
+
+
+def _complex_rows(rows: _Floats) -> _Complexes:
+    """Each z from its two rows, Re z and Im z."""
+    return rows[::2] + 1j * rows[1::2]
+
+
+def _product(A: _Array, W: _Array) -> _Array:
+    """A W, without the complex copy of a real A that NumPy would make for a complex matrix W."""
+    if A.dtype.kind == "c" or W.dtype.kind != "c":
+        return A @ W
+    parts = np.ascontiguousarray(W).view(float)
+    return (A @ parts).view(complex)
+
+
+def _cholesky(gram: _Array) -> _Array | None:
+    """The upper triangular R with R* R = gram, or None if there is none."""
+    try:
+        return np.linalg.cholesky(gram).conj().T
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _triangle(A: _Array) -> _Array:
+    """The upper triangular R with R* R = A* A, by QR."""
+    return cast(_Array, np.linalg.qr(A, mode="r"))
+
+
+def _solve(A: _Array, B: _Array, limit: float = _MAX_SOLUTION) -> _Array:
+    """pinv(A) B. Elimination serves if A is square and the norm of the result is below `limit`."""
+    if A.shape[0] == A.shape[1]:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            solution = np.linalg.solve(A, B)
+            if _norm(solution) < limit:
+                return solution
+    return np.linalg.lstsq(A, B, rcond=None)[0]
+
+
+class _SVD(NamedTuple):
+    """Singular triplets, largest first: the matrix is close to ``(U * s) @ Vh``."""
+
+    U: _Array
+    s: _Floats
+    Vh: _Array
+
+    def leading(self, rank: int) -> "_SVD":
+        """The first `rank` triplets."""
+        first = slice(rank)
+        return _SVD(self.U[:, first], self.s[first], self.Vh[first])
+
+    def transposed(self) -> "_SVD":
+        """The triplets of the transposed matrix."""
+        return _SVD(self.Vh.T, self.s, self.U.T)
+
+
+_SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
+_MIN_SIDE_TO_ITERATE = 100  # below this, a direct method takes no longer than a few rounds
+_SIDE_PER_VECTOR = 12  # iteration pays if the shorter side is this many times the number of vectors
+_MAX_ROUNDS = 12  # by then, a direct method would have been cheaper
+_NARROW_GAP = 0.35  # last spare singular value over last wanted one; above it, _MAX_ROUNDS are too few
+_TRIPLET_TOLERANCE = 1e-11  # relative error at which a triplet has converged
+_MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
+_GRAM_RANGE = 1e-6  # of squared singular values: within it, a Gram matrix leaves them ten digits
+_ROUGH_GRAM_RANGE = 1e-12  # and within this, four
+
+
+def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
+    """The `rank` leading singular triplets of a matrix of moderate norm, by the cheapest route.
+
+    They are accurate to about ten digits or, if `rough`, good enough for a start.
+    """
+    vectors = rank + _SPARE_VECTORS
+    svd = None
+    if min(A.shape) >= max(_MIN_SIDE_TO_ITERATE, _SIDE_PER_VECTOR * vectors):
+        svd = _svd_by_iteration(A, rank, rough)
+    if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
+        svd = _svd_by_gram(A, rank, rough)
+    if svd is None:
+        V, s, Uh = np.linalg.svd(A.T, full_matrices=False)  # LAPACK is quicker on the tall A.T of a wide A
+        svd = _SVD(Uh.T, s, V.T)
+    return svd.leading(rank)
+
+
+def _svd_in_range(Y: _Array, project: Callable[[_Array], _Array]) -> _SVD:
+    """The SVD of the part of A that lies in the range of Y, where project(Q) is Q* A.
+
+    With Y = A V for the last right vectors V, this is one round of subspace iteration.
+    """
+    Q = np.linalg.qr(Y)[0]
+    V, s, rotation = np.linalg.svd(project(Q).conj().T, full_matrices=False)
+    return _SVD(Q @ rotation.conj().T, s, V.conj().T)
+
+
+def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
+    """At least `rank` leading triplets by subspace iteration; None if that converges too slowly."""
+
+    def project(Q: _Array) -> _Array:
+        return Q.conj().T @ A
+
+    shape = A.shape[1], rank + _SPARE_VECTORS
+    start = np.random.default_rng(0).standard_normal(shape)
+    svd = _svd_in_range(A @ start, project)
+    for _ in range(1, _MAX_ROUNDS):
+        Y = A @ svd.Vh.conj().T
+        misfits = abs(Y - svd.U * svd.s).max(axis=0)  # of A v = s u
+        svd = _svd_in_range(Y, project)
+
+        wanted = svd.s[:rank]
+        contraction = (svd.s[-1] / wanted) ** 2  # of the misfits, by the round just made
+        allowed = _TRIPLET_TOLERANCE * wanted + _EPS * wanted[0]
+        if rough or (misfits[:rank] * contraction <= allowed).all():
+            return svd
+        if svd.s[-1] > _NARROW_GAP * wanted[-1]:
+            break
+    return None
+
+
+def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
+    """The leading triplets from the Gram matrix of the shorter side; None if that loses too many digits."""
+    is_wide = A.shape[0] <= A.shape[1]
+    wide = A if is_wide else A.T
+    squares, vectors = np.linalg.eigh(_gram(wide))
+    squares = squares[::-1][:rank]
+    least = _ROUGH_GRAM_RANGE if rough else _GRAM_RANGE
+    if not squares[-1] > least * squares[0]:
+        return None
+
+    U = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
+    s = np.sqrt(squares)
+    svd = _SVD(U, s, (U / s).conj().T @ wide)
+    return svd if is_wide else svd.transposed()
+
+
+# Input and time =============================================================================================
+# What users pass in becomes plain numbers here: options, arrays with their missing values, times, labels and
+# weights. The objects of other libraries are known by what they offer, and none is imported to that end.
+
+
+# Options ----------------------------------------------------------------------------------------------------
+
+
+def _unboxed(value: Any) -> Any:
+    """The element of a one-element array, which is how MATLAB files hold a scalar; else the value itself."""
+    if isinstance(value, np.ndarray) and value.size == 1 and not hasattr(value, "unit"):
+        return value.flat[0]
+    return value
+
+
+def _check_choice(name: str, value: Any, *choices: _Result) -> _Result:
+    """The one of the choices that the value is."""
+    given = _unboxed(value)
+    is_flag = isinstance(given, bool | np.bool_) or given is not value  # MATLAB stores flags as numbers
+    if (given is None or is_flag or isinstance(given, str)) and given in choices:
+        return choices[choices.index(given)]
+    listed = ", ".join(map(repr, choices))
+    raise ValueError(f"{name} must be one of {listed}; got {value!r}")
+
+
+def _as_integer(value: Any) -> int | None:
+    """The value as an integer, or None if it is not one."""
+    number = _unboxed(value)
+    if isinstance(number, int | np.integer) and not isinstance(number, bool):
+        return int(number)
+    if number is not value and isinstance(number, float) and number.is_integer():
+        return int(number)  # MATLAB stores counts as doubles
+    return None
+
+
+def _check_count(name: str, value: Any, least: int = 1) -> int:
+    """The value as an integer of at least `least`."""
+    count = _as_integer(value)
+    if count is not None and count >= least:
+        return count
+    wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
+    if count is None:
+        raise TypeError(f"{name} must be {wanted}; got {value!r}")
+    raise ValueError(f"{name} must be {wanted}; got {count}")
+
+
+def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
+    """The value as a float from `low` to `high`."""
+    number = _unboxed(value)
+    if not isinstance(number, float | numbers.Real):  # float first, as the abstract class is slow
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    if not low <= float(number) <= high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {number}")
+    return float(number)
+
+
+def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
+    """The bounds as (low, high), neither below `lowest`. None is the widest range."""
+    if bounds is None:
+        return lowest, math.inf
+    ends = bounds.ravel() if isinstance(bounds, np.ndarray) else bounds
+    try:
+        low, high = (float(_unboxed(end)) for end in ends)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be two numbers, (low, high); got {bounds!r}") from None
+    if not lowest <= low <= high or low == math.inf or high == -math.inf:
+        raise ValueError(f"{name}={bounds!r} is no range: it needs {lowest:g} <= low <= high")
+    return low, high
+
+
+_MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
+
+
+def _show_progress(progress: bool, stage: str, done: int, total: int) -> None:
+    """Show progress on one line of standard error, if that is wanted."""
+    if not progress:
+        return
+    finished = done == total
+    interval = 1 + total // _MAX_UPDATES
+    if finished or done % interval == 0:
+        end = "\n" if finished else ""
+        print(f"\roptdmd: {stage} {done}/{total}", end=end, file=sys.stderr, flush=True)
+
+
+# Arrays and missing values ----------------------------------------------------------------------------------
+
+_NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and complex numbers
+_PRECISIONS = {"e": 2.0**-10, "f": 2.0**-23, "F": 2.0**-23}  # of half, single and complex single
+_NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
+_NETCDF_INTEGER_FILLS = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
+_LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
+
+
+def _precision(dtype: np.dtype) -> float:
+    """The relative spacing of such numbers, once they are in double precision."""
+    return _PRECISIONS.get(dtype.char, _EPS)
+
+
+def _detached(values: Any) -> Any:
+    """A shallow copy of a DataArray, whose caches fill when it is looked at; anything else as it is."""
+    return copy.copy(values) if hasattr(type(values), "coords") else values
+
+
+def _with_numpy_mask(values: Any) -> Any:
+    """An array that carries another library's mask as NumPy's masked array; anything else as it is."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values
+    if hasattr(values, "unmasked"):  # astropy's Masked
+        return np.ma.array(np.asarray(values.unmasked), mask=values.mask)
+    mask = getattr(values, "mask", None)
+    if isinstance(mask, np.ndarray) and hasattr(values, "data"):  # astropy's NDData, and its like
+        data = values if isinstance(values, np.ndarray) else values.data
+        return np.ma.array(np.asarray(data), mask=mask)
+    return values
+
+
+def _as_floats(values: Any) -> _Array:
+    """A plain array in double precision, with NaN for masked entries."""
+    dtype = complex if values.dtype.kind == "c" else float
+    if type(values) is np.ndarray:
+        return values.astype(dtype, copy=False)
+    values = _with_numpy_mask(values)
+    floats = np.asarray(values, dtype)
+    if np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, floats)
+    return floats
+
+
+class _Packing(NamedTuple):
+    """How a file's numbers stand for values, by the conventions of netCDF."""
+
+    fills: tuple[float, ...] = ()  # the numbers that mean "missing"
+    scale: float = 1.0
+    offset: float = 0.0
+    modulus: float = 0.0  # to add to negative numbers, where unsigned integers are stored as signed ones
+
+    @property
+    def rescales(self) -> bool:
+        """Whether the values differ from the numbers by a factor or an offset."""
+        return self.scale != 1 or self.offset != 0
+
+    def unpack(self, stored: _Array) -> _Array:
+        """The values, with NaN for missing ones, from the stored numbers in double precision."""
+        values = stored
+        for fill in self.fills:
+            values = np.where(stored == fill, np.nan, values)
+        if self.modulus:
+            values = np.where(values < 0, values + self.modulus, values)
+        if self.rescales:
+            values = values * self.scale + self.offset
+        return values
+
+
+def _attributes(variable: Any) -> Mapping[str, Any]:
+    """What a file says about a variable."""
+    for place in "attrs", "_attributes":  # of xarray, h5py and Zarr; of scipy.io.netcdf_file
+        attributes = getattr(variable, place, None)
+        if isinstance(attributes, Mapping):
+            return attributes
+    if hasattr(variable, "ncattrs"):  # netCDF4
+        return {name: variable.getncattr(name) for name in variable.ncattrs()}
+    return {}
+
+
+def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
+    """The numbers in an attribute; none if it is absent or mere text."""
+    value = attributes.get(name)
+    if value is None:
+        return []
+    if not isinstance(value, str | bytes):
+        return [x for x in np.ravel(value) if isinstance(x, np.number)]
+    with contextlib.suppress(ValueError):
+        return [float(value)]
+    with contextlib.suppress(ValueError):  # xarray writes a double to Zarr 3 in base 64
+        packed = base64.b64decode(value, validate=True)
+        return list(np.frombuffer(packed, "<f8"))
+    return []
+
+
+def _fill_values(variable: Any, attributes: Mapping[str, Any], dtype: np.dtype) -> _Array:
+    """The stored numbers that mean "missing", rounded as the variable's own numbers are."""
+    fills = _attribute_numbers(attributes, "_FillValue")
+    if not fills:
+        fills = _implied_fill(variable, attributes, dtype)
+    fills += _attribute_numbers(attributes, "missing_value")
+    finite = np.array([fill for fill in fills if np.isfinite(fill)])
+    if dtype.kind in "fc":
+        return finite.astype(dtype)
+    return finite
+
+
+def _implied_fill(variable: Any, attributes: Mapping[str, Any], dtype: np.dtype) -> list[Any]:
+    """What the storage format leaves in entries that were never written, unless that may be data."""
+    is_netcdf = hasattr(variable, "ncattrs") or "source" in getattr(variable, "encoding", ())
+    if is_netcdf and dtype.name in _NETCDF_INTEGER_FILLS:
+        return [_NETCDF_INTEGER_FILLS[dtype.name]]
+
+    fill = getattr(variable, "fillvalue", getattr(variable, "fill_value", None))  # of h5py, and of Zarr
+    if not isinstance(fill, numbers.Real):
+        return []
+    is_declared = "_ARRAY_DIMENSIONS" in attributes  # in Zarr 2, xarray keeps _FillValue there
+    is_sentinel = abs(float(fill)) >= _LEAST_SENTINEL and dtype.itemsize > 1  # bytes have no value to spare
+    return [fill] if is_declared or is_sentinel else []
+
+
+def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
+    """What remains to be done to the numbers that slicing a variable gives."""
+    if isinstance(variable, np.ndarray) or getattr(variable, "maskandscale", False):
+        return _Packing()
+    attributes = _attributes(variable)
+    fills = _fill_values(variable, attributes, dtype)
+    scale = next(iter(_attribute_numbers(attributes, "scale_factor")), 1)
+    offset = next(iter(_attribute_numbers(attributes, "add_offset")), 0)
+    is_unsigned = dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true")
+    modulus = 256.0**dtype.itemsize if is_unsigned else 0.0
+
+    if hasattr(variable, "set_auto_scale") and variable.scale:  # netCDF4 unpacks, and by default it masks
+        if variable.mask:
+            return _Packing()
+        stored = fills.astype(dtype)
+        if is_unsigned:
+            stored = stored.view(f"u{dtype.itemsize}")
+        return _Packing(tuple((stored * scale + offset).tolist()))
+    return _Packing(tuple(fills.tolist()), float(scale), float(offset), modulus)
+
+
+def _gathered(values: Any) -> Any:
+    """Nested sequences as one array. NumPy alone would drop the masks and fill values of their members."""
+    if hasattr(values, "set_auto_scale") or hasattr(values, "maskandscale"):  # netCDF masks only slices
+        return values[...]
+    if not isinstance(values, list | tuple):
+        return np.asanyarray(_with_numpy_mask(values))
+    if set(map(type, values)) <= {float, int, complex, np.float64, np.ndarray}:
+        return np.asarray(values)
+
+    members = [_unpacked(x) if hasattr(x, "__len__") else x for x in values]
+    if any(map(np.ma.isMaskedArray, members)):
+        return np.ma.stack(members)
+    return np.asarray(members)
+
+
+def _unpacked(values: Any) -> _Array:
+    """All of the values as a NumPy array, which may be masked, with a file's packing undone."""
+    if isinstance(values, np.generic | float | int):
+        return np.asarray(values)
+    array = _gathered(values)
+    if array.dtype.kind not in _NUMBER_KINDS:
+        return array
+    stored_type = values.dtype if hasattr(values, "ncattrs") else array.dtype  # netCDF4 has changed it
+    packing = _packing_of(values, stored_type)
+    if packing == _Packing():
+        return array
+    return packing.unpack(_as_floats(array))
+
+
+def _as_numbers(name: str, values: Any) -> _Array:
+    """A NumPy array of numbers, possibly masked, without a copy where none is needed."""
+    if type(values) is np.ndarray and values.dtype.kind in _NUMBER_KINDS:
+        return values
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+    try:
+        array = _unpacked(values)
+    except ValueError as error:
+        if not isinstance(values, list | tuple):
+            raise
+        remedy = "; pass an SVD as POD(U, s, Vh)" if name == "X" and isinstance(values, tuple) else ""
+        raise ValueError(f"{name} is ragged: its rows must have equal lengths{remedy}") from error
+
+    if array.dtype == object:
+        array = _objects_as_numbers(values, array)
+    if array.dtype.kind not in _NUMBER_KINDS:
+        strays = (x for x in array.flat if not isinstance(x, numbers.Number))
+        stray = next(strays, array.dtype)
+        raise TypeError(f"{name} must hold numbers, not text, dates or objects, such as {stray!r:.60}")
+    if isinstance(array, np.matrix):
+        return np.asarray(array)
+    return array
+
+
+def _objects_as_numbers(values: Any, objects: _Array) -> _Array:
+    """The array of objects that the values gave, as numbers if all are numbers or missing."""
+    if hasattr(values, "to_numpy") and hasattr(values, "isna"):  # pandas
+        objects = values.to_numpy(dtype=object, na_value=np.nan)
+    elif hasattr(values, "null_count"):  # polars
+        is_null = np.reshape([x is None for x in objects.flat], objects.shape)
+        objects = np.where(is_null, np.nan, objects)
+    objects = np.ma.filled(objects, np.nan)
+    if not all(isinstance(x, numbers.Number | np.bool_) for x in objects.flat):
+        return objects
+    array = objects.astype(complex)
+    return array if array.imag.any() else array.real
+
+
+def _as_vector(name: str, values: Any) -> _Array:
+    """A new flat array of finite numbers in double precision."""
+    vector = _as_floats(_as_numbers(name, values))
+    is_flat = vector.ndim <= 1 or vector.size in vector.shape
+    if not (is_flat and np.isfinite(vector).all()):
+        raise ValueError(f"{name} must be a flat sequence of finite numbers")
+    return vector.flatten()
+
+
+# What a fit remembers of its input --------------------------------------------------------------------------
+# Pickles and saved fits hold these two classes: never rename a field, and give new ones defaults.
+
+
+class _Coordinate(NamedTuple):
+    """Labels along some dimensions of a snapshot, such as latitudes or the names of columns."""
+
+    name: str
+    dims: tuple[str, ...]
+    values: _Array  # numbers, text, datetime64 or timedelta64, but never objects
+    units: str | None = None
+
+
+class _Labels(NamedTuple):
+    """What the input said beside its numbers. The defaults stand for a bare array at bare times."""
+
+    time_unit: str | None = None  # a key of _SECONDS; None for bare numbers
+    calendar: str | None = None  # of dates: "naive", "zoned", "astropy", or a model calendar's name
+    time_scale: str | None = None  # of astropy's dates, such as "utc"
+    time_dim: str | None = None  # the name of the time axis
+    dims: tuple[str, ...] = ()  # the names of all axes of a snapshot, or of none
+    coords: tuple[_Coordinate, ...] = ()
+    name: str | None = None  # of the variable
+
+
+# Times ------------------------------------------------------------------------------------------------------
+# Durations become numbers in the fit's unit. Dates become *stamps*: datetime64 values with the right
+# differences. These are in UTC for zoned dates, and mere counts of days and seconds for a model calendar.
+
+_SECONDS = {"W": 604800.0, "D": 86400.0, "h": 3600.0, "m": 60.0, "s": 1.0}  # in each of NumPy's units
+_SECONDS |= {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15, "as": 1e-18}
+_ONE_SECOND = np.timedelta64(1, "s")
+_EPOCH_DAY = 2440588  # the Julian day number of 1970-01-01, where stamps start; Julian days count from noon
+_MAX_NANOSECOND_DAYS = 100_000  # from 1970; stamps in nanoseconds overflow a little further out
+_CIVIL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # of cftime: their dates are ordinary ones
+
+
+class _Times(NamedTuple):
+    """A user's times as plain values."""
+
+    values: _Array  # numbers, stamps, or durations as timedelta64
+    calendar: str | None = None  # as in _Labels
+    scale: str | None = None
+    is_quantity: bool = False  # the numbers are seconds, converted from a unit of their own
+
+
+def _convert_times(t: Any, scale: str | None = None) -> _Times:
+    """Times of any library as plain values, unchecked. Astropy's dates go to `scale`, if it is given."""
+    if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
+        return _astropy_dates(t, scale or t.scale)
+    if _is_quantity(t):
+        return _Times(_quantity_in_seconds(t), is_quantity=True)
+
+    dtype = getattr(t, "dtype", None)
+    if getattr(dtype, "tz", None) is not None:  # pandas and xarray
+        dates = t.to_index() if hasattr(t, "to_index") and t.ndim == 1 else t
+        tick = getattr(dtype, "unit", "ns")
+        return _Times(np.asarray(dates, f"datetime64[{tick}]"), "zoned")
+    if getattr(dtype, "time_zone", None):  # polars
+        return _Times(np.asarray(t), "zoned")
+
+    first = t[0] if isinstance(t, list | tuple) and t else None
+    if hasattr(first, "jd1") or _is_quantity(first):  # NumPy would drop their units
+        scale = scale or getattr(first, "scale", None)
+        members = [_convert_times(x, scale) for x in t]
+        return _joined_times(members, (len(t),))
+
+    values = _unpacked(t)
+    if values.dtype == object and values.size:
+        members = [_convert_time(x, scale) for x in values.flat]
+        return _joined_times(members, values.shape)
+    return _Times(values, "naive" if values.dtype.kind == "M" else None)
+
+
+def _is_quantity(t: Any) -> bool:
+    """Whether these are numbers with a unit, of astropy's or of pint's."""
+    return hasattr(t, "to_value") or hasattr(t, "m_as")
+
+
+def _quantity_in_seconds(t: Any) -> _Floats:
+    """A quantity of time in seconds, with NaN where it is masked."""
+    try:
+        seconds = t.to_value("s") if hasattr(t, "to_value") else t.m_as("s")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"t is not in a unit of time ({error}); pass its bare numbers") from None
+    return _as_floats(np.asanyarray(seconds))
+
+
+def _convert_time(x: Any, scale: str | None) -> _Times:
+    """One element of an array of objects as a plain value."""
+    if hasattr(x, "start_time"):  # a period of pandas counts from its start
+        x = x.start_time
+    zone = getattr(x, "tzinfo", None)
+    calendar = "naive" if zone is None else "zoned"
+
+    if hasattr(x, "asm8"):  # pandas, which has nanoseconds
+        return _Times(x.asm8, calendar if x.asm8.dtype.kind == "M" else None)
+    if isinstance(x, datetime.date):
+        if isinstance(x, datetime.datetime) and zone is not None:
+            x = x.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+        return _Times(np.array(x, "datetime64[us]"), calendar)
+    if isinstance(x, datetime.timedelta):
+        return _Times(np.array(x, "timedelta64[us]"))
+    if hasattr(x, "calendar"):
+        return _model_date(x)
+    if isinstance(x, np.generic) or hasattr(x, "jd1") or _is_quantity(x):
+        return _convert_times(x, scale)
+    if isinstance(x, numbers.Real):
+        return _Times(np.array(float(x)))
+    raise TypeError(f"t must hold real numbers, dates or durations, not {x!r}; convert it to one of these")
+
+
+def _joined_times(members: list[_Times], shape: tuple[int, ...]) -> _Times:
+    """Single times as one array, if they are all of one kind."""
+    known = [member for member in members if np.isfinite(member.values).all()]  # NaT has no zone
+    kinds = {(x.calendar, x.scale, x.is_quantity, x.values.dtype.kind == "m") for x in known}
+    if len(kinds) > 1:
+        raise TypeError(
+            "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
+            "numbers and dates; convert them all to one kind"
+        )
+    if len(known) < len(members):
+        return _Times(np.full(shape, np.nan))
+    values = np.array([member.values for member in members])
+    return members[0]._replace(values=values.reshape(shape + values.shape[1:]))
+
+
+def _model_date(date: Any) -> _Times:
+    """The stamp of one of cftime's dates."""
+    day = np.datetime64(date.toordinal() - _EPOCH_DAY, "D")
+    time_of_day = datetime.timedelta(
+        hours=date.hour, minutes=date.minute, seconds=date.second, microseconds=date.microsecond
+    )
+    calendar = "naive" if date.calendar in _CIVIL_CALENDARS else date.calendar
+    return _Times(np.array(day + np.timedelta64(time_of_day)), calendar)
+
+
+def _uniform_scale(scale: str) -> str:
+    """The scale in which astropy's dates are subtracted. UTC will not do, as it has leap seconds."""
+    return "tai" if scale == "utc" else scale
+
+
+def _astropy_dates(t: Any, scale: str) -> _Times:
+    """The stamps of astropy's dates, each of which is the sum of a whole and a fractional Julian date."""
+    uniform = getattr(t, _uniform_scale(scale))
+    days = _as_floats(np.asanyarray(uniform.jd1)) - (_EPOCH_DAY - 0.5)
+    fraction = _as_floats(np.asanyarray(uniform.jd2))
+    is_distant = (abs(days) > _MAX_NANOSECOND_DAYS).any()
+    tick = "us" if is_distant else "ns"
+
+    seconds = np.rint(days * _SECONDS["D"])
+    ticks = np.rint(fraction * _SECONDS["D"] / _SECONDS[tick])
+    stamps = np.datetime64(0, "s") + seconds.astype("timedelta64[s]")
+    stamps = stamps + ticks.astype(f"timedelta64[{tick}]")
+    return _Times(np.asarray(stamps), "astropy", scale)
+
+
+def _plain_time(t0: Any, labels: _Labels) -> Any:
+    """A fit's first time as a number or a stamp, which can be stored. `_native_time` is the inverse."""
+    if isinstance(t0, int | float | np.generic):
+        return t0
+    return _convert_times(t0, labels.time_scale).values[()]
+
+
+def _native_time(stamp: Any, labels: _Labels) -> Any:
+    """A stamp as the date that it stands for, where datetime64 cannot say that and its library is at hand."""
+    if labels.calendar in (None, "naive", "zoned"):
+        return stamp
+    day = stamp.astype("datetime64[D]")
+    number = int(day.astype(np.int64)) + _EPOCH_DAY
+    with contextlib.suppress(ImportError):
+        if labels.time_scale:
+            from astropy.time import Time
+
+            fraction = (stamp - day) / np.timedelta64(1, "D")
+            date = Time(number - 0.5, fraction, format="jd", scale=_uniform_scale(labels.time_scale))
+            return getattr(date, labels.time_scale)
+
+        import cftime
+
+        noon = cftime.datetime.fromordinal(number, calendar=labels.calendar)
+        return noon.replace(hour=0) + (stamp - day).item()
+    return stamp
+
+
+def _read_times(t: Any, scale: str | None = None) -> _Times:
+    """One time or a vector of times, checked."""
+    is_plain = type(t) is np.ndarray and t.dtype.kind in "iuf"
+    times = _Times(t) if is_plain else _convert_times(_detached(t), scale)
+    values = times.values
+    if type(values) is not np.ndarray:
+        if np.ma.is_masked(values):
+            raise ValueError("t has masked entries; drop those snapshots")
+        values = np.asarray(values)
+
+    kind = values.dtype.kind
+    if kind not in "iufmM":
+        raise TypeError(f"t must hold real numbers, dates or durations, not {values.dtype}; convert it")
+    if kind in "mM" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        if kind == "m":
+            raise ValueError("months and years vary in length; give t in days or as dates")
+        values = values.astype("datetime64[D]")
+    if np.count_nonzero(np.isfinite(values)) < values.size:
+        raise ValueError("t contains NaN, NaT, infinity or masked entries; drop those snapshots")
+
+    if values.ndim > 1:
+        if values.size not in values.shape:
+            raise ValueError(f"t must be a vector of times, not of shape {values.shape}")
+        values = values.ravel()
+    return times if values is times.values else times._replace(values=values)
+
+
+def _in_unit(times: _Times, unit: str | None) -> _Array:
+    """Durations and quantities as numbers in a unit, by default seconds. Other times stay as they are."""
+    if times.values.dtype.kind == "m":
+        return np.asarray(times.values / _ONE_SECOND / _SECONDS[unit or "s"])
+    if not times.is_quantity:
+        return times.values
+    if unit is None:
+        raise TypeError("the fit's times were bare numbers, so a quantity cannot be converted; give numbers")
+    return np.asarray(times.values / _SECONDS[unit])
+
+
+def _since(t: _Array, t0: Any, unit: str | None = None) -> _Floats:
+    """t - t0 for numbers, or for stamps in `unit`, subtracting before any digits are lost."""
+    if t.dtype.kind == "M":  # whole seconds apart, as a difference in nanoseconds overflows within 300 years
+        whole = t.astype("datetime64[s]")
+        whole0 = t0.astype("datetime64[s]")
+        rest = (t - whole) - (t0 - whole0)
+        seconds = (whole - whole0) / _ONE_SECOND + rest / _ONE_SECOND
+        return np.asarray(seconds / _SECONDS[unit or "s"])
+    if t.dtype.kind in "iu" and isinstance(t0, int):
+        return np.asarray(t.astype(np.int64) - t0, float)
+    return np.asarray(t.astype(float, copy=False) - float(t0))
+
+
+def _describe_calendar(calendar: str | None) -> str:
+    """A kind of time, in words."""
+    words = {
+        None: "numbers or durations",
+        "naive": "dates without a time zone",
+        "zoned": "dates with a time zone",
+        "astropy": "astropy Time objects",
+    }
+    return words.get(calendar, f"dates of the {calendar} calendar")
+
+
+def _cannot_hold_zone(t: Any) -> bool:
+    """Whether these are datetime64 values, as a zoned fit's own t0 is, or one date that xarray picked out."""
+    is_scalar = hasattr(t, "coords") and t.ndim == 0
+    is_numpy = isinstance(t, np.ndarray | np.generic)
+    return (is_numpy or is_scalar) and isinstance(t.dtype, np.dtype) and t.dtype.kind == "M"
+
+
+def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
+    """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
+    times = _read_times(t, labels.time_scale)
+    start = _plain_time(t0, labels)
+    calendar = labels.calendar
+    if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
+        calendar = "zoned" if times.calendar == "zoned" else "naive"
+
+    if calendar == "zoned" and _cannot_hold_zone(t):
+        message = "the fit's dates had a time zone and datetime64 has none, so these times are taken as UTC"
+        warnings.warn(message, UserWarning, stacklevel=4)
+    elif times.calendar != calendar and times.values.size:
+        raise TypeError(
+            f"give times of the same kind as the fit's, which are {_describe_calendar(calendar)} from "
+            f"{t0} on; these are {_describe_calendar(times.calendar)}"
+        )
+    if not times.values.size:
+        return np.zeros(0)
+    return _since(_in_unit(times, labels.time_unit), start, labels.time_unit)
+
+
+def _duration(dt: Any, labels: _Labels) -> _Floats:
+    """A user's number or duration in the fit's unit."""
+    times = _read_times(dt)
+    if times.calendar:
+        raise TypeError(f"a length of time must be a number or a duration, not a date; got {dt!r}")
+    return np.asarray(_in_unit(times, labels.time_unit), float)
+
+
+# The clock --------------------------------------------------------------------------------------------------
+
+_SPANS = 1e-290, 1e290  # between these, rates per unit of time neither overflow nor underflow
+_EVEN_SLACK = 4 * _EPS  # of the span: times this close to even ones are even but for their last digits
+_SINGLE_STEP = 1.5  # times the shortest gap: a longer gap is nearer to two steps than to one
+_LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
+_MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
+_MAX_PLACES = 1e9  # on a lattice; beyond it, places are lost in rounding
+_MAX_DIGIT = 0.1  # of a step: gaps that differ by more are uneven, not rounded
+_DIGIT_SLACK = 1e-3  # of the last digit: how well rounded gaps keep to their two lengths
+_ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
+
+
+@dataclass(slots=True)
+class _Clock:
+    """Sorted sample times as ``t0 + span * t``, with t from 0 to 1."""
+
+    t0: Any  # a number or a datetime64, or else a date of the user's own kind: see _native_time
+    span: float
+    t: _Floats
+    step: float  # of t, if it is even to the last digits, and otherwise 0
+    nyquist: float  # pi over the step of a lattice that t is on, to 2% or up to rounding; else infinite
+    precision: float  # of t, from the rounding of the times given
+    distinct: int  # the number of different times
+
+
+def _make_clock(t: _Array) -> _Clock:
+    """The clock of sorted numbers."""
+    t0 = t[0].item()
+    elapsed = _since(t, t0)
+    span = float(elapsed[-1])
+    shortest, longest = _SPANS
+    if not shortest < span < longest:
+        raise ValueError("at least two distinct sample times are needed, with a finite span")
+
+    scaled = elapsed / span
+    steps = len(t) - 1
+    even = np.arange(steps + 1.0) / steps
+    if not np.count_nonzero(abs(scaled - even) > _EVEN_SLACK):
+        return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, _EPS, len(t))
+
+    precision = _EPS
+    if t.dtype.kind == "f":
+        precision = _precision(t.dtype) * (abs(t0) / span + 1)
+    step = _lattice_step(scaled, precision)
+    nyquist = math.inf if step is None else math.pi / step
+    distinct = 1 + int(np.count_nonzero(np.diff(scaled)))
+    return _Clock(t0, span, scaled, 0.0, nyquist, precision, distinct)
+
+
+def _lattice_step(t: _Floats, precision: float) -> float | None:
+    """The step of the lattice that sorted times lie on, gaps allowed; None if there is none."""
+    gaps = np.diff(t)
+    positive = gaps[gaps > 0]
+    single_steps = positive[positive < _SINGLE_STEP * positive.min()]
+    steps_taken = np.rint(gaps / single_steps.mean())
+    places = np.append(0, np.cumsum(steps_taken))
+    if not places[-1] < _MAX_PLACES:
+        return None
+
+    centred = places - places.mean()
+    step = float(centred @ t / (centred @ centred))
+    blur = min(2 * precision, _MAX_BLUR * step)
+    rounding = _ROUNDING_SPREAD * _rounding_unit(single_steps, step)
+    slack = max(_LATTICE_SLACK * step, blur, rounding)
+    return step if np.ptp(t - places * step) <= slack else None
+
+
+def _rounding_unit(gaps: _Floats, step: float) -> float:
+    """The last digit of rounded time stamps, or 0. Rounding leaves just two lengths of gap."""
+    digit = float(np.ptp(gaps))
+    from_either = np.minimum(gaps - gaps.min(), gaps.max() - gaps)
+    two_lengths = from_either.max() < _DIGIT_SLACK * digit
+    return digit if two_lengths and digit < _MAX_DIGIT * step else 0.0
+
+
+# Labelled arrays --------------------------------------------------------------------------------------------
+
+_TIME_NAMES = "t", "time", "times", "date", "dates", "datetime", "timestamp", "valid_time"
+_FRAME_AXES = {"index": 0, "columns": 1}  # pandas' words for them
+
+
+class _Axis(NamedTuple):
+    """What is known of one axis of a labelled array."""
+
+    name: str | None
+    ticks: Any = None  # its labels, as their library holds them; None if it has none, or just 0, 1, 2, ...
+    is_time: bool = False  # by its name or its ticks
+
+
+class _Labelled(NamedTuple):
+    """A user's array, apart from its labels."""
+
+    values: Any
+    axes: tuple[_Axis, ...] = ()  # one for each axis, or none
+    name: str | None = None
+    coords: Mapping[str, Any] | None = None  # of a DataArray, which may have more than ticks
+
+
+def _split_labels(name: str, X: Any) -> _Labelled:
+    """The values and the labels of any array. This alone knows where each library keeps its labels."""
+    if isinstance(X, np.ndarray | list | tuple):
+        return _Labelled(X)
+    X = _detached(X)
+    if hasattr(X, "colnames"):  # astropy's tables
+        raise _not_one_variable(name, X.colnames)
+    if hasattr(X, "iloc"):
+        return _split_pandas(name, X)
+    if hasattr(X, "get_column"):
+        return _split_polars(name, X)
+    if hasattr(X, "keys") and not hasattr(X, "dtype"):  # a Dataset, or a file of HDF5, Zarr or NumPy
+        raise _not_one_variable(name, X.keys())
+    if not hasattr(X, "shape") and hasattr(X, "variables"):  # a netCDF file
+        raise _not_one_variable(name, X.variables)
+    if hasattr(X, "dims") and hasattr(X, "coords"):
+        axes = tuple(_xarray_axis(X, dim) for dim in X.dims)
+        return _Labelled(X, axes, _text(X.name), X.coords)
+    return _split_stored(X)
+
+
+def _not_one_variable(name: str, variables: Iterable[Any]) -> TypeError:
+    """The error for a collection of arrays."""
+    names = [repr(variable) for variable in variables]
+    example = f", as in {name}[{names[0]}]" if names else ""
+    return TypeError(f"{name} is a collection of variables ({', '.join(names)}); pass one of them{example}")
+
+
+def _text(name: Any) -> str | None:
+    """A name as text, if there is one."""
+    return None if name is None else str(name)
+
+
+def _holds_times(values: Any) -> bool:
+    """Whether labels or a column are dates or durations."""
+    dtype = values.dtype
+    if hasattr(dtype, "is_temporal"):  # polars
+        return bool(dtype.is_temporal())
+    kind = getattr(dtype, "kind", "")
+    if kind != "O":
+        return kind in ("m", "M")
+    present = (x for x in np.asarray(values).flat if x is not None and x == x)
+    with contextlib.suppress(TypeError):  # pandas' NA cannot be compared
+        first = next(present, None)
+        is_standard = isinstance(first, datetime.date | datetime.timedelta)
+        return is_standard or any(hasattr(first, mark) for mark in ("start_time", "calendar", "jd1"))
+    return False
+
+
+def _is_called_time(name: Any, ticks: Any = None) -> bool:
+    """Whether a name, or the attributes that the CF conventions give to a coordinate, say "time"."""
+    attributes = _attributes(ticks)
+    word = str(name)
+    return (
+        (word.lower() in _TIME_NAMES and word != "T")  # which is a temperature
+        or attributes.get("axis") == "T"
+        or attributes.get("standard_name") == "time"
+        or " since " in str(attributes.get("units"))
+    )
+
+
+def _make_axis(name: Any, ticks: Any) -> _Axis:
+    """The axis with this name and these labels."""
+    is_time = _is_called_time(name, ticks) or (ticks is not None and _holds_times(ticks))
+    return _Axis(_text(name), ticks, is_time)
+
+
+def _xarray_axis(X: Any, dim: Any) -> _Axis:
+    """One axis of a DataArray. Its times may be in a coordinate with another name than the dimension's."""
+    along = {name: coord for name, coord in X.coords.items() if coord.dims == (dim,)}
+    axis = _make_axis(dim, along.get(dim))
+    if axis.is_time and axis.ticks is not None:
+        return axis
+    for name, coord in along.items():
+        if _is_called_time(name, coord) or (axis.is_time and _holds_times(coord)):
+            return _Axis(axis.name, coord, True)
+    return axis
+
+
+def _pandas_axis(index: Any) -> _Axis:
+    """The axis of a pandas index."""
+    counts_from_zero = getattr(index, "start", None) == 0 and index.step == 1
+    if counts_from_zero and index.name is None:
+        return _Axis(None)
+    return _make_axis(index.name, index)
+
+
+def _split_pandas(name: str, X: Any) -> _Labelled:
+    """A Series or a DataFrame. A column of dates labels the rows, and is no channel."""
+    rows = _pandas_axis(X.index)
+    if X.ndim == 1:
+        return _Labelled(X, (rows,), _text(X.name))
+
+    others = [k for k, dtype in enumerate(X.dtypes) if dtype.kind not in _NUMBER_KINDS]
+    dated = [k for k in others if _holds_times(X.iloc[:, k])]
+    if dated:
+        _check_date_columns(name, list(X.columns[dated]), rows.is_time)
+        (place,) = dated
+        rows = _make_axis(X.columns[place], X.iloc[:, place])
+        is_channel = np.arange(X.shape[1]) != place
+        X = X.iloc[:, is_channel]
+    return _Labelled(X, (rows, _pandas_axis(X.columns)))
+
+
+def _split_polars(name: str, X: Any) -> _Labelled:
+    """A DataFrame of polars, which would turn a column of dates into numbers."""
+    rows = _Axis(None)
+    dated = [column for column in X.columns if _holds_times(X.get_column(column))]
+    if dated:
+        _check_date_columns(name, dated, False)
+        rows = _make_axis(dated[0], X.get_column(dated[0]))
+        X = X.drop(dated)
+    return _Labelled(X, (rows, _Axis(None, np.array(X.columns))))
+
+
+def _check_date_columns(name: str, columns: list[Any], index_is_time: bool) -> None:
+    """Refuse a frame that has several candidates for its times."""
+    if len(columns) > 1 or index_is_time:
+        raise TypeError(
+            f"{name} has dates or durations in the column(s) {columns}, which are no channels, and more than "
+            "one set of times; keep one as the times and drop the rest"
+        )
+
+
+def _with_time_column(X: _Labelled, times: _Times | None) -> _Labelled:
+    """A frame in which a column of numbers that is called "time" labels the rows, and is no channel.
+
+    That column must hold the times given or, if there are none, increase.
+    """
+    frame = X.values
+    is_frame = hasattr(frame, "iloc") or hasattr(frame, "get_column")
+    if not (is_frame and len(X.axes) == 2) or X.axes[0].is_time:
+        return X
+    called = [name for name in frame.columns if _is_called_time(name)]
+    if len(called) != 1:
+        return X
+
+    (name,) = called
+    column = _plain_labels(frame[name])
+    if times is None:
+        is_time = np.array_equal(column, np.sort(column))
+    else:
+        is_time = times.calendar is None and _has_ticks(_Axis(name, column), times.values.ravel())
+    if not is_time:
+        return X
+    others = _split_labels("X", frame[[other for other in frame.columns if other != name]])
+    return others._replace(axes=(_make_axis(name, frame[name]), others.axes[1]))
+
+
+def _split_stored(X: Any) -> _Labelled:
+    """A bare variable of netCDF, xarray or Zarr, which may name its dimensions. Others have no labels."""
+    names = (
+        getattr(X, "dimensions", None)
+        or (hasattr(X, "encoding") and getattr(X, "dims", None))
+        or getattr(getattr(X, "metadata", None), "dimension_names", None)
+        or _attributes(X).get("_ARRAY_DIMENSIONS")
+    )
+    if not isinstance(names, list | tuple) or len(names) != len(X.shape):
+        return _Labelled(X)
+
+    neighbours = X.group().variables if hasattr(X, "group") else {}
+    coordinates = {name: variable for name, variable in neighbours.items() if variable.dimensions == (name,)}
+    axes = tuple(_make_axis(name, coordinates.get(name)) for name in names)
+    return _Labelled(X, axes, _text(getattr(X, "name", None)))
+
+
+def _plain_labels(labels: Any) -> _Array:
+    """Labels in a new array that needs no pickle. Those that NumPy has no type for become text."""
+    if _holds_times(labels):
+        times = _convert_times(labels)
+        if times.calendar in (None, "naive", "zoned"):
+            return np.array(times.values)
+    array = np.asarray(labels[...] if hasattr(labels, "ncattrs") else labels)
+    if array.dtype.kind not in "OT":  # objects, or text of any length
+        return array.copy()
+    elements = array.ravel().tolist()
+    if not all(isinstance(x, int | float) for x in elements):
+        elements = list(map(str, elements))
+    return np.reshape(elements, array.shape)
+
+
+def _positions(wanted: _Array, labels: _Array) -> _Integers | None:
+    """Where each wanted label is among some labels; None unless each is there just once."""
+    kinds = {wanted.dtype.kind, labels.dtype.kind}
+    if len(kinds) > 1 and not kinds <= set("iuf"):
+        return None
+    if np.float32 in (wanted.dtype, labels.dtype):  # two files may hold one grid in different precisions
+        wanted = wanted.astype(np.float32)
+        labels = labels.astype(np.float32)
+    if np.array_equal(wanted, labels):
+        return np.arange(len(labels))
+
+    order = np.argsort(labels)
+    first = np.searchsorted(labels, wanted, "left", order)
+    beyond = np.searchsorted(labels, wanted, "right", order)
+    return order[first] if (beyond - first == 1).all() else None
+
+
+def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> int:
+    """The number, from 0, of an axis that is given by number or by name."""
+    if isinstance(axis, str):
+        places = {known.name: k for k, known in enumerate(axes) if known.name}
+        if axes and len(axes) <= len(_FRAME_AXES):
+            places = dict(itertools.islice(_FRAME_AXES.items(), len(axes))) | places
+        if axis not in places:
+            names = [known.name for known in axes if known.name]
+            raise ValueError(
+                f"axis={axis!r} is not among the named axes of X, {names}; give one, or a number"
+            )
+        return places[axis]
+
+    number = _as_integer(axis)
+    if number is None:
+        raise TypeError(f"axis must be an integer or a name; got {axis!r}")
+    if not -len(shape) <= number < len(shape):
+        raise ValueError(f"axis={number} is out of range for X of shape {shape}")
+    return number % len(shape)
+
+
+def _time_axis(axes: tuple[_Axis, ...], shape: tuple[int, ...], t: Any, times: _Times | None) -> int:
+    """The axis that the labels name as time, unless the times given say otherwise; or else the last."""
+    last = len(shape) - 1
+    if not axes:
+        return last
+    if times is None or times.values.size == 1 or times.values.size not in shape:
+        timed = [k for k, axis in enumerate(axes) if axis.is_time]
+        return timed[0] if len(timed) == 1 else last
+
+    fitting = [k for k, size in enumerate(shape) if size == times.values.size]
+    dims = _dimension_names(_split_labels("t", t).axes) if hasattr(t, "coords") else []
+    named = [k for k in fitting if axes[k].name in dims]
+    equal = [k for k in fitting if _has_ticks(axes[k], times.values)]
+    timed = [k for k in fitting if axes[k].is_time]
+    for found in named, equal, timed:
+        if len(found) == 1:
+            return found[0]
+    return last
+
+
+def _dimension_names(axes: tuple[_Axis, ...]) -> list[str]:
+    """The names that someone gave to axes. Those that xarray makes up, dim_0 and so on, say nothing."""
+    return [axis.name for axis in axes if axis.name and not axis.name.startswith("dim_")]
+
+
+def _has_ticks(axis: _Axis, values: _Array) -> bool:
+    """Whether an axis is labelled with just these values."""
+    if axis.ticks is None:
+        return False
+    ticks = _plain_labels(axis.ticks)
+    places = _positions(values, ticks)
+    return places is not None and np.array_equal(places, np.arange(len(ticks)))
+
+
+def _is_reordered(labels: Any, others: Any) -> bool:
+    """Whether two axes have the same labels, but not in the same order."""
+    if labels is None or others is None or np.shape(labels) != np.shape(others):
+        return False
+    places = _positions(_plain_labels(labels), _plain_labels(others))
+    return places is not None and bool((np.diff(places) < 0).any())
+
+
+def _axis_with_times(X: _Labelled) -> int:
+    """The one axis whose labels can serve as the times, when neither times nor an axis are given.
+
+    If no axis is marked as time, numbers will do that label a single channel, or the rows alone of a frame.
+    """
+    timed = [k for k, axis in enumerate(X.axes) if axis.is_time]
+    if len(timed) == 1:
+        return timed[0]
+
+    labelled = [k for k, axis in enumerate(X.axes) if axis.ticks is not None]
+    numbered = [k for k in labelled if _plain_labels(X.axes[k].ticks).dtype.kind in "iuf"]
+    has_rows = len(X.axes) == 1 or hasattr(X.values, "iloc")
+    if not timed and has_rows and numbered == [0]:
+        return 0
+    if not timed and not numbered:
+        raise TypeError("t is missing, and X has no labels that are times; give the sample times or the step")
+    names = [X.axes[k].name or k for k in timed or numbered]
+    raise ValueError(f"the labels of X do not single out a time axis; pass one of {names} as axis, or give t")
+
+
+def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
+    """The names and coordinates of the axes other than time."""
+    if not X.axes:
+        return _Labels()
+    others = X.axes[:time_axis] + X.axes[time_axis + 1 :]
+    unnamed = [f"dim_{k}" for k in range(len(others))]
+    if len(others) == 1:
+        unnamed = ["channel"]
+    dims = tuple(axis.name or default for axis, default in zip(others, unnamed, strict=True))
+
+    coords = []
+    if X.coords is None:
+        for dim, axis in zip(dims, others, strict=True):
+            if axis.ticks is not None:
+                coords.append(_make_coordinate(dim, (dim,), axis.ticks))
+    else:
+        for name, coord in X.coords.items():
+            own_dims = tuple(map(str, coord.dims))
+            if set(own_dims) <= set(dims):
+                coords.append(_make_coordinate(str(name), own_dims, coord))
+    return _Labels(time_dim=X.axes[time_axis].name, dims=dims, coords=tuple(coords), name=X.name)
+
+
+def _make_coordinate(name: str, dims: tuple[str, ...], labels: Any) -> _Coordinate:
+    """A coordinate in plain values."""
+    units = _text(_attributes(labels).get("units"))
+    return _Coordinate(name, dims, _plain_labels(labels), units)
+
+
+# Weights ----------------------------------------------------------------------------------------------------
+
+
+class _Weights(NamedTuple):
+    """The weights of the squared errors, but for a factor that depends on the channel alone."""
+
+    roots: _Floats  # their square roots: (1, snapshots), or (channels, snapshots) with 0 at holes
+    uniform: bool  # all are the same
+
+    @property
+    def shared_by_channels(self) -> bool:
+        """Whether one row of weights serves all channels."""
+        return len(self.roots) == 1
+
+
+def _aligned(weights: _Array, own_axes: tuple[_Axis, ...], axes: tuple[_Axis, ...]) -> _Array:
+    """Labelled weights with their axes, and their entries along each, in the order of those of X.
+
+    If either side has nothing to match by, the weights stay as they are, and broadcast by position.
+    """
+    places = [_matching_axis(own, axes) for own in own_axes]
+    if all(place is None for place in places):
+        return weights
+
+    free = [k for k in range(len(axes)) if k not in places]
+    targets = []
+    for k, (own, place) in enumerate(zip(own_axes, places, strict=True)):
+        if place is None and free:
+            place = free.pop()
+        if place is None or place in targets:
+            raise ValueError("the axes of weights do not match those of X one to one; pass a plain array")
+        targets.append(place)
+        if own.ticks is not None and axes[place].ticks is not None:
+            weights = weights.take(_label_order(own, axes[place]), axis=k)
+
+    padding = (1,) * (len(axes) - weights.ndim)
+    padded = weights.reshape(weights.shape + padding)
+    return np.moveaxis(padded, range(len(targets)), targets)
+
+
+def _matching_axis(own: _Axis, axes: tuple[_Axis, ...]) -> int | None:
+    """The axis of X that an axis of the weights goes with, by name or else by labels, if either tells."""
+    names = _dimension_names(axes)
+    if own.name in names:
+        return [axis.name for axis in axes].index(own.name)
+
+    labelled = [k for k, axis in enumerate(axes) if axis.ticks is not None]
+    if own.ticks is not None:
+        ticks = _plain_labels(own.ticks)
+        for k in reversed(labelled):
+            places = _positions(_plain_labels(axes[k].ticks), ticks)
+            is_renamed = own.name and axes[k].name  # then only the very same labels show a match
+            if places is not None and not (is_renamed and len(places) < len(ticks)):
+                return k
+
+    if _dimension_names((own,)) and len(names) == len(axes):
+        raise ValueError(f"weights has the dimension {own.name!r}, but those of X are {names}; rename it")
+    if own.ticks is not None and len(labelled) == len(axes):
+        raise ValueError("the labels of weights cover no axis of X; give one weight for each of its labels")
+    return None
+
+
+def _label_order(own: _Axis, axis: _Axis) -> _Integers:
+    """For each label on an axis of X, its place on the matching axis of the weights."""
+    order = _positions(_plain_labels(axis.ticks), _plain_labels(own.ticks))
+    if order is None:
+        raise ValueError(
+            f"weights and X have different labels along {axis.name or 'an axis'}; give one weight for "
+            "each label of X, or a plain array"
+        )
+    return order
+
+
+# Sources ====================================================================================================
+# A *source* shows a user's array as a channels x snapshots matrix, wherever that array is kept. The array is
+# fetched in *tiles* of whole chunks, and handed on in *blocks* of doubles with zeros for missing entries.
+# A product with the matrix can take the blocks as they come. A factor of it needs *strips*, which reach all
+# the way across the shorter side; where the chunks lie crosswise, the tiles pass through a temporary file.
+# A new kind of storage is a new case in `_open_store`, and its labels one in `_split_labels`.
 
 
 class POD(NamedTuple):
@@ -138,2798 +1344,1057 @@ class POD(NamedTuple):
     Vh: _Array
 
 
-class SeparableFit(NamedTuple):
-    """The result of `varpro`: ``H`` is close to ``Phi(alpha) @ coefficients``.
-
-    Attributes
-    ----------
-    alpha, coefficients : ndarray
-        The nonlinear and the linear parameters.
-    residual : float
-        Frobenius norm of the misfit, relative to that of ``H``.
-    converged, iterations, message : bool, int, str
-        Whether `alpha` is stationary, the number of steps, and why they stopped.
-    """
-
-    alpha: _Array
-    coefficients: _Array
-    residual: float
-    converged: bool
-    iterations: int
-    message: str
+# Storage ----------------------------------------------------------------------------------------------------
 
 
-class _Options(NamedTuple):
-    """The checked options of `opt_dmd`, which a fit remembers for `resample`."""
-
-    fixed: _Array
-    paired: bool
-    project: bool = False
-    growth: _Range = (-math.inf, math.inf)
-    frequency: _Range = (0.0, math.inf)
-    weights: _Array | None = None
-    loss: str = "squares"
-    jacobian: str = "auto"
-    tol: float = 1e-8
-    max_iter: int = 200
-
-
-class _Overlaps(NamedTuple):
-    """Inner products of a fit's misfit and terms (or their real rows), for the residual of any subset."""
-
-    misfit: float  # squared, and relative
-    cross: _Array
-    gram: _Array
-    energy: float  # of the data
-
-
-def _as_times(t: Any) -> _Array:
-    """Times as integers, floats or datetime64; durations become seconds."""
-    if isinstance(t, np.ma.MaskedArray) and np.ma.is_masked(t):
-        raise ValueError("t has masked entries; drop those snapshots")
-    t = np.asarray(t)
-    if t.dtype == object and t.size:
-        sample = t.flat[0]
-        if all(hasattr(x, "asm8") for x in t.flat):  # pandas, which has nanoseconds
-            return _as_times(np.reshape([x.asm8 for x in t.flat], t.shape))
-        if getattr(sample, "tzinfo", None):
-            utc = [x.astimezone(datetime.timezone.utc) for x in t.flat]
-            t = np.reshape([x.replace(tzinfo=None) for x in utc], t.shape)
-        if isinstance(sample, datetime.date):
-            t = t.astype("datetime64[us]")
-        elif isinstance(sample, datetime.timedelta):
-            t = t.astype("timedelta64[us]")
-        elif all(isinstance(x, numbers.Real) for x in t.flat):
-            t = t.astype(float)
-    if t.dtype.kind not in "iufmM":
-        raise TypeError(f"t must hold real numbers, dates or durations, not {t.dtype}")
-    if t.dtype.kind in "mM" and np.datetime_data(t.dtype)[0] in ("Y", "M"):
-        if t.dtype.kind == "m":
-            raise ValueError("months and years vary in length; give t in days or as dates")
-        t = t.astype("datetime64[D]")
-    if t.dtype.kind == "m":
-        t = t / np.timedelta64(1, "s")
-    if np.count_nonzero(np.isfinite(t)) < t.size:
-        raise ValueError("t contains NaN, NaT or infinity; drop those snapshots")
-    if t.ndim > 1 and t.size not in t.shape:
-        raise ValueError(f"t must be a vector of times, not of shape {t.shape}")
-    return t.ravel() if t.ndim > 1 else t
-
-
-def _since(t: _Array, t0: Any) -> _Array:
-    """t - t0 in double precision, subtracting before any digits are lost."""
-    if (t.dtype.kind == "M") != isinstance(t0, np.datetime64):
-        raise TypeError(f"give times of the same kind as the fit's first time, {t0!r}")
-    if t.dtype.kind == "M":  # whole seconds apart, as nanoseconds overflow within 300 years
-        whole, whole0, second = t.astype("datetime64[s]"), t0.astype("datetime64[s]"), np.timedelta64(1, "s")
-        return np.asarray((whole - whole0) / second + ((t - whole) - (t0 - whole0)) / second)
-    if t.dtype.kind in "iu" and isinstance(t0, int):
-        return np.asarray(t.astype(np.int64) - t0, float)
-    return np.asarray(t.astype(float, copy=False) - float(t0))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DMD:
-    """The model ``sum_j amplitudes[j] modes[..., j] exp(eigenvalues[j] (t - t0))``.
-
-    Modes are ordered by their energy over the record, conjugate pairs side by side.
-
-    Attributes
-    ----------
-    eigenvalues : ndarray, shape (rank,)
-        In continuous time, per unit of ``t`` (per second, for dates and durations).
-    modes : ndarray, shape (*snapshot_shape, rank)
-        Of unit norm; NaN in channels that had no data.
-    amplitudes : ndarray, shape (rank,)
-        Real and non-negative, at `t0`.
-    t0 : number or numpy.datetime64
-        The first sample time.
-    residual : float
-        Relative Frobenius error of `predict` on the entries given, without weights.
-    eigenvalue_errors : ndarray, shape (rank,)
-        Standard errors of the real and imaginary parts, as one complex array. They
-        assume independent noise, with variance inversely proportional to the weights.
-        Zero for a part that is fixed or on a bound, infinite for one that the data do
-        not determine, and NaN for the classical variants.
-    converged, iterations, message : bool, int, str
-        Whether the fit is stationary, the steps of the last descent, and why it stopped.
-    """
-
-    eigenvalues: _Array
-    modes: _Array
-    amplitudes: _Array
-    t0: Any
-    residual: float
-    eigenvalue_errors: _Array
-    converged: bool
-    iterations: int
-    message: str
-    _real: bool
-    _options: _Options | None
-    _axis: int
-    _overlaps: _Overlaps
-    _terms: _Array  # of the overlaps, that the modes are
-
-    def __post_init__(self) -> None:
-        for array in self.eigenvalues, self.modes, self.amplitudes, self.eigenvalue_errors:
-            array.setflags(write=False)
+class _Sliceable(Protocol):
+    """All that is asked of an array."""
 
     @property
-    def growth_rates(self) -> _Array:
-        """Real parts of the eigenvalues."""
-        return self.eigenvalues.real
+    def shape(self) -> tuple[int, ...]: ...
 
     @property
-    def frequencies(self) -> _Array:
-        """Cycles per unit time, with the sign of the eigenvalue's imaginary part."""
-        return self.eigenvalues.imag / (2 * np.pi)
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, key: tuple[slice, ...], /) -> "_Sliceable": ...
+
+
+class _Store(NamedTuple):
+    """A user's array, left where it is."""
+
+    array: _Sliceable
+    in_memory: bool
+    packing: _Packing = _Packing()
+    chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis
 
     @property
-    @_quiet
-    def periods(self) -> _Array:
-        """Inverses of the frequencies; infinite for modes that do not oscillate."""
-        return np.where(self.frequencies == 0, np.inf, 1 / self.frequencies)
-
-    @_quiet
-    def discrete_eigenvalues(self, dt: Any) -> _Array:
-        """Return the factors by which the modes change in a time `dt`."""
-        return np.exp(self.eigenvalues * _as_times(dt))
-
-    @_quiet
-    def predict(self, t: Any) -> _Array:
-        """Evaluate the model at any times, laid out like the data.
-
-        A single time gives a single snapshot. The result is real for real data.
-        """
-        elapsed = _since(_as_times(t), self.t0)
-        # In two halves, so that a tiny amplitude can meet a huge exponential.
-        half = np.exp(np.outer(self.eigenvalues * (self.amplitudes > 0), elapsed / 2))
-        dynamics = self.amplitudes[:, None] * half * half
-        if not np.isfinite(dynamics).all():
-            warnings.warn("the model overflows at some of these times", RuntimeWarning, 3)
-        return self._lay_out(self._combine(dynamics), elapsed.ndim)
-
-    @_quiet
-    def system_matrix(self) -> _Array:
-        """Return ``A = modes diag(eigenvalues) pinv(modes)``, so that ``x' = A x``.
-
-        Snapshots are flattened. Channels without data have NaN rows and columns.
-        """
-        modes = self._flat_modes()
-        live = ~np.isnan(modes).any(axis=1)
-        if len(modes) > 20_000:
-            raise ValueError(f"{len(modes)} channels are too many for A; use the modes")
-        if len(self.eigenvalues) > live.sum():
-            raise ValueError(
-                f"no matrix on {live.sum()} channel(s) has {len(self.eigenvalues)} "
-                "eigenvalues; select() fewer modes"
-            )
-        inverse = np.full(modes.shape[::-1], np.nan, complex)
-        inverse[:, live] = np.linalg.pinv(modes[live])
-        A = (modes * self.eigenvalues) @ inverse
-        closed = np.isin(self.eigenvalues.conj(), self.eigenvalues).all()
-        return A.real.copy() if self._real and closed else A
-
-    @_quiet
-    def select(self, mask: ArrayLike) -> "DMD":
-        """Return the model of some modes only, unchanged, with its own residual.
-
-        `mask` holds a boolean for each mode, or indices. With real data, keep both
-        members of a pair: one alone predicts half of their sum.
-        """
-        keep = np.zeros(len(self.eigenvalues), bool)
-        try:
-            chosen = np.arange(len(keep))[mask if isinstance(mask, slice) else np.ravel(mask).tolist()]
-        except IndexError:
-            chosen = None
-        if chosen is None or len(np.unique(chosen)) < len(chosen):
-            raise ValueError(f"mask must be {len(keep)} booleans, or distinct indices of modes")
-        keep[chosen] = True
-        misfit, cross, gram, energy = self._overlaps
-        dropped = np.ones(len(cross) // (1 + self._real))
-        dropped[self._terms[keep]] = 0
-        dropped = dropped.repeat(1 + self._real)
-        residual = math.sqrt(max(misfit + (dropped @ (2 * cross + gram @ dropped)).real / energy, 0))
-        names = "eigenvalues", "modes", "amplitudes", "eigenvalue_errors", "_terms"
-        members = {name: getattr(self, name)[..., keep] for name in names}
-        return replace(self, residual=residual, _options=self._options if keep.all() else None, **members)
-
-    def plot(self, modes: int = 3) -> Any:
-        """Draw the eigenvalues, the amplitude spectrum and the leading `modes` modes.
-
-        Needs matplotlib, and returns its figure. A conjugate pair is drawn once.
-        """
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
-        mirrored = self._real & np.isin(self.eigenvalues.conj(), self.eigenvalues)
-        shown = np.flatnonzero(~(mirrored & (self.frequencies < 0)))
-        rows = 1 + len(shown[: _check_count("modes", modes, 0)])
-        figure, axes = pyplot.subplots(rows, 2, figsize=(10, 2.5 * rows), squeeze=False, layout="constrained")
-        plane, spectrum = axes[0]
-        plane.axhline(0, color="0.8", zorder=0)
-        plane.plot(self.frequencies, self.growth_rates, "o")
-        plane.set(title="eigenvalues", xlabel="frequency", ylabel="growth rate")
-        spectrum.vlines(self.frequencies[shown], 0, self.amplitudes[shown])
-        spectrum.plot(self.frequencies[shown], self.amplitudes[shown], "o")
-        spectrum.set(title="amplitudes at t0", xlabel="frequency")
-        spectrum.set_yscale("log" if self.amplitudes.any() else "linear")
-        for ax in plane, spectrum:
-            ax.locator_params("x", nbins=5)
-        for j, pair in zip(shown, axes[1:], strict=False):
-            mode = self.modes[..., j].squeeze()
-            top = np.nanmax(abs(mode))
-            for ax, part in zip(pair, ("real", "imag"), strict=True):
-                values = getattr(mode, part)
-                if mode.ndim == 2:  # a diverging scale would flatten a mean field
-                    signed = np.nanmin(values) <= 0 <= np.nanmax(values)
-                    scale = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
-                    figure.colorbar(ax.imshow(values, aspect="auto", **scale))
-                    ax.set_facecolor("0.6")
-                else:
-                    ax.plot(values.ravel(), ".-" if mode.size < 50 else "-")
-                    ax.set(xlabel="channel", ylim=(-1.1 * top, 1.1 * top))
-                ax.set_title(f"mode {j}, period {self.periods[j]:.5g}: {part} part")
-        return figure
-
-    def __repr__(self) -> str:
-        def column(values: _Array, errors: _Array) -> list[str]:
-            bars = [f" +- {error:.1e}" if error > 0 else "" for error in errors]
-            pad = max(map(len, bars), default=0)
-            return [f"{x + 0:.6g}{bar:{pad}}" for x, bar in zip(values, bars, strict=True)]
-
-        rank, errors = len(self.eigenvalues), self.eigenvalue_errors
-        columns = [
-            ["mode", *map(str, range(rank))],
-            ["growth rate", *column(self.growth_rates, errors.real)],
-            ["frequency", *column(self.frequencies, errors.imag / (2 * np.pi))],
-            ["period", *(f"{x:.6g}" for x in self.periods)],
-            ["amplitude", *(f"{x:.4g}" for x in self.amplitudes)],
-        ]
-        padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
-        rows = ["   ".join(cells) for cells in zip(*padded, strict=True)] if rank else []
-        if rank > 24:
-            rows[21:] = [f"... and {rank - 20} weaker modes"]
-        return "\n".join([f"DMD of rank {rank}, residual {self.residual:.4g}", self.message, *rows])
-
-    def _flat_modes(self) -> _Array:
-        return self.modes.reshape(math.prod(self.modes.shape[:-1]), len(self.eigenvalues))
-
-    def _combine(self, dynamics: _Array) -> _Array:
-        """Channels x times, from a time series for each mode."""
-        modes = self._flat_modes()
-        if self._real:
-            return modes.real @ dynamics.real - modes.imag @ dynamics.imag
-        return modes @ dynamics
-
-    def _lay_out(self, X: _Array, time_axes: int) -> _Array:
-        """Channels x times in the layout of the data."""
-        X = X.reshape(*self.modes.shape[:-1], X.shape[1])
-        return np.moveaxis(X, -1, self._axis) if time_axes else X[..., 0]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Ensemble:
-    """Refits of one model to resampled data; see `resample`.
-
-    Attributes
-    ----------
-    fit : DMD
-        The original fit.
-    eigenvalues, amplitudes : ndarray, shape (members, rank)
-        Each member's values, in the order of the modes of `fit`.
-    failed : int
-        The number of refits that did not converge and are left out.
-    """
-
-    fit: DMD
-    eigenvalues: _Array
-    amplitudes: _Array
-    failed: int
-    _inflation: float  # from the members' summed squared deviations to the variance of the fit
-    _ends: _Array  # for each mode, the time after t0 at which its exponentials below have modulus 1
-    _blends: _Array  # for each member, the fit's exponentials in terms of its own
-    _covariance: _Array  # of a channel's coefficients, under noise of unit variance
-    _noise: _Array  # standard deviation in each channel
+    def is_dask(self) -> bool:
+        """Whether slicing the array only describes a computation."""
+        return hasattr(self.array, "to_delayed")
 
     @property
-    def eigenvalue_errors(self) -> _Array:
-        """Estimated standard errors of the fit's eigenvalues, of real and imaginary parts as in `DMD`."""
-        return self._spread(self.eigenvalues.view(float)).view(complex)
+    def is_single(self) -> bool:
+        """Whether single precision holds its values exactly."""
+        return self.array.dtype.char in "ef" and not self.packing.rescales
 
-    @property
-    def amplitude_errors(self) -> _Array:
-        """Estimated standard errors of the fit's amplitudes."""
-        return self._spread(self.amplitudes)
+    def fetch(self, key: tuple[slice, ...]) -> _Array:
+        """Some entries in memory, in the type that they have and with their mask."""
+        part = self.array[key]
+        if self.is_dask:
+            import dask
 
-    @_quiet
-    def band(self, t: Any, level: float = 0.95) -> tuple[_Array, _Array]:
-        """Return the two edges of a pointwise confidence band for ``fit.predict(t)``.
+            (culled,) = dask.optimize(part)  # so that only its own tasks travel to a cluster
+            part = culled.compute()
+        return np.asanyarray(_with_numpy_mask(part))
 
-        The band is for the signal, without new noise. To first order its variance is the
-        sum of two independent parts: the spread of the members' forecasts, and the
-        effect of noise on the modes at given eigenvalues, which has a closed form.
-        Complex data get a band for the real parts and one for the imaginary parts.
-        """
-        if not 0 < _check_number("level", level, -math.inf) < 1:
-            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
-        fit, elapsed = self.fit, _since(_as_times(t), self.fit.t0)
-        Z, own = (
-            np.exp(alpha[..., None] * elapsed.ravel() - (alpha.real * self._ends)[..., None])
-            for alpha in (fit.eigenvalues, self.eigenvalues)
-        )
-        unit = (sizes := fit.amplitudes * np.exp(fit.growth_rates * self._ends)).max() or 1.0
-        series = (sizes / unit)[:, None] * (self._blends @ own)
-        spread = self._inflation * sum(fit._combine(x).view(float) ** 2 for x in series - series.mean(0))
-        leverage = np.einsum("it,ij,jt->t", Z.conj(), self._covariance, Z).real.repeat(2 - fit._real)
-        variance = spread + np.outer((self._noise / unit) ** 2, leverage)
-        width = scipy.special.ndtri((1 + level) / 2) * unit * np.sqrt(variance)
-        width = fit._lay_out(width if fit._real else width.view(complex), elapsed.ndim)
-        centre = fit.predict(t)
-        return centre - width, centre + width
-
-    def __repr__(self) -> str:
-        table = repr(replace(self.fit, eigenvalue_errors=self.eigenvalue_errors))
-        return f"Ensemble of {len(self.eigenvalues)} refits ({self.failed} failed) of a {table}"
-
-    @_quiet
-    def _spread(self, values: _Array) -> _Array:
-        shifts = values - values[0]  # exactly 0 for what is fixed
-        return np.hypot.reduce(abs(shifts - shifts.mean(axis=0))) * math.sqrt(self._inflation)
+    def decode(self, entries: _Array) -> _Array:
+        """Fetched entries as values in double precision, with NaN for missing ones."""
+        return self.packing.unpack(_as_floats(entries))
 
 
-# Input ======================================================================================================
+def _open_store(name: str, X: Any) -> _Store:
+    """Any kind of array as a store. Data that are not in memory are not read."""
+    store = _Store(X, True)
+    if type(X) is not np.ndarray or X.dtype.kind not in _NUMBER_KINDS:
+        store = _foreign_store(name, X)
+    shape = store.array.shape
+    if not shape or 0 in shape:
+        raise ValueError(f"{name} is empty or a scalar (shape {shape}); it must hold snapshots")
+    return store
 
 
-def _check_choice(name: str, value: Any, *choices: Any) -> None:
-    if not ((value is None or isinstance(value, (str, bool, np.bool_))) and value in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+def _foreign_store(name: str, X: Any) -> _Store:
+    """The store of anything but a plain array of numbers."""
+    dtype = getattr(X, "dtype", None)
+    is_array = isinstance(dtype, np.dtype) and hasattr(X, "__getitem__")
+    is_loaded = isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "toarray")
+    if is_loaded or not is_array:
+        array = _as_numbers(name, X)
+        is_mapped = isinstance(array, np.memmap) and array.filename is not None
+        return _Store(array, not is_mapped)
+    if X.dtype.kind not in _NUMBER_KINDS:
+        raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {dtype})")
+
+    packing = _packing_of(X, X.dtype)
+    chunks = X.chunking() if hasattr(X, "ncattrs") else getattr(X, "chunks", None)
+    if hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
+        if chunks or getattr(X, "_in_memory", True):
+            return _open_store(name, X.data)._replace(packing=packing)
+        chunks = _chunks_on_disk(X)
+        X = getattr(X, "variable", X)  # which is sliced without its coordinates
+
+    if any(map(math.isnan, X.shape)):
+        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
+    return _Store(X, False, packing, _chunk_starts(chunks, X.shape))
 
 
-def _check_count(name: str, value: Any, least: int = 1) -> int:
-    whole = not isinstance(value, bool) and isinstance(value, (int, np.integer))
-    if whole and value >= least:
-        return int(value)
-    what = "a positive integer" if least == 1 else f"an integer of at least {least}"
-    raise (ValueError if whole else TypeError)(
-        f"{name} must be {what}; got {value if whole else repr(value)}"
-    )
+def _chunks_on_disk(X: Any) -> list[Any]:
+    """The lengths of the chunks in the file behind a DataArray, whose dimensions may have been renamed."""
+    by_name = X.encoding.get("preferred_chunks", {})
+    former = (length for dim, length in by_name.items() if dim not in X.dims)
+    return [by_name.get(dim) or next(former, 1) for dim in X.dims]
 
 
-def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
-    if not isinstance(value, (float, numbers.Real)):
-        raise TypeError(f"{name} must be a real number; got {value!r}")
-    if not low <= float(value) <= high:
-        raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {value}")
-    return float(value)
+def _chunk_starts(chunks: Any, shape: tuple[int, ...]) -> tuple[Sequence[int], ...] | None:
+    """Where chunks start along each axis, from their one length there or from a list of their lengths."""
+    if not isinstance(chunks, list | tuple) or len(chunks) != len(shape):
+        return None
+    starts: list[Sequence[int]] = []
+    for lengths, size in zip(chunks, shape, strict=True):
+        if isinstance(lengths, list | tuple):
+            edges = {0, *itertools.accumulate(lengths)}
+            starts.append(sorted(edge for edge in edges if edge < size))
+        else:
+            starts.append(range(0, size, lengths))
+    return tuple(starts)
 
 
-def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
-    if bounds is None:
-        return lowest, math.inf
-    try:
-        low, high = map(float, bounds)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be two numbers, (low, high); got {bounds!r}") from None
-    if not (lowest <= low <= high and low < math.inf and high > -math.inf):
-        raise ValueError(f"{name}={bounds!r} is no range: it needs {lowest:g} <= low <= high")
-    return low, high
+def _slices_from(starts: Sequence[int], size: int) -> list[slice]:
+    """The slices that begin at these places and together cover an axis."""
+    edges = [*starts, size]
+    return [slice(*ends) for ends in itertools.pairwise(edges)]
 
 
-def _as_numbers(name: str, values: Any) -> _Array:
-    """A NumPy array of numbers, possibly masked, without a copy where none is needed."""
-    if hasattr(values, "toarray"):
-        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
-    try:
-        masked = isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values))
-        array = np.ma.stack(values) if masked else np.asanyarray(values)
-    except ValueError:
-        remedy = "; pass an SVD as POD(U, s, Vh)" * (name == "X" and isinstance(values, tuple))
-        raise ValueError(f"{name} is ragged: its rows must have equal lengths{remedy}") from None
-    if array.dtype == object and hasattr(values, "iloc"):  # nullable pandas columns
-        array = values.to_numpy(dtype=object, na_value=np.nan)
-    if array.dtype == object and all(isinstance(x, numbers.Number) for x in array.flat):
-        array = array.astype(complex)
-        array = array if array.imag.any() else array.real
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, not text or objects (dtype {array.dtype})")
-    return np.asarray(array) if isinstance(array, np.matrix) else array
+def _longest_chunk(starts: Sequence[int], size: int) -> int:
+    """The greatest length of a chunk along an axis."""
+    if isinstance(starts, range):
+        return min(starts.step, size)
+    return int(np.diff([*starts, size]).max())
 
 
-def _as_floats(values: Any) -> _Array:
-    """A plain array in double precision, with NaN for masked entries."""
-    dtype = complex if values.dtype.kind == "c" else float
-    if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(np.ma.filled(values.astype(dtype), np.nan))
-    return np.asarray(values, dtype)
+# Blocks -----------------------------------------------------------------------------------------------------
+
+_NORMS = 1e-305, 1e305  # of X; beyond these, its amplitudes would underflow or overflow
 
 
-def _as_vector(name: str, values: Any) -> _Array:
-    vector = _as_floats(_as_numbers(name, values))
-    if (vector.ndim > 1 and vector.size not in vector.shape) or not np.isfinite(vector).all():
-        raise ValueError(f"{name} must be a flat sequence of finite numbers")
-    return vector.flatten()
+class _Tile(NamedTuple):
+    """Whole chunks of one store, which are fetched together."""
+
+    store: _Store
+    key: tuple[slice, ...]  # into the store's array
+    rows: _Integers  # the channels that it holds
+    columns: range  # the snapshots
 
 
-def _squares(A: _Array) -> float:
-    """The sum of the squared moduli. At middling sizes, the BLAS would lose time waking its threads."""
-    flat = A.ravel("K").view(float)
-    return float(np.einsum("i,i", flat, flat) if 1e4 < flat.size < 2e5 else flat.dot(flat))
+class _Block(NamedTuple):
+    """A part of the matrix."""
+
+    rows: _Integers | slice
+    columns: slice
+    values: _Array  # with zeros for missing entries
+    seen: _Booleans | None  # where it has data; None for everywhere
+    norm: float
 
 
-def _norm(A: _Array) -> float:
-    """Frobenius norm, safe from overflow and underflow."""
-    norm = math.sqrt(_squares(A))
-    if 1e-140 < norm < 1e140 or not A.size:
-        return norm
-    flat = A.ravel("K").view(float)
-    peak = float(abs(flat).max())
-    return peak * math.sqrt(_squares(flat / peak)) if 0 < peak < math.inf else norm
+def _clean_block(
+    values: _Array, rows: _Integers | slice = slice(None), columns: slice = slice(None)
+) -> _Block:
+    """The block of values in which NaN, or netCDF's default fill value, marks what is missing."""
+    norm = _norm(values)
+    if norm < _NETCDF_FILL / 2:  # then neither is there
+        return _Block(rows, columns, values, None, norm)
+    seen = ~np.isnan(values)
+    seen &= values.real != _NETCDF_FILL
+    values = np.where(seen, values, 0)
+    return _Block(rows, columns, values, seen, _check_norm(_norm(values)))
 
 
-def _clean(block: _Array) -> tuple[_Array, _Array | None, float]:
-    """Return a block with zeros for NaN, where it had data (None: everywhere), its norm."""
-    if (norm := _norm(block)) < math.inf:
-        return block, None, norm
-    seen = ~np.isnan(block)
-    block = np.where(seen, block, 0)
-    return block, seen, _check_finite(_norm(block))
-
-
-def _check_finite(norm: float) -> float:
-    if not norm < 1e305:
+def _check_norm(norm: float) -> float:
+    """The norm of some of X, if that is finite."""
+    if not norm < _NORMS[1]:
         raise ValueError(
             "X contains infinity, or values near overflow; rescale it, or mark bad entries as NaN"
         )
     return norm
 
 
-def _report(progress: bool, stage: str, done: int, total: int) -> None:
-    """Show progress on standard error, in at most a hundred updates of one line."""
-    if progress and (done == total or done % (1 + total // 100) == 0):
-        end = "\n" if done == total else ""
-        print(f"\roptdmd: {stage} {done}/{total}", end=end, file=sys.stderr, flush=True)
-
-
-def _open(name: str, X: Any) -> Any:
-    """X as something with a shape, a dtype and slicing, leaving stored data where they are."""
-    if hasattr(X, "dims") and hasattr(X, "variable"):  # xarray
-        X = X.data if X.chunks or getattr(X, "_in_memory", True) else X
-    if type(X) is not np.ndarray or X.dtype.kind not in "biufc":
-        dtype = getattr(X, "dtype", None)
-        sliceable = isinstance(dtype, np.dtype) and hasattr(X, "__getitem__")
-        if isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "toarray") or not sliceable:
-            X = _as_numbers(name, X)
-        elif X.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must hold numbers, not text or objects (dtype {dtype})")
-        elif any(map(math.isnan, X.shape)):
-            raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
-    if not X.shape or 0 in X.shape:
-        raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
-    return X
-
-
-def _precision(X: Any) -> float:
-    """Relative spacing of the numbers in X, once they are in double precision."""
-    return {"e": 2.0**-10, "f": 2.0**-23, "F": 2.0**-23}.get(X.dtype.char, _EPS)  # half and single
-
-
-def _sample_times(t: Any, source: "_Source") -> _Array:
-    """The time of each snapshot of one array, from a vector of times or a step."""
-    t, shape = _as_times(t), source.arrays[0].shape
-    m = shape[source.axis]
-    if t.ndim == 0:
-        if t.dtype.kind == "M" or not 0 < float(t) * m < math.inf:
-            raise ValueError(f"a single t is the time step and must be positive; got {t}")
-        return float(t) * np.arange(m)
-    if len(t) != m:
-        matches = [k for k, size in enumerate(shape) if size == len(t)]
-        remedy = f"pass axis={matches[0]}" if matches else "give one time for each, or the step"
-        raise ValueError(
-            f"t has length {len(t)}, but X of shape {tuple(shape)} has {m} snapshots along "
-            f"axis {source.axis}; {remedy}"
-        )
-    return t
+def _as_index(rows: _Integers) -> _Integers | slice:
+    """Increasing indices as a slice, if they are one: that selects without copying."""
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return slice(rows[0], rows[-1] + 1)
+    return rows
 
 
 @dataclass(slots=True)
-class _Clock:
-    """Sorted sample times as ``t0 + span * t``, with t from 0 to 1."""
+class _Census:
+    """The norm of the blocks so far, and how many entries with data they had in each row and column."""
 
-    t0: Any
-    span: float
-    t: _Array
-    step: float  # of t, if it is even to the last digits, and otherwise 0
-    nyquist: float  # pi over the step of a lattice that t is on, to 2% or up to rounding; else infinite
-    blur: float  # of t, from the rounding of the times given
-    distinct: int
+    by_row: _Integers
+    by_column: _Integers
+    norm: float = 0.0
 
-
-def _make_clock(t: _Array) -> _Clock:
-    t0, m = t[0] if t.dtype.kind == "M" else t[0].item(), len(t)
-    elapsed = _since(t, t0)
-    if not 1e-290 < (span := float(elapsed[-1])) < 1e290:
-        raise ValueError("at least two distinct sample times are needed, with a finite span")
-    scaled = elapsed / span
-    if not np.count_nonzero(abs(scaled - np.arange(float(m)) / (m - 1.0)) > 4 * _EPS):
-        return _Clock(t0, span, scaled, 1 / (m - 1), math.pi * (m - 1), _EPS, m)
-    blur = _precision(t) * (abs(t0) / span + 1) if t.dtype.kind == "f" else _EPS
-    gaps = np.diff(scaled)
-    shortest = gaps[(gaps > 0) & (gaps < 1.5 * gaps[gaps > 0].min())]
-    k = np.append(0, np.cumsum(np.rint(gaps / shortest.mean())))  # places on a lattice, whose step is h
-    h, digit = float((k - k.mean()) @ scaled / (k.var() * m)), float(np.ptp(shortest))
-    strays = abs(abs(shortest - shortest.min() - digit / 2) - digit / 2).max()
-    rounded = digit < 0.1 * h and strays < 1e-3 * digit  # rounding leaves just two kinds of gap
-    slack = max(0.04 * h, min(2 * blur, 0.2 * h), 1.5 * digit * rounded)
-    nyquist = math.pi / h if k[-1] < 1e9 and np.ptp(scaled - k * h) <= slack else math.inf
-    return _Clock(t0, span, scaled, 0.0, nyquist, blur, 1 + int(np.count_nonzero(gaps)))
+    def add(self, block: _Block) -> None:
+        """Count one more block."""
+        self.norm = math.hypot(self.norm, block.norm)
+        if block.seen is None:
+            height, width = block.values.shape
+            self.by_row[block.rows] += width
+            self.by_column[block.columns] += height
+        else:
+            self.by_row[block.rows] += block.seen.sum(axis=1)
+            self.by_column[block.columns] += block.seen.sum(axis=0)
 
 
-def _split_weights(weights: _Array | None, source: "_Source") -> tuple[Any, Any]:
-    """Square roots of the weights: of channels (n,), and of snapshots (1, m) or entries."""
-    if weights is None:
-        return None, None
-    shape = tuple(source.arrays[0].shape)
-    padded = (1,) * (len(shape) - weights.ndim) + weights.shape
-    if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
-        raise ValueError(
-            f"weights of shape {weights.shape} do not broadcast against X of shape {shape}; "
-            "give them length 1 along the axes on which they are constant, as in w[:, None]"
-        )
-    roots = np.moveaxis(np.sqrt(weights / weights.max()).reshape(padded), source.axis, -1)
-    if (roots == roots[..., :1]).all():
-        return np.broadcast_to(roots[..., 0], source.shape).flatten(), None
-    if (roots == roots[(slice(1),) * len(source.shape)]).all():
-        return None, roots[(0,) * len(source.shape)][None]
-    return None, np.broadcast_to(roots, (*source.shape, source.m)).reshape(source.n, source.m)
+class _Scratch:
+    """A temporary file of tiles, each kept as rows along the longer side: any run of these is one read."""
+
+    def __init__(self, file: IO[bytes], dtype: np.dtype) -> None:
+        self.file = file
+        self.dtype = dtype
+        self.starts: dict[int, int] = {}  # in bytes, by the identity of the tile
+
+    def write(self, tile: _Tile, rows: _Array) -> None:
+        """Append the next rows of a tile."""
+        self.starts.setdefault(id(tile), self.file.tell())
+        self.file.write(np.ascontiguousarray(rows, self.dtype).data)
+
+    def read(self, tile: _Tile, width: int, cut: slice) -> _Array:
+        """Some rows of a tile, in double precision."""
+        row_bytes = width * self.dtype.itemsize
+        self.file.seek(self.starts[id(tile)] + cut.start * row_bytes)
+        content = self.file.read((cut.stop - cut.start) * row_bytes)
+        return _as_floats(np.frombuffer(content, self.dtype).reshape(-1, width))
 
 
-# Small matrices =============================================================================================
-# A small fit is spent on calls, not on arithmetic. So the path that every fit takes goes straight to LAPACK,
-# and prefers `dot` to `@`, `count_nonzero` to `any`, and lists to arrays with one entry for each mode.
-
-
-@functools.cache
-def _routine(name: str, dtype: Any) -> Any:
-    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
-
-
-def _lapack(name: str, A: _Array, *args: Any) -> Any:
-    """The results of a LAPACK routine; None if it fails, or if A is so large that SciPy's threads wake."""
-    if 0 < A.size <= 1024 and not (results := _routine(name, A.dtype)(A, *args))[-1]:
-        return results[:-1]
-    return None
-
-
-def _svd(A: _Array) -> tuple[_Array, _Array, _Array]:
-    """The thin SVD."""
-    V, s, U = _lapack("gesvd", A.T, True, False) or np.linalg.svd(A.T, full_matrices=False)
-    return U.T, s, V.T
-
-
-def _eig(A: _Array, vectors: bool = True) -> tuple[list[complex], Any]:
-    """The eigenvalues and, if asked for, the eigenvectors."""
-    if not (A.dtype.kind == "f" and _squares(A) < math.inf and (found := _lapack("geev", A, False, vectors))):
-        mu, W = np.linalg.eig(A) if vectors else (np.linalg.eigvals(A), None)
-        return (mu + 0j).tolist(), W if W is None else W + 0j
-    real, imag, _, parts = found
-    values, W = list(map(complex, real.tolist(), imag.tolist())), parts.astype(complex) if vectors else None
-    for j, value in enumerate(values):
-        if value.imag > 0 and W is not None:  # a pair's two columns hold a real and an imaginary part
-            W.imag[:, j] = parts[:, j + 1]
-            W[:, j + 1] = W[:, j].conj()
-    return values, W
-
-
-def _cholesky(gram: _Array) -> _Array | None:
-    """The upper Cholesky factor, or None if there is none."""
-    try:
-        return found[0] if (found := _lapack("potrf", gram)) else np.linalg.cholesky(gram).conj().T
-    except np.linalg.LinAlgError:
-        return None
-
-
-def _solve(A: _Array, B: _Array, limit: float = 1e12) -> _Array:
-    """pinv(A) B, the quick way if A is square and the result is below `limit`. B must be real if A is."""
-    try:
-        if A.shape[0] == A.shape[1]:
-            X = found[2] if (found := _lapack("gesv", A, B)) else np.linalg.solve(A, B)
-            if _norm(X) < limit:
-                return X
-    except np.linalg.LinAlgError:
-        pass
-    return np.linalg.lstsq(A, B, rcond=None)[0]
-
-
-# Compression ================================================================================================
+_MIN_DEPTH = 16  # singular values that a factor keeps accurate, however few are asked for
+_SAFE_ENERGIES = 1e-250, 1e250  # of a block; between these, its Gram matrix neither underflows nor overflows
+_GRAM_FLOOR = 1e-10  # of a block's energy: a squared singular value above this keeps five digits
+_GRAM_ROUNDOFF = 8 * _EPS  # of a Gram matrix's largest eigenvalue: smaller ones are rounding errors
 
 
 class _Factor:
-    """Accumulates F with F*F = A*A from blocks of rows of A.
+    """Accumulates F with F* F = A* A from blocks of rows of A.
 
-    Summing Gram matrices is four times faster than QR, but rounds away singular values
-    below 1e-8 of the largest. A block takes that route only if it provably has `depth`
-    singular values well above this level: by interlacing, it does if any `depth` of its
-    columns do.
+    Summing Gram matrices is four times faster than QR, but rounds away singular values below 1e-8 of the
+    largest. A block takes that route only if it provably has `depth` singular values well above this level.
+    By interlacing, it does if any `depth` of its columns do.
     """
 
-    def __init__(self, size: int, depth: int) -> None:
-        self.depth = min(max(depth, 16), size)
-        self.gram: Any = np.zeros(())
-        self.R: Any = np.zeros((0, size))
+    def __init__(self, width: int, depth: int) -> None:
+        self.depth = min(max(depth, _MIN_DEPTH), width)
+        self.gram: _Array | None = None  # of the blocks that took the fast route
+        self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
 
     def add(self, block: _Array) -> None:
+        """Take in more rows of A."""
         gram = block.conj().T @ block
-        squares = gram.diagonal().real
-        used, total = np.flatnonzero(squares), squares.sum()
-        if 1e-250 < total < 1e250:
-            probe = used[:: max(1, len(used) // self.depth)][: self.depth]
-            if _cholesky(gram[np.ix_(probe, probe)] - 1e-10 * total * np.eye(len(probe))) is not None:
-                self.gram = self.gram + gram
-                return
-        if block.any():
-            self.R = np.linalg.qr(np.vstack([self.R, block]), mode="r")
+        if not self._is_accurate(gram):
+            if block.any():
+                self.R = _triangle(np.vstack([self.R, block]))
+        elif self.gram is None:
+            self.gram = gram
+        else:
+            self.gram += gram
 
     def result(self) -> _Array:
-        if not self.gram.ndim:
+        """F, with at most as many rows as columns."""
+        if self.gram is None:
             return self.R
         used = np.flatnonzero(self.gram.diagonal())
-        gram = self.gram if len(used) == len(self.gram) else self.gram[np.ix_(used, used)]
-        if (root := _cholesky(gram)) is None:
+        gram = self.gram
+        if len(used) < len(gram):
+            gram = gram[np.ix_(used, used)]
+
+        root = _cholesky(gram)
+        if root is None:
             squares, V = np.linalg.eigh(gram)
-            root = (V * np.sqrt(np.where(squares > 8 * _EPS * squares[-1], squares, 0))).conj().T
+            squares[squares <= _GRAM_ROUNDOFF * squares[-1]] = 0
+            root = (V * np.sqrt(squares)).conj().T
         F = np.zeros((len(used), len(self.gram)), gram.dtype)
         F[:, used] = root
-        return cast(_Array, np.linalg.qr(np.vstack([self.R, F]), mode="r")) if len(self.R) else F
+        if len(self.R):
+            return _triangle(np.vstack([self.R, F]))
+        return F
+
+    def _is_accurate(self, gram: _Array) -> bool:
+        """Whether a block's Gram matrix holds `depth` of its singular values."""
+        squares = gram.diagonal().real
+        energy = squares.sum()
+        least, most = _SAFE_ENERGIES
+        if not least < energy < most:
+            return False
+        used = np.flatnonzero(squares)
+        stride = max(1, len(used) // self.depth)
+        probe = used[::stride][: self.depth]
+        floor = _GRAM_FLOOR * energy * np.eye(len(probe))
+        return _cholesky(gram[np.ix_(probe, probe)] - floor) is not None
+
+
+# The matrix -------------------------------------------------------------------------------------------------
+
+_TILE_SHARE = (
+    16  # a tile of stored data is at most about this fraction of them, so that they are never copied
+)
+_MIN_TILE = 2**16  # entries; smaller reads are mostly overhead
+_STRIP_SHARE = 8  # a strip of whole chunks may be this fraction of the data
+_MAX_STRIP = 16 * _BLOCK  # or this many entries, whichever is less; chunks that need more lie crosswise
+_MIN_READ = 2**12  # entries that are read from the temporary file at once, if _MAX_STRIP allows it
+
+_Scales = Sequence[_Floats | None]  # factors for the channels; None leaves them as they are
+_Reader = Callable[[slice], _Array]  # gives a stretch of a tile's longer side, as rows of values
 
 
 class _Source:
-    """One array of snapshots, or two joined in time, as a channels x times matrix.
+    """One array of snapshots, or that and their successors, as a matrix X of channels x snapshots.
 
-    The matrix is read in blocks cut across its longer side. Every pass replaces NaN by
-    zero, and the first one also records `norm`, `live`, `kept` and `complete`.
+    The first pass over it finds `norm`, and what is missing.
     """
 
-    def __init__(self, arrays: list[Any], axis: int, progress: bool) -> None:
-        first, ndim = arrays[0], len(arrays[0].shape)
-        if not -ndim <= _check_count("axis", axis, -64) < ndim:
-            raise ValueError(f"axis={axis} is out of range for X of shape {first.shape}")
-        self.arrays, self.axis, self.progress = arrays, int(axis) % ndim, progress
-        self.shape = (*first.shape[: self.axis], *first.shape[self.axis + 1 :])
-        self.n, self.m = math.prod(self.shape), first.shape[self.axis] * len(arrays)
-        self.real, self.stored, self.precision = True, False, _EPS
-        for X in arrays:
-            self.real &= X.dtype.kind != "c"
-            self.stored |= not isinstance(X, np.ndarray) or bool(getattr(X, "filename", None))
-            self.precision = max(self.precision, _precision(X))
+    def __init__(self, stores: list[_Store], axis: int, progress: bool) -> None:
+        self.stores = stores
+        self.axis = axis  # of time in the arrays, from 0
+        self.progress = progress
+        self.has_successors = len(stores) == 2
+
+        self.array_shape = tuple(stores[0].array.shape)
+        self.shape = self.array_shape[:axis] + self.array_shape[axis + 1 :]  # of a snapshot
+        self.n = math.prod(self.shape)
+        self.m = self.array_shape[axis] * len(stores)
+        self.size = self.n * self.m
+        self.tall = self.n > self.m
+
+        self.real = True
+        self.stored = False  # not in memory
+        self.precision = _EPS
+        for store in stores:
+            dtype = store.array.dtype
+            self.real &= dtype.kind != "c"
+            self.stored |= not store.in_memory
+            self.precision = max(self.precision, _precision(dtype))
+
         self.norm = math.nan
-        self.live: _Array | None = None  # the channels with any data; None for all
-        self.kept: _Array | None = None  # the snapshots with any data; None for all
+        self.live: _Booleans | None = None  # the channels with any data; None if nothing is missing
+        self.kept: _Booleans | None = None  # the same for the snapshots
         self.complete = True  # no other entries are missing
-        self.channels, self.snapshots = self.n, self.m  # how many have data
+        self.channels = self.n  # how many are live
+        self.snapshots = self.m  # how many are kept
+        self._scratch: _Scratch | None = None
 
-    def dense(self) -> tuple[_Array, _Array | None]:
-        """The whole matrix, and where it has data (None: everywhere)."""
-        if not self.stored:
-            X, seen, norm = _clean(self._read([slice(None)] * len(self.shape), slice(0, self.m)))
-            self._record(norm, *(() if seen is None else (seen.sum(axis=1), seen.sum(axis=0))))
-            return X, seen
-        X = np.empty((self.n, self.m), float if self.real else complex)
-        for rows, columns, block in self.blocks("reading"):
-            X[rows, columns] = block
-        return X, None
+    @property
+    def dtype(self) -> type:
+        """The type of the blocks."""
+        return float if self.real else complex
 
-    def blocks(self, stage: str) -> Iterator[tuple[_Array, slice, _Array]]:
-        """One pass, as (channels, snapshots, entries)."""
-        first, norm = math.isnan(self.norm), 0.0
-        by_row, by_column = np.zeros(self.n if first else 0, int), np.zeros(self.m, int)
-        tiles = list(itertools.product(*self._cuts()))
-        for done, (*region, columns) in enumerate(tiles, 1):
-            rows = np.zeros(1, int)
-            for cut, size in zip(region, self.shape, strict=True):
-                rows = np.add.outer(rows * size, np.arange(cut.start, cut.stop)).ravel()
-            block = self._read(region, columns)
-            if first or self.live is not None:
-                block, seen, block_norm = _clean(block)
-            if first:
-                norm = math.hypot(norm, block_norm)
-                by_row[rows] += block.shape[1] if seen is None else seen.sum(axis=1)
-                by_column[columns] += len(block) if seen is None else seen.sum(axis=0)
-            yield rows, columns, block
-            _report(self.progress, stage, done, len(tiles))
-        if first:
-            self._record(norm, by_row, by_column)
+    def dense(self) -> tuple[_Array, _Booleans | None]:
+        """A new C-contiguous copy of X, and where it has data (None: everywhere)."""
+        if not (self.stored or self.has_successors or self.size > _BLOCK):
+            store = self.stores[0]
+            values = store.decode(self._as_matrix(cast(_Array, store.array)))
+            block = _clean_block(values)
+            if block.seen is None:  # the common case, which needs no tiles and no census
+                self._record_norm(block.norm)
+                return block.values.copy(), None
+
+        X: _Array = np.empty((self.n, self.m), self.dtype)
+        seen = None
+        for block in self._blocks("reading"):
+            X[block.rows, block.columns] = block.values
+            if block.seen is not None:
+                if seen is None:
+                    seen = np.ones(X.shape, bool)
+                seen[block.rows, block.columns] = block.seen
+        return X, seen
 
     def times(self, W: _Array) -> _Array:
-        """X @ W."""
-        if self.real and W.dtype == complex:
-            return self.times(np.ascontiguousarray(W).view(float)).view(complex)
-        product = np.zeros((self.n, W.shape[1]), float if self.real else complex)
-        for rows, columns, block in self.blocks("combining snapshots"):
-            product[rows] += block @ W[columns]
+        """X W."""
+        product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
+        for block in self._blocks("combining snapshots"):
+            product[block.rows] += _product(block.values, W[block.columns])
         return product
 
     def project(self, U: _Array) -> _Array:
-        """U* @ X."""
-        product = np.zeros((U.shape[1], self.m), float if self.real else complex)
-        for rows, columns, block in self.blocks("projecting"):
-            product[:, columns] += U[rows].conj().T @ block
+        """U* X."""
+        product = np.zeros((U.shape[1], self.m), np.result_type(self.dtype, U))
+        for block in self._blocks("projecting"):
+            product[:, block.columns] += U[block.rows].conj().T @ block.values
         return product
 
-    def factors(self, depth: int, scales: Sequence[_Array | None] = (None,)) -> list[_Array]:
-        """For each scaling of the channels, F with F*F = X*X (if X is wide, X X*)."""
-        sums = [_Factor(min(self.n, self.m), depth) for _ in scales]
-        for rows, _, block in self.blocks("compressing"):
-            for total, scale in zip(sums, scales, strict=True):
-                scaled = block if scale is None else scale[rows, None] * block
-                total.add(scaled if self.n > self.m else scaled.conj().T)
-        return [total.result() for total in sums]
+    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
+        """For each scaling of the channels, F with F* F = X* X, or X X* if X is not tall.
 
-    def _record(self, norm: float, *counts: _Array) -> None:
-        self.norm = _check_finite(norm)
-        if norm < 1e-305:
+        The leading `depth` singular values are accurate, however small.
+        """
+        sums = [_Factor(min(self.n, self.m), depth) for _ in scales]
+        with self.rearranged():
+            for block in self._blocks("compressing", across=True):
+                for factor, scale in zip(sums, scales, strict=True):
+                    values = block.values
+                    if scale is not None:
+                        values = scale[block.rows, None] * values
+                    factor.add(values if self.tall else values.conj().T)
+        return [factor.result() for factor in sums]
+
+    @contextlib.contextmanager
+    def rearranged(self) -> Iterator[None]:
+        """Serve the passes inside from a temporary copy, if the chunks lie crosswise."""
+        is_split = len(self._strips[0]) > len(self.stores)
+        if self._scratch is not None or not (is_split and self._lies_crosswise()):
+            yield
+            return
+        try:
+            with tempfile.TemporaryFile(prefix="optdmd-") as file:
+                self._scratch = self._copy_to(file)
+                yield
+        finally:
+            self._scratch = None
+
+    def _copy_to(self, file: IO[bytes]) -> _Scratch | None:
+        """Copy all tiles to a file. If its disk is too full, cut the tiles through the chunks instead."""
+        is_single = all(store.is_single for store in self.stores)
+        dtype = np.dtype(np.float32 if is_single else self.dtype)
+        needed = self.size * dtype.itemsize
+        folder = tempfile.gettempdir()
+        if shutil.disk_usage(folder).free < needed:
+            message = (
+                f"{folder} has no room for a temporary copy of X ({needed / 1e9:.2g} GB), so its chunks are "
+                "read many times; set TMPDIR to a larger folder, or rechunk X"
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
+            self._strips = self._cut_into_strips(whole_chunks=False)
+            return None
+
+        scratch = _Scratch(file, dtype)
+        tiles = list(itertools.chain(*self._strips))
+        for done, tile in enumerate(tiles, 1):
+            read = self._reader(tile)
+            for cut in self._stretches([tile]):
+                scratch.write(tile, read(cut))
+            del read  # so that two tiles are never in memory together
+            _show_progress(self.progress, "rearranging", done, len(tiles))
+        return scratch
+
+    def _blocks(self, stage: str, across: bool = False) -> Iterator[_Block]:
+        """One pass over X. With `across`, each block reaches across its shorter side."""
+        groups = self._strips
+        if not across:
+            groups = [[tile] for strip in groups for tile in strip]
+        census = self._new_census() if math.isnan(self.norm) else None
+
+        for done, tiles in enumerate(groups, 1):
+            readers = [self._reader(tile) for tile in tiles]
+            for cut in self._stretches(tiles):
+                rows, columns, values = self._join(tiles, readers, cut)
+                if census is None and self.live is None:  # nothing is missing
+                    yield _Block(rows, columns, values, None, math.nan)
+                    continue
+                block = _clean_block(values, rows, columns)
+                del values  # which would keep a second block in memory
+                if census is not None:
+                    census.add(block)
+                yield block
+            del readers  # so that two strips are never in memory together
+            _show_progress(self.progress, stage, done, len(groups))
+
+        if census is not None:
+            self._record_census(census)
+
+    def _as_matrix(self, entries: _Array) -> _Array:
+        """Entries of an array as channels x snapshots."""
+        if self.axis < len(self.shape):
+            entries = np.moveaxis(entries, self.axis, -1)
+        return entries.reshape(-1, entries.shape[-1])
+
+    def _extent(self, tile: _Tile) -> tuple[int, int]:
+        """The length of a tile along the longer side of X, and its width along the shorter."""
+        if self.tall:
+            return len(tile.rows), len(tile.columns)
+        return len(tile.columns), len(tile.rows)
+
+    def _reader(self, tile: _Tile) -> _Reader:
+        """Fetch a tile, to be decoded a stretch at a time; or find it in the temporary file."""
+        if self._scratch is not None:
+            _, width = self._extent(tile)
+            return functools.partial(self._scratch.read, tile, width)
+        matrix = self._as_matrix(tile.store.fetch(tile.key))
+        lengthwise = matrix if self.tall else matrix.T
+        return lambda cut: tile.store.decode(lengthwise[cut])
+
+    def _stretches(self, tiles: list[_Tile]) -> list[slice]:
+        """Equal cuts of the longer side of tiles that lie side by side, each about a block."""
+        length, _ = self._extent(tiles[0])
+        entries = sum(len(tile.rows) * len(tile.columns) for tile in tiles)
+        block_size = max(_BLOCK, _MIN_READ * len(tiles))
+        count = math.ceil(entries / min(block_size, _MAX_STRIP))
+        count = min(count, length)
+        starts = [length * k // count for k in range(count)]
+        return _slices_from(starts, length)
+
+    def _join(
+        self, tiles: list[_Tile], readers: list[_Reader], cut: slice
+    ) -> tuple[_Integers | slice, slice, _Array]:
+        """The rows, columns and values of one stretch of tiles that lie side by side."""
+        parts = [read(cut) for read in readers]
+        values = parts[0] if len(parts) == 1 else np.hstack(parts)
+        first, last = tiles[0], tiles[-1]
+        if self.tall:
+            return _as_index(first.rows[cut]), slice(first.columns.start, last.columns.stop), values
+
+        rows = np.concatenate([tile.rows for tile in tiles])
+        if len(tiles) > 1:  # their channels may interleave
+            order = np.argsort(rows)
+            rows, values = rows[order], values[:, order]
+        columns = first.columns[cut]
+        return _as_index(rows), slice(columns.start, columns.stop), values.T
+
+    @functools.cached_property
+    def _strips(self) -> list[list[_Tile]]:
+        """All tiles. Those of one list lie side by side across the shorter side."""
+        return self._cut_into_strips(whole_chunks=True)
+
+    def _cut_into_strips(self, whole_chunks: bool) -> list[list[_Tile]]:
+        """The tiles, strip by strip."""
+        cuts = self._cuts(whole_chunks)
+        periods = cuts.pop(self.axis)
+        each = self.array_shape[self.axis]
+
+        grid = []  # a list of tiles through time for each region of a snapshot
+        for region in itertools.product(*cuts):
+            rows = np.zeros(1, np.int64)
+            for cut, size in zip(region, self.shape, strict=True):
+                rows = np.add.outer(rows * size, np.arange(cut.start, cut.stop)).ravel()
+            tiles = []
+            for (k, store), period in itertools.product(enumerate(self.stores), periods):
+                key = (*region[: self.axis], period, *region[self.axis :])
+                columns = range(k * each + period.start, k * each + period.stop)
+                tiles.append(_Tile(store, key, rows, columns))
+            grid.append(tiles)
+        return grid if self.tall else list(map(list, zip(*grid, strict=True)))
+
+    def _long_axes(self) -> list[int]:
+        """The axes of the arrays that make up the longer side of X, those that vary fastest first."""
+        if not self.tall:
+            return [self.axis]
+        axes = [k for k in reversed(range(len(self.array_shape))) if k != self.axis]
+        array = self.stores[0].array
+        if isinstance(array, np.ndarray):
+            axes.sort(key=lambda k: abs(array.strides[k]))
+        return axes
+
+    def _chunks(self) -> list[Sequence[int]]:
+        """Where chunks start along each axis. Of two stores, the one with the longer chunks decides."""
+        entries: list[Sequence[int]] = [range(size) for size in self.array_shape]
+        known = [store.chunk_starts for store in self.stores if store.chunk_starts]
+        return [min(starts, key=len) for starts in zip(entries, *known, strict=True)]
+
+    def _lies_crosswise(self) -> bool:
+        """Whether the least strip of whole chunks is too large to hold, as when each is one snapshot."""
+        if not self.stored:
+            return False
+        chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
+        length = math.prod(chunk[k] for k in self._long_axes())
+        width = min(self.n, self.m)
+        allowed = min(self.size // _STRIP_SHARE, _MAX_STRIP)
+        return length * width > max(allowed, _BLOCK)
+
+    def _tile_size(self) -> int:
+        """The entries that a tile should have."""
+        if not self.stored:
+            return _BLOCK
+        return min(max(self.size // _TILE_SHARE, _MIN_TILE), _BLOCK)
+
+    def _cuts(self, whole_chunks: bool) -> list[list[slice]]:
+        """Slices of each axis of the arrays, whose products are the tiles.
+
+        A tile grows from one chunk, first across the shorter side and then along the longer.
+        """
+        sizes = self.array_shape
+        chunks: list[Sequence[int]] = self._chunks() if whole_chunks else [range(size) for size in sizes]
+        long_axes = self._long_axes()
+        short_axes = [k for k in reversed(range(len(sizes))) if k not in long_axes]
+        if not (whole_chunks and self._lies_crosswise()):
+            for k in short_axes:
+                chunks[k] = [0]
+
+        target = self._tile_size()
+        lengths = list(map(_longest_chunk, chunks, sizes))
+        for k in short_axes + long_axes:
+            count = max(1, target // math.prod(lengths))
+            chunks[k] = chunks[k][::count]
+            lengths[k] = min(count * lengths[k], sizes[k])
+        return list(map(_slices_from, chunks, sizes))
+
+    def _new_census(self) -> _Census:
+        """A census of no blocks."""
+        return _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
+
+    def _record_norm(self, norm: float) -> None:
+        """Keep the norm of X, if X can be divided by it."""
+        self.norm = _check_norm(norm)
+        if norm < _NORMS[0]:
             raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
-        if counts and (present := counts[0].sum()) < self.n * self.m:
-            self.live, self.kept = counts[0] > 0, counts[1] > 0
-            self.channels, self.snapshots = (int(np.count_nonzero(count)) for count in counts)
+
+    def _record_census(self, census: _Census) -> None:
+        """Keep what the first pass has found."""
+        self._record_norm(census.norm)
+        present = int(census.by_row.sum())
+        if present < self.size:
+            self.live = census.by_row > 0
+            self.kept = census.by_column > 0
+            self.channels = int(np.count_nonzero(self.live))
+            self.snapshots = int(np.count_nonzero(self.kept))
             self.complete = present == self.channels * self.snapshots
 
-    def _read(self, region: Sequence[slice], columns: slice) -> _Array:
-        """One block, by plain slicing."""
-        each, parts = self.m // len(self.arrays), []
-        for k, X in enumerate(self.arrays):
-            cut = slice(max(columns.start - k * each, 0), min(columns.stop - k * each, each))
-            if cut.start < cut.stop:
-                part = _as_floats(X[(*region[: self.axis], cut, *region[self.axis :])])
-                if self.axis < len(region):
-                    part = np.moveaxis(part, self.axis, -1)
-                parts.append(part.reshape(-1, part.shape[-1]))
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def _cuts(self) -> list[list[slice]]:
-        """Slices of each axis, time last, whose products are blocks of whole chunks.
+_DASK_TILES = _BLOCK // 2, 4 * _BLOCK  # least and most entries; each fetch has the cost of starting a graph
+_MIN_REDUCTION = 4  # workers reduce a tile if that makes it at least this many times smaller
+_BATCH_SHARE = 8  # one graph covers at most this fraction of the tiles, so no scheduler can hold them all
+_MAX_BATCH = 64  # and at most this many, whose results wait in memory together
+_MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
+_MAX_REPEATS = 8  # of each task in a pass, on average; more show that every tile depends on most of the data
 
-        Only where such a block would be most of the array are chunks cut through.
-        """
-        X, sizes, total = self.arrays[0], [*self.shape, self.m], self.n * self.m
-        axes = [*range(self.axis), *range(self.axis + 1, len(sizes)), self.axis]
-        chunks = getattr(X, "chunks", None)
-        if not (isinstance(chunks, tuple) and np.shape(chunks[0]) == ()):
-            chunks = (1,) * len(sizes)
-        free = list(range(len(self.shape)))[::-1] if self.n > self.m else [len(self.shape)]
-        if isinstance(X, np.ndarray):
-            free.sort(key=lambda k: abs(X.strides[axes[k]]))
-        tile = [min(chunks[axes[k]], size) if k in free else size for k, size in enumerate(sizes)]
-        budget = min(max(total // 16, 2**16), _BLOCK) if self.stored else _BLOCK
-        if math.prod(tile) > max(budget, min(total // 2, 16 * _BLOCK)):
-            tile = [1 if k in free else size for k, size in enumerate(sizes)]
-            budget = max(budget, min(total // 16, 16 * _BLOCK))
-        for k in free:
-            tile[k] = min(sizes[k], tile[k] * max(1, budget // math.prod(tile)))
-        return [
-            [slice(start, min(start + step, size)) for start in range(0, size, step)]
-            for size, step in zip(sizes, tile, strict=True)
-        ]
+_Reduction = Callable[[_Array, slice], list[_Array]]  # of the values in some of a tile's rows
 
 
 class _DaskSource(_Source):
-    """The same passes as graphs of Dask's own operations, for the user's scheduler."""
+    """A Dask array, which the user's scheduler computes a part at a time.
 
-    def __init__(self, arrays: list[Any], axis: int, progress: bool) -> None:
-        import dask.array
+    Tall tiles that hold all snapshots are reduced by the workers. Others are fetched, like those of a file.
+    Workers need not have this module, so what they run is local functions, which Dask sends by value.
+    """
 
-        super().__init__(arrays, axis, progress)
-        self.da: Any = dask.array
-        X = self.da.concatenate([self.da.moveaxis(self.da.asarray(X), axis, -1) for X in arrays], -1)
-        X = self.da.ma.filled(X.astype(float if self.real else complex), np.nan)
-        cut = 0 if self.n > self.m else X.ndim - 1
-        X = X.rechunk({k: "auto" if k == cut else -1 for k in range(X.ndim)}, block_size_limit=2**26)
-        X = X.reshape(self.n, self.m)
-        seen = ~self.da.isnan(X)
-        self.X = self.da.where(self.da.isfinite(X), X, 0)
+    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
+        """As for any source. Workers shrink each block to the triangle of its QR factorization."""
+        given = [scale for scale in scales if scale is not None]
+        embedded = len(given) * max(len(strip[0].rows) for strip in self._strips)
+        if not self._suits_workers(embedded):
+            return super().factors(depth, scales)
 
-        def hypot(x: Any, axis: Any, keepdims: Any) -> Any:  # being local, it travels to workers by value
-            return np.hypot.reduce(x, axis, keepdims=keepdims, initial=0)
+        def reduction_for(tile: _Tile) -> _Reduction:
+            own = [None if scale is None else scale[tile.rows, None] for scale in scales]
 
-        norm = self.da.where(seen, abs(X), 0)
-        for k in (1, 0) if self.n > self.m else (0, 1):
-            norm = self.da.reduction(norm, hypot, hypot, axis=k, keepdims=True, dtype=float)
-        self.survey = norm.sum(), seen.sum(axis=1), seen.sum(axis=0)
+            def triangles(values: _Array, cut: slice) -> list[_Array]:
+                scaled = [values if scale is None else scale[cut] * values for scale in own]
+                return [cast(_Array, np.linalg.qr(A, mode="r")) for A in scaled]
 
-    def dense(self) -> tuple[_Array, None]:
-        return self._compute("reading", self.X)[0], None
+            return triangles
+
+        sums = [_Factor(self.m, depth) for _ in scales]
+        for _, triangles in self._reduced("compressing", reduction_for, embedded):
+            for factor, R in zip(sums, triangles, strict=True):
+                factor.add(R)
+        return [factor.result() for factor in sums]
 
     def times(self, W: _Array) -> _Array:
-        return self._compute("combining snapshots", self.X.dot(W))[0]
+        """X W."""
+        embedded = 2 * W.size  # it may be complex
+        is_reduction = _MIN_REDUCTION * W.shape[1] <= self.m
+        if not (is_reduction and self._suits_workers(embedded)):
+            return super().times(W)
 
-    def project(self, U: _Array) -> _Array:
-        return self._compute("projecting", self.da.dot(U.conj().T, self.X))[0]
+        def reduction_for(tile: _Tile) -> _Reduction:
+            return lambda X, cut: [X @ W]
 
-    def factors(self, depth: int, scales: Sequence[_Array | None] = (None,)) -> list[_Array]:
-        scaled = [self.X if scale is None else self.X * scale[:, None] for scale in scales]
-        tall = [X if self.n > self.m else X.conj().T for X in scaled]
-        return self._compute("compressing", *(self.da.linalg.tsqr(X)[1] for X in tall))
+        product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
+        for rows, (part,) in self._reduced("combining snapshots", reduction_for, embedded):
+            product[rows] = part
+        return product
 
-    def _compute(self, stage: str, *graphs: Any) -> list[_Array]:
-        _report(self.progress, stage, 0, 1)
-        results = self.da.compute(*graphs, *(self.survey if math.isnan(self.norm) else ()))
-        if survey := results[len(graphs) :]:
-            self._record(*survey)
-        _report(self.progress, stage, 1, 1)
-        return [np.ascontiguousarray(result) for result in results[: len(graphs)]]
+    def _cut_into_strips(self, whole_chunks: bool) -> list[list[_Tile]]:
+        """The tiles, with a warning if large data would be computed over and over for them."""
+        strips = super()._cut_into_strips(whole_chunks)
+        first = strips[0][0]
+        if self.size > _MAX_STRIP and first.store.is_dask:
+            tiles = sum(map(len, strips)) / len(self.stores)
+            if tiles * _share_of_tasks(first) > _MAX_REPEATS:
+                message = (
+                    "each part of X depends on much of the data, as in X - X.mean(), and is computed on its "
+                    "own; to save time, first compute() or persist() what the parts share"
+                )
+                warnings.warn(message, UserWarning, stacklevel=2)
+        return strips
+
+    def _tile_size(self) -> int:
+        """The entries that a tile should have."""
+        least, most = _DASK_TILES
+        return min(max(self.size // _TILE_SHARE, least), most)
+
+    def _suits_workers(self, embedded: int) -> bool:
+        """Whether workers should reduce the tiles, if each needs `embedded` numbers sent along."""
+        if not self.tall or self.has_successors or self._lies_crosswise():
+            return False
+        first = self._strips[0][0]
+        is_tall = len(first.rows) >= _MIN_REDUCTION * self.m
+        return is_tall and embedded <= _MAX_EMBEDDED and first.store.packing == _Packing()
+
+    def _reduced(
+        self, stage: str, reduction_for: Callable[[_Tile], _Reduction], embedded: int
+    ) -> Iterator[tuple[_Integers, list[_Array]]]:
+        """One pass on the workers, as the rows of each block and its reduction."""
+        import dask
+
+        tiles = [tile for (tile,) in self._strips]
+        size = min(len(tiles) // _BATCH_SHARE, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
+        size = max(size, 2)
+        task = dask.delayed(_worker_task(self.axis, self.m, self.dtype))
+        census = self._new_census()
+
+        for start in range(0, len(tiles), size):
+            batch = tiles[start : start + size]
+            tasks = [task(_as_one_chunk(tile), reduction_for(tile)) for tile in batch]
+            for tile, results in zip(batch, dask.compute(*tasks), strict=True):
+                for cut, norm, by_row, by_column, reduced in results:
+                    census.norm = _check_norm(math.hypot(census.norm, norm))
+                    census.by_row[tile.rows[cut]] = by_row
+                    census.by_column += by_column
+                    yield tile.rows[cut], reduced
+            _show_progress(self.progress, stage, start + len(batch), len(tiles))
+        if math.isnan(self.norm):
+            self._record_census(census)
+
+
+def _share_of_tasks(tile: _Tile) -> float:
+    """The fraction of a Dask array's tasks that one tile needs."""
+    from dask.core import flatten
+    from dask.optimization import cull
+
+    def count(lazy: Any) -> int:
+        graph = dict(lazy.__dask_graph__())
+        results = list(flatten(lazy.__dask_keys__()))
+        needed, _ = cull(graph, results)
+        return len(needed)
+
+    array = tile.store.array
+    return count(array[tile.key]) / count(array)
+
+
+def _as_one_chunk(tile: _Tile) -> object:
+    """A tile of a Dask array as one delayed value."""
+    lazy: Any = tile.store.array[tile.key]
+    return lazy.rechunk(-1, method="tasks").to_delayed().item()
+
+
+def _worker_task(axis: int, m: int, dtype: type) -> Callable[[_Array, _Reduction], list[tuple]]:
+    """The function by which a worker cuts a tile into blocks, and cleans, counts and reduces each."""
+    height = max(_BLOCK // m, _MIN_REDUCTION * m)
+
+    def reduce_tile(entries: _Array, reduction: _Reduction) -> list[tuple]:
+        matrix = np.moveaxis(entries, axis, -1).reshape(-1, m)
+        results = []
+        for start in range(0, len(matrix), height):
+            cut = slice(start, start + height)
+            values: _Array = np.ma.filled(matrix[cut].astype(dtype), np.nan)
+            seen = ~np.isnan(values) & (values.real != _NETCDF_FILL)
+            values[~seen] = 0
+            with np.errstate(all="ignore"):
+                peak = abs(values).max() or 1.0
+                norm = peak * np.linalg.norm(values / peak)
+                reduced = reduction(values, cut) if np.isfinite(norm) else []
+            results.append((cut, norm, seen.sum(axis=1), seen.sum(axis=0), reduced))
+        return results
+
+    return reduce_tile
 
 
 class _PODSource(_Source):
     """A `POD`, as the product of a source of spatial vectors and a small matrix."""
 
-    def __init__(self, X: POD, axis: int) -> None:
-        self.U, s, Vh = _source_of(X.U, -1), _as_vector("s", X.s), _as_numbers("Vh", X.Vh)
+    def __init__(self, X: POD, axis: Any) -> None:
+        vectors = _open_store("U", X.U)
+        self.U = _source_over([vectors], len(vectors.array.shape) - 1, False)
+        s = _as_vector("s", X.s)
+        Vh = _as_numbers("Vh", X.Vh)
         if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
             raise ValueError("a POD needs U (..., k), s (k,) and Vh (k, times) with the same k")
-        self.Vh, self.seen, _ = _clean(s[:, None] * _as_floats(Vh))
+        self.dynamics = _clean_block(s[:, None] * _as_floats(Vh))
+
+        snapshots = Vh.shape[1]
         shape = list(self.U.shape)
-        shape.insert(_check_count("axis", axis, -64) % (len(shape) + 1), Vh.shape[1])
-        super().__init__([np.broadcast_to(0.0, shape)], axis, False)
-        self.real, self.stored = self.U.real and self.Vh.dtype != complex, True
-        self.precision = max(self.U.precision, _precision(Vh))
+        axis = _check_axis(-1 if axis is None else axis, (), (*shape, snapshots))
+        shape.insert(axis, snapshots)
+        outline = _Store(np.broadcast_to(0.0, shape), in_memory=False)
+        super().__init__([outline], axis, False)
+        self.real = self.U.real and self.dynamics.values.dtype.kind != "c"
+        self.precision = max(self.U.precision, _precision(Vh.dtype))
 
     def times(self, W: _Array) -> _Array:
-        return self.U.times(self.Vh @ W)
+        """X W."""
+        return self.U.times(self.dynamics.values @ W)
 
-    def factors(self, depth: int, scales: Sequence[_Array | None] = (None,)) -> list[_Array]:
-        """Factors of X* X, whatever the shape."""
-        if self.U.n > self.U.m:
-            factors = self.U.factors(self.U.m, scales)
+    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
+        """For each scaling of the channels, F with F* F = X* X, whatever the shape of X."""
+        if self.U.tall:
+            spatial = self.U.factors(self.U.m, scales)
         else:
-            factors = [self.U.dense()[0] * (1 if scale is None else scale[:, None]) for scale in scales]
-        seen = np.ones(self.Vh.shape, bool) if self.seen is None else self.seen
-        live, kept = np.ones(self.n, bool) if self.U.live is None else self.U.live, np.all(seen, axis=0)
-        self._record(_norm(factors[0] @ self.Vh), live * np.sum(kept), kept * np.sum(live))
-        self.complete = self.U.complete and bool((seen == kept).all())
-        return [F @ self.Vh for F in factors]
+            U, _ = self.U.dense()
+            spatial = [U if scale is None else scale[:, None] * U for scale in scales]
+        factors = [F @ self.dynamics.values for F in spatial]
+
+        seen = self.dynamics.seen
+        kept = np.ones(self.m, bool) if seen is None else seen.all(axis=0)
+        live = np.ones(self.n, bool) if self.U.live is None else self.U.live
+        by_row = np.where(live, np.count_nonzero(kept), 0)
+        by_column = np.where(kept, np.count_nonzero(live), 0)
+        self._record_census(_Census(by_row, by_column, _norm(factors[0])))
+        self.complete = self.U.complete and (seen is None or bool((seen == kept).all()))
+        return factors
 
 
-def _source_of(X: Any, axis: int, Y: Any = None, progress: bool = False) -> _Source:
-    if isinstance(X, POD) and Y is None:
-        return _PODSource(X, axis)
-    if isinstance(X, POD) or isinstance(Y, POD):
-        raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
-    arrays = [_open("X", X)] if Y is None else [_open("X", X), _open("Y", Y)]
-    if arrays[0].shape != arrays[-1].shape:
-        raise ValueError(f"Y must have the shape of X, {arrays[0].shape}; got {arrays[-1].shape}")
-    is_dask = "dask" in sys.modules and any(type(array).__module__.startswith("dask") for array in arrays)
-    return (_DaskSource if is_dask else _Source)(arrays, axis, progress)
+def _source_over(stores: list[_Store], axis: int, progress: bool) -> _Source:
+    """The source that suits some stores."""
+    for store in stores:
+        if not store.in_memory and store.is_dask:
+            return _DaskSource(stores, axis, progress)
+    return _Source(stores, axis, progress)
 
 
-def _power_iteration(
-    times: _Map, project: _Map, m: int, size: int, rng: np.random.Generator
-) -> Iterator[tuple[_Array, _Array, _Array, _Array]]:
-    """Ever better `size` leading singular triplets of A, from A @ V and U* @ A.
+# The door ---------------------------------------------------------------------------------------------------
 
-    With each (U, s, Vh) come the norms of A v - s u for the triplets of the round before.
-    """
-    V, previous = rng.standard_normal((m, size)), None
-    while True:
-        Y = times(V)
-        misfit = np.full(size, np.inf) if previous is None else abs(Y - previous).max(axis=0)
-        Q = np.linalg.qr(Y)[0]
-        V, s, rotation = np.linalg.svd(project(Q).conj().T, full_matrices=False)
-        U = Q @ rotation.conj().T
-        yield U, s, V.conj().T, misfit
-        previous = U * s
+_CF_UNITS = {"day": "D", "hour": "h", "minute": "m", "second": "s", "millisecond": "ms", "microsecond": "us"}
 
 
-def _leading(A: _Array, k: int, rough: bool = False) -> tuple[_Array, _Array, _Array]:
-    """The k leading singular triplets of a matrix of moderate norm, the cheapest way.
-
-    They are accurate to about ten digits or, if `rough`, good enough for a start.
-    """
-    if min(A.shape) >= max(100, 12 * (k + 6)):
-        rng = np.random.default_rng(0)
-        rounds = _power_iteration(A.__matmul__, lambda U: U.conj().T @ A, A.shape[1], k + 6, rng)
-        for done, (U, s, Vh, misfit) in enumerate(itertools.islice(rounds, 12)):
-            if (rough and done) or (misfit[:k] * (s[-1] / s[:k]) ** 2 <= 1e-11 * s[:k] + _EPS * s[0]).all():
-                return U[:, :k], s[:k], Vh[:k]
-            if done and s[-1] > 0.35 * s[k - 1]:
-                break  # the gap is too narrow for quick convergence
-    if A.size > 4096:
-        wide = A if len(A) <= A.shape[1] else A.T
-        squares, U = np.linalg.eigh(_gram(wide))
-        squares, U = squares[::-1][:k], np.ascontiguousarray(U[:, ::-1][:, :k])
-        if squares[-1] > (1e-12 if rough else 1e-6) * squares[0]:
-            s = np.sqrt(squares)
-            Vh = (U / s).conj().T @ wide
-            return (U, s, Vh) if wide is A else (Vh.T, s, U.T)
-    U, s, Vh = _svd(A)
-    return U[:, :k], s[:k], Vh[:k]
-
-
-def _exact_svd(source: _Source, k: int) -> tuple[_Array, _Array, _Array]:
-    """The k leading singular triplets in two passes: the short side first, then the long."""
-    (F,) = source.factors(k)
-    F = np.pad(F / source.norm, [(0, max(0, k - len(F))), (0, 0)])
-    _, s, short = _leading(F, k)
-    tall = source.n > source.m
-    long = source.times(short.conj().T) if tall else source.project(short.conj().T).conj().T
-    long /= source.norm
-    if s[-1] > 1e-2 * s[0]:
-        long /= s
-    else:  # dividing by s would cost the weak vectors their orthogonality
-        long, s, rotation = np.linalg.svd(long, full_matrices=False)
-        short = rotation @ short
-    return (long, s * source.norm, short) if tall else (short.conj().T, s * source.norm, long.conj().T)
-
-
-def _randomized_svd(
-    source: _Source, k: int, rng: np.random.Generator, weights: _Array | float = 1.0
-) -> tuple[_Array, _Array, _Array]:
-    """The same, approximately, in six passes, with the channels scaled by `weights`."""
-    rounds = _power_iteration(
-        lambda V: weights * source.times(V),
-        lambda U: source.project(weights * U),
-        source.m,
-        min(k + 15, source.n, source.m),
-        rng,
-    )
-    U, s, Vh, _ = next(itertools.islice(rounds, 2, None))
-    return U[:, :k], s[:k], Vh[:k]
-
-
-def _truncate(source: _Source, k: int, scale: _Array | None) -> tuple[_Array, _Array, _Array]:
-    """Orthonormal U that spans the k leading POD modes, U* X, and the truncated factor of scale * X."""
-    k, rng = min(k, source.n, source.m), np.random.default_rng(0)
-    if scale is None:
-        small = min(source.n, source.m) <= _MAX_SIDE
-        U, s, Vh = _exact_svd(source, k) if small else _randomized_svd(source, k, rng)
-        return U, (F := s[:, None] * Vh), F
-    _, s, Vh = _randomized_svd(source, k, rng, scale[:, None])
-    U = np.linalg.qr(source.times(Vh.conj().T))[0]
-    return U, source.project(U), s[:, None] * Vh
-
-
-@dataclass(slots=True)
-class _Data:
-    """What the variants know of X / source.norm, with the snapshots in time order."""
+class _Record(NamedTuple):
+    """Checked snapshots with their times, before any of the data are read."""
 
     source: _Source
-    clock: _Clock
-    columns: _Array  # of X, without the gaps
-    F: _Array  # a factor of X: X = U F, with orthonormal columns in U
-    weighted: _Array  # the same, with the channels weighted
-    weights: _Array | None  # square roots, of snapshots (one row) or of entries (F is X)
-    seen: _Array | None  # where F has data, if not everywhere (F is X)
-    lift: _Map | None  # W -> X W, unless F is X
-    tail: float  # what a truncated F leaves out of the squared norm
-    energy: float = 1.0  # that squared norm
+    t: _Array  # numbers in the fit's unit, one for each snapshot of one array, in its order
+    labels: _Labels
+    stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
+    axes: tuple[_Axis, ...] = ()  # of the user's array, if it had labels
 
-    @property
-    def channels(self) -> int:
-        """The number of independent time series, which for a POD is its rank."""
-        count = self.source.channels
-        return min(count, len(self.F)) if isinstance(self.source, _PODSource) else count
+
+def _open_source(X: Any, axis: Any, progress: bool = False) -> _Source:
+    """The source of a user's snapshots, where no times are needed."""
+    if isinstance(X, POD):
+        return _PODSource(X, axis)
+    labelled = _split_labels("X", X)
+    store = _open_store("X", labelled.values)
+    shape = tuple(store.array.shape)
+    if axis is None:
+        axis = _time_axis(labelled.axes, shape, None, None)
+    return _source_over([store], _check_axis(axis, labelled.axes, shape), progress)
+
+
+def _open_record(
+    X: Any,
+    t: Any,
+    axis: Any,
+    time_unit: Any = "s",
+    *,
+    Y: Any = None,
+    progress: bool = False,
+    time_scale: str | None = None,
+) -> _Record:
+    """Check a user's snapshots, times and axis against each other, and fill in from labels what is None."""
+    time_unit = _check_choice("time_unit", time_unit, *_SECONDS)
+    t = _detached(t)
+    times = None if t is None else _read_times(t, time_scale)
+    if Y is not None and (isinstance(X, POD) or isinstance(Y, POD)):
+        raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
+
+    if isinstance(X, POD):
+        labelled = _Labelled(X)
+        source: _Source = _PODSource(X, axis)
+    else:
+        labelled = _split_labels("X", X)
+        if labelled.axes and Y is None:
+            labelled = _with_time_column(labelled, times)
+        stores = [_open_store("X", labelled.values)]
+        shape = tuple(stores[0].array.shape)
+        if axis is not None:
+            axis = _check_axis(axis, labelled.axes, shape)
+        elif times is None:
+            axis = _axis_with_times(labelled)
+        else:
+            axis = _time_axis(labelled.axes, shape, t, times)
+        if Y is not None:
+            stores.append(_open_successors(Y, labelled.axes, shape, axis))
+        source = _source_over(stores, axis, progress)
+
+    if times is None:
+        t = _own_times(labelled.axes, source.axis)
+        times = _read_times(t, time_scale)
+    unit = _unit_of_times(t, times, time_unit)
+    labels = _snapshot_labels(labelled, source.axis)
+    if unit is not None:
+        labels = labels._replace(time_unit=unit, calendar=times.calendar, time_scale=times.scale)
+
+    values = _sample_times(_in_unit(times, unit), source)
+    if times.calendar is None:
+        return _Record(source, values, labels, None, labelled.axes)
+    return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes)
+
+
+def _open_successors(Y: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...], time_axis: int) -> _Store:
+    """The store of Y, which must be laid out like an X with these axes and this shape."""
+    labelled = _split_labels("Y", Y)
+    store = _open_store("Y", labelled.values)
+    if tuple(store.array.shape) != shape:
+        raise ValueError(f"Y must have the shape of X, {shape}; got {store.array.shape}")
+    for k, (own, other) in enumerate(zip(labelled.axes, axes, strict=False)):
+        is_moved = own.name != other.name and own.name in _dimension_names(axes)
+        if is_moved or (k != time_axis and _is_reordered(own.ticks, other.ticks)):
+            raise ValueError("Y has the dimensions or labels of X in another order; arrange it like X")
+    return store
+
+
+def _own_times(axes: tuple[_Axis, ...], time_axis: int) -> Any:
+    """The labels of the time axis, for lack of other times."""
+    if not axes or axes[time_axis].ticks is None:
+        raise TypeError(
+            "t is missing, and the time axis of X has no labels; give the sample times or the step"
+        )
+    return axes[time_axis].ticks
+
+
+def _unit_of_times(t: Any, times: _Times, time_unit: str) -> str | None:
+    """The unit that a fit's times count in, or None if they are bare numbers and nothing names one."""
+    if times.values.dtype.kind in "mM" or times.is_quantity:
+        return time_unit
+    asked = None if time_unit == "s" else time_unit
+    if isinstance(t, np.ndarray | float):
+        return asked
+
+    units = str(_attributes(t).get("units"))  # such as "days since 1900-01-01"
+    word, _, _ = units.lower().partition(" ")
+    own = _CF_UNITS.get(word.removesuffix("s"))
+    if own and asked and own != asked:
+        raise ValueError(
+            f"t holds numbers in {units!r}, which time_unit={asked!r} does not convert; decode them to "
+            "dates, or leave time_unit out"
+        )
+    return own or asked
+
+
+def _sample_times(t: _Array, source: _Source) -> _Array:
+    """The time of each snapshot of one array, from a vector of times or from a step."""
+    shape = source.array_shape
+    count = shape[source.axis]
+    if t.ndim == 0 or t.size == 1 < count:
+        step = t.flat[0]
+        if t.dtype.kind == "M" or not 0 < float(step) * count < math.inf:
+            raise ValueError(f"a single t is the time step and must be positive; got {step}")
+        return float(step) * np.arange(count)
+
+    if len(t) != count:
+        remedy = "give one time for each, or the step"
+        if len(t) in shape:
+            remedy = f"pass axis={shape.index(len(t))}"
+        raise ValueError(
+            f"t has length {len(t)}, but X of shape {shape} has {count} snapshots along "
+            f"axis {source.axis}; {remedy}"
+        )
+    return t
+
+
+def _reopen_record(X: Any, t: Any, axis: int, labels: _Labels, progress: bool = False) -> _Record:
+    """Open the data that a fit with this axis and these labels was made from."""
+    unit = labels.time_unit or "s"
+    record = _open_record(X, t, axis, unit, progress=progress, time_scale=labels.time_scale)
+    found = record.labels
+    fitted = (*labels.dims, labels.time_dim)
+    given = (*found.dims, found.time_dim)
+    if given != fitted and set(given) == set(fitted):
+        raise ValueError("X has its dimensions in another order than the data that were fitted; transpose it")
+
+    coords = {coord.name: coord.values for coord in labels.coords}
+    for coord in found.coords:
+        if coord.dims == (coord.name,) and _is_reordered(coord.values, coords.get(coord.name)):
+            raise ValueError(
+                f"X has {coord.name!r} in another order than the data that were fitted; sort it back"
+            )
+    return record
+
+
+def _check_weights(weights: Any, record: _Record) -> _Floats | None:
+    """A user's weights as a new array that broadcasts against X, with 0 for missing ones."""
+    if weights is None:
+        return None
+    labelled = _split_labels("weights", weights)
+    values = _as_floats(_as_numbers("weights", labelled.values))
+    if labelled.axes and record.axes:
+        values = _aligned(values, labelled.axes, record.axes)
+
+    values = np.where(np.isnan(values) | (values == _NETCDF_FILL), 0, values)
+    is_valid = np.isrealobj(values) and np.isfinite(values).all() and (values >= 0).all()
+    if not (is_valid and values.any()):
+        raise ValueError("weights must be real, finite and non-negative, and not all zero")
+
+    shape = record.source.array_shape
+    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
+    fits = all(own in (1, size) for own, size in pairs)
+    if values.ndim > len(shape) or not fits:
+        raise ValueError(
+            f"weights of shape {values.shape} do not broadcast against X of shape {shape}; "
+            "give them length 1 along the axes on which they are constant, as in w[:, None]"
+        )
+    return values
+
+
+# POD and rank rules =========================================================================================
+# The SVD of a source, the rules that choose how much of it to keep, and `_load`, which turns a record into
+# what every variant works on: a factor of X that is small where X is tall, with the snapshots in time order.
+
+_MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do; its own SVD takes some seconds
+_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
+_SAFE_DIVISOR = 1e-2  # of the largest singular value: dividing by a smaller one costs vectors orthogonality
+_OVERSAMPLING = 15  # vectors beyond the rank, in a randomized SVD
+_RANDOMIZED_ROUNDS = 3  # of two passes each; the error falls with the sixth power of the gap at the rank
 
 
 def _check_room(source: _Source, entries: int) -> None:
-    if source.stored and entries > _MAX_FACTOR and not isinstance(source, _PODSource):
+    """Refuse to hold so many entries for the sake of data that are not in memory."""
+    if source.stored and entries > _MAX_HELD and not isinstance(source, _PODSource):
         raise ValueError(
             f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory; "
             "give a rank (and project=True in opt_dmd), or pass pod(X, rank) in place of X"
         )
 
 
-def _compress(
-    source: _Source, scale: _Array | None, depth: int, truncate: bool
-) -> tuple[_Array, _Array, _Map | None, _Array | None]:
-    """Return a factor of X, one of scale * X, the map W -> X W, and where X has data.
-
-    The leading `depth` singular values are kept accurate. With `truncate`, the others
-    are dropped if there is no room for them.
-    """
-    n, m = source.n, source.m
-    entries, is_pod = m * min(n, m), isinstance(source, _PODSource)
-    if truncate and entries > _MAX_SIDE**2 and not is_pod:
-        U, F, weighted = _truncate(source, depth, scale)
-        return F, weighted, lambda W: U @ (F @ W), None
-    _check_room(source, entries)
-    if n > m or is_pod:
-        factors = source.factors(depth, (None,) if scale is None else (None, scale))
-        return factors[0], factors[-1], source.times, None
-    X, seen = source.dense()
-    return X, X if scale is None else scale[:, None] * X, None, seen
-
-
-def _load(
-    source: _Source,
-    t: _Array,
-    depth: int,
-    *,
-    truncate: bool = False,
-    weights: _Array | None = None,
-    entrywise: bool = False,
-) -> _Data:
-    """Read the data once, and keep what a fit needs. With `entrywise`, that is X itself."""
-    scale, roots = _split_weights(weights, source)
-    entrywise = entrywise or (roots is not None and len(roots) > 1)
-    if not entrywise:
-        F, weighted, times, seen = _compress(source, scale, depth, truncate)
-    if (entrywise or not source.complete) and source.stored:
-        raise ValueError(
-            "scattered missing entries, weights per entry and the Huber loss need all of X in "
-            "memory, not by blocks or as a POD; pass np.array(X) or a part of it to opt_dmd"
-        )
-    if entrywise or (not source.complete and times is not None):
-        (F, seen), times = source.dense(), None
-    if entrywise or not source.complete:
-        roots = np.ones(F.shape) * (1 if roots is None else roots)
-        roots *= (1 if scale is None else scale[:, None]) * (True if seen is None else seen)
-        weighted = F
-    columns = np.arange(len(t)) if source.kept is None else np.flatnonzero(source.kept)
-    order: Any = slice(None)
-    if len(columns) < len(t) or np.count_nonzero(t[1:] < t[:-1]):
-        order = columns = columns[np.argsort(t[columns], kind="stable")]
-
-    def lift(W: _Array) -> _Array:
-        scattered = np.zeros((source.m, W.shape[1]), W.dtype)
-        scattered[columns] = W
-        product = cast(_Map, times)(scattered)
-        product /= source.norm
-        return product
-
-    unit = F[:, order] / source.norm
-    tail = 1 - _squares(unit) if truncate and times else 0.0
-    return _Data(
-        source,
-        _make_clock(t[order]),
-        columns,
-        unit,
-        unit if weighted is F else weighted[:, order] / source.norm,
-        None if roots is None else roots[:, order],
-        None if source.complete or seen is None else seen[:, order],
-        lift if times else None,
-        tail if tail > 1e-13 else 0.0,
-    )
-
-
-# Kernels ====================================================================================================
-# All are real, and take C-contiguous arrays with time along the rows, so that each is
-# compiled once. They call no BLAS: Numba would use SciPy's, whose threads fight NumPy's.
-# `width[j]` is the number of rows of Phi that term j has.
-
-
-def _kernel(function: Callable[_Args, _Result], inline: str = "never") -> Callable[_Args, _Result]:
-    """Compile on first use, with a cache on disk where there is room for one."""
-    # Numba names cache files after the function, and imports the module to load them.
-    function.__qualname__ = f"{__name__}.{function.__name__}"
-    flags = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "inline": inline}
-    jit: Any = functools.partial(numba.njit, fastmath={"reassoc", "contract"}, **flags)
-    try:
-        return cast(Callable[_Args, _Result], jit(cache=__name__ in sys.modules)(function))
-    except RuntimeError:  # no writable folder
-        return cast(Callable[_Args, _Result], jit(function))
-
-
-def _inlined(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
-    """A kernel with one caller, as part of which it is compiled, to shorten the first fit."""
-    return _kernel(function, "always")
-
-
-@_kernel
-def _basis(x: _Array, width: _Array, t: _Array, step: float, parts: int, Phi: _Array) -> None:
-    """Fill Phi[0] with the rows of the terms, and Phi[1], Phi[2], ... with t times those before.
-
-    Term j is z = exp((x[2j] + i x[2j+1]) t) over its largest modulus, for sorted t. If `step` is not 0,
-    t is even, and each z is the product of two out of 2 sqrt(m) exponentials, at no loss of accuracy.
-    """
-    m, row = len(t), 0
-    run = int(math.sqrt(m)) if step else 1
-    turns = np.empty((2, run))
-    for j in range(len(width)):
-        rate, omega, last = x[2 * j], x[2 * j + 1], row + width[j] - 1
-        peak, real, imag = t[m - 1] if rate > 0 else t[0], Phi[0, row], Phi[0, last]
-        for k in range(run):
-            size = math.exp(min(rate * k * step, 700.0))
-            turns[0, k], turns[1, k] = size * math.cos(omega * k * step), size * math.sin(omega * k * step)
-        for start in range(0, m, run):
-            size = math.exp(rate * (t[start] - peak))
-            re0, im0 = size * math.cos(omega * t[start]), size * math.sin(omega * t[start])
-            for k in range(min(run, m - start)):
-                at = np.uint64(start + k)  # unsigned indices let the loop be vectorized
-                re, im = re0 * turns[0, k] - im0 * turns[1, k], re0 * turns[1, k] + im0 * turns[0, k]
-                im *= abs(im) > 2e-15 * abs(omega * t[at] * re)  # sin(k pi) is not a row
-                normal = abs(re) + abs(im) > 1e-100  # subnormal numbers are slow
-                imag[at], real[at] = normal * im, normal * re
-        for order in range(len(Phi)):
-            for i in range(m if order else 0):
-                Phi[order, last, i] = Phi[order - 1, last, i] * t[i]
-                Phi[order, row, i] = Phi[order - 1, row, i] * t[i]
-            for i in range(m * (parts - 1)):
-                Phi[order, row, m + i], Phi[order, last, m + i] = Phi[order, last, i], -Phi[order, row, i]
-        row = last + 1
-
-
-@_kernel
-def _inner(A: _Array, B: _Array) -> _Array:
-    """A B', two rows of each at a time."""
-    product = np.empty((len(A), len(B)))
-    for p in range(0, len(A), 2):
-        q = min(p + 1, len(A) - 1)
-        for j in range(0, len(B), 2):
-            k = min(j + 1, len(B) - 1)
-            pj = pk = qj = qk = 0.0
-            for i in range(A.shape[1]):
-                pj, pk = pj + A[p, i] * B[j, i], pk + A[p, i] * B[k, i]
-                qj, qk = qj + A[q, i] * B[j, i], qk + A[q, i] * B[k, i]
-            product[p, j], product[p, k], product[q, j], product[q, k] = pj, pk, qj, qk
-    return product
-
-
-@_kernel
-def _deflate(A: _Array, Q: _Array) -> _Array:
-    """Overwrite A with A - A Q'Q, and return A Q'."""
-    Y = _inner(A, Q)
-    for p in range(len(A)):
-        for j in range(0, len(Q), 2):
-            k = min(j + 1, len(Q) - 1)
-            first, second = Y[p, j], Y[p, k] * (k - j)
-            for i in range(A.shape[1]):
-                A[p, i] -= first * Q[j, i] + second * Q[k, i]
-    return Y
-
-
-@_kernel
-def _transpose(A: _Array) -> _Array:
-    flipped = np.empty((A.shape[1], A.shape[0]))
-    for j in range(A.shape[0]):
-        for i in range(A.shape[1]):
-            flipped[i, j] = A[j, i]
-    return flipped
-
-
-@_kernel
-def _orthonormalize(Q: _Array) -> _Array:
-    """Overwrite Phi with Q, where Phi = L Q, by Gram-Schmidt, and return the triangle L.
-
-    A row that loses half of its energy is treated twice. One that depends on those above it becomes zero,
-    and infinity in L zeroes its coefficient.
-    """
-    L = np.empty((len(Q), len(Q)))
-    for j in range(len(Q)):
-        row = Q[j : j + 1]
-        whole = left = _inner(row, row)[0, 0]
-        for k in range(len(Q)):
-            L[j, k] = 0
-        for _ in range(2):
-            overlaps, left = _deflate(row, Q[:j]), _inner(row, row)[0, 0]
-            for k in range(j):
-                L[j, k] += overlaps[0, k]
-            if left > whole / 2:
-                break
-        L[j, j] = norm = math.sqrt(left) if left > 1e-24 * whole + 1e-280 else math.inf
-        for i in range(Q.shape[1]):
-            Q[j, i] /= norm
-    return L
-
-
-@_kernel
-def _back_substitute(Y: _Array, L: _Array) -> _Array:
-    """Overwrite Y with Y inv(L)."""
-    for p in range(len(Y)):
-        for j in range(len(L) - 1, -1, -1):
-            value = Y[p, j] = Y[p, j] / L[j, j]
-            for k in range(j):
-                Y[p, k] -= value * L[j, k]
-    return Y
-
-
-@_inlined
-def _derivative_products(D: _Array, q: int, Q: _Array, L: _Array, P: _Array, B: _Array) -> Any:
-    """The small matrices E E', B'B, C B, C C', T and W, overwriting D[:q] with E.
-
-    The other rows of D, if any, are second derivatives, and give further rows of C B.
-    """
-    E, inverse = D[:q], np.empty((len(L), len(L)))
-    T = _back_substitute(_deflate(E, Q), L)
-    for i in range(inverse.size):
-        inverse[i // len(L), i % len(L)] = i % (len(L) + 1) == 0
-    C, B, inverse = _inner(D, P), _transpose(B), _transpose(_back_substitute(inverse, L))
-    return _inner(E, E), _inner(B, B), _inner(C, B), _inner(C[:q], C[:q]), T, _inner(inverse, inverse)
-
-
-@_inlined
-def _assemble(products: Any, links: _Array, gradient: _Array, matrices: _Array) -> None:
-    """Add to the gradient, and to Kaufman's matrix, Golub and Pereyra's and the Hessian."""
-    EE, BB, CB, CC, T, W = products
-    for a in range(len(links)):
-        j, d, k, c = links[a, 0], links[a, 1], links[a, 2], links[a, 3]
-        gradient[k] -= c * CB[d, j]
-        for b in range(len(links)):
-            J, e, K, sign = links[b, 0], links[b, 1], links[b, 2], c * links[b, 3]
-            G1, G2 = BB[j, J] * EE[d, e], W[j, J] * CC[d, e]
-            S = CB[len(EE) + e, j] if d == J and len(CB) > len(EE) else 0.0
-            matrices[0, k, K] += sign * G1
-            matrices[1, k, K] += sign * (G1 + G2)
-            matrices[2, k, K] += sign * (G1 - G2 + T[d, J] * CB[e, j] + T[e, j] * CB[d, J] - S)
-
-
-@_kernel
-def _linearize(x: _Array, rows: _Array, q: int, links: _Array, weights: _Array, out: Any) -> float:
-    """Project the data onto the weighted Phi and differentiate. `rows` is [Phi; D], q of D first-order.
-
-    `weights` has one row for all channels, or one for each. `out` is (B, P, worth, gradient, matrices) of a
-    `_Point`, with the data in P and zeros elsewhere. Returns the sum over links of |x[k] B[:, j] D[d]|^2.
-    """
-    B, P, worth, gradient, matrices = out
-    r, channels, sensitivity = B.shape[1], len(P) // len(weights), 0.0
-    scaled, norms = np.empty(rows.shape), np.empty((1, len(rows)))[0]
-    for g in range(len(weights)):
-        for j in range(len(rows)):
-            square = 0.0
-            for i in range(rows.shape[1]):
-                value = scaled[j, i] = rows[j, i] * weights[g, i]
-                square += value * value
-            norms[j] = square
-        Q, misfit = scaled[:r], P[g * channels : (g + 1) * channels]
-        L = _orthonormalize(Q)
-        coefficients = _back_substitute(_deflate(misfit, Q), L)
-        products = _derivative_products(scaled[r:], q, Q, L, misfit, coefficients)
-        _assemble(products, links, gradient, matrices)
-        BB, W = products[1], products[5]
-        for a in range(len(links)):
-            j, value = links[a, 0], x[links[a, 2]]
-            sensitivity += value * value * BB[j, j] * norms[r + links[a, 1]]
-        for j in range(r):
-            for p in range(channels):
-                B[g * channels + p, j] = coefficients[p, j]
-            if BB[j, j] > 0:
-                k = min(j + 1, r - 1)
-                slope, alone = W[j, k] / W[j, j], BB[j, j] / W[j, j]
-                more = (BB[k, k] - slope * (2 * BB[j, k] - slope * BB[j, j])) / (W[k, k] - slope * W[j, k])
-                worth[0, j] += BB[j, j] * norms[j]
-                worth[1, j] += alone
-                worth[2, j] += alone + (more if 0 < more < math.inf else 0.0)
-    return sensitivity
-
-
-@_kernel
-def _sweep(A: _Array, k: int) -> None:
-    """Sweep the symmetric A on pivot k. Sweeping a block turns it into minus its inverse."""
-    pivot = 1 / A[k, k]
-    for i in range(len(A)):
-        if i != k:
-            factor = A[i, k] * pivot
-            for j in range(len(A)):
-                A[i, j] -= factor * A[k, j]
-            A[i, k] = factor
-    for j in range(len(A)):
-        A[k, j] *= pivot
-    A[k, k] = -pivot
-
-
-@_kernel
-def _bounded_step(model: Any, share: float, damping: float, new: _Array) -> tuple[float, float]:
-    """Minimize 2 g'd + d'(M + damping diag(G)) d, where M = G + share (N - G), for x + d within limits.
-
-    A term moves by at most `reach` plus half its rate. The step heads for the minimum; a parameter that
-    meets its limit stays there, and the others turn to their new minimum. Puts x + d in `new`. Returns the
-    gain that M predicts (NaN unless it is positive definite), and the damping that would halve the step.
-    `model` is (x, limits, reach, g, G, N).
-    """
-    x, limits, reach, g, G, N = model
-    n = len(x)
-    A, work = np.empty((n + 1, n + 1)), np.empty((4, n))
-    low, high, d, free = work[0], work[1], work[2], work[3]
-    for i in range(n):
-        new[i], d[i], radius = x[i], 0.0, reach + abs(x[i - i % 2]) / 2
-        low[i], high[i] = max(limits[0, i], x[i] - radius), min(limits[1, i], x[i] + radius)
-        free[i] = (G[i, i] > 1e-200) & ((x[i] > low[i]) | (g[i] < 0)) & ((x[i] < high[i]) | (g[i] > 0))
-        for j in range(n):
-            A[i, j] = G[i, j] + share * (N[i, j] - G[i, j])
-        A[i, i] += (damping + 1e-14) * G[i, i]
-        A[i, n] = A[n, i] = A[n, n] = -g[i]
-    for i in range(n):
-        if free[i]:
-            if not A[i, i] > 0:
-                return math.nan, 0.0
-            _sweep(A, i)  # the last column becomes the minimum over the free parameters
-    k = n
-    while k >= 0:
-        fraction, k, wall = 1.0, -1, 0.0
-        for i in range(n):
-            limit = high[i] if A[i, n] > d[i] else low[i]
-            if free[i] * abs(A[i, n] - d[i]) * fraction > abs(limit - x[i] - d[i]):
-                fraction, k, wall = abs((limit - x[i] - d[i]) / (A[i, n] - d[i])), i, limit
-        for i in range(n):
-            if free[i]:
-                d[i] += fraction * (A[i, n] - d[i])
-                new[i] = wall if i == k else min(max(x[i] + d[i], low[i]), high[i])
-        if k >= 0:
-            free[k], A[k, n] = 0, A[k, n] - d[k]
-            _sweep(A, abs(k))
-    slope = bend = length = 0.0
-    for i in range(n):
-        slope, length = slope - g[i] * d[i], length + G[i, i] * d[i] * d[i]
-        for j in range(n):
-            bend += d[i] * (G[i, j] + share * (N[i, j] - G[i, j])) * d[j]
-    return 2 * slope - bend, slope / (length + 1e-300)
-
-
-@_kernel
-def _spread(rows: _Array, z: _Array, position: _Array, grid: _Array) -> None:
-    """Add rows * z, at real positions, to a periodic grid, spread over 12 cells by exp(-pi x^2 / 8)."""
-    for i in range(len(z)):
-        cell = math.floor(position[i]) - 5
-        x = cell - position[i]
-        height, ratio = math.exp(-math.pi / 8 * x * x), math.exp(-math.pi / 8 * (2 * x + 1))
-        cell %= len(grid)
-        for _ in range(12):
-            re, im = z[i].real * height, z[i].imag * height
-            for p in range(rows.shape[1]):
-                grid[cell, p] += complex(rows[i, p] * re, rows[i, p] * im)
-            cell = cell + 1 if cell + 1 < len(grid) else 0
-            height, ratio = height * ratio, ratio * math.exp(-math.pi / 4)
-
-
-def _rows(
-    alpha: _Array, clock: _Clock, width: _Array | None = None, parts: int = 1, orders: int = 1
-) -> _Array:
-    """The rows of `_basis`, stacked; by default, Re z and Im z for each alpha."""
-    width = np.array([2] * len(alpha), np.int64) if width is None else width
-    Phi = np.empty((orders, sum(width.tolist()), parts * len(clock.t)))
-    _basis(alpha.view(float), width, clock.t, clock.step, parts, Phi)
-    return Phi.reshape(-1, Phi.shape[2])
-
-
-def _gram(A: _Array) -> _Array:
-    """The inner products of the rows of A. On a few long ones, the kernel is faster than the BLAS."""
-    if A.size <= 2000:
-        return A.dot(A.conj().T)
-    return _inner(A, A) if len(A) <= 8 and A.dtype == float and A.flags.carray else A @ A.conj().T
-
-
-def _complex(rows: _Array) -> _Array:
-    """Each z from its rows Re z and Im z."""
-    return rows[::2] + 1j * rows[1::2]
-
-
-def _link_block(row: int, derivative: int, parameter: int, width: int, split: int) -> list[tuple[int, ...]]:
-    """Links of a term with `width` rows to a parameter of `split` real parts; Im alpha swaps the rows."""
-    cases = itertools.product(range(width), range(split))
-    return [(row + k, derivative + (k ^ im), parameter + im, 1 - 2 * im * (1 - k)) for k, im in cases]
-
-
-@functools.lru_cache(maxsize=256)
-def _exponential_links(*width: int) -> _Array:
-    rows = itertools.accumulate(width, initial=0)
-    blocks = [_link_block(row, row, 2 * j, w, w) for j, (w, row) in enumerate(zip(width, rows, strict=False))]
-    return np.array([link for block in blocks for link in block], np.int64).reshape(-1, 4)
-
-
-# Solver =====================================================================================================
-
-
-@dataclass(slots=True)
-class _Point:
-    """A separable problem with data of norm 1, linearized at the real parameters x."""
-
-    x: _Array
-    limits: _Array  # lower and upper, of x
-    width: _Array  # of each exponential term, whose parameters are Re alpha and Im alpha
-    cost: float
-    swell: float  # by which rounding errors in x and Phi are magnified: large if terms cancel
-    noise: float  # the rounding error of the cost
-    B: _Array
-    P: _Array
-    worth: _Array  # of each row: its energy, and the rise in cost without it, and without the next one too
-    gradient: _Array
-    matrices: _Array
-
-    @property
-    def alpha(self) -> _Array:
-        return self.x.view(complex)
-
-    @property
-    def rows(self) -> int:
-        return self.B.shape[1]
-
-
-def _make_point(
-    x: _Array, limits: _Array, width: _Array, rows: _Array, r: int, links: _Array, H: _Array, weights: _Array
-) -> _Point:
-    """Run `_linearize` on r rows of Phi and their derivatives, which for exponentials are of two orders."""
-    P, worth, q = H.copy(), np.zeros((3, r)), r if len(width) else len(rows) - r
-    out = np.zeros((len(H), r)), P, worth, np.zeros(len(x)), np.zeros((3, len(x), len(x)))
-    sensitivity, energy = _linearize(x, rows, q, links, weights, out), 1 + sum(worth[0].tolist())
-    cost, swell = _squares(P), math.sqrt(energy + sensitivity)
-    along = energy**0.5 + 4 * swell / P.shape[1] ** 0.5  # the part of the rounding errors that lies along P
-    noise = (4 * _EPS * swell) ** 2 + 2 * _EPS * math.sqrt(cost) * along
-    return _Point(x, limits, width, cost, swell, noise, *out)
-
-
-def _safe(new: _Point, old: _Point) -> bool:
-    """Whether the terms of a new point cancel tolerably, or no more than those of the old one."""
-    return new.swell <= max(_MAX_SWELL, old.swell)
-
-
-class _Descent(NamedTuple):
-    point: _Point
-    converged: bool
-    iterations: int
-    message: str
-
-
-# The matrices of `_assemble` to use far from a minimum, and near it.
-_MATRICES = {"kaufman": (0, 0), "full": (1, 1), "auto": (0, 2)}
-_STATIONARY = "Converged: the fit is stationary to the tolerance."
-_EXHAUSTED = "Converged: the fit is stationary to working precision."
-_STALLED = "Not converged: no step lowers the residual, although the gradient is not zero."
-_OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
-
-
-def _propose(point: _Point, matrices: tuple[int, int], damping: float) -> tuple[_Array, float, float]:
-    """The step of `_bounded_step` with the best matrix that is positive definite."""
-    reach = 2.0 if len(point.width) else math.inf  # changes an exponential by about its own size
-    far, near = point.matrices[matrices[0]], point.matrices[matrices[1]]
-    model, x = (point.x, point.limits, reach, point.gradient, far, near), point.x.copy()
-    while math.isnan((step := _bounded_step(model, 0.0, damping, x))[0]) and damping < 1:
-        damping = 100 * damping + 1e-12  # the matrix is singular, up to rounding
-    if step[0] < 0.1 * point.cost and matrices[0] != matrices[1]:  # near a minimum
-        for share in 1.0, 0.8, 0.5:
-            if (newton := _bounded_step(model, share, damping, y := x.copy()))[0] >= 0:
-                return y, newton[0], newton[1]
-    return x, step[0], step[1]
-
-
-def _descend(
-    evaluate: Callable[[_Array], _Point | None],
-    point: _Point,
-    matrices: tuple[int, int],
-    tol: float,
-    max_iter: int,
-) -> _Descent:
-    """Levenberg-Marquardt, for `opt_dmd` and `varpro` alike.
-
-    A point is stationary if the undamped step, within the bounds, would change the
-    misfit P by less than tol |P|. That is a test of angles, whatever the noise level.
-    `evaluate` may return None to reject a step.
-    """
-    damping = 0.0
-    for iteration in itertools.count():
-        x, gain, stiffness = _propose(point, matrices, 0.0)
-        if gain <= tol**2 * point.cost:
-            return _Descent(point, True, iteration, _STATIONARY)
-        if gain <= point.noise:  # the step is sound, but too small for the cost to confirm
-            last = evaluate(x) if iteration < max_iter else None
-            if last and last.cost <= point.cost + point.noise:
-                return _Descent(last, True, iteration + 1, _EXHAUSTED)
-            return _Descent(point, True, iteration, _EXHAUSTED)
-        if iteration == max_iter:
-            break
-        while True:
-            if damping:
-                x, gain, stiffness = _propose(point, matrices, damping)
-            trial = evaluate(x) if gain > 0 else None
-            drop = point.cost - trial.cost if trial and _safe(trial, point) else -math.inf
-            if drop > gain / 2:
-                damping /= 5
-            elif drop < gain / 4:
-                damping = 2 * damping + max(2 * stiffness, 1e-14)
-            if trial and drop > 0:
-                point = trial
-                break
-            if not gain > point.noise:
-                flat = _propose(point, matrices, 1.0)[1] <= 1e-9 * point.cost + 100 * point.noise
-                return _Descent(point, flat, iteration, _EXHAUSTED if flat else _STALLED)
-    return _Descent(point, False, max_iter, _OUT_OF_STEPS)
-
-
-@dataclass(slots=True)
-class _Problem:
-    """An exponential fit, in scaled time, to weighted real data H of norm 1."""
-
-    H: _Array
-    weights: _Array  # of Phi: one row, or one for each row of H
-    clock: _Clock
-    parts: int  # 1 for conjugate pairs; 2 for complex data, as [Re X, Im X]
-    fixed: _Terms  # which lead every set of terms
-    growth: _Range
-    band: _Range  # of |Im alpha|
-    options: _Options
-    channels: int  # that H stands for
-    source: _Source  # for its precision, and whether to report progress
-    uniform: bool  # the weights are all the same
-
-    def evaluate(self, alpha: _Array, width: _Array) -> _Point:
-        """The point nearest to these terms that meets the bounds."""
-        box: list[float] = []
-        fixed, nyquist = len(self.fixed[0]), self.clock.nyquist
-        for j, (a, rows) in enumerate(zip(alpha.tolist(), width.tolist(), strict=True)):
-            low, high = self.band
-            if self.parts == 1 and max(low, abs(a.imag)) < nyquist + 1e-4:
-                high = max(min(high, nyquist - 1e-4), low)  # there, Im z would be round-off
-            band = (-high, high) if not low else (low, high) if a.imag >= 0 else (-high, -low)
-            for x, limits, free in (
-                (a.real, self.growth, j >= fixed),
-                (a.imag, band, j >= fixed and rows == 2),
-            ):
-                box += (min(max(x, limits[0]), limits[1]), *limits) if free else (x, x, x)
-        table = np.array(box, float).reshape(-1, 3).T.copy()
-        return self._at(table[0], table[1:], width)
-
-    def _at(self, x: _Array, limits: _Array, width: _Array) -> _Point:
-        rows, links = _rows(x, self.clock, width, self.parts, 3), _exponential_links(*width.tolist())
-        return _make_point(x, limits, width, rows, len(rows) // 3, links, self.H, self.weights)
-
-    def basis(self, point: _Point) -> _Array:
-        return _rows(point.x, self.clock, point.width, self.parts)
-
-    def descend(self, point: _Point, tol: float, max_iter: int) -> _Descent:
-        matrices, steps = _MATRICES[self.options.jacobian], min(max_iter, self.options.max_iter)
-        return _descend(lambda x: self._at(x, point.limits, point.width), point, matrices, tol, steps)
-
-    def relax(
-        self, point: _Point, drop: Sequence[int] = (), add: Sequence[complex] = (), width: int = 2
-    ) -> _Point:
-        """A short descent from the terms of a point, without some and with others of one width."""
-        keep = [j for j in range(len(point.width)) if j not in drop]
-        alpha = np.concatenate([point.alpha[keep], np.array(add, complex)])
-        widths = np.concatenate([point.width[keep], np.full(len(add), width, np.int64)])
-        return self.descend(self.evaluate(alpha, widths), 1e-2, 8).point
-
-    def reweighted(self, factors: _Array) -> "_Problem":
-        """The problem with further weights. Coefficients keep their units."""
-        factors = factors / (_norm(self.H * factors) or 1)
-        return replace(self, H=self.H * factors, weights=self.weights * factors, uniform=False)
-
-    def shrunk(self, point: _Point, factors: _Array) -> "_Problem":
-        """The problem whose data are nearer to the model at a point: their misfit is multiplied."""
-        model = self.weights * (point.B @ self.basis(point))
-        return replace(self, H=model + factors * (self.H - model))
-
-    def floor(self, point: _Point) -> float:
-        """The cost that the rounding of data and times would explain."""
-        blur = self.clock.blur * max(map(abs, point.x.tolist()), default=0)
-        return (2 * self.source.precision + blur) ** 2 + 25 * point.noise
-
-    def freedom(self, point: _Point) -> int:
-        """Degrees of freedom of the misfit."""
-        entries = np.count_nonzero(self.weights) * (self.channels if len(self.weights) == 1 else 1)
-        return int(entries - point.rows * self.channels - sum(map(operator.lt, *point.limits.tolist())))
-
-    @property
-    def profile(self) -> _Array:
-        """A weight for each column of H; with `levels`, an outer product close to `weights`."""
-        return self.weights[0] if len(self.weights) == 1 else np.sqrt(np.mean(self.weights**2, axis=0))
-
-    @property
-    def levels(self) -> _Array:
-        return np.linalg.norm(self.weights, axis=1, keepdims=True) / _norm(self.profile) + 1e-150
-
-    @property
-    def rigid(self) -> bool:
-        """Whether the bounds leave room for one real eigenvalue at most, in a model of pairs."""
-        return self.parts == 1 and (self.band[0] > 0 or self.growth[0] == self.growth[1])
-
-
-def _better(new: _Point, old: _Point) -> bool:
-    return _safe(new, old) and new.cost + new.noise < (1 - 1e-6) * old.cost - old.noise
-
-
-def _cross(problem: _Problem, point: _Point) -> _Point:
-    """Carry a descent through a double real eigenvalue, where two rates become a pair or the reverse."""
-    if problem.parts == 2 or problem.rigid:
-        return point
-    x, groups, rates = point.x.tolist(), [], []
-    for j in range(len(problem.fixed[0]), len(point.width)):
-        if point.width.item(j) == 2:
-            groups.append(([j], x[2 * j], abs(x[2 * j + 1])))
-        elif problem.band[1] and not x[2 * j + 1]:
-            rates.append((x[2 * j], j))
-    for (a, j), (b, k) in itertools.pairwise(sorted(rates)):
-        groups.append(([j, k], (a + b) / 2, (b - a) / 2))
-    for members, rate, gap in groups:
-        if gap < (offset := 0.5 + abs(rate) / 5):
-            new = [rate + 1j * offset] if len(members) == 2 else [rate - offset, rate + offset]
-            trial = problem.descend(problem.relax(point, members, new, len(members)), 1e-4, 30).point
-            if _better(trial, point):
-                return _cross(problem, trial)
-    return point
-
-
-def _refine(problem: _Problem, point: _Point) -> _Point:
-    """Descend until the cost is known well enough to compare fits."""
-    return _cross(problem, problem.descend(point, 1e-4, 30).point)
-
-
-def _unalias(problem: _Problem, point: _Point) -> _Point:
-    """Move frequencies into the Nyquist band, where the bounds and the data allow it."""
-    x = point.x.tolist()
-    for j in range(len(problem.fixed[0]), len(point.width)):
-        folded = math.remainder(x[2 * j + 1], 2 * problem.clock.nyquist)
-        if abs(folded) >= problem.band[0] and point.width[j] == 2:
-            x[2 * j + 1] = folded
-    if x == point.x.tolist():
-        return point
-    trial = problem.descend(problem.evaluate(np.array(x).view(complex), point.width), 1e-4, 30).point
-    return trial if trial.cost <= 1.001 * point.cost + problem.floor(point) else point
-
-
-def _huber_weights(problem: _Problem, point: _Point | None = None) -> _Array:
-    """min(1, c / |misfit|), where c is twice the median misfit: 1.345 sigma for normal noise.
-
-    Before there is a fit, the misfit is that of each channel's median.
-    """
-    H, seen, shape = problem.H, problem.weights > 0, (len(problem.H), problem.parts, -1)
-    if point:
-        model = point.B @ problem.basis(point)
-    else:
-        values = np.where(seen | ~seen.any(axis=1, keepdims=True), H / (problem.weights + ~seen), np.nan)
-        model = np.nanmedian(values.reshape(shape), axis=2).repeat(len(problem.clock.t), axis=1)
-    size = np.tile(np.hypot.reduce(abs(H - problem.weights * model).reshape(shape), axis=1), problem.parts)
-    informative = size[seen & H.any(axis=1, keepdims=True) & (size > 0 if point is None else True)]
-    rounding = 1e-12 * (abs(problem.weights * model).mean() or np.median(abs(H[H != 0]))) + 1e-300
-    threshold = max(2 * np.median(informative) if informative.size else 0, rounding)
-    return threshold / np.maximum(size, threshold)
-
-
-def _discount(problem: _Problem, point: _Point) -> tuple[_Problem, _Point]:
-    """The problem under the squares of Huber's weights, where gross errors hardly count, and its fit."""
-    for _ in range(3):
-        working = problem.reweighted(_huber_weights(problem, point))
-        point = working.relax(point)
-    return working, _refine(working, point)
-
-
-def _minimize(problem: _Problem, point: _Point, huber: _Array | None) -> tuple[_Descent, _Array | None]:
-    """The last descent. Given first Huber weights, reweight until they settle, and return the last."""
-    tol, max_iter = problem.options.tol, problem.options.max_iter
-    if huber is None:
-        return problem.descend(point, tol, max_iter), None
-    point = problem.reweighted(huber).evaluate(point.alpha, point.width)
-    for iteration in range(1, max_iter + 1):
-        least, previous = np.maximum(huber, 1e-6), huber  # a wilder value is drawn in, at the same pull
-        weighted = problem.shrunk(point, huber / least).reweighted(np.sqrt(least))
-        point = weighted.descend(weighted.evaluate(point.alpha, point.width), tol, 1).point
-        huber = _huber_weights(problem, point)
-        if _squares(point.P * (huber / previous - 1)) <= 1e4 * tol**2 * point.cost + 1e-26 * point.swell**2:
-            return weighted.descend(point, tol, max_iter)._replace(iterations=iteration), previous
-    return _Descent(point, False, max_iter, _OUT_OF_STEPS), huber
-
-
-# Search =====================================================================================================
-
-
-class _Candidate(NamedTuple):
-    gain: float  # by which the term would lower the cost, the others staying as they are
-    alpha: complex
-    width: int
-
-
-def _fourier(columns: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
-    """S[k, p] = sum(columns[:, p] z exp(i omega[k] t)), for even omega and any t, to about five digits.
-
-    A Gaussian spreads the samples onto a grid for the FFT, which is then divided by the Gaussian's transform.
-    """
-    count = len(omega)
-    size = min(c << max(math.ceil(math.log2(2 * count / c)), 3) for c in (2, 3, 5))
-    k, grid = np.arange(count) - count // 2, np.zeros((size, columns.shape[1]), complex)
-    position = t * ((omega[1] - omega[0]) * size / (2 * np.pi))
-    _spread(np.ascontiguousarray(columns), z * np.exp(1j * omega[count // 2] * t), position, grid)
-    S = np.fft.ifft(grid, axis=0, norm="forward").take(k, axis=0)
-    S *= np.exp(8 * np.pi / size**2 * k[:, None] ** 2) / math.sqrt(8)
-    return S
-
-
-def _pair_gains(columns: _Array, sides: _Array, z: _Array, t: _Array, omega: _Array) -> _Array:
-    """For each omega, the gain from adding the rows Re y and Im y, where y = z exp(i omega t).
-
-    `columns` is [P' Q'], and the two columns of `sides` mark which is which. Once Q is projected out of y,
-    the Gram matrix of its two rows follows from a = sum |y|^2 and b = sum y^2.
-    """
-    power, square = np.zeros((len(omega), 2)), np.zeros((len(omega), 2), complex)
-    for start in range(0, len(sides), batch := max(1, _BLOCK // 8 // len(omega))):
-        S, side = _fourier(columns[:, start : start + batch], z, t, omega), sides[start : start + batch]
-        power += (S.real**2 + S.imag**2) @ side
-        square += (S * S) @ side
-    whole = _squares(z)
-    a = np.maximum(whole - power[:, 1], 0) + (1e-4 * whole + 1e-300)  # covers the FFT's error
-    b = _fourier(np.ones((len(t), 1)), z * z, t, 2 * omega)[:, 0] - square[:, 1]
-    ratio = b / np.maximum(a, 1.0001 * abs(b))
-    return 2 * (power[:, 0] - (ratio.conj() * square[:, 0]).real) / (a * (1 - abs(ratio) ** 2))
-
-
-def _rates(problem: _Problem, first: float, ratio: float) -> list[float]:
-    """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
-    low, high = problem.growth
-    ladder = [first * ratio**k for k in range(int(math.log(max(-low, high, 9) / first, ratio)) + 1)]
-    return sorted({min(max(rate, low), high) for rate in [0.0, *ladder, *(-x for x in ladder)]}, key=abs)
-
-
-def _band(problem: _Problem, window: slice = slice(None), length: float = 1.0) -> _Range:
-    """The range of |Im alpha| to scan, for a term that reaches a window of the times, of a given length."""
-    (low, high), nyquist = problem.band, problem.clock.nyquist
-    if high < math.inf:
-        return low, high
-    if not problem.clock.step:
-        gaps = np.diff(problem.clock.t[window])
-        gaps = np.sort(gaps[gaps > 0])
-        nyquist = nyquist if nyquist < math.inf else math.pi / min(gaps[len(gaps) // 2], gaps.mean())
-        nyquist = min(nyquist, 32 * math.pi * len(gaps) / length)
-    return low, nyquist if low < nyquist else low + nyquist
-
-
-def _grids(low: float, high: float, length: float, m: int) -> Iterator[_Array]:
-    """Frequencies, four to a Fourier bin, in pieces of bounded size with a point beyond either end."""
-    steps, piece = math.ceil(abs(high - low) * length / (math.pi / 2)) + 1, max(2**15, m)
-    for start in range(0, steps, piece):
-        yield low + np.arange(start - 1, min(start + piece, steps) + 1) * ((high - low) / max(steps - 1, 1))
-
-
-def _strips(problem: _Problem) -> Iterator[tuple[float, slice, _Array]]:
-    """Cover the allowed eigenvalues by (a rate, the samples that it reaches, frequencies).
-
-    A steep exponential reaches few samples and has a broad spectrum, so all rates together cost about as
-    much as five Fourier transforms of the whole record.
-    """
-    t = problem.clock.t
-    for count, rate in enumerate(_rates(problem, 3, 3)):
-        length = min(1, 5 / abs(rate)) if rate else 1
-        start, stop = np.searchsorted(t, 1 - length), np.searchsorted(t, length, "right")
-        window = slice(start, None) if rate > 0 else slice(stop)
-        if len(t[window]) < 4 or t[window][0] == t[window][-1]:
-            if count:
-                continue
-            window, length = slice(None), 1
-        low, high = _band(problem, window, length)
-        for sign in (1, -1)[: problem.parts]:
-            yield from ((rate, window, omega) for omega in _grids(sign * low, sign * high, length, len(t)))
-
-
-def _peaks(omega: _Array, gains: _Array, count: int) -> Iterator[tuple[float, float]]:
-    """Place and height of the highest peaks, each from a parabola through three points."""
-    left, middle, right = gains[:-2], gains[1:-1], gains[2:]
-    k = np.union1d(np.flatnonzero((middle >= left) & (middle >= right)), [0, len(middle) - 1])
-    slope, bend = right[k] - left[k], 2 * middle[k] - left[k] - right[k]
-    shift = slope / (2 * bend + 1e-300) * ((k > 0) & (k < len(middle) - 1))
-    heights, places = middle[k] + shift * slope / 4, omega[k + 1] + shift * (omega[1] - omega[0])
-    return ((places[j], heights[j]) for j in np.argsort(-heights)[:count])
-
-
-def _alike(a: complex, b: complex) -> bool:
-    """Whether two exponentials are so close that descents from them will meet."""
-    return abs(a - b) < 3.2 + 0.55 * (abs(a.real) + abs(b.real))
-
-
-def _gain_maps(problem: _Problem, P: _Array, Q: _Array) -> Iterator[tuple[float, _Array, _Array]]:
-    """For each strip: its rate, its frequencies, and the gain from a term of two rows at each."""
-    m, profile = len(problem.clock.t), problem.profile
-    columns = np.vstack([P, Q]).T.reshape(problem.parts, m, -1).copy()
-    sides = np.repeat(np.eye(2), [len(P), len(Q)], axis=0)
-    for rate, window, omega in _strips(problem):
-        t = problem.clock.t[window]
-        z = profile[:m][window] * np.exp(rate * (t - t[-1 if rate > 0 else 0])) + 0j
-        if problem.parts == 2:
-            z, t = np.append(z, -1j * z), np.append(t, t)
-        yield rate, omega, _pair_gains(columns[:, window].reshape(len(t), -1), sides, z, t, omega)
-
-
-def _scan_pairs(problem: _Problem, P: _Array, Q: _Array, count: int) -> list[_Candidate]:
-    """The `count` best distinct terms of two rows."""
-    nyquist, found = problem.clock.nyquist, []
-    for rate, omega, gains in _gain_maps(problem, P, Q):
-        for place, gain in _peaks(omega, gains, count):
-            if problem.parts == 1:  # at either end of the Nyquist band, a pair would have one row only
-                place = nyquist - 0.5 if abs(place - nyquist) < 0.5 else max(place, 0.5)
-            found.append(_Candidate(gain, complex(rate, place), 2))
-    distinct: list[_Candidate] = []
-    for candidate in sorted(found, key=lambda candidate: -candidate.gain):
-        if len(distinct) < count and not any(_alike(candidate.alpha, other.alpha) for other in distinct):
-            distinct.append(candidate)
-    return distinct
-
-
-def _scan_singles(problem: _Problem, point: _Point, P: _Array, Q: _Array) -> Iterator[_Candidate]:
-    """The best real rate, and the best one that changes sign at every step, if that stands out."""
-    rates = np.array(_rates(problem, 0.5, 1.6))
-    for omega in 0, problem.clock.nyquist:
-        if problem.band[0] <= omega <= problem.band[1] and omega < math.inf:
-            gains = []
-            for alpha in np.array_split(rates + 1j * omega, 1 + len(rates) * P.shape[1] * 4 // _BLOCK):
-                E = _rows(alpha, problem.clock, np.ones(len(alpha), np.int64)) * problem.profile
-                within = (_deflate(E, Q) ** 2).sum(axis=1)
-                gains += list(((E @ P.T) ** 2).sum(axis=1) / ((E**2).sum(axis=1) + 1e-20 * within + 1e-300))
-            k = int(np.argmax(gains))
-            if not omega or _stands_out(problem, point, point.cost - gains[k], 1):
-                yield _Candidate(gains[k], rates[k] + 1j * omega, 1)
-
-
-def _unexplained(problem: _Problem, point: _Point) -> tuple[_Array, _Array]:
-    """The misfit P and the orthonormal rows Q of a point, for one row of weights."""
-    P, Q = point.P, problem.basis(point) * problem.profile
-    _orthonormalize(Q)
-    if len(problem.weights) > 1:  # channels differ in their weights, and Q is for their average
-        P = P * problem.weights / (problem.levels * problem.profile + 1e-300)
-    return P, Q
-
-
-def _joint_gains(E: _Array, P: _Array) -> _Array:
-    """The gain from adding any two terms at once, where each has two orthonormal rows of E.
-
-    With Y = E P' and C = Eb Ea', term b adds tr(R' inv(I - C C') R) to term a, where R = Yb - C Ya.
-    """
-    n, Y = len(E) // 2, E @ P.T
-    times = functools.partial(np.einsum, "ij...,kj...->ik...")  # A B', for 2 x 2 matrices on the first axes
-    C, YY = ((A @ A.T).reshape(n, 2, n, 2).transpose(1, 3, 0, 2) for A in (E, Y))
-    own, mixed = np.einsum("ijaa->ija", YY), times(C, YY)
-    RR = own[..., None] - mixed - mixed.swapaxes(0, 1) + times(times(C, own[:, :, None]), C)
-    (a, b), (_, d) = (1 + 1e-6) * np.eye(2)[..., None, None] - times(C, C)
-    return np.asarray(np.trace(own) + (d * RR[0, 0] + a * RR[1, 1] - 2 * b * RR[0, 1]) / (a * d - b * b))
-
-
-def _scan_couples(problem: _Problem, point: _Point, count: int) -> Iterator[list[complex]]:
-    """Distinct couples of terms that gain most together, out of the mild ones that gain most alone."""
-    (P, Q), rate = _unexplained(problem, point), _rates(problem, 3, 3)[0]
-    maps = itertools.takewhile(lambda strip: strip[0] == rate, _gain_maps(problem, P, Q))
-    omega, gains = np.hstack([(omega[1:-1], gains[1:-1]) for _, omega, gains in maps])
-    alpha = rate + 1j * omega[np.argsort(-gains)[: min(128, 2 + 2 * _BLOCK // P.shape[1])]]
-    E = _rows(alpha, problem.clock, parts=problem.parts) * problem.profile
-    _deflate(E, Q)
-    for k in range(0, len(E), 2):
-        _orthonormalize(E[k : k + 2])
-    gains = _joint_gains(E, P)
-    for _ in range(count):
-        couple = alpha[list(divmod(int(np.argmax(gains)), len(alpha)))]
-        yield couple.tolist()
-        alike = np.outer(*(abs(alpha - member) < 3.2 for member in couple))
-        gains[alike | alike.T] = 0
-
-
-def _scan(problem: _Problem, point: _Point, room: int, count: int = 1) -> list[_Candidate]:
-    """Terms that could fill part of `room` rows, the best gain per row first."""
-    P, Q = _unexplained(problem, point)
-    found = _scan_pairs(problem, P, Q, count) if room > 1 and (problem.parts == 2 or problem.band[1]) else []
-    if problem.parts == 1 and (not problem.rigid or room % 2 or not found):
-        found += _scan_singles(problem, point, P, Q)
-    return sorted(found, key=lambda candidate: -candidate.gain / candidate.width)
-
-
-def _stands_out(problem: _Problem, point: _Point, cost: float, rows: int, P: _Array | None = None) -> bool:
-    """Whether white noise would hardly let `rows` more rows bring the cost of a point down to `cost`.
-
-    This is the F test, with its chance multiplied by the number of terms that the scan tells apart. Channels
-    count as fewer if the noise P is uneven or correlated across them (Satterthwaite's approximation).
-    """
-    channels = float(problem.channels)
-    samples = (problem.freedom(point) - rows) / channels - rows
-    if cost >= point.cost or point.cost <= problem.floor(point) or samples <= 0:
-        return False
-    if P is not None and cost > 0:
-        channels = 1 / min(max((_norm(P @ P.T) / cost) ** 2 - 1 / samples, 1 / channels), 1)
-    low, high = _band(problem)
-    terms = 20 + (rows > 1) * problem.parts * 2 * (high - low)
-    ratio = max(cost, 0) / point.cost
-    chance = scipy.special.betainc(samples * channels / 2, rows * (channels + 1) / 2, ratio)
-    return bool(terms * chance < _FALSE_ALARM)
-
-
-def _worth(problem: _Problem, point: _Point) -> list[tuple[float, float, int]]:
-    """For each free term: the rise in cost without it, its energy, and its index."""
-    worth, row, terms = point.worth.tolist(), 0, []
-    for j, width in enumerate(point.width.tolist()):
-        terms.append((worth[width][row], sum(worth[0][row : row + width]), j))
-        row += width
-    return terms[len(problem.fixed[0]) :]
-
-
-def _weakest(problem: _Problem, point: _Point) -> list[int]:
-    """The free terms, the one that is worth least per row first."""
-    return [j for *_, j in sorted(_worth(problem, point), key=lambda term: term[0] / point.width[term[2]])]
-
-
-def _resize(problem: _Problem, point: _Point, rows: int, spare_last: bool = False) -> _Point:
-    """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
-    while point.rows > rows:
-        order = _weakest(problem, point)
-        older = [j for j in order if not spare_last or j < len(point.width) - 1]
-        point = problem.relax(point, older[:1] or order)
-    while point.rows < rows:
-        _report(problem.source.progress and not spare_last, "adding terms", point.rows, rows)
-        base = point
-        for new in _scan(problem, base, rows - base.rows, 3):
-            if _safe(point := problem.relax(base, [], [new.alpha], new.width), base):
-                break
-    return point
-
-
-def _filled(problem: _Problem) -> _Array:
-    """H for one row of weights: an entry that weighs less moves towards its channel's mean."""
-    H, weights, shape = problem.H, problem.weights, (len(problem.H), problem.parts, -1)
-    if len(weights) == 1:
-        return H
-    mean = (H * weights).reshape(shape).sum(axis=2) / ((weights**2).reshape(shape).sum(axis=2) + 1e-300)
-    mean, even = mean.repeat(len(problem.clock.t), axis=1), problem.levels * problem.profile
-    return even * (mean + (H - weights * mean) / np.maximum(weights, even + 1e-300))
-
-
-def _delay_stacks(problem: _Problem, rank: int) -> Iterator[tuple[_Array, int, float]]:
-    """Runs of evenly spaced snapshots as columns, the rows to a snapshot, and the step.
-
-    Runs of two give total least squares. Few channels and standing waves need the longer ones that follow.
-    """
-    t, m, X = problem.clock.t, len(problem.clock.t), _filled(problem)
-    X, profile = X if problem.parts == 1 else X[:, :m] + 1j * X[:, m:], problem.profile[:m]
-    if len(X) > rank:
-        _, s, Vh = _leading(X, rank, rough=True)
-        X = s[:, None] * Vh
-    X = X if problem.uniform else X / (profile + 1e-300)
-    step = problem.clock.step or float(np.median(np.diff(t)))
-    many = min(-(-max(3 * rank, 64) // len(X)), m // 3)
-    for lags in [1] * (len(X) == rank) + [many] * (many > 1):
-        stride = 1 + (lags > 1) * m * lags * len(X) // _BLOCK
-        first: Any = slice(0, m - lags, stride)
-        if not (problem.clock.step and (problem.uniform or profile.all())):
-            regular = (abs(np.diff(t) - step) < 0.1 * step) & (profile[1:] * profile[:-1] > 0)
-            breaks = np.append(0, np.cumsum(~regular))
-            first = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
-        stack = np.concatenate([X[:, k:][:, first] for k in range(lags + 1)])
-        if stack.shape[1] >= max(m // 3 // stride, 1):
-            yield stack, len(X), step
-
-
-def _head(problem: _Problem, rank: int) -> _Problem | None:
-    """The problem on the first eighth of a long record, in its own scaled time."""
-    m, k = len(problem.clock.t), len(problem.clock.t) // 8
-    if k < max(256, 8 * rank) or problem.clock.t[k - 1] < 0.03:
-        return None
-    early = np.tile(np.arange(m) < k, problem.parts)
-    H, weights = problem.H.compress(early, axis=1), problem.weights.compress(early, axis=1)
-    clock = _make_clock(problem.clock.t[:k])
-    if (unit := _norm(H)) < 1e-3 or clock.distinct < 8 * rank:
-        return None
-    growth, band = ((low * clock.span, high * clock.span) for low, high in (problem.growth, problem.band))
-    fixed = problem.fixed[0] * clock.span, problem.fixed[1]
-    H, weights = H / unit, weights / unit
-    return replace(problem, H=H, weights=weights, clock=clock, fixed=fixed, growth=growth, band=band)
-
-
-def _starts(problem: _Problem, rank: int) -> Iterator[_Point]:
-    """A fit to the head of the record; then the eigenvalues of each stack's shift that lie in the band."""
-    if head := _head(problem, rank):
-        fit, fixed = _search(head, rank, effort=0), len(problem.fixed[0])
-        yield problem.evaluate(np.append(problem.fixed[0], fit.alpha[fixed:] / head.clock.span), fit.width)
-    low, high = problem.band
-    if problem.parts == 1:  # the scan finds real terms that change sign
-        high = min(high, (1 - 1e-9) * problem.clock.nyquist)
-    for stack, block, step in _delay_stacks(problem, rank):
-        if min(stack.shape[1], len(stack) - block) >= rank:
-            U = _leading(stack, rank, rough=True)[0]
-            alpha, width = problem.fixed[0].tolist(), problem.fixed[1].tolist()
-            for mu in filter(None, _eig(_solve(U[:-block], U[block:]), vectors=False)[0]):
-                a = cmath.log(mu) / step
-                if low <= (a.imag if problem.parts == 1 else abs(a.imag)) <= high:
-                    alpha.append(a)
-                    width.append(1 if problem.parts == 1 and not a.imag else 2)
-            yield problem.evaluate(np.array(alpha, complex), np.array(width, np.int64))
-
-
-def _aliasing(problem: _Problem) -> float:
-    """The largest squared cosine between two distant frequencies, as these times and weights see them."""
-    if (clock := problem.clock).step and problem.uniform:
-        return 0.0
-    squares, (low, high) = problem.profile[: len(clock.t)] ** 2, _band(problem)
-    grids = _grids(6, max(min(1.5 * (problem.parts * high - low), clock.nyquist), 12), 1, len(squares))
-    z = np.ones(len(squares), complex)
-    peak = max(abs(_fourier(squares[:, None], z, clock.t, omega)).max() for omega in grids)
-    return float(peak / squares.sum()) ** 2
-
-
-def _margin(problem: _Problem, point: _Point) -> float:
-    """The gain below which no new term can displace a present one.
-
-    A term is worth less than the cost of its removal if others can nearly mimic it, and nothing if an alias
-    can, as one may for a term that reaches few samples at uneven times.
-    """
-    aliasing = _aliasing(problem)
-    if aliasing > _ALIASED or (aliasing and max(abs(point.alpha.real)) > problem.clock.distinct / 20):
-        return 0.0
-    return min(loss**2 / (energy + 1e-300) for loss, energy, _ in _worth(problem, point)) / 2
-
-
-def _settled(problem: _Problem, point: _Point) -> bool:
-    """Whether no exchange can help, judged without a scan: two rows gain at most sqrt(2) |P P'|."""
-    if len(point.width) == len(problem.fixed[0]) or point.cost <= problem.floor(point):
-        return True
-    margin, P = _margin(problem, point), point.P
-    if point.cost < margin:
-        return True
-    return 2 * point.cost**2 < len(P) * margin**2 and 2**0.5 * _norm(P @ P.T) < margin
-
-
-def _exchanges(problem: _Problem, point: _Point, breadth: int) -> Iterator[_Point]:
-    """Fits with one term more, or with another in place of a weak one."""
-    candidates = _scan(problem, point, 3, breadth)
-    if max(candidate.gain for candidate in candidates) < _margin(problem, point):
-        return
-    for new, j in itertools.zip_longest(candidates, _weakest(problem, point)[:breadth]):
-        if new:
-            yield problem.relax(point, [], [new.alpha], new.width)
-        if j is not None:
-            old, rest = complex(point.alpha[j]), problem.relax(point, [j])
-            old = complex(old.real, abs(old.imag)) if problem.parts == 1 else old
-            for other in _scan(problem, rest, 2, 3):
-                if other.width != point.width[j] or not _alike(other.alpha, old):
-                    yield problem.relax(rest, [], [other.alpha], other.width)
-
-
-def _double_exchanges(problem: _Problem, point: _Point) -> Iterator[_Point]:
-    """Fits with others in place of two terms: where aliases abound, two wrong ones prop each other up."""
-    terms = [j for j in _weakest(problem, point) if point.width[j] == 2]
-    if len(terms) > 1 and _aliasing(problem) > _ALIASED:
-        for old in itertools.combinations(terms, 2):
-            rest = problem.relax(point, old)
-            yield from (problem.relax(rest, [], new) for new in _scan_couples(problem, rest, 3))
-
-
-def _budget(problem: _Problem, rows: int) -> int:
-    """How many exchanges are worth trying: fewer as they get dearer. It depends on sizes alone."""
-    (k, m), (low, high) = problem.H.shape, _band(problem)
-    work = m * rows * (k + rows * len(problem.weights)) + 10 * (k + rows) * max(m, high - low)
-    return int(min(max(2e8 / work, 8), 160))
-
-
-def _improve(problem: _Problem, point: _Point, effort: float = 1.0) -> _Point:
-    """Make exchanges while they lower the cost, until an eighth of the budget in a row has failed."""
-    left = budget = math.ceil(effort * _budget(problem, point.rows))
-    patience, shown = max(budget // 8, 2), problem.source.progress and effort == 1
-    while left > 0 and not _settled(problem, point):
-        singles = itertools.islice(_exchanges(problem, point, 3 + patience // 8), patience)
-        doubles = itertools.islice(_double_exchanges(problem, point), patience * (effort == 1))
-        for trial in itertools.chain(singles, doubles):
-            left -= 1
-            _report(shown, "exchanging terms", budget - left, budget + 2 * patience)
-            trial = _refine(problem, _resize(problem, trial, point.rows, spare_last=True))
-            if _better(trial, point):
-                point = trial
-                break
-        else:
-            break
-    return point
-
-
-def _coarse(problem: _Problem, size: int) -> _Problem | None:
-    """A cheaper stand-in for a problem with many channels: `size` leading POD components."""
-    if len(problem.H) <= (2 * size if len(problem.weights) == 1 else size):
-        return None
-    _, s, Vh = _leading(_filled(problem), size, rough=True)
-    H, unit = np.ascontiguousarray(s[:, None] * Vh), _norm(s)
-    return replace(problem, H=H / unit, weights=problem.profile[None] / unit, channels=len(s))
-
-
-def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Point:
-    """The best fit that can be found with `rank` eigenvalues."""
-    rows, fits = rank * problem.parts, []
-    if sum(problem.fixed[1].tolist()) == rows:
-        return problem.evaluate(*problem.fixed)
-    if coarse := _coarse(problem, max(2 * rank, 24)):
-        rough = _search(coarse, rank, effort)
-        return _improve(problem, _refine(problem, problem.evaluate(rough.alpha, rough.width)), effort)
-    for start in _starts(problem, rank):
-        if start.rows != rows:
-            start = _resize(problem, problem.relax(start), rows)
-        fits.append(_refine(problem, start))
-        if _settled(problem, fits[-1]) and not _better(fits[0], fits[-1]):
-            return fits[-1]
-    if not (fits and problem.clock.step) or effort * _budget(problem, rows) > 2 * rank:
-        fits.append(_refine(problem, _resize(problem, problem.evaluate(*problem.fixed), rows)))
-    best = min(fits, key=lambda fit: (fit.swell > _MAX_SWELL, fit.cost + fit.noise))
-    return _improve(problem, best, effort)
-
-
-def _evident_terms(problem: _Problem, limit: int) -> _Point:
-    """A fit of the rank at which the singular values of a delay stack fall by a factor of three, if any."""
-    rank = fixed = sum(problem.fixed[1].tolist()) // problem.parts
-    for stack, _, _ in list(_delay_stacks(problem, _MAX_RANK // 2))[-1:]:
-        s = np.linalg.svd(stack, compute_uv=False)[: min(limit, 3 * min(stack.shape) // 4) + 1]
-        falls = (s[:-1] > 3 * s[1:]) & (s[:-1] > 1e3 * _EPS * s[0])
-        rank = int((1 + np.flatnonzero(falls)).max(initial=fixed))
-    return _search(problem, rank - (rank - fixed) % 2 * problem.rigid)
-
-
-def _choose_terms(
-    problem: _Problem, limit: int, point: _Point | None = None, raw: _Problem | None = None
-) -> _Point:
-    """The best fit, of rank `limit` at most, in which every free term stands out from the noise.
-
-    Terms are added until several in a row fail the test, since those still missing pass for noise. Then
-    the weakest are dropped until the rest pass. If `problem` discounts the outliers of a `raw` one, they
-    are judged anew with each term, before one could be spent on them.
-    """
-    if point is None and (coarse := _coarse(problem, _MAX_RANK if len(problem.weights) == 1 else 32)):
-        rough = _choose_terms(coarse, limit)
-        point = _refine(problem, problem.evaluate(rough.alpha, rough.width))
-    best = point = point or _evident_terms(problem, limit)
-    rows = limit * problem.parts
-    while point.rows < min(rows, best.rows + 6 + best.rows // 4) and point.cost > problem.floor(point):
-        _report(problem.source.progress, "choosing the rank", point.rows, rows)
-        if not (found := _scan(problem, point, min(rows - point.rows, 3))):
-            break
-        previous, point = point, _refine(problem, problem.relax(point, [], [found[0].alpha], found[0].width))
-        if _stands_out(problem, previous, point.cost, found[0].width, point.P):
-            point = _improve(problem, point, effort=0.15) if point.rows <= 16 else point
-            if raw:
-                problem, point = _discount(raw, point)
-            best = point
-    point = _improve(problem, best)
-    while order := _weakest(problem, point):
-        smaller = [_improve(problem, _refine(problem, problem.relax(point, order[:1])), effort=0.15)]
-        if problem.parts == 1 and point.width[order[0]] == 2:  # a real term may do for a pair
-            singles = _scan(problem, smaller[0], 1)[:1]
-            smaller += [_refine(problem, problem.relax(smaller[0], [], [new.alpha], 1)) for new in singles]
-        for fit in smaller:
-            if not _stands_out(problem, fit, point.cost, point.rows - fit.rows, point.P):
-                point = fit
-                break
-        else:
-            break
-    return point
-
-
-# The optimized DMD ==========================================================================================
-
-
-def _term_gram(A: _Array, Z: _Array, roots: _Array | None) -> _Array:
-    """Inner products of the terms outer(A[:, j], Z[j]), times `roots`: one row, or one for each channel."""
-    if roots is None:
-        return A.conj().T.dot(A) * _gram(Z).conj()
-    groups = zip(np.split(A, len(roots)), roots, strict=True)
-    return np.asarray(sum(_term_gram(group, Z * row, None) for group, row in groups))
-
-
-def _order(eigenvalues: list[complex], energy: list[float]) -> list[int]:
-    """Modes by falling energy. Conjugates that come side by side stay so."""
-    keys: list[tuple[float, int, float, int]] = []
-    for j, a in enumerate(eigenvalues):
-        partner = j and a.imag and a == eigenvalues[j - 1].conjugate() and keys[-1][1] == j - 1
-        keys.append((keys[-1][0], j - 1, -a.imag, j) if partner else (-energy[j], j, -a.imag, j))
-    return [key[-1] for key in sorted(keys)]
-
-
-class _Verdict(NamedTuple):
-    """What a solver knows of its result."""
-
-    converged: bool
-    iterations: int
-    message: str
-    real: bool
-    options: _Options | None = None
-
-
-def _compare(data: _Data, C: _Array, rows: _Array, real: bool) -> _Overlaps:
-    """Compare F with the model C Z, or with its real part, where Z has the real `rows`."""
-    A, Z = (C.conj().view(float), rows) if real else (C, _complex(rows))
-    P = A.dot(Z)
-    np.subtract(data.F, P, P)
-    if data.seen is not None:
-        P *= data.seen
-    cross, gram = A.conj().T.dot(P.dot(Z.conj().T)).diagonal().copy(), _term_gram(A, Z, data.seen)
-    return _Overlaps((_squares(P) + data.tail) / data.energy, cross, gram, data.energy)
-
-
-def _lengths(rows: _Array) -> list[float]:
-    """The norm of each z, from its rows Re z and Im z; 0 if that is near underflow."""
-    squares = (_gram(rows).diagonal() if rows.size <= 2000 else np.einsum("jt,jt->j", rows, rows)).tolist()
-    return [math.sqrt(x) if x > 1e-290 else 0.0 for x in map(operator.add, squares[::2], squares[1::2])]
-
-
-def _unit_modes(data: _Data, C: _Array, S: _Array, lift: _Map, amplitudes: _Array) -> _Array:
-    """The columns of C S, which have norm 1 or 0, as snapshots of norm 1. Corrects the amplitudes."""
-    modes = lift(S) if data.lift else C.dot(S)
-    if data.lift or 0 in amplitudes.tolist():  # a factor does not tell the length of a mode at round-off
-        lengths = np.array(_lengths(modes.view(float).T))
-        amplitudes *= lengths
-        modes /= lengths
-        modes[:, lengths == 0] = data.source.channels**-0.5  # any direction will do
-    if data.source.live is not None:
-        modes[~data.source.live] = complex(math.nan, math.nan)
-    return modes.reshape(*data.source.shape, len(S))
-
-
-def _model(
-    data: _Data, alpha: _Array, errors: Any, rows: _Array, C: _Array, b: Any, lift: _Map, verdict: _Verdict
-) -> DMD:
-    """The result for eigenvalues alpha and F = C diag(b) Z, where Z has the real `rows`.
-
-    `lift(S)` gives the columns of C S as snapshots. It is called only if they are not so already.
-    """
-    values, message, lost = alpha.tolist(), verdict.message, 0.0
-    in_space, in_time = _lengths(C.view(float).T), _lengths(rows)
-    at_t0, energy = [0.0] * len(b), [0.0] * len(b)
-    kept, S = np.zeros((len(b), len(b)), complex), np.zeros((len(b), len(b)), complex)
-    for j, a in enumerate(values):
-        peak = in_space[j] * abs(b[j])
-        amplitude = peak * math.exp(min(-a.real * data.clock.span, 0)) * data.source.norm
-        if 1e-305 < amplitude < 1e305:
-            kept[j, j], at_t0[j], energy[j] = b[j], amplitude, peak * peak * in_time[j] ** 2
-        else:
-            lost = max(lost, peak)
-    if lost > 1e-8:
-        message += " A mode too steep to have a representable amplitude at t0 is left at 0."
-    if sum(energy) > 50:
-        message += " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated."
-    overlaps, order = _compare(data, C.dot(kept), rows, verdict.real), _order(values, energy)
-    for place, j in enumerate(order):  # S sorts the modes, and gives them norm 1 and the phase of b
-        S[j, place] = cmath.rect(1 / (in_space[j] or math.inf), math.atan2(b[j].imag, b[j].real))
-    amplitudes = np.array([at_t0[j] for j in order])
-    return DMD(
-        eigenvalues=np.array([values[j] for j in order], complex),
-        modes=_unit_modes(data, C, S, lift, amplitudes),
-        amplitudes=amplitudes,
-        t0=data.clock.t0,
-        residual=math.sqrt(overlaps.misfit),
-        eigenvalue_errors=np.array([errors[j] for j in order], complex),
-        converged=verdict.converged,
-        iterations=verdict.iterations,
-        message=message,
-        _real=verdict.real,
-        _options=verdict.options,
-        _axis=data.source.axis,
-        _overlaps=overlaps,
-        _terms=np.array(order, int),
-    )
-
-
-def _pair_up(alpha: _Array, nyquist: float, singles: bool = True) -> _Terms:
-    """Real terms and conjugate pairs near the given eigenvalues, whatever their order."""
-    folded = np.sort(alpha.real + 1j * abs(alpha.imag))
-    flips = np.isclose(folded.imag, nyquist, rtol=1e-9, atol=0)
-    distance = abs(folded[:, None] - folded) + 1e-300
-    np.fill_diagonal(distance, np.where(flips, 2e-300, 2 * folded.imag) if singles else np.inf)
-    terms, width, left = [], [], set(range(len(folded)))
-    for i, j in (divmod(k, len(folded)) for k in np.argsort(distance, None, "stable").tolist()):
-        if {i, j} <= left:
-            left -= {i, j}
-            terms.append((folded[i] + folded[j]) / 2 if i != j or flips[i] else folded[i].real)
-            width.append(1 if i == j else 2)
-    return np.array(terms, complex), np.array(width, np.int64)
-
-
-def _check_resolved(name: str, rate: float, clock: _Clock) -> None:
-    if rate * clock.span > 1e18:
-        raise ValueError(f"{name} is too large for a record of length {clock.span:g}; check the unit of t")
-
-
-def _terms(eigenvalues: _Array, clock: _Clock, paired: bool, singles: bool = True) -> _Terms:
-    if not len(eigenvalues):
-        return eigenvalues, np.zeros(0, np.int64)
-    _check_resolved("a given eigenvalue", abs(eigenvalues).max(), clock)
-    if paired:
-        return _pair_up(eigenvalues * clock.span, clock.nyquist, singles)
-    return np.sort(eigenvalues * clock.span), np.full(len(eigenvalues), 2, np.int64)
-
-
-def _begin(problem: _Problem, eigenvalues: _Array) -> _Point:
-    """The point with the fixed terms and these free eigenvalues."""
-    free = _terms(eigenvalues, problem.clock, problem.parts == 1, singles=not problem.band[0])
-    return problem.evaluate(np.append(problem.fixed[0], free[0]), np.append(problem.fixed[1], free[1]))
-
-
-def _unscale(problem: _Problem, alpha: complex, free: bool) -> complex:
-    """An eigenvalue per unit of time, where rounding neither moves a fixed value nor breaks a bound."""
-    options, a = problem.options, alpha / problem.clock.span
-    if not free:
-        given = np.append(options.fixed, options.fixed.conj() if options.paired else [])
-        a = complex(given[np.argmin(abs(given - a))])
-        return a if alpha.imag or not options.paired else complex(a.real)
-    (slowest, fastest), (low, high) = options.growth, options.frequency
-    omega = min(max(abs(a.imag), 2 * math.pi * low), 2 * math.pi * high)
-    if not low <= omega / (2 * math.pi) <= high:
-        omega = math.nextafter(omega, math.inf if omega / (2 * math.pi) < low else 0)
-    return complex(min(max(a.real, slowest), fastest), math.copysign(omega, a.imag))
-
-
-def _expand(problem: _Problem, point: _Point) -> tuple[_Array, list[int], _Array]:
-    """The eigenvalues, the term of each, and the matrix from B to their complex coefficients."""
-    eigenvalues: list[complex] = []
-    mixing, owner, row = np.zeros((point.rows, point.rows // problem.parts), complex), [], 0
-    for j, (alpha, width) in enumerate(zip(point.alpha.tolist(), point.width.tolist(), strict=True)):
-        a, members = _unscale(problem, alpha, j >= len(problem.fixed[0])), width // problem.parts
-        for sign in (1, -1)[:members]:
-            mixing[row + width - 1, len(eigenvalues)] = -1j * sign / members
-            mixing[row, len(eigenvalues)] = 1 / members  # last, as a real term has this row only
-            eigenvalues.append(complex(a.real, sign * a.imag + 0))
-            owner.append(j)
-        row += width
-    return np.array(eigenvalues, complex), owner, mixing
-
-
-def _scaled_growth(data: _Data, growth: _Range) -> _Range:
-    """The user's bounds in scaled time, within what double precision can tell apart."""
-    t, low, high = data.clock.t, growth[0] * data.clock.span, growth[1] * data.clock.span
-    fastest = min(_MAX_GROWTH, max(_MAX_GROWTH + math.log(data.source.norm), 5))
-    slowest = -37 / max(data.clock.step or float(t[t > 0][0]), 1e-14)  # gone by the second sample
-    if low > fastest:
-        raise ValueError(f"growth={growth} overflows within the record; lower its bound")
-    return min(max(low, slowest), high), min(high, fastest)
-
-
-def _pose(data: _Data, options: _Options, rank: int | None) -> tuple[_Problem, _Array | None, float]:
-    """The least-squares problem, projected onto `rank` POD modes if the options ask for it.
-
-    Also returns the projection's right singular vectors, and the energy it drops over the energy it keeps.
-    """
-    H, weights, clock, Vh, dropped = data.weighted, data.weights, data.clock, None, data.tail
-    if weights is None:
-        weights = np.ones((1, H.shape[1]))
-    else:  # a channel without weight still gets its part of each mode
-        faint = 1e-30 if data.seen is None else 1e-30 * data.seen
-        weights = np.where(np.any(weights, axis=1, keepdims=True), weights, faint)
-        H = H * weights
-    if not (unit := _norm(H)):
-        raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
-    if options.project and rank and rank < len(H) and len(weights) == 1:
-        _, s, Vh = _leading(H, rank)
-        if (lost := unit**2 - _squares(s)) < 1e-8 * unit**2:
-            lost = _squares(H - (H @ Vh.conj().T) @ Vh)
-        H, unit, dropped = s[:, None] * Vh, _norm(s), (dropped + lost) / _squares(s)
-    if not options.paired:
-        H, weights = np.hstack([H.real, H.imag]), np.tile(weights, 2)
-    H, weights = np.ascontiguousarray(H / unit), np.ascontiguousarray(weights / unit)
-    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), clock)
-    band = 2 * math.pi * clock.span * options.frequency[0], 2 * math.pi * clock.span * options.frequency[1]
-    fixed, growth = _terms(options.fixed, clock, options.paired), _scaled_growth(data, options.growth)
-    parts, channels, uniform = 2 - options.paired, data.channels, data.weights is None
-    problem = _Problem(H, weights, clock, parts, fixed, growth, band, options, channels, data.source, uniform)
-    return problem, Vh, dropped
-
-
-def _rank_limit(data: _Data, rank: int, fixed: int) -> int:
-    """The largest rank that the samples determine, with no more unknowns than values."""
-    times, n, entries = data.clock.distinct, data.channels, math.inf
-    if data.weights is not None:
-        times = len(np.unique(data.clock.t[data.weights.any(axis=0)]))
-        entries = int(np.count_nonzero(data.weights)) * (n if len(data.weights) == 1 else 1)
-    if rank > (limit := int(min((min(times * n, entries) + fixed) // (n + 1), times))):
-        raise ValueError(
-            f"rank {rank} is more than {times} distinct times in {n} channel(s) can determine; use a rank of "
-            f"at most {limit}, or more snapshots"
-        )
-    return limit
-
-
-def _rank_cap(data: _Data, rank: int | None, fixed: int) -> int:
-    """The largest rank that the significance test may choose; less if each channel has its own weights."""
-    entries = 1 if data.weights is None or len(data.weights) == 1 else data.weights.size
-    free = min(max(int(1e4 / math.sqrt(entries)), 24), _MAX_RANK)
-    return max(min(_rank_limit(data, rank or max(fixed, 1), fixed) - 1, free + fixed), fixed, 1)
-
-
-def _coefficients(problem: _Problem, point: _Point, times: _Map, Vh: _Array | None = None) -> _Array:
-    """The best B for the snapshots that `times` combines, projected onto Vh if that is given."""
-    Q = problem.basis(point) * (profile := problem.profile)
-    L, m = _orthonormalize(Q), len(problem.clock.t)
-    W = (Q if problem.parts == 1 else Q[:, :m] - 1j * Q[:, m:]).T
-    W = W if Vh is None else Vh.conj().T @ (Vh @ W)
-    return _back_substitute(np.ascontiguousarray(times(profile[:m, None] * W).real), L)
-
-
-def _noise(problem: _Problem, point: _Point, huber: _Array | None) -> _Point:
-    """The point whose misfit is the noise to go with Kaufman's matrix.
-
-    By Huber's formula, that of his loss is the clipped misfit over the mean slope of the clipping.
-    """
-    if huber is None:
-        return point
-    point = problem.shrunk(point, huber).evaluate(point.alpha, point.width)
-    slope = np.where(huber < 1, huber * (1 - 1 / problem.parts), 1)[problem.weights > 0].mean()
-    return replace(point, P=point.P / slope, cost=point.cost / slope**2)
-
-
-def _standard_errors(problem: _Problem, point: _Point, dropped: float) -> list[complex]:
-    """For each term, the roots of variance diag(inv(G1)) in its free parameters, per unit of time."""
-    freedom, A, (low, high) = problem.freedom(point), point.matrices[0].copy(), point.limits.tolist()
-    variance = (point.cost + dropped) / freedom if freedom > 0 else math.inf
-    free, errors = [k for k, x in enumerate(point.x.tolist()) if low[k] < x < high[k]], [0.0] * len(A)
-    for k in free:
-        A[k, k] = max(A.item(k, k), 1e-16 * point.matrices.item(0, k, k), 1e-300)
-        _sweep(A, k)
-    for k in free:
-        square = -A.item(k, k)
-        errors[k] = math.sqrt(square * variance) / problem.clock.span if 0 < square < 1e290 else math.inf
-    return list(map(complex, errors[::2], errors[1::2]))
-
-
-def _look_again(problem: _Problem, point: _Point, huber: _Array | None, how: str, cap: int) -> _Point | None:
-    """After the last descent, a reason to repeat it: an alias, or a better fit once outliers are known."""
-    if huber is not None:
-        problem, point = _discount(problem, point)
-    if how == "init":
-        found = _cross(problem, point)
-    elif huber is None:
-        found = point
-    else:
-        found = _improve(problem, point) if how == "rank" else _choose_terms(problem, cap, point)
-    return None if (found := _unalias(problem, found)) is point else found
-
-
-def _optimize(data: _Data, options: _Options, rank: int | None, init: _Array | None) -> DMD:
-    """Algorithms 2 and 3, from checked input to the result."""
-    fixed, how = len(options.fixed), "init" if init is not None else "rank" if rank else "test"
-    cap = _rank_cap(data, rank, fixed)
-    problem, Vh, dropped = _pose(data, options, rank)
-    huber = _huber_weights(problem) if options.loss == "huber" else None
-    working = problem if huber is None else problem.reweighted(huber)  # as in `_discount`
-    if init is not None:
-        point = _begin(working, init)
-    elif rank:
-        point = _search(working, rank)
-    elif huber is None:
-        point = _choose_terms(problem, cap)
-    else:
-        point = _choose_terms(working, cap, working.evaluate(*working.fixed), problem)
-    if not rank and options.project and point.rows:
-        problem, Vh, dropped = _pose(data, options, point.rows // problem.parts)
-        point = problem.evaluate(point.alpha, point.width)
-    descent, huber = _minimize(problem, point, huber)
-    if other := _look_again(problem, descent.point, huber, how, cap):
-        descent, huber = _minimize(problem, other, huber)
-    point, converged, iterations, message = descent
-    if not rank and point.rows == fixed * problem.parts:
-        message = "Nothing stood out from the noise" + (" but the fixed terms." if fixed else ".")
-    elif not rank and point.rows >= (cap - 1) * problem.parts and point.cost > problem.floor(point):
-        message += f" The rank reached its cap of {cap}; the noise may be coloured, so consider giving one."
-    _report(problem.source.progress, "fitting", 1, 1)
-    errors = _standard_errors(problem, _noise(problem, point, huber), dropped)
-    verdict = _Verdict(converged, iterations, message, data.source.real, options)
-    return _result(data, problem, point, Vh, errors, verdict)
-
-
-def _result(
-    data: _Data, problem: _Problem, point: _Point, Vh: _Array | None, errors: list[complex], verdict: _Verdict
-) -> DMD:
-    """The DMD at a point, with modes in the units of the data."""
-    eigenvalues, owner, mixing = _expand(problem, point)
-    direct = len(problem.weights) > 1 or (Vh is None and data.weighted is data.F)
-    B = point.B if direct else _coefficients(problem, point, data.F.__matmul__, Vh)
-    if len(problem.weights) > 1:
-        counts = np.count_nonzero(problem.weights, axis=1)
-        if thin := np.count_nonzero((counts > 0) & (counts < point.rows)):
-            remark = f" {thin} channel(s) have too few values to determine their part of the modes."
-            verdict = verdict._replace(message=verdict.message + remark)
-
-    def lift(S: _Array) -> _Array:
-        full = _coefficients(problem, point, cast(_Map, data.lift), Vh)
-        return (full @ (mixing @ S).view(float)).view(complex)
-
-    rows, C = _rows(eigenvalues * data.clock.span, data.clock), B.dot(mixing.view(float)).view(complex)
-    return _model(data, eigenvalues, [errors[j] for j in owner], rows, C, [1.0] * len(owner), lift, verdict)
-
-
-def _check_weights(weights: Any) -> _Array | None:
-    if weights is None:
-        return None
-    weights = _as_floats(_as_numbers("weights", weights))
-    if weights.dtype == complex or (weights < 0).any() or np.isinf(weights).any() or not (weights > 0).any():
-        raise ValueError("weights must be real, finite and non-negative, and not all zero")
-    return np.where(np.isnan(weights), 0, weights)
-
-
-def _check_fixed(fixed: Any, paired: bool) -> _Array:
-    """The fixed eigenvalues, with their conjugates if pairs are wanted."""
-    if fixed is None or (isinstance(fixed, tuple) and not fixed):
-        return np.zeros(0, complex)
-    values = _as_vector("fixed", fixed).astype(complex)
-    if len(np.unique(values)) < len(values):
-        raise ValueError("fixed holds an eigenvalue twice; give each one once")
-    lonely = ~np.isclose(values.conj()[:, None], values, rtol=1e-12, atol=0).any(axis=1)
-    return np.append(values, values[lonely].conj()) if paired else values
-
-
-def _check_start(rank: Any, init: Any, options: _Options) -> tuple[int | None, _Array | None]:
-    """The rank and the starts of the free eigenvalues, if they agree with the options."""
-    rank, fixed = None if rank is None else _check_count("rank", rank), options.fixed
-    if init is not None:
-        init = _as_vector("init", init).astype(complex)
-        for value in fixed[: len(init)]:  # init may list the fixed ones too
-            if (rank is not None and len(init) + len(fixed) > rank >= len(init)) or value in init:
-                init = np.delete(init, np.argmin(abs(init - value)))
-        if rank not in (None, len(init) + len(fixed)) or not len(init) + len(fixed):
-            raise ValueError(
-                f"init has {len(init)} free eigenvalues, which does not match rank={rank}; give one for each"
-            )
-        rank = len(init) + len(fixed)
-    if rank is None:
-        return None, None
-    if (free := rank - len(fixed)) < 0:
-        raise ValueError(f"rank={rank} counts the {len(fixed)} fixed eigenvalues (a pair is two); raise it")
-    (slowest, fastest), (lowest, highest) = options.growth, options.frequency
-    reals = 0 if lowest else math.inf if slowest < fastest else int(slowest not in fixed)
-    if options.paired and free % 2 > reals:
-        raise ValueError(
-            f"rank={rank} leaves an odd number of free eigenvalues, but growth, frequency and "
-            "fixed allow no further real one; change the rank by one"
-        )
-    if slowest == fastest and lowest == highest and free > (2 if lowest else reals):
-        raise ValueError(f"growth and frequency leave no room for rank={rank}; widen one of them")
-    return rank, init
-
-
-def _check_band(frequency: _Range, t: _Array) -> None:
-    low, high = frequency
-    cycles = (high - low) * float(_since(t.max(keepdims=True), t.min())[0]) if high < math.inf else 0
-    if cycles > max(_MAX_CYCLES, len(t)):
-        raise ValueError(
-            f"frequency={frequency} is too wide to scan: {cycles:.3g} cycles over the record, "
-            f"where the limit is {_MAX_CYCLES:.0e}; narrow it (it is in cycles per unit of t) or give init"
-        )
-
-
-@_quiet
-def opt_dmd(
-    X: Any,
-    t: Any,
-    rank: int | None = None,
-    *,
-    axis: int = -1,
-    project: bool = False,
-    init: ArrayLike | None = None,
-    fixed: ArrayLike = (),
-    growth: _Range | None = None,
-    frequency: _Range | None = None,
-    conjugate_pairs: bool | None = None,
-    weights: ArrayLike | None = None,
-    loss: str = "squares",
-    jacobian: str = "auto",
-    tol: float = 1e-8,
-    max_iter: int = 200,
-    progress: bool = False,
-) -> DMD:
-    """Fit snapshots by a sum of exponentials in time: the optimized DMD.
-
-    Parameters
-    ----------
-    X : array_like or POD
-        Snapshots along `axis`: one channel, channels x times, or fields of any shape.
-        NaN or masked entries are left out. Memory maps, h5py, Zarr and Dask arrays are
-        read by blocks.
-    t : array_like or scalar
-        The sample times, in any order, or the step. Dates and durations count in seconds.
-    rank : int, optional
-        The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed
-        the number of channels. By default, terms are kept if white noise would give so
-        large a gain with a chance below 0.001, up to 64 of them (down to 24 for large data
-        with missing entries, weights per entry or the Huber loss).
-    axis : int
-        The time axis of `X`.
-    project : bool
-        Fit only the `rank` leading POD modes (Algorithm 3), not all the data
-        (Algorithm 2). Missing entries, weights per entry and the Huber loss leave no POD
-        to project onto, and are always fitted in full.
-    init : array_like, optional
-        Starting eigenvalues for a local descent, with both members of each pair. Without
-        `rank`, the `fixed` ones are added. By default the best fit is searched for.
-    fixed : array_like
-        Known eigenvalues, exempt from the bounds. With pairs, conjugates are implied.
-    growth : (float, float), optional
-        Bounds on the real parts: ``(-inf, 0)`` is stable, and ``(0, 0)`` undamped.
-    frequency : (float, float), optional
-        Bounds on ``abs(imag) / (2 pi)``, and the band that is searched. By default the
-        search reaches the Nyquist frequency of the lattice that the times lie on, or
-        else of the smaller of their median and mean steps.
-    conjugate_pairs : bool, optional
-        Whether eigenvalues are real or exact conjugate pairs; by default, if `X` is real.
-    weights : array_like, optional
-        Weights of the squared errors, such as cell areas or inverse variances,
-        broadcast against `X`. NaN counts as 0.
-    loss : {"squares", "huber"}
-        The Huber loss resists outliers. It turns linear at twice the median error.
-    jacobian : {"auto", "kaufman", "full"}
-        Kaufman's Jacobian, Golub and Pereyra's, or Kaufman's with Newton steps at the end.
-    tol : float
-        Stop when a full step would change the misfit by less than `tol` times its norm.
-    max_iter : int
-        The most steps in a descent.
-    progress : bool
-        Report long passes and searches on standard error.
-
-    Returns
-    -------
-    DMD
-
-    Warns
-    -----
-    ConvergenceWarning
-        If the fit is not stationary. It is then the best one seen.
-
-    Examples
-    --------
-    >>> t = np.sqrt(np.arange(100.0))
-    >>> fit = opt_dmd(np.exp(-0.1 * t) * np.cos(2 * t), t)
-    >>> fit.eigenvalues.round(8)
-    array([-0.1+2.j, -0.1-2.j])
-    """
-    source = _source_of(X, axis, progress=progress)
-    t = _sample_times(t, source)
-    _check_choice("project", project, False, True)
-    _check_choice("conjugate_pairs", conjugate_pairs, None, False, True)
-    _check_choice("loss", loss, "squares", "huber")
-    _check_choice("jacobian", jacobian, *_MATRICES)
-    if conjugate_pairs and not source.real:
-        raise ValueError("conjugate_pairs=True needs real data; pass X.real, or leave it out")
-    paired = source.real and (conjugate_pairs is None or bool(conjugate_pairs))
-    options = _Options(
-        _check_fixed(fixed, paired),
-        paired,
-        bool(project),
-        _check_range("growth", growth, -math.inf),
-        _check_range("frequency", frequency, 0),
-        _check_weights(weights),
-        loss,
-        jacobian,
-        _check_number("tol", tol, 0, 1),
-        _check_count("max_iter", max_iter, 0),
-    )
-    rank, start = _check_start(rank, init, options)
-    if start is None:
-        _check_band(options.frequency, t)
-    fit = _optimize(_load_for(options, source, t, rank), options, rank, start)
-    if not fit.converged:
-        warnings.warn(fit.message, ConvergenceWarning, 3)
-    return fit
-
-
-def _load_for(options: _Options, source: _Source, t: _Array, rank: int | None) -> _Data:
-    depth = _MAX_RANK if rank is None else rank + 1
-    huber = options.loss == "huber"
-    return _load(source, t, depth, truncate=options.project, weights=options.weights, entrywise=huber)
-
-
-@_quiet
-def fit_modes(X: Any, t: Any, eigenvalues: ArrayLike, *, axis: int = -1) -> DMD:
-    """Find the best modes and amplitudes for given eigenvalues.
-
-    The `residual` measures how well the eigenvalues alone can reconstruct the data.
-
-    Parameters
-    ----------
-    X, t, axis
-        As in `opt_dmd`.
-    eigenvalues : array_like
-        In continuous time. Unless they are real or conjugate pairs, the model is complex
-        even for real data.
-
-    Returns
-    -------
-    DMD
-
-    Examples
-    --------
-    >>> t = np.linspace(0, 5, 30)
-    >>> fit_modes(3 * np.exp(-t) + 0.5, t, [-1, 0]).amplitudes.round(8)
-    array([3. , 0.5])
-    """
-    source, values = _source_of(X, axis), _as_vector("eigenvalues", eigenvalues).astype(complex)
-    if not len(values):
-        raise ValueError("eigenvalues is empty; give at least one")
-    data = _load(source, _sample_times(t, source), len(values) + 1)
-    _rank_limit(data, len(values), len(values))
-    alpha = values * data.clock.span
-    terms, width = _pair_up(alpha, data.clock.nyquist)
-    distance = abs(alpha[:, None] - np.append(terms, terms[width == 2].conj()))
-    closed = max(distance.min(axis=0).max(), distance.min(axis=1).max()) <= 1e-9 * (1 + abs(alpha).max())
-    problem = _pose(data, _Options(values, paired := bool(source.real and closed)), None)[0]
-    verdict = _Verdict(True, 0, "Least-squares modes for given eigenvalues.", paired, problem.options)
-    return _result(data, problem, problem.evaluate(*problem.fixed), None, [0j] * len(values), verdict)
-
-
-# The classical variants =====================================================================================
-
-
-def _complete(source: _Source) -> None:
+def _require_complete(source: _Source) -> None:
+    """Refuse data that lack more than whole channels and whole snapshots."""
     if not source.complete:
         raise ValueError("X has scattered missing entries, which only opt_dmd can leave out")
 
 
-def _above_roundoff(F: _Array, source: _Source) -> _Array:
-    """The singular values of X that are more than round-off, from a factor F of norm 1."""
-    s = np.linalg.svd(F, compute_uv=False)
-    return s[s > max(4 * _EPS * min(max(source.n, source.m), 1e4) * s[0], source.precision)]
+def _exact_svd(source: _Source, rank: int) -> _SVD:
+    """The leading singular triplets in two passes: the vectors of the shorter side, then the others."""
+    (F,) = source.factors(rank)
+    F /= source.norm
+    if len(F) < rank:
+        F = np.pad(F, [(0, rank - len(F)), (0, 0)])
+    _, s, short = _truncated_svd(F, rank)
+
+    vectors = short.conj().T
+    long = source.times(vectors) if source.tall else source.project(vectors).conj().T
+    long /= source.norm
+    if s[-1] > _SAFE_DIVISOR * s[0]:
+        long /= s
+    else:
+        long, s, rotation = np.linalg.svd(long, full_matrices=False)
+        short = rotation @ short
+
+    if source.tall:
+        return _SVD(long, s * source.norm, short)
+    return _SVD(short.conj().T, s * source.norm, long.conj().T)
 
 
-def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
-    """How many singular values stand above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
+def _randomized_svd(
+    source: _Source, rank: int, rng: np.random.Generator, scale: _Floats | None = None
+) -> _SVD:
+    """The leading triplets, roughly, of X with its channels scaled: subspace iteration, in six passes."""
+    scaling = 1.0 if scale is None else scale[:, None]
 
-    F is a factor of norm 1 of X or, if X is wide, of its transpose. Its columns of zeros do not count.
-    """
-    n, m = source.channels, source.snapshots
-    s, short, long = _above_roundoff(F, source), min(n, m, int(F.any(axis=0).sum())), max(n, m)
-    short -= n > m and len(s) == short - 1  # as after the mean snapshot is subtracted
-    beta = short / long
-    factor = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + math.sqrt(beta**2 + 14 * beta + 1)))
-    if noise is not None:
-        return max(1, int((s > factor * math.sqrt(long) * noise / source.norm).sum()))
-    if short <= 4 or 4 * len(s) <= 3 * short or len(F) < short:  # the median is signal, round-off or cut off
-        return len(s)
-    angle = (np.arange(1000) + 0.5) * np.pi / 1000  # for the median of Marchenko and Pastur's law
-    x = 1 + beta - 2 * math.sqrt(beta) * np.cos(angle)
-    mass = np.sin(angle) ** 2 / x
-    median, padded = np.interp(mass.sum() / 2, np.cumsum(mass) - mass / 2, x), np.pad(s, (0, short))[:short]
-    level = np.median(padded) / math.sqrt(median)
-    if short <= 32 and padded[-1] <= level * max(1 - math.sqrt(beta) - 2 / math.sqrt(long), 0) / 2:
-        return len(s)  # the last of a few values is far below that law's edge, so the median is signal
-    return int((s > factor * level).sum()) or (1 if short >= 10 else len(s))
+    def project(Q: _Array) -> _Array:
+        return source.project(scaling * Q)
+
+    vectors = min(rank + _OVERSAMPLING, source.n, source.m)
+    V = rng.standard_normal((source.m, vectors))
+    with source.rearranged():
+        for _ in range(_RANDOMIZED_ROUNDS):
+            svd = _svd_in_range(scaling * source.times(V), project)
+            V = svd.Vh.conj().T
+    return svd.leading(rank)
 
 
-@_quiet
-def choose_rank(
-    X: Any,
-    rule: str = "gavish-donoho",
-    *,
-    noise: float | None = None,
-    fraction: float | None = None,
-    axis: int = -1,
-) -> int:
-    """Choose how many singular values of the snapshots to keep.
+def _leading_part(X: POD, rank: int) -> POD:
+    """A copy of the first triplets of a POD."""
+    U = cast(_Array, _open_store("U", X.U).array)
+    s = np.array(X.s[:rank])
+    Vh = np.array(X.Vh[:rank])
+    return POD(U[..., :rank].copy(), s, Vh)
 
-    Parameters
-    ----------
-    X, axis
-        As in `opt_dmd`.
-    rule : {"gavish-donoho", "energy", "nuclear"}
-        The optimal hard threshold for white noise, or the fewest singular values that
-        hold a `fraction` of the sum of their squares, or of their sum.
-    noise : float, optional
-        The standard deviation of the noise, for "gavish-donoho". By default it follows
-        from the median singular value. Where that is not white noise (four channels or
-        fewer, up to 32 singular values that spread too widely, noise-free data, a
-        truncated POD), everything above round-off is kept.
-    fraction : float, optional
-        For "energy" and "nuclear"; 0.99 by default.
 
-    Returns
-    -------
-    int
-        At least 1, and never counting round-off.
-
-    Examples
-    --------
-    >>> x, t = np.ogrid[0:6:50j, 0:9:80j]
-    >>> choose_rank(np.sin(x - t) + np.random.default_rng(0).normal(0, 0.1, (50, 80)))
-    2
-    """
-    _check_choice("rule", rule, "gavish-donoho", "energy", "nuclear")
-    if (fraction if rule == "gavish-donoho" else noise) is not None:
-        raise ValueError('noise goes with rule="gavish-donoho", and fraction with the other rules')
-    fraction = 0.99 if fraction is None else _check_number("fraction", fraction, 1e-300, 1)
-    noise = None if noise is None else _check_number("noise", noise, 0)
-    source = _source_of(X, axis)
-    _check_room(source, min(source.n, source.m) ** 2)
-    (F,) = source.factors(min(source.n, source.m))
-    _complete(source)
-    if rule == "gavish-donoho":
-        return _gavish_donoho(F / source.norm, source, noise)
-    s = _above_roundoff(F / source.norm, source)
-    left = np.cumsum((s**2 if rule == "energy" else s)[::-1])
-    return max(1, int((left > (1 - fraction) * left[-1]).sum()))
+_MIN_SIDE_PER_RANK = 4  # for a higher rank than this allows, a randomized SVD is no cheaper than an exact one
 
 
 @_quiet
@@ -2937,7 +2402,7 @@ def pod(
     X: Any,
     rank: int | None = None,
     *,
-    axis: int = -1,
+    axis: int | str | None = None,
     method: str = "auto",
     rng: Any = None,
     progress: bool = False,
@@ -2967,350 +2432,2502 @@ def pod(
     >>> s.round(8)
     array([4., 3.])
     """
-    _check_choice("method", method, "auto", "exact", "randomized")
-    source = _source_of(X, axis, progress=progress)
+    method = _check_choice("method", method, "auto", "exact", "randomized")
+    source = _open_source(X, axis, progress)
     short = len(X.s) if isinstance(X, POD) else min(source.n, source.m)
-    if (rank := short if rank is None else _check_count("rank", rank)) > short:
+    rank = short if rank is None else _check_count("rank", rank)
+    if rank > short:
         raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
     if isinstance(X, POD):
-        return POD(_open("U", X.U)[..., :rank].copy(), np.array(X.s[:rank]), np.array(X.Vh[:rank]))
-    if method == "randomized" or (method == "auto" and short > max(_MAX_SIDE, 4 * rank)):
-        U, s, Vh = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
+        return _leading_part(X, rank)
+
+    is_large = short > max(_MAX_SIDE, _MIN_SIDE_PER_RANK * rank)
+    if method == "randomized" or (method == "auto" and is_large):
+        svd = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
     else:
         _check_room(source, short**2)
-        U, s, Vh = _exact_svd(source, rank)
-    _complete(source)
+        svd = _exact_svd(source, rank)
+    _require_complete(source)
+
+    rank = min(rank, source.channels, source.snapshots)
+    U, s, Vh = svd.leading(rank)
     if source.live is not None and source.kept is not None:
-        rank = min(rank, source.channels, source.snapshots)
-        U[~source.live] = Vh[:, ~source.kept] = np.nan if source.real else complex(np.nan, np.nan)
-    return POD(U[:, :rank].reshape(*source.shape, rank), s[:rank], Vh[:rank])
+        missing = math.nan if source.real else complex(math.nan, math.nan)
+        U[~source.live] = missing
+        Vh[:, ~source.kept] = missing
+    return POD(U.reshape(*source.shape, rank), s, Vh)
 
 
-def _averaged(data: _Data) -> tuple[_Array, _Array, _Map]:
-    """F and t with repeated times averaged, and the map of weights back to all snapshots."""
-    if data.clock.distinct == len(data.clock.t):
-        return data.F, data.clock.t, lambda W: W
-    t, first, counts = np.unique(data.clock.t, return_index=True, return_counts=True)
-    F = np.add.reduceat(data.F, first, axis=1) / counts
-    return F, t, lambda W: np.repeat(W / counts[:, None], counts, axis=0)
+# Rank rules -------------------------------------------------------------------------------------------------
+
+_ROUNDOFF = 4 * _EPS  # of the largest singular value, for each entry along the longer side
+_MAX_ROUNDOFF_SIDE = 1e4  # rounding errors add up no further on a longer side, which is summed in blocks
+_FEWEST_FOR_MEDIAN = 5  # singular values; the median of fewer is not noise
+_NOISY_SHARE = 0.75  # of the singular values: unless more stand above round-off, the data have no noise
+_FEW_VALUES = 32  # up to this many singular values may well be signal for the greater part
+_ENOUGH_FOR_NOISE = 10  # singular values; if none of fewer stands out, all may be signal of one size
+_QUADRATURE_POINTS = 1000  # give the median of Marchenko and Pastur's law to six digits
+_DEFAULT_FRACTION = 0.99
 
 
-def _time_step(clock: _Clock) -> float:
-    """The step of evenly spaced times, which may be rounded or repeated."""
-    if not abs(clock.nyquist / math.pi - (clock.distinct - 1)) < 0.5:
-        raise ValueError(
-            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
-            "pass the step as t to treat them as even"
-        )
-    return clock.span * math.pi / clock.nyquist
+def _above_roundoff(F: _Array, source: _Source) -> _Floats:
+    """The singular values of X that are more than round-off, from a factor F of norm 1."""
+    s = np.linalg.svd(F, compute_uv=False)
+    side = min(max(source.n, source.m), _MAX_ROUNDOFF_SIDE)
+    floor = max(_ROUNDOFF * side * s[0], source.precision)
+    return s[s > floor]
 
 
-def _leading_above_roundoff(F: _Array, rank: int) -> tuple[_Array, _Array, _Array]:
-    if rank > min(F.shape):
-        raise ValueError(
-            f"rank={rank} exceeds the {min(F.shape)} that these channels and pairs of snapshots "
-            "allow; lower it, or use opt_dmd, where it may exceed the number of channels"
-        )
-    U, s, Vh = _leading(F, rank)
-    rank = rank if s[-1] > 1e-13 * s[0] else int(np.count_nonzero(s > 1e-13 * s[0]))
-    return U[:, :rank], s[:rank], Vh[:rank]
+def _noise_median(beta: float) -> float:
+    """The median singular value of white noise with aspect ratio beta <= 1, over the root of its longer side.
+
+    The squares follow Marchenko and Pastur's law, whose density is smooth in the angle used here.
+    """
+    angles = (np.arange(_QUADRATURE_POINTS) + 0.5) * np.pi / _QUADRATURE_POINTS
+    squares = 1 + beta - 2 * math.sqrt(beta) * np.cos(angles)
+    mass = np.sin(angles) ** 2 / squares
+    below = np.cumsum(mass) - mass / 2
+    return math.sqrt(np.interp(mass.sum() / 2, below, squares))
+
+
+def _optimal_threshold(beta: float) -> float:
+    """Gavish and Donoho's hard threshold in the same units: their equation 11."""
+    root = math.sqrt(beta**2 + 14 * beta + 1)
+    return math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + root))
+
+
+def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
+    """How many singular values stand above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
+
+    F is a factor of norm 1 of X or, if X is wide, of its transpose. Its columns of zeros do not count.
+    """
+    s = _above_roundoff(F, source)
+    used = int(np.count_nonzero(F.any(axis=0)))
+    short = min(source.channels, source.snapshots, used)
+    long = max(source.channels, source.snapshots)
+    if source.channels > source.snapshots and len(s) == short - 1:
+        short -= 1  # as after the mean snapshot is subtracted
+    beta = short / long
+
+    if noise is not None:
+        level = math.sqrt(long) * noise / source.norm
+        return max(1, int(np.count_nonzero(s > _optimal_threshold(beta) * level)))
+
+    is_truncated = len(F) < short
+    if short < _FEWEST_FOR_MEDIAN or len(s) <= _NOISY_SHARE * short or is_truncated:
+        return len(s)
+    padded = np.pad(s, (0, short))[:short]
+    level = float(np.median(padded)) / _noise_median(beta)
+    lower_edge = max(1 - math.sqrt(beta) - 2 / math.sqrt(long), 0)  # of that law, less its fluctuation
+    if short <= _FEW_VALUES and padded[-1] <= level * lower_edge / 2:
+        return len(s)  # the values spread too widely for noise, so the median is signal
+
+    count = int(np.count_nonzero(s > _optimal_threshold(beta) * level))
+    if count == 0 and short < _ENOUGH_FOR_NOISE:
+        return len(s)
+    return max(count, 1)
 
 
 @_quiet
-def initial_eigenvalues(X: Any, t: Any, rank: int, *, axis: int = -1) -> _Array:
-    """Estimate eigenvalues from the trapezoidal rule (Algorithm 4), as a start for `init`.
-
-    With an even step h, an eigenvalue alpha comes out as ``(2 / h) tanh(alpha h / 2)``.
-    The search of `opt_dmd` does not depend on this estimate.
+def choose_rank(
+    X: Any,
+    rule: str = "gavish-donoho",
+    *,
+    noise: float | None = None,
+    fraction: float | None = None,
+    axis: int | str | None = None,
+) -> int:
+    """Choose how many singular values of the snapshots to keep.
 
     Parameters
     ----------
-    X, t, axis
+    X, axis
         As in `opt_dmd`.
-    rank : int
-        The number of eigenvalues, at most the rank of the snapshots.
+    rule : {"gavish-donoho", "energy", "nuclear"}
+        The optimal hard threshold for white noise, or the fewest singular values that
+        hold a `fraction` of the sum of their squares, or of their sum.
+    noise : float, optional
+        The standard deviation of the noise, for "gavish-donoho". By default it follows
+        from the median singular value. Where that is not white noise (four channels or
+        fewer, up to 32 singular values that spread too widely, noise-free data, a
+        truncated POD), everything above round-off is kept.
+    fraction : float, optional
+        For "energy" and "nuclear"; 0.99 by default.
 
     Returns
     -------
-    ndarray, shape (rank,)
+    int
+        At least 1, and never counting round-off.
 
     Examples
     --------
-    >>> t = np.linspace(0, 1, 101)
-    >>> initial_eigenvalues(np.exp(-2 * t), t, 1).round(4)
-    array([-1.9999+0.j])
+    >>> x, t = np.ogrid[0:6:50j, 0:9:80j]
+    >>> choose_rank(np.sin(x - t) + np.random.default_rng(0).normal(0, 0.1, (50, 80)))
+    2
     """
-    source, rank = _source_of(X, axis), _check_count("rank", rank)
-    data = _load(source, _sample_times(t, source), rank + 1, truncate=True)
-    _complete(source)
-    F, t, _ = _averaged(data)
-    U, s, Vh = _leading_above_roundoff((F[:, 1:] + F[:, :-1]) / 2, rank)
-    if len(s) < rank:
-        raise ValueError(f"the snapshots have rank {len(s)} only; lower rank={rank}, or use opt_dmd")
-    A = U.conj().T @ (np.diff(F) / np.diff(t)) @ Vh.conj().T / s
-    return np.linalg.eigvals(A) / data.clock.span + 0j
+    rule = _check_choice("rule", rule, "gavish-donoho", "energy", "nuclear")
+    unused = fraction if rule == "gavish-donoho" else noise
+    if unused is not None:
+        raise ValueError('noise goes with rule="gavish-donoho", and fraction with the other rules')
+    fraction = _DEFAULT_FRACTION if fraction is None else _check_number("fraction", fraction, _TINY, 1)
+    if noise is not None:
+        noise = _check_number("noise", noise, 0)
+
+    source = _open_source(X, axis)
+    short = min(source.n, source.m)
+    _check_room(source, short**2)
+    (F,) = source.factors(short)
+    _require_complete(source)
+    F = F / source.norm
+    if rule == "gavish-donoho":
+        return _gavish_donoho(F, source, noise)
+
+    s = _above_roundoff(F, source)
+    sizes = s**2 if rule == "energy" else s
+    tails = np.cumsum(sizes[::-1])  # what is lost by dropping the last one, two, ...
+    needed = tails > (1 - fraction) * tails[-1]
+    return max(1, int(np.count_nonzero(needed)))
 
 
-# The operators below take pairs in the coordinates of their POD, divided by the singular
-# values s, so that X has orthonormal rows.
+# The data of a fit ------------------------------------------------------------------------------------------
+
+_LEAST_TAIL = 1e-13  # of the squared norm: a truncation that seems to lose less has lost only round-off
 
 
-def _forward(X: _Array, Y: _Array, s: _Array) -> _Array:
-    """The least-squares operator."""
-    return Y.dot(X.conj().T)
+@dataclass(slots=True)
+class _Data:
+    """What the variants know of X / source.norm, with the snapshots in time order."""
+
+    source: _Source
+    labels: _Labels
+    clock: _Clock
+    columns: _Integers  # of X, in time order and without the empty ones
+    factor: _Array  # F with X = U F, for some U with orthonormal columns
+    weighted: _Array  # the same with the channels weighted; the factor itself if they are not
+    channel_roots: _Floats | None  # square roots of the channels' weights that `weighted` holds
+    weights: _Weights  # all other weights
+    seen: _Booleans | None  # where X has data, if it has scattered holes; it is then not compressed
+    compressed: bool  # False if the factor is X itself, row for channel
+    tail: float = 0.0  # what a truncated factor leaves out of the squared norm
+    energy: float = 1.0  # that squared norm
+    basis: _Array | None = None  # U, if the factor is truncated
+
+    @property
+    def channels(self) -> int:
+        """The number of independent time series, which for a POD is its rank."""
+        if isinstance(self.source, _PODSource):
+            return min(self.source.channels, len(self.factor))
+        return self.source.channels
+
+    def times(self, W: _Array) -> _Array:
+        """X W / source.norm, for W with a row for each of the sorted snapshots."""
+        if not self.compressed:
+            return _product(self.factor, W)
+        if self.basis is not None:
+            return _product(self.basis, _product(self.factor, W))
+
+        scattered = np.zeros((self.source.m, W.shape[1]), W.dtype)
+        scattered[self.columns] = W
+        product = self.source.times(scattered)
+        product /= self.source.norm
+        return product
 
 
-def _forward_backward(X: _Array, Y: _Array, s: _Array) -> _Array:
-    """The square root of (forward operator) inv(backward operator) that is near the first.
+class _Compression(NamedTuple):
+    """The fields of `_Data` that come from reading X: new arrays, in its units and in its order."""
 
-    Each root takes its sign from the forward operator, in the same eigenbasis. That fails
-    if mu and -mu are both eigenvalues, as their squares coincide. The geometric mean
-    forward (backward forward)^(-1/2) then serves: its root is of a positive matrix.
+    factor: _Array
+    weighted: _Array | None  # None if the channels have no weights, or if the factor is X itself
+    compressed: bool
+    seen: _Booleans | None = None
+    basis: _Array | None = None
+
+
+def _read_whole(source: _Source) -> _Compression:
+    """X itself."""
+    X, seen = source.dense()
+    return _Compression(X, None, False, seen)
+
+
+def _read_entrywise(source: _Source) -> _Compression:
+    """X itself, for a fit that treats each entry on its own."""
+    reason = (
+        "scattered missing entries, weights per entry and losses other than squares need all of X in memory"
+    )
+    if isinstance(source, _PODSource):
+        raise ValueError(f"{reason}, which a POD is not; pass the snapshots themselves")
+    if source.stored and source.size > _MAX_HELD:
+        raise ValueError(
+            f"{reason}, and {source.n} channels x {source.m} snapshots are too many to load unasked; pass a "
+            "part of X, or load it first, with NaN or a mask for its missing values"
+        )
+    return _read_whole(source)
+
+
+def _truncate(source: _Source, rank: int, scale: _Floats | None) -> _Compression:
+    """X in the basis of its leading POD modes, which are found with the channels scaled."""
+    rank = min(rank, source.n, source.m)
+    rng = np.random.default_rng(0)
+    if scale is None:
+        is_small = min(source.n, source.m) <= _MAX_SIDE
+        U, s, Vh = _exact_svd(source, rank) if is_small else _randomized_svd(source, rank, rng)
+        return _Compression(s[:, None] * Vh, None, True, basis=U)
+
+    with source.rearranged():
+        _, s, Vh = _randomized_svd(source, rank, rng, scale)
+        U = np.linalg.qr(source.times(Vh.conj().T))[0]
+        return _Compression(source.project(U), s[:, None] * Vh, True, basis=U)
+
+
+def _compress(source: _Source, depth: int, truncate: bool, scale: _Floats | None) -> _Compression:
+    """A factor of X, and one of X with its channels scaled.
+
+    The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
+    is no room for them.
     """
-    forward, gram = _forward(X, Y, s), _gram(Y)
-    sizes = _svd(forward)[1].tolist()
-    if sizes[-1] <= 1e-7 * sizes[0]:
-        return forward  # there is no way back, and no noise to cause a bias
-    other = _solve(forward, gram, math.inf).conj().T
-    squares, W = _eig(forward.dot(other))
-    inverse, roots = _solve(W, np.eye(len(W))), map(cmath.sqrt, squares)
-    guides = inverse.dot(forward).dot(W).diagonal().tolist()
-    signed = [-x if (x.conjugate() * y).real < 0 else x for x, y in zip(roots, guides, strict=True)]
-    A = (W * signed).dot(inverse)
-    near = _norm(A - forward) <= 2 * _norm(other - forward) + 1e-12 * sizes[0]
-    if near and (X.dtype == complex or _norm(A.imag) <= 1e-9 * sizes[0]):
-        return A if X.dtype == complex else A.real
-    _, cosines, Vh = np.linalg.svd(np.linalg.qr(Y.conj().T)[0].conj().T @ X.conj().T)
-    return forward @ (Vh.conj().T / cosines) @ Vh
+    entries = source.m * min(source.n, source.m)
+    is_pod = isinstance(source, _PODSource)
+    if truncate and entries > _MAX_SIDE**2 and not is_pod:
+        return _truncate(source, depth, scale)
+    _check_room(source, entries)
+    if not (source.tall or is_pod):
+        return _read_whole(source)
+
+    if scale is None:
+        (factor,) = source.factors(depth)
+        return _Compression(factor, None, True)
+    factor, weighted = source.factors(depth, (None, scale))
+    return _Compression(factor, weighted, True)
 
 
-def _total_least_squares(X: _Array, Y: _Array, s: _Array) -> _Array:
-    """The operator that needs the least change to both X and Y."""
-    r, scale = len(s), np.concatenate([s, s])[:, None]
-    U = _leading(scale * np.concatenate([X, Y]), r)[0] / scale * s
-    return _solve(U[:r].T, U[r:].T).T
+def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
+    """Square roots of the weights over their maximum: either of channels, or else as in `_Weights`."""
+    padding = (1,) * (len(source.array_shape) - weights.ndim)
+    roots = np.sqrt(weights / weights.max()).reshape(padding + weights.shape)
+    roots = np.moveaxis(roots, source.axis, -1)
+
+    first_snapshot = roots[..., :1]
+    if (roots == first_snapshot).all():
+        return np.broadcast_to(first_snapshot, (*source.shape, 1)).flatten(), None
+    first_channel = roots[(0,) * len(source.shape)]
+    if (roots == first_channel).all():
+        return None, first_channel[None]
+    by_entry = np.broadcast_to(roots, (*source.shape, source.m))
+    return None, by_entry.reshape(source.n, source.m)
 
 
-def _snapshot_pairs(data: _Data, dt: float) -> tuple[_Array, Any, Any, _Map]:
-    """Snapshots F, its columns before and after a step, and a map back as in `_averaged`."""
-    if len(data.source.arrays) == 2:
-        place = np.full((2, data.source.m // 2), -1)
-        place.flat[data.columns] = np.arange(len(data.columns))
-        (before, after), F, back = place[:, (place >= 0).all(axis=0)], data.F, cast(_Map, np.asarray)
+def _roots_by_entry(seen: _Booleans, roots: _Floats | None, channel_roots: _Floats | None) -> _Floats:
+    """The roots of all weights in one array, with 0 where X has no data."""
+    product = seen.astype(float)
+    if roots is not None:
+        product *= roots
+    if channel_roots is not None:
+        product *= channel_roots[:, None]
+    return product
+
+
+def _time_order(t: _Array, kept: _Booleans | None) -> _Integers | None:
+    """The snapshots that have data, in time order; None if that is all of them, as they are."""
+    is_whole = kept is None or kept.all()
+    if is_whole and not np.count_nonzero(t[1:] < t[:-1]):
+        return None
+    columns = np.arange(len(t)) if kept is None else np.flatnonzero(kept)
+    return columns[np.argsort(t[columns], kind="stable")]
+
+
+def _in_order(A: _Array, order: _Integers | None) -> _Array:
+    """The columns of A in an order from `_time_order`, C-contiguous."""
+    return np.ascontiguousarray(A) if order is None else A.take(order, axis=1)
+
+
+def _record_clock(record: _Record, snapshots: _Integers) -> _Clock:
+    """The clock of some snapshots of a record, given in time order."""
+    if record.stamps is None:
+        return _make_clock(record.t.take(snapshots, mode="wrap"))  # successors repeat the times
+    stamps = record.stamps.take(snapshots, mode="wrap")
+    clock = _make_clock(_since(stamps, stamps[0], record.labels.time_unit))
+    clock.t0 = _native_time(stamps[0], record.labels)
+    return clock
+
+
+def _load(
+    record: _Record,
+    depth: int,
+    *,
+    truncate: bool = False,
+    weights: _Floats | None = None,
+    entrywise: bool = False,
+) -> _Data:
+    """Read the data, and keep what a fit needs: a factor as in `_compress` or, if `entrywise`, X itself.
+
+    Scattered holes and weights per entry need X itself too.
+    """
+    source = record.source
+    channel_roots, roots = None, None
+    if weights is not None:
+        channel_roots, roots = _split_weights(weights, source)
+
+    by_entry = roots is not None and len(roots) > 1
+    if entrywise or by_entry:
+        read = _read_entrywise(source)
     else:
-        F, t, back = _averaged(data)
-        if data.source.kept is None and np.count_nonzero(F[0]) == len(t):
-            return F, slice(-1), slice(1, None), back
-        before = np.flatnonzero(np.diff(t) * data.clock.span < 1.5 * dt)
-        after = before + 1
-    useful = F[:, before].any(axis=0)  # a step from zero says nothing about a linear operator
-    if not useful.any():
-        raise ValueError("no non-zero snapshot has a successor one step later; use opt_dmd")
-    return F, before[useful], after[useful], back
+        read = _compress(source, depth, truncate, channel_roots)
+        if read.compressed and not source.complete:
+            read = _read_entrywise(source)
 
+    seen = read.seen
+    if seen is not None and (by_entry or not source.complete):
+        roots = _roots_by_entry(seen, roots, channel_roots)
+        channel_roots = None
 
-def _amplitudes(F: _Array, C: _Array, rows: _Array, first: bool) -> _Array:
-    """The b for which (C * b) Z is nearest to F, or to its first snapshot; Z has the real `rows`."""
-    if first:
-        b = _solve(C, F[:, 0]) / _complex(rows[:, 0])
-        return np.where(abs(b) < 1e150, b, 1e150)
-    gram = C.conj().T.dot(C) * _complex(_gram(rows).view(complex).conj()).T
-    ridge = np.diag(gram.diagonal())
-    if len(gram) <= 200 and _cholesky(gram - 1e-8 * ridge) is None:  # terms cancel
-        (U, left), (V, right) = np.linalg.qr(C), np.linalg.qr(_complex(rows).T)
-        terms = (left[:, None] * right).reshape(-1, len(gram))
-        sizes = np.linalg.norm(terms, axis=0) + 1e-300
-        return np.linalg.lstsq(terms / sizes, (U.conj().T @ F @ V.conj()).ravel(), rcond=1e-12)[0] / sizes
-    products = _complex(rows.dot(F.conj().T)).dot(C).diagonal().conj()
-    return _solve(gram + 4 * _EPS * ridge, products, math.inf)
+    t = np.tile(record.t, 2) if source.has_successors else record.t
+    order = _time_order(t, source.kept)
+    columns = np.arange(source.m) if order is None else order
+    factor = _in_order(read.factor, order)
+    factor /= source.norm
 
+    weighted = factor
+    if read.weighted is not None:
+        weighted = _in_order(read.weighted, order) / source.norm
+    elif channel_roots is not None:
+        weighted = channel_roots[:, None] * factor
 
-def _classical(
-    variant: Callable[..., _Array], source: _Source, t: Any, rank: int | None, amplitudes: str
-) -> DMD:
-    """Algorithm 1, with any of the three operators."""
-    _check_choice("amplitudes", amplitudes, "optimal", "first")
-    t, pairs = _sample_times(t, source), len(source.arrays) == 2
-    if source.stored:
-        _time_step(_make_clock(np.sort(t)))  # before a long pass
-    depth = min(source.n, source.m) if rank is None else _check_count("rank", rank) + 15
-    data = _load(source, np.tile(t, 2) if pairs else t, depth, truncate=bool(rank) and not pairs)
-    _complete(source)
-    dt = _time_step(data.clock if source.kept is None else _make_clock(np.sort(t)))
-    F, before, after, back = _snapshot_pairs(data, dt)
-    if rank is None:
-        rank = min(_gavish_donoho(data.F if data.lift else data.F.T, source, None), *F[:, before].shape)
-    U, s, Vh = _leading_above_roundoff(F[:, before], rank)
-    if not (len(s) and s[0] > 1e-100):
-        raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
-    V, Y = Vh.conj().T, F[:, after]
-    mu, w = _eig(variant(Vh, (U / s).conj().T.dot(Y), s))
-    # The step annihilates a mode whose eigenvalue is 0, so that one is taken from before it.
-    null, C = [abs(value) < 1e-6 for value in mu], Y.dot(V).dot(w)
-    eigenvalues = np.array([cmath.log(value if abs(value) > 1e-13 else _EPS) / dt for value in mu])
-    if any(null):
-        C[:, null] = (U * s) @ w[:, null]
+    if roots is None:
+        other_weights = _Weights(np.ones((1, len(columns))), uniform=True)
+    else:
+        other_weights = _Weights(_in_order(roots, order), uniform=False)
+    tail = 0.0 if read.basis is None else 1 - _squares(factor)
 
-    def lift(S: _Array) -> _Array:
-        W = np.zeros((F.shape[1], len(S)), complex)
-        W[after] = V @ (w * np.logical_not(null) @ S)
-        W[before] += V @ (w * null @ S)
-        return cast(_Map, data.lift)(back(W))
-
-    if pairs:  # the model describes X, as a sequence
-        own = data.columns < source.m // 2
-        clock = replace(data.clock, t=data.clock.t[own], step=0.0)
-        data = replace(data, F=data.F[:, own], clock=clock, energy=_squares(data.F[:, own]))
-    rows = _rows(eigenvalues * data.clock.span, data.clock)
-    b = _amplitudes(data.F, C, rows, amplitudes == "first")
-    message = "Direct solution." + (f" The snapshots have rank {len(s)} only." if len(s) < rank else "")
-    verdict = _Verdict(True, 0, message, source.real)
-    return _model(
-        data, eigenvalues, [complex(math.nan, math.nan)] * len(mu), rows, C, b.tolist(), lift, verdict
+    return _Data(
+        source=source,
+        labels=record.labels,
+        clock=_record_clock(record, columns),
+        columns=columns,
+        factor=factor,
+        weighted=weighted,
+        channel_roots=channel_roots,
+        weights=other_weights,
+        seen=None if seen is None or source.complete else _in_order(seen, order),
+        compressed=read.compressed,
+        tail=tail if tail > _LEAST_TAIL else 0.0,
+        basis=read.basis,
     )
 
 
-@_quiet
-def exact_dmd(
-    X: Any,
-    t: Any,
-    rank: int | None = None,
-    *,
-    axis: int = -1,
-    Y: Any = None,
-    amplitudes: str = "optimal",
-    progress: bool = False,
-) -> DMD:
-    """Compute the exact DMD (Algorithm 1): the best linear map from a snapshot to the next.
+# Results ====================================================================================================
+# Every variant fills in an _Estimate, which _report turns into the DMD that users get. A result can be
+# printed, drawn, labelled and saved. Users also keep pickles of DMD, Ensemble and the named tuples in them:
+# never rename or reorder a field, and give each new one a default.
 
-    Noise biases its eigenvalues towards decay.
 
-    Parameters
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped short of a stationary point; the best fit seen is returned."""
+
+
+class _Options(NamedTuple):
+    """The checked options of `opt_dmd`, which a fit remembers for `resample` and `sparsify`."""
+
+    fixed: _Complexes  # a value that repeats stands for the terms t^k exp(alpha t)
+    paired: bool
+    project: bool = False
+    growth: _Range = (-math.inf, math.inf)
+    frequency: _Range = (0.0, math.inf)
+    weights: _Floats | None = None
+    loss: str = "squares"
+    jacobian: str = "auto"
+    tol: float = 1e-8
+    max_iter: int = 200
+    noise: str = "auto"
+    confluent: bool = False
+    noise_weights: bool = False  # weights="noise"
+    accuracy: float | None = None
+    window: _Range | None = None
+    joint: bool = False  # the eigenvalues were fitted to other records too
+
+
+class _Overlaps(NamedTuple):
+    """Inner products of a fit's misfit P and its parts T, which give the residual of any subset of terms.
+
+    A term is one part of a complex model, and two of a real one: those that go with Re z and with Im z.
+    """
+
+    misfit: float  # |P|^2 / energy
+    cross: _Array  # <T[j], P>
+    gram: _Array  # <T[j], T[k]>
+    energy: float  # of the data
+
+    def residual_of(self, terms: _Integers, real: bool) -> float:
+        """The relative residual of these terms alone: the others are added to the misfit."""
+        dropped = np.ones(len(self.cross))
+        parts_per_term = 2 if real else 1
+        dropped.reshape(-1, parts_per_term)[terms] = 0
+        rise = dropped @ (2 * self.cross + self.gram @ dropped)
+        square = self.misfit + rise.real / self.energy
+        return math.sqrt(max(square, 0))
+
+
+class _Spectrum(NamedTuple):
+    """The spectrum of a fit's residual, for `DMD.plot`. Frequencies are in cycles per unit of time."""
+
+    frequencies: _Floats
+    power: _Floats  # the periodogram, in band means
+    level: _Floats  # of the noise
+    line_frequencies: _Floats  # of the fitted terms
+    line_power: _Floats  # their gains, in the units of `power`
+
+
+_OMITTED: Any = None  # the default of an array whose length depends on other fields
+_NO_LABELS = _Labels()
+_MAX_SYSTEM_CHANNELS = 20_000  # a complex matrix of this side takes 6 GB
+
+_Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DMD:
+    """The model ``sum_j amplitudes[j] modes[..., j] (t - t0)^powers[j] exp(eigenvalues[j] (t - t0))``.
+
+    Modes are ordered by their energy over the record, conjugate pairs side by side.
+
+    Attributes
     ----------
-    X, axis, progress
-        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
-    t : array_like or scalar
-        The step, or times that are even to within 2% of it.
-    rank : int, optional
-        The number of POD modes to keep; by default that of `choose_rank`.
-    Y : array_like, optional
-        The successor of each snapshot in `X`, if that is not the next one. Amplitudes and
-        residual still describe `X` as a sequence.
-    amplitudes : {"optimal", "first"}
-        Fit the amplitudes to all snapshots, or to the first.
-
-    Returns
-    -------
-    DMD
-        A negative step eigenvalue has the imaginary part ``pi / step``, and one of zero
-        decays by the machine precision in a step.
+    eigenvalues : ndarray, shape (rank,)
+        In continuous time, per unit of ``t`` (per ``time_unit``, for dates and durations).
+    modes : ndarray, shape (*snapshot_shape, rank)
+        Of unit norm; NaN in channels that had no data.
+    amplitudes : ndarray, shape (rank,)
+        Real and non-negative, at `t0`. A real wave is two modes, each with half its amplitude.
+    powers : ndarray of int, shape (rank,)
+        Zero, unless an eigenvalue is repeated by ``fixed`` or ``confluent=True``.
+    t0 : number or date
+        The first sample time.
+    residual : float
+        Relative Frobenius error of `predict` on the entries given, without weights.
+    eigenvalue_errors : ndarray, shape (rank,)
+        Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
+        found. Zero for a part that is fixed or on a bound, infinite for one that the data do not determine,
+        and NaN for the classical variants.
+    amplitude_errors : ndarray, shape (rank,)
+        Standard errors of the amplitudes; NaN where the variant gives none.
+    converged, iterations, message : bool, int, str
+        Whether the fit is stationary, the steps of the last descent, and what to know about the result.
 
     Examples
     --------
-    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).discrete_eigenvalues(1).round(8)
-    array([0.5+0.j])
+    >>> t = np.arange(40.0)
+    >>> fit = opt_dmd(3 * np.cos(2 * np.pi * t / 8), t, 2)
+    >>> fit.periods.round(6), fit.amplitudes.round(6)
+    (array([ 8., -8.]), array([1.5, 1.5]))
+    >>> fit.predict([80, 84]).round(6)
+    array([ 3., -3.])
     """
-    return _classical(_forward, _source_of(X, axis, Y, progress), t, rank, amplitudes)
+
+    eigenvalues: _Complexes
+    modes: _Complexes
+    amplitudes: _Floats
+    t0: Any  # of the kind that the user passed in
+    residual: float
+    eigenvalue_errors: _Complexes
+    converged: bool
+    iterations: int
+    message: str
+    _real: bool  # predictions are the real part of the sum
+    _options: _Options | None  # None unless this is a whole least-squares fit
+    _axis: int  # of time in the data
+    _overlaps: _Overlaps
+    _terms: _Integers  # for each mode, its term in the overlaps
+    amplitude_errors: _Floats = _OMITTED
+    powers: _Integers = _OMITTED
+    _labels: _Labels = _NO_LABELS
+    _spectrum: _Spectrum | None = None
+
+    def __post_init__(self) -> None:
+        rank = len(self.eigenvalues)
+        if self.amplitude_errors is _OMITTED:
+            object.__setattr__(self, "amplitude_errors", np.full(rank, np.nan))
+        if self.powers is _OMITTED:
+            object.__setattr__(self, "powers", np.zeros(rank, np.int64))
+        for array in self._arrays_by_mode().values():
+            array.setflags(write=False)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Open a pickle. Fields that it lacks get their defaults."""
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def growth_rates(self) -> _Floats:
+        """Real parts of the eigenvalues."""
+        return self.eigenvalues.real
+
+    @property
+    def frequencies(self) -> _Floats:
+        """Cycles per unit time, with the sign of the eigenvalue's imaginary part."""
+        return self.eigenvalues.imag / (2 * np.pi)
+
+    @property
+    @_quiet
+    def periods(self) -> _Floats:
+        """Inverses of the frequencies; infinite for modes that do not oscillate."""
+        frequencies = self.frequencies
+        return np.where(frequencies == 0, np.inf, 1 / frequencies)
+
+    @_quiet
+    def discrete_eigenvalues(self, dt: Any) -> _Complexes:
+        """Return ``exp(eigenvalues * dt)``, for a number or a duration `dt`."""
+        return np.exp(self.eigenvalues * _duration(dt, self._labels))
+
+    @_quiet
+    def predict(self, t: Any) -> _Array:
+        """Evaluate the model at any times.
+
+        Parameters
+        ----------
+        t : array_like or scalar
+            Times of the kind that was fitted: numbers, durations or dates.
+
+        Returns
+        -------
+        ndarray
+            Laid out like the data, and real if they were. A single time gives a single snapshot.
+        """
+        elapsed = _elapsed(t, self.t0, self._labels)
+        dynamics = self._dynamics(elapsed.ravel())
+        if not np.isfinite(dynamics).all():
+            warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=3)
+        return self._lay_out(self._combine(dynamics), single=elapsed.ndim == 0)
+
+    @_quiet
+    def system_matrix(self) -> _Array:
+        """Return ``A = modes J pinv(modes)``, so that ``x' = A x`` if the modes are independent.
+
+        J has the eigenvalues on its diagonal. The terms ``t^k exp(alpha t)`` of a repeated eigenvalue make a
+        Jordan block of it. Snapshots are flattened, and channels without data have NaN rows and columns.
+
+        Examples
+        --------
+        >>> t = np.linspace(0, 5, 30)
+        >>> opt_dmd([np.cos(t), np.sin(t)], t, 2).system_matrix().round(6) + 0
+        array([[ 0., -1.],
+               [ 1.,  0.]])
+        """
+        modes = self._flat_modes()
+        channels, rank = modes.shape
+        if channels > _MAX_SYSTEM_CHANNELS:
+            raise ValueError(f"{channels} channels are too many for A; use the modes")
+        live = ~np.isnan(modes).any(axis=1)
+        if rank > live.sum():
+            raise ValueError(
+                f"no matrix on {live.sum()} channel(s) has {rank} eigenvalues; select() fewer modes"
+            )
+
+        inverse = np.full((rank, channels), np.nan, complex)
+        inverse[:, live] = np.linalg.pinv(modes[live])
+        A = modes @ self._jordan_form() @ inverse
+        if self._real and self._with_conjugate().all():
+            return A.real.copy()
+        return A
+
+    @_quiet
+    def select(self, mask: ArrayLike | slice) -> "DMD":
+        """Return the model of some modes only, unchanged, with its own residual.
+
+        Parameters
+        ----------
+        mask : array_like or slice
+            A boolean for each mode, or indices. With real data, keep both members of a pair: one alone
+            predicts half of their sum.
+
+        Examples
+        --------
+        >>> t = np.arange(40.0)
+        >>> fit = opt_dmd(5 + np.cos(t), t, 3)
+        >>> fit.select(fit.frequencies != 0).amplitudes.round(6)
+        array([0.5, 0.5])
+        """
+        keep = _check_mask(mask, len(self.eigenvalues))
+        arrays: dict[str, Any] = {
+            name: array.compress(keep, -1) for name, array in self._arrays_by_mode().items()
+        }
+        if keep.all():
+            return replace(self, **arrays)
+        residual = self._overlaps.residual_of(self._terms[keep], self._real)
+        return replace(self, residual=residual, _options=None, _spectrum=None, **arrays)
+
+    def plot(self, modes: int = 3) -> "Figure":
+        """Draw the eigenvalues, the amplitudes, the spectrum of the residual, and the leading modes.
+
+        The spectrum shows why a term was kept: its gain stands above the level of the noise at its frequency.
+        A peak that is left in the residual is something that the model lacks. Only whole fits of `opt_dmd`
+        have this panel.
+
+        Parameters
+        ----------
+        modes : int
+            How many modes to draw; a conjugate pair counts once. Those of a 2-D field are drawn as maps, on
+            the coordinates of the data if they had any.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return _draw_fit(self, _check_count("modes", modes, 0))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the fit as an xarray Dataset.
+
+        Returns
+        -------
+        xarray.Dataset
+            Its variables are `eigenvalues`, `eigenvalue_errors`, `growth_rates`, `frequencies`, `periods`,
+            `amplitudes`, `amplitude_errors` and `powers` along the dimension "mode", and `modes`, which also
+            has the dimensions and coordinates of a snapshot. `t0` is a coordinate, and `residual`,
+            `converged`, `message` and any ``time_unit`` are attributes. If the data use one of these names,
+            theirs gets an underscore at its end.
+        """
+        return _as_dataset(self)
+
+    def save(self, file: _Path | IO[bytes]) -> None:
+        """Write the fit to an ``.npz`` file of plain arrays, which `load` and NumPy can read.
+
+        Parameters
+        ----------
+        file : path or binary file
+            A path is used as it is, with no suffix added. A file that is there stays whole if saving fails.
+        """
+        _save(self, file)
+
+    @_quiet
+    def __repr__(self) -> str:
+        heading = f"DMD of rank {len(self.eigenvalues)}, residual {self.residual:.4g}"
+        return "\n".join([heading, self.message, *_table_of_modes(self)])
+
+    def _arrays_by_mode(self) -> dict[str, _Array]:
+        """The fields whose last axis runs over the modes."""
+        return {
+            "eigenvalues": self.eigenvalues,
+            "modes": self.modes,
+            "amplitudes": self.amplitudes,
+            "powers": self.powers,
+            "eigenvalue_errors": self.eigenvalue_errors,
+            "amplitude_errors": self.amplitude_errors,
+            "_terms": self._terms,
+        }
+
+    def _flat_modes(self) -> _Complexes:
+        """The modes as channels x rank."""
+        *shape, rank = self.modes.shape
+        return self.modes.reshape(math.prod(shape), rank)
+
+    def _conjugates(self) -> _Booleans:
+        """Entry (j, k) says whether terms j and k are conjugate in time. A real term is its own conjugate."""
+        mirrored = self.eigenvalues[:, None] == self.eigenvalues.conj()
+        return mirrored & (self.powers[:, None] == self.powers)
+
+    def _with_conjugate(self) -> _Booleans:
+        """Which terms have their conjugate in the model."""
+        return np.any(self._conjugates(), axis=1)
+
+    def _dynamics(self, elapsed: _Floats) -> _Complexes:
+        """The time series b t^k exp(alpha t) of each mode."""
+        alpha = self.eigenvalues * (self.amplitudes > 0)  # a term without amplitude cannot overflow
+        half = np.exp(np.outer(alpha, elapsed / 2))  # in halves, a huge exponential can meet a tiny amplitude
+        dynamics = self.amplitudes[:, None] * half * half
+        if self.powers.any():
+            dynamics *= elapsed ** self.powers[:, None]
+        return dynamics
+
+    def _combine(self, dynamics: _Complexes) -> _Array:
+        """Channels x times, from a time series for each mode."""
+        modes = self._flat_modes()
+        if self._real:
+            return modes.real @ dynamics.real - modes.imag @ dynamics.imag
+        return modes @ dynamics
+
+    def _lay_out(self, X: _Array, single: bool) -> _Array:
+        """Channels x times in the layout of the data, or as a single snapshot."""
+        snapshots = X.reshape(*self.modes.shape[:-1], X.shape[1])
+        if single:
+            return snapshots[..., 0]
+        return np.moveaxis(snapshots, -1, self._axis)
+
+    def _jordan_form(self) -> _Complexes:
+        """J with A modes = modes J.
+
+        Differentiating the term b[k] phi[k] t^k exp(alpha t) also gives one of the power k - 1. Therefore
+        A phi[k - 1] = alpha phi[k - 1] + k (b[k] / b[k - 1]) phi[k].
+        """
+        J = np.diag(self.eigenvalues)
+        b = self.amplitudes
+        for j in np.flatnonzero(self.powers * b):
+            power = self.powers[j]
+            same_eigenvalue = self.eigenvalues == self.eigenvalues[j]
+            lower = np.flatnonzero(same_eigenvalue & (self.powers == power - 1) & (b > 0))
+            if not len(lower):
+                raise ValueError(
+                    f"mode {j} has the power {power} of t, which no matrix gives without the power "
+                    f"{power - 1} of the same eigenvalue; select() both or neither"
+                )
+            J[j, lower[0]] = power * b[j] / b[lower[0]]
+        return J
 
 
-@_quiet
-def fb_dmd(
-    X: Any,
-    t: Any,
-    rank: int | None = None,
-    *,
-    axis: int = -1,
-    Y: Any = None,
-    amplitudes: str = "optimal",
-    progress: bool = False,
-) -> DMD:
-    """Compute the forward-backward DMD, in which the biases of two directions cancel.
+def _check_mask(mask: ArrayLike | slice, rank: int) -> _Booleans:
+    """A boolean for each mode, from booleans, indices or a slice."""
+    refusal = f"mask must be {rank} booleans, or distinct indices of modes"
+    key = mask if isinstance(mask, slice) else np.ravel(mask).tolist()
+    try:
+        chosen = np.arange(rank)[key]
+    except IndexError:
+        raise ValueError(refusal) from None
 
-    Parameters
+    keep = np.zeros(rank, bool)
+    keep[chosen] = True
+    if keep.sum() < len(chosen):  # most likely, zeros and ones that were meant as booleans
+        raise ValueError(refusal)
+    return keep
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble:
+    """Refits of one model to resampled data; see `resample`.
+
+    Attributes
     ----------
-    X, t, rank, axis, Y, amplitudes, progress
-        As in `exact_dmd`.
-
-    Returns
-    -------
-    DMD
-
-    Examples
-    --------
-    >>> k = np.arange(20)
-    >>> fb_dmd([np.cos(2 * k), np.sin(2 * k)], 1).eigenvalues.imag.round(8)
-    array([ 2., -2.])
+    fit : DMD
+        The original fit.
+    eigenvalues, amplitudes : ndarray, shape (members, rank)
+        Each member's values, in the order of the modes of `fit`.
+    failed : int
+        The number of refits that did not converge and are left out.
+    block : int
+        The number of consecutive snapshots that were drawn together.
     """
-    return _classical(_forward_backward, _source_of(X, axis, Y, progress), t, rank, amplitudes)
 
+    fit: DMD
+    eigenvalues: _Complexes
+    amplitudes: _Floats
+    failed: int
+    _inflation: float  # from the members' summed squared deviations to the variance of the fit
+    _ends: _Floats  # for each mode, the time after t0 at which its exponential in `_basis` has modulus 1
+    _blends: _Complexes  # for each member, the fit's basis in terms of its own
+    _covariance: _Complexes  # of a channel's coefficients in the fit's basis, under noise of unit size
+    _noise: _Floats  # the size of the noise in each channel
+    block: int = 1
+    _span: float = 1.0  # the unit of time in the powers of `_basis`
 
-@_quiet
-def tls_dmd(
-    X: Any,
-    t: Any,
-    rank: int | None = None,
-    *,
-    axis: int = -1,
-    Y: Any = None,
-    amplitudes: str = "optimal",
-    progress: bool = False,
-) -> DMD:
-    """Compute the total-least-squares DMD, which allows for noise on both sides of a step.
+    @property
+    def eigenvalue_errors(self) -> _Complexes:
+        """Estimated standard errors of the fit's eigenvalues, of real and imaginary parts as in `DMD`."""
+        parts = self.eigenvalues.view(float)
+        return self._standard_errors(parts).view(complex)
 
-    Parameters
-    ----------
-    X, t, rank, axis, Y, amplitudes, progress
-        As in `exact_dmd`.
+    @property
+    def amplitude_errors(self) -> _Floats:
+        """Estimated standard errors of the fit's amplitudes."""
+        return self._standard_errors(self.amplitudes)
 
-    Returns
-    -------
-    DMD
+    @_quiet
+    def band(self, t: Any, level: float = 0.95) -> tuple[_Array, _Array]:
+        """Return the two edges of a pointwise confidence band for ``fit.predict(t)``.
 
-    Examples
-    --------
-    >>> t = np.arange(20) / 10
-    >>> tls_dmd([np.cos(t), np.sin(t)], t).periods.round(4)
-    array([ 6.2832, -6.2832])
-    """
-    return _classical(_total_least_squares, _source_of(X, axis, Y, progress), t, rank, amplitudes)
+        The band is for the signal, without new noise. To first order its variance is the sum of two parts:
+        the spread of the members' forecasts of the fitted signal, which is due to their eigenvalues, and the
+        effect of noise on the modes at given eigenvalues, which has a closed form.
 
+        Parameters
+        ----------
+        t : array_like or scalar
+            As in `DMD.predict`.
+        level : float
+            The chance that the band covers the signal at any one time and channel.
 
-# Any separable model ========================================================================================
+        Returns
+        -------
+        low, high : ndarray
+            Complex data get a band for the real parts and one for the imaginary parts.
+        """
+        level = _check_number("level", level, -math.inf)
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
+        fit = self.fit
+        elapsed = _elapsed(t, fit.t0, fit._labels)
 
+        deviation = self._forecast_errors(elapsed.ravel())
+        width = scipy.special.ndtri((1 + level) / 2) * deviation
+        centre = fit._combine(fit._dynamics(elapsed.ravel()))
+        if not np.isfinite(self._basis(fit.eigenvalues, elapsed.ravel())).all():
+            warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=3)
+        if not fit._real:
+            width = width.view(complex)
 
-def _links(pattern: Any, columns: int, derivatives: int, size: int, parts: int, split: int) -> _Array:
-    """The links of `varpro`: each column is `parts` rows, each parameter `split` real ones."""
-    if pattern is None and not derivatives == size <= columns:
-        raise ValueError(f"D has {derivatives} columns for {size} parameters; say what they are with pattern")
-    pattern = np.asarray([(k, k) for k in range(size)] if pattern is None else pattern)
-    valid = pattern.shape == (derivatives, 2) and pattern.dtype.kind in "iu"
-    if not valid or (pattern < 0).any() or (pattern >= (columns, size)).any():
-        raise ValueError(
-            f"pattern must hold one (column of Phi < {columns}, parameter < {size}) for each of "
-            f"the {derivatives} columns of D"
+        single = elapsed.ndim == 0
+        return fit._lay_out(centre - width, single), fit._lay_out(centre + width, single)
+
+    def save(self, file: _Path | IO[bytes]) -> None:
+        """Write the ensemble and its fit to an ``.npz`` file, as `DMD.save` does."""
+        _save(self, file)
+
+    def __repr__(self) -> str:
+        fit = replace(
+            self.fit, eigenvalue_errors=self.eigenvalue_errors, amplitude_errors=self.amplitude_errors
         )
-    entries = enumerate(pattern.tolist())
-    blocks = [_link_block(parts * j, parts * d, split * k, parts, split) for d, (j, k) in entries]
-    return np.array(blocks, np.int64).reshape(-1, 4)
+        blocks = f", in blocks of {self.block} snapshots," if self.block > 1 else ""
+        return f"Ensemble of {len(self.eigenvalues)} refits ({self.failed} failed){blocks} of a {fit!r}"
+
+    @_quiet
+    def _standard_errors(self, values: _Floats) -> _Floats:
+        """The standard error in the fit of each column of the members' values."""
+        shifts = values - values[0]  # exactly 0 for what is fixed
+        deviations = abs(shifts - shifts.mean(axis=0))
+        return np.hypot.reduce(deviations) * math.sqrt(self._inflation)
+
+    def _basis(self, eigenvalues: _Complexes, elapsed: _Floats) -> _Complexes:
+        """A time series t^k exp(alpha t) for each eigenvalue, scaled to be at most about 1 on the record."""
+        peaks = eigenvalues.real * self._ends
+        exponents = np.outer(eigenvalues, elapsed) - peaks[:, None]
+        monomials = (elapsed / self._span) ** self.fit.powers[:, None]
+        basis = np.exp(exponents)
+        basis *= monomials
+        return basis
+
+    def _forecast_errors(self, elapsed: _Floats) -> _Floats:
+        """Standard errors of a forecast, channels x times; real and imaginary parts alternate if complex."""
+        fit = self.fit
+        growth = np.exp(fit.growth_rates * self._ends)
+        sizes = fit.amplitudes * growth * self._span**fit.powers  # the coefficients of the fit's basis
+        unit = sizes.max() or 1.0  # in which the squares neither overflow nor underflow
+
+        own_bases = np.array([self._basis(alpha, elapsed) for alpha in self.eigenvalues])
+        dynamics = (sizes / unit)[:, None] * (self._blends @ own_bases)
+        deviations = dynamics - dynamics.mean(axis=0)
+        forecasts = map(fit._combine, deviations)
+        spread = sum(forecast.view(float) ** 2 for forecast in forecasts)
+        from_eigenvalues = self._inflation * spread
+
+        Z = self._basis(fit.eigenvalues, elapsed)
+        leverage = np.sum(Z.conj() * (self._covariance @ Z), axis=0).real
+        if not fit._real:
+            leverage = leverage.repeat(2)
+        from_modes = np.outer((self._noise / unit) ** 2, leverage)
+        return unit * np.sqrt(from_eigenvalues + from_modes)
 
 
-def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> list[_Array]:
-    """The user's Phi and D, with samples along the rows."""
+# From an estimate to a result -------------------------------------------------------------------------------
+
+_AMPLITUDE_RANGE = 1e-305, 1e305  # beyond it, predictions would overflow or underflow
+_LEAST_SQUARED_LENGTH = 1e-290  # below it, a vector's direction is lost to underflow
+_NOTICEABLE_TERM = 1e-8  # of the data's norm: the loss of a smaller term hardly changes the fit
+_CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
+_ENERGY_TIE = 1e-7  # relative: a converged fit does not tell closer energies apart
+_FEW_ENTRIES = 2000  # up to here, a whole Gram matrix is quicker to get than its diagonal alone
+_CHANNELS_IN_CACHE = 2048  # so many rows of the modes stay in the processor's cache
+
+
+class _Estimate(NamedTuple):
+    """What a variant finds. Each array has one entry for each term, with conjugates side by side."""
+
+    eigenvalues: _Complexes  # per unit of time
+    powers: _Integers
+    rows: _Floats  # Re z and Im z of each term at the sample times, from _exponential_rows
+    coefficients: _Complexes  # C-contiguous, with data.factor close to coefficients @ z
+    modes: _Complexes  # the same for X / source.norm. Unless they are `coefficients`, _report overwrites them
+    eigenvalue_errors: _Complexes
+    amplitude_errors: _Floats  # at t0, in the units of the norm of a column of `modes`
+    converged: bool
+    iterations: int
+    message: str
+    real: bool  # the model is the real part of the sum
+    options: _Options | None = None
+    spectrum: _Spectrum | None = None
+    multipliers: _Complexes | None = None  # of the terms; where one is 0, its mode keeps its direction
+
+
+class _Sizes(NamedTuple):
+    """How large the terms of an estimate are. With few terms, lists are quicker than arrays."""
+
+    multipliers: list[complex]  # 0 for a term whose amplitude cannot be represented
+    amplitudes: list[float]  # at t0, in the user's units
+    amplitude_errors: list[float]
+    energies: list[float]  # over the record, where that of the data is 1
+    largest_lost: float  # the peak of a term that had to be left at 0
+
+
+def _report(data: _Data, estimate: _Estimate) -> DMD:
+    """The result of a fit: its terms sorted and in the user's units, and its residual."""
+    lengths = _pair_norms(estimate.modes.view(float).T)
+    sizes = _measure_terms(data, estimate, lengths)
+    message = estimate.message
+    if sizes.largest_lost > _NOTICEABLE_TERM:
+        message += " A mode too steep to have a representable amplitude at t0 is left at 0."
+    if sum(sizes.energies) > _CANCELLING_ENERGY:
+        message += _remark_on_cancellation(estimate.options)
+
+    coefficients = estimate.coefficients
+    if estimate.multipliers is not None or 0 in sizes.multipliers:
+        coefficients = coefficients * sizes.multipliers
+    overlaps = _measure_misfit(data, coefficients, estimate.rows, estimate.real)
+
+    order = _order_by_energy(estimate, sizes.energies)
+    return DMD(
+        eigenvalues=estimate.eigenvalues[order],
+        modes=_unit_modes(data.source, estimate, lengths, order),
+        amplitudes=np.array(sizes.amplitudes)[order],
+        powers=estimate.powers[order],
+        t0=data.clock.t0,
+        residual=math.sqrt(overlaps.misfit),
+        eigenvalue_errors=estimate.eigenvalue_errors[order],
+        amplitude_errors=np.array(sizes.amplitude_errors)[order],
+        converged=estimate.converged,
+        iterations=estimate.iterations,
+        message=message,
+        _real=estimate.real,
+        _options=estimate.options,
+        _axis=data.source.axis,
+        _overlaps=overlaps,
+        _terms=order,
+        _labels=data.labels,
+        _spectrum=estimate.spectrum,
+    )
+
+
+def _pair_norms(rows: _Floats) -> list[float]:
+    """The norm of each complex vector, from its real and its imaginary row; 0 if that is near underflow."""
+    if rows.size <= _FEW_ENTRIES:
+        squares = rows.dot(rows.T).diagonal().tolist()
+    else:
+        squares = np.einsum("jt,jt->j", rows, rows).tolist()
+    totals = map(operator.add, squares[::2], squares[1::2])
+    return [math.sqrt(total) if total > _LEAST_SQUARED_LENGTH else 0.0 for total in totals]
+
+
+def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _Sizes:
+    """The sizes of the terms whose modes have these lengths."""
+    span = data.clock.span
+    smallest, largest = _AMPLITUDE_RANGE
+    in_time = _pair_norms(estimate.rows)
+    multipliers = [1 + 0j] * len(lengths) if estimate.multipliers is None else estimate.multipliers.tolist()
+    amplitudes, errors, energies = [], [], []
+    largest_lost = 0.0
+    for j, alpha in enumerate(estimate.eigenvalues.tolist()):
+        # Undo the scaling of z, which is that of _exponential_rows, and the scaling of the data.
+        scale = math.exp(-max(alpha.real, 0) * span) * data.source.norm
+        for _ in range(estimate.powers.item(j)):
+            scale /= span
+
+        peak = lengths[j] * abs(multipliers[j])
+        if not smallest < peak * scale < largest:
+            largest_lost = max(largest_lost, peak)
+            peak = multipliers[j] = 0.0
+        amplitudes.append(peak * scale if peak else 0.0)
+        errors.append(estimate.amplitude_errors.item(j) * scale)
+        size = peak * in_time[j]
+        energies.append(size * size)
+    return _Sizes(multipliers, amplitudes, errors, energies, largest_lost)
+
+
+def _remark_on_cancellation(options: _Options | None) -> str:
+    """What to tell of terms that are much larger than their sum."""
+    if options is not None and options.confluent:
+        return " Some modes nearly cancel: the rank may be too high."
+    return (
+        " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated, which opt_dmd allows"
+        " with confluent=True."
+    )
+
+
+def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
+    """The inner products of the terms outer(A[:, j], Z[j]). `weights` has one row, or one for each of A."""
+    if weights is None:
+        return A.conj().T.dot(A) * Z.conj().dot(Z.T)
+    if len(weights) == 1:
+        return _term_gram(A, Z * np.sqrt(weights))
+
+    weights = weights.astype(float, copy=False)
+    gram = np.empty((len(Z), len(Z)), np.result_type(A, Z))
+    for j, z in enumerate(Z):
+        in_time = _product(weights, (z.conj() * Z).T)  # for each channel
+        gram[j] = A[:, j].conj() @ (A * in_time)
+    return gram
+
+
+def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
+    """Compare the data with the model coefficients @ z, or with its real part, a block of times at a time."""
+    A: _Array
+    Z: _Array
+    if real:  # Re(c z) = Re c Re z - Im c Im z
+        A = coefficients.conj().view(float)
+        Z = rows
+    else:
+        A = coefficients
+        Z = _complex_rows(rows)
+
+    cost = data.tail
+    crosses = []
+    width = 1 + _BLOCK // len(A)
+    for start in range(0, Z.shape[1], width):
+        times = slice(start, start + width)
+        block = Z[:, times]
+        P = A.dot(block)
+        np.subtract(data.factor[:, times], P, P)
+        if data.seen is not None:
+            P *= data.seen[:, times]
+        cost += _squares(P)
+        in_time = P.dot(block.conj().T)
+        crosses.append(A.conj().T.dot(in_time).diagonal())
+
+    cross = functools.reduce(operator.add, crosses)
+    return _Overlaps(cost / data.energy, cross, _term_gram(A, Z, data.seen), data.energy)
+
+
+def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
+    """The terms by falling energy. A conjugate pair stays together, with its positive frequency first."""
+    places = []
+    awaited = None  # the conjugate of the last term, unless that one completed a pair
+    for j, alpha in enumerate(estimate.eigenvalues.tolist()):
+        power = estimate.powers.item(j)
+        if (alpha, power) == awaited:
+            awaited = None  # and the term shares the place of its leader
+        else:
+            leader = j
+            energy = energies[j]
+            if alpha.imag < 0:  # of two terms that are conjugate but for rounding, this is the second
+                energy *= 1 - _ENERGY_TIE
+            awaited = (alpha.conjugate(), power) if alpha.imag else None
+        places.append((-energy, leader, -alpha.imag, j))
+    return np.array([j for _, _, _, j in sorted(places)], np.int64)
+
+
+def _unit_modes(source: _Source, estimate: _Estimate, lengths: list[float], order: _Integers) -> _Complexes:
+    """The modes in the given order, as snapshots of norm 1 with the phases of their multipliers."""
+    rank = len(order)
+    sorter = np.zeros((rank, rank), complex)
+    for place, j in enumerate(order.tolist()):
+        phase = 0.0 if estimate.multipliers is None else cmath.phase(estimate.multipliers[j])
+        sorter[j, place] = cmath.rect(1 / (lengths[j] or math.inf), phase)
+
+    modes = estimate.modes
+    if modes is estimate.coefficients:
+        modes = modes.dot(sorter)
+    else:  # in place, as the modes of tall data are large
+        for start in range(0, len(modes), _CHANNELS_IN_CACHE):
+            block = modes[start : start + _CHANNELS_IN_CACHE]
+            block[:] = block.dot(sorter)
+
+    if 0 in lengths:
+        modes[:, np.take(lengths, order) == 0] = 1 / math.sqrt(source.channels)  # any direction will do
+    if source.live is not None:
+        modes[~source.live] = complex(math.nan, math.nan)
+    return modes.reshape(*source.shape, rank)
+
+
+# Tables, figures and Datasets -------------------------------------------------------------------------------
+
+_LONGEST_TABLE = 24  # modes that are printed in full
+_SHORTENED_TABLE = 20  # modes that are printed of more than that
+_FIGURE_WIDTH = 10  # inches
+_ROW_HEIGHT = 2.5  # inches
+_HEADROOM = 1.1  # keeps a curve off the frame
+_MAX_MARKERS = 50  # channels; more would merge into a thick line
+_DEEPEST_DIP = 0.01  # of the lowest noise level: the fit empties some bins, which must not set the scale
+_ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
+
+
+def _with_unit(title: str, pattern: str, unit: str | None) -> str:
+    """A title with its unit, if that is known. In `pattern`, {} stands for the unit."""
+    if unit is None:
+        return title
+    return f"{title} ({pattern.format(unit)})"
+
+
+def _time_unit(fit: DMD) -> str | None:
+    """The unit of a fit's times, if they had one. Without labels, dates count in seconds."""
+    if fit._labels.time_unit is None and isinstance(fit.t0, np.datetime64):
+        return "s"
+    return fit._labels.time_unit
+
+
+def _cells_with_errors(values: _Floats, errors: _Floats, digits: int) -> list[str]:
+    """Each value with its error, if it has one, padded so that the values line up."""
+    bars = [f" +- {error:.1e}" if error > 0 else "" for error in errors]
+    width = max(map(len, bars))
+    unsigned_zeros = values + 0
+    return [f"{x:.{digits}g}{bar:{width}}" for x, bar in zip(unsigned_zeros, bars, strict=True)]
+
+
+def _table_of_modes(fit: DMD) -> list[str]:
+    """The lines of a table with a row for each mode."""
+    rank = len(fit.eigenvalues)
+    if not rank:
+        return []
+    unit = _time_unit(fit)
+    errors = fit.eigenvalue_errors
+    rates = _cells_with_errors(fit.growth_rates, errors.real, digits=6)
+    frequencies = _cells_with_errors(fit.frequencies, errors.imag / (2 * np.pi), digits=6)
+    columns = {
+        "mode": [str(j) for j in range(rank)],
+        _with_unit("growth rate", "1/{}", unit): rates,
+        _with_unit("frequency", "1/{}", unit): frequencies,
+        _with_unit("period", "{}", unit): [f"{period:.6g}" for period in fit.periods],
+        "amplitude": _cells_with_errors(fit.amplitudes, fit.amplitude_errors, digits=4),
+    }
+    if fit.powers.any():
+        columns["power of t"] = [str(power) for power in fit.powers]
+
+    aligned = []
+    for title, cells in columns.items():
+        width = max(len(title), *map(len, cells))
+        aligned.append([cell.rjust(width) for cell in [title, *cells]])
+    heading, *lines = ("   ".join(cells).rstrip() for cells in zip(*aligned, strict=True))
+    if rank > _LONGEST_TABLE:
+        lines[_SHORTENED_TABLE:] = [f"... and {rank - _SHORTENED_TABLE} weaker modes"]
+    return [heading, *lines]
+
+
+def _draw_fit(fit: DMD, count: int) -> "Figure":
+    """The figure of `DMD.plot`: eigenvalues and amplitudes, any spectrum, and a row for each mode."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+
+    mirror_images = fit._real & fit._with_conjugate() & (fit.frequencies < 0)
+    distinct = np.flatnonzero(~mirror_images)
+    drawn = distinct[:count]
+    top_rows = 1 if fit._spectrum is None else 2
+    rows = top_rows + len(drawn)
+    figure = pyplot.figure(figsize=(_FIGURE_WIDTH, _ROW_HEIGHT * rows), layout="constrained")
+    grid = figure.add_gridspec(rows, 2)
+
+    frequency_label = _with_unit("frequency", "1/{}", _time_unit(fit))
+    _draw_eigenvalues(figure.add_subplot(grid[0, 0], xlabel=frequency_label), fit)
+    _draw_amplitudes(figure.add_subplot(grid[0, 1], xlabel=frequency_label), fit, distinct)
+    panels = [(figure.add_subplot(grid[k, 0]), figure.add_subplot(grid[k, 1])) for k in range(top_rows, rows)]
+    for j, (left, right) in zip(drawn, panels, strict=True):
+        _draw_mode(left, fit, j, "real")
+        _draw_mode(right, fit, j, "imag")
+    if fit._spectrum is not None:
+        _draw_spectrum(figure.add_subplot(grid[1, :], xlabel=frequency_label), fit._spectrum)
+    return figure
+
+
+def _draw_eigenvalues(ax: "Axes", fit: DMD) -> None:
+    ax.axhline(0, color="0.8", zorder=0)
+    ax.plot(fit.frequencies, fit.growth_rates, "o")
+    ax.set(title="eigenvalues", ylabel=_with_unit("growth rate", "1/{}", _time_unit(fit)))
+    ax.locator_params("x", nbins=5)
+
+
+def _draw_amplitudes(ax: "Axes", fit: DMD, shown: _Integers) -> None:
+    frequencies = fit.frequencies[shown]
+    amplitudes = fit.amplitudes[shown]
+    ax.vlines(frequencies, 0, amplitudes)
+    ax.plot(frequencies, amplitudes, "o")
+    ax.set(title="amplitudes at t0", yscale="log" if amplitudes.any() else "linear")
+    ax.locator_params("x", nbins=5)
+
+
+def _draw_spectrum(ax: "Axes", spectrum: _Spectrum) -> None:
+    ax.plot(spectrum.frequencies, spectrum.power, color="0.6", linewidth=0.8, label="residual")
+    ax.plot(spectrum.frequencies, spectrum.level, color="C3", label="noise level")
+    ax.vlines(spectrum.line_frequencies, 0, spectrum.line_power, color="C0")
+    ax.plot(spectrum.line_frequencies, spectrum.line_power, "o", color="C0", label="fitted terms")
+    ax.set(title="spectrum of the residual", ylabel="power")
+    if spectrum.level.any():
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=_DEEPEST_DIP * spectrum.level[spectrum.level > 0].min())
+    ax.legend(loc="upper right")
+
+
+class _Ruler(NamedTuple):
+    """One axis of a snapshot, as it is drawn."""
+
+    name: str | None
+    size: int
+    ticks: _Array | None = None  # a coordinate that rises or falls throughout
+    units: str | None = None
+
+    @property
+    def places(self) -> _Array:
+        return np.arange(self.size) if self.ticks is None else self.ticks
+
+    @property
+    def title(self) -> str:
+        return _with_unit(self.name or "", "{}", self.units)
+
+
+def _rulers(fit: DMD) -> list[_Ruler]:
+    """The axes of a snapshot that are longer than 1, each with a coordinate to draw it on, if it has one."""
+    shape = fit.modes.shape[:-1]
+    dims = fit._labels.dims or (None,) * len(shape)
+    rulers = []
+    for dim, size in zip(dims, shape, strict=True):
+        along = [
+            coord for coord in fit._labels.coords if coord.dims == (dim,) and _is_monotonic(coord.values)
+        ]
+        along.sort(key=lambda coord: coord.name not in coord.dims)  # the dimension's own comes first
+        if along:
+            rulers.append(_Ruler(along[0].name, size, along[0].values, along[0].units))
+        else:
+            rulers.append(_Ruler(dim, size))
+    return [ruler for ruler in rulers if ruler.size > 1]
+
+
+def _is_monotonic(values: _Array) -> bool:
+    """Whether these are finite numbers that rise throughout, or fall throughout."""
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return False
+    steps = np.diff(values.astype(float))
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
+    """Draw the "real" or the "imag" part of mode j, on a scale that suits both."""
+    mode = fit.modes[..., j].squeeze()
+    values = getattr(mode, part)
+    top = float(np.nanmax(abs(mode)))
+    rulers = _rulers(fit)
+    if len(rulers) == 2:
+        _draw_map(ax, values, top, *rulers)
+    else:
+        _draw_curve(ax, values.ravel(), top, rulers)
+
+    title = f"mode {j}, period {fit.periods[j]:.5g}"
+    unit = _time_unit(fit)
+    if unit and fit.frequencies[j]:
+        title += f" {unit}"
+    if fit.powers[j]:
+        title += f", times t^{fit.powers[j]}"
+    ax.set_title(f"{title}: {part} part")
+
+
+def _draw_curve(ax: "Axes", values: _Floats, top: float, rulers: list[_Ruler]) -> None:
+    """Draw values that are at most `top` in size, along their one axis or else by channel."""
+    ruler = _Ruler(None, len(values))
+    if len(rulers) == 1:
+        (ruler,) = rulers
+    style = ".-" if len(values) < _MAX_MARKERS else "-"
+    ax.plot(ruler.places, values, style)
+    limit = _HEADROOM * top
+    ax.set(xlabel=ruler.title or "channel", ylim=(-limit, limit))
+
+
+def _draw_map(ax: "Axes", values: _Floats, top: float, upward: _Ruler, across: _Ruler) -> None:
+    """Draw a 2-D field whose entries are at most `top` in size. Missing ones are grey."""
+    if (upward.name or "").lower() in _ACROSS_NAMES:
+        upward, across = across, upward
+        values = values.T
+
+    image: ScalarMappable
+    if upward.ticks is None and across.ticks is None:
+        image = ax.imshow(values, aspect="auto")
+    else:
+        image = ax.pcolormesh(across.places, upward.places, values, shading="nearest", rasterized=True)
+    if np.nanmin(values) <= 0 <= np.nanmax(values):  # a diverging scale would flatten a mean field
+        image.set_cmap("RdBu_r")
+        image.set_clim(-top, top)
+    ax.figure.colorbar(image, ax=ax)
+    ax.set(xlabel=across.title, ylabel=upward.title, facecolor="0.6")
+
+
+def _as_dataset(fit: DMD) -> "xarray.Dataset":
+    """The Dataset of `DMD.to_xarray`. It shares no memory with the fit."""
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError("to_xarray() needs xarray: pip install xarray") from error
+
+    unit = _time_unit(fit)
+    rate_units = {"units": f"1/{unit}"} if unit else {}
+    period_units = {"units": unit} if unit else {}
+    variables: dict[str, tuple[object, ...]] = {
+        "eigenvalues": ("mode", fit.eigenvalues, rate_units),
+        "eigenvalue_errors": ("mode", fit.eigenvalue_errors, rate_units),
+        "growth_rates": ("mode", fit.growth_rates, rate_units),
+        "frequencies": ("mode", fit.frequencies, rate_units),
+        "periods": ("mode", fit.periods, period_units),
+        "amplitudes": ("mode", fit.amplitudes),
+        "amplitude_errors": ("mode", fit.amplitude_errors),
+        "powers": ("mode", fit.powers),
+    }
+    t0 = getattr(fit.t0, "isot", fit.t0)  # xarray cannot hold astropy's dates, so they become text
+    coords: dict[str, object] = {"mode": np.arange(len(fit.eigenvalues)), "t0": t0}
+    taken = {*variables, *coords, "modes"}
+
+    def renamed(*names: str) -> list[str]:
+        return [f"{name}_" if name in taken else name for name in names]
+
+    labels = fit._labels
+    dims = labels.dims or [f"dim_{k}" for k in range(fit.modes.ndim - 1)]
+    variables["modes"] = (*renamed(*dims), "mode"), fit.modes
+    for coord in labels.coords:
+        (name,) = renamed(coord.name)
+        units = {"units": coord.units} if coord.units else {}
+        coords[name] = renamed(*coord.dims), coord.values, units
+
+    facts = {
+        "residual": fit.residual,
+        "converged": int(fit.converged),  # netCDF has no booleans
+        "message": fit.message,
+        "time_unit": unit,
+        "time_scale": labels.time_scale,
+        "variable": labels.name,
+    }
+    attrs = {name: value for name, value in facts.items() if value is not None}
+    return xarray.Dataset(variables, coords, attrs).copy(deep=True)
+
+
+# Saving and loading -----------------------------------------------------------------------------------------
+# A file has one plain array for each attribute that is not None, named by its path without underscores in
+# front: "eigenvalues", "options.loss", "labels.coords.0.values", and for an Ensemble "fit.eigenvalues".
+
+_FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
+_FORMATS = "optdmd.DMD", "optdmd.Ensemble"  # whatever this module is called
+_Tuple = TypeVar("_Tuple", _Options, _Labels, _Coordinate)
+
+
+def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
+    """The name and the array of everything in a result, or in the part of one that is at `path`."""
+    members: dict[str, object]
+    if isinstance(value, DMD | Ensemble):
+        members = {entry.name: getattr(value, entry.name) for entry in fields(value)}
+    elif isinstance(value, tuple) and hasattr(value, "_asdict"):
+        members = value._asdict()
+    elif isinstance(value, tuple) and any(isinstance(member, tuple) for member in value):
+        members = {str(k): member for k, member in enumerate(value)}
+    else:
+        if value is not None:
+            yield path, np.asarray(value)
+        return
+
+    if isinstance(value, DMD):
+        members["t0"] = _plain_time(value.t0, value._labels)
+    prefix = f"{path}." if path else ""
+    for name, member in members.items():
+        yield from _plain_arrays(member, prefix + name.lstrip("_"))
+
+
+def _save(result: DMD | Ensemble, file: _Path | IO[bytes]) -> None:
+    """Write a result to a path or to an open file."""
+    kind = "optdmd.DMD" if isinstance(result, DMD) else "optdmd.Ensemble"
+    arrays = {"format": np.array(kind), "format_version": np.array(_FORMAT_VERSION)}
+    arrays.update(_plain_arrays(result, ""))
+    arrays["contents"] = np.array(list(arrays))  # so that a lost array cannot pass for one that was None
+
+    with _opened(file, "write", _replacement) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _opened(
+    file: _Path | IO[bytes],
+    method: str,
+    open_path: Callable[[str], contextlib.AbstractContextManager[IO[bytes]]],
+) -> contextlib.AbstractContextManager[IO[bytes]]:
+    """A path as `open_path` opens it, or else the user's own binary file, which stays open."""
+    if isinstance(file, str | bytes | os.PathLike):
+        return open_path(os.fsdecode(file))
+    if not hasattr(file, method) or hasattr(file, "encoding"):
+        raise TypeError(
+            f"file must be a path, or a file that is open to {method} in binary mode; got {file!r}"
+        )
+    return contextlib.nullcontext(file)
+
+
+@contextlib.contextmanager
+def _replacement(path: str) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is complete, and is removed if it never is."""
+    exists = os.path.exists(path)
+    if exists and not os.path.isfile(path):  # a device or a pipe must not be replaced
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    if exists and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only; save under another name")
+
+    target = os.path.realpath(path)  # a link keeps pointing to the file
+    draft = f"{target}.{os.urandom(4).hex()}.tmp"
+    try:
+        with open(draft, "xb") as stream:
+            if exists:
+                shutil.copymode(target, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.remove(draft)
+        raise
+
+
+def _damaged(cause: str) -> ValueError:
+    return ValueError(f"the saved fit is damaged: {cause}; restore the file from a copy, or fit again")
+
+
+def _foreign(cause: str) -> ValueError:
+    return ValueError(
+        f"the file is not a saved fit: {cause}; load() reads what DMD.save and Ensemble.save write"
+    )
+
+
+class _Saved(NamedTuple):
+    """The arrays of a file whose names start with `prefix`. Each is checked as it is handed out."""
+
+    arrays: dict[str, _Array]
+    prefix: str = ""
+
+    def part(self, name: str) -> "_Saved":
+        return _Saved(self.arrays, f"{self.prefix}{name}.")
+
+    def exists(self) -> bool:
+        return any(name.startswith(self.prefix) for name in self.arrays)
+
+    def array(self, name: str, kinds: str, shape: tuple[int, ...] | None = None) -> _Array:
+        """An array whose type is of one of NumPy's `kinds`. In `shape`, -1 allows any length."""
+        path = self.prefix + name
+        if path not in self.arrays:
+            raise _damaged(f"it has no array {path!r}")
+        array = self.arrays[path]
+        fits = array.dtype.kind in kinds
+        if shape is not None:
+            sizes_fit = all(wanted in (-1, size) for wanted, size in zip(shape, array.shape, strict=False))
+            fits = fits and array.ndim == len(shape) and sizes_fit
+        if not fits:
+            raise _damaged(f"{path!r} cannot be of type {array.dtype} and shape {array.shape}")
+        return array
+
+    def scalar(self, name: str, kinds: str) -> Any:
+        """A number or a text of Python's, or a datetime64."""
+        array = self.array(name, kinds, ())
+        return array[()] if array.dtype.kind == "M" else array.item()
+
+    def named_tuple(self, kind: type[_Tuple], arrays: tuple[str, ...] = ()) -> _Tuple:
+        """A named tuple of scalars, flat tuples and the named `arrays`. Absent fields get their defaults."""
+        values: dict[str, Any] = {}
+        for name in kind._fields:
+            array = self.arrays.get(self.prefix + name)
+            if array is None:
+                if name not in kind._field_defaults:
+                    raise _damaged(f"it has no array {self.prefix + name!r}")
+            elif name in arrays:
+                values[name] = array
+            else:
+                values[name] = tuple(array.tolist()) if array.ndim else array.item()
+        return kind(**values)
+
+
+def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
+    """Read a result that `DMD.save` or `Ensemble.save` wrote. No pickle is ever read, so no code is run.
+
+    Parameters
+    ----------
+    file : path or binary file
+        An open file must be able to seek.
+
+    Returns
+    -------
+    DMD or Ensemble
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no saved result, or has a newer format than this code knows.
+
+    Notes
+    -----
+    The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd.DMD" or
+    "optdmd.Ensemble", ``format_version`` is 1, and ``contents`` lists the other arrays. Each attribute of the
+    result is stored under its own name, and those of an ensemble's fit as ``fit.eigenvalues`` and so on.
+    Names that start with ``labels.`` hold the unit of time and the coordinates. The rest serve `DMD.select`,
+    `DMD.plot`, `Ensemble.band` and `resample`.
+
+    Examples
+    --------
+    >>> import io
+    >>> file = io.BytesIO()
+    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).save(file)
+    >>> load(file).predict([4, 5]).round(8)
+    array([0.5 , 0.25])
+    """
+    with _opened(file, "read", lambda path: open(path, "rb")) as stream:
+        saved = _Saved(_read_archive(stream))
+
+    lost = set(saved.array("contents", "U", (-1,)).tolist()) - set(saved.arrays)
+    if lost:
+        raise _damaged(f"it has no array {min(lost)!r}")
+    if saved.scalar("format", "U") == "optdmd.Ensemble":
+        return _restore_ensemble(saved)
+    return _restore_fit(saved)
+
+
+def _read_archive(stream: IO[bytes]) -> dict[str, _Array]:
+    """All the arrays of a file, if it is whole and in our format."""
+    try:
+        archive = zipfile.ZipFile(stream)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
+
+    with archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        if "format" not in members or "format_version" not in members:
+            raise _foreign("it names no format and version")
+        kind = _read_member(archive, members["format"])
+        version = _read_member(archive, members["format_version"])
+        _check_format(kind, version)
+        return {name: _read_member(archive, member) for name, member in members.items()}
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> _Array:
+    """One array of an archive, in this machine's byte order."""
+    try:
+        with archive.open(member) as stream:
+            while stream.read(
+                _BLOCK
+            ):  # to the end, where the checksum is verified, before anything is parsed
+                pass
+        with archive.open(member) as stream:
+            array = np.lib.format.read_array(stream, allow_pickle=False)
+    except MemoryError:
+        raise
+    except Exception as error:  # what damage raises depends on where it is
+        raise _damaged(f"{member.filename!r} cannot be read as a plain array ({error})") from error
+    return array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+
+
+def _check_format(kind: _Array, version: _Array) -> None:
+    """Refuse the files of other programs, and those of later versions of this one."""
+    if not str(kind).startswith("optdmd.") or version.shape or version.dtype.kind not in "iu":
+        raise _foreign(f"its format is {str(kind)!r}, version {version}")
+    if version > _FORMAT_VERSION or str(kind) not in _FORMATS:
+        raise ValueError(
+            f"the file holds an {kind} in format version {version}, but optdmd {__version__} reads "
+            f"versions up to {_FORMAT_VERSION}; load it with a newer optdmd"
+        )
+
+
+def _restore_fit(saved: _Saved) -> DMD:
+    eigenvalues = saved.array("eigenvalues", "c", (-1,))
+    each = eigenvalues.shape
+    snapshot = saved.array("modes", "c").shape[:-1]
+    labels = _restore_labels(saved.part("labels"))
+    options = saved.part("options")
+    spectrum = saved.part("spectrum")
+    return DMD(
+        eigenvalues=eigenvalues,
+        modes=saved.array("modes", "c", snapshot + each),
+        amplitudes=saved.array("amplitudes", "f", each),
+        powers=saved.array("powers", "i", each),
+        t0=_native_time(saved.scalar("t0", "iufM"), labels),
+        residual=saved.scalar("residual", "f"),
+        eigenvalue_errors=saved.array("eigenvalue_errors", "c", each),
+        amplitude_errors=saved.array("amplitude_errors", "f", each),
+        converged=saved.scalar("converged", "b"),
+        iterations=saved.scalar("iterations", "i"),
+        message=saved.scalar("message", "U"),
+        _real=saved.scalar("real", "b"),
+        _options=options.named_tuple(_Options, ("fixed", "weights")) if options.exists() else None,
+        _axis=saved.scalar("axis", "i"),
+        _overlaps=_restore_overlaps(saved.part("overlaps")),
+        _terms=saved.array("terms", "i", each),
+        _labels=labels,
+        _spectrum=_restore_spectrum(spectrum) if spectrum.exists() else None,
+    )
+
+
+def _restore_labels(saved: _Saved) -> _Labels:
+    coords = []
+    for k in itertools.count():
+        coord = saved.part(f"coords.{k}")
+        if not coord.exists():
+            break
+        coords.append(coord.named_tuple(_Coordinate, ("values",)))
+    return saved.named_tuple(_Labels)._replace(coords=tuple(coords))
+
+
+def _restore_overlaps(saved: _Saved) -> _Overlaps:
+    cross = saved.array("cross", "fc", (-1,))
+    gram = saved.array("gram", "fc", (len(cross), len(cross)))
+    return _Overlaps(saved.scalar("misfit", "f"), cross, gram, saved.scalar("energy", "f"))
+
+
+def _restore_spectrum(saved: _Saved) -> _Spectrum:
+    return _Spectrum._make(saved.array(name, "f", (-1,)) for name in _Spectrum._fields)
+
+
+def _restore_ensemble(saved: _Saved) -> Ensemble:
+    fit = _restore_fit(saved.part("fit"))
+    channels, rank = fit._flat_modes().shape
+    eigenvalues = saved.array("eigenvalues", "c", (-1, rank))
+    members = len(eigenvalues)
+    return Ensemble(
+        fit=fit,
+        eigenvalues=eigenvalues,
+        amplitudes=saved.array("amplitudes", "f", (members, rank)),
+        failed=saved.scalar("failed", "i"),
+        block=saved.scalar("block", "i"),
+        _inflation=saved.scalar("inflation", "f"),
+        _ends=saved.array("ends", "f", (rank,)),
+        _blends=saved.array("blends", "c", (members, rank, rank)),
+        _covariance=saved.array("covariance", "c", (rank, rank)),
+        _noise=saved.array("noise", "f", (channels,)),
+        _span=saved.scalar("span", "f"),
+    )
+
+
+# Kernels ====================================================================================================
+# Plain loops that Numba compiles on first use. It keeps the machine code on disk for later runs, but lets
+# any trouble with those files raise an error, and runs whatever it finds in them. So each kernel gets a
+# cache that treats trouble as a miss. Numba turns to the cache only for a kernel's first call.
+
+
+class _SealedFiles:
+    """The files of one kernel's cache, where each entry carries a checksum.
+
+    Damaged machine code would crash the process. The sum also covers what the entry was compiled from: when
+    a full disk lets Numba write its index but no data, the index points to the code of an earlier source.
+    """
+
+    def __init__(self, files: "numba.core.caching.IndexDataCacheFile") -> None:
+        self.files = files
+        self.source_stamp = files._source_stamp
+
+    def checksum(self, key: object, payload: bytes) -> int:
+        origin = repr((self.source_stamp, key))
+        return zlib.crc32(origin.encode() + payload)
+
+    def save(self, key: object, entry: object) -> None:
+        payload = numba.core.serialize.dumps(entry)
+        self.files.save(key, (self.checksum(key, payload), payload))
+
+    def load(self, key: object) -> object:
+        """The entry for a signature and a processor, or None unless it is there and whole."""
+        sealed = self.files.load(key)
+        if sealed is None:
+            return None
+        checksum, payload = sealed
+        if checksum != self.checksum(key, payload):
+            return None
+        return pickle.loads(payload)
+
+    def flush(self) -> None:
+        self.files.flush()
+
+
+class _ForgivingCache:
+    """Numba's cache of one kernel, behind the same methods, none of which can fail.
+
+    Damaged files raise errors of many kinds. Compiling the kernel again is the remedy for all of them.
+    """
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.cache = numba.core.caching.FunctionCache(function)
+        self.cache._cache_file = _SealedFiles(self.cache._cache_file)
+        self.cache_path = self.cache.cache_path
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return self.cache.load_overload(signature, context)
+        except Exception:
+            self.flush()  # an empty index in place of the damaged one lets the next save succeed
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with contextlib.suppress(Exception):
+            self.cache.save_overload(signature, compiled)
+
+    def flush(self) -> None:
+        with contextlib.suppress(Exception):
+            self.cache.flush()
+
+
+def _kernel(function: Callable[_Args, _Result], inline: str = "never") -> Callable[_Args, _Result]:
+    """Compile a function on first use, with a cache on disk where there is a place for one."""
+    # Cache files are named after the function. Copies of this file under other names must not share them.
+    function.__qualname__ = f"{__name__}.{function.__name__}"
+    settings: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",  # division by zero gives infinity
+        "fastmath": {"reassoc", "contract"},  # sums may be vectorized; NaN and infinity keep their meaning
+        "no_cfunc_wrapper": True,  # less to compile
+        "inline": inline,
+    }
+    kernel: Any = numba.njit(**settings)(function)
+
+    if __name__ in sys.modules:  # Numba imports the module to load an entry
+        with contextlib.suppress(Exception):  # as when no folder is writable, or the source is in an archive
+            kernel._cache = _ForgivingCache(function)
+    return cast(Callable[_Args, _Result], kernel)
+
+
+def _inlined(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+    """A kernel with one caller, as part of which it is compiled, to shorten the first fit."""
+    return _kernel(function, "always")
+
+
+_NEGLIGIBLE = 1e-100  # an entry of Phi below this is set to zero, since subnormal numbers are slow
+_PHASE_ROUNDING = 2e-15  # of omega t; a sine below this is sin(k pi), which is no row of Phi
+_MAX_EXPONENT = 700.0  # exp of it is still finite
+_DEPENDENT = 1e-24  # share of a row's energy outside the span of the others that rounding can explain
+_UNDERFLOW = 1e-280  # an energy below this has lost its digits
+_RIDGE = 1e-14  # damping that every step gets, to cover the rounding of its matrix
+_NO_EFFECT = 1e-200  # curvature of a parameter that the cost does not depend on
+_SPREAD_CELLS = 12  # under the Gaussian of `_spread`, which then gives five digits
+
+
+class _Blocks(NamedTuple):
+    """The rows of Phi in blocks: Re z and, if there are two, Im z, for z = t^k exp(alpha t)."""
+
+    term: _Integers  # whose alpha it has
+    width: _Integers  # its number of rows
+    power: _Integers  # k
+
+
+class _Links(NamedTuple):
+    """The sparse derivatives of Phi: that of its `row` in x[`parameter`] is `sign` D[`derivative`]."""
+
+    row: _Integers
+    derivative: _Integers
+    parameter: _Integers
+    sign: _Integers
+
+
+class _Products(NamedTuple):
+    """The small matrices of the module's docstring. CB also has rows for any second derivatives."""
+
+    EE: _Floats
+    BB: _Floats
+    CB: _Floats
+    CC: _Floats
+    T: _Floats
+    W: _Floats
+
+
+class _Sums(NamedTuple):
+    """What adds up over channels and records."""
+
+    gradient: _Floats  # of half the cost
+    kaufman: _Floats  # Kaufman's matrix
+    full: _Floats  # Golub and Pereyra's
+    hessian: _Floats
+    energy: _Floats  # of each row's part of the model
+    motion: _Floats  # for each parameter, the energy of the model's derivative at fixed B
+    worth_alone: _Floats  # for each row, the rise in cost without it
+    worth_with_next: _Floats  # the same, without the next row as well
+
+
+class _Quadratic(NamedTuple):
+    """The model 2 g'd + d'M d of the change in cost at x + d, and the box that x + d must stay in."""
+
+    x: _Floats
+    lower: _Floats
+    upper: _Floats
+    g: _Floats
+    M: _Floats
+    scale: _Floats  # of each parameter's damping
+
+
+@_inlined
+def _fill_exponential(alpha: complex, t: _Floats, step: float, real: _Floats, imag: _Floats) -> None:
+    """Write the two parts of exp(alpha t), over its largest modulus, for sorted t.
+
+    If `step` is not 0, t is even. Each value is then a product of two out of 2 sqrt(m) exponentials,
+    which is as accurate and several times faster.
+    """
+    m = len(t)
+    rate = alpha.real
+    omega = alpha.imag
+    peak = t[m - 1] if rate > 0 else t[0]
+
+    stride = int(math.sqrt(m)) if step else 1
+    turns = np.empty((2, stride))
+    for k in range(stride):
+        size = math.exp(min(rate * k * step, _MAX_EXPONENT))
+        turns[0, k] = size * math.cos(omega * k * step)
+        turns[1, k] = size * math.sin(omega * k * step)
+
+    for start in range(0, m, stride):
+        size = math.exp(rate * (t[start] - peak))
+        cosine = size * math.cos(omega * t[start])
+        sine = size * math.sin(omega * t[start])
+        for k in range(min(stride, m - start)):
+            i = np.uint64(start + k)  # unsigned indices let the loop be vectorized
+            re = cosine * turns[0, k] - sine * turns[1, k]
+            im = cosine * turns[1, k] + sine * turns[0, k]
+            im *= abs(im) > _PHASE_ROUNDING * abs(omega * t[i] * re)
+            matters = abs(re) + abs(im) > _NEGLIGIBLE
+            imag[i] = matters * im
+            real[i] = matters * re  # last, as a block of one row has no room for Im z
+
+
+@_kernel
+def _fill_basis(alpha: _Complexes, blocks: _Blocks, t: _Floats, step: float, out: _Floats) -> None:
+    """Fill out[0] with Phi, and out[1], out[2], ... with t times the one before.
+
+    If `out` is twice as wide as t is long, each block is [Re z, Im z] above [Im z, -Re z].
+    """
+    m = len(t)
+    first = 0
+    for block in range(len(blocks.term)):
+        last = first + blocks.width[block] - 1
+        real = out[0, first]
+        imag = out[0, last]
+        _fill_exponential(alpha[blocks.term[block]], t, step, real, imag)
+
+        for row in range(first, last + 1):
+            for _ in range(blocks.power[block]):
+                for i in range(m):
+                    out[0, row, i] *= t[i]
+            for order in range(1, len(out)):
+                for i in range(m):
+                    out[order, row, i] = out[order - 1, row, i] * t[i]
+
+        for order in range(len(out)):
+            for i in range(out.shape[2] - m):
+                out[order, first, m + i] = out[order, last, i]
+                out[order, last, m + i] = -out[order, first, i]
+        first = last + 1
+
+
+@_kernel
+def _inner(A: _Floats, B: _Floats) -> _Floats:
+    """A B', two rows of each at a time."""
+    product = np.empty((len(A), len(B)))
+    for p in range(0, len(A), 2):
+        q = min(p + 1, len(A) - 1)
+        for j in range(0, len(B), 2):
+            k = min(j + 1, len(B) - 1)
+            pj = pk = qj = qk = 0.0
+            for i in range(A.shape[1]):
+                pj += A[p, i] * B[j, i]
+                pk += A[p, i] * B[k, i]
+                qj += A[q, i] * B[j, i]
+                qk += A[q, i] * B[k, i]
+            product[p, j] = pj
+            product[p, k] = pk
+            product[q, j] = qj
+            product[q, k] = qk
+    return product
+
+
+@_kernel
+def _deflate(A: _Floats, Q: _Floats) -> _Floats:
+    """Overwrite A with A - A Q'Q, and return A Q'. Takes two rows of Q at a time."""
+    Y = _inner(A, Q)
+    for p in range(len(A)):
+        for j in range(0, len(Q), 2):
+            k = min(j + 1, len(Q) - 1)
+            first = Y[p, j]
+            second = Y[p, k] if k > j else 0.0
+            for i in range(A.shape[1]):
+                A[p, i] -= first * Q[j, i] + second * Q[k, i]
+    return Y
+
+
+@_kernel
+def _transpose(A: _Floats) -> _Floats:
+    """A', as a contiguous array."""
+    flipped = np.empty((A.shape[1], A.shape[0]))
+    for j in range(A.shape[0]):
+        for i in range(A.shape[1]):
+            flipped[i, j] = A[j, i]
+    return flipped
+
+
+@_kernel
+def _orthonormalize(Q: _Floats) -> _Floats:
+    """Overwrite Phi with Q, where Phi = L Q, by Gram-Schmidt, and return the triangle L.
+
+    A row that loses half of its energy is treated twice. One that depends on those above it becomes
+    zero, and infinity in L zeroes its coefficient.
+    """
+    L = np.empty((len(Q), len(Q)))
+    for j in range(len(Q)):
+        row = Q[j : j + 1]
+        whole = left = _inner(row, row)[0, 0]
+        for k in range(len(Q)):
+            L[j, k] = 0
+
+        for _ in range(2):
+            overlaps = _deflate(row, Q[:j])
+            for k in range(j):
+                L[j, k] += overlaps[0, k]
+            left = _inner(row, row)[0, 0]
+            if left > whole / 2:
+                break
+
+        independent = left > _DEPENDENT * whole + _UNDERFLOW
+        norm = math.sqrt(left) if independent else math.inf
+        L[j, j] = norm
+        for i in range(Q.shape[1]):
+            Q[j, i] /= norm
+    return L
+
+
+@_kernel
+def _back_substitute(Y: _Floats, L: _Floats) -> _Floats:
+    """Overwrite Y with Y inv(L), and return it."""
+    for p in range(len(Y)):
+        for j in range(len(L) - 1, -1, -1):
+            value = Y[p, j] / L[j, j]
+            Y[p, j] = value
+            for k in range(j):
+                Y[p, k] -= value * L[j, k]
+    return Y
+
+
+@_inlined
+def _derivative_products(D: _Floats, count: int, Q: _Floats, L: _Floats, P: _Floats, B: _Floats) -> _Products:
+    """The products for `count` rows of first derivatives in D, which become E, and any second ones."""
+    E = D[:count]
+    T = _back_substitute(_deflate(E, Q), L)
+    C = _inner(D, P)
+    first = C[:count]
+    columns = _transpose(B)
+
+    identity = np.empty((len(L), len(L)))
+    for j in range(len(L)):
+        for k in range(len(L)):
+            identity[j, k] = j == k
+    inverse = _transpose(_back_substitute(identity, L))
+
+    EE = _inner(E, E)
+    BB = _inner(columns, columns)
+    CB = _inner(C, columns)
+    CC = _inner(first, first)
+    W = _inner(inverse, inverse)
+    return _Products(EE, BB, CB, CC, T, W)
+
+
+@_inlined
+def _assemble(products: _Products, energies: _Floats, links: _Links, sums: _Sums) -> None:
+    """Add one group of channels to the sums. `energies` are those of the rows of [Phi; D]."""
+    EE, BB, CB, CC, T, W = products
+    rows = len(BB)
+    has_second = len(CB) > len(EE)
+
+    for a in range(len(links.row)):
+        j = links.row[a]
+        d = links.derivative[a]
+        k = links.parameter[a]
+        sums.gradient[k] -= links.sign[a] * CB[d, j]
+        sums.motion[k] += BB[j, j] * energies[rows + d]
+        for b in range(len(links.row)):
+            J = links.row[b]
+            e = links.derivative[b]
+            K = links.parameter[b]
+            sign = links.sign[a] * links.sign[b]
+            G1 = BB[j, J] * EE[d, e]
+            G2 = W[j, J] * CC[d, e]
+            mixed = T[d, J] * CB[e, j] + T[e, j] * CB[d, J]
+            S = CB[len(EE) + e, j] if has_second and d == J else 0.0
+            sums.kaufman[k, K] += sign * G1
+            sums.full[k, K] += sign * (G1 + G2)
+            sums.hessian[k, K] += sign * (G1 - G2 + mixed - S)
+
+    # Rows S are worth trace(inv(W[S, S]) BB[S, S]). For two rows, eliminate the first.
+    for j in range(rows):
+        if BB[j, j] > 0:
+            k = min(j + 1, rows - 1)
+            alone = BB[j, j] / W[j, j]
+            slope = W[j, k] / W[j, j]
+            rest = BB[k, k] - slope * (2 * BB[j, k] - slope * BB[j, j])
+            more = rest / (W[k, k] - slope * W[j, k])
+            sums.energy[j] += BB[j, j] * energies[j]
+            sums.worth_alone[j] += alone
+            sums.worth_with_next[j] += alone + (more if 0 < more < math.inf else 0.0)
+
+
+@_kernel
+def _project(
+    rows: _Floats, count: int, links: _Links, roots: _Floats, B: _Floats, P: _Floats, sums: _Sums
+) -> _Products:
+    """Turn the data in P into their misfit, fill in B, and add to the sums.
+
+    `rows` is [Phi; D], with `count` first derivatives in D. `roots` weights it, with one row for all
+    channels or one for each. Returns the products of the last group of channels that share weights.
+    """
+    size = B.shape[1]
+    channels = len(P) // len(roots)
+    weighted = np.empty(rows.shape)
+    energies = np.empty((1, len(rows)))[0]  # two dimensions, so that one version of `empty` is compiled
+    for group in range(len(roots)):
+        for j in range(len(rows)):
+            energy = 0.0
+            for i in range(rows.shape[1]):
+                value = rows[j, i] * roots[group, i]
+                weighted[j, i] = value
+                energy += value * value
+            energies[j] = energy
+
+        first = group * channels
+        misfit = P[first : first + channels]
+        Q = weighted[:size]
+        L = _orthonormalize(Q)
+        coefficients = _back_substitute(_deflate(misfit, Q), L)
+        for p in range(channels):
+            for j in range(size):
+                B[first + p, j] = coefficients[p, j]
+
+        products = _derivative_products(weighted[size:], count, Q, L, misfit, coefficients)
+        _assemble(products, energies, links, sums)
+    return products
+
+
+@_kernel
+def _sweep(A: _Floats, k: int) -> None:
+    """Sweep the symmetric A on pivot k. Sweeping a block turns it into minus its inverse."""
+    pivot = 1 / A[k, k]
+    for i in range(len(A)):
+        if i != k:
+            factor = A[i, k] * pivot
+            for j in range(len(A)):
+                A[i, j] -= factor * A[k, j]
+            A[i, k] = factor
+    for j in range(len(A)):
+        A[k, j] *= pivot
+    A[k, k] = -pivot
+
+
+@_kernel
+def _bounded_step(model: _Quadratic, damping: float, new: _Floats) -> tuple[float, float]:
+    """Minimize the model plus damping d' diag(scale) d within its box, and put x + d in `new`.
+
+    The step heads for the minimum. A parameter that meets a wall stays there, and the others turn to
+    their new minimum. Returns the gain that the model predicts (NaN unless it is positive definite),
+    and the damping that would halve the step.
+    """
+    x, lower, upper, g, M, scale = model
+    n = len(x)
+    A = np.empty((n + 1, n + 1))
+    work = np.empty((2, n))
+    d = work[0]
+    free = work[1]
+
+    # Border the damped matrix with -g. Sweeps then turn that column into the minimum.
+    for i in range(n):
+        new[i] = x[i]
+        d[i] = 0.0
+        can_fall = (x[i] > lower[i]) | (g[i] < 0)
+        can_rise = (x[i] < upper[i]) | (g[i] > 0)
+        free[i] = (scale[i] > _NO_EFFECT) & can_fall & can_rise
+        for j in range(n):
+            A[i, j] = M[i, j]
+        A[i, i] += (damping + _RIDGE) * scale[i]
+        A[i, n] = A[n, i] = A[n, n] = -g[i]
+    for i in range(n):
+        if free[i]:
+            if not A[i, i] > 0:
+                return math.nan, 0.0
+            _sweep(A, i)
+
+    blocked = n
+    while blocked >= 0:
+        fraction = 1.0
+        blocked = -1
+        wall = 0.0
+        for i in range(n):
+            ahead = A[i, n] - d[i]
+            limit = upper[i] if ahead > 0 else lower[i]
+            room = abs(limit - x[i] - d[i])
+            if free[i] * abs(ahead) * fraction > room:
+                fraction = room / abs(ahead)
+                blocked = i
+                wall = limit
+        for i in range(n):
+            if free[i]:
+                d[i] += fraction * (A[i, n] - d[i])
+                new[i] = min(max(x[i] + d[i], lower[i]), upper[i])
+        if blocked >= 0:
+            new[blocked] = wall
+            free[blocked] = 0
+            A[blocked, n] -= d[blocked]
+            _sweep(A, abs(blocked))  # `abs` hides the literal -1, for which a copy would be compiled
+
+    slope = bend = length = 0.0
+    for i in range(n):
+        slope -= g[i] * d[i]
+        length += scale[i] * d[i] * d[i]
+        for j in range(n):
+            bend += d[i] * M[i, j] * d[j]
+    return 2 * slope - bend, slope / (length + _TINY)
+
+
+@_kernel
+def _spread(columns: _Floats, z: _Complexes, position: _Floats, grid: _Complexes) -> None:
+    """Add z[i] columns[i] to a periodic grid, spread around position[i] by exp(-pi x^2 / 8)."""
+    decline = -math.pi / 8
+    for i in range(len(z)):
+        cell = math.floor(position[i]) - _SPREAD_CELLS // 2 + 1
+        x = cell - position[i]
+        height = math.exp(decline * x * x)
+        ratio = math.exp(decline * (2 * x + 1))  # of the next height to this one
+        cell %= len(grid)
+        for _ in range(_SPREAD_CELLS):
+            re = z[i].real * height
+            im = z[i].imag * height
+            for p in range(columns.shape[1]):
+                grid[cell, p] += complex(columns[i, p] * re, columns[i, p] * im)
+            cell = cell + 1 if cell + 1 < len(grid) else 0
+            height *= ratio
+            ratio *= math.exp(2 * decline)
+
+
+def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None = None) -> _Floats:
+    """The rows Re z and Im z for each z = t^k exp(alpha t) / exp(max(Re alpha, 0))."""
+    count = len(alpha)
+    if powers is None:
+        powers = np.zeros(count, np.int64)
+    blocks = _Blocks(np.arange(count, dtype=np.int64), np.full(count, 2, np.int64), powers.astype(np.int64))
+    rows = np.empty((1, 2 * count, len(clock.t)))
+    _fill_basis(np.array(alpha, complex), blocks, clock.t, clock.step, rows)
+    return rows[0]
+
+
+class _Grid(NamedTuple):
+    """The angular frequencies spacing * k, for k from `first` up to, and not including, `stop`."""
+
+    spacing: float
+    first: int
+    stop: int
+
+    @property
+    def omega(self) -> _Floats:
+        return self.spacing * np.arange(self.first, self.stop, dtype=float)
+
+
+def _fast_length(least: float) -> int:
+    """An even length for the FFT that is at most a quarter above `least`."""
+    return min(odd << max(math.ceil(math.log2(least / odd)), 1) for odd in (1, 3, 5, 7))
+
+
+def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes:
+    """The sums over i of series[p, i] exp(-1j omega[k] (t[i] - t[0])), as rows p and columns k.
+
+    Even times, with a `step` that suits the grid, need one FFT. Any others are first spread onto even
+    cells by a Gaussian, whose transform is then divided out. That gives about five digits.
+    """
+    period = 2 * math.pi / (grid.spacing * step) if step else 0.0  # in samples
+    size = round(period)
+    if size >= len(t) and math.isclose(size, period, rel_tol=1e-12):
+        if series.dtype == float and grid.first >= 0 and grid.stop <= size // 2 + 1:
+            return np.fft.rfft(series, size)[:, grid.first : grid.stop]
+        return np.fft.fft(series, size).take(np.arange(grid.first, grid.stop) % size, axis=1)
+
+    count = grid.stop - grid.first
+    size = _fast_length(max(2 * count, _SPREAD_CELLS))
+    centre = grid.first + count // 2
+    phase = grid.spacing * (t - t[0])
+    columns = np.ascontiguousarray(series.T).view(float)
+    cells = np.zeros((size, columns.shape[1]), complex)
+    _spread(columns, np.exp(-1j * centre * phase), phase * (size / (2 * np.pi)), cells)
+    if series.dtype == complex:
+        cells = cells[:, ::2] + 1j * cells[:, 1::2]
+
+    k = np.arange(count) - count // 2
+    gaussian = math.sqrt(8) * np.exp(-8 * np.pi * (k / size) ** 2)
+    return np.fft.fft(cells.T).take(k, axis=1) / gaussian
+
+
+# Descent and varpro =========================================================================================
+# Levenberg-Marquardt for any separable problem whose data have norm 1. It knows nothing of exponentials.
+
+_MAX_MAGNIFICATION = 1e9  # of rounding errors by terms that cancel: seven digits are left
+_BLAS_WORK = 3e6  # multiplications in a projection, from which the BLAS beats the kernels
+_WELL_CONDITIONED = 1e5  # a row's energy over its independent part, up to which normal equations are safe
+_NEAR_MINIMUM = 0.1  # share of the cost left to gain, below which Newton's method is trusted
+_NEWTON_SHARES = 1.0, 0.8, 0.5  # of the near matrix in a blend, tried in turn until one is positive definite
+_FIRST_DAMPING = 1e-12  # for a matrix that is singular up to rounding; raised a hundredfold until it works
+_FLAT = 1e-9  # share of the cost that a gradient step may still promise at a point that counts as stationary
+_MAX_DERIVATIVE = 1e140  # of a user's basis, over its peak: the square must not overflow
+
+# For each choice of `jacobian`, the fields of `_Sums` to use far from a minimum, and near it.
+_MATRICES = {"auto": ("kaufman", "hessian"), "kaufman": ("kaufman", "kaufman"), "full": ("full", "full")}
+
+_STATIONARY = "Converged: the fit is stationary to the tolerance."
+_EXHAUSTED = "Converged: the fit is stationary to working precision."
+_EXACT = "Converged: the fit is exact to nine digits, and rounding hampers further steps."
+_STALLED = "Not converged: no step lowers the residual, although the gradient is not zero."
+_OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
+
+
+class _Projection(NamedTuple):
+    """The best B for one matrix of data. The misfit P is not kept, as it is as large as the data."""
+
+    B: _Floats
+    cost: float
+    samples: int  # the columns of P
+    products: _Products  # meaningful if the channels share their weights
+
+
+@dataclass(slots=True)
+class _Point:
+    """A separable problem, linearized at the real parameters x."""
+
+    x: _Floats
+    sums: _Sums
+    projections: list[_Projection]  # one for each record
+    cost: float
+    magnification: float  # of the rounding errors in x and Phi: large if terms cancel
+    rounding: float  # the error of the cost
+
+    def is_as_sound_as(self, other: "_Point") -> bool:
+        """Whether the terms cancel tolerably, or no more than those of the other point."""
+        return self.magnification <= max(_MAX_MAGNIFICATION, other.magnification)
+
+
+class _Descent(NamedTuple):
+    point: _Point
+    converged: bool
+    iterations: int
+    message: str
+
+
+class _Landscape(NamedTuple):
+    """What a descent needs to know of its problem."""
+
+    evaluate: Callable[[_Floats], _Point | None]  # None rejects a step
+    box: Callable[[_Floats], tuple[_Floats, _Floats]]  # the least and greatest x one step away
+    matrices: tuple[str, str]  # as in `_MATRICES`
+
+
+class _Step(NamedTuple):
+    x: _Floats  # where it ends
+    gain: float  # in cost, as predicted
+    stiffness: float  # the damping that would halve it
+
+
+def _zero_sums(parameters: int, rows: int) -> _Sums:
+    matrices = np.zeros((3, parameters, parameters))
+    return _Sums(
+        gradient=np.zeros(parameters),
+        kaufman=matrices[0],
+        full=matrices[1],
+        hessian=matrices[2],
+        energy=np.zeros(rows),
+        motion=np.zeros(parameters),
+        worth_alone=np.zeros(rows),
+        worth_with_next=np.zeros(rows),
+    )
+
+
+def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Links:
+    """The links of blocks given as (first row, first derivative, first parameter, rows, parameters).
+
+    A block of two parameters is analytic in them: the second, Im alpha, turns Re z into -Im z and Im z
+    into Re z.
+    """
+    links = []
+    for row, derivative, parameter, rows, parameters in blocks:
+        links += [(row + k, derivative + k, parameter, 1) for k in range(rows)]
+        if parameters == 2:
+            links.append((row, derivative + 1, parameter + 1, -1))
+            links.append((row + 1, derivative, parameter + 1, 1))
+    return _Links(*np.array(links, np.int64).reshape(-1, len(_Links._fields)).T.copy())
+
+
+def _project_by_normal_equations(
+    H: _Floats, rows: _Floats, count: int, links: _Links, sums: _Sums
+) -> _Projection | None:
+    """What `_project` does, for weighted rows and in the BLAS; None if that would lose too many digits."""
+    size = len(sums.energy)
+    Phi = rows[:size]
+    gram = _gram(rows[: size + count])
+    energies = gram.diagonal().copy()
+    try:
+        W = np.linalg.inv(gram[:size, :size])
+    except np.linalg.LinAlgError:
+        return None
+    inflation = W.diagonal() * energies[:size]
+    if not 0 < inflation.min() <= inflation.max() < _WELL_CONDITIONED:
+        return None
+
+    B = H @ Phi.T @ W
+    P = B @ Phi
+    np.subtract(H, P, P)
+    cost = _squares(P)
+    if cost < _EPS:  # so small a misfit needs an orthogonal basis
+        return None
+    overlaps = rows @ P.T
+    B += overlaps[:size].T @ W  # one step of refinement; P changes by rounding errors only
+
+    T = gram[size:, :size] @ W
+    EE = gram[size:, size:] - T @ gram[:size, size:]
+    C = overlaps[size:]
+    C[:count] -= T @ overlaps[:size]
+    products = _Products(EE, B.T @ B, C @ B, _gram(C[:count]), T, W)
+    _assemble(products, energies, links, sums)
+    return _Projection(B, cost, P.shape[1], products)
+
+
+def _linearize(
+    H: _Floats, weights: _Weights, rows: _Floats, count: int, links: _Links, sums: _Sums
+) -> _Projection:
+    """Project weighted data H onto the weighted Phi, and add to the sums.
+
+    `rows` is [Phi; D], with `count` first derivatives in D and perhaps as many second ones.
+    """
+    size = len(sums.energy)
+    work = size * (size + len(H)) * H.shape[1]
+    if weights.shared_by_channels and work > _BLAS_WORK:
+        weighted = rows * (weights.roots[0, 0] if weights.uniform else weights.roots)
+        projection = _project_by_normal_equations(H, weighted, count, links, sums)
+        if projection:
+            return projection
+
+    B = np.empty((len(H), size))
+    P = H.copy()
+    products = _project(rows, count, links, weights.roots, B, P, sums)
+    return _Projection(B, _squares(P), P.shape[1], products)
+
+
+def _make_point(x: _Floats, sums: _Sums, projections: list[_Projection]) -> _Point:
+    """The point with these sums, and an estimate of how far rounding blurs its cost."""
+    cost = 0.0
+    samples = 0
+    for projection in projections:
+        cost += projection.cost
+        samples += projection.samples
+
+    energy = 1 + sum(sums.energy.tolist())
+    magnification = math.sqrt(energy + (x * x).dot(sums.motion))
+    error = 4 * _EPS * magnification  # of the model: a few roundings to an entry
+    along_misfit = _EPS * math.sqrt(energy) + error / math.sqrt(samples)
+    rounding = error**2 + 2 * math.sqrt(cost) * along_misfit
+    return _Point(x, sums, projections, cost, magnification, rounding)
+
+
+def _propose(landscape: _Landscape, point: _Point, damping: float) -> _Step:
+    """The bounded step under the best matrix that is positive definite."""
+    far_name, near_name = landscape.matrices
+    far = getattr(point.sums, far_name)
+    lower, upper = landscape.box(point.x)
+    model = _Quadratic(point.x, lower, upper, point.sums.gradient, far, far.diagonal().copy())
+
+    x = np.empty_like(point.x)
+    gain, stiffness = _bounded_step(model, damping, x)
+    while math.isnan(gain) and damping < 1:
+        damping = 100 * damping + _FIRST_DAMPING
+        gain, stiffness = _bounded_step(model, damping, x)
+    step = _Step(x, gain, stiffness)
+
+    if near_name != far_name and step.gain < _NEAR_MINIMUM * point.cost:
+        near = getattr(point.sums, near_name)
+        x = np.empty_like(point.x)
+        for share in _NEWTON_SHARES:
+            blend = near if share == 1 else far + share * (near - far)
+            gain, stiffness = _bounded_step(model._replace(M=blend), damping, x)
+            if gain >= 0:
+                return _Step(x, gain, stiffness)
+    return step
+
+
+def _updated_damping(damping: float, step: _Step, drop: float) -> float:
+    """Less damping if the cost dropped much as the step predicted, and more if it did not."""
+    if drop > step.gain / 2:
+        return damping / 5
+    if drop < step.gain / 4:
+        return 2 * damping + max(2 * step.stiffness, _RIDGE)
+    return damping
+
+
+def _descend(landscape: _Landscape, point: _Point, tol: float, max_iter: int) -> _Descent:
+    """Levenberg-Marquardt, for `opt_dmd` and `varpro` alike.
+
+    A point is stationary if the undamped step, within the bounds, would change the misfit P by less
+    than tol |P|. That is a test of angles, whatever the noise level.
+    """
+    damping = 0.0
+    for iteration in itertools.count():
+        step = _propose(landscape, point, 0.0)
+        if step.gain <= tol**2 * point.cost:
+            return _Descent(point, True, iteration, _STATIONARY)
+        if step.gain <= point.rounding:  # the step is sound, but too small for the cost to confirm
+            last = landscape.evaluate(step.x) if iteration < max_iter else None
+            if last and last.cost <= point.cost + point.rounding:
+                return _Descent(last, True, iteration + 1, _EXHAUSTED)
+            return _Descent(point, True, iteration, _EXHAUSTED)
+        if iteration == max_iter:
+            break
+
+        while True:
+            if damping:
+                step = _propose(landscape, point, damping)
+            trial = landscape.evaluate(step.x) if step.gain > 0 else None
+            drop = -math.inf
+            if trial and trial.is_as_sound_as(point):
+                drop = point.cost - trial.cost
+            damping = _updated_damping(damping, step, drop)
+            if trial and drop > 0:
+                point = trial
+                break
+            if not step.gain > point.rounding:  # no shorter step could show a gain
+                promised = _propose(landscape, point, 1.0).gain
+                flat = promised <= _FLAT * point.cost + 100 * point.rounding
+                return _Descent(point, flat, iteration, _EXHAUSTED if flat else _STALLED)
+    return _Descent(point, False, max_iter, _OUT_OF_STEPS)
+
+
+class SeparableFit(NamedTuple):
+    """The result of `varpro`: ``H`` is close to ``Phi(alpha) @ coefficients``.
+
+    Attributes
+    ----------
+    alpha, coefficients : ndarray
+        The nonlinear and the linear parameters.
+    residual : float
+        Frobenius norm of the misfit, relative to that of ``H``.
+    converged, iterations, message : bool, int, str
+        Whether `alpha` is stationary, the number of steps, and why they stopped.
+    """
+
+    alpha: _Array
+    coefficients: _Array
+    residual: float
+    converged: bool
+    iterations: int
+    message: str
+
+
+def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> tuple[_Array, _Array]:
+    """The user's Phi and D, transposed."""
     result = basis(alpha.copy())
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError("basis(alpha) must return the pair (Phi, D)")
-    arrays = [_as_floats(_as_numbers("the result of basis", A)) for A in result]
-    if any(A.ndim not in (1, 2) or len(A) != m or not A.size for A in arrays):
-        shapes = " and ".join(str(A.shape) for A in arrays)
-        raise ValueError(f"Phi and D must have {m} rows, like H; basis returned shapes {shapes}")
-    return [A.reshape(m, -1).T for A in arrays]
+    Phi, D = (_as_floats(_as_numbers("the result of basis", part)) for part in result)
+    for part in Phi, D:
+        if part.ndim not in (1, 2) or len(part) != m or not part.size:
+            raise ValueError(
+                f"Phi and D must have {m} rows, like H; basis returned shapes {Phi.shape} and {D.shape}"
+            )
+    return Phi.reshape(m, -1).T, D.reshape(m, -1).T
 
 
-def _real_rows(A: _Array, parts: int) -> _Array:
-    """For complex models, each row z as the rows [Re z, Im z] and [Im z, -Re z]."""
-    if parts == 2:
-        A = np.stack([A.real, A.imag, A.imag, -A.real], axis=1).reshape(2 * len(A), -1)
-    return np.ascontiguousarray(A, float)
+def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int) -> list[list[int]]:
+    """For each column of D, the column of Phi and the parameter that it belongs to."""
+    if pattern is None:
+        if not derivatives == parameters <= columns:
+            raise ValueError(
+                f"D has {derivatives} columns for {parameters} parameters; say what they are with pattern"
+            )
+        return [[k, k] for k in range(parameters)]
+
+    pattern = np.asarray(pattern)
+    well_formed = pattern.shape == (derivatives, 2) and pattern.dtype.kind in "iu"
+    if not well_formed or (pattern < 0).any() or (pattern >= (columns, parameters)).any():
+        raise ValueError(
+            f"pattern must hold one (column of Phi < {columns}, parameter < {parameters}) for each of "
+            f"the {derivatives} columns of D"
+        )
+    return pattern.tolist()
+
+
+def _real_rows(Z: _Array, width: int) -> _Floats:
+    """Rows of a real model as they are (width 1), or each z as [Re z, Im z] above [Im z, -Re z]."""
+    if width == 2:
+        Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1).reshape(2 * len(Z), -1)
+    return np.ascontiguousarray(Z, float)
 
 
 @_quiet
@@ -3356,118 +4973,4451 @@ def varpro(
     >>> fit = varpro(5 / (1 + 2 * x[:, 0]), basis, [1.0])
     >>> fit.alpha.round(8), fit.coefficients.round(8)
     (array([2.]), array([5.]))
+
+    Decays seen through a Gaussian instrument response, as in time-resolved fluorescence. The
+    parameters are the rates, then the response's centre and its standard deviation:
+
+    >>> from scipy.special import log_ndtr
+    >>> def blurred_decays(t):
+    ...     def basis(alpha):
+    ...         rates, centre, width = alpha[:-2], alpha[-2], alpha[-1]
+    ...         u = (t[:, None] - centre) / width
+    ...         k = rates * width
+    ...         Phi = np.exp(k * (k / 2 - u) + log_ndtr(u - k))
+    ...         bell = np.exp(-u**2 / 2) / np.sqrt(2 * np.pi)
+    ...         by_rate = width * ((k - u) * Phi - bell)
+    ...         by_centre = (k * Phi - bell) / width
+    ...         by_width = (k**2 * Phi - (u + k) * bell) / width
+    ...         return Phi, np.hstack([by_rate, by_centre, by_width])
+    ...     return basis
+    >>> def blurred_pattern(n):
+    ...     return [(j, j) for j in range(n)] + [(j, k) for k in (n, n + 1) for j in range(n)]
+    >>> t = np.linspace(-5, 60, 400)
+    >>> X = [[3, 1], [-1, 2]] @ blurred_decays(t)(np.array([1 / 4, 1 / 15, 0.5, 1.2]))[0].T
+    >>> fit = varpro(X.T, blurred_decays(t), [1 / 3, 1 / 20, 0, 1], pattern=blurred_pattern(2))
+    >>> (1 / fit.alpha[:2]).round(6), fit.alpha[2:].round(6)
+    (array([ 4., 15.]), array([0.5, 1.2]))
     """
     _check_choice("jacobian", jacobian, *_MATRICES)
-    tol, max_iter = _check_number("tol", tol, 0, 1), _check_count("max_iter", max_iter, 0)
-    given, start = _as_numbers("H", H), _as_vector("alpha0", alpha0)
+    tol = _check_number("tol", tol, 0, 1)
+    max_iter = _check_count("max_iter", max_iter, 0)
+    given = _as_numbers("H", H)
+    start = _as_vector("alpha0", alpha0)
     if given.ndim not in (1, 2) or not given.size or not start.size:
         raise ValueError("H must be a non-empty vector or matrix, and alpha0 a non-empty vector")
-    values = _as_floats(given).reshape(len(given), -1).T
+
+    m = len(given)
+    values = _as_floats(given).reshape(m, -1).T
     kept = ~np.isnan(values).all(axis=0)
-    if not 0 < (unit := _norm(values := values[:, kept])) < math.inf:
+    values = values[:, kept]
+    unit = _norm(values)
+    if not 0 < unit < math.inf:
         raise ValueError("H must be finite, but for rows of NaN, and not all zero")
-    Phi, D = _call_basis(basis, start, len(given))
-    parts = 2 if complex in (values.dtype, start.dtype, Phi.dtype, D.dtype) else 1
-    links = _links(pattern, len(Phi), len(D), len(start), parts, start.itemsize // 8)
-    if len(Phi) * len(values) + len(start) > values.size:
+
+    first_Phi, first_D = _call_basis(basis, start, m)
+    entries = _check_pattern(pattern, len(first_Phi), len(first_D), len(start))
+    if len(first_Phi) * len(values) + len(start) > values.size:
         raise ValueError(f"H has {values.size} values, too few for so many parameters; use fewer")
-    data, sizes = _real_rows(values / unit, parts)[::parts].copy(), [(Phi.shape, D.shape)]
-    box, ones = np.repeat([[-np.inf], [np.inf]], start.nbytes // 8, axis=1), np.ones((1, data.shape[1]))
 
-    def evaluate(x: _Array) -> _Point | None:
-        Phi, D = _call_basis(basis, x.view(start.dtype), len(given))
-        if (Phi.shape, D.shape) not in sizes or (parts == 1 and complex in (Phi.dtype, D.dtype)):
+    # In real arithmetic, a complex column is two rows, and a complex parameter two real ones.
+    width = 2 if complex in (values.dtype, start.dtype, first_Phi.dtype, first_D.dtype) else 1
+    split = 2 if start.dtype == complex else 1
+    links = _links_of((width * j, width * d, split * k, width, split) for d, (j, k) in enumerate(entries))
+    data = _real_rows(values / unit, width)[::width].copy()
+    weights = _Weights(np.ones((1, data.shape[1])), uniform=True)
+
+    def evaluate(x: _Floats) -> _Point | None:
+        Phi, D = _call_basis(basis, x.view(start.dtype), m)
+        turned_complex = width == 1 and complex in (Phi.dtype, D.dtype)
+        if Phi.shape != first_Phi.shape or D.shape != first_D.shape or turned_complex:
             raise ValueError("basis must return the same shapes and types for every alpha")
-        peaks = np.repeat(abs(Phi[:, kept]).max(axis=1) + 1e-300, parts)
-        Phi, D = _real_rows(Phi[:, kept], parts) / peaks[:, None], _real_rows(D[:, kept], parts)
-        D[links[:, 1]] /= peaks[links[:, 0], None]
-        if not (np.isfinite(Phi).all() and abs(D).max() < 1e140):
+
+        peaks = np.repeat(abs(Phi[:, kept]).max(axis=1) + _TINY, width)
+        Phi = _real_rows(Phi[:, kept], width) / peaks[:, None]
+        D = _real_rows(D[:, kept], width)
+        D[links.derivative] /= peaks[links.row, None]
+        if not (np.isfinite(Phi).all() and abs(D).max() < _MAX_DERIVATIVE):
             return None
-        point = _make_point(x, box, np.zeros(0, int), np.vstack([Phi, D]), len(Phi), links, data, ones)
-        return replace(point, B=point.B / peaks * unit)
 
-    if (first := evaluate(start.view(float))) is None:
+        sums = _zero_sums(len(x), len(Phi))
+        projection = _linearize(data, weights, np.vstack([Phi, D]), len(D), links, sums)
+        return _make_point(x, sums, [projection._replace(B=projection.B / peaks * unit)])
+
+    first = evaluate(start.view(float))
+    if first is None:
         raise ValueError("basis(alpha0) is not finite; choose another start")
-    matrices = (0, 1) if jacobian == "auto" else _MATRICES[jacobian]
-    point, converged, iterations, message = _descend(evaluate, first, matrices, tol, max_iter)
+    unbounded = np.full_like(first.x, np.inf)
+    matrices = ("kaufman", "full") if jacobian == "auto" else _MATRICES[jacobian]
+    landscape = _Landscape(evaluate, lambda x: (-unbounded, unbounded), matrices)
+    point, converged, iterations, message = _descend(landscape, first, tol, max_iter)
     if not converged:
-        warnings.warn(message, ConvergenceWarning, 3)
-    B = point.B if parts == 1 else point.B.view(complex).conj()
-    B = B.T.reshape(-1, *given.shape[1:])
-    return SeparableFit(point.x.view(start.dtype), B, math.sqrt(point.cost), converged, iterations, message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    B: _Array = point.projections[0].B
+    if width == 2:
+        B = B.view(complex).conj()
+    coefficients = B.T.reshape(-1, *given.shape[1:])
+    alpha = point.x.view(start.dtype)
+    return SeparableFit(alpha, coefficients, math.sqrt(point.cost), converged, iterations, message)
 
 
-# Tools on a result ==========================================================================================
+# The exponential problem ====================================================================================
+# What is fitted (`_Terms`), to what (a `_Run` for each record), within which `_Bounds`, and under which loss.
+# Time is scaled so that the longest record lasts 1: an alpha of 2 pi i is one cycle, or one Fourier bin.
+
+_REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
+_BELOW_NYQUIST = 1e-4  # how far a pair stays from the Nyquist frequency, where Im z would be round-off
+_SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are meant to be equal
+_TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
+_MAX_PHASE_ERROR = (
+    1e-3  # from rounded times; a larger one is noise like any other, and weak lines may beat it
+)
+_DATA_ERROR = 2.0  # the same for the values, which may have been rounded a few times
+_ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
+_NEARLY_EXACT = 1e-18  # cost below which the matrices of a descent may have too few digits to go on
+_MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
+_DEAR_WORK = 5e7  # multiplications, from which a factorization for each channel is worth avoiding
 
 
-def _source_for(fit: DMD, X: Any, progress: bool = False) -> _Source:
-    """X, laid out like the data of a fit."""
-    if not isinstance(fit, DMD):
-        raise TypeError(f"fit must be a DMD, as opt_dmd returns; got {type(fit).__name__}")
-    source = _source_of(X, fit._axis, progress=progress)
-    if source.shape != fit.modes.shape[:-1]:
-        raise ValueError(
-            f"X has snapshots of shape {source.shape}, but the fit has {fit.modes.shape[:-1]}; "
-            "pass the data that were fitted"
-        )
-    return source
+class _Term(NamedTuple):
+    """An eigenvalue, with its conjugate if the model is paired, and the functions t^k exp(alpha t)."""
+
+    alpha: complex
+    width: int = 2  # rows of Phi for each k: Re z and Im z, or Re z alone for a real term of a paired model
+    multiplicity: int = 1  # k runs from 0 to this, less one
+    fixed: bool = False
 
 
-def _lasso(gram: _Array, q: _Array, penalty: _Array) -> tuple[_Array, bool]:
-    """Minimize b* gram b - 2 Re(q* b) + penalty . |b|, where gram has a unit diagonal.
+class _Layout(NamedTuple):
+    """Where some terms stand in Phi, whatever their eigenvalues."""
 
-    Accelerated proximal gradient steps, restarted whenever they turn uphill.
+    blocks: _Blocks
+    links: _Links
+    rows: int
+    starts: list[int]  # the first row of each block
+    last_blocks: list[slice]  # for each term, the rows of its highest power
+
+
+@functools.lru_cache(maxsize=256)
+def _layout_of(shapes: tuple[tuple[int, int], ...]) -> _Layout:
+    """The layout of terms with these widths and multiplicities."""
+    blocks = []
+    linked = []
+    starts = []
+    last_blocks = []
+    row = 0
+    for j, (width, multiplicity) in enumerate(shapes):
+        for power in range(multiplicity):
+            blocks.append((j, width, power))
+            linked.append((row, row, 2 * j, width, width))
+            starts.append(row)
+            row += width
+        last_blocks.append(slice(row - width, row))
+    table = np.array(blocks, np.int64).reshape(-1, len(_Blocks._fields))
+    return _Layout(_Blocks(*table.T.copy()), _links_of(linked), row, starts, last_blocks)
+
+
+class _Member(NamedTuple):
+    """One of the eigenvalues that a user sees."""
+
+    term: int
+    block: int
+    power: int
+    conjugate: bool  # it is the conjugate of the term's alpha
+
+
+class _Terms(Sequence[_Term]):
+    """The terms of a model. This class alone knows how they map to rows of Phi and to real parameters.
+
+    The parameters x are Re alpha and Im alpha of each term in turn, including those that cannot move.
     """
-    step, b = 1 / np.linalg.eigvalsh(gram)[-1], np.zeros_like(q)
-    ahead, streak = b, 0
-    for _ in range(100_000):
-        moved = ahead - step * (gram @ ahead - q)
-        new = moved * np.maximum(1 - step * penalty / 2 / (abs(moved) + 1e-300), 0)
-        if abs(new - ahead).max() <= 1e-12 * step * abs(q).max():
-            return new, True
-        streak = 0 if np.vdot(ahead - new, new - b).real > 0 else streak + 1
-        ahead, b = new + streak / (streak + 3) * (new - b), new
-    return b, False
+
+    def __init__(self, terms: Iterable[_Term], paired: bool) -> None:
+        self._terms = list(terms)
+        self.paired = paired
+        self.layout = _layout_of(tuple([(term.width, term.multiplicity) for term in self._terms]))
+
+    def __len__(self) -> int:
+        return len(self._terms)
+
+    def __iter__(self) -> Iterator[_Term]:
+        return iter(self._terms)
+
+    def __getitem__(self, j: int) -> _Term:  # type: ignore[override]
+        return self._terms[j]
+
+    @property
+    def rows(self) -> int:
+        return self.layout.rows
+
+    @property
+    def rank(self) -> int:
+        """The number of eigenvalues."""
+        return self.rows if self.paired else self.rows // 2
+
+    def rows_for(self, rank: int) -> int:
+        """The rows that a model of this kind has at a given rank."""
+        return rank if self.paired else 2 * rank
+
+    @property
+    def free(self) -> list[int]:
+        """The places of the terms that are not fixed."""
+        return [j for j, term in enumerate(self) if not term.fixed]
+
+    @property
+    def alpha(self) -> _Complexes:
+        return np.array([term.alpha for term in self], complex)
+
+    def with_alpha(self, alpha: _Complexes) -> "_Terms":
+        moved = zip(alpha.tolist(), self, strict=True)
+        return _Terms([_Term(new, *term[1:]) for new, term in moved], self.paired)
+
+    def exchanged(self, drop: Collection[int] = (), add: Iterable[_Term] = ()) -> "_Terms":
+        """These terms without the ones at some places, and with others at the end."""
+        kept = [term for j, term in enumerate(self) if j not in drop]
+        return _Terms([*kept, *add], self.paired)
+
+    def thinned(self, places: Collection[int]) -> "_Terms":
+        """These terms without the highest power of the ones at some places."""
+        lowered = [
+            term._replace(multiplicity=term.multiplicity - (j in places)) for j, term in enumerate(self)
+        ]
+        return _Terms([term for term in lowered if term.multiplicity], self.paired)
+
+    def members(self) -> list[_Member]:
+        """The eigenvalues, conjugates side by side."""
+        members = []
+        block = 0
+        for j, term in enumerate(self):
+            for power in range(term.multiplicity):
+                members.append(_Member(j, block, power, conjugate=False))
+                if self.paired and term.width == 2:
+                    members.append(_Member(j, block, power, conjugate=True))
+                block += 1
+        return members
+
+    def coefficients(self, B: _Floats) -> _Complexes:
+        """The complex coefficients of the members: b1 Re z + b2 Im z is the real part of (b1 - i b2) z."""
+        mixing = np.zeros((self.rows, self.rank), complex)
+        for place, member in enumerate(self.members()):
+            row = self.layout.starts[member.block]
+            if self[member.term].width == 1:
+                mixing[row, place] = 1
+                continue
+            share = 0.5 if self.paired else 1
+            mixing[row, place] = share
+            mixing[row + 1, place] = share * (1j if member.conjugate else -1j)
+        return B.dot(mixing.view(float)).view(complex)
 
 
-def _normal_equations(data: _Data, options: _Options, fit: DMD, Z: _Array) -> tuple[_Array, _Array]:
-    """The Gram matrix of the terms outer(mode, z) and their products with X, under the weights of the fit."""
-    modes, roots = np.nan_to_num(fit._flat_modes()), np.ones((1, Z.shape[1]))
-    roots = roots if data.weights is None else data.weights
-    if options.loss == "huber":
-        peaks = fit.amplitudes * np.exp(data.clock.span * fit.growth_rates.clip(0)) / data.source.norm
-        size = roots * abs(data.F - np.nan_to_num(fit._combine(peaks[:, None] * Z)))
-        threshold = 2 * np.median(size[size > 0] if size.any() else 1)
-        roots = roots * np.sqrt(threshold / np.maximum(size, threshold))
-    if len(roots) > 1:
-        return _term_gram(modes, Z, roots), ((data.F * roots**2) @ Z.conj().T * modes.conj()).sum(axis=0)
-    scale = _split_weights(options.weights, data.source)[0]
-    scale = 1 if scale is None else scale[:, None]
-    products = (data.lift or data.F.__matmul__)((Z.conj() * roots**2).T)
-    return _term_gram(scale * modes, Z, roots), (products * scale**2 * modes.conj()).sum(axis=0)
+def _paired_up(alpha: _Complexes, nyquist: float, reals: bool = True) -> list[_Term]:
+    """Real terms and conjugate pairs near the given eigenvalues, whatever their order.
+
+    The closest two are matched first. A value is at twice its imaginary part from its own mirror image,
+    and becomes a real term if that is nearest. So does one that changes sign at every step.
+    """
+    folded = np.sort(alpha.real + 1j * abs(alpha.imag))
+    flips = np.isclose(folded.imag, nyquist, rtol=_SAME_EIGENVALUE, atol=0)
+    from_mirror = np.where(flips, 2 * _TINY, 2 * folded.imag)
+    distance = abs(folded[:, None] - folded) + _TINY
+    np.fill_diagonal(distance, from_mirror if reals else np.inf)
+
+    terms = []
+    unmatched = set(range(len(folded)))
+    for place in np.argsort(distance, axis=None, kind="stable").tolist():
+        i, j = divmod(place, len(folded))
+        if not {i, j} <= unmatched:
+            continue
+        unmatched -= {i, j}
+        if i != j:
+            terms.append(_Term(complex(folded[i] + folded[j]) / 2))
+        else:
+            terms.append(_Term(complex(folded[i] if flips[i] else folded[i].real), width=1))
+    return terms
+
+
+def _are_paired(alpha: _Complexes, nyquist: float) -> bool:
+    """Whether some eigenvalues are real ones and conjugate pairs, up to rounding."""
+    terms = _paired_up(alpha, nyquist)
+    closure = [term.alpha for term in terms] + [term.alpha.conjugate() for term in terms if term.width == 2]
+    distance = abs(alpha[:, None] - np.array(closure))
+    furthest = max(distance.min(axis=0).max(), distance.min(axis=1).max())
+    return bool(furthest <= _SAME_EIGENVALUE * (1 + abs(alpha).max()))
+
+
+def _with_repeats_merged(terms: Iterable[_Term]) -> list[_Term]:
+    """One term of higher multiplicity in place of each set of equal ones."""
+    return [term._replace(multiplicity=count) for term, count in collections.Counter(terms).items()]
+
+
+class _Bounds(NamedTuple):
+    """Where the free eigenvalues may lie."""
+
+    growth: _Range  # of Re alpha
+    band: _Range  # of |Im alpha|
+    nyquist: float  # of the lattice that the times lie on; infinite if there is none
+
+    def frequency_range(self, term: _Term, paired: bool) -> _Range:
+        """The values that Im alpha can reach from where it is."""
+        omega = term.alpha.imag
+        low, high = self.band
+        if term.fixed or term.width == 1:
+            return omega, omega
+        if paired and max(low, abs(omega)) < self.nyquist + _BELOW_NYQUIST:
+            high = max(min(high, self.nyquist - _BELOW_NYQUIST), low)
+        if not low:
+            return -high, high
+        return (low, high) if omega >= 0 else (-high, -low)
+
+    def box(self, terms: _Terms) -> tuple[_Floats, _Floats]:
+        """The least and the greatest value of each parameter."""
+        ranges = []
+        for term in terms:
+            ranges.append((term.alpha.real, term.alpha.real) if term.fixed else self.growth)
+            ranges.append(self.frequency_range(term, terms.paired))
+        lower, upper = np.array(ranges, float).reshape(-1, 2).T.copy()
+        return lower, upper
+
+    def scaled(self, factor: float) -> "_Bounds":
+        """The same bounds for a record that is `factor` times as long."""
+        growth = self.growth[0] * factor, self.growth[1] * factor
+        band = self.band[0] * factor, self.band[1] * factor
+        return _Bounds(growth, band, self.nyquist * factor)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One record, as real data H that the model diag(levels) B Phi, times the weights, should match."""
+
+    H: _Floats  # weighted; complex data are [Re X, Im X]
+    weights: _Weights  # of Phi, with a column for each of H
+    clock: _Clock
+    channels: int  # that H stands for
+    precision: float  # relative, of the values given
+    unit: float  # of the model, in the user's units
+    stretch: float = 1.0  # its length over that of the longest record
+    levels: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
+
+    def split(self, A: _Floats) -> _Floats:
+        """Rows like those of H, with an axis in the middle for the real and any imaginary part."""
+        return A.reshape(len(A), -1, len(self.clock.t))
+
+    def series(self, A: _Floats) -> _Array:
+        """Rows like those of H, as real or complex time series."""
+        m = len(self.clock.t)
+        return A if A.shape[1] == m else A[:, :m] + 1j * A[:, m:]
+
+    @functools.cached_property
+    def profile(self) -> _Floats:
+        """The weights of an average channel."""
+        if self.weights.shared_by_channels:
+            return self.weights.roots[0]
+        return np.sqrt(np.mean(self.weights.roots**2, axis=0))
+
+    @functools.cached_property
+    def values(self) -> int:
+        """The number of real values that count."""
+        count = int(np.count_nonzero(self.weights.roots))
+        return count * self.channels if self.weights.shared_by_channels else count
+
+    def rows(self, alpha: _Complexes, layout: _Layout, orders: int = 1) -> _Floats:
+        """Phi without weights, above its derivatives in Re alpha up to an order less than `orders`."""
+        columns = self.H.shape[1]
+        rows = np.empty((orders, layout.rows, columns))
+        _fill_basis(alpha * self.stretch, layout.blocks, self.clock.t, self.clock.step, rows)
+        if self.stretch != 1:
+            rows *= self.stretch ** np.arange(orders)[:, None, None]
+        return rows.reshape(-1, columns)
+
+    def model(self, terms: _Terms, B: _Floats) -> _Floats:
+        """B Phi, without any of the weights."""
+        return (B / self.levels).dot(self.rows(terms.alpha, terms.layout))
+
+    def misfit(self, model: _Floats) -> _Floats:
+        """What a model leaves of H."""
+        misfit = model * self.weights.roots
+        misfit *= -self.levels
+        misfit += self.H
+        return misfit
+
+    def medians(self) -> _Floats:
+        """The model that holds each channel at its median: a first guess that outliers cannot spoil."""
+        seen = np.broadcast_to(self.weights.roots > 0, self.H.shape)
+        values = self.split(np.where(seen, self.H / (self.levels * self.weights.roots), np.inf))
+        middle = np.count_nonzero(self.split(seen), axis=2, keepdims=True) // 2
+        medians = np.take_along_axis(np.sort(values, axis=2), middle, axis=2)
+        medians[np.isinf(medians)] = 0  # of a channel without data
+        return np.broadcast_to(medians, values.shape).reshape(self.H.shape)
+
+    def scaled(self, factor: float) -> "_Run":
+        """The run with all weights multiplied. One that needs no scaling is not copied."""
+        if math.isclose(factor, 1, rel_tol=_SAME_EIGENVALUE):
+            return self
+        return replace(
+            self, H=self.H * factor, weights=self.weights._replace(roots=self.weights.roots * factor)
+        )
+
+    def reweighted(self, roots: _Floats) -> "_Run":
+        """The run with further weights, on snapshots (one row) or on entries."""
+        return replace(self, H=self.H * roots, weights=_Weights(self.weights.roots * roots, uniform=False))
+
+    def drawn_in(self, model: _Floats, factors: _Floats) -> "_Run":
+        """The run whose misfit to a model is this one's times some factors."""
+        fitted = self.levels * self.weights.roots * model
+        return replace(self, H=fitted + factors * (self.H - fitted))
+
+    def averaged(self, model: _Floats) -> "_Run":
+        """A run whose channels share their weights, with the same gradient of the cost at a model.
+
+        Each weight is replaced by a level of its channel times the profile. Holes take the model's value.
+        """
+        if self.weights.shared_by_channels:
+            return self
+        roots = self.weights.roots
+        levels = np.sqrt(np.einsum("pt,pt->p", roots, roots))[:, None] / _norm(self.profile) + _NEGLIGIBLE
+        even = levels * self.profile
+        H = self.misfit(model)
+        H *= roots
+        H /= even + _TINY
+        H += self.levels * even * model
+        weights = _Weights(self.profile[None], uniform=False)
+        return replace(self, H=H, weights=weights, levels=self.levels * levels)
+
+    def natural_band(self, window: slice = slice(None), length: float = 1.0) -> float:
+        """The highest frequency that a window of the times resolves, when it has a given length.
+
+        That is the Nyquist frequency of their lattice, or else of the smaller of their median and mean steps.
+        """
+        highest = self.clock.nyquist
+        if not self.clock.step:
+            gaps = np.diff(self.clock.t[window])
+            gaps = np.sort(gaps[gaps > 0])
+            if highest == math.inf:
+                highest = math.pi / min(gaps[len(gaps) // 2], gaps.mean())
+            highest = min(highest, _MAX_CROWDING * math.pi * len(gaps) / min(length / self.stretch, 1))
+        return highest / self.stretch
+
+
+class _Fit(NamedTuple):
+    """Some terms, the problem linearized at them, and how the descent that led there ended."""
+
+    terms: _Terms
+    point: _Point
+    converged: bool = True
+    iterations: int = 0
+    message: str = _STATIONARY
+
+    @property
+    def cost(self) -> float:
+        return self.point.cost
+
+    def energy(self, j: int) -> float:
+        """The squared norm of the highest power of term j."""
+        return sum(self.point.sums.energy[self.terms.layout.last_blocks[j]].tolist())
+
+    def worth(self, j: int) -> float:
+        """The rise in cost without the highest power of term j, if no eigenvalue moves."""
+        sums = self.point.sums
+        worths = sums.worth_alone if self.terms[j].width == 1 else sums.worth_with_next
+        return float(worths[self.terms.layout.last_blocks[j].start])
+
+    def sure_worth(self, j: int) -> float:
+        """An estimate of that rise when the others may move: less, the better they can mimic the term."""
+        return self.worth(j) ** 2 / (self.energy(j) + _TINY)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """Weighted least squares for exponentials that some runs share. Their H have a joint norm of 1."""
+
+    runs: list[_Run]
+    fixed: _Terms  # which every fit holds
+    bounds: _Bounds
+    span: float  # of the longest record, in the user's unit
+    options: _Options
+    progress: bool = False
+    known_variance: float = 0.0  # of an entry of H, if the loss tells it
+    memo: dict[str, object] = field(default_factory=dict, init=False)
+
+    @property
+    def paired(self) -> bool:
+        return self.fixed.paired
+
+    @property
+    def is_rigid(self) -> bool:
+        """Whether the bounds leave room for one real eigenvalue at most, in a paired model."""
+        slowest, fastest = self.bounds.growth
+        return self.paired and (self.bounds.band[0] > 0 or slowest == fastest)
+
+    @functools.cached_property
+    def band(self) -> _Range:
+        """The range of |Im alpha| that is searched."""
+        return self.band_below(max(run.natural_band() for run in self.runs))
+
+    def band_below(self, highest: float) -> _Range:
+        """The user's band if it has an upper end, or else the one up to a natural highest frequency."""
+        low, high = self.bounds.band
+        if high < math.inf:
+            return low, high
+        return low, highest if low < highest else low + highest
+
+    def is_dear(self, rank: int) -> bool:
+        """Whether channels have weights of their own, and are too many to factor Phi for each lightly."""
+        rows = self.fixed.rows_for(rank)
+        entries = sum(run.H.size for run in self.runs if not run.weights.shared_by_channels)
+        return entries * rows**2 > _DEAR_WORK
+
+    def with_runs(self, runs: list[_Run]) -> "_Problem":
+        """The problem for other data, scaled to norm 1. Models keep their units."""
+        unit = math.hypot(*[_norm(run.H) for run in runs]) or 1.0
+        scaled = [run.scaled(1 / unit) for run in runs]
+        return replace(self, runs=scaled, known_variance=self.known_variance / unit / unit)
+
+    def averaged(self, models: list[_Floats]) -> "_Problem":
+        """The problem in which the channels of each run share their weights: see `_Run.averaged`."""
+        return replace(self, runs=[run.averaged(model) for run, model in zip(self.runs, models, strict=True)])
+
+    def models(self, fit: _Fit) -> list[_Floats]:
+        """The model of each run, without weights."""
+        projections = zip(self.runs, fit.point.projections, strict=True)
+        return [run.model(fit.terms, projection.B) for run, projection in projections]
+
+    def misfits(self, fit: _Fit) -> list[_Floats]:
+        """The misfit P of each run, as it is when the channels share the weights of the run's profile."""
+        misfits = []
+        for run, projection in zip(self.runs, fit.point.projections, strict=True):
+            if run.weights.shared_by_channels:
+                misfit = projection.B.dot(run.rows(fit.terms.alpha, fit.terms.layout) * run.profile)
+                misfits.append(np.subtract(run.H, misfit, misfit))
+            else:
+                model = run.model(fit.terms, projection.B)
+                misfits.append(run.averaged(model).misfit(model))
+        return misfits
+
+    def linearize(self, x: _Floats, layout: _Layout) -> _Point:
+        sums = _zero_sums(len(x), layout.rows)
+        projections = []
+        for run in self.runs:
+            rows = run.rows(x.view(complex), layout, orders=3)
+            projections.append(_linearize(run.H, run.weights, rows, layout.rows, layout.links, sums))
+        return _make_point(x, sums, projections)
+
+    def evaluate(self, terms: _Terms) -> _Fit:
+        """The fit at the nearest terms that meet the bounds."""
+        lower, upper = self.bounds.box(terms)
+        x = np.minimum(np.maximum(terms.alpha.view(float), lower), upper)
+        return _Fit(terms.with_alpha(x.view(complex)), self.linearize(x, terms.layout))
+
+    def descend(self, fit: _Fit, tol: float, max_iter: int) -> _Fit:
+        """The fit after a descent within the bounds."""
+        lower, upper = self.bounds.box(fit.terms)
+
+        def box(x: _Floats) -> tuple[_Floats, _Floats]:
+            reach = (_REACH + abs(x[::2]) / 2).repeat(2)
+            return np.maximum(lower, x - reach), np.minimum(upper, x + reach)
+
+        evaluate = functools.partial(self.linearize, layout=fit.terms.layout)
+        landscape = _Landscape(evaluate, box, _MATRICES[self.options.jacobian])
+        descent = _descend(landscape, fit.point, tol, min(max_iter, self.options.max_iter))
+        if not descent.converged and descent.point.cost < _NEARLY_EXACT:
+            descent = descent._replace(converged=True, message=_EXACT)
+        return _Fit(fit.terms.with_alpha(descent.point.x.view(complex)), *descent)
+
+    def floor(self, fit: _Fit) -> float:
+        """The cost that the rounding of values, times and sums would explain."""
+        of_values = (_DATA_ERROR * max(run.precision for run in self.runs)) ** 2
+        time_error = _TIME_ERROR * max(run.clock.precision * run.stretch for run in self.runs)
+        of_times = 0.0
+        for j, term in enumerate(fit.terms):
+            phase_error = min(time_error * abs(term.alpha), _MAX_PHASE_ERROR)
+            of_times += phase_error**2 * min(fit.energy(j), 1)
+        return of_values + of_times + _ROUNDING_MARGIN * fit.point.rounding
+
+    def freedom(self, terms: _Terms) -> int:
+        """The degrees of freedom that some terms leave to the misfit."""
+        lower, upper = self.bounds.box(terms)
+        linear = sum(run.values - terms.rows * run.channels for run in self.runs)
+        return linear - int(np.count_nonzero(lower < upper))
+
+
+# Losses -----------------------------------------------------------------------------------------------------
+# A loss other than squares is a rule that gives weights from a model, and one loop applies the rules until
+# the model stops changing. To add a loss, write its rule and name it in `_LOSSES`.
+
+_HUBER_KNEE = 2.0  # times the median misfit: 1.345 sigma of normal noise, for 95% efficiency
+_LEAST_KNEE = 1e-12  # of the typical value; smaller misfits are rounding errors
+_LEAST_HUBER_WEIGHT = 1e-6  # a wilder value is drawn in instead, at the same pull, lest it swamp the cost
+_LEAST_COUNT = {"search": 1.0, "fit": 1e-6, "errors": 1e-2}  # expected; only the fit can bear a stray count
+_NEGATIVE_COUNT = 1e-2  # a negative expected count weighs like a positive one that is this much smaller
+_MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
+_LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
+_WEIGHT_TOLERANCE = 100  # times tol: the change of the model at which its weights count as settled
+_STEPS_PER_WEIGHTING = 4  # more would refine a minimum that the next weights move
+_SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
+
+# The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
+_Purpose = Literal["search", "fit", "errors"]
+_Rule = Callable[[_Problem, list[_Floats], _Purpose], _Problem]
+
+
+def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
+    """For each run, min(1, knee / |misfit|). The two parts of a complex entry share their weight."""
+    sizes = []
+    informative = []
+    for run, model in zip(problem.runs, models, strict=True):
+        size = abs(run.series(run.misfit(model)))
+        sizes.append(size)
+        informative.append(size[size > 0])  # which leaves out holes, dead channels, and ties with a median
+
+    pooled = np.concatenate(informative)
+    typical = max(
+        _norm(run.levels * run.profile * model) for run, model in zip(problem.runs, models, strict=True)
+    )
+    least = _LEAST_KNEE * typical / math.sqrt(len(pooled) + 1) + _TINY
+    knee = max(_HUBER_KNEE * np.median(pooled), least) if len(pooled) else least
+    copies = 1 if problem.paired else 2
+    return [np.tile(knee / np.maximum(size, knee), copies) for size in sizes]
+
+
+def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
+    """Huber's loss, which is linear in misfits beyond a knee.
+
+    The search squares the weights, so that gross errors hardly count. The errors are those of least squares
+    for the clipped misfit over the mean slope of the clipping (Huber, Ann. Statist. 1, 1973).
+    """
+    runs = []
+    for run, model, weights in zip(problem.runs, models, _huber_weights(problem, models), strict=True):
+        if purpose == "search":
+            runs.append(run.reweighted(weights))
+        elif purpose == "fit":
+            bounded = np.maximum(weights, _LEAST_HUBER_WEIGHT)
+            runs.append(run.drawn_in(model, weights / bounded).reweighted(np.sqrt(bounded)))
+        else:
+            sideways = 0 if problem.paired else weights / 2  # a clipped complex misfit can still turn
+            slopes = np.where(weights < 1, sideways, 1)
+            slope = slopes.mean(where=run.weights.roots > 0)
+            runs.append(run.drawn_in(model, weights / max(slope, _LEAST_HUBER_WEIGHT)))
+    return problem.with_runs(runs)
+
+
+def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
+    """The Poisson likelihood, whose equations are those of least squares with weights 1 / expected count."""
+    runs = []
+    for run, model in zip(problem.runs, models, strict=True):
+        one_count = run.weights.roots.max() / run.unit  # in H; the user's weights are all 1 or 0
+        mean = run.H.sum() / one_count / run.values
+        expected = run.unit * np.maximum(model, -_NEGATIVE_COUNT * model)
+        expected = np.maximum(expected, _LEAST_COUNT[purpose] * min(mean, 1) + _TINY)
+        runs.append(run.reweighted(1 / (one_count * np.sqrt(expected))))
+    return replace(problem, known_variance=1.0).with_runs(runs)
+
+
+def _by_noise(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
+    """Each channel weighted by the inverse variance of its own misfit, whatever its unit.
+
+    A channel far clearer than the typical one is given more noise than it has, so that it cannot take
+    over. A constant one says nothing of its noise, and counts as if that were as large as its value.
+    """
+    runs = []
+    for run, model in zip(problem.runs, models, strict=True):
+        size = _channel_rms(run, run.H)
+        spread = _channel_rms(run, run.misfit(run.medians()))
+        misfit = run.misfit(model)
+        if problem.options.loss == "huber":
+            misfit = _clipped_by_channel(misfit)
+        least = max(_LEAST_NOISE, _DATA_ERROR * run.precision) * size
+        noise = np.maximum(_channel_rms(run, misfit), least)
+
+        varies = spread > least
+        if varies.any():
+            typical = np.quantile(spread[varies] / noise[varies], 0.5, method="lower")
+            noise = np.maximum(noise, spread / (typical * math.sqrt(_MAX_CLARITY)))
+        noise = np.where(varies, noise, size)
+        levels = np.where(noise > 0, 1 / noise, 1)[:, None]
+        runs.append(replace(run, H=levels * run.H, levels=levels * run.levels))
+    return problem.with_runs(runs)
+
+
+def _channel_rms(run: _Run, A: _Floats) -> _Floats:
+    """The root mean square of each row, over the entries that count."""
+    counts = np.count_nonzero(run.weights.roots, axis=1)
+    peaks = abs(A).max(axis=1, keepdims=True) + _TINY
+    return peaks[:, 0] * np.sqrt(((A / peaks) ** 2).sum(axis=1) / np.maximum(counts, 1))
+
+
+def _clipped_by_channel(misfit: _Floats) -> _Floats:
+    """The misfit, cut off at twice the knee of Huber's loss in each channel."""
+    sizes = np.ma.masked_equal(abs(misfit), 0)
+    limits = 2 * _HUBER_KNEE * np.ma.median(sizes, axis=1, keepdims=True).filled(0)
+    return np.clip(misfit, -limits, limits)
+
+
+_LOSSES: dict[str, list[_Rule]] = {"squares": [], "huber": [_huber], "poisson": [_poisson]}
+
+
+def _rules_of(options: _Options) -> list[_Rule]:
+    """The rules that the options ask for, in the order in which they apply."""
+    rules = _LOSSES[options.loss]
+    return [_by_noise, *rules] if options.noise_weights else rules
+
+
+def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
+    """The least-squares problem that stands for the loss near some models."""
+    for rule in _rules_of(problem.options):
+        problem = rule(problem, models, purpose)
+    return problem
+
+
+class _Solution(NamedTuple):
+    """A fit, and the least-squares problem under whose weights it was made."""
+
+    problem: _Problem
+    fit: _Fit
+
+
+def _reweight(
+    problem: _Problem, start: _Solution, purpose: _Purpose, tol: float, rounds: int, cheap: bool
+) -> _Solution:
+    """Alternate between weights from the model and a short descent, until the model stops changing.
+
+    If `cheap`, the channels share averaged weights. That leads to the same fit without a factorization
+    for each channel, but gives up where it converges slowly, as it does if much of a channel is missing.
+    """
+    working, fit = start
+    models = working.models(fit)
+    last_change = 1.0
+    share = 1.0  # of each change that is passed on to the weights; it falls if they oscillate
+    for done in range(1, rounds + 1):
+        _show_progress(problem.progress, "reweighting", done, rounds + 1)
+        working = _weighted(problem, models, purpose)
+        if cheap:
+            working = working.averaged(models)
+        inner_tol = max(tol, math.sqrt(last_change) / _WEIGHT_TOLERANCE)
+        fit = working.descend(working.evaluate(fit.terms), inner_tol, _STEPS_PER_WEIGHTING)
+
+        moved = 0.0
+        for run, model, new in zip(working.runs, models, working.models(fit), strict=True):
+            new -= model
+            model += share * new
+            new *= run.levels * run.weights.roots
+            moved += _squares(new)
+        if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + working.floor(fit):
+            return _Solution(working, working.descend(fit, tol, rounds)._replace(iterations=done))
+
+        change = moved / (fit.cost + moved)
+        if cheap and change > _SLOW_SETTLING * last_change and fit.converged:
+            break
+        share = max(share / 2, 1 / _STEPS_PER_WEIGHTING) if change > last_change else share
+        last_change = change
+    return _Solution(working, fit._replace(converged=False, iterations=rounds, message=_OUT_OF_STEPS))
+
+
+def _minimize(problem: _Problem, start: _Solution) -> _Solution:
+    """The last descent: the minimum of the loss next to a start, to the user's tolerance."""
+    tol = problem.options.tol
+    max_iter = problem.options.max_iter
+    if problem.is_dear(start.fit.terms.rank):
+        start = _reweight(problem, start, "fit", tol, max_iter, cheap=True)
+        if start.fit.converged:
+            return start
+    if _rules_of(problem.options):
+        return _reweight(problem, start, "fit", tol, max_iter, cheap=False)
+    fit = start.fit if start.problem is problem else problem.evaluate(start.fit.terms)
+    return _Solution(problem, problem.descend(fit, tol, max_iter))
+
+
+# Noise ======================================================================================================
+# One estimate of the noise, made from a fit's misfit, decides which terms are kept, how sure they are, and how
+# long the blocks of `resample` are. It starts from white noise of one size, and departs from that only where
+# a test says so: the loudness may change in time, and the spectrum may have a colour. A term is then judged
+# against the noise where it lives, under its own envelope and near its own frequency. The fit itself stays
+# least squares.
+
+_FALSE_ALARM = 1e-3  # chance that noise alone adds a term; on fewer than 32 values it is 1 / values^2
+_DISTINCT_RATES = 20  # real exponentials that a long record tells apart, each a further chance for noise
+_MIN_SAMPLES = 40  # a shorter record cannot show what its noise is like, and counts as white
+_LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degrees of freedom
+_MIN_STRETCH = 4  # samples or bins: a loud stretch of fewer is left to the test of terms
+_MAX_STRETCHES = 64  # of equal length, into which a record or a spectrum is cut
+_LOUD_STRETCH = 3.6  # standard deviations; white noise has such a stretch about once in a hundred records
+_LOUDNESS_WINDOW = 17  # samples: enough for a variance, and few enough to follow a fast decay
+_LEAST_LOUDNESS = 1e-4  # of the mean variance; dividing by less would blow up the model's own small errors
+_OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
+_LOCAL_BINS = 32  # of the spectrum, from which the level near a term is estimated
+_NEAREST_BINS = 6  # half of whose mean is the least that the level can be
+_MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
+_HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
+_LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
+_LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
+_MEDIAN_BINS = 24  # in the narrowest band of the running median, which a few lines must not move
+_BAND_GROWTH = 1 / 32  # width of such a band over its frequency, where that makes it wider
+_SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
+_LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
+_STEEP_GROWTH = 5.0  # one that grows more lives in the last fifth, and a forecast explodes if it is false
+_LINE_CYCLES = 3  # over the record; a term with fewer may be a bend in red noise
+_FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
+_DECISIVE = 9.0  # gain over the cost that is left: no noise gives a tenfold cut, whatever its spectrum
+_PRECISE = 1e-4  # share of the variation that is left of data with next to no noise
+_GOOD_GAIN = 3.0  # over the cost that is left: such data get terms for as long as each gains this much
+_SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
+_PLOTTED_POINTS = 500
+
+
+class _Shapes(NamedTuple):
+    """Local shapes of a noise spectrum: floor + (1 + ((bin - centre) / width)^2)^-steepness, one to a row."""
+
+    centre: _Integers  # 0 for zero frequency, 1 for the term's own, 2 for the loudest bin nearby
+    width: _Floats  # in bins
+    floor: _Floats  # of white noise
+    steepness: _Floats
+    prior: _Floats
+
+    def at(self, bins: _Floats, centres: _Floats) -> _Floats:
+        distance = (bins - centres[self.centre, None]) / self.width
+        return self.floor + (1 + distance**2) ** -self.steepness
+
+
+@functools.cache
+def _shapes() -> _Shapes:
+    """The spectra that noise may have near a term. No hump is as narrow as a line, which it would swallow."""
+    widths = 0.5, 1, 2, 4, 8, 16, 32
+    humps = [(1, 0), (1, 0.01), (1, 0.1), (2, 0), (2, 0.03), (4, 0), (4, 0.1), (8, 0), (8, 0.3)]
+    flat = [(0, 1, 0, 0)]
+    red = [(0, width, floor, 1) for width in widths for floor in (0, 0.01, 0.1, 1)]
+    pink = [(0, 0.125, 0, 0.5)]
+    smooth = [(0, width, floor, 4) for width in widths[3:] for floor in (1e-4, 1e-2)]
+    blue = [(0, width, 0, -1) for width in widths[2:]]
+    on_the_term = [(1, width, floor, 1) for width, floor in humps]
+    beside_it = [(2, width, floor, 1) for width, floor in humps]
+    families = flat, red, pink, smooth, blue, on_the_term, beside_it
+    priors = 0.35, 0.45, 0.1, 0.04, 0.05, 0.005, 0.005  # a hump is rare at any one place
+
+    table = []
+    for family, prior in zip(families, priors, strict=True):
+        table += [(*shape, prior / len(family)) for shape in family]
+    centre, width, floor, steepness, prior = np.array(table).T
+    return _Shapes(centre.astype(np.int64), width[:, None], floor[:, None], steepness[:, None], prior)
+
+
+class _Level(NamedTuple):
+    """The noise that a term meets: the variance of a real value, summed over the channels."""
+
+    values: _Floats  # one for each shape that the spectrum may have
+    probabilities: _Floats  # of those shapes
+    extents: _Floats  # the share of the band in which each shape gives noise its chances
+    channels: float  # independent ones of equal size that would vary as much (Satterthwaite's rule)
+    freedom: float  # of the estimate
+
+    @property
+    def mean(self) -> float:
+        return float(self.values @ self.probabilities)
+
+    def chance(self, gain: float, rows: int, parameters: int, searched: bool = False) -> float:
+        """The chance that noise lets so many more rows and parameters gain as much: the F test.
+
+        For a term that was `searched` for, it is the mean chance over the band.
+        """
+        misfit = self.freedom * self.values / self.channels
+        numerator = rows * self.channels + parameters
+        tails = scipy.special.betainc(self.freedom / 2, numerator / 2, misfit / (misfit + gain + _TINY))
+        return float((tails * self.extents if searched else tails) @ self.probabilities)
+
+
+class _Stretches(NamedTuple):
+    starts: _Integers
+    stops: _Integers
+    shares: _Floats  # of the whole length
+
+
+@functools.lru_cache(maxsize=64)
+def _stretches(length: int) -> _Stretches:
+    """Halves, quarters and so on of a length, and ever shorter stretches at both of its ends."""
+    pairs: list[tuple[int, int]] = []
+    count = 2
+    while length // count >= _MIN_STRETCH:
+        edges = [length * k // count for k in range(min(count, _MAX_STRETCHES) + 1)]
+        if count <= _MAX_STRETCHES:
+            pairs += itertools.pairwise(edges)
+        else:
+            pairs += [(0, edges[1]), (length - edges[1], length)]
+        count *= 2
+    starts, stops = np.array(pairs, np.int64).reshape(-1, 2).T
+    return _Stretches(starts, stops, (stops - starts) / length)
+
+
+def _has_loud_stretch(power: _Floats, freedom: float, retained: float) -> bool:
+    """Whether some stretch holds more of the power than chance allows.
+
+    The whole has `freedom` degrees of freedom, and the fit has left the share `retained` of it. The cube
+    root of a chi-squared variable is nearly normal (Wilson and Hilferty, PNAS 17, 1931).
+    """
+    starts, stops, shares = _stretches(len(power))
+    running = np.concatenate([[0], power.cumsum()])
+    excess = (running[stops] - running[starts]) / shares * (retained / running[-1])
+    variance = 2 / (9 * freedom) / shares
+    scores = (np.cbrt(excess) - 1 + variance) / np.sqrt(variance * (1 - shares))
+    return bool(np.count_nonzero(scores > _LOUD_STRETCH))
+
+
+def _power(series: _Array) -> _Floats:
+    """The squared moduli, summed over the rows."""
+    parts = np.ascontiguousarray(series).view(float)
+    squares = np.einsum("pt,pt->t", parts, parts)
+    return squares if series.dtype == float else squares[::2] + squares[1::2]
+
+
+def _innovations(series: _Array) -> _Floats:
+    """The power at each time that the sample before does not predict."""
+    carried = np.vdot(series[:, :-1], series[:, 1:]) / (_squares(series) + _TINY)
+    power = _power(series[:, 1:] - carried * series[:, :-1])
+    return np.concatenate([power[:1], power])
+
+
+def _moving_average(values: _Floats, window: int) -> _Floats:
+    """Centred means over an odd window, which is cut short at the ends."""
+    ones = np.ones(window)
+    return np.convolve(values, ones, "same") / np.convolve(np.ones(len(values)), ones, "same")
+
+
+def _deviance(series: _Array) -> float:
+    """Minus twice the log-likelihood of one time series under the best red or flat spectrum (Whittle's)."""
+    m = len(series)
+    bins = abs(np.fft.fftfreq(m, 1 / m))
+    widening = _LOCAL_BINS * (1 + np.log(np.maximum(bins / _LOCAL_BINS, 1)))
+    bands = np.minimum(bins, widening).astype(int)  # single bins at first, then ever more together
+    counts = np.bincount(bands)
+    power = np.bincount(bands, abs(np.fft.fft(series)) ** 2)
+
+    is_red = (_shapes().centre == 0) & (_shapes().steepness[:, 0] >= 0)
+    shapes = _shapes().at(np.bincount(bands, bins) / counts, np.zeros(1 + _shapes().centre.max()))[is_red]
+    deviances = m * np.log((power / shapes).sum(axis=1) + _TINY) + np.log(shapes) @ counts
+    return float(deviances.min()) * (2 if series.dtype == complex else 1)
+
+
+def _likelihood_gain(problem: _Problem, old: _Fit, new: _Fit) -> float:
+    """Twice the log-likelihood that a new fit gains on an old one, each with red noise of its own.
+
+    It is taken along the combination of channels in which the two differ most.
+    """
+    gain = 0.0
+    for run, before, after in zip(problem.runs, problem.misfits(old), problem.misfits(new), strict=True):
+        direction = _truncated_svd(before - after, 1, rough=True).U.T
+        used = run.profile[: len(run.clock.t)] > 0
+        gain += _deviance(run.series(direction @ before)[0, used])
+        gain -= _deviance(run.series(direction @ after)[0, used])
+    return gain
+
+
+class _Misfit(NamedTuple):
+    """What a fit leaves of one run, at the snapshots that have weight."""
+
+    series: _Array  # channels x times, divided by the root of the loudness
+    t: _Floats  # in the problem's time
+    step: float
+    used: _Booleans | slice  # which snapshots these are
+    loudness: _Floats | None = None  # the variance at each, over that of the whole problem
+
+
+class _Noise:
+    """The noise in a problem, as the misfit of a fit shows it.
+
+    With `along_modes`, only the part in the span of the modes is looked at. That is all that moves the fit,
+    but too little to judge new terms. `dropped` is energy that a projection has left out of the cost.
+    """
+
+    def __init__(self, problem: _Problem, fit: _Fit, along_modes: bool = False, dropped: float = 0.0) -> None:
+        self.problem = problem
+        self.fit = fit
+        self.floor = problem.floor(fit)
+        self.freedom = problem.freedom(fit.terms)
+        self.channels = sum(run.channels for run in problem.runs)
+        measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
+        self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
+
+        self.misfits: list[_Misfit] = []
+        self.channel_variances: list[float] = []
+        self.coefficients: list[_Floats] = []  # B of each run, for the channels of its misfit
+        for run, projection, P in zip(problem.runs, fit.point.projections, problem.misfits(fit), strict=True):
+            self.channel_variances += (np.einsum("pt,pt->p", P, P) / P.shape[1]).tolist()
+            B = projection.B
+            if along_modes and 0 < fit.terms.rows < len(P):
+                U, B = np.linalg.qr(B)
+                P = U.T @ P
+            self.coefficients.append(B)
+            self.misfits.append(self._at_used_snapshots(run, P))
+
+        samples = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
+        self.snapshots = samples  # of an average run
+        self.retained = max(1 - fit.terms.rank / samples, _EPS)  # the share of the noise that is not fitted
+        self.samples = samples * self.retained * (1 if problem.paired else 2)  # real ones to a channel
+        self.independent_channels = self._independent_channels()
+
+        as_expected = measured < _OVERDISPERSED * problem.known_variance
+        is_mute = fit.cost <= max(self.floor, _NEARLY_EXACT) or self.freedom <= 0
+        self.is_assumed = problem.options.noise == "white" or as_expected or is_mute
+        self.is_tested = not self.is_assumed and samples >= _MIN_SAMPLES and self.retained > _LEAST_RETAINED
+        self.is_steady = not (self.is_tested and self._standardize())
+        self.is_coloured = self.is_tested and any(map(self._has_colour, self.misfits))
+
+    @property
+    def is_white(self) -> bool:
+        return self.is_steady and not self.is_coloured
+
+    @staticmethod
+    def _at_used_snapshots(run: _Run, P: _Floats) -> _Misfit:
+        t = run.clock.t * run.stretch
+        if run.weights.uniform or run.profile.all():
+            return _Misfit(run.series(P), t, run.clock.step * run.stretch, slice(None))
+        used = run.profile[: len(t)] > 0
+        return _Misfit(run.series(P)[:, used], t[used], 0.0, used)
+
+    def _independent_channels(self) -> float:
+        """trace(C)^2 / trace(C^2) for the channels' covariance C, less the bias of its estimate."""
+        if self.channels == 1:
+            return 1.0
+        trace = square = 0.0
+        for misfit in self.misfits:
+            channels, m = misfit.series.shape
+            gram = _gram(misfit.series if channels <= m else misfit.series.T)
+            own = gram.trace().real / m
+            trace += own
+            square += _squares(gram) / m**2 - own**2 / (m * self.retained)
+        rows = sum(len(misfit.series) for misfit in self.misfits)
+        share = square / (trace**2 + _TINY)
+        return 1 / min(max(share, 1 / min(rows, self.channels)), 1)
+
+    def _freedom_of(self, misfit: _Misfit) -> float:
+        """The degrees of freedom of one run's power, if it is white."""
+        channels = max(self.independent_channels / len(self.misfits), 1)
+        return channels * len(misfit.t) * (1 if self.problem.paired else 2)
+
+    def _standardize(self) -> bool:
+        """If the loudness changes within a run or between runs, divide it out, and say so."""
+        powers = [_innovations(misfit.series) / len(misfit.series) for misfit in self.misfits]
+        power = np.concatenate(powers)
+        if not _has_loud_stretch(power, sum(map(self._freedom_of, self.misfits)), self.retained):
+            return False
+
+        for k, (misfit, own) in enumerate(zip(self.misfits, powers, strict=True)):
+            window = min(_LOUDNESS_WINDOW, len(own) - 1 | 1)
+            loudness = np.maximum(_moving_average(own, window) / power.mean(), _LEAST_LOUDNESS)
+            self.misfits[k] = misfit._replace(series=misfit.series / np.sqrt(loudness), loudness=loudness)
+        return True
+
+    def _periodogram(self, misfit: _Misfit) -> _Floats:
+        """The spectrum of a run with its samples taken as evenly spaced: flat for white noise at any times."""
+        if misfit.step and len(self.misfits) == 1:
+            return self.power
+        if self.problem.paired:
+            return _power(np.fft.rfft(misfit.series))
+        return np.fft.fftshift(_power(np.fft.fft(misfit.series)))
+
+    def _has_colour(self, misfit: _Misfit) -> bool:
+        return _has_loud_stretch(self._periodogram(misfit), self._freedom_of(misfit), self.retained)
+
+    @functools.cached_property
+    def memory(self) -> float:
+        """The sum of the squared autocorrelations, in snapshots: the decay time of red noise, 0 for white."""
+        if not self.is_coloured:
+            return 0.0
+        longest = 0.0
+        for misfit in self.misfits:
+            power = _moving_average(self._periodogram(misfit), min(3, len(misfit.t) // 2 | 1))
+            longest = max(longest, float(np.mean(power[3:] * power[:-3]) / power.mean() ** 2))
+        return longest
+
+    @functools.cached_property
+    def grid(self) -> _Grid:
+        """Frequencies just far enough apart for the noise at each to be independent."""
+        longest = max(self.misfits, key=lambda misfit: misfit.t[-1] - misfit.t[0])
+        m = len(longest.t)
+        if longest.step:
+            spacing = 2 * math.pi / (m * longest.step)
+            top = m // 2
+        else:
+            gaps = np.diff(longest.t)
+            gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
+            spacing = 2 * math.pi / np.minimum(gaps, _LONG_GAP * np.median(gaps)).sum()
+            natural = max(run.natural_band() for run in self.problem.runs) / spacing
+            fitted = abs(self.fit.terms.alpha.imag).max(initial=0) / spacing + _LOCAL_BINS
+            top = int(min(max(natural, fitted), self.problem.bounds.nyquist / spacing, _MAX_CROWDING * m))
+        return _Grid(spacing, 0 if self.problem.paired else -top, top + 1)
+
+    @functools.cached_property
+    def transform(self) -> _Complexes:
+        """The misfit of each channel on the grid, scaled so that its power estimates the noise level."""
+        parts = []
+        for misfit in self.misfits:
+            real_values = len(misfit.t) * (1 if self.problem.paired else 2)
+            parts.append(_fourier(misfit.series, misfit.t, misfit.step, self.grid) / math.sqrt(real_values))
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+    @functools.cached_property
+    def power(self) -> _Floats:
+        return _power(self.transform)
+
+    def _place(self, alpha: complex) -> float:
+        """Where a frequency falls on the grid, counted from its first point."""
+        omega = math.remainder(alpha.imag, 2 * self.problem.bounds.nyquist)
+        place = (abs(omega) if self.problem.paired else omega) / self.grid.spacing - self.grid.first
+        return min(max(place, 0), len(self.power) - 1)
+
+    @functools.cached_property
+    def untouched(self) -> _Integers:
+        """The bins that still show the noise. The fit has emptied one for each of its rows."""
+        is_free = np.ones(len(self.power), bool)
+        reach = self.fit.terms.rows + 1
+        for term in self.fit.terms:
+            place = self._place(term.alpha)
+            start = max(int(place) - reach, 0)
+            nearby = start + np.flatnonzero(is_free[start : int(place) + reach])
+            is_free[nearby[np.argsort(abs(nearby - place))[: term.width * term.multiplicity]]] = False
+        enough = np.count_nonzero(is_free) >= _MIN_STRETCH
+        return np.flatnonzero(is_free) if enough else np.arange(len(is_free))
+
+    def _line_shape(self, alpha: complex, edges: _Floats) -> _Floats:
+        """The share of a term's energy between each two edges on the grid: a Lorentzian, and its mirror."""
+        place = self._place(alpha)
+        width = abs(alpha.real) / self.grid.spacing + _LEAST_LINE_WIDTH
+        below = np.arctan((edges - place) / width)
+        if self.problem.paired:
+            below += np.arctan((edges + place) / width)
+        return np.diff(below) / (below[-1] - below[0])
+
+    def local_level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
+        """The level from the nearest untouched bins, in all channels or along one mode.
+
+        Each shape is scaled to those bins, gets its probability from Whittle's likelihood, and says what
+        the bins held that the fit has emptied. Further away, the periodogram itself is good enough.
+        """
+        transform = self.transform if mode is None else (mode.conj() @ self.transform)[None]
+        power = self.power if mode is None else _power(transform)
+        place = self._place(alpha)
+        middle = np.searchsorted(self.untouched, place)
+        nearby = self.untouched[max(middle - _LOCAL_BINS, 0) : middle + _LOCAL_BINS]
+        bins = np.sort(nearby[np.argsort(abs(nearby - place))[:_LOCAL_BINS]])
+        if mode is not None:  # side bands of a wandering line outlast the fit, and move it most of all
+            bins = np.union1d(bins, bins[0] + np.flatnonzero(power[bins[0] : bins[-1]] > power[bins].mean()))
+        seen = power[bins] + _TINY
+
+        channels = 1.0
+        if len(transform) > 1:
+            local = transform[:, bins] / math.sqrt(seen.max())
+            overlaps = abs(_gram(local.T)) ** 2
+            apart = np.trace(np.sqrt(overlaps)) ** 2 - overlaps.trace()
+            channels = apart / (overlaps.sum() - overlaps.trace() + _TINY)
+            channels = min(max(channels, 1), _MAX_LOCAL_CHANNELS)
+
+        start = min(bins[0], int(place))
+        stop = max(bins[-1], math.ceil(place)) + 1
+        loudest = bins[np.argmax(np.convolve(seen, np.ones(3), "same"))]
+        centres = np.array([-self.grid.first, place, loudest])
+        shapes = _shapes().at(np.arange(start, stop, dtype=float), centres)
+        fitted = shapes[:, bins - start]
+        scales = (seen / fitted).mean(axis=1)
+        evidence = -channels * (len(bins) * np.log(scales) + np.log(fitted).sum(axis=1))
+        probabilities = _shapes().prior * np.exp(evidence - evidence.max())
+
+        shares = self._line_shape(alpha, np.arange(len(power) + 1).clip(0.5) - 0.5)
+        beyond = shares[:start] @ power[:start] + shares[stop:] @ power[stop:]
+        nearest = seen[np.argsort(abs(bins - place))[:_NEAREST_BINS]]
+        least = nearest.mean() / 2 * shares[start:stop].sum()  # in case none of the shapes is right
+        values = np.maximum(scales * (shapes @ shares[start:stop]), least) + beyond
+        hump_bins = np.where(_shapes().centre > 0, _HUMP_EXTENT * _shapes().width[:, 0], np.inf)
+        extents = np.minimum(hump_bins / len(power), 1)
+        return _Level(
+            values, probabilities / probabilities.sum(), extents, channels, 2 * len(bins) * channels
+        )
+
+    def _under_envelope(self, alpha: complex) -> tuple[float, float]:
+        """The loudness that a term meets, and the number of samples that this is known from."""
+        energy = total = square = 0.0
+        for run, misfit in zip(self.problem.runs, self.misfits, strict=True):
+            peak = misfit.t[-1] if alpha.real > 0 else misfit.t[0]
+            weights = run.profile[: len(run.clock.t)][misfit.used] / run.profile.max()
+            envelope = (weights * np.exp(alpha.real * (misfit.t - peak))) ** 2
+            met = envelope * cast(_Floats, misfit.loudness)
+            energy += envelope.sum()
+            total += met.sum()
+            square += met @ met
+        return total / (energy + _TINY), max(total**2 / (square + _TINY), _LOUDNESS_WINDOW / 2)
+
+    @functools.cached_property
+    def pooled(self) -> _Level:
+        """The level of white noise."""
+        value = self.variance * self.channels
+        if not self.is_steady:
+            value = sum(_squares(misfit.series) for misfit in self.misfits) / self.samples
+        freedom = self.freedom * self.independent_channels / self.channels
+        return _Level(np.array([value]), np.ones(1), np.ones(1), self.independent_channels, freedom)
+
+    def level(self, alpha: complex) -> _Level:
+        """The noise where a term lives."""
+        level = self.local_level(alpha) if self.is_coloured else self.pooled
+        if self.is_steady:
+            return level
+        loudness, samples = self._under_envelope(alpha)
+        freedom = min(level.freedom, samples * level.channels)
+        return level._replace(values=loudness * level.values, freedom=freedom)
+
+    @functools.cached_property
+    def unit_modes(self) -> _Complexes:
+        """For each term a column of norm 1: the mode of its highest power, in the channels of all misfits."""
+        terms = self.fit.terms
+        places = {member.term: k for k, member in enumerate(terms.members()) if not member.conjugate}
+        modes = terms.coefficients(np.vstack(self.coefficients))[:, list(places.values())]
+        modes /= np.sqrt(_power(modes)) + _TINY
+        if self.problem.paired:  # the grid holds positive frequencies only
+            return np.where(terms.alpha.imag < 0, modes.conj(), modes)
+        return modes
+
+    def variances_along_modes(self) -> _Floats:
+        """For each term, the variance of the noise that moves it, apart from changes in loudness."""
+        terms = self.fit.terms
+        if self.is_assumed or not terms or (self.channels == 1 and self.is_white):
+            return np.full(len(terms), self.variance)
+        if self.is_coloured:
+            pairs = zip(terms, self.unit_modes.T, strict=True)
+            return np.array([self.local_level(term.alpha, mode).mean for term, mode in pairs])
+
+        variances = np.zeros(len(terms))
+        first = 0
+        for misfit in self.misfits:
+            modes = self.unit_modes[first : first + len(misfit.series)]
+            samples = self.samples * len(misfit.t) / self.snapshots
+            variances += (modes.conj() * _gram(misfit.series).dot(modes)).sum(axis=0).real / samples
+            first += len(modes)
+        spread = math.sqrt(2 / (self.samples * len(self.misfits)))
+        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * spread
+        return np.where(differs | (not self.is_steady), variances, self.variance)
+
+    @functools.cached_property
+    def background(self) -> tuple[_Floats, _Floats]:
+        """Edges of bands on the grid, and the median level in each, which lines do not lift."""
+        edges = [0]
+        while len(self.power) - edges[-1] >= 2 * _MEDIAN_BINS:
+            frequency = abs(edges[-1] + self.grid.first)
+            edges.append(edges[-1] + max(_MEDIAN_BINS, int(_BAND_GROWTH * frequency)))
+        edges = [edge for edge in edges if edge <= max(len(self.power) - _MEDIAN_BINS, 0)] + [len(self.power)]
+        medians = [np.sort(self.power[a:b])[(b - a) // 2] for a, b in itertools.pairwise(edges)]
+        median_over_mean = (1 - 1 / (9 * self.independent_channels)) ** 3  # of a chi-squared variable
+        return np.array(edges, float), np.array(medians) / median_over_mean
+
+    def rough_level(self, rate: float, omega: _Floats) -> _Floats:
+        """The background that terms of one rate meet at many frequencies: quick, for the scan."""
+        edges, levels = self.background
+        centres = (edges[1:] + edges[:-1]) / 2
+        width = abs(rate) / self.grid.spacing + _LEAST_LINE_WIDTH
+        shares = np.diff(np.arctan((edges - centres[:, None]) / width), axis=1)
+        smoothed = shares @ levels / shares.sum(axis=1)
+        if not self.is_steady:
+            smoothed *= self._under_envelope(complex(rate))[0]
+        return np.interp(omega / self.grid.spacing - self.grid.first, centres, smoothed) + _TINY
+
+    def median_near(self, alpha: complex) -> float:
+        """The median power in the few bins that a line there would tower over."""
+        place = round(self._place(alpha))
+        reach = round(_LOCAL_BINS / 4 * (1 + abs(alpha.real) / self.grid.spacing))
+        nearby = np.sort(self.power[max(place - reach, 0) : place + reach + 1])
+        return float(nearby[len(nearby) // 2])
+
+    def threshold(self, width: int, channels: float) -> float:
+        """The gain over the variance that a term of some width must have to stand out from white noise."""
+        return 2 * float(scipy.special.gammainccinv(width * (channels + 1) / 2, 1 / self.trials(width)))
+
+    def trials(self, width: int) -> float:
+        """How many distinct terms of a width the search chooses from, over the false alarms allowed."""
+        values = sum(run.values for run in self.problem.runs)
+        count = min(_DISTINCT_RATES, values / 2)
+        if width == 2:
+            low, high = self.problem.band
+            count += (2 if self.problem.paired else 4) * (high - low)  # each sign, at several rates
+        return count / max(_FALSE_ALARM, 1 / values**2)
+
+    @functools.cached_property
+    def is_precise(self) -> bool:
+        """Whether the data have next to no noise, so that the misfit is mostly terms that are missing."""
+        fit = self.fit
+        variation = sum(fit.worth(j) for j, term in enumerate(fit.terms) if abs(term.alpha) > _SLOW)
+        return fit.cost < _PRECISE * variation
+
+    def doubt(self, term: _Term, gain: float, place: int | None = None) -> float:
+        """The chance that the search finds such a gain in noise, over the chance allowed.
+
+        A term *stands out* if this is below 1. The gain is that of its highest power, and `place` is where
+        it stands among the fit's terms, if it does.
+        """
+        if gain <= self.floor or self.freedom <= 0:
+            return math.inf
+        if self.fit.cost <= self.floor:
+            return 0.0
+        if not self.is_white and gain > self.fit.cost * (_GOOD_GAIN if self.is_precise else _DECISIVE):
+            return 0.0
+
+        rate = term.alpha.real
+        cycles = (abs(term.alpha.imag) - abs(rate)) / (2 * math.pi)
+        is_growing = rate > _LASTING_GROWTH
+        if not self.is_white and cycles > _LINE_CYCLES and not is_growing and gain > self.fit.cost:
+            return 0.0  # if noise did this, it stays in phase for long enough to be forecast
+        is_brief = self.is_tested and abs(rate) * _FEW_SAMPLES > self.snapshots
+        if rate > _STEEP_GROWTH and (is_brief or not self.is_white) and gain < self.fit.cost:
+            return math.inf
+
+        # A term must pass under each estimate that could be the right one.
+        levels = [self.level(term.alpha)]
+        if is_growing and not self.is_white:
+            levels.append(self.pooled)
+        is_slow_wave = term.width == 2 and abs(term.alpha.imag) > _SLOW and cycles < _LINE_CYCLES
+        if is_slow_wave and self.is_tested and self.is_white:  # it may have taken in all of some red noise
+            levels.append(self.local_level(term.alpha))
+        if place is not None and self.is_tested and self.independent_channels > _MAX_LOCAL_CHANNELS / 2:
+            levels.append(self.local_level(term.alpha, self.unit_modes[:, place]))  # one pattern may be red
+        chance = max(level.chance(gain, term.width, term.width, searched=True) for level in levels)
+        return chance * self.trials(term.width)
+
+    def spectrum(self) -> _Spectrum:
+        """What `DMD.plot` shows."""
+        width = math.ceil(len(self.power) / _PLOTTED_POINTS)
+        power = self.power[: len(self.power) // width * width].reshape(-1, width).mean(axis=1)
+        places = width * np.arange(len(power)) + (width - 1) / 2
+        if self.is_coloured:
+            level = np.interp(places, self.untouched, self._smoothed_power())
+        else:
+            level = np.full(len(power), power.sum() / len(power) / self.retained)
+
+        terms = self.fit.terms
+        per_cycle = 2 * math.pi * self.problem.span
+        frequencies = (places + self.grid.first) * (self.grid.spacing / per_cycle)
+        lines = terms.alpha.imag / per_cycle
+        gains = np.array([self.fit.worth(j) / term.width for j, term in enumerate(terms)])
+        return _Spectrum(frequencies, power, level, abs(lines) if terms.paired else lines, gains)
+
+    def _smoothed_power(self) -> _Floats:
+        """The power in the untouched bins, averaged over a few neighbours."""
+        power = self.power[self.untouched]
+        window = max(_LOCAL_BINS // 4, len(power) // _PLOTTED_POINTS)
+        return _moving_average(power, min(window, len(power) - 1) | 1)
+
+
+# Standard errors --------------------------------------------------------------------------------------------
+# To first order, noise N moves the parameters by inv(G1) times the gradient that N causes, and B by N Phi' W
+# less what the moved parameters explain. Under white noise these two parts are independent.
+
+_LEAST_PIVOT = 1e-16  # of its first size; a smaller pivot is rounding, and the error then huge but finite
+_MAX_VARIANCE = 1e290  # beyond it, a parameter counts as undetermined
+
+
+def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
+    """The inverse of Kaufman's matrix in the parameters that are off their bounds, and 0 elsewhere."""
+    lower, upper = problem.bounds.box(fit.terms)
+    is_free = (lower < fit.point.x) & (fit.point.x < upper)
+    kaufman = fit.point.sums.kaufman
+    A = kaufman * is_free * is_free[:, None]
+    for k in np.flatnonzero(is_free).tolist():
+        A[k, k] = max(A.item(k, k), _LEAST_PIVOT * kaufman.item(k, k), _TINY)
+        _sweep(A, k)
+    return -A
+
+
+class _Incidence(NamedTuple):
+    """Matrices that sum over the links of each parameter, with their signs, and the rows of each block."""
+
+    parameters: _Floats
+    blocks: _Floats
+
+
+def _incidence(terms: _Terms) -> _Incidence:
+    layout = terms.layout
+    parameters = (np.arange(2 * len(terms))[:, None] == layout.links.parameter) * layout.links.sign
+    blocks = np.eye(len(layout.starts)).repeat(layout.blocks.width, axis=1)
+    return _Incidence(parameters.astype(float), blocks)
+
+
+def _amplitude_slopes(terms: _Terms, products: _Products, incidence: _Incidence) -> _Floats:
+    """The derivatives of half the squared norm of each block of B in the parameters."""
+    links = terms.layout.links
+    by_link = products.BB[links.row] * products.T[links.derivative]
+    return -incidence.blocks.dot(incidence.parameters.dot(by_link).T)
+
+
+def _amplitude_errors(
+    terms: _Terms, products: _Products, variances: _Floats, covariance: _Floats, lead: float
+) -> _Floats:
+    """The standard error of the norm of each block of B, from those of the noise and of the parameters.
+
+    With a `lead`, it is that of the amplitude so long before the first time, carried forward to it.
+    """
+    incidence = _incidence(terms)
+    blocks = incidence.blocks
+    direct = (blocks.dot(products.BB * products.W) * blocks).sum(axis=1) * variances[terms.layout.blocks.term]
+    slopes = _amplitude_slopes(terms, products, incidence)
+    norms = blocks.dot(products.BB.diagonal())
+    if lead:
+        slopes[np.arange(len(blocks)), 2 * terms.layout.blocks.term] -= lead * norms
+    indirect = (slopes.dot(covariance) * slopes).sum(axis=1)
+    squares = (direct + abs(indirect)) / norms
+    return np.where(squares < _MAX_VARIANCE, np.sqrt(squares), np.inf)
+
+
+def _influences(run: _Run, terms: _Terms) -> _Floats:
+    """The functions of time through which noise reaches a fit: a row of E for each link, then W Phi."""
+    Q, E = np.split(run.rows(terms.alpha, terms.layout, orders=2) * run.profile, 2)
+    L = _orthonormalize(Q)
+    _deflate(E, Q)
+    duals = _back_substitute(Q.T.copy(), L).T
+    return np.vstack([E[terms.layout.links.derivative], duals])
+
+
+def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> list[_Floats]:
+    """The variances of the parameters, and then of each run's amplitudes, under some loudness in time.
+
+    Each error is a sum of products B[:, j]' N f' over the influences f, so its variance follows from their
+    inner products. A run's amplitudes feel the noise of the other runs through the parameters.
+    """
+    terms = noise.fit.terms
+    incidence = _incidence(terms)
+    by_parameter = _inverse_curvature(noise.problem, noise.fit) @ incidence.parameters
+    columns = np.concatenate([terms.layout.links.row, np.arange(terms.rows)])
+    of_links = slice(len(terms.layout.links.row))
+
+    parts = []
+    runs = zip(noise.problem.runs, noise.fit.point.projections, noise.misfits, loudness, strict=True)
+    for run, projection, misfit, own in runs:
+        influences = run.split(_influences(run, terms))[:, :, misfit.used] * np.sqrt(own)
+        joint = projection.products.BB[np.ix_(columns, columns)] * _gram(influences.reshape(len(columns), -1))
+        covariance = by_parameter @ joint[of_links, of_links] @ by_parameter.T
+        parts.append((_amplitude_slopes(terms, projection.products, incidence), joint, covariance))
+    total = sum(covariance for _, _, covariance in parts)
+
+    variances = [np.diagonal(total)]
+    for slopes, joint, covariance in parts:
+        effects = np.hstack([slopes @ by_parameter, incidence.blocks])
+        from_others = (slopes @ (total - covariance) * slopes).sum(axis=1)
+        variances.append((effects @ joint * effects).sum(axis=1) + from_others)
+    return variances
+
+
+def _loudness_factors(noise: _Noise) -> list[_Floats]:
+    """By how much the loudness changes each of the variances of `_sandwich`."""
+    changing = _sandwich(noise, [cast(_Floats, misfit.loudness) for misfit in noise.misfits])
+    steady = _sandwich(noise, [1.0] * len(noise.misfits))
+    return [np.nan_to_num(abs(a / b), nan=1.0) for a, b in zip(changing, steady, strict=True)]
+
+
+class _Errors(NamedTuple):
+    """Standard errors, in scaled time and the units of B."""
+
+    alpha: _Complexes  # of each term's real and imaginary part
+    amplitudes: list[_Floats]  # for each run, of the norm of each block of B
+
+
+def _standard_errors(solution: _Solution, noise: _Noise, plain: _Noise, lead: float) -> _Errors:
+    """The errors of a least-squares solution.
+
+    `noise` is that of the same problem with weights that the channels share, and `plain` that of a problem
+    whose channels have equal weights, as they do in an amplitude.
+    """
+    terms = solution.fit.terms
+    variances = noise.variances_along_modes()
+    inverse = _inverse_curvature(*solution)
+    deviations = np.sqrt(variances).repeat(2)
+    covariance = np.where(inverse != 0, inverse * deviations * deviations[:, None], 0)
+    squares = covariance.diagonal()
+
+    plain_variances = variances if plain is noise else plain.variances_along_modes()
+    amplitudes = [
+        _amplitude_errors(terms, projection.products, plain_variances, covariance, lead)
+        for projection in plain.fit.point.projections
+    ]
+    if terms and not noise.is_steady:
+        factors, *amplitude_factors = _loudness_factors(noise)
+        squares = squares * factors
+        amplitudes = [
+            own * np.sqrt(factor) for own, factor in zip(amplitudes, amplitude_factors, strict=True)
+        ]
+
+    is_determined = (squares >= 0) & (inverse.diagonal() < _MAX_VARIANCE)
+    return _Errors(np.where(is_determined, np.sqrt(squares), np.inf).view(complex), amplitudes)
+
+
+# Search =====================================================================================================
+# The cost has many local minima. For a given rank, the search is made of
+#
+#   starts      `_STARTS`: fits made from nothing. On even times the data's shift invariance gives one that
+#               is usually right. Another adds terms where a Fourier scan of the misfit promises most.
+#   moves       `_MOVES`: fits near the best so far, with one or two terms exchanged for others.
+#   one rule    `_is_settled`: stop when no new term can gain what the weakest present one is worth. If that
+#               cannot be shown, stop when the moves have failed for long enough.
+#
+# It runs first on cheap stand-ins for a large problem, and each hands its best fit to the next as a start.
+# With no rank given, `_choose_terms` adds terms and drops them until all that are left stand out from the noise.
+# Nothing is random, and the effort depends on sizes alone, so that equal data give equal fits.
+
+# Local descents ---------------------------------------------------------------------------------------------
+
+_RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
+_REFINED = 1e-4, 30  # and that make a cost precise enough to compare fits
+_BETTER = 1e-6  # share of the cost; a smaller gain is the same minimum, approached more closely
+_SAME_COST = 1e-3  # share of the cost within which aliases on a rounded lattice fit alike
+_LEAST_FREQUENCY = 0.5  # of a new pair, and its distance from the Nyquist frequency: both rows must count
+_CLOSE_RATES = 0.2  # of their size: two rates this close may be a pair in disguise, and the reverse
+
+
+def _relax(problem: _Problem, terms: _Terms) -> _Fit:
+    """A short descent from some terms."""
+    return problem.descend(problem.evaluate(terms), *_RELAXED)
+
+
+def _is_better(new: _Fit, old: _Fit) -> bool:
+    surely_lower = new.cost + new.point.rounding < (1 - _BETTER) * old.cost - old.point.rounding
+    return surely_lower and new.point.is_as_sound_as(old.point)
+
+
+def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
+    """The terms with a slow pair split into two rates, or two close rates joined into a pair.
+
+    A descent cannot pass through the double real eigenvalue that lies between the two forms.
+    """
+    if not problem.paired or problem.is_rigid:
+        return
+    simple = [j for j in terms.free if terms[j].multiplicity == 1]
+    rates = []
+    for j in simple:
+        rate = terms[j].alpha.real
+        omega = abs(terms[j].alpha.imag)
+        offset = _LEAST_FREQUENCY + _CLOSE_RATES * abs(rate)
+        if terms[j].width == 2 and omega < offset:
+            yield terms.exchanged([j], [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)])
+        elif not omega and problem.bounds.band[1]:
+            rates.append((rate, j))
+
+    for (slower, j), (faster, k) in itertools.pairwise(sorted(rates)):
+        rate = (slower + faster) / 2
+        offset = _LEAST_FREQUENCY + _CLOSE_RATES * abs(rate)
+        if faster - rate < offset:
+            yield terms.exchanged([j, k], [_Term(complex(rate, offset))])
+
+
+def _cross_double_roots(problem: _Problem, fit: _Fit) -> _Fit:
+    """Carry on a descent that has come to rest at a double real eigenvalue."""
+    while True:
+        for terms in _across_double_root(problem, fit.terms):
+            trial = problem.descend(_relax(problem, terms), *_REFINED)
+            if _is_better(trial, fit):
+                fit = trial
+                break
+        else:
+            return fit
+
+
+def _refine(problem: _Problem, fit: _Fit) -> _Fit:
+    """Descend until the cost is known well enough to compare fits."""
+    return _cross_double_roots(problem, problem.descend(fit, *_REFINED))
+
+
+def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
+    """The fit with its frequencies moved into the Nyquist band, where the bounds and the data allow it."""
+    alpha = fit.terms.alpha
+    for j in fit.terms.free:
+        term = fit.terms[j]
+        folded = math.remainder(term.alpha.imag, 2 * problem.bounds.nyquist)
+        if term.width == 2 and abs(folded) >= problem.bounds.band[0]:
+            alpha[j] = complex(term.alpha.real, folded)
+    if alpha.tolist() == [term.alpha for term in fit.terms]:
+        return fit
+    trial = problem.descend(problem.evaluate(fit.terms.with_alpha(alpha)), *_REFINED)
+    return trial if trial.cost <= (1 + _SAME_COST) * fit.cost + problem.floor(fit) else fit
+
+
+# The scan ---------------------------------------------------------------------------------------------------
+
+_PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
+_REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
+_LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
+_MIN_WINDOW = 4  # samples that a term must reach for its frequency to be scanned
+_THOROUGH_SIZE = 25_000  # entries of P and Q, up to which the scan allows for the terms that are present
+_POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
+_MIN_PIECE = 2**15  # frequencies that are scanned at a time
+_FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
+_RESOLUTION = 3.2  # half a bin: closer frequencies, and rates within a factor of three, descend together
+_RATE_RESOLUTION = 0.55
+_ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
+_LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
+_FLIP_MARGIN = 3  # on the root of what noise gains, for a term that changes sign: it has no conjugate
+_CLEAR = 2  # times the gain that white noise can give, from which a peak joins without a trial of its own
+
+
+class _Candidate(NamedTuple):
+    term: _Term
+    gain: float  # by which it would lower the cost, if the other eigenvalues stayed
+    score: float  # the same, over the background of the noise if that was asked for
+
+
+class _Aliasing(NamedTuple):
+    """How well the sample times and weights tell distant frequencies apart."""
+
+    strength: float  # the largest squared cosine between two of them
+    shifts: list[float]  # differences in frequency at which it is about that large
+
+
+class _Unexplained(NamedTuple):
+    """The misfit P of a run, and orthonormal rows Q of the model, for the weights of its profile."""
+
+    run: _Run
+    P: _Floats
+    Q: _Floats
+
+
+class _Strip(NamedTuple):
+    """Eigenvalues with one real part, and the gain from a term of two rows at each."""
+
+    rate: float
+    omega: _Floats
+    gains: _Floats
+
+
+def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid]:
+    """Grids of bounded size that cover a range of frequencies, and overlap by two points."""
+    first = math.floor(low / spacing)
+    stop = max(math.ceil(high / spacing), first + 2) + 1
+    for start in range(first, stop - 2, size):
+        yield _Grid(spacing, start, min(start + size + 2, stop))
+
+
+def _peaks(omega: _Floats, gains: _Floats, count: int) -> tuple[_Floats, _Floats]:
+    """The places and heights of the highest peaks, each from a parabola through three points."""
+    middle = gains[1:-1]
+    k = 1 + np.flatnonzero((middle >= gains[:-2]) & (middle >= gains[2:]))
+    if len(k) > count:
+        k = k[np.argpartition(gains[k], -count)[-count:]]
+    left = gains[k - 1]
+    right = gains[k + 1]
+    shift = (right - left) / (2 * (2 * gains[k] - left - right) + _TINY)
+    places = omega[k] + shift * (omega[1] - omega[0])
+    heights = gains[k] + shift * (right - left) / 4
+
+    ends = [end for end, inner in ((0, 1), (-1, -2)) if gains[end] >= gains[inner]]
+    return np.concatenate([places, omega[ends]]), np.concatenate([heights, gains[ends]])
+
+
+def _aliasing(problem: _Problem) -> _Aliasing:
+    """The highest side lobe of the spectrum of the squared weights, within the differences in the band."""
+    if "aliasing" in problem.memo:
+        return cast(_Aliasing, problem.memo["aliasing"])
+    uneven = [run for run in problem.runs if not (run.clock.step and run.weights.uniform)]
+    low, high = problem.band
+    widest = 1.5 * (high - low if problem.paired else 2 * high - low)
+    aliasing = _Aliasing(0.0, [])
+    for run in uneven:
+        t = run.clock.t * run.stretch
+        squares = run.profile[None, : len(t)] ** 2
+        one_bin = 2 * math.pi / run.stretch
+        highest = max(min(widest, run.clock.nyquist / run.stretch), 2 * one_bin)
+        for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _MIN_PIECE):
+            lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
+            if lobes.max() > aliasing.strength:
+                places, heights = _peaks(grid.omega, lobes, len(lobes))
+                nearest = places[heights > (1 - _ALIASED) * heights.max()].min()
+                aliasing = _Aliasing(float(lobes.max()), sorted({nearest, places[heights.argmax()]}))
+    problem.memo["aliasing"] = aliasing
+    return aliasing
+
+
+def _is_aliased(problem: _Problem) -> bool:
+    return _aliasing(problem).strength > _ALIASED
+
+
+def _orthonormal_rows(run: _Run, terms: _Terms) -> _Floats:
+    Q = run.rows(terms.alpha, terms.layout) * run.profile
+    _orthonormalize(Q)
+    return Q
+
+
+def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
+    """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
+    low, high = problem.bounds.growth
+    steepest = max(-low, high, first * ratio)
+    rungs = [first * ratio**k for k in range(int(math.log(steepest / first, ratio)) + 1)]
+    rates = [0.0, *rungs, *(-rate for rate in rungs)]
+    return sorted({min(max(rate, low), high) for rate in rates}, key=abs)
+
+
+def _window(run: _Run, rate: float, length: float) -> slice:
+    """The samples within a length of the end at which an exponential is largest."""
+    share = length / run.stretch
+    if rate > 0:
+        return slice(np.searchsorted(run.clock.t, 1 - share), None)
+    return slice(np.searchsorted(run.clock.t, share, "right"))
+
+
+def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, thorough: bool) -> _Floats:
+    """For each omega, the gain from the two rows of y = exp((rate + i omega) t) in one run.
+
+    Once Q is projected out of y, the Gram matrix of Re y and Im y follows from a = sum |y|^2 and
+    b = sum y^2. Unless the scan is thorough, b counts as 0, as it nearly is between 0 and Nyquist.
+    """
+    run = left.run
+    t = run.clock.t[window] * run.stretch
+    step = run.clock.step * run.stretch
+    peak = t[-1] if rate > 0 else t[0]
+    envelope = run.profile[: len(run.clock.t)][window] * np.exp(rate * (t - peak))
+    is_real = run.H.shape[1] == len(run.clock.t)
+    needs_squares = is_real and thorough
+
+    def sums(rows: _Floats) -> tuple[_Floats, _Complexes]:
+        """The squared moduli of the rows' products with y, and their plain squares."""
+        power = np.zeros(grid.stop - grid.first)
+        square = np.zeros(len(power) if needs_squares else 0, complex)
+        batch = max(_BLOCK // 8 // len(power), 1)
+        for start in range(0, len(rows), batch):
+            products = _fourier(run.series(rows[start : start + batch])[:, window] * envelope, t, step, grid)
+            power += _power(products)
+            if needs_squares:
+                square += np.einsum("pk,pk->k", products, products)
+        return power, square
+
+    whole = envelope @ envelope
+    power, square = sums(left.P)
+    if not thorough:
+        return power * ((2 if is_real else 1) / (whole + _TINY))
+    inside, inside_square = sums(left.Q if is_real else left.Q[::2])
+    a = np.maximum(whole - inside, 0) + (_FOURIER_ERROR * whole + _TINY)
+    if not is_real:
+        return power / a
+
+    doubled = grid._replace(spacing=2 * grid.spacing)
+    b = _fourier(envelope[None] ** 2, t, step, doubled)[0] - inside_square
+    ratio = b / np.maximum(a, (1 + _FOURIER_ERROR) * abs(b))
+    return 2 * (power - (ratio.conj() * square).real) / (a * (1 - abs(ratio) ** 2))
+
+
+def _strips(problem: _Problem, fit: _Fit, rates: list[float]) -> Iterator[_Strip]:
+    """The gains over the allowed band, for each of some rates.
+
+    A steep exponential reaches few samples and has a broad spectrum, so a whole ladder of rates costs about
+    as much as five transforms of the record. A large problem is scanned as if the model were empty, which
+    understates the gains near present terms only.
+    """
+    size = max((len(run.H) + fit.terms.rows) * run.H.shape[1] for run in problem.runs)
+    thorough = size <= _THOROUGH_SIZE or _is_aliased(problem)
+    points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
+    parts = [
+        _Unexplained(run, P, _orthonormal_rows(run, fit.terms) if thorough else P[:0])
+        for run, P in zip(problem.runs, problem.misfits(fit), strict=True)
+    ]
+    longest = max(problem.runs, key=lambda run: run.stretch)
+    piece = max(_MIN_PIECE, points * len(longest.clock.t))
+
+    for rate in rates:
+        length = min(_LIFETIMES / abs(rate), 1) if rate else 1
+        reached = []
+        for part in parts:
+            window = _window(part.run, rate, length)
+            t = part.run.clock.t[window]
+            if len(t) >= _MIN_WINDOW and t[0] < t[-1]:
+                reached.append((part, window))
+        if not reached and rate == rates[0]:  # the mildest rate is scanned whatever it reaches
+            length = 1
+            reached = [(part, slice(None)) for part in parts]
+        if not reached:
+            continue
+
+        low, high = problem.band_below(max(part.run.natural_band(window, length) for part, window in reached))
+        spacing = 2 * math.pi / (points * length)
+        if longest.clock.step:  # then one FFT serves
+            spacing = (
+                2 * math.pi / (longest.clock.step * _fast_length(points * (length / longest.clock.step + 1)))
+            )
+        bands = [(low, high)] if problem.paired else [(low, high), (-high, -low)] if low else [(-high, high)]
+        for first, last in bands:
+            for grid in _grids(first, last, spacing, piece):
+                gains = sum(_pair_gains(part, rate, window, grid, thorough) for part, window in reached)
+                yield _Strip(rate, grid.omega, cast(_Floats, gains))
+
+
+def _are_alike(a: complex, b: complex) -> bool:
+    """Whether two exponentials are so close that descents from them will meet."""
+    return abs(a - b) < _RESOLUTION + _RATE_RESOLUTION * (abs(a.real) + abs(b.real))
+
+
+def _folded(problem: _Problem, alpha: complex) -> complex:
+    """Of a conjugate pair, the member in the upper half plane."""
+    return complex(alpha.real, abs(alpha.imag)) if problem.paired else alpha
+
+
+def _scan_pairs(problem: _Problem, fit: _Fit, count: int, noise: _Noise | None = None) -> list[_Candidate]:
+    """The peaks among the terms of two rows, the highest gain first.
+
+    Each strip gives its `count` highest and, with `noise`, as many that are highest over the background.
+    """
+    if problem.paired and not problem.bounds.band[1]:
+        return []
+    nyquist = problem.bounds.nyquist
+    found = []
+    for strip in _strips(problem, fit, _ladder(problem, *_PAIR_RATES)):
+        places, gains = _peaks(strip.omega, strip.gains, count)
+        scores = gains
+        if noise:
+            more, heights = _peaks(
+                strip.omega, strip.gains / noise.rough_level(strip.rate, strip.omega), count
+            )
+            places = np.concatenate([places, more])
+            levels = noise.rough_level(strip.rate, places)
+            gains = np.concatenate([gains, heights * levels[len(gains) :]])
+            scores = gains / levels
+        for omega, gain, score in zip(places.tolist(), gains.tolist(), scores.tolist(), strict=True):
+            if problem.paired:
+                at_nyquist = abs(omega - nyquist) < _LEAST_FREQUENCY
+                omega = nyquist - _LEAST_FREQUENCY if at_nyquist else max(omega, _LEAST_FREQUENCY)
+            found.append(_Candidate(_Term(complex(strip.rate, omega)), gain, score))
+    return sorted(found, key=lambda candidate: -candidate.gain)
+
+
+def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
+    """The first `count` candidates that are not like one before them."""
+    kept: list[_Candidate] = []
+    for candidate in candidates:
+        if len(kept) == count:
+            break
+        if not any(_are_alike(candidate.term.alpha, other.term.alpha) for other in kept):
+            kept.append(candidate)
+    return kept
+
+
+def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
+    """The best real term, and the best one that changes sign at every step if that is more than noise."""
+    low, high = problem.bounds.band
+    nyquist = problem.bounds.nyquist
+    frequencies = [omega for omega in (0, nyquist) if low <= omega <= high and omega < math.inf]
+    rates = np.array(_ladder(problem, *_REAL_RATES))
+    alpha = np.add.outer(1j * np.array(frequencies), rates).ravel()
+
+    gains = np.zeros(len(alpha))
+    for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
+        Q = _orthonormal_rows(run, fit.terms)
+        batch = max(_BLOCK // 4 // P.shape[1], 1)
+        for start in range(0, len(alpha), batch):
+            some = alpha[start : start + batch]
+            E = run.rows(some, _layout_of(((1, 1),) * len(some))) * run.profile
+            inside = _power(_deflate(E, Q).T)
+            outside = np.einsum("jt,jt->j", E, E) + _DEPENDENT * inside + _TINY
+            gains[start : start + batch] += _power(P @ E.T) / outside
+
+    found = []
+    noise_gain = (
+        math.sqrt(sum(run.channels for run in problem.runs)) + _FLIP_MARGIN
+    ) ** 2  # over the variance
+    for omega, own in zip(frequencies, gains.reshape(len(frequencies), len(rates)), strict=True):
+        gain = own.max()
+        term = _Term(complex(rates[own.argmax()], omega), width=1)
+        if not omega or gain * problem.freedom(fit.terms) > noise_gain * (fit.cost - gain):
+            found.append(_Candidate(term, gain, gain))
+    return found
+
+
+def _scan(problem: _Problem, fit: _Fit, room: int, count: int = 1) -> list[_Candidate]:
+    """Terms that could fill part of `room` rows, the best gain per row first."""
+    found = _distinct(_scan_pairs(problem, fit, count), count) if room > 1 else []
+    if problem.paired and (not problem.is_rigid or room % 2 or not found):
+        found += _scan_reals(problem, fit)
+    return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
+
+
+def _clear_peaks(problem: _Problem, noise: _Noise, peaks: list[_Candidate], room: int) -> list[_Term]:
+    """The peaks that are far above the background and owe little to a stronger one: these can join at once.
+
+    Two exponentials overlap by about (2 + 2 |Re a|)(2 + 2 |Re b|) / |a + conj(b)|^2, and at uneven times by
+    as much as the highest side lobe.
+    """
+    channels = min(noise.independent_channels, _MAX_LOCAL_CHANNELS)
+    threshold = noise.threshold(2, channels) / channels
+    side_lobe = _aliasing(problem).strength
+    alpha = np.array([peak.term.alpha for peak in peaks], complex)
+    gains = np.array([peak.gain for peak in peaks])
+    widths = 2 + 2 * abs(alpha.real)
+
+    clear: list[_Term] = []
+    leakage = np.zeros(len(peaks))
+    for k, peak in enumerate(peaks):
+        if 2 * len(clear) + 2 > room:
+            break
+        if peak.gain > _LEAKAGE_MARGIN * leakage[k]:
+            distance = (abs(alpha.real) + abs(alpha[k].real)) ** 2 + (alpha.imag - alpha[k].imag) ** 2
+            overlap = np.minimum(widths * widths[k] / (distance + _TINY) + side_lobe, 1)
+            leakage = np.maximum(leakage, gains[k] * overlap)
+            if peak.score > _CLEAR * threshold and peak.gain > threshold * noise.median_near(peak.term.alpha):
+                clear.append(peak.term)
+    return clear
+
+
+# Starts -----------------------------------------------------------------------------------------------------
+
+_TRIES = 3  # candidates for one place, in case the best leads to terms that cancel
+_MANY_ROWS = 24  # missing ones, from which clear peaks are added together
+_MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
+_MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lines less well
+_REGULAR_STEP = 0.1  # a step within this share of the median one still counts as even, for a start
+
+
+def _weakest(fit: _Fit) -> list[int]:
+    """The places of the free terms, the one that is worth least per row first."""
+    return sorted(fit.terms.free, key=lambda j: fit.worth(j) / fit.terms[j].width)
+
+
+def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
+    """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
+    while fit.terms.rows > rows:
+        order = _weakest(fit)
+        older = [j for j in order if not spare_last or j < len(fit.terms) - 1]
+        fit = _relax(problem, fit.terms.thinned(older[:1] or order))
+
+    while fit.terms.rows < rows:
+        _show_progress(problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
+        room = rows - fit.terms.rows
+        choices = []
+        if room > _MANY_ROWS:
+            noise = _Noise(problem, fit)
+            choices = [_clear_peaks(problem, noise, _scan_pairs(problem, fit, room, noise), room)]
+        if not any(choices):
+            choices = [[candidate.term] for candidate in _scan(problem, fit, room, _TRIES)]
+        base = fit
+        for new in choices:
+            fit = _relax(problem, base.terms.exchanged(add=new))
+            if fit.point.is_as_sound_as(base.point):
+                break
+    return fit
+
+
+class _Stack(NamedTuple):
+    """Runs of evenly spaced snapshots, one to a column."""
+
+    matrix: _Array
+    block: int  # the rows of one snapshot
+    step: float
+
+
+def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack]:
+    """Stacks of about so many entries at most, from the largest record.
+
+    Runs of two snapshots give total least squares. Few channels and standing waves need longer ones.
+    """
+    run = max(problem.runs, key=lambda run: run.values)
+    t = run.clock.t
+    m = len(t)
+    X = run.series(run.H if run.weights.shared_by_channels else run.averaged(run.medians()).H)
+    if len(X) > rank:
+        svd = _truncated_svd(X, rank, rough=True)
+        X = svd.s[:, None] * svd.Vh
+    profile = run.profile[:m]
+    if not run.weights.uniform:
+        X = X / (profile + _TINY)
+    step = run.clock.step or float(np.median(np.diff(t)))
+
+    depths = []
+    if len(X) == rank:
+        depths.append(1)
+    deep = min(math.ceil(max(3 * rank, _MIN_STACK) / len(X)), m // 3)
+    if 1 < deep <= _MAX_LAGS:
+        depths.append(deep)
+
+    for lags in depths:
+        stride = 1 + m * lags * len(X) // entries if lags > 1 else 1
+        firsts: slice | _Integers = slice(0, m - lags, stride)
+        if not (run.clock.step and (run.weights.uniform or profile.all())):
+            regular = (abs(np.diff(t) - step) < _REGULAR_STEP * step) & (profile[1:] * profile[:-1] > 0)
+            breaks = np.append(0, np.cumsum(~regular))
+            firsts = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
+        matrix = np.concatenate([X[:, lag:][:, firsts] for lag in range(lags + 1)])
+        if matrix.shape[1] >= max(m // 3 // stride, 1):
+            yield _Stack(matrix, len(X), step * run.stretch)
+
+
+def _starts_from_shifts(problem: _Problem, rank: int) -> Iterator[_Fit]:
+    """For each delay stack, the eigenvalues of the shift by one snapshot that lie in the band (ESPRIT)."""
+    low, high = problem.bounds.band
+    if problem.paired:  # the scan finds real terms that change sign
+        high = min(high, (1 - _SAME_EIGENVALUE) * problem.bounds.nyquist)
+    for matrix, block, step in _delay_stacks(problem, rank, _BLOCK):
+        if min(matrix.shape[1], len(matrix) - block) < rank:
+            continue
+        U = _truncated_svd(matrix, rank, rough=True).U
+        found = []
+        for factor in np.linalg.eigvals(_solve(U[:-block], U[block:])).tolist():
+            alpha = cmath.log(factor) / step if factor else math.nan
+            if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
+                found.append(_Term(alpha, width=1 if problem.paired and not alpha.imag else 2))
+        yield problem.evaluate(problem.fixed.exchanged(add=found))
+
+
+def _start_from_scans(problem: _Problem, rank: int) -> Iterator[_Fit]:
+    """The fixed terms alone, to which `_resize` adds the peaks of the scan."""
+    yield problem.evaluate(problem.fixed)
+
+
+_STARTS = _starts_from_shifts, _start_from_scans
+
+
+# Moves ------------------------------------------------------------------------------------------------------
+
+_COUPLE_POOL = 128  # the best single terms, among which the best two together are sought
+_COUPLE_RIDGE = 1e-6  # keeps the gain of two equal terms finite
+
+
+def _margin(problem: _Problem, fit: _Fit) -> float:
+    """The gain below which no new term can displace a present one.
+
+    It is 0 if an alias can mimic a term, as one may at uneven times for a term that reaches few samples.
+    """
+    aliasing = _aliasing(problem).strength
+    samples = max(run.clock.distinct for run in problem.runs)
+    is_brief = any(abs(term.alpha.real) * 2 * _FEW_SAMPLES > samples for term in fit.terms)
+    if aliasing > _ALIASED or (aliasing and is_brief):
+        return 0.0
+    return min(map(fit.sure_worth, fit.terms.free)) / 2
+
+
+def _single_exchanges(problem: _Problem, fit: _Fit, breadth: int) -> Iterator[_Fit]:
+    """Fits with one term more, or with another in place of a weak one."""
+    candidates = _scan(problem, fit, 3, breadth)
+    if max(candidate.gain for candidate in candidates) < _margin(problem, fit):
+        return
+    for candidate, j in itertools.zip_longest(candidates, _weakest(fit)[:breadth]):
+        if candidate:
+            yield _relax(problem, fit.terms.exchanged(add=[candidate.term]))
+        if j is not None:
+            old = fit.terms[j]
+            rest = _relax(problem, fit.terms.thinned([j]))
+            for other in _scan(problem, rest, 2, _TRIES):
+                if other.term.width != old.width or not _are_alike(
+                    other.term.alpha, _folded(problem, old.alpha)
+                ):
+                    yield _relax(problem, rest.terms.exchanged(add=[other.term]))
+
+
+def _joint_gains(E: _Floats, P: _Floats) -> _Floats:
+    """The gain from adding any two terms at once, where each has two orthonormal rows of E.
+
+    With Y = E P' and C = Eb Ea', term b adds trace(R' inv(I - C C') R) to term a, where R = Yb - C Ya.
+    """
+    count = len(E) // 2
+
+    def in_blocks(A: _Floats) -> _Floats:
+        """The 2 x 2 blocks of A A', on the first two axes."""
+        return _gram(A).reshape(count, 2, count, 2).transpose(1, 3, 0, 2)
+
+    def times(A: _Floats, B: _Floats) -> _Floats:
+        """A B' for each block."""
+        return np.einsum("ij...,kj...->ik...", A, B)
+
+    C = in_blocks(E)
+    YY = in_blocks(E @ P.T)
+    own = np.einsum("ijaa->ija", YY)
+    mixed = times(C, YY)
+    RR = own[..., None] - mixed - mixed.swapaxes(0, 1) + times(times(C, own[:, :, None]), C)
+
+    (a, b), (_, d) = (1 + _COUPLE_RIDGE) * np.eye(2)[..., None, None] - times(C, C)
+    added = (d * RR[0, 0] + a * RR[1, 1] - 2 * b * RR[0, 1]) / (a * d - b * b)
+    return np.trace(own) + added
+
+
+def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
+    """Distinct couples of terms that gain most together, out of the mild ones that gain most alone."""
+    rate = _ladder(problem, *_PAIR_RATES)[0]
+    strips = list(_strips(problem, fit, [rate]))
+    omega = np.concatenate([strip.omega for strip in strips])
+    alone = np.concatenate([strip.gains for strip in strips])
+    samples = max(run.H.shape[1] for run in problem.runs)
+    pool = min(_COUPLE_POOL, 2 + 2 * _BLOCK // samples)
+    alpha = rate + 1j * omega[np.argsort(-alone)[:pool]]
+
+    gains = np.zeros((len(alpha), len(alpha)))
+    for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
+        E = run.rows(alpha, _layout_of(((2, 1),) * len(alpha))) * run.profile
+        _deflate(E, _orthonormal_rows(run, fit.terms))
+        for k in range(0, len(E), 2):
+            _orthonormalize(E[k : k + 2])
+        gains += _joint_gains(E, P)
+
+    for _ in range(_TRIES):
+        first, second = alpha[list(np.unravel_index(gains.argmax(), gains.shape))].tolist()
+        yield [_Term(first), _Term(second)]
+        alike = np.outer(abs(alpha - first) < _RESOLUTION, abs(alpha - second) < _RESOLUTION)
+        gains[alike | alike.T] = 0
+
+
+def _double_exchanges(problem: _Problem, fit: _Fit, breadth: int) -> Iterator[_Fit]:
+    """Fits with others in place of two terms: where aliases abound, two wrong ones prop each other up."""
+    if _is_aliased(problem):
+        waves = [j for j in _weakest(fit) if fit.terms[j].width == 2]
+        for old in itertools.combinations(waves, 2):
+            rest = _relax(problem, fit.terms.thinned(old))
+            for couple in _scan_couples(problem, rest):
+                yield _relax(problem, rest.terms.exchanged(add=couple))
+
+
+_MOVES = _single_exchanges, _double_exchanges
+
+
+# The best fit of a given rank -------------------------------------------------------------------------------
+
+_SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
+_MOVE_BUDGET = 8, 160  # the fewest and the most moves
+_PATIENCE = 8  # the moves of one kind that may fail in a row are the budget over this
+_SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
+_MIN_COMPONENTS = 24  # of a stand-in, and two for each eigenvalue
+_HEAD_SHARE = 8  # a head is this many times shorter than its record
+_MIN_HEAD = 256  # samples, and `_HEAD_SHARE` for each eigenvalue
+_LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says too little
+
+
+def _is_settled(problem: _Problem, fit: _Fit) -> bool:
+    """Whether no move can help, judged without a scan: two rows gain at most sqrt(2) |P P'|."""
+    if not fit.terms.free or fit.cost <= max(problem.floor(fit), _NEARLY_EXACT):
+        return True
+    margin = _margin(problem, fit)
+    if fit.cost < margin:
+        return True
+    channels = sum(len(run.H) for run in problem.runs)
+    if 2 * fit.cost**2 >= channels * margin**2:  # the bound is at its least for equal, independent channels
+        return False
+    return math.sqrt(2) * sum(_norm(_gram(P)) for P in problem.misfits(fit)) < margin
+
+
+def _budget(problem: _Problem, rows: int) -> int:
+    """How many moves are worth trying: fewer as they get dearer."""
+    low, high = problem.band
+    work = 0.0
+    for run in problem.runs:
+        channels, samples = run.H.shape
+        descent = samples * rows * (channels + rows * len(run.weights.roots))
+        scan = _SCAN_WORK * (channels + rows) * max(samples, high - low)
+        work = max(work, descent + scan)
+    fewest, most = _MOVE_BUDGET
+    return int(min(max(_SEARCH_WORK / work, fewest), most))
+
+
+def _improve(problem: _Problem, fit: _Fit, effort: float = 1.0) -> _Fit:
+    """Make moves while they lower the cost, with a share of the budget."""
+    if not effort or _is_settled(problem, fit):
+        return fit
+    rows = fit.terms.rows
+    budget = math.ceil(effort * _budget(problem, rows))
+    patience = max(budget // _PATIENCE, 2)
+    breadth = _TRIES + patience // _PATIENCE
+
+    made = 0
+    while True:
+        trials = (itertools.islice(move(problem, fit, breadth), patience) for move in _MOVES)
+        for trial in itertools.chain.from_iterable(trials):
+            made += 1
+            _show_progress(problem.progress, "exchanging terms", made, budget + len(_MOVES) * patience + 1)
+            trial = _refine(problem, _resize(problem, trial, rows, spare_last=True))
+            if _is_better(trial, fit):
+                fit = trial
+                break
+        else:
+            return fit
+        if made >= budget or _is_settled(problem, fit):
+            return fit
+
+
+def _leading_components(problem: _Problem, count: int) -> _Problem | None:
+    """A stand-in for a problem with many channels: `count` POD components of each run."""
+    runs = []
+    for run in problem.runs:
+        if len(run.H) > (2 * count if run.weights.shared_by_channels else count):
+            shared = run if run.weights.shared_by_channels else run.averaged(run.medians())
+            svd = _truncated_svd(shared.H, count, rough=True)
+            H = np.ascontiguousarray(svd.s[:, None] * svd.Vh)
+            run = replace(shared, H=H, channels=len(H), levels=1.0)
+        runs.append(run)
+    return problem.with_runs(runs) if any(map(operator.is_not, runs, problem.runs)) else None
+
+
+def _head(problem: _Problem, rank: int) -> _Problem | None:
+    """A stand-in for a long record: its first samples, in their own scaled time."""
+    run = problem.runs[0]
+    m = len(run.clock.t)
+    count = m // _HEAD_SHARE
+    least_length, least_norm = _LEAST_HEAD
+    if (
+        len(problem.runs) > 1
+        or count < max(_MIN_HEAD, _HEAD_SHARE * rank)
+        or run.clock.t[count - 1] < least_length
+    ):
+        return None
+
+    def cut(A: _Floats) -> _Floats:
+        return run.split(A)[:, :, :count].reshape(len(A), -1)
+
+    clock = _make_clock(run.clock.t[:count])
+    head = replace(run, H=cut(run.H), weights=run.weights._replace(roots=cut(run.weights.roots)), clock=clock)
+    if _norm(head.H) < least_norm or clock.distinct < _HEAD_SHARE * rank:
+        return None
+    fixed = problem.fixed.with_alpha(problem.fixed.alpha * clock.span)
+    bounds = problem.bounds.scaled(clock.span)
+    return replace(problem, fixed=fixed, bounds=bounds, span=problem.span * clock.span).with_runs([head])
+
+
+def _carried_over(fit: _Fit, old: _Problem, new: _Problem) -> _Fit:
+    """A fit of one problem as a start for another."""
+    given = iter(new.fixed)
+    scale = new.span / old.span
+    terms = [
+        term._replace(alpha=next(given).alpha if term.fixed else term.alpha * scale) for term in fit.terms
+    ]
+    return new.evaluate(_Terms(terms, new.paired))
+
+
+def _best_start(problem: _Problem, rank: int, inherited: list[_Fit], effort: float) -> _Fit:
+    """The first start that is settled or, failing that, the best of them all."""
+    rows = problem.fixed.rows_for(rank)
+    fits: list[_Fit] = []
+    for start in itertools.chain(inherited, *(make(problem, rank) for make in _STARTS)):
+        if start.terms.rows != rows:
+            # Building a fit from nothing costs about as much as two moves for each term.
+            is_even = all(run.clock.step for run in problem.runs)
+            if fits and is_even and not start.terms.free and effort * _budget(problem, rows) <= 2 * rank:
+                continue
+            start = _resize(problem, problem.descend(start, *_RELAXED), rows)
+        fits.append(_refine(problem, start))
+        if _is_settled(problem, fits[-1]) and not _is_better(fits[0], fits[-1]):
+            return fits[-1]
+    return min(
+        fits, key=lambda fit: (fit.point.magnification > _MAX_MAGNIFICATION, fit.cost + fit.point.rounding)
+    )
+
+
+def _search(problem: _Problem, rank: int, start: _Terms | None = None, effort: float = 1.0) -> _Fit:
+    """The best fit that can be found with `rank` eigenvalues, perhaps from the terms of an earlier one."""
+    if problem.fixed.rank == rank:
+        return problem.evaluate(problem.fixed)
+    main = _leading_components(problem, max(2 * rank, _MIN_COMPONENTS)) or problem
+    stages = [main]
+    while start is None and (head := _head(stages[0], rank)):
+        stages.insert(0, head)
+
+    inherited = [] if start is None else [main.evaluate(start)]
+    for stage, following in itertools.pairwise(stages):
+        inherited = [_carried_over(_best_start(stage, rank, inherited, effort=0), stage, following)]
+    fit = _improve(main, _best_start(main, rank, inherited, effort), effort)
+    if main is problem:
+        return fit
+    return _improve(problem, _refine(problem, problem.evaluate(fit.terms)), effort)
+
+
+# The choice of rank -----------------------------------------------------------------------------------------
+
+_MAX_RANK = 64  # beyond it, only clear peaks are added
+_MAX_CLEAR_RANK = 1024
+_EVIDENT_RANK = 32  # that a delay stack is made for, and the components of a stand-in
+_EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
+_EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
+_LOOK_AHEAD = 3  # terms that may fail in a row, since those still missing pass for noise
+_HOPELESS = 0.3  # chance of the best peak in white noise, above which looking ahead is no use
+_LIGHT_EFFORT = 0.15  # of the budget of moves, after each new term
+_SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
+_PROGRESS = 0.9  # of the cost: a fit of no higher rank must get below this to count as a new one
+_MEAN_LEVEL = 0.01  # of the test for a mean, which needs no search and does no harm
+_LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
+_CROWDED = 1 / 4  # eigenvalues for each snapshot, beyond which a model can follow any smooth misfit
+
+_Refresh = Callable[[_Solution], _Solution]
+
+
+def _evident_rank(problem: _Problem, limit: int) -> int:
+    """The rank at which the singular values of a delay stack fall steeply, if there is one."""
+    rank = fixed = problem.fixed.rank
+    for stack in list(_delay_stacks(problem, _EVIDENT_RANK, _EVIDENT_ENTRIES))[-1:]:
+        s = np.linalg.svd(stack.matrix, compute_uv=False)
+        s = s[: min(limit, 3 * len(s) // 4) + 1]  # the last ones fall steeply in noise too
+        falls = (s[:-1] > _EVIDENT_GAP * s[1:]) & (s[:-1] ** 2 > _NEARLY_EXACT * s[0] ** 2)
+        rank = int((1 + np.flatnonzero(falls)).max(initial=fixed))
+    has_room_for_real = not problem.is_rigid or (not problem.bounds.band[0] and not fixed)
+    return rank if has_room_for_real else rank - (rank - fixed) % 2
+
+
+def _lost_place(problem: _Problem, before: _Terms, after: _Terms, dropped: int) -> int:
+    """The term that is really gone, when a neighbour may have slid into the place of the one dropped."""
+    kept = [_folded(problem, term.alpha) for term in after]
+
+    def distance(j: int) -> float:
+        alpha = _folded(problem, before[j].alpha)
+        return min((abs(alpha - other) / (1 + abs(alpha.real)) for other in kept), default=0)
+
+    return max([dropped, *before.free], key=distance)
+
+
+def _simpler_fit(problem: _Problem, noise: _Noise, cleared: list[complex]) -> _Fit | None:
+    """A fit without the terms that do not stand out, or with a real term in place of a pair; else None.
+
+    A term far from all others is judged by its worth. Any other is dropped on trial, unless it is worth very
+    much, or was `cleared` before.
+    """
+    fit = noise.fit
+    terms = fit.terms
+    alpha = np.array([_folded(problem, term.alpha) for term in terms])
+    widths = 2 * (_RESOLUTION / 2 + _RATE_RESOLUTION * abs(alpha.real))
+    crowded = np.count_nonzero(abs(alpha[:, None] - alpha) < widths[:, None] + widths, axis=1) > 1
+
+    failed = []
+    suspects = []
+    for j in terms.free:
+        if not crowded[j] and _is_lone(fit, j):
+            if noise.doubt(terms[j], fit.worth(j), j) >= 1:
+                failed.append(j)
+        elif not any(abs(alpha[j] - other) < _LEAST_FREQUENCY for other in cleared):
+            if noise.doubt(terms[j], fit.sure_worth(j) / _SLIDING, j) >= 1:
+                suspects.append(j)
+    if failed:
+        return _relax(problem, terms.thinned(failed))
+
+    suspects.sort(key=lambda j: (-noise.doubt(terms[j], fit.worth(j)), fit.worth(j)))
+    for j in suspects[:_TRIES]:
+        smaller = _relax(problem, terms.thinned([j]))
+        lost = _lost_place(problem, terms, smaller.terms, j)
+        if noise.doubt(terms[lost]._replace(width=terms[j].width), smaller.cost - fit.cost, lost) >= 1:
+            return smaller
+        cleared.append(alpha[j])
+
+    for j in terms.free if problem.paired and not problem.bounds.band[0] else []:
+        rate = alpha[j].real
+        axis = 0.0 if alpha[j].imag < problem.bounds.nyquist / 2 else problem.bounds.nyquist
+        if terms[j].width == 2 and abs(alpha[j].imag - axis) < _RESOLUTION + abs(rate):
+            real = _Term(complex(rate, axis), 1, terms[j].multiplicity)
+            smaller = _relax(problem, terms.exchanged([j], [real]))
+            if noise.doubt(terms[j]._replace(width=1), smaller.cost - fit.cost) >= 1:
+                return smaller
+    return None
+
+
+def _prune(problem: _Problem, noise: _Noise) -> _Noise:
+    """The noise of the fit that is left when all its free terms stand out."""
+    cleared: list[complex] = []
+    while smaller := _simpler_fit(problem, noise, cleared):
+        noise = _Noise(problem, smaller)
+    return noise
+
+
+def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> list[_Term]:
+    """What to add to a fit: all clear peaks, or else the best term; nothing if that is hopeless.
+
+    In coloured noise, the first try is the best term over the background. The others take the highest gain,
+    since slow terms that are still missing look like red noise, which would hide them.
+    """
+    fit = noise.fit
+    room = fit.terms.rows_for(limit) - fit.terms.rows
+    peaks = _scan_pairs(problem, fit, max(fit.terms.rows, _MAX_RANK // 4), noise) if room > 1 else []
+    clear = _clear_peaks(problem, noise, peaks, room)
+    if (len(clear) > 1 and failures < _LOOK_AHEAD - 1) or fit.terms.rank >= _MAX_RANK + problem.fixed.rank:
+        return clear
+
+    if peaks and noise.is_white and noise.is_tested:
+        is_lone = all(_is_lone(fit, j) for j in fit.terms.free)
+        if is_lone and noise.doubt(peaks[0].term, peaks[0].gain) * _FALSE_ALARM > _HOPELESS:
+            return []
+    if peaks and noise.is_coloured and not failures:
+        best = max(peaks, key=lambda peak: peak.score)
+        if abs(best.term.alpha.imag) > _RESOLUTION + abs(best.term.alpha.real):
+            return [best.term]
+    found = peaks[:1] + (_scan_reals(problem, fit) if problem.paired else [])
+    return [max(found, key=lambda candidate: candidate.gain / candidate.term.width).term] if found else []
+
+
+def _confluences(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
+    """The terms with some close ones merged into one of higher multiplicity, the largest sets first."""
+    alpha = [_folded(problem, term.alpha) for term in terms]
+    groups = set()
+    for j in range(len(terms)):
+        near = [k for k in terms.free if k != j and _are_alike(alpha[j], alpha[k])]
+        near.sort(key=lambda k: abs(alpha[j] - alpha[k]))
+        groups |= {tuple(sorted([j, *near[:count]])) for count in range(len(near) + 1)}
+
+    for group in sorted(groups, key=lambda group: (-len(group), group)):
+        members = [terms[j] for j in group]
+        rows = [term.width * term.multiplicity for term in members]
+        anchor = members[0]  # fixed terms come first
+        centre = (
+            anchor.alpha if anchor.fixed else complex(np.average([alpha[j] for j in group], weights=rows))
+        )
+        merged = []
+        is_slow = _are_alike(centre, centre.conjugate()) and not problem.bounds.band[0]
+        if (
+            problem.paired
+            and sum(rows) > anchor.multiplicity
+            and (anchor.width == 1 if anchor.fixed else is_slow)
+        ):
+            merged.append(_Term(complex(centre.real), 1, sum(rows), anchor.fixed))
+        if len(group) > 1 and all(term.width == anchor.width for term in members) and centre.imag:
+            merged.append(_Term(centre, anchor.width, sum(rows) // anchor.width, anchor.fixed))
+        elif len(group) > 1 and not problem.paired:
+            merged.append(_Term(centre, 2, sum(rows) // 2, anchor.fixed))
+        for term in merged:
+            yield _Terms(
+                [term if j == group[0] else terms[j] for j in range(len(terms)) if j not in group[1:]],
+                terms.paired,
+            )
+
+
+def _merge_repeated(problem: _Problem, fit: _Fit) -> _Fit:
+    """Merge eigenvalues for as long as the data cannot tell them apart."""
+    noise = _Noise(problem, fit)
+    while True:
+        for terms in _confluences(problem, fit.terms):
+            merged = problem.descend(problem.evaluate(terms), problem.options.tol, _REFINED[1])
+            loss = merged.cost - fit.cost
+            parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
+            alpha = max(merged.terms, key=lambda term: term.multiplicity).alpha
+            if loss <= noise.floor or noise.level(alpha).chance(loss, 0, parameters) > _FALSE_ALARM:
+                fit = merged
+                break
+        else:
+            return fit
+
+
+def _is_progress(new: _Noise, old: _Noise, failures: int) -> bool:
+    """Whether a fit whose terms all stand out should replace an older one.
+
+    A few terms can take in the loudest part of red noise, and then stand out from the rest. So terms that
+    were found by looking ahead, or that leave no colour, must also beat the older fit with its red noise.
+    """
+    added = list(new.fit.terms)[len(old.fit.terms) :]
+    is_larger = new.fit.terms.rows > old.fit.terms.rows
+    if new.fit.cost >= (1 if is_larger else _PROGRESS) * old.fit.cost:
+        return False
+    if not old.is_coloured or (new.is_coloured and not failures) or new.fit.cost <= new.floor:
+        return True
+    price = sum(new.threshold(term.width, channels=1) for term in added)
+    return _likelihood_gain(new.problem, old.fit, new.fit) > price
+
+
+def _is_lone(fit: _Fit, j: int) -> bool:
+    """Whether the other terms can do less than half of the work of term j."""
+    return fit.worth(j) > fit.energy(j) / 2
+
+
+def _is_overreach(new: _Noise, old: _Noise) -> bool:
+    """Whether more terms only chase a misfit that is no sum of exponentials, as a simulation's is.
+
+    That shows in terms that begin to cancel, that crowd the snapshots or that lean on each other in a fit
+    that is precise already, while the misfit neither becomes white nor falls by a good factor with each.
+    """
+    snapshots = min(run.clock.distinct for run in new.problem.runs)
+    old_energy, energy = (noise.fit.point.sums.energy.sum() for noise in (old, new))
+    old_leaning, leaning = (sum(not _is_lone(fit, j) for j in fit.terms.free) for fit in (old.fit, new.fit))
+    is_strained = (
+        energy > max(_CANCELLING_ENERGY, 2 * old_energy)
+        or new.fit.terms.rank > _CROWDED * snapshots
+        or (old.is_precise and leaning > old_leaning)
+    )
+    added = max(len(new.fit.terms) - len(old.fit.terms), 1)
+    return is_strained and not new.is_white and old.fit.cost < (1 + _GOOD_GAIN) ** added * new.fit.cost
+
+
+def _allows_moves(noise: _Noise) -> bool:
+    """Whether to seek a lower cost. In coloured noise that trades weak lines for noise, but aliases need it."""
+    return not noise.is_coloured or (_is_aliased(noise.problem) and not noise.is_precise)
+
+
+def _grow(noise: _Noise, limit: int, refresh: _Refresh | None) -> _Noise:
+    """Add terms to a fit until several in a row fail, and return the noise of the last fit that held."""
+    problem = noise.problem
+    best = ahead = _prune(problem, noise)
+    failures = 0
+    while failures < _LOOK_AHEAD and ahead.fit.cost > max(ahead.floor, _NEARLY_EXACT):
+        _show_progress(problem.progress, "choosing the rank", ahead.fit.terms.rank, limit + 1)
+        new = _next_terms(problem, ahead, limit, failures)
+        if not new:
+            break
+        fit = _refine(problem, _relax(problem, ahead.fit.terms.exchanged(add=new)))
+        if problem.options.confluent:
+            fit = _merge_repeated(problem, fit)
+        ahead = _Noise(problem, fit)
+        pruned = _prune(problem, ahead)
+
+        if not _is_progress(pruned, best, failures):
+            failures += 1
+            continue
+        if _is_overreach(pruned, best):
+            break
+        fit = pruned.fit
+        if fit.terms.rank <= _MAX_RANK // 4 and _allows_moves(pruned):
+            fit = _improve(problem, fit, _LIGHT_EFFORT)
+        if refresh:
+            problem, fit = refresh(_Solution(problem, fit))
+        best = ahead = pruned if fit is pruned.fit else _Noise(problem, fit)
+        failures = 0
+    return best
+
+
+def _with_steady_mean(noise: _Noise) -> _Terms:
+    """The terms of a fit in coloured noise, with a mean that is held at 0 unless it is seen to drift.
+
+    A mean needs no search, and a forecast needs the mean, so it is tested more leniently than other terms.
+    """
+    problem = noise.problem
+    fit = noise.fit
+    slowest, fastest = problem.bounds.growth
+    if problem.bounds.band[0] or not slowest <= 0 <= fastest or any(not term.alpha for term in problem.fixed):
+        return fit.terms
+    mean = _Term(0j, width=1 if problem.paired else 2, fixed=True)
+    slow = [j for j in fit.terms.free if abs(fit.terms[j].alpha) < _SLOW]
+    if len(slow) > 1 or any(fit.terms[j][1:3] != mean[1:3] for j in slow):
+        return fit.terms
+
+    held = problem.descend(problem.evaluate(fit.terms.exchanged(slow, [mean])), *_REFINED)
+    if slow:
+        drifts = noise.level(0j).chance(held.cost - fit.cost, 0, mean.width) < _FALSE_ALARM
+        return fit.terms if drifts else held.terms
+    gain = fit.cost - held.cost
+    is_there = (
+        gain > _LARGE_MEAN * held.cost
+        or _Noise(problem, held).level(0j).chance(gain, mean.width, 0) < _MEAN_LEVEL
+    )
+    return held.terms if is_there else fit.terms
+
+
+def _choose_terms(problem: _Problem, limit: int, start: _Terms | None, refresh: _Refresh | None) -> _Noise:
+    """The noise of the best fit, of rank `limit` at most, in which every free term stands out.
+
+    `refresh` makes new weights from each new fit, before a term is spent on what they would discount.
+    """
+    if start is None:
+        main = _leading_components(problem, _EVIDENT_RANK) or problem
+        fit = _search(main, _evident_rank(main, min(limit, _MAX_RANK)), effort=0)
+        noise = _Noise(main, fit)
+        if noise.is_coloured:  # smooth noise has falling singular values too
+            noise = _Noise(main, main.evaluate(main.fixed))
+        if main is not problem:
+            start = _grow(noise, limit, None).fit.terms
+    if start is not None:
+        noise = _Noise(problem, _refine(problem, problem.evaluate(start)))
+
+    noise = _grow(noise, limit, refresh)
+    problem = noise.problem
+    if _allows_moves(noise):
+        fit = _improve(problem, noise.fit)
+        if fit is not noise.fit:
+            noise = _prune(problem, _Noise(problem, fit))
+    return noise
+
+
+def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], bool]) -> _Fit:
+    """The fit of lowest rank that is accurate enough or, if none is, the best one found."""
+    fit = problem.evaluate(problem.fixed)
+    while not is_accurate(fit):
+        _show_progress(problem.progress, "adding terms", fit.terms.rank, limit + 1)
+        found = _scan(problem, fit, min(fit.terms.rows_for(limit) - fit.terms.rows, 3))
+        if fit.terms.rank >= limit or fit.cost <= problem.floor(fit) or not found:
+            return fit
+        fit = _refine(problem, _relax(problem, fit.terms.exchanged(add=[found[0].term])))
+
+    step = 2 if problem.is_rigid else 1
+    while fit.terms.rank - step >= max(problem.fixed.rank, 1):
+        rank = fit.terms.rank - step
+        smaller = _search(problem, rank)
+        smaller = problem.descend(smaller, problem.options.tol, problem.options.max_iter)
+        if not is_accurate(smaller):
+            smaller = _refine(problem, _resize(problem, fit, fit.terms.rows_for(rank)))
+        if not is_accurate(smaller):
+            break
+        fit = smaller
+    return fit
+
+
+# The optimized DMD ==========================================================================================
+# From checked input to a result: pose the problem, find its terms, descend to the minimum, estimate the
+# errors, and remark on what may mislead.
+
+# Posing the problem -----------------------------------------------------------------------------------------
+
+_MAX_GROWTH = 650.0  # over the record: exp(-650) is still a normal number
+_LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
+_VANISHING = 37.0  # a decay by exp(-37) within the first step leaves nothing that double precision can see
+_SHORTEST_STEP = 1e-14  # of the record; a shorter first step is rounding
+_MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
+_FAINT = 1e-30  # root of the weight that stands for 0 in a whole channel, which still gets its modes
+_RESOLVED_TAIL = 1e-8  # share of the energy, below which a difference of two norms has too few digits
+
+
+class _Posed(NamedTuple):
+    """A problem, with what a projection onto POD modes has done to its data."""
+
+    problem: _Problem
+    bases: list[_Array | None]  # for each record, the right singular vectors that it was projected onto
+    dropped: float  # the energy that is left out, over the energy kept
+
+
+def _check_resolved(name: str, rate: float, span: float) -> None:
+    if rate * span > _MAX_PHASE:
+        raise ValueError(f"{name} is too large for a record of length {span:g}; check the unit of t")
+
+
+def _given_terms(
+    eigenvalues: _Complexes, span: float, bounds: _Bounds, paired: bool, fixed: bool
+) -> list[_Term]:
+    """Terms in scaled time for a user's eigenvalues."""
+    if not len(eigenvalues):
+        return []
+    _check_resolved("a given eigenvalue", abs(eigenvalues).max(), span)
+    alpha = eigenvalues * span
+    if paired:
+        terms = _paired_up(alpha, bounds.nyquist, reals=fixed or not bounds.band[0])
+    else:
+        terms = [_Term(value) for value in np.sort(alpha).tolist()]
+    return [term._replace(fixed=fixed) for term in terms]
+
+
+def _scaled_bounds(records: list[_Data], options: _Options, span: float) -> _Bounds:
+    """The user's bounds in scaled time, within what double precision can tell apart."""
+    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
+    first_step = math.inf
+    nyquists = []
+    fastest = _MAX_GROWTH
+    for data in records:
+        stretch = data.clock.span / span
+        t = data.clock.t
+        first_step = min(first_step, stretch * (data.clock.step or float(t[t > 0][0])))
+        nyquists.append(data.clock.nyquist / stretch)
+        fastest = min(fastest, max(_MAX_GROWTH + math.log(data.source.norm), _LEAST_GROWTH_LIMIT))
+    one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
+
+    slowest = -_VANISHING / max(first_step, _SHORTEST_STEP)
+    low = options.growth[0] * span
+    high = options.growth[1] * span
+    if low > fastest:
+        raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
+    growth = min(max(low, slowest), high), min(high, fastest)
+    band = 2 * math.pi * span * options.frequency[0], 2 * math.pi * span * options.frequency[1]
+    return _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
+
+
+def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
+    """A run with some values in place of the factor of the data, under the weights of their snapshots."""
+    roots = data.weights.roots
+    if not data.weights.uniform:
+        faint = _FAINT if data.seen is None else _FAINT * data.seen
+        roots = np.where(roots.any(axis=1, keepdims=True), roots, faint)
+        values = values * roots
+    if not paired:
+        values = np.hstack([values.real, values.imag])
+        roots = np.tile(roots, 2)
+    weights = _Weights(np.ascontiguousarray(roots), data.weights.uniform)
+    source = data.source
+    H = np.ascontiguousarray(values)
+    return _Run(H, weights, data.clock, data.channels, source.precision, source.norm, data.clock.span / span)
+
+
+def _weighted_run(data: _Data, paired: bool, span: float) -> _Run:
+    """The run of a record, under all of the user's weights."""
+    if data.compressed or data.channel_roots is None:
+        return _run_of(data, data.weighted, paired, span)
+    levels = np.maximum(data.channel_roots, _FAINT)[:, None]
+    return replace(_run_of(data, levels * data.factor, paired, span), levels=levels)
+
+
+def _projected(run: _Run, rank: int) -> tuple[_Run, _Array, float]:
+    """A run cut to its leading POD components, their right singular vectors, and the energy that is lost."""
+    series = run.series(run.H)
+    _, s, Vh = _truncated_svd(series, rank)
+    whole = _squares(series)
+    lost = whole - _squares(s)
+    if lost < _RESOLVED_TAIL * whole:
+        lost = _squares(series - series @ Vh.conj().T @ Vh)
+    H = s[:, None] * Vh
+    if H.shape[1] < run.H.shape[1]:
+        H = np.hstack([H.real, H.imag])
+    return replace(run, H=np.ascontiguousarray(H), levels=1.0), Vh, lost
+
+
+def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Posed:
+    """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
+    span = max(data.clock.span for data in records)
+    largest = max(data.source.norm for data in records)
+    can_project = options.project and not _rules_of(options)
+    runs = []
+    bases: list[_Array | None] = []
+    dropped = 0.0
+    for data in records:
+        run = _weighted_run(data, options.paired, span)
+        basis = None
+        lost = 0.0
+        if can_project and rank and rank < len(run.H) and run.weights.shared_by_channels:
+            run, basis, lost = _projected(run, rank)
+        share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
+        runs.append(run.scaled(share))
+        bases.append(basis)
+        dropped += (lost + data.tail) * share**2
+
+    kept = sum(_norm(run.H) ** 2 for run in runs)
+    if not (kept or any(run.H.any() for run in runs)):
+        raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
+    bounds = _scaled_bounds(records, options, span)
+    fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
+    problem = _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, records[0].source.progress)
+    return _Posed(problem.with_runs(runs), bases, dropped / (kept + _TINY))
+
+
+def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
+    """The largest rank that leaves the misfit a degree of freedom. `rank` may use that up, but no more."""
+    fewest_times = sys.maxsize
+    channels = values = 0
+    for data in records:
+        times = data.clock.distinct
+        count = times * data.channels
+        if not data.weights.uniform:
+            roots = data.weights.roots
+            times = len(np.unique(data.clock.t[roots.any(axis=0)]))
+            entries = np.count_nonzero(roots) * (data.channels if data.weights.shared_by_channels else 1)
+            count = min(times * data.channels, int(entries))
+        fewest_times = min(fewest_times, times)
+        channels += data.channels
+        values += count
+
+    determined = min((values + fixed) // (channels + 1), fewest_times)
+    if rank > determined:
+        raise ValueError(
+            f"rank {rank} is more than {fewest_times} distinct times in {channels} channel(s) can determine; "
+            f"use a rank of at most {determined}, or more snapshots"
+        )
+    spare = min((values + fixed - 1) // (channels + 1), fewest_times - 1, _MAX_CLEAR_RANK)
+    return max(spare, fixed, 1)
+
+
+# Solving it -------------------------------------------------------------------------------------------------
+
+_TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
+_SEARCH_WEIGHTING = 1e-4, 4  # tol and rounds, for weights that are good enough to search under
+
+
+def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
+    """The fixed terms, and free ones at a user's eigenvalues."""
+    free = _given_terms(eigenvalues, problem.span, problem.bounds, problem.paired, fixed=False)
+    return problem.fixed.exchanged(add=_with_repeats_merged(free) if problem.options.confluent else free)
+
+
+def _shortened(problem: _Problem) -> _Problem:
+    """The same problem with a triangular factor in place of each tall H, where the channels share weights."""
+    runs = [
+        replace(run, H=np.ascontiguousarray(np.linalg.qr(run.H, mode="r")), levels=1.0)
+        if run.weights.shared_by_channels and len(run.H) > 2 * run.H.shape[1]
+        else run
+        for run in problem.runs
+    ]
+    return replace(problem, runs=runs) if any(map(operator.is_not, runs, problem.runs)) else problem
+
+
+def _find_terms(
+    problem: _Problem, rank: int | None, limit: int, start: _Terms | None, refresh: _Refresh | None
+) -> _Solution:
+    """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
+    short = _shortened(problem)
+    if rank:
+        fit = _search(short, rank, start)
+        return _Solution(problem, fit if short is problem else problem.evaluate(fit.terms))
+
+    noise = _choose_terms(short, limit, start, refresh if short is problem else None)
+    terms = _with_steady_mean(noise) if noise.is_coloured else noise.fit.terms
+    if short is problem:
+        problem = noise.problem
+    return _Solution(
+        problem, noise.fit if short is problem and terms is noise.fit.terms else problem.evaluate(terms)
+    )
+
+
+def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
+    """A start for the last descent. Where weights depend on the model, the search runs again under its own."""
+    is_dear = problem.is_dear(rank or _TYPICAL_RANK)
+    if not (is_dear or _rules_of(problem.options)):
+        if init is not None:
+            return _Solution(problem, problem.evaluate(init))
+        return _find_terms(problem, rank, limit, None, None)
+
+    def refresh(solution: _Solution) -> _Solution:
+        return _reweight(problem, solution, "search", *_SEARCH_WEIGHTING, cheap=is_dear)
+
+    medians = [run.medians() for run in problem.runs]
+    working = _weighted(problem, medians, "search")
+    if is_dear:
+        working = working.averaged(medians)
+    if init is not None:
+        return _Solution(working, working.evaluate(init))
+
+    each_time = None if is_dear else refresh
+    first = _find_terms(working, rank, limit, None, each_time)
+    working, fit = refresh(first)
+    searched = [term._replace(fixed=term in list(problem.fixed)) for term in fit.terms]
+    return _find_terms(working, rank, limit, _Terms(searched, problem.paired), each_time)
+
+
+def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
+    """The minimum next to a start, in the form in which it is reported."""
+    solution = _minimize(problem, start)
+    working, fit = solution
+    if not was_searched:
+        fit = _cross_double_roots(working, fit)
+    if problem.options.confluent:
+        fit = _merge_repeated(working, fit)
+    fit = _lowest_aliases(working, fit)
+    return solution if fit is solution.fit else _minimize(problem, _Solution(working, fit))
+
+
+def _accurate_solution(data: _Data, problem: _Problem, limit: int, accuracy: float) -> _Solution:
+    """The fewest terms whose residual, which has no weights, is at most `accuracy`."""
+
+    def is_accurate(fit: _Fit) -> bool:
+        if data.weights.uniform and data.channel_roots is None:
+            return fit.cost <= accuracy**2
+        run = problem.runs[0]
+        B = _data_coefficients(data, run, fit.terms, fit.point.projections[0].B, None)
+        misfit = data.factor - run.series(B @ run.rows(fit.terms.alpha, fit.terms.layout))
+        return _norm(misfit if data.seen is None else misfit * data.seen) <= accuracy
+
+    return _Solution(problem, _fewest_terms(problem, min(limit, _MAX_RANK), is_accurate))
+
+
+# From a solution to a result --------------------------------------------------------------------------------
+
+
+def _unscaled(problem: _Problem, term: _Term) -> complex:
+    """An eigenvalue per unit of time, where rounding neither moves a fixed value nor breaks a bound."""
+    options = problem.options
+    alpha = term.alpha / problem.span
+    if term.fixed:
+        given = np.concatenate([options.fixed, options.fixed.conj() if options.paired else [], [0]])
+        alpha = complex(given[np.argmin(abs(given - alpha))])
+        return complex(alpha.real) if options.paired and not term.alpha.imag else alpha
+
+    slowest, fastest = options.growth
+    low, high = options.frequency
+    omega = min(max(abs(alpha.imag), 2 * math.pi * low), 2 * math.pi * high)
+    if omega / (2 * math.pi) < low:
+        omega = math.nextafter(omega, math.inf)
+    if omega / (2 * math.pi) > high:
+        omega = math.nextafter(omega, 0)
+    return complex(min(max(alpha.real, slowest), fastest), math.copysign(omega, alpha.imag))
+
+
+def _eigenvalues(problem: _Problem, terms: _Terms) -> _Complexes:
+    """The eigenvalue of each member of the terms, per unit of time."""
+    values = [_unscaled(problem, term) for term in terms]
+    members = [
+        values[term].conjugate() if conjugate else values[term] for term, _, _, conjugate in terms.members()
+    ]
+    return np.array(members, complex) + 0  # adding 0 turns -0 into 0
+
+
+def _coefficients(
+    run: _Run, terms: _Terms, times: Callable[[_Array], _Array], basis: _Array | None = None
+) -> _Floats:
+    """The best B for the snapshots that `times` combines, projected onto a basis if one is given."""
+    Q = run.rows(terms.alpha, terms.layout) * run.profile
+    L = _orthonormalize(Q)
+    W = run.series(Q).conj().T
+    if basis is not None:
+        W = basis.conj().T @ (basis @ W)
+    product = times(run.profile[: len(W), None] * W)
+    return _back_substitute(np.ascontiguousarray(product.real), L)
+
+
+def _data_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats, basis: _Array | None) -> _Floats:
+    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
+    if basis is None and not (data.compressed and data.channel_roots is not None):
+        return B / run.levels
+    return _coefficients(run, terms, functools.partial(_product, data.factor), basis)
+
+
+class _Uncertainty(NamedTuple):
+    errors: _Errors
+    noise: _Noise
+
+
+def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead: float = 0.0) -> _Uncertainty:
+    """The standard errors of a solution, with amplitudes taken a scaled time `lead` before the record."""
+    problem, fit = solution
+    if _rules_of(problem.options):
+        models = problem.models(fit)
+        problem = _weighted(posed.problem, models, "errors")
+        problem = problem.averaged(models) if problem.is_dear(fit.terms.rank) else problem
+        fit = problem.evaluate(fit.terms)
+
+    shared = _Solution(problem, fit)
+    if not all(run.weights.shared_by_channels for run in problem.runs):
+        averaged = problem.averaged(problem.models(fit))
+        shared = _Solution(averaged, averaged.evaluate(fit.terms))
+    noise = plain = _Noise(*shared, along_modes=True, dropped=posed.dropped)
+
+    # An amplitude counts all channels alike, whatever their weights, so it needs the noise of plain data.
+    runs = []
+    for data, basis, run in zip(records, posed.bases, shared.problem.runs, strict=True):
+        if data.channel_roots is not None and (data.compressed or basis is not None):
+            run = _run_of(data, data.factor, problem.paired, problem.span)
+        elif isinstance(run.levels, np.ndarray):
+            run = replace(run, H=run.H / run.levels, levels=1.0)
+        runs.append(run)
+    if any(map(operator.is_not, runs, shared.problem.runs)):
+        options = problem.options._replace(noise="auto")
+        unweighted = replace(shared.problem, options=options, known_variance=0.0).with_runs(runs)
+        plain = _Noise(unweighted, unweighted.evaluate(fit.terms), along_modes=True)
+    return _Uncertainty(_standard_errors(_Solution(problem, fit), noise, plain, lead), noise)
+
+
+def _estimates(
+    records: list[_Data], posed: _Posed, solution: _Solution, uncertainty: _Uncertainty
+) -> list[_Estimate]:
+    """The estimate for each record, with the message of the last descent."""
+    problem, fit = solution
+    terms = fit.terms
+    members = terms.members()
+    eigenvalues = _eigenvalues(problem, terms)
+    powers = np.array([member.power for member in members], np.int64)
+    errors = uncertainty.errors.alpha[[member.term for member in members]]
+    errors = (errors.view(float) / problem.span).view(complex)
+    blocks = [member.block for member in members]
+    shares = [0.5 if terms.paired and terms[member.term].width == 2 else 1 for member in members]
+    spectrum = uncertainty.noise.spectrum()
+
+    options = problem.options
+    if sum(term.fixed for term in terms) > len(problem.fixed):  # a mean that the search holds steady
+        options = options._replace(fixed=np.append(options.fixed, 0))
+
+    estimates = []
+    for k, (data, run) in enumerate(zip(records, problem.runs, strict=True)):
+        B = _data_coefficients(data, run, terms, fit.point.projections[k].B, posed.bases[k])
+        coefficients = modes = terms.coefficients(B)
+        if data.compressed:
+            modes = terms.coefficients(_coefficients(run, terms, data.times, posed.bases[k]))
+        estimates.append(
+            _Estimate(
+                eigenvalues=eigenvalues,
+                powers=powers,
+                rows=_exponential_rows(eigenvalues * data.clock.span, data.clock, powers),
+                coefficients=coefficients,
+                modes=modes,
+                eigenvalue_errors=errors,
+                amplitude_errors=uncertainty.errors.amplitudes[k][blocks] * shares,
+                converged=fit.converged,
+                iterations=fit.iterations,
+                message=fit.message,
+                real=data.source.real,
+                options=options,
+                spectrum=spectrum,
+            )
+        )
+    return estimates
+
+
+# Remarks ----------------------------------------------------------------------------------------------------
+# Each function says one thing that a user should know of a fit, or nothing. `_REMARKS` lists them in order.
+
+_RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
+_LOBE_ERROR = 0.1  # of a side lobe's height, from the grid on which it was found
+_UNEVEN = 0.25  # spread of the steps over their mean, from which frequencies above the band can be told apart
+_POOR_FIT = 0.1  # share of the variation that is left, from which a missing line is plausible
+_UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
+_HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
+_HUMP_SHARE = 0.2  # of the misfit, for such a peak to matter
+_HUMP_BINS = 7  # of the running median in which one is sought,
+_HUMP_BANDS = 64  # or a long spectrum's length over this
+
+
+class _Case(NamedTuple):
+    """What the remarks are made on."""
+
+    records: list[_Data]
+    posed: _Posed
+    solution: _Solution
+    noise: _Noise
+    rank_is_given: bool
+    was_searched: bool
+
+
+def _frequencies_text(case: _Case, places: list[int]) -> str:
+    """The frequencies of some terms, as a user would look them up."""
+    problem, fit = case.solution
+    alpha = [_folded(problem, _unscaled(problem, fit.terms[j])) for j in places]
+    shown = ", ".join(f"{value.imag / (2 * math.pi):.5g}" for value in alpha[:_TRIES])
+    return f"frequency {shown}" + (", ..." if len(alpha) > _TRIES else "")
+
+
+def _on_the_rank(case: _Case) -> str:
+    """That nothing was found, that the search stopped at its cap, or that given terms may be noise."""
+    problem, fit = case.solution
+    terms = fit.terms
+    noise = case.noise
+    if problem.options.accuracy is not None:
+        return ""
+    if not case.rank_is_given:
+        beyond_fixed = terms.rank - problem.fixed.rank
+        if not beyond_fixed:
+            return "Nothing stood out from the noise" + (" but the fixed terms." if terms else ".")
+        if (
+            abs(beyond_fixed - _MAX_RANK) <= 1 or terms.rank >= _MAX_CLEAR_RANK - 1
+        ) and fit.cost > noise.floor:
+            cap = _MAX_RANK if beyond_fixed <= _MAX_RANK + 1 else _MAX_CLEAR_RANK
+            return (
+                f"The rank reached its cap of {cap}, so terms may be missing or false; consider giving one."
+            )
+        return ""
+
+    # In white noise, the weakest terms speak for all.
+    weak = []
+    for j in _weakest(fit):
+        if noise.doubt(terms[j], fit.worth(j)) >= 1:
+            weak.append(j)
+        elif noise.is_white:
+            break
+    if not weak or noise.freedom <= 0:
+        return ""
+    return (
+        f"{len(weak)} term(s), at {_frequencies_text(case, weak)}, do not stand out from the noise and may "
+        "spoil a forecast; lower the rank, or leave it out."
+    )
+
+
+def _on_the_noise(case: _Case) -> str:
+    """What kind of noise the errors allow for."""
+    noise = case.noise
+    problem, fit = case.solution
+    if fit.cost <= max(noise.floor, _NEARLY_EXACT):
+        return "The misfit is round-off."
+    if noise.is_assumed:
+        return (
+            "The noise is that of counts."
+            if problem.options.noise == "auto" and problem.known_variance
+            else ""
+        )
+    if not noise.is_tested:
+        return "The record is too short to test the noise, which is taken as white."
+
+    colour = "white"
+    if noise.is_coloured:
+        frequencies = abs(noise.grid.omega)
+        is_red = noise.power[frequencies < frequencies.max() / 4].mean() > noise.power.mean()
+        colour = f"{'red' if is_red else 'coloured'}, with a memory of about {max(noise.memory, 1):.0f} snapshot(s)"
+    loudness = "" if noise.is_steady else ", and its loudness varies"
+    steady_mean = sum(term.fixed for term in fit.terms) > len(problem.fixed)
+    return f"The noise is {colour}{loudness}." + (
+        " The mean shows no drift, and is held constant." if steady_mean else ""
+    )
+
+
+def _on_broad_peaks(case: _Case) -> str:
+    """That the misfit has a resonance of its own."""
+    noise = case.noise
+    if not noise.is_coloured:
+        return ""
+    window = max(_HUMP_BINS, len(noise.untouched) // _HUMP_BANDS) | 1
+    if len(noise.untouched) < 2 * window:
+        return ""
+    power = noise.power[noise.untouched]
+    frequencies = noise.grid.omega[noise.untouched]
+    smoothed = scipy.ndimage.median_filter(power, window, mode="mirror")  # a line is no hump
+    top = int(smoothed.argmax())
+    omega = frequencies[top]
+
+    # On either side, take the half that is further from the peak; below it, stop at zero frequency.
+    beyond = (frequencies - omega) * math.copysign(1, omega)
+    below = power[(beyond < -abs(omega) / 2) & (beyond >= -abs(omega))]
+    above = power[beyond > beyond.max() / 2]
+    if min(len(below), len(above)) < _MIN_STRETCH or smoothed[top] < _HUMP * max(below.mean(), above.mean()):
+        return ""
+    if smoothed[max(top - window, 0) : top + window].sum() < _HUMP_SHARE * smoothed.sum():
+        return ""
+    return (
+        f"The misfit has a broad peak near frequency {omega / (2 * math.pi * noise.problem.span):.3g}, as a "
+        "randomly forced vibration does. This model cannot measure its damping; fit the autocorrelation instead."
+    )
+
+
+def _on_trends(case: _Case) -> str:
+    """That a slow term which grows decides the forecast."""
+    terms = case.solution.fit.terms
+    slow = [terms[j].alpha for j in terms.free if abs(terms[j].alpha.imag) < math.pi]
+    if not case.noise.is_coloured or not any(alpha.real > _LASTING_GROWTH / 2 for alpha in slow):
+        return ""
+    return "A slow term grows, and will decide a forecast; if it is a straight trend, use fixed=[0, 0]."
+
+
+def _on_bounds(case: _Case) -> str:
+    """That a term is held back by a bound that the user gave."""
+    problem, fit = case.solution
+    slowest, fastest = (rate * problem.span for rate in problem.options.growth)
+    low, high = problem.bounds.band
+    held = []
+    for j in fit.terms.free:
+        term = fit.terms[j]
+        by_growth = slowest < fastest and term.alpha.real in (slowest, fastest)
+        by_band = low < high and term.width == 2 and term.alpha.imag and abs(term.alpha.imag) in (low, high)
+        if by_growth or by_band:
+            held.append(j)
+    if not held:
+        return ""
+    return (
+        f"{len(held)} term(s), at {_frequencies_text(case, held)}, rest on a bound, where they have no error "
+        "bar. If that is not meant, widen growth or frequency; window= ignores what lies outside a band."
+    )
+
+
+def _on_a_missing_mean(case: _Case) -> str:
+    """That the band shuts out a mean which the data have."""
+    problem, fit = case.solution
+    if not problem.bounds.band[0] or any(not term.alpha.imag for term in fit.terms):
+        return ""
+    mean = _Term(0j, width=1 if problem.paired else 2, fixed=True)
+    for others in fit.terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
+        noise = _Noise(problem, problem.evaluate(others.exchanged(add=[mean])))
+        gain = noise.fit.worth(len(others))
+        if gain > noise.floor and noise.pooled.chance(gain, mean.width, 0) < _FALSE_ALARM:
+            return (
+                "The data have a mean, which lies outside frequency and can cause false lines; add fixed=[0]."
+            )
+    return ""
+
+
+def _on_aliases(case: _Case) -> str:
+    """That a term fits about as well at another frequency."""
+    problem, fit = case.solution
+    if not _is_aliased(problem):
+        return ""
+    strength, shifts = _aliasing(problem)
+    low, high = problem.band
+    for j in fit.terms.free:
+        term = fit.terms[j]
+        tolerance = _RIVAL * case.noise.level(term.alpha).mean / case.noise.independent_channels
+        if term.width == 1 or fit.worth(j) * (1 - strength - _LOBE_ERROR) > _CLEAR * tolerance:
+            continue
+        for shift in *shifts, *(-shift for shift in shifts):
+            moved = term._replace(alpha=term.alpha + 1j * shift)
+            if not low <= abs(moved.alpha.imag) <= high:
+                continue
+            rival = _relax(problem, fit.terms.exchanged([j], [moved]))
+            alpha = _folded(problem, rival.terms[-1].alpha)
+            is_other = all(abs((alpha - _folded(problem, own.alpha)).imag) > _RESOLUTION for own in fit.terms)
+            if is_other and rival.cost < fit.cost + tolerance:
+                return (
+                    f"The term at {_frequencies_text(case, [j])} has an alias at "
+                    f"{alpha.imag / (2 * math.pi * problem.span):.5g} that fits about as well, which its error "
+                    "bar leaves out; narrow frequency, or add samples in the gaps."
+                )
+    return ""
+
+
+def _on_the_band(case: _Case) -> str:
+    """That uneven times could show higher frequencies than were searched."""
+    problem, fit = case.solution
+    if not case.was_searched or problem.bounds.band[1] < math.inf:
+        return ""
+    run = max(problem.runs, key=lambda run: run.values)
+    if run.clock.nyquist < math.inf:
+        return ""
+    gaps = np.diff(run.clock.t)
+    variation = _squares(run.misfit(run.medians()))
+    if gaps.std() < _UNEVEN * gaps.mean() or fit.cost < _POOR_FIT * variation or case.noise.memory > 2:
+        return ""
+    return (
+        f"The search covered frequencies up to {problem.band[1] / (2 * math.pi * problem.span):.3g} only. Uneven "
+        "times can show higher ones; give frequency=(low, high) to search a wider band."
+    )
+
+
+def _on_channels(case: _Case) -> str:
+    """That some channels are drowned by the noise of others, or have too few values."""
+    problem, fit = case.solution
+    thin = 0
+    for run in case.posed.problem.runs:
+        if not run.weights.shared_by_channels:
+            counts = np.count_nonzero(run.weights.roots, axis=1)
+            thin += np.count_nonzero((counts > 0) & (counts < fit.terms.rows))
+    if thin:
+        return f"{thin} channel(s) have too few values to determine their part of the modes."
+
+    options = problem.options
+    is_weighted = options.weights is not None or options.noise_weights or options.loss == "poisson"
+    are_channels = not options.project and not any(data.compressed for data in case.records)
+    if is_weighted or not are_channels or fit.cost <= case.noise.floor:
+        return ""
+    variances = sorted(filter(None, case.noise.channel_variances))
+    outer = len(variances) // 10  # a few odd channels of a field do not count
+    if variances[-1 - outer] < _UNEQUAL_NOISE * variances[outer]:
+        return ""
+    return 'The channels differ greatly in noise, so the loudest decide the fit; consider weights="noise".'
+
+
+_REMARKS = (
+    _on_the_rank,
+    _on_the_noise,
+    _on_broad_peaks,
+    _on_trends,
+    _on_bounds,
+    _on_a_missing_mean,
+    _on_aliases,
+    _on_the_band,
+    _on_channels,
+)
+
+
+def _message(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) -> str:
+    """Why the descent stopped, and the remarks."""
+    sentences = [case.solution.fit.message, *(remark(case) for remark in remarks)]
+    return " ".join(filter(None, sentences))
+
+
+def _optimize(
+    records: list[_Data], options: _Options, rank: int | None, init: _Complexes | None
+) -> list[DMD]:
+    """Algorithms 2 and 3 of the paper, from loaded data to the results."""
+    fixed = len(options.fixed)
+    limit = _rank_limit(records, rank or max(fixed, 1), fixed)
+    posed = _pose(records, options, rank)
+    if options.accuracy is not None:
+        start = _accurate_solution(records[0], posed.problem, limit, options.accuracy)
+    else:
+        terms = None if init is None else _initial_terms(posed.problem, init)
+        start = _first_solution(posed.problem, rank, limit, terms)
+    if options.project and not rank and start.problem is posed.problem and start.fit.terms:
+        posed = _pose(records, options, start.fit.terms.rank)
+        start = _Solution(posed.problem, posed.problem.evaluate(start.fit.terms))
+    solution = _last_solution(posed.problem, start, was_searched=init is None)
+
+    uncertainty = _uncertainty(records, posed, solution)
+    message = _message(_Case(records, posed, solution, uncertainty.noise, bool(rank), init is None))
+    estimates = _estimates(records, posed, solution, uncertainty)
+    del uncertainty  # its misfit may be as large as the data
+    return [
+        _report(data, own._replace(message=message)) for data, own in zip(records, estimates, strict=True)
+    ]
+
+
+# Windows ----------------------------------------------------------------------------------------------------
+# A finite filter turns each exponential into itself times a known gain. So a band is filtered out, shifted
+# towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the filter's
+# two transition bands are fitted too, and then left out.
+
+_STOPBAND = 140  # dB, by which lines beyond the transition bands are weakened
+_KAISER_SHAPE = 0.1102 * (_STOPBAND - 8.7)  # Kaiser's formulas for that: the window's parameter,
+_KAISER_LENGTH = (_STOPBAND - 7.95) / 2.285  # and its length times the transition, in radians per sample
+_LEAKAGE = 10 ** (-_STOPBAND / 20)
+_MIN_TRANSITION = 100  # bins, so that the filter uses up less than a tenth of the record
+
+
+class _Filter(NamedTuple):
+    """Taps for a band, the step between the outputs that are kept, and the shift in radians per sample."""
+
+    taps: _Array
+    stride: int
+    shift: float
+
+    @property
+    def delay(self) -> float:
+        """The samples from the first tap to the middle."""
+        return (len(self.taps) - 1) / 2
+
+    def apply(self, X: _Array) -> _Array:
+        """The short record, whose first sample stands at the filter's middle."""
+        windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)[:, :: self.stride]
+        filtered = np.einsum("ptk,k->pt", windows, self.taps)
+        if not self.shift:
+            return filtered
+        filtered = filtered * np.exp(-1j * self.shift * self.stride * np.arange(filtered.shape[1]))
+        return 2 * filtered.real if X.dtype == float else filtered
+
+    def gain(self, alpha: _Complexes) -> _Complexes:
+        """The first output for exp(alpha k), where k counts the samples of the long record."""
+        return np.exp(np.outer(alpha, np.arange(len(self.taps)))) @ self.taps
+
+
+def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
+    """The filter for a band in radians per sample. What folds over the new Nyquist band misses the band."""
+    transition = max(high - low, _MIN_TRANSITION * 2 * math.pi / samples)
+    whole = math.pi if real else 2 * math.pi
+    stride = int(whole / (high - low + transition))
+    centre = (low + high) / 2
+    half_width = whole / max(stride, 1) / 2
+    shift = centre - half_width if real else centre
+    if real and shift <= 0:  # a low-pass filter needs no shift, and keeps real terms real
+        stride = int(math.pi / (high + transition / 2))
+        low = -high
+        centre = shift = 0.0
+        half_width = math.pi / max(stride, 1)
+    if stride <= 1:
+        return _Filter(np.ones(1), 1, 0.0 if real else shift)
+
+    transition = 2 * half_width - (high - low)
+    reach = math.ceil(_KAISER_LENGTH / transition / 2)
+    k = np.arange(-reach, reach + 1)
+    taps = np.sinc(half_width / math.pi * k) * np.kaiser(len(k), _KAISER_SHAPE)
+    taps /= taps.sum()
+    return _Filter(taps * np.exp(-1j * centre * k) if shift else taps, stride, shift)
+
+
+def _with_values(data: _Data, factor: _Array) -> _Data:
+    """Uncompressed data with other values, at the times of their clock."""
+    weighted = factor if data.channel_roots is None else data.channel_roots[:, None] * factor
+    weights = _Weights(np.ones((1, factor.shape[1])), uniform=True)
+    return replace(data, factor=factor, weighted=weighted, weights=weights, energy=_squares(factor) + _TINY)
+
+
+def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solution:
+    """The solution with the best terms added, until `rank` of its eigenvalues lie in a band."""
+    problem, fit = solution
+    inner = replace(problem, bounds=problem.bounds._replace(band=band))
+    for _ in range(rank + _LOOK_AHEAD):
+        inside = [term for term in fit.terms if band[0] <= abs(term.alpha.imag) <= band[1]]
+        room = fit.terms.rows_for(rank) - _Terms(inside, problem.paired).rows
+        found = _scan(inner, fit, room) if room > 0 else []
+        if not found:
+            break
+        fit = _relax(problem, fit.terms.exchanged(add=[found[0].term]))
+    return _Solution(problem, fit)
+
+
+def _strongest(estimate: _Estimate, places: _Integers, rank: int) -> _Integers:
+    """Up to `rank` of some members of an estimate, those of highest energy, with no pair cut in two."""
+    energies = _power(estimate.coefficients) * _power(_complex_rows(estimate.rows).T)
+    alpha = estimate.eigenvalues
+    groups: dict[complex, list[int]] = {}
+    for j in sorted(places.tolist(), key=lambda j: -energies[j]):
+        groups.setdefault(
+            complex(alpha[j].real, abs(alpha[j].imag)) if estimate.real else alpha[j], []
+        ).append(j)
+    kept: list[int] = []
+    for group in groups.values():
+        if len(kept) + len(group) <= rank:
+            kept += group
+    return np.array(sorted(kept), np.int64)
+
+
+def _restricted(estimate: _Estimate, kept: _Integers) -> _Estimate:
+    """An estimate of uncompressed data with some of its members only."""
+    coefficients = np.ascontiguousarray(estimate.coefficients[:, kept])
+    return estimate._replace(
+        eigenvalues=estimate.eigenvalues[kept],
+        powers=estimate.powers[kept],
+        rows=estimate.rows[np.add.outer(2 * kept, [0, 1]).ravel()],
+        coefficients=coefficients,
+        modes=coefficients,
+        eigenvalue_errors=estimate.eigenvalue_errors[kept],
+        amplitude_errors=estimate.amplitude_errors[kept],
+    )
+
+
+def _unfiltered(fit: DMD, band_filter: _Filter, step: float) -> DMD:
+    """The fit of a filtered record as one of the long record, whose samples are `step` apart."""
+    shift = band_filter.shift / step
+    is_mirrored = fit._real & (fit.frequencies < 0)
+    upper = np.where(is_mirrored, fit.eigenvalues.conj(), fit.eigenvalues) + 1j * shift
+    gains = band_filter.gain(upper * step)
+    gains = np.where(is_mirrored, gains.conj(), gains)
+
+    spectrum = cast(_Spectrum, fit._spectrum)
+    cycles = shift / (2 * math.pi)
+    return replace(
+        fit,
+        eigenvalues=np.where(is_mirrored, upper.conj(), upper),
+        modes=fit.modes * (abs(gains) / gains),
+        amplitudes=fit.amplitudes / abs(gains),
+        amplitude_errors=fit.amplitude_errors / abs(gains),
+        _spectrum=spectrum._replace(
+            frequencies=spectrum.frequencies + cycles, line_frequencies=spectrum.line_frequencies + cycles
+        ),
+    )
+
+
+def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
+    """The time step, and the ends of a window in radians per step."""
+    m = len(data.clock.t)
+    is_even = data.clock.distinct == m and abs(data.clock.nyquist / math.pi - (m - 1)) < 0.5
+    if not is_even or not data.weights.uniform:
+        raise ValueError(
+            "window needs even times, without gaps, holes or weights that change in time; otherwise fit all "
+            "lines, and select() those that you want"
+        )
+    step = data.clock.span * math.pi / data.clock.nyquist
+    low = max(2 * math.pi * step * window[0], -math.pi)
+    high = min(2 * math.pi * step * window[1], math.pi)
+    if low >= high:
+        raise ValueError(
+            f"window={window} holds no frequencies below the Nyquist frequency of these times, {0.5 / step:g}; "
+            "give (low, high) in cycles per unit of t"
+        )
+    return step, low, high
+
+
+def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD:
+    """The lines of a record that lie in the window of the options."""
+    step, low, high = _check_window(data, cast(_Range, options.window))
+    band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
+    values = band_filter.apply(data.factor)
+    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
+    clock.t0 = data.clock.t0
+    short = _with_values(replace(data, clock=clock), values)
+
+    # Rounding and leakage are relative to the whole record, which may be far stronger than the band.
+    loudness = math.sqrt(values.shape[1] / len(data.clock.t) / short.energy)
+    precision = loudness * max(
+        data.source.precision, _LEAKAGE if band_filter.stride > 1 else data.clock.precision
+    )
+    posed = _pose([short], options)
+    problem = replace(posed.problem, runs=[replace(posed.problem.runs[0], precision=precision)])
+    posed = posed._replace(problem=problem)
+
+    scale = clock.span / step
+    band = max((low - band_filter.shift) * scale, 0), (high - band_filter.shift) * scale
+    start = _first_solution(problem, None, _rank_limit([short], rank or 1, 0), None)
+    if rank:
+        start = _with_lines_inside(start, band, rank)
+    solution = _last_solution(problem, start, was_searched=True)
+    uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / scale)
+    (estimate,) = _estimates([short], posed, solution, uncertainty)
+
+    omega = abs(estimate.eigenvalues.imag) * clock.span
+    inside = np.flatnonzero((band[0] <= omega) & (omega <= band[1]))
+    kept = _strongest(estimate, inside, rank or len(inside))
+    others = _restricted(estimate, np.setdiff1d(np.arange(len(omega)), kept if not rank else inside))
+    outside = others.coefficients @ _complex_rows(others.rows)
+
+    case = _Case([short], posed, solution, uncertainty.noise, rank_is_given=False, was_searched=True)
+    message = _message(case, [_on_the_noise, _on_channels])
+    if len(kept) < (rank or 1):
+        message += (
+            f" Only {len(kept)} eigenvalues stayed in the window."
+            if len(kept)
+            else " Nothing stood out from the noise in the window."
+        )
+    within = _with_values(short, values - (outside.real if options.paired else outside))
+    return _unfiltered(
+        _report(within, _restricted(estimate, kept)._replace(message=message)), band_filter, step
+    )
+
+
+# The public functions ---------------------------------------------------------------------------------------
+
+_MAX_CYCLES = 2e6  # over the record, in a band that is to be scanned; more would take minutes
+
+
+def _check_fixed(fixed: Any, paired: bool) -> _Complexes:
+    """The fixed eigenvalues, with the conjugates that pairs imply."""
+    if fixed is None or (isinstance(fixed, tuple) and not fixed):
+        return np.zeros(0, complex)
+    values = _as_vector("fixed", fixed).astype(complex)
+    implied = []
+    for value, count in collections.Counter(values.tolist()).items() if paired else []:
+        partners = np.count_nonzero(abs(values - value.conjugate()) <= _SAME_EIGENVALUE * abs(value))
+        implied += [value.conjugate()] * (count - partners)
+    return np.append(values, implied)
+
+
+def _check_init(init: Any, rank: int | None, fixed: _Complexes) -> _Complexes:
+    """The starts of the free eigenvalues. `init` may list the fixed ones too."""
+    free = _as_vector("init", init).astype(complex)
+    for value in fixed[: len(free)]:
+        lists_fixed = rank is not None and len(free) + len(fixed) > rank >= len(free)
+        if lists_fixed or value in free:
+            free = np.delete(free, np.argmin(abs(free - value)))
+    if rank not in (None, len(free) + len(fixed)) or not len(free) + len(fixed):
+        raise ValueError(
+            f"init has {len(free)} free eigenvalues, which does not match rank={rank}; give one for each"
+        )
+    return free
+
+
+def _check_room_for(rank: int, options: _Options) -> None:
+    """Refuse a rank that the fixed eigenvalues and the bounds rule out."""
+    free = rank - len(options.fixed)
+    if free < 0:
+        raise ValueError(
+            f"rank={rank} counts the {len(options.fixed)} fixed eigenvalues (a pair is two); raise it"
+        )
+    slowest, fastest = options.growth
+    lowest, highest = options.window or options.frequency
+    reals = math.inf  # that may still be added
+    if lowest:
+        reals = 0
+    elif slowest == fastest:
+        reals = 0 if slowest in options.fixed else 1
+
+    if options.paired and free % 2 > reals:
+        raise ValueError(
+            f"rank={rank} leaves an odd number of free eigenvalues, but growth, frequency, window and "
+            "fixed allow no further real one; change the rank by one"
+        )
+    if slowest == fastest and lowest == highest and free > (2 if lowest else reals):
+        raise ValueError(f"growth and frequency leave no room for rank={rank}; widen one of them")
+
+
+def _check_band(frequency: _Range, t: _Array) -> None:
+    """Refuse a band that is too wide to scan."""
+    low, high = frequency
+    if high == math.inf:
+        return
+    cycles = (high - low) * (float(t.max()) - float(t.min()))
+    if cycles > max(_MAX_CYCLES, len(t)):
+        raise ValueError(
+            f"frequency={frequency} is too wide to scan: {cycles:.3g} cycles over the record, where the "
+            f"limit is {_MAX_CYCLES:.0e}; narrow it (it is in cycles per unit of t) or give init"
+        )
+
+
+def _check_combination(options: _Options, real: bool, rank: int | None, has_init: bool) -> None:
+    """Refuse options that contradict each other."""
+    if options.loss == "poisson":
+        if not options.paired:
+            raise ValueError('loss="poisson" is for counts, so it needs real data and conjugate pairs')
+        if options.weights is not None or options.noise_weights:
+            raise ValueError('loss="poisson" sets the weights itself; mark entries to leave out as NaN')
+    if options.accuracy is not None:
+        if rank is not None or has_init:
+            raise ValueError("accuracy chooses the rank, so it cannot go with rank or init; give one of them")
+        if _rules_of(options) or options.window or options.joint or options.confluent:
+            raise ValueError(
+                "accuracy is for plain least squares on one whole record; leave it out with a loss, "
+                'weights="noise", window, confluent or joint_dmd'
+            )
+    if options.window:
+        conflicts = {
+            "init": has_init,
+            "fixed": len(options.fixed) > 0,
+            "frequency": options.frequency != (0, math.inf),
+            "loss": options.loss != "squares",
+            "confluent": options.confluent,
+            "conjugate_pairs=False": real and not options.paired,
+            "joint_dmd": options.joint,
+        }
+        for name in filter(conflicts.get, conflicts):
+            raise ValueError(
+                f"window cannot go with {name}, since it fits a filtered and shifted record; fit all lines "
+                "instead, and select() those that you want"
+            )
+
+
+def _check_options(
+    records: list[_Record],
+    joint: bool,
+    *,
+    project: Any = False,
+    fixed: Any = (),
+    growth: Any = None,
+    frequency: Any = None,
+    conjugate_pairs: Any = None,
+    weights: Any = None,
+    loss: Any = "squares",
+    jacobian: Any = "auto",
+    tol: Any = 1e-8,
+    max_iter: Any = 200,
+    noise: Any = "auto",
+    accuracy: Any = None,
+    window: Any = None,
+    confluent: Any = False,
+) -> _Options:
+    """The options of `opt_dmd`, each checked by itself, with the weights aligned to the first record."""
+    real = all(record.source.real for record in records)
+    conjugate_pairs = _check_choice("conjugate_pairs", conjugate_pairs, None, False, True)
+    if conjugate_pairs and not real:
+        raise ValueError("conjugate_pairs=True needs real data; pass X.real, or leave it out")
+    paired = real and conjugate_pairs is not False
+
+    noise_weights = isinstance(weights, str)
+    if noise_weights and weights != "noise":
+        raise ValueError(f'weights must be numbers or "noise"; got {weights!r}')
+    if window is not None:
+        window = _check_range("window", window, 0 if paired else -math.inf)
+    if accuracy is not None:
+        accuracy = _check_number("accuracy", accuracy, 0, 1)
+
+    return _Options(
+        fixed=_check_fixed(fixed, paired),
+        paired=paired,
+        project=_check_choice("project", project, False, True) and accuracy is None and window is None,
+        growth=_check_range("growth", growth, -math.inf),
+        frequency=_check_range("frequency", frequency, 0),
+        weights=None if noise_weights else _check_weights(weights, records[0]),
+        loss=_check_choice("loss", loss, *_LOSSES),
+        jacobian=_check_choice("jacobian", jacobian, *_MATRICES),
+        tol=_check_number("tol", tol, 0, 1),
+        max_iter=_check_count("max_iter", max_iter, 0),
+        noise=_check_choice("noise", noise, "auto", "white"),
+        confluent=_check_choice("confluent", confluent, False, True),
+        noise_weights=noise_weights,
+        accuracy=accuracy,
+        window=window,
+        joint=joint,
+    )
+
+
+def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
+    """Read a record, and keep what a fit with these options needs."""
+    if options.window and isinstance(record.source, _PODSource):
+        raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
+    depth = _MAX_RANK if rank is None else rank + 1
+    entrywise = bool(_rules_of(options) or options.window)
+    data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
+    if options.loss == "poisson" and data.factor.min() < 0:
+        raise ValueError(
+            'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
+            "subtracted"
+        )
+    return data
+
+
+def _fit_records(records: list[_Record], rank: Any, init: Any, joint: bool, **keywords: Any) -> list[DMD]:
+    """What `opt_dmd` and `joint_dmd` do with opened records."""
+    options = _check_options(records, joint, **keywords)
+    rank = None if rank is None else _check_count("rank", rank)
+    _check_combination(options, all(record.source.real for record in records), rank, init is not None)
+    if init is None:
+        for record in records:
+            _check_band(options.frequency, record.t)
+    else:
+        init = _check_init(init, rank, options.fixed)
+        rank = len(init) + len(options.fixed)
+    if rank is not None:
+        _check_room_for(rank, options)
+
+    loaded = [_load_for(records[0], options, rank)]
+    for record in records[1:]:
+        own = None if options.weights is None else _check_weights(keywords["weights"], record)
+        loaded.append(_load_for(record, options._replace(weights=own), rank))
+    fits = (
+        [_optimize_in_window(loaded[0], options, rank)]
+        if options.window
+        else _optimize(loaded, options, rank, init)
+    )
+
+    _show_progress(records[0].source.progress, "fitting", 1, 1)
+    first = fits[0]
+    if options.accuracy is not None and first.residual > options.accuracy:
+        remark = f" No rank up to {len(first.eigenvalues)} reaches accuracy={options.accuracy:g}; this is the best fit found."
+        fits = [replace(first, message=first.message + remark)]
+    if not first.converged:
+        warnings.warn(first.message, ConvergenceWarning, stacklevel=4)
+    return fits
 
 
 @_quiet
-def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
-    """Keep the few modes that matter most, and refit their amplitudes.
-
-    The modes kept are those with non-zero b at the minimum of
-    ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``
-    (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014). The errors are weighted as they
-    were in `fit`, by its `weights` over their maximum and by its loss.
+def opt_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    project: bool = False,
+    init: ArrayLike | None = None,
+    fixed: ArrayLike = (),
+    growth: _Range | None = None,
+    frequency: _Range | None = None,
+    conjugate_pairs: bool | None = None,
+    weights: ArrayLike | None = None,
+    loss: str = "squares",
+    jacobian: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+    progress: bool = False,
+    noise: str = "auto",
+    accuracy: float | None = None,
+    time_unit: str = "s",
+    window: _Range | None = None,
+    confluent: bool = False,
+) -> DMD:
+    """Fit snapshots by a sum of exponentials in time: the optimized DMD.
 
     Parameters
     ----------
-    fit : DMD
-        From any variant.
-    X, t
-        The data that were fitted.
-    gamma : float
-        The price of amplitude, in the units of `X`: the higher, the fewer modes.
+    X : array_like, DataArray, DataFrame, Series or POD
+        Snapshots along `axis`: one channel, channels x times, or fields of any shape.
+        NaN, masked entries and fill values are left out. Memory maps and h5py, netCDF,
+        Zarr and Dask arrays are read by blocks.
+    t : array_like or scalar, optional
+        The sample times, in any order, or the step. By default, those in the labels of `X`.
+    rank : int, optional
+        The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
+        number of channels. By default a term is kept if the noise near its frequency would
+        gain as much with a chance below 0.001, allowing for all the terms that were tried.
+        Beyond rank 64, only lines far above the noise are added, up to 1,024.
+    axis : int or str, optional
+        The time axis of `X`. By default, the one that its labels name, or else the last.
+    project : bool
+        Fit only the `rank` leading POD modes (Algorithm 3), not all the data (Algorithm 2).
+        It has no effect with missing entries, weights per entry, ``weights="noise"``, a loss
+        other than squares, `accuracy` or `window`.
+    init : array_like, optional
+        Starting eigenvalues for a local descent, with both members of each pair. Without
+        `rank`, the `fixed` ones are added. By default the best fit is searched for.
+    fixed : array_like
+        Known eigenvalues, exempt from the bounds. With pairs, conjugates are implied. One
+        that is given k + 1 times has the terms up to ``t^k exp(alpha t)``, so ``[0]`` is a
+        mean and ``[0, 0]`` a linear trend.
+    growth : (float, float), optional
+        Bounds on the real parts: ``(-inf, 0)`` is stable, and ``(0, 0)`` undamped. Growth
+        by more than exp(650) over the record is never considered.
+    frequency : (float, float), optional
+        Bounds on ``abs(imag) / (2 pi)`` in a model of all the data, and the band that is
+        searched, of at most 2 million cycles over the record. If the times are multiples of
+        one step, the default band ends at its Nyquist frequency, and the lowest alias in the
+        band is reported. Otherwise it ends at that of the smaller of the median and the mean
+        step. It is never wider than 32 times that of the mean step.
+    conjugate_pairs : bool, optional
+        Whether eigenvalues are real or exact conjugate pairs; by default, if `X` is real.
+        Even so, a term that changes sign at every step has one eigenvalue, with the imaginary
+        part ``pi / step``.
+    weights : array_like or "noise", optional
+        Weights of the squared errors, such as cell areas or inverse variances, broadcast
+        against `X` or matched by name. NaN counts as 0. "noise" weights each channel by the
+        inverse variance of its own misfit, so that its unit does not matter.
+    loss : {"squares", "huber", "poisson"}
+        The Huber loss resists outliers; it turns linear at twice the median error. "poisson"
+        is maximum likelihood for counts.
+    jacobian : {"auto", "kaufman", "full"}
+        Kaufman's Jacobian with Newton steps at the end, Kaufman's, or Golub and Pereyra's.
+    tol : float
+        Stop when a full step would change the misfit by less than `tol` times its norm.
+    max_iter : int
+        The most steps in a descent.
+    progress : bool
+        Report long passes and searches on standard error.
+    noise : {"auto", "white"}
+        What the choice of rank and the standard errors assume. "auto" estimates the noise's
+        spectrum, its loudness in time and its correlation across channels, if there are 40
+        snapshots to spare. "white" takes it as independent, with variances inverse to the
+        weights. With `rank` or `init`, the eigenvalues and modes are the same for both.
+    accuracy : float, optional
+        In place of a rank: find the fewest terms, up to 64, whose `residual` is at most this.
+    time_unit : str
+        NumPy's code ("D", "h", "ms", ...) for the unit in which dates and durations count.
+    window : (float, float), optional
+        Fit only the lines between these frequencies, whatever lies outside. It needs even
+        times, and is signed for complex data. `rank` then counts the lines inside, `predict`
+        gives their sum, and `residual` is their error on the filtered record, once the lines
+        just outside are taken out. Up to a twentieth of the record at each end goes into the
+        filter, so a line that dies within that time is lost.
+    confluent : bool
+        Merge eigenvalues that the data cannot tell apart into terms ``t^k exp(alpha t)``,
+        as critical damping and resonance need. Equal values in `init` start out merged.
 
     Returns
     -------
     DMD
+        Its `message` says what noise was found, and what may mislead.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit is not stationary. It is then the best one seen.
+
+    Examples
+    --------
+    >>> t = np.sqrt(np.arange(100.0))
+    >>> fit = opt_dmd(np.exp(-0.1 * t) * np.cos(2 * t), t)
+    >>> fit.eigenvalues.round(8)
+    array([-0.1+2.j, -0.1-2.j])
+    """
+    record = _open_record(X, t, axis, time_unit, progress=progress)
+    (fit,) = _fit_records(
+        [record],
+        rank,
+        init,
+        joint=False,
+        project=project,
+        fixed=fixed,
+        growth=growth,
+        frequency=frequency,
+        conjugate_pairs=conjugate_pairs,
+        weights=weights,
+        loss=loss,
+        jacobian=jacobian,
+        tol=tol,
+        max_iter=max_iter,
+        noise=noise,
+        accuracy=accuracy,
+        window=window,
+        confluent=confluent,
+    )
+    return fit
+
+
+@_quiet
+def joint_dmd(
+    records: Iterable[Any],
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    init: ArrayLike | None = None,
+    time_unit: str = "s",
+    progress: bool = False,
+    **options: Any,
+) -> list[DMD]:
+    """Fit several records with one set of eigenvalues, and modes of their own.
+
+    The squared errors of all records are added, so records in different units need
+    ``weights="noise"``.
+
+    Parameters
+    ----------
+    records : iterable
+        Pairs ``(X, t)``, or labelled arrays that hold their own times. They may differ in
+        length, times and channels.
+    rank, axis, init, time_unit, progress, **options
+        As in `opt_dmd`, but for `window` and `accuracy`. An array of `weights` must broadcast
+        against each record.
+
+    Returns
+    -------
+    list of DMD
+        One for each record, with amplitudes at its own first time and in its own order of
+        energy. All hold the same eigenvalues, with the same errors.
+
+    Examples
+    --------
+    >>> t, u = np.arange(6.0), np.arange(0, 9, 0.7)
+    >>> fits = joint_dmd([(2 * np.exp(-t / 4), t), (5 * np.exp(-u / 4), u)])
+    >>> [(fit.growth_rates.round(8), fit.amplitudes.round(8)) for fit in fits]
+    [(array([-0.25]), array([2.])), (array([-0.25]), array([5.]))]
+    """
+    for name in options.keys() - _check_options.__kwdefaults__.keys():
+        raise TypeError(f"joint_dmd() got an unexpected keyword argument {name!r}; see help(opt_dmd)")
+    if hasattr(records, "shape") or not isinstance(records, Iterable):
+        raise TypeError("records must be a list of pairs (X, t), or of labelled arrays; for one, use opt_dmd")
+
+    opened = []
+    for item in records:
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        X, t = item if is_pair else (item, None)
+        try:
+            opened.append(_open_record(X, t, axis, time_unit, progress=progress))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"in record {len(opened)}, which must be (X, t) or labelled: {error}") from None
+    if not opened:
+        raise ValueError("records is empty; give at least one pair (X, t)")
+    if len({record.labels.time_unit for record in opened}) > 1:
+        raise ValueError("some records have plain numbers for times and others have units; give them alike")
+    return _fit_records(opened, rank, init, joint=True, **options)
+
+
+@_quiet
+def fit_modes(
+    X: Any,
+    t: Any = None,
+    eigenvalues: ArrayLike = (),
+    *,
+    axis: int | str | None = None,
+    time_unit: str = "s",
+    confluent: bool = False,
+) -> DMD:
+    """Find the best modes and amplitudes for given eigenvalues.
+
+    The `residual` measures how well the eigenvalues alone can reconstruct the data.
+
+    Parameters
+    ----------
+    X, t, axis, time_unit
+        As in `opt_dmd`.
+    eigenvalues : array_like
+        In continuous time. Unless they are real or conjugate pairs, the model is complex
+        even for real data.
+    confluent : bool
+        Whether a repeated eigenvalue stands for the terms ``t^k exp(alpha t)``. Otherwise
+        its repeats get no amplitude.
+
+    Returns
+    -------
+    DMD
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 5, 30)
+    >>> fit_modes(3 * np.exp(-t) + 0.5, t, [-1, 0]).amplitudes.round(8)
+    array([3. , 0.5])
+    """
+    record = _open_record(X, t, axis, time_unit)
+    confluent = _check_choice("confluent", confluent, False, True)
+    values = _as_vector("eigenvalues", eigenvalues).astype(complex)
+    if not len(values):
+        raise ValueError("eigenvalues is empty; give at least one")
+    data = _load(record, len(values) + 1)
+    _rank_limit([data], len(values), len(values))
+
+    paired = data.source.real and _are_paired(values * data.clock.span, data.clock.nyquist)
+    posed = _pose([data], _Options(values, paired, confluent=confluent))
+    problem = posed.problem
+    terms = problem.fixed
+    if not confluent:
+        terms = _Terms(_given_terms(values, problem.span, problem.bounds, paired, fixed=True), paired)
+        problem = replace(problem, fixed=terms)
+    fit = problem.evaluate(terms)._replace(message="Least-squares modes for given eigenvalues.")
+
+    solution = _Solution(problem, fit)
+    (estimate,) = _estimates([data], posed, solution, _uncertainty([data], posed, solution))
+    return _report(data, estimate._replace(real=paired))
+
+
+# The classical variants =====================================================================================
+# Algorithm 1 of the paper. Pairs of snapshots, one step apart, are projected onto the leading POD modes of
+# the earlier ones. A small operator maps each to its successor, and the three variants differ only in how
+# they estimate it. Its eigenvectors give the modes, and the amplitudes are fitted last.
+
+_ROUND_OFF = 1e-13  # of the largest singular value, or of a step eigenvalue of 1: anything less counts as 0
+_NEGLIGIBLE_SNAPSHOTS = 1e-100  # of the data's norm: an operator on smaller ones would overflow
+_ANNIHILATED = 1e-6  # a step eigenvalue below this leaves too little of its mode to be read off afterwards
+_SPARE_RANK = 15  # POD modes beyond the rank in a truncated factor, whose last snapshot is then left out
+_ONE_STEP = 1.5  # steps: a longer gap has a snapshot missing
+_Columns = slice | _Integers
+
+
+class _Sequence(NamedTuple):
+    """Snapshots in time order, where those at a repeated time are averaged."""
+
+    factor: _Array
+    t: _Floats  # in scaled time
+    counts: _Integers | None = None  # how many went into each; None if no time repeats
+
+    def unaveraged(self, W: _Array) -> _Array:
+        """Weights of the data's own snapshots that combine them as W combines these."""
+        if self.counts is None:
+            return W
+        return np.repeat(W / self.counts[:, None], self.counts, axis=0)
+
+
+class _Pairs(NamedTuple):
+    """The columns of a sequence that come before a step, and those that come after it."""
+
+    sequence: _Sequence
+    before: _Columns
+    after: _Columns
+
+
+def _averaged_sequence(data: _Data) -> _Sequence:
+    if data.clock.distinct == len(data.clock.t):
+        return _Sequence(data.factor, data.clock.t)
+    t, starts, counts = np.unique(data.clock.t, return_index=True, return_counts=True)
+    sums = np.add.reduceat(data.factor, starts, axis=1)
+    return _Sequence(sums / counts, t, counts)
+
+
+def _even_step(clock: _Clock) -> float:
+    """The step of evenly spaced times, which may be rounded or repeated."""
+    steps = clock.nyquist / math.pi  # of the lattice, in the span
+    if not abs(steps - (clock.distinct - 1)) < 0.5:
+        raise ValueError(
+            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
+            "pass the step as t to treat them as even"
+        )
+    return clock.span / steps
+
+
+def _snapshot_pairs(data: _Data, dt: float) -> _Pairs:
+    """The pairs in which neither snapshot is missing, and the first is not zero."""
+    source = data.source
+    if source.has_successors:
+        sequence = _Sequence(data.factor, data.clock.t)
+        places = np.full((2, source.m // 2), -1)  # of the snapshots of X and of Y, in the factor
+        places.flat[data.columns] = np.arange(len(data.columns))
+        both_present = (places >= 0).all(axis=0)
+        before, after = places[:, both_present]
+    else:
+        sequence = _averaged_sequence(data)
+        if source.kept is None and sequence.factor[0].all():  # every pair serves, so nothing need be copied
+            return _Pairs(sequence, slice(-1), slice(1, None))
+        gaps = np.diff(sequence.t) * data.clock.span
+        before = np.flatnonzero(gaps < _ONE_STEP * dt)
+        after = before + 1
+
+    useful = sequence.factor[:, before].any(axis=0)  # a step from zero says nothing about a linear operator
+    if not useful.any():
+        raise ValueError("no non-zero snapshot has a successor one step later; use opt_dmd")
+    return _Pairs(sequence, before[useful], after[useful])
+
+
+def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
+    """The `rank` leading singular triplets, or as many of them as are more than round-off."""
+    if rank > min(F.shape):
+        raise ValueError(
+            f"rank={rank} exceeds the {min(F.shape)} that these channels and pairs of snapshots "
+            "allow; lower it, or use opt_dmd, where it may exceed the number of channels"
+        )
+    svd = _truncated_svd(F, rank)
+    significant = np.count_nonzero(svd.s > _ROUND_OFF * svd.s[0])
+    return svd.leading(int(significant))
+
+
+def _eigenpairs(A: _Array) -> tuple[_Complexes, _Complexes]:
+    """Eigenvalues and eigenvectors as complex arrays. A real eigenvalue gets the imaginary part +0."""
+    values, vectors = np.linalg.eig(A)
+    return values + 0j, vectors + 0j
+
+
+# The operators take the pairs (X, Y) in the coordinates of the POD of X, divided by its singular values s.
+# So X has orthonormal rows.
+
+_Operator = Callable[[_Array, _Array, _Floats], _Array]
+_IRREVERSIBLE = 1e-7  # smallest singular value of a step over its largest; squared, it is near round-off
+_ROOT_ROUNDING = 1e-12  # of the forward operator's norm: what rounding adds to the distance of a root
+_REAL_ROOT = 1e-9  # of that norm: a smaller imaginary part of a root is rounding
+
+
+def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """The least-squares operator."""
+    return Y.dot(X.conj().T)
+
+
+def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """The square root of (forward operator) inv(backward operator) that is near the forward operator."""
+    forward = _forward_operator(X, Y, s)
+    gains = np.linalg.svd(forward, compute_uv=False)
+    size = gains[0]
+    if gains[-1] <= _IRREVERSIBLE * size:
+        return forward  # there is no way back, and no noise to cause a bias
+
+    backward_inverse = _solve(forward, _gram(Y), math.inf).conj().T
+    root = _root_like(forward.dot(backward_inverse), forward)
+    disagreement = _norm(backward_inverse - forward)
+    allowed = 2 * disagreement + _ROOT_ROUNDING * size
+    if _norm(root - forward) <= allowed:
+        if X.dtype == complex:
+            return root
+        if _norm(root.imag) <= _REAL_ROOT * size:
+            return root.real
+
+    # Where mu and -mu are both eigenvalues, their squares coincide, and no choice of signs gives the root.
+    # Then the geometric mean forward (backward forward)^(-1/2) serves. The matrix under its root is positive,
+    # and its eigenvalues are the squared cosines between the row spaces of X and Y.
+    Q = np.linalg.qr(Y.conj().T)[0]
+    overlaps = (X @ Q).conj().T
+    _, cosines, Vh = np.linalg.svd(overlaps)
+    inverse_root = (Vh.conj().T / cosines) @ Vh
+    return forward @ inverse_root
+
+
+def _root_like(square: _Array, guide: _Array) -> _Complexes:
+    """A square root of a matrix, where each eigenvalue takes its sign from `guide` in the same eigenbasis."""
+    squares, W = _eigenpairs(square)
+    inverse = _solve(W, np.eye(len(W)))
+    guides = inverse.dot(guide).dot(W).diagonal()
+    roots = np.sqrt(squares)
+    opposed = (roots.conj() * guides).real < 0
+    roots[opposed] *= -1
+    return (W * roots).dot(inverse)
+
+
+def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """The operator that needs the least change to both X and Y, in the units of the data."""
+    rank = len(s)
+    scale = np.concatenate([s, s])[:, None]
+    stacked = scale * np.concatenate([X, Y])
+    U = _truncated_svd(stacked, rank).U / scale * s
+    return _solve(U[:rank].T, U[rank:].T).T
+
+
+_MAX_MULTIPLIER = 1e150  # whose square is still finite
+_DISTINCT_TERMS = 1e-8  # least eigenvalue of their scaled Gram matrix at which it keeps half of the digits
+_MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
+_GRAM_ROUNDING = 4 * _EPS  # of that matrix's diagonal: a ridge that keeps it from being singular
+_DEPENDENT_TERMS = 1e-12  # singular value, among terms of norm 1, below which rounding decides
+
+
+def _multipliers_at_start(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
+    """The b for which the first snapshot of (C * b) Z is nearest to that of F. Z has the real `rows`."""
+    b = _solve(C, F[:, 0]) / _complex_rows(rows[:, 0])
+    return np.where(abs(b) < _MAX_MULTIPLIER, b, _MAX_MULTIPLIER)
+
+
+def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
+    """The b for which all of (C * b) Z is nearest to F. Z has the real `rows`."""
+    Z = _complex_rows(rows)
+    gram = _term_gram(C, Z)
+    diagonal = np.diag(gram.diagonal())
+    terms_cancel = _cholesky(gram - _DISTINCT_TERMS * diagonal) is None
+    if terms_cancel and len(gram) <= _MAX_RANK_FOR_QR:
+        return _multipliers_by_qr(F, C, Z)
+
+    in_time = _product(F, Z.conj().T)
+    products = np.einsum("pj,pj->j", C.conj(), in_time)
+    ridge = _GRAM_ROUNDING * diagonal
+    return _solve(gram + ridge, products, math.inf)
+
+
+def _multipliers_by_qr(F: _Array, C: _Complexes, Z: _Complexes) -> _Complexes:
+    """The same b without normal equations, in orthonormal bases of space and of time."""
+    U, in_space = np.linalg.qr(C)
+    V, in_time = np.linalg.qr(Z.T)
+    target = U.conj().T @ F @ V.conj()
+
+    terms = in_space[:, None] * in_time
+    terms = terms.reshape(-1, len(Z))
+    lengths = np.linalg.norm(terms, axis=0) + _TINY
+    terms /= lengths
+    b = np.linalg.lstsq(terms, target.ravel(), rcond=_DEPENDENT_TERMS)[0]
+    return b / lengths
+
+
+def _load_pairs(record: _Record, rank: int | None) -> tuple[_Data, float]:
+    """The data for a classical variant, and their time step."""
+    source = record.source
+    if source.stored:
+        _even_step(_make_clock(np.sort(record.t)))  # refuses uneven times before a long pass
+
+    if rank is None:
+        data = _load(record, min(source.n, source.m))
+    else:
+        data = _load(record, rank + _SPARE_RANK, truncate=not source.has_successors)
+    _require_complete(source)
+
+    clock = data.clock
+    if source.kept is not None:  # the times of missing snapshots fill the gaps
+        clock = _make_clock(np.sort(record.t))
+    return data, _even_step(clock)
+
+
+def _step_modes(
+    data: _Data, pairs: _Pairs, svd: _SVD, mu: _Complexes, w: _Complexes
+) -> tuple[_Complexes, _Complexes]:
+    """The exact modes for an operator's eigenpairs (mu, w): in the factor's coordinates, and as snapshots.
+
+    Each is a combination of the later snapshots, or of the earlier ones if the step annihilates it.
+    """
+    mixtures = _product(svd.Vh.conj().T, w)
+    annihilated = abs(mu) < _ANNIHILATED
+    sequence = pairs.sequence
+    shape = len(sequence.t), len(mu)
+    W = np.zeros(shape, complex)
+    W[pairs.after] = mixtures * ~annihilated
+    W[pairs.before] += mixtures * annihilated
+
+    coefficients = _product(sequence.factor, W)
+    if not data.compressed:
+        return coefficients, coefficients
+    modes = data.times(sequence.unaveraged(W))
+    return coefficients, modes
+
+
+def _without_successors(data: _Data) -> _Data:
+    """The data of X alone, where X and Y were loaded together."""
+    own = data.columns < data.source.m // 2
+    factor = data.factor[:, own]
+    clock = replace(data.clock, t=data.clock.t[own], step=0.0)
+    return replace(data, factor=factor, clock=clock, energy=_squares(factor))
+
+
+def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: Any) -> DMD:
+    """Algorithm 1, with any of the three operators."""
+    amplitudes = _check_choice("amplitudes", amplitudes, "optimal", "first")
+    if rank is not None:
+        rank = _check_count("rank", rank)
+    data, dt = _load_pairs(record, rank)
+
+    pairs = _snapshot_pairs(data, dt)
+    X = pairs.sequence.factor[:, pairs.before]
+    Y = pairs.sequence.factor[:, pairs.after]
+    if rank is None:
+        factor = data.factor if data.compressed else data.factor.T
+        rank = min(_gavish_donoho(factor, data.source, None), *X.shape)
+    svd = _svd_above_round_off(X, rank)
+    found = len(svd.s)
+    if not found or svd.s[0] <= _NEGLIGIBLE_SNAPSHOTS:
+        raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
+
+    projected = (svd.U / svd.s).conj().T.dot(Y)
+    mu, w = _eigenpairs(operator(svd.Vh, projected, svd.s))
+    mu[abs(mu) <= _ROUND_OFF] = _EPS  # 0 has no logarithm
+    eigenvalues = np.asarray(np.log(mu) / dt, complex)
+    coefficients, modes = _step_modes(data, pairs, svd, mu, w)
+
+    if data.source.has_successors:  # the model describes X, as a sequence
+        data = _without_successors(data)
+    rows = _exponential_rows(eigenvalues * data.clock.span, data.clock)
+    fit_multipliers = _optimal_multipliers if amplitudes == "optimal" else _multipliers_at_start
+
+    message = "Direct solution."
+    if found < rank:
+        message += f" The snapshots have rank {found} only."
+    estimate = _Estimate(
+        eigenvalues=eigenvalues,
+        powers=np.zeros(found, np.int64),
+        rows=rows,
+        coefficients=coefficients,
+        modes=modes,
+        multipliers=fit_multipliers(data.factor, coefficients, rows),
+        eigenvalue_errors=np.full(found, complex(math.nan, math.nan)),
+        amplitude_errors=np.full(found, math.nan),
+        converged=True,
+        iterations=0,
+        message=message,
+        real=data.source.real,
+    )
+    return _report(data, estimate)
+
+
+@_quiet
+def exact_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    time_unit: str = "s",
+    progress: bool = False,
+) -> DMD:
+    """Compute the exact DMD (Algorithm 1): the best linear map from a snapshot to the next.
+
+    Noise biases its eigenvalues towards decay.
+
+    Parameters
+    ----------
+    X, axis, time_unit, progress
+        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
+    t : array_like or scalar, optional
+        The step, or times that are even to within 2% of it; by default, the labels of `X`.
+    rank : int, optional
+        The number of POD modes to keep; by default that of `choose_rank`.
+    Y : array_like, optional
+        The successor of each snapshot in `X`, if that is not the next one. Amplitudes and residual still
+        describe `X` as a sequence.
+    amplitudes : {"optimal", "first"}
+        Fit the amplitudes to all snapshots, or to the first.
+
+    Returns
+    -------
+    DMD
+        Without standard errors. A negative step eigenvalue has the imaginary part ``pi / step``, and one of
+        zero decays by the machine precision in a step.
+
+    Examples
+    --------
+    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).discrete_eigenvalues(1).round(8)
+    array([0.5+0.j])
+    """
+    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
+    return _classical_dmd(_forward_operator, record, rank, amplitudes)
+
+
+@_quiet
+def fb_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    time_unit: str = "s",
+    progress: bool = False,
+) -> DMD:
+    """Compute the forward-backward DMD, in which the biases of the two directions of time cancel.
+
+    The parameters and the result are those of `exact_dmd`.
+
+    Examples
+    --------
+    >>> k = np.arange(20)
+    >>> fb_dmd([np.cos(2 * k), np.sin(2 * k)], 1).eigenvalues.imag.round(8)
+    array([ 2., -2.])
+    """
+    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
+    return _classical_dmd(_forward_backward_operator, record, rank, amplitudes)
+
+
+@_quiet
+def tls_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    time_unit: str = "s",
+    progress: bool = False,
+) -> DMD:
+    """Compute the total-least-squares DMD, which allows for noise on both sides of a step.
+
+    The parameters and the result are those of `exact_dmd`.
+
+    Examples
+    --------
+    >>> t = np.arange(20) / 10
+    >>> tls_dmd([np.cos(t), np.sin(t)], t).periods.round(4)
+    array([ 6.2832, -6.2832])
+    """
+    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
+    return _classical_dmd(_total_least_squares_operator, record, rank, amplitudes)
+
+
+@_quiet
+def initial_eigenvalues(
+    X: Any, t: Any = None, rank: int | None = None, *, axis: int | str | None = None, time_unit: str = "s"
+) -> _Complexes:
+    """Estimate eigenvalues from the trapezoidal rule (Algorithm 4), as a start for ``init``.
+
+    With an even step h, an eigenvalue alpha comes out as ``(2 / h) tanh(alpha h / 2)``. The search of
+    `opt_dmd` does not depend on this estimate.
+
+    Parameters
+    ----------
+    X, t, axis, time_unit
+        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
+    rank : int
+        The number of eigenvalues, at most the rank of the snapshots. It must be given.
+
+    Returns
+    -------
+    ndarray, shape (rank,)
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 1, 101)
+    >>> initial_eigenvalues(np.exp(-2 * t), t, 1).round(4)
+    array([-1.9999+0.j])
+    """
+    record = _open_record(X, t, axis, time_unit)
+    rank = _check_count("rank", rank)
+    data = _load(record, rank + 1, truncate=True)
+    _require_complete(data.source)
+
+    sequence = _averaged_sequence(data)
+    F = sequence.factor
+    midpoints = (F[:, 1:] + F[:, :-1]) / 2
+    slopes = np.diff(F) / np.diff(sequence.t)
+    U, s, Vh = _svd_above_round_off(midpoints, rank)
+    if len(s) < rank:
+        raise ValueError(f"the snapshots have rank {len(s)} only; lower rank={rank}, or use opt_dmd")
+
+    A = U.conj().T @ slopes @ Vh.conj().T / s
+    return np.linalg.eigvals(A) / data.clock.span + 0j
+
+
+# Tools on a result ==========================================================================================
+# Each takes a fit and the data that it was made from, and treats the data as the fit's options say.
+
+
+def _reopen_for(fit: DMD, X: Any, t: Any, tool: str, progress: bool = False) -> _Record:
+    """The record that a fit was made from."""
+    if not isinstance(fit, DMD):
+        raise TypeError(f"fit must be a DMD, as opt_dmd returns; got {type(fit).__name__}")
+    if fit._options is not None and fit._options.window is not None:
+        raise ValueError(
+            f"{tool} needs a model of all the data, and one with a window leaves out the lines beyond it; "
+            "use its select() and eigenvalue_errors, or fit without a window"
+        )
+
+    record = _reopen_record(X, t, fit._axis, fit._labels, progress)
+    fitted_shape = fit.modes.shape[:-1]
+    if record.source.shape != fitted_shape:
+        raise ValueError(
+            f"X has snapshots of shape {record.source.shape}, but the fit has {fitted_shape}; "
+            "pass the data that were fitted"
+        )
+    return record
+
+
+def _rows_of(fit: DMD, clock: _Clock) -> _Floats:
+    """The rows Re z and Im z of each term of a fit."""
+    return _exponential_rows(fit.eigenvalues * clock.span, clock, fit.powers)
+
+
+# Sparse models ----------------------------------------------------------------------------------------------
+
+_LASSO_STEPS = 100_000  # enough unless terms are so alike that the choice between them means nothing
+_LASSO_TOLERANCE = 1e-12  # of the largest product with the data, on the gradient
+
+
+def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexes, bool]:
+    """Minimize b* gram b - 2 Re(q* b) + penalty . |b|, where gram has a unit diagonal; say if that converged.
+
+    These are accelerated proximal gradient steps, whose momentum is dropped whenever it turns uphill
+    (O'Donoghue and Candes, Found. Comput. Math. 15, 2015).
+    """
+    step = 1 / np.linalg.eigvalsh(gram)[-1]
+    shrinkage = step * penalty / 2
+    tolerance = _LASSO_TOLERANCE * step * abs(q).max()
+
+    b = ahead = np.zeros_like(q)
+    streak = 0
+    for _ in range(_LASSO_STEPS):
+        moved = ahead - step * (gram @ ahead - q)
+        kept_share = 1 - shrinkage / (abs(moved) + _TINY)
+        new = moved * np.maximum(kept_share, 0)
+        if abs(new - ahead).max() <= tolerance:
+            return new, True
+
+        is_uphill = np.vdot(ahead - new, new - b).real > 0
+        streak = 0 if is_uphill else streak + 1
+        momentum = streak / (streak + 3)
+        ahead = new + momentum * (new - b)
+        b = new
+    return b, False
+
+
+def _reweighted_run(data: _Data, options: _Options, fit: DMD) -> _Run:
+    """The data under the weights that a loss, or weights="noise", gives them at a fit. The largest is 1."""
+    elapsed = data.clock.t * data.clock.span
+    model = fit._combine(fit._dynamics(elapsed))
+    model = np.nan_to_num(model) / data.source.norm
+    if not options.paired:
+        model = np.hstack([model.real, model.imag])
+    problem = _pose([data], options).problem
+    (run,) = _weighted(problem, [model], "fit").runs
+    largest = np.max(run.levels * run.weights.roots)
+    return run.scaled(1 / largest)
+
+
+def _normal_equations(
+    data: _Data, options: _Options, fit: DMD, Z: _Complexes
+) -> tuple[_Complexes, _Complexes]:
+    """The Gram matrix of the terms outer(mode, z) and their products with the data, weighted as in a fit."""
+    levels: _Floats | float
+    if _rules_of(options):
+        run = _reweighted_run(data, options, fit)
+        levels = run.levels
+        roots = run.weights.roots[:, : Z.shape[1]]
+        in_time = _product(run.series(run.H) * roots, Z.conj().T)
+    else:
+        levels = 1.0 if data.channel_roots is None else data.channel_roots[:, None]
+        roots = data.weights.roots
+        if data.weights.shared_by_channels:
+            in_time = levels * data.times((Z.conj() * roots**2).T)
+        else:
+            in_time = levels * _product(data.factor * roots**2, Z.conj().T)
+
+    modes = levels * np.nan_to_num(fit._flat_modes())
+    products = np.einsum("pj,pj->j", modes.conj(), in_time)
+    return _term_gram(modes, Z, roots**2), products
+
+
+def _within_span(data: _Data, rows: _Floats) -> tuple[_Data, _Floats]:
+    """Compressed data and some rows, in an orthonormal basis of those rows.
+
+    The factor then has a row for each channel, so that any modes can be compared with it.
+    """
+    Q = np.linalg.qr(rows.T)[0]
+    outside = _squares(data.factor - data.factor @ Q @ Q.T)
+    inside = replace(data, factor=data.times(Q), compressed=False, tail=outside)
+    return inside, rows @ Q
+
+
+@_quiet
+def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD:
+    """Keep the few modes that matter most, and refit their amplitudes.
+
+    The modes kept are those with non-zero b at the minimum of
+    ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``
+    (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014). A term with a power of ``t - t0`` counts that time
+    in lengths of the record. The errors are weighted as they were in `fit`, by its loss and by its weights
+    over their maximum.
+
+    Parameters
+    ----------
+    fit : DMD
+        From any variant, but not with ``loss="poisson"`` or a ``window``.
+    X, t
+        The data that were fitted, as in `opt_dmd`.
+    gamma : float
+        The price of amplitude, in the units of `X`: the higher, the fewer modes. It must be given.
+
+    Returns
+    -------
+    DMD
+        Its standard errors are those that its modes had in `fit`.
 
     Examples
     --------
@@ -3476,125 +9426,391 @@ def sparsify(fit: DMD, X: Any, t: Any, gamma: float) -> DMD:
     >>> sparsify(opt_dmd(X, t, 3), X, t, gamma=5).amplitudes.round(3)
     array([2.])
     """
-    source, gamma = _source_for(fit, X), _check_number("gamma", gamma, 0)
-    options = (fit._options or _Options(np.zeros(0), False))._replace(project=False)
-    data = _load_for(options, source, _sample_times(t, source), len(fit.eigenvalues))
-    if not len(fit.eigenvalues):
+    record = _reopen_for(fit, X, t, "sparsify")
+    gamma = _check_number("gamma", gamma, 0)
+    options = fit._options or _Options(np.zeros(0, complex), paired=False)
+    if options.loss == "poisson":
+        raise ValueError(
+            'sparsify weighs amplitude against squared errors, which a fit with loss="poisson" does not '
+            "minimize; fit again with a lower rank, or with the eigenvalues that you want as fixed"
+        )
+    rank = len(fit.eigenvalues)
+    options = options._replace(project=False)
+    data = _load_for(record, options, rank)
+    if not rank:
         return fit
-    clock, modes = data.clock, np.nan_to_num(fit._flat_modes())
-    rows, real = _rows(fit.eigenvalues * clock.span, clock), fit._real and source.real
-    gram, q = _normal_equations(data, options, fit, _complex(rows))
-    if data.lift:  # split the snapshots into their part in the span of the rows, and the rest
-        Q = np.linalg.qr(rows.T)[0]
-        rest = _squares(data.F - data.F @ Q @ Q.T)
-        data, rows = replace(data, F=data.lift(Q), lift=None, tail=rest), rows @ Q
-    norms = np.sqrt(gram.diagonal().real) + 1e-300
-    gram, q = gram / norms / norms[:, None], q / norms
-    at_t0 = np.exp(-clock.span * fit.growth_rates.clip(0))
-    b, converged = _lasso(gram, q, gamma / source.norm * at_t0 / norms)
+    if not data.labels.dims:
+        data.labels = data.labels._replace(dims=fit._labels.dims, coords=fit._labels.coords)
+
+    rows = _rows_of(fit, data.clock)
+    gram, products = _normal_equations(data, options, fit, _complex_rows(rows))
+    lengths = np.sqrt(gram.diagonal().real) + _TINY
+    gram = gram / lengths / lengths[:, None]
+    products = products / lengths
+
+    span = data.clock.span
+    at_t0 = np.exp(-span * np.maximum(fit.growth_rates, 0))  # of each z, but for its power
+    b, converged = _lasso(gram, products, gamma / data.source.norm * at_t0 / lengths)
     keep = b != 0
+    real = fit._real and data.source.real
     if real:
-        keep |= np.isin(fit.eigenvalues.conj(), fit.eigenvalues[keep])
-    b = np.linalg.lstsq(gram[np.ix_(keep, keep)], q[keep], rcond=None)[0] / norms[keep]
-    message = f"Kept {keep.sum()} of {len(keep)} modes."
+        keep |= fit._conjugates() @ keep
+    b = np.linalg.lstsq(gram[np.ix_(keep, keep)], products[keep], rcond=None)[0]
+
+    message = f"Kept {keep.sum()} of {rank} modes."
     if not converged:
         message += " Not converged: modes are too alike."
-        warnings.warn(message, ConvergenceWarning, 3)
-    verdict = _Verdict(converged and fit.converged, fit.iterations, message, real)
-    alpha, errors, modes = fit.eigenvalues[keep], fit.eigenvalue_errors[keep], modes[:, keep].copy()
-    return _model(data, alpha, errors, rows[keep.repeat(2)], modes, b.tolist(), np.asarray, verdict)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    if data.compressed:
+        data, rows = _within_span(data, rows)
+    modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
+    amplitude_scales = data.source.norm * at_t0 / span**fit.powers
+    estimate = _Estimate(
+        eigenvalues=fit.eigenvalues[keep],
+        powers=fit.powers[keep],
+        rows=rows[keep.repeat(2)],
+        coefficients=modes,
+        modes=modes,
+        multipliers=b / lengths[keep],
+        eigenvalue_errors=fit.eigenvalue_errors[keep],
+        amplitude_errors=(fit.amplitude_errors / amplitude_scales)[keep],
+        converged=converged and fit.converged,
+        iterations=fit.iterations,
+        message=message,
+        real=real,
+    )
+    return _report(data, estimate)
 
 
-def _perturb(
-    problem: _Problem, usable: _Array, size: int, jitter: float, rng: np.random.Generator
-) -> tuple[_Problem, Any]:
-    """The problem on `size` of the `usable` snapshots, with errors in their times, and its columns of H."""
-    t, m = problem.clock.t, len(problem.clock.t)
-    chosen = np.zeros((problem.parts, m))
-    chosen[:, rng.permutation(usable)[:size]] = 1
-    problem = problem.reweighted(chosen.ravel())
-    if not jitter:
-        return problem, slice(None)
-    order = np.argsort(t := t + jitter * rng.standard_normal(m))
-    columns = np.append(order, order + m)[: problem.parts * m]
-    H, weights = problem.H.take(columns, axis=1), problem.weights.take(columns, axis=1)
-    return replace(problem, H=H, weights=weights, clock=replace(problem.clock, t=t[order], step=0.0)), columns
+# Resampling -------------------------------------------------------------------------------------------------
+# A member is a refit to a share f of the snapshots. Members vary less than fits to new data would, by the
+# factor (1 - f) / f, if what they draw is independent. In noise with a memory, only long blocks are.
+
+_SUBSET_SHARE = 0.8  # by default: members stay near the fit, yet leave out more than the longest block
+_BLOCK_MEMORIES = 8  # to a block, which then shows about seven eighths of the variance of red noise's mean
+_MIN_BLOCKS = 8  # in a record, by default: the spread of fewer is too uncertain itself
+_FREEDOM_PER_BLOCK = 1.5  # of that spread, as blocks may start anywhere (Kunsch, Ann. Statist. 17, 1989)
+_USUAL_QUANTILE = 0.975  # the upper end of a 95% interval
+_LEAST_BLOCKS = 4  # in a record, whatever the user asks for: fewer have hardly any spread
+_MEMBER_ACCURACY = 0.01  # of a standard error: how near to its minimum a member must come
+_NOISE_PROBES = 32  # random components of a channel's misfit, which give its size to an eighth
 
 
-def _member(data: _Data, problem: _Problem, point: _Point, columns: Any, fit: DMD, Z: _Array) -> list[_Array]:
-    """A refit's eigenvalues and amplitudes, matched to those of `fit`, and Z in terms of its exponentials."""
-    (eigenvalues, _, mixing), clock, B = _expand(problem, point), problem.clock, point.B
-    order = columns if isinstance(columns, slice) else columns[: len(clock.t)]
-    distance = abs((fit.eigenvalues[:, None] - eigenvalues) * clock.span)
-    match = scipy.optimize.linear_sum_assignment(distance**2)[1]
-    if data.weighted is not data.F:
-        B = _coefficients(problem, point, data.F[:, order].__matmul__)
-    eigenvalues, mixing = eigenvalues.take(match), mixing.take(match, axis=1)
-    rates = eigenvalues.real * clock.span
-    mixing *= np.exp(-np.maximum(rates * clock.t[0], rates * clock.t[-1]))  # undoes the scaling of `_basis`
-    blend = _coefficients(problem, point, Z[:, order].__matmul__) @ mixing
-    blend = (_complex(blend) if problem.parts == 1 else blend) * np.exp(rates * (fit.growth_rates > 0))
-    return [eigenvalues, np.hypot.reduce(abs(B @ mixing)) * data.source.norm, blend]
+class _Draws(NamedTuple):
+    """How the members' data are drawn."""
+
+    usable: _Integers  # the snapshots that have weight
+    size: int  # how many of them a member keeps
+    block: int
+    jitter: float  # the standard deviation of the errors in the times, in scaled time
+
+    @property
+    def share_left_out(self) -> float:
+        """Or 1 if none are, as members then differ by their jitter alone, which needs no correction."""
+        return 1 - self.size / len(self.usable) or 1.0
+
+    @property
+    def inflation(self) -> float:
+        """The variance of the fit over that of the members.
+
+        The spread among few blocks is itself uncertain. It is widened so that the normal 95% interval is
+        that of Student's distribution.
+        """
+        count = len(self.usable)
+        ratio = self.size / count / self.share_left_out
+        if self.block == 1:
+            return ratio
+        freedom = _FREEDOM_PER_BLOCK * (count / self.block - 1)
+        widening = scipy.special.stdtrit(freedom, _USUAL_QUANTILE) / scipy.special.ndtri(_USUAL_QUANTILE)
+        return ratio * float(widening) ** 2
+
+    def subset(self, rng: np.random.Generator) -> _Integers:
+        """Random blocks of snapshots. They start anywhere and wrap around, to give all the same chance."""
+        count = len(self.usable)
+        if self.block == 1:
+            return rng.permutation(self.usable)[: self.size]
+        starts = rng.permutation(np.arange(0, count, self.block))
+        places = starts[:, None] + np.arange(self.block)
+        places = places[places < count]  # the last block may be short
+        kept = places[: self.size] + rng.integers(count)
+        return self.usable[kept % count]
+
+    def draw(self, run: _Run, rng: np.random.Generator) -> tuple[_Run, _Columns]:
+        """A member's run, and the order in which it has the snapshots of the given one."""
+        t = run.clock.t
+        copies = run.H.shape[1] // len(t)  # real and imaginary parts
+        chosen = np.zeros(len(t))
+        chosen[self.subset(rng)] = 1
+        run = run.reweighted(np.tile(chosen, (1, copies)))
+        if not self.jitter:
+            return run, slice(None)
+
+        deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
+        t = t + deviation * rng.standard_normal(len(t))
+        order = np.argsort(t)
+        columns = np.concatenate([order + k * len(t) for k in range(copies)])
+        H = run.H.take(columns, axis=1)
+        roots = run.weights.roots.take(columns, axis=1)
+        weights = _Weights(roots, uniform=False)
+        clock = replace(run.clock, t=t[order], step=0.0)
+        return replace(run, H=H, weights=weights, clock=clock), order
 
 
-def _channel_noise(data: _Data, problem: _Problem, point: _Point, Z: _Array) -> _Array:
-    """The standard deviation of each channel's noise where `profile` is 1, from its own misfit.
-
-    Of compressed data, 32 random components of the misfit are read.
-    """
-    (rank, m), profile = Z.shape, problem.profile[: Z.shape[1]]
-    if len(problem.weights) > 1:
-        P = point.P / problem.levels
-        samples = np.count_nonzero(problem.weights, axis=1) / problem.parts - rank
-    else:
-        samples = min(np.count_nonzero(profile) - rank, 32 if data.lift else m)
-        probes = np.random.default_rng(0).standard_normal((samples if data.lift else 0, m))
-        Q = np.linalg.qr(np.vstack([Z * profile, probes * (profile > 0)]).T)[0]
-        if data.lift:
-            P = data.lift(profile[:, None] * Q[:, rank:].conj())
-        else:
-            P = data.F * profile - data.F @ (profile[:, None] * Q.conj()) @ Q.T
-    squares = np.einsum("pt,pt->p", P.view(float), P.view(float)) / (2 - data.source.real)
-    return np.where(samples > 0, np.sqrt(squares / samples), np.inf) * data.source.norm
-
-
-def _subset_size(fraction: float, m: int, rank: int, channels: int, jitter: float) -> int:
-    if ((size := round(fraction * m)) == m and not jitter) or size <= rank * (1 + 1 / channels):
+def _options_to_resample(fit: DMD) -> _Options:
+    """The options of a fit, if the data of one record can give it again."""
+    if fit._options is None or not len(fit.eigenvalues):
+        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
+    if fit._options.joint:
         raise ValueError(
-            f"fraction={fraction} keeps {size} of {m} snapshots; a subset must leave some out, and still "
+            "resample refits one record, but the eigenvalues of joint_dmd rest on all of them; use its "
+            "eigenvalue_errors, or fit this record alone with init=fit.eigenvalues"
+        )
+    return fit._options
+
+
+def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
+    """The size of the errors in the times, in the fit's unit."""
+    is_duration = isinstance(time_jitter, np.timedelta64 | datetime.timedelta)
+    if is_duration or _is_quantity(time_jitter):
+        time_jitter = _duration(time_jitter, labels)
+    return _check_number("time_jitter", time_jitter, 0)
+
+
+def _subset_size(fraction: float, count: int, rank: int, channels: int, jitter: float) -> int:
+    """The number of snapshots that a member keeps, out of `count`."""
+    size = round(fraction * count)
+    never_varies = size == count and not jitter
+    if never_varies or size * channels <= rank * (channels + 1):
+        raise ValueError(
+            f"fraction={fraction} keeps {size} of {count} snapshots; a subset must leave some out, and still "
             "determine the fit"
         )
     return size
+
+
+def _block_length(given: int | None, memory: float, count: int, size: int) -> int:
+    """The snapshots to a block, where members keep `size` of `count`."""
+    if size == count:
+        return 1
+    longest = min(size, count - size)  # the shorter part of a draw must hold a whole block
+    if given is None:
+        needed = math.ceil(_BLOCK_MEMORIES * memory)
+        return max(min(needed, count // _MIN_BLOCKS, longest), 1)
+
+    longest = max(min(longest, count // _LEAST_BLOCKS), 1)
+    if given > longest:
+        raise ValueError(
+            f"block={given} is too long for members that keep {size} of {count} snapshots; use at most "
+            f"{longest}, or a fraction nearer to 0.5"
+        )
+    return given
+
+
+def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _Solution]:
+    """The problem that a fit solves, and its solution."""
+    eigenvalues = fit.eigenvalues
+    given = options.fixed
+    if options.paired:
+        given = np.append(given, given.conj())
+    matches = np.isclose(eigenvalues[:, None], given, rtol=_SAME_EIGENVALUE, atol=0)
+    is_fixed = matches.any(axis=1)
+    options = options._replace(fixed=eigenvalues[is_fixed])  # as often as each has powers of t
+
+    rank = len(eigenvalues)
+    posed = _pose([data], options, rank)
+    terms = _initial_terms(posed.problem, eigenvalues[~is_fixed])
+    powers = [member.power for member in terms.members()]
+    if sorted(powers) != sorted(fit.powers):
+        raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
+    start = _first_solution(posed.problem, rank, rank, terms)
+    return posed, _minimize(posed.problem, start)
+
+
+def _refit(problem: _Problem, run: _Run, solution: _Solution) -> _Solution:
+    """The descent from a solution on a member's run."""
+    (solved,) = solution.problem.runs
+    at_own_times = replace(
+        solution.problem, runs=[replace(solved, clock=run.clock)]
+    )  # gives the first weights
+    return _minimize(problem.with_runs([run]), _Solution(at_own_times, solution.fit))
+
+
+class _Refit(NamedTuple):
+    """A member of an ensemble, with its terms in the order of those of the fit."""
+
+    eigenvalues: _Complexes
+    amplitudes: _Floats
+    blend: _Complexes  # the fit's basis in terms of the member's, both scaled as in Ensemble._basis
+
+
+def _matching_terms(fit: DMD, eigenvalues: _Complexes, powers: _Integers, span: float) -> _Integers:
+    """For each term of a fit, the place of the same one among others: close terms may have changed places."""
+    distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
+    costs = np.where(fit.powers[:, None] == powers, distances**2, np.inf)
+    return scipy.optimize.linear_sum_assignment(costs)[1]
+
+
+def _describe_refit(
+    fit: DMD, data: _Data, posed: _Posed, refit: _Solution, rows: _Floats, order: _Columns
+) -> _Refit:
+    """What an ensemble keeps of a solution whose snapshots are in some order. `rows` are those of the fit."""
+    (run,) = refit.problem.runs
+    terms = refit.fit.terms
+    span = data.clock.span
+    eigenvalues = _eigenvalues(refit.problem, terms)
+    powers = np.array([member.power for member in terms.members()])
+    match = _matching_terms(fit, eigenvalues, powers, span)
+
+    rates = eigenvalues[match].real * span
+    peak_times = np.where(rates > 0, run.clock.t[-1], run.clock.t[0])
+    at_t0 = np.exp(-rates * peak_times)  # of each z of the run, but for its power
+
+    def coefficients_of(series: _Array) -> _Complexes:
+        """The best multiples of t^k exp(alpha t) for each of some time series."""
+        B = _coefficients(run, terms, functools.partial(_product, series[:, order]))
+        return terms.coefficients(B)[:, match] * at_t0
+
+    channels_are_mixed = data.compressed or posed.bases[0] is not None
+    if channels_are_mixed and data.channel_roots is not None:
+        coefficients = coefficients_of(data.factor)
+    else:
+        B = refit.fit.point.projections[0].B / run.levels
+        coefficients = terms.coefficients(B)[:, match] * at_t0
+    lengths = np.hypot.reduce(abs(coefficients))
+    amplitudes = lengths * data.source.norm / span**fit.powers
+
+    if terms.paired:  # a real model is fitted to Re z and Im z apart
+        parts = coefficients_of(rows)
+        blend = parts[::2] + 1j * parts[1::2]
+    else:
+        blend = coefficients_of(_complex_rows(rows))
+    blend *= np.exp(rates * (fit.growth_rates > 0))
+    return _Refit(eigenvalues[match], amplitudes, blend)
+
+
+def _refits(
+    fit: DMD,
+    data: _Data,
+    posed: _Posed,
+    solution: _Solution,
+    draws: _Draws,
+    trials: int,
+    rng: np.random.Generator,
+) -> list[_Refit]:
+    """Those of some trials that converge."""
+    options = posed.problem.options
+    if not draws.jitter:  # a standard error changes the misfit by its norm over the root of its entries
+        sufficient = _MEMBER_ACCURACY / math.sqrt(len(draws.usable) * data.channels)
+        options = options._replace(tol=max(options.tol, sufficient))
+    problem = replace(posed.problem, options=options, progress=False)
+    rows = _rows_of(fit, data.clock)
+
+    refits = []
+    for done in range(1, trials + 1):
+        run, order = draws.draw(problem.runs[0], rng)
+        refit = _refit(problem, run, solution)
+        if refit.fit.converged:
+            refits.append(_describe_refit(fit, data, posed, refit, rows, order))
+        _show_progress(posed.problem.progress, "resampling", done, trials)
+    return refits
+
+
+def _probed_misfit(data: _Data, Z: _Complexes, profile: _Floats) -> _Complexes:
+    """A few random components of each channel's weighted misfit to the time series Z, in one pass over X."""
+    rank, m = Z.shape
+    spare = np.count_nonzero(profile) - rank
+    shape = min(spare, _NOISE_PROBES), m
+    probes = np.random.default_rng(0).standard_normal(shape)
+    probes *= profile > 0
+
+    stacked = np.vstack([Z * profile, probes])
+    Q = np.linalg.qr(stacked.T)[0]
+    beyond_model = Q[:, rank:].conj()
+    untruncated = replace(data, basis=None)
+    return untruncated.times(profile[:, None] * beyond_model)
+
+
+def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> _Floats:
+    """The standard deviation of each channel's noise where the profile of the weights is 1."""
+    (run,) = noise.problem.runs
+    rank, m = Z.shape
+    profile = run.profile[:m]
+    if data.compressed or posed.bases[0] is not None:
+        misfit = _probed_misfit(data, Z, profile)
+        freedom = np.full(len(misfit), misfit.shape[1])
+    else:
+        (P,) = noise.problem.misfits(noise.fit)
+        misfit = run.series(P / run.levels)
+        counts = np.count_nonzero(data.weights.roots, axis=1)
+        freedom = np.count_nonzero(profile) * (1 - rank / counts)  # shared weights have filled the holes
+
+    variances = _power(misfit.T) / freedom
+    if not data.source.real:
+        variances /= 2  # for each of the two parts
+    variances = np.where(freedom > 0, variances, np.inf)
+    return np.sqrt(variances) * data.source.norm
+
+
+def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexes:
+    """The covariance of a channel's coefficients of Z, under noise of this kind whose mean variance is 1.
+
+    With Z = R' Q for orthonormal rows Q, it is found for the coefficients of Q, which are nearly independent
+    even where terms are alike. Each meets the loudness under its own envelope, and the colour at its term.
+    """
+    (run,) = noise.problem.runs
+    (misfit,) = noise.misfits
+    weighted = Z * run.profile[: Z.shape[1]]
+    Q, R = np.linalg.qr(weighted.T[misfit.used])
+
+    spread = Q.conj().T
+    if misfit.loudness is not None:
+        power = _power(misfit.series)
+        mean_loudness = np.average(misfit.loudness, weights=power)
+        spread *= np.sqrt(misfit.loudness / mean_loudness)
+    if noise.is_coloured:
+        alphas = fit.eigenvalues * noise.problem.span
+        levels = np.array([noise.local_level(alpha).mean for alpha in alphas])
+        spread *= np.sqrt(levels / noise.pooled.mean)[:, None]
+    spread = np.linalg.pinv(R) @ spread
+    return _gram(spread.conj())
 
 
 @_quiet
 def resample(
     fit: DMD,
     X: Any,
-    t: Any,
+    t: Any = None,
     *,
     trials: int = 100,
     fraction: float | None = None,
+    block: int | None = None,
     time_jitter: Any = 0.0,
     rng: Any = None,
     progress: bool = False,
 ) -> Ensemble:
     """Estimate a fit's uncertainty by refitting subsets of the snapshots, or jittered times.
 
-    Each member is a descent from `fit`, under the options of `fit`. The variance among
-    subsets is multiplied by ``fraction / (1 - fraction)`` to estimate that of the full fit.
+    Each member is a descent from `fit`, under the options of `fit`. The variance among subsets is multiplied
+    by ``fraction / (1 - fraction)`` to estimate that of the full fit, and by a little more if there are
+    few blocks.
 
     Parameters
     ----------
     fit : DMD
-        From `opt_dmd` or `fit_modes`.
+        All the modes of a result of `fit_modes`, or of `opt_dmd` without a ``window``.
     X, t
-        The data that were fitted. `X` is compressed once, and read once more for the noise
-        level of each channel.
+        The data that were fitted, as in `opt_dmd`. Stored data are compressed once, and read once more for
+        the noise level of each channel.
     trials : int
         The number of refits.
     fraction : float, optional
         The share of the snapshots in each; by default 0.8, or all with `time_jitter`.
+    block : int, optional
+        How many consecutive snapshots are drawn together. By default 1 if the residual is white or the fit
+        had ``noise="white"``; otherwise eight times the residual's memory, up to an eighth of the record.
+        Noise that remembers for longer than that, as 1/f noise does, leaves the slowest terms less certain
+        than they seem.
     time_jitter : float or duration
         The standard deviation of the errors in the sample times.
     rng : int or numpy.random.Generator, optional
@@ -3615,39 +9831,47 @@ def resample(
     >>> bool(low < np.cos(120) < high)
     True
     """
-    source, trials = _source_for(fit, X, progress), _check_count("trials", trials, 2)
-    if (options := fit._options) is None or not len(fit.eigenvalues):
-        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
-    if isinstance(time_jitter, np.timedelta64 | datetime.timedelta):
-        time_jitter = float(_as_times(time_jitter))
-    jitter = _check_number("time_jitter", time_jitter, 0)
-    fraction = (1 if jitter else 0.8) if fraction is None else _check_number("fraction", fraction, 0, 1)
+    record = _reopen_for(fit, X, t, "resample", progress)
+    options = _options_to_resample(fit)
+    trials = _check_count("trials", trials, 2)
+    jitter = _check_jitter(time_jitter, fit._labels)
+    if fraction is None:
+        fraction = 1 if jitter else _SUBSET_SHARE
+    fraction = _check_number("fraction", fraction, 0, 1)
+    if block is not None:
+        block = _check_count("block", block)
+    rng = np.random.default_rng(rng)
+
     rank = len(fit.eigenvalues)
-    data, rng = _load_for(options, source, _sample_times(t, source), rank), np.random.default_rng(rng)
-    problem, span = _pose(data, options, rank)[0], data.clock.span
-    profile = problem.profile[: len(data.clock.t)]
-    usable = np.flatnonzero(profile)
-    size = _subset_size(fraction, m := len(usable), rank, data.channels, jitter)
-    share = 1 - size / m if size < m else 1  # the jitter is scaled by its root, so as not to be inflated
-    given = np.isin(fit.eigenvalues, np.append(options.fixed, options.fixed.conj() if options.paired else []))
-    huber = _huber_weights(problem) if options.loss == "huber" else None
-    (point, *_), huber = _minimize(problem, _begin(problem, fit.eigenvalues[~given]), huber)
-    Z, members = _complex(rows := _rows(fit.eigenvalues * span, data.clock)), []
-    noise = np.zeros(source.n)
-    if size < m:
-        noise = _channel_noise(data, problem, _noise(problem, point, huber), Z)
-    if not jitter:  # members need only be within a hundredth of a standard error of their minimum
-        problem.options = options._replace(tol=max(options.tol, 0.01 / math.sqrt(m * data.channels)))
-    for done in range(1, trials + 1):
-        member, columns = _perturb(problem, usable, size, jitter * math.sqrt(share) / span, rng)
-        start = member.evaluate(point.alpha, point.width)
-        if (refit := _minimize(member, start, None if huber is None else huber[:, columns])[0]).converged:
-            members.append(_member(data, member, refit.point, columns, fit, rows if options.paired else Z))
-        _report(progress, "resampling", done, trials)
-    if len(members) < 2:
-        raise ValueError(f"{len(members)} of {trials} refits converged; lower the rank or raise fraction")
-    eigenvalues, amplitudes, blends = map(np.array, zip(*members, strict=True))
-    covariance = np.linalg.pinv((Z * profile) @ (Z * profile).conj().T, hermitian=True)
-    failed, inflation = trials - len(members), size / m / share / (len(members) - 1)
-    ends = span * (fit.growth_rates > 0)
-    return Ensemble(fit, eigenvalues, amplitudes, failed, inflation, ends, blends, covariance, noise)
+    data = _load_for(record, options, rank)
+    usable = np.flatnonzero(data.weights.roots.any(axis=0))
+    size = _subset_size(fraction, len(usable), rank, data.channels, jitter)
+
+    posed, solution = _solved_again(fit, data, options)
+    along_modes = _uncertainty([data], posed, solution).noise
+    noise = _Noise(along_modes.problem, along_modes.fit)
+    memory = max(along_modes.memory, noise.memory)
+    block = _block_length(block, memory, len(usable), size)
+    draws = _Draws(usable, size, block, jitter / data.clock.span)
+
+    refits = _refits(fit, data, posed, solution, draws, trials, rng)
+    if len(refits) < 2:
+        raise ValueError(f"{len(refits)} of {trials} refits converged; lower the rank or raise fraction")
+
+    Z = _complex_rows(_rows_of(fit, data.clock))
+    channel_noise = np.zeros(data.source.n)  # members that keep all snapshots stand for the jitter alone
+    if size < len(usable):
+        channel_noise = _channel_noise(data, posed, noise, Z)
+    return Ensemble(
+        fit=fit,
+        eigenvalues=np.array([refit.eigenvalues for refit in refits]),
+        amplitudes=np.array([refit.amplitudes for refit in refits]),
+        failed=trials - len(refits),
+        block=block,
+        _inflation=draws.inflation / (len(refits) - 1),
+        _ends=np.where(fit.growth_rates > 0, data.clock.span, 0.0),
+        _span=data.clock.span,
+        _blends=np.array([refit.blend for refit in refits]),
+        _covariance=_coefficient_covariance(fit, noise, Z),
+        _noise=channel_noise,
+    )
