@@ -1896,14 +1896,6 @@ def test_the_order_of_init_does_not_matter():
     assert all(np.array_equal(fit.eigenvalues, fits[0].eigenvalues) for fit in fits)
 
 
-@pytest.mark.parametrize(
-    ("truth", "start"),
-    [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])],
-)
-def test_a_descent_passes_between_two_rates_and_a_pair(truth, start):
-    assert error(opt_dmd(signal(alpha=truth), T, init=start).eigenvalues, truth) < 1e-8
-
-
 @pytest.mark.parametrize("start", [0, 1])
 @pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
 @pytest.mark.parametrize("name", ["Misra1a", "BoxBOD", "Gauss1", "Gauss2", "Gauss3"])
@@ -2749,14 +2741,170 @@ def test_joint_gains_are_those_of_a_linear_refit():
 # Each mechanism, and what is lost without it ----------------------------------------------------------------
 
 
-def test_two_wrong_aliases_are_exchanged_together():
-    """Exchanges of one term at a time would miss 11 +- 3 of these, and those of two 3 +- 2."""
-    misses = 0
-    for seed in range(30):
+class Work(NamedTuple):
+    """The shapes of the data in each piece of work that fits have done."""
+
+    evaluations: list
+    scans: list
+    by_channel: list  # evaluations that factor Phi for each channel
+    in_kernels: list  # and those that the BLAS did not take
+
+
+@pytest.fixture
+def work(monkeypatch):
+    done = Work([], [], [], [])
+    linearize, project, strips = optdmd._linearize, optdmd._project, optdmd._strips
+
+    def counted_linearize(H, weights, *rest):
+        done.evaluations.append(H.shape)
+        if not weights.shared_by_channels:
+            done.by_channel.append(H.shape)
+        return linearize(H, weights, *rest)
+
+    def counted_project(*arguments):
+        done.in_kernels.append(done.evaluations[-1])
+        return project(*arguments)
+
+    def counted_strips(problem, *rest):
+        done.scans.append(problem.runs[0].H.shape)
+        return strips(problem, *rest)
+
+    monkeypatch.setattr(optdmd, "_linearize", counted_linearize)
+    monkeypatch.setattr(optdmd, "_project", counted_project)
+    monkeypatch.setattr(optdmd, "_strips", counted_strips)
+    return done
+
+
+def beats_the_truth(case, give_rank=True):
+    """Whether the search finds the right rank, and eigenvalues that fit as well as the true ones."""
+    fit = opt_dmd(case.X, case.t, len(case.truth) if give_rank else None)
+    return len(fit.eigenvalues) == len(case.truth) and fit.residual <= residual(*case[:3])
+
+
+def test_the_start_from_shifts_and_the_margin_settle_an_easy_fit_without_a_scan(work):
+    """Without that start it takes 19 evaluations, and without the margin over 200."""
+    rng = default_rng(0)
+    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05))
+    assert len(work.evaluations) <= 8
+    assert not work.scans
+
+
+def test_the_margin_is_not_trusted_where_an_alias_can_mimic_a_term():
+    for seed in 0, 1, 8, 9:
+        assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)))
+
+
+def test_the_start_from_scans_serves_where_no_two_steps_are_alike(work):
+    rng = default_rng(0)
+    assert beats_the_truth(waves(rng, scattered(rng), lines(rng, 4, 2), 5, 0.05))
+    assert len(work.scans) <= 5  # one for each pair, and one to spare
+
+
+def test_a_single_exchange_mends_what_the_starts_get_wrong():
+    for seed in 2, 13:
         rng = default_rng(seed)
-        case = waves(rng, bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
-        misses += opt_dmd(case.X, case.t, len(case.truth)).residual > residual(*case[:3])
+        assert beats_the_truth(waves(rng, scattered(rng, 80), lines(rng, 4, 1.5, 25), 1, 0.05))
+    assert beats_the_truth(FAMILIES["triplet, one channel"](default_rng(4)))
+
+
+def test_two_wrong_aliases_are_exchanged_together():
+    """Single exchanges miss these sixteen of the first thirty seeds."""
+    misses = 0
+    for seed in 0, 1, 2, 4, 5, 6, 7, 9, 12, 14, 17, 20, 21, 24, 26, 29:
+        rng = default_rng(seed)
+        misses += not beats_the_truth(
+            waves(rng, bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
+        )
     assert misses <= 6
+
+
+def test_a_long_record_is_searched_on_its_head(work):
+    """Without the head, the whole record takes 15 evaluations and 4 scans."""
+    rng = default_rng(0)
+    case = waves(rng, scattered(rng, 20_000), lines(rng, 4, 2, 20_000), 2, 0.03)
+    assert beats_the_truth(case)
+    assert 0 < work.evaluations.count(case.X.shape) <= 8
+    assert case.X.shape not in work.scans
+
+
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_many_channels_are_searched_on_their_leading_components(give_rank, work):
+    """Without those, all channels take 10 evaluations or more, and a scan for each pair."""
+    rng = default_rng(0)
+    case = waves(rng, scattered(rng), lines(rng, 5, 2), 150, 0.5)
+    assert beats_the_truth(case, give_rank)
+    assert 0 < work.evaluations.count(case.X.shape) <= 6
+    assert work.scans.count(case.X.shape) <= 1
+
+
+def test_an_evident_rank_resolves_lines_that_a_scan_blurs(work):
+    """They are a bin apart. Added one by one, they take hundreds of evaluations."""
+    assert beats_the_truth(
+        waves(default_rng(0), EVEN, 1j * (1 + 0.03 * np.arange(5)), 1, 1e-4), give_rank=False
+    )
+    assert len(work.evaluations) <= 30
+
+
+def test_one_scan_of_a_white_misfit_ends_the_choice_of_rank(work):
+    rng = default_rng(0)
+    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05), give_rank=False)
+    assert len(work.evaluations) <= 8
+    assert len(work.scans) <= 1
+
+
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_clear_peaks_join_many_at_a_time(give_rank, work):
+    """One at a time, thirty pairs would take thirty scans."""
+    rng = default_rng(0)
+    assert beats_the_truth(
+        waves(rng, np.arange(6000.0) + rng.uniform(0, 0.5, 6000), lines(rng, 30, 2, 6000), 1, 0.02), give_rank
+    )
+    assert len(work.scans) <= 15
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber"])
+def test_cheap_rounds_reach_the_weighted_minimum_without_a_factorization_for_each_channel(loss, work):
+    rng = default_rng(0)
+    case = waves(rng, np.arange(400.0), lines(rng, 8, 2, 400), 600, 0.3)
+    X = with_holes(rng, case.X, 0.1) if loss == "squares" else with_spikes(rng, case.X, 0.02, 3)
+    fit = opt_dmd(X, case.t, 16, loss=loss)
+    assert not work.by_channel
+
+    # At the minimum, the clipped errors are orthogonal to the derivatives of the model.
+    errors = np.nan_to_num(X - fit.predict(case.t))
+    if loss == "huber":
+        knee = 2 * np.median(abs(errors))
+        errors = np.clip(errors, -knee, knee)
+    Phi = np.exp(np.outer(fit.eigenvalues, case.t))
+    by_mode = errors @ Phi.T
+    by_eigenvalue = np.sum(fit.modes * (errors @ (Phi * case.t / 400).T), axis=0)
+    assert max(abs(by_mode).max(), abs(by_eigenvalue).max()) < 1e-5 * np.linalg.norm(errors)
+
+
+def test_large_projections_go_to_the_blas_unless_they_would_lose_digits(work):
+    rng = default_rng(0)
+    t = np.arange(1000.0)
+    case = waves(rng, t, lines(rng, 30, 3, 1000), 30, 0.1)
+    fit = opt_dmd(case.X, t, init=1.0001 * case.truth)
+    assert not work.in_kernels
+    assert error(fit.eigenvalues, case.truth) < 1e-4
+    assert_allclose(fit.predict(t), case.X - misfit(case.X, t, fit.eigenvalues), atol=1e-10)
+
+    nearly_dependent = np.r_[case.truth, -0.01, -0.0100001]
+    assert_allclose(
+        fit_modes(case.X, t, nearly_dependent).predict(t),
+        case.X - misfit(case.X, t, nearly_dependent),
+        atol=1e-7,
+    )
+    assert work.in_kernels
+
+
+@pytest.mark.parametrize(
+    ("truth", "start"),
+    [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])],
+)
+def test_a_descent_passes_between_two_rates_and_a_pair(truth, start):
+    assert error(opt_dmd(signal(alpha=truth), T, init=start).eigenvalues, truth) < 1e-8
 
 
 # The optimized DMD ==========================================================================================
