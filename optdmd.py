@@ -1,4 +1,69 @@
-"""The optimized dynamic mode decomposition, in one file."""
+"""The optimized dynamic mode decomposition, in one file.
+
+Given snapshots X (n channels x m times) taken at any times t, `opt_dmd` solves
+
+    minimize  f = |X - B Phi(alpha)|^2,      Phi[j, i] = exp(alpha[j] t[i]),
+
+for r eigenvalues alpha and the coefficients B, whose columns are the scaled modes [1].
+Below, |.| is the Frobenius norm, ' the transpose and * the entrywise product.
+
+Compression. f depends on X only through X'X, so any *factor* H with H'H = X'X has the
+same best alpha. A tall X is read twice: once for an m x m factor, once for the modes.
+
+Real arithmetic. A conjugate pair spans the same space as the two rows Re z and Im z of
+z = exp(alpha t). Complex data become the real matrix [Re X, Im X], and an eigenvalue
+the two rows [Re z, Im z] and [Im z, -Re z]. Either way a *term* of the model is two
+real rows of Phi (one, for a real rate) with two real parameters, Re and Im alpha. A
+repeated eigenvalue has such a *block* of rows for each of z, t z, t^2 z and so on.
+Time is scaled to run from 0 to 1, so that Im alpha = 2 pi is one cycle, or one *bin*.
+
+Variable projection. Let Phi = L Q, with orthonormal rows in Q. For a given alpha the
+best B is H Q' inv(L), the *misfit* is P = H - H Q'Q, and the *cost* f = |P|^2 depends on
+alpha alone. The derivative of Phi in one parameter has few non-zero rows: a *link*
+(j, d, k, c) says that row j of dPhi/dx[k] is c D[d]. For exponentials D = t * Phi. With
+
+    E = D - D Q'Q,     T = D Q' inv(L),     C = E P',     W = inv(Phi Phi'),
+
+each link adds -c (C B)[d, j] to entry k of the gradient of f/2, and each two links
+(j, d, k, c) and (J, e, K, s) add c s times the following to entry (k, K) of
+
+    Kaufman's matrix         G1 = (B'B)[j, J] (E E')[d, e]
+    Golub and Pereyra's      G1 + G2,   G2 = W[j, J] (C C')[d, e]
+    the Hessian              G1 - G2 + T[d, J] (C B)[e, j] + T[e, j] (C B)[d, J] - S,
+
+where S = ((t * D) P'B)[e, j] if J = d, and 0 otherwise. A step thus costs
+O(m r^2 + m n r), and the mn x r Jacobian is never formed. Levenberg-Marquardt steps,
+solved within the bounds, use G1 far from a minimum and the Hessian near it. All of these
+add up over several records (*runs*), and over channels that have weights of their own.
+
+Search and rank. A new term *gains* the amount by which it lowers the cost, and a present
+one is *worth* the amount by which the cost would rise without it. The search adds and
+exchanges terms by these two measures. With no rank given, it keeps the terms that *stand
+out*: the noise near them, as the misfit shows it, would hardly gain as much.
+
+Data go one way: checked, compressed, fitted, lifted back to the channels, reported. Each
+section uses only those above it:
+
+    Constants               those that several sections share
+    Linear algebra          norms, and the one truncated SVD
+    Input and time          checks, missing values, dates, labels and weights
+    Sources                 snapshots read by blocks, from memory, files or Dask
+    POD and rank rules      `pod`, `choose_rank`, and the compressed `_Data`
+    Results                 `DMD` and `Ensemble`; their plots and their files
+    Kernels                 the loops that Numba compiles
+    Descent and varpro      Levenberg-Marquardt for any separable problem
+    The exponential problem terms, bounds, runs, and the losses as rules for weights
+    Noise                   one estimate, for the rank and the standard errors
+    Search                  starts, moves and a stopping rule; the choice of rank
+    The optimized DMD       `opt_dmd`, `joint_dmd` and `fit_modes`; remarks; windows
+    The classical variants  `exact_dmd`, `fb_dmd` and `tls_dmd`
+    Tools on a result       `sparsify` and `resample`
+
+References
+----------
+.. [1] T. Askham and J. N. Kutz, "Variable projection methods for an optimized dynamic
+   mode decomposition", SIAM J. Appl. Dyn. Syst. 17(1), 2018.
+"""
 
 import base64
 import cmath
@@ -8,7 +73,6 @@ import copy
 import datetime
 import functools
 import itertools
-import json
 import math
 import numbers
 import operator
@@ -18,12 +82,24 @@ import shutil
 import sys
 import tempfile
 import warnings
-import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import IO, TYPE_CHECKING, Any, Literal, NamedTuple, ParamSpec, Protocol, TypeVar, cast
+from dataclasses import dataclass, replace
+from typing import (
+    IO,
+    TYPE_CHECKING,
+    Any,
+    Literal,
+    NamedTuple,
+    ParamSpec,
+    Protocol,
+    TypeVar,
+    cast,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import numba
 import numpy as np
@@ -88,10 +164,12 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 
 
 # Linear algebra =============================================================================================
-# Norms, solves and one truncated SVD, for arrays in double precision. All of it is NumPy's: SciPy carries a
-# second BLAS, and the threads of the two fight for the cores. A star marks the conjugate transpose.
+# Norms, solves, one truncated SVD and a factor that grows by blocks, all in double precision. They use NumPy
+# alone: SciPy carries a second BLAS, and the threads of the two fight for the cores. A star marks the
+# conjugate transpose.
 
 _SAFE_NORMS = 1e-140, 1e140  # between these, no square that matters has overflowed or underflowed
+_THREADED_SIZES = 1e4, 2e5  # of vectors whose product takes the BLAS longer to share out than to compute
 _MAX_SOLUTION = 1e12  # a larger solution of a system of moderate size shows that it is singular
 
 
@@ -100,6 +178,8 @@ def _squares(A: _Array) -> float:
     flat = A.ravel("K")
     if flat.dtype.kind == "c":
         flat = flat.view(float)
+    if _THREADED_SIZES[0] < flat.size < _THREADED_SIZES[1]:
+        return float(np.einsum("i,i", flat, flat))
     return float(flat.dot(flat))
 
 
@@ -115,6 +195,15 @@ def _norm(A: _Array) -> float:
     if peak in (0, math.inf):
         return norm
     return peak * math.sqrt(_squares(parts / peak))
+
+
+def _power(series: _Array) -> _Floats:
+    """The squared moduli, summed over the rows: one value for each column."""
+    if series.dtype == float:
+        return np.einsum("pt,pt->t", series, series)
+    parts = np.ascontiguousarray(series).view(float)
+    squares = np.einsum("pt,pt->t", parts, parts)
+    return squares[::2] + squares[1::2]
 
 
 def _gram(A: _Array) -> _Array:
@@ -178,6 +267,7 @@ class _SVD(NamedTuple):
 _SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
 _MIN_SIDE_TO_ITERATE = 100  # below this, a direct method takes no longer than a few rounds
 _SIDE_PER_VECTOR = 12  # iteration pays if the shorter side is this many times the number of vectors
+_SIDE_PER_ROUGH_VECTOR = 6  # or this many, if two rounds will do
 _MAX_ROUNDS = 12  # by then, a direct method would have been cheaper
 _NARROW_GAP = 0.35  # last spare singular value over last wanted one; above it, _MAX_ROUNDS are too few
 _TRIPLET_TOLERANCE = 1e-11  # relative error at which a triplet has converged
@@ -193,7 +283,8 @@ def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
     """
     vectors = rank + _SPARE_VECTORS
     svd = None
-    if min(A.shape) >= max(_MIN_SIDE_TO_ITERATE, _SIDE_PER_VECTOR * vectors):
+    side_per_vector = _SIDE_PER_ROUGH_VECTOR if rough else _SIDE_PER_VECTOR
+    if min(A.shape) >= max(_MIN_SIDE_TO_ITERATE, side_per_vector * vectors):
         svd = _svd_by_iteration(A, rank, rough)
     if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
         svd = _svd_by_gram(A, rank, rough)
@@ -251,6 +342,70 @@ def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
     s = np.sqrt(squares)
     svd = _SVD(U, s, (U / s).conj().T @ wide)
     return svd if is_wide else svd.transposed()
+
+
+_MIN_DEPTH = 16  # singular values that a factor keeps accurate, however few are asked for
+_SAFE_ENERGIES = 1e-250, 1e250  # of a block; between these, its Gram matrix neither underflows nor overflows
+_GRAM_FLOOR = 1e-10  # of a block's energy: a squared singular value above this keeps five digits
+_GRAM_ROUNDOFF = 8 * _EPS  # of a Gram matrix's largest eigenvalue: smaller ones are rounding errors
+
+
+class _Factor:
+    """Accumulates F with F* F = A* A from blocks of rows of A.
+
+    Summing Gram matrices is four times faster than QR, but rounds away singular values below 1e-8 of the
+    largest. A block takes that route only if it provably has `depth` singular values well above this level.
+    By interlacing, it does if any `depth` of its columns do.
+    """
+
+    def __init__(self, width: int, depth: int) -> None:
+        self.depth = min(max(depth, _MIN_DEPTH), width)
+        self.gram: _Array | None = None  # of the blocks that took the fast route
+        self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
+
+    def add(self, block: _Array) -> None:
+        """Take in more rows of A."""
+        gram = block.conj().T @ block
+        if not self._is_accurate(gram):
+            if block.any():
+                self.R = _triangle(np.vstack([self.R, block]))
+        elif self.gram is None:
+            self.gram = gram
+        else:
+            self.gram += gram
+
+    def result(self) -> _Array:
+        """F, with at most as many rows as columns."""
+        if self.gram is None:
+            return self.R
+        used = np.flatnonzero(self.gram.diagonal())
+        gram = self.gram
+        if len(used) < len(gram):
+            gram = gram[np.ix_(used, used)]
+
+        root = _cholesky(gram)
+        if root is None:
+            squares, V = np.linalg.eigh(gram)
+            squares[squares <= _GRAM_ROUNDOFF * squares[-1]] = 0
+            root = (V * np.sqrt(squares)).conj().T
+        F = np.zeros((len(used), len(self.gram)), gram.dtype)
+        F[:, used] = root
+        if len(self.R):
+            return _triangle(np.vstack([self.R, F]))
+        return F
+
+    def _is_accurate(self, gram: _Array) -> bool:
+        """Whether a block's Gram matrix holds `depth` of its singular values."""
+        squares = gram.diagonal().real
+        energy = squares.sum()
+        least, most = _SAFE_ENERGIES
+        if not least < energy < most:
+            return False
+        used = np.flatnonzero(squares)
+        stride = max(1, len(used) // self.depth)
+        probe = used[::stride][: self.depth]
+        floor = _GRAM_FLOOR * energy * np.eye(len(probe))
+        return _cholesky(gram[np.ix_(probe, probe)] - floor) is not None
 
 
 # Input and time =============================================================================================
@@ -323,18 +478,20 @@ def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
     return low, high
 
 
+_PROGRESS_WIDTH = 50  # characters that are blanked, lest a longer line show through
 _MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
 
 
-def _show_progress(progress: bool, stage: str, done: int, total: int) -> None:
-    """Show progress on one line of standard error, if that is wanted."""
+def _show_progress(progress: bool, stage: str, done: int, total: int | None = None) -> None:
+    """Show progress on one line of standard error, if that is wanted. Without a total, every call shows."""
     if not progress:
         return
     finished = done == total
-    interval = 1 + total // _MAX_UPDATES
-    if finished or done % interval == 0:
+    if total is None or finished or done % (1 + total // _MAX_UPDATES) == 0:
+        count = str(done) if total is None else f"{done}/{total}"
+        blank = " " * _PROGRESS_WIDTH
         end = "\n" if finished else ""
-        print(f"\roptdmd: {stage} {done}/{total}", end=end, file=sys.stderr, flush=True)
+        print(f"\r{blank}\roptdmd: {stage} {count}", end=end, file=sys.stderr, flush=True)
 
 
 # Arrays and missing values ----------------------------------------------------------------------------------
@@ -479,26 +636,20 @@ def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
     return _Packing(tuple(fills.tolist()), float(scale), float(offset), modulus)
 
 
-def _gathered(values: Any) -> Any:
-    """Nested sequences as one array. NumPy alone would drop the masks and fill values of their members."""
-    if hasattr(values, "set_auto_scale") or hasattr(values, "maskandscale"):  # netCDF masks only slices
-        return values[...]
-    if not isinstance(values, list | tuple):
-        return np.asanyarray(_with_numpy_mask(values))
-    if set(map(type, values)) <= {float, int, complex, np.float64, np.ndarray}:
-        return np.asarray(values)
-
-    members = [_unpacked(x) if hasattr(x, "__len__") else x for x in values]
-    if any(map(np.ma.isMaskedArray, members)):
-        return np.ma.stack(members)
-    return np.asarray(members)
-
-
 def _unpacked(values: Any) -> _Array:
     """All of the values as a NumPy array, which may be masked, with a file's packing undone."""
     if isinstance(values, np.generic | float | int):
         return np.asarray(values)
-    array = _gathered(values)
+    if isinstance(values, list | tuple):
+        if set(map(type, values)) <= {float, int, complex, np.float64, np.ndarray}:
+            return np.asarray(values)
+        # Member by member, as NumPy alone would drop their masks and fill values.
+        members = [_unpacked(x) if hasattr(x, "__len__") else x for x in values]
+        is_masked = any(map(np.ma.isMaskedArray, members))
+        return np.ma.stack(members) if is_masked else np.asarray(members)
+
+    masks_slices = hasattr(values, "set_auto_scale") or hasattr(values, "maskandscale")  # netCDF's readers
+    array: _Array = values[...] if masks_slices else np.asanyarray(_with_numpy_mask(values))
     if array.dtype.kind not in _NUMBER_KINDS:
         return array
     stored_type = values.dtype if hasattr(values, "ncattrs") else array.dtype  # netCDF4 has changed it
@@ -547,8 +698,15 @@ def _objects_as_numbers(values: Any, objects: _Array) -> _Array:
     return array if array.imag.any() else array.real
 
 
+def _is_quantity(values: Any) -> bool:
+    """Whether these are numbers with a unit, of astropy's or of pint's."""
+    return hasattr(values, "to_value") or hasattr(values, "m_as")
+
+
 def _as_vector(name: str, values: Any) -> _Array:
-    """A new flat array of finite numbers in double precision."""
+    """Rates or other parameters, as a new flat array of finite numbers in double precision."""
+    if _is_quantity(values):  # its unit need not be the one that the times are converted to
+        raise TypeError(f"{name} has a unit, which would be lost; give bare numbers, and rates per time_unit")
     vector = _as_floats(_as_numbers(name, values))
     is_flat = vector.ndim <= 1 or vector.size in vector.shape
     if not (is_flat and np.isfinite(vector).all()):
@@ -591,6 +749,7 @@ _ONE_SECOND = np.timedelta64(1, "s")
 _EPOCH_DAY = 2440588  # the Julian day number of 1970-01-01, where stamps start; Julian days count from noon
 _MAX_NANOSECOND_DAYS = 100_000  # from 1970; stamps in nanoseconds overflow a little further out
 _CIVIL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # of cftime: their dates are ordinary ones
+_CF_UNITS = {"day": "D", "hour": "h", "minute": "m", "second": "s", "millisecond": "ms", "microsecond": "us"}
 
 
 class _Times(NamedTuple):
@@ -601,13 +760,16 @@ class _Times(NamedTuple):
     scale: str | None = None
     is_quantity: bool = False  # the numbers are seconds, converted from a unit of their own
 
+    @property
+    def are_bare_numbers(self) -> bool:
+        """Whether they are neither dates, durations nor a quantity, and so cannot be converted."""
+        return not (self.is_quantity or self.values.dtype.kind in "mM")
+
 
 def _convert_times(t: Any, scale: str | None = None) -> _Times:
     """Times of any library as plain values, unchecked. Astropy's dates go to `scale`, if it is given."""
-    if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
-        return _astropy_dates(t, scale or t.scale)
-    if _is_quantity(t):
-        return _Times(_quantity_in_seconds(t), is_quantity=True)
+    if _has_time_unit(t):
+        return _convert_with_unit(t, scale)
 
     dtype = getattr(t, "dtype", None)
     if getattr(dtype, "tz", None) is not None:  # pandas and xarray
@@ -618,9 +780,9 @@ def _convert_times(t: Any, scale: str | None = None) -> _Times:
         return _Times(np.asarray(t), "zoned")
 
     first = t[0] if isinstance(t, list | tuple) and t else None
-    if hasattr(first, "jd1") or _is_quantity(first):  # NumPy would drop their units
+    if _has_time_unit(first):  # which NumPy would drop
         scale = scale or getattr(first, "scale", None)
-        members = [_convert_times(x, scale) for x in t]
+        members = [_convert_time(x, scale) for x in t]
         return _joined_times(members, (len(t),))
 
     values = _unpacked(t)
@@ -630,18 +792,20 @@ def _convert_times(t: Any, scale: str | None = None) -> _Times:
     return _Times(values, "naive" if values.dtype.kind == "M" else None)
 
 
-def _is_quantity(t: Any) -> bool:
-    """Whether these are numbers with a unit, of astropy's or of pint's."""
-    return hasattr(t, "to_value") or hasattr(t, "m_as")
+def _has_time_unit(t: Any) -> bool:
+    """Whether these are astropy's dates, or a quantity."""
+    return hasattr(t, "jd1") or _is_quantity(t)
 
 
-def _quantity_in_seconds(t: Any) -> _Floats:
-    """A quantity of time in seconds, with NaN where it is masked."""
+def _convert_with_unit(t: Any, scale: str | None) -> _Times:
+    """Astropy's dates as stamps, or a quantity in seconds. What is masked becomes NaT or NaN."""
+    if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
+        return _astropy_dates(t, scale or t.scale)
     try:
         seconds = t.to_value("s") if hasattr(t, "to_value") else t.m_as("s")
     except (TypeError, ValueError) as error:
         raise TypeError(f"t is not in a unit of time ({error}); pass its bare numbers") from None
-    return _as_floats(np.asanyarray(seconds))
+    return _Times(_as_floats(np.asanyarray(seconds)), is_quantity=True)
 
 
 def _convert_time(x: Any, scale: str | None) -> _Times:
@@ -661,8 +825,10 @@ def _convert_time(x: Any, scale: str | None) -> _Times:
         return _Times(np.array(x, "timedelta64[us]"))
     if hasattr(x, "calendar"):
         return _model_date(x)
-    if isinstance(x, np.generic) or hasattr(x, "jd1") or _is_quantity(x):
-        return _convert_times(x, scale)
+    if _has_time_unit(x):
+        return _convert_with_unit(x, scale)
+    if isinstance(x, np.generic):
+        return _Times(np.array(x), calendar if x.dtype.kind == "M" else None)
     if isinstance(x, numbers.Real):
         return _Times(np.array(float(x)))
     raise TypeError(f"t must hold real numbers, dates or durations, not {x!r}; convert it to one of these")
@@ -779,6 +945,21 @@ def _in_unit(times: _Times, unit: str | None) -> _Array:
     return np.asarray(times.values / _SECONDS[unit])
 
 
+def _unit_of_numbers(t: Any, expected: str | None) -> str | None:
+    """The unit of times that are numbers: the one that their file names, which must be any `expected` one."""
+    if isinstance(t, np.ndarray | float):
+        return expected
+    units = str(_attributes(t).get("units"))  # such as "days since 1900-01-01"
+    word, _, _ = units.lower().partition(" ")
+    own = _CF_UNITS.get(word.removesuffix("s"))
+    if own and expected and own != expected:
+        raise ValueError(
+            f"t holds numbers in {units!r}, but the fit's time_unit is {expected!r}, and numbers are never "
+            "converted; decode them to dates, or keep to their unit"
+        )
+    return own or expected
+
+
 def _since(t: _Array, t0: Any, unit: str | None = None) -> _Floats:
     """t - t0 for numbers, or for stamps in `unit`, subtracting before any digits are lost."""
     if t.dtype.kind == "M":  # whole seconds apart, as a difference in nanoseconds overflows within 300 years
@@ -813,6 +994,8 @@ def _cannot_hold_zone(t: Any) -> bool:
 def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
     """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
     times = _read_times(t, labels.time_scale)
+    if times.are_bare_numbers:
+        _unit_of_numbers(_detached(t), labels.time_unit)
     start = _plain_time(t0, labels)
     calendar = labels.calendar
     if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
@@ -843,7 +1026,7 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
 
 _SPANS = 1e-290, 1e290  # between these, rates per unit of time neither overflow nor underflow
 _EVEN_SLACK = 4 * _EPS  # of the span: times this close to even ones are even but for their last digits
-_SINGLE_STEP = 1.5  # times the shortest gap: a longer gap is nearer to two steps than to one
+_SINGLE_STEP = 1.5  # steps: a longer gap is nearer to two steps than to one
 _LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
 _MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
 _MAX_PLACES = 1e9  # on a lattice; beyond it, places are lost in rounding
@@ -863,6 +1046,12 @@ class _Clock:
     nyquist: float  # pi over the step of a lattice that t is on, to 2% or up to rounding; else infinite
     precision: float  # of t, from the rounding of the times given
     distinct: int  # the number of different times
+
+    @property
+    def fills_lattice(self) -> bool:
+        """Whether the times are on a lattice, and take every place on it."""
+        steps = self.nyquist / math.pi
+        return abs(steps - (self.distinct - 1)) < 0.5
 
 
 def _make_clock(t: _Array) -> _Clock:
@@ -939,16 +1128,16 @@ class _Labelled(NamedTuple):
 
 
 def _split_labels(name: str, X: Any) -> _Labelled:
-    """The values and the labels of any array. This alone knows where each library keeps its labels."""
+    """The values and the labels of any array."""
     if isinstance(X, np.ndarray | list | tuple):
         return _Labelled(X)
     X = _detached(X)
     if hasattr(X, "colnames"):  # astropy's tables
         raise _not_one_variable(name, X.colnames)
-    if hasattr(X, "iloc"):
-        return _split_pandas(name, X)
-    if hasattr(X, "get_column"):
-        return _split_polars(name, X)
+    if hasattr(X, "iloc") and X.ndim == 1:  # a Series of pandas
+        return _Labelled(X, (_pandas_axis(X.index),), _text(X.name))
+    if hasattr(X, "iloc") or hasattr(X, "get_column"):
+        return _split_frame(name, X)
     if hasattr(X, "keys") and not hasattr(X, "dtype"):  # a Dataset, or a file of HDF5, Zarr or NumPy
         raise _not_one_variable(name, X.keys())
     if not hasattr(X, "shape") and hasattr(X, "variables"):  # a netCDF file
@@ -1025,66 +1214,41 @@ def _pandas_axis(index: Any) -> _Axis:
     return _make_axis(index.name, index)
 
 
-def _split_pandas(name: str, X: Any) -> _Labelled:
-    """A Series or a DataFrame. A column of dates labels the rows, and is no channel."""
-    rows = _pandas_axis(X.index)
-    if X.ndim == 1:
-        return _Labelled(X, (rows,), _text(X.name))
+def _split_frame(name: str, X: Any) -> _Labelled:
+    """A DataFrame of pandas or polars. A column of times labels the rows, and is no channel."""
+    is_pandas = hasattr(X, "iloc")
+    by_place = X.iloc if is_pandas else X
+    rows = _pandas_axis(X.index) if is_pandas else _Axis(None)
 
-    others = [k for k, dtype in enumerate(X.dtypes) if dtype.kind not in _NUMBER_KINDS]
-    dated = [k for k in others if _holds_times(X.iloc[:, k])]
-    if dated:
-        _check_date_columns(name, list(X.columns[dated]), rows.is_time)
-        (place,) = dated
-        rows = _make_axis(X.columns[place], X.iloc[:, place])
-        is_channel = np.arange(X.shape[1]) != place
-        X = X.iloc[:, is_channel]
-    return _Labelled(X, (rows, _pandas_axis(X.columns)))
+    titles = list(X.columns)
+    timed = []
+    for k, (title, dtype) in enumerate(zip(titles, X.dtypes, strict=True)):
+        is_numeric = getattr(dtype, "kind", "O") in _NUMBER_KINDS  # this spares a look at most columns
+        if (not is_numeric or _is_called_time(title)) and _is_time_column(title, by_place[:, k]):
+            timed.append(k)
 
-
-def _split_polars(name: str, X: Any) -> _Labelled:
-    """A DataFrame of polars, which would turn a column of dates into numbers."""
-    rows = _Axis(None)
-    dated = [column for column in X.columns if _holds_times(X.get_column(column))]
-    if dated:
-        _check_date_columns(name, dated, False)
-        rows = _make_axis(dated[0], X.get_column(dated[0]))
-        X = X.drop(dated)
-    return _Labelled(X, (rows, _Axis(None, np.array(X.columns))))
-
-
-def _check_date_columns(name: str, columns: list[Any], index_is_time: bool) -> None:
-    """Refuse a frame that has several candidates for its times."""
-    if len(columns) > 1 or index_is_time:
+    if len(timed) > 1 or (timed and rows.is_time):
         raise TypeError(
-            f"{name} has dates or durations in the column(s) {columns}, which are no channels, and more than "
-            "one set of times; keep one as the times and drop the rest"
+            f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
+            "more than one set of times; keep one as the times and drop the rest"
         )
+    if timed:
+        (place,) = timed
+        rows = _make_axis(titles[place], by_place[:, place])
+        X = by_place[:, [k for k in range(len(titles)) if k != place]]
+
+    columns = _pandas_axis(X.columns) if is_pandas else _Axis(None, np.array(X.columns))
+    return _Labelled(X, (rows, columns))
 
 
-def _with_time_column(X: _Labelled, times: _Times | None) -> _Labelled:
-    """A frame in which a column of numbers that is called "time" labels the rows, and is no channel.
-
-    That column must hold the times given or, if there are none, increase.
-    """
-    frame = X.values
-    is_frame = hasattr(frame, "iloc") or hasattr(frame, "get_column")
-    if not (is_frame and len(X.axes) == 2) or X.axes[0].is_time:
-        return X
-    called = [name for name in frame.columns if _is_called_time(name)]
-    if len(called) != 1:
-        return X
-
-    (name,) = called
-    column = _plain_labels(frame[name])
-    if times is None:
-        is_time = np.array_equal(column, np.sort(column))
-    else:
-        is_time = times.calendar is None and _has_ticks(_Axis(name, column), times.values.ravel())
-    if not is_time:
-        return X
-    others = _split_labels("X", frame[[other for other in frame.columns if other != name]])
-    return others._replace(axes=(_make_axis(name, frame[name]), others.axes[1]))
+def _is_time_column(title: Any, column: Any) -> bool:
+    """Whether a column holds dates or durations, or is called time. A mere "t" must also increase."""
+    if _holds_times(column):
+        return True
+    if title == "t":  # which may be a temperature
+        values = _plain_labels(column)
+        return np.array_equal(values, np.sort(values))
+    return _is_called_time(title)
 
 
 def _split_stored(X: Any) -> _Labelled:
@@ -1158,7 +1322,10 @@ def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> i
 
 
 def _time_axis(axes: tuple[_Axis, ...], shape: tuple[int, ...], t: Any, times: _Times | None) -> int:
-    """The axis that the labels name as time, unless the times given say otherwise; or else the last."""
+    """The axis that the labels name as time, unless the times given say otherwise; or else the last.
+
+    Among the axes that are as long as t, its dimension's name decides first, and then its values.
+    """
     last = len(shape) - 1
     if not axes:
         return last
@@ -1167,8 +1334,8 @@ def _time_axis(axes: tuple[_Axis, ...], shape: tuple[int, ...], t: Any, times: _
         return timed[0] if len(timed) == 1 else last
 
     fitting = [k for k, size in enumerate(shape) if size == times.values.size]
-    dims = _dimension_names(_split_labels("t", t).axes) if hasattr(t, "coords") else []
-    named = [k for k in fitting if axes[k].name in dims]
+    shared_names = [name for name in _dimension_names(axes) if name in getattr(t, "dims", ())]
+    named = [k for k in fitting if axes[k].name in shared_names]
     equal = [k for k in fitting if _has_ticks(axes[k], times.values)]
     timed = [k for k in fitting if axes[k].is_time]
     for found in named, equal, timed:
@@ -1199,7 +1366,7 @@ def _is_reordered(labels: Any, others: Any) -> bool:
     return places is not None and bool((np.diff(places) < 0).any())
 
 
-def _axis_with_times(X: _Labelled) -> int:
+def _axis_of_own_times(X: _Labelled) -> int:
     """The one axis whose labels can serve as the times, when neither times nor an axis are given.
 
     If no axis is marked as time, numbers will do that label a single channel, or the rows alone of a frame.
@@ -1326,7 +1493,8 @@ def _label_order(own: _Axis, axis: _Axis) -> _Integers:
 # fetched in *tiles* of whole chunks, and handed on in *blocks* of doubles with zeros for missing entries.
 # A product with the matrix can take the blocks as they come. A factor of it needs *strips*, which reach all
 # the way across the shorter side; where the chunks lie crosswise, the tiles pass through a temporary file.
-# A new kind of storage is a new case in `_open_store`, and its labels one in `_split_labels`.
+# Anything with a shape, a dtype and slices is read as it is. Storage that has its own way to tell of chunks,
+# or to be sliced, is a new case in `_open_store`; nothing after that knows one kind of file from another.
 
 
 class POD(NamedTuple):
@@ -1394,26 +1562,13 @@ class _Store(NamedTuple):
 
 def _open_store(name: str, X: Any) -> _Store:
     """Any kind of array as a store. Data that are not in memory are not read."""
-    store = _Store(X, True)
-    if type(X) is not np.ndarray or X.dtype.kind not in _NUMBER_KINDS:
-        store = _foreign_store(name, X)
-    shape = store.array.shape
-    if not shape or 0 in shape:
-        raise ValueError(f"{name} is empty or a scalar (shape {shape}); it must hold snapshots")
-    return store
-
-
-def _foreign_store(name: str, X: Any) -> _Store:
-    """The store of anything but a plain array of numbers."""
-    dtype = getattr(X, "dtype", None)
-    is_array = isinstance(dtype, np.dtype) and hasattr(X, "__getitem__")
-    is_loaded = isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "toarray")
-    if is_loaded or not is_array:
+    if isinstance(X, np.ndarray) or not _is_sliced_like_numpy(X):
         array = _as_numbers(name, X)
+        _check_shape(name, array.shape)
         is_mapped = isinstance(array, np.memmap) and array.filename is not None
         return _Store(array, not is_mapped)
     if X.dtype.kind not in _NUMBER_KINDS:
-        raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {dtype})")
+        raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
 
     packing = _packing_of(X, X.dtype)
     chunks = X.chunking() if hasattr(X, "ncattrs") else getattr(X, "chunks", None)
@@ -1423,9 +1578,22 @@ def _foreign_store(name: str, X: Any) -> _Store:
         chunks = _chunks_on_disk(X)
         X = getattr(X, "variable", X)  # which is sliced without its coordinates
 
+    _check_shape(name, X.shape)
     if any(map(math.isnan, X.shape)):
         raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
     return _Store(X, False, packing, _chunk_starts(chunks, X.shape))
+
+
+def _is_sliced_like_numpy(X: Any) -> bool:
+    """Whether this is an array whose slices are arrays, unlike those of pandas or of a sparse matrix."""
+    is_array = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
+    return is_array and not (hasattr(X, "iloc") or hasattr(X, "toarray"))
+
+
+def _check_shape(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse an array that has no snapshots."""
+    if not shape or 0 in shape:
+        raise ValueError(f"{name} is empty or a scalar (shape {shape}); it must hold snapshots")
 
 
 def _chunks_on_disk(X: Any) -> list[Any]:
@@ -1464,7 +1632,8 @@ def _longest_chunk(starts: Sequence[int], size: int) -> int:
 
 # Blocks -----------------------------------------------------------------------------------------------------
 
-_NORMS = 1e-305, 1e305  # of X; beyond these, its amplitudes would underflow or overflow
+_MIN_AMPLITUDE = 1e-305  # of X or of one term: predictions from a smaller one would underflow
+_MAX_AMPLITUDE = 1e305  # and from a larger one, overflow
 
 
 class _Tile(NamedTuple):
@@ -1474,6 +1643,11 @@ class _Tile(NamedTuple):
     key: tuple[slice, ...]  # into the store's array
     rows: _Integers  # the channels that it holds
     columns: range  # the snapshots
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        """Its first row and column, which no other tile has."""
+        return int(self.rows[0]), self.columns.start
 
 
 class _Block(NamedTuple):
@@ -1501,7 +1675,7 @@ def _clean_block(
 
 def _check_norm(norm: float) -> float:
     """The norm of some of X, if that is finite."""
-    if not norm < _NORMS[1]:
+    if not norm < _MAX_AMPLITUDE:
         raise ValueError(
             "X contains infinity, or values near overflow; rescale it, or mark bad entries as NaN"
         )
@@ -1541,92 +1715,26 @@ class _Scratch:
     def __init__(self, file: IO[bytes], dtype: np.dtype) -> None:
         self.file = file
         self.dtype = dtype
-        self.starts: dict[int, int] = {}  # in bytes, by the identity of the tile
+        self.starts: dict[tuple[int, int], int] = {}  # in bytes, by the corner of the tile
 
     def write(self, tile: _Tile, rows: _Array) -> None:
         """Append the next rows of a tile."""
-        self.starts.setdefault(id(tile), self.file.tell())
+        self.starts.setdefault(tile.corner, self.file.tell())
         self.file.write(np.ascontiguousarray(rows, self.dtype).data)
 
     def read(self, tile: _Tile, width: int, cut: slice) -> _Array:
         """Some rows of a tile, in double precision."""
         row_bytes = width * self.dtype.itemsize
-        self.file.seek(self.starts[id(tile)] + cut.start * row_bytes)
+        self.file.seek(self.starts[tile.corner] + cut.start * row_bytes)
         content = self.file.read((cut.stop - cut.start) * row_bytes)
         return _as_floats(np.frombuffer(content, self.dtype).reshape(-1, width))
 
 
-_MIN_DEPTH = 16  # singular values that a factor keeps accurate, however few are asked for
-_SAFE_ENERGIES = 1e-250, 1e250  # of a block; between these, its Gram matrix neither underflows nor overflows
-_GRAM_FLOOR = 1e-10  # of a block's energy: a squared singular value above this keeps five digits
-_GRAM_ROUNDOFF = 8 * _EPS  # of a Gram matrix's largest eigenvalue: smaller ones are rounding errors
-
-
-class _Factor:
-    """Accumulates F with F* F = A* A from blocks of rows of A.
-
-    Summing Gram matrices is four times faster than QR, but rounds away singular values below 1e-8 of the
-    largest. A block takes that route only if it provably has `depth` singular values well above this level.
-    By interlacing, it does if any `depth` of its columns do.
-    """
-
-    def __init__(self, width: int, depth: int) -> None:
-        self.depth = min(max(depth, _MIN_DEPTH), width)
-        self.gram: _Array | None = None  # of the blocks that took the fast route
-        self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
-
-    def add(self, block: _Array) -> None:
-        """Take in more rows of A."""
-        gram = block.conj().T @ block
-        if not self._is_accurate(gram):
-            if block.any():
-                self.R = _triangle(np.vstack([self.R, block]))
-        elif self.gram is None:
-            self.gram = gram
-        else:
-            self.gram += gram
-
-    def result(self) -> _Array:
-        """F, with at most as many rows as columns."""
-        if self.gram is None:
-            return self.R
-        used = np.flatnonzero(self.gram.diagonal())
-        gram = self.gram
-        if len(used) < len(gram):
-            gram = gram[np.ix_(used, used)]
-
-        root = _cholesky(gram)
-        if root is None:
-            squares, V = np.linalg.eigh(gram)
-            squares[squares <= _GRAM_ROUNDOFF * squares[-1]] = 0
-            root = (V * np.sqrt(squares)).conj().T
-        F = np.zeros((len(used), len(self.gram)), gram.dtype)
-        F[:, used] = root
-        if len(self.R):
-            return _triangle(np.vstack([self.R, F]))
-        return F
-
-    def _is_accurate(self, gram: _Array) -> bool:
-        """Whether a block's Gram matrix holds `depth` of its singular values."""
-        squares = gram.diagonal().real
-        energy = squares.sum()
-        least, most = _SAFE_ENERGIES
-        if not least < energy < most:
-            return False
-        used = np.flatnonzero(squares)
-        stride = max(1, len(used) // self.depth)
-        probe = used[::stride][: self.depth]
-        floor = _GRAM_FLOOR * energy * np.eye(len(probe))
-        return _cholesky(gram[np.ix_(probe, probe)] - floor) is not None
-
-
 # The matrix -------------------------------------------------------------------------------------------------
 
-_TILE_SHARE = (
-    16  # a tile of stored data is at most about this fraction of them, so that they are never copied
-)
+_TILE_SHARE = 16  # stored data make at least about this many tiles, so they are never all in memory
 _MIN_TILE = 2**16  # entries; smaller reads are mostly overhead
-_STRIP_SHARE = 8  # a strip of whole chunks may be this fraction of the data
+_STRIP_SHARE = 8  # a strip of whole chunks may hold one part in this many of the data
 _MAX_STRIP = 16 * _BLOCK  # or this many entries, whichever is less; chunks that need more lie crosswise
 _MIN_READ = 2**12  # entries that are read from the temporary file at once, if _MAX_STRIP allows it
 
@@ -1845,20 +1953,23 @@ class _Source:
         """The tiles, strip by strip."""
         cuts = self._cuts(whole_chunks)
         periods = cuts.pop(self.axis)
-        each = self.array_shape[self.axis]
+        snapshots_per_store = self.array_shape[self.axis]
 
         grid = []  # a list of tiles through time for each region of a snapshot
         for region in itertools.product(*cuts):
-            rows = np.zeros(1, np.int64)
+            rows = np.zeros(1, np.int64)  # the region's places in a flattened snapshot, by Horner's rule
             for cut, size in zip(region, self.shape, strict=True):
                 rows = np.add.outer(rows * size, np.arange(cut.start, cut.stop)).ravel()
             tiles = []
             for (k, store), period in itertools.product(enumerate(self.stores), periods):
                 key = (*region[: self.axis], period, *region[self.axis :])
-                columns = range(k * each + period.start, k * each + period.stop)
+                offset = k * snapshots_per_store
+                columns = range(offset + period.start, offset + period.stop)
                 tiles.append(_Tile(store, key, rows, columns))
             grid.append(tiles)
-        return grid if self.tall else list(map(list, zip(*grid, strict=True)))
+        if self.tall:
+            return grid
+        return [list(simultaneous) for simultaneous in zip(*grid, strict=True)]
 
     def _long_axes(self) -> list[int]:
         """The axes of the arrays that make up the longer side of X, those that vary fastest first."""
@@ -1920,7 +2031,7 @@ class _Source:
     def _record_norm(self, norm: float) -> None:
         """Keep the norm of X, if X can be divided by it."""
         self.norm = _check_norm(norm)
-        if norm < _NORMS[0]:
+        if norm < _MIN_AMPLITUDE:
             raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
 
     def _record_census(self, census: _Census) -> None:
@@ -1937,8 +2048,8 @@ class _Source:
 
 _DASK_TILES = _BLOCK // 2, 4 * _BLOCK  # least and most entries; each fetch has the cost of starting a graph
 _MIN_REDUCTION = 4  # workers reduce a tile if that makes it at least this many times smaller
-_BATCH_SHARE = 8  # one graph covers at most this fraction of the tiles, so no scheduler can hold them all
-_MAX_BATCH = 64  # and at most this many, whose results wait in memory together
+_MIN_BATCHES = 8  # graphs to a pass, so that no scheduler can hold all tiles at once
+_MAX_BATCH = 64  # tiles to a graph, whose results wait in memory together
 _MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
 _MAX_REPEATS = 8  # of each task in a pass, on average; more show that every tile depends on most of the data
 
@@ -2023,7 +2134,7 @@ class _DaskSource(_Source):
         import dask
 
         tiles = [tile for (tile,) in self._strips]
-        size = min(len(tiles) // _BATCH_SHARE, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
+        size = min(len(tiles) // _MIN_BATCHES, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
         size = max(size, 2)
         task = dask.delayed(_worker_task(self.axis, self.m, self.dtype))
         census = self._new_census()
@@ -2091,7 +2202,7 @@ class _PODSource(_Source):
     def __init__(self, X: POD, axis: Any) -> None:
         vectors = _open_store("U", X.U)
         self.U = _source_over([vectors], len(vectors.array.shape) - 1, False)
-        s = _as_vector("s", X.s)
+        s = _as_vector("s", _as_floats(_as_numbers("s", X.s)))  # without its unit, as for any X
         Vh = _as_numbers("Vh", X.Vh)
         if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
             raise ValueError("a POD needs U (..., k), s (k,) and Vh (k, times) with the same k")
@@ -2101,7 +2212,7 @@ class _PODSource(_Source):
         shape = list(self.U.shape)
         axis = _check_axis(-1 if axis is None else axis, (), (*shape, snapshots))
         shape.insert(axis, snapshots)
-        outline = _Store(np.broadcast_to(0.0, shape), in_memory=False)
+        outline = _Store(np.broadcast_to(0.0, shape), in_memory=True)  # gives the shape, and is never read
         super().__init__([outline], axis, False)
         self.real = self.U.real and self.dynamics.values.dtype.kind != "c"
         self.precision = max(self.U.precision, _precision(Vh.dtype))
@@ -2138,8 +2249,7 @@ def _source_over(stores: list[_Store], axis: int, progress: bool) -> _Source:
 
 
 # The door ---------------------------------------------------------------------------------------------------
-
-_CF_UNITS = {"day": "D", "hour": "h", "minute": "m", "second": "s", "millisecond": "ms", "microsecond": "us"}
+# Every public function takes its snapshots through `_open_record`, or `_open_source` if it needs no times.
 
 
 class _Record(NamedTuple):
@@ -2186,14 +2296,12 @@ def _open_record(
         source: _Source = _PODSource(X, axis)
     else:
         labelled = _split_labels("X", X)
-        if labelled.axes and Y is None:
-            labelled = _with_time_column(labelled, times)
         stores = [_open_store("X", labelled.values)]
         shape = tuple(stores[0].array.shape)
         if axis is not None:
             axis = _check_axis(axis, labelled.axes, shape)
         elif times is None:
-            axis = _axis_with_times(labelled)
+            axis = _axis_of_own_times(labelled)
         else:
             axis = _time_axis(labelled.axes, shape, t, times)
         if Y is not None:
@@ -2233,26 +2341,26 @@ def _own_times(axes: tuple[_Axis, ...], time_axis: int) -> Any:
         raise TypeError(
             "t is missing, and the time axis of X has no labels; give the sample times or the step"
         )
-    return axes[time_axis].ticks
+    name, ticks, _ = axes[time_axis]
+    if str(name).lower().startswith("date") and _spells_dates(_plain_labels(ticks)):
+        raise ValueError(
+            f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
+            "them to dates, or pass them as t if they do count time"
+        )
+    return ticks
+
+
+def _spells_dates(labels: _Array) -> bool:
+    """Whether these are integers of six or eight digits, as years, months and days are often written."""
+    return labels.dtype.kind in "iu" and all(len(str(x)) in (6, 8) for x in (labels.min(), labels.max()))
 
 
 def _unit_of_times(t: Any, times: _Times, time_unit: str) -> str | None:
     """The unit that a fit's times count in, or None if they are bare numbers and nothing names one."""
-    if times.values.dtype.kind in "mM" or times.is_quantity:
+    if not times.are_bare_numbers:
         return time_unit
-    asked = None if time_unit == "s" else time_unit
-    if isinstance(t, np.ndarray | float):
-        return asked
-
-    units = str(_attributes(t).get("units"))  # such as "days since 1900-01-01"
-    word, _, _ = units.lower().partition(" ")
-    own = _CF_UNITS.get(word.removesuffix("s"))
-    if own and asked and own != asked:
-        raise ValueError(
-            f"t holds numbers in {units!r}, which time_unit={asked!r} does not convert; decode them to "
-            "dates, or leave time_unit out"
-        )
-    return own or asked
+    asked = None if time_unit == "s" else time_unit  # the default says nothing about bare numbers
+    return _unit_of_numbers(t, asked)
 
 
 def _sample_times(t: _Array, source: _Source) -> _Array:
@@ -2281,6 +2389,12 @@ def _reopen_record(X: Any, t: Any, axis: int, labels: _Labels, progress: bool = 
     unit = labels.time_unit or "s"
     record = _open_record(X, t, axis, unit, progress=progress, time_scale=labels.time_scale)
     found = record.labels
+    if labels.time_unit and found.time_unit not in (None, labels.time_unit):
+        raise ValueError(
+            f"t counts in {found.time_unit!r}, but the fit in {labels.time_unit!r}; give the times as they "
+            "were fitted"
+        )
+
     fitted = (*labels.dims, labels.time_dim)
     given = (*found.dims, found.time_dim)
     if given != fitted and set(given) == set(fitted):
@@ -2333,7 +2447,7 @@ _RANDOMIZED_ROUNDS = 3  # of two passes each; the error falls with the sixth pow
 
 def _check_room(source: _Source, entries: int) -> None:
     """Refuse to hold so many entries for the sake of data that are not in memory."""
-    if source.stored and entries > _MAX_HELD and not isinstance(source, _PODSource):
+    if source.stored and entries > _MAX_HELD:
         raise ValueError(
             f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory; "
             "give a rank (and project=True in opt_dmd), or pass pod(X, rank) in place of X"
@@ -2993,8 +3107,7 @@ class DMD:
         """
         elapsed = _elapsed(t, self.t0, self._labels)
         dynamics = self._dynamics(elapsed.ravel())
-        if not np.isfinite(dynamics).all():
-            warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=3)
+        _warn_of_overflow(dynamics)
         return self._lay_out(self._combine(dynamics), single=elapsed.ndim == 0)
 
     @_quiet
@@ -3172,6 +3285,12 @@ class DMD:
         return J
 
 
+def _warn_of_overflow(series: _Complexes) -> None:
+    """Warn the caller of a public method if some time series are not finite."""
+    if not np.isfinite(series).all():
+        warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=4)
+
+
 def _check_mask(mask: ArrayLike | slice, rank: int) -> _Booleans:
     """A boolean for each mode, from booleans, indices or a slice."""
     refusal = f"mask must be {rank} booleans, or distinct indices of modes"
@@ -3256,8 +3375,7 @@ class Ensemble:
         deviation = self._forecast_errors(elapsed.ravel())
         width = scipy.special.ndtri((1 + level) / 2) * deviation
         centre = fit._combine(fit._dynamics(elapsed.ravel()))
-        if not np.isfinite(self._basis(fit.eigenvalues, elapsed.ravel())).all():
-            warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=3)
+        _warn_of_overflow(self._basis(fit.eigenvalues, elapsed.ravel()))
         if not fit._real:
             width = width.view(complex)
 
@@ -3315,7 +3433,6 @@ class Ensemble:
 
 # From an estimate to a result -------------------------------------------------------------------------------
 
-_AMPLITUDE_RANGE = 1e-305, 1e305  # beyond it, predictions would overflow or underflow
 _LEAST_SQUARED_LENGTH = 1e-290  # below it, a vector's direction is lost to underflow
 _NOTICEABLE_TERM = 1e-8  # of the data's norm: the loss of a smaller term hardly changes the fit
 _CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
@@ -3404,7 +3521,6 @@ def _pair_norms(rows: _Floats) -> list[float]:
 def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _Sizes:
     """The sizes of the terms whose modes have these lengths."""
     span = data.clock.span
-    smallest, largest = _AMPLITUDE_RANGE
     in_time = _pair_norms(estimate.rows)
     multipliers = [1 + 0j] * len(lengths) if estimate.multipliers is None else estimate.multipliers.tolist()
     amplitudes, errors, energies = [], [], []
@@ -3412,11 +3528,11 @@ def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _S
     for j, alpha in enumerate(estimate.eigenvalues.tolist()):
         # Undo the scaling of z, which is that of _exponential_rows, and the scaling of the data.
         scale = math.exp(-max(alpha.real, 0) * span) * data.source.norm
-        for _ in range(estimate.powers.item(j)):
+        for _ in range(estimate.powers.item(j)):  # one at a time, as a power of the span may overflow
             scale /= span
 
         peak = lengths[j] * abs(multipliers[j])
-        if not smallest < peak * scale < largest:
+        if not _MIN_AMPLITUDE < peak * scale < _MAX_AMPLITUDE:
             largest_lost = max(largest_lost, peak)
             peak = multipliers[j] = 0.0
         amplitudes.append(peak * scale if peak else 0.0)
@@ -3780,19 +3896,25 @@ def _as_dataset(fit: DMD) -> "xarray.Dataset":
 # Saving and loading -----------------------------------------------------------------------------------------
 # A file has one plain array for each attribute that is not None, named by its path without underscores in
 # front: "eigenvalues", "options.loss", "labels.coords.0.values", and for an Ensemble "fit.eigenvalues".
+# The fields of the classes and their annotations are the only schema: a new field needs no change here.
 
 _FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
-_FORMATS = "optdmd.DMD", "optdmd.Ensemble"  # whatever this module is called
-_Tuple = TypeVar("_Tuple", _Options, _Labels, _Coordinate)
+_FORMATS: dict[str, type] = {"optdmd.DMD": DMD, "optdmd.Ensemble": Ensemble}  # whatever this module is called
+_STORED_CLASSES = DMD, Ensemble, _Options, _Overlaps, _Spectrum, _Labels, _Coordinate
+_STORED_KINDS: dict[object, str] = {_Floats: "f", _Complexes: "c", _Integers: "i", _Array: "biufcmMSUV"}
+
+
+def _member_path(path: str, name: str) -> str:
+    """The name in a file of an attribute of what is at `path`."""
+    name = name.lstrip("_")
+    return f"{path}.{name}" if path else name
 
 
 def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
     """The name and the array of everything in a result, or in the part of one that is at `path`."""
     members: dict[str, object]
-    if isinstance(value, DMD | Ensemble):
-        members = {entry.name: getattr(value, entry.name) for entry in fields(value)}
-    elif isinstance(value, tuple) and hasattr(value, "_asdict"):
-        members = value._asdict()
+    if isinstance(value, _STORED_CLASSES):
+        members = {name: getattr(value, name) for name in get_type_hints(type(value))}
     elif isinstance(value, tuple) and any(isinstance(member, tuple) for member in value):
         members = {str(k): member for k, member in enumerate(value)}
     else:
@@ -3802,9 +3924,8 @@ def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
 
     if isinstance(value, DMD):
         members["t0"] = _plain_time(value.t0, value._labels)
-    prefix = f"{path}." if path else ""
     for name, member in members.items():
-        yield from _plain_arrays(member, prefix + name.lstrip("_"))
+        yield from _plain_arrays(member, _member_path(path, name))
 
 
 def _save(result: DMD | Ensemble, file: _Path | IO[bytes]) -> None:
@@ -3872,52 +3993,6 @@ def _foreign(cause: str) -> ValueError:
     )
 
 
-class _Saved(NamedTuple):
-    """The arrays of a file whose names start with `prefix`. Each is checked as it is handed out."""
-
-    arrays: dict[str, _Array]
-    prefix: str = ""
-
-    def part(self, name: str) -> "_Saved":
-        return _Saved(self.arrays, f"{self.prefix}{name}.")
-
-    def exists(self) -> bool:
-        return any(name.startswith(self.prefix) for name in self.arrays)
-
-    def array(self, name: str, kinds: str, shape: tuple[int, ...] | None = None) -> _Array:
-        """An array whose type is of one of NumPy's `kinds`. In `shape`, -1 allows any length."""
-        path = self.prefix + name
-        if path not in self.arrays:
-            raise _damaged(f"it has no array {path!r}")
-        array = self.arrays[path]
-        fits = array.dtype.kind in kinds
-        if shape is not None:
-            sizes_fit = all(wanted in (-1, size) for wanted, size in zip(shape, array.shape, strict=False))
-            fits = fits and array.ndim == len(shape) and sizes_fit
-        if not fits:
-            raise _damaged(f"{path!r} cannot be of type {array.dtype} and shape {array.shape}")
-        return array
-
-    def scalar(self, name: str, kinds: str) -> Any:
-        """A number or a text of Python's, or a datetime64."""
-        array = self.array(name, kinds, ())
-        return array[()] if array.dtype.kind == "M" else array.item()
-
-    def named_tuple(self, kind: type[_Tuple], arrays: tuple[str, ...] = ()) -> _Tuple:
-        """A named tuple of scalars, flat tuples and the named `arrays`. Absent fields get their defaults."""
-        values: dict[str, Any] = {}
-        for name in kind._fields:
-            array = self.arrays.get(self.prefix + name)
-            if array is None:
-                if name not in kind._field_defaults:
-                    raise _damaged(f"it has no array {self.prefix + name!r}")
-            elif name in arrays:
-                values[name] = array
-            else:
-                values[name] = tuple(array.tolist()) if array.ndim else array.item()
-        return kind(**values)
-
-
 def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
     """Read a result that `DMD.save` or `Ensemble.save` wrote. No pickle is ever read, so no code is run.
 
@@ -3952,128 +4027,96 @@ def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
     array([0.5 , 0.25])
     """
     with _opened(file, "read", lambda path: open(path, "rb")) as stream:
-        saved = _Saved(_read_archive(stream))
+        arrays = _read_archive(stream)
 
-    lost = set(saved.array("contents", "U", (-1,)).tolist()) - set(saved.arrays)
-    if lost:
-        raise _damaged(f"it has no array {min(lost)!r}")
-    if saved.scalar("format", "U") == "optdmd.Ensemble":
-        return _restore_ensemble(saved)
-    return _restore_fit(saved)
+    kind = _check_format(arrays["format"], arrays["format_version"])
+    listed = arrays["contents"].tolist() if "contents" in arrays else ["contents"]
+    for name in listed:
+        if name not in arrays:
+            raise _damaged(f"it has no array {name!r}")
+    return cast(DMD | Ensemble, _restored(kind, arrays, ""))
 
 
 def _read_archive(stream: IO[bytes]) -> dict[str, _Array]:
-    """All the arrays of a file, if it is whole and in our format."""
+    """All the arrays of a file that names its format, in this machine's byte order."""
     try:
         archive = zipfile.ZipFile(stream)
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
         raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
+    if not {"format.npy", "format_version.npy"} <= set(archive.namelist()):
+        raise _foreign("it names no format and version")
 
-    with archive:
-        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        if "format" not in members or "format_version" not in members:
-            raise _foreign("it names no format and version")
-        kind = _read_member(archive, members["format"])
-        version = _read_member(archive, members["format_version"])
-        _check_format(kind, version)
-        return {name: _read_member(archive, member) for name, member in members.items()}
-
-
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> _Array:
-    """One array of an archive, in this machine's byte order."""
-    try:
-        with archive.open(member) as stream:
-            while stream.read(
-                _BLOCK
-            ):  # to the end, where the checksum is verified, before anything is parsed
-                pass
-        with archive.open(member) as stream:
-            array = np.lib.format.read_array(stream, allow_pickle=False)
-    except MemoryError:
-        raise
-    except Exception as error:  # what damage raises depends on where it is
-        raise _damaged(f"{member.filename!r} cannot be read as a plain array ({error})") from error
-    return array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+    arrays = {}
+    for name in archive.namelist():
+        try:
+            with archive.open(name) as member:
+                while member.read(_BLOCK):  # to the checksum at its end, before anything is parsed
+                    pass
+                member.seek(0)
+                array = np.lib.format.read_array(member, allow_pickle=False)
+        except MemoryError:
+            raise
+        except Exception as error:  # what damage raises depends on where it is
+            raise _damaged(f"{name!r} cannot be read as a plain array ({error})") from error
+        native = array.dtype.newbyteorder("=")
+        arrays[name.removesuffix(".npy")] = array.astype(native, order="C", copy=False)
+    return arrays
 
 
-def _check_format(kind: _Array, version: _Array) -> None:
-    """Refuse the files of other programs, and those of later versions of this one."""
-    if not str(kind).startswith("optdmd.") or version.shape or version.dtype.kind not in "iu":
-        raise _foreign(f"its format is {str(kind)!r}, version {version}")
-    if version > _FORMAT_VERSION or str(kind) not in _FORMATS:
+def _check_format(name: _Array, version: _Array) -> type:
+    """The class that a file holds, unless it is from another program or from a later version of this one."""
+    if not str(name).startswith("optdmd.") or version.shape or version.dtype.kind not in "iu":
+        raise _foreign(f"its format is {str(name)!r}, version {version}")
+    if version > _FORMAT_VERSION or str(name) not in _FORMATS:
         raise ValueError(
-            f"the file holds an {kind} in format version {version}, but optdmd {__version__} reads "
+            f"the file holds an {name} in format version {version}, but optdmd {__version__} reads "
             f"versions up to {_FORMAT_VERSION}; load it with a newer optdmd"
         )
+    return _FORMATS[str(name)]
 
 
-def _restore_fit(saved: _Saved) -> DMD:
-    eigenvalues = saved.array("eigenvalues", "c", (-1,))
-    each = eigenvalues.shape
-    snapshot = saved.array("modes", "c").shape[:-1]
-    labels = _restore_labels(saved.part("labels"))
-    options = saved.part("options")
-    spectrum = saved.part("spectrum")
-    return DMD(
-        eigenvalues=eigenvalues,
-        modes=saved.array("modes", "c", snapshot + each),
-        amplitudes=saved.array("amplitudes", "f", each),
-        powers=saved.array("powers", "i", each),
-        t0=_native_time(saved.scalar("t0", "iufM"), labels),
-        residual=saved.scalar("residual", "f"),
-        eigenvalue_errors=saved.array("eigenvalue_errors", "c", each),
-        amplitude_errors=saved.array("amplitude_errors", "f", each),
-        converged=saved.scalar("converged", "b"),
-        iterations=saved.scalar("iterations", "i"),
-        message=saved.scalar("message", "U"),
-        _real=saved.scalar("real", "b"),
-        _options=options.named_tuple(_Options, ("fixed", "weights")) if options.exists() else None,
-        _axis=saved.scalar("axis", "i"),
-        _overlaps=_restore_overlaps(saved.part("overlaps")),
-        _terms=saved.array("terms", "i", each),
-        _labels=labels,
-        _spectrum=_restore_spectrum(spectrum) if spectrum.exists() else None,
-    )
+def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
+    """The value at `path` that has this annotation: the inverse of `_plain_arrays`."""
+    if type(None) in get_args(kind):
+        kind, _ = get_args(kind)
+    if kind == tuple[_Coordinate, ...]:
+        count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
+        return tuple(_restored(_Coordinate, arrays, f"{path}.{k}") for k in range(count))
+    if kind not in _STORED_CLASSES:
+        return _restored_array(kind, arrays[path], path)
+
+    members = {}  # those that the file lacks get their defaults
+    for name, annotation in get_type_hints(kind).items():
+        place = _member_path(path, name)
+        if place in arrays or any(other.startswith(f"{place}.") for other in arrays):
+            members[name] = _restored(annotation, arrays, place)
+    try:
+        return _restored_fit(members) if kind is DMD else cast(type, kind)(**members)
+    except TypeError as error:
+        raise _damaged(f"an array is missing ({error})") from None
 
 
-def _restore_labels(saved: _Saved) -> _Labels:
-    coords = []
-    for k in itertools.count():
-        coord = saved.part(f"coords.{k}")
-        if not coord.exists():
-            break
-        coords.append(coord.named_tuple(_Coordinate, ("values",)))
-    return saved.named_tuple(_Labels)._replace(coords=tuple(coords))
+def _restored_array(kind: object, array: _Array, path: str) -> object:
+    """One array of a file as what its annotation says: an array, a flat tuple or a scalar."""
+    if kind in _STORED_KINDS:
+        if array.dtype.kind in _STORED_KINDS[kind]:
+            return array
+    elif get_origin(kind) is tuple:
+        if array.ndim == 1:
+            return tuple(array.tolist())
+    elif array.ndim == 0:
+        return array[()] if array.dtype.kind == "M" else array.item()
+    raise _damaged(f"{path!r} cannot be of type {array.dtype} and shape {array.shape}")
 
 
-def _restore_overlaps(saved: _Saved) -> _Overlaps:
-    cross = saved.array("cross", "fc", (-1,))
-    gram = saved.array("gram", "fc", (len(cross), len(cross)))
-    return _Overlaps(saved.scalar("misfit", "f"), cross, gram, saved.scalar("energy", "f"))
-
-
-def _restore_spectrum(saved: _Saved) -> _Spectrum:
-    return _Spectrum._make(saved.array(name, "f", (-1,)) for name in _Spectrum._fields)
-
-
-def _restore_ensemble(saved: _Saved) -> Ensemble:
-    fit = _restore_fit(saved.part("fit"))
-    channels, rank = fit._flat_modes().shape
-    eigenvalues = saved.array("eigenvalues", "c", (-1, rank))
-    members = len(eigenvalues)
-    return Ensemble(
-        fit=fit,
-        eigenvalues=eigenvalues,
-        amplitudes=saved.array("amplitudes", "f", (members, rank)),
-        failed=saved.scalar("failed", "i"),
-        block=saved.scalar("block", "i"),
-        _inflation=saved.scalar("inflation", "f"),
-        _ends=saved.array("ends", "f", (rank,)),
-        _blends=saved.array("blends", "c", (members, rank, rank)),
-        _covariance=saved.array("covariance", "c", (rank, rank)),
-        _noise=saved.array("noise", "f", (channels,)),
-        _span=saved.scalar("span", "f"),
-    )
+def _restored_fit(members: dict[str, Any]) -> DMD:
+    """The fit with these fields from a file, if they agree on its rank."""
+    members.setdefault("_options", None)
+    fit = DMD(**members)
+    for name, array in fit._arrays_by_mode().items():
+        if array.shape[-1:] != fit.eigenvalues.shape:
+            raise _damaged(f"{name!r} has the shape {array.shape}, at rank {len(fit.eigenvalues)}")
+    return replace(fit, t0=_native_time(fit.t0, fit._labels))
 
 
 # Kernels ====================================================================================================
@@ -4630,6 +4673,30 @@ def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes
     return np.fft.fft(cells.T).take(k, axis=1) / gaussian
 
 
+def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid]:
+    """Grids of bounded size that cover a range of frequencies, and overlap by two points."""
+    first = math.floor(low / spacing)
+    stop = max(math.ceil(high / spacing), first + 2) + 1
+    for start in range(first, stop - 2, size):
+        yield _Grid(spacing, start, min(start + size + 2, stop))
+
+
+def _peaks(omega: _Floats, gains: _Floats, count: int) -> tuple[_Floats, _Floats]:
+    """The places and heights of the highest peaks, each from a parabola through three points."""
+    middle = gains[1:-1]
+    k = 1 + np.flatnonzero((middle >= gains[:-2]) & (middle >= gains[2:]))
+    if len(k) > count:
+        k = k[np.argpartition(gains[k], -count)[-count:]]
+    left = gains[k - 1]
+    right = gains[k + 1]
+    shift = (right - left) / (2 * (2 * gains[k] - left - right) + _TINY)
+    places = omega[k] + shift * (omega[1] - omega[0])
+    heights = gains[k] + shift * (right - left) / 4
+
+    ends = [end for end, inner in ((0, 1), (-1, -2)) if gains[end] >= gains[inner]]
+    return np.concatenate([places, omega[ends]]), np.concatenate([heights, gains[ends]])
+
+
 # Descent and varpro =========================================================================================
 # Levenberg-Marquardt for any separable problem whose data have norm 1. It knows nothing of exponentials.
 
@@ -4647,7 +4714,7 @@ _MATRICES = {"auto": ("kaufman", "hessian"), "kaufman": ("kaufman", "kaufman"), 
 
 _STATIONARY = "Converged: the fit is stationary to the tolerance."
 _EXHAUSTED = "Converged: the fit is stationary to working precision."
-_EXACT = "Converged: the fit is exact to nine digits, and rounding hampers further steps."
+_EXACT = "Converged: the fit is exact to eight digits, and rounding hampers further steps."
 _STALLED = "Not converged: no step lowers the residual, although the gradient is not zero."
 _OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
 
@@ -4727,16 +4794,28 @@ def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Links:
     return _Links(*np.array(links, np.int64).reshape(-1, len(_Links._fields)).T.copy())
 
 
+def _suits_blas(H: _Floats, rows: int) -> bool:
+    """Whether a projection onto so many rows is large enough for the BLAS to beat the kernels."""
+    return rows * (rows + len(H)) * H.shape[1] > _BLAS_WORK
+
+
 def _project_by_normal_equations(
-    H: _Floats, rows: _Floats, count: int, links: _Links, sums: _Sums
+    H: _Floats,
+    Phi: _Floats,
+    gram: _Floats,
+    overlaps: Callable[[_Floats], _Floats],
+    links: _Links,
+    sums: _Sums,
 ) -> _Projection | None:
-    """What `_project` does, for weighted rows and in the BLAS; None if that would lose too many digits."""
-    size = len(sums.energy)
-    Phi = rows[:size]
-    gram = _gram(rows[: size + count])
+    """What `_project` does, for weighted rows and in the BLAS; None if that would lose too many digits.
+
+    `gram` is that of Phi above its first derivatives, and overlaps(P) is [Phi; D] P'.
+    """
+    size = len(Phi)
+    count = len(gram) - size
     energies = gram.diagonal().copy()
     try:
-        W = np.linalg.inv(gram[:size, :size])
+        W: _Array = np.linalg.inv(gram[:size, :size])
     except np.linalg.LinAlgError:
         return None
     inflation = W.diagonal() * energies[:size]
@@ -4749,13 +4828,12 @@ def _project_by_normal_equations(
     cost = _squares(P)
     if cost < _EPS:  # so small a misfit needs an orthogonal basis
         return None
-    overlaps = rows @ P.T
-    B += overlaps[:size].T @ W  # one step of refinement; P changes by rounding errors only
+    left_over, C = np.split(overlaps(P), [size])
+    B += left_over.T @ W  # one step of refinement; P changes by rounding errors only
 
     T = gram[size:, :size] @ W
     EE = gram[size:, size:] - T @ gram[:size, size:]
-    C = overlaps[size:]
-    C[:count] -= T @ overlaps[:size]
+    C[:count] -= T @ left_over
     products = _Products(EE, B.T @ B, C @ B, _gram(C[:count]), T, W)
     _assemble(products, energies, links, sums)
     return _Projection(B, cost, P.shape[1], products)
@@ -4769,10 +4847,12 @@ def _linearize(
     `rows` is [Phi; D], with `count` first derivatives in D and perhaps as many second ones.
     """
     size = len(sums.energy)
-    work = size * (size + len(H)) * H.shape[1]
-    if weights.shared_by_channels and work > _BLAS_WORK:
-        weighted = rows * (weights.roots[0, 0] if weights.uniform else weights.roots)
-        projection = _project_by_normal_equations(H, weighted, count, links, sums)
+    if weights.shared_by_channels and _suits_blas(H, size):
+        weighted = rows * weights.roots
+        gram = _gram(weighted[: size + count])
+        projection = _project_by_normal_equations(
+            H, weighted[:size], gram, lambda P: weighted @ P.T, links, sums
+        )
         if projection:
             return projection
 
@@ -5074,8 +5154,13 @@ _MAX_PHASE_ERROR = (
 )
 _DATA_ERROR = 2.0  # the same for the values, which may have been rounded a few times
 _ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
-_NEARLY_EXACT = 1e-18  # cost below which the matrices of a descent may have too few digits to go on
+_HAMPERED = 1e-16  # cost below which the matrices of a descent may have too few digits to go on
+_NEARLY_EXACT = 1e-18  # and below which no better fit is sought
 _MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
+_POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
+_MIN_PIECE = 2**15  # frequencies that are scanned at a time
+_ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
+_BEYOND_THE_BAND = 1.5  # times its width: a line may also be mistaken for the mirror image of another
 _DEAR_WORK = 5e7  # multiplications, from which a factorization for each channel is worth avoiding
 
 
@@ -5096,6 +5181,7 @@ class _Layout(NamedTuple):
     rows: int
     starts: list[int]  # the first row of each block
     last_blocks: list[slice]  # for each term, the rows of its highest power
+    owners: _Integers  # the term of each row
 
 
 @functools.lru_cache(maxsize=256)
@@ -5114,7 +5200,10 @@ def _layout_of(shapes: tuple[tuple[int, int], ...]) -> _Layout:
             row += width
         last_blocks.append(slice(row - width, row))
     table = np.array(blocks, np.int64).reshape(-1, len(_Blocks._fields))
-    return _Layout(_Blocks(*table.T.copy()), _links_of(linked), row, starts, last_blocks)
+    term, widths, powers = table.T.copy()
+    return _Layout(
+        _Blocks(term, widths, powers), _links_of(linked), row, starts, last_blocks, term.repeat(widths)
+    )
 
 
 class _Member(NamedTuple):
@@ -5135,7 +5224,10 @@ class _Terms(Sequence[_Term]):
     def __init__(self, terms: Iterable[_Term], paired: bool) -> None:
         self._terms = list(terms)
         self.paired = paired
-        self.layout = _layout_of(tuple([(term.width, term.multiplicity) for term in self._terms]))
+        self.shapes = tuple([(term.width, term.multiplicity) for term in self._terms])
+        self.layout = _layout_of(self.shapes)
+        self.rows = self.layout.rows
+        self.rank = self.rows if paired else self.rows // 2  # the number of eigenvalues
 
     def __len__(self) -> int:
         return len(self._terms)
@@ -5145,15 +5237,6 @@ class _Terms(Sequence[_Term]):
 
     def __getitem__(self, j: int) -> _Term:  # type: ignore[override]
         return self._terms[j]
-
-    @property
-    def rows(self) -> int:
-        return self.layout.rows
-
-    @property
-    def rank(self) -> int:
-        """The number of eigenvalues."""
-        return self.rows if self.paired else self.rows // 2
 
     def rows_for(self, rank: int) -> int:
         """The rows that a model of this kind has at a given rank."""
@@ -5167,6 +5250,10 @@ class _Terms(Sequence[_Term]):
     @property
     def alpha(self) -> _Complexes:
         return np.array([term.alpha for term in self], complex)
+
+    def mean(self) -> _Term:
+        """The fixed term that is a constant, in a model of this kind."""
+        return _Term(0j, width=1 if self.paired else 2, fixed=True)
 
     def with_alpha(self, alpha: _Complexes) -> "_Terms":
         moved = zip(alpha.tolist(), self, strict=True)
@@ -5250,6 +5337,45 @@ def _with_repeats_merged(terms: Iterable[_Term]) -> list[_Term]:
     return [term._replace(multiplicity=count) for term, count in collections.Counter(terms).items()]
 
 
+def _moments(A: _Complexes, B: _Complexes, t: _Floats) -> tuple[_Complexes, _Complexes, _Complexes]:
+    """The products of the rows of A and B, weighted by 1, t and t^2."""
+    return A @ B.T, (A * t) @ B.T, (A * t**2) @ B.T
+
+
+def _even_gram(alpha: _Complexes, layout: _Layout, clock: _Clock, stretch: float, real: bool) -> _Floats:
+    """The inner products of the rows of [Phi; t Phi] at even times, for simple terms, in O(r^2 sqrt(m)).
+
+    Each time is a start s plus an offset u, so a sum of (s + u)^k exp(beta (s + u)) splits into sums over the
+    starts and sums over the offsets. Every row is Re(c z), where c is 1 or -i.
+    """
+    t = clock.t * stretch
+    stride = math.isqrt(len(t))
+    whole = len(t) // stride * stride
+    full_strides = t[:whole:stride], t[:stride]
+    remainder = t[whole : whole + 1], t[: len(t) - whole]
+    peaks = t[-1] * alpha.real.clip(0)[:, None]
+
+    c = np.full(layout.rows, -1j)
+    c[layout.starts] = 1
+    mirrors = [np.conj, np.positive] if real else [np.conj]  # 2 Re a Re b = Re(a conj(b)) + Re(a b)
+    gram = np.zeros((3, layout.rows, layout.rows))
+    for mirror in mirrors:
+        sums = np.zeros((3, len(alpha), len(alpha)), complex)
+        for starts, offsets in full_strides, remainder:
+            at_starts = np.exp(np.outer(alpha, starts) - peaks)
+            at_offsets = np.exp(np.outer(alpha, offsets))
+            S0, S1, S2 = _moments(at_starts, mirror(at_starts), starts)
+            U0, U1, U2 = _moments(at_offsets, mirror(at_offsets), offsets)
+            sums[0] += S0 * U0
+            sums[1] += S1 * U0 + S0 * U1
+            sums[2] += S2 * U0 + 2 * S1 * U1 + S0 * U2
+        by_rows = sums[:, layout.owners[:, None], layout.owners]
+        gram += (by_rows * np.outer(c, mirror(c))).real
+
+    plain, once, twice = gram / len(mirrors)
+    return np.block([[plain, once], [once, twice]])
+
+
 class _Bounds(NamedTuple):
     """Where the free eigenvalues may lie."""
 
@@ -5269,20 +5395,31 @@ class _Bounds(NamedTuple):
             return -high, high
         return (low, high) if omega >= 0 else (-high, -low)
 
-    def box(self, terms: _Terms) -> tuple[_Floats, _Floats]:
+    def ranges(self, terms: _Terms) -> list[_Range]:
         """The least and the greatest value of each parameter."""
         ranges = []
         for term in terms:
             ranges.append((term.alpha.real, term.alpha.real) if term.fixed else self.growth)
             ranges.append(self.frequency_range(term, terms.paired))
-        lower, upper = np.array(ranges, float).reshape(-1, 2).T.copy()
-        return lower, upper
+        return ranges
+
+    def box(self, terms: _Terms) -> tuple[_Floats, _Floats]:
+        """The same, as two arrays."""
+        table = np.array(self.ranges(terms), float).reshape(-1, 2)
+        return table[:, 0], table[:, 1]
 
     def scaled(self, factor: float) -> "_Bounds":
         """The same bounds for a record that is `factor` times as long."""
         growth = self.growth[0] * factor, self.growth[1] * factor
         band = self.band[0] * factor, self.band[1] * factor
         return _Bounds(growth, band, self.nyquist * factor)
+
+
+class _Aliasing(NamedTuple):
+    """How well some sample times and weights tell distant frequencies apart."""
+
+    strength: float  # the largest squared cosine between two of them
+    shifts: list[float]  # differences in frequency at which it is about that large
 
 
 @dataclass(frozen=True)
@@ -5298,14 +5435,18 @@ class _Run:
     stretch: float = 1.0  # its length over that of the longest record
     levels: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
 
-    def split(self, A: _Floats) -> _Floats:
+    @property
+    def is_real(self) -> bool:
+        return self.H.shape[1] == len(self.clock.t)
+
+    def split(self, A: _Array) -> _Array:
         """Rows like those of H, with an axis in the middle for the real and any imaginary part."""
         return A.reshape(len(A), -1, len(self.clock.t))
 
     def series(self, A: _Floats) -> _Array:
         """Rows like those of H, as real or complex time series."""
         m = len(self.clock.t)
-        return A if A.shape[1] == m else A[:, :m] + 1j * A[:, m:]
+        return A if self.is_real else A[:, :m] + 1j * A[:, m:]
 
     @functools.cached_property
     def profile(self) -> _Floats:
@@ -5343,9 +5484,11 @@ class _Run:
     def medians(self) -> _Floats:
         """The model that holds each channel at its median: a first guess that outliers cannot spoil."""
         seen = np.broadcast_to(self.weights.roots > 0, self.H.shape)
-        values = self.split(np.where(seen, self.H / (self.levels * self.weights.roots), np.inf))
-        middle = np.count_nonzero(self.split(seen), axis=2, keepdims=True) // 2
-        medians = np.take_along_axis(np.sort(values, axis=2), middle, axis=2)
+        values = self.H / (self.levels * self.weights.roots)
+        values[~seen] = np.inf  # which sorts last
+        values = np.sort(self.split(values), axis=2)
+        counts = np.count_nonzero(self.split(seen), axis=2, keepdims=True)
+        medians = np.take_along_axis(values, counts // 2, axis=2)
         medians[np.isinf(medians)] = 0  # of a channel without data
         return np.broadcast_to(medians, values.shape).reshape(self.H.shape)
 
@@ -5397,6 +5540,44 @@ class _Run:
             highest = min(highest, _MAX_CROWDING * math.pi * len(gaps) / min(length / self.stretch, 1))
         return highest / self.stretch
 
+    def aliasing(self, widest: float) -> _Aliasing:
+        """The highest side lobe in the spectrum of the squared weights, up to a difference in frequency."""
+        aliasing = _Aliasing(0.0, [])
+        if self.clock.step and self.weights.uniform:
+            return aliasing
+        t = self.clock.t * self.stretch
+        squares = self.profile[None, : len(t)] ** 2
+        one_bin = 2 * math.pi / self.stretch
+        highest = max(min(widest, self.clock.nyquist / self.stretch), 2 * one_bin)
+        for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _MIN_PIECE):
+            lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
+            if lobes.max() > aliasing.strength:
+                places, heights = _peaks(grid.omega, lobes, len(lobes))
+                nearest = places[heights > (1 - _ALIASED) * heights.max()].min()
+                aliasing = _Aliasing(float(lobes.max()), sorted({nearest, places[heights.argmax()]}))
+        return aliasing
+
+    def project(self, alpha: _Complexes, layout: _Layout, sums: _Sums) -> _Projection:
+        """Project H onto Phi, and add to the sums. A large run at even times never forms the derivatives."""
+        is_plain = self.clock.step and self.weights.uniform and not layout.blocks.power.any()
+        if is_plain and _suits_blas(self.H, layout.rows):
+            weight = self.weights.roots[0, 0]
+            Phi = self.rows(alpha, layout)
+            Phi *= weight
+            gram = weight**2 * _even_gram(alpha, layout, self.clock, self.stretch, self.is_real)
+            t = np.resize(self.clock.t * self.stretch, Phi.shape[1])
+
+            def overlaps(P: _Floats) -> _Floats:
+                if len(P) < len(Phi):
+                    return np.vstack([Phi @ (P * t**order).T for order in range(3)])
+                return np.vstack([(Phi * t**order) @ P.T for order in range(3)])
+
+            projection = _project_by_normal_equations(self.H, Phi, gram, overlaps, layout.links, sums)
+            if projection:
+                return projection
+        rows = self.rows(alpha, layout, orders=3)
+        return _linearize(self.H, self.weights, rows, layout.rows, layout.links, sums)
+
 
 class _Fit(NamedTuple):
     """Some terms, the problem linearized at them, and how the descent that led there ended."""
@@ -5437,7 +5618,6 @@ class _Problem:
     options: _Options
     progress: bool = False
     known_variance: float = 0.0  # of an entry of H, if the loss tells it
-    memo: dict[str, object] = field(default_factory=dict, init=False)
 
     @property
     def paired(self) -> bool:
@@ -5454,6 +5634,17 @@ class _Problem:
         """The range of |Im alpha| that is searched."""
         return self.band_below(max(run.natural_band() for run in self.runs))
 
+    @functools.cached_property
+    def aliasing(self) -> _Aliasing:
+        """That of the worst run, for the differences between frequencies in the band."""
+        low, high = self.band
+        widest = high - low if self.paired else 2 * high - low
+        return max(run.aliasing(_BEYOND_THE_BAND * widest) for run in self.runs)
+
+    @property
+    def is_aliased(self) -> bool:
+        return self.aliasing.strength > _ALIASED
+
     def band_below(self, highest: float) -> _Range:
         """The user's band if it has an upper end, or else the one up to a natural highest frequency."""
         low, high = self.bounds.band
@@ -5464,8 +5655,13 @@ class _Problem:
     def is_dear(self, rank: int) -> bool:
         """Whether channels have weights of their own, and are too many to factor Phi for each lightly."""
         rows = self.fixed.rows_for(rank)
-        entries = sum(run.H.size for run in self.runs if not run.weights.shared_by_channels)
+        by_loss = self.options.loss != "squares"
+        entries = sum(run.H.size for run in self.runs if by_loss or not run.weights.shared_by_channels)
         return entries * rows**2 > _DEAR_WORK
+
+    def differs_from(self, runs: list[_Run]) -> bool:
+        """Whether any of some runs has taken the place of one of the problem's own."""
+        return any(new is not old for new, old in zip(runs, self.runs, strict=True))
 
     def with_runs(self, runs: list[_Run]) -> "_Problem":
         """The problem for other data, scaled to norm 1. Models keep their units."""
@@ -5496,10 +5692,7 @@ class _Problem:
 
     def linearize(self, x: _Floats, layout: _Layout) -> _Point:
         sums = _zero_sums(len(x), layout.rows)
-        projections = []
-        for run in self.runs:
-            rows = run.rows(x.view(complex), layout, orders=3)
-            projections.append(_linearize(run.H, run.weights, rows, layout.rows, layout.links, sums))
+        projections = [run.project(x.view(complex), layout, sums) for run in self.runs]
         return _make_point(x, sums, projections)
 
     def evaluate(self, terms: _Terms) -> _Fit:
@@ -5516,12 +5709,19 @@ class _Problem:
             reach = (_REACH + abs(x[::2]) / 2).repeat(2)
             return np.maximum(lower, x - reach), np.minimum(upper, x + reach)
 
-        evaluate = functools.partial(self.linearize, layout=fit.terms.layout)
+        steps = itertools.count(1)
+        is_shown = self.progress and any(_suits_blas(run.H, fit.terms.rows) for run in self.runs)
+
+        def evaluate(x: _Floats) -> _Point:
+            _show_progress(is_shown, "descending, step", next(steps))
+            return self.linearize(x, fit.terms.layout)
+
         landscape = _Landscape(evaluate, box, _MATRICES[self.options.jacobian])
         descent = _descend(landscape, fit.point, tol, min(max_iter, self.options.max_iter))
-        if not descent.converged and descent.point.cost < _NEARLY_EXACT:
+        if not descent.converged and descent.point.cost < _HAMPERED:
             descent = descent._replace(converged=True, message=_EXACT)
-        return _Fit(fit.terms.with_alpha(descent.point.x.view(complex)), *descent)
+        has_moved = descent.point is not fit.point
+        return _Fit(fit.terms.with_alpha(descent.point.x.view(complex)) if has_moved else fit.terms, *descent)
 
     def floor(self, fit: _Fit) -> float:
         """The cost that the rounding of values, times and sums would explain."""
@@ -5535,9 +5735,9 @@ class _Problem:
 
     def freedom(self, terms: _Terms) -> int:
         """The degrees of freedom that some terms leave to the misfit."""
-        lower, upper = self.bounds.box(terms)
+        moving = sum(low < high for low, high in self.bounds.ranges(terms))
         linear = sum(run.values - terms.rows * run.channels for run in self.runs)
-        return linear - int(np.count_nonzero(lower < upper))
+        return linear - moving
 
 
 # Losses -----------------------------------------------------------------------------------------------------
@@ -5553,6 +5753,7 @@ _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many t
 _LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
 _WEIGHT_TOLERANCE = 100  # times tol: the change of the model at which its weights count as settled
 _STEPS_PER_WEIGHTING = 4  # more would refine a minimum that the next weights move
+_SHARES = 0.25, 3.0  # of a change that are passed on: less if the weights oscillate, more if they creep
 _SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
@@ -5563,20 +5764,19 @@ _Rule = Callable[[_Problem, list[_Floats], _Purpose], _Problem]
 def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
     """For each run, min(1, knee / |misfit|). The two parts of a complex entry share their weight."""
     sizes = []
-    informative = []
+    fitted = 0.0
     for run, model in zip(problem.runs, models, strict=True):
-        size = abs(run.series(run.misfit(model)))
-        sizes.append(size)
-        informative.append(size[size > 0])  # which leaves out holes, dead channels, and ties with a median
+        misfit = run.misfit(model)
+        sizes.append(abs(run.series(misfit)))
+        fitted += _norm(np.subtract(run.H, misfit, misfit))
 
-    pooled = np.concatenate(informative)
-    typical = max(
-        _norm(run.levels * run.profile * model) for run, model in zip(problem.runs, models, strict=True)
-    )
-    least = _LEAST_KNEE * typical / math.sqrt(len(pooled) + 1) + _TINY
-    knee = max(_HUBER_KNEE * np.median(pooled), least) if len(pooled) else least
-    copies = 1 if problem.paired else 2
-    return [np.tile(knee / np.maximum(size, knee), copies) for size in sizes]
+    # Misfits of 0 are holes, dead channels, and ties with a median.
+    informative = np.concatenate([size[size > 0] for size in sizes])
+    knee = _LEAST_KNEE * fitted / math.sqrt(len(informative) + 1) + _TINY
+    if len(informative):
+        knee = max(knee, _HUBER_KNEE * float(np.median(informative, overwrite_input=True)))
+    weights = [knee / np.maximum(size, knee, out=size) for size in sizes]
+    return weights if problem.paired else [np.tile(own, 2) for own in weights]
 
 
 def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
@@ -5590,8 +5790,9 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Prob
         if purpose == "search":
             runs.append(run.reweighted(weights))
         elif purpose == "fit":
-            bounded = np.maximum(weights, _LEAST_HUBER_WEIGHT)
-            runs.append(run.drawn_in(model, weights / bounded).reweighted(np.sqrt(bounded)))
+            if weights.min() < _LEAST_HUBER_WEIGHT:
+                run = run.drawn_in(model, np.minimum(weights / _LEAST_HUBER_WEIGHT, 1))
+            runs.append(run.reweighted(np.sqrt(weights.clip(_LEAST_HUBER_WEIGHT))))
         else:
             sideways = 0 if problem.paired else weights / 2  # a clipped complex misfit can still turn
             slopes = np.where(weights < 1, sideways, 1)
@@ -5675,6 +5876,15 @@ class _Solution(NamedTuple):
     fit: _Fit
 
 
+def _relaxation(share: float, before: list[_Floats], after: list[_Floats]) -> float:
+    """The share of a step that would end a geometric series of them, from two in a row (Aitken's rule)."""
+    old = sum(map(_squares, before))
+    new = sum(map(_squares, after))
+    mixed = sum(float(np.vdot(a, b)) for a, b in zip(before, after, strict=True))
+    least, most = _SHARES
+    return min(max(share * (old - mixed) / (old - 2 * mixed + new + _TINY), least), most)
+
+
 def _reweight(
     problem: _Problem, start: _Solution, purpose: _Purpose, tol: float, rounds: int, cheap: bool
 ) -> _Solution:
@@ -5685,29 +5895,36 @@ def _reweight(
     """
     working, fit = start
     models = working.models(fit)
+    last_steps: list[_Floats] = []
     last_change = 1.0
-    share = 1.0  # of each change that is passed on to the weights; it falls if they oscillate
+    share = 1.0  # of each change that is passed on to the weights
+    slow_rounds = 0
     for done in range(1, rounds + 1):
-        _show_progress(problem.progress, "reweighting", done, rounds + 1)
+        _show_progress(problem.progress, "reweighting, round", done)
         working = _weighted(problem, models, purpose)
         if cheap:
             working = working.averaged(models)
         inner_tol = max(tol, math.sqrt(last_change) / _WEIGHT_TOLERANCE)
         fit = working.descend(working.evaluate(fit.terms), inner_tol, _STEPS_PER_WEIGHTING)
 
-        moved = 0.0
-        for run, model, new in zip(working.runs, models, working.models(fit), strict=True):
-            new -= model
-            model += share * new
-            new *= run.levels * run.weights.roots
-            moved += _squares(new)
+        changes = [new - model for new, model in zip(working.models(fit), models, strict=True)]
+        steps = [
+            change * (run.levels * run.weights.roots)
+            for run, change in zip(working.runs, changes, strict=True)
+        ]
+        moved = sum(map(_squares, steps))
         if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + working.floor(fit):
             return _Solution(working, working.descend(fit, tol, rounds)._replace(iterations=done))
 
         change = moved / (fit.cost + moved)
-        if cheap and change > _SLOW_SETTLING * last_change and fit.converged:
+        slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
+        if cheap and slow_rounds > _STEPS_PER_WEIGHTING:
             break
-        share = max(share / 2, 1 / _STEPS_PER_WEIGHTING) if change > last_change else share
+        if last_steps:
+            share = _relaxation(share, last_steps, steps)
+        for model, own in zip(models, changes, strict=True):
+            model += share * own
+        last_steps = steps
         last_change = change
     return _Solution(working, fit._replace(converged=False, iterations=rounds, message=_OUT_OF_STEPS))
 
@@ -5727,76 +5944,207 @@ def _minimize(problem: _Problem, start: _Solution) -> _Solution:
 
 
 # Noise ======================================================================================================
-# One estimate of the noise, made from a fit's misfit, decides which terms are kept, how sure they are, and how
-# long the blocks of `resample` are. It starts from white noise of one size, and departs from that only where
-# a test says so: the loudness may change in time, and the spectrum may have a colour. A term is then judged
-# against the noise where it lives, under its own envelope and near its own frequency. The fit itself stays
-# least squares.
+# One estimate of the noise, `_Noise`, is made from a fit's misfit. It decides which terms are kept, how sure
+# they are, and how long the blocks of `resample` are. It starts from white noise of one size, and departs
+# from that only where a test says so: the loudness may change in time, and the spectrum may have a colour. A
+# term is then judged against the noise where it lives: under its own envelope, and near its own frequency.
+# The fit itself stays least squares.
 
-_FALSE_ALARM = 1e-3  # chance that noise alone adds a term; on fewer than 32 values it is 1 / values^2
-_DISTINCT_RATES = 20  # real exponentials that a long record tells apart, each a further chance for noise
-_MIN_SAMPLES = 40  # a shorter record cannot show what its noise is like, and counts as white
-_LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degrees of freedom
+# Is it white? -----------------------------------------------------------------------------------------------
+
 _MIN_STRETCH = 4  # samples or bins: a loud stretch of fewer is left to the test of terms
 _MAX_STRETCHES = 64  # of equal length, into which a record or a spectrum is cut
 _LOUD_STRETCH = 3.6  # standard deviations; white noise has such a stretch about once in a hundred records
 _LOUDNESS_WINDOW = 17  # samples: enough for a variance, and few enough to follow a fast decay
-_LEAST_LOUDNESS = 1e-4  # of the mean variance; dividing by less would blow up the model's own small errors
-_OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
+_LEAST_LOUDNESS = 1e-2  # of the mean variance; dividing by less would blow up the model's own small errors
+
+
+class _Misfit(NamedTuple):
+    """What a fit leaves of one run, at the snapshots that have weight."""
+
+    series: _Array  # channels x times, divided by the root of the loudness
+    B: _Floats  # the fit's coefficients in these channels
+    t: _Floats  # in the problem's time
+    step: float
+    used: _Booleans | slice  # which snapshots these are
+    loudness: _Floats | float = 1.0  # the variance at each, over that of the whole problem
+    audible: float = 1.0  # the share of the snapshots that are not too quiet to tell anything
+
+    @property
+    def real_values(self) -> int:
+        """How many a channel has."""
+        return len(self.t) * (2 if self.series.dtype == complex else 1)
+
+
+def _misfit_of(run: _Run, P: _Floats, B: _Floats) -> _Misfit:
+    t = run.clock.t * run.stretch
+    series = run.series(P)
+    if run.weights.uniform or run.profile.all():
+        return _Misfit(series, B, t, run.clock.step * run.stretch, slice(None))
+    used = run.profile[: len(t)] > 0
+    return _Misfit(series[:, used], B, t[used], 0.0, used)
+
+
+def _independent_channels(misfits: list[_Misfit], retained: float) -> float:
+    """The number of independent channels of equal size whose power would vary as much (Satterthwaite).
+
+    It is trace(C)^2 / trace(C^2) for the channels' covariance C, less the bias of its estimate from a misfit
+    that has `retained` a share of its degrees of freedom.
+    """
+    rows = sum(len(misfit.series) for misfit in misfits)
+    if rows == 1:
+        return 1.0
+    trace = square = 0.0
+    for misfit in misfits:
+        channels, m = misfit.series.shape
+        gram = _gram(misfit.series if channels <= m else misfit.series.T)
+        variance = gram.trace().real / m
+        bias = variance**2 / (m * retained)
+        trace += variance
+        square += _squares(gram) / m**2 - bias
+    share = square / (trace**2 + _TINY)
+    return 1 / min(max(share, 1 / rows), 1)
+
+
+class _Stretches(NamedTuple):
+    firsts: _Integers
+    lasts: _Integers
+    shares: _Floats  # of the whole length
+
+
+@functools.lru_cache(maxsize=64)
+def _stretches(length: int) -> _Stretches:
+    """Halves, quarters and so on of a length, and ever shorter stretches at both of its ends."""
+    pairs: list[tuple[int, int]] = []
+    count = 2
+    while length // count >= _MIN_STRETCH:
+        if count <= _MAX_STRETCHES:
+            edges = [length * k // count for k in range(count + 1)]
+            pairs += itertools.pairwise(edges)
+        else:
+            size = length // count
+            pairs += [(0, size), (length - size, length)]
+        count *= 2
+    starts, stops = np.array(pairs, np.int64).reshape(-1, 2).T
+    return _Stretches(starts, stops - 1, (stops - starts) / length)
+
+
+def _has_loud_stretch(power: _Floats, freedom: float, retained: float) -> bool:
+    """Whether some stretch holds more of the power than chance allows.
+
+    The whole has `freedom` degrees of freedom, and the fit has left the share `retained` of it. The cube
+    root of a chi-squared variable is nearly normal (Wilson and Hilferty, PNAS 17, 1931).
+    """
+    firsts, lasts, shares = _stretches(len(power))
+    running = power.cumsum()
+    held = running[lasts] - running[firsts] + power[firsts]
+    expected = shares * (running[-1] / retained)
+
+    variance = 2 / (9 * freedom) / shares
+    deviation = np.sqrt(variance * (1 - shares))
+    highest_root = 1 - variance + _LOUD_STRETCH * deviation
+    return bool(np.count_nonzero(held > expected * highest_root**3))
+
+
+def _innovations(series: _Array) -> _Floats:
+    """The mean power at each time that the sample before does not predict: nearly white for red noise."""
+    power = _power(series)
+    carried = np.einsum("pt,pt->t", series[:, :-1].conj(), series[:, 1:])
+    slope = carried.sum() / (power.sum() + _TINY)
+
+    predicted = abs(slope) ** 2 * power[:-1]
+    mixed = (slope.conjugate() * carried).real
+    power[1:] += predicted - 2 * mixed
+    power[0] = power[1]
+    return abs(power) / len(series)  # rounding may have left that of a smooth misfit below 0
+
+
+def _moving_average(values: _Floats, window: int) -> _Floats:
+    """Centred means over about `window` values, fewer at the ends."""
+    odd = min(window, len(values) - 1) | 1
+    ones = np.ones(odd)
+    counts = np.convolve(np.ones(len(values)), ones, "same")
+    return np.convolve(values, ones, "same") / counts
+
+
+def _standardized(misfits: list[_Misfit], freedom: float, retained: float) -> list[_Misfit] | None:
+    """The misfits with their loudness divided out; None unless it changes within a run or between runs."""
+    powers = [_innovations(misfit.series) for misfit in misfits]
+    pooled = np.concatenate(powers)
+    if not _has_loud_stretch(pooled, freedom, retained):
+        return None
+
+    standardized = []
+    for misfit, power in zip(misfits, powers, strict=True):
+        loudness = _moving_average(power, _LOUDNESS_WINDOW) / pooled.mean()
+        bounded = np.maximum(loudness, _LEAST_LOUDNESS)
+        audible = max(float(np.mean(loudness / bounded)), 1 / len(power))
+        series = misfit.series / np.sqrt(bounded * audible)
+        standardized.append(misfit._replace(series=series, loudness=bounded, audible=audible))
+    return standardized
+
+
+# Its spectrum -----------------------------------------------------------------------------------------------
+
 _LOCAL_BINS = 32  # of the spectrum, from which the level near a term is estimated
-_NEAREST_BINS = 6  # half of whose mean is the least that the level can be
+_NEAREST_BINS = 6  # half of whose mean is the least that the level can be, in case no shape is right
+_NEIGHBOURS = 3  # bins that are averaged to find where the spectrum is loudest
 _MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
 _HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
 _LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
+_LINE_REACH = 8  # bins to either side, over which the wings of a line have mostly fallen away
+_MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
 _LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
-_MEDIAN_BINS = 24  # in the narrowest band of the running median, which a few lines must not move
+_MEDIAN_BINS = 24  # in the narrowest band of the background, whose median a few lines must not move
 _BAND_GROWTH = 1 / 32  # width of such a band over its frequency, where that makes it wider
-_SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
-_LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
-_STEEP_GROWTH = 5.0  # one that grows more lives in the last fifth, and a forecast explodes if it is false
-_LINE_CYCLES = 3  # over the record; a term with fewer may be a bend in red noise
-_FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
-_DECISIVE = 9.0  # gain over the cost that is left: no noise gives a tenfold cut, whatever its spectrum
-_PRECISE = 1e-4  # share of the variation that is left of data with next to no noise
-_GOOD_GAIN = 3.0  # over the cost that is left: such data get terms for as long as each gains this much
-_SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
-_PLOTTED_POINTS = 500
+
+_AT_ZERO, _AT_TERM, _AT_LOUDEST = range(3)  # where a shape of the spectrum may have its centre
+_WIDTHS = 0.5, 1, 2, 4, 8, 16, 32  # in bins
+_HUMPS = (1, 0), (1, 0.01), (1, 0.1), (2, 0), (2, 0.03), (4, 0), (4, 0.1), (8, 0), (8, 0.3)  # width, floor
+
+# Families of local spectra: the prior probability, and each member's centre, width, floor and steepness.
+# A hump is rare at any one place, and none is as narrow as a line, which it would swallow.
+_FAMILIES = {
+    "flat": (0.35, [(_AT_ZERO, 1, 0, 0)]),
+    "red": (0.45, [(_AT_ZERO, width, floor, 1) for width in _WIDTHS for floor in (0, 0.01, 0.1, 1)]),
+    "pink": (0.1, [(_AT_ZERO, 0.125, 0, 0.5)]),
+    "smooth": (0.04, [(_AT_ZERO, width, floor, 4) for width in _WIDTHS[3:] for floor in (1e-4, 1e-2)]),
+    "blue": (0.05, [(_AT_ZERO, width, 0, -1) for width in _WIDTHS[2:]]),
+    "a hump on the term": (0.005, [(_AT_TERM, width, floor, 1) for width, floor in _HUMPS]),
+    "a hump beside it": (0.005, [(_AT_LOUDEST, width, floor, 1) for width, floor in _HUMPS]),
+}
 
 
 class _Shapes(NamedTuple):
-    """Local shapes of a noise spectrum: floor + (1 + ((bin - centre) / width)^2)^-steepness, one to a row."""
+    """Shapes of a spectrum: floor + (1 + ((bin - centre) / width)^2)^-steepness."""
 
-    centre: _Integers  # 0 for zero frequency, 1 for the term's own, 2 for the loudest bin nearby
-    width: _Floats  # in bins
-    floor: _Floats  # of white noise
+    centre: _Floats
+    width: _Floats
+    floor: _Floats
     steepness: _Floats
     prior: _Floats
 
-    def at(self, bins: _Floats, centres: _Floats) -> _Floats:
-        distance = (bins - centres[self.centre, None]) / self.width
-        return self.floor + (1 + distance**2) ** -self.steepness
+    def at(self, bins: _Floats, centres: Sequence[float]) -> _Floats:
+        """A row for each shape, given the places of `_AT_ZERO` and the other centres."""
+        distance = (bins[:, None] - np.take(centres, self.centre.astype(int))) / self.width
+        return (self.floor + (1 + distance**2) ** -self.steepness).T
 
 
 @functools.cache
-def _shapes() -> _Shapes:
-    """The spectra that noise may have near a term. No hump is as narrow as a line, which it would swallow."""
-    widths = 0.5, 1, 2, 4, 8, 16, 32
-    humps = [(1, 0), (1, 0.01), (1, 0.1), (2, 0), (2, 0.03), (4, 0), (4, 0.1), (8, 0), (8, 0.3)]
-    flat = [(0, 1, 0, 0)]
-    red = [(0, width, floor, 1) for width in widths for floor in (0, 0.01, 0.1, 1)]
-    pink = [(0, 0.125, 0, 0.5)]
-    smooth = [(0, width, floor, 4) for width in widths[3:] for floor in (1e-4, 1e-2)]
-    blue = [(0, width, 0, -1) for width in widths[2:]]
-    on_the_term = [(1, width, floor, 1) for width, floor in humps]
-    beside_it = [(2, width, floor, 1) for width, floor in humps]
-    families = flat, red, pink, smooth, blue, on_the_term, beside_it
-    priors = 0.35, 0.45, 0.1, 0.04, 0.05, 0.005, 0.005  # a hump is rare at any one place
-
+def _shapes(*names: str) -> _Shapes:
+    """The members of some families."""
     table = []
-    for family, prior in zip(families, priors, strict=True):
-        table += [(*shape, prior / len(family)) for shape in family]
-    centre, width, floor, steepness, prior = np.array(table).T
-    return _Shapes(centre.astype(np.int64), width[:, None], floor[:, None], steepness[:, None], prior)
+    for name in names:
+        prior, members = cast(tuple[float, list[tuple[float, ...]]], _FAMILIES[name])
+        table += [(*member, prior / len(members)) for member in members]
+    return _Shapes(*np.array(table).T)
+
+
+def _whittle(power: _Array, shapes: _Floats, counts: _Integers) -> tuple[_Floats, _Floats]:
+    """The best scale of each shape for the power in bands of some bins, and minus its log-likelihood."""
+    bins = counts.sum()
+    scales = (power / shapes).sum(axis=1) / bins + _TINY
+    return scales, bins * np.log(scales) + np.log(shapes) @ counts
 
 
 class _Level(NamedTuple):
@@ -5805,7 +6153,7 @@ class _Level(NamedTuple):
     values: _Floats  # one for each shape that the spectrum may have
     probabilities: _Floats  # of those shapes
     extents: _Floats  # the share of the band in which each shape gives noise its chances
-    channels: float  # independent ones of equal size that would vary as much (Satterthwaite's rule)
+    channels: float  # independent ones
     freedom: float  # of the estimate
 
     @property
@@ -5818,104 +6166,237 @@ class _Level(NamedTuple):
         For a term that was `searched` for, it is the mean chance over the band.
         """
         misfit = self.freedom * self.values / self.channels
-        numerator = rows * self.channels + parameters
-        tails = scipy.special.betainc(self.freedom / 2, numerator / 2, misfit / (misfit + gain + _TINY))
-        return float((tails * self.extents if searched else tails) @ self.probabilities)
+        left = misfit / (misfit + gain + _TINY)
+        added_freedom = rows * self.channels + parameters
+        tails = scipy.special.betainc(self.freedom / 2, added_freedom / 2, left)
+        if searched:
+            tails *= self.extents
+        return float(tails @ self.probabilities)
 
 
-class _Stretches(NamedTuple):
-    starts: _Integers
-    stops: _Integers
-    shares: _Floats  # of the whole length
+def _white_level(value: float, channels: float, freedom: float) -> _Level:
+    """The level of noise that is known to be white."""
+    certain = np.ones(1)
+    return _Level(value * certain, certain, certain, channels, freedom)
 
 
-@functools.lru_cache(maxsize=64)
-def _stretches(length: int) -> _Stretches:
-    """Halves, quarters and so on of a length, and ever shorter stretches at both of its ends."""
-    pairs: list[tuple[int, int]] = []
-    count = 2
-    while length // count >= _MIN_STRETCH:
-        edges = [length * k // count for k in range(min(count, _MAX_STRETCHES) + 1)]
-        if count <= _MAX_STRETCHES:
-            pairs += itertools.pairwise(edges)
-        else:
-            pairs += [(0, edges[1]), (length - edges[1], length)]
-        count *= 2
-    starts, stops = np.array(pairs, np.int64).reshape(-1, 2).T
-    return _Stretches(starts, stops, (stops - starts) / length)
+def _cycles(alpha: complex) -> float:
+    """How many cycles over the record lie between zero frequency and the near edge of a term's line."""
+    return (abs(alpha.imag) - abs(alpha.real)) / (2 * math.pi)
 
 
-def _has_loud_stretch(power: _Floats, freedom: float, retained: float) -> bool:
-    """Whether some stretch holds more of the power than chance allows.
+def _independent_grid(problem: _Problem, misfit: _Misfit, terms: _Terms) -> _Grid:
+    """Frequencies just far enough apart for the noise at each to be independent, up to those of the terms."""
+    m = len(misfit.t)
+    if misfit.step:
+        spacing = 2 * math.pi / (m * misfit.step)
+        top = m // 2
+    else:
+        gaps = np.diff(misfit.t)
+        gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
+        covered = np.minimum(gaps, _LONG_GAP * np.median(gaps)).sum()
+        spacing = 2 * math.pi / covered
 
-    The whole has `freedom` degrees of freedom, and the fit has left the share `retained` of it. The cube
-    root of a chi-squared variable is nearly normal (Wilson and Hilferty, PNAS 17, 1931).
+        natural = max(run.natural_band() for run in problem.runs)
+        fitted = abs(terms.alpha.imag).max(initial=0) + _LOCAL_BINS * spacing
+        highest = min(max(natural, fitted), problem.bounds.nyquist)
+        top = int(min(highest / spacing, _MAX_CROWDING * m))
+    return _Grid(spacing, 0 if problem.paired else -top, top + 1)
+
+
+def _local_channels(transform: _Complexes) -> float:
+    """`_independent_channels` for some bins of a transform, from the inner products of different bins."""
+    if len(transform) == 1:
+        return 1.0
+    gram = _gram(transform.T / (_norm(transform) + _TINY))
+    own = _squares(gram.diagonal())
+    if_alike = gram.trace().real ** 2 - own
+    channels = if_alike / (_squares(gram) - own + _TINY)
+    return min(max(channels, 1), _MAX_LOCAL_CHANNELS)
+
+
+class _Periodogram:
+    """The Fourier transform of a fit's misfits, channel by channel, and the levels of noise that it shows.
+
+    A *place* is a position on its grid, in bins from the first.
     """
-    starts, stops, shares = _stretches(len(power))
-    running = np.concatenate([[0], power.cumsum()])
-    excess = (running[stops] - running[starts]) / shares * (retained / running[-1])
-    variance = 2 / (9 * freedom) / shares
-    scores = (np.cbrt(excess) - 1 + variance) / np.sqrt(variance * (1 - shares))
-    return bool(np.count_nonzero(scores > _LOUD_STRETCH))
+
+    def __init__(self, problem: _Problem, terms: _Terms, misfits: list[_Misfit]) -> None:
+        self.terms = terms
+        self.nyquist = problem.bounds.nyquist
+        longest = max(misfits, key=lambda misfit: misfit.t[-1] - misfit.t[0])
+        self.grid = _independent_grid(problem, longest, terms)
+
+        parts = []
+        for misfit in misfits:
+            part = _fourier(misfit.series, misfit.t, misfit.step, self.grid)
+            parts.append(part / math.sqrt(misfit.real_values))
+        self.transform = parts[0] if len(parts) == 1 else np.vstack(parts)
+        self.power = _power(self.transform)  # its expectation is the level
+
+    def place(self, alpha: complex) -> float:
+        omega = math.remainder(alpha.imag, 2 * self.nyquist)
+        if self.terms.paired:
+            omega = abs(omega)
+        place = omega / self.grid.spacing - self.grid.first
+        return min(max(place, 0), len(self.power) - 1)
+
+    def half_width(self, rate: float) -> float:
+        """That of a term's line, in bins."""
+        return abs(rate) / self.grid.spacing + _LEAST_LINE_WIDTH
+
+    @functools.cached_property
+    def untouched(self) -> _Integers:
+        """The bins that still show the noise. The fit has emptied one to a row, or a few for a wide line."""
+        is_free = np.ones(len(self.power), bool)
+        reach = _MAX_EMPTIED * self.terms.rows + 1
+        for term in self.terms:
+            place = self.place(term.alpha)
+            start = max(int(place) - reach, 0)
+            nearby = start + np.flatnonzero(is_free[start : int(place) + reach])
+            count = term.width * term.multiplicity
+            if _cycles(term.alpha) > 0:
+                count = round(count * min(1 + self.half_width(term.alpha.real), _MAX_EMPTIED))
+            is_free[_nearest(nearby, place, count)] = False
+        if np.count_nonzero(is_free) < _MIN_STRETCH:
+            return np.arange(len(is_free))
+        return np.flatnonzero(is_free)
+
+    def line_shape(self, alpha: complex) -> _Floats:
+        """The share of a term's energy in each bin: a Lorentzian, with its mirror image for real data."""
+        edges = np.arange(len(self.power) + 1).clip(0.5) - 0.5
+        place = self.place(alpha)
+        width = self.half_width(alpha.real)
+        below = np.arctan((edges - place) / width)
+        if self.terms.paired:
+            below += np.arctan((edges + place) / width)
+        return np.diff(below) / (below[-1] - below[0])
+
+    def level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
+        """The level from the nearest untouched bins, in all channels or along one mode.
+
+        Each shape is scaled to those bins, gets its probability from Whittle's likelihood, and says what
+        the bins held that the fit has emptied. Further away, the periodogram itself is good enough.
+        """
+        place = self.place(alpha)
+        middle = np.searchsorted(self.untouched, place)
+        nearby = self.untouched[max(middle - _LOCAL_BINS, 0) : middle + _LOCAL_BINS]
+        bins = np.sort(_nearest(nearby, place, _LOCAL_BINS))
+        if mode is None:
+            power = self.power
+            channels = _local_channels(self.transform[:, bins])
+        else:
+            power = _power(mode.conj()[None] @ self.transform)
+            channels = 1.0
+            # Side bands of a wandering line outlast the fit, and move it most of all.
+            is_loud = power[bins[0] : bins[-1]] > power[bins].mean()
+            bins = np.union1d(bins, bins[0] + np.flatnonzero(is_loud))
+
+        start = min(bins[0], int(place))
+        stop = max(bins[-1], math.ceil(place)) + 1
+        loudest = bins[_moving_average(power[bins], _NEIGHBOURS).argmax()]
+        shapes = _shapes(*_FAMILIES)
+        curves = shapes.at(np.arange(start, stop, dtype=float), [-self.grid.first, place, loudest])
+        scales, misfits = _whittle(power[bins], curves[:, bins - start], np.ones(len(bins), np.int64))
+        evidence = shapes.prior * np.exp(channels * (misfits.min() - misfits))
+
+        shares = self.line_shape(alpha)
+        within = shares[start:stop]
+        least = power[_nearest(bins, place, _NEAREST_BINS)].mean() / 2
+        beyond = shares[:start] @ power[:start] + shares[stop:] @ power[stop:]
+        values = np.maximum(scales * (curves @ within), least * within.sum()) + beyond
+
+        hump_extents = np.minimum(_HUMP_EXTENT * shapes.width / len(power), 1)
+        extents = np.where(shapes.centre == _AT_ZERO, 1, hump_extents)
+        return _Level(values, evidence / evidence.sum(), extents, channels, 2 * len(bins) * channels)
+
+    @functools.cached_property
+    def background(self) -> tuple[_Floats, _Floats]:
+        """The edges of some bands, and the median power in each, which lines do not lift."""
+        edges = [0]
+        while edges[-1] < len(self.power):
+            frequency = abs(edges[-1] + self.grid.first)
+            edge = edges[-1] + max(_MEDIAN_BINS, int(_BAND_GROWTH * frequency))
+            is_last = edge > len(self.power) - _MEDIAN_BINS
+            edges.append(len(self.power) if is_last else edge)
+        medians = [_middle(self.power[start:stop]) for start, stop in itertools.pairwise(edges)]
+        return np.array(edges, float), np.array(medians)
+
+    def medians(self, rate: float, omega: _Floats) -> _Floats:
+        """The background that terms of one rate meet at many frequencies."""
+        edges, medians = self.background
+        centres = (edges[1:] + edges[:-1]) / 2
+        below = np.arctan((edges - centres[:, None]) / self.half_width(rate))
+        shares = np.diff(below, axis=1)
+        smoothed = shares @ medians / shares.sum(axis=1)
+        return np.interp(omega / self.grid.spacing - self.grid.first, centres, smoothed)
+
+    def median_near(self, alpha: complex) -> float:
+        """The median power in the few bins that a line there would tower over."""
+        place = round(self.place(alpha))
+        reach = round(_LINE_REACH * (1 + self.half_width(alpha.real)))
+        return _middle(self.power[max(place - reach, 0) : place + reach + 1])
 
 
-def _power(series: _Array) -> _Floats:
-    """The squared moduli, summed over the rows."""
-    parts = np.ascontiguousarray(series).view(float)
-    squares = np.einsum("pt,pt->t", parts, parts)
-    return squares if series.dtype == float else squares[::2] + squares[1::2]
+def _nearest(bins: _Integers, place: float, count: int) -> _Integers:
+    return bins[np.argsort(abs(bins - place))[:count]]
 
 
-def _innovations(series: _Array) -> _Floats:
-    """The power at each time that the sample before does not predict."""
-    carried = np.vdot(series[:, :-1], series[:, 1:]) / (_squares(series) + _TINY)
-    power = _power(series[:, 1:] - carried * series[:, :-1])
-    return np.concatenate([power[:1], power])
-
-
-def _moving_average(values: _Floats, window: int) -> _Floats:
-    """Centred means over an odd window, which is cut short at the ends."""
-    ones = np.ones(window)
-    return np.convolve(values, ones, "same") / np.convolve(np.ones(len(values)), ones, "same")
+def _middle(values: _Floats) -> float:
+    """The median, or the upper of two; quicker than NumPy's on a few values."""
+    return float(np.sort(values)[len(values) // 2])
 
 
 def _deviance(series: _Array) -> float:
-    """Minus twice the log-likelihood of one time series under the best red or flat spectrum (Whittle's)."""
+    """Minus twice the log-likelihood of one time series under the best red or flat spectrum."""
     m = len(series)
     bins = abs(np.fft.fftfreq(m, 1 / m))
-    widening = _LOCAL_BINS * (1 + np.log(np.maximum(bins / _LOCAL_BINS, 1)))
-    bands = np.minimum(bins, widening).astype(int)  # single bins at first, then ever more together
+    octaves = np.log(np.maximum(bins / _LOCAL_BINS, 1))
+    bands = np.minimum(bins, _LOCAL_BINS * (1 + octaves)).astype(int)  # single bins, then ever more together
     counts = np.bincount(bands)
+    centres = np.bincount(bands, bins) / counts
     power = np.bincount(bands, abs(np.fft.fft(series)) ** 2)
 
-    is_red = (_shapes().centre == 0) & (_shapes().steepness[:, 0] >= 0)
-    shapes = _shapes().at(np.bincount(bands, bins) / counts, np.zeros(1 + _shapes().centre.max()))[is_red]
-    deviances = m * np.log((power / shapes).sum(axis=1) + _TINY) + np.log(shapes) @ counts
-    return float(deviances.min()) * (2 if series.dtype == complex else 1)
+    curves = _shapes("flat", "red", "pink", "smooth").at(centres, [0])
+    best = _whittle(power, curves, counts)[1].min()
+    return float(2 * best if series.dtype == complex else best)  # real data show each bin twice
 
 
 def _likelihood_gain(problem: _Problem, old: _Fit, new: _Fit) -> float:
     """Twice the log-likelihood that a new fit gains on an old one, each with red noise of its own.
 
-    It is taken along the combination of channels in which the two differ most.
+    Each combination of channels in which the two differ has its own spectrum, too.
     """
+    count = max(new.terms.rows - old.terms.rows, 1)
     gain = 0.0
     for run, before, after in zip(problem.runs, problem.misfits(old), problem.misfits(new), strict=True):
-        direction = _truncated_svd(before - after, 1, rough=True).U.T
+        difference = run.series(before - after)
+        directions = _truncated_svd(difference, min(count, len(difference)), rough=True).U.conj().T
         used = run.profile[: len(run.clock.t)] > 0
-        gain += _deviance(run.series(direction @ before)[0, used])
-        gain -= _deviance(run.series(direction @ after)[0, used])
+        gain += sum(map(_deviance, (directions @ run.series(before))[:, used]))
+        gain -= sum(map(_deviance, (directions @ run.series(after))[:, used]))
     return gain
 
 
-class _Misfit(NamedTuple):
-    """What a fit leaves of one run, at the snapshots that have weight."""
+# The estimate, and the test of a term -----------------------------------------------------------------------
 
-    series: _Array  # channels x times, divided by the root of the loudness
-    t: _Floats  # in the problem's time
-    step: float
-    used: _Booleans | slice  # which snapshots these are
-    loudness: _Floats | None = None  # the variance at each, over that of the whole problem
+_FALSE_ALARM = 1e-3  # chance that noise alone adds a term; on fewer than 32 values it is 1 / values^2
+_DISTINCT_RATES = 20  # real exponentials that a long record tells apart, each a further chance for noise
+_MIN_SAMPLES = 40  # a shorter record cannot show what its noise is like, and counts as white
+_LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degrees of freedom
+_OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
+_MANY_CHANNELS = 4  # independent ones, from which a wave is also tested along its own mode
+_SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
+_STUDENT = 2.5  # over its degrees of freedom: the share by which a variance falls short in a 95% interval
+_SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
+_LINE_CYCLES = 3  # over the record; a term with fewer may be a bend in red noise
+_LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
+_STEEP_GROWTH = 5.0  # one that grows more lives in the last fifth, and a forecast explodes if it is false
+_FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
+_DECISIVE = 9.0  # gain over the cost that is left: noise hardly gives a tenfold cut, whatever its spectrum
+_PRECISE = 1e-4  # share of the variation that is left of data with next to no noise
+_GOOD_GAIN = 3.0  # over the cost that is left: such data get terms for as long as each gains this much
+_PLOTTED_POINTS = 500
 
 
 class _Noise:
@@ -5930,316 +6411,212 @@ class _Noise:
         self.fit = fit
         self.floor = problem.floor(fit)
         self.freedom = problem.freedom(fit.terms)
+        self.values = sum(run.values for run in problem.runs)
         self.channels = sum(run.channels for run in problem.runs)
+        self.retained = max(self.freedom / self.values, _EPS)  # the share of the noise that is not fitted
         measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
         self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
 
         self.misfits: list[_Misfit] = []
         self.channel_variances: list[float] = []
-        self.coefficients: list[_Floats] = []  # B of each run, for the channels of its misfit
         for run, projection, P in zip(problem.runs, fit.point.projections, problem.misfits(fit), strict=True):
-            self.channel_variances += (np.einsum("pt,pt->p", P, P) / P.shape[1]).tolist()
+            self.channel_variances += (_power(P.T) / P.shape[1]).tolist()
             B = projection.B
             if along_modes and 0 < fit.terms.rows < len(P):
                 U, B = np.linalg.qr(B)
                 P = U.T @ P
-            self.coefficients.append(B)
-            self.misfits.append(self._at_used_snapshots(run, P))
+            self.misfits.append(_misfit_of(run, P, B))
+        self.snapshots = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
+        self.independent_channels = min(_independent_channels(self.misfits, self.retained), self.channels)
 
-        samples = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
-        self.snapshots = samples  # of an average run
-        self.retained = max(1 - fit.terms.rank / samples, _EPS)  # the share of the noise that is not fitted
-        self.samples = samples * self.retained * (1 if problem.paired else 2)  # real ones to a channel
-        self.independent_channels = self._independent_channels()
+        self.is_exact = fit.cost <= max(self.floor, _NEARLY_EXACT)
+        is_expected = measured < _OVERDISPERSED * problem.known_variance
+        self.is_assumed = problem.options.noise == "white" or is_expected or self.is_exact
+        has_enough = self.snapshots >= _MIN_SAMPLES and self.retained > _LEAST_RETAINED
+        self.is_tested = has_enough and not self.is_assumed
+        self.is_steady = True
+        self.is_coloured = False
+        if self.is_tested:
+            self._test()
 
-        as_expected = measured < _OVERDISPERSED * problem.known_variance
-        is_mute = fit.cost <= max(self.floor, _NEARLY_EXACT) or self.freedom <= 0
-        self.is_assumed = problem.options.noise == "white" or as_expected or is_mute
-        self.is_tested = not self.is_assumed and samples >= _MIN_SAMPLES and self.retained > _LEAST_RETAINED
-        self.is_steady = not (self.is_tested and self._standardize())
-        self.is_coloured = self.is_tested and any(map(self._has_colour, self.misfits))
+    def _test(self) -> None:
+        """Find out whether the loudness changes and, with that divided out, whether there is a colour."""
+        channels = max(self.independent_channels / len(self.misfits), 1)  # of an average run
+        freedoms = [channels * misfit.real_values for misfit in self.misfits]
+        standardized = _standardized(self.misfits, sum(freedoms), self.retained)
+        if standardized:
+            self.is_steady = False
+            self.misfits = standardized
+        for misfit, freedom in zip(self.misfits, freedoms, strict=True):
+            power = self._power_in_order(misfit)
+            self.is_coloured |= _has_loud_stretch(power, freedom * misfit.audible, self.retained)
+
+    def _power_in_order(self, misfit: _Misfit) -> _Floats:
+        """The spectrum of a run as if its samples were evenly spaced: flat for white noise at any times."""
+        if misfit.step and len(self.misfits) == 1:
+            return self.periodogram.power
+        if self.problem.paired:
+            return _power(np.fft.rfft(misfit.series))
+        return np.fft.fftshift(_power(np.fft.fft(misfit.series)))
 
     @property
     def is_white(self) -> bool:
         return self.is_steady and not self.is_coloured
 
-    @staticmethod
-    def _at_used_snapshots(run: _Run, P: _Floats) -> _Misfit:
-        t = run.clock.t * run.stretch
-        if run.weights.uniform or run.profile.all():
-            return _Misfit(run.series(P), t, run.clock.step * run.stretch, slice(None))
-        used = run.profile[: len(t)] > 0
-        return _Misfit(run.series(P)[:, used], t[used], 0.0, used)
+    @functools.cached_property
+    def is_precise(self) -> bool:
+        """Whether the data have next to no noise, so that the misfit is mostly terms that are missing."""
+        varying = [j for j, term in enumerate(self.fit.terms) if abs(term.alpha) > _SLOW]
+        return self.fit.cost < _PRECISE * sum(map(self.fit.worth, varying))
 
-    def _independent_channels(self) -> float:
-        """trace(C)^2 / trace(C^2) for the channels' covariance C, less the bias of its estimate."""
-        if self.channels == 1:
-            return 1.0
-        trace = square = 0.0
-        for misfit in self.misfits:
-            channels, m = misfit.series.shape
-            gram = _gram(misfit.series if channels <= m else misfit.series.T)
-            own = gram.trace().real / m
-            trace += own
-            square += _squares(gram) / m**2 - own**2 / (m * self.retained)
-        rows = sum(len(misfit.series) for misfit in self.misfits)
-        share = square / (trace**2 + _TINY)
-        return 1 / min(max(share, 1 / min(rows, self.channels)), 1)
-
-    def _freedom_of(self, misfit: _Misfit) -> float:
-        """The degrees of freedom of one run's power, if it is white."""
-        channels = max(self.independent_channels / len(self.misfits), 1)
-        return channels * len(misfit.t) * (1 if self.problem.paired else 2)
-
-    def _standardize(self) -> bool:
-        """If the loudness changes within a run or between runs, divide it out, and say so."""
-        powers = [_innovations(misfit.series) / len(misfit.series) for misfit in self.misfits]
-        power = np.concatenate(powers)
-        if not _has_loud_stretch(power, sum(map(self._freedom_of, self.misfits)), self.retained):
-            return False
-
-        for k, (misfit, own) in enumerate(zip(self.misfits, powers, strict=True)):
-            window = min(_LOUDNESS_WINDOW, len(own) - 1 | 1)
-            loudness = np.maximum(_moving_average(own, window) / power.mean(), _LEAST_LOUDNESS)
-            self.misfits[k] = misfit._replace(series=misfit.series / np.sqrt(loudness), loudness=loudness)
-        return True
-
-    def _periodogram(self, misfit: _Misfit) -> _Floats:
-        """The spectrum of a run with its samples taken as evenly spaced: flat for white noise at any times."""
-        if misfit.step and len(self.misfits) == 1:
-            return self.power
-        if self.problem.paired:
-            return _power(np.fft.rfft(misfit.series))
-        return np.fft.fftshift(_power(np.fft.fft(misfit.series)))
-
-    def _has_colour(self, misfit: _Misfit) -> bool:
-        return _has_loud_stretch(self._periodogram(misfit), self._freedom_of(misfit), self.retained)
+    @functools.cached_property
+    def periodogram(self) -> _Periodogram:
+        return _Periodogram(self.problem, self.fit.terms, self.misfits)
 
     @functools.cached_property
     def memory(self) -> float:
         """The sum of the squared autocorrelations, in snapshots: the decay time of red noise, 0 for white."""
-        if not self.is_coloured:
-            return 0.0
         longest = 0.0
-        for misfit in self.misfits:
-            power = _moving_average(self._periodogram(misfit), min(3, len(misfit.t) // 2 | 1))
-            longest = max(longest, float(np.mean(power[3:] * power[:-3]) / power.mean() ** 2))
+        for misfit in self.misfits if self.is_coloured else []:
+            power = _moving_average(self._power_in_order(misfit), _NEIGHBOURS)
+            square = power[_NEIGHBOURS:] * power[:-_NEIGHBOURS]  # the two factors have independent errors
+            # That misses a peak as narrow as the three bins, which shows in the correlation of neighbours.
+            carried = abs(np.vdot(misfit.series[:, :-1], misfit.series[:, 1:])) / _squares(misfit.series)
+            longest = max(longest, float(square.mean() / power.mean() ** 2), carried / (1 - carried))
         return longest
-
-    @functools.cached_property
-    def grid(self) -> _Grid:
-        """Frequencies just far enough apart for the noise at each to be independent."""
-        longest = max(self.misfits, key=lambda misfit: misfit.t[-1] - misfit.t[0])
-        m = len(longest.t)
-        if longest.step:
-            spacing = 2 * math.pi / (m * longest.step)
-            top = m // 2
-        else:
-            gaps = np.diff(longest.t)
-            gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
-            spacing = 2 * math.pi / np.minimum(gaps, _LONG_GAP * np.median(gaps)).sum()
-            natural = max(run.natural_band() for run in self.problem.runs) / spacing
-            fitted = abs(self.fit.terms.alpha.imag).max(initial=0) / spacing + _LOCAL_BINS
-            top = int(min(max(natural, fitted), self.problem.bounds.nyquist / spacing, _MAX_CROWDING * m))
-        return _Grid(spacing, 0 if self.problem.paired else -top, top + 1)
-
-    @functools.cached_property
-    def transform(self) -> _Complexes:
-        """The misfit of each channel on the grid, scaled so that its power estimates the noise level."""
-        parts = []
-        for misfit in self.misfits:
-            real_values = len(misfit.t) * (1 if self.problem.paired else 2)
-            parts.append(_fourier(misfit.series, misfit.t, misfit.step, self.grid) / math.sqrt(real_values))
-        return parts[0] if len(parts) == 1 else np.vstack(parts)
-
-    @functools.cached_property
-    def power(self) -> _Floats:
-        return _power(self.transform)
-
-    def _place(self, alpha: complex) -> float:
-        """Where a frequency falls on the grid, counted from its first point."""
-        omega = math.remainder(alpha.imag, 2 * self.problem.bounds.nyquist)
-        place = (abs(omega) if self.problem.paired else omega) / self.grid.spacing - self.grid.first
-        return min(max(place, 0), len(self.power) - 1)
-
-    @functools.cached_property
-    def untouched(self) -> _Integers:
-        """The bins that still show the noise. The fit has emptied one for each of its rows."""
-        is_free = np.ones(len(self.power), bool)
-        reach = self.fit.terms.rows + 1
-        for term in self.fit.terms:
-            place = self._place(term.alpha)
-            start = max(int(place) - reach, 0)
-            nearby = start + np.flatnonzero(is_free[start : int(place) + reach])
-            is_free[nearby[np.argsort(abs(nearby - place))[: term.width * term.multiplicity]]] = False
-        enough = np.count_nonzero(is_free) >= _MIN_STRETCH
-        return np.flatnonzero(is_free) if enough else np.arange(len(is_free))
-
-    def _line_shape(self, alpha: complex, edges: _Floats) -> _Floats:
-        """The share of a term's energy between each two edges on the grid: a Lorentzian, and its mirror."""
-        place = self._place(alpha)
-        width = abs(alpha.real) / self.grid.spacing + _LEAST_LINE_WIDTH
-        below = np.arctan((edges - place) / width)
-        if self.problem.paired:
-            below += np.arctan((edges + place) / width)
-        return np.diff(below) / (below[-1] - below[0])
-
-    def local_level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
-        """The level from the nearest untouched bins, in all channels or along one mode.
-
-        Each shape is scaled to those bins, gets its probability from Whittle's likelihood, and says what
-        the bins held that the fit has emptied. Further away, the periodogram itself is good enough.
-        """
-        transform = self.transform if mode is None else (mode.conj() @ self.transform)[None]
-        power = self.power if mode is None else _power(transform)
-        place = self._place(alpha)
-        middle = np.searchsorted(self.untouched, place)
-        nearby = self.untouched[max(middle - _LOCAL_BINS, 0) : middle + _LOCAL_BINS]
-        bins = np.sort(nearby[np.argsort(abs(nearby - place))[:_LOCAL_BINS]])
-        if mode is not None:  # side bands of a wandering line outlast the fit, and move it most of all
-            bins = np.union1d(bins, bins[0] + np.flatnonzero(power[bins[0] : bins[-1]] > power[bins].mean()))
-        seen = power[bins] + _TINY
-
-        channels = 1.0
-        if len(transform) > 1:
-            local = transform[:, bins] / math.sqrt(seen.max())
-            overlaps = abs(_gram(local.T)) ** 2
-            apart = np.trace(np.sqrt(overlaps)) ** 2 - overlaps.trace()
-            channels = apart / (overlaps.sum() - overlaps.trace() + _TINY)
-            channels = min(max(channels, 1), _MAX_LOCAL_CHANNELS)
-
-        start = min(bins[0], int(place))
-        stop = max(bins[-1], math.ceil(place)) + 1
-        loudest = bins[np.argmax(np.convolve(seen, np.ones(3), "same"))]
-        centres = np.array([-self.grid.first, place, loudest])
-        shapes = _shapes().at(np.arange(start, stop, dtype=float), centres)
-        fitted = shapes[:, bins - start]
-        scales = (seen / fitted).mean(axis=1)
-        evidence = -channels * (len(bins) * np.log(scales) + np.log(fitted).sum(axis=1))
-        probabilities = _shapes().prior * np.exp(evidence - evidence.max())
-
-        shares = self._line_shape(alpha, np.arange(len(power) + 1).clip(0.5) - 0.5)
-        beyond = shares[:start] @ power[:start] + shares[stop:] @ power[stop:]
-        nearest = seen[np.argsort(abs(bins - place))[:_NEAREST_BINS]]
-        least = nearest.mean() / 2 * shares[start:stop].sum()  # in case none of the shapes is right
-        values = np.maximum(scales * (shapes @ shares[start:stop]), least) + beyond
-        hump_bins = np.where(_shapes().centre > 0, _HUMP_EXTENT * _shapes().width[:, 0], np.inf)
-        extents = np.minimum(hump_bins / len(power), 1)
-        return _Level(
-            values, probabilities / probabilities.sum(), extents, channels, 2 * len(bins) * channels
-        )
-
-    def _under_envelope(self, alpha: complex) -> tuple[float, float]:
-        """The loudness that a term meets, and the number of samples that this is known from."""
-        energy = total = square = 0.0
-        for run, misfit in zip(self.problem.runs, self.misfits, strict=True):
-            peak = misfit.t[-1] if alpha.real > 0 else misfit.t[0]
-            weights = run.profile[: len(run.clock.t)][misfit.used] / run.profile.max()
-            envelope = (weights * np.exp(alpha.real * (misfit.t - peak))) ** 2
-            met = envelope * cast(_Floats, misfit.loudness)
-            energy += envelope.sum()
-            total += met.sum()
-            square += met @ met
-        return total / (energy + _TINY), max(total**2 / (square + _TINY), _LOUDNESS_WINDOW / 2)
-
-    @functools.cached_property
-    def pooled(self) -> _Level:
-        """The level of white noise."""
-        value = self.variance * self.channels
-        if not self.is_steady:
-            value = sum(_squares(misfit.series) for misfit in self.misfits) / self.samples
-        freedom = self.freedom * self.independent_channels / self.channels
-        return _Level(np.array([value]), np.ones(1), np.ones(1), self.independent_channels, freedom)
-
-    def level(self, alpha: complex) -> _Level:
-        """The noise where a term lives."""
-        level = self.local_level(alpha) if self.is_coloured else self.pooled
-        if self.is_steady:
-            return level
-        loudness, samples = self._under_envelope(alpha)
-        freedom = min(level.freedom, samples * level.channels)
-        return level._replace(values=loudness * level.values, freedom=freedom)
 
     @functools.cached_property
     def unit_modes(self) -> _Complexes:
         """For each term a column of norm 1: the mode of its highest power, in the channels of all misfits."""
         terms = self.fit.terms
         places = {member.term: k for k, member in enumerate(terms.members()) if not member.conjugate}
-        modes = terms.coefficients(np.vstack(self.coefficients))[:, list(places.values())]
+        B = np.vstack([misfit.B for misfit in self.misfits])
+        modes = terms.coefficients(B)[:, list(places.values())]
         modes /= np.sqrt(_power(modes)) + _TINY
-        if self.problem.paired:  # the grid holds positive frequencies only
+        if terms.paired:  # the grid holds positive frequencies only
             return np.where(terms.alpha.imag < 0, modes.conj(), modes)
         return modes
+
+    @functools.cached_property
+    def pooled(self) -> _Level:
+        """The level of white noise."""
+        value = self.variance * self.channels
+        if not self.is_steady:
+            value = sum(_squares(misfit.series) / misfit.real_values for misfit in self.misfits)
+            value /= self.retained
+        freedom = self.freedom * self.independent_channels / self.channels
+        return _white_level(value, self.independent_channels, freedom)
+
+    def local_level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
+        """The level near a frequency, even if the noise has passed for white."""
+        return self.periodogram.level(alpha, mode)
+
+    def loudness(self, rate: float) -> tuple[float, float]:
+        """The mean loudness under a term's envelope, and the number of samples that it is known from."""
+        energy = total = square = 0.0
+        for run, misfit in zip(self.problem.runs, self.misfits, strict=True):
+            peak = misfit.t[-1] if rate > 0 else misfit.t[0]
+            roots = run.profile[: len(run.clock.t)] / run.profile.max()
+            envelope = roots[misfit.used] * np.exp(rate * (misfit.t - peak))
+            met = envelope**2 * misfit.loudness
+            energy += _squares(envelope)
+            total += met.sum()
+            square += _squares(met)
+        samples = total**2 / (square + _TINY)
+        return total / (energy + _TINY), samples + _LOUDNESS_WINDOW / 2
+
+    def level(self, alpha: complex) -> _Level:
+        """The noise where a term lives."""
+        level = self.local_level(alpha) if self.is_coloured else self.pooled
+        if self.is_steady:
+            return level
+        loudness, samples = self.loudness(alpha.real)
+
+        # Steep terms take their degrees of freedom from the few samples that the loudness is known from.
+        steep = [term for term in self.fit.terms if term.alpha.real * alpha.real > _SLOW**2]
+        absorbed = sum(term.width * (term.multiplicity + 1 / self.channels) for term in steep)
+        left = max(samples - absorbed * (1 if self.problem.paired else 0.5), _MIN_STRETCH)
+        values = level.values * loudness * samples / left
+        return level._replace(values=values, freedom=min(level.freedom, left * level.channels))
+
+    def rough_level(self, rate: float, omega: _Floats) -> _Floats:
+        """The same for one rate and many frequencies: quick enough for the scan, and blind to lines."""
+        if self.is_white:
+            return np.full(len(omega), self.pooled.mean + _TINY)
+        median_over_mean = (1 - 1 / (9 * self.independent_channels)) ** 3  # of a chi-squared variable
+        levels = self.periodogram.medians(rate, omega) / median_over_mean
+        if not self.is_steady:
+            levels *= self.loudness(rate)[0]
+        return levels + _TINY
 
     def variances_along_modes(self) -> _Floats:
         """For each term, the variance of the noise that moves it, apart from changes in loudness."""
         terms = self.fit.terms
-        if self.is_assumed or not terms or (self.channels == 1 and self.is_white):
+        if self.is_assumed or not terms or self.freedom <= 0:
             return np.full(len(terms), self.variance)
         if self.is_coloured:
             pairs = zip(terms, self.unit_modes.T, strict=True)
             return np.array([self.local_level(term.alpha, mode).mean for term, mode in pairs])
 
-        variances = np.zeros(len(terms))
-        first = 0
+        along = np.zeros(terms.rows)
+        energy = np.full(terms.rows, _TINY)
+        samples = 0.0
         for misfit in self.misfits:
-            modes = self.unit_modes[first : first + len(misfit.series)]
-            samples = self.samples * len(misfit.t) / self.snapshots
-            variances += (modes.conj() * _gram(misfit.series).dot(modes)).sum(axis=0).real / samples
-            first += len(modes)
-        spread = math.sqrt(2 / (self.samples * len(self.misfits)))
-        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * spread
-        return np.where(differs | (not self.is_steady), variances, self.variance)
-
-    @functools.cached_property
-    def background(self) -> tuple[_Floats, _Floats]:
-        """Edges of bands on the grid, and the median level in each, which lines do not lift."""
-        edges = [0]
-        while len(self.power) - edges[-1] >= 2 * _MEDIAN_BINS:
-            frequency = abs(edges[-1] + self.grid.first)
-            edges.append(edges[-1] + max(_MEDIAN_BINS, int(_BAND_GROWTH * frequency)))
-        edges = [edge for edge in edges if edge <= max(len(self.power) - _MEDIAN_BINS, 0)] + [len(self.power)]
-        medians = [np.sort(self.power[a:b])[(b - a) // 2] for a, b in itertools.pairwise(edges)]
-        median_over_mean = (1 - 1 / (9 * self.independent_channels)) ** 3  # of a chi-squared variable
-        return np.array(edges, float), np.array(medians) / median_over_mean
-
-    def rough_level(self, rate: float, omega: _Floats) -> _Floats:
-        """The background that terms of one rate meet at many frequencies: quick, for the scan."""
-        edges, levels = self.background
-        centres = (edges[1:] + edges[:-1]) / 2
-        width = abs(rate) / self.grid.spacing + _LEAST_LINE_WIDTH
-        shares = np.diff(np.arctan((edges - centres[:, None]) / width), axis=1)
-        smoothed = shares @ levels / shares.sum(axis=1)
+            own_samples = misfit.real_values * self.retained
+            covariance = _gram(misfit.series).real / own_samples
+            along += (misfit.B * covariance.dot(misfit.B)).sum(axis=0)
+            energy += _power(misfit.B)
+            samples += own_samples
+        variances = np.bincount(terms.layout.owners, along) / np.bincount(terms.layout.owners, energy)
         if not self.is_steady:
-            smoothed *= self._under_envelope(complex(rate))[0]
-        return np.interp(omega / self.grid.spacing - self.grid.first, centres, smoothed) + _TINY
-
-    def median_near(self, alpha: complex) -> float:
-        """The median power in the few bins that a line there would tower over."""
-        place = round(self._place(alpha))
-        reach = round(_LOCAL_BINS / 4 * (1 + abs(alpha.real) / self.grid.spacing))
-        nearby = np.sort(self.power[max(place - reach, 0) : place + reach + 1])
-        return float(nearby[len(nearby) // 2])
-
-    def threshold(self, width: int, channels: float) -> float:
-        """The gain over the variance that a term of some width must have to stand out from white noise."""
-        return 2 * float(scipy.special.gammainccinv(width * (channels + 1) / 2, 1 / self.trials(width)))
+            under_envelopes = np.array([self.loudness(term.alpha.real)[1] for term in terms])
+            return variances * (1 + _STUDENT / under_envelopes)
+        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * math.sqrt(2 / samples)
+        return np.where(differs, variances, self.variance)
 
     def trials(self, width: int) -> float:
         """How many distinct terms of a width the search chooses from, over the false alarms allowed."""
-        values = sum(run.values for run in self.problem.runs)
-        count = min(_DISTINCT_RATES, values / 2)
+        count = min(_DISTINCT_RATES, self.values / 2)
         if width == 2:
             low, high = self.problem.band
-            count += (2 if self.problem.paired else 4) * (high - low)  # each sign, at several rates
-        return count / max(_FALSE_ALARM, 1 / values**2)
+            signs = 1 if self.problem.paired else 2
+            count += 2 * signs * (high - low)  # a dozen to a bin, as the rate is free too
+        return count / max(_FALSE_ALARM, 1 / self.values**2)
 
-    @functools.cached_property
-    def is_precise(self) -> bool:
-        """Whether the data have next to no noise, so that the misfit is mostly terms that are missing."""
-        fit = self.fit
-        variation = sum(fit.worth(j) for j, term in enumerate(fit.terms) if abs(term.alpha) > _SLOW)
-        return fit.cost < _PRECISE * variation
+    def threshold(self, width: int, channels: float, doubt: float = 1.0) -> float:
+        """The gain over the variance at which a term in white noise has a given `doubt`."""
+        chance = min(doubt / self.trials(width), 1)
+        freedom = width * (channels + 1)
+        return 2 * float(scipy.special.gammainccinv(freedom / 2, chance))
+
+    def _is_decisive(self, alpha: complex, gain: float) -> bool:
+        """Whether a gain is so large beside the whole misfit that the noise's spectrum does not matter."""
+        cost = self.fit.cost
+        if self.is_tested and gain > _DECISIVE * cost:
+            return True
+        if self.is_white:
+            return False
+        # If noise makes a line that outweighs all the rest, it stays in phase for long enough to be forecast.
+        is_line = _cycles(alpha) > _LINE_CYCLES and alpha.real <= _LASTING_GROWTH
+        return (is_line and gain > cost) or (self.is_precise and gain > _GOOD_GAIN * cost)
+
+    def _is_reckless(self, alpha: complex, gain: float) -> bool:
+        """Whether a term grows steeply, on the evidence of a few last samples that may be wild or red."""
+        if not self.is_tested or alpha.real <= _STEEP_GROWTH:
+            return False
+        lifetime = self.snapshots / alpha.real  # in samples
+        is_unsure = lifetime < _FEW_SAMPLES or not self.is_white
+        return lifetime < 1 or (is_unsure and gain < self.fit.cost)
+
+    def _levels_to_beat(self, alpha: complex) -> Iterator[_Level]:
+        """Each estimate of the noise at a term that could be the right one."""
+        yield self.level(alpha)
+        if not self.is_tested:
+            return
+        if not self.is_white and alpha.real > _LASTING_GROWTH:
+            yield self.pooled
+        if self.is_white and abs(alpha.imag) > _SLOW and _cycles(alpha) < _LINE_CYCLES:
+            yield self.local_level(alpha)  # a slow wave may have taken in all of some red noise
 
     def doubt(self, term: _Term, gain: float, place: int | None = None) -> float:
         """The chance that the search finds such a gain in noise, over the chance allowed.
@@ -6251,52 +6628,44 @@ class _Noise:
             return math.inf
         if self.fit.cost <= self.floor:
             return 0.0
-        if not self.is_white and gain > self.fit.cost * (_GOOD_GAIN if self.is_precise else _DECISIVE):
-            return 0.0
-
-        rate = term.alpha.real
-        cycles = (abs(term.alpha.imag) - abs(rate)) / (2 * math.pi)
-        is_growing = rate > _LASTING_GROWTH
-        if not self.is_white and cycles > _LINE_CYCLES and not is_growing and gain > self.fit.cost:
-            return 0.0  # if noise did this, it stays in phase for long enough to be forecast
-        is_brief = self.is_tested and abs(rate) * _FEW_SAMPLES > self.snapshots
-        if rate > _STEEP_GROWTH and (is_brief or not self.is_white) and gain < self.fit.cost:
+        if self._is_reckless(term.alpha, gain):
             return math.inf
-
-        # A term must pass under each estimate that could be the right one.
-        levels = [self.level(term.alpha)]
-        if is_growing and not self.is_white:
-            levels.append(self.pooled)
-        is_slow_wave = term.width == 2 and abs(term.alpha.imag) > _SLOW and cycles < _LINE_CYCLES
-        if is_slow_wave and self.is_tested and self.is_white:  # it may have taken in all of some red noise
-            levels.append(self.local_level(term.alpha))
-        if place is not None and self.is_tested and self.independent_channels > _MAX_LOCAL_CHANNELS / 2:
-            levels.append(self.local_level(term.alpha, self.unit_modes[:, place]))  # one pattern may be red
+        if self._is_decisive(term.alpha, gain):
+            return 0.0
+        levels = self._levels_to_beat(term.alpha)
         chance = max(level.chance(gain, term.width, term.width, searched=True) for level in levels)
-        return chance * self.trials(term.width)
+        doubt = chance * self.trials(term.width)
 
-    def spectrum(self) -> _Spectrum:
-        """What `DMD.plot` shows."""
-        width = math.ceil(len(self.power) / _PLOTTED_POINTS)
-        power = self.power[: len(self.power) // width * width].reshape(-1, width).mean(axis=1)
-        places = width * np.arange(len(power)) + (width - 1) / 2
-        if self.is_coloured:
-            level = np.interp(places, self.untouched, self._smoothed_power())
-        else:
-            level = np.full(len(power), power.sum() / len(power) / self.retained)
+        # Among many channels, one pattern can be red without colouring their sum.
+        can_hide = self.is_tested and self.independent_channels > _MANY_CHANNELS
+        if can_hide and place is not None and term.width == 2 and doubt < 1:
+            along_mode = self.local_level(term.alpha, self.unit_modes[:, place])
+            return along_mode.chance(gain, term.width, term.width) / _FALSE_ALARM
+        return doubt
 
-        terms = self.fit.terms
-        per_cycle = 2 * math.pi * self.problem.span
-        frequencies = (places + self.grid.first) * (self.grid.spacing / per_cycle)
-        lines = terms.alpha.imag / per_cycle
-        gains = np.array([self.fit.worth(j) / term.width for j, term in enumerate(terms)])
-        return _Spectrum(frequencies, power, level, abs(lines) if terms.paired else lines, gains)
 
-    def _smoothed_power(self) -> _Floats:
-        """The power in the untouched bins, averaged over a few neighbours."""
-        power = self.power[self.untouched]
-        window = max(_LOCAL_BINS // 4, len(power) // _PLOTTED_POINTS)
-        return _moving_average(power, min(window, len(power) - 1) | 1)
+def _plotted_spectrum(noise: _Noise) -> _Spectrum:
+    """What `DMD.plot` shows of the noise."""
+    periodogram = noise.periodogram
+    grid = periodogram.grid
+    width = math.ceil(len(periodogram.power) / _PLOTTED_POINTS)
+    starts = np.arange(0, len(periodogram.power) - width + 1, width)
+    power = np.add.reduceat(periodogram.power[: starts[-1] + width], starts) / width
+    places = starts + (width - 1) / 2
+
+    if noise.is_coloured:
+        bins = periodogram.untouched
+        smoothed = _moving_average(periodogram.power[bins], max(_LINE_REACH, width))
+        level = np.interp(places, bins, smoothed)
+    else:
+        level = np.full(len(power), power.sum() / len(power) / noise.retained)
+
+    terms = noise.fit.terms
+    one_cycle = 2 * math.pi * noise.problem.span
+    frequencies = (places + grid.first) * (grid.spacing / one_cycle)
+    lines = terms.alpha.imag / one_cycle
+    gains = np.array([noise.fit.worth(j) / term.width for j, term in enumerate(terms)])
+    return _Spectrum(frequencies, power, level, abs(lines) if terms.paired else lines, gains)
 
 
 # Standard errors --------------------------------------------------------------------------------------------
@@ -6309,13 +6678,14 @@ _MAX_VARIANCE = 1e290  # beyond it, a parameter counts as undetermined
 
 def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
     """The inverse of Kaufman's matrix in the parameters that are off their bounds, and 0 elsewhere."""
-    lower, upper = problem.bounds.box(fit.terms)
-    is_free = (lower < fit.point.x) & (fit.point.x < upper)
     kaufman = fit.point.sums.kaufman
-    A = kaufman * is_free * is_free[:, None]
-    for k in np.flatnonzero(is_free).tolist():
-        A[k, k] = max(A.item(k, k), _LEAST_PIVOT * kaufman.item(k, k), _TINY)
-        _sweep(A, k)
+    A = kaufman + np.diag(_EPS * len(kaufman) * kaufman.diagonal())  # rounding must not make it indefinite
+    for k, (low, high) in enumerate(problem.bounds.ranges(fit.terms)):
+        if low < fit.point.x.item(k) < high:
+            A[k, k] = max(A.item(k, k), _LEAST_PIVOT * kaufman.item(k, k), _TINY)
+            _sweep(A, k)
+        else:
+            A[k] = A[:, k] = 0
     return -A
 
 
@@ -6326,9 +6696,11 @@ class _Incidence(NamedTuple):
     blocks: _Floats
 
 
-def _incidence(terms: _Terms) -> _Incidence:
-    layout = terms.layout
-    parameters = (np.arange(2 * len(terms))[:, None] == layout.links.parameter) * layout.links.sign
+@functools.lru_cache(maxsize=4)
+def _incidence(shapes: tuple[tuple[int, int], ...]) -> _Incidence:
+    """The matrices for terms with these widths and multiplicities."""
+    layout = _layout_of(shapes)
+    parameters = (np.arange(2 * len(shapes))[:, None] == layout.links.parameter) * layout.links.sign
     blocks = np.eye(len(layout.starts)).repeat(layout.blocks.width, axis=1)
     return _Incidence(parameters.astype(float), blocks)
 
@@ -6347,7 +6719,7 @@ def _amplitude_errors(
 
     With a `lead`, it is that of the amplitude so long before the first time, carried forward to it.
     """
-    incidence = _incidence(terms)
+    incidence = _incidence(terms.shapes)
     blocks = incidence.blocks
     direct = (blocks.dot(products.BB * products.W) * blocks).sum(axis=1) * variances[terms.layout.blocks.term]
     slopes = _amplitude_slopes(terms, products, incidence)
@@ -6375,7 +6747,7 @@ def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> list[_Floats]:
     inner products. A run's amplitudes feel the noise of the other runs through the parameters.
     """
     terms = noise.fit.terms
-    incidence = _incidence(terms)
+    incidence = _incidence(terms.shapes)
     by_parameter = _inverse_curvature(noise.problem, noise.fit) @ incidence.parameters
     columns = np.concatenate([terms.layout.links.row, np.arange(terms.rows)])
     of_links = slice(len(terms.layout.links.row))
@@ -6399,7 +6771,7 @@ def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> list[_Floats]:
 
 def _loudness_factors(noise: _Noise) -> list[_Floats]:
     """By how much the loudness changes each of the variances of `_sandwich`."""
-    changing = _sandwich(noise, [cast(_Floats, misfit.loudness) for misfit in noise.misfits])
+    changing = _sandwich(noise, [misfit.loudness for misfit in noise.misfits])
     steady = _sandwich(noise, [1.0] * len(noise.misfits))
     return [np.nan_to_num(abs(a / b), nan=1.0) for a, b in zip(changing, steady, strict=True)]
 
@@ -6450,13 +6822,14 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: _Noise, lead: fl
 #               cannot be shown, stop when the moves have failed for long enough.
 #
 # It runs first on cheap stand-ins for a large problem, and each hands its best fit to the next as a start.
-# With no rank given, `_choose_terms` adds terms and drops them until all that are left stand out from the noise.
+# With no rank given, `_choose_terms` adds and drops terms until all that are left stand out from the noise.
 # Nothing is random, and the effort depends on sizes alone, so that equal data give equal fits.
 
 # Local descents ---------------------------------------------------------------------------------------------
 
 _RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
-_REFINED = 1e-4, 30  # and that make a cost precise enough to compare fits
+_REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
+_NARROW_VALLEY = 1e-10  # cost below which terms that lean on each other move in many short steps
 _BETTER = 1e-6  # share of the cost; a smaller gain is the same minimum, approached more closely
 _SAME_COST = 1e-3  # share of the cost within which aliases on a rounded lattice fit alike
 _LEAST_FREQUENCY = 0.5  # of a new pair, and its distance from the Nyquist frequency: both rows must count
@@ -6512,7 +6885,10 @@ def _cross_double_roots(problem: _Problem, fit: _Fit) -> _Fit:
 
 def _refine(problem: _Problem, fit: _Fit) -> _Fit:
     """Descend until the cost is known well enough to compare fits."""
-    return _cross_double_roots(problem, problem.descend(fit, *_REFINED))
+    tol, steps = _REFINED
+    if _NEARLY_EXACT < fit.cost < _NARROW_VALLEY:
+        steps = problem.options.max_iter
+    return _cross_double_roots(problem, problem.descend(fit, tol, steps))
 
 
 def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
@@ -6536,14 +6912,11 @@ _REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
 _LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
 _MIN_WINDOW = 4  # samples that a term must reach for its frequency to be scanned
 _THOROUGH_SIZE = 25_000  # entries of P and Q, up to which the scan allows for the terms that are present
-_POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
-_MIN_PIECE = 2**15  # frequencies that are scanned at a time
 _FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
 _RESOLUTION = 3.2  # half a bin: closer frequencies, and rates within a factor of three, descend together
 _RATE_RESOLUTION = 0.55
-_ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
 _LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
-_FLIP_MARGIN = 3  # on the root of what noise gains, for a term that changes sign: it has no conjugate
+_ANY_ROOM = 3  # rows, into which a pair fits as well as a real term
 _CLEAR = 2  # times the gain that white noise can give, from which a peak joins without a trial of its own
 
 
@@ -6551,13 +6924,6 @@ class _Candidate(NamedTuple):
     term: _Term
     gain: float  # by which it would lower the cost, if the other eigenvalues stayed
     score: float  # the same, over the background of the noise if that was asked for
-
-
-class _Aliasing(NamedTuple):
-    """How well the sample times and weights tell distant frequencies apart."""
-
-    strength: float  # the largest squared cosine between two of them
-    shifts: list[float]  # differences in frequency at which it is about that large
 
 
 class _Unexplained(NamedTuple):
@@ -6572,59 +6938,8 @@ class _Strip(NamedTuple):
     """Eigenvalues with one real part, and the gain from a term of two rows at each."""
 
     rate: float
-    omega: _Floats
+    grid: _Grid
     gains: _Floats
-
-
-def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid]:
-    """Grids of bounded size that cover a range of frequencies, and overlap by two points."""
-    first = math.floor(low / spacing)
-    stop = max(math.ceil(high / spacing), first + 2) + 1
-    for start in range(first, stop - 2, size):
-        yield _Grid(spacing, start, min(start + size + 2, stop))
-
-
-def _peaks(omega: _Floats, gains: _Floats, count: int) -> tuple[_Floats, _Floats]:
-    """The places and heights of the highest peaks, each from a parabola through three points."""
-    middle = gains[1:-1]
-    k = 1 + np.flatnonzero((middle >= gains[:-2]) & (middle >= gains[2:]))
-    if len(k) > count:
-        k = k[np.argpartition(gains[k], -count)[-count:]]
-    left = gains[k - 1]
-    right = gains[k + 1]
-    shift = (right - left) / (2 * (2 * gains[k] - left - right) + _TINY)
-    places = omega[k] + shift * (omega[1] - omega[0])
-    heights = gains[k] + shift * (right - left) / 4
-
-    ends = [end for end, inner in ((0, 1), (-1, -2)) if gains[end] >= gains[inner]]
-    return np.concatenate([places, omega[ends]]), np.concatenate([heights, gains[ends]])
-
-
-def _aliasing(problem: _Problem) -> _Aliasing:
-    """The highest side lobe of the spectrum of the squared weights, within the differences in the band."""
-    if "aliasing" in problem.memo:
-        return cast(_Aliasing, problem.memo["aliasing"])
-    uneven = [run for run in problem.runs if not (run.clock.step and run.weights.uniform)]
-    low, high = problem.band
-    widest = 1.5 * (high - low if problem.paired else 2 * high - low)
-    aliasing = _Aliasing(0.0, [])
-    for run in uneven:
-        t = run.clock.t * run.stretch
-        squares = run.profile[None, : len(t)] ** 2
-        one_bin = 2 * math.pi / run.stretch
-        highest = max(min(widest, run.clock.nyquist / run.stretch), 2 * one_bin)
-        for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _MIN_PIECE):
-            lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
-            if lobes.max() > aliasing.strength:
-                places, heights = _peaks(grid.omega, lobes, len(lobes))
-                nearest = places[heights > (1 - _ALIASED) * heights.max()].min()
-                aliasing = _Aliasing(float(lobes.max()), sorted({nearest, places[heights.argmax()]}))
-    problem.memo["aliasing"] = aliasing
-    return aliasing
-
-
-def _is_aliased(problem: _Problem) -> bool:
-    return _aliasing(problem).strength > _ALIASED
 
 
 def _orthonormal_rows(run: _Run, terms: _Terms) -> _Floats:
@@ -6661,7 +6976,7 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
     step = run.clock.step * run.stretch
     peak = t[-1] if rate > 0 else t[0]
     envelope = run.profile[: len(run.clock.t)][window] * np.exp(rate * (t - peak))
-    is_real = run.H.shape[1] == len(run.clock.t)
+    is_real = run.is_real
     needs_squares = is_real and thorough
 
     def sums(rows: _Floats) -> tuple[_Floats, _Complexes]:
@@ -6691,6 +7006,37 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
     return 2 * (power - (ratio.conj() * square).real) / (a * (1 - abs(ratio) ** 2))
 
 
+def _is_small(problem: _Problem, fit: _Fit) -> bool:
+    return all((len(run.H) + fit.terms.rows) * run.H.shape[1] <= _THOROUGH_SIZE for run in problem.runs)
+
+
+def _reached(parts: list[_Unexplained], rate: float, length: float) -> list[tuple[_Unexplained, slice]]:
+    """The runs in which a term reaches enough samples to have a frequency, each with those samples."""
+    reached = []
+    for part in parts:
+        window = _window(part.run, rate, length)
+        t = part.run.clock.t[window]
+        if len(t) >= _MIN_WINDOW and t[0] < t[-1]:
+            reached.append((part, window))
+    return reached
+
+
+def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
+    """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
+    clock = max(problem.runs, key=lambda run: run.stretch).clock
+    period = points * length
+    if clock.step:  # a whole number of steps lets one FFT serve
+        period = clock.step * _fast_length(period / clock.step + points)
+    spacing = 2 * math.pi / period
+    size = max(_MIN_PIECE, points * len(clock.t))
+
+    low, high = band
+    if problem.paired or low:
+        yield from _grids(low, high, spacing, size)
+    if not problem.paired:
+        yield from _grids(-high, -low if low else high, spacing, size)
+
+
 def _strips(problem: _Problem, fit: _Fit, rates: list[float]) -> Iterator[_Strip]:
     """The gains over the allowed band, for each of some rates.
 
@@ -6698,41 +7044,28 @@ def _strips(problem: _Problem, fit: _Fit, rates: list[float]) -> Iterator[_Strip
     as much as five transforms of the record. A large problem is scanned as if the model were empty, which
     understates the gains near present terms only.
     """
-    size = max((len(run.H) + fit.terms.rows) * run.H.shape[1] for run in problem.runs)
-    thorough = size <= _THOROUGH_SIZE or _is_aliased(problem)
+    thorough = _is_small(problem, fit) or problem.is_aliased
     points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
-    parts = [
-        _Unexplained(run, P, _orthonormal_rows(run, fit.terms) if thorough else P[:0])
-        for run, P in zip(problem.runs, problem.misfits(fit), strict=True)
-    ]
-    longest = max(problem.runs, key=lambda run: run.stretch)
-    piece = max(_MIN_PIECE, points * len(longest.clock.t))
+    parts = []
+    for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
+        Q = _orthonormal_rows(run, fit.terms) if thorough else P[:0]
+        parts.append(_Unexplained(run, P, Q))
 
     for rate in rates:
         length = min(_LIFETIMES / abs(rate), 1) if rate else 1
-        reached = []
-        for part in parts:
-            window = _window(part.run, rate, length)
-            t = part.run.clock.t[window]
-            if len(t) >= _MIN_WINDOW and t[0] < t[-1]:
-                reached.append((part, window))
+        reached = _reached(parts, rate, length)
         if not reached and rate == rates[0]:  # the mildest rate is scanned whatever it reaches
             length = 1
             reached = [(part, slice(None)) for part in parts]
         if not reached:
             continue
 
-        low, high = problem.band_below(max(part.run.natural_band(window, length) for part, window in reached))
-        spacing = 2 * math.pi / (points * length)
-        if longest.clock.step:  # then one FFT serves
-            spacing = (
-                2 * math.pi / (longest.clock.step * _fast_length(points * (length / longest.clock.step + 1)))
-            )
-        bands = [(low, high)] if problem.paired else [(low, high), (-high, -low)] if low else [(-high, high)]
-        for first, last in bands:
-            for grid in _grids(first, last, spacing, piece):
-                gains = sum(_pair_gains(part, rate, window, grid, thorough) for part, window in reached)
-                yield _Strip(rate, grid.omega, cast(_Floats, gains))
+        highest = max(part.run.natural_band(window, length) for part, window in reached)
+        for grid in _scan_grids(problem, problem.band_below(highest), length, points):
+            gains = np.zeros(grid.stop - grid.first)
+            for part, window in reached:
+                gains += _pair_gains(part, rate, window, grid, thorough)
+            yield _Strip(rate, grid, gains)
 
 
 def _are_alike(a: complex, b: complex) -> bool:
@@ -6745,31 +7078,40 @@ def _folded(problem: _Problem, alpha: complex) -> complex:
     return complex(alpha.real, abs(alpha.imag)) if problem.paired else alpha
 
 
-def _scan_pairs(problem: _Problem, fit: _Fit, count: int, noise: _Noise | None = None) -> list[_Candidate]:
+def _new_pair(problem: _Problem, rate: float, omega: float) -> _Term:
+    """A term of two rows, kept off the two frequencies at which a conjugate pair would have one row only."""
+    nyquist = problem.bounds.nyquist
+    if problem.paired and abs(omega - nyquist) < _LEAST_FREQUENCY:
+        omega = nyquist - _LEAST_FREQUENCY
+    elif problem.paired:
+        omega = max(omega, _LEAST_FREQUENCY)
+    return _Term(complex(rate, omega))
+
+
+def _scan_pairs(
+    problem: _Problem, fit: _Fit, count: int, noise: _Noise | None = None, least: float = 0.0
+) -> list[_Candidate]:
     """The peaks among the terms of two rows, the highest gain first.
 
-    Each strip gives its `count` highest and, with `noise`, as many that are highest over the background.
+    Each strip that reaches the `least` gain gives its `count` highest and, in coloured `noise`, as many that
+    are highest over the background.
     """
     if problem.paired and not problem.bounds.band[1]:
         return []
-    nyquist = problem.bounds.nyquist
     found = []
     for strip in _strips(problem, fit, _ladder(problem, *_PAIR_RATES)):
-        places, gains = _peaks(strip.omega, strip.gains, count)
-        scores = gains
-        if noise:
-            more, heights = _peaks(
-                strip.omega, strip.gains / noise.rough_level(strip.rate, strip.omega), count
-            )
+        if strip.gains.max() < least:
+            continue
+        omega = strip.grid.omega
+        levels = noise.rough_level(strip.rate, omega) if noise else np.ones(len(omega))
+        places, gains = _peaks(omega, strip.gains, count)
+        if noise and noise.is_coloured:
+            more, heights = _peaks(omega, strip.gains / levels, count)
             places = np.concatenate([places, more])
-            levels = noise.rough_level(strip.rate, places)
-            gains = np.concatenate([gains, heights * levels[len(gains) :]])
-            scores = gains / levels
-        for omega, gain, score in zip(places.tolist(), gains.tolist(), scores.tolist(), strict=True):
-            if problem.paired:
-                at_nyquist = abs(omega - nyquist) < _LEAST_FREQUENCY
-                omega = nyquist - _LEAST_FREQUENCY if at_nyquist else max(omega, _LEAST_FREQUENCY)
-            found.append(_Candidate(_Term(complex(strip.rate, omega)), gain, score))
+            gains = np.concatenate([gains, heights * np.interp(more, omega, levels)])
+        scores = gains / np.interp(places, omega, levels)
+        for place, gain, score in zip(places.tolist(), gains.tolist(), scores.tolist(), strict=True):
+            found.append(_Candidate(_new_pair(problem, strip.rate, place), gain, score))
     return sorted(found, key=lambda candidate: -candidate.gain)
 
 
@@ -6782,6 +7124,14 @@ def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
         if not any(_are_alike(candidate.term.alpha, other.term.alpha) for other in kept):
             kept.append(candidate)
     return kept
+
+
+def _beats_white_noise(problem: _Problem, fit: _Fit, gain: float) -> bool:
+    """Whether white noise would hardly let one more real term gain as much."""
+    channels = sum(run.channels for run in problem.runs)
+    freedom = problem.freedom(fit.terms) - channels - 1
+    variance = max(fit.cost - gain, 0) / max(freedom, 1)
+    return _white_level(variance * channels, channels, freedom).chance(gain, 1, 1) < _FALSE_ALARM
 
 
 def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
@@ -6804,49 +7154,66 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
             gains[start : start + batch] += _power(P @ E.T) / outside
 
     found = []
-    noise_gain = (
-        math.sqrt(sum(run.channels for run in problem.runs)) + _FLIP_MARGIN
-    ) ** 2  # over the variance
     for omega, own in zip(frequencies, gains.reshape(len(frequencies), len(rates)), strict=True):
-        gain = own.max()
+        gain = float(own.max())
         term = _Term(complex(rates[own.argmax()], omega), width=1)
-        if not omega or gain * problem.freedom(fit.terms) > noise_gain * (fit.cost - gain):
+        if not omega or _beats_white_noise(problem, fit, gain):
             found.append(_Candidate(term, gain, gain))
     return found
 
 
-def _scan(problem: _Problem, fit: _Fit, room: int, count: int = 1) -> list[_Candidate]:
-    """Terms that could fill part of `room` rows, the best gain per row first."""
-    found = _distinct(_scan_pairs(problem, fit, count), count) if room > 1 else []
-    if problem.paired and (not problem.is_rigid or room % 2 or not found):
+def _with_reals(
+    problem: _Problem, fit: _Fit, peaks: list[_Candidate], count: int, room: int
+) -> list[_Candidate]:
+    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
+
+    A real term shows as a peak on the real axis. A large problem is not scanned for it without one.
+    """
+    found = _distinct(peaks, count)
+    nyquist = problem.bounds.nyquist
+    high = [peak.term.alpha for peak in peaks if peak.gain > peaks[0].gain / 2]
+    on_axis = any(_are_alike(alpha, complex(alpha.real, axis)) for alpha in high for axis in (0, nyquist))
+    is_wanted = (room % 2 or not problem.is_rigid) and (on_axis or _is_small(problem, fit))
+    if problem.paired and (is_wanted or not found):
         found += _scan_reals(problem, fit)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
 
 
-def _clear_peaks(problem: _Problem, noise: _Noise, peaks: list[_Candidate], room: int) -> list[_Term]:
-    """The peaks that are far above the background and owe little to a stronger one: these can join at once.
+def _scan(problem: _Problem, fit: _Fit, room: int = _ANY_ROOM, count: int = 1) -> list[_Candidate]:
+    """Terms that could fill part of `room` rows, the best gain per row first."""
+    return _with_reals(problem, fit, _scan_pairs(problem, fit, count) if room > 1 else [], count, room)
 
-    Two exponentials overlap by about (2 + 2 |Re a|)(2 + 2 |Re b|) / |a + conj(b)|^2, and at uneven times by
-    as much as the highest side lobe.
+
+def _overlaps_with(alpha: _Complexes, other: complex, side_lobe: float) -> _Floats:
+    """About the squared cosines of some exponentials with another.
+
+    They are 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even times. Uneven ones add their highest side
+    lobe, which grows as a term reaches fewer samples.
     """
+    widths = 1 + abs(alpha.real)
+    rates = abs(alpha.real) + abs(other.real)
+    distances = rates**2 + (alpha.imag - other.imag) ** 2
+    wings = 4 * widths * (1 + abs(other.real)) / (distances + _TINY)
+    return np.minimum(wings + side_lobe * widths, 1)
+
+
+def _clear_peaks(problem: _Problem, noise: _Noise, peaks: list[_Candidate], room: int) -> list[_Term]:
+    """The peaks that are far above the noise and owe little to a stronger one: these can join at once."""
     channels = min(noise.independent_channels, _MAX_LOCAL_CHANNELS)
     threshold = noise.threshold(2, channels) / channels
-    side_lobe = _aliasing(problem).strength
     alpha = np.array([peak.term.alpha for peak in peaks], complex)
-    gains = np.array([peak.gain for peak in peaks])
-    widths = 2 + 2 * abs(alpha.real)
 
     clear: list[_Term] = []
     leakage = np.zeros(len(peaks))
-    for k, peak in enumerate(peaks):
-        if 2 * len(clear) + 2 > room:
+    for k, (term, gain, score) in enumerate(peaks):
+        if 2 * (len(clear) + 1) > room:
             break
-        if peak.gain > _LEAKAGE_MARGIN * leakage[k]:
-            distance = (abs(alpha.real) + abs(alpha[k].real)) ** 2 + (alpha.imag - alpha[k].imag) ** 2
-            overlap = np.minimum(widths * widths[k] / (distance + _TINY) + side_lobe, 1)
-            leakage = np.maximum(leakage, gains[k] * overlap)
-            if peak.score > _CLEAR * threshold and peak.gain > threshold * noise.median_near(peak.term.alpha):
-                clear.append(peak.term)
+        if gain <= _LEAKAGE_MARGIN * leakage[k]:
+            continue
+        overlaps = _overlaps_with(alpha, term.alpha, problem.aliasing.strength)
+        leakage = np.maximum(leakage, gain * overlaps)
+        if score > _CLEAR * threshold and gain > threshold * noise.periodogram.median_near(term.alpha):
+            clear.append(term)
     return clear
 
 
@@ -6963,24 +7330,9 @@ _COUPLE_POOL = 128  # the best single terms, among which the best two together a
 _COUPLE_RIDGE = 1e-6  # keeps the gain of two equal terms finite
 
 
-def _margin(problem: _Problem, fit: _Fit) -> float:
-    """The gain below which no new term can displace a present one.
-
-    It is 0 if an alias can mimic a term, as one may at uneven times for a term that reaches few samples.
-    """
-    aliasing = _aliasing(problem).strength
-    samples = max(run.clock.distinct for run in problem.runs)
-    is_brief = any(abs(term.alpha.real) * 2 * _FEW_SAMPLES > samples for term in fit.terms)
-    if aliasing > _ALIASED or (aliasing and is_brief):
-        return 0.0
-    return min(map(fit.sure_worth, fit.terms.free)) / 2
-
-
 def _single_exchanges(problem: _Problem, fit: _Fit, breadth: int) -> Iterator[_Fit]:
     """Fits with one term more, or with another in place of a weak one."""
-    candidates = _scan(problem, fit, 3, breadth)
-    if max(candidate.gain for candidate in candidates) < _margin(problem, fit):
-        return
+    candidates = _scan(problem, fit, count=breadth)
     for candidate, j in itertools.zip_longest(candidates, _weakest(fit)[:breadth]):
         if candidate:
             yield _relax(problem, fit.terms.exchanged(add=[candidate.term]))
@@ -7024,11 +7376,12 @@ def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
     """Distinct couples of terms that gain most together, out of the mild ones that gain most alone."""
     rate = _ladder(problem, *_PAIR_RATES)[0]
     strips = list(_strips(problem, fit, [rate]))
-    omega = np.concatenate([strip.omega for strip in strips])
+    omega = np.concatenate([strip.grid.omega for strip in strips])
     alone = np.concatenate([strip.gains for strip in strips])
     samples = max(run.H.shape[1] for run in problem.runs)
     pool = min(_COUPLE_POOL, 2 + 2 * _BLOCK // samples)
-    alpha = rate + 1j * omega[np.argsort(-alone)[:pool]]
+    best = np.argsort(-alone)[:pool]
+    alpha = rate + 1j * omega[best].astype(complex)
 
     gains = np.zeros((len(alpha), len(alpha)))
     for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
@@ -7047,7 +7400,7 @@ def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
 
 def _double_exchanges(problem: _Problem, fit: _Fit, breadth: int) -> Iterator[_Fit]:
     """Fits with others in place of two terms: where aliases abound, two wrong ones prop each other up."""
-    if _is_aliased(problem):
+    if problem.is_aliased:
         waves = [j for j in _weakest(fit) if fit.terms[j].width == 2]
         for old in itertools.combinations(waves, 2):
             rest = _relax(problem, fit.terms.thinned(old))
@@ -7070,17 +7423,34 @@ _MIN_HEAD = 256  # samples, and `_HEAD_SHARE` for each eigenvalue
 _LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says too little
 
 
+def _margin(problem: _Problem, fit: _Fit) -> float:
+    """The gain below which no new term can displace a present one.
+
+    It is 0 if an alias can mimic a term, as one may at uneven times for a term that reaches few samples.
+    """
+    aliasing = problem.aliasing.strength
+    samples = max(run.clock.distinct for run in problem.runs)
+    is_brief = any(abs(term.alpha.real) * 2 * _FEW_SAMPLES > samples for term in fit.terms)
+    if aliasing > _ALIASED or (aliasing and is_brief):
+        return 0.0
+    return min(map(fit.sure_worth, fit.terms.free)) / 2
+
+
 def _is_settled(problem: _Problem, fit: _Fit) -> bool:
-    """Whether no move can help, judged without a scan: two rows gain at most sqrt(2) |P P'|."""
+    """Whether no new term can gain the margin. Two bounds may save the scan: |P|^2, and sqrt(2) |P P'|."""
     if not fit.terms.free or fit.cost <= max(problem.floor(fit), _NEARLY_EXACT):
         return True
     margin = _margin(problem, fit)
-    if fit.cost < margin:
-        return True
+    if fit.cost < margin or not margin:
+        return bool(margin)
+
     channels = sum(len(run.H) for run in problem.runs)
-    if 2 * fit.cost**2 >= channels * margin**2:  # the bound is at its least for equal, independent channels
-        return False
-    return math.sqrt(2) * sum(_norm(_gram(P)) for P in problem.misfits(fit)) < margin
+    could_suffice = (
+        2 * fit.cost**2 < channels * margin**2
+    )  # the bound is least for equal, independent channels
+    if could_suffice and math.sqrt(2) * sum(_norm(_gram(P)) for P in problem.misfits(fit)) < margin:
+        return True
+    return all(candidate.gain < margin for candidate in _scan(problem, fit))
 
 
 def _budget(problem: _Problem, rows: int) -> int:
@@ -7110,7 +7480,7 @@ def _improve(problem: _Problem, fit: _Fit, effort: float = 1.0) -> _Fit:
         trials = (itertools.islice(move(problem, fit, breadth), patience) for move in _MOVES)
         for trial in itertools.chain.from_iterable(trials):
             made += 1
-            _show_progress(problem.progress, "exchanging terms", made, budget + len(_MOVES) * patience + 1)
+            _show_progress(problem.progress, "exchanging terms, try", made)
             trial = _refine(problem, _resize(problem, trial, rows, spare_last=True))
             if _is_better(trial, fit):
                 fit = trial
@@ -7131,7 +7501,7 @@ def _leading_components(problem: _Problem, count: int) -> _Problem | None:
             H = np.ascontiguousarray(svd.s[:, None] * svd.Vh)
             run = replace(shared, H=H, channels=len(H), levels=1.0)
         runs.append(run)
-    return problem.with_runs(runs) if any(map(operator.is_not, runs, problem.runs)) else None
+    return problem.with_runs(runs) if problem.differs_from(runs) else None
 
 
 def _head(problem: _Problem, rank: int) -> _Problem | None:
@@ -7169,41 +7539,49 @@ def _carried_over(fit: _Fit, old: _Problem, new: _Problem) -> _Fit:
     return new.evaluate(_Terms(terms, new.paired))
 
 
-def _best_start(problem: _Problem, rank: int, inherited: list[_Fit], effort: float) -> _Fit:
-    """The first start that is settled or, failing that, the best of them all."""
+def _best_fit(problem: _Problem, rank: int, inherited: list[_Fit], effort: float) -> _Fit:
+    """The first start that is settled or, failing that, the best of them all after the moves."""
     rows = problem.fixed.rows_for(rank)
     fits: list[_Fit] = []
     for start in itertools.chain(inherited, *(make(problem, rank) for make in _STARTS)):
         if start.terms.rows != rows:
             # Building a fit from nothing costs about as much as two moves for each term.
             is_even = all(run.clock.step for run in problem.runs)
-            if fits and is_even and not start.terms.free and effort * _budget(problem, rows) <= 2 * rank:
+            is_too_dear = effort * _budget(problem, rows) <= 2 * rank
+            if fits and not start.terms.free and is_too_dear and (is_even or not effort):
                 continue
             start = _resize(problem, problem.descend(start, *_RELAXED), rows)
         fits.append(_refine(problem, start))
-        if _is_settled(problem, fits[-1]) and not _is_better(fits[0], fits[-1]):
+        if not _is_better(fits[0], fits[-1]) and _is_settled(problem, fits[-1]):
             return fits[-1]
-    return min(
-        fits, key=lambda fit: (fit.point.magnification > _MAX_MAGNIFICATION, fit.cost + fit.point.rounding)
-    )
+
+    sound = [fit for fit in fits if fit.point.magnification <= _MAX_MAGNIFICATION]
+    return _improve(problem, min(sound or fits, key=lambda fit: fit.cost + fit.point.rounding), effort)
 
 
-def _search(problem: _Problem, rank: int, start: _Terms | None = None, effort: float = 1.0) -> _Fit:
-    """The best fit that can be found with `rank` eigenvalues, perhaps from the terms of an earlier one."""
+def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Fit:
+    """The best fit that can be found with `rank` eigenvalues."""
     if problem.fixed.rank == rank:
         return problem.evaluate(problem.fixed)
     main = _leading_components(problem, max(2 * rank, _MIN_COMPONENTS)) or problem
     stages = [main]
-    while start is None and (head := _head(stages[0], rank)):
+    while head := _head(stages[0], rank):
         stages.insert(0, head)
 
-    inherited = [] if start is None else [main.evaluate(start)]
+    inherited: list[_Fit] = []
     for stage, following in itertools.pairwise(stages):
-        inherited = [_carried_over(_best_start(stage, rank, inherited, effort=0), stage, following)]
-    fit = _improve(main, _best_start(main, rank, inherited, effort), effort)
+        inherited = [_carried_over(_best_fit(stage, rank, inherited, effort=0), stage, following)]
+    fit = _best_fit(main, rank, inherited, effort)
     if main is problem:
         return fit
     return _improve(problem, _refine(problem, problem.evaluate(fit.terms)), effort)
+
+
+def _search_again(problem: _Problem, terms: _Terms) -> _Fit:
+    """The best fit near the terms that a search has found under other weights."""
+    main = _leading_components(problem, max(2 * terms.rank, _MIN_COMPONENTS)) or problem
+    fit = _improve(main, _refine(main, main.evaluate(terms)))
+    return fit if main is problem else _refine(problem, problem.evaluate(fit.terms))
 
 
 # The choice of rank -----------------------------------------------------------------------------------------
@@ -7213,10 +7591,15 @@ _MAX_CLEAR_RANK = 1024
 _EVIDENT_RANK = 32  # that a delay stack is made for, and the components of a stand-in
 _EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
+_FAINT_END = 0.005  # share of the energy, at either end of a record, that does not make it longer
 _LOOK_AHEAD = 3  # terms that may fail in a row, since those still missing pass for noise
-_HOPELESS = 0.3  # chance of the best peak in white noise, above which looking ahead is no use
+_HOPELESS = 300  # doubt of the best peak in white noise, above which looking ahead is no use
+_MAX_ROUNDS_OF_TERMS = 2 * _MAX_RANK  # a bound for weights that change with each round; others end far sooner
+_LOW_RANK = 16  # up to which moves follow each new term, and the peaks that a scan for new terms keeps
 _LIGHT_EFFORT = 0.15  # of the budget of moves, after each new term
+_ISOLATION = 1.2 * math.pi  # half the distance from which two lines no longer feel each other: 1.2 bins
 _SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
+_SECOND_OPINION = 30  # doubt that is allowed in a second test of terms which have passed the first
 _PROGRESS = 0.9  # of the cost: a fit of no higher rank must get below this to count as a new one
 _MEAN_LEVEL = 0.01  # of the test for a mean, which needs no search and does no harm
 _LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
@@ -7225,154 +7608,199 @@ _CROWDED = 1 / 4  # eigenvalues for each snapshot, beyond which a model can foll
 _Refresh = Callable[[_Solution], _Solution]
 
 
+def _busy_snapshots(run: _Run) -> int:
+    """How many snapshots are left without the faint ones at both ends, as in the tail of a decay."""
+    running = _power(run.series(run.H)).cumsum()
+    first, last = np.searchsorted(running, running[-1] * np.array([_FAINT_END, 1 - _FAINT_END]))
+    return int(last - first) + 1
+
+
 def _evident_rank(problem: _Problem, limit: int) -> int:
-    """The rank at which the singular values of a delay stack fall steeply, if there is one."""
-    rank = fixed = problem.fixed.rank
-    for stack in list(_delay_stacks(problem, _EVIDENT_RANK, _EVIDENT_ENTRIES))[-1:]:
-        s = np.linalg.svd(stack.matrix, compute_uv=False)
-        s = s[: min(limit, 3 * len(s) // 4) + 1]  # the last ones fall steeply in noise too
-        falls = (s[:-1] > _EVIDENT_GAP * s[1:]) & (s[:-1] ** 2 > _NEARLY_EXACT * s[0] ** 2)
-        rank = int((1 + np.flatnonzero(falls)).max(initial=fixed))
-    has_room_for_real = not problem.is_rigid or (not problem.bounds.band[0] and not fixed)
+    """The rank at which the singular values of a delay stack fall steeply, if there is one.
+
+    In noise too they fall towards the last, and at the number of snapshots that are not faint.
+    """
+    fixed = problem.fixed.rank
+    stacks = list(_delay_stacks(problem, _EVIDENT_RANK, _EVIDENT_ENTRIES))
+    if not stacks:
+        return fixed
+    s = np.linalg.svd(stacks[-1].matrix, compute_uv=False)
+    busy = max(map(_busy_snapshots, problem.runs))
+    highest = min(limit, _MAX_RANK, len(s) - len(s) // 4, len(s) - 1, busy // 3)
+
+    is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
+    is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
+    ranks = 1 + np.flatnonzero(is_gap & is_resolved)
+    rank = int(ranks.max(initial=fixed))
+    has_room_for_real = not problem.is_rigid or not (problem.bounds.band[0] or fixed)
     return rank if has_room_for_real else rank - (rank - fixed) % 2
 
 
-def _lost_place(problem: _Problem, before: _Terms, after: _Terms, dropped: int) -> int:
-    """The term that is really gone, when a neighbour may have slid into the place of the one dropped."""
-    kept = [_folded(problem, term.alpha) for term in after]
-
-    def distance(j: int) -> float:
-        alpha = _folded(problem, before[j].alpha)
-        return min((abs(alpha - other) / (1 + abs(alpha.real)) for other in kept), default=0)
-
-    return max([dropped, *before.free], key=distance)
+def _is_lone(fit: _Fit, j: int) -> bool:
+    """Whether the other terms can do less than half of the work of term j."""
+    return fit.worth(j) > fit.energy(j) / 2
 
 
-def _simpler_fit(problem: _Problem, noise: _Noise, cleared: list[complex]) -> _Fit | None:
-    """A fit without the terms that do not stand out, or with a real term in place of a pair; else None.
+def _are_isolated(problem: _Problem, fit: _Fit) -> list[bool]:
+    """For each free term: whether it is lone, and too far off for another to slide into its place."""
+    alpha = np.array([_folded(problem, term.alpha) for term in fit.terms])
+    reach = _ISOLATION + 2 * _RATE_RESOLUTION * abs(alpha.real)
+    is_near = abs(alpha[:, None] - alpha) < reach[:, None] + reach
+    neighbours = np.count_nonzero(is_near, axis=1) - 1
+    return [not neighbours[j] and _is_lone(fit, j) for j in fit.terms.free]
 
-    A term far from all others is judged by its worth. Any other is dropped on trial, unless it is worth very
-    much, or was `cleared` before.
+
+def _without_idle_terms(noise: _Noise, cleared: list[complex]) -> _Fit | None:
+    """A fit without some terms that do not stand out; None if all do.
+
+    An isolated term is judged by its worth. Any other is dropped on trial, unless it is worth very much, or
+    its alpha was `cleared` before.
     """
+    problem = noise.problem
     fit = noise.fit
     terms = fit.terms
-    alpha = np.array([_folded(problem, term.alpha) for term in terms])
-    widths = 2 * (_RESOLUTION / 2 + _RATE_RESOLUTION * abs(alpha.real))
-    crowded = np.count_nonzero(abs(alpha[:, None] - alpha) < widths[:, None] + widths, axis=1) > 1
-
-    failed = []
+    idle = []
     suspects = []
-    for j in terms.free:
-        if not crowded[j] and _is_lone(fit, j):
-            if noise.doubt(terms[j], fit.worth(j), j) >= 1:
-                failed.append(j)
-        elif not any(abs(alpha[j] - other) < _LEAST_FREQUENCY for other in cleared):
-            if noise.doubt(terms[j], fit.sure_worth(j) / _SLIDING, j) >= 1:
-                suspects.append(j)
-    if failed:
-        return _relax(problem, terms.thinned(failed))
+    for j, is_isolated in zip(terms.free, _are_isolated(problem, fit), strict=True):
+        if is_isolated and noise.doubt(terms[j], fit.worth(j), j) >= 1:
+            idle.append(j)
+        is_cleared = is_isolated or any(abs(terms[j].alpha - other) < _LEAST_FREQUENCY for other in cleared)
+        if not is_cleared and noise.doubt(terms[j], fit.sure_worth(j) / _SLIDING, j) >= 1:
+            suspects.append(j)
+    if idle:
+        return _relax(problem, terms.thinned(idle))
 
     suspects.sort(key=lambda j: (-noise.doubt(terms[j], fit.worth(j)), fit.worth(j)))
     for j in suspects[:_TRIES]:
         smaller = _relax(problem, terms.thinned([j]))
-        lost = _lost_place(problem, terms, smaller.terms, j)
-        if noise.doubt(terms[lost]._replace(width=terms[j].width), smaller.cost - fit.cost, lost) >= 1:
+        if noise.doubt(terms[j], smaller.cost - fit.cost, j) >= 1:
             return smaller
-        cleared.append(alpha[j])
-
-    for j in terms.free if problem.paired and not problem.bounds.band[0] else []:
-        rate = alpha[j].real
-        axis = 0.0 if alpha[j].imag < problem.bounds.nyquist / 2 else problem.bounds.nyquist
-        if terms[j].width == 2 and abs(alpha[j].imag - axis) < _RESOLUTION + abs(rate):
-            real = _Term(complex(rate, axis), 1, terms[j].multiplicity)
-            smaller = _relax(problem, terms.exchanged([j], [real]))
-            if noise.doubt(terms[j]._replace(width=1), smaller.cost - fit.cost) >= 1:
-                return smaller
+        cleared.append(terms[j].alpha)
     return None
 
 
-def _prune(problem: _Problem, noise: _Noise) -> _Noise:
+def _with_real_for_pair(noise: _Noise) -> _Fit | None:
+    """A fit with a real term in place of a slow pair whose second row does not stand out; else None."""
+    problem = noise.problem
+    terms = noise.fit.terms
+    if not problem.paired or problem.bounds.band[0]:
+        return None
+    nyquist = problem.bounds.nyquist
+    for j in terms.free:
+        rate = terms[j].alpha.real
+        omega = abs(terms[j].alpha.imag)
+        axis = 0.0 if omega < nyquist / 2 else nyquist
+        if terms[j].width == 1 or abs(omega - axis) > _RESOLUTION + _CLOSE_RATES * abs(rate):
+            continue
+        real = terms[j]._replace(alpha=complex(rate, axis), width=1)
+        smaller = _relax(problem, terms.exchanged([j], [real]))
+        if noise.doubt(terms[j]._replace(width=1), smaller.cost - noise.fit.cost) >= 1:
+            return smaller
+    return None
+
+
+def _prune(noise: _Noise) -> _Noise:
     """The noise of the fit that is left when all its free terms stand out."""
     cleared: list[complex] = []
-    while smaller := _simpler_fit(problem, noise, cleared):
-        noise = _Noise(problem, smaller)
+    while smaller := _without_idle_terms(noise, cleared) or _with_real_for_pair(noise):
+        noise = _Noise(noise.problem, smaller)
     return noise
 
 
-def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> list[_Term]:
-    """What to add to a fit: all clear peaks, or else the best term; nothing if that is hopeless.
+def _least_hopeful_gain(noise: _Noise) -> float:
+    """The gain that some peak must have for more terms to be worth trying.
 
-    In coloured noise, the first try is the best term over the background. The others take the highest gain,
-    since slow terms that are still missing look like red noise, which would hide them.
+    It is 0 unless the misfit is white and the terms are isolated, since the scan understates other gains.
     """
+    if not (noise.is_tested and noise.is_white and all(_are_isolated(noise.problem, noise.fit))):
+        return 0.0
+    channels = noise.independent_channels
+    return noise.threshold(2, channels, doubt=_HOPELESS) * noise.pooled.mean / channels
+
+
+def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> list[_Term]:
+    """What to add to a fit, after some tries that have failed; nothing if that is hopeless."""
     fit = noise.fit
     room = fit.terms.rows_for(limit) - fit.terms.rows
-    peaks = _scan_pairs(problem, fit, max(fit.terms.rows, _MAX_RANK // 4), noise) if room > 1 else []
+    if room <= 0:
+        return []
+    peaks = []
+    if room > 1 and (problem.bounds.band[1] or not problem.paired):
+        count = max(fit.terms.rows, _LOW_RANK)
+        peaks = _scan_pairs(problem, fit, count, noise, _least_hopeful_gain(noise))
+        if not peaks:
+            return []
+
     clear = _clear_peaks(problem, noise, peaks, room)
-    if (len(clear) > 1 and failures < _LOOK_AHEAD - 1) or fit.terms.rank >= _MAX_RANK + problem.fixed.rank:
+    is_last_try = failures == _LOOK_AHEAD - 1
+    if (len(clear) > 1 and not is_last_try) or fit.terms.rank >= _MAX_RANK + problem.fixed.rank:
         return clear
 
-    if peaks and noise.is_white and noise.is_tested:
-        is_lone = all(_is_lone(fit, j) for j in fit.terms.free)
-        if is_lone and noise.doubt(peaks[0].term, peaks[0].gain) * _FALSE_ALARM > _HOPELESS:
-            return []
+    # In coloured noise, the first try is the wave that is highest over the background. The others take the
+    # highest gain, since slow terms that are still missing look like red noise, which would hide them.
     if peaks and noise.is_coloured and not failures:
-        best = max(peaks, key=lambda peak: peak.score)
-        if abs(best.term.alpha.imag) > _RESOLUTION + abs(best.term.alpha.real):
-            return [best.term]
-    found = peaks[:1] + (_scan_reals(problem, fit) if problem.paired else [])
-    return [max(found, key=lambda candidate: candidate.gain / candidate.term.width).term] if found else []
+        wave = max(peaks, key=lambda peak: peak.score).term
+        if _cycles(wave.alpha) > 0.5:
+            return [wave]
+
+    # The misfit of a smooth function oscillates, but what it wants is one more real term.
+    if failures == 1 and noise.is_precise and problem.paired and not problem.is_rigid:
+        peaks = []
+    found = _with_reals(problem, fit, peaks, 1, _ANY_ROOM)
+    return [candidate.term for candidate in found[:1]]
 
 
-def _confluences(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
-    """The terms with some close ones merged into one of higher multiplicity, the largest sets first."""
+def _clusters(problem: _Problem, terms: _Terms) -> list[tuple[int, ...]]:
+    """Each term with none, one or more of the nearest free ones that are like it; the largest sets first."""
     alpha = [_folded(problem, term.alpha) for term in terms]
-    groups = set()
+    clusters = set()
     for j in range(len(terms)):
         near = [k for k in terms.free if k != j and _are_alike(alpha[j], alpha[k])]
         near.sort(key=lambda k: abs(alpha[j] - alpha[k]))
-        groups |= {tuple(sorted([j, *near[:count]])) for count in range(len(near) + 1)}
+        for count in range(len(near) + 1):
+            clusters.add(tuple(sorted([j, *near[:count]])))
+    return sorted(clusters, key=lambda cluster: (-len(cluster), cluster))
 
-    for group in sorted(groups, key=lambda group: (-len(group), group)):
-        members = [terms[j] for j in group]
-        rows = [term.width * term.multiplicity for term in members]
-        anchor = members[0]  # fixed terms come first
-        centre = (
-            anchor.alpha if anchor.fixed else complex(np.average([alpha[j] for j in group], weights=rows))
-        )
-        merged = []
-        is_slow = _are_alike(centre, centre.conjugate()) and not problem.bounds.band[0]
-        if (
-            problem.paired
-            and sum(rows) > anchor.multiplicity
-            and (anchor.width == 1 if anchor.fixed else is_slow)
-        ):
-            merged.append(_Term(complex(centre.real), 1, sum(rows), anchor.fixed))
-        if len(group) > 1 and all(term.width == anchor.width for term in members) and centre.imag:
-            merged.append(_Term(centre, anchor.width, sum(rows) // anchor.width, anchor.fixed))
-        elif len(group) > 1 and not problem.paired:
-            merged.append(_Term(centre, 2, sum(rows) // 2, anchor.fixed))
-        for term in merged:
-            yield _Terms(
-                [term if j == group[0] else terms[j] for j in range(len(terms)) if j not in group[1:]],
-                terms.paired,
-            )
+
+def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]:
+    """Single terms with as many rows as a cluster: one on the real axis, and one of its own kind."""
+    rows = [term.width * term.multiplicity for term in cluster]
+    anchor = max(cluster, key=lambda term: term.fixed)
+    if anchor.fixed:
+        centre = anchor.alpha
+        can_be_real = anchor.width == 1
+    else:
+        alpha = [_folded(problem, term.alpha) for term in cluster]
+        centre = complex(np.average(alpha, weights=rows))
+        can_be_real = _are_alike(centre, centre.conjugate()) and not problem.bounds.band[0]
+
+    if problem.paired and can_be_real and sum(rows) > anchor.multiplicity:
+        yield anchor._replace(alpha=complex(centre.real), width=1, multiplicity=sum(rows))
+    is_of_one_kind = all(term.width == anchor.width for term in cluster)
+    if len(cluster) > 1 and is_of_one_kind and (centre.imag or not problem.paired):
+        yield anchor._replace(alpha=centre, multiplicity=sum(rows) // anchor.width)
+
+
+def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
+    """The fit with one cluster merged, if the data cannot tell its eigenvalues apart; else None."""
+    problem = noise.problem
+    for cluster in _clusters(problem, fit.terms):
+        for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
+            start = problem.evaluate(fit.terms.exchanged(cluster, [term]))
+            merged = problem.descend(start, problem.options.tol, _REFINED[1])
+            loss = merged.cost - fit.cost
+            parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
+            if loss <= noise.floor or noise.level(term.alpha).chance(loss, 0, parameters) > _FALSE_ALARM:
+                return merged
+    return None
 
 
 def _merge_repeated(problem: _Problem, fit: _Fit) -> _Fit:
     """Merge eigenvalues for as long as the data cannot tell them apart."""
     noise = _Noise(problem, fit)
-    while True:
-        for terms in _confluences(problem, fit.terms):
-            merged = problem.descend(problem.evaluate(terms), problem.options.tol, _REFINED[1])
-            loss = merged.cost - fit.cost
-            parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
-            alpha = max(merged.terms, key=lambda term: term.multiplicity).alpha
-            if loss <= noise.floor or noise.level(alpha).chance(loss, 0, parameters) > _FALSE_ALARM:
-                fit = merged
-                break
-        else:
-            return fit
+    while merged := _merged_once(noise, fit):
+        fit = merged
+    return fit
 
 
 def _is_progress(new: _Noise, old: _Noise, failures: int) -> bool:
@@ -7387,13 +7815,20 @@ def _is_progress(new: _Noise, old: _Noise, failures: int) -> bool:
         return False
     if not old.is_coloured or (new.is_coloured and not failures) or new.fit.cost <= new.floor:
         return True
-    price = sum(new.threshold(term.width, channels=1) for term in added)
+    price = 0.0
+    for term in added:  # choosing its mode gains one more for each row and further channel
+        price += new.threshold(term.width, 1, _SECOND_OPINION) + term.width * (new.independent_channels - 1)
     return _likelihood_gain(new.problem, old.fit, new.fit) > price
 
 
-def _is_lone(fit: _Fit, j: int) -> bool:
-    """Whether the other terms can do less than half of the work of term j."""
-    return fit.worth(j) > fit.energy(j) / 2
+def _cancellation(fit: _Fit) -> float:
+    """The energy of the terms over that of the data."""
+    return float(fit.point.sums.energy.sum())
+
+
+def _leaning(fit: _Fit) -> int:
+    """How many free terms are not lone."""
+    return sum(not _is_lone(fit, j) for j in fit.terms.free)
 
 
 def _is_overreach(new: _Noise, old: _Noise) -> bool:
@@ -7403,29 +7838,37 @@ def _is_overreach(new: _Noise, old: _Noise) -> bool:
     that is precise already, while the misfit neither becomes white nor falls by a good factor with each.
     """
     snapshots = min(run.clock.distinct for run in new.problem.runs)
-    old_energy, energy = (noise.fit.point.sums.energy.sum() for noise in (old, new))
-    old_leaning, leaning = (sum(not _is_lone(fit, j) for j in fit.terms.free) for fit in (old.fit, new.fit))
-    is_strained = (
-        energy > max(_CANCELLING_ENERGY, 2 * old_energy)
-        or new.fit.terms.rank > _CROWDED * snapshots
-        or (old.is_precise and leaning > old_leaning)
-    )
+    cancels = _cancellation(new.fit) > max(_CANCELLING_ENERGY, 2 * _cancellation(old.fit))
+    crowds = new.fit.terms.rank > _CROWDED * snapshots
+    leans = old.is_precise and _leaning(new.fit) > _leaning(old.fit)
+    if new.is_white or not (cancels or crowds or leans):
+        return False
     added = max(len(new.fit.terms) - len(old.fit.terms), 1)
-    return is_strained and not new.is_white and old.fit.cost < (1 + _GOOD_GAIN) ** added * new.fit.cost
+    return old.fit.cost < (1 + _GOOD_GAIN) ** added * new.fit.cost
 
 
 def _allows_moves(noise: _Noise) -> bool:
-    """Whether to seek a lower cost. In coloured noise that trades weak lines for noise, but aliases need it."""
-    return not noise.is_coloured or (_is_aliased(noise.problem) and not noise.is_precise)
+    """Whether to seek a lower cost. That trades weak lines for coloured noise, but aliases need it."""
+    return not noise.is_coloured or (noise.problem.is_aliased and not noise.is_precise)
+
+
+def _polished(noise: _Noise) -> _Noise:
+    """The noise after a few moves, if they are cheap and allowed, without terms that they left idle."""
+    if noise.fit.terms.rank > _LOW_RANK or not _allows_moves(noise):
+        return noise
+    fit = _improve(noise.problem, noise.fit, _LIGHT_EFFORT)
+    return noise if fit is noise.fit else _prune(_Noise(noise.problem, fit))
 
 
 def _grow(noise: _Noise, limit: int, refresh: _Refresh | None) -> _Noise:
     """Add terms to a fit until several in a row fail, and return the noise of the last fit that held."""
-    problem = noise.problem
-    best = ahead = _prune(problem, noise)
+    best = ahead = _prune(noise)
     failures = 0
-    while failures < _LOOK_AHEAD and ahead.fit.cost > max(ahead.floor, _NEARLY_EXACT):
-        _show_progress(problem.progress, "choosing the rank", ahead.fit.terms.rank, limit + 1)
+    for _ in range(_MAX_ROUNDS_OF_TERMS):
+        problem = best.problem
+        if failures == _LOOK_AHEAD or ahead.is_exact:
+            break
+        _show_progress(problem.progress, "choosing the rank", ahead.fit.terms.rank)
         new = _next_terms(problem, ahead, limit, failures)
         if not new:
             break
@@ -7433,48 +7876,59 @@ def _grow(noise: _Noise, limit: int, refresh: _Refresh | None) -> _Noise:
         if problem.options.confluent:
             fit = _merge_repeated(problem, fit)
         ahead = _Noise(problem, fit)
-        pruned = _prune(problem, ahead)
 
-        if not _is_progress(pruned, best, failures):
+        kept = _prune(ahead)
+        if kept.fit.terms.rows > best.fit.terms.rows:
+            kept = _polished(kept)
+        if not _is_progress(kept, best, failures):
             failures += 1
-            continue
-        if _is_overreach(pruned, best):
+        elif _is_overreach(kept, best):
             break
-        fit = pruned.fit
-        if fit.terms.rank <= _MAX_RANK // 4 and _allows_moves(pruned):
-            fit = _improve(problem, fit, _LIGHT_EFFORT)
-        if refresh:
-            problem, fit = refresh(_Solution(problem, fit))
-        best = ahead = pruned if fit is pruned.fit else _Noise(problem, fit)
-        failures = 0
+        else:
+            best = ahead = _Noise(*refresh(_Solution(problem, kept.fit))) if refresh else kept
+            failures = 0
     return best
 
 
-def _with_steady_mean(noise: _Noise) -> _Terms:
-    """The terms of a fit in coloured noise, with a mean that is held at 0 unless it is seen to drift.
+def _with_steady_mean(noise: _Noise) -> _Fit:
+    """The fit; in coloured noise, with a mean that is held constant unless it is seen to drift.
 
     A mean needs no search, and a forecast needs the mean, so it is tested more leniently than other terms.
     """
     problem = noise.problem
     fit = noise.fit
     slowest, fastest = problem.bounds.growth
-    if problem.bounds.band[0] or not slowest <= 0 <= fastest or any(not term.alpha for term in problem.fixed):
-        return fit.terms
-    mean = _Term(0j, width=1 if problem.paired else 2, fixed=True)
+    is_allowed = slowest <= 0 <= fastest and not problem.bounds.band[0]
+    if not (noise.is_coloured and is_allowed) or 0 in problem.fixed.alpha:
+        return fit
+    mean = problem.fixed.mean()
     slow = [j for j in fit.terms.free if abs(fit.terms[j].alpha) < _SLOW]
-    if len(slow) > 1 or any(fit.terms[j][1:3] != mean[1:3] for j in slow):
-        return fit.terms
+    if sum(fit.terms[j].width * fit.terms[j].multiplicity for j in slow) > mean.width:
+        return fit  # a mean alone would not do their work
 
-    held = problem.descend(problem.evaluate(fit.terms.exchanged(slow, [mean])), *_REFINED)
-    if slow:
-        drifts = noise.level(0j).chance(held.cost - fit.cost, 0, mean.width) < _FALSE_ALARM
-        return fit.terms if drifts else held.terms
+    start = problem.evaluate(fit.terms.exchanged(slow, [mean]))
+    held = problem.descend(start, *_REFINED)
     gain = fit.cost - held.cost
-    is_there = (
-        gain > _LARGE_MEAN * held.cost
-        or _Noise(problem, held).level(0j).chance(gain, mean.width, 0) < _MEAN_LEVEL
-    )
-    return held.terms if is_there else fit.terms
+    if slow:
+        is_steady = noise.level(0j).chance(-gain, 0, mean.width) >= _FALSE_ALARM
+        return held if is_steady else fit
+    chance = _Noise(problem, held).level(0j).chance(gain, mean.width, 0)
+    is_there = chance < _MEAN_LEVEL or gain > _LARGE_MEAN * held.cost
+    return held if is_there else fit
+
+
+def _first_terms(problem: _Problem, limit: int) -> _Noise:
+    """The noise of a fit from which to choose the rank: the evident terms, or else those of a stand-in."""
+    main = _leading_components(problem, _EVIDENT_RANK) or problem
+    fit = _search(main, _evident_rank(main, limit), effort=0)
+    noise = _Noise(problem, fit if main is problem else _refine(problem, problem.evaluate(fit.terms)))
+    if noise.fit.terms.free and not noise.is_coloured:  # smooth noise has falling singular values too
+        return noise
+
+    if main is problem:
+        return _Noise(problem, problem.evaluate(problem.fixed)) if fit.terms.free else noise
+    terms = _grow(_Noise(main, main.evaluate(main.fixed)), limit, None).fit.terms
+    return _Noise(problem, _refine(problem, problem.evaluate(terms)))
 
 
 def _choose_terms(problem: _Problem, limit: int, start: _Terms | None, refresh: _Refresh | None) -> _Noise:
@@ -7483,22 +7937,15 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None, refresh: 
     `refresh` makes new weights from each new fit, before a term is spent on what they would discount.
     """
     if start is None:
-        main = _leading_components(problem, _EVIDENT_RANK) or problem
-        fit = _search(main, _evident_rank(main, min(limit, _MAX_RANK)), effort=0)
-        noise = _Noise(main, fit)
-        if noise.is_coloured:  # smooth noise has falling singular values too
-            noise = _Noise(main, main.evaluate(main.fixed))
-        if main is not problem:
-            start = _grow(noise, limit, None).fit.terms
-    if start is not None:
+        noise = _first_terms(problem, limit)
+    else:
         noise = _Noise(problem, _refine(problem, problem.evaluate(start)))
-
     noise = _grow(noise, limit, refresh)
     problem = noise.problem
     if _allows_moves(noise):
         fit = _improve(problem, noise.fit)
         if fit is not noise.fit:
-            noise = _prune(problem, _Noise(problem, fit))
+            noise = _prune(_Noise(problem, fit))
     return noise
 
 
@@ -7506,8 +7953,8 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     """The fit of lowest rank that is accurate enough or, if none is, the best one found."""
     fit = problem.evaluate(problem.fixed)
     while not is_accurate(fit):
-        _show_progress(problem.progress, "adding terms", fit.terms.rank, limit + 1)
-        found = _scan(problem, fit, min(fit.terms.rows_for(limit) - fit.terms.rows, 3))
+        _show_progress(problem.progress, "adding terms", fit.terms.rank)
+        found = _scan(problem, fit, min(fit.terms.rows_for(limit) - fit.terms.rows, _ANY_ROOM))
         if fit.terms.rank >= limit or fit.cost <= problem.floor(fit) or not found:
             return fit
         fit = _refine(problem, _relax(problem, fit.terms.exchanged(add=[found[0].term])))
@@ -7698,13 +8145,14 @@ def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
 
 def _shortened(problem: _Problem) -> _Problem:
     """The same problem with a triangular factor in place of each tall H, where the channels share weights."""
-    runs = [
-        replace(run, H=np.ascontiguousarray(np.linalg.qr(run.H, mode="r")), levels=1.0)
-        if run.weights.shared_by_channels and len(run.H) > 2 * run.H.shape[1]
-        else run
-        for run in problem.runs
-    ]
-    return replace(problem, runs=runs) if any(map(operator.is_not, runs, problem.runs)) else problem
+    runs = []
+    for run in problem.runs:
+        channels, columns = run.H.shape
+        if run.weights.shared_by_channels and channels > 2 * columns:
+            factor = np.linalg.qr(run.H, mode="r")
+            run = replace(run, H=np.ascontiguousarray(factor), levels=1.0)
+        runs.append(run)
+    return replace(problem, runs=runs) if problem.differs_from(runs) else problem
 
 
 def _find_terms(
@@ -7713,20 +8161,18 @@ def _find_terms(
     """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
     short = _shortened(problem)
     if rank:
-        fit = _search(short, rank, start)
-        return _Solution(problem, fit if short is problem else problem.evaluate(fit.terms))
-
-    noise = _choose_terms(short, limit, start, refresh if short is problem else None)
-    terms = _with_steady_mean(noise) if noise.is_coloured else noise.fit.terms
+        fit = _search(short, rank) if start is None else _search_again(short, start)
+        found = _Solution(short, fit)
+    else:
+        noise = _choose_terms(short, limit, start, refresh if short is problem else None)
+        found = _Solution(noise.problem, _with_steady_mean(noise))
     if short is problem:
-        problem = noise.problem
-    return _Solution(
-        problem, noise.fit if short is problem and terms is noise.fit.terms else problem.evaluate(terms)
-    )
+        return found
+    return _Solution(problem, problem.evaluate(found.fit.terms))
 
 
 def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
-    """A start for the last descent. Where weights depend on the model, the search runs again under its own."""
+    """A start for the last descent. If weights depend on the model, the search runs again under its own."""
     is_dear = problem.is_dear(rank or _TYPICAL_RANK)
     if not (is_dear or _rules_of(problem.options)):
         if init is not None:
@@ -7798,6 +8244,11 @@ def _unscaled(problem: _Problem, term: _Term) -> complex:
     return complex(min(max(alpha.real, slowest), fastest), math.copysign(omega, alpha.imag))
 
 
+def _holds_mean(problem: _Problem, terms: _Terms) -> bool:
+    """Whether the search has fixed a mean that the user did not."""
+    return sum(term.fixed for term in terms) > len(problem.fixed)
+
+
 def _eigenvalues(problem: _Problem, terms: _Terms) -> _Complexes:
     """The eigenvalue of each member of the terms, per unit of time."""
     values = [_unscaled(problem, term) for term in terms]
@@ -7855,7 +8306,7 @@ def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead:
         elif isinstance(run.levels, np.ndarray):
             run = replace(run, H=run.H / run.levels, levels=1.0)
         runs.append(run)
-    if any(map(operator.is_not, runs, shared.problem.runs)):
+    if shared.problem.differs_from(runs):
         options = problem.options._replace(noise="auto")
         unweighted = replace(shared.problem, options=options, known_variance=0.0).with_runs(runs)
         plain = _Noise(unweighted, unweighted.evaluate(fit.terms), along_modes=True)
@@ -7875,10 +8326,10 @@ def _estimates(
     errors = (errors.view(float) / problem.span).view(complex)
     blocks = [member.block for member in members]
     shares = [0.5 if terms.paired and terms[member.term].width == 2 else 1 for member in members]
-    spectrum = uncertainty.noise.spectrum()
+    spectrum = _plotted_spectrum(uncertainty.noise)
 
     options = problem.options
-    if sum(term.fixed for term in terms) > len(problem.fixed):  # a mean that the search holds steady
+    if _holds_mean(problem, terms):
         options = options._replace(fixed=np.append(options.fixed, 0))
 
     estimates = []
@@ -7915,6 +8366,10 @@ _LOBE_ERROR = 0.1  # of a side lobe's height, from the grid on which it was foun
 _UNEVEN = 0.25  # spread of the steps over their mean, from which frequencies above the band can be told apart
 _POOR_FIT = 0.1  # share of the variation that is left, from which a missing line is plausible
 _UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
+_ODD_CHANNELS = 0.1  # share of the loudest and of the quietest that a field may have without remark
+_LOW_BAND = 0.25  # of the spectrum: noise is called red if it is loudest there
+_NOTABLE_MEMORY = 1.5  # snapshots
+_SMALL_PART = 0.15  # of a record; an event is what puts half of the misfit's roughness into so little of it
 _HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
 _HUMP_SHARE = 0.2  # of the misfit, for such a peak to matter
 _HUMP_BINS = 7  # of the running median in which one is sought,
@@ -7940,34 +8395,35 @@ def _frequencies_text(case: _Case, places: list[int]) -> str:
     return f"frequency {shown}" + (", ..." if len(alpha) > _TRIES else "")
 
 
-def _on_the_rank(case: _Case) -> str:
-    """That nothing was found, that the search stopped at its cap, or that given terms may be noise."""
+def _on_the_chosen_rank(case: _Case) -> str:
+    """That nothing was found, or that the search stopped at its cap."""
     problem, fit = case.solution
-    terms = fit.terms
-    noise = case.noise
-    if problem.options.accuracy is not None:
+    if case.rank_is_given or problem.options.accuracy is not None:
         return ""
-    if not case.rank_is_given:
-        beyond_fixed = terms.rank - problem.fixed.rank
-        if not beyond_fixed:
-            return "Nothing stood out from the noise" + (" but the fixed terms." if terms else ".")
-        if (
-            abs(beyond_fixed - _MAX_RANK) <= 1 or terms.rank >= _MAX_CLEAR_RANK - 1
-        ) and fit.cost > noise.floor:
-            cap = _MAX_RANK if beyond_fixed <= _MAX_RANK + 1 else _MAX_CLEAR_RANK
+    found = fit.terms.rank - problem.fixed.rank
+    if not found:
+        return "Nothing stood out from the noise" + (" but the fixed terms." if fit.terms else ".")
+    for cap in _MAX_RANK, _MAX_CLEAR_RANK:
+        if abs(found - cap) <= 1 and not case.noise.is_exact:
             return (
                 f"The rank reached its cap of {cap}, so terms may be missing or false; consider giving one."
             )
-        return ""
+    return ""
 
-    # In white noise, the weakest terms speak for all.
+
+def _on_the_given_rank(case: _Case) -> str:
+    """That some terms may be noise."""
+    fit = case.solution.fit
+    noise = case.noise
+    if not case.rank_is_given or noise.freedom <= 0:
+        return ""
     weak = []
     for j in _weakest(fit):
-        if noise.doubt(terms[j], fit.worth(j)) >= 1:
+        if noise.doubt(fit.terms[j], fit.worth(j)) >= 1:
             weak.append(j)
         elif noise.is_white:
-            break
-    if not weak or noise.freedom <= 0:
+            break  # the stronger ones meet the same noise
+    if not weak:
         return ""
     return (
         f"{len(weak)} term(s), at {_frequencies_text(case, weak)}, do not stand out from the noise and may "
@@ -7979,64 +8435,118 @@ def _on_the_noise(case: _Case) -> str:
     """What kind of noise the errors allow for."""
     noise = case.noise
     problem, fit = case.solution
-    if fit.cost <= max(noise.floor, _NEARLY_EXACT):
+    if noise.is_exact:
         return "The misfit is round-off."
     if noise.is_assumed:
-        return (
-            "The noise is that of counts."
-            if problem.options.noise == "auto" and problem.known_variance
-            else ""
-        )
+        return "The noise is that of counts." if problem.options.noise == "auto" else ""
     if not noise.is_tested:
         return "The record is too short to test the noise, which is taken as white."
 
-    colour = "white"
+    kind = "white"
     if noise.is_coloured:
-        frequencies = abs(noise.grid.omega)
-        is_red = noise.power[frequencies < frequencies.max() / 4].mean() > noise.power.mean()
-        colour = f"{'red' if is_red else 'coloured'}, with a memory of about {max(noise.memory, 1):.0f} snapshot(s)"
-    loudness = "" if noise.is_steady else ", and its loudness varies"
-    steady_mean = sum(term.fixed for term in fit.terms) > len(problem.fixed)
-    return f"The noise is {colour}{loudness}." + (
-        " The mean shows no drift, and is held constant." if steady_mean else ""
+        power = noise.periodogram.power
+        frequencies = abs(noise.periodogram.grid.omega)
+        is_low = frequencies < _LOW_BAND * frequencies.max()
+        kind = "red" if power[is_low].mean() > power[~is_low].mean() else "coloured"
+    if noise.memory >= _NOTABLE_MEMORY:
+        kind += f", with a memory of about {noise.memory:.0f} snapshots"
+    if not noise.is_steady:
+        kind += ", and its loudness varies"
+    if _holds_mean(problem, fit.terms):
+        return f"The noise is {kind}. No drift of the mean stands out from it, so the mean is held constant."
+    return f"The noise is {kind}."
+
+
+def _on_the_layout(case: _Case) -> str:
+    """That very few snapshots of very many channels may be a table with time down its rows."""
+    source = case.records[0].source
+    is_suspect = len(source.shape) == 1 and source.m < _FEW_SAMPLES and source.n >= _MIN_SAMPLES
+    if not is_suspect or case.solution.fit.cost < _POOR_FIT:
+        return ""
+    return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
+
+
+def _loudest_snapshot(noise: _Noise) -> int | None:
+    """Where the misfit of a single record is loudest, if a small part of the record holds most of it."""
+    loudness = noise.misfits[0].loudness
+    if len(noise.misfits) > 1 or not isinstance(loudness, np.ndarray):
+        return None
+    loudest = np.sort(loudness)[-math.ceil(_SMALL_PART * len(loudness)) :]
+    if loudest.sum() < loudness.sum() / 2:
+        return None
+    return int(_innovations(noise.misfits[0].series * np.sqrt(loudness)).argmax())
+
+
+def _on_events(case: _Case) -> str:
+    """That something happens within the record. A misfit that just dies away with the signal is no event."""
+    noise = case.noise
+    place = _loudest_snapshot(noise)
+    run = noise.problem.runs[0]
+    if place is None or noise.is_precise:
+        return ""
+    if noise.fit.cost < _POOR_FIT * _variation(run) and _cancellation(noise.fit) < _CANCELLING_ENERGY:
+        return ""
+    snapshot = case.records[0].columns[noise.misfits[0].used][place]
+    return (
+        f'Much of the misfit lies near snapshot {snapshot}. If that is an outlier, use loss="huber". If the '
+        "signal starts, jumps or is struck again there, fit only what follows."
     )
 
 
-def _on_broad_peaks(case: _Case) -> str:
-    """That the misfit has a resonance of its own."""
-    noise = case.noise
-    if not noise.is_coloured:
-        return ""
-    window = max(_HUMP_BINS, len(noise.untouched) // _HUMP_BANDS) | 1
-    if len(noise.untouched) < 2 * window:
-        return ""
-    power = noise.power[noise.untouched]
-    frequencies = noise.grid.omega[noise.untouched]
+def _variation(run: _Run) -> float:
+    """The energy of a run about the medians of its channels."""
+    return _squares(run.misfit(run.medians()))
+
+
+def _broad_peak(periodogram: _Periodogram) -> float | None:
+    """The angular frequency of a peak in the noise that towers over both of its sides, if there is one."""
+    power = periodogram.power[periodogram.untouched]
+    frequencies = periodogram.grid.omega[periodogram.untouched]
+    window = max(_HUMP_BINS, len(power) // _HUMP_BANDS) | 1
+    if len(power) < 2 * window:
+        return None
     smoothed = scipy.ndimage.median_filter(power, window, mode="mirror")  # a line is no hump
-    top = int(smoothed.argmax())
-    omega = frequencies[top]
+    top = smoothed.max()
+    omega = float(frequencies[smoothed.argmax()])
 
     # On either side, take the half that is further from the peak; below it, stop at zero frequency.
     beyond = (frequencies - omega) * math.copysign(1, omega)
     below = power[(beyond < -abs(omega) / 2) & (beyond >= -abs(omega))]
     above = power[beyond > beyond.max() / 2]
-    if min(len(below), len(above)) < _MIN_STRETCH or smoothed[top] < _HUMP * max(below.mean(), above.mean()):
+    if min(len(below), len(above)) < _MIN_STRETCH or top < _HUMP * max(below.mean(), above.mean()):
+        return None
+    in_peak = smoothed[smoothed > top / _HUMP]
+    return omega if in_peak.sum() > _HUMP_SHARE * smoothed.sum() else None
+
+
+def _on_broad_peaks(case: _Case) -> str:
+    """That the misfit has a resonance of its own, and goes on throughout the record."""
+    noise = case.noise
+    if not noise.is_coloured or noise.is_precise or _loudest_snapshot(noise) is not None:
         return ""
-    if smoothed[max(top - window, 0) : top + window].sum() < _HUMP_SHARE * smoothed.sum():
+    omega = _broad_peak(noise.periodogram)
+    if omega is None:
         return ""
+    frequency = omega / (2 * math.pi * noise.problem.span)
     return (
-        f"The misfit has a broad peak near frequency {omega / (2 * math.pi * noise.problem.span):.3g}, as a "
-        "randomly forced vibration does. This model cannot measure its damping; fit the autocorrelation instead."
+        f"The misfit has a broad peak near frequency {frequency:.3g}, as a randomly forced vibration does. "
+        "This model cannot measure its damping; fit the autocorrelation instead."
     )
 
 
 def _on_trends(case: _Case) -> str:
-    """That a slow term which grows decides the forecast."""
-    terms = case.solution.fit.terms
-    slow = [terms[j].alpha for j in terms.free if abs(terms[j].alpha.imag) < math.pi]
-    if not case.noise.is_coloured or not any(alpha.real > _LASTING_GROWTH / 2 for alpha in slow):
+    """That a slow term which may be a straight line in disguise decides the forecast."""
+    problem, fit = case.solution
+    if case.noise.is_exact or problem.options.confluent:
         return ""
-    return "A slow term grows, and will decide a forecast; if it is a straight trend, use fixed=[0, 0]."
+    for j in fit.terms.free:
+        alpha = fit.terms[j].alpha
+        is_slow = abs(alpha.imag) < _SLOW and fit.worth(j) > _POOR_FIT * fit.cost
+        grows = case.noise.is_coloured and alpha.real > _LASTING_GROWTH / 2
+        is_arc = problem.paired and fit.terms[j].width == 2 and abs(alpha.real) < _SLOW
+        if is_slow and (grows or is_arc):
+            return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
+    return ""
 
 
 def _on_bounds(case: _Case) -> str:
@@ -8064,42 +8574,50 @@ def _on_a_missing_mean(case: _Case) -> str:
     problem, fit = case.solution
     if not problem.bounds.band[0] or any(not term.alpha.imag for term in fit.terms):
         return ""
-    mean = _Term(0j, width=1 if problem.paired else 2, fixed=True)
+    mean = fit.terms.mean()
     for others in fit.terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
-        noise = _Noise(problem, problem.evaluate(others.exchanged(add=[mean])))
-        gain = noise.fit.worth(len(others))
+        with_mean = problem.evaluate(others.exchanged(add=[mean]))
+        gain = with_mean.worth(len(others))
+        noise = _Noise(problem, with_mean)
         if gain > noise.floor and noise.pooled.chance(gain, mean.width, 0) < _FALSE_ALARM:
-            return (
-                "The data have a mean, which lies outside frequency and can cause false lines; add fixed=[0]."
-            )
+            return "The data have a mean outside frequency, which can cause false lines; add fixed=[0]."
     return ""
+
+
+def _rival_alias(solution: _Solution, j: int, tolerance: float) -> complex | None:
+    """Another place for term j, a side lobe away, at which the cost is less than `tolerance` higher."""
+    problem, fit = solution
+    term = fit.terms[j]
+    strength, shifts = problem.aliasing
+    least_rise = fit.worth(j) * (1 - strength - _LOBE_ERROR)
+    if term.width == 1 or least_rise > 2 * tolerance:  # noise can halve it
+        return None
+
+    low, high = problem.band
+    taken = np.array([_folded(problem, own.alpha).imag for own in fit.terms])
+    for shift in *shifts, *(-shift for shift in shifts):
+        moved = term._replace(alpha=term.alpha + 1j * shift)
+        if low <= abs(moved.alpha.imag) <= high:
+            rival = _relax(problem, fit.terms.exchanged([j], [moved]))
+            alpha = _folded(problem, rival.terms[-1].alpha)
+            is_new = abs(alpha.imag - taken).min() > _RESOLUTION
+            if is_new and rival.cost < fit.cost + tolerance:
+                return alpha
+    return None
 
 
 def _on_aliases(case: _Case) -> str:
     """That a term fits about as well at another frequency."""
     problem, fit = case.solution
-    if not _is_aliased(problem):
-        return ""
-    strength, shifts = _aliasing(problem)
-    low, high = problem.band
-    for j in fit.terms.free:
-        term = fit.terms[j]
-        tolerance = _RIVAL * case.noise.level(term.alpha).mean / case.noise.independent_channels
-        if term.width == 1 or fit.worth(j) * (1 - strength - _LOBE_ERROR) > _CLEAR * tolerance:
-            continue
-        for shift in *shifts, *(-shift for shift in shifts):
-            moved = term._replace(alpha=term.alpha + 1j * shift)
-            if not low <= abs(moved.alpha.imag) <= high:
-                continue
-            rival = _relax(problem, fit.terms.exchanged([j], [moved]))
-            alpha = _folded(problem, rival.terms[-1].alpha)
-            is_other = all(abs((alpha - _folded(problem, own.alpha)).imag) > _RESOLUTION for own in fit.terms)
-            if is_other and rival.cost < fit.cost + tolerance:
-                return (
-                    f"The term at {_frequencies_text(case, [j])} has an alias at "
-                    f"{alpha.imag / (2 * math.pi * problem.span):.5g} that fits about as well, which its error "
-                    "bar leaves out; narrow frequency, or add samples in the gaps."
-                )
+    for j in fit.terms.free if problem.is_aliased else []:
+        variance = case.noise.level(fit.terms[j].alpha).mean / case.noise.independent_channels
+        alias = _rival_alias(case.solution, j, _RIVAL * variance)
+        if alias is not None:
+            frequency = alias.imag / (2 * math.pi * problem.span)
+            return (
+                f"The term at {_frequencies_text(case, [j])} has an alias at {frequency:.5g} that fits about "
+                "as well, which its error bar leaves out; narrow frequency, or add samples in the gaps."
+            )
     return ""
 
 
@@ -8112,12 +8630,14 @@ def _on_the_band(case: _Case) -> str:
     if run.clock.nyquist < math.inf:
         return ""
     gaps = np.diff(run.clock.t)
-    variation = _squares(run.misfit(run.medians()))
-    if gaps.std() < _UNEVEN * gaps.mean() or fit.cost < _POOR_FIT * variation or case.noise.memory > 2:
+    if gaps.std() < _UNEVEN * gaps.mean() or fit.cost < _POOR_FIT * _variation(run):
         return ""
+    if case.noise.memory >= _NOTABLE_MEMORY:  # a fast line would make the misfit rough, not smooth
+        return ""
+    highest = problem.band[1] / (2 * math.pi * problem.span)
     return (
-        f"The search covered frequencies up to {problem.band[1] / (2 * math.pi * problem.span):.3g} only. Uneven "
-        "times can show higher ones; give frequency=(low, high) to search a wider band."
+        f"The search covered frequencies up to {highest:.3g} only. Uneven times can show higher ones; give "
+        "frequency=(low, high) to search a wider band."
     )
 
 
@@ -8128,7 +8648,7 @@ def _on_channels(case: _Case) -> str:
     for run in case.posed.problem.runs:
         if not run.weights.shared_by_channels:
             counts = np.count_nonzero(run.weights.roots, axis=1)
-            thin += np.count_nonzero((counts > 0) & (counts < fit.terms.rows))
+            thin += int(np.count_nonzero((counts > 0) & (counts < fit.terms.rows)))
     if thin:
         return f"{thin} channel(s) have too few values to determine their part of the modes."
 
@@ -8138,15 +8658,18 @@ def _on_channels(case: _Case) -> str:
     if is_weighted or not are_channels or fit.cost <= case.noise.floor:
         return ""
     variances = sorted(filter(None, case.noise.channel_variances))
-    outer = len(variances) // 10  # a few odd channels of a field do not count
+    outer = int(_ODD_CHANNELS * len(variances))
     if variances[-1 - outer] < _UNEQUAL_NOISE * variances[outer]:
         return ""
     return 'The channels differ greatly in noise, so the loudest decide the fit; consider weights="noise".'
 
 
 _REMARKS = (
-    _on_the_rank,
+    _on_the_chosen_rank,
+    _on_the_given_rank,
     _on_the_noise,
+    _on_the_layout,
+    _on_events,
     _on_broad_peaks,
     _on_trends,
     _on_bounds,
@@ -8191,8 +8714,8 @@ def _optimize(
 
 # Windows ----------------------------------------------------------------------------------------------------
 # A finite filter turns each exponential into itself times a known gain. So a band is filtered out, shifted
-# towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the filter's
-# two transition bands are fitted too, and then left out.
+# towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
+# filter's two transition bands are fitted too, and then left out.
 
 _STOPBAND = 140  # dB, by which lines beyond the transition bands are weakened
 _KAISER_SHAPE = 0.1102 * (_STOPBAND - 8.7)  # Kaiser's formulas for that: the window's parameter,
@@ -8278,9 +8801,8 @@ def _strongest(estimate: _Estimate, places: _Integers, rank: int) -> _Integers:
     alpha = estimate.eigenvalues
     groups: dict[complex, list[int]] = {}
     for j in sorted(places.tolist(), key=lambda j: -energies[j]):
-        groups.setdefault(
-            complex(alpha[j].real, abs(alpha[j].imag)) if estimate.real else alpha[j], []
-        ).append(j)
+        upper = complex(alpha[j].real, abs(alpha[j].imag)) if estimate.real else alpha[j]
+        groups.setdefault(upper, []).append(j)
     kept: list[int] = []
     for group in groups.values():
         if len(kept) + len(group) <= rank:
@@ -8327,7 +8849,7 @@ def _unfiltered(fit: DMD, band_filter: _Filter, step: float) -> DMD:
 def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
     """The time step, and the ends of a window in radians per step."""
     m = len(data.clock.t)
-    is_even = data.clock.distinct == m and abs(data.clock.nyquist / math.pi - (m - 1)) < 0.5
+    is_even = data.clock.distinct == m and data.clock.fills_lattice
     if not is_even or not data.weights.uniform:
         raise ValueError(
             "window needs even times, without gaps, holes or weights that change in time; otherwise fit all "
@@ -8335,60 +8857,71 @@ def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
         )
     step = data.clock.span * math.pi / data.clock.nyquist
     low = max(2 * math.pi * step * window[0], -math.pi)
-    high = min(2 * math.pi * step * window[1], math.pi)
+    nyquist = math.pi - math.pi / m if data.source.real else math.pi  # there, a real line is its own mirror
+    high = min(2 * math.pi * step * window[1], nyquist)
     if low >= high:
         raise ValueError(
-            f"window={window} holds no frequencies below the Nyquist frequency of these times, {0.5 / step:g}; "
+            f"window={window} holds nothing below the Nyquist frequency of these times, {0.5 / step:g}; "
             "give (low, high) in cycles per unit of t"
         )
     return step, low, high
+
+
+def _filtered(data: _Data, band_filter: _Filter, step: float) -> _Data:
+    """The short record that a filter makes of a long one, whose first time it keeps."""
+    values = band_filter.apply(data.factor)
+    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
+    clock.t0 = data.clock.t0
+    return _with_values(replace(data, clock=clock), values)
+
+
+def _pose_filtered(short: _Data, long: _Data, options: _Options) -> _Posed:
+    """The problem of a filtered record. Its rounding and leakage are relative to the long one."""
+    share = len(short.clock.t) / len(long.clock.t)
+    leakage = _LEAKAGE if share < 1 else long.clock.precision
+    precision = max(long.source.precision, leakage) * math.sqrt(share / short.energy)
+    posed = _pose([short], options)
+    (run,) = posed.problem.runs
+    return posed._replace(problem=replace(posed.problem, runs=[replace(run, precision=precision)]))
+
+
+def _report_inside(data: _Data, estimate: _Estimate, band: _Range, rank: int | None) -> DMD:
+    """The result for the lines in a band, or the `rank` strongest, with the others taken off the data."""
+    omega = abs(estimate.eigenvalues.imag) * data.clock.span
+    is_inside = (band[0] <= omega) & (omega <= band[1])
+    outside = _restricted(estimate, np.flatnonzero(~is_inside))
+    others = outside.coefficients @ _complex_rows(outside.rows)
+    within = _with_values(data, data.factor - (others.real if estimate.real else others))
+
+    kept = _strongest(estimate, np.flatnonzero(is_inside), rank or len(omega))
+    message = estimate.message
+    if not len(kept):
+        message += " Nothing stood out from the noise in the window."
+    elif rank and len(kept) < rank:
+        message += f" Only {len(kept)} eigenvalues stayed in the window."
+    return _report(within, _restricted(estimate, kept)._replace(message=message))
 
 
 def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD:
     """The lines of a record that lie in the window of the options."""
     step, low, high = _check_window(data, cast(_Range, options.window))
     band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
-    values = band_filter.apply(data.factor)
-    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
-    clock.t0 = data.clock.t0
-    short = _with_values(replace(data, clock=clock), values)
+    short = _filtered(data, band_filter, step)
+    posed = _pose_filtered(short, data, options)
+    steps = short.clock.span / step  # of the long record, that the short one lasts
+    band = max(low - band_filter.shift, 0) * steps, (high - band_filter.shift) * steps
 
-    # Rounding and leakage are relative to the whole record, which may be far stronger than the band.
-    loudness = math.sqrt(values.shape[1] / len(data.clock.t) / short.energy)
-    precision = loudness * max(
-        data.source.precision, _LEAKAGE if band_filter.stride > 1 else data.clock.precision
-    )
-    posed = _pose([short], options)
-    problem = replace(posed.problem, runs=[replace(posed.problem.runs[0], precision=precision)])
-    posed = posed._replace(problem=problem)
-
-    scale = clock.span / step
-    band = max((low - band_filter.shift) * scale, 0), (high - band_filter.shift) * scale
-    start = _first_solution(problem, None, _rank_limit([short], rank or 1, 0), None)
+    start = _first_solution(posed.problem, None, _rank_limit([short], rank or 1, 0), None)
     if rank:
         start = _with_lines_inside(start, band, rank)
-    solution = _last_solution(problem, start, was_searched=True)
-    uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / scale)
-    (estimate,) = _estimates([short], posed, solution, uncertainty)
+    solution = _last_solution(posed.problem, start, was_searched=True)
 
-    omega = abs(estimate.eigenvalues.imag) * clock.span
-    inside = np.flatnonzero((band[0] <= omega) & (omega <= band[1]))
-    kept = _strongest(estimate, inside, rank or len(inside))
-    others = _restricted(estimate, np.setdiff1d(np.arange(len(omega)), kept if not rank else inside))
-    outside = others.coefficients @ _complex_rows(others.rows)
-
-    case = _Case([short], posed, solution, uncertainty.noise, rank_is_given=False, was_searched=True)
+    uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
+    case = _Case([short], posed, solution, uncertainty.noise, rank_is_given=bool(rank), was_searched=True)
     message = _message(case, [_on_the_noise, _on_channels])
-    if len(kept) < (rank or 1):
-        message += (
-            f" Only {len(kept)} eigenvalues stayed in the window."
-            if len(kept)
-            else " Nothing stood out from the noise in the window."
-        )
-    within = _with_values(short, values - (outside.real if options.paired else outside))
-    return _unfiltered(
-        _report(within, _restricted(estimate, kept)._replace(message=message)), band_filter, step
-    )
+    (estimate,) = _estimates([short], posed, solution, uncertainty)
+    fit = _report_inside(short, estimate._replace(message=message), band, rank)
+    return _unfiltered(fit, band_filter, step)
 
 
 # The public functions ---------------------------------------------------------------------------------------
@@ -8578,16 +9111,15 @@ def _fit_records(records: list[_Record], rank: Any, init: Any, joint: bool, **ke
     for record in records[1:]:
         own = None if options.weights is None else _check_weights(keywords["weights"], record)
         loaded.append(_load_for(record, options._replace(weights=own), rank))
-    fits = (
-        [_optimize_in_window(loaded[0], options, rank)]
-        if options.window
-        else _optimize(loaded, options, rank, init)
-    )
-
+    if options.window:
+        fits = [_optimize_in_window(loaded[0], options, rank)]
+    else:
+        fits = _optimize(loaded, options, rank, init)
     _show_progress(records[0].source.progress, "fitting", 1, 1)
+
     first = fits[0]
     if options.accuracy is not None and first.residual > options.accuracy:
-        remark = f" No rank up to {len(first.eigenvalues)} reaches accuracy={options.accuracy:g}; this is the best fit found."
+        remark = f" No fit that was found reaches accuracy={options.accuracy:g}; this is the best."
         fits = [replace(first, message=first.message + remark)]
     if not first.converged:
         warnings.warn(first.message, ConvergenceWarning, stacklevel=4)
@@ -8626,23 +9158,29 @@ def opt_dmd(
     X : array_like, DataArray, DataFrame, Series or POD
         Snapshots along `axis`: one channel, channels x times, or fields of any shape.
         NaN, masked entries and fill values are left out. Memory maps and h5py, netCDF,
-        Zarr and Dask arrays are read by blocks.
+        Zarr and Dask arrays are read by blocks; `persist` whatever all blocks of a Dask array
+        share, such as a mean. A channel that has no data while a mode lasts gets its part of
+        that mode by extrapolation.
     t : array_like or scalar, optional
         The sample times, in any order, or the step. By default, those in the labels of `X`.
     rank : int, optional
         The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
         number of channels. By default a term is kept if the noise near its frequency would
         gain as much with a chance below 0.001, allowing for all the terms that were tried.
+        A mean needs less evidence, and in coloured noise is held constant unless it drifts.
         Beyond rank 64, only lines far above the noise are added, up to 1,024.
     axis : int or str, optional
         The time axis of `X`. By default, the one that its labels name, or else the last.
     project : bool
         Fit only the `rank` leading POD modes (Algorithm 3), not all the data (Algorithm 2).
         It has no effect with missing entries, weights per entry, ``weights="noise"``, a loss
-        other than squares, `accuracy` or `window`.
+        other than squares, `accuracy` or `window`. Beyond 9 million entries of snapshots x
+        min(channels, snapshots), only a truncated SVD is kept, and a `residual` below 1e-6 is
+        not resolved. It is randomized if both sides exceed 3,000.
     init : array_like, optional
         Starting eigenvalues for a local descent, with both members of each pair. Without
-        `rank`, the `fixed` ones are added. By default the best fit is searched for.
+        `rank`, the `fixed` ones are added. By default the best fit is searched for, with an
+        effort that depends on the sizes alone.
     fixed : array_like
         Known eigenvalues, exempt from the bounds. With pairs, conjugates are implied. One
         that is given k + 1 times has the terms up to ``t^k exp(alpha t)``, so ``[0]`` is a
@@ -8693,6 +9231,8 @@ def opt_dmd(
     confluent : bool
         Merge eigenvalues that the data cannot tell apart into terms ``t^k exp(alpha t)``,
         as critical damping and resonance need. Equal values in `init` start out merged.
+        Without it such terms are fitted by close modes with large amplitudes that nearly
+        cancel, which magnifies rounding errors in `predict` and `residual`.
 
     Returns
     -------
@@ -8773,7 +9313,7 @@ def joint_dmd(
     >>> [(fit.growth_rates.round(8), fit.amplitudes.round(8)) for fit in fits]
     [(array([-0.25]), array([2.])), (array([-0.25]), array([5.]))]
     """
-    for name in options.keys() - _check_options.__kwdefaults__.keys():
+    for name in options.keys() - (_check_options.__kwdefaults__ or {}):
         raise TypeError(f"joint_dmd() got an unexpected keyword argument {name!r}; see help(opt_dmd)")
     if hasattr(records, "shape") or not isinstance(records, Iterable):
         raise TypeError("records must be a list of pairs (X, t), or of labelled arrays; for one, use opt_dmd")
@@ -8789,7 +9329,7 @@ def joint_dmd(
     if not opened:
         raise ValueError("records is empty; give at least one pair (X, t)")
     if len({record.labels.time_unit for record in opened}) > 1:
-        raise ValueError("some records have plain numbers for times and others have units; give them alike")
+        raise ValueError("the records count time in different units, or only some have one; give them alike")
     return _fit_records(opened, rank, init, joint=True, **options)
 
 
@@ -8855,11 +9395,11 @@ def fit_modes(
 # the earlier ones. A small operator maps each to its successor, and the three variants differ only in how
 # they estimate it. Its eigenvectors give the modes, and the amplitudes are fitted last.
 
-_ROUND_OFF = 1e-13  # of the largest singular value, or of a step eigenvalue of 1: anything less counts as 0
+_AS_GOOD_AS_ZERO = 1e-13  # of the largest singular value, or of a step eigenvalue of 1: round-off
 _NEGLIGIBLE_SNAPSHOTS = 1e-100  # of the data's norm: an operator on smaller ones would overflow
 _ANNIHILATED = 1e-6  # a step eigenvalue below this leaves too little of its mode to be read off afterwards
 _SPARE_RANK = 15  # POD modes beyond the rank in a truncated factor, whose last snapshot is then left out
-_ONE_STEP = 1.5  # steps: a longer gap has a snapshot missing
+
 _Columns = slice | _Integers
 
 
@@ -8886,6 +9426,7 @@ class _Pairs(NamedTuple):
 
 
 def _averaged_sequence(data: _Data) -> _Sequence:
+    """The snapshots with one for each distinct time."""
     if data.clock.distinct == len(data.clock.t):
         return _Sequence(data.factor, data.clock.t)
     t, starts, counts = np.unique(data.clock.t, return_index=True, return_counts=True)
@@ -8895,12 +9436,12 @@ def _averaged_sequence(data: _Data) -> _Sequence:
 
 def _even_step(clock: _Clock) -> float:
     """The step of evenly spaced times, which may be rounded or repeated."""
-    steps = clock.nyquist / math.pi  # of the lattice, in the span
-    if not abs(steps - (clock.distinct - 1)) < 0.5:
+    if not clock.fills_lattice:
         raise ValueError(
             "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
             "pass the step as t to treat them as even"
         )
+    steps = clock.nyquist / math.pi  # of the lattice, in the span
     return clock.span / steps
 
 
@@ -8918,7 +9459,7 @@ def _snapshot_pairs(data: _Data, dt: float) -> _Pairs:
         if source.kept is None and sequence.factor[0].all():  # every pair serves, so nothing need be copied
             return _Pairs(sequence, slice(-1), slice(1, None))
         gaps = np.diff(sequence.t) * data.clock.span
-        before = np.flatnonzero(gaps < _ONE_STEP * dt)
+        before = np.flatnonzero(gaps < _SINGLE_STEP * dt)
         after = before + 1
 
     useful = sequence.factor[:, before].any(axis=0)  # a step from zero says nothing about a linear operator
@@ -8935,7 +9476,7 @@ def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
             "allow; lower it, or use opt_dmd, where it may exceed the number of channels"
         )
     svd = _truncated_svd(F, rank)
-    significant = np.count_nonzero(svd.s > _ROUND_OFF * svd.s[0])
+    significant = np.count_nonzero(svd.s > _AS_GOOD_AS_ZERO * svd.s[0])
     return svd.leading(int(significant))
 
 
@@ -9010,7 +9551,7 @@ def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
 _MAX_MULTIPLIER = 1e150  # whose square is still finite
 _DISTINCT_TERMS = 1e-8  # least eigenvalue of their scaled Gram matrix at which it keeps half of the digits
 _MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
-_GRAM_ROUNDING = 4 * _EPS  # of that matrix's diagonal: a ridge that keeps it from being singular
+_RIDGE = 4 * _EPS  # of that matrix's diagonal: enough to keep it from being singular
 _DEPENDENT_TERMS = 1e-12  # singular value, among terms of norm 1, below which rounding decides
 
 
@@ -9031,7 +9572,7 @@ def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
 
     in_time = _product(F, Z.conj().T)
     products = np.einsum("pj,pj->j", C.conj(), in_time)
-    ridge = _GRAM_ROUNDING * diagonal
+    ridge = _RIDGE * diagonal
     return _solve(gram + ridge, products, math.inf)
 
 
@@ -9117,7 +9658,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
 
     projected = (svd.U / svd.s).conj().T.dot(Y)
     mu, w = _eigenpairs(operator(svd.Vh, projected, svd.s))
-    mu[abs(mu) <= _ROUND_OFF] = _EPS  # 0 has no logarithm
+    mu[abs(mu) <= _AS_GOOD_AS_ZERO] = _EPS  # 0 has no logarithm
     eigenvalues = np.asarray(np.log(mu) / dt, complex)
     coefficients, modes = _step_modes(data, pairs, svd, mu, w)
 
@@ -9507,8 +10048,10 @@ class _Draws(NamedTuple):
 
     @property
     def share_left_out(self) -> float:
-        """Or 1 if none are, as members then differ by their jitter alone, which needs no correction."""
-        return 1 - self.size / len(self.usable) or 1.0
+        """Of the usable snapshots; or 1 if members keep all, as their jitter alone needs no correction."""
+        if self.size == len(self.usable):
+            return 1.0
+        return 1 - self.size / len(self.usable)
 
     @property
     def inflation(self) -> float:
@@ -9630,10 +10173,9 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _So
 def _refit(problem: _Problem, run: _Run, solution: _Solution) -> _Solution:
     """The descent from a solution on a member's run."""
     (solved,) = solution.problem.runs
-    at_own_times = replace(
-        solution.problem, runs=[replace(solved, clock=run.clock)]
-    )  # gives the first weights
-    return _minimize(problem.with_runs([run]), _Solution(at_own_times, solution.fit))
+    at_own_times = replace(solved, clock=run.clock)  # the model there gives the loss its first weights
+    start = _Solution(replace(solution.problem, runs=[at_own_times]), solution.fit)
+    return _minimize(problem.with_runs([run]), start)
 
 
 class _Refit(NamedTuple):
@@ -9764,7 +10306,7 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
     Q, R = np.linalg.qr(weighted.T[misfit.used])
 
     spread = Q.conj().T
-    if misfit.loudness is not None:
+    if isinstance(misfit.loudness, np.ndarray):  # it changes in time
         power = _power(misfit.series)
         mean_loudness = np.average(misfit.loudness, weights=power)
         spread *= np.sqrt(misfit.loudness / mean_loudness)
