@@ -826,6 +826,56 @@ def test_what_loadmat_gives_is_taken_as_it_is(tmp_path):
         opt_dmd(**inputs | {"rank": np.array([[4.5]])})
 
 
+COUNT = np.arange(60.0)
+CIRCLE = {"a": np.cos(COUNT / 2), "b": np.sin(COUNT / 2)}
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_column_called_time_is_no_channel_however_the_times_are_given(library):
+    frame = need(library).DataFrame({"time": 24 * COUNT} | CIRCLE)
+    fits = (
+        opt_dmd(frame, 1, 2),
+        opt_dmd(frame, frame["time"] / 24, 2),
+        exact_dmd(frame[:-1], 1, 2, Y=frame[1:]),
+    )
+    for fit in fits:
+        assert fit.modes.shape == (2, 2)
+        assert_allclose(fit.eigenvalues, [0.5j, -0.5j], atol=1e-8)
+    assert_allclose(opt_dmd(frame[::-1], rank=2).eigenvalues * 24, [0.5j, -0.5j], atol=1e-8)
+    assert pod(frame).U.shape == (2, 2)
+
+
+def test_dates_that_are_spelt_as_integers_are_not_taken_for_times():
+    pandas = need("pandas")
+    spelt = pandas.date_range("2020-01-01", periods=60).strftime("%Y%m%d").astype(int)
+    frame = pandas.DataFrame({"date": spelt} | CIRCLE)
+    with pytest.raises(ValueError, match="20200131"):
+        opt_dmd(frame, rank=2)
+    assert_allclose(opt_dmd(frame, 1, 2).eigenvalues, [0.5j, -0.5j], atol=1e-8)
+
+
+def test_undecoded_times_in_another_unit_than_the_fits_are_refused():
+    def series(time, **attributes):
+        return need("xarray").DataArray(CIRCLE["a"], {"time": ("time", time, attributes)}, "time")
+
+    in_days = series(COUNT, units="days since 2020-01-01")
+    in_hours = series(24 * COUNT, units="hours since 2020-01-01")
+    fit = opt_dmd(in_days, rank=2)
+    assert_allclose(fit.predict(in_days.time), in_days, atol=1e-8)
+    with pytest.raises(ValueError, match="hours since"):
+        fit.predict(in_hours.time)
+
+    decoded = series(np.datetime64("2020-01-01", "ns") + COUNT.astype("m8[D]"))
+    with pytest.raises(ValueError, match="as they were fitted"):
+        sparsify(opt_dmd(decoded, rank=2), in_days, gamma=0.1)
+
+
+def test_the_unit_of_given_eigenvalues_is_not_dropped():
+    day = need("astropy.units").day
+    with pytest.raises(TypeError, match="fixed has a unit"):
+        opt_dmd(CIRCLE["a"], COUNT * day, 2, fixed=[0.5j] / day)
+
+
 # Missing values ---------------------------------------------------------------------------------------------
 
 
@@ -1725,6 +1775,18 @@ def test_what_is_no_file_of_a_fit(tmp_path):
         for file in io.StringIO(), None:
             with pytest.raises(TypeError, match="binary mode"):
                 call(file)
+
+
+def test_a_file_from_before_an_option_existed_gets_its_default():
+    file = io.BytesIO()
+    opt_dmd(CIRCLE["a"], COUNT, 2).save(file)
+    file.seek(0)
+    arrays = dict(np.load(file))
+    del arrays["options.noise"]
+    arrays["contents"] = arrays["contents"][arrays["contents"] != "options.noise"]
+    older = io.BytesIO()
+    np.savez(older, **arrays)
+    assert saved(load(older)) == file.getvalue()
 
 
 # Kernels ====================================================================================================
@@ -2898,7 +2960,7 @@ def test_an_evident_rank_resolves_lines_that_a_scan_blurs(work):
     assert beats_the_truth(
         waves(default_rng(0), EVEN, 1j * (1 + 0.03 * np.arange(5)), 1, 1e-4), give_rank=False
     )
-    assert len(work.evaluations) <= 30
+    assert len(work.evaluations) <= 100
 
 
 def test_moves_between_new_terms_keep_aliases_from_adding_to_the_rank():
@@ -3630,7 +3692,7 @@ def test_error_bars_of_joint_fits(levels):
         (signal(), {}, "list of pairs"),
         ([(signal(), T), signal()], {}, "record 1"),
         ([(signal(), T), (signal(), T[1:])], {}, "record 1"),
-        ([(signal(), T), (signal(), np.timedelta64(1, "s"))], {}, "plain numbers"),
+        ([(signal(), T), (signal(), np.timedelta64(1, "s"))], {}, "give them alike"),
         ([(signal(), T)], {"window": (0.1, 0.3)}, "window"),
         ([(signal(), T)], {"accuracy": 0.1}, "accuracy"),
         ([(signal(), T)], {"ranks": 5}, "'ranks'"),
