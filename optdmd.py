@@ -7707,12 +7707,14 @@ def _prune(noise: _Noise) -> _Noise:
     return noise
 
 
-def _least_hopeful_gain(noise: _Noise) -> float:
+def _least_hopeful_gain(noise: _Noise, failures: int) -> float:
     """The gain that some peak must have for more terms to be worth trying.
 
-    It is 0 unless the misfit is white and the terms are isolated, since the scan understates other gains.
+    It is 0 unless the misfit is white. Crowded terms get one try, since the scan understates gains near them.
     """
-    if not (noise.is_tested and noise.is_white and all(_are_isolated(noise.problem, noise.fit))):
+    if not (noise.is_tested and noise.is_white):
+        return 0.0
+    if not failures and not all(_are_isolated(noise.problem, noise.fit)):
         return 0.0
     channels = noise.independent_channels
     return noise.threshold(2, channels, doubt=_HOPELESS) * noise.pooled.mean / channels
@@ -7727,7 +7729,7 @@ def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> 
     peaks = []
     if room > 1 and (problem.bounds.band[1] or not problem.paired):
         count = max(fit.terms.rows, _LOW_RANK)
-        peaks = _scan_pairs(problem, fit, count, noise, _least_hopeful_gain(noise))
+        peaks = _scan_pairs(problem, fit, count, noise, _least_hopeful_gain(noise, failures))
         if not peaks:
             return []
 
@@ -7835,8 +7837,11 @@ def _is_overreach(new: _Noise, old: _Noise) -> bool:
     """Whether more terms only chase a misfit that is no sum of exponentials, as a simulation's is.
 
     That shows in terms that begin to cancel, that crowd the snapshots or that lean on each other in a fit
-    that is precise already, while the misfit neither becomes white nor falls by a good factor with each.
+    that is precise already, while the misfit neither becomes white nor falls by a good factor with each. Terms
+    that cancel beyond what rounding allows are never worth it.
     """
+    if not new.fit.point.is_as_sound_as(old.fit.point):
+        return True
     snapshots = min(run.clock.distinct for run in new.problem.runs)
     cancels = _cancellation(new.fit) > max(_CANCELLING_ENERGY, 2 * _cancellation(old.fit))
     crowds = new.fit.terms.rank > _CROWDED * snapshots
