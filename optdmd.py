@@ -45,7 +45,7 @@ Data go one way: checked, compressed, fitted, lifted back to the channels, repor
 section uses only those above it:
 
     Constants               those that several sections share
-    Linear algebra          norms, and the one truncated SVD
+    Linear algebra          norms, factors, and the one truncated SVD
     Input and time          checks, missing values, dates, labels and weights
     Sources                 snapshots read by blocks, from memory, files or Dask
     POD and rank rules      `pod`, `choose_rank`, and the compressed `_Data`
@@ -58,6 +58,9 @@ section uses only those above it:
     The optimized DMD       `opt_dmd`, `joint_dmd` and `fit_modes`; remarks; windows
     The classical variants  `exact_dmd`, `fb_dmd` and `tls_dmd`
     Tools on a result       `sparsify` and `resample`
+
+A new loss is a rule in `_LOSSES`, a new kind of start a generator in `_STARTS`, a new
+remark a function in `_REMARKS`, and a new kind of storage a case of `_open_store`.
 
 References
 ----------
@@ -4535,9 +4538,9 @@ def _sweep(A: _Floats, k: int) -> None:
 
 @_kernel
 def _bounded_step(model: _Quadratic, damping: float, new: _Floats) -> tuple[float, float]:
-    """Minimize the model plus damping d' diag(scale) d within its box, and put x + d in `new`.
+    """Head for the least of the model plus damping d' diag(scale) d in its box, and put x + d in `new`.
 
-    The step heads for the minimum. A parameter that meets a wall stays there, and the others turn to
+    A parameter that meets a wall stays there for the rest of the step, and the others turn to
     their new minimum. Returns the gain that the model predicts (NaN unless it is positive definite),
     and the damping that would halve the step.
     """
@@ -4707,6 +4710,7 @@ _NEAR_MINIMUM = 0.1  # share of the cost left to gain, below which Newton's meth
 _NEWTON_SHARES = 1.0, 0.8, 0.5  # of the near matrix in a blend, tried in turn until one is positive definite
 _FIRST_DAMPING = 1e-12  # for a matrix that is singular up to rounding; raised a hundredfold until it works
 _FLAT = 1e-9  # share of the cost that a gradient step may still promise at a point that counts as stationary
+_FLAT_ROUNDING = 100  # or so many times the rounding error of the cost, which is a rough estimate
 _MAX_DERIVATIVE = 1e140  # of a user's basis, over its peak: the square must not overflow
 
 # For each choice of `jacobian`, the fields of `_Sums` to use far from a minimum, and near it.
@@ -4944,7 +4948,7 @@ def _descend(landscape: _Landscape, point: _Point, tol: float, max_iter: int) ->
                 break
             if not step.gain > point.rounding:  # no shorter step could show a gain
                 promised = _propose(landscape, point, 1.0).gain
-                flat = promised <= _FLAT * point.cost + 100 * point.rounding
+                flat = promised <= _FLAT * point.cost + _FLAT_ROUNDING * point.rounding
                 return _Descent(point, flat, iteration, _EXHAUSTED if flat else _STALLED)
     return _Descent(point, False, max_iter, _OUT_OF_STEPS)
 
@@ -5149,10 +5153,8 @@ _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponentia
 _BELOW_NYQUIST = 1e-4  # how far a pair stays from the Nyquist frequency, where Im z would be round-off
 _SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are meant to be equal
 _TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
-_MAX_PHASE_ERROR = (
-    1e-3  # from rounded times; a larger one is noise like any other, and weak lines may beat it
-)
 _DATA_ERROR = 2.0  # the same for the values, which may have been rounded a few times
+_MAX_PHASE_ERROR = 1e-3  # from rounded times; a larger one is noise like any other, which a line may beat
 _ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
 _HAMPERED = 1e-16  # cost below which the matrices of a descent may have too few digits to go on
 _NEARLY_EXACT = 1e-18  # and below which no better fit is sought
@@ -5160,6 +5162,7 @@ _MAX_CROWDING = 32  # the default band reaches at most this many times the mean 
 _POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
 _MIN_PIECE = 2**15  # frequencies that are scanned at a time
 _ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
+_RIVAL_LOBE = 0.8  # of the highest side lobe: the grid on which lobes are found may understate one by so much
 _BEYOND_THE_BAND = 1.5  # times its width: a line may also be mistaken for the mirror image of another
 _DEAR_WORK = 5e7  # multiplications, from which a factorization for each channel is worth avoiding
 
@@ -5424,7 +5427,7 @@ class _Aliasing(NamedTuple):
 
 @dataclass(frozen=True)
 class _Run:
-    """One record, as real data H that the model diag(levels) B Phi, times the weights, should match."""
+    """One record, as real data H that the model diag(scales) B Phi, times the weights, should match."""
 
     H: _Floats  # weighted; complex data are [Re X, Im X]
     weights: _Weights  # of Phi, with a column for each of H
@@ -5433,7 +5436,7 @@ class _Run:
     precision: float  # relative, of the values given
     unit: float  # of the model, in the user's units
     stretch: float = 1.0  # its length over that of the longest record
-    levels: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
+    scales: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
 
     @property
     def is_real(self) -> bool:
@@ -5470,21 +5473,26 @@ class _Run:
             rows *= self.stretch ** np.arange(orders)[:, None, None]
         return rows.reshape(-1, columns)
 
+    def orthonormal_rows(self, terms: _Terms) -> tuple[_Floats, _Floats]:
+        """Q and L, where Phi = L Q under the weights of an average channel."""
+        Q = self.rows(terms.alpha, terms.layout) * self.profile
+        return Q, _orthonormalize(Q)
+
     def model(self, terms: _Terms, B: _Floats) -> _Floats:
         """B Phi, without any of the weights."""
-        return (B / self.levels).dot(self.rows(terms.alpha, terms.layout))
+        return (B / self.scales).dot(self.rows(terms.alpha, terms.layout))
 
     def misfit(self, model: _Floats) -> _Floats:
         """What a model leaves of H."""
         misfit = model * self.weights.roots
-        misfit *= -self.levels
+        misfit *= -self.scales
         misfit += self.H
         return misfit
 
     def medians(self) -> _Floats:
         """The model that holds each channel at its median: a first guess that outliers cannot spoil."""
         seen = np.broadcast_to(self.weights.roots > 0, self.H.shape)
-        values = self.H / (self.levels * self.weights.roots)
+        values = self.H / (self.scales * self.weights.roots)
         values[~seen] = np.inf  # which sorts last
         values = np.sort(self.split(values), axis=2)
         counts = np.count_nonzero(self.split(seen), axis=2, keepdims=True)
@@ -5494,7 +5502,7 @@ class _Run:
 
     def scaled(self, factor: float) -> "_Run":
         """The run with all weights multiplied. One that needs no scaling is not copied."""
-        if math.isclose(factor, 1, rel_tol=_SAME_EIGENVALUE):
+        if math.isclose(factor, 1):
             return self
         return replace(
             self, H=self.H * factor, weights=self.weights._replace(roots=self.weights.roots * factor)
@@ -5506,25 +5514,25 @@ class _Run:
 
     def drawn_in(self, model: _Floats, factors: _Floats) -> "_Run":
         """The run whose misfit to a model is this one's times some factors."""
-        fitted = self.levels * self.weights.roots * model
+        fitted = self.scales * self.weights.roots * model
         return replace(self, H=fitted + factors * (self.H - fitted))
 
     def averaged(self, model: _Floats) -> "_Run":
         """A run whose channels share their weights, with the same gradient of the cost at a model.
 
-        Each weight is replaced by a level of its channel times the profile. Holes take the model's value.
+        Each weight is replaced by a scale of its channel times the profile. Holes take the model's value.
         """
         if self.weights.shared_by_channels:
             return self
         roots = self.weights.roots
-        levels = np.sqrt(np.einsum("pt,pt->p", roots, roots))[:, None] / _norm(self.profile) + _NEGLIGIBLE
-        even = levels * self.profile
+        scales = np.sqrt(np.einsum("pt,pt->p", roots, roots))[:, None] / _norm(self.profile) + _NEGLIGIBLE
+        even = scales * self.profile
         H = self.misfit(model)
         H *= roots
         H /= even + _TINY
-        H += self.levels * even * model
+        H += self.scales * even * model
         weights = _Weights(self.profile[None], uniform=False)
-        return replace(self, H=H, weights=weights, levels=self.levels * levels)
+        return replace(self, H=H, weights=weights, scales=self.scales * scales)
 
     def natural_band(self, window: slice = slice(None), length: float = 1.0) -> float:
         """The highest frequency that a window of the times resolves, when it has a given length.
@@ -5553,7 +5561,7 @@ class _Run:
             lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
             if lobes.max() > aliasing.strength:
                 places, heights = _peaks(grid.omega, lobes, len(lobes))
-                nearest = places[heights > (1 - _ALIASED) * heights.max()].min()
+                nearest = places[heights > _RIVAL_LOBE * heights.max()].min()
                 aliasing = _Aliasing(float(lobes.max()), sorted({nearest, places[heights.argmax()]}))
         return aliasing
 
@@ -5643,6 +5651,7 @@ class _Problem:
 
     @property
     def is_aliased(self) -> bool:
+        """Whether gaps in the times let a frequency pass for a distant one."""
         return self.aliasing.strength > _ALIASED
 
     def band_below(self, highest: float) -> _Range:
@@ -5753,6 +5762,8 @@ _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many t
 _LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
 _WEIGHT_TOLERANCE = 100  # times tol: the change of the model at which its weights count as settled
 _STEPS_PER_WEIGHTING = 4  # more would refine a minimum that the next weights move
+_MAX_SLOW_ROUNDS = 4  # cheap ones, before exact ones take over
+_INNER_TOLERANCE = 0.01  # of the last change of the model: a descent need be no more precise than that
 _SHARES = 0.25, 3.0  # of a change that are passed on: less if the weights oscillate, more if they creep
 _SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
 
@@ -5834,8 +5845,8 @@ def _by_noise(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _P
             typical = np.quantile(spread[varies] / noise[varies], 0.5, method="lower")
             noise = np.maximum(noise, spread / (typical * math.sqrt(_MAX_CLARITY)))
         noise = np.where(varies, noise, size)
-        levels = np.where(noise > 0, 1 / noise, 1)[:, None]
-        runs.append(replace(run, H=levels * run.H, levels=levels * run.levels))
+        scales = np.where(noise > 0, 1 / noise, 1)[:, None]
+        runs.append(replace(run, H=scales * run.H, scales=scales * run.scales))
     return problem.with_runs(runs)
 
 
@@ -5904,12 +5915,12 @@ def _reweight(
         working = _weighted(problem, models, purpose)
         if cheap:
             working = working.averaged(models)
-        inner_tol = max(tol, math.sqrt(last_change) / _WEIGHT_TOLERANCE)
+        inner_tol = max(tol, _INNER_TOLERANCE * math.sqrt(last_change))
         fit = working.descend(working.evaluate(fit.terms), inner_tol, _STEPS_PER_WEIGHTING)
 
         changes = [new - model for new, model in zip(working.models(fit), models, strict=True)]
         steps = [
-            change * (run.levels * run.weights.roots)
+            change * (run.scales * run.weights.roots)
             for run, change in zip(working.runs, changes, strict=True)
         ]
         moved = sum(map(_squares, steps))
@@ -5918,7 +5929,7 @@ def _reweight(
 
         change = moved / (fit.cost + moved)
         slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
-        if cheap and slow_rounds > _STEPS_PER_WEIGHTING:
+        if cheap and slow_rounds > _MAX_SLOW_ROUNDS:
             break
         if last_steps:
             share = _relaxation(share, last_steps, steps)
@@ -6091,7 +6102,10 @@ _NEAREST_BINS = 6  # half of whose mean is the least that the level can be, in c
 _NEIGHBOURS = 3  # bins that are averaged to find where the spectrum is loudest
 _MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
 _HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
+_LIKELY_HUMP = 0.02  # probability; a less likely hump may not cost the fit a line,
+_HARMLESS_GROWTH = 0.7  # unless that more than doubles over the record, and would spoil a forecast if false
 _LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
+_LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
 _LINE_REACH = 8  # bins to either side, over which the wings of a line have mostly fallen away
 _MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
 _LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
@@ -6158,7 +6172,8 @@ class _Level(NamedTuple):
 
     @property
     def mean(self) -> float:
-        return float(self.values @ self.probabilities)
+        """The square of the mean standard deviation, which an unlikely, steep shape cannot dominate."""
+        return float(np.sqrt(self.values) @ self.probabilities) ** 2
 
     def chance(self, gain: float, rows: int, parameters: int, searched: bool = False) -> float:
         """The chance that noise lets so many more rows and parameters gain as much: the F test.
@@ -6188,16 +6203,16 @@ def _cycles(alpha: complex) -> float:
 def _independent_grid(problem: _Problem, misfit: _Misfit, terms: _Terms) -> _Grid:
     """Frequencies just far enough apart for the noise at each to be independent, up to those of the terms."""
     m = len(misfit.t)
+    natural = max(run.natural_band() for run in problem.runs)
     if misfit.step:
         spacing = 2 * math.pi / (m * misfit.step)
-        top = m // 2
+        top = max(m // 2, int(natural / spacing))  # another run may have a shorter step
     else:
         gaps = np.diff(misfit.t)
         gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
         covered = np.minimum(gaps, _LONG_GAP * np.median(gaps)).sum()
         spacing = 2 * math.pi / covered
 
-        natural = max(run.natural_band() for run in problem.runs)
         fitted = abs(terms.alpha.imag).max(initial=0) + _LOCAL_BINS * spacing
         highest = min(max(natural, fitted), problem.bounds.nyquist)
         top = int(min(highest / spacing, _MAX_CROWDING * m))
@@ -6272,6 +6287,20 @@ class _Periodogram:
             below += np.arctan((edges + place) / width)
         return np.diff(below) / (below[-1] - below[0])
 
+    def side_bands(self, power: _Floats, place: float) -> float:
+        """The power right beside a line, over the share of those bins that the fit has left.
+
+        A line that wanders, or has neighbours too close to resolve, is moved most of all by what lies there.
+        """
+        first = max(round(place - _NEAREST_BINS / 2 + 0.5), 0)
+        stop = first + _NEAREST_BINS
+        left = float(_NEAREST_BINS)
+        for term in self.terms:
+            if first <= self.place(term.alpha) < stop:
+                unknowns = term.width * (term.multiplicity + 1 / len(self.transform))  # to a channel
+                left -= unknowns / 2 / (1 + self.half_width(term.alpha.real))
+        return float(power[first:stop].sum()) / max(left, 2)
+
     def level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
         """The level from the nearest untouched bins, in all channels or along one mode.
 
@@ -6288,27 +6317,29 @@ class _Periodogram:
         else:
             power = _power(mode.conj()[None] @ self.transform)
             channels = 1.0
-            # Side bands of a wandering line outlast the fit, and move it most of all.
-            is_loud = power[bins[0] : bins[-1]] > power[bins].mean()
-            bins = np.union1d(bins, bins[0] + np.flatnonzero(is_loud))
 
         start = min(bins[0], int(place))
         stop = max(bins[-1], math.ceil(place)) + 1
         loudest = bins[_moving_average(power[bins], _NEIGHBOURS).argmax()]
         shapes = _shapes(*_FAMILIES)
         curves = shapes.at(np.arange(start, stop, dtype=float), [-self.grid.first, place, loudest])
-        scales, misfits = _whittle(power[bins], curves[:, bins - start], np.ones(len(bins), np.int64))
-        evidence = shapes.prior * np.exp(channels * (misfits.min() - misfits))
+        scales, deviances = _whittle(power[bins], curves[:, bins - start], np.ones(len(bins), np.int64))
+        evidence = shapes.prior * np.exp(channels * (deviances.min() - deviances))
 
         shares = self.line_shape(alpha)
         within = shares[start:stop]
         least = power[_nearest(bins, place, _NEAREST_BINS)].mean() / 2
+        if mode is not None and _cycles(alpha) > _LINE_CYCLES:
+            least = max(least, self.side_bands(power, place))
         beyond = shares[:start] @ power[:start] + shares[stop:] @ power[stop:]
         values = np.maximum(scales * (curves @ within), least * within.sum()) + beyond
 
         hump_extents = np.minimum(_HUMP_EXTENT * shapes.width / len(power), 1)
+        probabilities = evidence / evidence.sum()
+        if alpha.real <= _HARMLESS_GROWTH:
+            hump_extents[probabilities < _LIKELY_HUMP] = 0
         extents = np.where(shapes.centre == _AT_ZERO, 1, hump_extents)
-        return _Level(values, evidence / evidence.sum(), extents, channels, 2 * len(bins) * channels)
+        return _Level(values, probabilities, extents, channels, 2 * len(bins) * channels)
 
     @functools.cached_property
     def background(self) -> tuple[_Floats, _Floats]:
@@ -6389,7 +6420,6 @@ _MANY_CHANNELS = 4  # independent ones, from which a wave is also tested along i
 _SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
 _STUDENT = 2.5  # over its degrees of freedom: the share by which a variance falls short in a 95% interval
 _SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
-_LINE_CYCLES = 3  # over the record; a term with fewer may be a bend in red noise
 _LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
 _STEEP_GROWTH = 5.0  # one that grows more lives in the last fifth, and a forecast explodes if it is false
 _FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
@@ -6601,7 +6631,11 @@ class _Noise:
         return (is_line and gain > cost) or (self.is_precise and gain > _GOOD_GAIN * cost)
 
     def _is_reckless(self, alpha: complex, gain: float) -> bool:
-        """Whether a term grows steeply, on the evidence of a few last samples that may be wild or red."""
+        """Whether a term grows steeply, on the evidence of a few last samples that may be wild or red.
+
+        One that lives in the very last cannot be told from an outlier. Any other is believed if it explains
+        more than all that is left, as the growing wave of the paper's Example 2 does.
+        """
         if not self.is_tested or alpha.real <= _STEEP_GROWTH:
             return False
         lifetime = self.snapshots / alpha.real  # in samples
@@ -6633,14 +6667,15 @@ class _Noise:
         if self._is_decisive(term.alpha, gain):
             return 0.0
         levels = self._levels_to_beat(term.alpha)
-        chance = max(level.chance(gain, term.width, term.width, searched=True) for level in levels)
+        rows = parameters = term.width  # a rate for a real term, and a frequency too for any other
+        chance = max(level.chance(gain, rows, parameters, searched=True) for level in levels)
         doubt = chance * self.trials(term.width)
 
         # Among many channels, one pattern can be red without colouring their sum.
         can_hide = self.is_tested and self.independent_channels > _MANY_CHANNELS
         if can_hide and place is not None and term.width == 2 and doubt < 1:
             along_mode = self.local_level(term.alpha, self.unit_modes[:, place])
-            return along_mode.chance(gain, term.width, term.width) / _FALSE_ALARM
+            return along_mode.chance(gain, rows, parameters) / _FALSE_ALARM
         return doubt
 
 
@@ -6706,7 +6741,10 @@ def _incidence(shapes: tuple[tuple[int, int], ...]) -> _Incidence:
 
 
 def _amplitude_slopes(terms: _Terms, products: _Products, incidence: _Incidence) -> _Floats:
-    """The derivatives of half the squared norm of each block of B in the parameters."""
+    """The derivatives of half the squared norm of each block of B in the parameters.
+
+    A link (j, d, k, c) changes B by -c B[:, j] T[d], apart from a term that vanishes with the misfit.
+    """
     links = terms.layout.links
     by_link = products.BB[links.row] * products.T[links.derivative]
     return -incidence.blocks.dot(incidence.parameters.dot(by_link).T)
@@ -6740,40 +6778,47 @@ def _influences(run: _Run, terms: _Terms) -> _Floats:
     return np.vstack([E[terms.layout.links.derivative], duals])
 
 
-def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> list[_Floats]:
-    """The variances of the parameters, and then of each run's amplitudes, under some loudness in time.
+def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> tuple[_Floats, _Floats]:
+    """The variances of the parameters and, for a single run, of its amplitudes, under some loudness in time.
 
     Each error is a sum of products B[:, j]' N f' over the influences f, so its variance follows from their
-    inner products. A run's amplitudes feel the noise of the other runs through the parameters.
+    inner products.
     """
     terms = noise.fit.terms
-    incidence = _incidence(terms.shapes)
-    by_parameter = _inverse_curvature(noise.problem, noise.fit) @ incidence.parameters
+    links = len(terms.layout.links.row)
     columns = np.concatenate([terms.layout.links.row, np.arange(terms.rows)])
-    of_links = slice(len(terms.layout.links.row))
-
-    parts = []
+    covariance = np.zeros((len(columns), len(columns)))  # of those products
     runs = zip(noise.problem.runs, noise.fit.point.projections, noise.misfits, loudness, strict=True)
     for run, projection, misfit, own in runs:
         influences = run.split(_influences(run, terms))[:, :, misfit.used] * np.sqrt(own)
-        joint = projection.products.BB[np.ix_(columns, columns)] * _gram(influences.reshape(len(columns), -1))
-        covariance = by_parameter @ joint[of_links, of_links] @ by_parameter.T
-        parts.append((_amplitude_slopes(terms, projection.products, incidence), joint, covariance))
-    total = sum(covariance for _, _, covariance in parts)
+        in_time = _gram(influences.reshape(len(columns), -1))
+        covariance += projection.products.BB[np.ix_(columns, columns)] * in_time
 
-    variances = [np.diagonal(total)]
-    for slopes, joint, covariance in parts:
-        effects = np.hstack([slopes @ by_parameter, incidence.blocks])
-        from_others = (slopes @ (total - covariance) * slopes).sum(axis=1)
-        variances.append((effects @ joint * effects).sum(axis=1) + from_others)
-    return variances
+    incidence = _incidence(terms.shapes)
+    on_parameters = _inverse_curvature(noise.problem, noise.fit) @ incidence.parameters
+    slopes = _amplitude_slopes(terms, projection.products, incidence)
+    on_amplitudes = np.hstack([slopes @ on_parameters, incidence.blocks])
+    of_parameters = (on_parameters @ covariance[:links, :links] * on_parameters).sum(axis=1)
+    of_amplitudes = (on_amplitudes @ covariance * on_amplitudes).sum(axis=1)
+    return of_parameters, of_amplitudes
 
 
-def _loudness_factors(noise: _Noise) -> list[_Floats]:
-    """By how much the loudness changes each of the variances of `_sandwich`."""
+class _Effects(NamedTuple):
+    """What the errors take from an estimate of the noise."""
+
+    variances: _Floats  # that each term meets, if the loudness is steady
+    on_parameters: _Floats | float = 1.0  # factors on their variances, if it is not
+    on_amplitudes: _Floats | float = 1.0
+
+
+def _effects_of(noise: _Noise) -> _Effects:
+    variances = noise.variances_along_modes()
+    if noise.is_steady or not noise.fit.terms:
+        return _Effects(variances)
     changing = _sandwich(noise, [misfit.loudness for misfit in noise.misfits])
     steady = _sandwich(noise, [1.0] * len(noise.misfits))
-    return [np.nan_to_num(abs(a / b), nan=1.0) for a, b in zip(changing, steady, strict=True)]
+    factors = [np.nan_to_num(abs(a / b), nan=1.0) for a, b in zip(changing, steady, strict=True)]
+    return _Effects(variances, *factors)
 
 
 class _Errors(NamedTuple):
@@ -6783,31 +6828,34 @@ class _Errors(NamedTuple):
     amplitudes: list[_Floats]  # for each run, of the norm of each block of B
 
 
-def _standard_errors(solution: _Solution, noise: _Noise, plain: _Noise, lead: float) -> _Errors:
+def _scaled_covariance(covariance: _Floats, variances: _Floats | float) -> _Floats:
+    """A covariance whose variances are multiplied by others. What is 0 stays so, even times infinity."""
+    deviations = np.sqrt(variances)
+    return np.where(covariance != 0, covariance * np.outer(deviations, deviations), 0)
+
+
+def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], lead: float) -> _Errors:
     """The errors of a least-squares solution.
 
-    `noise` is that of the same problem with weights that the channels share, and `plain` that of a problem
-    whose channels have equal weights, as they do in an amplitude.
+    `noise` is that of the same problem with weights that the channels share. The amplitudes take theirs from
+    the runs of the `plain` estimates, in order.
     """
     terms = solution.fit.terms
-    variances = noise.variances_along_modes()
+    effects = _effects_of(noise)
     inverse = _inverse_curvature(*solution)
-    deviations = np.sqrt(variances).repeat(2)
-    covariance = np.where(inverse != 0, inverse * deviations * deviations[:, None], 0)
+    covariance = _scaled_covariance(inverse, effects.variances.repeat(2) * effects.on_parameters)
+
+    amplitudes = []
+    for own_noise in plain:
+        own = effects if own_noise is noise else _effects_of(own_noise)
+        if_steady = (
+            covariance if own_noise.is_steady else _scaled_covariance(covariance, 1 / own.on_parameters)
+        )
+        for projection in own_noise.fit.point.projections:
+            errors = _amplitude_errors(terms, projection.products, own.variances, if_steady, lead)
+            amplitudes.append(errors * np.sqrt(own.on_amplitudes))
+
     squares = covariance.diagonal()
-
-    plain_variances = variances if plain is noise else plain.variances_along_modes()
-    amplitudes = [
-        _amplitude_errors(terms, projection.products, plain_variances, covariance, lead)
-        for projection in plain.fit.point.projections
-    ]
-    if terms and not noise.is_steady:
-        factors, *amplitude_factors = _loudness_factors(noise)
-        squares = squares * factors
-        amplitudes = [
-            own * np.sqrt(factor) for own, factor in zip(amplitudes, amplitude_factors, strict=True)
-        ]
-
     is_determined = (squares >= 0) & (inverse.diagonal() < _MAX_VARIANCE)
     return _Errors(np.where(is_determined, np.sqrt(squares), np.inf).view(complex), amplitudes)
 
@@ -6913,8 +6961,8 @@ _LIFETIMES = 5  # of a steep term, after which the samples are left out of its s
 _MIN_WINDOW = 4  # samples that a term must reach for its frequency to be scanned
 _THOROUGH_SIZE = 25_000  # entries of P and Q, up to which the scan allows for the terms that are present
 _FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
-_RESOLUTION = 3.2  # half a bin: closer frequencies, and rates within a factor of three, descend together
-_RATE_RESOLUTION = 0.55
+_RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
+_RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
 _LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
 _ANY_ROOM = 3  # rows, into which a pair fits as well as a real term
 _CLEAR = 2  # times the gain that white noise can give, from which a peak joins without a trial of its own
@@ -6940,12 +6988,6 @@ class _Strip(NamedTuple):
     rate: float
     grid: _Grid
     gains: _Floats
-
-
-def _orthonormal_rows(run: _Run, terms: _Terms) -> _Floats:
-    Q = run.rows(terms.alpha, terms.layout) * run.profile
-    _orthonormalize(Q)
-    return Q
 
 
 def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
@@ -7048,7 +7090,7 @@ def _strips(problem: _Problem, fit: _Fit, rates: list[float]) -> Iterator[_Strip
     points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
     parts = []
     for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
-        Q = _orthonormal_rows(run, fit.terms) if thorough else P[:0]
+        Q = run.orthonormal_rows(fit.terms)[0] if thorough else P[:0]
         parts.append(_Unexplained(run, P, Q))
 
     for rate in rates:
@@ -7138,13 +7180,15 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
     """The best real term, and the best one that changes sign at every step if that is more than noise."""
     low, high = problem.bounds.band
     nyquist = problem.bounds.nyquist
-    frequencies = [omega for omega in (0, nyquist) if low <= omega <= high and omega < math.inf]
+    if low:
+        return []  # then all terms are pairs, and the rank stays even
+    frequencies = [0, nyquist] if nyquist <= high and nyquist < math.inf else [0]
     rates = np.array(_ladder(problem, *_REAL_RATES))
     alpha = np.add.outer(1j * np.array(frequencies), rates).ravel()
 
     gains = np.zeros(len(alpha))
     for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
-        Q = _orthonormal_rows(run, fit.terms)
+        Q = run.orthonormal_rows(fit.terms)[0]
         batch = max(_BLOCK // 4 // P.shape[1], 1)
         for start in range(0, len(alpha), batch):
             some = alpha[start : start + batch]
@@ -7222,6 +7266,7 @@ def _clear_peaks(problem: _Problem, noise: _Noise, peaks: list[_Candidate], room
 _TRIES = 3  # candidates for one place, in case the best leads to terms that cancel
 _MANY_ROWS = 24  # missing ones, from which clear peaks are added together
 _MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
+_SAMPLES_PER_LAG = 3  # a stack of a third of the record in depth resolves lines best
 _MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lines less well
 _REGULAR_STEP = 0.1  # a step within this share of the median one still counts as even, for a start
 
@@ -7247,6 +7292,8 @@ def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -
             choices = [_clear_peaks(problem, noise, _scan_pairs(problem, fit, room, noise), room)]
         if not any(choices):
             choices = [[candidate.term] for candidate in _scan(problem, fit, room, _TRIES)]
+        if not choices:
+            break
         base = fit
         for new in choices:
             fit = _relax(problem, base.terms.exchanged(add=new))
@@ -7283,7 +7330,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     depths = []
     if len(X) == rank:
         depths.append(1)
-    deep = min(math.ceil(max(3 * rank, _MIN_STACK) / len(X)), m // 3)
+    deep = min(math.ceil(max(3 * rank, _MIN_STACK) / len(X)), m // _SAMPLES_PER_LAG)
     if 1 < deep <= _MAX_LAGS:
         depths.append(deep)
 
@@ -7295,7 +7342,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
             breaks = np.append(0, np.cumsum(~regular))
             firsts = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
         matrix = np.concatenate([X[:, lag:][:, firsts] for lag in range(lags + 1)])
-        if matrix.shape[1] >= max(m // 3 // stride, 1):
+        if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
             yield _Stack(matrix, len(X), step * run.stretch)
 
 
@@ -7316,12 +7363,12 @@ def _starts_from_shifts(problem: _Problem, rank: int) -> Iterator[_Fit]:
         yield problem.evaluate(problem.fixed.exchanged(add=found))
 
 
-def _start_from_scans(problem: _Problem, rank: int) -> Iterator[_Fit]:
-    """The fixed terms alone, to which `_resize` adds the peaks of the scan."""
+def _start_from_nothing(problem: _Problem, rank: int) -> Iterator[_Fit]:
+    """The fixed terms alone. Like any start that is too small, it is filled up with the peaks of scans."""
     yield problem.evaluate(problem.fixed)
 
 
-_STARTS = _starts_from_shifts, _start_from_scans
+_STARTS = _starts_from_shifts, _start_from_nothing
 
 
 # Moves ------------------------------------------------------------------------------------------------------
@@ -7386,7 +7433,7 @@ def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
     gains = np.zeros((len(alpha), len(alpha)))
     for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
         E = run.rows(alpha, _layout_of(((2, 1),) * len(alpha))) * run.profile
-        _deflate(E, _orthonormal_rows(run, fit.terms))
+        _deflate(E, run.orthonormal_rows(fit.terms)[0])
         for k in range(0, len(E), 2):
             _orthonormalize(E[k : k + 2])
         gains += _joint_gains(E, P)
@@ -7416,6 +7463,7 @@ _MOVES = _single_exchanges, _double_exchanges
 _SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
 _MOVE_BUDGET = 8, 160  # the fewest and the most moves
 _PATIENCE = 8  # the moves of one kind that may fail in a row are the budget over this
+_BUDGET_PER_CANDIDATE = 64  # for each candidate beyond `_TRIES` that a move considers
 _SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
 _MIN_COMPONENTS = 24  # of a stand-in, and two for each eigenvalue
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
@@ -7426,6 +7474,7 @@ _LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says
 def _margin(problem: _Problem, fit: _Fit) -> float:
     """The gain below which no new term can displace a present one.
 
+    It is half of what the weakest is surely worth, as a new term gains more once the others move.
     It is 0 if an alias can mimic a term, as one may at uneven times for a term that reaches few samples.
     """
     aliasing = problem.aliasing.strength
@@ -7445,9 +7494,7 @@ def _is_settled(problem: _Problem, fit: _Fit) -> bool:
         return bool(margin)
 
     channels = sum(len(run.H) for run in problem.runs)
-    could_suffice = (
-        2 * fit.cost**2 < channels * margin**2
-    )  # the bound is least for equal, independent channels
+    could_suffice = 2 * fit.cost**2 < channels * margin**2  # as it would for equal channels
     if could_suffice and math.sqrt(2) * sum(_norm(_gram(P)) for P in problem.misfits(fit)) < margin:
         return True
     return all(candidate.gain < margin for candidate in _scan(problem, fit))
@@ -7473,7 +7520,7 @@ def _improve(problem: _Problem, fit: _Fit, effort: float = 1.0) -> _Fit:
     rows = fit.terms.rows
     budget = math.ceil(effort * _budget(problem, rows))
     patience = max(budget // _PATIENCE, 2)
-    breadth = _TRIES + patience // _PATIENCE
+    breadth = _TRIES + budget // _BUDGET_PER_CANDIDATE
 
     made = 0
     while True:
@@ -7499,7 +7546,7 @@ def _leading_components(problem: _Problem, count: int) -> _Problem | None:
             shared = run if run.weights.shared_by_channels else run.averaged(run.medians())
             svd = _truncated_svd(shared.H, count, rough=True)
             H = np.ascontiguousarray(svd.s[:, None] * svd.Vh)
-            run = replace(shared, H=H, channels=len(H), levels=1.0)
+            run = replace(shared, H=H, channels=len(H), scales=1.0)
         runs.append(run)
     return problem.with_runs(runs) if problem.differs_from(runs) else None
 
@@ -7552,7 +7599,8 @@ def _best_fit(problem: _Problem, rank: int, inherited: list[_Fit], effort: float
                 continue
             start = _resize(problem, problem.descend(start, *_RELAXED), rows)
         fits.append(_refine(problem, start))
-        if not _is_better(fits[0], fits[-1]) and _is_settled(problem, fits[-1]):
+        is_best = not any(_is_better(fit, fits[-1]) for fit in fits)
+        if is_best and _is_settled(problem, fits[-1]):
             return fits[-1]
 
     sound = [fit for fit in fits if fit.point.magnification <= _MAX_MAGNIFICATION]
@@ -7591,6 +7639,7 @@ _MAX_CLEAR_RANK = 1024
 _EVIDENT_RANK = 32  # that a delay stack is made for, and the components of a stand-in
 _EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
+_TRUSTED_VALUES = 0.75  # share of the singular values; the last ones fall steeply in noise too
 _FAINT_END = 0.005  # share of the energy, at either end of a record, that does not make it longer
 _LOOK_AHEAD = 3  # terms that may fail in a row, since those still missing pass for noise
 _HOPELESS = 300  # doubt of the best peak in white noise, above which looking ahead is no use
@@ -7598,7 +7647,9 @@ _MAX_ROUNDS_OF_TERMS = 2 * _MAX_RANK  # a bound for weights that change with eac
 _LOW_RANK = 16  # up to which moves follow each new term, and the peaks that a scan for new terms keeps
 _LIGHT_EFFORT = 0.15  # of the budget of moves, after each new term
 _ISOLATION = 1.2 * math.pi  # half the distance from which two lines no longer feel each other: 1.2 bins
+_SAME_TERM = 0.5  # distance in alpha, within which a term has kept its role while others were dropped
 _SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
+_LEAST_CYCLES = 0.5  # over the record, for a term to count as a wave
 _SECOND_OPINION = 30  # doubt that is allowed in a second test of terms which have passed the first
 _PROGRESS = 0.9  # of the cost: a fit of no higher rank must get below this to count as a new one
 _MEAN_LEVEL = 0.01  # of the test for a mean, which needs no search and does no harm
@@ -7618,7 +7669,7 @@ def _busy_snapshots(run: _Run) -> int:
 def _evident_rank(problem: _Problem, limit: int) -> int:
     """The rank at which the singular values of a delay stack fall steeply, if there is one.
 
-    In noise too they fall towards the last, and at the number of snapshots that are not faint.
+    They also fall at the number of snapshots that are not faint, whatever those hold.
     """
     fixed = problem.fixed.rank
     stacks = list(_delay_stacks(problem, _EVIDENT_RANK, _EVIDENT_ENTRIES))
@@ -7626,7 +7677,7 @@ def _evident_rank(problem: _Problem, limit: int) -> int:
         return fixed
     s = np.linalg.svd(stacks[-1].matrix, compute_uv=False)
     busy = max(map(_busy_snapshots, problem.runs))
-    highest = min(limit, _MAX_RANK, len(s) - len(s) // 4, len(s) - 1, busy // 3)
+    highest = min(limit, _MAX_RANK, int(_TRUSTED_VALUES * len(s)), busy // _SAMPLES_PER_LAG)
 
     is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
     is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
@@ -7664,7 +7715,7 @@ def _without_idle_terms(noise: _Noise, cleared: list[complex]) -> _Fit | None:
     for j, is_isolated in zip(terms.free, _are_isolated(problem, fit), strict=True):
         if is_isolated and noise.doubt(terms[j], fit.worth(j), j) >= 1:
             idle.append(j)
-        is_cleared = is_isolated or any(abs(terms[j].alpha - other) < _LEAST_FREQUENCY for other in cleared)
+        is_cleared = is_isolated or any(abs(terms[j].alpha - other) < _SAME_TERM for other in cleared)
         if not is_cleared and noise.doubt(terms[j], fit.sure_worth(j) / _SLIDING, j) >= 1:
             suspects.append(j)
     if idle:
@@ -7690,7 +7741,8 @@ def _with_real_for_pair(noise: _Noise) -> _Fit | None:
         rate = terms[j].alpha.real
         omega = abs(terms[j].alpha.imag)
         axis = 0.0 if omega < nyquist / 2 else nyquist
-        if terms[j].width == 1 or abs(omega - axis) > _RESOLUTION + _CLOSE_RATES * abs(rate):
+        is_near = abs(omega - axis) <= _RESOLUTION + _CLOSE_RATES * abs(rate)
+        if terms[j].width == 1 or not is_near or axis > problem.bounds.band[1]:
             continue
         real = terms[j]._replace(alpha=complex(rate, axis), width=1)
         smaller = _relax(problem, terms.exchanged([j], [real]))
@@ -7710,7 +7762,7 @@ def _prune(noise: _Noise) -> _Noise:
 def _least_hopeful_gain(noise: _Noise, failures: int) -> float:
     """The gain that some peak must have for more terms to be worth trying.
 
-    It is 0 unless the misfit is white. Crowded terms get one try, since the scan understates gains near them.
+    It is 0 unless the misfit is white. Crowded terms get one try, as the scan understates gains near them.
     """
     if not (noise.is_tested and noise.is_white):
         return 0.0
@@ -7742,7 +7794,7 @@ def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> 
     # highest gain, since slow terms that are still missing look like red noise, which would hide them.
     if peaks and noise.is_coloured and not failures:
         wave = max(peaks, key=lambda peak: peak.score).term
-        if _cycles(wave.alpha) > 0.5:
+        if _cycles(wave.alpha) > _LEAST_CYCLES:
             return [wave]
 
     # The misfit of a smooth function oscillates, but what it wants is one more real term.
@@ -7811,15 +7863,15 @@ def _is_progress(new: _Noise, old: _Noise, failures: int) -> bool:
     A few terms can take in the loudest part of red noise, and then stand out from the rest. So terms that
     were found by looking ahead, or that leave no colour, must also beat the older fit with its red noise.
     """
-    added = list(new.fit.terms)[len(old.fit.terms) :]
     is_larger = new.fit.terms.rows > old.fit.terms.rows
     if new.fit.cost >= (1 if is_larger else _PROGRESS) * old.fit.cost:
         return False
     if not old.is_coloured or (new.is_coloured and not failures) or new.fit.cost <= new.floor:
         return True
     price = 0.0
-    for term in added:  # choosing its mode gains one more for each row and further channel
-        price += new.threshold(term.width, 1, _SECOND_OPINION) + term.width * (new.independent_channels - 1)
+    added = collections.Counter(new.fit.terms.shapes) - collections.Counter(old.fit.terms.shapes)
+    for width, _ in added.elements():  # choosing its mode gains one more for each row and further channel
+        price += new.threshold(width, 1, _SECOND_OPINION) + width * (new.independent_channels - 1)
     return _likelihood_gain(new.problem, old.fit, new.fit) > price
 
 
@@ -7837,8 +7889,8 @@ def _is_overreach(new: _Noise, old: _Noise) -> bool:
     """Whether more terms only chase a misfit that is no sum of exponentials, as a simulation's is.
 
     That shows in terms that begin to cancel, that crowd the snapshots or that lean on each other in a fit
-    that is precise already, while the misfit neither becomes white nor falls by a good factor with each. Terms
-    that cancel beyond what rounding allows are never worth it.
+    that is precise already, while the misfit neither becomes white nor falls by a good factor with each.
+    Terms that cancel beyond what rounding allows are never worth it.
     """
     if not new.fit.point.is_as_sound_as(old.fit.point):
         return True
@@ -8064,8 +8116,8 @@ def _weighted_run(data: _Data, paired: bool, span: float) -> _Run:
     """The run of a record, under all of the user's weights."""
     if data.compressed or data.channel_roots is None:
         return _run_of(data, data.weighted, paired, span)
-    levels = np.maximum(data.channel_roots, _FAINT)[:, None]
-    return replace(_run_of(data, levels * data.factor, paired, span), levels=levels)
+    scales = np.maximum(data.channel_roots, _FAINT)[:, None]
+    return replace(_run_of(data, scales * data.factor, paired, span), scales=scales)
 
 
 def _projected(run: _Run, rank: int) -> tuple[_Run, _Array, float]:
@@ -8079,7 +8131,7 @@ def _projected(run: _Run, rank: int) -> tuple[_Run, _Array, float]:
     H = s[:, None] * Vh
     if H.shape[1] < run.H.shape[1]:
         H = np.hstack([H.real, H.imag])
-    return replace(run, H=np.ascontiguousarray(H), levels=1.0), Vh, lost
+    return replace(run, H=np.ascontiguousarray(H), scales=1.0), Vh, lost
 
 
 def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Posed:
@@ -8155,7 +8207,7 @@ def _shortened(problem: _Problem) -> _Problem:
         channels, columns = run.H.shape
         if run.weights.shared_by_channels and channels > 2 * columns:
             factor = np.linalg.qr(run.H, mode="r")
-            run = replace(run, H=np.ascontiguousarray(factor), levels=1.0)
+            run = replace(run, H=np.ascontiguousarray(factor), scales=1.0)
         runs.append(run)
     return replace(problem, runs=runs) if problem.differs_from(runs) else problem
 
@@ -8197,7 +8249,8 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
     each_time = None if is_dear else refresh
     first = _find_terms(working, rank, limit, None, each_time)
     working, fit = refresh(first)
-    searched = [term._replace(fixed=term in list(problem.fixed)) for term in fit.terms]
+    # A mean that the first search has held constant is set free again.
+    searched = [term._replace(fixed=term.fixed and term.alpha in problem.fixed.alpha) for term in fit.terms]
     return _find_terms(working, rank, limit, _Terms(searched, problem.paired), each_time)
 
 
@@ -8211,6 +8264,25 @@ def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _
         fit = _merge_repeated(working, fit)
     fit = _lowest_aliases(working, fit)
     return solution if fit is solution.fit else _minimize(problem, _Solution(working, fit))
+
+
+def _coefficients(
+    run: _Run, terms: _Terms, times: Callable[[_Array], _Array], basis: _Array | None = None
+) -> _Floats:
+    """The best B for the snapshots that `times` combines, projected onto a basis if one is given."""
+    Q, L = run.orthonormal_rows(terms)
+    W = run.series(Q).conj().T
+    if basis is not None:
+        W = basis.conj().T @ (basis @ W)
+    product = times(run.profile[: len(W), None] * W)
+    return _back_substitute(np.ascontiguousarray(product.real), L)
+
+
+def _data_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats, basis: _Array | None) -> _Floats:
+    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
+    if basis is None and not (data.compressed and data.channel_roots is not None):
+        return B / run.scales
+    return _coefficients(run, terms, functools.partial(_product, data.factor), basis)
 
 
 def _accurate_solution(data: _Data, problem: _Problem, limit: int, accuracy: float) -> _Solution:
@@ -8263,24 +8335,25 @@ def _eigenvalues(problem: _Problem, terms: _Terms) -> _Complexes:
     return np.array(members, complex) + 0  # adding 0 turns -0 into 0
 
 
-def _coefficients(
-    run: _Run, terms: _Terms, times: Callable[[_Array], _Array], basis: _Array | None = None
-) -> _Floats:
-    """The best B for the snapshots that `times` combines, projected onto a basis if one is given."""
-    Q = run.rows(terms.alpha, terms.layout) * run.profile
-    L = _orthonormalize(Q)
-    W = run.series(Q).conj().T
-    if basis is not None:
-        W = basis.conj().T @ (basis @ W)
-    product = times(run.profile[: len(W), None] * W)
-    return _back_substitute(np.ascontiguousarray(product.real), L)
+def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_Noise]:
+    """The noise for the amplitudes: the same estimate if it will do, or else one for each record.
 
+    An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
+    """
+    problem = noise.problem
+    runs = []
+    for data, basis, run in zip(records, posed.bases, problem.runs, strict=True):
+        if data.channel_roots is not None and (data.compressed or basis is not None):
+            run = _run_of(data, data.factor, problem.paired, problem.span)
+        elif isinstance(run.scales, np.ndarray):
+            run = replace(run, H=run.H / run.scales, scales=1.0)
+        runs.append(run)
+    if not problem.differs_from(runs) and (len(runs) == 1 or noise.is_steady):
+        return [noise]
 
-def _data_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats, basis: _Array | None) -> _Floats:
-    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
-    if basis is None and not (data.compressed and data.channel_roots is not None):
-        return B / run.levels
-    return _coefficients(run, terms, functools.partial(_product, data.factor), basis)
+    unweighted = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0)
+    singles = [unweighted.with_runs([run]) for run in runs]
+    return [_Noise(single, single.evaluate(noise.fit.terms), along_modes=True) for single in singles]
 
 
 class _Uncertainty(NamedTuple):
@@ -8301,27 +8374,19 @@ def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead:
     if not all(run.weights.shared_by_channels for run in problem.runs):
         averaged = problem.averaged(problem.models(fit))
         shared = _Solution(averaged, averaged.evaluate(fit.terms))
-    noise = plain = _Noise(*shared, along_modes=True, dropped=posed.dropped)
-
-    # An amplitude counts all channels alike, whatever their weights, so it needs the noise of plain data.
-    runs = []
-    for data, basis, run in zip(records, posed.bases, shared.problem.runs, strict=True):
-        if data.channel_roots is not None and (data.compressed or basis is not None):
-            run = _run_of(data, data.factor, problem.paired, problem.span)
-        elif isinstance(run.levels, np.ndarray):
-            run = replace(run, H=run.H / run.levels, levels=1.0)
-        runs.append(run)
-    if shared.problem.differs_from(runs):
-        options = problem.options._replace(noise="auto")
-        unweighted = replace(shared.problem, options=options, known_variance=0.0).with_runs(runs)
-        plain = _Noise(unweighted, unweighted.evaluate(fit.terms), along_modes=True)
+    noise = _Noise(*shared, along_modes=True, dropped=posed.dropped)
+    plain = _plain_noise(records, posed, noise)
     return _Uncertainty(_standard_errors(_Solution(problem, fit), noise, plain, lead), noise)
 
 
 def _estimates(
     records: list[_Data], posed: _Posed, solution: _Solution, uncertainty: _Uncertainty
 ) -> list[_Estimate]:
-    """The estimate for each record, with the message of the last descent."""
+    """The estimate for each record, with the message of the last descent.
+
+    Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
+    of the record's factor, and the modes those of its channels.
+    """
     problem, fit = solution
     terms = fit.terms
     members = terms.members()
@@ -8371,6 +8436,9 @@ _LOBE_ERROR = 0.1  # of a side lobe's height, from the grid on which it was foun
 _UNEVEN = 0.25  # spread of the steps over their mean, from which frequencies above the band can be told apart
 _POOR_FIT = 0.1  # share of the variation that is left, from which a missing line is plausible
 _UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
+_NAMED_TERMS = 3  # at most, in one remark
+_FEW_SNAPSHOTS = 10  # of more than `_MANY_COLUMNS` channels: more likely a table of as many columns
+_MANY_COLUMNS = 40
 _ODD_CHANNELS = 0.1  # share of the loudest and of the quietest that a field may have without remark
 _LOW_BAND = 0.25  # of the spectrum: noise is called red if it is loudest there
 _NOTABLE_MEMORY = 1.5  # snapshots
@@ -8396,8 +8464,8 @@ def _frequencies_text(case: _Case, places: list[int]) -> str:
     """The frequencies of some terms, as a user would look them up."""
     problem, fit = case.solution
     alpha = [_folded(problem, _unscaled(problem, fit.terms[j])) for j in places]
-    shown = ", ".join(f"{value.imag / (2 * math.pi):.5g}" for value in alpha[:_TRIES])
-    return f"frequency {shown}" + (", ..." if len(alpha) > _TRIES else "")
+    shown = ", ".join(f"{value.imag / (2 * math.pi):.5g}" for value in alpha[:_NAMED_TERMS])
+    return f"frequency {shown}" + (", ..." if len(alpha) > _NAMED_TERMS else "")
 
 
 def _on_the_chosen_rank(case: _Case) -> str:
@@ -8465,7 +8533,7 @@ def _on_the_noise(case: _Case) -> str:
 def _on_the_layout(case: _Case) -> str:
     """That very few snapshots of very many channels may be a table with time down its rows."""
     source = case.records[0].source
-    is_suspect = len(source.shape) == 1 and source.m < _FEW_SAMPLES and source.n >= _MIN_SAMPLES
+    is_suspect = len(source.shape) == 1 and source.m < _FEW_SNAPSHOTS and source.n > _MANY_COLUMNS
     if not is_suspect or case.solution.fit.cost < _POOR_FIT:
         return ""
     return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
@@ -8490,8 +8558,9 @@ def _on_events(case: _Case) -> str:
     if place is None or noise.is_precise:
         return ""
     if noise.fit.cost < _POOR_FIT * _variation(run) and _cancellation(noise.fit) < _CANCELLING_ENERGY:
-        return ""
-    snapshot = case.records[0].columns[noise.misfits[0].used][place]
+        return ""  # it has done no visible harm
+    weighted_columns = case.records[0].columns[noise.misfits[0].used]  # of X, in the order of the misfit
+    snapshot = weighted_columns[place]
     return (
         f'Much of the misfit lies near snapshot {snapshot}. If that is an outlier, use loss="huber". If the '
         "signal starts, jumps or is struck again there, fit only what follows."
@@ -8635,7 +8704,7 @@ def _on_the_band(case: _Case) -> str:
     if run.clock.nyquist < math.inf:
         return ""
     gaps = np.diff(run.clock.t)
-    if gaps.std() < _UNEVEN * gaps.mean() or fit.cost < _POOR_FIT * _variation(run):
+    if gaps.std() < _UNEVEN * gaps.mean() or fit.cost < _POOR_FIT * sum(map(_variation, problem.runs)):
         return ""
     if case.noise.memory >= _NOTABLE_MEMORY:  # a fast line would make the misfit rough, not smooth
         return ""
@@ -8790,7 +8859,7 @@ def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solutio
     """The solution with the best terms added, until `rank` of its eigenvalues lie in a band."""
     problem, fit = solution
     inner = replace(problem, bounds=problem.bounds._replace(band=band))
-    for _ in range(rank + _LOOK_AHEAD):
+    for _ in range(2 * rank):  # a new term may leave the band
         inside = [term for term in fit.terms if band[0] <= abs(term.alpha.imag) <= band[1]]
         room = fit.terms.rows_for(rank) - _Terms(inside, problem.paired).rows
         found = _scan(inner, fit, room) if room > 0 else []
@@ -9556,7 +9625,7 @@ def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
 _MAX_MULTIPLIER = 1e150  # whose square is still finite
 _DISTINCT_TERMS = 1e-8  # least eigenvalue of their scaled Gram matrix at which it keeps half of the digits
 _MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
-_RIDGE = 4 * _EPS  # of that matrix's diagonal: enough to keep it from being singular
+_GRAM_RIDGE = 4 * _EPS  # of that matrix's diagonal: enough to keep it from being singular
 _DEPENDENT_TERMS = 1e-12  # singular value, among terms of norm 1, below which rounding decides
 
 
@@ -9577,7 +9646,7 @@ def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
 
     in_time = _product(F, Z.conj().T)
     products = np.einsum("pj,pj->j", C.conj(), in_time)
-    ridge = _RIDGE * diagonal
+    ridge = _GRAM_RIDGE * diagonal
     return _solve(gram + ridge, products, math.inf)
 
 
@@ -9903,7 +9972,7 @@ def _reweighted_run(data: _Data, options: _Options, fit: DMD) -> _Run:
         model = np.hstack([model.real, model.imag])
     problem = _pose([data], options).problem
     (run,) = _weighted(problem, [model], "fit").runs
-    largest = np.max(run.levels * run.weights.roots)
+    largest = np.max(run.scales * run.weights.roots)
     return run.scaled(1 / largest)
 
 
@@ -9911,21 +9980,21 @@ def _normal_equations(
     data: _Data, options: _Options, fit: DMD, Z: _Complexes
 ) -> tuple[_Complexes, _Complexes]:
     """The Gram matrix of the terms outer(mode, z) and their products with the data, weighted as in a fit."""
-    levels: _Floats | float
+    scales: _Floats | float
     if _rules_of(options):
         run = _reweighted_run(data, options, fit)
-        levels = run.levels
+        scales = run.scales
         roots = run.weights.roots[:, : Z.shape[1]]
         in_time = _product(run.series(run.H) * roots, Z.conj().T)
     else:
-        levels = 1.0 if data.channel_roots is None else data.channel_roots[:, None]
+        scales = 1.0 if data.channel_roots is None else data.channel_roots[:, None]
         roots = data.weights.roots
         if data.weights.shared_by_channels:
-            in_time = levels * data.times((Z.conj() * roots**2).T)
+            in_time = scales * data.times((Z.conj() * roots**2).T)
         else:
-            in_time = levels * _product(data.factor * roots**2, Z.conj().T)
+            in_time = scales * _product(data.factor * roots**2, Z.conj().T)
 
-    modes = levels * np.nan_to_num(fit._flat_modes())
+    modes = scales * np.nan_to_num(fit._flat_modes())
     products = np.einsum("pj,pj->j", modes.conj(), in_time)
     return _term_gram(modes, Z, roots**2), products
 
@@ -10222,7 +10291,7 @@ def _describe_refit(
     if channels_are_mixed and data.channel_roots is not None:
         coefficients = coefficients_of(data.factor)
     else:
-        B = refit.fit.point.projections[0].B / run.levels
+        B = refit.fit.point.projections[0].B / run.scales
         coefficients = terms.coefficients(B)[:, match] * at_t0
     lengths = np.hypot.reduce(abs(coefficients))
     amplitudes = lengths * data.source.norm / span**fit.powers
@@ -10288,7 +10357,7 @@ def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> 
         freedom = np.full(len(misfit), misfit.shape[1])
     else:
         (P,) = noise.problem.misfits(noise.fit)
-        misfit = run.series(P / run.levels)
+        misfit = run.series(P / run.scales)
         counts = np.count_nonzero(data.weights.roots, axis=1)
         freedom = np.count_nonzero(profile) * (1 - rank / counts)  # shared weights have filled the holes
 

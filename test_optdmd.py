@@ -2183,6 +2183,24 @@ def test_zero_weights_leave_data_out(n, project):
     assert_allclose(fit.predict(T)[0], signal(n=n)[0], atol=0.2)
 
 
+@pytest.mark.parametrize(("rank", "band"), [(2, (0.1, 0.5)), (None, (0, 0.495))])
+def test_a_term_that_flips_its_sign_leaves_pairs_whole_and_within_their_band(rank, band):
+    k = np.arange(100.0)
+    X = np.cos(1.5 * k) + 0.6 * (-0.97) ** k + default_rng(0).normal(0, 0.1, 100)
+    fit = opt_dmd(X, k, rank, frequency=band)
+    assert_allclose(np.sort(fit.frequencies), -np.sort(fit.frequencies)[::-1])
+    assert abs(fit.frequencies).max() <= band[1]
+    assert abs(fit.frequencies[0]) == pytest.approx(1.5 / (2 * np.pi), abs=1e-3)
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber"])
+def test_a_fixed_eigenvalue_stays_exact_when_another_merges_into_it(loss):
+    k = np.arange(100.0)
+    X = 1 + 0.05 * k + np.cos(k) + default_rng(0).normal(0, 0.05, 100)
+    fit = opt_dmd(X, k, fixed=[0], confluent=True, loss=loss)
+    assert sorted(fit.powers[fit.eigenvalues == 0]) == [0, 1]
+
+
 # The Huber loss ---------------------------------------------------------------------------------------------
 
 
@@ -2465,7 +2483,9 @@ def test_the_rank_is_right_nine_times_in_ten_over_all_kinds_of_noise():
 @pytest.mark.parametrize("kind", NOISES)
 def test_error_bars_hold_in_each_kind_of_noise(kind):
     make, options = NOISES[kind]
-    cases = [make(default_rng(seed)) for seed in range(125 if kind == "counts" else 85)]
+    # Counts give few intervals. With weights the coverage is 0.97, which is harder to tell from 0.99.
+    trials = {"counts": 125, "red, weighted": 300}.get(kind, 85)
+    cases = [make(default_rng(seed)) for seed in range(trials)]
     check_error_bars((opt_dmd(case.X, case.t, init=case.truth, **options), case) for case in cases)
 
 
@@ -2912,7 +2932,7 @@ def test_the_margin_is_not_trusted_where_an_alias_can_mimic_a_term():
         assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)))
 
 
-def test_the_start_from_scans_serves_where_no_two_steps_are_alike(work):
+def test_the_start_from_nothing_serves_where_no_two_steps_are_alike(work):
     rng = default_rng(0)
     assert beats_the_truth(waves(rng, scattered(rng), lines(rng, 4, 2), 5, 0.05))
     assert len(work.scans) <= 5  # one for each pair, and one to spare
@@ -2960,7 +2980,7 @@ def test_an_evident_rank_resolves_lines_that_a_scan_blurs(work):
     assert beats_the_truth(
         waves(default_rng(0), EVEN, 1j * (1 + 0.03 * np.arange(5)), 1, 1e-4), give_rank=False
     )
-    assert len(work.evaluations) <= 100
+    assert len(work.evaluations) <= 30
 
 
 def test_moves_between_new_terms_keep_aliases_from_adding_to_the_rank():
@@ -3703,6 +3723,28 @@ def test_bad_records_are_named(records, options, message):
         joint_dmd(records, **options)
 
 
+def test_amplitude_errors_of_joint_records_do_not_depend_on_their_units():
+    rng = default_rng(0)
+    k = np.arange(100.0)
+    a, b = np.cos(0.7 * k + np.array([[0], [1]])) + 0.1 * rng.normal(size=(2, 100))
+    expected = 0.1 * math.sqrt(2 / 100) / 2  # of half the amplitude at mid-record; at t0, up to twice that
+    for unit in 1, 1000:
+        first, second = joint_dmd([(a, k), (unit * b, k)], 2, weights="noise")
+        for error in first.amplitude_errors[0], second.amplitude_errors[0] / unit:
+            assert expected < error < 2.5 * expected
+
+
+def test_the_noise_of_a_finely_sampled_record_is_read_beyond_the_band_of_a_longer_one():
+    rng = default_rng(0)
+    t = 0.1 * np.arange(2000)
+    fine = np.cos(20 * t) + 0.3 * red(rng, 1, t, 1)
+    alone = opt_dmd(fine, t, init=[20j, -20j]).eigenvalue_errors[0].imag
+    for m in 199, 202:
+        coarse = 0.01 * rng.normal(size=m)
+        fit = joint_dmd([(fine, t), (coarse, 1.0)], init=[20j, -20j])[0]
+        assert fit.eigenvalue_errors[0].imag == pytest.approx(alone, rel=0.5)
+
+
 # The classical variants =====================================================================================
 
 
@@ -4162,9 +4204,9 @@ def test_the_default_call_on_the_pacific_gives_a_mean_a_year_and_few_harmonics()
     check_known_period(fit, 365.2422 / 2, 3e-3)
 
 
-@pytest.mark.parametrize(("name", "errors"), [("tide_honolulu_2010", 3.5), ("tide_can1998", 7)])
+@pytest.mark.parametrize(("name", "errors"), [("tide_honolulu_2010", 3.5), ("tide_can1998", 4)])
 def test_the_default_call_on_a_year_of_tides_gives_the_main_constituents(name, errors):
-    """In the second record, side lines that a year cannot resolve pull S2 and K1 by up to six errors."""
+    """In the second record, side lines that a year cannot resolve pull K1 by over three errors."""
     fit = opt_dmd(*record(name))
     for period in TIDES.values():
         check_known_period(fit, period, 1e-3, errors)
@@ -4271,6 +4313,14 @@ def test_nist_with_known_eigenvalues(name, rank, options):
 
 
 # The file on its own ========================================================================================
+
+
+def test_no_name_is_defined_twice():
+    """In a flat module, a second constant of the same name would silently replace the first."""
+    source = Path(optdmd.__file__).read_text(encoding="utf-8")
+    names = re.findall(r"^(?:def |class )?(_\w+)(?: =|: |\(|:$)", source, re.M)
+    assert len(names) > 500
+    assert [name for name in set(names) if names.count(name) > 1] == []
 
 
 def run(folder, script, **variables):
