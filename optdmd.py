@@ -209,6 +209,14 @@ def _power(series: _Array) -> _Floats:
     return squares[::2] + squares[1::2]
 
 
+def _median(values: _Floats) -> float:
+    """The median of some numbers. NumPy's own takes several times as long, on few values as on many."""
+    middle = len(values) // 2
+    ordered = np.partition(values, middle)
+    below = ordered[middle] if len(values) % 2 else ordered[:middle].max()
+    return float(below + ordered[middle]) / 2
+
+
 def _gram(A: _Array) -> _Array:
     """A A*: the inner products of the rows."""
     return A.dot(A.conj().T)
@@ -5785,7 +5793,7 @@ def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
     informative = np.concatenate([size[size > 0] for size in sizes])
     knee = _LEAST_KNEE * fitted / math.sqrt(len(informative) + 1) + _TINY
     if len(informative):
-        knee = max(knee, _HUBER_KNEE * float(np.median(informative, overwrite_input=True)))
+        knee = max(knee, _HUBER_KNEE * _median(informative))
     weights = [knee / np.maximum(size, knee, out=size) for size in sizes]
     return weights if problem.paired else [np.tile(own, 2) for own in weights]
 
@@ -6350,7 +6358,7 @@ class _Periodogram:
             edge = edges[-1] + max(_MEDIAN_BINS, int(_BAND_GROWTH * frequency))
             is_last = edge > len(self.power) - _MEDIAN_BINS
             edges.append(len(self.power) if is_last else edge)
-        medians = [_middle(self.power[start:stop]) for start, stop in itertools.pairwise(edges)]
+        medians = [_median(self.power[start:stop]) for start, stop in itertools.pairwise(edges)]
         return np.array(edges, float), np.array(medians)
 
     def medians(self, rate: float, omega: _Floats) -> _Floats:
@@ -6366,16 +6374,11 @@ class _Periodogram:
         """The median power in the few bins that a line there would tower over."""
         place = round(self.place(alpha))
         reach = round(_LINE_REACH * (1 + self.half_width(alpha.real)))
-        return _middle(self.power[max(place - reach, 0) : place + reach + 1])
+        return _median(self.power[max(place - reach, 0) : place + reach + 1])
 
 
 def _nearest(bins: _Integers, place: float, count: int) -> _Integers:
     return bins[np.argsort(abs(bins - place))[:count]]
-
-
-def _middle(values: _Floats) -> float:
-    """The median, or the upper of two; quicker than NumPy's on a few values."""
-    return float(np.sort(values)[len(values) // 2])
 
 
 def _deviance(series: _Array) -> float:
@@ -7241,30 +7244,35 @@ def _overlaps_with(alpha: _Complexes, other: complex, side_lobe: float) -> _Floa
     return np.minimum(wings + side_lobe * widths, 1)
 
 
-def _clear_peaks(problem: _Problem, noise: _Noise, peaks: list[_Candidate], room: int) -> list[_Term]:
-    """The peaks that are far above the noise and owe little to a stronger one: these can join at once."""
+def _separate_peaks(problem: _Problem, peaks: list[_Candidate]) -> list[_Candidate]:
+    """Those of some peaks, highest first, that owe little to a higher one."""
+    alpha = np.array([peak.term.alpha for peak in peaks], complex)
+    separate = []
+    leakage = np.zeros(len(peaks))
+    for k, peak in enumerate(peaks):
+        if peak.gain > _LEAKAGE_MARGIN * leakage[k]:
+            separate.append(peak)
+            overlaps = _overlaps_with(alpha, peak.term.alpha, problem.aliasing.strength)
+            leakage = np.maximum(leakage, peak.gain * overlaps)
+    return separate
+
+
+def _clear_peaks(noise: _Noise, peaks: list[_Candidate], room: int) -> list[_Term]:
+    """The separate peaks that are far above the noise, as far as they fit: these can join at once."""
     channels = min(noise.independent_channels, _MAX_LOCAL_CHANNELS)
     threshold = noise.threshold(2, channels) / channels
-    alpha = np.array([peak.term.alpha for peak in peaks], complex)
-
-    clear: list[_Term] = []
-    leakage = np.zeros(len(peaks))
-    for k, (term, gain, score) in enumerate(peaks):
-        if 2 * (len(clear) + 1) > room:
-            break
-        if gain <= _LEAKAGE_MARGIN * leakage[k]:
-            continue
-        overlaps = _overlaps_with(alpha, term.alpha, problem.aliasing.strength)
-        leakage = np.maximum(leakage, gain * overlaps)
+    clear = []
+    for term, gain, score in _separate_peaks(noise.problem, peaks):
         if score > _CLEAR * threshold and gain > threshold * noise.periodogram.median_near(term.alpha):
             clear.append(term)
-    return clear
+    return clear[: room // 2]
 
 
 # Starts -----------------------------------------------------------------------------------------------------
 
 _TRIES = 3  # candidates for one place, in case the best leads to terms that cancel
-_MANY_ROWS = 24  # missing ones, from which clear peaks are added together
+_MANY_ROWS = 24  # present or missing, from which clear peaks are added together
+_ROWS_PER_GUESS = 16  # missing ones, for each peak that may join without being clear
 _MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
 _SAMPLES_PER_LAG = 3  # a stack of a third of the record in depth resolves lines best
 _MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lines less well
@@ -7274,6 +7282,15 @@ _REGULAR_STEP = 0.1  # a step within this share of the median one still counts a
 def _weakest(fit: _Fit) -> list[int]:
     """The places of the free terms, the one that is worth least per row first."""
     return sorted(fit.terms.free, key=lambda j: fit.worth(j) / fit.terms[j].width)
+
+
+def _many_terms(problem: _Problem, fit: _Fit, room: int) -> list[_Term]:
+    """Terms for many missing rows: the clear peaks or, in a spectrum too dense for that, the highest few."""
+    noise = _Noise(problem, fit)
+    peaks = _scan_pairs(problem, fit, room, noise)
+    highest = _separate_peaks(problem, peaks)[: room // _ROWS_PER_GUESS]
+    clear = _clear_peaks(noise, peaks, room - room // _ROWS_PER_GUESS)  # the last few need a cleaner misfit
+    return max(clear, [peak.term for peak in highest], key=len)
 
 
 def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
@@ -7287,9 +7304,8 @@ def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -
         _show_progress(problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
         room = rows - fit.terms.rows
         choices = []
-        if room > _MANY_ROWS:
-            noise = _Noise(problem, fit)
-            choices = [_clear_peaks(problem, noise, _scan_pairs(problem, fit, room, noise), room)]
+        if room > 1 and max(room, fit.terms.rows) > _MANY_ROWS and not spare_last:
+            choices = [_many_terms(problem, fit, room)]
         if not any(choices):
             choices = [[candidate.term] for candidate in _scan(problem, fit, room, _TRIES)]
         if not choices:
@@ -7467,7 +7483,8 @@ _BUDGET_PER_CANDIDATE = 64  # for each candidate beyond `_TRIES` that a move con
 _SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
 _MIN_COMPONENTS = 24  # of a stand-in, and two for each eigenvalue
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
-_MIN_HEAD = 256  # samples, and `_HEAD_SHARE` for each eigenvalue
+_MIN_HEAD = 256  # samples
+_HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd each other
 _LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says too little
 
 
@@ -7559,7 +7576,7 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     least_length, least_norm = _LEAST_HEAD
     if (
         len(problem.runs) > 1
-        or count < max(_MIN_HEAD, _HEAD_SHARE * rank)
+        or count < max(_MIN_HEAD, _HEAD_PER_TERM * rank)
         or run.clock.t[count - 1] < least_length
     ):
         return None
@@ -7569,7 +7586,7 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
 
     clock = _make_clock(run.clock.t[:count])
     head = replace(run, H=cut(run.H), weights=run.weights._replace(roots=cut(run.weights.roots)), clock=clock)
-    if _norm(head.H) < least_norm or clock.distinct < _HEAD_SHARE * rank:
+    if _norm(head.H) < least_norm or clock.distinct < _HEAD_PER_TERM * rank:
         return None
     fixed = problem.fixed.with_alpha(problem.fixed.alpha * clock.span)
     bounds = problem.bounds.scaled(clock.span)
@@ -7785,7 +7802,7 @@ def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> 
         if not peaks:
             return []
 
-    clear = _clear_peaks(problem, noise, peaks, room)
+    clear = _clear_peaks(noise, peaks, room)
     is_last_try = failures == _LOOK_AHEAD - 1
     if (len(clear) > 1 and not is_last_try) or fit.terms.rank >= _MAX_RANK + problem.fixed.rank:
         return clear
