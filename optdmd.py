@@ -6116,6 +6116,7 @@ _LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own
 _LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
 _LINE_REACH = 8  # bins to either side, over which the wings of a line have mostly fallen away
 _MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
+_END_EFFECT = 3  # weight of the end samples in a trend, over that in a mean
 _LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
 _MEDIAN_BINS = 24  # in the narrowest band of the background, whose median a few lines must not move
 _BAND_GROWTH = 1 / 32  # width of such a band over its frequency, where that makes it wider
@@ -6340,6 +6341,8 @@ class _Periodogram:
         if mode is not None and _cycles(alpha) > _LINE_CYCLES:
             least = max(least, self.side_bands(power, place))
         beyond = shares[:start] @ power[:start] + shares[stop:] @ power[stop:]
+        if _cycles(alpha) < _LINE_CYCLES:  # where blue noise is faint, the two end samples alone move a term
+            least = max(least, _END_EFFECT * (1 + abs(alpha.real)) * power.mean() / len(power))
         values = np.maximum(scales * (curves @ within), least * within.sum()) + beyond
 
         hump_extents = np.minimum(_HUMP_EXTENT * shapes.width / len(power), 1)
@@ -7659,6 +7662,8 @@ _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does
 _TRUSTED_VALUES = 0.75  # share of the singular values; the last ones fall steeply in noise too
 _FAINT_END = 0.005  # share of the energy, at either end of a record, that does not make it longer
 _LOOK_AHEAD = 3  # terms that may fail in a row, since those still missing pass for noise
+_PROMISING = 0.75  # of the cost: a term that leaves less does not count among those,
+_MAX_LOOK_AHEAD = 8  # up to this many tries in all
 _HOPELESS = 300  # doubt of the best peak in white noise, above which looking ahead is no use
 _MAX_ROUNDS_OF_TERMS = 2 * _MAX_RANK  # a bound for weights that change with each round; others end far sooner
 _LOW_RANK = 16  # up to which moves follow each new term, and the peaks that a scan for new terms keeps
@@ -7668,6 +7673,7 @@ _SAME_TERM = 0.5  # distance in alpha, within which a term has kept its role whi
 _SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
 _LEAST_CYCLES = 0.5  # over the record, for a term to count as a wave
 _SECOND_OPINION = 30  # doubt that is allowed in a second test of terms which have passed the first
+_MOSTLY_FITTED = 0.5  # cost below which overreach ends the search; above it, main terms are still missing
 _PROGRESS = 0.9  # of the cost: a fit of no higher rank must get below this to count as a new one
 _MEAN_LEVEL = 0.01  # of the test for a mean, which needs no search and does no harm
 _LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
@@ -7803,8 +7809,8 @@ def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> 
             return []
 
     clear = _clear_peaks(noise, peaks, room)
-    is_last_try = failures == _LOOK_AHEAD - 1
-    if (len(clear) > 1 and not is_last_try) or fit.terms.rank >= _MAX_RANK + problem.fixed.rank:
+    is_late = failures >= _LOOK_AHEAD - 1
+    if (len(clear) > 1 and not is_late) or fit.terms.rank >= _MAX_RANK + problem.fixed.rank:
         return clear
 
     # In coloured noise, the first try is the wave that is highest over the background. The others take the
@@ -7935,32 +7941,39 @@ def _polished(noise: _Noise) -> _Noise:
 
 
 def _grow(noise: _Noise, limit: int, refresh: _Refresh | None) -> _Noise:
-    """Add terms to a fit until several in a row fail, and return the noise of the last fit that held."""
+    """Add terms to a fit until several in a row fail, and return the noise of the last fit that held.
+
+    At clustered times, even fast lines look like red noise while they are missing, and hide each other.
+    There, a try that fails but still cuts the cost by much is not counted.
+    """
     best = ahead = _prune(noise)
-    failures = 0
+    tries = failures = 0  # since the last fit that held
     for _ in range(_MAX_ROUNDS_OF_TERMS):
         problem = best.problem
-        if failures == _LOOK_AHEAD or ahead.is_exact:
+        if failures == _LOOK_AHEAD or tries == _MAX_LOOK_AHEAD or ahead.is_exact:
             break
         _show_progress(problem.progress, "choosing the rank", ahead.fit.terms.rank)
-        new = _next_terms(problem, ahead, limit, failures)
+        new = _next_terms(problem, ahead, limit, tries)
         if not new:
             break
         fit = _refine(problem, _relax(problem, ahead.fit.terms.exchanged(add=new)))
         if problem.options.confluent:
             fit = _merge_repeated(problem, fit)
+        is_promising = problem.is_aliased and not best.is_precise and fit.cost < _PROMISING * ahead.fit.cost
         ahead = _Noise(problem, fit)
 
         kept = _prune(ahead)
         if kept.fit.terms.rows > best.fit.terms.rows:
             kept = _polished(kept)
-        if not _is_progress(kept, best, failures):
-            failures += 1
-        elif _is_overreach(kept, best):
+        is_progress = _is_progress(kept, best, tries)
+        if is_progress and not _is_overreach(kept, best):
+            best = ahead = _Noise(*refresh(_Solution(problem, kept.fit))) if refresh else kept
+            tries = failures = 0
+        elif is_progress and best.fit.cost < _MOSTLY_FITTED:
             break
         else:
-            best = ahead = _Noise(*refresh(_Solution(problem, kept.fit))) if refresh else kept
-            failures = 0
+            tries += 1
+            failures += not is_promising
     return best
 
 
