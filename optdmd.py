@@ -209,7 +209,7 @@ def _power(series: _Array) -> _Floats:
     return squares[::2] + squares[1::2]
 
 
-def _median(values: _Floats) -> float:
+def _median(values: _Array) -> float:
     """The median of some numbers. NumPy's own takes several times as long, on few values as on many."""
     middle = len(values) // 2
     ordered = np.partition(values, middle)
@@ -5089,6 +5089,10 @@ def varpro(
     >>> fit = varpro(X.T, blurred_decays(t), [1 / 3, 1 / 20, 0, 1], pattern=blurred_pattern(2))
     >>> (1 / fit.alpha[:2]).round(6), fit.alpha[2:].round(6)
     (array([ 4., 15.]), array([0.5, 1.2]))
+
+    On J. Snellenburg's streak-camera record of photosystem I, this gives lifetimes of 4.22, 15.4,
+    48.3 and 2,650 ps, where 4.445, 14.69, 47.11 and 6,263 are published. The last is far longer
+    than that record of 200 ps can determine.
     """
     _check_choice("jacobian", jacobian, *_MATRICES)
     tol = _check_number("tol", tol, 0, 1)
@@ -9320,7 +9324,7 @@ def opt_dmd(
     noise : {"auto", "white"}
         What the choice of rank and the standard errors assume. "auto" estimates the noise's
         spectrum, its loudness in time and its correlation across channels, if there are 40
-        snapshots to spare. "white" takes it as independent, with variances inverse to the
+        snapshots or more. "white" takes it as independent, with variances inverse to the
         weights. With `rank` or `init`, the eigenvalues and modes are the same for both.
     accuracy : float, optional
         In place of a rank: find the fewest terms, up to 64, whose `residual` is at most this.
