@@ -7964,6 +7964,8 @@ def _grow(noise: _Noise, limit: int, refresh: _Refresh | None) -> _Noise:
         if problem.options.confluent:
             fit = _merge_repeated(problem, fit)
         is_promising = problem.is_aliased and not best.is_precise and fit.cost < _PROMISING * ahead.fit.cost
+        if is_promising and fit.terms.rank <= _LOW_RANK:  # or wrong aliases would pile up
+            fit = _improve(problem, fit, _LIGHT_EFFORT)
         ahead = _Noise(problem, fit)
 
         kept = _prune(ahead)

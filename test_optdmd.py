@@ -2988,6 +2988,20 @@ def test_moves_between_new_terms_keep_aliases_from_adding_to_the_rank():
         assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)), give_rank=False)
 
 
+@pytest.mark.parametrize("seed", [20, 21])
+def test_lines_that_hide_each_other_in_bursts_are_not_taken_for_red_noise(seed):
+    assert beats_the_truth(FAMILIES["five short bursts"](default_rng(seed)), give_rank=False)
+
+
+@pytest.mark.parametrize("seed", [52, 55])
+def test_the_end_samples_of_blue_noise_are_no_slow_term(seed):
+    rng = default_rng(seed)
+    k = np.arange(400.0)
+    X = 3 + np.cos(0.5 * k + rng.uniform(0, 6, (2, 1))) + np.cos(1.9 * k)
+    X += 0.3 * np.diff(rng.normal(size=(2, 400)), prepend=0)
+    assert len(opt_dmd(X, k).eigenvalues) == 5
+
+
 def test_terms_that_merely_whiten_red_noise_must_beat_it_in_likelihood():
     for seed in 0, 7, 20:
         assert len(opt_dmd(5 + red(default_rng(seed), 1, EVEN[:60], 8), 1).eigenvalues) == 1
