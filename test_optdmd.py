@@ -1664,7 +1664,8 @@ def test_pickles_of_the_first_release_open_and_give_the_values_that_it_gave():
 
 
 @pytest.mark.parametrize(
-    "t", [0.5, 2**60 + np.arange(60), WHOLE_DAYS, WHOLE_DAYS.astype("datetime64[ns]") + 1]
+    "t",
+    [0.5, 2**60 + np.arange(60), WHOLE_DAYS, WHOLE_DAYS.astype("datetime64[ns]") + np.timedelta64(1, "ns")],
 )
 @pytest.mark.parametrize("factor", [1, 1j])
 def test_a_loaded_fit_is_the_same_fit(t, factor):
