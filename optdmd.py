@@ -81,6 +81,7 @@ import numbers
 import operator
 import os
 import pickle
+import re
 import shutil
 import sys
 import tempfile
@@ -510,7 +511,7 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 _NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and complex numbers
 _PRECISIONS = {"e": 2.0**-10, "f": 2.0**-23, "F": 2.0**-23}  # of half, single and complex single
 _NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
-_NETCDF_INTEGER_FILLS = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
+_NETCDF_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
 
 
@@ -550,9 +551,10 @@ def _as_floats(values: Any) -> _Array:
 
 
 class _Packing(NamedTuple):
-    """How a file's numbers stand for values, by the conventions of netCDF."""
+    """How the numbers that a file's reader gives stand for values, by the conventions of netCDF."""
 
-    fills: tuple[float, ...] = ()  # the numbers that mean "missing"
+    gaps: tuple[_Range, ...] = ()  # values within these mean "missing"
+    valid: _Range | None = None  # and so do those beyond this
     scale: float = 1.0
     offset: float = 0.0
     modulus: float = 0.0  # to add to negative numbers, where unsigned integers are stored as signed ones
@@ -562,15 +564,17 @@ class _Packing(NamedTuple):
         """Whether the values differ from the numbers by a factor or an offset."""
         return self.scale != 1 or self.offset != 0
 
-    def unpack(self, stored: _Array) -> _Array:
-        """The values, with NaN for missing ones, from the stored numbers in double precision."""
-        values = stored
-        for fill in self.fills:
-            values = np.where(stored == fill, np.nan, values)
+    def unpack(self, values: _Array) -> _Array:
+        """The values of the reader's numbers, with NaN for missing ones. A Dask array stays lazy."""
         if self.modulus:
             values = np.where(values < 0, values + self.modulus, values)
         if self.rescales:
             values = values * self.scale + self.offset
+        for low, high in self.gaps:
+            values = np.where((low <= values.real) & (values.real <= high), np.nan, values)
+        if self.valid:
+            low, high = self.valid
+            values = np.where((values.real < low) | (high < values.real), np.nan, values)
         return values
 
 
@@ -581,8 +585,14 @@ def _attributes(variable: Any) -> Mapping[str, Any]:
         if isinstance(attributes, Mapping):
             return attributes
     if hasattr(variable, "ncattrs"):  # netCDF4
-        return {name: variable.getncattr(name) for name in variable.ncattrs()}
+        return {name: getattr(variable, name) for name in variable.ncattrs()}
     return {}
+
+
+def _attribute_text(variable: Any, name: str) -> str:
+    """An attribute as text, which h5py and SciPy give as bytes; empty if it is absent."""
+    value = _attributes(variable).get(name, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
@@ -600,51 +610,82 @@ def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
     return []
 
 
-def _fill_values(variable: Any, attributes: Mapping[str, Any], dtype: np.dtype) -> _Array:
-    """The stored numbers that mean "missing", rounded as the variable's own numbers are."""
-    fills = _attribute_numbers(attributes, "_FillValue")
-    if not fills:
-        fills = _implied_fill(variable, attributes, dtype)
-    fills += _attribute_numbers(attributes, "missing_value")
-    finite = np.array([fill for fill in fills if np.isfinite(fill)])
-    if dtype.kind in "fc":
-        return finite.astype(dtype)
-    return finite
-
-
-def _implied_fill(variable: Any, attributes: Mapping[str, Any], dtype: np.dtype) -> list[Any]:
+def _implied_fill(variable: Any, dtype: np.dtype, is_packed: bool) -> list[Any]:
     """What the storage format leaves in entries that were never written, unless that may be data."""
-    is_netcdf = hasattr(variable, "ncattrs") or "source" in getattr(variable, "encoding", ())
-    if is_netcdf and dtype.name in _NETCDF_INTEGER_FILLS:
-        return [_NETCDF_INTEGER_FILLS[dtype.name]]
+    is_netcdf = hasattr(variable, "set_auto_scale") or hasattr(variable, "maskandscale")
+    if is_packed and dtype.kind == "f":  # if it is not rescaled, _clean_block knows it in any array
+        return [_NETCDF_FILL]
+    code = dtype.str[1:]
+    encoding = getattr(variable, "encoding", ())
+    if code in _NETCDF_INTEGER_FILLS and (is_netcdf or "source" in encoding or "scale_factor" in encoding):
+        return [_NETCDF_INTEGER_FILLS[code]]
 
     fill = getattr(variable, "fillvalue", getattr(variable, "fill_value", None))  # of h5py, and of Zarr
     if not isinstance(fill, numbers.Real):
         return []
-    is_declared = "_ARRAY_DIMENSIONS" in attributes  # in Zarr 2, xarray keeps _FillValue there
+    is_declared = "_ARRAY_DIMENSIONS" in _attributes(variable)  # in Zarr 2, xarray keeps _FillValue there
     is_sentinel = abs(float(fill)) >= _LEAST_SENTINEL and dtype.itemsize > 1  # bytes have no value to spare
     return [fill] if is_declared or is_sentinel else []
 
 
+def _valid_range(attributes: Mapping[str, Any], dtype: np.dtype, packing: _Packing) -> _Floats:
+    """The least and the greatest value that a file calls valid.
+
+    They should be given as stored numbers. Some files that pack into integers give them as values instead,
+    which shows in that they are floats, and within reach of those integers.
+    """
+    ends = _attribute_numbers(attributes, "valid_range")
+    if len(ends) != 2:
+        lows = _attribute_numbers(attributes, "valid_min") or [-math.inf]
+        highs = _attribute_numbers(attributes, "valid_max") or [math.inf]
+        ends = [lows[0], highs[0]]
+    given = np.array(ends, dtype if dtype.kind == "f" else float).astype(float)
+
+    step = abs(packing.scale)
+    is_within_reach = np.isinf(given) | (abs(given - packing.offset) < step * 256**dtype.itemsize)
+    are_floats = any(isinstance(end, np.floating) for end in ends)
+    if packing.rescales and dtype.kind in "iu" and are_floats and is_within_reach.all():
+        return np.add(given, [-step / 2, step / 2])
+    return np.sort(packing.unpack(given))
+
+
 def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
-    """What remains to be done to the numbers that slicing a variable gives."""
-    if isinstance(variable, np.ndarray) or getattr(variable, "maskandscale", False):
+    """What remains to be done to the numbers that slicing a variable gives. Each reader leaves something."""
+    if isinstance(variable, np.ndarray):
         return _Packing()
     attributes = _attributes(variable)
-    fills = _fill_values(variable, attributes, dtype)
+    encoding = getattr(variable, "encoding", {})
+    files = getattr(variable, "_recVar", [variable])  # netCDF4's MFDataset has several
+    is_unpacked = hasattr(variable, "set_auto_scale") and files[0].scale
+    has_own_range = len(files) == 1 and not hasattr(variable, "encoding")
+    if "dtype" in encoding:  # by xarray, which drops this after arithmetic, but may keep a stale valid_range
+        dtype = np.dtype(encoding["dtype"])
+        attributes = {**encoding, **attributes}
+        is_unpacked = "scale_factor" in encoding or "add_offset" in encoding
+        has_own_range = variable.size <= math.prod(encoding.get("original_shape", variable.shape))
+
     scale = next(iter(_attribute_numbers(attributes, "scale_factor")), 1)
     offset = next(iter(_attribute_numbers(attributes, "add_offset")), 0)
     is_unsigned = dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true")
     modulus = 256.0**dtype.itemsize if is_unsigned else 0.0
+    packing = _Packing(scale=float(scale), offset=float(offset), modulus=modulus)
 
-    if hasattr(variable, "set_auto_scale") and variable.scale:  # netCDF4 unpacks, and by default it masks
-        if variable.mask:
-            return _Packing()
-        stored = fills.astype(dtype)
-        if is_unsigned:
-            stored = stored.view(f"u{dtype.itemsize}")
-        return _Packing(tuple((stored * scale + offset).tolist()))
-    return _Packing(tuple(fills.tolist()), float(scale), float(offset), modulus)
+    fills = _attribute_numbers(attributes, "_FillValue") or _implied_fill(variable, dtype, packing.rescales)
+    if "_FillValue" in encoding:  # xarray has masked it
+        fills = []
+    fills += _attribute_numbers(attributes, "missing_value")
+    rounded = np.array(np.real(fills), dtype if dtype.kind in "fc" else float).real.astype(float)
+    gaps = packing.unpack(rounded[np.isfinite(rounded)]).repeat(2).reshape(-1, 2)
+    ranges = np.vstack([gaps, _valid_range(attributes, dtype, packing)])
+
+    if is_unpacked:
+        if packing.rescales:  # perhaps in single precision
+            precision = max(_precision(np.result_type(x)) for x in (dtype, scale, offset))
+            ranges += precision * (abs(ranges) + abs(offset)) * [-2, 2]
+        packing = _Packing()
+    *missing, valid = map(tuple, ranges.tolist())
+    is_bounded = has_own_range and np.isfinite(valid).any()
+    return packing._replace(gaps=tuple(missing), valid=valid if is_bounded else None)
 
 
 def _unpacked(values: Any) -> _Array:
@@ -659,8 +700,13 @@ def _unpacked(values: Any) -> _Array:
         is_masked = any(map(np.ma.isMaskedArray, members))
         return np.ma.stack(members) if is_masked else np.asarray(members)
 
-    masks_slices = hasattr(values, "set_auto_scale") or hasattr(values, "maskandscale")  # netCDF's readers
-    array: _Array = values[...] if masks_slices else np.asanyarray(_with_numpy_mask(values))
+    array: _Array
+    if hasattr(values, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
+        array = values.data
+    elif hasattr(values, "ncattrs"):  # netCDF4 masks only slices
+        array = values[...]
+    else:
+        array = np.asanyarray(_with_numpy_mask(values))
     if array.dtype.kind not in _NUMBER_KINDS:
         return array
     stored_type = values.dtype if hasattr(values, "ncattrs") else array.dtype  # netCDF4 has changed it
@@ -748,6 +794,7 @@ class _Labels(NamedTuple):
     dims: tuple[str, ...] = ()  # the names of all axes of a snapshot, or of none
     coords: tuple[_Coordinate, ...] = ()
     name: str | None = None  # of the variable
+    own_units: str = ""  # what times that were numbers said they count, such as "days since 1900-01-01"
 
 
 # Times ------------------------------------------------------------------------------------------------------
@@ -760,7 +807,19 @@ _ONE_SECOND = np.timedelta64(1, "s")
 _EPOCH_DAY = 2440588  # the Julian day number of 1970-01-01, where stamps start; Julian days count from noon
 _MAX_NANOSECOND_DAYS = 100_000  # from 1970; stamps in nanoseconds overflow a little further out
 _CIVIL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # of cftime: their dates are ordinary ones
-_CF_UNITS = {"day": "D", "hour": "h", "minute": "m", "second": "s", "millisecond": "ms", "microsecond": "us"}
+_UNIT_WORDS = {  # how files spell these units, in the singular. To them, "m" is a metre and "W" a watt
+    "W": "week wk",
+    "D": "day d jd mjd",
+    "h": "hour hr h",
+    "m": "min minute",
+    "s": "second sec s",
+    "ms": "millisecond millisec msec ms",
+    "us": "microsecond microsec usec us \u00b5s \u03bcs",
+    "ns": "nanosecond nsec ns",
+    "ps": "picosecond ps",
+    "fs": "femtosecond fs",
+    "as": "attosecond as",
+}
 
 
 class _Times(NamedTuple):
@@ -770,11 +829,7 @@ class _Times(NamedTuple):
     calendar: str | None = None  # as in _Labels
     scale: str | None = None
     is_quantity: bool = False  # the numbers are seconds, converted from a unit of their own
-
-    @property
-    def are_bare_numbers(self) -> bool:
-        """Whether they are neither dates, durations nor a quantity, and so cannot be converted."""
-        return not (self.is_quantity or self.values.dtype.kind in "mM")
+    units: str = ""  # what other numbers say they count
 
 
 def _convert_times(t: Any, scale: str | None = None) -> _Times:
@@ -800,7 +855,14 @@ def _convert_times(t: Any, scale: str | None = None) -> _Times:
     if values.dtype == object and values.size:
         members = [_convert_time(x, scale) for x in values.flat]
         return _joined_times(members, values.shape)
-    return _Times(values, "naive" if values.dtype.kind == "M" else None)
+    if values.dtype.kind in "mM":
+        return _Times(values, "naive" if values.dtype.kind == "M" else None)
+
+    units = {_attribute_text(part, "units") for part in getattr(t, "_recVar", ())}
+    if len(units) > 1 and type(t).__name__ != "MFTime":
+        raise ValueError(f"the files of t count in different units, {sorted(units)}; pass netCDF4.MFTime(t)")
+    unit = getattr(t, "unit", None) if isinstance(t, np.ndarray) else None  # of astropy's Column
+    return _Times(values, units=str(unit or _attribute_text(t, "units")))
 
 
 def _has_time_unit(t: Any) -> bool:
@@ -809,13 +871,14 @@ def _has_time_unit(t: Any) -> bool:
 
 
 def _convert_with_unit(t: Any, scale: str | None) -> _Times:
-    """Astropy's dates as stamps, or a quantity in seconds. What is masked becomes NaT or NaN."""
+    """Astropy's dates as stamps, or a quantity in seconds if it is a time. Masks become NaT or NaN."""
     if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
         return _astropy_dates(t, scale or t.scale)
     try:
         seconds = t.to_value("s") if hasattr(t, "to_value") else t.m_as("s")
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"t is not in a unit of time ({error}); pass its bare numbers") from None
+    except (TypeError, ValueError):  # a length, say, which counts in its own unit
+        values, unit = (t.value, t.unit) if hasattr(t, "to_value") else (t.magnitude, t.units)
+        return _Times(_as_floats(np.asanyarray(values)), units=str(unit))
     return _Times(_as_floats(np.asanyarray(seconds)), is_quantity=True)
 
 
@@ -848,7 +911,7 @@ def _convert_time(x: Any, scale: str | None) -> _Times:
 def _joined_times(members: list[_Times], shape: tuple[int, ...]) -> _Times:
     """Single times as one array, if they are all of one kind."""
     known = [member for member in members if np.isfinite(member.values).all()]  # NaT has no zone
-    kinds = {(x.calendar, x.scale, x.is_quantity, x.values.dtype.kind == "m") for x in known}
+    kinds = {(x.calendar, x.scale, x.is_quantity, x.units, x.values.dtype.kind == "m") for x in known}
     if len(kinds) > 1:
         raise TypeError(
             "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
@@ -945,10 +1008,13 @@ def _read_times(t: Any, scale: str | None = None) -> _Times:
     return times if values is times.values else times._replace(values=values)
 
 
-def _in_unit(times: _Times, unit: str | None) -> _Array:
-    """Durations and quantities as numbers in a unit, by default seconds. Other times stay as they are."""
+def _in_unit(times: _Times, labels: _Labels) -> _Array:
+    """Durations and quantities as numbers in a fit's unit, by default seconds. Others stay as they are."""
+    unit = labels.time_unit
     if times.values.dtype.kind == "m":
         return np.asarray(times.values / _ONE_SECOND / _SECONDS[unit or "s"])
+    if times.units:
+        _check_units(times.units, labels)
     if not times.is_quantity:
         return times.values
     if unit is None:
@@ -956,19 +1022,34 @@ def _in_unit(times: _Times, unit: str | None) -> _Array:
     return np.asarray(times.values / _SECONDS[unit])
 
 
-def _unit_of_numbers(t: Any, expected: str | None) -> str | None:
-    """The unit of times that are numbers: the one that their file names, which must be any `expected` one."""
-    if isinstance(t, np.ndarray | float):
-        return expected
-    units = str(_attributes(t).get("units"))  # such as "days since 1900-01-01"
-    word, _, _ = units.lower().partition(" ")
-    own = _CF_UNITS.get(word.removesuffix("s"))
-    if own and expected and own != expected:
+def _unit_code(word: str) -> str | None:
+    """The key of _SECONDS that a word spells, if any."""
+    forms = {word.lower(), word.lower().removesuffix("s") if len(word) > 2 else ""}
+    return next((code for code, words in _UNIT_WORDS.items() if forms & set(words.split())), None)
+
+
+def _parse_units(units: str) -> tuple[str, str]:
+    """The unit and any epoch in words such as "days since 1900-01-01", each in a standard form."""
+    unit, _, epoch = units.strip().partition(" since ")
+    code = _unit_code(unit.partition(" ")[0])
+    fields = [field.lstrip("0") for field in re.findall(r"\d+", epoch)]
+    return code or unit.removesuffix("s"), " ".join(fields).rstrip()
+
+
+def _check_units(units: str, labels: _Labels) -> None:
+    """Refuse numbers that say they count in another unit than a fit's, or from another epoch."""
+    words = re.findall(r"[^\W\d_]+", units)
+    if labels.time_unit:
+        agrees = not words or labels.time_unit in map(_unit_code, words)
+    else:
+        agrees = not labels.own_units or _parse_units(units)[0] == _parse_units(labels.own_units)[0]
+    epochs = {_parse_units(text)[1] for text in (units, labels.own_units)} - {""}
+    if not agrees or len(epochs) > 1:
+        fitted = labels.time_unit if labels.own_units in ("", units) else labels.own_units
         raise ValueError(
-            f"t holds numbers in {units!r}, but the fit's time_unit is {expected!r}, and numbers are never "
-            "converted; decode them to dates, or keep to their unit"
+            f"t holds numbers in {units!r}, but the fit counts in {fitted!r}, and numbers are never "
+            "converted; decode them to dates, or keep to one unit and epoch"
         )
-    return own or expected
 
 
 def _since(t: _Array, t0: Any, unit: str | None = None) -> _Floats:
@@ -1005,8 +1086,6 @@ def _cannot_hold_zone(t: Any) -> bool:
 def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
     """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
     times = _read_times(t, labels.time_scale)
-    if times.are_bare_numbers:
-        _unit_of_numbers(_detached(t), labels.time_unit)
     start = _plain_time(t0, labels)
     calendar = labels.calendar
     if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
@@ -1022,7 +1101,7 @@ def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
         )
     if not times.values.size:
         return np.zeros(0)
-    return _since(_in_unit(times, labels.time_unit), start, labels.time_unit)
+    return _since(_in_unit(times, labels), start, labels.time_unit)
 
 
 def _duration(dt: Any, labels: _Labels) -> _Floats:
@@ -1030,7 +1109,7 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
     times = _read_times(dt)
     if times.calendar:
         raise TypeError(f"a length of time must be a number or a duration, not a date; got {dt!r}")
-    return np.asarray(_in_unit(times, labels.time_unit), float)
+    return np.asarray(_in_unit(times, labels), float)
 
 
 # The clock --------------------------------------------------------------------------------------------------
@@ -1118,6 +1197,10 @@ def _rounding_unit(gaps: _Floats, step: float) -> float:
 # Labelled arrays --------------------------------------------------------------------------------------------
 
 _TIME_NAMES = "t", "time", "times", "date", "dates", "datetime", "timestamp", "valid_time"
+_TIME_TITLE = re.compile(
+    r"\W*(?:elapsed|(?:elapsed[ _]?)?time(?:stamp)?|(t))(?:[\W_]+(?:in )?([\w.]+))?\W*", re.I
+)
+_NO_NAME = re.compile(r"(column_)?[-+.]?\d[-+.:/\d eT]*")  # a number or a date as text, or made up by polars
 _FRAME_AXES = {"index": 0, "columns": 1}  # pandas' words for them
 
 
@@ -1136,10 +1219,11 @@ class _Labelled(NamedTuple):
     axes: tuple[_Axis, ...] = ()  # one for each axis, or none
     name: str | None = None
     coords: Mapping[str, Any] | None = None  # of a DataArray, which may have more than ticks
+    is_frame: bool = False
 
 
-def _split_labels(name: str, X: Any) -> _Labelled:
-    """The values and the labels of any array."""
+def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
+    """The values and the labels of any array, for which the user may have given the times t."""
     if isinstance(X, np.ndarray | list | tuple):
         return _Labelled(X)
     X = _detached(X)
@@ -1148,7 +1232,7 @@ def _split_labels(name: str, X: Any) -> _Labelled:
     if hasattr(X, "iloc") and X.ndim == 1:  # a Series of pandas
         return _Labelled(X, (_pandas_axis(X.index),), _text(X.name))
     if hasattr(X, "iloc") or hasattr(X, "get_column"):
-        return _split_frame(name, X)
+        return _split_frame(name, X, t)
     if hasattr(X, "keys") and not hasattr(X, "dtype"):  # a Dataset, or a file of HDF5, Zarr or NumPy
         raise _not_one_variable(name, X.keys())
     if not hasattr(X, "shape") and hasattr(X, "variables"):  # a netCDF file
@@ -1189,13 +1273,13 @@ def _holds_times(values: Any) -> bool:
 
 def _is_called_time(name: Any, ticks: Any = None) -> bool:
     """Whether a name, or the attributes that the CF conventions give to a coordinate, say "time"."""
-    attributes = _attributes(ticks)
     word = str(name)
-    return (
-        (word.lower() in _TIME_NAMES and word != "T")  # which is a temperature
-        or attributes.get("axis") == "T"
-        or attributes.get("standard_name") == "time"
-        or " since " in str(attributes.get("units"))
+    if word.lower() in _TIME_NAMES and word != "T":  # which is a temperature
+        return True
+    return ticks is not None and (
+        _attribute_text(ticks, "axis") == "T"
+        or _attribute_text(ticks, "standard_name") == "time"
+        or " since " in _attribute_text(ticks, "units")
     )
 
 
@@ -1225,45 +1309,96 @@ def _pandas_axis(index: Any) -> _Axis:
     return _make_axis(index.name, index)
 
 
-def _split_frame(name: str, X: Any) -> _Labelled:
-    """A DataFrame of pandas or polars. A column of times labels the rows, and is no channel."""
+def _are_names(ticks: Any) -> bool:
+    """Whether some labels name things, as those of times never do."""
+    return ticks is not None and any(isinstance(x, str) and not _NO_NAME.fullmatch(x) for x in ticks)
+
+
+def _row_numbers(rows: _Axis) -> _Array | None:
+    """The labels of a frame's rows if they may be mere numbers, as dropping or sorting rows leaves them."""
+    if rows.name or rows.ticks is None or rows.ticks.dtype.kind != "i":
+        return None
+    return np.asarray(rows.ticks)
+
+
+def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
+    """A DataFrame of pandas or polars. A column that holds the times, or repeats the index, is no channel."""
     is_pandas = hasattr(X, "iloc")
     by_place = X.iloc if is_pandas else X
     rows = _pandas_axis(X.index) if is_pandas else _Axis(None)
-
     titles = list(X.columns)
-    timed = []
+    passed = getattr(t, "name", None) if _are_names([getattr(t, "name", None)]) else None
+
+    timed, kept = [], []
     for k, (title, dtype) in enumerate(zip(titles, X.dtypes, strict=True)):
         is_numeric = getattr(dtype, "kind", "O") in _NUMBER_KINDS  # this spares a look at most columns
-        if (not is_numeric or _is_called_time(title)) and _is_time_column(title, by_place[:, k]):
+        is_suspect = not is_numeric or _is_called_time(title) or _TIME_TITLE.fullmatch(str(title))
+        if passed and title == passed:
+            continue
+        if not (is_suspect and _is_time_column(title, by_place[:, k], rows)):
+            kept.append(k)
+        elif not (rows.is_time and _has_ticks(rows, _plain_labels(by_place[:, k]))):
             timed.append(k)
-
-    if len(timed) > 1 or (timed and rows.is_time):
+    if len(timed) + rows.is_time > 1:
         raise TypeError(
             f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
             "more than one set of times; keep one as the times and drop the rest"
         )
+    values = _as_numbers(name, by_place[:, kept] if len(kept) < len(titles) else X)
+
+    is_copy = np.zeros(len(kept), bool)
+    if is_pandas and len(X) > len(kept) and _are_names(titles) and X.index.dtype.kind in "iuf":
+        is_copy |= (values == np.asarray(X.index)[:, None]).all(axis=0)
+    is_time = rows.is_time or bool(timed) or (passed is not None and passed in titles)
+    given = np.zeros(0) if t is None else _read_times(t).values
+    if given.shape == (len(X),) and given.dtype.kind in "iuf":
+        is_given = (values == given[:, None]).all(axis=0)
+        is_time |= is_given.any()
+        is_copy |= is_given
+    if is_copy.any() and not is_copy.all():
+        values = values[:, ~is_copy]
+        kept = list(itertools.compress(kept, ~is_copy))
+
     if timed:
-        (place,) = timed
-        rows = _make_axis(titles[place], by_place[:, place])
-        X = by_place[:, [k for k in range(len(titles)) if k != place]]
+        rows = _make_axis(titles[timed[0]], by_place[:, timed[0]])
+    columns = _pandas_axis(X.columns) if is_pandas else _Axis(None, np.array(titles))
+    if len(kept) < len(titles):
+        columns = _make_axis(columns.name, X.columns[kept] if is_pandas else columns.ticks[kept])
+    return _Labelled(values, (rows._replace(is_time=is_time), columns), is_frame=True)
 
-    columns = _pandas_axis(X.columns) if is_pandas else _Axis(None, np.array(X.columns))
-    return _Labelled(X, (rows, columns))
 
+def _is_time_column(title: Any, column: Any, rows: _Axis) -> bool:
+    """Whether a column holds dates or durations, or is called time, perhaps with a unit as in "Time (s)".
 
-def _is_time_column(title: Any, column: Any) -> bool:
-    """Whether a column holds dates or durations, or is called time. A mere "t" must also increase."""
-    if _holds_times(column):
+    A mere "t" may be a temperature. It must also rise, down the rows or with their numbers.
+    """
+    if _holds_times(column) or (_is_called_time(title) and title != "t"):
         return True
-    if title == "t":  # which may be a temperature
-        values = _plain_labels(column)
-        return np.array_equal(values, np.sort(values))
-    return _is_called_time(title)
+    match = _TIME_TITLE.fullmatch(str(title))
+    if not match:
+        return False
+    letter, unit = match.groups()
+    is_time = not unit or _unit_code(unit) is not None or unit.lower().startswith(("year", "yr", "month"))
+    if not letter:
+        return is_time or title.endswith((")", "]"))
+    if letter == "T" or not is_time:
+        return False
+    values = _plain_labels(column)
+    places = _row_numbers(rows)
+    orders = [values] if places is None else [values, values[np.argsort(places)]]
+    return any(np.array_equal(ordered, np.sort(values)) for ordered in orders)
 
 
 def _split_stored(X: Any) -> _Labelled:
-    """A bare variable of netCDF, xarray or Zarr, which may name its dimensions. Others have no labels."""
+    """A bare variable of netCDF, HDF5, xarray or Zarr, which may name its dimensions; or any other array."""
+    if hasattr(X, "is_scale") and X.shape and all(map(len, X.dims)):  # h5py, with scales on all dimensions
+        axes = []
+        for dim, size in zip(X.dims, X.shape, strict=True):
+            scale = dim[0]
+            is_empty = scale.shape != (size,) or "not a netCDF variable" in _attribute_text(scale, "NAME")
+            axes.append(_make_axis(scale.name.rpartition("/")[2], None if is_empty else scale))
+        return _Labelled(X, tuple(axes), X.name.rpartition("/")[2])
+
     names = (
         getattr(X, "dimensions", None)
         or (hasattr(X, "encoding") and getattr(X, "dims", None))
@@ -1273,10 +1408,17 @@ def _split_stored(X: Any) -> _Labelled:
     if not isinstance(names, list | tuple) or len(names) != len(X.shape):
         return _Labelled(X)
 
-    neighbours = X.group().variables if hasattr(X, "group") else {}
-    coordinates = {name: variable for name, variable in neighbours.items() if variable.dimensions == (name,)}
-    axes = tuple(_make_axis(name, coordinates.get(name)) for name in names)
-    return _Labelled(X, axes, _text(getattr(X, "name", None)))
+    coordinates: dict[str, Any] = {}
+    unresolved = set(names)
+    group = X.group() if hasattr(X, "group") else getattr(X, "_dset", None)  # the second, of an MFDataset
+    while group is not None and unresolved:  # up to the group that defines each dimension
+        for name in unresolved & set(group.variables):
+            if group.variables[name].dimensions == (name,):
+                coordinates.setdefault(name, group.variables[name])
+        unresolved -= set(group.dimensions)
+        group = getattr(group, "parent", None)
+    axes = [_make_axis(name, coordinates.get(name)) for name in names]
+    return _Labelled(X, tuple(axes), _text(getattr(X, "name", None)))
 
 
 def _plain_labels(labels: Any) -> _Array:
@@ -1332,27 +1474,36 @@ def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> i
     return number % len(shape)
 
 
-def _time_axis(axes: tuple[_Axis, ...], shape: tuple[int, ...], t: Any, times: _Times | None) -> int:
-    """The axis that the labels name as time, unless the times given say otherwise; or else the last.
+def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Times | None) -> tuple[int, str]:
+    """The axis that the labels name as time, unless the times given say otherwise; and a note on a guess.
 
-    Among the axes that are as long as t, its dimension's name decides first, and then its values.
+    Among the axes that are as long as t, its dimension's name decides first, and then its values. Failing all
+    that, time is last, except in a frame that has names on its columns and more rows than columns.
     """
+    axes = X.axes
     last = len(shape) - 1
     if not axes:
-        return last
-    if times is None or times.values.size == 1 or times.values.size not in shape:
-        timed = [k for k, axis in enumerate(axes) if axis.is_time]
-        return timed[0] if len(timed) == 1 else last
-
-    fitting = [k for k, size in enumerate(shape) if size == times.values.size]
-    shared_names = [name for name in _dimension_names(axes) if name in getattr(t, "dims", ())]
-    named = [k for k in fitting if axes[k].name in shared_names]
-    equal = [k for k in fitting if _has_ticks(axes[k], times.values)]
+        return last, ""
+    fitting = list(range(len(shape)))
+    named, equal = [], []
+    if times is not None and times.values.size > 1 and times.values.size in shape:
+        fitting = [k for k in fitting if shape[k] == times.values.size]
+        shared_names = [name for name in _dimension_names(axes) if name in getattr(t, "dims", ())]
+        named = [k for k in fitting if axes[k].name in shared_names]
+        equal = [k for k in fitting if _has_ticks(axes[k], times.values)]
     timed = [k for k in fitting if axes[k].is_time]
     for found in named, equal, timed:
         if len(found) == 1:
-            return found[0]
-    return last
+            return found[0], ""
+    if not X.is_frame:
+        return last, ""
+
+    has_names = [_are_names(axis.ticks) for axis in axes]
+    axis = 0 if has_names[1] and shape[0] > shape[1] and 0 in fitting else 1
+    if len(fitting) == 1 or (has_names[1 - axis] and not has_names[axis]):
+        return axis, ""
+    direction = "across its columns" if axis else "down its rows"
+    return axis, f"The frame was read with time {direction}; if that is wrong, pass axis={1 - axis}."
 
 
 def _dimension_names(axes: tuple[_Axis, ...]) -> list[str]:
@@ -1388,7 +1539,7 @@ def _axis_of_own_times(X: _Labelled) -> int:
 
     labelled = [k for k, axis in enumerate(X.axes) if axis.ticks is not None]
     numbered = [k for k in labelled if _plain_labels(X.axes[k].ticks).dtype.kind in "iuf"]
-    has_rows = len(X.axes) == 1 or hasattr(X.values, "iloc")
+    has_rows = len(X.axes) == 1 or X.is_frame
     if not timed and has_rows and numbered == [0]:
         return 0
     if not timed and not numbered:
@@ -1422,7 +1573,7 @@ def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
 
 def _make_coordinate(name: str, dims: tuple[str, ...], labels: Any) -> _Coordinate:
     """A coordinate in plain values."""
-    units = _text(_attributes(labels).get("units"))
+    units = _attribute_text(labels, "units") or None
     return _Coordinate(name, dims, _plain_labels(labels), units)
 
 
@@ -1558,6 +1709,9 @@ class _Store(NamedTuple):
 
     def fetch(self, key: tuple[slice, ...]) -> _Array:
         """Some entries in memory, in the type that they have and with their mask."""
+        lazy = getattr(self.array, "_data", None)
+        if type(getattr(lazy, "key", None)).__name__ == "VectorizedIndexer":
+            return _read_transposed(lazy, key)
         part = self.array[key]
         if self.is_dask:
             import dask
@@ -1571,6 +1725,20 @@ class _Store(NamedTuple):
         return self.packing.unpack(_as_floats(entries))
 
 
+def _read_transposed(lazy: Any, key: tuple[slice, ...]) -> _Array:
+    """Some entries of a file that xarray has transposed without reading it.
+
+    It holds an array of indices for each axis in the file. Its own slicing would broadcast them all.
+    """
+    indices = []
+    for index in lazy.key.tuple:
+        cuts = [cut if size > 1 else slice(None) for cut, size in zip(key, index.shape, strict=True)]
+        indices.append(index[tuple(cuts)])
+    part = copy.copy(lazy)
+    part.key = type(lazy.key)(tuple(indices))
+    return np.asarray(part)
+
+
 def _open_store(name: str, X: Any) -> _Store:
     """Any kind of array as a store. Data that are not in memory are not read."""
     if isinstance(X, np.ndarray) or not _is_sliced_like_numpy(X):
@@ -1582,9 +1750,13 @@ def _open_store(name: str, X: Any) -> _Store:
         raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
 
     packing = _packing_of(X, X.dtype)
-    chunks = X.chunking() if hasattr(X, "ncattrs") else getattr(X, "chunks", None)
-    if hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
-        if chunks or getattr(X, "_in_memory", True):
+    chunks = X.chunking() if hasattr(X, "chunking") else getattr(X, "chunks", None)
+    if hasattr(X, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
+        X = X.data
+    elif hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
+        if chunks:  # Dask's workers do the unpacking
+            return _open_store(name, packing.unpack(X.data))
+        if getattr(X, "_in_memory", True):
             return _open_store(name, X.data)._replace(packing=packing)
         chunks = _chunks_on_disk(X)
         X = getattr(X, "variable", X)  # which is sliced without its coordinates
@@ -2136,7 +2308,7 @@ class _DaskSource(_Source):
             return False
         first = self._strips[0][0]
         is_tall = len(first.rows) >= _MIN_REDUCTION * self.m
-        return is_tall and embedded <= _MAX_EMBEDDED and first.store.packing == _Packing()
+        return is_tall and embedded <= _MAX_EMBEDDED
 
     def _reduced(
         self, stage: str, reduction_for: Callable[[_Tile], _Reduction], embedded: int
@@ -2271,6 +2443,7 @@ class _Record(NamedTuple):
     labels: _Labels
     stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
     axes: tuple[_Axis, ...] = ()  # of the user's array, if it had labels
+    note: str = ""  # for `message`: how the array was read, if that was a guess
 
 
 def _open_source(X: Any, axis: Any, progress: bool = False) -> _Source:
@@ -2281,7 +2454,7 @@ def _open_source(X: Any, axis: Any, progress: bool = False) -> _Source:
     store = _open_store("X", labelled.values)
     shape = tuple(store.array.shape)
     if axis is None:
-        axis = _time_axis(labelled.axes, shape, None, None)
+        axis, _ = _time_axis(labelled, shape, None, None)
     return _source_over([store], _check_axis(axis, labelled.axes, shape), progress)
 
 
@@ -2302,11 +2475,12 @@ def _open_record(
     if Y is not None and (isinstance(X, POD) or isinstance(Y, POD)):
         raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
 
+    note = ""
     if isinstance(X, POD):
         labelled = _Labelled(X)
         source: _Source = _PODSource(X, axis)
     else:
-        labelled = _split_labels("X", X)
+        labelled = _split_labels("X", X, t)
         stores = [_open_store("X", labelled.values)]
         shape = tuple(stores[0].array.shape)
         if axis is not None:
@@ -2314,64 +2488,66 @@ def _open_record(
         elif times is None:
             axis = _axis_of_own_times(labelled)
         else:
-            axis = _time_axis(labelled.axes, shape, t, times)
+            axis, note = _time_axis(labelled, shape, t, times)
         if Y is not None:
-            stores.append(_open_successors(Y, labelled.axes, shape, axis))
+            stores.append(_open_successors(_split_labels("Y", Y, t), labelled.axes, shape, axis))
         source = _source_over(stores, axis, progress)
 
     if times is None:
-        t = _own_times(labelled.axes, source.axis)
-        times = _read_times(t, time_scale)
-    unit = _unit_of_times(t, times, time_unit)
+        ticks, note = _own_times(labelled, source.axis)
+        times = _read_times(ticks, time_scale)
+    unit: str | None = time_unit
+    if time_unit == "s" and not (times.is_quantity or times.values.dtype.kind in "mM"):
+        unit = _unit_code(times.units.partition(" ")[0]) if times.units else None  # numbers have no default
     labels = _snapshot_labels(labelled, source.axis)
-    if unit is not None:
-        labels = labels._replace(time_unit=unit, calendar=times.calendar, time_scale=times.scale)
+    if unit or times.units:
+        labels = labels._replace(
+            time_unit=unit, calendar=times.calendar, time_scale=times.scale, own_units=times.units
+        )
 
-    values = _sample_times(_in_unit(times, unit), source)
+    values = _sample_times(_in_unit(times, labels), source)
     if times.calendar is None:
-        return _Record(source, values, labels, None, labelled.axes)
-    return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes)
+        return _Record(source, values, labels, None, labelled.axes, note)
+    return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes, note)
 
 
-def _open_successors(Y: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...], time_axis: int) -> _Store:
+def _open_successors(Y: _Labelled, axes: tuple[_Axis, ...], shape: tuple[int, ...], time_axis: int) -> _Store:
     """The store of Y, which must be laid out like an X with these axes and this shape."""
-    labelled = _split_labels("Y", Y)
-    store = _open_store("Y", labelled.values)
+    store = _open_store("Y", Y.values)
     if tuple(store.array.shape) != shape:
         raise ValueError(f"Y must have the shape of X, {shape}; got {store.array.shape}")
-    for k, (own, other) in enumerate(zip(labelled.axes, axes, strict=False)):
+    for k, (own, other) in enumerate(zip(Y.axes, axes, strict=False)):
         is_moved = own.name != other.name and own.name in _dimension_names(axes)
         if is_moved or (k != time_axis and _is_reordered(own.ticks, other.ticks)):
             raise ValueError("Y has the dimensions or labels of X in another order; arrange it like X")
     return store
 
 
-def _own_times(axes: tuple[_Axis, ...], time_axis: int) -> Any:
-    """The labels of the time axis, for lack of other times."""
-    if not axes or axes[time_axis].ticks is None:
+def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
+    """The labels of the time axis, for lack of other times; and a note if they may be none."""
+    if not X.axes or X.axes[time_axis].ticks is None:
         raise TypeError(
             "t is missing, and the time axis of X has no labels; give the sample times or the step"
         )
-    name, ticks, _ = axes[time_axis]
-    if str(name).lower().startswith("date") and _spells_dates(_plain_labels(ticks)):
+    name, ticks, _ = X.axes[time_axis]
+    if str(name).lower().startswith("date"):
+        dates = _plain_labels(ticks)
+        if dates.dtype.kind in "iu" and all(len(str(x)) in (6, 8) for x in (dates.min(), dates.max())):
+            raise ValueError(
+                f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
+                "them to dates, or pass them as t if they do count time"
+            )
+
+    places = _row_numbers(X.axes[0]) if X.is_frame and time_axis == 0 else None
+    if places is None or places.min() >= len(places) or np.array_equal(places, range(len(places))):
+        return ticks, ""
+    ordered = X.values[np.argsort(places)]
+    if ordered.shape[1] > 1 and (ordered[1:] > ordered[:-1]).all(axis=0).sum() == 1:
         raise ValueError(
-            f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
-            "them to dates, or pass them as t if they do count time"
+            "the index of X looks like row numbers, and a column rises with them as times would; pass that "
+            "column or the index as t"
         )
-    return ticks
-
-
-def _spells_dates(labels: _Array) -> bool:
-    """Whether these are integers of six or eight digits, as years, months and days are often written."""
-    return labels.dtype.kind in "iu" and all(len(str(x)) in (6, 8) for x in (labels.min(), labels.max()))
-
-
-def _unit_of_times(t: Any, times: _Times, time_unit: str) -> str | None:
-    """The unit that a fit's times count in, or None if they are bare numbers and nothing names one."""
-    if not times.are_bare_numbers:
-        return time_unit
-    asked = None if time_unit == "s" else time_unit  # the default says nothing about bare numbers
-    return _unit_of_numbers(t, asked)
+    return ticks, "The frame's index was taken as the times; if it only numbers the rows, pass t."
 
 
 def _sample_times(t: _Array, source: _Source) -> _Array:
@@ -2736,6 +2912,7 @@ class _Data:
     tail: float = 0.0  # what a truncated factor leaves out of the squared norm
     energy: float = 1.0  # that squared norm
     basis: _Array | None = None  # U, if the factor is truncated
+    note: str = ""  # as in _Record
 
     @property
     def channels(self) -> int:
@@ -2936,6 +3113,7 @@ def _load(
         compressed=read.compressed,
         tail=tail if tail > _LEAST_TAIL else 0.0,
         basis=read.basis,
+        note=record.note,
     )
 
 
@@ -3667,11 +3845,11 @@ def _with_unit(title: str, pattern: str, unit: str | None) -> str:
     return f"{title} ({pattern.format(unit)})"
 
 
-def _time_unit(fit: DMD) -> str | None:
-    """The unit of a fit's times, if they had one. Without labels, dates count in seconds."""
-    if fit._labels.time_unit is None and isinstance(fit.t0, np.datetime64):
-        return "s"
-    return fit._labels.time_unit
+def _time_unit(labels: _Labels, t0: Any) -> str | None:
+    """Any unit of a fit's times, as others would read it. Without labels, dates count in seconds."""
+    if labels.time_unit in ("m", "W"):
+        return _UNIT_WORDS[labels.time_unit].split()[0]
+    return labels.time_unit or ("s" if isinstance(t0, np.datetime64) else None)
 
 
 def _cells_with_errors(values: _Floats, errors: _Floats, digits: int) -> list[str]:
@@ -3687,7 +3865,7 @@ def _table_of_modes(fit: DMD) -> list[str]:
     rank = len(fit.eigenvalues)
     if not rank:
         return []
-    unit = _time_unit(fit)
+    unit = _time_unit(fit._labels, fit.t0)
     errors = fit.eigenvalue_errors
     rates = _cells_with_errors(fit.growth_rates, errors.real, digits=6)
     frequencies = _cells_with_errors(fit.frequencies, errors.imag / (2 * np.pi), digits=6)
@@ -3726,7 +3904,7 @@ def _draw_fit(fit: DMD, count: int) -> "Figure":
     figure = pyplot.figure(figsize=(_FIGURE_WIDTH, _ROW_HEIGHT * rows), layout="constrained")
     grid = figure.add_gridspec(rows, 2)
 
-    frequency_label = _with_unit("frequency", "1/{}", _time_unit(fit))
+    frequency_label = _with_unit("frequency", "1/{}", _time_unit(fit._labels, fit.t0))
     _draw_eigenvalues(figure.add_subplot(grid[0, 0], xlabel=frequency_label), fit)
     _draw_amplitudes(figure.add_subplot(grid[0, 1], xlabel=frequency_label), fit, distinct)
     panels = [(figure.add_subplot(grid[k, 0]), figure.add_subplot(grid[k, 1])) for k in range(top_rows, rows)]
@@ -3741,7 +3919,7 @@ def _draw_fit(fit: DMD, count: int) -> "Figure":
 def _draw_eigenvalues(ax: "Axes", fit: DMD) -> None:
     ax.axhline(0, color="0.8", zorder=0)
     ax.plot(fit.frequencies, fit.growth_rates, "o")
-    ax.set(title="eigenvalues", ylabel=_with_unit("growth rate", "1/{}", _time_unit(fit)))
+    ax.set(title="eigenvalues", ylabel=_with_unit("growth rate", "1/{}", _time_unit(fit._labels, fit.t0)))
     ax.locator_params("x", nbins=5)
 
 
@@ -3820,7 +3998,7 @@ def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
         _draw_curve(ax, values.ravel(), top, rulers)
 
     title = f"mode {j}, period {fit.periods[j]:.5g}"
-    unit = _time_unit(fit)
+    unit = _time_unit(fit._labels, fit.t0)
     if unit and fit.frequencies[j]:
         title += f" {unit}"
     if fit.powers[j]:
@@ -3864,7 +4042,7 @@ def _as_dataset(fit: DMD) -> "xarray.Dataset":
     except ImportError as error:
         raise ImportError("to_xarray() needs xarray: pip install xarray") from error
 
-    unit = _time_unit(fit)
+    unit = _time_unit(fit._labels, fit.t0)
     rate_units = {"units": f"1/{unit}"} if unit else {}
     period_units = {"units": unit} if unit else {}
     variables: dict[str, tuple[object, ...]] = {
@@ -3896,7 +4074,7 @@ def _as_dataset(fit: DMD) -> "xarray.Dataset":
         "residual": fit.residual,
         "converged": int(fit.converged),  # netCDF has no booleans
         "message": fit.message,
-        "time_unit": unit,
+        "time_unit": labels.time_unit or unit,
         "time_scale": labels.time_scale,
         "variable": labels.name,
     }
@@ -3907,12 +4085,79 @@ def _as_dataset(fit: DMD) -> "xarray.Dataset":
 # Saving and loading -----------------------------------------------------------------------------------------
 # A file has one plain array for each attribute that is not None, named by its path without underscores in
 # front: "eigenvalues", "options.loss", "labels.coords.0.values", and for an Ensemble "fit.eigenvalues".
-# The fields of the classes and their annotations are the only schema: a new field needs no change here.
+# A new field needs a line in _ENTRIES. Entries that have none there are never read.
 
 _FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
 _FORMATS: dict[str, type] = {"optdmd.DMD": DMD, "optdmd.Ensemble": Ensemble}  # whatever this module is called
 _STORED_CLASSES = DMD, Ensemble, _Options, _Overlaps, _Spectrum, _Labels, _Coordinate
-_STORED_KINDS: dict[object, str] = {_Floats: "f", _Complexes: "c", _Integers: "i", _Array: "biufcmMSUV"}
+# For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
+# file: r the rank, p the parts of the terms, e the members of an ensemble. "_" is any length, and
+# "..." any number of axes.
+_ENTRIES = {
+    "format": "str",
+    "format_version": "int|uint",
+    "contents": "str c",
+    "eigenvalues": "complex128 r",
+    "modes": "complex128 ... r",
+    "amplitudes": "float64 r",
+    "t0": "int|uint|float|datetime",
+    "residual": "float",
+    "eigenvalue_errors": "complex128 r",
+    "converged": "bool",
+    "iterations": "int",
+    "message": "str",
+    "real": "bool",
+    "axis": "int",
+    "terms": "int r",
+    "amplitude_errors": "float64 r",
+    "powers": "int r",
+    "options.fixed": "complex128 f",
+    "options.paired": "bool",
+    "options.project": "bool",
+    "options.growth": "float 2",
+    "options.frequency": "float 2",
+    "options.weights": "float64 ...",
+    "options.loss": "str",
+    "options.jacobian": "str",
+    "options.tol": "float|int",
+    "options.max_iter": "int",
+    "options.noise": "str",
+    "options.confluent": "bool",
+    "options.noise_weights": "bool",
+    "options.accuracy": "float",
+    "options.window": "float 2",
+    "options.joint": "bool",
+    "overlaps.misfit": "float",
+    "overlaps.cross": "float64|complex128 p",
+    "overlaps.gram": "float64|complex128 p p",
+    "overlaps.energy": "float",
+    "labels.time_unit": "str",
+    "labels.calendar": "str",
+    "labels.time_scale": "str",
+    "labels.time_dim": "str",
+    "labels.dims": "str|float d",  # NumPy makes floats of an empty tuple
+    "labels.coords.name": "str",
+    "labels.coords.dims": "str|float _",
+    "labels.coords.values": "bool|int|uint|float|complex|datetime|timedelta|bytes|str|void ...",
+    "labels.coords.units": "str",
+    "labels.name": "str",
+    "labels.own_units": "str",
+    "spectrum.frequencies": "float64 b",
+    "spectrum.power": "float64 b",
+    "spectrum.level": "float64 b",
+    "spectrum.line_frequencies": "float64 l",
+    "spectrum.line_power": "float64 l",
+    "ensemble.eigenvalues": "complex128 e r",
+    "ensemble.amplitudes": "float64 e r",
+    "ensemble.failed": "int",
+    "ensemble.inflation": "float",
+    "ensemble.ends": "float64 r",
+    "ensemble.blends": "complex128 e r r",
+    "ensemble.covariance": "complex128 r r",
+    "ensemble.noise": "float64 n",
+    "ensemble.block": "int",
+    "ensemble.span": "float",
+}
 
 
 def _member_path(path: str, name: str) -> str:
@@ -4038,52 +4283,87 @@ def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
     array([0.5 , 0.25])
     """
     with _opened(file, "read", lambda path: open(path, "rb")) as stream:
-        arrays = _read_archive(stream)
+        try:
+            archive = zipfile.ZipFile(stream)
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):
+            raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
+        kind = _check_format(archive)
 
-    kind = _check_format(arrays["format"], arrays["format_version"])
-    listed = arrays["contents"].tolist() if "contents" in arrays else ["contents"]
-    for name in listed:
-        if name not in arrays:
-            raise _damaged(f"it has no array {name!r}")
-    return cast(DMD | Ensemble, _restored(kind, arrays, ""))
+        keys = {}  # of _ENTRIES, for the names that the file lists
+        for name in _read_entries(archive, {"contents": "contents"})["contents"].tolist():
+            key = re.sub(r"\.\d+\.", ".", name)  # all coordinates are alike
+            if kind is Ensemble:
+                key = f"ensemble.{key}".removeprefix("ensemble.fit.")
+            if key in _ENTRIES:
+                keys[name] = key
+        arrays = _read_entries(archive, keys)
+
+    result = cast(DMD | Ensemble, _restored(kind, arrays, ""))
+    if isinstance(result, Ensemble) and len(result._noise) != len(result.fit._flat_modes()):
+        raise _damaged("'noise' does not agree with the channels of the modes")
+    return result
 
 
-def _read_archive(stream: IO[bytes]) -> dict[str, _Array]:
-    """All the arrays of a file that names its format, in this machine's byte order."""
-    try:
-        archive = zipfile.ZipFile(stream)
-    except (zipfile.BadZipFile, NotImplementedError, ValueError):
-        raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
+def _check_format(archive: zipfile.ZipFile) -> type:
+    """The class that a file holds, unless it is from another program or from a later version of this one."""
     if not {"format.npy", "format_version.npy"} <= set(archive.namelist()):
         raise _foreign("it names no format and version")
-
-    arrays = {}
-    for name in archive.namelist():
-        try:
-            with archive.open(name) as member:
-                while member.read(_BLOCK):  # to the checksum at its end, before anything is parsed
-                    pass
-                member.seek(0)
-                array = np.lib.format.read_array(member, allow_pickle=False)
-        except MemoryError:
-            raise
-        except Exception as error:  # what damage raises depends on where it is
-            raise _damaged(f"{name!r} cannot be read as a plain array ({error})") from error
-        native = array.dtype.newbyteorder("=")
-        arrays[name.removesuffix(".npy")] = array.astype(native, order="C", copy=False)
-    return arrays
-
-
-def _check_format(name: _Array, version: _Array) -> type:
-    """The class that a file holds, unless it is from another program or from a later version of this one."""
-    if not str(name).startswith("optdmd.") or version.shape or version.dtype.kind not in "iu":
-        raise _foreign(f"its format is {str(name)!r}, version {version}")
-    if version > _FORMAT_VERSION or str(name) not in _FORMATS:
+    arrays = _read_entries(archive, {"format": "format", "format_version": "format_version"})
+    name, version = map(np.ndarray.item, arrays.values())
+    if not name.startswith("optdmd."):
+        raise _foreign(f"its format is {name!r:.60}, version {version}")
+    if version > _FORMAT_VERSION or name not in _FORMATS:
         raise ValueError(
             f"the file holds an {name} in format version {version}, but optdmd {__version__} reads "
             f"versions up to {_FORMAT_VERSION}; load it with a newer optdmd"
         )
-    return _FORMATS[str(name)]
+    return _FORMATS[name]
+
+
+def _read_entries(archive: zipfile.ZipFile, keys: dict[str, str]) -> dict[str, _Array]:
+    """The arrays with some names, in this machine's byte order. Each name comes with its key in _ENTRIES.
+
+    No room is taken until all headers fit that table, nor for an array until its bytes have been counted.
+    """
+    lengths = {"2": 2}
+    sizes = {}
+    arrays = {}
+    try:
+        for name, key in keys.items():
+            with archive.open(f"{name}.npy") as member:
+                if np.lib.format.read_magic(member) != (1, 0):
+                    raise ValueError("its header is of an unknown kind")
+                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+                sizes[name] = member.tell() + math.prod(shape) * max(dtype.itemsize, 1)
+            _check_entry(_ENTRIES[key], dtype, shape, lengths)
+
+        for name, size in sizes.items():
+            with archive.open(f"{name}.npy") as member:
+                while member.read(_BLOCK) and member.tell() <= size:  # to the checksum at its end
+                    pass
+                if member.tell() != size:
+                    raise ValueError(f"it does not hold the {size} bytes that it claims")
+                member.seek(0)
+                array = np.lib.format.read_array(member, allow_pickle=False)
+            arrays[name] = array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+    except MemoryError:
+        raise
+    except Exception as error:  # what damage raises depends on where it is
+        raise _damaged(f"{name!r} cannot be read as the plain array that it should be ({error})") from error
+    return arrays
+
+
+def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: dict[str, int]) -> None:
+    """Refuse an array that does not fit its line of _ENTRIES. `lengths` gains the letters that are new."""
+    types, *axes = line.split()
+    own = shape
+    if "..." in axes:
+        axes.remove("...")
+        own = shape[len(shape) - len(axes) :]
+    pairs = zip(axes, own, strict=False)
+    agrees = all(axis == "_" or lengths.setdefault(axis, size) == size for axis, size in pairs)
+    if not (agrees and len(own) == len(axes) and dtype.name.startswith(tuple(types.split("|")))):
+        raise ValueError(f"it has the type {dtype} and the shape {shape}")
 
 
 def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
@@ -4094,40 +4374,46 @@ def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
         count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
         return tuple(_restored(_Coordinate, arrays, f"{path}.{k}") for k in range(count))
     if kind not in _STORED_CLASSES:
-        return _restored_array(kind, arrays[path], path)
+        array = arrays[path]
+        if get_origin(kind) is tuple:
+            return tuple(array.tolist())
+        if kind in (_Array, _Floats, _Complexes, _Integers):
+            return array
+        return array[()] if array.dtype.kind == "M" else array.item()
 
-    members = {}  # those that the file lacks get their defaults
+    members: dict[str, Any] = {"_options": None} if kind is DMD else {}  # others have their defaults
     for name, annotation in get_type_hints(kind).items():
         place = _member_path(path, name)
         if place in arrays or any(other.startswith(f"{place}.") for other in arrays):
             members[name] = _restored(annotation, arrays, place)
     try:
-        return _restored_fit(members) if kind is DMD else cast(type, kind)(**members)
+        result = cast(type, kind)(**members)
     except TypeError as error:
         raise _damaged(f"an array is missing ({error})") from None
+    return _checked_fit(result) if kind is DMD else result
 
 
-def _restored_array(kind: object, array: _Array, path: str) -> object:
-    """One array of a file as what its annotation says: an array, a flat tuple or a scalar."""
-    if kind in _STORED_KINDS:
-        if array.dtype.kind in _STORED_KINDS[kind]:
-            return array
-    elif get_origin(kind) is tuple:
-        if array.ndim == 1:
-            return tuple(array.tolist())
-    elif array.ndim == 0:
-        return array[()] if array.dtype.kind == "M" else array.item()
-    raise _damaged(f"{path!r} cannot be of type {array.dtype} and shape {array.shape}")
-
-
-def _restored_fit(members: dict[str, Any]) -> DMD:
-    """The fit with these fields from a file, if they agree on its rank."""
-    members.setdefault("_options", None)
-    fit = DMD(**members)
-    for name, array in fit._arrays_by_mode().items():
-        if array.shape[-1:] != fit.eigenvalues.shape:
-            raise _damaged(f"{name!r} has the shape {array.shape}, at rank {len(fit.eigenvalues)}")
-    return replace(fit, t0=_native_time(fit.t0, fit._labels))
+def _checked_fit(fit: DMD) -> DMD:
+    """A fit from a file with its own kind of t0, if the entries that refer to others agree with them."""
+    labels = fit._labels
+    shape = fit.modes.shape[:-1]
+    sizes = dict(zip(labels.dims, shape, strict=False))
+    terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
+    agreements = {
+        "axis": 0 <= fit._axis <= len(shape),
+        "terms": not rest and np.isin(fit._terms, range(terms)).all(),
+        "t0": not labels.calendar or isinstance(fit.t0, np.datetime64),
+        "labels.time_unit": labels.time_unit in (None, *_SECONDS),
+        "labels.dims": len(labels.dims) in (0, len(shape)) and all(isinstance(x, str) for x in labels.dims),
+        "labels.coords": all(x.values.shape == tuple(map(sizes.get, x.dims)) for x in labels.coords),
+    }
+    for name, agrees in agreements.items():
+        if not agrees:
+            raise _damaged(f"{name!r} does not agree with the other arrays")
+    try:
+        return replace(fit, t0=_native_time(fit.t0, labels))
+    except (AttributeError, OverflowError, ValueError) as error:
+        raise _damaged(f"'t0' is no date of its calendar ({error})") from error
 
 
 # Kernels ====================================================================================================
@@ -8568,6 +8854,8 @@ def _on_the_noise(case: _Case) -> str:
 
 def _on_the_layout(case: _Case) -> str:
     """That very few snapshots of very many channels may be a table with time down its rows."""
+    if case.records[0].note:
+        return case.records[0].note
     source = case.records[0].source
     is_suspect = len(source.shape) == 1 and source.m < _FEW_SNAPSHOTS and source.n > _MANY_COLUMNS
     if not is_suspect or case.solution.fit.cost < _POOR_FIT:
@@ -9777,7 +10065,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
     rows = _exponential_rows(eigenvalues * data.clock.span, data.clock)
     fit_multipliers = _optimal_multipliers if amplitudes == "optimal" else _multipliers_at_start
 
-    message = "Direct solution."
+    message = f"Direct solution. {data.note}".rstrip()
     if found < rank:
         message += f" The snapshots have rank {found} only."
     estimate = _Estimate(

@@ -813,8 +813,19 @@ def test_quantities_are_converted(astropy_time):
         assert_allclose(fit.predict(48 * units.hour), X[2], atol=1e-7)
     with pytest.raises(TypeError, match="bare numbers"):
         opt_dmd(X, DAYS, 4, axis=0).predict(48 * units.hour)
-    with pytest.raises(TypeError, match="unit of time"):
-        opt_dmd(X, DAYS * units.m, 4, axis=0)
+
+
+def test_a_quantity_that_is_no_time_counts_in_its_own_unit():
+    units, X = need("astropy.units"), two_waves()
+    for t in DAYS * units.m, 1 * units.m, list(DAYS * units.m):
+        fit = reloaded(opt_dmd(X, t, 4, axis=0))
+        check_periods(fit)
+        assert_allclose([fit.predict(2 * units.m), fit.predict(2)], X[[2, 2]], atol=1e-7)
+    for call in fit.predict, fit.discrete_eigenvalues:
+        with pytest.raises(ValueError, match="'km'"):
+            call(2 * units.km)
+    with pytest.raises(ValueError, match="never converted"):
+        opt_dmd(X, DAYS * units.m, 4, axis=0, time_unit="m")
 
 
 def test_what_loadmat_gives_is_taken_as_it_is(tmp_path):
@@ -876,6 +887,98 @@ def test_the_unit_of_given_eigenvalues_is_not_dropped():
         opt_dmd(CIRCLE["a"], COUNT * day, 2, fixed=[0.5j] / day)
 
 
+def counted_in(units, t=DAYS):
+    return need("xarray").DataArray(t, dims="time", attrs={"units": units})
+
+
+@pytest.mark.parametrize(
+    ("units", "code"), [("ms", "ms"), ("min", "m"), ("Hrs", "h"), ("d", "D"), (b"weeks since 2000-1-1", "W")]
+)
+def test_numbers_are_labelled_with_their_own_unit_or_refused(units, code):
+    X = two_waves()
+    forms = [counted_in(units)]
+    if units in ("ms", "min", "d"):
+        forms.append(need("astropy.table").Column(DAYS, unit=units))
+    for t in forms:
+        for fit in opt_dmd(X, t, 4, axis=0), opt_dmd(X, t, 4, axis=0, time_unit=code):
+            assert_allclose(fit.predict(np.timedelta64(3, code)), X[3], atol=1e-7)
+        with pytest.raises(ValueError, match="never converted"):
+            opt_dmd(X, t, 4, axis=0, time_unit="us")
+    assert fit.to_xarray().periods.units == {"m": "min", "W": "week"}.get(code, code)
+
+
+@pytest.mark.parametrize("unit", ["days", "months"])
+def test_numbers_from_another_epoch_are_not_predicted(unit):
+    X = two_waves()
+    fit = reloaded(opt_dmd(X, counted_in(f"{unit} since 2000-01-10"), 4, axis=0))
+    for units in f"{unit} since 2000-1-10 00:00:00", unit:
+        assert_allclose(fit.predict(counted_in(units)), X, atol=1e-7)
+    for units in f"{unit} since 2000-01-01", "years since 2000-01-10":
+        with pytest.raises(ValueError, match=units):
+            fit.predict(counted_in(units))
+    with pytest.raises(ValueError, match=unit):
+        opt_dmd(X, counted_in(f"{unit} since 2000-01-10"), 4, axis=0, time_unit="h")
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("method", [opt_dmd, exact_dmd])
+def test_a_long_frame_with_named_columns_has_time_down_its_rows(library, method):
+    make, X = need(library).DataFrame, two_waves(shape=(5,))
+    named = make(dict(zip("abcde", X.T, strict=True)))
+    for t in 1, DAYS:
+        fit = method(named, t, 4)
+        check_periods(fit)
+        assert "frame" not in fit.message
+
+    tall = two_waves(shape=(70,)).T
+    for frame in make(tall), make({str(day): column for day, column in zip(DAYS, tall.T, strict=True)}):
+        fit = method(frame, 1, 4)
+        check_periods(fit)
+        assert "across its columns" in fit.message
+        assert "frame" not in method(frame, DAYS, 4).message + method(frame, 1, 4, axis=1).message
+
+
+@pytest.mark.parametrize("title", ["t", "Time (s)", "time_ms", "t [min]", "Elapsed time / h", "time [a.u.]"])
+def test_a_column_of_times_beats_the_numbers_of_the_rows(title):
+    columns = {title: COUNT / 10} | CIRCLE
+    frame = need("pandas").DataFrame(columns)
+    frames = frame.drop([3, 9]), frame[::-1], frame.sort_values("a"), need("polars").DataFrame(columns)
+    for data in frames:
+        fit = opt_dmd(data, rank=2)
+        assert fit.modes.shape == (2, 2)
+        assert_allclose(fit.eigenvalues, [5j, -5j], atol=1e-7)
+
+
+def test_row_numbers_are_times_only_where_no_column_may_be():
+    frame = (
+        need("pandas").DataFrame(CIRCLE | {"t_min": CIRCLE["a"], "time constant": CIRCLE["b"]}).drop([3, 9])
+    )
+    fit = opt_dmd(frame, rank=2)
+    assert fit.modes.shape == (4, 2)
+    assert_allclose(fit.eigenvalues, [0.5j, -0.5j], atol=1e-8)
+    assert "index was taken" in fit.message
+    with pytest.raises(ValueError, match="row numbers"):
+        opt_dmd(frame.assign(Zeit=np.sqrt(frame.index)), rank=2)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_column_that_is_passed_as_t_is_no_channel(library):
+    frame = need(library).DataFrame(CIRCLE | {"depth": 2 * COUNT})
+    for t, rate in (frame["depth"], 0.25), (2 * COUNT, 0.25), (frame["depth"] / 2, 0.5):
+        fit = opt_dmd(frame, t, 2)
+        assert_allclose(fit.eigenvalues.imag, [rate, -rate])
+        assert fit.to_xarray().channel.values.tolist() == ["a", "b"]
+        assert sparsify(fit, frame, t, 1e-3).residual < 1e-8
+
+
+@pytest.mark.parametrize(("title", "t"), [("time", DAYS), ("depth", DAYS), ("when", DATES)])
+def test_a_column_that_repeats_the_index_is_no_channel(title, t):
+    frame = need("pandas").DataFrame(CIRCLE | {title: t}).set_index(title, drop=False)
+    fit = opt_dmd(frame, rank=2, time_unit="D")
+    assert fit.modes.shape == (2, 2)
+    assert_allclose(fit.eigenvalues, [0.5j, -0.5j], atol=1e-8)
+
+
 # Missing values ---------------------------------------------------------------------------------------------
 
 
@@ -922,6 +1025,95 @@ def test_netcdf_files_give_the_same_values_through_any_library(encoding, tmp_pat
         check_filled_in(raw.load(), 1e-3)
     with xarray.open_dataarray(path) as decoded:
         check_filled_in(decoded, 1e-3)
+
+
+def write_netcdf(path, stored, t=DAYS, units="days since 2020-03-01", **attributes):
+    """A classic file whose variable v holds just these numbers, in as many records as there are."""
+    with need("netCDF4").Dataset(
+        path, "w", format="NETCDF3_CLASSIC" if path.suffix == ".cdf" else "NETCDF4_CLASSIC"
+    ) as file:
+        for name, size in ("time", None), ("y", 4), ("x", 5):
+            file.createDimension(name, size)
+        file.createVariable("time", "f8", ["time"])[:] = t
+        file["time"].units = units
+        file.createVariable("v", stored.dtype, ["time", "y", "x"])[: len(stored)] = stored
+        file["v"].setncatts(attributes)
+    return path
+
+
+def spoiled(value, dtype="f4", scale=1, offset=0):
+    stored = np.where(HOLES, value, (two_waves() - offset) / scale)
+    return (np.rint(stored) if dtype[0] == "i" else stored).astype(dtype)
+
+
+PACKED = {"scale_factor": np.float32(1e-3), "add_offset": np.float32(3)}
+CONVENTIONS = {
+    "double missing value": (spoiled(-999.9), {"missing_value": -999.9}),
+    "range": (spoiled(-999), {"valid_range": np.float32([-50, 50])}),
+    "minimum": (spoiled(-999), {"valid_min": -50.1}),
+    "maximum": (spoiled(999), {"valid_max": np.float32(50)}),
+    "packed range": (spoiled(20001, "i2", 1e-3, 3), PACKED | {"valid_range": np.int16([-20000, 20000])}),
+    "range of values": (spoiled(30000, "i2", 1e-3, 3), PACKED | {"valid_range": np.float32([-20.5, 20.5])}),
+    "unwritten integers": (spoiled(-32767, "i2", 1e-3, 3)[:-3], PACKED),
+    "unwritten floats": (((two_waves() - 3) * 1000).astype("f4")[:-3], PACKED),
+}
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed", "ignore:WARNING", "ignore:Cannot close")
+@pytest.mark.parametrize("convention", CONVENTIONS)
+def test_every_reader_leaves_out_what_the_conventions_call_missing(convention, tmp_path):
+    xarray, netcdf = need("xarray"), need("netCDF4")
+    stored, attributes = CONVENTIONS[convention]
+    path, classic = (write_netcdf(tmp_path / name, stored, **attributes) for name in ("x.nc", "x.cdf"))
+    readers = [
+        netcdf.Dataset(path),
+        need("h5py").File(path),
+        xarray.open_dataset(path),
+        xarray.load_dataset(path),
+        xarray.open_dataset(path, mask_and_scale=False),
+        xarray.open_dataset(path, chunks={}),
+        xarray.open_dataset(classic, engine="scipy"),
+        scipy.io.netcdf_file(classic, mmap=False),
+        scipy.io.netcdf_file(classic, mmap=False, maskandscale=True),
+    ]
+    for file in readers:
+        variable = file.variables["v"] if isinstance(file, scipy.io.netcdf_file) else file["v"]
+        assert_allclose(opt_dmd(variable, 1, 4).predict(DAYS), two_waves(), atol=2e-3)
+    for file in readers[: 2 if len(stored) == 60 else 1]:  # to h5py, unwritten records do not exist
+        assert opt_dmd(file["v"], rank=4).to_xarray().periods.units == "D"
+    for file in readers:
+        file.close()
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_a_valid_range_does_not_outlive_arithmetic(tmp_path):
+    path = write_netcdf(tmp_path / "x.nc", two_waves(), valid_range=[-50.0, 50.0])
+    with need("xarray").open_dataset(path) as file:
+        assert_allclose(pod(100 * file.v, 4).s, 100 * pod(two_waves(), 4, axis=0).s)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_variables_across_files_and_within_groups(tmp_path):
+    netcdf = need("netCDF4")
+    stored = spoiled(-32767, "i2", 1e-3, 3)
+    first = write_netcdf(tmp_path / "a.nc", stored[:30], DAYS[:30], **PACKED)
+    second = write_netcdf(tmp_path / "b.nc", stored[30:], DAYS[30:], **PACKED)
+    restarted = write_netcdf(tmp_path / "c.nc", stored[30:], DAYS[:30], "days since 2020-03-31", **PACKED)
+    with netcdf.MFDataset([first, second]) as files:
+        assert_allclose(opt_dmd(files["v"], rank=4).predict(DAYS), two_waves(), atol=2e-3)
+    with netcdf.MFDataset([first, restarted]) as files:
+        with pytest.raises(ValueError, match="MFTime"):
+            opt_dmd(files["v"], rank=4)
+        check_periods(opt_dmd(files["v"], netcdf.MFTime(files["time"], calendar="standard"), 4), rtol=1e-3)
+
+    with netcdf.Dataset(tmp_path / "groups.nc", "w") as file:
+        file.createDimension("step", 60)
+        file.createVariable("step", "f8", ["step"])[:] = 24 * DAYS
+        file["step"].units = "hours since 2020-03-01"
+        group = file.createGroup("outer/inner")
+        group.createDimension("x", 3)
+        group.createVariable("v", "f8", ["step", "x"])[:] = two_waves(shape=(3,))
+        check_periods(opt_dmd(group["v"], rank=4), 24)
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -1217,6 +1409,21 @@ def test_the_chunks_of_netcdf_variables_and_lazy_data_arrays_are_seen(large_fiel
     with xarray.open_dataarray(tmp_path / "x.nc", engine="netcdf4") as lazy:
         assert_allclose(pod(lazy, 4).s, singular_values, rtol=1e-10)
     assert len(snapshots) == 4 * 60
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("order", [("y", "x", "time"), ("x", "time", "y")])
+def test_a_lazily_transposed_file_is_read_by_blocks(order, large_field, tmp_path):
+    xarray = need("xarray")
+    X, _ = large_field
+    xarray.DataArray(X[None], dims=("z", "time", "y", "x"), name="v").to_netcdf(tmp_path / "x.nc")
+    expected = pod(xarray.DataArray(X[:, ::-1], dims=("time", "y", "x")).transpose(*order), 1)
+    with xarray.open_dataarray(tmp_path / "x.nc") as lazy:
+        found, peak = traced_peak(lambda: pod(lazy[0, :, ::-1].transpose(*order), 1))
+    assert_allclose(
+        found.U * found.s * found.Vh[0, 0], expected.U * expected.s * expected.Vh[0, 0], atol=1e-9
+    )
+    assert peak < X.nbytes
 
 
 def lazy_wave(shape, chunks):
@@ -1755,6 +1962,10 @@ def test_a_damaged_file_is_refused_or_read_right():
         ({"format": "other"}, "not a saved fit"),
         ({"labels.time_unit": None}, "damaged.*labels.time_unit"),
         ({"amplitudes": np.ones(3)}, "damaged.*amplitudes"),
+        ({"axis": 3}, "damaged.*axis"),
+        ({"terms": np.arange(1, 5)}, "damaged.*terms"),
+        ({"t0": 1.0}, "damaged.*t0"),
+        ({"labels.time_unit": "Y"}, "damaged.*time_unit"),
         ({"modes": np.array("text")}, "damaged.*modes"),
         ({"message": np.array([{}], object)}, "damaged.*plain array"),
     ],
@@ -1764,6 +1975,67 @@ def test_foreign_newer_and_edited_files_are_named(changes, message, monkeypatch)
     monkeypatch.delattr(pickle, "load")
     with pytest.raises(ValueError, match=message):
         load(file)
+
+
+def with_entry(file, name, content):
+    """A compressed copy of a saved result with other bytes in one entry, and valid checksums."""
+    changed = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(file)) as old,
+        zipfile.ZipFile(changed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as new,
+    ):
+        for key, value in ({key: old.read(key) for key in old.namelist()} | {f"{name}.npy": content}).items():
+            new.writestr(key, value)
+    return changed
+
+
+def npy(array, claimed_shape=None):
+    file = io.BytesIO()
+    header = np.lib.format.header_data_from_array_1_0(array)
+    np.lib.format.write_array_header_1_0(file, header | {"shape": claimed_shape or array.shape})
+    return file.getvalue() + array.tobytes()
+
+
+@pytest.fixture(scope="module")
+def full_file():
+    """The file of an ensemble whose fit has nearly every entry."""
+    data = labelled_waves()
+    return saved(resample(opt_dmd(data, rank=4, weights=data.lat), data, trials=5, rng=0))
+
+
+def test_every_entry_is_read_back(full_file):
+    assert saved(load(io.BytesIO(full_file))) == full_file
+    for options in {"accuracy": 0.1}, {"window": (0.1, 0.2)}:
+        fit = opt_dmd(small_field(), 1, axis=0, **options)
+        assert saved(reloaded(fit)) == saved(fit)
+
+
+def test_entries_of_another_type_or_shape_are_refused(full_file):
+    rng = default_rng(0)
+    for name, array in np.load(io.BytesIO(full_file)).items():
+        is_free = name.endswith((".values", "weights"))  # of any type, or of any shape that broadcasts
+        other = rng.choice(["S3", "m8[s]", "?"] if array.dtype.kind in "ifc" else ["c16", "V8"])
+        changes = [npy(array, (10**7, 10**7)), npy(array, (10**12,) * array.ndim or (1,)), rng.bytes(200)]
+        changes = [changes[rng.integers(3)]]
+        if not is_free:
+            changes += [npy(np.zeros(array.shape, other)), npy(array[..., None])]
+        if array.ndim and not name.endswith(("weights", "fixed", "contents")):
+            changes.append(npy(np.zeros(np.add(array.shape, 1), array.dtype)))
+        for content in changes:
+            with pytest.raises(ValueError, match="saved fit"):
+                load(with_entry(full_file, name, content))
+
+
+def test_no_room_is_taken_for_entries_that_are_unlisted_or_too_large(full_file):
+    zeros = npy(np.zeros(2**20, complex))
+    unlisted, large = (with_entry(full_file, name, zeros) for name in ("junk", "fit.eigenvalues"))
+    assert traced_peak(lambda: load(unlisted))[1] < len(zeros) / 10
+
+    def refuse():
+        with pytest.raises(ValueError, match="shape"):
+            load(large)
+
+    assert traced_peak(refuse)[1] < len(zeros) / 10
 
 
 def test_what_is_no_file_of_a_fit(tmp_path):
