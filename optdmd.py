@@ -152,6 +152,8 @@ _Args = ParamSpec("_Args")
 _Result = TypeVar("_Result")
 
 _EPS = 2.0**-52
+_AS_GOOD_AS_ZERO = 1e-13  # of a whole: what the rounding errors of a long computation add up to
+_HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
 _TINY = 1e-300  # added to a divisor that may be zero
 _BLOCK = 2**21  # entries of a large array that are handled at a time
 
@@ -2903,6 +2905,7 @@ class _Data:
     labels: _Labels
     clock: _Clock
     columns: _Integers  # of X, in time order and without the empty ones
+    t: _Array  # the time of each column of X, as in _Record
     factor: _Array  # F with X = U F, for some U with orthonormal columns
     weighted: _Array  # the same with the channels weighted; the factor itself if they are not
     channel_roots: _Floats | None  # square roots of the channels' weights that `weighted` holds
@@ -3105,6 +3108,7 @@ def _load(
         labels=record.labels,
         clock=_record_clock(record, columns),
         columns=columns,
+        t=t,
         factor=factor,
         weighted=weighted,
         channel_roots=channel_roots,
@@ -3158,6 +3162,9 @@ class _Overlaps(NamedTuple):
     cross: _Array  # <T[j], P>
     gram: _Array  # <T[j], T[k]>
     energy: float  # of the data
+    variation: float = (
+        math.nan
+    )  # their energy about each channel's mean, over `energy`; NaN if they have none
 
     def residual_of(self, terms: _Integers, real: bool) -> float:
         """The relative residual of these terms alone: the others are added to the misfit."""
@@ -3177,6 +3184,15 @@ class _Spectrum(NamedTuple):
     level: _Floats  # of the noise
     line_frequencies: _Floats  # of the fitted terms
     line_power: _Floats  # their gains, in the units of `power`
+
+
+class _Trace(NamedTuple):
+    """A few time series of the data at a bounded number of their times, for `DMD.plot`."""
+
+    t: _Array  # as in _Record
+    values: _Array  # series x times, with NaN where there are none
+    modes: _Complexes  # series x rank: the part of each mode in them
+    channels: _Integers  # which they are; empty for principal components
 
 
 _OMITTED: Any = None  # the default of an array whose length depends on other fields
@@ -3206,6 +3222,10 @@ class DMD:
         The first sample time.
     residual : float
         Relative Frobenius error of `predict` on the entries given, without weights.
+    explained : float
+        The share of the variation that the model explains: ``1 - |misfit|^2 / |X - each channel's mean|^2``,
+        without weights. Unlike `residual`, it is not flattered by a large mean. It is negative if the means
+        alone fit better, and NaN for constant data and in results stored by versions before 0.3.
     eigenvalue_errors : ndarray, shape (rank,)
         Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
         found. Zero for a part that is fixed or on a bound, infinite for one that the data do not determine,
@@ -3243,6 +3263,8 @@ class DMD:
     powers: _Integers = _OMITTED
     _labels: _Labels = _NO_LABELS
     _spectrum: _Spectrum | None = None
+    explained: float = math.nan
+    _trace: _Trace | None = None
 
     def __post_init__(self) -> None:
         rank = len(self.eigenvalues)
@@ -3326,13 +3348,13 @@ class DMD:
         inverse = np.full((rank, channels), np.nan, complex)
         inverse[:, live] = np.linalg.pinv(modes[live])
         A = modes @ self._jordan_form() @ inverse
-        if self._real and self._with_conjugate().all():
+        if self._real and self._conjugates().any(axis=1).all():
             return A.real.copy()
         return A
 
     @_quiet
     def select(self, mask: ArrayLike | slice) -> "DMD":
-        """Return the model of some modes only, unchanged, with its own residual.
+        """Return the model of some modes only, unchanged, with its own `residual` and `explained`.
 
         Parameters
         ----------
@@ -3354,10 +3376,24 @@ class DMD:
         if keep.all():
             return replace(self, **arrays)
         residual = self._overlaps.residual_of(self._terms[keep], self._real)
-        return replace(self, residual=residual, _options=None, _spectrum=None, **arrays)
+        explained = 1 - residual**2 / self._overlaps.variation
+        return replace(
+            self,
+            residual=residual,
+            explained=explained,
+            _options=None,
+            _spectrum=None,
+            _trace=self._trace_of(keep),
+            **arrays,
+        )
 
     def plot(self, modes: int = 3) -> "Figure":
-        """Draw the eigenvalues, the amplitudes, the spectrum of the residual, and the leading modes.
+        """Draw the data with the model and the misfit, the terms, the residual's spectrum, and the modes.
+
+        The first panels show the channels that vary most or, of data with more channels than snapshots,
+        roughly the leading principal components: up to three, at up to 2,000 of the times. Fits with a
+        ``window``, and those stored by versions before 0.3, lack them. Oscillations are drawn by frequency,
+        and pure decays by time constant.
 
         The spectrum shows why a term was kept: its gain stands above the level of the noise at its frequency.
         A peak that is left in the residual is something that the model lacks. Only whole fits of `opt_dmd`
@@ -3366,8 +3402,8 @@ class DMD:
         Parameters
         ----------
         modes : int
-            How many modes to draw; a conjugate pair counts once. Those of a 2-D field are drawn as maps, on
-            the coordinates of the data if they had any.
+            How many modes to draw, if there are several channels; a conjugate pair counts once. Those of a
+            2-D field are drawn as maps, on the coordinates of the data if they had any.
 
         Returns
         -------
@@ -3384,10 +3420,17 @@ class DMD:
             Its variables are `eigenvalues`, `eigenvalue_errors`, `growth_rates`, `frequencies`, `periods`,
             `amplitudes`, `amplitude_errors` and `powers` along the dimension "mode", and `modes`, which also
             has the dimensions and coordinates of a snapshot. `t0` is a coordinate, and `residual`,
-            `converged`, `message` and any ``time_unit`` are attributes. If the data use one of these names,
-            theirs gets an underscore at its end.
+            `explained`, `converged`, `message` and any ``time_unit`` are attributes. If the data use one of
+            these names, theirs gets an underscore at its end.
         """
-        return _as_dataset(self)
+        facts = {
+            "residual": self.residual,
+            "explained": self.explained,
+            "converged": int(self.converged),  # netCDF has no booleans
+            "message": self.message,
+        }
+        by_mode = {name: getattr(self, name) for name in _VARIABLES}
+        return _as_dataset(by_mode, {}, facts, self._labels, self.t0)
 
     def save(self, file: _Path | IO[bytes]) -> None:
         """Write the fit to an ``.npz`` file of plain arrays, which `load` and NumPy can read.
@@ -3402,6 +3445,8 @@ class DMD:
     @_quiet
     def __repr__(self) -> str:
         heading = f"DMD of rank {len(self.eigenvalues)}, residual {self.residual:.4g}"
+        if not math.isnan(self.explained):
+            heading += f", explained {self.explained:.6g}"
         return "\n".join([heading, self.message, *_table_of_modes(self)])
 
     def _arrays_by_mode(self) -> dict[str, _Array]:
@@ -3426,9 +3471,18 @@ class DMD:
         mirrored = self.eigenvalues[:, None] == self.eigenvalues.conj()
         return mirrored & (self.powers[:, None] == self.powers)
 
-    def _with_conjugate(self) -> _Booleans:
-        """Which terms have their conjugate in the model."""
-        return np.any(self._conjugates(), axis=1)
+    def _distinct(self) -> tuple[_Integers, _Integers]:
+        """The modes but for the mirror images of real waves; and each one's mirror image, or itself."""
+        conjugates = self._conjugates() & self._real
+        partners = np.arange(len(conjugates))
+        rows, columns = np.nonzero(conjugates & (self.frequencies != 0))
+        partners[rows] = columns
+        modes = np.flatnonzero((self.frequencies >= 0) | ~conjugates.any(axis=1))
+        return modes, partners[modes]
+
+    def _trace_of(self, keep: _Booleans) -> _Trace | None:
+        """The trace for some of the modes."""
+        return self._trace and self._trace._replace(modes=self._trace.modes[:, keep])
 
     def _dynamics(self, elapsed: _Floats) -> _Complexes:
         """The time series b t^k exp(alpha t) of each mode."""
@@ -3627,6 +3681,7 @@ _NOTICEABLE_TERM = 1e-8  # of the data's norm: the loss of a smaller term hardly
 _CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
 _ENERGY_TIE = 1e-7  # relative: a converged fit does not tell closer energies apart
 _FEW_ENTRIES = 2000  # up to here, a whole Gram matrix is quicker to get than its diagonal alone
+_TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
 _CHANNELS_IN_CACHE = 2048  # so many rows of the modes stay in the processor's cache
 
 
@@ -3647,6 +3702,7 @@ class _Estimate(NamedTuple):
     options: _Options | None = None
     spectrum: _Spectrum | None = None
     multipliers: _Complexes | None = None  # of the terms; where one is 0, its mode keeps its direction
+    survey: tuple[float, _Trace | None] | None = None  # from _survey, unless _report is to make it
 
 
 class _Sizes(NamedTuple):
@@ -3674,14 +3730,21 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         coefficients = coefficients * sizes.multipliers
     overlaps = _measure_misfit(data, coefficients, estimate.rows, estimate.real)
 
+    variation, trace = estimate.survey or _survey(data, estimate)
+
     order = _order_by_energy(estimate, sizes.energies)
+    sorter = np.zeros((len(order), len(order)), complex)  # which also gives modes norm 1, and their phases
+    for place, j in enumerate(order.tolist()):
+        phase = 0.0 if estimate.multipliers is None else cmath.phase(estimate.multipliers[j])
+        sorter[j, place] = cmath.rect(1 / (lengths[j] or math.inf), phase)
     return DMD(
         eigenvalues=estimate.eigenvalues[order],
-        modes=_unit_modes(data.source, estimate, lengths, order),
+        modes=_unit_modes(data.source, estimate, sorter),
         amplitudes=np.array(sizes.amplitudes)[order],
         powers=estimate.powers[order],
         t0=data.clock.t0,
         residual=math.sqrt(overlaps.misfit),
+        explained=1 - overlaps.misfit / variation,
         eigenvalue_errors=estimate.eigenvalue_errors[order],
         amplitude_errors=np.array(sizes.amplitude_errors)[order],
         converged=estimate.converged,
@@ -3690,11 +3753,52 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         _real=estimate.real,
         _options=estimate.options,
         _axis=data.source.axis,
-        _overlaps=overlaps,
+        _overlaps=overlaps._replace(variation=variation),
         _terms=order,
         _labels=data.labels,
         _spectrum=estimate.spectrum,
+        _trace=trace and trace._replace(modes=trace.modes.dot(sorter)),
     )
+
+
+def _variations(data: _Data) -> tuple[_Floats, float]:
+    """The energy of each row of the factor about its mean, and the `variation` of `_Overlaps`."""
+    F = np.ascontiguousarray(data.factor)
+    counts = F.shape[1] if data.seen is None else np.maximum(data.seen.sum(axis=1), 1)
+    means = F.sum(axis=1) / counts
+    by_row = _power(F.view(float).T) - counts * abs(means) ** 2
+    if by_row.sum() < _HALF_DIGITS * data.energy:  # that difference has lost too many digits
+        deviations = F - means[:, None]
+        if data.seen is not None:
+            deviations *= data.seen
+        by_row = _power(deviations.view(float).T)
+    variation = (float(by_row.sum()) + data.tail) / data.energy
+    return by_row, variation if variation > _AS_GOOD_AS_ZERO**2 else math.nan
+
+
+def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
+    """The variation of the data, and their trace with the estimate's coefficients in place of the modes."""
+    by_row, variation = _variations(data)
+    if estimate.options is not None and estimate.options.window is not None:
+        return variation, None  # of a filtered record, at other times and frequencies than the result's
+
+    most_series, most_times = _TRACE_SHAPE
+    count = min(most_series, data.channels, len(by_row))
+    m = len(data.columns)
+    shown = slice(None) if m <= most_times else np.arange(most_times) * (m - 1) // (most_times - 1)
+    F = data.factor[:, shown]
+    loudest = (-by_row).argsort(kind="stable")
+    if data.compressed:  # one round of subspace iteration is enough for a figure
+        D = F - F.mean(axis=1, keepdims=True)
+        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
+        U = _svd_in_range(D @ start, lambda Q: Q.conj().T @ D).U[:, :count].conj().T
+        channels, values, modes = loudest[:0], U @ F, U @ estimate.coefficients
+    else:
+        channels = loudest[:count]
+        values, modes = F[channels], estimate.coefficients[channels]
+        if data.seen is not None:
+            values[~data.seen[channels][:, shown]] = np.nan
+    return variation, _Trace(data.t[data.columns[shown]], values * data.source.norm, modes, channels)
 
 
 def _pair_norms(rows: _Floats) -> list[float]:
@@ -3803,14 +3907,8 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
     return np.array([j for _, _, _, j in sorted(places)], np.int64)
 
 
-def _unit_modes(source: _Source, estimate: _Estimate, lengths: list[float], order: _Integers) -> _Complexes:
-    """The modes in the given order, as snapshots of norm 1 with the phases of their multipliers."""
-    rank = len(order)
-    sorter = np.zeros((rank, rank), complex)
-    for place, j in enumerate(order.tolist()):
-        phase = 0.0 if estimate.multipliers is None else cmath.phase(estimate.multipliers[j])
-        sorter[j, place] = cmath.rect(1 / (lengths[j] or math.inf), phase)
-
+def _unit_modes(source: _Source, estimate: _Estimate, sorter: _Complexes) -> _Complexes:
+    """The modes times the matrix that sorts and scales them, as snapshots."""
     modes = estimate.modes
     if modes is estimate.coefficients:
         modes = modes.dot(sorter)
@@ -3819,23 +3917,33 @@ def _unit_modes(source: _Source, estimate: _Estimate, lengths: list[float], orde
             block = modes[start : start + _CHANNELS_IN_CACHE]
             block[:] = block.dot(sorter)
 
-    if 0 in lengths:
-        modes[:, np.take(lengths, order) == 0] = 1 / math.sqrt(source.channels)  # any direction will do
+    if np.count_nonzero(sorter) < len(sorter):
+        modes[:, ~sorter.any(axis=0)] = 1 / math.sqrt(source.channels)  # any direction will do
     if source.live is not None:
         modes[~source.live] = complex(math.nan, math.nan)
-    return modes.reshape(*source.shape, rank)
+    return modes.reshape(*source.shape, len(sorter))
 
 
 # Tables, figures and Datasets -------------------------------------------------------------------------------
 
-_LONGEST_TABLE = 24  # modes that are printed in full
-_SHORTENED_TABLE = 20  # modes that are printed of more than that
-_FIGURE_WIDTH = 10  # inches
-_ROW_HEIGHT = 2.5  # inches
-_HEADROOM = 1.1  # keeps a curve off the frame
+_LONGEST_TABLE = 24  # rows
+_MOST_DIGITS = 10  # that are printed, however small the error
+_PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
+_LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
 _MAX_MARKERS = 50  # channels; more would merge into a thick line
 _DEEPEST_DIP = 0.01  # of the lowest noise level: the fit empties some bins, which must not set the scale
 _ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
+_VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
+    "eigenvalues": "1/{}",
+    "eigenvalue_errors": "1/{}",
+    "growth_rates": "1/{}",
+    "frequencies": "1/{}",
+    "periods": "{}",
+    "amplitudes": "",
+    "amplitude_errors": "",
+    "powers": "",
+    "modes": "",
+}
 
 
 def _with_unit(title: str, pattern: str, unit: str | None) -> str:
@@ -3852,92 +3960,191 @@ def _time_unit(labels: _Labels, t0: Any) -> str | None:
     return labels.time_unit or ("s" if isinstance(t0, np.datetime64) else None)
 
 
-def _cells_with_errors(values: _Floats, errors: _Floats, digits: int) -> list[str]:
+def _time_constants(fit: DMD) -> _Floats:
+    """The time in which each term falls by the factor e; NaN unless it clearly decays."""
+    round_off = _HALF_DIGITS * abs(fit.eigenvalues).max(initial=0)
+    decays = -fit.growth_rates > np.fmax(2 * fit.eigenvalue_errors.real, round_off)
+    return -1 / np.where(decays, fit.growth_rates, np.nan)
+
+
+def _rounded(value: float, error: float) -> str:
+    """A value up to the second digit of its error, or to six digits if it has none. NaN is left blank."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return "" if math.isnan(value) else f"{value + 0:.6g}"
+    decimals = 1 - int(f"{error:.1e}".partition("e")[2])
+    value = round(float(value), decimals)
+    if not value:
+        return "0"
+    digits = math.floor(math.log10(abs(value))) + 1 + decimals
+    return f"{value:#.{min(digits, _MOST_DIGITS)}g}".replace(".e", "e").removesuffix(".")
+
+
+def _cells(values: _Floats, errors: _Floats) -> list[str]:
     """Each value with its error, if it has one, padded so that the values line up."""
-    bars = [f" +- {error:.1e}" if error > 0 else "" for error in errors]
+    bars = [f" +- {_rounded(error, error)}" if error > 0 else "" for error in errors]
     width = max(map(len, bars))
-    unsigned_zeros = values + 0
-    return [f"{x:.{digits}g}{bar:{width}}" for x, bar in zip(unsigned_zeros, bars, strict=True)]
+    return [_rounded(x, error) + bar.ljust(width) for x, error, bar in zip(values, errors, bars, strict=True)]
 
 
 def _table_of_modes(fit: DMD) -> list[str]:
-    """The lines of a table with a row for each mode."""
-    rank = len(fit.eigenvalues)
-    if not rank:
+    """The lines of a table with a row for each mode, or for each pair that makes a real wave."""
+    distinct, partners = fit._distinct()
+    if not len(distinct):
         return []
+    shown, partners = distinct[:_LONGEST_TABLE], partners[:_LONGEST_TABLE]
     unit = _time_unit(fit._labels, fit.t0)
-    errors = fit.eigenvalue_errors
-    rates = _cells_with_errors(fit.growth_rates, errors.real, digits=6)
-    frequencies = _cells_with_errors(fit.frequencies, errors.imag / (2 * np.pi), digits=6)
+    errors = fit.eigenvalue_errors[shown]
     columns = {
-        "mode": [str(j) for j in range(rank)],
-        _with_unit("growth rate", "1/{}", unit): rates,
-        _with_unit("frequency", "1/{}", unit): frequencies,
-        _with_unit("period", "{}", unit): [f"{period:.6g}" for period in fit.periods],
-        "amplitude": _cells_with_errors(fit.amplitudes, fit.amplitude_errors, digits=4),
+        "mode": [str(j) if j == k else f"{j},{k}" for j, k in zip(shown, partners, strict=True)],
+        _with_unit("growth rate", "1/{}", unit): _cells(fit.growth_rates[shown], errors.real),
     }
+    lifetimes = _time_constants(fit)[shown]
+    if not np.isnan(lifetimes).all():
+        lifetime_errors = errors.real * lifetimes * lifetimes
+        columns[_with_unit("time constant", "{}", unit)] = _cells(lifetimes, lifetime_errors)
+    frequencies = fit.frequencies[shown]
+    if frequencies.any():
+        frequency_errors = errors.imag / (2 * np.pi)
+        periods = fit.periods[shown]
+        period_errors = frequency_errors * periods * periods
+        columns[_with_unit("frequency", "1/{}", unit)] = _cells(frequencies, frequency_errors)
+        columns[_with_unit("period", "{}", unit)] = list(map(_rounded, periods, period_errors))
+
+    members = np.where(shown == partners, 1, 2)
+    amplitudes = members * fit.amplitudes[shown]
+    amplitude_errors = members * fit.amplitude_errors[shown]
+    phases = np.full(len(shown), np.nan)
+    if fit.modes.size == len(fit.eigenvalues):  # one channel, where a real term has a sign and others a phase
+        modes = fit.modes.ravel()[shown]
+        is_real = fit._real & (frequencies == 0)
+        amplitudes *= np.where(is_real, modes.real, 1)
+        phases = np.where(is_real, np.nan, np.angle(modes))
+    columns["amplitude"] = _cells(amplitudes, amplitude_errors)
+    if not np.isnan(phases).all():  # a phase is about as certain as the logarithm of its amplitude
+        columns["phase at t0 (rad)"] = list(map(_rounded, phases, amplitude_errors / amplitudes))
     if fit.powers.any():
-        columns["power of t"] = [str(power) for power in fit.powers]
+        columns["power of t"] = [str(power) for power in fit.powers[shown]]
 
     aligned = []
     for title, cells in columns.items():
         width = max(len(title), *map(len, cells))
         aligned.append([cell.rjust(width) for cell in [title, *cells]])
-    heading, *lines = ("   ".join(cells).rstrip() for cells in zip(*aligned, strict=True))
-    if rank > _LONGEST_TABLE:
-        lines[_SHORTENED_TABLE:] = [f"... and {rank - _SHORTENED_TABLE} weaker modes"]
-    return [heading, *lines]
+    lines = ["   ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
+    if len(distinct) > len(shown):
+        lines.append(f"... and {len(fit.eigenvalues) - members.sum()} weaker modes")
+    return lines
 
 
+@_quiet
 def _draw_fit(fit: DMD, count: int) -> "Figure":
-    """The figure of `DMD.plot`: eigenvalues and amplitudes, any spectrum, and a row for each mode."""
+    """The figure of `DMD.plot`, whose rows of panels are each there only if they have something to show."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
 
-    mirror_images = fit._real & fit._with_conjugate() & (fit.frequencies < 0)
-    distinct = np.flatnonzero(~mirror_images)
-    drawn = distinct[:count]
-    top_rows = 1 if fit._spectrum is None else 2
-    rows = top_rows + len(drawn)
-    figure = pyplot.figure(figsize=(_FIGURE_WIDTH, _ROW_HEIGHT * rows), layout="constrained")
-    grid = figure.add_gridspec(rows, 2)
+    distinct, _ = fit._distinct()
+    drawn = distinct[: count if fit.modes.size > len(fit.eigenvalues) else 0]
+    series = 0 if fit._trace is None else len(fit._trace.values) + 1
+    heights = [max(2 / series, 0.5) for _ in range(series)]
+    heights += [1] * (1 + (fit._spectrum is not None) + len(drawn))
+    width, height = _PANEL_SIZE
+    figure = pyplot.figure(figsize=(width, height * sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    rows = (grid[k] for k in range(len(heights)))
 
-    frequency_label = _with_unit("frequency", "1/{}", _time_unit(fit._labels, fit.t0))
-    _draw_eigenvalues(figure.add_subplot(grid[0, 0], xlabel=frequency_label), fit)
-    _draw_amplitudes(figure.add_subplot(grid[0, 1], xlabel=frequency_label), fit, distinct)
-    panels = [(figure.add_subplot(grid[k, 0]), figure.add_subplot(grid[k, 1])) for k in range(top_rows, rows)]
-    for j, (left, right) in zip(drawn, panels, strict=True):
-        _draw_mode(left, fit, j, "real")
-        _draw_mode(right, fit, j, "imag")
+    def panels(columns: int = 1) -> list["Axes"]:
+        """Those of the next row."""
+        if columns == 1:  # which then line up
+            return [figure.add_subplot(next(rows))]
+        cells = next(rows).subgridspec(1, columns)
+        return [figure.add_subplot(cells[k]) for k in range(columns)]
+
+    unit = _time_unit(fit._labels, fit.t0)
+    if fit._trace is not None:
+        _draw_trace([panels()[0] for _ in range(series)], fit, fit._trace, unit)
+    _draw_terms(panels, fit, unit)
     if fit._spectrum is not None:
-        _draw_spectrum(figure.add_subplot(grid[1, :], xlabel=frequency_label), fit._spectrum)
+        _draw_spectrum(panels()[0], fit._spectrum, unit)
+    for j in drawn:
+        is_complex = np.nanmax(abs(fit.modes[..., j].imag)) > _HALF_DIGITS
+        for ax, part in zip(panels(2 if is_complex else 1), ["real", "imag"], strict=False):
+            _draw_mode(ax, fit, j, part)
     return figure
 
 
-def _draw_eigenvalues(ax: "Axes", fit: DMD) -> None:
-    ax.axhline(0, color="0.8", zorder=0)
-    ax.plot(fit.frequencies, fit.growth_rates, "o")
-    ax.set(title="eigenvalues", ylabel=_with_unit("growth rate", "1/{}", _time_unit(fit._labels, fit.t0)))
-    ax.locator_params("x", nbins=5)
+def _draw_trace(panels: list["Axes"], fit: DMD, trace: _Trace, unit: str | None) -> None:
+    """Draw the real part of each series with that of the model, and in the last panel their misfits."""
+    elapsed = _since(trace.t, trace.t[0].item())
+    model = (trace.modes @ fit._dynamics(elapsed)).real
+    is_dated = not isinstance(fit.t0, numbers.Real)
+    t = elapsed if is_dated else trace.t
+    names = [f"channel {k}" for k in trace.channels] or [f"component {k}" for k in range(len(model))]
+    for coord in fit._labels.coords:
+        if coord.dims == fit._labels.dims == (coord.name,) and len(trace.channels):
+            names = [str(label) for label in coord.values.take(trace.channels, mode="clip")]
+    if math.prod(fit.modes.shape[:-1]) == 1:
+        names = [fit._labels.name or ""]
+
+    *upper, lowest = panels
+    for k, (ax, name, values) in enumerate(zip(upper, names, trace.values.real, strict=False)):
+        ax.plot(t, values, ".", color="0.55", markersize=4, label="data")
+        ax.plot(t, model[k], color=f"C{k}", linewidth=1, label="model")
+        ax.set(ylabel=name)
+        ax.sharex(lowest)
+        ax.tick_params(labelbottom=False)
+        lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
+    part = "" if fit._real else " (real parts)"
+    panels[0].set_title(f"data and model{part}: explained {fit.explained:.6g}")
+    panels[0].legend(loc="upper right", ncols=2)
+    lowest.axhline(0, color="0.8", zorder=0)
+    lowest.set(ylabel="misfit", xlabel=_with_unit(f"time since {fit.t0}" if is_dated else "t", "{}", unit))
 
 
-def _draw_amplitudes(ax: "Axes", fit: DMD, shown: _Integers) -> None:
+def _draw_terms(panels: Callable[[int], list["Axes"]], fit: DMD, unit: str | None) -> None:
+    """Draw pure decays by time constant, and other terms by frequency, with the amplitudes of the table."""
+    shown, partners = fit._distinct()
+    amplitudes = np.where(shown == partners, 1, 2) * fit.amplitudes[shown]
     frequencies = fit.frequencies[shown]
-    amplitudes = fit.amplitudes[shown]
-    ax.vlines(frequencies, 0, amplitudes)
-    ax.plot(frequencies, amplitudes, "o")
-    ax.set(title="amplitudes at t0", yscale="log" if amplitudes.any() else "linear")
-    ax.locator_params("x", nbins=5)
+    lifetimes = _time_constants(fit)[shown]
+    decays = (frequencies == 0) & ~np.isnan(lifetimes)
+    by_frequency = frequencies.any() or not decays.any()
+    axes = panels(2 * by_frequency + decays.any())
+
+    stems = []
+    if by_frequency:
+        label = _with_unit("frequency", "1/{}", unit)
+        axes[0].axhline(0, color="0.8", zorder=0)
+        axes[0].plot(frequencies[~decays], fit.growth_rates[shown[~decays]], "o")
+        axes[0].set(title="eigenvalues", xlabel=label, ylabel=_with_unit("growth rate", "1/{}", unit))
+        axes[1].set(title="amplitudes at t0", xlabel=label)
+        axes[1].sharex(axes[0])
+        axes[1].locator_params("x", nbins=5)
+        stems.append((axes[1], frequencies[~decays], amplitudes[~decays]))
+    else:
+        for level in amplitudes[~decays]:
+            line = axes[0].axhline(level, color="0.5", linestyle="--")
+            axes[0].legend([line], ["terms that do not clearly decay"])
+    if decays.any():
+        label = _with_unit("time constant", "{}", unit)
+        axes[-1].set(title="decays at t0", xlabel=label, xscale="log")
+        axes[-1].set_xlim(lifetimes[decays].min() / _LOG_MARGIN, lifetimes[decays].max() * _LOG_MARGIN)
+        stems.append((axes[-1], lifetimes[decays], amplitudes[decays]))
+    sizes = amplitudes[amplitudes > 0]
+    for ax, places, heights in stems:
+        ax.vlines(places, 0, heights)
+        ax.plot(places, heights, "o")
+        if len(sizes):
+            ax.set(yscale="log", ylim=(sizes.min() / _LOG_MARGIN, sizes.max() * _LOG_MARGIN))
 
 
-def _draw_spectrum(ax: "Axes", spectrum: _Spectrum) -> None:
+def _draw_spectrum(ax: "Axes", spectrum: _Spectrum, unit: str | None) -> None:
+    """Draw the residual's periodogram, the level of the noise, and the gains of the terms."""
     ax.plot(spectrum.frequencies, spectrum.power, color="0.6", linewidth=0.8, label="residual")
     ax.plot(spectrum.frequencies, spectrum.level, color="C3", label="noise level")
     ax.vlines(spectrum.line_frequencies, 0, spectrum.line_power, color="C0")
     ax.plot(spectrum.line_frequencies, spectrum.line_power, "o", color="C0", label="fitted terms")
-    ax.set(title="spectrum of the residual", ylabel="power")
+    ax.set(title="spectrum of the residual", xlabel=_with_unit("frequency", "1/{}", unit), ylabel="power")
     if spectrum.level.any():
         ax.set_yscale("log")
         ax.set_ylim(bottom=_DEEPEST_DIP * spectrum.level[spectrum.level > 0].min())
@@ -3997,10 +4204,12 @@ def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
     else:
         _draw_curve(ax, values.ravel(), top, rulers)
 
-    title = f"mode {j}, period {fit.periods[j]:.5g}"
-    unit = _time_unit(fit._labels, fit.t0)
-    if unit and fit.frequencies[j]:
-        title += f" {unit}"
+    title = f"mode {j}"
+    name, time = (
+        ("period", fit.periods[j]) if fit.frequencies[j] else ("time constant", _time_constants(fit)[j])
+    )
+    if np.isfinite(time):
+        title += f", {name} {time:.5g} {_time_unit(fit._labels, fit.t0) or ''}".rstrip()
     if fit.powers[j]:
         title += f", times t^{fit.powers[j]}"
     ax.set_title(f"{title}: {part} part")
@@ -4013,8 +4222,8 @@ def _draw_curve(ax: "Axes", values: _Floats, top: float, rulers: list[_Ruler]) -
         (ruler,) = rulers
     style = ".-" if len(values) < _MAX_MARKERS else "-"
     ax.plot(ruler.places, values, style)
-    limit = _HEADROOM * top
-    ax.set(xlabel=ruler.title or "channel", ylim=(-limit, limit))
+    ax.update_datalim([(ruler.places[0], -top), (ruler.places[0], top)])
+    ax.set(xlabel=ruler.title or "channel")
 
 
 def _draw_map(ax: "Axes", values: _Floats, top: float, upward: _Ruler, across: _Ruler) -> None:
@@ -4035,50 +4244,44 @@ def _draw_map(ax: "Axes", values: _Floats, top: float, upward: _Ruler, across: _
     ax.set(xlabel=across.title, ylabel=upward.title, facecolor="0.6")
 
 
-def _as_dataset(fit: DMD) -> "xarray.Dataset":
-    """The Dataset of `DMD.to_xarray`. It shares no memory with the fit."""
+def _as_dataset(
+    by_mode: dict[str, _Array],
+    by_channel: dict[str, _Array],
+    facts: dict[str, object],
+    labels: _Labels,
+    t0: Any,
+) -> "xarray.Dataset":
+    """A Dataset of copies of some arrays, with the facts as its attributes.
+
+    The arrays `by_mode`, "modes" among them, have the shape (rank,) or (*snapshot_shape, rank). Those
+    `by_channel` have the shape of a snapshot.
+    """
     try:
         import xarray
     except ImportError as error:
         raise ImportError("to_xarray() needs xarray: pip install xarray") from error
 
-    unit = _time_unit(fit._labels, fit.t0)
-    rate_units = {"units": f"1/{unit}"} if unit else {}
-    period_units = {"units": unit} if unit else {}
-    variables: dict[str, tuple[object, ...]] = {
-        "eigenvalues": ("mode", fit.eigenvalues, rate_units),
-        "eigenvalue_errors": ("mode", fit.eigenvalue_errors, rate_units),
-        "growth_rates": ("mode", fit.growth_rates, rate_units),
-        "frequencies": ("mode", fit.frequencies, rate_units),
-        "periods": ("mode", fit.periods, period_units),
-        "amplitudes": ("mode", fit.amplitudes),
-        "amplitude_errors": ("mode", fit.amplitude_errors),
-        "powers": ("mode", fit.powers),
-    }
-    t0 = getattr(fit.t0, "isot", fit.t0)  # xarray cannot hold astropy's dates, so they become text
-    coords: dict[str, object] = {"mode": np.arange(len(fit.eigenvalues)), "t0": t0}
-    taken = {*variables, *coords, "modes"}
+    *shape, rank = by_mode["modes"].shape
+    start = getattr(t0, "isot", t0)  # xarray cannot hold astropy's dates, so they become text
+    coords: dict[str, object] = {"mode": np.arange(rank), "t0": start}
+    taken = {*by_mode, *by_channel, *coords}
 
     def renamed(*names: str) -> list[str]:
         return [f"{name}_" if name in taken else name for name in names]
 
-    labels = fit._labels
-    dims = labels.dims or [f"dim_{k}" for k in range(fit.modes.ndim - 1)]
-    variables["modes"] = (*renamed(*dims), "mode"), fit.modes
     for coord in labels.coords:
         (name,) = renamed(coord.name)
-        units = {"units": coord.units} if coord.units else {}
-        coords[name] = renamed(*coord.dims), coord.values, units
+        coords[name] = renamed(*coord.dims), coord.values, {"units": coord.units} if coord.units else {}
 
-    facts = {
-        "residual": fit.residual,
-        "converged": int(fit.converged),  # netCDF has no booleans
-        "message": fit.message,
-        "time_unit": labels.time_unit or unit,
-        "time_scale": labels.time_scale,
-        "variable": labels.name,
-    }
-    attrs = {name: value for name, value in facts.items() if value is not None}
+    unit = _time_unit(labels, t0)
+    dims = renamed(*labels.dims) or [f"dim_{k}" for k in range(len(shape))]
+    variables: dict[str, object] = {name: (dims, array) for name, array in by_channel.items()}
+    for name, array in by_mode.items():
+        units = {"units": _VARIABLES[name].format(unit)} if unit and _VARIABLES[name] else {}
+        variables[name] = [*dims, "mode"][-array.ndim :], array, units
+
+    known = {"time_unit": labels.time_unit or unit, "time_scale": labels.time_scale, "variable": labels.name}
+    attrs = facts | {name: value for name, value in known.items() if value is not None}
     return xarray.Dataset(variables, coords, attrs).copy(deep=True)
 
 
@@ -4089,7 +4292,7 @@ def _as_dataset(fit: DMD) -> "xarray.Dataset":
 
 _FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
 _FORMATS: dict[str, type] = {"optdmd.DMD": DMD, "optdmd.Ensemble": Ensemble}  # whatever this module is called
-_STORED_CLASSES = DMD, Ensemble, _Options, _Overlaps, _Spectrum, _Labels, _Coordinate
+_STORED_CLASSES = DMD, Ensemble, _Options, _Overlaps, _Spectrum, _Trace, _Labels, _Coordinate
 # For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
 # file: r the rank, p the parts of the terms, e the members of an ensemble. "_" is any length, and
 # "..." any number of axes.
@@ -4102,6 +4305,7 @@ _ENTRIES = {
     "amplitudes": "float64 r",
     "t0": "int|uint|float|datetime",
     "residual": "float",
+    "explained": "float",
     "eigenvalue_errors": "complex128 r",
     "converged": "bool",
     "iterations": "int",
@@ -4131,6 +4335,7 @@ _ENTRIES = {
     "overlaps.cross": "float64|complex128 p",
     "overlaps.gram": "float64|complex128 p p",
     "overlaps.energy": "float",
+    "overlaps.variation": "float",
     "labels.time_unit": "str",
     "labels.calendar": "str",
     "labels.time_scale": "str",
@@ -4147,6 +4352,10 @@ _ENTRIES = {
     "spectrum.level": "float64 b",
     "spectrum.line_frequencies": "float64 l",
     "spectrum.line_power": "float64 l",
+    "trace.t": "int|uint|float m",
+    "trace.values": "float64|complex128 s m",
+    "trace.modes": "complex128 s r",
+    "trace.channels": "int _",
     "ensemble.eigenvalues": "complex128 e r",
     "ensemble.amplitudes": "float64 e r",
     "ensemble.failed": "int",
@@ -9793,7 +10002,6 @@ def fit_modes(
 # the earlier ones. A small operator maps each to its successor, and the three variants differ only in how
 # they estimate it. Its eigenvectors give the modes, and the amplitudes are fitted last.
 
-_AS_GOOD_AS_ZERO = 1e-13  # of the largest singular value, or of a step eigenvalue of 1: round-off
 _NEGLIGIBLE_SNAPSHOTS = 1e-100  # of the data's norm: an operator on smaller ones would overflow
 _ANNIHILATED = 1e-6  # a step eigenvalue below this leaves too little of its mode to be read off afterwards
 _SPARE_RANK = 15  # POD modes beyond the rank in a truncated factor, whose last snapshot is then left out
@@ -10033,7 +10241,7 @@ def _without_successors(data: _Data) -> _Data:
     own = data.columns < data.source.m // 2
     factor = data.factor[:, own]
     clock = replace(data.clock, t=data.clock.t[own], step=0.0)
-    return replace(data, factor=factor, clock=clock, energy=_squares(factor))
+    return replace(data, columns=data.columns[own], factor=factor, clock=clock, energy=_squares(factor))
 
 
 def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: Any) -> DMD:
@@ -10401,7 +10609,9 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         message += " Not converged: modes are too alike."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
+    survey = None
     if data.compressed:
+        survey = _variations(data)[1], fit._trace_of(keep)
         data, rows = _within_span(data, rows)
     modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
     amplitude_scales = data.source.norm * at_t0 / span**fit.powers
@@ -10418,6 +10628,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         iterations=fit.iterations,
         message=message,
         real=real,
+        survey=survey,
     )
     return _report(data, estimate)
 

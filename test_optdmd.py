@@ -9,6 +9,7 @@ Tests on other people's records skip unless the variable OPTDMD_DATA names the f
 import base64
 import dataclasses
 import datetime
+import decimal
 import doctest
 import functools
 import io
@@ -1641,7 +1642,9 @@ def test_the_result_is_frozen_printable_and_picklable():
         fit.residual = 0
     with pytest.raises(ValueError, match="read-only"):
         fit.eigenvalues[0] = 0
-    assert re.search(r"growth rate +frequency +period +amplitude\n.*\+- .* 6\.283", repr(fit), re.S)
+    assert re.search(
+        r"growth rate +time constant +frequency +period +amplitude\n.*\+- .* 6\.283", repr(fit), re.S
+    )
     assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(T), fit.predict(T))
     assert_array_equal(fit.predict(3.0), fit.predict([3.0])[:, 0])
     assert sorted(fit.periods) == pytest.approx(
@@ -1673,13 +1676,121 @@ def test_land_is_missing_from_both_parts_of_a_mode():
         assert np.isnan(modes[2].imag).all()
 
 
-@pytest.mark.parametrize(("shape", "images"), [((), 0), ((12,), 0), ((3, 4), 6), ((2, 3, 2), 0)])
-def test_plot(pyplot, shape, images):
+def panel(figure, title):
+    (ax,) = (ax for ax in figure.axes if ax.get_title().startswith(title))
+    return ax
+
+
+def curves(figure, label):
+    return [line.get_xydata().T for ax in figure.axes for line in ax.lines if line.get_label() == label]
+
+
+@pytest.mark.parametrize(
+    ("shape", "panels", "images"), [((), 0, 0), ((12,), 5, 0), ((3, 4), 5, 5), ((2, 3, 2), 5, 0)]
+)
+def test_plot(pyplot, shape, panels, images):
     fit = opt_dmd(signal(n=math.prod(shape)).reshape(*shape, -1), T, 5)
     figure = fit.plot()
     figure.canvas.draw()
-    assert_allclose(figure.axes[0].lines[1].get_xydata(), np.c_[fit.frequencies, fit.growth_rates])
+    assert figure.axes[0].get_title().startswith("data and model")
+    waves = sorted(panel(figure, "eigenvalues").lines[1].get_xydata().tolist())
+    assert_allclose(waves, [[0.5 / np.pi, -0.05], [1.25 / np.pi, 0.02]])
+    assert_allclose(panel(figure, "decays").lines[0].get_xdata(), [1 / 0.3])
+    assert sum(ax.get_title().startswith("mode") for ax in figure.axes) == panels
     assert sum(len(ax.images) for ax in figure.axes) == images
+
+
+def explained_by(fit, X, t):
+    variation = np.nansum(abs(X - np.nanmean(X, axis=1, keepdims=True)) ** 2)
+    return 1 - np.nansum(abs(X - fit.predict(t)) ** 2) / variation
+
+
+@pytest.mark.parametrize("method", VARIANTS)
+@pytest.mark.parametrize("n", [8, 200])
+@pytest.mark.parametrize("real", [True, False])
+def test_explained_is_the_share_of_the_variation_about_the_means(method, n, real):
+    X, t = shuffled(signal(n=n, noise=0.3, real=real) + 100 * np.arange(n)[:, None] / n, T)
+    fit = method(X, t, 6)
+    for result in fit, reloaded(fit).select([0, 1, 2]), sparsify(fit, X, t, 100):
+        assert result.explained == pytest.approx(explained_by(result, X, t), rel=1e-7)
+        assert f"explained {result.explained:.6g}" in repr(result).splitlines()[0]
+
+
+def test_explained_leaves_out_holes_and_weights_and_needs_some_variation():
+    X = with_holes(default_rng(0), 10 + signal(noise=0.3), 0.2)
+    fit = opt_dmd(X, T, 6, weights=np.arange(1.0, 9)[:, None])
+    assert fit.explained == pytest.approx(explained_by(fit, X, T))
+    high = opt_dmd(X + 1e7, T, 6, fixed=[0])
+    assert high.explained == pytest.approx(explained_by(high, X + 1e7, T))
+    assert np.isnan(opt_dmd(np.full(50, 0.1), 1, 1).explained)
+    need("xarray")
+    assert fit.to_xarray().explained == fit.explained
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_the_figure_begins_with_the_channels_that_vary_most(pyplot, real):
+    t = 100 + T
+    X = with_holes(default_rng(0), signal(noise=0.1, real=real), 0.1)
+    loudest = np.argsort(-np.nansum(abs(X - np.nanmean(X, axis=1, keepdims=True)) ** 2, axis=1))[:3]
+    whole = opt_dmd(X, t, 5)
+    for fit in reloaded(whole), whole.select([2, 3]), sparsify(whole, X, t, 10):
+        figure = fit.plot(0)
+        model = fit.predict(t).real[loudest]
+        assert_allclose(curves(figure, "data"), [(t, x) for x in X.real[loudest]])
+        assert_allclose(curves(figure, "model"), [(t, x) for x in model], atol=1e-9)
+        assert_allclose(
+            [line.get_ydata() for line in figure.axes[3].lines[:3]], X.real[loudest] - model, atol=1e-9
+        )
+
+
+@pytest.mark.parametrize("method", [opt_dmd, exact_dmd])
+def test_the_figure_of_a_field_begins_with_its_principal_components(pyplot, method):
+    X = signal(n=200, noise=0.1)
+    U = np.linalg.svd(X - X.mean(axis=1, keepdims=True), full_matrices=False)[0][:, :3]
+    whole = method(X, T, 5)
+    for fit in whole, sparsify(whole, X, T, 100):
+        figure = fit.plot(0)
+        data, model = (np.array(curves(figure, label))[:, 1] for label in ("data", "model"))
+        signs = np.sign(np.sum(data * (U.T @ X), axis=1))
+        assert_allclose([data, model], (U * signs).T @ [X, fit.predict(T)], atol=0.01 * abs(data).max())
+
+
+def test_a_fit_keeps_a_bounded_part_of_a_long_record(pyplot):
+    t = np.arange(30_000.0)
+    fit = exact_dmd([np.cos(t / 50), np.sin(t / 50)], t, 2)
+    assert len(saved(fit)) < 70_000
+    times, values = curves(fit.plot(0), "data")[0]
+    assert (times[0], times[-1]) == (0, t[-1])
+    assert min(abs(values - wave(times / 50)).max() for wave in (np.cos, np.sin)) < 1e-12
+
+
+def test_pure_decays_are_shown_by_their_time_constants(pyplot):
+    fit = opt_dmd(0.5 + 3 * np.exp(-T / 4) - 2 * np.exp(-T / 0.5), T, 3)
+    figure = fit.plot()
+    level, points = panel(figure, "decays").lines
+    assert_allclose(sorted(points.get_xydata().tolist()), [[0.5, 2], [4, 3]])
+    assert_allclose(level.get_ydata(), 0.5)
+    assert "eigenvalues" not in [ax.get_title() for ax in figure.axes]
+    assert re.search(r"growth rate +time constant +amplitude\n.* 0\.50* .* -2\.0* ", repr(fit), re.S)
+
+
+def test_the_table_has_one_row_for_a_real_wave_rounded_to_its_errors():
+    t = 10 + EVEN
+    X = 3 * np.exp(-EVEN / 80) * np.cos(2 * np.pi * EVEN / 8 + 1) + default_rng(0).normal(0, 0.01, 200)
+    _, row = repr(opt_dmd(X, t, 2)).splitlines()[2:]
+    modes, *cells = re.findall(r"(\S+)(?: \+- (\S+))?", row)
+    assert modes == ("0,1", "")
+    assert_allclose([float(value) for value, _ in cells], [-1 / 80, 80, 1 / 8, 8, 3, 1], rtol=5e-3)
+    for value, error in filter(all, cells):
+        places = [decimal.Decimal(text).as_tuple() for text in (value, error)]
+        assert (places[0].exponent, len(places[1].digits)) == (places[1].exponent, 2)
+
+
+def test_the_table_of_a_large_model_is_short():
+    lines = repr(exact_dmd(default_rng(0).normal(size=(200, 300)), 1, 200)).splitlines()
+    listed = sum(len(line.split()[0].split(",")) for line in lines[3:-1])
+    assert len(lines) < 30
+    assert lines[-1] == f"... and {200 - listed} weaker modes"
 
 
 def jordan_orbit(t):
@@ -1754,7 +1865,7 @@ def test_a_dataset_of_bare_data_or_of_clashing_names():
 def test_maps_lie_on_their_coordinates(pyplot, dims):
     data = labelled_waves().transpose("time", *dims)
     fit = exact_dmd(data, rank=4)
-    ax = fit.plot(1).axes[2]
+    ax = next(ax for ax in fit.plot(1).axes if ax.get_title().endswith("real part"))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat (degrees_north)")
     assert_allclose([ax.get_xlim(), ax.get_ylim()], [(95, 135), (5, 50)])
     expected = fit.to_xarray().modes.sel(mode=0).real.transpose("lat", "lon")
@@ -1765,11 +1876,10 @@ def test_the_spectrum_shows_the_lines_above_the_noise(pyplot):
     fit = reloaded(opt_dmd(small_field((2,), noise=0.1), 0.5, axis=0))
     figure = fit.plot(0)
     figure.canvas.draw()
-    curves = {line.get_label(): line.get_xydata() for line in figure.axes[2].lines}
-    frequencies, gains = curves["fitted terms"].T
+    ((frequencies, gains),) = curves(figure, "fitted terms")
     assert_allclose(np.unique(abs(frequencies)), [2 / 17, 2 / 7], rtol=0.01)
-    assert gains.min() > 100 * curves["noise level"][:, 1].max()
-    assert len(fit.select([]).plot().axes) == 2
+    assert gains.min() > 100 * curves(figure, "noise level")[0][1].max()
+    assert not curves(fit.select([]).plot(), "noise level")
 
 
 # Pickles and files ------------------------------------------------------------------------------------------
@@ -1783,16 +1893,20 @@ def without(result, *names):
     return pickle.dumps(copy)
 
 
-def test_pickles_and_constructor_calls_without_the_newer_fields():
+def test_pickles_and_constructor_calls_without_the_newer_fields(pyplot):
     X = small_field()
     fit = exact_dmd(X, WHOLE_DAYS, 4, axis=0)
     first_fields = [getattr(fit, field.name) for field in dataclasses.fields(fit)[:14]]
-    unpickled = pickle.loads(without(fit, "amplitude_errors", "powers", "_labels", "_spectrum"))
+    unpickled = pickle.loads(
+        without(fit, "amplitude_errors", "powers", "_labels", "_spectrum", "explained", "_trace")
+    )
     for old in optdmd.DMD(*first_fields), unpickled, reloaded(unpickled):
         assert_array_equal(old.powers, [0, 0, 0, 0])
         assert np.isnan(old.select([0]).amplitude_errors).all()
         assert_array_equal(old.predict(WHOLE_DAYS), fit.predict(WHOLE_DAYS))
-        assert repr(old) == repr(fit)
+        assert np.isnan(old.explained)
+        assert repr(old) == re.sub(", explained .*", "", repr(fit))
+        assert old.plot(0).axes[0].get_title() == "eigenvalues"
         assert not old.modes.flags.writeable
 
 
@@ -1848,7 +1962,7 @@ def test_pickles_of_the_first_release_open_and_give_the_values_that_it_gave():
     assert_allclose(fit.predict(later), [2.473887298003, 0.884773806308])
     assert_allclose([fit.residual, fit.select([0]).residual], [0.017821956562, 0.454770840015])
     assert_array_equal(fit.powers, [0, 0, 0])
-    assert np.isnan(fit.amplitude_errors).all()
+    assert np.isnan([*fit.amplitude_errors, fit.explained, fit.select([0]).explained]).all()
 
     band = [[2.417521175143, 0.644877344783], [2.530253420864, 1.124670267833]]
     assert_allclose(ensemble.eigenvalue_errors[1], 0.007477555233 + 0.004291154953j)
@@ -2019,7 +2133,7 @@ def test_entries_of_another_type_or_shape_are_refused(full_file):
         changes = [changes[rng.integers(3)]]
         if not is_free:
             changes += [npy(np.zeros(array.shape, other)), npy(array[..., None])]
-        if array.ndim and not name.endswith(("weights", "fixed", "contents")):
+        if array.ndim and not name.endswith(("weights", "fixed", "contents", "channels")):
             changes.append(npy(np.zeros(np.add(array.shape, 1), array.dtype)))
         for content in changes:
             with pytest.raises(ValueError, match="saved fit"):
