@@ -78,7 +78,6 @@ import functools
 import itertools
 import math
 import numbers
-import operator
 import os
 import pickle
 import re
@@ -97,7 +96,6 @@ from typing import (
     Literal,
     NamedTuple,
     ParamSpec,
-    Protocol,
     TypeVar,
     cast,
     get_args,
@@ -152,8 +150,10 @@ _Args = ParamSpec("_Args")
 _Result = TypeVar("_Result")
 
 _EPS = 2.0**-52
+_ROUNDOFF = 4 * _EPS  # of a whole: what a few operations lose
 _AS_GOOD_AS_ZERO = 1e-13  # of a whole: what the rounding errors of a long computation add up to
 _HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
+_SAFE_RANGE = 1e-290, 1e290  # numbers within it can be summed and inverted with all their digits
 _TINY = 1e-300  # added to a divisor that may be zero
 _BLOCK = 2**21  # entries of a large array that are handled at a time
 
@@ -174,7 +174,6 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 # alone: SciPy carries a second BLAS, and the threads of the two fight for the cores. A star marks the
 # conjugate transpose.
 
-_SAFE_NORMS = 1e-140, 1e140  # between these, no square that matters has overflowed or underflowed
 _THREADED_SIZES = 1e4, 2e5  # of vectors whose product takes the BLAS longer to share out than to compute
 _MAX_SOLUTION = 1e12  # a larger solution of a system of moderate size shows that it is singular
 
@@ -191,15 +190,15 @@ def _squares(A: _Array) -> float:
 
 def _norm(A: _Array) -> float:
     """The Frobenius norm, safe from overflow and underflow."""
-    norm = math.sqrt(_squares(A))
-    smallest, largest = _SAFE_NORMS
-    if smallest < norm < largest or math.isnan(norm) or not A.size:
-        return norm
+    squares = _squares(A)
+    smallest, largest = _SAFE_RANGE
+    if smallest < squares < largest or math.isnan(squares) or not A.size:
+        return math.sqrt(squares)
 
     parts = A.ravel("K").view(float)
     peak = float(abs(parts).max())
     if peak in (0, math.inf):
-        return norm
+        return peak
     return peak * math.sqrt(_squares(parts / peak))
 
 
@@ -246,11 +245,6 @@ def _cholesky(gram: _Array) -> _Array | None:
         return None
 
 
-def _triangle(A: _Array) -> _Array:
-    """The upper triangular R with R* R = A* A, by QR."""
-    return cast(_Array, np.linalg.qr(A, mode="r"))
-
-
 def _solve(A: _Array, B: _Array, limit: float = _MAX_SOLUTION) -> _Array:
     """pinv(A) B. Elimination serves if A is square and the norm of the result is below `limit`."""
     if A.shape[0] == A.shape[1]:
@@ -273,17 +267,12 @@ class _SVD(NamedTuple):
         first = slice(rank)
         return _SVD(self.U[:, first], self.s[first], self.Vh[first])
 
-    def transposed(self) -> "_SVD":
-        """The triplets of the transposed matrix."""
-        return _SVD(self.Vh.T, self.s, self.U.T)
-
 
 _SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
 _MIN_SIDE_TO_ITERATE = 100  # below this, a direct method takes no longer than a few rounds
 _SIDE_PER_VECTOR = 12  # iteration pays if the shorter side is this many times the number of vectors
 _SIDE_PER_ROUGH_VECTOR = 6  # or this many, if two rounds will do
 _MAX_ROUNDS = 12  # by then, a direct method would have been cheaper
-_NARROW_GAP = 0.35  # last spare singular value over last wanted one; above it, _MAX_ROUNDS are too few
 _TRIPLET_TOLERANCE = 1e-11  # relative error at which a triplet has converged
 _MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
 _GRAM_RANGE = 1e-6  # of squared singular values: within it, a Gram matrix leaves them ten digits
@@ -308,36 +297,33 @@ def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
     return svd.leading(rank)
 
 
-def _svd_in_range(Y: _Array, project: Callable[[_Array], _Array]) -> _SVD:
-    """The SVD of the part of A that lies in the range of Y, where project(Q) is Q* A.
+def _svd_in_range(Y: _Array, A: _Array | Callable[[_Array], _Array]) -> _SVD:
+    """The SVD of the part of A that lies in the range of Y. A may be given as the function Q -> Q* A.
 
     With Y = A V for the last right vectors V, this is one round of subspace iteration.
     """
     Q = np.linalg.qr(Y)[0]
-    V, s, rotation = np.linalg.svd(project(Q).conj().T, full_matrices=False)
+    projected = A(Q) if callable(A) else Q.conj().T @ A
+    V, s, rotation = np.linalg.svd(projected.conj().T, full_matrices=False)
     return _SVD(Q @ rotation.conj().T, s, V.conj().T)
 
 
 def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
     """At least `rank` leading triplets by subspace iteration; None if that converges too slowly."""
-
-    def project(Q: _Array) -> _Array:
-        return Q.conj().T @ A
-
     shape = A.shape[1], rank + _SPARE_VECTORS
     start = np.random.default_rng(0).standard_normal(shape)
-    svd = _svd_in_range(A @ start, project)
+    svd = _svd_in_range(A @ start, A)
     for _ in range(1, _MAX_ROUNDS):
         Y = A @ svd.Vh.conj().T
         misfits = abs(Y - svd.U * svd.s).max(axis=0)  # of A v = s u
-        svd = _svd_in_range(Y, project)
+        svd = _svd_in_range(Y, A)
 
         wanted = svd.s[:rank]
         contraction = (svd.s[-1] / wanted) ** 2  # of the misfits, by the round just made
         allowed = _TRIPLET_TOLERANCE * wanted + _EPS * wanted[0]
         if rough or (misfits[:rank] * contraction <= allowed).all():
             return svd
-        if svd.s[-1] > _NARROW_GAP * wanted[-1]:
+        if contraction[-1] ** _MAX_ROUNDS > _TRIPLET_TOLERANCE:
             break
     return None
 
@@ -355,13 +341,11 @@ def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
     U = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
     s = np.sqrt(squares)
     svd = _SVD(U, s, (U / s).conj().T @ wide)
-    return svd if is_wide else svd.transposed()
+    return svd if is_wide else _SVD(svd.Vh.T, s, U.T)
 
 
-_MIN_DEPTH = 16  # singular values that a factor keeps accurate, however few are asked for
-_SAFE_ENERGIES = 1e-250, 1e250  # of a block; between these, its Gram matrix neither underflows nor overflows
+_OVERSAMPLING = 15  # singular values that a factor or a randomized SVD keeps in reserve
 _GRAM_FLOOR = 1e-10  # of a block's energy: a squared singular value above this keeps five digits
-_GRAM_ROUNDOFF = 8 * _EPS  # of a Gram matrix's largest eigenvalue: smaller ones are rounding errors
 
 
 class _Factor:
@@ -373,7 +357,7 @@ class _Factor:
     """
 
     def __init__(self, width: int, depth: int) -> None:
-        self.depth = min(max(depth, _MIN_DEPTH), width)
+        self.depth = min(max(depth, _OVERSAMPLING), width)
         self.gram: _Array | None = None  # of the blocks that took the fast route
         self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
 
@@ -382,7 +366,7 @@ class _Factor:
         gram = block.conj().T @ block
         if not self._is_accurate(gram):
             if block.any():
-                self.R = _triangle(np.vstack([self.R, block]))
+                self.R = cast(_Array, np.linalg.qr(np.vstack([self.R, block]), mode="r"))
         elif self.gram is None:
             self.gram = gram
         else:
@@ -400,19 +384,19 @@ class _Factor:
         root = _cholesky(gram)
         if root is None:
             squares, V = np.linalg.eigh(gram)
-            squares[squares <= _GRAM_ROUNDOFF * squares[-1]] = 0
+            squares[squares <= 2 * _ROUNDOFF * squares[-1]] = 0
             root = (V * np.sqrt(squares)).conj().T
         F = np.zeros((len(used), len(self.gram)), gram.dtype)
         F[:, used] = root
         if len(self.R):
-            return _triangle(np.vstack([self.R, F]))
+            return cast(_Array, np.linalg.qr(np.vstack([self.R, F]), mode="r"))
         return F
 
     def _is_accurate(self, gram: _Array) -> bool:
         """Whether a block's Gram matrix holds `depth` of its singular values."""
         squares = gram.diagonal().real
         energy = squares.sum()
-        least, most = _SAFE_ENERGIES
+        least, most = _SAFE_RANGE
         if not least < energy < most:
             return False
         used = np.flatnonzero(squares)
@@ -492,7 +476,6 @@ def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
     return low, high
 
 
-_PROGRESS_WIDTH = 50  # characters that are blanked, lest a longer line show through
 _MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
 
 
@@ -503,7 +486,7 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
     finished = done == total
     if total is None or finished or done % (1 + total // _MAX_UPDATES) == 0:
         count = str(done) if total is None else f"{done}/{total}"
-        blank = " " * _PROGRESS_WIDTH
+        blank = " " * (shutil.get_terminal_size().columns - 1)  # lest a longer line show through
         end = "\n" if finished else ""
         print(f"\r{blank}\roptdmd: {stage} {count}", end=end, file=sys.stderr, flush=True)
 
@@ -511,7 +494,6 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 # Arrays and missing values ----------------------------------------------------------------------------------
 
 _NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and complex numbers
-_PRECISIONS = {"e": 2.0**-10, "f": 2.0**-23, "F": 2.0**-23}  # of half, single and complex single
 _NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
 _NETCDF_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
@@ -519,7 +501,7 @@ _LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from h
 
 def _precision(dtype: np.dtype) -> float:
     """The relative spacing of such numbers, once they are in double precision."""
-    return _PRECISIONS.get(dtype.char, _EPS)
+    return float(np.finfo(dtype).eps) if dtype.char in "efF" else _EPS
 
 
 def _detached(values: Any) -> Any:
@@ -899,8 +881,13 @@ def _convert_time(x: Any, scale: str | None) -> _Times:
         return _Times(np.array(x, "datetime64[us]"), calendar)
     if isinstance(x, datetime.timedelta):
         return _Times(np.array(x, "timedelta64[us]"))
-    if hasattr(x, "calendar"):
-        return _model_date(x)
+    if hasattr(x, "calendar"):  # cftime
+        day = np.datetime64(x.toordinal() - _EPOCH_DAY, "D")
+        rest = datetime.timedelta(
+            hours=x.hour, minutes=x.minute, seconds=x.second, microseconds=x.microsecond
+        )
+        calendar = "naive" if x.calendar in _CIVIL_CALENDARS else x.calendar
+        return _Times(np.array(day + np.timedelta64(rest)), calendar)
     if _has_time_unit(x):
         return _convert_with_unit(x, scale)
     if isinstance(x, np.generic):
@@ -923,16 +910,6 @@ def _joined_times(members: list[_Times], shape: tuple[int, ...]) -> _Times:
         return _Times(np.full(shape, np.nan))
     values = np.array([member.values for member in members])
     return members[0]._replace(values=values.reshape(shape + values.shape[1:]))
-
-
-def _model_date(date: Any) -> _Times:
-    """The stamp of one of cftime's dates."""
-    day = np.datetime64(date.toordinal() - _EPOCH_DAY, "D")
-    time_of_day = datetime.timedelta(
-        hours=date.hour, minutes=date.minute, seconds=date.second, microseconds=date.microsecond
-    )
-    calendar = "naive" if date.calendar in _CIVIL_CALENDARS else date.calendar
-    return _Times(np.array(day + np.timedelta64(time_of_day)), calendar)
 
 
 def _uniform_scale(scale: str) -> str:
@@ -1078,13 +1055,6 @@ def _describe_calendar(calendar: str | None) -> str:
     return words.get(calendar, f"dates of the {calendar} calendar")
 
 
-def _cannot_hold_zone(t: Any) -> bool:
-    """Whether these are datetime64 values, as a zoned fit's own t0 is, or one date that xarray picked out."""
-    is_scalar = hasattr(t, "coords") and t.ndim == 0
-    is_numpy = isinstance(t, np.ndarray | np.generic)
-    return (is_numpy or is_scalar) and isinstance(t.dtype, np.dtype) and t.dtype.kind == "M"
-
-
 def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
     """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
     times = _read_times(t, labels.time_scale)
@@ -1093,7 +1063,9 @@ def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
     if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
         calendar = "zoned" if times.calendar == "zoned" else "naive"
 
-    if calendar == "zoned" and _cannot_hold_zone(t):
+    # Neither datetime64, as a zoned fit's own t0 is, nor one date that xarray picked out can hold a zone.
+    is_numpy = isinstance(t, np.ndarray | np.generic) or (hasattr(t, "coords") and t.ndim == 0)
+    if calendar == "zoned" and is_numpy and isinstance(t.dtype, np.dtype) and t.dtype.kind == "M":
         message = "the fit's dates had a time zone and datetime64 has none, so these times are taken as UTC"
         warnings.warn(message, UserWarning, stacklevel=4)
     elif times.calendar != calendar and times.values.size:
@@ -1116,8 +1088,6 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
 
 # The clock --------------------------------------------------------------------------------------------------
 
-_SPANS = 1e-290, 1e290  # between these, rates per unit of time neither overflow nor underflow
-_EVEN_SLACK = 4 * _EPS  # of the span: times this close to even ones are even but for their last digits
 _SINGLE_STEP = 1.5  # steps: a longer gap is nearer to two steps than to one
 _LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
 _MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
@@ -1151,14 +1121,14 @@ def _make_clock(t: _Array) -> _Clock:
     t0 = t[0].item()
     elapsed = _since(t, t0)
     span = float(elapsed[-1])
-    shortest, longest = _SPANS
+    shortest, longest = _SAFE_RANGE
     if not shortest < span < longest:
         raise ValueError("at least two distinct sample times are needed, with a finite span")
 
     scaled = elapsed / span
     steps = len(t) - 1
     even = np.arange(steps + 1.0) / steps
-    if not np.count_nonzero(abs(scaled - even) > _EVEN_SLACK):
+    if not np.count_nonzero(abs(scaled - even) > _ROUNDOFF):
         return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, _EPS, len(t))
 
     precision = _EPS
@@ -1183,17 +1153,13 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
     centred = places - places.mean()
     step = float(centred @ t / (centred @ centred))
     blur = min(2 * precision, _MAX_BLUR * step)
-    rounding = _ROUNDING_SPREAD * _rounding_unit(single_steps, step)
-    slack = max(_LATTICE_SLACK * step, blur, rounding)
+    slack = max(_LATTICE_SLACK * step, blur)
+
+    digit = np.ptp(single_steps)  # the last one of rounded time stamps, which leave just two lengths of gap
+    from_either = np.minimum(single_steps - single_steps.min(), single_steps.max() - single_steps)
+    if from_either.max() < _DIGIT_SLACK * digit and digit < _MAX_DIGIT * step:
+        slack = max(slack, _ROUNDING_SPREAD * digit)
     return step if np.ptp(t - places * step) <= slack else None
-
-
-def _rounding_unit(gaps: _Floats, step: float) -> float:
-    """The last digit of rounded time stamps, or 0. Rounding leaves just two lengths of gap."""
-    digit = float(np.ptp(gaps))
-    from_either = np.minimum(gaps - gaps.min(), gaps.max() - gaps)
-    two_lengths = from_either.max() < _DIGIT_SLACK * digit
-    return digit if two_lengths and digit < _MAX_DIGIT * step else 0.0
 
 
 # Labelled arrays --------------------------------------------------------------------------------------------
@@ -1203,7 +1169,6 @@ _TIME_TITLE = re.compile(
     r"\W*(?:elapsed|(?:elapsed[ _]?)?time(?:stamp)?|(t))(?:[\W_]+(?:in )?([\w.]+))?\W*", re.I
 )
 _NO_NAME = re.compile(r"(column_)?[-+.]?\d[-+.:/\d eT]*")  # a number or a date as text, or made up by polars
-_FRAME_AXES = {"index": 0, "columns": 1}  # pandas' words for them
 
 
 class _Axis(NamedTuple):
@@ -1229,27 +1194,22 @@ def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
     if isinstance(X, np.ndarray | list | tuple):
         return _Labelled(X)
     X = _detached(X)
-    if hasattr(X, "colnames"):  # astropy's tables
-        raise _not_one_variable(name, X.colnames)
     if hasattr(X, "iloc") and X.ndim == 1:  # a Series of pandas
         return _Labelled(X, (_pandas_axis(X.index),), _text(X.name))
     if hasattr(X, "iloc") or hasattr(X, "get_column"):
         return _split_frame(name, X, t)
-    if hasattr(X, "keys") and not hasattr(X, "dtype"):  # a Dataset, or a file of HDF5, Zarr or NumPy
-        raise _not_one_variable(name, X.keys())
-    if not hasattr(X, "shape") and hasattr(X, "variables"):  # a netCDF file
-        raise _not_one_variable(name, X.variables)
+    is_netcdf_file = not hasattr(X, "shape") and hasattr(X, "variables")
+    is_mapping = hasattr(X, "keys") and not hasattr(X, "dtype")  # a Dataset, or a file of HDF5, Zarr or NumPy
+    if is_netcdf_file or is_mapping or hasattr(X, "colnames"):  # the last, of astropy's tables
+        names = list(map(repr, X.keys() if hasattr(X, "keys") else X.variables))
+        example = f", as in {name}[{names[0]}]" if names else ""
+        raise TypeError(
+            f"{name} is a collection of variables ({', '.join(names)}); pass one of them{example}"
+        )
     if hasattr(X, "dims") and hasattr(X, "coords"):
         axes = tuple(_xarray_axis(X, dim) for dim in X.dims)
         return _Labelled(X, axes, _text(X.name), X.coords)
     return _split_stored(X)
-
-
-def _not_one_variable(name: str, variables: Iterable[Any]) -> TypeError:
-    """The error for a collection of arrays."""
-    names = [repr(variable) for variable in variables]
-    example = f", as in {name}[{names[0]}]" if names else ""
-    return TypeError(f"{name} is a collection of variables ({', '.join(names)}); pass one of them{example}")
 
 
 def _text(name: Any) -> str | None:
@@ -1382,7 +1342,7 @@ def _is_time_column(title: Any, column: Any, rows: _Axis) -> bool:
     letter, unit = match.groups()
     is_time = not unit or _unit_code(unit) is not None or unit.lower().startswith(("year", "yr", "month"))
     if not letter:
-        return is_time or title.endswith((")", "]"))
+        return is_time or (isinstance(title, str) and title.endswith((")", "]")))
     if letter == "T" or not is_time:
         return False
     values = _plain_labels(column)
@@ -1459,8 +1419,8 @@ def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> i
     """The number, from 0, of an axis that is given by number or by name."""
     if isinstance(axis, str):
         places = {known.name: k for k, known in enumerate(axes) if known.name}
-        if axes and len(axes) <= len(_FRAME_AXES):
-            places = dict(itertools.islice(_FRAME_AXES.items(), len(axes))) | places
+        if len(axes) <= 2:  # pandas' words for them
+            places = dict(zip(["index", "columns"], range(len(axes)), strict=False)) | places
         if axis not in places:
             names = [known.name for known in axes if known.name]
             raise ValueError(
@@ -1560,23 +1520,17 @@ def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
         unnamed = ["channel"]
     dims = tuple(axis.name or default for axis, default in zip(others, unnamed, strict=True))
 
-    coords = []
+    found: list[tuple[str, tuple[str, ...], Any]]
     if X.coords is None:
-        for dim, axis in zip(dims, others, strict=True):
-            if axis.ticks is not None:
-                coords.append(_make_coordinate(dim, (dim,), axis.ticks))
+        found = [(dim, (dim,), axis.ticks) for dim, axis in zip(dims, others, strict=True)]
     else:
-        for name, coord in X.coords.items():
-            own_dims = tuple(map(str, coord.dims))
-            if set(own_dims) <= set(dims):
-                coords.append(_make_coordinate(str(name), own_dims, coord))
+        found = [(str(name), tuple(map(str, coord.dims)), coord) for name, coord in X.coords.items()]
+    coords = [
+        _Coordinate(name, own_dims, _plain_labels(ticks), _attribute_text(ticks, "units") or None)
+        for name, own_dims, ticks in found
+        if ticks is not None and set(own_dims) <= set(dims)
+    ]
     return _Labels(time_dim=X.axes[time_axis].name, dims=dims, coords=tuple(coords), name=X.name)
-
-
-def _make_coordinate(name: str, dims: tuple[str, ...], labels: Any) -> _Coordinate:
-    """A coordinate in plain values."""
-    units = _attribute_text(labels, "units") or None
-    return _Coordinate(name, dims, _plain_labels(labels), units)
 
 
 # Weights ----------------------------------------------------------------------------------------------------
@@ -1612,7 +1566,13 @@ def _aligned(weights: _Array, own_axes: tuple[_Axis, ...], axes: tuple[_Axis, ..
             raise ValueError("the axes of weights do not match those of X one to one; pass a plain array")
         targets.append(place)
         if own.ticks is not None and axes[place].ticks is not None:
-            weights = weights.take(_label_order(own, axes[place]), axis=k)
+            order = _positions(_plain_labels(axes[place].ticks), _plain_labels(own.ticks))
+            if order is None:
+                raise ValueError(
+                    f"weights and X have different labels along {axes[place].name or 'an axis'}; give one "
+                    "weight for each label of X, or a plain array"
+                )
+            weights = weights.take(order, axis=k)
 
     padding = (1,) * (len(axes) - weights.ndim)
     padded = weights.reshape(weights.shape + padding)
@@ -1639,17 +1599,6 @@ def _matching_axis(own: _Axis, axes: tuple[_Axis, ...]) -> int | None:
     if own.ticks is not None and len(labelled) == len(axes):
         raise ValueError("the labels of weights cover no axis of X; give one weight for each of its labels")
     return None
-
-
-def _label_order(own: _Axis, axis: _Axis) -> _Integers:
-    """For each label on an axis of X, its place on the matching axis of the weights."""
-    order = _positions(_plain_labels(axis.ticks), _plain_labels(own.ticks))
-    if order is None:
-        raise ValueError(
-            f"weights and X have different labels along {axis.name or 'an axis'}; give one weight for "
-            "each label of X, or a plain array"
-        )
-    return order
 
 
 # Sources ====================================================================================================
@@ -1679,22 +1628,10 @@ class POD(NamedTuple):
 # Storage ----------------------------------------------------------------------------------------------------
 
 
-class _Sliceable(Protocol):
-    """All that is asked of an array."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    def __getitem__(self, key: tuple[slice, ...], /) -> "_Sliceable": ...
-
-
 class _Store(NamedTuple):
     """A user's array, left where it is."""
 
-    array: _Sliceable
+    array: Any  # with a shape, a dtype and slices
     in_memory: bool
     packing: _Packing = _Packing()
     chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis
@@ -1703,11 +1640,6 @@ class _Store(NamedTuple):
     def is_dask(self) -> bool:
         """Whether slicing the array only describes a computation."""
         return hasattr(self.array, "to_delayed")
-
-    @property
-    def is_single(self) -> bool:
-        """Whether single precision holds its values exactly."""
-        return self.array.dtype.char in "ef" and not self.packing.rescales
 
     def fetch(self, key: tuple[slice, ...]) -> _Array:
         """Some entries in memory, in the type that they have and with their mask."""
@@ -1743,13 +1675,18 @@ def _read_transposed(lazy: Any, key: tuple[slice, ...]) -> _Array:
 
 def _open_store(name: str, X: Any) -> _Store:
     """Any kind of array as a store. Data that are not in memory are not read."""
-    if isinstance(X, np.ndarray) or not _is_sliced_like_numpy(X):
-        array = _as_numbers(name, X)
-        _check_shape(name, array.shape)
-        is_mapped = isinstance(array, np.memmap) and array.filename is not None
-        return _Store(array, not is_mapped)
+    is_array = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
+    if isinstance(X, np.ndarray) or not is_array or hasattr(X, "iloc") or hasattr(X, "toarray"):
+        X = _as_numbers(name, X)
+    if not X.shape or 0 in X.shape:
+        raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
+    if isinstance(X, np.ndarray):
+        is_mapped = isinstance(X, np.memmap) and X.filename is not None
+        return _Store(X, not is_mapped)
     if X.dtype.kind not in _NUMBER_KINDS:
         raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
+    if any(map(math.isnan, X.shape)):
+        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
 
     packing = _packing_of(X, X.dtype)
     chunks = X.chunking() if hasattr(X, "chunking") else getattr(X, "chunks", None)
@@ -1760,46 +1697,20 @@ def _open_store(name: str, X: Any) -> _Store:
             return _open_store(name, packing.unpack(X.data))
         if getattr(X, "_in_memory", True):
             return _open_store(name, X.data)._replace(packing=packing)
-        chunks = _chunks_on_disk(X)
+        by_name = X.encoding.get("preferred_chunks", {})
+        renamed = (length for dim, length in by_name.items() if dim not in X.dims)
+        chunks = [by_name.get(dim) or next(renamed, 1) for dim in X.dims]
         X = getattr(X, "variable", X)  # which is sliced without its coordinates
-
-    _check_shape(name, X.shape)
-    if any(map(math.isnan, X.shape)):
-        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
-    return _Store(X, False, packing, _chunk_starts(chunks, X.shape))
+    if not isinstance(chunks, list | tuple) or len(chunks) != len(X.shape):
+        return _Store(X, False, packing)
+    return _Store(X, False, packing, tuple(map(_chunk_starts, chunks, X.shape)))
 
 
-def _is_sliced_like_numpy(X: Any) -> bool:
-    """Whether this is an array whose slices are arrays, unlike those of pandas or of a sparse matrix."""
-    is_array = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
-    return is_array and not (hasattr(X, "iloc") or hasattr(X, "toarray"))
-
-
-def _check_shape(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse an array that has no snapshots."""
-    if not shape or 0 in shape:
-        raise ValueError(f"{name} is empty or a scalar (shape {shape}); it must hold snapshots")
-
-
-def _chunks_on_disk(X: Any) -> list[Any]:
-    """The lengths of the chunks in the file behind a DataArray, whose dimensions may have been renamed."""
-    by_name = X.encoding.get("preferred_chunks", {})
-    former = (length for dim, length in by_name.items() if dim not in X.dims)
-    return [by_name.get(dim) or next(former, 1) for dim in X.dims]
-
-
-def _chunk_starts(chunks: Any, shape: tuple[int, ...]) -> tuple[Sequence[int], ...] | None:
-    """Where chunks start along each axis, from their one length there or from a list of their lengths."""
-    if not isinstance(chunks, list | tuple) or len(chunks) != len(shape):
-        return None
-    starts: list[Sequence[int]] = []
-    for lengths, size in zip(chunks, shape, strict=True):
-        if isinstance(lengths, list | tuple):
-            edges = {0, *itertools.accumulate(lengths)}
-            starts.append(sorted(edge for edge in edges if edge < size))
-        else:
-            starts.append(range(0, size, lengths))
-    return tuple(starts)
+def _chunk_starts(lengths: int | Sequence[int], size: int) -> Sequence[int]:
+    """Where chunks start along an axis, from their one length or from a list of their lengths."""
+    if isinstance(lengths, Sequence):
+        return sorted({0, *itertools.accumulate(lengths)} - {size})
+    return range(0, size, lengths)
 
 
 def _slices_from(starts: Sequence[int], size: int) -> list[slice]:
@@ -1817,8 +1728,7 @@ def _longest_chunk(starts: Sequence[int], size: int) -> int:
 
 # Blocks -----------------------------------------------------------------------------------------------------
 
-_MIN_AMPLITUDE = 1e-305  # of X or of one term: predictions from a smaller one would underflow
-_MAX_AMPLITUDE = 1e305  # and from a larger one, overflow
+_MAX_AMPLITUDE = 1e305  # of X or of one term: predictions overflow beyond it, and underflow below its inverse
 
 
 class _Tile(NamedTuple):
@@ -1828,11 +1738,6 @@ class _Tile(NamedTuple):
     key: tuple[slice, ...]  # into the store's array
     rows: _Integers  # the channels that it holds
     columns: range  # the snapshots
-
-    @property
-    def corner(self) -> tuple[int, int]:
-        """Its first row and column, which no other tile has."""
-        return int(self.rows[0]), self.columns.start
 
 
 class _Block(NamedTuple):
@@ -1900,27 +1805,27 @@ class _Scratch:
     def __init__(self, file: IO[bytes], dtype: np.dtype) -> None:
         self.file = file
         self.dtype = dtype
-        self.starts: dict[tuple[int, int], int] = {}  # in bytes, by the corner of the tile
+        self.starts: dict[tuple[int, int], int] = {}  # in bytes, by a tile's first row and column
 
     def write(self, tile: _Tile, rows: _Array) -> None:
         """Append the next rows of a tile."""
-        self.starts.setdefault(tile.corner, self.file.tell())
+        self.starts.setdefault((tile.rows[0], tile.columns[0]), self.file.tell())
         self.file.write(np.ascontiguousarray(rows, self.dtype).data)
 
     def read(self, tile: _Tile, width: int, cut: slice) -> _Array:
         """Some rows of a tile, in double precision."""
         row_bytes = width * self.dtype.itemsize
-        self.file.seek(self.starts[tile.corner] + cut.start * row_bytes)
+        self.file.seek(self.starts[tile.rows[0], tile.columns[0]] + cut.start * row_bytes)
         content = self.file.read((cut.stop - cut.start) * row_bytes)
         return _as_floats(np.frombuffer(content, self.dtype).reshape(-1, width))
 
 
 # The matrix -------------------------------------------------------------------------------------------------
 
-_TILE_SHARE = 16  # stored data make at least about this many tiles, so they are never all in memory
-_MIN_TILE = 2**16  # entries; smaller reads are mostly overhead
-_STRIP_SHARE = 8  # a strip of whole chunks may hold one part in this many of the data
-_MAX_STRIP = 16 * _BLOCK  # or this many entries, whichever is less; chunks that need more lie crosswise
+_HELD_SHARE = (
+    8  # one part in this many of stored data may be in memory at once, as a strip or in a Dask graph
+)
+_MAX_STRIP = 16 * _BLOCK  # entries that a strip may hold at most; chunks that need more lie crosswise
 _MIN_READ = 2**12  # entries that are read from the temporary file at once, if _MAX_STRIP allows it
 
 _Scales = Sequence[_Floats | None]  # factors for the channels; None leaves them as they are
@@ -1932,6 +1837,8 @@ class _Source:
 
     The first pass over it finds `norm`, and what is missing.
     """
+
+    tile_sizes = 2**16, _BLOCK  # least and most entries of stored data; smaller reads are mostly overhead
 
     def __init__(self, stores: list[_Store], axis: int, progress: bool) -> None:
         self.stores = stores
@@ -1954,6 +1861,7 @@ class _Source:
             self.real &= dtype.kind != "c"
             self.stored |= not store.in_memory
             self.precision = max(self.precision, _precision(dtype))
+        self.dtype = float if self.real else complex  # of the blocks
 
         self.norm = math.nan
         self.live: _Booleans | None = None  # the channels with any data; None if nothing is missing
@@ -1963,16 +1871,11 @@ class _Source:
         self.snapshots = self.m  # how many are kept
         self._scratch: _Scratch | None = None
 
-    @property
-    def dtype(self) -> type:
-        """The type of the blocks."""
-        return float if self.real else complex
-
     def dense(self) -> tuple[_Array, _Booleans | None]:
         """A new C-contiguous copy of X, and where it has data (None: everywhere)."""
         if not (self.stored or self.has_successors or self.size > _BLOCK):
             store = self.stores[0]
-            values = store.decode(self._as_matrix(cast(_Array, store.array)))
+            values = store.decode(self._as_matrix(store.array))
             block = _clean_block(values)
             if block.seen is None:  # the common case, which needs no tiles and no census
                 self._record_norm(block.norm)
@@ -2033,7 +1936,9 @@ class _Source:
 
     def _copy_to(self, file: IO[bytes]) -> _Scratch | None:
         """Copy all tiles to a file. If its disk is too full, cut the tiles through the chunks instead."""
-        is_single = all(store.is_single for store in self.stores)
+        is_single = all(
+            store.array.dtype.char in "ef" and not store.packing.rescales for store in self.stores
+        )
         dtype = np.dtype(np.float32 if is_single else self.dtype)
         needed = self.size * dtype.itemsize
         folder = tempfile.gettempdir()
@@ -2043,7 +1948,8 @@ class _Source:
                 "read many times; set TMPDIR to a larger folder, or rechunk X"
             )
             warnings.warn(message, UserWarning, stacklevel=2)
-            self._strips = self._cut_into_strips(whole_chunks=False)
+            self.stores = [store._replace(chunk_starts=None) for store in self.stores]
+            del self._strips
             return None
 
         scratch = _Scratch(file, dtype)
@@ -2061,7 +1967,9 @@ class _Source:
         groups = self._strips
         if not across:
             groups = [[tile] for strip in groups for tile in strip]
-        census = self._new_census() if math.isnan(self.norm) else None
+        census = None
+        if math.isnan(self.norm):
+            census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
 
         for done, tiles in enumerate(groups, 1):
             readers = [self._reader(tile) for tile in tiles]
@@ -2132,11 +2040,7 @@ class _Source:
     @functools.cached_property
     def _strips(self) -> list[list[_Tile]]:
         """All tiles. Those of one list lie side by side across the shorter side."""
-        return self._cut_into_strips(whole_chunks=True)
-
-    def _cut_into_strips(self, whole_chunks: bool) -> list[list[_Tile]]:
-        """The tiles, strip by strip."""
-        cuts = self._cuts(whole_chunks)
+        cuts = self._cuts()
         periods = cuts.pop(self.axis)
         snapshots_per_store = self.array_shape[self.axis]
 
@@ -2179,29 +2083,24 @@ class _Source:
         chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
         length = math.prod(chunk[k] for k in self._long_axes())
         width = min(self.n, self.m)
-        allowed = min(self.size // _STRIP_SHARE, _MAX_STRIP)
+        allowed = min(self.size // _HELD_SHARE, _MAX_STRIP)
         return length * width > max(allowed, _BLOCK)
 
-    def _tile_size(self) -> int:
-        """The entries that a tile should have."""
-        if not self.stored:
-            return _BLOCK
-        return min(max(self.size // _TILE_SHARE, _MIN_TILE), _BLOCK)
-
-    def _cuts(self, whole_chunks: bool) -> list[list[slice]]:
+    def _cuts(self) -> list[list[slice]]:
         """Slices of each axis of the arrays, whose products are the tiles.
 
         A tile grows from one chunk, first across the shorter side and then along the longer.
         """
         sizes = self.array_shape
-        chunks: list[Sequence[int]] = self._chunks() if whole_chunks else [range(size) for size in sizes]
+        chunks = self._chunks()
         long_axes = self._long_axes()
         short_axes = [k for k in reversed(range(len(sizes))) if k not in long_axes]
-        if not (whole_chunks and self._lies_crosswise()):
+        if not self._lies_crosswise():
             for k in short_axes:
                 chunks[k] = [0]
 
-        target = self._tile_size()
+        least, most = self.tile_sizes
+        target = min(max(self.size // (2 * _HELD_SHARE), least), most) if self.stored else _BLOCK
         lengths = list(map(_longest_chunk, chunks, sizes))
         for k in short_axes + long_axes:
             count = max(1, target // math.prod(lengths))
@@ -2209,14 +2108,10 @@ class _Source:
             lengths[k] = min(count * lengths[k], sizes[k])
         return list(map(_slices_from, chunks, sizes))
 
-    def _new_census(self) -> _Census:
-        """A census of no blocks."""
-        return _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
-
     def _record_norm(self, norm: float) -> None:
         """Keep the norm of X, if X can be divided by it."""
         self.norm = _check_norm(norm)
-        if norm < _MIN_AMPLITUDE:
+        if norm < 1 / _MAX_AMPLITUDE:
             raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
 
     def _record_census(self, census: _Census) -> None:
@@ -2231,12 +2126,9 @@ class _Source:
             self.complete = present == self.channels * self.snapshots
 
 
-_DASK_TILES = _BLOCK // 2, 4 * _BLOCK  # least and most entries; each fetch has the cost of starting a graph
-_MIN_REDUCTION = 4  # workers reduce a tile if that makes it at least this many times smaller
-_MIN_BATCHES = 8  # graphs to a pass, so that no scheduler can hold all tiles at once
+_MIN_REDUCTION = 4  # a reduction, by workers or by a randomized SVD, pays if it is at least this many times
 _MAX_BATCH = 64  # tiles to a graph, whose results wait in memory together
 _MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
-_MAX_REPEATS = 8  # of each task in a pass, on average; more show that every tile depends on most of the data
 
 _Reduction = Callable[[_Array, slice], list[_Array]]  # of the values in some of a tile's rows
 
@@ -2247,6 +2139,8 @@ class _DaskSource(_Source):
     Tall tiles that hold all snapshots are reduced by the workers. Others are fetched, like those of a file.
     Workers need not have this module, so what they run is local functions, which Dask sends by value.
     """
+
+    tile_sizes = _BLOCK // 2, 4 * _BLOCK  # each fetch has the cost of starting a graph
 
     def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
         """As for any source. Workers shrink each block to the triangle of its QR factorization."""
@@ -2285,25 +2179,6 @@ class _DaskSource(_Source):
             product[rows] = part
         return product
 
-    def _cut_into_strips(self, whole_chunks: bool) -> list[list[_Tile]]:
-        """The tiles, with a warning if large data would be computed over and over for them."""
-        strips = super()._cut_into_strips(whole_chunks)
-        first = strips[0][0]
-        if self.size > _MAX_STRIP and first.store.is_dask:
-            tiles = sum(map(len, strips)) / len(self.stores)
-            if tiles * _share_of_tasks(first) > _MAX_REPEATS:
-                message = (
-                    "each part of X depends on much of the data, as in X - X.mean(), and is computed on its "
-                    "own; to save time, first compute() or persist() what the parts share"
-                )
-                warnings.warn(message, UserWarning, stacklevel=2)
-        return strips
-
-    def _tile_size(self) -> int:
-        """The entries that a tile should have."""
-        least, most = _DASK_TILES
-        return min(max(self.size // _TILE_SHARE, least), most)
-
     def _suits_workers(self, embedded: int) -> bool:
         """Whether workers should reduce the tiles, if each needs `embedded` numbers sent along."""
         if not self.tall or self.has_successors or self._lies_crosswise():
@@ -2319,14 +2194,17 @@ class _DaskSource(_Source):
         import dask
 
         tiles = [tile for (tile,) in self._strips]
-        size = min(len(tiles) // _MIN_BATCHES, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
+        size = min(len(tiles) // _HELD_SHARE, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
         size = max(size, 2)
         task = dask.delayed(_worker_task(self.axis, self.m, self.dtype))
-        census = self._new_census()
+        census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
 
         for start in range(0, len(tiles), size):
             batch = tiles[start : start + size]
-            tasks = [task(_as_one_chunk(tile), reduction_for(tile)) for tile in batch]
+            tasks = []
+            for tile in batch:
+                whole = tile.store.array[tile.key].rechunk(-1, method="tasks")
+                tasks.append(task(whole.to_delayed().item(), reduction_for(tile)))
             for tile, results in zip(batch, dask.compute(*tasks), strict=True):
                 for cut, norm, by_row, by_column, reduced in results:
                     census.norm = _check_norm(math.hypot(census.norm, norm))
@@ -2336,27 +2214,6 @@ class _DaskSource(_Source):
             _show_progress(self.progress, stage, start + len(batch), len(tiles))
         if math.isnan(self.norm):
             self._record_census(census)
-
-
-def _share_of_tasks(tile: _Tile) -> float:
-    """The fraction of a Dask array's tasks that one tile needs."""
-    from dask.core import flatten
-    from dask.optimization import cull
-
-    def count(lazy: Any) -> int:
-        graph = dict(lazy.__dask_graph__())
-        results = list(flatten(lazy.__dask_keys__()))
-        needed, _ = cull(graph, results)
-        return len(needed)
-
-    array = tile.store.array
-    return count(array[tile.key]) / count(array)
-
-
-def _as_one_chunk(tile: _Tile) -> object:
-    """A tile of a Dask array as one delayed value."""
-    lazy: Any = tile.store.array[tile.key]
-    return lazy.rechunk(-1, method="tasks").to_delayed().item()
 
 
 def _worker_task(axis: int, m: int, dtype: type) -> Callable[[_Array, _Reduction], list[tuple]]:
@@ -2630,7 +2487,6 @@ def _check_weights(weights: Any, record: _Record) -> _Floats | None:
 _MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do; its own SVD takes some seconds
 _MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
 _SAFE_DIVISOR = 1e-2  # of the largest singular value: dividing by a smaller one costs vectors orthogonality
-_OVERSAMPLING = 15  # vectors beyond the rank, in a randomized SVD
 _RANDOMIZED_ROUNDS = 3  # of two passes each; the error falls with the sixth power of the gap at the rank
 
 
@@ -2676,28 +2532,13 @@ def _randomized_svd(
 ) -> _SVD:
     """The leading triplets, roughly, of X with its channels scaled: subspace iteration, in six passes."""
     scaling = 1.0 if scale is None else scale[:, None]
-
-    def project(Q: _Array) -> _Array:
-        return source.project(scaling * Q)
-
     vectors = min(rank + _OVERSAMPLING, source.n, source.m)
     V = rng.standard_normal((source.m, vectors))
     with source.rearranged():
         for _ in range(_RANDOMIZED_ROUNDS):
-            svd = _svd_in_range(scaling * source.times(V), project)
+            svd = _svd_in_range(scaling * source.times(V), lambda Q: source.project(scaling * Q))
             V = svd.Vh.conj().T
     return svd.leading(rank)
-
-
-def _leading_part(X: POD, rank: int) -> POD:
-    """A copy of the first triplets of a POD."""
-    U = cast(_Array, _open_store("U", X.U).array)
-    s = np.array(X.s[:rank])
-    Vh = np.array(X.Vh[:rank])
-    return POD(U[..., :rank].copy(), s, Vh)
-
-
-_MIN_SIDE_PER_RANK = 4  # for a higher rank than this allows, a randomized SVD is no cheaper than an exact one
 
 
 @_quiet
@@ -2742,9 +2583,10 @@ def pod(
     if rank > short:
         raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
     if isinstance(X, POD):
-        return _leading_part(X, rank)
+        U = _open_store("U", X.U).array
+        return POD(U[..., :rank].copy(), np.array(X.s[:rank]), np.array(X.Vh[:rank]))
 
-    is_large = short > max(_MAX_SIDE, _MIN_SIDE_PER_RANK * rank)
+    is_large = short > max(_MAX_SIDE, _MIN_REDUCTION * rank)
     if method == "randomized" or (method == "auto" and is_large):
         svd = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
     else:
@@ -2763,7 +2605,6 @@ def pod(
 
 # Rank rules -------------------------------------------------------------------------------------------------
 
-_ROUNDOFF = 4 * _EPS  # of the largest singular value, for each entry along the longer side
 _MAX_ROUNDOFF_SIDE = 1e4  # rounding errors add up no further on a longer side, which is summed in blocks
 _FEWEST_FOR_MEDIAN = 5  # singular values; the median of fewer is not noise
 _NOISY_SHARE = 0.75  # of the singular values: unless more stand above round-off, the data have no noise
@@ -2793,12 +2634,6 @@ def _noise_median(beta: float) -> float:
     return math.sqrt(np.interp(mass.sum() / 2, below, squares))
 
 
-def _optimal_threshold(beta: float) -> float:
-    """Gavish and Donoho's hard threshold in the same units: their equation 11."""
-    root = math.sqrt(beta**2 + 14 * beta + 1)
-    return math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + root))
-
-
 def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
     """How many singular values stand above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
 
@@ -2811,10 +2646,12 @@ def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
     if source.channels > source.snapshots and len(s) == short - 1:
         short -= 1  # as after the mean snapshot is subtracted
     beta = short / long
+    root = math.sqrt(beta**2 + 14 * beta + 1)
+    threshold = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + root))  # their equation 11
 
     if noise is not None:
         level = math.sqrt(long) * noise / source.norm
-        return max(1, int(np.count_nonzero(s > _optimal_threshold(beta) * level)))
+        return max(1, int(np.count_nonzero(s > threshold * level)))
 
     is_truncated = len(F) < short
     if short < _FEWEST_FOR_MEDIAN or len(s) <= _NOISY_SHARE * short or is_truncated:
@@ -2825,7 +2662,7 @@ def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
     if short <= _FEW_VALUES and padded[-1] <= level * lower_edge / 2:
         return len(s)  # the values spread too widely for noise, so the median is signal
 
-    count = int(np.count_nonzero(s > _optimal_threshold(beta) * level))
+    count = int(np.count_nonzero(s > threshold * level))
     if count == 0 and short < _ENOUGH_FOR_NOISE:
         return len(s)
     return max(count, 1)
@@ -2894,8 +2731,6 @@ def choose_rank(
 
 # The data of a fit ------------------------------------------------------------------------------------------
 
-_LEAST_TAIL = 1e-13  # of the squared norm: a truncation that seems to lose less has lost only round-off
-
 
 @dataclass(slots=True)
 class _Data:
@@ -2948,12 +2783,6 @@ class _Compression(NamedTuple):
     basis: _Array | None = None
 
 
-def _read_whole(source: _Source) -> _Compression:
-    """X itself."""
-    X, seen = source.dense()
-    return _Compression(X, None, False, seen)
-
-
 def _read_entrywise(source: _Source) -> _Compression:
     """X itself, for a fit that treats each entry on its own."""
     reason = (
@@ -2966,7 +2795,8 @@ def _read_entrywise(source: _Source) -> _Compression:
             f"{reason}, and {source.n} channels x {source.m} snapshots are too many to load unasked; pass a "
             "part of X, or load it first, with NaN or a mask for its missing values"
         )
-    return _read_whole(source)
+    X, seen = source.dense()
+    return _Compression(X, None, False, seen)
 
 
 def _truncate(source: _Source, rank: int, scale: _Floats | None) -> _Compression:
@@ -2996,7 +2826,8 @@ def _compress(source: _Source, depth: int, truncate: bool, scale: _Floats | None
         return _truncate(source, depth, scale)
     _check_room(source, entries)
     if not (source.tall or is_pod):
-        return _read_whole(source)
+        X, seen = source.dense()
+        return _Compression(X, None, False, seen)
 
     if scale is None:
         (factor,) = source.factors(depth)
@@ -3021,27 +2852,8 @@ def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _
     return None, by_entry.reshape(source.n, source.m)
 
 
-def _roots_by_entry(seen: _Booleans, roots: _Floats | None, channel_roots: _Floats | None) -> _Floats:
-    """The roots of all weights in one array, with 0 where X has no data."""
-    product = seen.astype(float)
-    if roots is not None:
-        product *= roots
-    if channel_roots is not None:
-        product *= channel_roots[:, None]
-    return product
-
-
-def _time_order(t: _Array, kept: _Booleans | None) -> _Integers | None:
-    """The snapshots that have data, in time order; None if that is all of them, as they are."""
-    is_whole = kept is None or kept.all()
-    if is_whole and not np.count_nonzero(t[1:] < t[:-1]):
-        return None
-    columns = np.arange(len(t)) if kept is None else np.flatnonzero(kept)
-    return columns[np.argsort(t[columns], kind="stable")]
-
-
 def _in_order(A: _Array, order: _Integers | None) -> _Array:
-    """The columns of A in an order from `_time_order`, C-contiguous."""
+    """Some columns of A, or for None all of them as they are; C-contiguous."""
     return np.ascontiguousarray(A) if order is None else A.take(order, axis=1)
 
 
@@ -3082,12 +2894,15 @@ def _load(
 
     seen = read.seen
     if seen is not None and (by_entry or not source.complete):
-        roots = _roots_by_entry(seen, roots, channel_roots)
-        channel_roots = None
+        if channel_roots is not None:
+            roots, channel_roots = channel_roots[:, None], None
+        roots = np.where(seen, 1.0 if roots is None else roots, 0.0)
 
     t = np.tile(record.t, 2) if source.has_successors else record.t
-    order = _time_order(t, source.kept)
-    columns = np.arange(source.m) if order is None else order
+    columns = np.arange(source.m) if source.kept is None else np.flatnonzero(source.kept)
+    order = None
+    if len(columns) < source.m or np.count_nonzero(t[1:] < t[:-1]):
+        columns = order = columns[np.argsort(t[columns], kind="stable")]
     factor = _in_order(read.factor, order)
     factor /= source.norm
 
@@ -3115,7 +2930,7 @@ def _load(
         weights=other_weights,
         seen=None if seen is None or source.complete else _in_order(seen, order),
         compressed=read.compressed,
-        tail=tail if tail > _LEAST_TAIL else 0.0,
+        tail=tail if tail > _AS_GOOD_AS_ZERO else 0.0,
         basis=read.basis,
         note=record.note,
     )
@@ -3166,15 +2981,6 @@ class _Overlaps(NamedTuple):
         math.nan
     )  # their energy about each channel's mean, over `energy`; NaN if they have none
 
-    def residual_of(self, terms: _Integers, real: bool) -> float:
-        """The relative residual of these terms alone: the others are added to the misfit."""
-        dropped = np.ones(len(self.cross))
-        parts_per_term = 2 if real else 1
-        dropped.reshape(-1, parts_per_term)[terms] = 0
-        rise = dropped @ (2 * self.cross + self.gram @ dropped)
-        square = self.misfit + rise.real / self.energy
-        return math.sqrt(max(square, 0))
-
 
 class _Spectrum(NamedTuple):
     """The spectrum of a fit's residual, for `DMD.plot`. Frequencies are in cycles per unit of time."""
@@ -3196,7 +3002,6 @@ class _Trace(NamedTuple):
 
 
 _OMITTED: Any = None  # the default of an array whose length depends on other fields
-_NO_LABELS = _Labels()
 _MAX_SYSTEM_CHANNELS = 20_000  # a complex matrix of this side takes 6 GB
 
 _Path = str | os.PathLike[str]
@@ -3261,7 +3066,7 @@ class DMD:
     _terms: _Integers  # for each mode, its term in the overlaps
     amplitude_errors: _Floats = _OMITTED
     powers: _Integers = _OMITTED
-    _labels: _Labels = _NO_LABELS
+    _labels: _Labels = _Labels()  # noqa: RUF009 (it is immutable)
     _spectrum: _Spectrum | None = None
     explained: float = math.nan
     _trace: _Trace | None = None
@@ -3369,18 +3174,31 @@ class DMD:
         >>> fit.select(fit.frequencies != 0).amplitudes.round(6)
         array([0.5, 0.5])
         """
-        keep = _check_mask(mask, len(self.eigenvalues))
+        rank = len(self.eigenvalues)
+        refusal = f"mask must be {rank} booleans, or distinct indices of modes"
+        try:
+            chosen = np.arange(rank)[mask if isinstance(mask, slice) else np.ravel(mask).tolist()]
+        except IndexError:
+            raise ValueError(refusal) from None
+        keep = np.isin(np.arange(rank), chosen)
+        if keep.sum() < len(chosen):  # most likely, zeros and ones that were meant as booleans
+            raise ValueError(refusal)
+
         arrays: dict[str, Any] = {
             name: array.compress(keep, -1) for name, array in self._arrays_by_mode().items()
         }
         if keep.all():
             return replace(self, **arrays)
-        residual = self._overlaps.residual_of(self._terms[keep], self._real)
-        explained = 1 - residual**2 / self._overlaps.variation
+
+        overlaps = self._overlaps
+        dropped = np.ones(len(overlaps.cross))  # the parts that are added to the misfit
+        dropped.reshape(-1, 2 if self._real else 1)[self._terms[keep]] = 0
+        rise = dropped @ (2 * overlaps.cross + overlaps.gram @ dropped)
+        misfit = max(overlaps.misfit + float(rise.real) / overlaps.energy, 0)
         return replace(
             self,
-            residual=residual,
-            explained=explained,
+            residual=math.sqrt(misfit),
+            explained=1 - misfit / overlaps.variation,
             _options=None,
             _spectrum=None,
             _trace=self._trace_of(keep),
@@ -3482,7 +3300,7 @@ class DMD:
 
     def _trace_of(self, keep: _Booleans) -> _Trace | None:
         """The trace for some of the modes."""
-        return self._trace and self._trace._replace(modes=self._trace.modes[:, keep])
+        return self._trace and self._trace._replace(modes=self._trace.modes.compress(keep, -1))
 
     def _dynamics(self, elapsed: _Floats) -> _Complexes:
         """The time series b t^k exp(alpha t) of each mode."""
@@ -3532,22 +3350,6 @@ def _warn_of_overflow(series: _Complexes) -> None:
     """Warn the caller of a public method if some time series are not finite."""
     if not np.isfinite(series).all():
         warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=4)
-
-
-def _check_mask(mask: ArrayLike | slice, rank: int) -> _Booleans:
-    """A boolean for each mode, from booleans, indices or a slice."""
-    refusal = f"mask must be {rank} booleans, or distinct indices of modes"
-    key = mask if isinstance(mask, slice) else np.ravel(mask).tolist()
-    try:
-        chosen = np.arange(rank)[key]
-    except IndexError:
-        raise ValueError(refusal) from None
-
-    keep = np.zeros(rank, bool)
-    keep[chosen] = True
-    if keep.sum() < len(chosen):  # most likely, zeros and ones that were meant as booleans
-        raise ValueError(refusal)
-    return keep
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -3676,11 +3478,7 @@ class Ensemble:
 
 # From an estimate to a result -------------------------------------------------------------------------------
 
-_LEAST_SQUARED_LENGTH = 1e-290  # below it, a vector's direction is lost to underflow
-_NOTICEABLE_TERM = 1e-8  # of the data's norm: the loss of a smaller term hardly changes the fit
 _CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
-_ENERGY_TIE = 1e-7  # relative: a converged fit does not tell closer energies apart
-_FEW_ENTRIES = 2000  # up to here, a whole Gram matrix is quicker to get than its diagonal alone
 _TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
 _CHANNELS_IN_CACHE = 2048  # so many rows of the modes stay in the processor's cache
 
@@ -3717,13 +3515,16 @@ class _Sizes(NamedTuple):
 
 def _report(data: _Data, estimate: _Estimate) -> DMD:
     """The result of a fit: its terms sorted and in the user's units, and its residual."""
-    lengths = _pair_norms(estimate.modes.view(float).T)
+    lengths = _pair_norms(_power(estimate.modes.view(float)))
     sizes = _measure_terms(data, estimate, lengths)
     message = estimate.message
-    if sizes.largest_lost > _NOTICEABLE_TERM:
+    if sizes.largest_lost > _HALF_DIGITS:
         message += " A mode too steep to have a representable amplitude at t0 is left at 0."
     if sum(sizes.energies) > _CANCELLING_ENERGY:
-        message += _remark_on_cancellation(estimate.options)
+        cause = "the rank is too high, or an eigenvalue is repeated, which opt_dmd allows with confluent=True"
+        if estimate.options is not None and estimate.options.confluent:
+            cause = "the rank may be too high"
+        message += f" Some modes nearly cancel: {cause}."
 
     coefficients = estimate.coefficients
     if estimate.multipliers is not None or 0 in sizes.multipliers:
@@ -3791,7 +3592,7 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     if data.compressed:  # one round of subspace iteration is enough for a figure
         D = F - F.mean(axis=1, keepdims=True)
         start = D[loudest[: count + _SPARE_VECTORS]].conj().T
-        U = _svd_in_range(D @ start, lambda Q: Q.conj().T @ D).U[:, :count].conj().T
+        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
         channels, values, modes = loudest[:0], U @ F, U @ estimate.coefficients
     else:
         channels = loudest[:count]
@@ -3801,20 +3602,16 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     return variation, _Trace(data.t[data.columns[shown]], values * data.source.norm, modes, channels)
 
 
-def _pair_norms(rows: _Floats) -> list[float]:
-    """The norm of each complex vector, from its real and its imaginary row; 0 if that is near underflow."""
-    if rows.size <= _FEW_ENTRIES:
-        squares = rows.dot(rows.T).diagonal().tolist()
-    else:
-        squares = np.einsum("jt,jt->j", rows, rows).tolist()
-    totals = map(operator.add, squares[::2], squares[1::2])
-    return [math.sqrt(total) if total > _LEAST_SQUARED_LENGTH else 0.0 for total in totals]
+def _pair_norms(squares: _Floats) -> list[float]:
+    """The norms of complex vectors from the energies of their real and imaginary parts; 0 near underflow."""
+    totals = (squares[::2] + squares[1::2]).tolist()
+    return [math.sqrt(total) if total > _SAFE_RANGE[0] else 0.0 for total in totals]
 
 
 def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _Sizes:
     """The sizes of the terms whose modes have these lengths."""
     span = data.clock.span
-    in_time = _pair_norms(estimate.rows)
+    in_time = _pair_norms(_power(estimate.rows.T))
     multipliers = [1 + 0j] * len(lengths) if estimate.multipliers is None else estimate.multipliers.tolist()
     amplitudes, errors, energies = [], [], []
     largest_lost = 0.0
@@ -3825,7 +3622,7 @@ def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _S
             scale /= span
 
         peak = lengths[j] * abs(multipliers[j])
-        if not _MIN_AMPLITUDE < peak * scale < _MAX_AMPLITUDE:
+        if not 1 / _MAX_AMPLITUDE < peak * scale < _MAX_AMPLITUDE:
             largest_lost = max(largest_lost, peak)
             peak = multipliers[j] = 0.0
         amplitudes.append(peak * scale if peak else 0.0)
@@ -3833,16 +3630,6 @@ def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _S
         size = peak * in_time[j]
         energies.append(size * size)
     return _Sizes(multipliers, amplitudes, errors, energies, largest_lost)
-
-
-def _remark_on_cancellation(options: _Options | None) -> str:
-    """What to tell of terms that are much larger than their sum."""
-    if options is not None and options.confluent:
-        return " Some modes nearly cancel: the rank may be too high."
-    return (
-        " Some modes nearly cancel: the rank is too high, or an eigenvalue is repeated, which opt_dmd allows"
-        " with confluent=True."
-    )
 
 
 def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
@@ -3872,7 +3659,7 @@ def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: 
         Z = _complex_rows(rows)
 
     cost = data.tail
-    crosses = []
+    cross = np.zeros(len(Z), Z.dtype)
     width = 1 + _BLOCK // len(A)
     for start in range(0, Z.shape[1], width):
         times = slice(start, start + width)
@@ -3883,9 +3670,8 @@ def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: 
             P *= data.seen[:, times]
         cost += _squares(P)
         in_time = P.dot(block.conj().T)
-        crosses.append(A.conj().T.dot(in_time).diagonal())
+        cross += A.conj().T.dot(in_time).diagonal()
 
-    cross = functools.reduce(operator.add, crosses)
     return _Overlaps(cost / data.energy, cross, _term_gram(A, Z, data.seen), data.energy)
 
 
@@ -3901,7 +3687,7 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
             leader = j
             energy = energies[j]
             if alpha.imag < 0:  # of two terms that are conjugate but for rounding, this is the second
-                energy *= 1 - _ENERGY_TIE
+                energy *= 1 - _HALF_DIGITS
             awaited = (alpha.conjugate(), power) if alpha.imag else None
         places.append((-energy, leader, -alpha.imag, j))
     return np.array([j for _, _, _, j in sorted(places)], np.int64)
@@ -3930,7 +3716,6 @@ _LONGEST_TABLE = 24  # rows
 _MOST_DIGITS = 10  # that are printed, however small the error
 _PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
 _LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
-_MAX_MARKERS = 50  # channels; more would merge into a thick line
 _DEEPEST_DIP = 0.01  # of the lowest noise level: the fit empties some bins, which must not set the scale
 _ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
 _VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
@@ -4151,46 +3936,15 @@ def _draw_spectrum(ax: "Axes", spectrum: _Spectrum, unit: str | None) -> None:
     ax.legend(loc="upper right")
 
 
-class _Ruler(NamedTuple):
-    """One axis of a snapshot, as it is drawn."""
-
-    name: str | None
-    size: int
-    ticks: _Array | None = None  # a coordinate that rises or falls throughout
-    units: str | None = None
-
-    @property
-    def places(self) -> _Array:
-        return np.arange(self.size) if self.ticks is None else self.ticks
-
-    @property
-    def title(self) -> str:
-        return _with_unit(self.name or "", "{}", self.units)
-
-
-def _rulers(fit: DMD) -> list[_Ruler]:
-    """The axes of a snapshot that are longer than 1, each with a coordinate to draw it on, if it has one."""
-    shape = fit.modes.shape[:-1]
-    dims = fit._labels.dims or (None,) * len(shape)
-    rulers = []
-    for dim, size in zip(dims, shape, strict=True):
-        along = [
-            coord for coord in fit._labels.coords if coord.dims == (dim,) and _is_monotonic(coord.values)
-        ]
-        along.sort(key=lambda coord: coord.name not in coord.dims)  # the dimension's own comes first
-        if along:
-            rulers.append(_Ruler(along[0].name, size, along[0].values, along[0].units))
-        else:
-            rulers.append(_Ruler(dim, size))
-    return [ruler for ruler in rulers if ruler.size > 1]
-
-
-def _is_monotonic(values: _Array) -> bool:
-    """Whether these are finite numbers that rise throughout, or fall throughout."""
-    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        return False
-    steps = np.diff(values.astype(float))
-    return bool((steps > 0).all() or (steps < 0).all())
+def _ruler(labels: _Labels, axis: int, size: int) -> tuple[str, _Array | None]:
+    """The title of an axis of a snapshot, and any coordinate along it that rises or falls throughout."""
+    dims = labels.dims[axis : axis + 1]
+    for coord in sorted(labels.coords, key=lambda coord: coord.name not in dims):  # the dimension's own first
+        if dims and coord.dims == dims and coord.values.dtype.kind in "iuf":
+            steps = np.diff(coord.values.astype(float))
+            if np.isfinite(steps).all() and abs(np.sign(steps).sum()) == size - 1:
+                return _with_unit(coord.name, "{}", coord.units), coord.values
+    return "".join(dims), None
 
 
 def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
@@ -4198,11 +3952,15 @@ def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
     mode = fit.modes[..., j].squeeze()
     values = getattr(mode, part)
     top = float(np.nanmax(abs(mode)))
-    rulers = _rulers(fit)
+    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(fit.modes.shape[:-1]) if size > 1]
     if len(rulers) == 2:
         _draw_map(ax, values, top, *rulers)
     else:
-        _draw_curve(ax, values.ravel(), top, rulers)
+        label, ticks = rulers[0] if len(rulers) == 1 else ("", None)
+        places = np.arange(values.size) if ticks is None else ticks
+        ax.plot(places, values.ravel(), ".-", markersize=3)
+        ax.update_datalim([(places[0], -top), (places[0], top)])
+        ax.set(xlabel=label or "channel")
 
     title = f"mode {j}"
     name, time = (
@@ -4215,33 +3973,25 @@ def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
     ax.set_title(f"{title}: {part} part")
 
 
-def _draw_curve(ax: "Axes", values: _Floats, top: float, rulers: list[_Ruler]) -> None:
-    """Draw values that are at most `top` in size, along their one axis or else by channel."""
-    ruler = _Ruler(None, len(values))
-    if len(rulers) == 1:
-        (ruler,) = rulers
-    style = ".-" if len(values) < _MAX_MARKERS else "-"
-    ax.plot(ruler.places, values, style)
-    ax.update_datalim([(ruler.places[0], -top), (ruler.places[0], top)])
-    ax.set(xlabel=ruler.title or "channel")
-
-
-def _draw_map(ax: "Axes", values: _Floats, top: float, upward: _Ruler, across: _Ruler) -> None:
+def _draw_map(ax: "Axes", values: _Floats, top: float, *rulers: tuple[str, _Array | None]) -> None:
     """Draw a 2-D field whose entries are at most `top` in size. Missing ones are grey."""
-    if (upward.name or "").lower() in _ACROSS_NAMES:
-        upward, across = across, upward
+    if rulers[0][0].partition(" ")[0].lower() in _ACROSS_NAMES:
+        rulers = rulers[::-1]
         values = values.T
+    (upward, y), (across, x) = rulers
 
     image: ScalarMappable
-    if upward.ticks is None and across.ticks is None:
+    if x is None and y is None:
         image = ax.imshow(values, aspect="auto")
     else:
-        image = ax.pcolormesh(across.places, upward.places, values, shading="nearest", rasterized=True)
+        x = np.arange(values.shape[1]) if x is None else x
+        y = np.arange(values.shape[0]) if y is None else y
+        image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True)
     if np.nanmin(values) <= 0 <= np.nanmax(values):  # a diverging scale would flatten a mean field
         image.set_cmap("RdBu_r")
         image.set_clim(-top, top)
     ax.figure.colorbar(image, ax=ax)
-    ax.set(xlabel=across.title, ylabel=upward.title, facecolor="0.6")
+    ax.set(xlabel=across, ylabel=upward, facecolor="0.6")
 
 
 def _as_dataset(
@@ -4369,12 +4119,6 @@ _ENTRIES = {
 }
 
 
-def _member_path(path: str, name: str) -> str:
-    """The name in a file of an attribute of what is at `path`."""
-    name = name.lstrip("_")
-    return f"{path}.{name}" if path else name
-
-
 def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
     """The name and the array of everything in a result, or in the part of one that is at `path`."""
     members: dict[str, object]
@@ -4390,7 +4134,7 @@ def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
     if isinstance(value, DMD):
         members["t0"] = _plain_time(value.t0, value._labels)
     for name, member in members.items():
-        yield from _plain_arrays(member, _member_path(path, name))
+        yield from _plain_arrays(member, f"{path}.{name.lstrip('_')}".lstrip("."))
 
 
 def _save(result: DMD | Ensemble, file: _Path | IO[bytes]) -> None:
@@ -4592,7 +4336,7 @@ def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
 
     members: dict[str, Any] = {"_options": None} if kind is DMD else {}  # others have their defaults
     for name, annotation in get_type_hints(kind).items():
-        place = _member_path(path, name)
+        place = f"{path}.{name.lstrip('_')}".lstrip(".")
         if place in arrays or any(other.startswith(f"{place}.") for other in arrays):
             members[name] = _restored(annotation, arrays, place)
     try:
@@ -10002,9 +9746,7 @@ def fit_modes(
 # the earlier ones. A small operator maps each to its successor, and the three variants differ only in how
 # they estimate it. Its eigenvectors give the modes, and the amplitudes are fitted last.
 
-_NEGLIGIBLE_SNAPSHOTS = 1e-100  # of the data's norm: an operator on smaller ones would overflow
-_ANNIHILATED = 1e-6  # a step eigenvalue below this leaves too little of its mode to be read off afterwards
-_SPARE_RANK = 15  # POD modes beyond the rank in a truncated factor, whose last snapshot is then left out
+_MAX_MULTIPLIER = 1e100  # of a step or of a term; products of a few larger ones would overflow
 
 _Columns = slice | _Integers
 
@@ -10015,12 +9757,6 @@ class _Sequence(NamedTuple):
     factor: _Array
     t: _Floats  # in scaled time
     counts: _Integers | None = None  # how many went into each; None if no time repeats
-
-    def unaveraged(self, W: _Array) -> _Array:
-        """Weights of the data's own snapshots that combine them as W combines these."""
-        if self.counts is None:
-            return W
-        return np.repeat(W / self.counts[:, None], self.counts, axis=0)
 
 
 class _Pairs(NamedTuple):
@@ -10096,9 +9832,6 @@ def _eigenpairs(A: _Array) -> tuple[_Complexes, _Complexes]:
 # So X has orthonormal rows.
 
 _Operator = Callable[[_Array, _Array, _Floats], _Array]
-_IRREVERSIBLE = 1e-7  # smallest singular value of a step over its largest; squared, it is near round-off
-_ROOT_ROUNDING = 1e-12  # of the forward operator's norm: what rounding adds to the distance of a root
-_REAL_ROOT = 1e-9  # of that norm: a smaller imaginary part of a root is rounding
 
 
 def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
@@ -10111,17 +9844,17 @@ def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
     forward = _forward_operator(X, Y, s)
     gains = np.linalg.svd(forward, compute_uv=False)
     size = gains[0]
-    if gains[-1] <= _IRREVERSIBLE * size:
+    if gains[-1] <= _HALF_DIGITS * size:
         return forward  # there is no way back, and no noise to cause a bias
 
     backward_inverse = _solve(forward, _gram(Y), math.inf).conj().T
     root = _root_like(forward.dot(backward_inverse), forward)
     disagreement = _norm(backward_inverse - forward)
-    allowed = 2 * disagreement + _ROOT_ROUNDING * size
+    allowed = 2 * disagreement + _AS_GOOD_AS_ZERO * size
     if _norm(root - forward) <= allowed:
         if X.dtype == complex:
             return root
-        if _norm(root.imag) <= _REAL_ROOT * size:
+        if _norm(root.imag) <= _HALF_DIGITS * size:
             return root.real
 
     # Where mu and -mu are both eigenvalues, their squares coincide, and no choice of signs gives the root.
@@ -10154,17 +9887,7 @@ def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
     return _solve(U[:rank].T, U[rank:].T).T
 
 
-_MAX_MULTIPLIER = 1e150  # whose square is still finite
-_DISTINCT_TERMS = 1e-8  # least eigenvalue of their scaled Gram matrix at which it keeps half of the digits
 _MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
-_GRAM_RIDGE = 4 * _EPS  # of that matrix's diagonal: enough to keep it from being singular
-_DEPENDENT_TERMS = 1e-12  # singular value, among terms of norm 1, below which rounding decides
-
-
-def _multipliers_at_start(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
-    """The b for which the first snapshot of (C * b) Z is nearest to that of F. Z has the real `rows`."""
-    b = _solve(C, F[:, 0]) / _complex_rows(rows[:, 0])
-    return np.where(abs(b) < _MAX_MULTIPLIER, b, _MAX_MULTIPLIER)
 
 
 def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
@@ -10172,13 +9895,13 @@ def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
     Z = _complex_rows(rows)
     gram = _term_gram(C, Z)
     diagonal = np.diag(gram.diagonal())
-    terms_cancel = _cholesky(gram - _DISTINCT_TERMS * diagonal) is None
+    terms_cancel = _cholesky(gram - _HALF_DIGITS * diagonal) is None
     if terms_cancel and len(gram) <= _MAX_RANK_FOR_QR:
         return _multipliers_by_qr(F, C, Z)
 
     in_time = _product(F, Z.conj().T)
     products = np.einsum("pj,pj->j", C.conj(), in_time)
-    ridge = _GRAM_RIDGE * diagonal
+    ridge = _ROUNDOFF * diagonal  # enough to keep the matrix from being singular
     return _solve(gram + ridge, products, math.inf)
 
 
@@ -10192,7 +9915,7 @@ def _multipliers_by_qr(F: _Array, C: _Complexes, Z: _Complexes) -> _Complexes:
     terms = terms.reshape(-1, len(Z))
     lengths = np.linalg.norm(terms, axis=0) + _TINY
     terms /= lengths
-    b = np.linalg.lstsq(terms, target.ravel(), rcond=_DEPENDENT_TERMS)[0]
+    b = np.linalg.lstsq(terms, target.ravel(), rcond=_AS_GOOD_AS_ZERO)[0]
     return b / lengths
 
 
@@ -10205,7 +9928,7 @@ def _load_pairs(record: _Record, rank: int | None) -> tuple[_Data, float]:
     if rank is None:
         data = _load(record, min(source.n, source.m))
     else:
-        data = _load(record, rank + _SPARE_RANK, truncate=not source.has_successors)
+        data = _load(record, rank + _OVERSAMPLING, truncate=not source.has_successors)
     _require_complete(source)
 
     clock = data.clock
@@ -10222,7 +9945,7 @@ def _step_modes(
     Each is a combination of the later snapshots, or of the earlier ones if the step annihilates it.
     """
     mixtures = _product(svd.Vh.conj().T, w)
-    annihilated = abs(mu) < _ANNIHILATED
+    annihilated = abs(mu) < _HALF_DIGITS  # too little of the mode is left to be read off afterwards
     sequence = pairs.sequence
     shape = len(sequence.t), len(mu)
     W = np.zeros(shape, complex)
@@ -10232,16 +9955,9 @@ def _step_modes(
     coefficients = _product(sequence.factor, W)
     if not data.compressed:
         return coefficients, coefficients
-    modes = data.times(sequence.unaveraged(W))
-    return coefficients, modes
-
-
-def _without_successors(data: _Data) -> _Data:
-    """The data of X alone, where X and Y were loaded together."""
-    own = data.columns < data.source.m // 2
-    factor = data.factor[:, own]
-    clock = replace(data.clock, t=data.clock.t[own], step=0.0)
-    return replace(data, columns=data.columns[own], factor=factor, clock=clock, energy=_squares(factor))
+    if sequence.counts is not None:  # from the averages back to the data's own snapshots
+        W = np.repeat(W / sequence.counts[:, None], sequence.counts, axis=0)
+    return coefficients, data.times(W)
 
 
 def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: Any) -> DMD:
@@ -10259,7 +9975,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
         rank = min(_gavish_donoho(factor, data.source, None), *X.shape)
     svd = _svd_above_round_off(X, rank)
     found = len(svd.s)
-    if not found or svd.s[0] <= _NEGLIGIBLE_SNAPSHOTS:
+    if not found or svd.s[0] <= 1 / _MAX_MULTIPLIER:
         raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
 
     projected = (svd.U / svd.s).conj().T.dot(Y)
@@ -10269,9 +9985,16 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
     coefficients, modes = _step_modes(data, pairs, svd, mu, w)
 
     if data.source.has_successors:  # the model describes X, as a sequence
-        data = _without_successors(data)
+        own = data.columns < data.source.m // 2
+        factor = data.factor[:, own]
+        clock = replace(data.clock, t=data.clock.t[own], step=0.0)
+        data = replace(data, columns=data.columns[own], factor=factor, clock=clock, energy=_squares(factor))
     rows = _exponential_rows(eigenvalues * data.clock.span, data.clock)
-    fit_multipliers = _optimal_multipliers if amplitudes == "optimal" else _multipliers_at_start
+    if amplitudes == "optimal":
+        b = _optimal_multipliers(data.factor, coefficients, rows)
+    else:
+        b = _solve(coefficients, data.factor[:, 0]) / _complex_rows(rows[:, 0])
+        b = np.where(abs(b) < _MAX_MULTIPLIER, b, _MAX_MULTIPLIER)
 
     message = f"Direct solution. {data.note}".rstrip()
     if found < rank:
@@ -10282,7 +10005,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
         rows=rows,
         coefficients=coefficients,
         modes=modes,
-        multipliers=fit_multipliers(data.factor, coefficients, rows),
+        multipliers=b,
         eigenvalue_errors=np.full(found, complex(math.nan, math.nan)),
         amplitude_errors=np.full(found, math.nan),
         converged=True,
@@ -10465,7 +10188,6 @@ def _rows_of(fit: DMD, clock: _Clock) -> _Floats:
 # Sparse models ----------------------------------------------------------------------------------------------
 
 _LASSO_STEPS = 100_000  # enough unless terms are so alike that the choice between them means nothing
-_LASSO_TOLERANCE = 1e-12  # of the largest product with the data, on the gradient
 
 
 def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexes, bool]:
@@ -10476,7 +10198,7 @@ def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexe
     """
     step = 1 / np.linalg.eigvalsh(gram)[-1]
     shrinkage = step * penalty / 2
-    tolerance = _LASSO_TOLERANCE * step * abs(q).max()
+    tolerance = _AS_GOOD_AS_ZERO * step * abs(q).max()
 
     b = ahead = np.zeros_like(q)
     streak = 0
@@ -10495,26 +10217,18 @@ def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexe
     return b, False
 
 
-def _reweighted_run(data: _Data, options: _Options, fit: DMD) -> _Run:
-    """The data under the weights that a loss, or weights="noise", gives them at a fit. The largest is 1."""
-    elapsed = data.clock.t * data.clock.span
-    model = fit._combine(fit._dynamics(elapsed))
-    model = np.nan_to_num(model) / data.source.norm
-    if not options.paired:
-        model = np.hstack([model.real, model.imag])
-    problem = _pose([data], options).problem
-    (run,) = _weighted(problem, [model], "fit").runs
-    largest = np.max(run.scales * run.weights.roots)
-    return run.scaled(1 / largest)
-
-
 def _normal_equations(
     data: _Data, options: _Options, fit: DMD, Z: _Complexes
 ) -> tuple[_Complexes, _Complexes]:
     """The Gram matrix of the terms outer(mode, z) and their products with the data, weighted as in a fit."""
     scales: _Floats | float
-    if _rules_of(options):
-        run = _reweighted_run(data, options, fit)
+    if _rules_of(options):  # a loss, or weights="noise", gives weights that depend on the model
+        model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
+        model = np.nan_to_num(model) / data.source.norm
+        if not options.paired:
+            model = np.hstack([model.real, model.imag])
+        (run,) = _weighted(_pose([data], options).problem, [model], "fit").runs
+        run = run.scaled(1 / np.max(run.scales * run.weights.roots))
         scales = run.scales
         roots = run.weights.roots[:, : Z.shape[1]]
         in_time = _product(run.series(run.H) * roots, Z.conj().T)
@@ -10529,17 +10243,6 @@ def _normal_equations(
     modes = scales * np.nan_to_num(fit._flat_modes())
     products = np.einsum("pj,pj->j", modes.conj(), in_time)
     return _term_gram(modes, Z, roots**2), products
-
-
-def _within_span(data: _Data, rows: _Floats) -> tuple[_Data, _Floats]:
-    """Compressed data and some rows, in an orthonormal basis of those rows.
-
-    The factor then has a row for each channel, so that any modes can be compared with it.
-    """
-    Q = np.linalg.qr(rows.T)[0]
-    outside = _squares(data.factor - data.factor @ Q @ Q.T)
-    inside = replace(data, factor=data.times(Q), compressed=False, tail=outside)
-    return inside, rows @ Q
 
 
 @_quiet
@@ -10610,9 +10313,12 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     survey = None
-    if data.compressed:
+    if data.compressed:  # in an orthonormal basis of the rows, the factor can have a row for each channel
         survey = _variations(data)[1], fit._trace_of(keep)
-        data, rows = _within_span(data, rows)
+        Q = np.linalg.qr(rows.T)[0]
+        outside = _squares(data.factor - data.factor @ Q @ Q.T)
+        data = replace(data, factor=data.times(Q), compressed=False, tail=outside)
+        rows = rows @ Q
     modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
     amplitude_scales = data.source.norm * at_t0 / span**fit.powers
     estimate = _Estimate(
