@@ -4,14 +4,11 @@ With no arguments, runs a quick version of the parts that are not marked as slow
 Real records are looked for in the folder named by the environment variable OPTDMD_DATA.
 """
 
-import argparse
-import codecs
 import contextlib
 import csv
-import datetime
 import importlib.util
+import inspect
 import io
-import itertools
 import multiprocessing
 import os
 import platform
@@ -19,28 +16,35 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 import textwrap
 import time
 import tracemalloc
 import warnings
 import zipfile
 import zlib
-from collections import Counter
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain, pairwise, product, takewhile
 from multiprocessing.connection import Connection
 from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from unittest.mock import patch
 
 import numpy as np
 import scipy.io
-import scipy.optimize
 import scipy.signal
+from numpy.linalg import norm
+from numpy.random import default_rng
 from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import curve_fit, least_squares, linear_sum_assignment
 
 import optdmd
+from optdmd import DMD, opt_dmd
 
 if TYPE_CHECKING:
     import netCDF4
@@ -50,14 +54,17 @@ Array = NDArray[Any]  # real or complex, as the data are
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Rng = np.random.Generator
+_Arrays = dict[str, Array]
+_Score = dict[str, float]
 _Call = Callable[[], object]
+_Model = Callable[..., Array]
 _Result = TypeVar("_Result")
 
-METHODS: dict[str, Callable[..., optdmd.DMD]] = {
+METHODS: dict[str, Callable[..., DMD]] = {
     "exact": optdmd.exact_dmd,
     "fb": optdmd.fb_dmd,
     "tls": optdmd.tls_dmd,
-    "optimized": partial(optdmd.opt_dmd, project=True),
+    "optimized": partial(opt_dmd, project=True),
 }
 
 
@@ -97,7 +104,7 @@ def waves(
     truth = np.asarray(alpha, complex)
     shape = (n, len(truth))
     modes = rng.normal(size=shape) + 1j * rng.normal(size=shape)
-    modes = sizes * modes / np.linalg.norm(modes, axis=0)
+    modes = sizes * modes / norm(modes, axis=0)
     X = modes @ np.exp(np.outer(truth, t - t.min()))
 
     errors: Array = rng.normal(size=X.shape)
@@ -108,7 +115,7 @@ def waves(
         errors = errors + 1j * rng.normal(size=X.shape)
         errors /= np.sqrt(2)
 
-    sigma = noise * np.linalg.norm(X) / np.sqrt(X.size)
+    sigma = noise * norm(X) / np.sqrt(X.size)
     return Case(X + sigma * errors, t, truth)
 
 
@@ -238,7 +245,7 @@ class _Workload(NamedTuple):
     target: float  # the most that our time may be of the yardstick's
 
     def case(self) -> Case:
-        return self.make(np.random.default_rng(0))
+        return self.make(default_rng(0))
 
 
 WORKLOADS = {
@@ -283,27 +290,12 @@ def _white(rng: Rng, n: int) -> Floats:
     return rng.normal(size=(n, len(_NOISY_TIMES)))
 
 
-def _random_walk(rng: Rng) -> Case:
-    steps = 0.15 * _white(rng, n=3)
-    return _tones(rng, steps.cumsum(axis=1))
-
-
 def _broad_peak(rng: Rng) -> Case:
     """Noise from a randomly forced oscillator, which is no term of the model."""
     radius = 0.8
     angle = rng.uniform(0.6, 1.2)
     errors = _autoregression(rng, 2, 2 * radius * np.cos(angle), -(radius**2))
     return _tones(rng, errors)
-
-
-def _blue(rng: Rng) -> Case:
-    differences = np.diff(_white(rng, n=2), prepend=0)
-    return _tones(rng, differences)
-
-
-def _heavy_tails(rng: Rng) -> Case:
-    errors = rng.standard_t(df=3, size=(3, len(_NOISY_TIMES)))
-    return _tones(rng, errors / 2)
 
 
 def _loud_bursts(rng: Rng) -> Case:
@@ -340,25 +332,39 @@ def _decays_in_red(rng: Rng) -> Case:
     return clean._replace(X=clean.X + errors)
 
 
-def _red_alone(rng: Rng) -> Case:
-    errors = _autoregression(rng, 2, 0.9)
-    return Case(errors, _NOISY_TIMES, np.zeros(0, complex))
+def _comb(rng: Rng, count: int, n: int, noise: float) -> Case:
+    """Steady lines of one size, each two or three Fourier bins above the last."""
+    gaps = rng.uniform(2, 3, count) * 2 * np.pi / len(_NOISY_TIMES)
+    omega = rng.uniform(0.3, 2) + gaps.cumsum()
+    return waves(rng, _NOISY_TIMES, 1j * omega, n, noise)
+
+
+def _multiplet(rng: Rng) -> Case:
+    """Thirteen damped complex lines, as in magnetic resonance, about two of their widths apart."""
+    gaps = rng.uniform(0.05, 0.07, 13)
+    alpha = 1j * gaps.cumsum() - 0.015
+    return waves(rng, _NOISY_TIMES, alpha, n=1, noise=0.02, real=False)
 
 
 _NOISES: dict[str, Callable[[Rng], Case]] = {
     "white": lambda g: _tones(g, _white(g, 3)),
     "AR(1), one channel": lambda g: _tones(g, _autoregression(g, 1, 0.8)),
     "AR(1), six channels": lambda g: _tones(g, _autoregression(g, 6, 0.95)),
-    "random walk": _random_walk,
+    "random walk": lambda g: _tones(g, 0.15 * _white(g, 3).cumsum(axis=1)),
     "broad AR(2) peak": _broad_peak,
-    "blue": _blue,
-    "heavy tails": _heavy_tails,
+    "blue": lambda g: _tones(g, np.diff(_white(g, 2), prepend=0)),
+    "heavy tails": lambda g: _tones(g, g.standard_t(3, (3, len(_NOISY_TIMES))) / 2),
     "loud bursts": _loud_bursts,
     "counts": _counts,
     "red with gaps": _red_with_gaps,
     "weak lines in red": lambda g: _tones(g, _autoregression(g, 4, 0.95), size=0.4),
     "decays in red": _decays_in_red,
-    "red alone": _red_alone,
+    "red alone": lambda g: Case(_autoregression(g, 2, 0.9), _NOISY_TIMES, np.zeros(0, complex)),
+    # Crowds: every term is far above the noise, but a fit that lacks some of them leaves a coloured misfit.
+    "six close lines": lambda g: _comb(g, 6, n=1, noise=0.03),
+    "fourteen close lines": lambda g: _comb(g, 14, n=2, noise=0.1),
+    "damped multiplet": _multiplet,
+    "five close decays": lambda g: waves(g, _NOISY_TIMES, -g.uniform(3, 5) / 3 ** np.arange(2, 7), 1, 1e-5),
 }
 
 
@@ -371,7 +377,7 @@ def match(found: ArrayLike, truth: ArrayLike) -> Array:
     """The eigenvalues found, in the order of the true ones that they are nearest to."""
     found = np.asarray(found)
     distance = abs(np.subtract.outer(truth, found))
-    _, order = scipy.optimize.linear_sum_assignment(distance**2)
+    _, order = linear_sum_assignment(distance**2)
     return found[order]
 
 
@@ -384,36 +390,35 @@ def misfit(case: Case, alpha: Array) -> Array:
     U, s, _ = np.linalg.svd(Phi, full_matrices=False)
     U = U[:, s > _RANK_CUTOFF * s[0]]
     fitted = case.X @ U.conj() @ U.T
-    return (case.X - fitted) / np.linalg.norm(case.X)
+    return (case.X - fitted) / norm(case.X)
 
 
 def residual(case: Case, alpha: Array) -> float:
     """The norm of `misfit`; infinite if an eigenvalue is not finite."""
     if not np.isfinite(alpha).all():
         return np.inf
-    return float(np.linalg.norm(misfit(case, alpha)))
+    return float(norm(misfit(case, alpha)))
 
 
 def best_known(case: Case) -> float:
     """The residual at the minimum next to the true eigenvalues, according to MINPACK."""
     span = np.ptp(case.t)
+    is_real = np.isrealobj(case.X)
     start = case.truth
-    paired = np.zeros(len(start), bool)
-    moving = np.ones((len(start), 2), bool)  # the real and the imaginary part of each eigenvalue
-    if np.isrealobj(case.X):
+    if is_real:
         start = start[start.imag >= 0]
-        paired = start.imag != 0
-        moving = np.column_stack([np.ones_like(paired), paired])
+    turning = (start.imag != 0) | (not is_real)  # the eigenvalues whose imaginary parts may move
 
     def errors(x: Floats) -> Floats:
-        alpha = np.zeros(len(start), complex)
-        alpha.view(float)[moving.ravel()] = x / span
-        alpha = np.append(alpha, alpha[paired].conj())
-        return misfit(case, alpha).ravel().view(float)
+        alpha = x[: len(start)] + 0j
+        alpha[turning] += 1j * x[len(start) :]
+        if is_real:
+            alpha = _with_conjugates(alpha)
+        return misfit(case, alpha / span).ravel().view(float)
 
-    x = start.view(float)[moving.ravel()] * span
-    solution = scipy.optimize.least_squares(errors, x, method="lm", x_scale=1.0)
-    return float(np.linalg.norm(solution.fun))
+    x = np.append(start.real, start.imag[turning]) * span
+    solution = least_squares(errors, x, method="lm", x_scale=1.0)
+    return float(norm(solution.fun))
 
 
 def cramer_rao(clean: Case, sigma: float) -> float:
@@ -484,27 +489,21 @@ def _once(function: Callable[[], _Result]) -> tuple[float, _Result]:
 def seconds(function: _Call, budget: float) -> float:
     """The median time of a call."""
     times, _ = timings(function, budget)
-    return float(np.median(times))
+    return median(times)
 
 
 def ratio(first: _Call, second: _Call, budget: float, rounds: int) -> _Pair:
     """Median times of two functions that take turns, so that both meet the same load."""
-    first_times = []
-    second_times = []
-    for _ in range(rounds):
-        first_times.append(seconds(first, budget))
-        second_times.append(seconds(second, budget))
-    return _Pair(float(np.median(first_times)), float(np.median(second_times)))
+    times = [(seconds(first, budget), seconds(second, budget)) for _ in range(rounds)]
+    return _Pair(*np.median(times, axis=0))
 
 
 def _peak_bytes(function: _Call) -> int:
     """The most that a call has allocated at once. LAPACK's own workspace is not seen."""
     tracemalloc.start()
-    try:
-        function()
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    function()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
     return peak
 
 
@@ -560,83 +559,52 @@ def peer(name: str, case: Case, project: bool = True, **options: object) -> Arra
 
     rank = len(case.truth)
     if name == "BOPDMD":
-        solver = pydmd.BOPDMD(svd_rank=rank, use_proj=project, **options)
+        solver = pydmd.BOPDMD(rank, use_proj=project, **options)
         solver.fit(case.X, case.t)
     elif name == "VarProDMD":
-        solver = pydmd.VarProDMD(svd_rank=rank, exact=not project)
+        solver = pydmd.VarProDMD(rank, exact=not project)
         solver.fit(case.X, case.t)
     elif name == "fb":
-        solver = pydmd.FbDMD(svd_rank=rank).fit(case.X)
-    elif name == "tls":
-        solver = pydmd.DMD(svd_rank=rank, tlsq_rank=rank).fit(case.X)
+        solver = pydmd.FbDMD(rank).fit(case.X)
     else:
-        solver = pydmd.DMD(svd_rank=rank).fit(case.X)
-    return np.asarray(solver.eigs)
+        solver = pydmd.DMD(rank, tlsq_rank=rank if name == "tls" else 0).fit(case.X)
+    return solver.eigs
 
 
-def _peer_seconds(function: _Call, budget: float, threads: int) -> float:
-    """The median time of a peer's call in this process, with its chatter silenced."""
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(threads), contextlib.redirect_stdout(None), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return seconds(function, budget)
-
-
-def race(ours: _Call, theirs: Callable[[], Array], args: argparse.Namespace, threads: Sequence[int]) -> _Race:
+def race(ours: _Call, theirs: Callable[[], Array], args: Namespace, threads: Sequence[int]) -> _Race:
     """Our median time, the peer's at its better number of threads (or why there is none), and its result.
 
     The peer first runs confined. If it is quick, it is then timed here, as a fork would inflate its time.
     """
     finished = {}
-    failures = []
     for count in threads:
         outcome = confined(partial(_once, theirs), args.limit, count)
-        if isinstance(outcome, str):
-            failures.append(outcome)
-        else:
+        if not isinstance(outcome, str):
             finished[count], eigenvalues = outcome
     if not finished:
-        return _Race(seconds(ours, args.budget), failures[0], None)
+        return _Race(seconds(ours, args.budget), str(outcome), None)
 
     quickest = min(finished.values())
     if quickest > _QUICK_SHARE * args.limit:
         return _Race(seconds(ours, args.budget), quickest, eigenvalues)
 
-    our_times = []
-    their_times = []
+    from threadpoolctl import threadpool_limits
+
+    rounds = []
     for _ in range(args.rounds):
-        their_times.append([_peer_seconds(theirs, args.budget, count) for count in finished])
-        our_times.append(seconds(ours, args.budget))
-    quickest = np.median(their_times, axis=0).min()
-    return _Race(float(np.median(our_times)), quickest, eigenvalues)
-
-
-@contextlib.contextmanager
-def _baseline(args: argparse.Namespace) -> Iterator[ModuleType | None]:
-    """The other optdmd.py that --baseline names, if any, imported from a copy and compiled."""
-    path = getattr(args, "baseline", None)
-    if path is None:
-        yield None
-        return
-
-    name = "optdmd_baseline"
-    with tempfile.TemporaryDirectory() as folder:
-        shutil.copy(path, Path(folder, f"{name}.py"))
-        sys.path.insert(0, folder)
-        try:
-            module = importlib.import_module(name)
-            _compile(module)
-            yield module
-        finally:
-            sys.path.remove(folder)
-            sys.modules.pop(name, None)
+        times = [seconds(ours, args.budget)]
+        for count in finished:
+            with threadpool_limits(count), contextlib.redirect_stdout(None), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                times.append(seconds(theirs, args.budget))
+        rounds.append(times)
+    our_time, *their_times = np.median(rounds, axis=0)
+    return _Race(our_time, min(their_times), eigenvalues)
 
 
 def _compile(module: ModuleType) -> None:
     """Fit once, so that no later timing includes the compilation of the kernels."""
-    case = FAMILIES["random times"](np.random.default_rng(0))
-    module.opt_dmd(case.X, case.t, len(case.truth))
+    _fit_call(FAMILIES["random times"](default_rng(0)), module)()
 
 
 # Printing ===================================================================================================
@@ -664,13 +632,18 @@ class _Table(NamedTuple):
         print(line.rstrip(), flush=True)
 
 
-def _print_ratio(label: str, times: _Pair, target: str) -> None:
+def _print_ratio(label: str, times: _Pair, target: str = "") -> None:
     """One time over another, with the target beside it."""
     quotient = f"{show(times.first)} / {show(times.second)}"
     print(f"{label:46}{quotient:>22} = {times.quotient:<7.3g} {target}".rstrip(), flush=True)
 
 
-def _trials(args: argparse.Namespace, quick: int, full: int) -> int:
+def _print_times(args: Namespace, label: str, first: _Call, second: _Call, target: str = "") -> None:
+    """The same for two calls, which are timed in turns."""
+    _print_ratio(label, ratio(first, second, args.budget, args.rounds), target)
+
+
+def _trials(args: Namespace, quick: int, full: int) -> int:
     """The number of trials asked for, or else a part's own."""
     if args.trials:
         return args.trials
@@ -691,43 +664,33 @@ def _delayed_bopdmd(case: Case) -> Array:
 
     solver = hankel_preprocessing(BOPDMD(svd_rank=len(case.truth)), d=_DELAYS)
     solver.fit(case.X, t=case.t[: 1 - _DELAYS])
-    return np.asarray(solver.eigs)
+    return solver.eigs
 
 
-def _score_peers(case: Case, goal: float, limit: float) -> dict[str, float]:
+def _score_peers(case: Case, goal: float, limit: float) -> _Score:
     """Whether each peer reaches the residual `goal`, and how many of the runs met the time limit."""
-    from_zero = case._replace(t=case.t - case.t.min())
-    runs = {
-        "BOPDMD": partial(peer, "BOPDMD", case),
-        "VarProDMD": partial(peer, "VarProDMD", case),
-        "delayed": partial(_delayed_bopdmd, from_zero),
-    }
-    if case.t.min() != 0:
-        runs["from zero"] = partial(peer, "BOPDMD", from_zero)
+    unfinished = []
 
-    reached = {}
-    unfinished = 0
-    for name, run in runs.items():
-        outcome = confined(run, limit)
+    def reaches(solver: _Model, *arguments: object) -> bool:
+        outcome = confined(partial(solver, *arguments), limit)
         if isinstance(outcome, str):
-            reached[name] = False
-            unfinished += outcome.startswith("over")
-        else:
-            reached[name] = residual(case, outcome) <= goal
+            unfinished.append(outcome.startswith("over"))
+            return False
+        return residual(case, outcome) <= goal
 
-    undelayed = reached.get("from zero", reached["BOPDMD"])
+    from_zero = case._replace(t=case.t - case.t.min())
     return {
-        "BOPDMD": reached["BOPDMD"],
-        "advised": undelayed or reached["delayed"],
-        "VarProDMD": reached["VarProDMD"],
-        "unfinished": unfinished,
+        "BOPDMD": reaches(peer, "BOPDMD", case),
+        "advised": reaches(peer, "BOPDMD", from_zero) or reaches(_delayed_bopdmd, from_zero),
+        "VarProDMD": reaches(peer, "VarProDMD", case),
+        "unfinished": sum(unfinished),
     }
 
 
-def _score_ours(case: Case, goal: float) -> dict[str, float]:
+def _score_ours(case: Case, goal: float) -> _Score:
     """Whether the fit with the true rank reaches `goal`, its time, and whether that rank is chosen."""
     rank = len(case.truth)
-    call = partial(optdmd.opt_dmd, case.X, case.t, frequency=case.band)
+    call = partial(opt_dmd, case.X, case.t, frequency=case.band)
     taken, fit = _once(partial(call, rank))
     return {
         "opt_dmd": residual(case, fit.eigenvalues) <= goal,
@@ -736,34 +699,34 @@ def _score_ours(case: Case, goal: float) -> dict[str, float]:
     }
 
 
-def _search_cells(scores: list[dict[str, float]]) -> list[str]:
+def _search_cells(scores: list[_Score]) -> Iterator[object]:
     """Each column's count over the problems, or its median if it is the time."""
-    cells = []
     for column in scores[0]:
         values = [score[column] for score in scores]
         if column == "median time":
-            cells.append(show(float(np.median(values))))
+            yield show(median(values))
         else:
-            cells.append(str(sum(values)))
-    return cells
+            yield sum(values)
 
 
-def search(args: argparse.Namespace) -> None:
+def search(args: Namespace) -> None:
     """How often the untuned fit is the best known one, to 0.1%"""
     seeds = _trials(args, quick=1, full=20)
     only = getattr(args, "only", None)
     with_peers = only != "ours" and _has_peer()
-    if only == "peers" and not with_peers:
-        raise _Unavailable(f"--only peers {_NO_PEER}")
+    if only != "ours" and not with_peers:
+        print(f"Skipped: the comparison {_NO_PEER}.")
+        if only:
+            return
 
-    table = _Table(label_width=26, cell_width=12)
-    all_scores: list[dict[str, float]] = []
+    table = _Table(26, 12)
+    all_scores: list[_Score] = []
     for index, (name, make) in enumerate(FAMILIES.items()):
         scores = []
         for seed in range(seeds):
-            case = make(np.random.default_rng([index, seed]))
+            case = make(default_rng([index, seed]))
             goal = _AS_GOOD * best_known(case)
-            score: dict[str, float] = {}
+            score: _Score = {}
             if only != "peers":
                 score |= _score_ours(case, goal)
             if with_peers:
@@ -778,160 +741,120 @@ def search(args: argparse.Namespace) -> None:
 
     if with_peers:
         print(f"advised: BOPDMD with times from 0, and the better of no delays and {_DELAYS} delays.")
-        print(
-            f"unfinished: peers' runs cut off at {args.limit:g} s (--limit). Like crashes, they are misses."
-        )
-    elif only != "ours":
-        print(f"The peers are left out: the comparison {_NO_PEER}.")
+        print(f"unfinished: peers' runs cut off at {args.limit:g} s (--limit), which count as misses.")
 
 
-class _NoiseScore(NamedTuple):
-    right_rank: bool
-    covered: list[bool]  # for each free part of each true eigenvalue: is it inside its 95% interval?
-    forecast: float  # the RMS error of the forecast, over that of each channel's mean
+def _score_noise(case: Case, assumption: str) -> tuple[bool, float, list[bool]]:
+    """Fit the start of a record with `noise=assumption`, and forecast its end.
 
+    Gives whether the rank is right, the forecast's error over that of each channel's mean, and whether
+    each true growth rate and frequency lies in its 95% interval.
+    """
+    split = round(_FITTED_SHARE * len(case.t))
+    past, future = np.split(case.X, [split], axis=1)
+    call = partial(opt_dmd, past, case.t[:split], noise=assumption)
 
-def _covered(fit: optdmd.DMD, truth: Complexes) -> list[bool]:
-    """Whether the 95% intervals hold each true growth rate and frequency. A mean has neither."""
-    inside = []
-    for alpha in truth:
-        if alpha == 0 or alpha.imag < 0:
+    fit = call()
+    right_rank = len(fit.eigenvalues) == len(case.truth)
+    our_error = norm(future - fit.predict(case.t[split:]))
+    mean_error = norm(future - past.mean(axis=1, keepdims=True))
+
+    covered = []
+    if len(case.truth):
+        fit = call(init=case.truth)
+    for alpha in case.truth:
+        if alpha == 0 or alpha.imag < 0:  # a mean has no interval, and a pair counts once
             continue
         nearest = np.argmin(abs(fit.eigenvalues - alpha))
         miss = fit.eigenvalues[nearest] - alpha
         reach = _NORMAL_95 * fit.eigenvalue_errors[nearest]
-        inside.append(abs(miss.real) <= reach.real)
+        covered.append(abs(miss.real) <= reach.real)
         if alpha.imag:
-            inside.append(abs(miss.imag) <= reach.imag)
-    return inside
+            covered.append(abs(miss.imag) <= reach.imag)
+    return right_rank, float(our_error / mean_error), covered
 
 
-def _score_noise(case: Case, assumption: str) -> _NoiseScore:
-    """Fit the start of a record with `noise=assumption`, and forecast its end."""
-    split = round(_FITTED_SHARE * len(case.t))
-    past, future = np.split(case.X, [split], axis=1)
-    past_times, future_times = np.split(case.t, [split])
-    call = partial(optdmd.opt_dmd, past, past_times, noise=assumption)
-
-    fit = call()
-    our_error = np.linalg.norm(future - fit.predict(future_times))
-    mean_error = np.linalg.norm(future - past.mean(axis=1, keepdims=True))
-
-    covered = []
-    if len(case.truth):
-        covered = _covered(call(init=case.truth), case.truth)
-    right_rank = len(fit.eigenvalues) == len(case.truth)
-    return _NoiseScore(right_rank, covered, float(our_error / mean_error))
-
-
-def _noise_cells(scores: list[_NoiseScore]) -> list[str]:
-    right_rank = np.mean([score.right_rank for score in scores])
-    forecasts = [score.forecast for score in scores]
-    covered = [inside for score in scores for inside in score.covered]
+def _noise_cells(scores: list[tuple[bool, float, list[bool]]]) -> list[str]:
+    right_ranks, forecasts, intervals = zip(*scores, strict=True)
+    covered = np.concatenate(intervals)
     coverage = "-"
-    if covered:
-        coverage = f"{np.mean(covered):.2f}"
-    return [f"{right_rank:.2f}", coverage, f"{np.median(forecasts):.3g}", f"{max(forecasts):.3g}"]
+    if len(covered):
+        coverage = f"{covered.mean():.2f}"
+    return [f"{np.mean(right_ranks):.2f}", coverage, f"{median(forecasts):.3g}", f"{max(forecasts):.3g}"]
 
 
-def noise(args: argparse.Namespace) -> None:
-    """Ranks, error bars and forecasts in the noise of real measurements"""
+def noise(args: Namespace) -> None:
+    """Ranks, error bars and forecasts in realistic noise, and among crowded terms"""
     seeds = _trials(args, quick=3, full=50)
+    table = _Table(22, 12)
     assumptions = ["auto"]
     if args.full:
         assumptions.append("white")
-
-    table = _Table(label_width=22, cell_width=12)
-    headings = ["right rank", "coverage", "forecast", "worst"]
-    titles = []
     for assumption in assumptions:
-        titles += [f"noise={assumption}", "", "", ""]
-    table.row("", *titles)
-    table.row(f"of {seeds}", *headings * len(assumptions))
-
-    all_scores: dict[str, list[_NoiseScore]] = {assumption: [] for assumption in assumptions}
-    for index, (name, make) in enumerate(_NOISES.items()):
-        cases = [make(np.random.default_rng([index, seed])) for seed in range(seeds)]
-        cells = []
-        for assumption in assumptions:
-            scores = [_score_noise(case, assumption) for case in cases]
-            cells += _noise_cells(scores)
-            all_scores[assumption] += scores
-        table.row(name, *cells)
-
-    cells = []
-    for scores in all_scores.values():
-        cells += _noise_cells(scores)
-    table.row(f"all {seeds * len(_NOISES)}", *cells)
+        table.row(f"noise={assumption}, of {seeds}", "right rank", "coverage", "forecast", "worst")
+        all_scores = []
+        for index, (name, make) in enumerate(_NOISES.items()):
+            scores = [_score_noise(make(default_rng([index, seed])), assumption) for seed in range(seeds)]
+            table.row(name, *_noise_cells(scores))
+            all_scores += scores
+        table.row(f"all {len(all_scores)}", *_noise_cells(all_scores))
     table.row("target", "0.90", "0.90-0.99", "", "1.3")
+    print("right rank: as many terms as the truth has, so that a missed one counts like a false one.")
     print("coverage: of the 95% intervals of growth rates and frequencies, in a fit begun at the truth.")
     print("forecast, worst: the median and the largest error on the last sixth, over that of the mean.")
 
 
 # Parts: how long the fit takes ==============================================================================
 
-_FREE_SECONDS = 0.002  # what choosing the rank may cost, however small the problem
+_YARDSTICKS: dict[str, Callable[..., object]] = {
+    "SVD": partial(np.linalg.svd, full_matrices=False),
+    "X.T @ X": lambda X: X.T @ X,
+}
 _TENFOLD_TARGET = 12  # the most that ten times the data may cost, in time and in memory
-_BAGGING_LIMIT = 15  # seconds that the peer's 100 bags may take, at least
 
 
-def _fit_call(case: Case, module: ModuleType = optdmd, project: bool = False) -> Callable[[], optdmd.DMD]:
+def _fit_call(case: Case, module: ModuleType = optdmd, project: bool = False) -> Callable[[], DMD]:
     """The call that fits a problem at its true rank."""
     return partial(module.opt_dmd, case.X, case.t, len(case.truth), project=project)
 
 
-def _yardstick_call(name: str, X: Array) -> _Call:
-    if name == "SVD":
-        return partial(np.linalg.svd, X, full_matrices=False)
-    return partial(np.matmul, X.T, X)
-
-
-def speed(args: argparse.Namespace) -> None:
+def speed(args: Namespace) -> None:
     """Time of the call with a rank; in brackets, the residual over that of the true eigenvalues"""
     solvers = ["BOPDMD", "VarProDMD"]
-    table = _Table(label_width=18, cell_width=23)
+    table = _Table(18, 23)
     table.row("", "opt_dmd", *solvers, remark="our time over the yardstick's")
-    for name, workload in WORKLOADS.items():
-        case = workload.case()
-        ours = _fit_call(case, project=workload.project)
+    for name, (make, project, yardstick, target) in WORKLOADS.items():
+        case = make(default_rng(0))
+        ours = _fit_call(case, project=project)
         floor = residual(case, case.truth)
-        quality = ours().residual / floor
-        threads = [2]
-        if args.full or workload.yardstick == "peer":
-            threads = [1, 2]
 
         cells = []
-        times = _Pair(np.nan, np.inf)  # ours, and the quicker peer's
+        quotients = []
         for solver in solvers:
-            mine, theirs, alpha = race(ours, partial(peer, solver, case, workload.project), args, threads)
+            mine, theirs, alpha = race(ours, partial(peer, solver, case, project), args, [1, 2])
             cell = show(theirs)
             if alpha is not None:
                 cell += f" ({residual(case, alpha) / floor:.4f})"
+                quotients.append(mine / float(theirs))
             cells.append(cell)
-            if not isinstance(theirs, str) and theirs < times.second:
-                times = _Pair(mine, theirs)
 
-        if workload.yardstick != "peer":
-            yardstick = _yardstick_call(workload.yardstick, case.X)
-            times = ratio(ours, yardstick, 3 * args.budget, args.rounds)
-
-        verdict = "no peer finished"
-        if np.isfinite(times.second):
-            mine = times.first
-            verdict = f"{times.quotient:.3f} of {workload.yardstick}, target {workload.target:.3g}"
+        quotient = max(quotients, default=np.nan)  # beside the quicker peer
+        if yardstick != "peer":
+            work = partial(_YARDSTICKS[yardstick], case.X)
+            quotient = ratio(ours, work, 3 * args.budget, args.rounds).quotient
+        quality = ours().residual / floor
+        verdict = f"{quotient:.3f} of {yardstick}, target {target:.3g}"
         table.row(name, f"{show(mine)} ({quality:.4f})", *cells, remark=verdict)
 
 
-def classical(args: argparse.Namespace) -> None:
+def classical(args: Namespace) -> None:
     """Time of the classical variants: ours / PyDMD's (the residual that each one's eigenvalues allow)"""
     variants = ["exact", "fb", "tls"]
     names = ["tiny", "long", "hidden"]
-    threads = [1]
     if args.full:
         names = list(WORKLOADS)
-        threads = [1, 2]
 
-    table = _Table(label_width=18, cell_width=39)
+    table = _Table(18, 39)
     table.row("", *variants)
     for name in names:
         case = WORKLOADS[name].case()
@@ -939,7 +862,7 @@ def classical(args: argparse.Namespace) -> None:
         cells = []
         for variant in variants:
             ours = partial(METHODS[variant], case.X, case.t, len(case.truth))
-            mine, theirs, multipliers = race(ours, partial(peer, variant, case), args, threads)
+            mine, theirs, multipliers = race(ours, partial(peer, variant, case), args, [1, 2])
             our_residual = residual(case, ours().eigenvalues)
             cell = f"{show(mine)} ({our_residual:.3f}) / {show(theirs)}"
             if multipliers is not None:
@@ -949,120 +872,71 @@ def classical(args: argparse.Namespace) -> None:
         table.row(name, *cells)
 
 
-def _time_choice(args: argparse.Namespace, name: str, case: Case, project: bool, allowance: float) -> None:
-    """The call with no rank over the call with the rank that it chose: 4 times, plus `allowance` seconds."""
-    call = partial(optdmd.opt_dmd, case.X, case.t, project=project)
-    rank = len(call().eigenvalues)
-    times = ratio(call, partial(call, rank), args.budget, args.rounds)
-    target = 4 + allowance / times.second
-    _print_ratio(f"{name}: rank {rank} chosen / given", times, f"target {target:.3g}")
-
-
-def ranks(args: argparse.Namespace) -> None:
+def ranks(args: Namespace) -> None:
     """Time of the call with no rank; the target is 4 times the call with a rank, plus 2 ms"""
-    for name in "tiny", "long", "hidden", "rank 16, all data":
-        workload = WORKLOADS[name]
-        _time_choice(args, name, workload.case(), workload.project, _FREE_SECONDS)
-
-    case = WORKLOADS["rank 16, all data"].case()
-    call = partial(optdmd.opt_dmd, case.X, case.t)
-    times = ratio(call, _yardstick_call("SVD", case.X), args.budget, args.rounds)
-    _print_ratio("rank 16, all data: no rank / thin SVD", times, "target 1")
-
     m = 1_000_000 if args.full else 100_000
-    case = field(np.random.default_rng(0), n=1, rank=6, t=np.arange(float(m)))
-    _time_choice(args, f"1 x {m:,}", case, project=False, allowance=0)
+    series = _Workload(partial(field, n=1, rank=6, t=np.arange(float(m))), False, "", 0)
+    workloads = WORKLOADS | {"one channel": series}
+    for name in "tiny", "long", "hidden", "rank 16, all data", "one channel":
+        workload = workloads[name]
+        X, t, *_ = workload.case()
+        call = partial(opt_dmd, X, t, project=workload.project)
+        rank = len(call().eigenvalues)
+        _print_times(args, f"{name}: rank {rank} chosen / given", call, partial(call, rank))
+        if workload.yardstick == "SVD":
+            svd = partial(_YARDSTICKS["SVD"], X)
+            _print_times(args, f"{name}: no rank / thin SVD", call, svd, "target 1")
 
 
-def _print_growth(args: argparse.Namespace, label: str, small: _Call, big: _Call) -> None:
+def _print_growth(args: Namespace, label: str, small: _Call, big: _Call) -> None:
     """How time and memory grow from one call to another with ten times the data."""
     small()  # a first call may compile
-    times = ratio(big, small, args.budget, args.rounds)
     memory = _peak_bytes(big) / _peak_bytes(small)
-    _print_ratio(label, times, f"memory {memory:<5.3g} target {_TENFOLD_TARGET}")
+    _print_times(args, f"tenfold / {label}", big, small, f"memory {memory:<5.3g} target {_TENFOLD_TARGET}")
 
 
-def _growth_with_size(args: argparse.Namespace) -> None:
-    rng = np.random.default_rng(0)
+def scaling(args: Namespace) -> None:
+    """Growth of time and memory with ten times the snapshots, channels or runs"""
+    rng = default_rng(0)
     few = 5000 if args.full else 1000
-    sizes = [few, 10 * few]
-    rank = 6
-    problems = {
-        "even snapshots": [field(rng, 10, rank, np.arange(float(m))) for m in sizes],
-        "uneven snapshots": [field(rng, 10, rank, scattered(rng, m)) for m in sizes],
-        "channels": [field(rng, n, rank) for n in sizes],
-    }
-    for kind, cases in problems.items():
-        label = f"{10 * few:,} / {few:,} {kind}"
-        with_rank = [_fit_call(case) for case in cases]
-        without = [partial(optdmd.opt_dmd, case.X, case.t) for case in cases]
-        _print_growth(args, f"{label}, rank {rank}", *with_rank)
-        _print_growth(args, f"{label}, no rank", *without)
-
-
-def _growth_with_runs(args: argparse.Namespace) -> None:
-    """joint_dmd on runs that share three waves, each run at its own random times."""
-    rng = np.random.default_rng(0)
-    few = 10 if args.full else 3
     alpha = lines(rng, 3, top=1.5)
-    cases = [waves(rng, scattered(rng), alpha, n=5, noise=0.3) for _ in range(10 * few)]
-    runs = [(case.X, case.t) for case in cases]
-
     rank = 2 * len(alpha)
-    small = partial(optdmd.joint_dmd, runs[:few])
-    big = partial(optdmd.joint_dmd, runs)
-    label = f"joint_dmd, {len(runs)} / {few} runs"
-    _print_growth(args, f"{label}, rank {rank}", partial(small, rank), partial(big, rank))
-    _print_growth(args, f"{label}, no rank", small, big)
+
+    def calls(m: int) -> Iterator[Callable[..., object]]:
+        for n, t in (10, np.arange(float(m))), (10, scattered(rng, m)), (m, None):
+            case = field(rng, n, rank, t)
+            yield partial(opt_dmd, case.X, case.t)
+        runs = [waves(rng, scattered(rng), alpha, n=5, noise=0.3)[:2] for _ in range(m // 200)]
+        yield partial(optdmd.joint_dmd, runs)
+
+    kinds = "even snapshots", "uneven snapshots", "channels", "snapshots in runs"
+    for kind, small, big in zip(kinds, calls(few), calls(10 * few), strict=True):
+        for given in rank, None:
+            label = f"{few:,} {kind}, rank {given or 'auto'}"
+            _print_growth(args, label, partial(small, given), partial(big, given))
 
 
-def _bagging(args: argparse.Namespace) -> None:
-    case = WORKLOADS["hidden"].case()
-    fit = _fit_call(case, project=True)
-
-    def ours() -> optdmd.Ensemble:
-        return optdmd.resample(fit(), case.X, case.t, trials=100, rng=0)
-
-    patient = argparse.Namespace(**vars(args))
-    patient.limit = max(args.limit, _BAGGING_LIMIT)
-    threads = [1, 2] if args.full else [1]
-    mine, theirs, _ = race(ours, partial(peer, "BOPDMD", case, num_trials=100), patient, threads)
-
-    label = 'a fit and 100 bags of "hidden"'
-    if isinstance(theirs, str):
-        print(f"{label}: {show(mine)}; BOPDMD: {theirs}")
-    else:
-        _print_ratio(f"{label}, BOPDMD / ours", _Pair(theirs, mine), "target 30 or more")
-
-
-def scaling(args: argparse.Namespace) -> None:
-    """Growth of time and memory with ten times the snapshots, channels or runs; and bagging"""
-    _growth_with_size(args)
-    _growth_with_runs(args)
-    _bagging(args)
-
-
-def large(args: argparse.Namespace) -> None:
+def large(args: Namespace) -> None:
     """A float32 file as large as the paper's ocean record, at rank 16"""
-    rng = np.random.default_rng(0)
+    rng = default_rng(0)
     t = np.arange(float(_WEEKS))
     alpha = lines(rng, 8, top=1.5, span=_WEEKS)
     truth = _with_conjugates(alpha)
     channels = 700_000
     block = 10_000
 
-    with tempfile.TemporaryDirectory() as folder:
+    with TemporaryDirectory() as folder:
         X = np.lib.format.open_memmap(Path(folder, "X.npy"), "w+", np.float32, (channels, _WEEKS))
         for start in range(0, channels, block):
             X[start : start + block] = waves(rng, t, alpha, block, noise=0.3).X
         X.flush()
 
         for n in 70_000, 210_000, channels:
-            call = partial(optdmd.opt_dmd, X[:n], t, len(truth))
+            call = partial(opt_dmd, X[:n], t, len(truth))
             found = match(call().eigenvalues, truth)
             error = abs(found - truth).max()
             share = _peak_bytes(call) / X[:n].nbytes
-            taken = float(np.median([seconds(call, budget=0) for _ in range(_FEWEST_CALLS)]))
+            taken = median(seconds(call, budget=0) for _ in range(_FEWEST_CALLS))
             print(
                 f"{n:7} x {_WEEKS}: {show(taken)}, {1e6 * taken / n:.1f} us a channel, "
                 f"peak allocation {share:.0%} of the data, eigenvalue error {error:.0e}"
@@ -1070,9 +944,95 @@ def large(args: argparse.Namespace) -> None:
         del X, call  # Windows cannot remove a file that is still mapped
 
 
+# Part: a fit for each channel ===============================================================================
+
+_PEER_CHANNELS = 200  # the peers' time grows in proportion to the channels, so they get only these
+
+
+def _lifetime(t: Array, rate: float, size: float, background: float) -> Array:
+    return size * np.exp(-rate * t) + background
+
+
+def _fringe(t: Array, rate: float, size: float, mean: float, omega: float, phase: float) -> Array:
+    return size * np.exp(-rate * t) * np.cos(omega * t + phase) + mean
+
+
+# A model and its typical parameters, of which the first is a rate of decay; the rank; and the loss.
+_IMAGES: dict[str, tuple[_Model, list[float], int, str]] = {
+    "decays": (_lifetime, [6, 30, 10], 2, "squares"),
+    "counts": (_lifetime, [6, 300, 10], 2, "poisson"),
+    "fringes": (_fringe, [2, 15, 20, 60, 2], 3, "squares"),
+}
+
+
+def _curve_fits(model: _Model, X: Array, t: Array, starts: Array, is_counts: bool) -> Array:
+    """Each channel's rate and its standard error, by SciPy."""
+    found = []
+    for y, start in zip(X, starts, strict=True):
+        sigma = None
+        if is_counts:
+            sigma = np.sqrt(model(t, *start))
+        best, covariance = curve_fit(model, t, y, start, sigma, absolute_sigma=is_counts)
+        found.append([best[0], covariance[0, 0] ** 0.5])
+    return np.transpose(found)
+
+
+def _xarray_fits(model: _Model, X: Array, t: Array, starts: Array) -> list[Array]:
+    """The same by xarray, which has no weights for each channel."""
+    from xarray import DataArray
+
+    _, *names = inspect.signature(model).parameters
+    p0 = dict(zip(names, DataArray(starts.T, dims=["parameter", "channel"]), strict=True))
+    fits = DataArray(X, {"t": t}, ["channel", "t"]).curvefit("t", model, p0=p0)
+    rates = fits.curvefit_coefficients.data[:, 0]
+    variances = fits.curvefit_covariance.data[:, 0, 0]
+    return [rates, variances**0.5]
+
+
+def _our_fits(X: Array, **options: Any) -> list[Array]:
+    """The same by `separate_dmd`, which needs no start. Column 0 is the fixed mean."""
+    fits = optdmd.separate_dmd(X, **options)
+    return [-fits.growth_rates[:, 1], fits.eigenvalue_errors[:, 1].real]
+
+
+def images(args: Namespace) -> None:
+    """A fit for each channel: separate_dmd on all cores, beside peers that start from the truth"""
+    n = 50_000 if args.full else 5000
+    t = np.linspace(0, 1, 120)
+    rng = default_rng(0)
+    table = _Table(26, 12)
+    for name, (model, typical, rank, loss) in _IMAGES.items():
+        truth = typical * rng.uniform(0.6, 1.4, (n, len(typical)))
+        clean = model(t, *truth.T[..., None])
+        is_counts = loss == "poisson"
+        X = rng.poisson(clean) if is_counts else rng.normal(clean)
+
+        options: dict[str, Any] = {"t": t, "rank": rank, "fixed": [0], "loss": loss}
+        ours = partial(_our_fits, X, **options)
+        few = model, X[:_PEER_CHANNELS], t, truth[:_PEER_CHANNELS]
+        calls: dict[str, Callable[[], Iterable[Array]]] = {
+            "separate_dmd": ours,
+            "curve_fit": partial(_curve_fits, *few, is_counts),
+            "xarray's curvefit": partial(_xarray_fits, *few),
+        }
+        table.row(name, "a fit", "over ours", "coverage")
+        times = []
+        for solver, call in calls.items():
+            rates, errors = call()
+            covered = abs(rates - truth[: len(rates), 0]) <= _NORMAL_95 * errors
+            taken = seconds(call, args.budget) / len(rates)
+            times.append(taken)
+            table.row(f"  {solver}", show(taken), f"{taken / times[0]:.3g}", f"{covered.mean():.2f}")
+
+        tenth = partial(_our_fits, X[: n // 10], **options)
+        _print_growth(args, f"{n // 10:,} channels", tenth, ours)
+        single = partial(opt_dmd, X[0], **options)
+        theirs = partial(_curve_fits, model, X[:1], t, truth[:1], is_counts)
+        _print_times(args, "one channel, opt_dmd / curve_fit", single, theirs)
+    print("coverage: of the 95% intervals of the rate. xarray fits the counts without weights.")
+
+
 # Parts: real records, many lines, and other versions ========================================================
-#
-# Some targets are relative to version 0.1.0. Their ratios appear when --baseline names its optdmd.py.
 
 _PACIFIC = "sst_oisst_pacific"
 _STARS = "rrlyrae_s82_all"  # a catalogue of short records
@@ -1086,13 +1046,11 @@ _RECORDS = [
     "ringdown_sxs0305",
     _STARS,
 ]
-_SLOW_BASELINE = 30  # seconds: where the baseline takes longer, we are to be 25 times faster
 
 _LINE_COUNT = 200
 _LINE_SAMPLES = 20_000
 _LINE_BAND = 0.24  # cycles a step, of either sign: above 0.25, harminv's default screening drops true lines
-_HARMINV_RANGES = [5, 10, 20]  # each has 100 basis functions by default; its manual warns against many more
-_NEARLY_ALL = 0.99  # of the lines: to find the last one would triple harminv's time
+_HARMINV_RANGES = 10  # of 100 basis functions each: with fewer, harminv misses many of the lines
 _WINDOW_LINES = 5
 
 # A new user's first call, in a process of its own. It prints the seconds from the import to the result.
@@ -1110,12 +1068,9 @@ print(time.perf_counter() - start)
 
 def _real_record(name: str) -> tuple[Array, Array]:
     """X and t of a record in the folder OPTDMD_DATA. Of the catalogue of stars, the first star."""
-    folder = os.environ.get("OPTDMD_DATA")
-    if not folder:
-        raise _Unavailable("OPTDMD_DATA does not name a folder of real records")
-    path = Path(folder, f"{name}.npz")
+    path = Path(os.environ.get("OPTDMD_DATA", ""), f"{name}.npz")
     if not path.exists():
-        raise _Unavailable(f"there is no {path}")
+        raise _Unavailable(f"OPTDMD_DATA does not name a folder that holds {path.name}")
 
     with np.load(path) as file:
         if name != _STARS:
@@ -1124,193 +1079,115 @@ def _real_record(name: str) -> tuple[Array, Array]:
         return file["X"][0, :, :epochs], file["t"][0, :epochs]
 
 
-def records(args: argparse.Namespace) -> None:
+def records(args: Namespace) -> None:
     """Time of the call with no rank on real records; the target is about 5 s at most"""
-    found = {}
-    reasons = []
+    table = _Table(25, 13)
+    table.row("", "shape", "rank", "residual", "time")
     for name in _RECORDS:
         try:
-            found[name] = _real_record(name)
+            X, t = _real_record(name)
         except _Unavailable as reason:
-            reasons.append(str(reason))
-    if not found:
-        raise _Unavailable(reasons[0])
-
-    table = _Table(label_width=25, cell_width=13)
-    table.row("", "shape", "rank", "residual", "time")
-    with _baseline(args) as baseline:
-        for name, (X, t) in found.items():
-            times, fit = timings(partial(optdmd.opt_dmd, X, t), args.budget)
-            taken = float(np.median(times))
-            remark = ""
-            if baseline:
-                theirs = seconds(partial(baseline.opt_dmd, X, t), args.budget)
-                remark = f"baseline {show(theirs)}, {theirs / taken:.3g} times ours"
-                if theirs > _SLOW_BASELINE:
-                    remark += ", target 25 or more"
-            shape = " x ".join(map(str, X.shape))
-            table.row(name, shape, len(fit.eigenvalues), f"{fit.residual:.3g}", show(taken), remark=remark)
-    for message in reasons:
-        print(f"Skipped: {message}.")
+            print(f"Skipped: {reason}.")
+        else:
+            times, fit = timings(partial(opt_dmd, X, t), args.budget)
+            taken = show(median(times))
+            table.row(name, X.shape, len(fit.eigenvalues), f"{fit.residual:.3g}", taken)
 
 
-def damage(args: argparse.Namespace) -> None:
+def damage(args: Namespace) -> None:
     """Cost of missing entries and of the Huber loss, on the Pacific record at rank 16"""
     X, t = _real_record(_PACIFIC)
-    lost = np.random.default_rng(0).random(X.shape) < 0.1
-    call = partial(optdmd.opt_dmd, t=t, rank=16)
+    lost = default_rng(0).random(X.shape) < 0.1
+    call = partial(opt_dmd, t=t, rank=16)
     plain = partial(call, X)
 
     holes = partial(call, np.where(lost, np.nan, X))
-    _print_ratio(
-        "10% of the entries missing / complete", ratio(holes, plain, args.budget, args.rounds), "target 3"
-    )
+    _print_times(args, "10% of the entries missing / complete", holes, plain, "target 3")
     huber = partial(call, X, loss="huber")
-    _print_ratio("Huber loss / least squares", ratio(huber, plain, args.budget, args.rounds), "target 5")
+    _print_times(args, "Huber loss / least squares", huber, plain, "target 5")
 
 
-def _many_lines() -> Case:
-    """One complex channel with 200 lines of one size, each about 7 times the noise."""
-    rng = np.random.default_rng(0)
-    t = np.arange(float(_LINE_SAMPLES))
-    top = 2 * np.pi * _LINE_BAND
-    alpha = lines(rng, _LINE_COUNT, 2 * top, _LINE_SAMPLES) - 1j * top
-    return waves(rng, t, alpha, n=1, noise=0.015, real=False)
+def _harminv(samples: Complexes) -> Complexes:
+    """The eigenvalues that harminv reports, with its defaults, on the band cut into equal ranges."""
+    edges = np.linspace(-_LINE_BAND, _LINE_BAND, _HARMINV_RANGES + 1)
+    ranges = [f"{low:.6f}-{high:.6f}" for low, high in pairwise(edges)]
+    command = ["harminv", "-F", "--", *ranges]  # -F: each range reports only what lies inside it
+    text = "\n".join(f"{z:.17g}" for z in samples).replace("j", "i")
+    output = subprocess.check_output(command, input=text, text=True)
+    frequency, decay = np.loadtxt(output.splitlines(), comments="f", delimiter=",", usecols=(0, 1)).T
+    return -decay - 2j * np.pi * frequency
 
 
-class _Lines(NamedTuple):
-    """How well a list of eigenvalues holds the true lines."""
-
-    found: int  # true lines with an eigenvalue within half a Fourier bin
-    others: int  # eigenvalues beyond those
-    error: float  # the median over the true lines, in Fourier bins
-
-    def __str__(self) -> str:
-        return f"{self.found} lines found, {self.others} others, median error {self.error:.2g} bins"
-
-
-def _count_lines(eigenvalues: Array, truth: Complexes) -> _Lines:
+def _time_lines(label: str, solver: Callable[[], Array], truth: Complexes) -> float:
+    """Time a call, and print how many true lines have one of its eigenvalues within half a Fourier bin."""
+    taken, eigenvalues = _once(solver)
     fourier_bin = 2 * np.pi / _LINE_SAMPLES
     distance = abs(np.subtract.outer(truth, eigenvalues))
     errors = distance.min(axis=1, initial=np.inf) / fourier_bin
-    found = int(np.sum(errors < 0.5))
-    return _Lines(found, len(eigenvalues) - found, float(np.median(errors)))
-
-
-def _harminv(samples: str, range_count: int) -> Complexes:
-    """The eigenvalues that harminv reports, with its defaults, on the band cut into equal ranges."""
-    edges = np.linspace(-_LINE_BAND, _LINE_BAND, range_count + 1)
-    ranges = [f"{low:.6f}-{high:.6f}" for low, high in itertools.pairwise(edges)]
-    command = ["harminv", "-F", "--", *ranges]  # -F: each range reports only what lies inside it
-    output = subprocess.run(command, input=samples, capture_output=True, text=True, check=True).stdout
-
-    eigenvalues = []
-    for line in output.splitlines():
-        frequency, decay, *_ = line.split(",")
-        if frequency != "frequency":
-            eigenvalues.append(-float(decay) - 2j * np.pi * float(frequency))
-    return np.array(eigenvalues, complex)
-
-
-def _compare_with_harminv(case: Case, our_time: float) -> None:
-    """Time harminv with the fewest ranges in which it finds nearly all the lines."""
-    if not shutil.which("harminv"):
-        print("Skipped: harminv is not on PATH.")
-        return
-
-    samples = "\n".join(f"{z.real:.17g}{z.imag:+.17g}i" for z in case.X[0])
-    for range_count in _HARMINV_RANGES:
-        taken, eigenvalues = _once(partial(_harminv, samples, range_count))
-        count = _count_lines(eigenvalues, case.truth)
-        print(f"harminv, {range_count} ranges: {show(taken)}, {count}", flush=True)
-        if count.found >= _NEARLY_ALL * _LINE_COUNT:
-            break
-    _print_ratio(f"rank given / harminv, {range_count} ranges", _Pair(our_time, taken), "target: near 1")
-
-
-def _compare_with_window(case: Case, our_time: float, budget: float) -> None:
-    """Time a window whose edges lie midway between lines."""
-    first = _LINE_COUNT // 4
-    stop = first + _WINDOW_LINES
-    frequencies = case.truth.imag / (2 * np.pi)
-    low = (frequencies[first - 1] + frequencies[first]) / 2
-    high = (frequencies[stop - 1] + frequencies[stop]) / 2
-
-    call = partial(optdmd.opt_dmd, case.X, case.t, window=(low, high))
-    count = _count_lines(call().eigenvalues, case.truth[first:stop])
-    print(f"window on {_WINDOW_LINES} lines, no rank: {count}")
-    _print_ratio(
-        "window / all lines, rank given", _Pair(seconds(call, budget), our_time), "target: far below 1"
+    print(
+        f"{label}: {show(taken)}, {sum(errors < 0.5)} of {len(truth)} lines found "
+        f"by {len(eigenvalues)} terms, median error {median(errors):.2g} bins"
     )
+    return taken
 
 
-def spectrum(args: argparse.Namespace) -> None:
+def spectrum(args: Namespace) -> None:
     """200 lines in 20,000 samples: with and without a rank, beside harminv, and through a window"""
-    case = _many_lines()
-    our_time, fit = _once(_fit_call(case))
-    print(f"rank given: {show(our_time)}, {_count_lines(fit.eigenvalues, case.truth)}", flush=True)
+    rng = default_rng(0)
+    t = np.arange(float(_LINE_SAMPLES))
+    top = 2 * np.pi * _LINE_BAND
+    truth = lines(rng, _LINE_COUNT, 2 * top, _LINE_SAMPLES) - 1j * top
+    X = waves(rng, t, truth, n=1, noise=0.015, real=False).X  # each line is about 7 times the noise
 
-    taken, fit = _once(partial(optdmd.opt_dmd, case.X, case.t))
-    count = _count_lines(fit.eigenvalues, case.truth)
-    print(f"no rank: {show(taken)}, {count}; target {_LINE_COUNT} found", flush=True)
+    def fit(**options: Any) -> Array:
+        return opt_dmd(X, t, **options).eigenvalues
 
-    _compare_with_window(case, our_time, args.budget)
-    _compare_with_harminv(case, our_time)
-    with _baseline(args) as baseline:
-        if baseline:
-            theirs, _ = _once(_fit_call(case, baseline))
-            _print_ratio("baseline / ours, rank given", _Pair(theirs, our_time), "target 6 or more")
+    ours = _time_lines("rank given", partial(fit, rank=_LINE_COUNT), truth)
+    _time_lines("no rank", fit, truth)
+    inside = truth[truth.imag > 0][:_WINDOW_LINES]
+    window = 0, 2 * _LINE_BAND * _WINDOW_LINES / _LINE_COUNT
+    _time_lines("window", partial(fit, window=window), inside)
 
-
-class _Startup(NamedTuple):
-    """The seconds from the import to the first result of a process."""
-
-    empty_cache: float
-    cached: float
+    if shutil.which("harminv"):
+        theirs = _time_lines("harminv", partial(_harminv, X[0]), truth)
+        _print_ratio("rank given / harminv", _Pair(ours, theirs), "target: near 1")
+    else:
+        print("Skipped: harminv is not on PATH.")
 
 
-def _time_startup(source: Path) -> _Startup:
-    """Run the first fit twice on a fresh copy of a file."""
-    with tempfile.TemporaryDirectory() as folder:
+def _time_startup(source: str) -> _Pair:
+    """The seconds of a first fit with a fresh copy of a file, and of the same in a second process."""
+    with TemporaryDirectory() as folder:
         shutil.copy(source, Path(folder, "optdmd.py"))
-        script = Path(folder, "first_fit.py")
-        script.write_text(_FIRST_FIT)
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
-        run = partial(subprocess.check_output, [sys.executable, str(script)], env=environment)
-        empty_cache = float(run())
-        cached = float(run())
-    return _Startup(empty_cache, cached)
-
-
-def startup(args: argparse.Namespace) -> None:
-    """The import and the first fit of a new process, with an empty cache of kernels and with a full one"""
-    sources = [Path(optdmd.__file__)]
-    if getattr(args, "baseline", None):
-        sources.append(args.baseline)
-
-    rounds = []
-    for _ in range(_FEWEST_CALLS if args.full else 1):
-        rounds.append([_time_startup(source) for source in sources])
-    ours, *others = [_Startup(*times) for times in np.median(rounds, axis=0)]
-
-    _print_ratio("empty cache / full cache", _Pair(ours.empty_cache, ours.cached), "")
-    for theirs in others:
-        _print_ratio(
-            "empty cache, ours / baseline", _Pair(ours.empty_cache, theirs.empty_cache), "target 1.2"
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        run = partial(
+            subprocess.check_output, [sys.executable, "-c", _FIRST_FIT], cwd=folder, env=environment
         )
+        return _Pair(float(run()), float(run()))
 
 
-def versions(args: argparse.Namespace) -> None:
+def startup(args: Namespace) -> None:
+    """The import and the first fit of a new process, with an empty cache of kernels and with a full one"""
+    for name, source in ("ours", optdmd.__file__), ("baseline", getattr(args, "baseline", None)):
+        if source:
+            rounds = [_time_startup(source) for _ in range(_FEWEST_CALLS if args.full else 1)]
+            _print_ratio(f"{name}, empty cache / full cache", _Pair(*np.median(rounds, axis=0)))
+
+
+def versions(args: Namespace) -> None:
     """Time of the call with a rank, over that of the optdmd.py that --baseline names"""
-    with _baseline(args) as baseline:
-        if baseline is None:
-            raise _Unavailable("give --baseline FILE, another version of optdmd.py")
+    if not getattr(args, "baseline", None):
+        raise _Unavailable("give --baseline FILE, another version of optdmd.py")
+
+    name = "optdmd_baseline"
+    with TemporaryDirectory() as folder, patch("sys.path", [folder, *sys.path]):
+        shutil.copy(args.baseline, Path(folder, f"{name}.py"))
+        sys.modules.pop(name, None)
+        baseline = importlib.import_module(name)
+        _compile(baseline)
         for name, workload in WORKLOADS.items():
-            case = workload.case()
-            ours = _fit_call(case, optdmd, workload.project)
-            theirs = _fit_call(case, baseline, workload.project)
-            target = 1.4 if name == "tiny" else 1.2  # error bars weigh most on the smallest problem
-            _print_ratio(name, ratio(ours, theirs, args.budget, args.rounds), f"target {target}")
+            call = partial(_fit_call, workload.case(), project=workload.project)
+            _print_times(args, name, call(optdmd), call(baseline))
 
 
 # Part: the kernels ==========================================================================================
@@ -1373,12 +1250,12 @@ def _kernel_step(H: Floats, t: Floats, alpha: Complexes) -> Callable[[], Floats]
     return step
 
 
-def kernels(args: argparse.Namespace) -> None:
+def kernels(args: Namespace) -> None:
     """One step of the descent in plain NumPy, over the same in the compiled kernels"""
-    rng = np.random.default_rng(0)
+    rng = default_rng(0)
     for m, rank in (64, 2), (8192, 2), (_WEEKS, 16), (_WEEKS, 128):
         case = field(rng, rank, rank, np.arange(float(m)))
-        H = case.X / np.linalg.norm(case.X)
+        H = case.X / norm(case.X)
         t = np.linspace(0, 1, m)
         alpha = case.truth[: rank // 2] * (m - 1)
 
@@ -1386,7 +1263,7 @@ def kernels(args: argparse.Namespace) -> None:
         plain = partial(numpy_step, H, t, alpha)
         _, hessian = plain()
         np.testing.assert_allclose(compiled(), hessian, atol=1e-9)
-        _print_ratio(f"{m} snapshots, rank {rank}", ratio(plain, compiled, args.budget / 2, args.rounds), "")
+        _print_times(args, f"{m} snapshots, rank {rank}", plain, compiled)
 
 
 # Reading a user's record ====================================================================================
@@ -1398,22 +1275,9 @@ _TIME_NAME = re.compile(
     r"(t|times?|dates?|date_?time|timestamp|years?|months?|days?|hours?|seconds)([ _(\[/].*)?"
 )
 _SHORTEST_RECORD = 8  # snapshots: a shorter axis is not taken for time, and fewer values may rise by chance
-_NETCDF_FILL = 9.96921e36
-_FILL_VALUES = [
-    -99.99,
-    -999,
-    -999.9,
-    -9999,
-    -99999,
-    -32767,
-    -32768,
-    9999,
-    99999,
-    1e20,
-    1e30,
-    1e36,
-    _NETCDF_FILL,
-]
+_NINES = np.array([99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999])
+_FILL_VALUES = np.r_[_NINES, -_NINES, -99, -32767, -32768, 1e20, 1e30, 1e36, 9.96921e36]  # the last: netCDF's
+_Contents = tuple[Array, Array | None]  # X, with time last and NaN for gaps; the times, or the step alone
 _UNITS_IN_A_DAY = {"day": 1, "hour": 24, "minute": 1440, "second": 86_400}
 
 
@@ -1421,26 +1285,9 @@ class _Choices(NamedTuple):
     """What the user has said about the file."""
 
     variable: str | None
-    sample_times: str | None  # a name or a step
+    time_name: str | None
+    step: float | None
     axis: str | None  # "first" or "last"
-
-    @property
-    def step(self) -> float | None:
-        try:
-            return float(self.sample_times or "")
-        except ValueError:
-            return None
-
-    @property
-    def time_name(self) -> str | None:
-        return self.sample_times if self.step is None else None
-
-
-class _Contents(NamedTuple):
-    """What a file holds."""
-
-    X: Array  # time last, and NaN where values are missing
-    t: Array | None  # the times, or the step alone
 
 
 def _note(text: str) -> None:
@@ -1467,7 +1314,7 @@ def _pick(names: Sequence[str], wanted: str | None, likely: Sequence[str], flag:
     """The name that the user gave with `flag`, or else the only likely one, if there is one."""
     if wanted is not None:
         if wanted not in names:
-            raise ValueError(f"{flag}: it has no {wanted!r}, only {', '.join(names)}")
+            raise ValueError(f"{flag}: {wanted!r} is not among {', '.join(names)}")
         return wanted
     if len(likely) > 1:
         raise ValueError(f"choose one of {', '.join(likely)} with {flag} NAME")
@@ -1496,22 +1343,24 @@ def _as_times(t: Array) -> Array:
 
 
 def _without_fill_values(X: Array) -> Array:
-    """NaN in place of the customary marks for missing data, where they lie far outside the other values."""
+    """NaN in place of the customary marks for missing data, where they lie far outside their channel."""
     if np.iscomplexobj(X):
         return X
-    marks = {value: np.isclose(X, value, rtol=1e-6) for value in np.array(_FILL_VALUES)}
-    suspect = np.any(list(marks.values()), axis=0)
-    others = X[np.isfinite(X) & ~suspect]
-    if not others.size:
+    with np.errstate(over="ignore"):
+        suspect = np.isin(X.astype(np.float32), _FILL_VALUES.astype(np.float32))
+    others = np.isfinite(X) & ~suspect
+    if not others.any():
         return X
 
-    spread = np.ptp(others)
-    for value, marked in marks.items():
-        far_outside = value < others.min() - spread or value > others.max() + spread
-        if far_outside and marked.any():
-            _note(f"{marked.sum()} entries of {value:g} are taken to be missing")
-            X = np.where(marked, np.nan, X)
-    return X
+    low = X.min(axis=-1, keepdims=True, where=others, initial=np.inf)
+    high = X.max(axis=-1, keepdims=True, where=others, initial=-np.inf)
+    distance = np.maximum(low - X, X - high)
+    far = distance > np.maximum(high - low, abs(X) / 10)
+    alone_negative = (X < 0) & (low >= 0)
+    marked = suspect & (far | alone_negative)
+    for value, count in Counter(X[marked]).items():
+        _note(f"{count} entries of {value:g} are taken to be missing")
+    return np.where(marked, np.nan, X)
 
 
 def read_record(
@@ -1522,11 +1371,16 @@ def read_record(
     The optional arguments are the flags of the same names.
     """
     path = Path(path)
-    choices = _Choices(variable, sample_times, axis)
-    if choices.step is not None and not 0 < choices.step < np.inf:
-        raise ValueError(f"--sample-times: the step must be positive, not {sample_times}")
+    try:
+        step = float(sample_times or "")
+    except ValueError:
+        choices = _Choices(variable, sample_times, None, axis)
+    else:
+        choices = _Choices(variable, None, step, axis)
+        if not 0 < step < np.inf:
+            raise ValueError(f"--sample-times: the step must be positive, not {sample_times}")
     with path.open("rb") as file:
-        opening = file.read(len(b"MATLAB 5.0 MAT"))
+        opening = file.read(16)
 
     if not opening:
         raise ValueError("the file is empty")
@@ -1539,13 +1393,13 @@ def read_record(
     else:
         X, t = _read_csv(path, choices)
 
-    if choices.step is not None:
+    if choices.step:
         t = np.array([choices.step])
     if t is None:
         _note("the file has no times, so the step is 1 (--sample-times sets it)")
         t = np.ones(1)
     if len(t) == 1:
-        t = t[0] * np.arange(X.shape[-1])
+        t = t * np.arange(X.shape[-1])
     if np.isnan(t).any():
         raise ValueError("some of the times are missing")
     return _without_fill_values(X), t
@@ -1554,7 +1408,7 @@ def read_record(
 # Named arrays: NumPy and MATLAB -----------------------------------------------------------------------------
 
 
-def _numpy_arrays(path: Path) -> dict[str, Array]:
+def _numpy_arrays(path: Path) -> _Arrays:
     """The arrays of an .npz or .npy file. Those that only pickle could read are left out."""
     arrays = {}
     try:
@@ -1577,7 +1431,7 @@ def _numpy_arrays(path: Path) -> dict[str, Array]:
     return arrays
 
 
-def _matlab_arrays(path: Path, opening: bytes) -> dict[str, Array]:
+def _matlab_arrays(path: Path, opening: bytes) -> _Arrays:
     """The numeric variables of a .mat file. Those of version 7.3 are HDF5, with their axes reversed."""
     if opening.startswith(b"MATLAB 7.3"):
         import h5py
@@ -1624,18 +1478,15 @@ def _apply_mask(X: Array, mask: Array) -> Array:
 def _time_axis(shape: tuple[int, ...], count: int | None, choice: str | None) -> int:
     """The axis of time, given how many times there are, if that is known."""
     last = len(shape) - 1
-    if choice is not None:
-        axis = 0 if choice == "first" else last
-        if count not in (None, shape[axis]):
-            raise ValueError(
-                f"there are {count} times, but the data's {choice} axis has length {shape[axis]}"
-            )
-        return axis
-
-    if count is None:
+    possible = list(range(len(shape)))
+    if choice == "first":
+        possible = [0]
+    elif choice:
+        possible = [last]
+    elif count is None:
         possible = [axis for axis in sorted({0, last}) if shape[axis] >= _SHORTEST_RECORD] or [last]
-    else:
-        possible = [axis for axis, length in enumerate(shape) if length == count]
+
+    possible = [axis for axis in possible if count in (None, shape[axis])]
     if not possible:
         raise ValueError(f"there are {count} times, but the data have the shape {shape}")
     if len(possible) > 1:
@@ -1643,14 +1494,14 @@ def _time_axis(shape: tuple[int, ...], count: int | None, choice: str | None) ->
     return possible[-1]
 
 
-def _from_arrays(arrays: dict[str, Array], choices: _Choices) -> _Contents:
+def _from_arrays(arrays: _Arrays, choices: _Choices) -> _Contents:
     """The record among named arrays: X and t, or else the only ones that could be those."""
     names = list(arrays)
     likely = [name for name in names if _is_time_name(name) or name == "dt"]
     if "t" in names:
         likely = ["t"]
     time_name = None
-    if choices.step is None:
+    if not choices.step:
         time_name = _pick(names, choices.time_name, likely, "--sample-times")
 
     reserved = [*likely, time_name, "mask", "grid_shape"]
@@ -1671,46 +1522,47 @@ def _from_arrays(arrays: dict[str, Array], choices: _Choices) -> _Contents:
         if np.squeeze(arrays[time_name]).ndim > 1:
             raise ValueError(f"{time_name} has the shape {arrays[time_name].shape}; times must be a vector")
         t = _as_times(arrays[time_name].ravel())
-        count = len(t) if len(t) > 1 else None
+        if len(t) > 1:
+            count = len(t)
     X = np.moveaxis(X, _time_axis(X.shape, count, choices.axis), -1)
 
     is_table = X.ndim == 2 and len(X) > 1
-    if t is None and choices.step is None and is_table and _rises(X[0]):
+    if t is None and not choices.step and is_table and _rises(X[0]):
         _note("the first channel only rises, so it is taken for the times (--sample-times STEP keeps it)")
-        return _Contents(X[1:], X[0])
+        return X[1:], X[0]
     if "grid_shape" in arrays:
         grid = arrays["grid_shape"].ravel().astype(int)
         X = X.reshape(*grid, X.shape[-1])
-    return _Contents(X, t)
+    return X, t
 
 
 # netCDF -----------------------------------------------------------------------------------------------------
 
 
-def _netcdf_times(variable: "netCDF4.Variable") -> Array:
+def _netcdf_times(clock: "netCDF4.Variable") -> Array:
     """A time coordinate, in days if it counts from a date."""
-    t = _as_times(variable[...])
-    units = str(getattr(variable, "units", "no stated unit"))
-    unit, since, _ = units.partition(" since ")
-    in_a_day = _UNITS_IN_A_DAY.get(unit.strip().lower().removesuffix("s"))
-    if since and in_a_day:
-        _note("times count in days")
-        return t.astype(float) / in_a_day
+    t = _as_times(clock[...])
+    units = getattr(clock, "units", "no stated unit")
+    for unit, in_a_day in _UNITS_IN_A_DAY.items():
+        if re.match(rf"(?i)\s*{unit}s?\s+since ", str(units)):
+            t = t.astype(float) / in_a_day
+            units = "days"
     _note(f"times count in {units}")
     return t
 
 
-def _netcdf_clock(file: "netCDF4.Dataset", choices: _Choices) -> "netCDF4.Variable | None":
-    """The variable that holds the times."""
-    vectors = {name: variable for name, variable in file.variables.items() if variable.ndim == 1}
+def _netcdf_clock(file: "netCDF4.Dataset", choices: _Choices) -> str | None:
+    """The name of the variable that holds the times."""
+    vectors = []
     likely = []
-    for name, variable in vectors.items():
-        dated = " since " in str(getattr(variable, "units", ""))
-        if dated or getattr(variable, "axis", None) == "T" or _is_time_name(name):
-            likely.append(name)
+    for name, variable in file.variables.items():
+        if variable.ndim == 1:
+            vectors.append(name)
+            dated = " since " in str(getattr(variable, "units", ""))
+            if dated or getattr(variable, "axis", None) == "T" or _is_time_name(name):
+                likely.append(name)
     coordinates = [name for name in likely if name in file.dimensions]
-    chosen = _pick(list(vectors), choices.time_name, coordinates or likely, "--sample-times")
-    return None if chosen is None else vectors[chosen]
+    return _pick(vectors, choices.time_name, coordinates or likely, "--sample-times")
 
 
 def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
@@ -1719,37 +1571,33 @@ def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
 
     with netCDF4.Dataset(path) as file:
         clock = _netcdf_clock(file, choices)
-        auxiliary = set(file.dimensions)
-        for variable in file.variables.values():
+        along = None
+        if clock:
+            along = file[clock].dimensions[0]
+        auxiliary = {clock, *file.dimensions}
+        in_time = []
+        for name, variable in file.variables.items():
             for attribute in "bounds", "climatology", "coordinates":
                 auxiliary.update(str(getattr(variable, attribute, "")).split())
-
-        likely = []
-        for name, variable in file.variables.items():
-            in_time = clock is None or clock.dimensions[0] in variable.dimensions
-            if in_time and variable.ndim and variable is not clock and name not in auxiliary:
-                likely.append(name)
-        chosen = _pick(list(file.variables), choices.variable, likely, "--variable")
+            if variable.ndim and along in (None, *variable.dimensions):
+                in_time.append(name)
+        likely = [name for name in in_time if name not in auxiliary]
+        chosen = _pick(in_time, choices.variable, likely, "--variable")
         if chosen is None:
             raise ValueError("it has no variable that changes in time, outside groups")
 
-        X = _as_numbers(file[chosen][...], chosen)
-        dimensions = file[chosen].dimensions
-        named = [axis for axis, name in enumerate(dimensions) if _is_time_name(name)]
+        variable = file[chosen]
+        X = _as_numbers(variable[...], chosen)
+        named = list(map(_is_time_name, variable.dimensions))
         t = None
-        if clock is not None:
-            if clock.dimensions[0] not in dimensions:
-                raise ValueError(f"{chosen} does not depend on {clock.name}")
-            axis = dimensions.index(clock.dimensions[0])
-            t = _netcdf_times(clock)
-        elif named and choices.axis is None:
-            axis = named[0]
+        if clock:
+            axis = variable.dimensions.index(along)
+            t = _netcdf_times(file[clock])
+        elif any(named) and choices.axis is None:
+            axis = named.index(True)
         else:
             axis = _time_axis(X.shape, None, choices.axis)
-
-    X = np.moveaxis(X, axis, -1)
-    grid = [length for length in X.shape[:-1] if length > 1]  # a single level is no dimension of a map
-    return _Contents(X.reshape(*grid, X.shape[-1]), t)
+    return np.moveaxis(X, axis, -1).squeeze(), t  # a single level is no dimension of a map
 
 
 # CSV --------------------------------------------------------------------------------------------------------
@@ -1758,11 +1606,27 @@ _MISSING_WORDS = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#####+")
 _UNSIGNED = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|([-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}j")
-_CLOCK = r"(?P<hour>\d\d?):(?P<minute>\d\d)(:(?P<second>\d\d([.,]\d+)?))?\s*(?P<half>[AP]M)?"
-_ZONE = r"(?P<zone>Z|UTC|GMT|(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)"
-_STAMP = re.compile(rf"(?P<date>.*?)((T|,?\s+){_CLOCK}\s*{_ZONE}?)?", re.IGNORECASE | re.DOTALL)
-_COMPACT_DATE = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")  # such as 20240131, or 202401
-_DATE_FORMATS = ["%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %m"]
+_ROW_NAME = re.compile(r"(?i)column 1|unnamed.*|index|idx|row|id|no\.?|sample")
+_TIME_HINT = re.compile(r"(?i)time|elapsed|epoch|sec|[ _(\[/]([mun]?s|min|h)\b")
+_CALENDAR = ["year|yr|yy(yy)?", "month|mon?|mm", "day|dd|dy", "hour|hr|hh", "min(ute)?|mm", "sec(ond)?|ss"]
+
+# These patterns only tell times from other text. Reading them is left to pandas.
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_GAP = r"([-/.,\s]+|(?<!\d)|(?!\d))"
+_FIELD = rf"(\d\d?|({_MONTHS})[a-z]*)"
+_FULL_DATE = rf"\d{{4}}({_GAP}{_FIELD}){{1,2}}|({_FIELD}{_GAP}){{2}}\d{{4}}|\d{{8}}"
+_SHORT_DATE = rf"({_FIELD}{_GAP}){{2}}\d\d|{_FIELD}{_GAP}\d{{4}}|(?!\d){_FIELD}{_GAP}\d\d"
+_CLOCK = r"\d+(:\d\d?){1,2}([.,]\d+)?\s*(?P<half>[AP]M)?\s*(?P<zone>Z|UTC|GMT|[-+]\d\d:?(\d\d)?)?"
+_DURATION = r"-?(\d[\d.]* ?(days?|hours?|h|min(utes?)?|sec(onds?)?|[mun]?s),? ?)+[-+\d:.]*|P[\d.DTHM]+[DHMS]"
+_STAMP = re.compile(
+    rf"(?i)(?P<date>(?P<full>{_FULL_DATE})|{_SHORT_DATE})?\.?((^|T|_|,?\s+)(?P<clock>{_CLOCK}))?|{_DURATION}"
+)
+_COMPACT = re.compile(  # from 202401 to 20240131T235959
+    r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])(?:([0-3]\d)(?:[T_ ]?([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?Z?)?)?"
+)
+_DATE_ORDERS = "dmY mdY dbY bdY Ymd Ybd Ym Yb mY bY dmy mdy dby bdy by ymd bd"  # in the codes of strftime
+_RARE_ORDERS = "ymd", "bd"
+_CENTURY = 36_525  # days
 
 
 class _Cell(NamedTuple):
@@ -1774,14 +1638,16 @@ class _Cell(NamedTuple):
 
 
 _Cells = Sequence[_Cell]
+_Rows = list[_Cells]
+_Columns = dict[str, _Cells]
 
 
 def _decode(raw: bytes) -> str:
     """Text in UTF-8, 16 or 32. Any other code page is read as Windows', which can garble only the names."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
+    for encoding in "utf-32", "utf-16":
+        mark = "".encode(encoding)
+        if raw.startswith((mark, mark[::-1])):  # in either order of bytes
+            return raw.decode(encoding)
     if b"\0" in raw:
         raise ValueError("it is not an .npz, .npy, .mat or netCDF file, nor text in a marked encoding")
     try:
@@ -1800,12 +1666,12 @@ def _delimiter(text: str) -> str:
     return " "
 
 
-def _split_rows(text: str, delimiter: str) -> list[_Cells]:
+def _split_rows(text: str, delimiter: str) -> _Rows:
     """The rows that hold anything, with their cells trimmed."""
     if delimiter == " ":
         text = re.sub(r"^ +| +$", "", text, flags=re.MULTILINE)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: list[_Cells] = []
+    rows: _Rows = []
     try:
         for texts in reader:
             row = [_Cell(text.strip().strip("\ufeff\u200b"), reader.line_num) for text in texts]
@@ -1832,97 +1698,131 @@ def _number(text: str, decimal_mark: str) -> complex | None:
     text = text.replace(decimal_mark, ".").replace("d", "e").replace("i", "j")
     if text.startswith("(") and text.endswith("j)"):
         text = text[1:-1]
-    return complex(text) if _NUMBER.fullmatch(text) else None
+    if _NUMBER.fullmatch(text):
+        return complex(text)
+    return None
 
 
 def _is_number(cell: _Cell) -> bool:
     return bool(cell.text) and any(_number(cell.text, mark) is not None for mark in ".,")
 
 
-def _calendar_day(text: str, date_format: str) -> int | None:
-    """The ordinal of a date, whatever separates its fields; None if it is not in this format."""
-    if _COMPACT_DATE.fullmatch(text):
-        text = f"{text[:4]} {text[4:6]} {text[6:]}"
-    fields = re.sub(r"[-/.,\s]+", " ", text).strip()
-    try:
-        return datetime.datetime.strptime(fields, date_format).toordinal()
-    except ValueError:
+def _stamp(cell: _Cell) -> re.Match[str] | None:
+    """The parts of a date, a clock time or a duration that could not be a number."""
+    if not cell.text or _is_number(cell):
         return None
-
-
-def _stamp(cell: _Cell) -> re.Match[str]:
-    """A cell's date, clock time and zone. Text with no clock time is all date."""
-    stamp = _STAMP.fullmatch(cell.text)
-    assert stamp is not None
-    return stamp
+    return _STAMP.fullmatch(cell.text)
 
 
 def _is_date(cell: _Cell) -> bool:
-    """Whether a cell is a date that could not be a number."""
-    date = _stamp(cell)["date"]
-    return not _is_number(cell) and any(_calendar_day(date, form) for form in _DATE_FORMATS)
-
-
-def _is_value(cell: _Cell) -> bool:
-    return _is_number(cell) or _is_date(cell)
+    """Whether a cell is beyond doubt a date, with its year in full."""
+    stamp = _stamp(cell)
+    return bool(stamp and stamp["full"])
 
 
 def _is_label(cell: _Cell) -> bool:
-    return bool(cell.text) and not _is_value(cell)
+    is_value = _is_number(cell) or _stamp(cell) or _COMPACT.fullmatch(cell.text)
+    return bool(cell.text) and not is_value
+
+
+def _has_integers(cells: Iterable[_Cell]) -> bool:
+    return any(cell.text.lstrip("-").isdigit() for cell in cells)
+
+
+def _names_time(row: _Cells) -> bool:
+    return any(_is_time_name(cell.text) for cell in row)
 
 
 def _is_heading(row: _Cells) -> bool:
     """Whether a row holds only names or units. A dash stands for no unit."""
-    return not any(_is_value(cell) and cell.text != "-" for cell in row)
+    return not any((_is_number(cell) and cell.text != "-") or _is_date(cell) for cell in row)
 
 
-def _seconds_of_day(stamp: re.Match[str]) -> float:
-    """The seconds since midnight; in UTC, if the stamp has a zone."""
-    hour = int(stamp["hour"] or 0)
-    if stamp["half"]:
-        hour %= 12
-        if stamp["half"].upper() == "PM":
-            hour += 12
-    minutes = 60 * hour + int(stamp["minute"] or 0)
-    if stamp["sign"]:
-        offset = 60 * int(stamp["zone_hour"]) + int(stamp["zone_minute"] or 0)
-        minutes -= offset if stamp["sign"] == "+" else -offset
-    second = (stamp["second"] or "0").replace(",", ".")
-    return 60 * minutes + float(second)
+def _calendar_cell(fields: Sequence[str], line: int) -> _Cell:
+    """The date of a year, a month, and as many of day, hour, minute and second as there are."""
+    defaults = ["", "", "1", "0", "0", "0"]
+    return _Cell("{}-{}-{} {}:{}:{}".format(*fields, *defaults[len(fields) :]), line)
 
 
-def _read_dates(cells: _Cells) -> Floats:
-    """Days since the earliest of dates that share one format."""
-    stamps = [_stamp(cell) for cell in cells]
-    readings: dict[str, list[int]] = {form: [] for form in _DATE_FORMATS}
-    for cell, stamp in zip(cells, stamps, strict=True):
-        for form in list(readings):
-            day = _calendar_day(stamp["date"], form)
-            if day is None:
-                del readings[form]
-            else:
-                readings[form].append(day)
-        if not readings:
-            raise cell.fault("is not a date like those above it; write dates as 2024-01-31 12:00")
-        if bool(stamp["zone"]) != bool(stamps[0]["zone"]):
+def _read_days(cells: _Cells, dates: list[str]) -> Floats:
+    """The days of dates whose fields share one order."""
+    import pandas
+
+    field = re.compile(rf"(?i)(?<!\d)\d{{4}}|\d\d?|{_MONTHS}")
+    fields = [" ".join(field.findall(date)) for date in dates]
+    readings: dict[str, Floats] = {}
+    longest = 0  # the most dates, from the top, that any order reads
+    for order in _DATE_ORDERS.split():
+        found = pandas.to_datetime(fields, format="%" + " %".join(order), errors="coerce")
+        if found.hasnans:
+            longest = max(longest, found.isna().argmax())
+            continue
+        days = (found - found[0]).days.to_numpy(float)
+        if "y" in order:
+            days = np.unwrap(days, period=_CENTURY)
+        # 01/03/21, 02/03/21 are days in a row, not years: a rare order must not stretch the record.
+        travel = [abs(np.diff(reading)).sum() for reading in (days, *readings.values())]
+        if order not in _RARE_ORDERS or travel[0] == min(travel):
+            readings[order] = days
+    if not readings:
+        raise cells[longest].fault("is not a date like the others; write dates as 2024-01-31 12:00")
+
+    days, *rivals = readings.values()
+    if any(np.any(rival != days) for rival in rivals):
+        raise cells[0].fault("may have the day or the month first, or the year; write dates as 2024-01-31")
+    return days
+
+
+def _read_clock(text: str) -> float:
+    """A duration or a time of day, in days; in UTC, if it names a zone."""
+    import pandas
+
+    text = re.sub(r"(?<=\d),", ".", text)
+    if re.search(r":.*[-+a-zA-Z]", text):
+        return pandas.Timestamp(f"1970-01-01 {text}").timestamp() / _UNITS_IN_A_DAY["second"]
+    if text.count(":") == 1:
+        if "." in text:  # minutes and seconds
+            text = f"0:{text}"
+        else:
+            text += ":00"
+    return pandas.Timedelta(text) / np.timedelta64(1, "D")
+
+
+def _read_stamps(cells: _Cells, first: re.Match[str]) -> Floats:
+    """Days since the earliest of dates, clock times or durations."""
+    dates = []
+    t = np.zeros(len(cells))
+    for k, cell in enumerate(cells):
+        stamp = _stamp(cell)
+        if not stamp or bool(stamp["date"]) != bool(first["date"]):
+            raise cell.fault("is not a date or a time like those above it")
+        if bool(stamp["zone"]) != bool(first["zone"]):
             raise cell.fault("differs from the first date in naming a time zone; give all or none a zone")
+        dates.append(stamp["date"])
+        try:
+            if stamp["clock"] or not stamp["date"]:
+                t[k] = _read_clock(stamp["clock"] or cell.text)
+        except ValueError as error:
+            raise cell.fault("is no valid time") from error
 
-    days, *rivals = np.array(list(readings.values()))
-    for rival in rivals:
-        if np.any(rival != days):
-            cell = cells[int(np.argmax(rival != days))]
-            raise cell.fault("may have the day or the month first; write dates as 2024-01-31")
-
+    if first["date"]:
+        t += _read_days(cells, dates)
+    elif first["clock"]:
+        _note("clock times such as 10:30 are hours and minutes")
+        steps = np.diff(t)
+        if steps.min() < 0 < steps.max():  # they may pass midnight
+            t = np.unwrap(t, period=1)
+            steps = np.diff(t)
+        if steps.min() < 0 < steps.max():
+            raise cells[int(steps.argmin()) + 1].fault("is out of order, so its day is open; add the dates")
     _note("times count in days")
-    clock = np.array([_seconds_of_day(stamp) for stamp in stamps])
-    t = days - days.min() + clock / _UNITS_IN_A_DAY["second"]
     return t - t.min()
 
 
-def _read_numbers(cells: _Cells, delimiter: str) -> Array:
-    """Numbers that share one decimal mark."""
+def _read_numbers(columns: list[_Cells], delimiter: str) -> Array:
+    """Columns of numbers that share one decimal mark, as rows."""
     readings: dict[str, list[complex]] = {".": [], ",": []}
-    for cell in cells:
+    for cell in chain(*columns):
         for mark in list(readings):
             value = _number(cell.text, mark)
             if value is None:
@@ -1936,19 +1836,27 @@ def _read_numbers(cells: _Cells, delimiter: str) -> Array:
                 "is not a number; leave a missing one empty, or name the columns with --variable"
             )
 
-    if len(readings) > 1:
-        doubtful_marks = ".," if delimiter == ";" else ","  # semicolons go with points between thousands
-        for cell in cells:
-            if re.search(rf"\d[{doubtful_marks}]\d", cell.text):
-                raise cell.fault("may hold decimals or thousands; save it with commas and decimal points")
+    mark = next(iter(readings))
+    doubtful = r"\d[.,]\d" if delimiter == ";" else r"\d,\d"  # semicolons go with points between thousands
+    for cells in columns:
+        marked = [cell for cell in cells if re.search(doubtful, cell.text)]
+        if len(readings) > 1 and marked:
+            first = marked[0]
+            if delimiter != ";" or _has_integers(cells) or len(marked) < _SHORTEST_RECORD:
+                raise first.fault("may hold decimals or thousands; save it with commas and decimal points")
+            if "," in first.text:
+                mark = ","
+            _note(f"{first.text} is taken to have three decimals")
 
-    values = np.array(next(iter(readings.values())))
-    return values if np.any(values.imag) else values.real
+    values = np.reshape(readings[mark], (len(columns), -1))
+    if values.imag.any():
+        return values
+    return values.real
 
 
-def _without_comments(rows: list[_Cells]) -> list[_Cells]:
+def _without_comments(rows: _Rows) -> _Rows:
     """The rows that are no comments. The last comment above the values may head them, as in `savetxt`."""
-    kept: list[_Cells] = []
+    kept: _Rows = []
     heading: list[_Cell] = []
     for row in rows:
         first, *rest = row
@@ -1966,7 +1874,25 @@ def _without_comments(rows: list[_Cells]) -> list[_Cells]:
     return kept
 
 
-def _table_rows(rows: list[_Cells]) -> list[_Cells]:
+def _without_preamble(rows: _Rows) -> _Rows:
+    """The rows from the table's heading on. Instruments write settings above it, such as "Rate,1000"."""
+    start = 0
+    for k, (row, below) in enumerate(pairwise(rows), start=1):
+        words_follow = _is_label(below[0])
+        heading_follows = words_follow and _is_heading(below)
+        if _is_heading(row):
+            if words_follow and not heading_follows and not _names_time(row):
+                start = k
+        elif row[0].text and not _is_label(row[0]) and len(row) == len(below) and not heading_follows:
+            if start:
+                _note(f"the table begins on line {rows[start][0].line}")
+            return rows[start:]
+        elif words_follow:
+            start = k
+    return rows
+
+
+def _table_rows(rows: _Rows) -> _Rows:
     """The rectangle of the table, without the titles above it and without empty columns."""
     widths = Counter(len(row) for row in rows if not _is_heading(row))
     if not widths:
@@ -1975,7 +1901,7 @@ def _table_rows(rows: list[_Cells]) -> list[_Cells]:
     regular = [row for row in rows if len(row) == width]
     used = [j for j in range(width) if any(row[j].text for row in regular)]
 
-    table: list[_Cells] = []
+    table: _Rows = []
     for row in rows:
         cells = [row[j] for j in used if j < len(row)]
         whole = len(cells) == len(used) and not any(cell.text for cell in row[width:])
@@ -1992,10 +1918,10 @@ def _table_rows(rows: list[_Cells]) -> list[_Cells]:
 
 
 def _looks_like_times(cells: _Cells) -> bool:
-    """Whether cells, but for a heading, are dates or rising numbers."""
+    """Whether cells, but for a heading, are dates, clock times, durations or rising numbers."""
     cells = cells[1:]
-    if cells and all(map(_is_date, cells)):
-        return True
+    if cells and all(map(_stamp, cells)):
+        return len({cell.text for cell in cells}) > len(cells) / 2
     for mark in ".,":
         values = [_number(cell.text, mark) for cell in cells]
         if None not in values and _rises(np.real(np.array(values))):
@@ -2003,7 +1929,11 @@ def _looks_like_times(cells: _Cells) -> bool:
     return False
 
 
-def _time_runs_across(table: list[_Cells], axis: str | None) -> bool:
+def _is_numbered(row: _Cells) -> bool:
+    return all(cell.text == str(j) for j, cell in enumerate(row))
+
+
+def _time_runs_across(table: _Rows, axis: str | None) -> bool:
     """Whether each row of a table is a channel, and not a snapshot."""
     if axis is not None:
         return axis == "last"
@@ -2014,29 +1944,44 @@ def _time_runs_across(table: list[_Cells], axis: str | None) -> bool:
     if len(left) < _SHORTEST_RECORD or all(map(_is_label, left[1:])):
         return True
 
-    across = _looks_like_times(top)
+    few_numbered_channels = _is_numbered(top) and len(top) < min(len(left), 2 * _SHORTEST_RECORD)
+    across = _looks_like_times(top) and not few_numbered_channels
     down = _looks_like_times(left)
     if across == down:
         _note("time is taken to run down the rows (--axis last turns the table)")
     return across and not down
 
 
-def _named_columns(table: list[_Cells]) -> dict[str, _Cells]:
+def _has_numbers_for_names(table: _Rows) -> bool:
+    """Whether numbers head the channels, such as wavelengths or a data frame's 0, 1, 2."""
+    top, *body = table
+    is_timed = _looks_like_times([row[0] for row in table])
+    if not _is_numbered(top):
+        return is_timed and (_is_label(top[0]) or not top[0].text)
+
+    # A snapshot may be 0, 1 as well, so two of three signs must agree.
+    is_wide = len(top) > 2
+    starts_times = is_timed and _number(body[0][0].text, ".") != 0
+    all_decimals = not _has_integers(chain(*body))
+    return sum([is_wide, not starts_times, all_decimals]) >= 2
+
+
+def _named_columns(table: _Rows) -> _Columns:
     """Each column under its heading, or under its number. A second row of headings may hold units."""
-    headings = list(itertools.takewhile(_is_heading, table))
-    left = [row[0] for row in table]
-    if not headings and not _is_value(left[0]) and _looks_like_times(left):
-        headings = table[:1]  # numbers, such as wavelengths, head the channels
+    headings = list(takewhile(_is_heading, table))
+    if not headings and _has_numbers_for_names(table):
+        _note(f"line {table[0][0].line} is taken to name the channels")
+        headings = table[:1]
     body = table[len(headings) :]
     if len(body) < 2:
         raise ValueError("it has fewer than two snapshots")
 
-    timed = [row for row in headings if any(_is_time_name(cell.text) for cell in row)]
+    timed = list(filter(_names_time, headings))
     names = [""] * len(body[0])
     if headings:
         names = [cell.text for cell in (timed or headings)[0]]
 
-    columns: dict[str, _Cells] = {}
+    columns: _Columns = {}
     for j, cells in enumerate(zip(*body, strict=True)):
         name = names[j]
         if not name or name in columns:
@@ -2045,43 +1990,75 @@ def _named_columns(table: list[_Cells]) -> dict[str, _Cells]:
     return columns
 
 
-def _join_dates_and_clocks(columns: dict[str, _Cells]) -> None:
+def _join_dates_and_clocks(columns: _Columns) -> None:
     """Make one column of a column of dates and a column of clock times next to it."""
-    for left, right in itertools.pairwise(list(columns)):
-        if left not in columns or not _is_date(columns[left][0]):
-            continue
-        if re.fullmatch(_CLOCK, columns[right][0].text, re.IGNORECASE):
-            pairs = zip(columns[left], columns.pop(right), strict=True)
+    for (left, dates), (right, clocks) in pairwise(list(columns.items())):
+        stamp = _stamp(dates[0])
+        is_day = stamp and stamp["date"] and not stamp["clock"]
+        if is_day and re.fullmatch(_CLOCK, clocks[0].text, re.IGNORECASE):
+            pairs = zip(dates, columns.pop(right), strict=True)
             columns[left] = [_Cell(f"{date.text} {clock.text}", date.line) for date, clock in pairs]
 
 
-def _time_column(columns: dict[str, _Cells], choices: _Choices) -> str | None:
-    """The column of dates, or else one that is called as times are, or else a first one that rises."""
+def _join_calendar(columns: _Columns) -> list[str]:
+    """Make one column of those of a year, a month and any finer fields, and list its name."""
+    parts: list[str] = []
+    for pattern in _CALENDAR:
+        found = [name for name in columns if re.fullmatch(pattern, name.lower()) and name not in parts]
+        if not found:
+            break
+        parts.append(found[0])
+    if len(parts) < 2:
+        return []
+    years = [cell.text for cell in columns[parts[0]]]
+    if len(set(years)) == len(years):  # in a yearly record, mm is rain
+        return []
+
+    dates = []
+    for row in zip(*map(columns.pop, parts), strict=True):
+        fields = [cell.text for cell in row]
+        dates.append(_calendar_cell(fields, row[0].line))
+    name = "-".join(parts)
+    columns[name] = dates
+    return [name]
+
+
+def _time_column(columns: _Columns, choices: _Choices) -> str | None:
+    """The column of dates, or else one that is called as times are, or else one that runs as they do."""
+    dated = [name for name in columns if _is_date(columns[name][0])]
+    if not dated and not choices.time_name:
+        dated = _join_calendar(columns)
     names = list(columns)
-    dated = [name for name in names if _is_date(columns[name][0])]
     called = [name for name in names if _is_time_name(name)]
     name = _pick(names, choices.time_name, dated or called, "--sample-times")
-    if name is not None or choices.step is not None or len(names) == 1:
+    if name is not None or choices.step or len(names) == 1:
         return name
 
-    first = columns[names[0]]
-    if _looks_like_times(first):
-        return names[0]
-    if _looks_like_times(first[::-1]):
+    first, *others = names
+    cells = columns[first]
+    running = [name for name in others if _looks_like_times(columns[name])]
+    if _is_row_count(cells) and len(others) > 1:
+        better = [name for name in running if _ROW_NAME.fullmatch(first) or _TIME_HINT.search(name)]
+        if len(better) == 1:
+            return better[0]
+    if _looks_like_times(cells):
+        return first
+    if _looks_like_times(cells[::-1]):
         raise ValueError(
-            f"{names[0]!r} only falls; give --sample-times its name if it holds the times, or else the step"
+            f"{first!r} only falls; give --sample-times its name if it holds the times, or else the step"
         )
-    return None
+    return next((name for name in running if _stamp(columns[name][0])), None)
 
 
 def _is_row_count(cells: _Cells) -> bool:
-    """Whether cells number the rows from 0 or 1, as the index of a data frame does."""
-    texts = [cell.text for cell in cells]
-    numbers = [str(k) for k in range(len(cells) + 1)]
-    return len(cells) >= _SHORTEST_RECORD and texts in (numbers[:-1], numbers[1:])
+    """Whether cells number the rows from near 0, as a data frame's index does, with few gaps."""
+    if len(cells) < _SHORTEST_RECORD or not all(cell.text.isdecimal() for cell in cells):
+        return False
+    numbers = [int(cell.text) for cell in cells]
+    return numbers == sorted(set(numbers)) and numbers[-1] < 1.5 * len(cells)
 
 
-def _channel_columns(columns: dict[str, _Cells], time_name: str | None, variable: str | None) -> list[str]:
+def _channel_columns(columns: _Columns, time_name: str | None, variable: str | None) -> list[str]:
     """The columns that the user named, or else all but times, row numbers and text."""
     if variable is not None:
         wanted = [name.strip() for name in variable.split(",")]
@@ -2093,7 +2070,7 @@ def _channel_columns(columns: dict[str, _Cells], time_name: str | None, variable
     for name, cells in columns.items():
         if name == time_name:
             continue
-        if _is_row_count(cells) or _is_time_name(name) or _is_date(cells[0]):
+        if _is_row_count(cells) or _is_time_name(name) or _stamp(cells[0]):
             _note(f"{name!r} is left out, as it counts rows or time (--variable names the columns to fit)")
         elif _is_heading(cells) and any(map(_is_label, cells)):
             _note(f"{name!r} is left out, as it holds no plain numbers")
@@ -2104,72 +2081,65 @@ def _channel_columns(columns: dict[str, _Cells], time_name: str | None, variable
     return channels
 
 
-def _check_times(times: _Cells) -> None:
-    """Refuse missing times, and a table that stacks its channels one below another."""
-    for cell in times:
-        if cell.text.lower() in _MISSING_WORDS:
-            raise cell.fault("stands where a time should be")
-
-    distinct = {cell.text for cell in times}
-    if len(distinct) <= len(times) / 2:
-        raise ValueError("most of its times repeat; give each channel a column, and each snapshot one time")
-
-
-def _check_no_gaps(cells: _Cells) -> None:
-    """Refuse empty lines in a table without times, where they may or may not take up a step."""
-    for above, below in itertools.pairwise(cells):
-        if below.line > above.line + 1:
-            raise below.fault(
-                "follows a line with no values, which may be a gap; write NaN there, or remove it"
-            )
-
-
-def _read_columns(path: Path, axis: str | None) -> tuple[dict[str, _Cells], str]:
-    """The named series of a CSV file, whichever way they run, and its delimiter."""
+def _read_csv(path: Path, choices: _Choices) -> _Contents:
+    """A table with a snapshot to a row or to a column, with or without headings and times."""
     text = _decode(path.read_bytes())
     text = re.sub(r"\r+\n?", "\n", text)
     text = text.rstrip("\x1a")  # the end of a file, in DOS
     delimiter = _delimiter(text)
 
-    rows = _split_rows(text, delimiter)
-    table = _table_rows(_without_comments(rows))
-    if _time_runs_across(table, axis):
+    rows = _without_comments(_split_rows(text, delimiter))
+    table = _table_rows(_without_preamble(rows))
+    if _time_runs_across(table, choices.axis):
         table = list(zip(*table, strict=True))
     columns = _named_columns(table)
     _join_dates_and_clocks(columns)
-    return columns, delimiter
 
-
-def _read_csv(path: Path, choices: _Choices) -> _Contents:
-    """A table with a snapshot to a row or to a column, with or without headings and times."""
-    columns, delimiter = _read_columns(path, choices.axis)
     time_name = _time_column(columns, choices)
-    channels = _channel_columns(columns, time_name, choices.variable)
-    cells = [cell for name in channels for cell in columns[name]]
-    listed = textwrap.shorten(", ".join(channels), width=60, placeholder=" etc")
-    _note(f"the channels ({len(channels)}) are {listed}")
+    names = _channel_columns(columns, time_name, choices.variable)
+    channels = [columns[name] for name in names]
+    listed = textwrap.shorten(", ".join(names), width=60, placeholder=" etc")
+    _note(f"the channels ({len(names)}) are {listed}")
+    if time_name is not None:
+        _note(f"the times are {time_name!r}")
+        return _read_timed(columns[time_name], channels, delimiter)
 
-    if time_name is None:
-        _check_no_gaps(columns[channels[0]])
-        values = _read_numbers(cells, delimiter)
-        return _Contents(values.reshape(len(channels), -1), None)
+    for above, cell in pairwise(channels[0]):
+        if cell.line > above.line + 1:
+            raise cell.fault(
+                "follows a line with no values, which may be a gap; write NaN there, or remove it"
+            )
+    return _read_numbers(channels, delimiter), None
 
-    _note(f"the times are {time_name!r}")
-    times = columns[time_name]
-    _check_times(times)
-    compact = all(_COMPACT_DATE.fullmatch(cell.text) for cell in times)
-    if compact or _is_date(times[0]):
-        t = _read_dates(times)
-        values = _read_numbers(cells, delimiter)
+
+def _read_timed(times: _Cells, channels: list[_Cells], delimiter: str) -> _Contents:
+    """The channels and their times, which must all be there and must mostly differ."""
+    expanded = []
+    for cell in times:
+        if cell.text.lower() in _MISSING_WORDS:
+            raise cell.fault("stands where a time should be")
+        compact = _COMPACT.fullmatch(cell.text)
+        if compact:
+            expanded.append(_calendar_cell(compact.groups()[: compact.lastindex], cell.line))
+    if len(expanded) == len(times):
+        times = expanded
+
+    stamp = _stamp(times[0])
+    if stamp:
+        t = _read_stamps(times, stamp)
+        X = _read_numbers(channels, delimiter)
     else:
-        numbers = _read_numbers([*times, *cells], delimiter)  # together, as they share a decimal mark
-        t, values = np.split(numbers, [len(times)])
-    return _Contents(values.reshape(len(channels), -1), t.real)
+        numbers = _read_numbers([times, *channels], delimiter)  # together, as they share a decimal mark
+        t = numbers[0].real
+        X = numbers[1:]
+    if len(set(t)) <= len(t) / 2:
+        raise ValueError("most of its times repeat; give each channel a column, and each snapshot one time")
+    return X, t
 
 
 # Parts: the paper's examples ================================================================================
 
-_Measures = dict[str, dict[str, float]]  # the mean of each measure, for each method
+_Measures = dict[str, _Score]  # the mean of each measure, for each method
 _Grid = dict[tuple[float, int], _Measures]  # for each variance and number of snapshots
 _YEAR = 365.24  # days
 _DRAWN_MODES = 4
@@ -2177,26 +2147,20 @@ _DRAWN_MODES = 4
 
 def trial_errors(
     make: Callable[[Rng], Case], trials: int, methods: Iterable[str] = METHODS
-) -> dict[str, dict[str, Array]]:
+) -> dict[str, _Arrays]:
     """For each method and trial: the eigenvalues minus the truth, the residual they allow, and so on."""
-    rows: dict[str, list[dict[str, ArrayLike]]] = {name: [] for name in methods}
-    for seed in range(trials):
-        case = make(np.random.default_rng(seed))
-        for name in rows:
-            rows[name].append(_trial(METHODS[name], case))
-
-    columns: dict[str, dict[str, Array]] = {name: {} for name in rows}
-    for name, found in rows.items():
-        for measure in found[0]:
-            columns[name][measure] = np.array([row[measure] for row in found])
-    return columns
+    results = {}
+    for name in methods:
+        rows = [_trial(METHODS[name], make(default_rng(seed))) for seed in range(trials)]
+        results[name] = {measure: np.array([row[measure] for row in rows]) for measure in rows[0]}
+    return results
 
 
-def _trial(method: Callable[..., optdmd.DMD], case: Case) -> dict[str, ArrayLike]:
+def _trial(method: Callable[..., DMD], case: Case) -> dict[str, ArrayLike]:
     taken, fit = _once(partial(method, case.X, case.t, len(case.truth)))
     matrix_error = np.nan
     if len(case.X) == len(ROTATION):
-        matrix_error = float(np.linalg.norm(fit.system_matrix() - ROTATION))
+        matrix_error = float(norm(fit.system_matrix() - ROTATION))
     return {
         "eigenvalues": match(fit.eigenvalues, case.truth) - case.truth,
         "system matrix": matrix_error,
@@ -2205,27 +2169,23 @@ def _trial(method: Callable[..., optdmd.DMD], case: Case) -> dict[str, ArrayLike
     }
 
 
-def _mean_errors(results: dict[str, dict[str, Array]]) -> _Measures:
+def _mean_errors(results: dict[str, _Arrays]) -> _Measures:
     """What the paper plots, from the result of `trial_errors`."""
-    exact_time = np.median(results["exact"]["seconds"])
-    measures: _Measures = {}
+    exact_time = median(results["exact"]["seconds"])
+    measures: _Measures = defaultdict(dict)
     for method, result in results.items():
         errors = result["eigenvalues"]
         by_pair = errors.reshape(len(errors), -1, 2)
-        pair_errors = np.linalg.norm(by_pair, axis=2).mean(axis=0)
-
-        row = {}
-        if len(pair_errors) == 1:
-            row["eigenvalues"] = pair_errors[0]
-            row["system matrix"] = result["system matrix"].mean()
+        first, *second = norm(by_pair, axis=2).mean(axis=0)
+        if second:
+            slowness = median(result["seconds"]) / exact_time
+            row = {"dominant pair": first, "hidden pair": second[0], "time over exact": slowness}
         else:
-            row["dominant pair"] = pair_errors[0]
-            row["hidden pair"] = pair_errors[1]
-            row["time over exact"] = np.median(result["seconds"]) / exact_time
+            row = {"eigenvalues": first, "system matrix": result["system matrix"].mean()}
         row["reconstruction"] = result["reconstruction"].mean()
 
         for measure, value in row.items():
-            measures.setdefault(measure, {})[method] = value
+            measures[measure][method] = value
     return measures
 
 
@@ -2235,22 +2195,6 @@ def figure(rows: int, columns: int) -> tuple["Figure", Array]:
 
     canvas = Figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
     return canvas, canvas.subplots(rows, columns, squeeze=False)
-
-
-def _draw_errors(table: _Grid) -> "Figure":
-    variances = sorted({variance for variance, _ in table}, reverse=True)
-    measures = list(next(iter(table.values())))
-    canvas, axes = figure(len(measures), len(variances))
-    for column, variance in enumerate(variances):
-        sizes = [m for other, m in table if other == variance]
-        for row, measure in enumerate(measures):
-            ax = axes[row, column]
-            for method in METHODS:
-                errors = [table[variance, m][measure][method] for m in sizes]
-                ax.loglog(sizes, errors, "o-", label=method)
-            ax.set(title=f"{measure}, variance {variance:.2g}", xlabel="snapshots")
-    axes[0, 0].legend()
-    return canvas
 
 
 def _confidence_ellipse(cloud: Complexes) -> Floats:
@@ -2263,27 +2207,32 @@ def _confidence_ellipse(cloud: Complexes) -> Floats:
     return points.mean(axis=1, keepdims=True) + outline
 
 
-def _draw_ellipses(clouds: dict[str, Array], truth: Array) -> "Figure":
+def draw_example(path: Path, table: _Grid, clouds: _Arrays, truth: Array) -> None:
+    """Mean errors against the number of snapshots, and 95% confidence ellipses of the eigenvalues."""
+    variances = sorted({variance for variance, _ in table}, reverse=True)
+    measures = next(iter(table.values()))
+    canvas, axes = figure(len(measures), len(variances))
+    for ax, (measure, variance) in zip(axes.flat, product(measures, variances), strict=True):
+        sizes = [m for other, m in table if other == variance]
+        for method in METHODS:
+            ax.loglog(sizes, [table[variance, m][measure][method] for m in sizes], "o-", label=method)
+        ax.set(title=f"{measure}, variance {variance:.2g}", xlabel="snapshots")
+    ax.legend()
+    canvas.savefig(f"{path}_errors.png")
+
     canvas, axes = figure(1, len(truth) // 2)
-    for pair, ax in enumerate(axes[0]):
+    for pair, ax in enumerate(axes.flat):
         alpha = truth[2 * pair]
         for method, errors in clouds.items():
-            x, y = _confidence_ellipse(alpha + errors[:, 2 * pair])
-            ax.plot(x, y, label=method)
+            ax.plot(*_confidence_ellipse(alpha + errors[:, 2 * pair]), label=method)
         ax.plot(alpha.real, alpha.imag, "k+")
         ax.set(title=f"95% ellipses for {alpha:g}", xlabel="real part", ylabel="imaginary part")
-    axes[0, 0].legend()
-    return canvas
-
-
-def draw_example(path: Path, table: _Grid, clouds: dict[str, Array], truth: Array) -> None:
-    """Mean errors against the number of snapshots, and 95% confidence ellipses of the eigenvalues."""
-    _draw_errors(table).savefig(f"{path}_errors.png")
-    _draw_ellipses(clouds, truth).savefig(f"{path}_ellipses.png")
+    ax.legend()
+    canvas.savefig(f"{path}_ellipses.png")
 
 
 def example(
-    args: argparse.Namespace,
+    args: Namespace,
     name: str,
     make: Callable[..., Case],
     variances: list[float],
@@ -2294,14 +2243,14 @@ def example(
 
     The ellipses are drawn for the variance `drawn` and the shortest record.
     """
-    truth = make(np.random.default_rng(0), 8, 0).truth
+    truth = make(default_rng(0), 8, 0).truth
     quick = 22 if len(truth) == 2 else 10  # the larger problem takes longer
     trials = _trials(args, quick, full=1000)
-    table = _Table(label_width=38, cell_width=11)
+    table = _Table(38, 11)
     table.row(f"means of {trials} trials", *METHODS)
 
     grid: _Grid = {}
-    for variance, m in itertools.product(variances, sizes):
+    for variance, m in product(variances, sizes):
         results = trial_errors(partial(make, m=m, sigma=variance**0.5), trials)
         grid[variance, m] = _mean_errors(results)
         if variance == drawn and m == sizes[0]:
@@ -2317,60 +2266,56 @@ def example(
         draw_example(args.figures / name, grid, clouds, truth)
 
 
-def example1(args: argparse.Namespace) -> None:
+def example1(args: Namespace) -> None:
     """Example 1: a periodic system with sensor noise"""
-    drawn = 1e-3
-    variances = [drawn]
+    variances = [1e-3]
     sizes = [64, 1024]
     if args.full:
-        variances = [10.0**-k for k in range(1, 10, 2)]
+        variances = [1e-1, 1e-3, 1e-5, 1e-7, 1e-9]
         sizes = LENGTHS
-    example(args, "example1", periodic, variances, sizes, drawn)
+    example(args, "example1", periodic, variances, sizes, drawn=1e-3)
 
 
 def _compare_rank_rules(variances: list[float], sizes: list[int], trials: int) -> None:
     """The mean rank that each rule of `choose_rank` gives Example 2."""
-    rules = {"gavish-donoho": partial(optdmd.choose_rank, rule="gavish-donoho")}
-    for rule, fraction in itertools.product(["energy", "nuclear"], [0.9, 0.99, 0.999]):
+    rules = {"gavish-donoho": optdmd.choose_rank}
+    for rule, fraction in product(["energy", "nuclear"], [0.9, 0.99, 0.999]):
         rules[f"{rule} {fraction}"] = partial(optdmd.choose_rank, rule=rule, fraction=fraction)
 
-    table = _Table(label_width=20, cell_width=14)
+    table = _Table(20, 14)
     table.row("mean rank", *rules)
-    for variance, m in itertools.product(variances, sizes):
-        rng = np.random.default_rng(0)
+    for variance, m in product(variances, sizes):
+        rng = default_rng(0)
         chosen = []
         for _ in range(trials):
             pod = optdmd.pod(hidden(rng, m, variance**0.5).X)
             chosen.append([choose(pod) for choose in rules.values()])
-        cells = [f"{rank:.1f}" for rank in np.mean(chosen, axis=0)]
-        table.row(f"var {variance:.2g}, m {m}", *cells)
+        table.row(f"var {variance:.2g}, m {m}", *np.mean(chosen, axis=0).round(1))
 
 
-def example2(args: argparse.Namespace) -> None:
+def example2(args: Namespace) -> None:
     """Example 2: hidden dynamics"""
-    drawn = QUARTERS[0]
-    variances = [drawn]
+    variances = QUARTERS[:1]
     sizes = [128, 512]
     if args.full:
         variances = QUARTERS
         sizes = [128, 256, 512]
-    example(args, "example2", hidden, variances, sizes, drawn)
+    example(args, "example2", hidden, variances, sizes, drawn=variances[0])
     _compare_rank_rules(variances, sizes, _trials(args, quick=1, full=1000))
 
 
-def example3(args: argparse.Namespace) -> None:
+def example3(args: Namespace) -> None:
     """Example 3: uncertain sample times"""
 
     def jittered(rng: Rng, m: int, sigma: float) -> Case:
         return periodic(rng, m, sigma=0, jitter=sigma)
 
-    drawn = QUARTERS[0]
-    variances = [drawn]
+    variances = QUARTERS[:1]
     sizes = [64, 1024]
     if args.full:
         variances = QUARTERS
         sizes = LENGTHS
-    example(args, "example3", jittered, variances, sizes, drawn)
+    example(args, "example3", jittered, variances, sizes, drawn=variances[0])
 
 
 def ostia() -> tuple[Array, Array]:
@@ -2390,18 +2335,18 @@ def ostia() -> tuple[Array, Array]:
 def _rank_residual(name: str, X: Array, t: Array, rank: int) -> float:
     """The residual of one variant at a rank, or the least that any model of that rank can have."""
     if name == "optimized":
-        return optdmd.opt_dmd(X, t, rank).residual
+        return opt_dmd(X, t, rank).residual
     if name == "POD bound":
         s = optdmd.pod(X).s
-        return float(np.linalg.norm(s[rank:]) / np.linalg.norm(s))
+        return float(norm(s[rank:]) / norm(s))
     mean_step = np.diff(t).mean()
     alpha = METHODS[name](X, mean_step, rank).eigenvalues
     return optdmd.fit_modes(X, t, alpha).residual
 
 
-def _compare_residuals(args: argparse.Namespace, X: Array, t: Array) -> None:
+def _compare_residuals(args: Namespace, X: Array, t: Array) -> None:
     names = ["exact", "tls", "optimized", "POD bound"]
-    table = _Table(label_width=8, cell_width=10)
+    table = _Table(8, 10)
     table.row("residual", *names, remark="(exact and tls take the mean step)")
 
     highest = 128 if args.full else 16
@@ -2417,81 +2362,81 @@ def _compare_residuals(args: argparse.Namespace, X: Array, t: Array) -> None:
         rank *= 2
 
 
-def _draw_mode_pairs(pairs: list[tuple[int, int]], even: optdmd.DMD, random: optdmd.DMD) -> "Figure":
-    canvas, axes = figure(len(pairs), 2)
-    for row, pair in zip(axes, pairs, strict=True):
-        for ax, j, fit, name in zip(row, pair, [even, random], ["even", "random"], strict=True):
-            image = ax.imshow(abs(fit.modes[..., j]), aspect="auto")
-            canvas.colorbar(image)
-            ax.set_title(f"{name} times: |mode|, period {fit.periods[j]:.5g}")
-    return canvas
-
-
-def compare_samplings(args: argparse.Namespace, X: Array, t: Array) -> None:
+def compare_samplings(args: Namespace, X: Array, t: Array) -> None:
     """Every other snapshot against as many random ones: periods, and cosines between the modes."""
     alternate = np.arange(0, len(t), 2)
-    drawn = np.random.default_rng(0).choice(len(t), len(alternate), replace=False)
+    drawn = default_rng(0).choice(len(t), len(alternate), replace=False)
     rank = min(args.rank, len(alternate) // 2)
-    even = optdmd.opt_dmd(X[..., alternate], t[alternate], rank)
-    random = optdmd.opt_dmd(X[..., drawn], t[drawn], rank)
+    fits = [opt_dmd(X[..., kept], t[kept], rank) for kept in (alternate, drawn)]
+    even, random = fits
 
     # The root keeps close eigenvalues together when one fit has a term that the other lacks.
     distance = abs(np.subtract.outer(even.eigenvalues, random.eigenvalues))
-    _, partners = scipy.optimize.linear_sum_assignment(np.sqrt(distance))
+    _, partners = linear_sum_assignment(np.sqrt(distance))
     pairs = [(i, j) for i, j in enumerate(partners) if even.frequencies[i] >= 0]
 
-    table = _Table(label_width=0, cell_width=14)
-    print()
+    table = _Table(0, 14)
     table.row("", "period, even", "random", "cosine")
     for i, j in pairs:
         products = even.modes[..., i].conj() * random.modes[..., j]
         cosine = abs(np.nansum(products))
         table.row("", f"{even.periods[i]:.6g}", f"{random.periods[j]:.6g}", f"{cosine:.4f}")
 
-    is_map = X.ndim == 3
-    if args.figures and is_map and pairs:
-        canvas = _draw_mode_pairs(pairs[:_DRAWN_MODES], even, random)
+    pairs = pairs[:_DRAWN_MODES]
+    if args.figures and X.ndim == 3 and pairs:
+        canvas, axes = figure(len(pairs), 2)
+        for (row, column), j in np.ndenumerate(pairs):
+            fit = fits[column]
+            ax: Any = axes[row, column]
+            image = ax.imshow(abs(fit.modes[..., j]), aspect="auto")
+            canvas.colorbar(image)
+            ax.set_title(f"{'random' if column else 'even'} times: |mode|, period {fit.periods[j]:.5g}")
         canvas.savefig(args.figures / "example4_modes.png")
 
 
-def example4(args: argparse.Namespace) -> None:
+def example4(args: Namespace) -> None:
     """Example 4: sea-surface temperature (not the paper's own data)"""
     if args.data:
-        choices = {name: getattr(args, name, None) for name in _Choices._fields}
-        X, t = read_record(args.data, **choices)
+        X, t = read_record(args.data, *map(vars(args).get, ["variable", "sample_times", "axis"]))
     else:
         X, t = ostia()
 
-    fit = optdmd.opt_dmd(X, t, args.rank)
-    year = fit.periods[np.argmin(abs(fit.periods - _YEAR))]
+    fit = opt_dmd(X, t, args.rank)
+    year = min(fit.periods, key=lambda period: abs(period - _YEAR), default=np.nan)
     print(f"{args.data or 'OSTIA (UK Met Office), in days'}: shape {X.shape}")
+    print(f"The period nearest to {_YEAR} is {year:.2f}.")
     print(fit)
-    print(f"The period nearest to {_YEAR} is {year:.2f}.\n")
-
-    order = np.argsort(t)
-    X = X[..., order]
-    t = t[order]
-    _compare_residuals(args, X, t)
-    compare_samplings(args, X, t)
     if args.figures:
         fit.plot(_DRAWN_MODES).savefig(args.figures / "example4_fit.png")
+
+    if args.rank is not None:  # the paper's comparisons are at given ranks
+        order = np.argsort(t)
+        for compare in _compare_residuals, compare_samplings:
+            print()
+            compare(args, X[..., order], t[order])
 
 
 # The command line ===========================================================================================
 
 _QUICK = [example4, example1, example2, example3, search, noise, speed, ranks, classical, scaling, kernels]
-_SLOW = [records, damage, spectrum, startup, versions, large]
-PARTS: dict[str, Callable[[argparse.Namespace], None]] = {part.__name__: part for part in _QUICK + _SLOW}
+_SLOW = [records, damage, spectrum, startup, versions, large, images]
+PARTS: dict[str, Callable[[Namespace], None]] = {part.__name__: part for part in _QUICK + _SLOW}
 _FEWEST_TRIALS = 3  # for the covariance of a confidence ellipse
 
 
-def _make_parser() -> argparse.ArgumentParser:
+def _rank(text: str) -> int | None:
+    if text == "auto":
+        return None
+    return int(text)
+
+
+def _make_parser() -> ArgumentParser:
     listing = ["parts:"]
     for name, part in PARTS.items():
         mark = " (slow)" if part in _SLOW else ""
         listing.append(f"  {name:11}{part.__doc__}{mark}")
-    parser = argparse.ArgumentParser(
-        description=__doc__, epilog="\n".join(listing), formatter_class=argparse.RawDescriptionHelpFormatter
+    parser = ArgumentParser(
+        description=__doc__, epilog="\n".join(listing), formatter_class=RawDescriptionHelpFormatter
     )
 
     add = parser.add_argument
@@ -2500,19 +2445,24 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--trials", type=int, help="trials per setting of an example, or seeds per family")
     add("--limit", type=float, help="seconds that a peer may take (default 2; 30 with --full)")
     add("--only", choices=["ours", "peers"], help="run one side of search")
-    add("--baseline", type=Path, metavar="FILE", help="version 0.1.0 of optdmd.py, for the slow parts")
+    add("--baseline", type=Path, metavar="FILE", help="another optdmd.py, for versions and startup")
     add("--figures", type=Path, metavar="FOLDER", help="save the examples' figures there")
 
     add = parser.add_argument_group("your own data, for example4").add_argument
     add("--data", type=Path, metavar="FILE", help=".npz, .npy, .mat, netCDF or CSV; dates count in days")
-    add("--rank", type=int, default=8, help="the number of eigenvalues (default 8)")
+    add(
+        "--rank",
+        type=_rank,
+        default=8,
+        help="the number of eigenvalues (default 8), or auto: the fit chooses",
+    )
     add("--variable", metavar="NAME", help="the array to fit, or CSV columns separated by commas")
     add("--sample-times", metavar="NAME|STEP", help="the array or column of times, or the step between them")
     add("--axis", choices=["first", "last"], help="the axis of time; in a CSV file, first is down the rows")
     return parser
 
 
-def _parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+def _parse_arguments(argv: Sequence[str] | None) -> Namespace:
     """The checked arguments, with the seconds of each timing (`budget`) and how often it is repeated."""
     parser = _make_parser()
     args = parser.parse_args(argv)
@@ -2533,14 +2483,14 @@ def _parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         args.budget = 0.1
         args.rounds = 1
 
-    if args.data and not args.parts:
-        args.parts = ["example4"]
-    if not args.parts:
-        args.parts = [part.__name__ for part in _QUICK]
+    usual = _QUICK
+    if args.data:
+        usual = [example4]
+    args.parts = args.parts or [part.__name__ for part in usual]
     return args
 
 
-def _run_part(name: str, args: argparse.Namespace) -> None:
+def _run_part(name: str, args: Namespace) -> None:
     """Run a part, or say why it cannot run. A fault in the user's file ends the program with its cause."""
     users_file = args.data and name == "example4"
     try:
