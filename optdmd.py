@@ -626,7 +626,8 @@ def _valid_range(attributes: Mapping[str, Any], dtype: np.dtype, packing: _Packi
     given = np.array(ends, dtype if dtype.kind == "f" else float).astype(float)
 
     step = abs(packing.scale)
-    is_within_reach = np.isinf(given) | (abs(given - packing.offset) < step * 256**dtype.itemsize)
+    reach = step * 256**dtype.itemsize
+    is_within_reach = np.isinf(given) | (abs(given - packing.offset) < reach)
     are_floats = any(isinstance(end, np.floating) for end in ends)
     if packing.rescales and dtype.kind in "iu" and are_floats and is_within_reach.all():
         return np.add(given, [-step / 2, step / 2])
@@ -658,8 +659,11 @@ def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
     if "_FillValue" in encoding:  # xarray has masked it
         fills = []
     fills += _attribute_numbers(attributes, "missing_value")
-    rounded = np.array(np.real(fills), dtype if dtype.kind in "fc" else float).real.astype(float)
-    gaps = packing.unpack(rounded[np.isfinite(rounded)]).repeat(2).reshape(-1, 2)
+    finite = np.array([fill for fill in fills if np.isfinite(fill)])
+    if dtype.kind in "fc":  # rounded as the variable's own numbers are
+        finite = finite.astype(dtype)
+    marks = packing.unpack(finite.real.astype(float))
+    gaps = np.column_stack([marks, marks])
     ranges = np.vstack([gaps, _valid_range(attributes, dtype, packing)])
 
     if is_unpacked:
@@ -1003,8 +1007,12 @@ def _in_unit(times: _Times, labels: _Labels) -> _Array:
 
 def _unit_code(word: str) -> str | None:
     """The key of _SECONDS that a word spells, if any."""
-    forms = {word.lower(), word.lower().removesuffix("s") if len(word) > 2 else ""}
-    return next((code for code, words in _UNIT_WORDS.items() if forms & set(words.split())), None)
+    word = word.lower()
+    singular = word.removesuffix("s") if len(word) > 2 else word
+    for code, words in _UNIT_WORDS.items():
+        if singular in words.split():
+            return code
+    return None
 
 
 def _parse_units(units: str) -> tuple[str, str]:
@@ -1064,7 +1072,8 @@ def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
         calendar = "zoned" if times.calendar == "zoned" else "naive"
 
     # Neither datetime64, as a zoned fit's own t0 is, nor one date that xarray picked out can hold a zone.
-    is_numpy = isinstance(t, np.ndarray | np.generic) or (hasattr(t, "coords") and t.ndim == 0)
+    is_picked = hasattr(t, "coords") and t.ndim == 0
+    is_numpy = is_picked or isinstance(t, np.ndarray | np.generic)
     if calendar == "zoned" and is_numpy and isinstance(t.dtype, np.dtype) and t.dtype.kind == "M":
         message = "the fit's dates had a time zone and datetime64 has none, so these times are taken as UTC"
         warnings.warn(message, UserWarning, stacklevel=4)
@@ -1306,10 +1315,12 @@ def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
             f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
             "more than one set of times; keep one as the times and drop the rest"
         )
-    values = _as_numbers(name, by_place[:, kept] if len(kept) < len(titles) else X)
+    channels = by_place[:, kept] if len(kept) < len(titles) else X
+    values = _as_numbers(name, channels)
 
     is_copy = np.zeros(len(kept), bool)
-    if is_pandas and len(X) > len(kept) and _are_names(titles) and X.index.dtype.kind in "iuf":
+    is_table = len(X) > len(kept) and _are_names(titles)  # in others, a snapshot may equal the index
+    if is_table and is_pandas and X.index.dtype.kind in "iuf":
         is_copy |= (values == np.asarray(X.index)[:, None]).all(axis=0)
     is_time = rows.is_time or bool(timed) or (passed is not None and passed in titles)
     given = np.zeros(0) if t is None else _read_times(t).values
@@ -1340,7 +1351,8 @@ def _is_time_column(title: Any, column: Any, rows: _Axis) -> bool:
     if not match:
         return False
     letter, unit = match.groups()
-    is_time = not unit or _unit_code(unit) is not None or unit.lower().startswith(("year", "yr", "month"))
+    is_long = unit and unit.lower().startswith(("year", "yr", "month"))
+    is_time = bool(not unit or is_long or _unit_code(unit))
     if not letter:
         return is_time or (isinstance(title, str) and title.endswith((")", "]")))
     if letter == "T" or not is_time:
@@ -1461,7 +1473,8 @@ def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Times | Non
         return last, ""
 
     has_names = [_are_names(axis.ticks) for axis in axes]
-    axis = 0 if has_names[1] and shape[0] > shape[1] and 0 in fitting else 1
+    is_table = has_names[1] and shape[0] > shape[1]
+    axis = 0 if is_table and 0 in fitting else 1
     if len(fitting) == 1 or (has_names[1 - axis] and not has_names[axis]):
         return axis, ""
     direction = "across its columns" if axis else "down its rows"
@@ -1809,13 +1822,15 @@ class _Scratch:
 
     def write(self, tile: _Tile, rows: _Array) -> None:
         """Append the next rows of a tile."""
-        self.starts.setdefault((tile.rows[0], tile.columns[0]), self.file.tell())
+        corner = tile.rows[0], tile.columns[0]
+        self.starts.setdefault(corner, self.file.tell())
         self.file.write(np.ascontiguousarray(rows, self.dtype).data)
 
     def read(self, tile: _Tile, width: int, cut: slice) -> _Array:
         """Some rows of a tile, in double precision."""
         row_bytes = width * self.dtype.itemsize
-        self.file.seek(self.starts[tile.rows[0], tile.columns[0]] + cut.start * row_bytes)
+        start = self.starts[tile.rows[0], tile.columns[0]]
+        self.file.seek(start + cut.start * row_bytes)
         content = self.file.read((cut.stop - cut.start) * row_bytes)
         return _as_floats(np.frombuffer(content, self.dtype).reshape(-1, width))
 
@@ -2100,7 +2115,8 @@ class _Source:
                 chunks[k] = [0]
 
         least, most = self.tile_sizes
-        target = min(max(self.size // (2 * _HELD_SHARE), least), most) if self.stored else _BLOCK
+        share = self.size // (2 * _HELD_SHARE)
+        target = min(max(share, least), most) if self.stored else _BLOCK
         lengths = list(map(_longest_chunk, chunks, sizes))
         for k in short_axes + long_axes:
             count = max(1, target // math.prod(lengths))
@@ -2389,19 +2405,23 @@ def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
             "t is missing, and the time axis of X has no labels; give the sample times or the step"
         )
     name, ticks, _ = X.axes[time_axis]
-    if str(name).lower().startswith("date"):
+    is_called_date = str(name).lower().startswith("date")
+    if is_called_date and _plain_labels(ticks).dtype.kind in "iu":
         dates = _plain_labels(ticks)
-        if dates.dtype.kind in "iu" and all(len(str(x)) in (6, 8) for x in (dates.min(), dates.max())):
+        if all(len(str(x)) in (6, 8) for x in (dates.min(), dates.max())):
             raise ValueError(
                 f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
                 "them to dates, or pass them as t if they do count time"
             )
 
     places = _row_numbers(X.axes[0]) if X.is_frame and time_axis == 0 else None
-    if places is None or places.min() >= len(places) or np.array_equal(places, range(len(places))):
+    if places is None or places.min() >= len(places):
+        return ticks, ""
+    if np.array_equal(places, range(len(places))):
         return ticks, ""
     ordered = X.values[np.argsort(places)]
-    if ordered.shape[1] > 1 and (ordered[1:] > ordered[:-1]).all(axis=0).sum() == 1:
+    rises = (ordered[1:] > ordered[:-1]).all(axis=0)
+    if len(rises) > 1 and rises.sum() == 1:
         raise ValueError(
             "the index of X looks like row numbers, and a column rises with them as times would; pass that "
             "column or the index as t"
@@ -2584,7 +2604,9 @@ def pod(
         raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
     if isinstance(X, POD):
         U = _open_store("U", X.U).array
-        return POD(U[..., :rank].copy(), np.array(X.s[:rank]), np.array(X.Vh[:rank]))
+        s = np.array(X.s[:rank])
+        Vh = np.array(X.Vh[:rank])
+        return POD(U[..., :rank].copy(), s, Vh)
 
     is_large = short > max(_MAX_SIDE, _MIN_REDUCTION * rank)
     if method == "randomized" or (method == "auto" and is_large):
@@ -2895,13 +2917,15 @@ def _load(
     seen = read.seen
     if seen is not None and (by_entry or not source.complete):
         if channel_roots is not None:
-            roots, channel_roots = channel_roots[:, None], None
+            roots = channel_roots[:, None]
+            channel_roots = None
         roots = np.where(seen, 1.0 if roots is None else roots, 0.0)
 
     t = np.tile(record.t, 2) if source.has_successors else record.t
     columns = np.arange(source.m) if source.kept is None else np.flatnonzero(source.kept)
     order = None
-    if len(columns) < source.m or np.count_nonzero(t[1:] < t[:-1]):
+    is_unsorted = np.count_nonzero(t[1:] < t[:-1])
+    if is_unsorted or len(columns) < source.m:
         columns = order = columns[np.argsort(t[columns], kind="stable")]
     factor = _in_order(read.factor, order)
     factor /= source.norm
@@ -3176,8 +3200,9 @@ class DMD:
         """
         rank = len(self.eigenvalues)
         refusal = f"mask must be {rank} booleans, or distinct indices of modes"
+        key = mask if isinstance(mask, slice) else np.ravel(mask).tolist()
         try:
-            chosen = np.arange(rank)[mask if isinstance(mask, slice) else np.ravel(mask).tolist()]
+            chosen = np.arange(rank)[key]
         except IndexError:
             raise ValueError(refusal) from None
         keep = np.isin(np.arange(rank), chosen)
@@ -3586,20 +3611,26 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     most_series, most_times = _TRACE_SHAPE
     count = min(most_series, data.channels, len(by_row))
     m = len(data.columns)
-    shown = slice(None) if m <= most_times else np.arange(most_times) * (m - 1) // (most_times - 1)
+    shown: slice | _Integers = slice(None)
+    if m > most_times:
+        shown = np.linspace(0, m - 1, most_times, dtype=np.int64)
     F = data.factor[:, shown]
     loudest = (-by_row).argsort(kind="stable")
     if data.compressed:  # one round of subspace iteration is enough for a figure
         D = F - F.mean(axis=1, keepdims=True)
         start = D[loudest[: count + _SPARE_VECTORS]].conj().T
         U = _svd_in_range(D @ start, D).U[:, :count].conj().T
-        channels, values, modes = loudest[:0], U @ F, U @ estimate.coefficients
+        channels = loudest[:0]
+        values = U @ F
+        modes = U @ estimate.coefficients
     else:
         channels = loudest[:count]
-        values, modes = F[channels], estimate.coefficients[channels]
+        values = F[channels]
+        modes = estimate.coefficients[channels]
         if data.seen is not None:
             values[~data.seen[channels][:, shown]] = np.nan
-    return variation, _Trace(data.t[data.columns[shown]], values * data.source.norm, modes, channels)
+    t = data.t[data.columns[shown]]
+    return variation, _Trace(t, values * data.source.norm, modes, channels)
 
 
 def _pair_norms(squares: _Floats) -> list[float]:
@@ -3761,14 +3792,16 @@ def _rounded(value: float, error: float) -> str:
     if not value:
         return "0"
     digits = math.floor(math.log10(abs(value))) + 1 + decimals
-    return f"{value:#.{min(digits, _MOST_DIGITS)}g}".replace(".e", "e").removesuffix(".")
+    text = f"{value:#.{min(digits, _MOST_DIGITS)}g}"
+    return text.replace(".e", "e").removesuffix(".")
 
 
 def _cells(values: _Floats, errors: _Floats) -> list[str]:
     """Each value with its error, if it has one, padded so that the values line up."""
     bars = [f" +- {_rounded(error, error)}" if error > 0 else "" for error in errors]
     width = max(map(len, bars))
-    return [_rounded(x, error) + bar.ljust(width) for x, error, bar in zip(values, errors, bars, strict=True)]
+    texts = map(_rounded, values, errors)
+    return [text + bar.ljust(width) for text, bar in zip(texts, bars, strict=True)]
 
 
 def _table_of_modes(fit: DMD) -> list[str]:
@@ -3776,7 +3809,8 @@ def _table_of_modes(fit: DMD) -> list[str]:
     distinct, partners = fit._distinct()
     if not len(distinct):
         return []
-    shown, partners = distinct[:_LONGEST_TABLE], partners[:_LONGEST_TABLE]
+    shown = distinct[:_LONGEST_TABLE]
+    partners = partners[:_LONGEST_TABLE]
     unit = _time_unit(fit._labels, fit.t0)
     errors = fit.eigenvalue_errors[shown]
     columns = {
@@ -3864,7 +3898,8 @@ def _draw_trace(panels: list["Axes"], fit: DMD, trace: _Trace, unit: str | None)
     model = (trace.modes @ fit._dynamics(elapsed)).real
     is_dated = not isinstance(fit.t0, numbers.Real)
     t = elapsed if is_dated else trace.t
-    names = [f"channel {k}" for k in trace.channels] or [f"component {k}" for k in range(len(model))]
+    components = [f"component {k}" for k in range(len(model))]
+    names = [f"channel {k}" for k in trace.channels] or components
     for coord in fit._labels.coords:
         if coord.dims == fit._labels.dims == (coord.name,) and len(trace.channels):
             names = [str(label) for label in coord.values.take(trace.channels, mode="clip")]
@@ -3913,8 +3948,9 @@ def _draw_terms(panels: Callable[[int], list["Axes"]], fit: DMD, unit: str | Non
     if decays.any():
         label = _with_unit("time constant", "{}", unit)
         axes[-1].set(title="decays at t0", xlabel=label, xscale="log")
-        axes[-1].set_xlim(lifetimes[decays].min() / _LOG_MARGIN, lifetimes[decays].max() * _LOG_MARGIN)
-        stems.append((axes[-1], lifetimes[decays], amplitudes[decays]))
+        lifetimes = lifetimes[decays]
+        axes[-1].set_xlim(lifetimes.min() / _LOG_MARGIN, lifetimes.max() * _LOG_MARGIN)
+        stems.append((axes[-1], lifetimes, amplitudes[decays]))
     sizes = amplitudes[amplitudes > 0]
     for ax, places, heights in stems:
         ax.vlines(places, 0, heights)
@@ -3952,7 +3988,8 @@ def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
     mode = fit.modes[..., j].squeeze()
     values = getattr(mode, part)
     top = float(np.nanmax(abs(mode)))
-    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(fit.modes.shape[:-1]) if size > 1]
+    shape = fit.modes.shape[:-1]
+    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(shape) if size > 1]
     if len(rulers) == 2:
         _draw_map(ax, values, top, *rulers)
     else:
@@ -3963,11 +4000,12 @@ def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
         ax.set(xlabel=label or "channel")
 
     title = f"mode {j}"
-    name, time = (
-        ("period", fit.periods[j]) if fit.frequencies[j] else ("time constant", _time_constants(fit)[j])
-    )
-    if np.isfinite(time):
-        title += f", {name} {time:.5g} {_time_unit(fit._labels, fit.t0) or ''}".rstrip()
+    unit = _time_unit(fit._labels, fit.t0)
+    lifetime = _time_constants(fit)[j]
+    if fit.frequencies[j]:
+        title += _with_unit(f", period {fit.periods[j]:.5g}", "{}", unit)
+    elif lifetime > 0:
+        title += _with_unit(f", time constant {lifetime:.5g}", "{}", unit)
     if fit.powers[j]:
         title += f", times t^{fit.powers[j]}"
     ax.set_title(f"{title}: {part} part")
@@ -4021,7 +4059,8 @@ def _as_dataset(
 
     for coord in labels.coords:
         (name,) = renamed(coord.name)
-        coords[name] = renamed(*coord.dims), coord.values, {"units": coord.units} if coord.units else {}
+        units = {"units": coord.units} if coord.units else {}
+        coords[name] = renamed(*coord.dims), coord.values, units
 
     unit = _time_unit(labels, t0)
     dims = renamed(*labels.dims) or [f"dim_{k}" for k in range(len(shape))]
@@ -4315,7 +4354,8 @@ def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: di
         own = shape[len(shape) - len(axes) :]
     pairs = zip(axes, own, strict=False)
     agrees = all(axis == "_" or lengths.setdefault(axis, size) == size for axis, size in pairs)
-    if not (agrees and len(own) == len(axes) and dtype.name.startswith(tuple(types.split("|")))):
+    has_type = dtype.name.startswith(tuple(types.split("|")))
+    if not (has_type and agrees and len(own) == len(axes)):
         raise ValueError(f"it has the type {dtype} and the shape {shape}")
 
 
