@@ -4509,56 +4509,24 @@ _NO_EFFECT = 1e-200  # curvature of a parameter that the cost does not depend on
 _SPREAD_CELLS = 12  # under the Gaussian of `_spread`, which then gives five digits
 
 
-class _Blocks(NamedTuple):
-    """The rows of Phi in blocks: Re z and, if there are two, Im z, for z = t^k exp(alpha t)."""
+# Kernels take plain arrays and tuples. Numba knows a named tuple by its name, so that with two copies of this
+# module in one process, it would be slow to tell which one a kernel is called with.
+#
+#   blocks      a line (term, width, k) for each block of Phi: the rows Re z and, if the width is 2, Im z,
+#               for z = t^k exp(alpha[term] t)
+#   links       a line (j, d, k, c) for each link: row j of dPhi/dx[k] is c D[d]
+#   sums        what adds up over channels and records: three arrays, whose first axes have these names
 
-    term: _Integers  # whose alpha it has
-    width: _Integers  # its number of rows
-    power: _Integers  # k
+_GRADIENT, _MOTION = range(
+    2
+)  # by parameter: of half the cost; the energy of the model's derivative at fixed B
+_KAUFMAN, _FULL, _HESSIAN = range(3)  # the matrices of the module's docstring
+_ENERGY, _ALONE, _WITH_NEXT = range(
+    3
+)  # by row of Phi: its part of the model, its worth, and that of two rows
 
-
-class _Links(NamedTuple):
-    """The sparse derivatives of Phi: that of its `row` in x[`parameter`] is `sign` D[`derivative`]."""
-
-    row: _Integers
-    derivative: _Integers
-    parameter: _Integers
-    sign: _Integers
-
-
-class _Products(NamedTuple):
-    """The small matrices of the module's docstring. CB also has rows for any second derivatives."""
-
-    EE: _Floats
-    BB: _Floats
-    CB: _Floats
-    CC: _Floats
-    T: _Floats
-    W: _Floats
-
-
-class _Sums(NamedTuple):
-    """What adds up over channels and records."""
-
-    gradient: _Floats  # of half the cost
-    kaufman: _Floats  # Kaufman's matrix
-    full: _Floats  # Golub and Pereyra's
-    hessian: _Floats
-    energy: _Floats  # of each row's part of the model
-    motion: _Floats  # for each parameter, the energy of the model's derivative at fixed B
-    worth_alone: _Floats  # for each row, the rise in cost without it
-    worth_with_next: _Floats  # the same, without the next row as well
-
-
-class _Quadratic(NamedTuple):
-    """The model 2 g'd + d'M d of the change in cost at x + d, and the box that x + d must stay in."""
-
-    x: _Floats
-    lower: _Floats
-    upper: _Floats
-    g: _Floats
-    M: _Floats
-    scale: _Floats  # of each parameter's damping
+_Sums = tuple[_Floats, _Floats, _Floats]  # slopes, matrices and worths
+_Projection = tuple[_Floats, _Floats, _Floats]  # B, T and W; the last two for channels that share weights
 
 
 @_inlined
@@ -4595,32 +4563,33 @@ def _fill_exponential(alpha: complex, t: _Floats, step: float, real: _Floats, im
 
 
 @_kernel
-def _fill_basis(alpha: _Complexes, blocks: _Blocks, t: _Floats, step: float, out: _Floats) -> None:
-    """Fill out[0] with Phi, and out[1], out[2], ... with t times the one before.
+def _fill_basis(x: _Floats, blocks: _Integers, t: _Floats, step: float, size: int, rows: _Floats) -> None:
+    """Fill the first `size` rows with Phi, and each further one with t times the one `size` above it.
 
-    If `out` is twice as wide as t is long, each block is [Re z, Im z] above [Im z, -Re z].
+    x holds Re alpha and Im alpha of each term. If the rows are twice as long as t, each block is
+    [Re z, Im z] above [Im z, -Re z].
     """
     m = len(t)
     first = 0
-    for block in range(len(blocks.term)):
-        last = first + blocks.width[block] - 1
-        real = out[0, first]
-        imag = out[0, last]
-        _fill_exponential(alpha[blocks.term[block]], t, step, real, imag)
+    for block in range(len(blocks)):
+        k = 2 * blocks[block, 0]
+        last = first + blocks[block, 1] - 1
+        _fill_exponential(complex(x[k], x[k + 1]), t, step, rows[first], rows[last])
 
-        for row in range(first, last + 1):
-            for _ in range(blocks.power[block]):
+        for j in range(first, last + 1):
+            for _ in range(blocks[block, 2]):
                 for i in range(m):
-                    out[0, row, i] *= t[i]
-            for order in range(1, len(out)):
-                for i in range(m):
-                    out[order, row, i] = out[order - 1, row, i] * t[i]
-
-        for order in range(len(out)):
-            for i in range(out.shape[2] - m):
-                out[order, first, m + i] = out[order, last, i]
-                out[order, last, m + i] = -out[order, first, i]
+                    rows[j, i] *= t[i]
+        for i in range(rows.shape[1] - m):
+            rows[first, m + i] = rows[last, i]
+            rows[last, m + i] = -rows[first, i]
         first = last + 1
+
+    for j in range(len(rows) - size):
+        for part in range(rows.shape[1] // m):
+            for i in range(m):
+                place = np.uint64(part * m + i)
+                rows[size + j, place] = rows[j, place] * t[i]
 
 
 @_kernel
@@ -4675,26 +4644,29 @@ def _orthonormalize(Q: _Floats) -> _Floats:
     A row that loses half of its energy is treated twice. One that depends on those above it becomes
     zero, and infinity in L zeroes its coefficient.
     """
-    L = np.empty((len(Q), len(Q)))
-    for j in range(len(Q)):
-        row = Q[j : j + 1]
-        whole = left = _inner(row, row)[0, 0]
-        for k in range(len(Q)):
-            L[j, k] = 0
-
+    size, m = Q.shape
+    L = np.zeros((size, size))
+    for j in range(size):
+        lost = left = 0.0
         for _ in range(2):
-            overlaps = _deflate(row, Q[:j])
             for k in range(j):
-                L[j, k] += overlaps[0, k]
-            left = _inner(row, row)[0, 0]
-            if left > whole / 2:
+                overlap = 0.0
+                for i in range(m):
+                    overlap += Q[j, i] * Q[k, i]
+                for i in range(m):
+                    Q[j, i] -= overlap * Q[k, i]
+                L[j, k] += overlap
+                lost += overlap * overlap
+            left = 0.0
+            for i in range(m):
+                left += Q[j, i] * Q[j, i]
+            if left > lost:
                 break
 
-        independent = left > _DEPENDENT * whole + _UNDERFLOW
-        norm = math.sqrt(left) if independent else math.inf
-        L[j, j] = norm
-        for i in range(Q.shape[1]):
-            Q[j, i] /= norm
+        L[j, j] = math.sqrt(left) if left > _DEPENDENT * lost + _UNDERFLOW else math.inf
+        factor = 1 / L[j, j]
+        for i in range(m):
+            Q[j, i] *= factor
     return L
 
 
@@ -4711,18 +4683,19 @@ def _back_substitute(Y: _Floats, L: _Floats) -> _Floats:
 
 
 @_inlined
-def _derivative_products(D: _Floats, count: int, Q: _Floats, L: _Floats, P: _Floats, B: _Floats) -> _Products:
-    """The products for `count` rows of first derivatives in D, which become E, and any second ones."""
+def _derivative_products(
+    D: _Floats, count: int, Q: _Floats, L: _Floats, P: _Floats, B: _Floats
+) -> tuple[_Floats, ...]:
+    """EE, BB, CB, CC, T and W, for `count` first derivatives in D, which become E, and any second ones."""
     E = D[:count]
     T = _back_substitute(_deflate(E, Q), L)
     C = _inner(D, P)
     first = C[:count]
     columns = _transpose(B)
 
-    identity = np.empty((len(L), len(L)))
+    identity = np.zeros(L.shape)
     for j in range(len(L)):
-        for k in range(len(L)):
-            identity[j, k] = j == k
+        identity[j, j] = 1
     inverse = _transpose(_back_substitute(identity, L))
 
     EE = _inner(E, E)
@@ -4730,34 +4703,35 @@ def _derivative_products(D: _Floats, count: int, Q: _Floats, L: _Floats, P: _Flo
     CB = _inner(C, columns)
     CC = _inner(first, first)
     W = _inner(inverse, inverse)
-    return _Products(EE, BB, CB, CC, T, W)
+    return EE, BB, CB, CC, T, W
 
 
 @_inlined
-def _assemble(products: _Products, energies: _Floats, links: _Links, sums: _Sums) -> None:
+def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers, sums: _Sums) -> None:
     """Add one group of channels to the sums. `energies` are those of the rows of [Phi; D]."""
     EE, BB, CB, CC, T, W = products
+    slopes, matrices, worths = sums
     rows = len(BB)
     has_second = len(CB) > len(EE)
 
-    for a in range(len(links.row)):
-        j = links.row[a]
-        d = links.derivative[a]
-        k = links.parameter[a]
-        sums.gradient[k] -= links.sign[a] * CB[d, j]
-        sums.motion[k] += BB[j, j] * energies[rows + d]
-        for b in range(len(links.row)):
-            J = links.row[b]
-            e = links.derivative[b]
-            K = links.parameter[b]
-            sign = links.sign[a] * links.sign[b]
+    for a in range(len(links)):
+        j = links[a, 0]
+        d = links[a, 1]
+        k = links[a, 2]
+        slopes[_GRADIENT, k] -= links[a, 3] * CB[d, j]
+        slopes[_MOTION, k] += BB[j, j] * energies[rows + d]
+        for b in range(len(links)):
+            J = links[b, 0]
+            e = links[b, 1]
+            K = links[b, 2]
+            sign = links[a, 3] * links[b, 3]
             G1 = BB[j, J] * EE[d, e]
             G2 = W[j, J] * CC[d, e]
             mixed = T[d, J] * CB[e, j] + T[e, j] * CB[d, J]
             S = CB[len(EE) + e, j] if has_second and d == J else 0.0
-            sums.kaufman[k, K] += sign * G1
-            sums.full[k, K] += sign * (G1 + G2)
-            sums.hessian[k, K] += sign * (G1 - G2 + mixed - S)
+            matrices[_KAUFMAN, k, K] += sign * G1
+            matrices[_FULL, k, K] += sign * (G1 + G2)
+            matrices[_HESSIAN, k, K] += sign * (G1 - G2 + mixed - S)
 
     # Rows S are worth trace(inv(W[S, S]) BB[S, S]). For two rows, eliminate the first.
     for j in range(rows):
@@ -4767,45 +4741,52 @@ def _assemble(products: _Products, energies: _Floats, links: _Links, sums: _Sums
             slope = W[j, k] / W[j, j]
             rest = BB[k, k] - slope * (2 * BB[j, k] - slope * BB[j, j])
             more = rest / (W[k, k] - slope * W[j, k])
-            sums.energy[j] += BB[j, j] * energies[j]
-            sums.worth_alone[j] += alone
-            sums.worth_with_next[j] += alone + (more if 0 < more < math.inf else 0.0)
+            worths[_ENERGY, j] += BB[j, j] * energies[j]
+            worths[_ALONE, j] += alone
+            worths[_WITH_NEXT, j] += alone + (more if 0 < more < math.inf else 0.0)
 
 
 @_kernel
 def _project(
-    rows: _Floats, count: int, links: _Links, roots: _Floats, B: _Floats, P: _Floats, sums: _Sums
-) -> _Products:
-    """Turn the data in P into their misfit, fill in B, and add to the sums.
+    H: _Floats, roots: _Floats, rows: _Floats, count: int, links: _Integers, sums: _Sums
+) -> tuple[float, _Projection]:
+    """Project the weighted data H onto Phi, add to the sums, and return the cost and the projection.
 
-    `rows` is [Phi; D], with `count` first derivatives in D. `roots` weights it, with one row for all
-    channels or one for each. Returns the products of the last group of channels that share weights.
+    `rows` is [Phi; D], with `count` first derivatives in D and perhaps as many second ones. `roots` weights
+    it, with one row for all channels or one for each.
     """
-    size = B.shape[1]
-    channels = len(P) // len(roots)
+    size = sums[2].shape[1]
+    m = H.shape[1]
+    channels = len(H) // len(roots)
+    B = np.empty((len(H), size))
+    P = np.empty((channels, m))
     weighted = np.empty(rows.shape)
     energies = np.empty((1, len(rows)))[0]  # two dimensions, so that one version of `empty` is compiled
+    cost = 0.0
     for group in range(len(roots)):
         for j in range(len(rows)):
             energy = 0.0
-            for i in range(rows.shape[1]):
+            for i in range(m):
                 value = rows[j, i] * roots[group, i]
                 weighted[j, i] = value
                 energy += value * value
             energies[j] = energy
+        for p in range(channels):
+            for i in range(m):
+                P[p, i] = H[group * channels + p, i]
 
-        first = group * channels
-        misfit = P[first : first + channels]
         Q = weighted[:size]
         L = _orthonormalize(Q)
-        coefficients = _back_substitute(_deflate(misfit, Q), L)
+        coefficients = _back_substitute(_deflate(P, Q), L)
         for p in range(channels):
             for j in range(size):
-                B[first + p, j] = coefficients[p, j]
+                B[group * channels + p, j] = coefficients[p, j]
+            for i in range(m):
+                cost += P[p, i] * P[p, i]
 
-        products = _derivative_products(weighted[size:], count, Q, L, misfit, coefficients)
+        products = _derivative_products(weighted[size:], count, Q, L, P, coefficients)
         _assemble(products, energies, links, sums)
-    return products
+    return cost, (B, products[4], products[5])
 
 
 @_kernel
@@ -4824,35 +4805,36 @@ def _sweep(A: _Floats, k: int) -> None:
 
 
 @_kernel
-def _bounded_step(model: _Quadratic, damping: float, new: _Floats) -> tuple[float, float]:
-    """Head for the least of the model plus damping d' diag(scale) d in its box, and put x + d in `new`.
+def _bounded_step(
+    x: _Floats, box: _Floats, g: _Floats, far: _Floats, near: _Floats, share: float, damping: float
+) -> tuple[_Floats, float, float]:
+    """Head for the least of 2 g'd + d'M d + damping d' diag(far) d, where M = far + share (near - far).
 
-    A parameter that meets a wall stays there for the rest of the step, and the others turn to
-    their new minimum. Returns the gain that the model predicts (NaN unless it is positive definite),
-    and the damping that would halve the step.
+    `box` has the least and the greatest x + d. A parameter that meets a wall stays there for the rest of
+    the step, and the others turn to their new minimum. Returns x + d, the gain that M predicts (NaN unless
+    the damped M is positive definite), and the damping that would halve the step.
     """
-    x, lower, upper, g, M, scale = model
     n = len(x)
-    A = np.empty((n + 1, n + 1))
-    work = np.empty((2, n))
-    d = work[0]
-    free = work[1]
+    A = np.zeros((n + 1, n + 1))
+    work = np.zeros((3, n))
+    new = work[0]
+    d = work[1]
+    free = work[2]
 
     # Border the damped matrix with -g. Sweeps then turn that column into the minimum.
     for i in range(n):
         new[i] = x[i]
-        d[i] = 0.0
-        can_fall = (x[i] > lower[i]) | (g[i] < 0)
-        can_rise = (x[i] < upper[i]) | (g[i] > 0)
-        free[i] = (scale[i] > _NO_EFFECT) & can_fall & can_rise
+        can_fall = (x[i] > box[0, i]) | (g[i] < 0)
+        can_rise = (x[i] < box[1, i]) | (g[i] > 0)
+        free[i] = (far[i, i] > _NO_EFFECT) & can_fall & can_rise
         for j in range(n):
-            A[i, j] = M[i, j]
-        A[i, i] += (damping + _RIDGE) * scale[i]
-        A[i, n] = A[n, i] = A[n, n] = -g[i]
+            A[i, j] = far[i, j] + share * (near[i, j] - far[i, j])
+        A[i, i] += (damping + _RIDGE) * far[i, i]
+        A[i, n] = A[n, i] = -g[i]
     for i in range(n):
         if free[i]:
             if not A[i, i] > 0:
-                return math.nan, 0.0
+                return new, math.nan, 0.0
             _sweep(A, i)
 
     blocked = n
@@ -4862,7 +4844,7 @@ def _bounded_step(model: _Quadratic, damping: float, new: _Floats) -> tuple[floa
         wall = 0.0
         for i in range(n):
             ahead = A[i, n] - d[i]
-            limit = upper[i] if ahead > 0 else lower[i]
+            limit = box[int(ahead > 0), i]
             room = abs(limit - x[i] - d[i])
             if free[i] * abs(ahead) * fraction > room:
                 fraction = room / abs(ahead)
@@ -4871,7 +4853,7 @@ def _bounded_step(model: _Quadratic, damping: float, new: _Floats) -> tuple[floa
         for i in range(n):
             if free[i]:
                 d[i] += fraction * (A[i, n] - d[i])
-                new[i] = min(max(x[i] + d[i], lower[i]), upper[i])
+                new[i] = min(max(x[i] + d[i], box[0, i]), box[1, i])
         if blocked >= 0:
             new[blocked] = wall
             free[blocked] = 0
@@ -4881,10 +4863,10 @@ def _bounded_step(model: _Quadratic, damping: float, new: _Floats) -> tuple[floa
     slope = bend = length = 0.0
     for i in range(n):
         slope -= g[i] * d[i]
-        length += scale[i] * d[i] * d[i]
+        length += far[i, i] * d[i] * d[i]
         for j in range(n):
-            bend += d[i] * M[i, j] * d[j]
-    return 2 * slope - bend, slope / (length + _TINY)
+            bend += d[i] * (far[i, j] + share * (near[i, j] - far[i, j])) * d[j]
+    return new, 2 * slope - bend, slope / (length + _TINY)
 
 
 @_kernel
@@ -4909,13 +4891,12 @@ def _spread(columns: _Floats, z: _Complexes, position: _Floats, grid: _Complexes
 
 def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None = None) -> _Floats:
     """The rows Re z and Im z for each z = t^k exp(alpha t) / exp(max(Re alpha, 0))."""
-    count = len(alpha)
-    if powers is None:
-        powers = np.zeros(count, np.int64)
-    blocks = _Blocks(np.arange(count, dtype=np.int64), np.full(count, 2, np.int64), powers.astype(np.int64))
-    rows = np.empty((1, 2 * count, len(clock.t)))
-    _fill_basis(np.array(alpha, complex), blocks, clock.t, clock.step, rows)
-    return rows[0]
+    blocks = np.array([(j, 2, 0) for j in range(len(alpha))], np.int64).reshape(-1, 3)
+    if powers is not None:
+        blocks[:, 2] = powers
+    rows = np.empty((2 * len(alpha), len(clock.t)))
+    _fill_basis(np.array(alpha, complex).view(float), blocks, clock.t, clock.step, len(rows), rows)
+    return rows
 
 
 class _Grid(NamedTuple):
@@ -5000,77 +4981,35 @@ _FLAT = 1e-9  # share of the cost that a gradient step may still promise at a po
 _FLAT_ROUNDING = 100  # or so many times the rounding error of the cost, which is a rough estimate
 _MAX_DERIVATIVE = 1e140  # of a user's basis, over its peak: the square must not overflow
 
-# For each choice of `jacobian`, the fields of `_Sums` to use far from a minimum, and near it.
-_MATRICES = {"auto": ("kaufman", "hessian"), "kaufman": ("kaufman", "kaufman"), "full": ("full", "full")}
+# For each choice of `jacobian`, the matrices to use far from a minimum, and near it.
+_MATRICES = {"auto": (_KAUFMAN, _HESSIAN), "kaufman": (_KAUFMAN, _KAUFMAN), "full": (_FULL, _FULL)}
 
-_STATIONARY = "Converged: the fit is stationary to the tolerance."
-_EXHAUSTED = "Converged: the fit is stationary to working precision."
-_EXACT = "Converged: the fit is exact to eight digits, and rounding hampers further steps."
-_STALLED = "Not converged: no step lowers the residual, although the gradient is not zero."
-_OUT_OF_STEPS = "Not converged: max_iter steps were taken; raise it to go on."
-
-
-class _Projection(NamedTuple):
-    """The best B for one matrix of data. The misfit P is not kept, as it is as large as the data."""
-
-    B: _Floats
-    cost: float
-    samples: int  # the columns of P
-    products: _Products  # meaningful if the channels share their weights
+_STATIONARY, _EXHAUSTED, _EXACT, _STALLED, _OUT_OF_STEPS = range(5)  # how a descent may end
+_ENDINGS = (
+    "Converged: the fit is stationary to the tolerance.",
+    "Converged: the fit is stationary to working precision.",
+    "Converged: the fit is exact to eight digits, and rounding hampers further steps.",
+    "Not converged: no step lowers the residual, although the gradient is not zero.",
+    "Not converged: max_iter steps were taken; raise it to go on.",
+)
 
 
-@dataclass(slots=True)
-class _Point:
+class _Point(NamedTuple):
     """A separable problem, linearized at the real parameters x."""
 
     x: _Floats
-    sums: _Sums
-    projections: list[_Projection]  # one for each record
     cost: float
     magnification: float  # of the rounding errors in x and Phi: large if terms cancel
     rounding: float  # the error of the cost
-
-    def is_as_sound_as(self, other: "_Point") -> bool:
-        """Whether the terms cancel tolerably, or no more than those of the other point."""
-        return self.magnification <= max(_MAX_MAGNIFICATION, other.magnification)
-
-
-class _Descent(NamedTuple):
-    point: _Point
-    converged: bool
-    iterations: int
-    message: str
-
-
-class _Landscape(NamedTuple):
-    """What a descent needs to know of its problem."""
-
-    evaluate: Callable[[_Floats], _Point | None]  # None rejects a step
-    box: Callable[[_Floats], tuple[_Floats, _Floats]]  # the least and greatest x one step away
-    matrices: tuple[str, str]  # as in `_MATRICES`
-
-
-class _Step(NamedTuple):
-    x: _Floats  # where it ends
-    gain: float  # in cost, as predicted
-    stiffness: float  # the damping that would halve it
+    sums: _Sums
+    projections: tuple[_Projection, ...]  # one for each record
 
 
 def _zero_sums(parameters: int, rows: int) -> _Sums:
-    matrices = np.zeros((3, parameters, parameters))
-    return _Sums(
-        gradient=np.zeros(parameters),
-        kaufman=matrices[0],
-        full=matrices[1],
-        hessian=matrices[2],
-        energy=np.zeros(rows),
-        motion=np.zeros(parameters),
-        worth_alone=np.zeros(rows),
-        worth_with_next=np.zeros(rows),
-    )
+    return np.zeros((2, parameters)), np.zeros((3, parameters, parameters)), np.zeros((3, rows))
 
 
-def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Links:
+def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Integers:
     """The links of blocks given as (first row, first derivative, first parameter, rows, parameters).
 
     A block of two parameters is analytic in them: the second, Im alpha, turns Re z into -Im z and Im z
@@ -5082,28 +5021,17 @@ def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Links:
         if parameters == 2:
             links.append((row, derivative + 1, parameter + 1, -1))
             links.append((row + 1, derivative, parameter + 1, 1))
-    return _Links(*np.array(links, np.int64).reshape(-1, len(_Links._fields)).T.copy())
-
-
-def _suits_blas(H: _Floats, rows: int) -> bool:
-    """Whether a projection onto so many rows is large enough for the BLAS to beat the kernels."""
-    return rows * (rows + len(H)) * H.shape[1] > _BLAS_WORK
+    return np.array(links, np.int64).reshape(-1, 4)
 
 
 def _project_by_normal_equations(
-    H: _Floats,
-    Phi: _Floats,
-    gram: _Floats,
-    overlaps: Callable[[_Floats], _Floats],
-    links: _Links,
-    sums: _Sums,
-) -> _Projection | None:
-    """What `_project` does, for weighted rows and in the BLAS; None if that would lose too many digits.
+    H: _Floats, Phi: _Floats, t: _Floats, gram: _Floats, links: _Integers, sums: _Sums
+) -> tuple[float, _Projection] | None:
+    """What `_project` does for exponentials, in the BLAS; None if that would lose too many digits.
 
-    `gram` is that of Phi above its first derivatives, and overlaps(P) is [Phi; D] P'.
+    Phi is weighted, and `gram` is that of [Phi; t * Phi].
     """
     size = len(Phi)
-    count = len(gram) - size
     energies = gram.diagonal().copy()
     try:
         W: _Array = np.linalg.inv(gram[:size, :size])
@@ -5119,125 +5047,106 @@ def _project_by_normal_equations(
     cost = _squares(P)
     if cost < _EPS:  # so small a misfit needs an orthogonal basis
         return None
-    left_over, C = np.split(overlaps(P), [size])
+    overlaps = [Phi @ (P * t**k).T if len(P) < size else (Phi * t**k) @ P.T for k in range(3)]
+    left_over, C = np.split(np.vstack(overlaps), [size])
     B += left_over.T @ W  # one step of refinement; P changes by rounding errors only
 
     T = gram[size:, :size] @ W
     EE = gram[size:, size:] - T @ gram[:size, size:]
-    C[:count] -= T @ left_over
-    products = _Products(EE, B.T @ B, C @ B, _gram(C[:count]), T, W)
-    _assemble(products, energies, links, sums)
-    return _Projection(B, cost, P.shape[1], products)
+    C[:size] -= T @ left_over
+    _assemble((EE, B.T @ B, C @ B, _gram(C[:size]), T, W), energies, links, sums)
+    return cost, (B, T, W)
 
 
-def _linearize(
-    H: _Floats, weights: _Weights, rows: _Floats, count: int, links: _Links, sums: _Sums
-) -> _Projection:
-    """Project weighted data H onto the weighted Phi, and add to the sums.
+@_kernel
+def _blur(x: _Floats, cost: float, sums: _Sums, samples: int) -> tuple[float, float]:
+    """The magnification of rounding errors at a point, and the error that they cause in its cost."""
+    slopes, _, worths = sums
+    energy = 1.0
+    for j in range(worths.shape[1]):
+        energy += worths[_ENERGY, j]
+    moved = 0.0
+    for k in range(len(x)):
+        moved += x[k] * x[k] * slopes[_MOTION, k]
 
-    `rows` is [Phi; D], with `count` first derivatives in D and perhaps as many second ones.
-    """
-    size = len(sums.energy)
-    if weights.shared_by_channels and _suits_blas(H, size):
-        weighted = rows * weights.roots
-        gram = _gram(weighted[: size + count])
-        projection = _project_by_normal_equations(
-            H, weighted[:size], gram, lambda P: weighted @ P.T, links, sums
-        )
-        if projection:
-            return projection
-
-    B = np.empty((len(H), size))
-    P = H.copy()
-    products = _project(rows, count, links, weights.roots, B, P, sums)
-    return _Projection(B, _squares(P), P.shape[1], products)
-
-
-def _make_point(x: _Floats, sums: _Sums, projections: list[_Projection]) -> _Point:
-    """The point with these sums, and an estimate of how far rounding blurs its cost."""
-    cost = 0.0
-    samples = 0
-    for projection in projections:
-        cost += projection.cost
-        samples += projection.samples
-
-    energy = 1 + sum(sums.energy.tolist())
-    magnification = math.sqrt(energy + (x * x).dot(sums.motion))
+    magnification = math.sqrt(energy + moved)
     error = 4 * _EPS * magnification  # of the model: a few roundings to an entry
     along_misfit = _EPS * math.sqrt(energy) + error / math.sqrt(samples)
-    rounding = error**2 + 2 * math.sqrt(cost) * along_misfit
-    return _Point(x, sums, projections, cost, magnification, rounding)
+    return magnification, error * error + 2 * math.sqrt(cost) * along_misfit
 
 
-def _propose(landscape: _Landscape, point: _Point, damping: float) -> _Step:
-    """The bounded step under the best matrix that is positive definite."""
-    far_name, near_name = landscape.matrices
-    far = getattr(point.sums, far_name)
-    lower, upper = landscape.box(point.x)
-    model = _Quadratic(point.x, lower, upper, point.sums.gradient, far, far.diagonal().copy())
+@_kernel
+def _propose(
+    x: _Floats, cost: float, sums: _Sums, bounds: _Floats, rules: tuple, damping: float
+) -> tuple[_Floats, float, float]:
+    """The step of `_bounded_step` under the best matrix that is positive definite."""
+    slopes, matrices, _ = sums
+    g = slopes[_GRADIENT]
+    far = matrices[rules[0]]
+    near = matrices[rules[1]]
+    box = np.empty((2, len(x)))
+    for k in range(len(x)):
+        reach = rules[2] + abs(x[k - k % 2]) / 2
+        box[0, k] = max(bounds[0, k], x[k] - reach)
+        box[1, k] = min(bounds[1, k], x[k] + reach)
 
-    x = np.empty_like(point.x)
-    gain, stiffness = _bounded_step(model, damping, x)
-    while math.isnan(gain) and damping < 1:
+    while True:
+        step = _bounded_step(x, box, g, far, near, 0.0, damping)
+        if not (math.isnan(step[1]) and damping < 1):
+            break
         damping = 100 * damping + _FIRST_DAMPING
-        gain, stiffness = _bounded_step(model, damping, x)
-    step = _Step(x, gain, stiffness)
 
-    if near_name != far_name and step.gain < _NEAR_MINIMUM * point.cost:
-        near = getattr(point.sums, near_name)
-        x = np.empty_like(point.x)
+    if rules[0] != rules[1] and step[1] < _NEAR_MINIMUM * cost:
         for share in _NEWTON_SHARES:
-            blend = near if share == 1 else far + share * (near - far)
-            gain, stiffness = _bounded_step(model._replace(M=blend), damping, x)
-            if gain >= 0:
-                return _Step(x, gain, stiffness)
+            newton = _bounded_step(x, box, g, far, near, share, damping)
+            if newton[1] >= 0:
+                return newton
     return step
 
 
-def _updated_damping(damping: float, step: _Step, drop: float) -> float:
-    """Less damping if the cost dropped much as the step predicted, and more if it did not."""
-    if drop > step.gain / 2:
-        return damping / 5
-    if drop < step.gain / 4:
-        return 2 * damping + max(2 * step.stiffness, _RIDGE)
-    return damping
+def _descend(
+    linearize: Callable[[_Floats, Any], _Point], problem: object, point: _Point, bounds: _Floats, rules: tuple
+) -> tuple[_Point, int, int]:
+    """Levenberg-Marquardt from a point, within bounds: the last point, the ending, and the steps taken.
 
+    linearize(x, problem) gives the point at x. The rules are the far and the near matrix, the reach of a step,
+    tol and max_iter. A point is stationary if the undamped step, within the bounds, would change the misfit P
+    by less than tol |P|. That is a test of angles, whatever the noise level.
 
-def _descend(landscape: _Landscape, point: _Point, tol: float, max_iter: int) -> _Descent:
-    """Levenberg-Marquardt, for `opt_dmd` and `varpro` alike.
-
-    A point is stationary if the undamped step, within the bounds, would change the misfit P by less
-    than tol |P|. That is a test of angles, whatever the noise level.
+    Python runs this loop for one fit, and Numba compiles it for many.
     """
+    _, _, _, tol, max_iter = rules
     damping = 0.0
-    for iteration in itertools.count():
-        step = _propose(landscape, point, 0.0)
-        if step.gain <= tol**2 * point.cost:
-            return _Descent(point, True, iteration, _STATIONARY)
-        if step.gain <= point.rounding:  # the step is sound, but too small for the cost to confirm
-            last = landscape.evaluate(step.x) if iteration < max_iter else None
-            if last and last.cost <= point.cost + point.rounding:
-                return _Descent(last, True, iteration + 1, _EXHAUSTED)
-            return _Descent(point, True, iteration, _EXHAUSTED)
-        if iteration == max_iter:
-            break
+    steps = 0
+    while True:
+        x, gain, stiffness = _propose(point.x, point.cost, point.sums, bounds, rules, 0.0)
+        if gain <= tol * tol * point.cost:
+            return point, _STATIONARY, steps
+        is_last = gain <= point.rounding  # the step is sound, but too small for the cost to confirm
+        if steps == max_iter:
+            return point, _EXHAUSTED if is_last else _OUT_OF_STEPS, steps
+        if damping and not is_last:
+            x, gain, stiffness = _propose(point.x, point.cost, point.sums, bounds, rules, damping)
 
-        while True:
-            if damping:
-                step = _propose(landscape, point, damping)
-            trial = landscape.evaluate(step.x) if step.gain > 0 else None
-            drop = -math.inf
-            if trial and trial.is_as_sound_as(point):
-                drop = point.cost - trial.cost
-            damping = _updated_damping(damping, step, drop)
-            if trial and drop > 0:
-                point = trial
-                break
-            if not step.gain > point.rounding:  # no shorter step could show a gain
-                promised = _propose(landscape, point, 1.0).gain
-                flat = promised <= _FLAT * point.cost + _FLAT_ROUNDING * point.rounding
-                return _Descent(point, flat, iteration, _EXHAUSTED if flat else _STALLED)
-    return _Descent(point, False, max_iter, _OUT_OF_STEPS)
+        trial = linearize(x, problem)
+        drop = -math.inf
+        if trial.magnification <= max(_MAX_MAGNIFICATION, point.magnification):
+            drop = point.cost - trial.cost
+        if drop > -is_last * point.rounding:
+            point = trial
+            steps += 1
+        elif not (is_last or gain > point.rounding):  # no shorter step could show a gain
+            promised = _propose(point.x, point.cost, point.sums, bounds, rules, 1.0)[1]
+            is_last = promised <= _FLAT * point.cost + _FLAT_ROUNDING * point.rounding
+            if not is_last:
+                return point, _STALLED, steps
+        if is_last:
+            return point, _EXHAUSTED, steps
+
+        if drop > gain / 2:  # much as predicted
+            damping /= 5
+        elif not drop >= gain / 4:
+            damping = 2 * damping + max(2 * stiffness, _RIDGE)
 
 
 class SeparableFit(NamedTuple):
@@ -5399,9 +5308,9 @@ def varpro(
     split = 2 if start.dtype == complex else 1
     links = _links_of((width * j, width * d, split * k, width, split) for d, (j, k) in enumerate(entries))
     data = _real_rows(values / unit, width)[::width].copy()
-    weights = _Weights(np.ones((1, data.shape[1])), uniform=True)
+    roots = np.ones((1, data.shape[1]))
 
-    def evaluate(x: _Floats) -> _Point | None:
+    def linearize(x: _Floats, _: None) -> _Point:
         Phi, D = _call_basis(basis, x.view(start.dtype), m)
         turned_complex = width == 1 and complex in (Phi.dtype, D.dtype)
         if Phi.shape != first_Phi.shape or D.shape != first_D.shape or turned_complex:
@@ -5410,25 +5319,26 @@ def varpro(
         peaks = np.repeat(abs(Phi[:, kept]).max(axis=1) + _TINY, width)
         Phi = _real_rows(Phi[:, kept], width) / peaks[:, None]
         D = _real_rows(D[:, kept], width)
-        D[links.derivative] /= peaks[links.row, None]
-        if not (np.isfinite(Phi).all() and abs(D).max() < _MAX_DERIVATIVE):
-            return None
-
+        D[links[:, 1]] /= peaks[links[:, 0], None]
         sums = _zero_sums(len(x), len(Phi))
-        projection = _linearize(data, weights, np.vstack([Phi, D]), len(D), links, sums)
-        return _make_point(x, sums, [projection._replace(B=projection.B / peaks * unit)])
+        if not (np.isfinite(Phi).all() and abs(D).max() < _MAX_DERIVATIVE):
+            return _Point(x, math.inf, math.inf, 0.0, sums, ())
+        cost, (B, T, W) = _project(data, roots, np.vstack([Phi, D]), len(D), links, sums)
+        return _Point(x, cost, *_blur(x, cost, sums, data.shape[1]), sums, ((B / peaks * unit, T, W),))
 
-    first = evaluate(start.view(float))
-    if first is None:
+    first = linearize(start.view(float), None)
+    if not first.projections:
         raise ValueError("basis(alpha0) is not finite; choose another start")
-    unbounded = np.full_like(first.x, np.inf)
-    matrices = ("kaufman", "full") if jacobian == "auto" else _MATRICES[jacobian]
-    landscape = _Landscape(evaluate, lambda x: (-unbounded, unbounded), matrices)
-    point, converged, iterations, message = _descend(landscape, first, tol, max_iter)
+    unbounded = np.outer([-math.inf, math.inf], np.ones_like(first.x))
+    far, near = (_KAUFMAN, _FULL) if jacobian == "auto" else _MATRICES[jacobian]
+    rules = far, near, math.inf, tol, max_iter
+    point, ending, iterations = _descend(linearize, None, first, unbounded, rules)
+    converged = ending < _STALLED
+    message = _ENDINGS[ending]
     if not converged:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    B: _Array = point.projections[0].B
+    B: _Array = point.projections[0][0]
     if width == 2:
         B = B.view(complex).conj()
     coefficients = B.T.reshape(-1, *given.shape[1:])
@@ -5465,13 +5375,14 @@ class _Term(NamedTuple):
     width: int = 2  # rows of Phi for each k: Re z and Im z, or Re z alone for a real term of a paired model
     multiplicity: int = 1  # k runs from 0 to this, less one
     fixed: bool = False
+    stable: bool = False  # it may not grow
 
 
 class _Layout(NamedTuple):
     """Where some terms stand in Phi, whatever their eigenvalues."""
 
-    blocks: _Blocks
-    links: _Links
+    blocks: _Integers
+    links: _Integers
     rows: int
     starts: list[int]  # the first row of each block
     last_blocks: list[slice]  # for each term, the rows of its highest power
@@ -5493,11 +5404,8 @@ def _layout_of(shapes: tuple[tuple[int, int], ...]) -> _Layout:
             starts.append(row)
             row += width
         last_blocks.append(slice(row - width, row))
-    table = np.array(blocks, np.int64).reshape(-1, len(_Blocks._fields))
-    term, widths, powers = table.T.copy()
-    return _Layout(
-        _Blocks(term, widths, powers), _links_of(linked), row, starts, last_blocks, term.repeat(widths)
-    )
+    table = np.array(blocks, np.int64).reshape(-1, 3)
+    return _Layout(table, _links_of(linked), row, starts, last_blocks, table[:, 0].repeat(table[:, 1]))
 
 
 class _Member(NamedTuple):
@@ -5689,18 +5597,14 @@ class _Bounds(NamedTuple):
             return -high, high
         return (low, high) if omega >= 0 else (-high, -low)
 
-    def ranges(self, terms: _Terms) -> list[_Range]:
-        """The least and the greatest value of each parameter."""
+    def box(self, terms: _Terms) -> _Floats:
+        """The least value of each parameter, above the greatest."""
         ranges = []
         for term in terms:
-            ranges.append((term.alpha.real, term.alpha.real) if term.fixed else self.growth)
+            growth = (self.growth[0], 0.0) if term.stable else self.growth
+            ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
             ranges.append(self.frequency_range(term, terms.paired))
-        return ranges
-
-    def box(self, terms: _Terms) -> tuple[_Floats, _Floats]:
-        """The same, as two arrays."""
-        table = np.array(self.ranges(terms), float).reshape(-1, 2)
-        return table[:, 0], table[:, 1]
+        return np.array(ranges, float).reshape(-1, 2).T.copy()
 
     def scaled(self, factor: float) -> "_Bounds":
         """The same bounds for a record that is `factor` times as long."""
@@ -5757,12 +5661,12 @@ class _Run:
 
     def rows(self, alpha: _Complexes, layout: _Layout, orders: int = 1) -> _Floats:
         """Phi without weights, above its derivatives in Re alpha up to an order less than `orders`."""
-        columns = self.H.shape[1]
-        rows = np.empty((orders, layout.rows, columns))
-        _fill_basis(alpha * self.stretch, layout.blocks, self.clock.t, self.clock.step, rows)
+        rows = np.empty((orders * layout.rows, self.H.shape[1]))
+        x = (alpha * self.stretch).view(float)
+        _fill_basis(x, layout.blocks, self.clock.t, self.clock.step, layout.rows, rows)
         if self.stretch != 1:
-            rows *= self.stretch ** np.arange(orders)[:, None, None]
-        return rows.reshape(-1, columns)
+            rows *= self.stretch ** np.arange(orders).repeat(layout.rows)[:, None]
+        return rows
 
     def orthonormal_rows(self, terms: _Terms) -> tuple[_Floats, _Floats]:
         """Q and L, where Phi = L Q under the weights of an average channel."""
@@ -5856,26 +5760,24 @@ class _Run:
                 aliasing = _Aliasing(float(lobes.max()), sorted({nearest, places[heights.argmax()]}))
         return aliasing
 
-    def project(self, alpha: _Complexes, layout: _Layout, sums: _Sums) -> _Projection:
+    def is_large(self, rows: int) -> bool:
+        """Whether a projection onto so many rows is large enough for the BLAS to beat the kernels."""
+        return rows * (rows + len(self.H)) * self.H.shape[1] > _BLAS_WORK
+
+    def project(self, alpha: _Complexes, layout: _Layout, sums: _Sums) -> tuple[float, _Projection]:
         """Project H onto Phi, and add to the sums. A large run at even times never forms the derivatives."""
-        is_plain = self.clock.step and self.weights.uniform and not layout.blocks.power.any()
-        if is_plain and _suits_blas(self.H, layout.rows):
-            weight = self.weights.roots[0, 0]
+        roots = self.weights.roots
+        if self.weights.shared_by_channels and self.is_large(layout.rows):
             Phi = self.rows(alpha, layout)
-            Phi *= weight
-            gram = weight**2 * _even_gram(alpha, layout, self.clock, self.stretch, self.is_real)
+            Phi *= roots
             t = np.resize(self.clock.t * self.stretch, Phi.shape[1])
-
-            def overlaps(P: _Floats) -> _Floats:
-                if len(P) < len(Phi):
-                    return np.vstack([Phi @ (P * t**order).T for order in range(3)])
-                return np.vstack([(Phi * t**order) @ P.T for order in range(3)])
-
-            projection = _project_by_normal_equations(self.H, Phi, gram, overlaps, layout.links, sums)
-            if projection:
-                return projection
-        rows = self.rows(alpha, layout, orders=3)
-        return _linearize(self.H, self.weights, rows, layout.rows, layout.links, sums)
+            if self.clock.step and self.weights.uniform and len(layout.blocks) == len(alpha):
+                gram = roots[0, 0] ** 2 * _even_gram(alpha, layout, self.clock, self.stretch, self.is_real)
+            else:
+                gram = _gram(np.vstack([Phi, Phi * t]))
+            if result := _project_by_normal_equations(self.H, Phi, t, gram, layout.links, sums):
+                return result
+        return _project(self.H, roots, self.rows(alpha, layout, orders=3), layout.rows, layout.links, sums)
 
 
 class _Fit(NamedTuple):
@@ -5883,23 +5785,34 @@ class _Fit(NamedTuple):
 
     terms: _Terms
     point: _Point
-    converged: bool = True
+    ending: int = _STATIONARY
     iterations: int = 0
-    message: str = _STATIONARY
 
     @property
     def cost(self) -> float:
         return self.point.cost
 
+    @property
+    def converged(self) -> bool:
+        return self.ending < _STALLED
+
+    @property
+    def B(self) -> list[_Floats]:
+        """The coefficients of each run."""
+        return [B for B, _, _ in self.point.projections]
+
+    def is_as_sound_as(self, other: "_Fit") -> bool:
+        """Whether the terms cancel tolerably, or no more than those of another fit."""
+        return self.point.magnification <= max(_MAX_MAGNIFICATION, other.point.magnification)
+
     def energy(self, j: int) -> float:
         """The squared norm of the highest power of term j."""
-        return sum(self.point.sums.energy[self.terms.layout.last_blocks[j]].tolist())
+        return sum(self.point.sums[2][_ENERGY, self.terms.layout.last_blocks[j]].tolist())
 
     def worth(self, j: int) -> float:
         """The rise in cost without the highest power of term j, if no eigenvalue moves."""
-        sums = self.point.sums
-        worths = sums.worth_alone if self.terms[j].width == 1 else sums.worth_with_next
-        return float(worths[self.terms.layout.last_blocks[j].start])
+        kind = _ALONE if self.terms[j].width == 1 else _WITH_NEXT
+        return self.point.sums[2].item(kind, self.terms.layout.last_blocks[j].start)
 
     def sure_worth(self, j: int) -> float:
         """An estimate of that rise when the others may move: less, the better they can mimic the term."""
@@ -5975,53 +5888,48 @@ class _Problem:
 
     def models(self, fit: _Fit) -> list[_Floats]:
         """The model of each run, without weights."""
-        projections = zip(self.runs, fit.point.projections, strict=True)
-        return [run.model(fit.terms, projection.B) for run, projection in projections]
+        return [run.model(fit.terms, B) for run, B in zip(self.runs, fit.B, strict=True)]
 
     def misfits(self, fit: _Fit) -> list[_Floats]:
         """The misfit P of each run, as it is when the channels share the weights of the run's profile."""
         misfits = []
-        for run, projection in zip(self.runs, fit.point.projections, strict=True):
+        for run, B in zip(self.runs, fit.B, strict=True):
             if run.weights.shared_by_channels:
-                misfit = projection.B.dot(run.rows(fit.terms.alpha, fit.terms.layout) * run.profile)
+                misfit = B.dot(run.rows(fit.terms.alpha, fit.terms.layout) * run.profile)
                 misfits.append(np.subtract(run.H, misfit, misfit))
             else:
-                model = run.model(fit.terms, projection.B)
+                model = run.model(fit.terms, B)
                 misfits.append(run.averaged(model).misfit(model))
         return misfits
 
     def linearize(self, x: _Floats, layout: _Layout) -> _Point:
         sums = _zero_sums(len(x), layout.rows)
-        projections = [run.project(x.view(complex), layout, sums) for run in self.runs]
-        return _make_point(x, sums, projections)
+        cost = 0.0
+        projections = []
+        for run in self.runs:
+            own, projection = run.project(x.view(complex), layout, sums)
+            cost += own
+            projections.append(projection)
+        _show_progress(self.progress and run.is_large(layout.rows), "descending, rows", layout.rows)
+        return _Point(x, cost, *_blur(x, cost, sums, run.H.shape[1]), sums, tuple(projections))
 
-    def evaluate(self, terms: _Terms) -> _Fit:
-        """The fit at the nearest terms that meet the bounds."""
-        lower, upper = self.bounds.box(terms)
-        x = np.minimum(np.maximum(terms.alpha.view(float), lower), upper)
-        return _Fit(terms.with_alpha(x.view(complex)), self.linearize(x, terms.layout))
+    def fit(self, start: _Terms | _Fit, tol: float | None = None, max_iter: int = 0) -> _Fit:
+        """The fit after a descent from the nearest terms that meet the bounds; without `tol`, at them."""
+        terms = start if isinstance(start, _Terms) else start.terms
+        bounds = self.bounds.box(terms)
+        if isinstance(start, _Terms):
+            x = np.minimum(np.maximum(terms.alpha.view(float), bounds[0]), bounds[1])
+            point = self.linearize(x, terms.layout)
+        else:
+            point = start.point
 
-    def descend(self, fit: _Fit, tol: float, max_iter: int) -> _Fit:
-        """The fit after a descent within the bounds."""
-        lower, upper = self.bounds.box(fit.terms)
-
-        def box(x: _Floats) -> tuple[_Floats, _Floats]:
-            reach = (_REACH + abs(x[::2]) / 2).repeat(2)
-            return np.maximum(lower, x - reach), np.minimum(upper, x + reach)
-
-        steps = itertools.count(1)
-        is_shown = self.progress and any(_suits_blas(run.H, fit.terms.rows) for run in self.runs)
-
-        def evaluate(x: _Floats) -> _Point:
-            _show_progress(is_shown, "descending, step", next(steps))
-            return self.linearize(x, fit.terms.layout)
-
-        landscape = _Landscape(evaluate, box, _MATRICES[self.options.jacobian])
-        descent = _descend(landscape, fit.point, tol, min(max_iter, self.options.max_iter))
-        if not descent.converged and descent.point.cost < _HAMPERED:
-            descent = descent._replace(converged=True, message=_EXACT)
-        has_moved = descent.point is not fit.point
-        return _Fit(fit.terms.with_alpha(descent.point.x.view(complex)) if has_moved else fit.terms, *descent)
+        ending, steps = _STATIONARY, 0
+        if tol is not None:
+            rules = *_MATRICES[self.options.jacobian], _REACH, tol, min(max_iter, self.options.max_iter)
+            point, ending, steps = _descend(self.linearize, terms.layout, point, bounds, rules)
+        if ending >= _STALLED and point.cost < _HAMPERED:
+            ending = _EXACT
+        return _Fit(terms.with_alpha(point.x.view(complex)), point, ending, steps)
 
     def floor(self, fit: _Fit) -> float:
         """The cost that the rounding of values, times and sums would explain."""
@@ -6035,7 +5943,7 @@ class _Problem:
 
     def freedom(self, terms: _Terms) -> int:
         """The degrees of freedom that some terms leave to the misfit."""
-        moving = sum(low < high for low, high in self.bounds.ranges(terms))
+        moving = int(np.count_nonzero(np.less(*self.bounds.box(terms))))
         linear = sum(run.values - terms.rows * run.channels for run in self.runs)
         return linear - moving
 
@@ -6207,7 +6115,7 @@ def _reweight(
         if cheap:
             working = working.averaged(models)
         inner_tol = max(tol, _INNER_TOLERANCE * math.sqrt(last_change))
-        fit = working.descend(working.evaluate(fit.terms), inner_tol, _STEPS_PER_WEIGHTING)
+        fit = working.fit(fit.terms, inner_tol, _STEPS_PER_WEIGHTING)
 
         changes = [new - model for new, model in zip(working.models(fit), models, strict=True)]
         steps = [
@@ -6216,7 +6124,7 @@ def _reweight(
         ]
         moved = sum(map(_squares, steps))
         if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + working.floor(fit):
-            return _Solution(working, working.descend(fit, tol, rounds)._replace(iterations=done))
+            return _Solution(working, working.fit(fit, tol, rounds)._replace(iterations=done))
 
         change = moved / (fit.cost + moved)
         slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
@@ -6228,7 +6136,7 @@ def _reweight(
             model += share * own
         last_steps = steps
         last_change = change
-    return _Solution(working, fit._replace(converged=False, iterations=rounds, message=_OUT_OF_STEPS))
+    return _Solution(working, fit._replace(ending=_OUT_OF_STEPS, iterations=rounds))
 
 
 def _minimize(problem: _Problem, start: _Solution) -> _Solution:
@@ -6241,8 +6149,8 @@ def _minimize(problem: _Problem, start: _Solution) -> _Solution:
             return start
     if _rules_of(problem.options):
         return _reweight(problem, start, "fit", tol, max_iter, cheap=False)
-    fit = start.fit if start.problem is problem else problem.evaluate(start.fit.terms)
-    return _Solution(problem, problem.descend(fit, tol, max_iter))
+    known = start.fit if start.problem is problem else start.fit.terms
+    return _Solution(problem, problem.fit(known, tol, max_iter))
 
 
 # Noise ======================================================================================================
@@ -6738,9 +6646,8 @@ class _Noise:
 
         self.misfits: list[_Misfit] = []
         self.channel_variances: list[float] = []
-        for run, projection, P in zip(problem.runs, fit.point.projections, problem.misfits(fit), strict=True):
+        for run, B, P in zip(problem.runs, fit.B, problem.misfits(fit), strict=True):
             self.channel_variances += (_power(P.T) / P.shape[1]).tolist()
-            B = projection.B
             if along_modes and 0 < fit.terms.rows < len(P):
                 U, B = np.linalg.qr(B)
                 P = U.T @ P
@@ -7002,9 +6909,9 @@ _MAX_VARIANCE = 1e290  # beyond it, a parameter counts as undetermined
 
 def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
     """The inverse of Kaufman's matrix in the parameters that are off their bounds, and 0 elsewhere."""
-    kaufman = fit.point.sums.kaufman
+    kaufman = fit.point.sums[1][_KAUFMAN]
     A = kaufman + np.diag(_EPS * len(kaufman) * kaufman.diagonal())  # rounding must not make it indefinite
-    for k, (low, high) in enumerate(problem.bounds.ranges(fit.terms)):
+    for k, (low, high) in enumerate(problem.bounds.box(fit.terms).T.tolist()):
         if low < fit.point.x.item(k) < high:
             A[k, k] = max(A.item(k, k), _LEAST_PIVOT * kaufman.item(k, k), _TINY)
             _sweep(A, k)
@@ -7024,23 +6931,24 @@ class _Incidence(NamedTuple):
 def _incidence(shapes: tuple[tuple[int, int], ...]) -> _Incidence:
     """The matrices for terms with these widths and multiplicities."""
     layout = _layout_of(shapes)
-    parameters = (np.arange(2 * len(shapes))[:, None] == layout.links.parameter) * layout.links.sign
-    blocks = np.eye(len(layout.starts)).repeat(layout.blocks.width, axis=1)
+    parameters = (np.arange(2 * len(shapes))[:, None] == layout.links[:, 2]) * layout.links[:, 3]
+    blocks = np.eye(len(layout.starts)).repeat(layout.blocks[:, 1], axis=1)
     return _Incidence(parameters.astype(float), blocks)
 
 
-def _amplitude_slopes(terms: _Terms, products: _Products, incidence: _Incidence) -> _Floats:
+def _amplitude_slopes(terms: _Terms, projection: _Projection, incidence: _Incidence) -> _Floats:
     """The derivatives of half the squared norm of each block of B in the parameters.
 
     A link (j, d, k, c) changes B by -c B[:, j] T[d], apart from a term that vanishes with the misfit.
     """
     links = terms.layout.links
-    by_link = products.BB[links.row] * products.T[links.derivative]
+    B, T, _ = projection
+    by_link = B.T.dot(B)[links[:, 0]] * T[links[:, 1]]
     return -incidence.blocks.dot(incidence.parameters.dot(by_link).T)
 
 
 def _amplitude_errors(
-    terms: _Terms, products: _Products, variances: _Floats, covariance: _Floats, lead: float
+    terms: _Terms, projection: _Projection, variances: _Floats, covariance: _Floats, lead: float
 ) -> _Floats:
     """The standard error of the norm of each block of B, from those of the noise and of the parameters.
 
@@ -7048,11 +6956,13 @@ def _amplitude_errors(
     """
     incidence = _incidence(terms.shapes)
     blocks = incidence.blocks
-    direct = (blocks.dot(products.BB * products.W) * blocks).sum(axis=1) * variances[terms.layout.blocks.term]
-    slopes = _amplitude_slopes(terms, products, incidence)
-    norms = blocks.dot(products.BB.diagonal())
+    B, _, W = projection
+    BB = B.T.dot(B)
+    direct = (blocks.dot(BB * W) * blocks).sum(axis=1) * variances[terms.layout.blocks[:, 0]]
+    slopes = _amplitude_slopes(terms, projection, incidence)
+    norms = blocks.dot(BB.diagonal())
     if lead:
-        slopes[np.arange(len(blocks)), 2 * terms.layout.blocks.term] -= lead * norms
+        slopes[np.arange(len(blocks)), 2 * terms.layout.blocks[:, 0]] -= lead * norms
     indirect = (slopes.dot(covariance) * slopes).sum(axis=1)
     squares = (direct + abs(indirect)) / norms
     return np.where(squares < _MAX_VARIANCE, np.sqrt(squares), np.inf)
@@ -7064,7 +6974,7 @@ def _influences(run: _Run, terms: _Terms) -> _Floats:
     L = _orthonormalize(Q)
     _deflate(E, Q)
     duals = _back_substitute(Q.T.copy(), L).T
-    return np.vstack([E[terms.layout.links.derivative], duals])
+    return np.vstack([E[terms.layout.links[:, 1]], duals])
 
 
 def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> tuple[_Floats, _Floats]:
@@ -7074,18 +6984,18 @@ def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> tuple[_Floats, 
     inner products.
     """
     terms = noise.fit.terms
-    links = len(terms.layout.links.row)
-    columns = np.concatenate([terms.layout.links.row, np.arange(terms.rows)])
+    links = len(terms.layout.links)
+    columns = np.concatenate([terms.layout.links[:, 0], np.arange(terms.rows)])
     covariance = np.zeros((len(columns), len(columns)))  # of those products
     runs = zip(noise.problem.runs, noise.fit.point.projections, noise.misfits, loudness, strict=True)
     for run, projection, misfit, own in runs:
         influences = run.split(_influences(run, terms))[:, :, misfit.used] * np.sqrt(own)
         in_time = _gram(influences.reshape(len(columns), -1))
-        covariance += projection.products.BB[np.ix_(columns, columns)] * in_time
+        covariance += _gram(projection[0].T)[np.ix_(columns, columns)] * in_time
 
     incidence = _incidence(terms.shapes)
     on_parameters = _inverse_curvature(noise.problem, noise.fit) @ incidence.parameters
-    slopes = _amplitude_slopes(terms, projection.products, incidence)
+    slopes = _amplitude_slopes(terms, projection, incidence)
     on_amplitudes = np.hstack([slopes @ on_parameters, incidence.blocks])
     of_parameters = (on_parameters @ covariance[:links, :links] * on_parameters).sum(axis=1)
     of_amplitudes = (on_amplitudes @ covariance * on_amplitudes).sum(axis=1)
@@ -7141,7 +7051,7 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
             covariance if own_noise.is_steady else _scaled_covariance(covariance, 1 / own.on_parameters)
         )
         for projection in own_noise.fit.point.projections:
-            errors = _amplitude_errors(terms, projection.products, own.variances, if_steady, lead)
+            errors = _amplitude_errors(terms, projection, own.variances, if_steady, lead)
             amplitudes.append(errors * np.sqrt(own.on_amplitudes))
 
     squares = covariance.diagonal()
@@ -7175,12 +7085,12 @@ _CLOSE_RATES = 0.2  # of their size: two rates this close may be a pair in disgu
 
 def _relax(problem: _Problem, terms: _Terms) -> _Fit:
     """A short descent from some terms."""
-    return problem.descend(problem.evaluate(terms), *_RELAXED)
+    return problem.fit(terms, *_RELAXED)
 
 
 def _is_better(new: _Fit, old: _Fit) -> bool:
     surely_lower = new.cost + new.point.rounding < (1 - _BETTER) * old.cost - old.point.rounding
-    return surely_lower and new.point.is_as_sound_as(old.point)
+    return surely_lower and new.is_as_sound_as(old)
 
 
 def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
@@ -7212,7 +7122,7 @@ def _cross_double_roots(problem: _Problem, fit: _Fit) -> _Fit:
     """Carry on a descent that has come to rest at a double real eigenvalue."""
     while True:
         for terms in _across_double_root(problem, fit.terms):
-            trial = problem.descend(_relax(problem, terms), *_REFINED)
+            trial = problem.fit(_relax(problem, terms), *_REFINED)
             if _is_better(trial, fit):
                 fit = trial
                 break
@@ -7225,7 +7135,7 @@ def _refine(problem: _Problem, fit: _Fit) -> _Fit:
     tol, steps = _REFINED
     if _NEARLY_EXACT < fit.cost < _NARROW_VALLEY:
         steps = problem.options.max_iter
-    return _cross_double_roots(problem, problem.descend(fit, tol, steps))
+    return _cross_double_roots(problem, problem.fit(fit, tol, steps))
 
 
 def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
@@ -7238,7 +7148,7 @@ def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
             alpha[j] = complex(term.alpha.real, folded)
     if alpha.tolist() == [term.alpha for term in fit.terms]:
         return fit
-    trial = problem.descend(problem.evaluate(fit.terms.with_alpha(alpha)), *_REFINED)
+    trial = problem.fit(fit.terms.with_alpha(alpha), *_REFINED)
     return trial if trial.cost <= (1 + _SAME_COST) * fit.cost + problem.floor(fit) else fit
 
 
@@ -7599,7 +7509,7 @@ def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -
         base = fit
         for new in choices:
             fit = _relax(problem, base.terms.exchanged(add=new))
-            if fit.point.is_as_sound_as(base.point):
+            if fit.is_as_sound_as(base):
                 break
     return fit
 
@@ -7662,12 +7572,12 @@ def _starts_from_shifts(problem: _Problem, rank: int) -> Iterator[_Fit]:
             alpha = cmath.log(factor) / step if factor else math.nan
             if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
                 found.append(_Term(alpha, width=1 if problem.paired and not alpha.imag else 2))
-        yield problem.evaluate(problem.fixed.exchanged(add=found))
+        yield problem.fit(problem.fixed.exchanged(add=found))
 
 
 def _start_from_nothing(problem: _Problem, rank: int) -> Iterator[_Fit]:
     """The fixed terms alone. Like any start that is too small, it is filled up with the peaks of scans."""
-    yield problem.evaluate(problem.fixed)
+    yield problem.fit(problem.fixed)
 
 
 _STARTS = _starts_from_shifts, _start_from_nothing
@@ -7886,7 +7796,7 @@ def _carried_over(fit: _Fit, old: _Problem, new: _Problem) -> _Fit:
     terms = [
         term._replace(alpha=next(given).alpha if term.fixed else term.alpha * scale) for term in fit.terms
     ]
-    return new.evaluate(_Terms(terms, new.paired))
+    return new.fit(_Terms(terms, new.paired))
 
 
 def _best_fit(problem: _Problem, rank: int, inherited: list[_Fit], effort: float) -> _Fit:
@@ -7900,7 +7810,7 @@ def _best_fit(problem: _Problem, rank: int, inherited: list[_Fit], effort: float
             is_too_dear = effort * _budget(problem, rows) <= 2 * rank
             if fits and not start.terms.free and is_too_dear and (is_even or not effort):
                 continue
-            start = _resize(problem, problem.descend(start, *_RELAXED), rows)
+            start = _resize(problem, problem.fit(start, *_RELAXED), rows)
         fits.append(_refine(problem, start))
         is_best = not any(_is_better(fit, fits[-1]) for fit in fits)
         if is_best and _is_settled(problem, fits[-1]):
@@ -7913,7 +7823,7 @@ def _best_fit(problem: _Problem, rank: int, inherited: list[_Fit], effort: float
 def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Fit:
     """The best fit that can be found with `rank` eigenvalues."""
     if problem.fixed.rank == rank:
-        return problem.evaluate(problem.fixed)
+        return problem.fit(problem.fixed)
     main = _leading_components(problem, max(2 * rank, _MIN_COMPONENTS)) or problem
     stages = [main]
     while head := _head(stages[0], rank):
@@ -7925,14 +7835,14 @@ def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Fit:
     fit = _best_fit(main, rank, inherited, effort)
     if main is problem:
         return fit
-    return _improve(problem, _refine(problem, problem.evaluate(fit.terms)), effort)
+    return _improve(problem, _refine(problem, problem.fit(fit.terms)), effort)
 
 
 def _search_again(problem: _Problem, terms: _Terms) -> _Fit:
     """The best fit near the terms that a search has found under other weights."""
     main = _leading_components(problem, max(2 * terms.rank, _MIN_COMPONENTS)) or problem
-    fit = _improve(main, _refine(main, main.evaluate(terms)))
-    return fit if main is problem else _refine(problem, problem.evaluate(fit.terms))
+    fit = _improve(main, _refine(main, main.fit(terms)))
+    return fit if main is problem else _refine(problem, problem.fit(fit.terms))
 
 
 # The choice of rank -----------------------------------------------------------------------------------------
@@ -8146,8 +8056,8 @@ def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
     problem = noise.problem
     for cluster in _clusters(problem, fit.terms):
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
-            start = problem.evaluate(fit.terms.exchanged(cluster, [term]))
-            merged = problem.descend(start, problem.options.tol, _REFINED[1])
+            start = problem.fit(fit.terms.exchanged(cluster, [term]))
+            merged = problem.fit(start, problem.options.tol, _REFINED[1])
             loss = merged.cost - fit.cost
             parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
             if loss <= noise.floor or noise.level(term.alpha).chance(loss, 0, parameters) > _FALSE_ALARM:
@@ -8183,7 +8093,7 @@ def _is_progress(new: _Noise, old: _Noise, failures: int) -> bool:
 
 def _cancellation(fit: _Fit) -> float:
     """The energy of the terms over that of the data."""
-    return float(fit.point.sums.energy.sum())
+    return float(fit.point.sums[2][_ENERGY].sum())
 
 
 def _leaning(fit: _Fit) -> int:
@@ -8198,7 +8108,7 @@ def _is_overreach(new: _Noise, old: _Noise) -> bool:
     that is precise already, while the misfit neither becomes white nor falls by a good factor with each.
     Terms that cancel beyond what rounding allows are never worth it.
     """
-    if not new.fit.point.is_as_sound_as(old.fit.point):
+    if not new.fit.is_as_sound_as(old.fit):
         return True
     snapshots = min(run.clock.distinct for run in new.problem.runs)
     cancels = _cancellation(new.fit) > max(_CANCELLING_ENERGY, 2 * _cancellation(old.fit))
@@ -8278,8 +8188,8 @@ def _with_steady_mean(noise: _Noise) -> _Fit:
     if sum(fit.terms[j].width * fit.terms[j].multiplicity for j in slow) > mean.width:
         return fit  # a mean alone would not do their work
 
-    start = problem.evaluate(fit.terms.exchanged(slow, [mean]))
-    held = problem.descend(start, *_REFINED)
+    start = problem.fit(fit.terms.exchanged(slow, [mean]))
+    held = problem.fit(start, *_REFINED)
     gain = fit.cost - held.cost
     if slow:
         is_steady = noise.level(0j).chance(-gain, 0, mean.width) >= _FALSE_ALARM
@@ -8293,14 +8203,14 @@ def _first_terms(problem: _Problem, limit: int) -> _Noise:
     """The noise of a fit from which to choose the rank: the evident terms, or else those of a stand-in."""
     main = _leading_components(problem, _EVIDENT_RANK) or problem
     fit = _search(main, _evident_rank(main, limit), effort=0)
-    noise = _Noise(problem, fit if main is problem else _refine(problem, problem.evaluate(fit.terms)))
+    noise = _Noise(problem, fit if main is problem else _refine(problem, problem.fit(fit.terms)))
     if noise.fit.terms.free and not noise.is_coloured:  # smooth noise has falling singular values too
         return noise
 
     if main is problem:
-        return _Noise(problem, problem.evaluate(problem.fixed)) if fit.terms.free else noise
-    terms = _grow(_Noise(main, main.evaluate(main.fixed)), limit, None).fit.terms
-    return _Noise(problem, _refine(problem, problem.evaluate(terms)))
+        return _Noise(problem, problem.fit(problem.fixed)) if fit.terms.free else noise
+    terms = _grow(_Noise(main, main.fit(main.fixed)), limit, None).fit.terms
+    return _Noise(problem, _refine(problem, problem.fit(terms)))
 
 
 def _choose_terms(problem: _Problem, limit: int, start: _Terms | None, refresh: _Refresh | None) -> _Noise:
@@ -8311,7 +8221,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None, refresh: 
     if start is None:
         noise = _first_terms(problem, limit)
     else:
-        noise = _Noise(problem, _refine(problem, problem.evaluate(start)))
+        noise = _Noise(problem, _refine(problem, problem.fit(start)))
     noise = _grow(noise, limit, refresh)
     problem = noise.problem
     if _allows_moves(noise):
@@ -8323,7 +8233,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None, refresh: 
 
 def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], bool]) -> _Fit:
     """The fit of lowest rank that is accurate enough or, if none is, the best one found."""
-    fit = problem.evaluate(problem.fixed)
+    fit = problem.fit(problem.fixed)
     while not is_accurate(fit):
         _show_progress(problem.progress, "adding terms", fit.terms.rank)
         found = _scan(problem, fit, min(fit.terms.rows_for(limit) - fit.terms.rows, _ANY_ROOM))
@@ -8335,7 +8245,7 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     while fit.terms.rank - step >= max(problem.fixed.rank, 1):
         rank = fit.terms.rank - step
         smaller = _search(problem, rank)
-        smaller = problem.descend(smaller, problem.options.tol, problem.options.max_iter)
+        smaller = problem.fit(smaller, problem.options.tol, problem.options.max_iter)
         if not is_accurate(smaller):
             smaller = _refine(problem, _resize(problem, fit, fit.terms.rows_for(rank)))
         if not is_accurate(smaller):
@@ -8540,7 +8450,7 @@ def _find_terms(
         found = _Solution(noise.problem, _with_steady_mean(noise))
     if short is problem:
         return found
-    return _Solution(problem, problem.evaluate(found.fit.terms))
+    return _Solution(problem, problem.fit(found.fit.terms))
 
 
 def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
@@ -8548,7 +8458,7 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
     is_dear = problem.is_dear(rank or _TYPICAL_RANK)
     if not (is_dear or _rules_of(problem.options)):
         if init is not None:
-            return _Solution(problem, problem.evaluate(init))
+            return _Solution(problem, problem.fit(init))
         return _find_terms(problem, rank, limit, None, None)
 
     def refresh(solution: _Solution) -> _Solution:
@@ -8559,7 +8469,7 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
     if is_dear:
         working = working.averaged(medians)
     if init is not None:
-        return _Solution(working, working.evaluate(init))
+        return _Solution(working, working.fit(init))
 
     each_time = None if is_dear else refresh
     first = _find_terms(working, rank, limit, None, each_time)
@@ -8607,7 +8517,7 @@ def _accurate_solution(data: _Data, problem: _Problem, limit: int, accuracy: flo
         if data.weights.uniform and data.channel_roots is None:
             return fit.cost <= accuracy**2
         run = problem.runs[0]
-        B = _data_coefficients(data, run, fit.terms, fit.point.projections[0].B, None)
+        B = _data_coefficients(data, run, fit.terms, fit.B[0], None)
         misfit = data.factor - run.series(B @ run.rows(fit.terms.alpha, fit.terms.layout))
         return _norm(misfit if data.seen is None else misfit * data.seen) <= accuracy
 
@@ -8668,7 +8578,7 @@ def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_No
 
     unweighted = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0)
     singles = [unweighted.with_runs([run]) for run in runs]
-    return [_Noise(single, single.evaluate(noise.fit.terms), along_modes=True) for single in singles]
+    return [_Noise(single, single.fit(noise.fit.terms), along_modes=True) for single in singles]
 
 
 class _Uncertainty(NamedTuple):
@@ -8683,12 +8593,12 @@ def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead:
         models = problem.models(fit)
         problem = _weighted(posed.problem, models, "errors")
         problem = problem.averaged(models) if problem.is_dear(fit.terms.rank) else problem
-        fit = problem.evaluate(fit.terms)
+        fit = problem.fit(fit.terms)
 
     shared = _Solution(problem, fit)
     if not all(run.weights.shared_by_channels for run in problem.runs):
         averaged = problem.averaged(problem.models(fit))
-        shared = _Solution(averaged, averaged.evaluate(fit.terms))
+        shared = _Solution(averaged, averaged.fit(fit.terms))
     noise = _Noise(*shared, along_modes=True, dropped=posed.dropped)
     plain = _plain_noise(records, posed, noise)
     return _Uncertainty(_standard_errors(_Solution(problem, fit), noise, plain, lead), noise)
@@ -8719,7 +8629,7 @@ def _estimates(
 
     estimates = []
     for k, (data, run) in enumerate(zip(records, problem.runs, strict=True)):
-        B = _data_coefficients(data, run, terms, fit.point.projections[k].B, posed.bases[k])
+        B = _data_coefficients(data, run, terms, fit.B[k], posed.bases[k])
         coefficients = modes = terms.coefficients(B)
         if data.compressed:
             modes = terms.coefficients(_coefficients(run, terms, data.times, posed.bases[k]))
@@ -8734,7 +8644,7 @@ def _estimates(
                 amplitude_errors=uncertainty.errors.amplitudes[k][blocks] * shares,
                 converged=fit.converged,
                 iterations=fit.iterations,
-                message=fit.message,
+                message=_ENDINGS[fit.ending],
                 real=data.source.real,
                 options=options,
                 spectrum=spectrum,
@@ -8967,7 +8877,7 @@ def _on_a_missing_mean(case: _Case) -> str:
         return ""
     mean = fit.terms.mean()
     for others in fit.terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
-        with_mean = problem.evaluate(others.exchanged(add=[mean]))
+        with_mean = problem.fit(others.exchanged(add=[mean]))
         gain = with_mean.worth(len(others))
         noise = _Noise(problem, with_mean)
         if gain > noise.floor and noise.pooled.chance(gain, mean.width, 0) < _FALSE_ALARM:
@@ -9073,7 +8983,7 @@ _REMARKS = (
 
 def _message(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) -> str:
     """Why the descent stopped, and the remarks."""
-    sentences = [case.solution.fit.message, *(remark(case) for remark in remarks)]
+    sentences = [_ENDINGS[case.solution.fit.ending], *(remark(case) for remark in remarks)]
     return " ".join(filter(None, sentences))
 
 
@@ -9091,7 +9001,7 @@ def _optimize(
         start = _first_solution(posed.problem, rank, limit, terms)
     if options.project and not rank and start.problem is posed.problem and start.fit.terms:
         posed = _pose(records, options, start.fit.terms.rank)
-        start = _Solution(posed.problem, posed.problem.evaluate(start.fit.terms))
+        start = _Solution(posed.problem, posed.problem.fit(start.fit.terms))
     solution = _last_solution(posed.problem, start, was_searched=init is None)
 
     uncertainty = _uncertainty(records, posed, solution)
@@ -9774,11 +9684,10 @@ def fit_modes(
     if not confluent:
         terms = _Terms(_given_terms(values, problem.span, problem.bounds, paired, fixed=True), paired)
         problem = replace(problem, fixed=terms)
-    fit = problem.evaluate(terms)._replace(message="Least-squares modes for given eigenvalues.")
 
-    solution = _Solution(problem, fit)
+    solution = _Solution(problem, problem.fit(terms))
     (estimate,) = _estimates([data], posed, solution, _uncertainty([data], posed, solution))
-    return _report(data, estimate._replace(real=paired))
+    return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
 
 
 # The classical variants =====================================================================================
@@ -10572,7 +10481,7 @@ def _describe_refit(
     if channels_are_mixed and data.channel_roots is not None:
         coefficients = coefficients_of(data.factor)
     else:
-        B = refit.fit.point.projections[0].B / run.scales
+        B = refit.fit.B[0] / run.scales
         coefficients = terms.coefficients(B)[:, match] * at_t0
     lengths = np.hypot.reduce(abs(coefficients))
     amplitudes = lengths * data.source.norm / span**fit.powers
