@@ -1137,8 +1137,9 @@ def _make_clock(t: _Array) -> _Clock:
     scaled = elapsed / span
     steps = len(t) - 1
     even = np.arange(steps + 1.0) / steps
-    if not np.count_nonzero(abs(scaled - even) > _ROUNDOFF):
-        return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, _EPS, len(t))
+    deviation = float(abs(scaled - even).max())
+    if deviation <= _AS_GOOD_AS_ZERO:
+        return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, max(deviation, _EPS), len(t))
 
     precision = _EPS
     if t.dtype.kind == "f":
@@ -3504,6 +3505,7 @@ class Ensemble:
 # From an estimate to a result -------------------------------------------------------------------------------
 
 _CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
+_MOST_REMARKS = 3  # in a message
 _TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
 _CHANNELS_IN_CACHE = 2048  # so many rows of the modes stay in the processor's cache
 
@@ -3526,6 +3528,7 @@ class _Estimate(NamedTuple):
     spectrum: _Spectrum | None = None
     multipliers: _Complexes | None = None  # of the terms; where one is 0, its mode keeps its direction
     survey: tuple[float, _Trace | None] | None = None  # from _survey, unless _report is to make it
+    remarks: tuple[str, ...] = ()  # that follow the message, the gravest first
 
 
 class _Sizes(NamedTuple):
@@ -3542,14 +3545,14 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     """The result of a fit: its terms sorted and in the user's units, and its residual."""
     lengths = _pair_norms(_power(estimate.modes.view(float)))
     sizes = _measure_terms(data, estimate, lengths)
-    message = estimate.message
+    remarks = list(estimate.remarks)
     if sizes.largest_lost > _HALF_DIGITS:
-        message += " A mode too steep to have a representable amplitude at t0 is left at 0."
-    if sum(sizes.energies) > _CANCELLING_ENERGY:
-        cause = "the rank is too high, or an eigenvalue is repeated, which opt_dmd allows with confluent=True"
-        if estimate.options is not None and estimate.options.confluent:
-            cause = "the rank may be too high"
-        message += f" Some modes nearly cancel: {cause}."
+        remarks.insert(
+            0, "A mode too steep to have an amplitude at t0 is left at 0; bound growth, or start later."
+        )
+    if sum(sizes.energies) > _CANCELLING_ENERGY:  # which is graver than the last remark, on the noise
+        remedy = "lower the rank or, for a repeated eigenvalue, use opt_dmd with confluent=True"
+        remarks.insert(-1, f"Some modes nearly cancel; {remedy}.")
 
     coefficients = estimate.coefficients
     if estimate.multipliers is not None or 0 in sizes.multipliers:
@@ -3575,7 +3578,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         amplitude_errors=np.array(sizes.amplitude_errors)[order],
         converged=estimate.converged,
         iterations=estimate.iterations,
-        message=message,
+        message=" ".join([estimate.message, *remarks[:_MOST_REMARKS]]),
         _real=estimate.real,
         _options=estimate.options,
         _axis=data.source.axis,
@@ -4870,21 +4873,20 @@ def _bounded_step(
 
 
 @_kernel
-def _spread(columns: _Floats, z: _Complexes, position: _Floats, grid: _Complexes) -> None:
-    """Add z[i] columns[i] to a periodic grid, spread around position[i] by exp(-pi x^2 / 8)."""
+def _spread(series: _Complexes, position: _Floats, grid: NDArray[np.complex64]) -> None:
+    """Add series[p, i] to the periodic grid[p], spread around position[i] by exp(-pi x^2 / 8)."""
     decline = -math.pi / 8
-    for i in range(len(z)):
+    size = grid.shape[1]
+    for i in range(len(position)):
         cell = math.floor(position[i]) - _SPREAD_CELLS // 2 + 1
         x = cell - position[i]
         height = math.exp(decline * x * x)
         ratio = math.exp(decline * (2 * x + 1))  # of the next height to this one
-        cell %= len(grid)
+        cell %= size
         for _ in range(_SPREAD_CELLS):
-            re = z[i].real * height
-            im = z[i].imag * height
-            for p in range(columns.shape[1]):
-                grid[cell, p] += complex(columns[i, p] * re, columns[i, p] * im)
-            cell = cell + 1 if cell + 1 < len(grid) else 0
+            for p in range(len(series)):
+                grid[p, cell] += series[p, i] * height
+            cell = cell + 1 if cell + 1 < size else 0
             height *= ratio
             ratio *= math.exp(2 * decline)
 
@@ -4931,17 +4933,15 @@ def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes
 
     count = grid.stop - grid.first
     size = _fast_length(max(2 * count, _SPREAD_CELLS))
-    centre = grid.first + count // 2
+    half = count // 2
     phase = grid.spacing * (t - t[0])
-    columns = np.ascontiguousarray(series.T).view(float)
-    cells = np.zeros((size, columns.shape[1]), complex)
-    _spread(columns, np.exp(-1j * centre * phase), phase * (size / (2 * np.pi)), cells)
-    if series.dtype == complex:
-        cells = cells[:, ::2] + 1j * cells[:, 1::2]
+    centred = np.multiply(series, np.exp(-1j * (grid.first + half) * phase), order="C")
+    cells = np.zeros((len(series), size), np.complex64)
+    _spread(centred, phase * (size / (2 * np.pi)), cells)
+    cells = scipy.fft.fft(cells, overwrite_x=True)
 
-    k = np.arange(count) - count // 2
-    gaussian = math.sqrt(8) * np.exp(-8 * np.pi * (k / size) ** 2)
-    return np.fft.fft(cells.T).take(k, axis=1) / gaussian
+    over_gaussian = np.exp(8 * np.pi * (np.arange(-half, count - half) / size) ** 2) / math.sqrt(8)
+    return np.hstack([cells[:, -half:], cells[:, : count - half]]) * over_gaussian
 
 
 def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid]:
@@ -4952,20 +4952,14 @@ def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid
         yield _Grid(spacing, start, min(start + size + 2, stop))
 
 
-def _peaks(omega: _Floats, gains: _Floats, count: int) -> tuple[_Floats, _Floats]:
-    """The places and heights of the highest peaks, each from a parabola through three points."""
-    middle = gains[1:-1]
-    k = 1 + np.flatnonzero((middle >= gains[:-2]) & (middle >= gains[2:]))
-    if len(k) > count:
-        k = k[np.argpartition(gains[k], -count)[-count:]]
-    left = gains[k - 1]
-    right = gains[k + 1]
+def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
+    """The places and heights of all peaks, each from a parabola through three points. An end may be one."""
+    mirrored = np.concatenate([gains[1:2], gains, gains[-2:-1]])
+    k = np.flatnonzero((gains >= mirrored[:-2]) & (gains >= mirrored[2:]))
+    left = mirrored[k]
+    right = mirrored[k + 2]
     shift = (right - left) / (2 * (2 * gains[k] - left - right) + _TINY)
-    places = omega[k] + shift * (omega[1] - omega[0])
-    heights = gains[k] + shift * (right - left) / 4
-
-    ends = [end for end, inner in ((0, 1), (-1, -2)) if gains[end] >= gains[inner]]
-    return np.concatenate([places, omega[ends]]), np.concatenate([heights, gains[ends]])
+    return omega[k] + shift * (omega[1] - omega[0]), gains[k] + shift * (right - left) / 4
 
 
 # Descent and varpro =========================================================================================
@@ -5132,7 +5126,7 @@ def _descend(
         drop = -math.inf
         if trial.magnification <= max(_MAX_MAGNIFICATION, point.magnification):
             drop = point.cost - trial.cost
-        if drop > -is_last * point.rounding:
+        if drop > -point.rounding * is_last:
             point = trial
             steps += 1
         elif not (is_last or gain > point.rounding):  # no shorter step could show a gain
@@ -5601,7 +5595,7 @@ class _Bounds(NamedTuple):
         """The least value of each parameter, above the greatest."""
         ranges = []
         for term in terms:
-            growth = (self.growth[0], 0.0) if term.stable else self.growth
+            growth = (self.growth[0], min(self.growth[1], 0)) if term.stable else self.growth
             ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
             ranges.append(self.frequency_range(term, terms.paired))
         return np.array(ranges, float).reshape(-1, 2).T.copy()
@@ -5755,7 +5749,7 @@ class _Run:
         for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _MIN_PIECE):
             lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
             if lobes.max() > aliasing.strength:
-                places, heights = _peaks(grid.omega, lobes, len(lobes))
+                places, heights = _peaks(grid.omega, lobes)
                 nearest = places[heights > _RIVAL_LOBE * heights.max()].min()
                 aliasing = _Aliasing(float(lobes.max()), sorted({nearest, places[heights.argmax()]}))
         return aliasing
@@ -5808,6 +5802,10 @@ class _Fit(NamedTuple):
     def energy(self, j: int) -> float:
         """The squared norm of the highest power of term j."""
         return sum(self.point.sums[2][_ENERGY, self.terms.layout.last_blocks[j]].tolist())
+
+    def is_within(self, share: float) -> bool:
+        """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
+        return self.cost < share and self.cost < share * sum(map(self.energy, self.terms.free))
 
     def worth(self, j: int) -> float:
         """The rise in cost without the highest power of term j, if no eigenvalue moves."""
@@ -5940,6 +5938,10 @@ class _Problem:
             phase_error = min(time_error * abs(term.alpha), _MAX_PHASE_ERROR)
             of_times += phase_error**2 * min(fit.energy(j), 1)
         return of_values + of_times + _ROUNDING_MARGIN * fit.point.rounding
+
+    def is_exact(self, fit: _Fit) -> bool:
+        """Whether the misfit is rounding, or too small for a better fit to be worth seeking."""
+        return fit.cost <= self.floor(fit) or fit.is_within(_NEARLY_EXACT)
 
     def freedom(self, terms: _Terms) -> int:
         """The degrees of freedom that some terms leave to the misfit."""
@@ -6139,6 +6141,17 @@ def _reweight(
     return _Solution(working, fit._replace(ending=_OUT_OF_STEPS, iterations=rounds))
 
 
+def _for_errors(problem: _Problem, solution: _Solution) -> _Solution:
+    """A solution under the weights for which least squares has the errors of the loss."""
+    if not _rules_of(problem.options):
+        return solution
+    models = solution.problem.models(solution.fit)
+    working = _weighted(problem, models, "errors")
+    if problem.is_dear(solution.fit.terms.rank):
+        working = working.averaged(models)
+    return _Solution(working, working.fit(solution.fit.terms))
+
+
 def _minimize(problem: _Problem, start: _Solution) -> _Solution:
     """The last descent: the minimum of the loss next to a start, to the user's tolerance."""
     tol = problem.options.tol
@@ -6172,13 +6185,12 @@ _LEAST_LOUDNESS = 1e-2  # of the mean variance; dividing by less would blow up t
 class _Misfit(NamedTuple):
     """What a fit leaves of one run, at the snapshots that have weight."""
 
-    series: _Array  # channels x times, divided by the root of the loudness
+    series: _Array  # channels x times
     B: _Floats  # the fit's coefficients in these channels
     t: _Floats  # in the problem's time
     step: float
     used: _Booleans | slice  # which snapshots these are
     loudness: _Floats | float = 1.0  # the variance at each, over that of the whole problem
-    audible: float = 1.0  # the share of the snapshots that are not too quiet to tell anything
 
     @property
     def real_values(self) -> int:
@@ -6270,28 +6282,8 @@ def _innovations(series: _Array) -> _Floats:
 
 
 def _moving_average(values: _Floats, window: int) -> _Floats:
-    """Centred means over about `window` values, fewer at the ends."""
-    odd = min(window, len(values) - 1) | 1
-    ones = np.ones(odd)
-    counts = np.convolve(np.ones(len(values)), ones, "same")
-    return np.convolve(values, ones, "same") / counts
-
-
-def _standardized(misfits: list[_Misfit], freedom: float, retained: float) -> list[_Misfit] | None:
-    """The misfits with their loudness divided out; None unless it changes within a run or between runs."""
-    powers = [_innovations(misfit.series) for misfit in misfits]
-    pooled = np.concatenate(powers)
-    if not _has_loud_stretch(pooled, freedom, retained):
-        return None
-
-    standardized = []
-    for misfit, power in zip(misfits, powers, strict=True):
-        loudness = _moving_average(power, _LOUDNESS_WINDOW) / pooled.mean()
-        bounded = np.maximum(loudness, _LEAST_LOUDNESS)
-        audible = max(float(np.mean(loudness / bounded)), 1 / len(power))
-        series = misfit.series / np.sqrt(bounded * audible)
-        standardized.append(misfit._replace(series=series, loudness=bounded, audible=audible))
-    return standardized
+    """Centred means over `window` values along the last axis, which is mirrored at its ends."""
+    return scipy.ndimage.convolve1d(values, np.full(window, 1 / window))
 
 
 # Its spectrum -----------------------------------------------------------------------------------------------
@@ -6305,60 +6297,23 @@ _LIKELY_HUMP = 0.02  # probability; a less likely hump may not cost the fit a li
 _HARMLESS_GROWTH = 0.7  # unless that more than doubles over the record, and would spoil a forecast if false
 _LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
 _LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
-_LINE_REACH = 8  # bins to either side, over which the wings of a line have mostly fallen away
 _MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
 _END_EFFECT = 3  # weight of the end samples in a trend, over that in a mean
+_NEARBY_PEAKS = 25  # or bins, whose median is the background of the middle one
+_STUDENT = 2.5  # over its degrees of freedom: the share by which a variance falls short in a 95% interval
 _LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
-_MEDIAN_BINS = 24  # in the narrowest band of the background, whose median a few lines must not move
-_BAND_GROWTH = 1 / 32  # width of such a band over its frequency, where that makes it wider
 
-_AT_ZERO, _AT_TERM, _AT_LOUDEST = range(3)  # where a shape of the spectrum may have its centre
-_WIDTHS = 0.5, 1, 2, 4, 8, 16, 32  # in bins
-_HUMPS = (1, 0), (1, 0.01), (1, 0.1), (2, 0), (2, 0.03), (4, 0), (4, 0.1), (8, 0), (8, 0.3)  # width, floor
-
-# Families of local spectra: the prior probability, and each member's centre, width, floor and steepness.
-# A hump is rare at any one place, and none is as narrow as a line, which it would swallow.
-_FAMILIES = {
-    "flat": (0.35, [(_AT_ZERO, 1, 0, 0)]),
-    "red": (0.45, [(_AT_ZERO, width, floor, 1) for width in _WIDTHS for floor in (0, 0.01, 0.1, 1)]),
-    "pink": (0.1, [(_AT_ZERO, 0.125, 0, 0.5)]),
-    "smooth": (0.04, [(_AT_ZERO, width, floor, 4) for width in _WIDTHS[3:] for floor in (1e-4, 1e-2)]),
-    "blue": (0.05, [(_AT_ZERO, width, 0, -1) for width in _WIDTHS[2:]]),
-    "a hump on the term": (0.005, [(_AT_TERM, width, floor, 1) for width, floor in _HUMPS]),
-    "a hump beside it": (0.005, [(_AT_LOUDEST, width, floor, 1) for width, floor in _HUMPS]),
-}
-
-
-class _Shapes(NamedTuple):
-    """Shapes of a spectrum: floor + (1 + ((bin - centre) / width)^2)^-steepness."""
-
-    centre: _Floats
-    width: _Floats
-    floor: _Floats
-    steepness: _Floats
-    prior: _Floats
-
-    def at(self, bins: _Floats, centres: Sequence[float]) -> _Floats:
-        """A row for each shape, given the places of `_AT_ZERO` and the other centres."""
-        distance = (bins[:, None] - np.take(centres, self.centre.astype(int))) / self.width
-        return (self.floor + (1 + distance**2) ** -self.steepness).T
-
-
-@functools.cache
-def _shapes(*names: str) -> _Shapes:
-    """The members of some families."""
-    table = []
-    for name in names:
-        prior, members = cast(tuple[float, list[tuple[float, ...]]], _FAMILIES[name])
-        table += [(*member, prior / len(members)) for member in members]
-    return _Shapes(*np.array(table).T)
-
-
-def _whittle(power: _Array, shapes: _Floats, counts: _Integers) -> tuple[_Floats, _Floats]:
-    """The best scale of each shape for the power in bands of some bins, and minus its log-likelihood."""
-    bins = counts.sum()
-    scales = (power / shapes).sum(axis=1) / bins + _TINY
-    return scales, bins * np.log(scales) + np.log(shapes) @ counts
+# The shapes that a spectrum may have near a term are floor + (1 + (distance / width)^2)^-steepness, in bins.
+# Distances count from zero frequency, or for a hump from the term. A hump is rare at any one place, and none
+# is as narrow as a line, which it would swallow. Each shape has its prior probability first.
+_PRIORS, _WIDTHS, _FLOORS, _STEEPNESSES, _IS_HUMP = np.transpose(
+    [
+        (0.4, 1, 0, 0, False),  # flat
+        (0.1, 0.125, 0, 0.5, False),  # pink
+        *((0.5 / 28, 2**k, floor, 1, False) for k in range(-1, 6) for floor in (0, 0.01, 0.1, 1)),  # red
+        *((0.005 / 8, 2**k, floor, 1, True) for k in range(4) for floor in (0, 0.01 * 3**k)),
+    ]
+)
 
 
 class _Level(NamedTuple):
@@ -6387,12 +6342,6 @@ class _Level(NamedTuple):
         if searched:
             tails *= self.extents
         return float(tails @ self.probabilities)
-
-
-def _white_level(value: float, channels: float, freedom: float) -> _Level:
-    """The level of noise that is known to be white."""
-    certain = np.ones(1)
-    return _Level(value * certain, certain, certain, channels, freedom)
 
 
 def _cycles(alpha: complex) -> float:
@@ -6477,6 +6426,12 @@ class _Periodogram:
             return np.arange(len(is_free))
         return np.flatnonzero(is_free)
 
+    @functools.cached_property
+    def background(self) -> _Floats:
+        """A running median of the power in the untouched bins, which a narrow line does not lift."""
+        power = self.power[self.untouched]
+        return scipy.ndimage.median_filter(power, min(_NEARBY_PEAKS, len(power)))
+
     def line_shape(self, alpha: complex) -> _Floats:
         """The share of a term's energy in each bin: a Lorentzian, with its mirror image for real data."""
         edges = np.arange(len(self.power) + 1).clip(0.5) - 0.5
@@ -6499,7 +6454,8 @@ class _Periodogram:
             if first <= self.place(term.alpha) < stop:
                 unknowns = term.width * (term.multiplicity + 1 / len(self.transform))  # to a channel
                 left -= unknowns / 2 / (1 + self.half_width(term.alpha.real))
-        return float(power[first:stop].sum()) / max(left, 2)
+        left = max(left, 2)
+        return float(power[first:stop].sum()) / left * (1 + _STUDENT / (2 * left))
 
     def level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
         """The level from the nearest untouched bins, in all channels or along one mode.
@@ -6520,11 +6476,12 @@ class _Periodogram:
 
         start = min(bins[0], int(place))
         stop = max(bins[-1], math.ceil(place)) + 1
-        loudest = bins[_moving_average(power[bins], _NEIGHBOURS).argmax()]
-        shapes = _shapes(*_FAMILIES)
-        curves = shapes.at(np.arange(start, stop, dtype=float), [-self.grid.first, place, loudest])
-        scales, deviances = _whittle(power[bins], curves[:, bins - start], np.ones(len(bins), np.int64))
-        evidence = shapes.prior * np.exp(channels * (deviances.min() - deviances))
+        distances = (np.arange(start, stop)[:, None] - np.where(_IS_HUMP, place, -self.grid.first)) / _WIDTHS
+        curves = _FLOORS + (1 + distances**2) ** -_STEEPNESSES
+        at_bins = curves[bins - start]
+        scales = power[bins] @ (1 / at_bins) / len(bins) + _TINY
+        deviances = len(bins) * np.log(scales) + np.log(at_bins).sum(axis=0)
+        evidence = _PRIORS * np.exp(channels * (deviances.min() - deviances))
 
         shares = self.line_shape(alpha)
         within = shares[start:stop]
@@ -6534,76 +6491,18 @@ class _Periodogram:
         beyond = shares[:start] @ power[:start] + shares[stop:] @ power[stop:]
         if _cycles(alpha) < _LINE_CYCLES:  # where blue noise is faint, the two end samples alone move a term
             least = max(least, _END_EFFECT * (1 + abs(alpha.real)) * power.mean() / len(power))
-        values = np.maximum(scales * (curves @ within), least * within.sum()) + beyond
+        values = np.maximum(scales * (within @ curves), least * within.sum()) + beyond
 
-        hump_extents = np.minimum(_HUMP_EXTENT * shapes.width / len(power), 1)
+        hump_extents = np.minimum(_HUMP_EXTENT * _WIDTHS / len(power), 1)
         probabilities = evidence / evidence.sum()
         if alpha.real <= _HARMLESS_GROWTH:
             hump_extents[probabilities < _LIKELY_HUMP] = 0
-        extents = np.where(shapes.centre == _AT_ZERO, 1, hump_extents)
+        extents = np.where(_IS_HUMP, hump_extents, 1)
         return _Level(values, probabilities, extents, channels, 2 * len(bins) * channels)
-
-    @functools.cached_property
-    def background(self) -> tuple[_Floats, _Floats]:
-        """The edges of some bands, and the median power in each, which lines do not lift."""
-        edges = [0]
-        while edges[-1] < len(self.power):
-            frequency = abs(edges[-1] + self.grid.first)
-            edge = edges[-1] + max(_MEDIAN_BINS, int(_BAND_GROWTH * frequency))
-            is_last = edge > len(self.power) - _MEDIAN_BINS
-            edges.append(len(self.power) if is_last else edge)
-        medians = [_median(self.power[start:stop]) for start, stop in itertools.pairwise(edges)]
-        return np.array(edges, float), np.array(medians)
-
-    def medians(self, rate: float, omega: _Floats) -> _Floats:
-        """The background that terms of one rate meet at many frequencies."""
-        edges, medians = self.background
-        centres = (edges[1:] + edges[:-1]) / 2
-        below = np.arctan((edges - centres[:, None]) / self.half_width(rate))
-        shares = np.diff(below, axis=1)
-        smoothed = shares @ medians / shares.sum(axis=1)
-        return np.interp(omega / self.grid.spacing - self.grid.first, centres, smoothed)
-
-    def median_near(self, alpha: complex) -> float:
-        """The median power in the few bins that a line there would tower over."""
-        place = round(self.place(alpha))
-        reach = round(_LINE_REACH * (1 + self.half_width(alpha.real)))
-        return _median(self.power[max(place - reach, 0) : place + reach + 1])
 
 
 def _nearest(bins: _Integers, place: float, count: int) -> _Integers:
     return bins[np.argsort(abs(bins - place))[:count]]
-
-
-def _deviance(series: _Array) -> float:
-    """Minus twice the log-likelihood of one time series under the best red or flat spectrum."""
-    m = len(series)
-    bins = abs(np.fft.fftfreq(m, 1 / m))
-    octaves = np.log(np.maximum(bins / _LOCAL_BINS, 1))
-    bands = np.minimum(bins, _LOCAL_BINS * (1 + octaves)).astype(int)  # single bins, then ever more together
-    counts = np.bincount(bands)
-    centres = np.bincount(bands, bins) / counts
-    power = np.bincount(bands, abs(np.fft.fft(series)) ** 2)
-
-    curves = _shapes("flat", "red", "pink", "smooth").at(centres, [0])
-    best = _whittle(power, curves, counts)[1].min()
-    return float(2 * best if series.dtype == complex else best)  # real data show each bin twice
-
-
-def _likelihood_gain(problem: _Problem, old: _Fit, new: _Fit) -> float:
-    """Twice the log-likelihood that a new fit gains on an old one, each with red noise of its own.
-
-    Each combination of channels in which the two differ has its own spectrum, too.
-    """
-    count = max(new.terms.rows - old.terms.rows, 1)
-    gain = 0.0
-    for run, before, after in zip(problem.runs, problem.misfits(old), problem.misfits(new), strict=True):
-        difference = run.series(before - after)
-        directions = _truncated_svd(difference, min(count, len(difference)), rough=True).U.conj().T
-        used = run.profile[: len(run.clock.t)] > 0
-        gain += sum(map(_deviance, (directions @ run.series(before))[:, used]))
-        gain -= sum(map(_deviance, (directions @ run.series(after))[:, used]))
-    return gain
 
 
 # The estimate, and the test of a term -----------------------------------------------------------------------
@@ -6613,16 +6512,10 @@ _DISTINCT_RATES = 20  # real exponentials that a long record tells apart, each a
 _MIN_SAMPLES = 40  # a shorter record cannot show what its noise is like, and counts as white
 _LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degrees of freedom
 _OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
-_MANY_CHANNELS = 4  # independent ones, from which a wave is also tested along its own mode
 _SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
-_STUDENT = 2.5  # over its degrees of freedom: the share by which a variance falls short in a 95% interval
 _SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
 _LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
-_STEEP_GROWTH = 5.0  # one that grows more lives in the last fifth, and a forecast explodes if it is false
 _FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
-_DECISIVE = 9.0  # gain over the cost that is left: noise hardly gives a tenfold cut, whatever its spectrum
-_PRECISE = 1e-4  # share of the variation that is left of data with next to no noise
-_GOOD_GAIN = 3.0  # over the cost that is left: such data get terms for as long as each gains this much
 _PLOTTED_POINTS = 500
 
 
@@ -6655,7 +6548,7 @@ class _Noise:
         self.snapshots = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
         self.independent_channels = min(_independent_channels(self.misfits, self.retained), self.channels)
 
-        self.is_exact = fit.cost <= max(self.floor, _NEARLY_EXACT)
+        self.is_exact = problem.is_exact(fit)
         is_expected = measured < _OVERDISPERSED * problem.known_variance
         self.is_assumed = problem.options.noise == "white" or is_expected or self.is_exact
         has_enough = self.snapshots >= _MIN_SAMPLES and self.retained > _LEAST_RETAINED
@@ -6669,31 +6562,30 @@ class _Noise:
         """Find out whether the loudness changes and, with that divided out, whether there is a colour."""
         channels = max(self.independent_channels / len(self.misfits), 1)  # of an average run
         freedoms = [channels * misfit.real_values for misfit in self.misfits]
-        standardized = _standardized(self.misfits, sum(freedoms), self.retained)
-        if standardized:
-            self.is_steady = False
-            self.misfits = standardized
-        for misfit, freedom in zip(self.misfits, freedoms, strict=True):
-            power = self._power_in_order(misfit)
-            self.is_coloured |= _has_loud_stretch(power, freedom * misfit.audible, self.retained)
+        powers = [_innovations(misfit.series) for misfit in self.misfits]
+        pooled = np.concatenate(powers)
+        self.is_steady = not _has_loud_stretch(pooled, sum(freedoms), self.retained)
+
+        for k, (misfit, power, freedom) in enumerate(zip(self.misfits, powers, freedoms, strict=True)):
+            if not self.is_steady:
+                loudness = _moving_average(power, _LOUDNESS_WINDOW) / pooled.mean()
+                bounded = np.maximum(loudness, _LEAST_LOUDNESS)
+                freedom *= max(np.mean(loudness / bounded), 1 / len(power))  # quieter snapshots tell nothing
+                misfit = self.misfits[k] = misfit._replace(loudness=bounded)
+            self.is_coloured |= _has_loud_stretch(self._power_in_order(misfit), freedom, self.retained)
 
     def _power_in_order(self, misfit: _Misfit) -> _Floats:
-        """The spectrum of a run as if its samples were evenly spaced: flat for white noise at any times."""
-        if misfit.step and len(self.misfits) == 1:
+        """The spectrum of a run at steady loudness and as if evenly sampled: flat for any white noise."""
+        if misfit.step and self.is_steady and len(self.misfits) == 1:
             return self.periodogram.power
+        steady = misfit.series / np.sqrt(misfit.loudness)
         if self.problem.paired:
-            return _power(np.fft.rfft(misfit.series))
-        return np.fft.fftshift(_power(np.fft.fft(misfit.series)))
+            return _power(np.fft.rfft(steady))
+        return np.fft.fftshift(_power(np.fft.fft(steady)))
 
     @property
     def is_white(self) -> bool:
         return self.is_steady and not self.is_coloured
-
-    @functools.cached_property
-    def is_precise(self) -> bool:
-        """Whether the data have next to no noise, so that the misfit is mostly terms that are missing."""
-        varying = [j for j, term in enumerate(self.fit.terms) if abs(term.alpha) > _SLOW]
-        return self.fit.cost < _PRECISE * sum(map(self.fit.worth, varying))
 
     @functools.cached_property
     def periodogram(self) -> _Periodogram:
@@ -6725,17 +6617,18 @@ class _Noise:
 
     @functools.cached_property
     def pooled(self) -> _Level:
-        """The level of white noise."""
-        value = self.variance * self.channels
-        if not self.is_steady:
-            value = sum(_squares(misfit.series) / misfit.real_values for misfit in self.misfits)
-            value /= self.retained
-        freedom = self.freedom * self.independent_channels / self.channels
-        return _white_level(value, self.independent_channels, freedom)
+        """The level of white noise. It counts as no more channels than copies of its strongest would make.
 
-    def local_level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
-        """The level near a frequency, even if the noise has passed for white."""
-        return self.periodogram.level(alpha, mode)
+        The norm of m samples of noise is about sqrt(m largest) + sqrt(total), in the channels' variances.
+        """
+        total = self.variance * self.channels
+        channels = self.independent_channels
+        for misfit in self.misfits if channels > 2 else []:
+            strongest = _truncated_svd(misfit.series, 1, rough=True).s[0]
+            largest = max(strongest - math.sqrt(total), 0) ** 2 / (misfit.real_values * self.retained)
+            channels = max(min(channels, total / (largest + _TINY)), 1)
+        certain = np.ones(1)
+        return _Level(total * certain, certain, certain, channels, self.freedom * channels / self.channels)
 
     def loudness(self, rate: float) -> tuple[float, float]:
         """The mean loudness under a term's envelope, and the number of samples that it is known from."""
@@ -6753,27 +6646,23 @@ class _Noise:
 
     def level(self, alpha: complex) -> _Level:
         """The noise where a term lives."""
-        level = self.local_level(alpha) if self.is_coloured else self.pooled
+        level = self.periodogram.level(alpha) if self.is_coloured else self.pooled
         if self.is_steady:
             return level
         loudness, samples = self.loudness(alpha.real)
+        if alpha.real > 1:  # it may have taken in a burst, as loud as any other
+            lifetime = math.ceil(self.snapshots / alpha.real)
+            loudness = max(
+                scipy.ndimage.uniform_filter1d(own.loudness, lifetime).max() for own in self.misfits
+            )
 
         # Steep terms take their degrees of freedom from the few samples that the loudness is known from.
-        steep = [term for term in self.fit.terms if term.alpha.real * alpha.real > _SLOW**2]
+        near = _are_alike(_folded(self.problem, alpha), _folded(self.problem, self.fit.terms.alpha), reach=2)
+        steep = [term for term in itertools.compress(self.fit.terms, near) if abs(term.alpha.real) > _SLOW]
         absorbed = sum(term.width * (term.multiplicity + 1 / self.channels) for term in steep)
         left = max(samples - absorbed * (1 if self.problem.paired else 0.5), _MIN_STRETCH)
         values = level.values * loudness * samples / left
         return level._replace(values=values, freedom=min(level.freedom, left * level.channels))
-
-    def rough_level(self, rate: float, omega: _Floats) -> _Floats:
-        """The same for one rate and many frequencies: quick enough for the scan, and blind to lines."""
-        if self.is_white:
-            return np.full(len(omega), self.pooled.mean + _TINY)
-        median_over_mean = (1 - 1 / (9 * self.independent_channels)) ** 3  # of a chi-squared variable
-        levels = self.periodogram.medians(rate, omega) / median_over_mean
-        if not self.is_steady:
-            levels *= self.loudness(rate)[0]
-        return levels + _TINY
 
     def variances_along_modes(self) -> _Floats:
         """For each term, the variance of the noise that moves it, apart from changes in loudness."""
@@ -6782,7 +6671,7 @@ class _Noise:
             return np.full(len(terms), self.variance)
         if self.is_coloured:
             pairs = zip(terms, self.unit_modes.T, strict=True)
-            return np.array([self.local_level(term.alpha, mode).mean for term, mode in pairs])
+            return np.array([self.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
 
         along = np.zeros(terms.rows)
         energy = np.full(terms.rows, _TINY)
@@ -6800,79 +6689,123 @@ class _Noise:
         differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * math.sqrt(2 / samples)
         return np.where(differs, variances, self.variance)
 
+    @property
+    def false_alarm(self) -> float:
+        """The chance that is allowed for noise to pass a test."""
+        return max(_FALSE_ALARM, 1 / self.values**2)
+
     def trials(self, width: int) -> float:
-        """How many distinct terms of a width the search chooses from, over the false alarms allowed."""
+        """How many distinct terms of a width the search chooses from."""
         count = min(_DISTINCT_RATES, self.values / 2)
         if width == 2:
             low, high = self.problem.band
             signs = 1 if self.problem.paired else 2
             count += 2 * signs * (high - low)  # a dozen to a bin, as the rate is free too
-        return count / max(_FALSE_ALARM, 1 / self.values**2)
+        return count
 
-    def threshold(self, width: int, channels: float, doubt: float = 1.0) -> float:
-        """The gain over the variance at which a term in white noise has a given `doubt`."""
-        chance = min(doubt / self.trials(width), 1)
-        freedom = width * (channels + 1)
-        return 2 * float(scipy.special.gammainccinv(freedom / 2, chance))
-
-    def _is_decisive(self, alpha: complex, gain: float) -> bool:
-        """Whether a gain is so large beside the whole misfit that the noise's spectrum does not matter."""
-        cost = self.fit.cost
-        if self.is_tested and gain > _DECISIVE * cost:
-            return True
-        if self.is_white:
-            return False
-        # If noise makes a line that outweighs all the rest, it stays in phase for long enough to be forecast.
-        is_line = _cycles(alpha) > _LINE_CYCLES and alpha.real <= _LASTING_GROWTH
-        return (is_line and gain > cost) or (self.is_precise and gain > _GOOD_GAIN * cost)
-
-    def _is_reckless(self, alpha: complex, gain: float) -> bool:
-        """Whether a term grows steeply, on the evidence of a few last samples that may be wild or red.
-
-        One that lives in the very last cannot be told from an outlier. Any other is believed if it explains
-        more than all that is left, as the growing wave of the paper's Example 2 does.
-        """
-        if not self.is_tested or alpha.real <= _STEEP_GROWTH:
-            return False
-        lifetime = self.snapshots / alpha.real  # in samples
-        is_unsure = lifetime < _FEW_SAMPLES or not self.is_white
-        return lifetime < 1 or (is_unsure and gain < self.fit.cost)
-
-    def _levels_to_beat(self, alpha: complex) -> Iterator[_Level]:
-        """Each estimate of the noise at a term that could be the right one."""
-        yield self.level(alpha)
-        if not self.is_tested:
-            return
-        if not self.is_white and alpha.real > _LASTING_GROWTH:
-            yield self.pooled
-        if self.is_white and abs(alpha.imag) > _SLOW and _cycles(alpha) < _LINE_CYCLES:
-            yield self.local_level(alpha)  # a slow wave may have taken in all of some red noise
-
-    def doubt(self, term: _Term, gain: float, place: int | None = None) -> float:
-        """The chance that the search finds such a gain in noise, over the chance allowed.
-
-        A term *stands out* if this is below 1. The gain is that of its highest power, and `place` is where
-        it stands among the fit's terms, if it does.
-        """
+    def chance(self, alpha: complex, gain: float, rows: int, parameters: int) -> float:
+        """The chance that noise lets so many more rows and parameters at one place gain as much."""
         if gain <= self.floor or self.freedom <= 0:
-            return math.inf
+            return 1.0
         if self.fit.cost <= self.floor:
             return 0.0
-        if self._is_reckless(term.alpha, gain):
-            return math.inf
-        if self._is_decisive(term.alpha, gain):
-            return 0.0
-        levels = self._levels_to_beat(term.alpha)
-        rows = parameters = term.width  # a rate for a real term, and a frequency too for any other
-        chance = max(level.chance(gain, rows, parameters, searched=True) for level in levels)
-        doubt = chance * self.trials(term.width)
+        return self.level(alpha).chance(gain, rows, parameters, searched=rows == parameters)
 
-        # Among many channels, one pattern can be red without colouring their sum.
-        can_hide = self.is_tested and self.independent_channels > _MANY_CHANNELS
-        if can_hide and place is not None and term.width == 2 and doubt < 1:
-            along_mode = self.local_level(term.alpha, self.unit_modes[:, place])
-            return along_mode.chance(gain, rows, parameters) / _FALSE_ALARM
-        return doubt
+    def doubt(self, term: _Term, gain: float) -> float:
+        """The chance that the search finds such a gain in noise, over the chance allowed.
+
+        A term *stands out* if this is below 1. One that grows must do so without the last snapshot, which may
+        be an outlier.
+        """
+        t = self.misfits[0].t
+        gain *= math.exp(-2 * max(term.alpha.real, 0) * (t[-1] - t[max(len(t) - 2, 0)]))
+        chance = self.chance(term.alpha, gain, term.width, term.width)
+        return chance * self.trials(term.width) / self.false_alarm
+
+
+# The likelihood of a misfit ---------------------------------------------------------------------------------
+
+_ORDERS = 0, 1, 2, 4, 8  # of the autoregressions that may stand for the noise
+_ORDER_PRICE = 4  # of each of their coefficients, in twice the log-likelihood: double Akaike's
+_LOUDNESS_PRICE = 2.5  # of each window of a loudness that varies, which fits itself
+_SAMPLES_PER_ORDER = 16
+_SMALL_PART = 0.1  # of a record, of its channels or of its variation
+_SEARCH_ALARM = 0.03  # chance that a search of white noise gains the price of a term
+
+
+def _innovation_powers(series: _Array, order: int) -> Iterator[tuple[_Floats, _Floats]]:
+    """For each order from 0, the squared one-step errors of a stationary autoregression of each row (Burg).
+
+    They are divided by their relative variances, which come second. Those exceed 1 at the first samples.
+    """
+    forward = series.copy()
+    backward = series.copy()
+    variances = np.ones(series.shape)
+    yield abs(forward) ** 2, variances
+    for p in range(1, order + 1):
+        f = forward[:, p:].copy()
+        b = backward[:, p - 1 : -1].copy()
+        k = (2 * np.einsum("pt,pt->p", b.conj(), f) / (_power(f.T) + _power(b.T) + _TINY))[:, None]
+        forward[:, p:] = f - k * b
+        backward[:, p:] = b - k.conj() * f
+        variances[:, :p] /= 1 - abs(k) ** 2 + _RIDGE
+        yield abs(forward) ** 2 / variances, variances
+
+
+def _deviances(series: _Array, floor: float, order: int) -> tuple[_Floats, _Floats]:
+    """Minus twice the log-likelihood of each row as noise, and the variance of its real innovations.
+
+    The loudness may vary at orders 0 and 1 only: a resonance that could die away would swallow a ring-down.
+    """
+    m = series.shape[1]
+    parts = 2 if series.dtype == complex else 1
+    window = min(_LOUDNESS_WINDOW, m // 2 + 1)
+    deviances, levels = [], []
+    for p, (power, variances) in enumerate(
+        _innovation_powers(series, min(max(order // parts, 1), m // _SAMPLES_PER_ORDER))
+    ):
+        if p in _ORDERS:
+            level = power.mean(axis=1) + floor
+            misfit = m * np.log(level)
+            if p <= 1:
+                varying = np.log(_moving_average(power, window) + floor).sum(axis=1)
+                misfit = np.minimum(misfit, varying + _LOUDNESS_PRICE * m / window / parts)
+            deviances.append(parts * (misfit + np.log(variances[:, : p + 1]).sum(axis=1) + _ORDER_PRICE * p))
+            levels.append(level / parts)
+    return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
+
+
+def _lead(new: _Noise, old: _Noise) -> float:
+    """Twice the log-likelihood that a larger fit gains on a smaller one, less the price of its further terms.
+
+    Each combination of channels in which the two differ has noise of its own. A term pays for having been
+    searched for, and for the digits of each coefficient.
+    """
+    problem = new.problem
+    rows = max(new.fit.terms.rows - old.fit.terms.rows, 1)
+    lead = -rows * (sum(len(run.H) for run in problem.runs) - 1.0)  # what its modes gain from noise
+    for run, smaller, larger in zip(problem.runs, old.misfits, new.misfits, strict=True):
+        m = len(larger.t)
+        is_seen = run.split(run.weights.roots)[:, 0, larger.used] > 0
+        latest = np.maximum.accumulate(is_seen * np.arange(m), axis=1)  # a hole repeats the value before it
+        before, after = (np.take_along_axis(misfit.series, latest, 1) for misfit in (smaller, larger))
+        directions = _truncated_svd(before - after, min(rows, len(after), m), rough=True).U.conj().T
+        before = directions @ before
+        after = directions @ after * math.sqrt(old.retained / new.retained)
+        floor = max(new.floor, _NEARLY_EXACT) / run.values
+        order = _ORDERS[-1] if run.clock.nyquist / math.pi < (1 + _SMALL_PART) * m else 1  # for few gaps
+
+        deviances, variances = _deviances(np.vstack([before, after]), floor, order)
+        count = len(before)
+        gains = np.maximum(_power(before.T) - _power(after.T), 0)
+        digits = np.log1p(gains / rows / variances[count:])
+        lead += np.sum(deviances[:count] - deviances[count:] - rows * digits)
+
+    for noise, sign in (old, 1), (new, -1):
+        widths = [term.width for term in noise.fit.terms if not term.fixed]
+        chances = _SEARCH_ALARM / np.array([new.trials(width) for width in widths])
+        lead += sign * scipy.special.chdtri(2 * np.array(widths), chances).sum()
+    return lead
 
 
 def _plotted_spectrum(noise: _Noise) -> _Spectrum:
@@ -6885,9 +6818,9 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
     places = starts + (width - 1) / 2
 
     if noise.is_coloured:
-        bins = periodogram.untouched
-        smoothed = _moving_average(periodogram.power[bins], max(_LINE_REACH, width))
-        level = np.interp(places, bins, smoothed)
+        median_over_mean = (1 - 1 / (9 * noise.independent_channels)) ** 3  # of a chi-squared variable
+        smoothed = _moving_average(periodogram.background, width) / median_over_mean
+        level = np.interp(places, periodogram.untouched, smoothed)
     else:
         level = np.full(len(power), power.sum() / len(power) / noise.retained)
 
@@ -6903,6 +6836,7 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
 # To first order, noise N moves the parameters by inv(G1) times the gradient that N causes, and B by N Phi' W
 # less what the moved parameters explain. Under white noise these two parts are independent.
 
+_BLURRED = 1e3  # times its usual variance, for a coefficient that counts as undetermined
 _LEAST_PIVOT = 1e-16  # of its first size; a smaller pivot is rounding, and the error then huge but finite
 _MAX_VARIANCE = 1e290  # beyond it, a parameter counts as undetermined
 
@@ -7033,6 +6967,26 @@ def _scaled_covariance(covariance: _Floats, variances: _Floats | float) -> _Floa
     return np.where(covariance != 0, covariance * np.outer(deviations, deviations), 0)
 
 
+def _blurred_terms(problem: _Problem, terms: _Terms) -> list[int]:
+    """The places of the fixed waves, and of any mean, that have a row which the times all but hide.
+
+    Aliases have the same rows, and a wave at the Nyquist frequency has one of zeros.
+    """
+    if not problem.fixed.alpha.imag.any():
+        return []
+    places = [j for j, term in enumerate(terms) if (term.fixed and term.alpha.imag) or abs(term.alpha) < 0.5]
+    simple = _Terms(
+        [_Term(terms[j].alpha, 2 if terms[j].alpha.imag else terms[j].width) for j in places], terms.paired
+    )
+    gram = sum(_gram(run.rows(simple.alpha, simple.layout) * run.profile) for run in problem.runs)
+    owners = simple.layout.owners
+    lengths = np.sqrt(np.bincount(owners, np.diagonal(gram)))[owners] + _TINY
+    inflation = np.linalg.inv(
+        gram / np.outer(lengths, lengths) + _HALF_DIGITS * np.eye(len(owners))
+    ).diagonal()
+    return sorted({places[k] for k in owners[inflation > _BLURRED]})
+
+
 def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], lead: float) -> _Errors:
     """The errors of a least-squares solution.
 
@@ -7044,6 +6998,11 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
     inverse = _inverse_curvature(*solution)
     covariance = _scaled_covariance(inverse, effects.variances.repeat(2) * effects.on_parameters)
 
+    is_blurred = (
+        np.isin(terms.layout.blocks[:, 0], blurred)
+        if (blurred := _blurred_terms(noise.problem, terms))
+        else False
+    )
     amplitudes = []
     for own_noise in plain:
         own = effects if own_noise is noise else _effects_of(own_noise)
@@ -7052,7 +7011,7 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
         )
         for projection in own_noise.fit.point.projections:
             errors = _amplitude_errors(terms, projection, own.variances, if_steady, lead)
-            amplitudes.append(errors * np.sqrt(own.on_amplitudes))
+            amplitudes.append(np.where(is_blurred, np.inf, errors * np.sqrt(own.on_amplitudes)))
 
     squares = covariance.diagonal()
     is_determined = (squares >= 0) & (inverse.diagonal() < _MAX_VARIANCE)
@@ -7122,7 +7081,7 @@ def _cross_double_roots(problem: _Problem, fit: _Fit) -> _Fit:
     """Carry on a descent that has come to rest at a double real eigenvalue."""
     while True:
         for terms in _across_double_root(problem, fit.terms):
-            trial = problem.fit(_relax(problem, terms), *_REFINED)
+            trial = problem.fit(terms, *_REFINED)
             if _is_better(trial, fit):
                 fit = trial
                 break
@@ -7130,12 +7089,12 @@ def _cross_double_roots(problem: _Problem, fit: _Fit) -> _Fit:
             return fit
 
 
-def _refine(problem: _Problem, fit: _Fit) -> _Fit:
+def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
     """Descend until the cost is known well enough to compare fits."""
-    tol, steps = _REFINED
-    if _NEARLY_EXACT < fit.cost < _NARROW_VALLEY:
-        steps = problem.options.max_iter
-    return _cross_double_roots(problem, problem.fit(fit, tol, steps))
+    fit = problem.fit(start, *_REFINED)
+    if _NEARLY_EXACT < fit.cost < _NARROW_VALLEY and not fit.converged:
+        fit = problem.fit(fit, _REFINED[0], problem.options.max_iter)
+    return _cross_double_roots(problem, fit)
 
 
 def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
@@ -7164,13 +7123,17 @@ _RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
 _RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
 _LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
 _ANY_ROOM = 3  # rows, into which a pair fits as well as a real term
-_CLEAR = 2  # times the gain that white noise can give, from which a peak joins without a trial of its own
+_PEAKS_PER_TERM = 8  # that are kept, as one line shows at several rates
+_HOPELESS = 300  # doubt of a peak, above which a descent will not make it stand out
+_CLEAR = (
+    20  # times its background, from which a peak joins without a trial of its own: twice what noise gives
+)
 
 
 class _Candidate(NamedTuple):
     term: _Term
     gain: float  # by which it would lower the cost, if the other eigenvalues stayed
-    score: float  # the same, over the background of the noise if that was asked for
+    score: float  # the same, over that of the peaks around it
 
 
 class _Unexplained(NamedTuple):
@@ -7309,14 +7272,17 @@ def _strips(problem: _Problem, fit: _Fit, rates: list[float]) -> Iterator[_Strip
             yield _Strip(rate, grid, gains)
 
 
-def _are_alike(a: complex, b: complex) -> bool:
-    """Whether two exponentials are so close that descents from them will meet."""
-    return abs(a - b) < _RESOLUTION + _RATE_RESOLUTION * (abs(a.real) + abs(b.real))
+def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
+    """Whether two eigenvalues, or arrays of them, are so close that descents from them will meet.
+
+    With a `reach` of 2, it is whether they feel each other at all.
+    """
+    return abs(a - b) < reach * (_RESOLUTION + _RATE_RESOLUTION * (abs(a.real) + abs(b.real)))
 
 
-def _folded(problem: _Problem, alpha: complex) -> complex:
-    """Of a conjugate pair, the member in the upper half plane."""
-    return complex(alpha.real, abs(alpha.imag)) if problem.paired else alpha
+def _folded(problem: _Problem, alpha: Any) -> Any:
+    """Of a conjugate pair, or of each in an array, the member in the upper half plane."""
+    return alpha.real + 1j * abs(alpha.imag) if problem.paired else alpha
 
 
 def _new_pair(problem: _Problem, rate: float, omega: float) -> _Term:
@@ -7329,30 +7295,21 @@ def _new_pair(problem: _Problem, rate: float, omega: float) -> _Term:
     return _Term(complex(rate, omega))
 
 
-def _scan_pairs(
-    problem: _Problem, fit: _Fit, count: int, noise: _Noise | None = None, least: float = 0.0
-) -> list[_Candidate]:
-    """The peaks among the terms of two rows, the highest gain first.
-
-    Each strip that reaches the `least` gain gives its `count` highest and, in coloured `noise`, as many that
-    are highest over the background.
-    """
+def _scan_pairs(problem: _Problem, fit: _Fit, count: int) -> list[_Candidate]:
+    """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain."""
     if problem.paired and not problem.bounds.band[1]:
         return []
-    found = []
+    tables = []
     for strip in _strips(problem, fit, _ladder(problem, *_PAIR_RATES)):
-        if strip.gains.max() < least:
-            continue
-        omega = strip.grid.omega
-        levels = noise.rough_level(strip.rate, omega) if noise else np.ones(len(omega))
-        places, gains = _peaks(omega, strip.gains, count)
-        if noise and noise.is_coloured:
-            more, heights = _peaks(omega, strip.gains / levels, count)
-            places = np.concatenate([places, more])
-            gains = np.concatenate([gains, heights * np.interp(more, omega, levels)])
-        scores = gains / np.interp(places, omega, levels)
-        for place, gain, score in zip(places.tolist(), gains.tolist(), scores.tolist(), strict=True):
-            found.append(_Candidate(_new_pair(problem, strip.rate, place), gain, score))
+        places, gains = _peaks(strip.grid.omega, strip.gains)
+        background = scipy.ndimage.median_filter(gains, min(_NEARBY_PEAKS, len(gains)))
+        tables.append([np.full(len(gains), strip.rate), places, gains, gains / (background + _TINY)])
+
+    table = np.hstack(tables)
+    best = np.unique(np.argpartition(-table[2:], min(count, table.shape[1] - 1))[:, :count])
+    found = [
+        _Candidate(_new_pair(problem, rate, omega), *rest) for rate, omega, *rest in table.T[best].tolist()
+    ]
     return sorted(found, key=lambda candidate: -candidate.gain)
 
 
@@ -7365,14 +7322,6 @@ def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
         if not any(_are_alike(candidate.term.alpha, other.term.alpha) for other in kept):
             kept.append(candidate)
     return kept
-
-
-def _beats_white_noise(problem: _Problem, fit: _Fit, gain: float) -> bool:
-    """Whether white noise would hardly let one more real term gain as much."""
-    channels = sum(run.channels for run in problem.runs)
-    freedom = problem.freedom(fit.terms) - channels - 1
-    variance = max(fit.cost - gain, 0) / max(freedom, 1)
-    return _white_level(variance * channels, channels, freedom).chance(gain, 1, 1) < _FALSE_ALARM
 
 
 def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
@@ -7397,11 +7346,14 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
             gains[start : start + batch] += _power(P @ E.T) / outside
 
     found = []
+    unknowns = 1 + sum(run.channels for run in problem.runs)
+    freedom = problem.freedom(fit.terms) - unknowns
     for omega, own in zip(frequencies, gains.reshape(len(frequencies), len(rates)), strict=True):
         gain = float(own.max())
         term = _Term(complex(rates[own.argmax()], omega), width=1)
-        if not omega or _beats_white_noise(problem, fit, gain):
-            found.append(_Candidate(term, gain, gain))
+        left = max(1 - gain / (fit.cost + _TINY), 0)
+        if not omega or scipy.special.betainc(max(freedom, 1) / 2, unknowns / 2, left) < _FALSE_ALARM:
+            found.append(_Candidate(term, gain, 1.0))
     return found
 
 
@@ -7424,7 +7376,8 @@ def _with_reals(
 
 def _scan(problem: _Problem, fit: _Fit, room: int = _ANY_ROOM, count: int = 1) -> list[_Candidate]:
     """Terms that could fill part of `room` rows, the best gain per row first."""
-    return _with_reals(problem, fit, _scan_pairs(problem, fit, count) if room > 1 else [], count, room)
+    peaks = _scan_pairs(problem, fit, _PEAKS_PER_TERM * count) if room > 1 else []
+    return _with_reals(problem, fit, peaks, count, room)
 
 
 def _overlaps_with(alpha: _Complexes, other: complex, side_lobe: float) -> _Floats:
@@ -7453,15 +7406,11 @@ def _separate_peaks(problem: _Problem, peaks: list[_Candidate]) -> list[_Candida
     return separate
 
 
-def _clear_peaks(noise: _Noise, peaks: list[_Candidate], room: int) -> list[_Term]:
-    """The separate peaks that are far above the noise, as far as they fit: these can join at once."""
-    channels = min(noise.independent_channels, _MAX_LOCAL_CHANNELS)
-    threshold = noise.threshold(2, channels) / channels
-    clear = []
-    for term, gain, score in _separate_peaks(noise.problem, peaks):
-        if score > _CLEAR * threshold and gain > threshold * noise.periodogram.median_near(term.alpha):
-            clear.append(term)
-    return clear[: room // 2]
+def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
+    """Separate peaks that can join at once, as far as they fit: all clear ones, or the `least` highest."""
+    separate = _separate_peaks(problem, peaks)
+    clear = [peak for peak in separate if peak.score > _CLEAR]
+    return tuple(peak.term for peak in max(clear, separate[:least], key=len)[: room // 2])
 
 
 # Starts -----------------------------------------------------------------------------------------------------
@@ -7480,15 +7429,6 @@ def _weakest(fit: _Fit) -> list[int]:
     return sorted(fit.terms.free, key=lambda j: fit.worth(j) / fit.terms[j].width)
 
 
-def _many_terms(problem: _Problem, fit: _Fit, room: int) -> list[_Term]:
-    """Terms for many missing rows: the clear peaks or, in a spectrum too dense for that, the highest few."""
-    noise = _Noise(problem, fit)
-    peaks = _scan_pairs(problem, fit, room, noise)
-    highest = _separate_peaks(problem, peaks)[: room // _ROWS_PER_GUESS]
-    clear = _clear_peaks(noise, peaks, room - room // _ROWS_PER_GUESS)  # the last few need a cleaner misfit
-    return max(clear, [peak.term for peak in highest], key=len)
-
-
 def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
     """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
     while fit.terms.rows > rows:
@@ -7501,9 +7441,11 @@ def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -
         room = rows - fit.terms.rows
         choices = []
         if room > 1 and max(room, fit.terms.rows) > _MANY_ROWS and not spare_last:
-            choices = [_many_terms(problem, fit, room)]
+            peaks = _scan_pairs(problem, fit, _PEAKS_PER_TERM * room // 2)
+            guesses = room // _ROWS_PER_GUESS  # the last few terms need a cleaner misfit
+            choices = [_peaks_to_add(problem, peaks, guesses, room - guesses)]
         if not any(choices):
-            choices = [[candidate.term] for candidate in _scan(problem, fit, room, _TRIES)]
+            choices = [(candidate.term,) for candidate in _scan(problem, fit, room, _TRIES)]
         if not choices:
             break
         base = fit
@@ -7526,15 +7468,19 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     """Stacks of about so many entries at most, from the largest record.
 
     Runs of two snapshots give total least squares. Few channels and standing waves need longer ones.
+    A fixed mean is taken out of each row.
     """
     run = max(problem.runs, key=lambda run: run.values)
     t = run.clock.t
     m = len(t)
     X = run.series(run.H if run.weights.shared_by_channels else run.averaged(run.medians()).H)
+    profile = run.profile[:m]
+    has_mean = 0 in problem.fixed.alpha
+    if has_mean:
+        X = X - np.outer(X @ profile, profile / _squares(profile))
     if len(X) > rank:
         svd = _truncated_svd(X, rank, rough=True)
         X = svd.s[:, None] * svd.Vh
-    profile = run.profile[:m]
     if not run.weights.uniform:
         X = X / (profile + _TINY)
     step = run.clock.step or float(np.median(np.diff(t)))
@@ -7555,6 +7501,8 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
             firsts = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
         matrix = np.concatenate([X[:, lag:][:, firsts] for lag in range(lags + 1)])
         if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
+            if has_mean:
+                matrix -= matrix.mean(axis=1, keepdims=True)
             yield _Stack(matrix, len(X), step * run.stretch)
 
 
@@ -7563,6 +7511,7 @@ def _starts_from_shifts(problem: _Problem, rank: int) -> Iterator[_Fit]:
     low, high = problem.bounds.band
     if problem.paired:  # the scan finds real terms that change sign
         high = min(high, (1 - _SAME_EIGENVALUE) * problem.bounds.nyquist)
+    rank -= 0 in problem.fixed.alpha
     for matrix, block, step in _delay_stacks(problem, rank, _BLOCK):
         if min(matrix.shape[1], len(matrix) - block) < rank:
             continue
@@ -7687,20 +7636,20 @@ _LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says
 def _margin(problem: _Problem, fit: _Fit) -> float:
     """The gain below which no new term can displace a present one.
 
-    It is half of what the weakest is surely worth, as a new term gains more once the others move.
-    It is 0 if an alias can mimic a term, as one may at uneven times for a term that reaches few samples.
+    It is half of what the weakest is surely worth, as a new term gains more once the others move. A wave at
+    the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven times.
     """
-    aliasing = problem.aliasing.strength
-    samples = max(run.clock.distinct for run in problem.runs)
-    is_brief = any(abs(term.alpha.real) * 2 * _FEW_SAMPLES > samples for term in fit.terms)
-    if aliasing > _ALIASED or (aliasing and is_brief):
+    margin = min(map(fit.sure_worth, fit.terms.free)) / 2
+    rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
+    aliasing = problem.aliasing.strength if rates else 0
+    if aliasing and 2 * _FEW_SAMPLES * max(rates) > max(run.clock.distinct for run in problem.runs):
         return 0.0
-    return min(map(fit.sure_worth, fit.terms.free)) / 2
+    return margin * (1 - aliasing) ** 2
 
 
 def _is_settled(problem: _Problem, fit: _Fit) -> bool:
     """Whether no new term can gain the margin. Two bounds may save the scan: |P|^2, and sqrt(2) |P P'|."""
-    if not fit.terms.free or fit.cost <= max(problem.floor(fit), _NEARLY_EXACT):
+    if not fit.terms.free or problem.is_exact(fit):
         return True
     margin = _margin(problem, fit)
     if fit.cost < margin or not margin:
@@ -7835,194 +7784,22 @@ def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Fit:
     fit = _best_fit(main, rank, inherited, effort)
     if main is problem:
         return fit
-    return _improve(problem, _refine(problem, problem.fit(fit.terms)), effort)
+    return _improve(problem, _refine(problem, fit.terms), effort)
 
 
 def _search_again(problem: _Problem, terms: _Terms) -> _Fit:
     """The best fit near the terms that a search has found under other weights."""
     main = _leading_components(problem, max(2 * terms.rank, _MIN_COMPONENTS)) or problem
-    fit = _improve(main, _refine(main, main.fit(terms)))
-    return fit if main is problem else _refine(problem, problem.fit(fit.terms))
+    fit = _improve(main, _refine(main, terms))
+    return fit if main is problem else _refine(problem, fit.terms)
 
 
-# The choice of rank -----------------------------------------------------------------------------------------
-
-_MAX_RANK = 64  # beyond it, only clear peaks are added
-_MAX_CLEAR_RANK = 1024
-_EVIDENT_RANK = 32  # that a delay stack is made for, and the components of a stand-in
-_EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
-_EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
-_TRUSTED_VALUES = 0.75  # share of the singular values; the last ones fall steeply in noise too
-_FAINT_END = 0.005  # share of the energy, at either end of a record, that does not make it longer
-_LOOK_AHEAD = 3  # terms that may fail in a row, since those still missing pass for noise
-_PROMISING = 0.75  # of the cost: a term that leaves less does not count among those,
-_MAX_LOOK_AHEAD = 8  # up to this many tries in all
-_HOPELESS = 300  # doubt of the best peak in white noise, above which looking ahead is no use
-_MAX_ROUNDS_OF_TERMS = 2 * _MAX_RANK  # a bound for weights that change with each round; others end far sooner
-_LOW_RANK = 16  # up to which moves follow each new term, and the peaks that a scan for new terms keeps
-_LIGHT_EFFORT = 0.15  # of the budget of moves, after each new term
-_ISOLATION = 1.2 * math.pi  # half the distance from which two lines no longer feel each other: 1.2 bins
-_SAME_TERM = 0.5  # distance in alpha, within which a term has kept its role while others were dropped
-_SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
-_LEAST_CYCLES = 0.5  # over the record, for a term to count as a wave
-_SECOND_OPINION = 30  # doubt that is allowed in a second test of terms which have passed the first
-_MOSTLY_FITTED = 0.5  # cost below which overreach ends the search; above it, main terms are still missing
-_PROGRESS = 0.9  # of the cost: a fit of no higher rank must get below this to count as a new one
-_MEAN_LEVEL = 0.01  # of the test for a mean, which needs no search and does no harm
-_LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
-_CROWDED = 1 / 4  # eigenvalues for each snapshot, beyond which a model can follow any smooth misfit
-
-_Refresh = Callable[[_Solution], _Solution]
-
-
-def _busy_snapshots(run: _Run) -> int:
-    """How many snapshots are left without the faint ones at both ends, as in the tail of a decay."""
-    running = _power(run.series(run.H)).cumsum()
-    first, last = np.searchsorted(running, running[-1] * np.array([_FAINT_END, 1 - _FAINT_END]))
-    return int(last - first) + 1
-
-
-def _evident_rank(problem: _Problem, limit: int) -> int:
-    """The rank at which the singular values of a delay stack fall steeply, if there is one.
-
-    They also fall at the number of snapshots that are not faint, whatever those hold.
-    """
-    fixed = problem.fixed.rank
-    stacks = list(_delay_stacks(problem, _EVIDENT_RANK, _EVIDENT_ENTRIES))
-    if not stacks:
-        return fixed
-    s = np.linalg.svd(stacks[-1].matrix, compute_uv=False)
-    busy = max(map(_busy_snapshots, problem.runs))
-    highest = min(limit, _MAX_RANK, int(_TRUSTED_VALUES * len(s)), busy // _SAMPLES_PER_LAG)
-
-    is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
-    is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
-    ranks = 1 + np.flatnonzero(is_gap & is_resolved)
-    rank = int(ranks.max(initial=fixed))
-    has_room_for_real = not problem.is_rigid or not (problem.bounds.band[0] or fixed)
-    return rank if has_room_for_real else rank - (rank - fixed) % 2
-
-
-def _is_lone(fit: _Fit, j: int) -> bool:
-    """Whether the other terms can do less than half of the work of term j."""
-    return fit.worth(j) > fit.energy(j) / 2
-
-
-def _are_isolated(problem: _Problem, fit: _Fit) -> list[bool]:
-    """For each free term: whether it is lone, and too far off for another to slide into its place."""
-    alpha = np.array([_folded(problem, term.alpha) for term in fit.terms])
-    reach = _ISOLATION + 2 * _RATE_RESOLUTION * abs(alpha.real)
-    is_near = abs(alpha[:, None] - alpha) < reach[:, None] + reach
-    neighbours = np.count_nonzero(is_near, axis=1) - 1
-    return [not neighbours[j] and _is_lone(fit, j) for j in fit.terms.free]
-
-
-def _without_idle_terms(noise: _Noise, cleared: list[complex]) -> _Fit | None:
-    """A fit without some terms that do not stand out; None if all do.
-
-    An isolated term is judged by its worth. Any other is dropped on trial, unless it is worth very much, or
-    its alpha was `cleared` before.
-    """
-    problem = noise.problem
-    fit = noise.fit
-    terms = fit.terms
-    idle = []
-    suspects = []
-    for j, is_isolated in zip(terms.free, _are_isolated(problem, fit), strict=True):
-        if is_isolated and noise.doubt(terms[j], fit.worth(j), j) >= 1:
-            idle.append(j)
-        is_cleared = is_isolated or any(abs(terms[j].alpha - other) < _SAME_TERM for other in cleared)
-        if not is_cleared and noise.doubt(terms[j], fit.sure_worth(j) / _SLIDING, j) >= 1:
-            suspects.append(j)
-    if idle:
-        return _relax(problem, terms.thinned(idle))
-
-    suspects.sort(key=lambda j: (-noise.doubt(terms[j], fit.worth(j)), fit.worth(j)))
-    for j in suspects[:_TRIES]:
-        smaller = _relax(problem, terms.thinned([j]))
-        if noise.doubt(terms[j], smaller.cost - fit.cost, j) >= 1:
-            return smaller
-        cleared.append(terms[j].alpha)
-    return None
-
-
-def _with_real_for_pair(noise: _Noise) -> _Fit | None:
-    """A fit with a real term in place of a slow pair whose second row does not stand out; else None."""
-    problem = noise.problem
-    terms = noise.fit.terms
-    if not problem.paired or problem.bounds.band[0]:
-        return None
-    nyquist = problem.bounds.nyquist
-    for j in terms.free:
-        rate = terms[j].alpha.real
-        omega = abs(terms[j].alpha.imag)
-        axis = 0.0 if omega < nyquist / 2 else nyquist
-        is_near = abs(omega - axis) <= _RESOLUTION + _CLOSE_RATES * abs(rate)
-        if terms[j].width == 1 or not is_near or axis > problem.bounds.band[1]:
-            continue
-        real = terms[j]._replace(alpha=complex(rate, axis), width=1)
-        smaller = _relax(problem, terms.exchanged([j], [real]))
-        if noise.doubt(terms[j]._replace(width=1), smaller.cost - noise.fit.cost) >= 1:
-            return smaller
-    return None
-
-
-def _prune(noise: _Noise) -> _Noise:
-    """The noise of the fit that is left when all its free terms stand out."""
-    cleared: list[complex] = []
-    while smaller := _without_idle_terms(noise, cleared) or _with_real_for_pair(noise):
-        noise = _Noise(noise.problem, smaller)
-    return noise
-
-
-def _least_hopeful_gain(noise: _Noise, failures: int) -> float:
-    """The gain that some peak must have for more terms to be worth trying.
-
-    It is 0 unless the misfit is white. Crowded terms get one try, as the scan understates gains near them.
-    """
-    if not (noise.is_tested and noise.is_white):
-        return 0.0
-    if not failures and not all(_are_isolated(noise.problem, noise.fit)):
-        return 0.0
-    channels = noise.independent_channels
-    return noise.threshold(2, channels, doubt=_HOPELESS) * noise.pooled.mean / channels
-
-
-def _next_terms(problem: _Problem, noise: _Noise, limit: int, failures: int) -> list[_Term]:
-    """What to add to a fit, after some tries that have failed; nothing if that is hopeless."""
-    fit = noise.fit
-    room = fit.terms.rows_for(limit) - fit.terms.rows
-    if room <= 0:
-        return []
-    peaks = []
-    if room > 1 and (problem.bounds.band[1] or not problem.paired):
-        count = max(fit.terms.rows, _LOW_RANK)
-        peaks = _scan_pairs(problem, fit, count, noise, _least_hopeful_gain(noise, failures))
-        if not peaks:
-            return []
-
-    clear = _clear_peaks(noise, peaks, room)
-    is_late = failures >= _LOOK_AHEAD - 1
-    if (len(clear) > 1 and not is_late) or fit.terms.rank >= _MAX_RANK + problem.fixed.rank:
-        return clear
-
-    # In coloured noise, the first try is the wave that is highest over the background. The others take the
-    # highest gain, since slow terms that are still missing look like red noise, which would hide them.
-    if peaks and noise.is_coloured and not failures:
-        wave = max(peaks, key=lambda peak: peak.score).term
-        if _cycles(wave.alpha) > _LEAST_CYCLES:
-            return [wave]
-
-    # The misfit of a smooth function oscillates, but what it wants is one more real term.
-    if failures == 1 and noise.is_precise and problem.paired and not problem.is_rigid:
-        peaks = []
-    found = _with_reals(problem, fit, peaks, 1, _ANY_ROOM)
-    return [candidate.term for candidate in found[:1]]
+# Repeated eigenvalues ---------------------------------------------------------------------------------------
 
 
 def _clusters(problem: _Problem, terms: _Terms) -> list[tuple[int, ...]]:
     """Each term with none, one or more of the nearest free ones that are like it; the largest sets first."""
-    alpha = [_folded(problem, term.alpha) for term in terms]
+    alpha = _folded(problem, terms.alpha)
     clusters = set()
     for j in range(len(terms)):
         near = [k for k in terms.free if k != j and _are_alike(alpha[j], alpha[k])]
@@ -8056,11 +7833,10 @@ def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
     problem = noise.problem
     for cluster in _clusters(problem, fit.terms):
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
-            start = problem.fit(fit.terms.exchanged(cluster, [term]))
-            merged = problem.fit(start, problem.options.tol, _REFINED[1])
+            merged = problem.fit(fit.terms.exchanged(cluster, [term]), problem.options.tol, _REFINED[1])
             loss = merged.cost - fit.cost
             parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
-            if loss <= noise.floor or noise.level(term.alpha).chance(loss, 0, parameters) > _FALSE_ALARM:
+            if noise.chance(term.alpha, loss, 0, parameters) > _FALSE_ALARM:
                 return merged
     return None
 
@@ -8073,162 +7849,349 @@ def _merge_repeated(problem: _Problem, fit: _Fit) -> _Fit:
     return fit
 
 
-def _is_progress(new: _Noise, old: _Noise, failures: int) -> bool:
-    """Whether a fit whose terms all stand out should replace an older one.
+# The choice of rank -----------------------------------------------------------------------------------------
+# Terms that are missing look like coloured noise, and so hide each other from any test of one term. Hence:
+#
+#   path     ever larger fits are built by plain gain, whatever the noise
+#   choose   the likeliest of them is taken, with each misfit scored as the best autoregression
+#   settle   each term is tested against the noise near it: what fails is dropped, and what passes is added
+#
+# A mean is held in the model throughout, so that an offset changes nothing else, and is tested last.
 
-    A few terms can take in the loudest part of red noise, and then stand out from the rest. So terms that
-    were found by looking ahead, or that leave no colour, must also beat the older fit with its red noise.
+_MAX_RANK = 64  # beyond it, only clear peaks are added
+_MAX_CLEAR_RANK = 1024
+_TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
+_SNAPSHOTS_PER_TERM = 4  # at the end of a path; a model with fewer can follow any smooth misfit
+_EVIDENT_RANK = 32  # that a delay stack is made for, and the components of a stand-in
+_EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
+_EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
+_LIGHT_EFFORT = 0.15  # of the budget of moves, after each step of a path among aliases
+_PROOF = 4  # by which each term cuts the cost of a fit that no noise could give
+_PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
+_BATCH = 5  # peaks that are tried together in coloured noise, where they may hide each other
+_SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
+_MEAN_ALARM = 2.7e-3  # of the test for a mean, which needs no search: three standard errors
+_LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
+
+
+class _Model(_Noise):
+    """A fit with its noise, and with what a scan finds in its misfit."""
+
+    @functools.cached_property
+    def peaks(self) -> list[_Candidate]:
+        return _scan_pairs(self.problem, self.fit, _PEAKS_PER_TERM * (len(self.fit.terms) + _TRIES))
+
+    @functools.cached_property
+    def best(self) -> list[_Candidate]:
+        """The highest peak and the best real terms, by gain per row."""
+        return _with_reals(self.problem, self.fit, self.peaks, 1, _ANY_ROOM)
+
+    @functools.cached_property
+    def crowded(self) -> list[int]:
+        """The places of the terms that have a neighbour, or half of whose work the others can do."""
+        fit = self.fit
+        alpha = _folded(self.problem, fit.terms.alpha)
+        likes = np.count_nonzero(_are_alike(alpha[:, None], alpha[fit.terms.free], reach=2), axis=1)
+        return [j for j, count in enumerate(likes) if count > 1 or fit.worth(j) < fit.energy(j) / 2]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether only white noise is left. Near crowded terms, a scan cannot show that."""
+        if self.is_exact:
+            return True
+        if not self.is_tested or self.is_coloured or self.crowded:
+            return False
+        return all(self.doubt(term, gain) > _HOPELESS for term, gain, _ in self.best)
+
+    def room(self, limit: int) -> int:
+        """The rows that may be added below some rank."""
+        return self.fit.terms.rows_for(limit) - self.fit.terms.rows
+
+    def moved_to(self, fit: _Fit) -> "_Model":
+        """The model of another fit, whose repeated eigenvalues are merged if the options ask for that."""
+        if fit is self.fit:
+            return self
+        if self.problem.options.confluent:
+            fit = _merge_repeated(self.problem, fit)
+        return _Model(self.problem, fit)
+
+
+def _evident_rank(problem: _Problem, limit: int) -> int:
+    """The rank at which the singular values of a delay stack fall steeply; 0 if there is none."""
+    stacks = list(_delay_stacks(problem, _EVIDENT_RANK, _EVIDENT_ENTRIES))
+    if not stacks:
+        return 0
+    s = np.linalg.svd(stacks[-1].matrix, compute_uv=False)
+    mean = 0 in problem.fixed.alpha
+    highest = min(
+        limit - mean, _MAX_RANK, len(s) - 1 - len(s) // 4
+    )  # the last ones fall steeply in noise too
+
+    is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
+    is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
+    rank = mean + 1 + int(np.flatnonzero(is_gap & is_resolved).max(initial=-1))
+    return rank - (rank - problem.fixed.rank) % 2 if problem.is_rigid else rank
+
+
+def _growing_fits(model: _Model, cap: int, limit: int) -> Iterator[_Model]:
+    """Ever larger fits, whatever the noise.
+
+    While the misfit is coloured, a third more terms join at each step, until their shrinking gains could no
+    longer use it up below the cap. Once it is white, the path ends when no peak is left.
     """
-    is_larger = new.fit.terms.rows > old.fit.terms.rows
-    if new.fit.cost >= (1 if is_larger else _PROGRESS) * old.fit.cost:
-        return False
-    if not old.is_coloured or (new.is_coloured and not failures) or new.fit.cost <= new.floor:
-        return True
-    price = 0.0
-    added = collections.Counter(new.fit.terms.shapes) - collections.Counter(old.fit.terms.shapes)
-    for width, _ in added.elements():  # choosing its mode gains one more for each row and further channel
-        price += new.threshold(width, 1, _SECOND_OPINION) + width * (new.independent_channels - 1)
-    return _likelihood_gain(new.problem, old.fit, new.fit) > price
+    problem = model.problem
+    failures = 0
+    last_gain = _TINY  # for each row
+    while failures < _TRIES and model.fit.terms.rank < min(cap, limit) and not model.is_complete:
+        old = model.fit
+        _show_progress(problem.progress, "choosing the rank", old.terms.rank)
+        room = model.room(limit)
+        best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
+        if not best:
+            return
+        count = 1 + model.is_coloured * len(old.terms) // 3
+        new = _peaks_to_add(problem, best + model.peaks, count, room) or (best[0].term,)
+        fit = _cross_double_roots(problem, _relax(problem, old.terms.exchanged(add=new)))
+        if problem.is_aliased and not failures and new[0].width == 2 and fit.terms.rank <= _TYPICAL_RANK:
+            fit = _improve(problem, fit, _LIGHT_EFFORT)  # or wrong aliases would pile up
+        larger = model.moved_to(fit)
+        if _overreaches(larger, model):
+            return
+        model = larger
+        yield model
 
-
-def _cancellation(fit: _Fit) -> float:
-    """The energy of the terms over that of the data."""
-    return float(fit.point.sums[2][_ENERGY].sum())
-
-
-def _leaning(fit: _Fit) -> int:
-    """How many free terms are not lone."""
-    return sum(not _is_lone(fit, j) for j in fit.terms.free)
-
-
-def _is_overreach(new: _Noise, old: _Noise) -> bool:
-    """Whether more terms only chase a misfit that is no sum of exponentials, as a simulation's is.
-
-    That shows in terms that begin to cancel, that crowd the snapshots or that lean on each other in a fit
-    that is precise already, while the misfit neither becomes white nor falls by a good factor with each.
-    Terms that cancel beyond what rounding allows are never worth it.
-    """
-    if not new.fit.is_as_sound_as(old.fit):
-        return True
-    snapshots = min(run.clock.distinct for run in new.problem.runs)
-    cancels = _cancellation(new.fit) > max(_CANCELLING_ENERGY, 2 * _cancellation(old.fit))
-    crowds = new.fit.terms.rank > _CROWDED * snapshots
-    leans = old.is_precise and _leaning(new.fit) > _leaning(old.fit)
-    if new.is_white or not (cancels or crowds or leans):
-        return False
-    added = max(len(new.fit.terms) - len(old.fit.terms), 1)
-    return old.fit.cost < (1 + _GOOD_GAIN) ** added * new.fit.cost
-
-
-def _allows_moves(noise: _Noise) -> bool:
-    """Whether to seek a lower cost. That trades weak lines for coloured noise, but aliases need it."""
-    return not noise.is_coloured or (noise.problem.is_aliased and not noise.is_precise)
-
-
-def _polished(noise: _Noise) -> _Noise:
-    """The noise after a few moves, if they are cheap and allowed, without terms that they left idle."""
-    if noise.fit.terms.rank > _LOW_RANK or not _allows_moves(noise):
-        return noise
-    fit = _improve(noise.problem, noise.fit, _LIGHT_EFFORT)
-    return noise if fit is noise.fit else _prune(_Noise(noise.problem, fit))
-
-
-def _grow(noise: _Noise, limit: int, refresh: _Refresh | None) -> _Noise:
-    """Add terms to a fit until several in a row fail, and return the noise of the last fit that held.
-
-    At clustered times, even fast lines look like red noise while they are missing, and hide each other.
-    There, a try that fails but still cuts the cost by much is not counted.
-    """
-    best = ahead = _prune(noise)
-    tries = failures = 0  # since the last fit that held
-    for _ in range(_MAX_ROUNDS_OF_TERMS):
-        problem = best.problem
-        if failures == _LOOK_AHEAD or tries == _MAX_LOOK_AHEAD or ahead.is_exact:
-            break
-        _show_progress(problem.progress, "choosing the rank", ahead.fit.terms.rank)
-        new = _next_terms(problem, ahead, limit, tries)
-        if not new:
-            break
-        fit = _refine(problem, _relax(problem, ahead.fit.terms.exchanged(add=new)))
-        if problem.options.confluent:
-            fit = _merge_repeated(problem, fit)
-        is_promising = problem.is_aliased and not best.is_precise and fit.cost < _PROMISING * ahead.fit.cost
-        if is_promising and fit.terms.rank <= _LOW_RANK:  # or wrong aliases would pile up
-            fit = _improve(problem, fit, _LIGHT_EFFORT)
-        ahead = _Noise(problem, fit)
-
-        kept = _prune(ahead)
-        if kept.fit.terms.rows > best.fit.terms.rows:
-            kept = _polished(kept)
-        is_progress = _is_progress(kept, best, tries)
-        if is_progress and not _is_overreach(kept, best):
-            best = ahead = _Noise(*refresh(_Solution(problem, kept.fit))) if refresh else kept
-            tries = failures = 0
-        elif is_progress and best.fit.cost < _MOSTLY_FITTED:
-            break
+        rows = fit.terms.rows - old.terms.rows
+        gain = max(old.cost - fit.cost, _TINY) / rows
+        shrinking = min(gain / last_gain, 1) ** (1 / rows)
+        if model.is_coloured:
+            is_hopeful = gain * np.sum(shrinking ** np.arange(model.room(cap))) > fit.cost
         else:
-            tries += 1
-            failures += not is_promising
-    return best
+            is_hopeful = model.doubt(new[0], gain * new[0].width) < _HOPELESS
+            if model.is_tested and not is_hopeful:  # in a short record, missing terms still pass for noise
+                return
+        failures = 0 if is_hopeful else failures + 1
+        last_gain = gain
 
 
-def _with_steady_mean(noise: _Noise) -> _Fit:
-    """The fit; in coloured noise, with a mean that is held constant unless it is seen to drift.
+def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
+    """Where a path begins: at some terms, or else at the evident ones, unless the fixed alone are likelier."""
+    empty = _Model(problem, problem.fit(problem.fixed))
+    _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
+    if start is None and (rank := _evident_rank(problem, limit)) > problem.fixed.rank:
+        start = _search(problem, rank, effort=0).terms
+    if start is None or not start.free:
+        return empty
+    model = empty.moved_to(_refine(problem, start))
+    return model if _is_likelier(model, empty) else empty
 
-    A mean needs no search, and a forecast needs the mean, so it is tested more leniently than other terms.
+
+def _is_proof(new: _Model, old: _Model) -> bool:
+    """Whether a larger fit leaves white noise or next to none, and gains with each term as no noise lets it."""
+    leaves_little = (new.is_tested and not new.is_coloured) or new.fit.is_within(_PRECISE)
+    added = max(len(new.fit.terms) - len(old.fit.terms), 1 + (not new.fit.is_within(_PRECISE)))
+    return leaves_little and old.fit.cost > _PROOF**added * new.fit.cost
+
+
+def _is_likelier(new: _Model, old: _Model) -> bool:
+    return new.is_exact or _is_proof(new, old) or _lead(new, old) > 0
+
+
+def _overreaches(new: _Model, old: _Model) -> bool:
+    """Whether a larger fit cancels beyond rounding, or only chases the errors of a simulation.
+
+    Such errors are tiny but not white, and the terms that follow them crowd each other and prove nothing.
     """
-    problem = noise.problem
-    fit = noise.fit
-    slowest, fastest = problem.bounds.growth
-    is_allowed = slowest <= 0 <= fastest and not problem.bounds.band[0]
-    if not (noise.is_coloured and is_allowed) or 0 in problem.fixed.alpha:
-        return fit
-    mean = problem.fixed.mean()
-    slow = [j for j in fit.terms.free if abs(fit.terms[j].alpha) < _SLOW]
-    if sum(fit.terms[j].width * fit.terms[j].multiplicity for j in slow) > mean.width:
-        return fit  # a mean alone would not do their work
-
-    start = problem.fit(fit.terms.exchanged(slow, [mean]))
-    held = problem.fit(start, *_REFINED)
-    gain = fit.cost - held.cost
-    if slow:
-        is_steady = noise.level(0j).chance(-gain, 0, mean.width) >= _FALSE_ALARM
-        return held if is_steady else fit
-    chance = _Noise(problem, held).level(0j).chance(gain, mean.width, 0)
-    is_there = chance < _MEAN_LEVEL or gain > _LARGE_MEAN * held.cost
-    return held if is_there else fit
+    is_chasing = old.fit.is_within(_PRECISE) and not new.is_white and len(new.crowded) > len(old.crowded)
+    return (is_chasing and not _is_proof(new, old)) or not new.fit.is_as_sound_as(old.fit)
 
 
-def _first_terms(problem: _Problem, limit: int) -> _Noise:
-    """The noise of a fit from which to choose the rank: the evident terms, or else those of a stand-in."""
+def _simpler_fits(model: _Model) -> Iterator[_Fit]:
+    """Fits without terms, or without the second row of a slow pair, that do not stand out.
+
+    Terms that fail by their worth go together, but no two neighbours. One in a crowd may be worth less than
+    that, as the others will move, and is dropped on trial.
+    """
+    problem = model.problem
+    fit = model.fit
+    terms = fit.terms
+    alpha = _folded(problem, terms.alpha)
+    doubts = {
+        j: model.doubt(terms[j], fit.worth(j)) for j, term in enumerate(terms) if term not in problem.fixed
+    }
+    order = sorted(doubts, key=lambda j: (-doubts[j], fit.worth(j)))
+    idle: list[int] = []
+    for j in order:
+        if doubts[j] >= 1 and not _are_alike(alpha[j], alpha[idle], reach=2).any():
+            idle.append(j)
+    if len(idle) > 1:
+        yield _relax(problem, terms.thinned(idle))
+
+    least = {j: fit.sure_worth(j) / _SLIDING for j in model.crowded}
+    suspects = (j for j in order if doubts[j] >= 1 or (j in least and model.doubt(terms[j], least[j]) >= 1))
+    for j in itertools.islice(suspects, _TRIES):
+        smaller = _relax(problem, terms.thinned([j]))
+        if doubts[j] >= 1 or model.doubt(terms[j], smaller.cost - fit.cost) >= 1:
+            yield smaller
+
+    nyquist = problem.bounds.nyquist
+    for j in order if problem.paired and not problem.bounds.band[0] else []:
+        on_axis = complex(alpha[j].real, 0 if alpha[j].imag < nyquist / 2 else nyquist)
+        if (
+            terms[j][1:4:2] == (2, False)
+            and _are_alike(alpha[j], on_axis)
+            and on_axis.imag <= problem.bounds.band[1]
+        ):
+            real = terms[j]._replace(alpha=on_axis, width=1)
+            smaller = _relax(problem, terms.exchanged([j], [real]))
+            if model.doubt(real, smaller.cost - fit.cost) >= 1:
+                yield smaller
+
+
+def _is_dear(model: _Model, rest: _Model, allowance: float) -> bool:
+    """Whether a drop colours the misfit, and gives up a proof or, beyond an allowed cost, some likelihood.
+
+    A term that grows would decide a forecast, so likelihood alone does not save it.
+    """
+    growing, still_growing = (np.count_nonzero(own.fit.terms.alpha.real > 1) for own in (model, rest))
+    if rest.fit.cost > allowance and still_growing >= growing:
+        return rest.is_coloured and _is_likelier(model, rest)
+    return rest.is_coloured and _is_proof(model, rest)
+
+
+def _prune(model: _Model, allowance: float = 0.0) -> _Model:
+    """Drop what does not stand out, unless that is dear: each such drop would bring on the next."""
+    while True:
+        for smaller in _simpler_fits(model):
+            rest = _Model(model.problem, smaller)
+            if not _is_dear(model, rest, allowance):
+                model = rest
+                break
+        else:
+            return model
+
+
+def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
+    """A model with more terms that would not be dropped, if there is one: clear peaks, or a single term."""
+    problem = model.problem
+    old = model.fit
+    room = model.room(limit)
+    if room <= 0 or model.is_complete:
+        return None
+    choices = [_peaks_to_add(problem, model.peaks, 0, room)]
+    if old.terms.rank < _MAX_RANK + problem.fixed.rank:
+        highest = _distinct(sorted(model.peaks, key=lambda peak: -peak.score), 2 * model.is_coloured)
+        choices += [(single.term,) for single in highest + model.best if single.term.width <= room]
+        choices.append(_peaks_to_add(problem, model.peaks, _BATCH * model.is_coloured, room))
+
+    for new in filter(None, dict.fromkeys(choices)):
+        _show_progress(problem.progress, "choosing the rank", old.terms.rank)
+        larger = model.moved_to(_cross_double_roots(problem, _relax(problem, old.terms.exchanged(add=new))))
+        if len(new) == 1 and larger.doubt(larger.fit.terms[-1], old.cost - larger.fit.cost) >= 1:
+            continue
+        larger = _prune(larger, allowance)
+        has_held = (
+            larger.fit.terms.rows > old.terms.rows + len(new) * (old.terms.rank >= _MAX_RANK)
+            and larger.fit.cost < old.cost
+        )
+        has_whitened = model.is_coloured and not larger.is_coloured  # perhaps by taking in the noise
+        if has_held and not _overreaches(larger, model) and (not has_whitened or _is_likelier(larger, model)):
+            return larger
+    return None
+
+
+def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
+    """The likeliest of ever larger fits, with each of its terms then tested against the noise near it.
+
+    If the likelihood has kept rising towards the cap, the data are no short sum of exponentials. The test of
+    terms then decides alone, until it has let the cost grow fourfold.
+    """
     main = _leading_components(problem, _EVIDENT_RANK) or problem
-    fit = _search(main, _evident_rank(main, limit), effort=0)
-    noise = _Noise(problem, fit if main is problem else _refine(problem, problem.fit(fit.terms)))
-    if noise.fit.terms.free and not noise.is_coloured:  # smooth noise has falling singular values too
-        return noise
+    snapshots = min(run.clock.distinct for run in problem.runs)
+    cap = min(_MAX_RANK, 2 * _TRIES + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
+    model = _first_model(main, limit, start)
+    for larger in _growing_fits(model, cap, limit):
+        if _is_likelier(larger, model):
+            model = larger
 
-    if main is problem:
-        return _Noise(problem, problem.fit(problem.fixed)) if fit.terms.free else noise
-    terms = _grow(_Noise(main, main.fit(main.fixed)), limit, None).fit.terms
-    return _Noise(problem, _refine(problem, problem.fit(terms)))
+    slack = _PROOF * (model.is_coloured and model.fit.terms.rank > cap / 2)
+    if main is not problem:
+        model = _Model(problem, _refine(problem, _prune(model, slack * model.fit.cost).fit.terms))
+    allowance = slack * model.fit.cost
+    model = _prune(model, allowance)
+    while more := _larger_model(model, limit, allowance):
+        model = more
+    if model.is_coloured and not problem.is_aliased:  # there, moves would trade weak lines for noise
+        return model.fit
+    improved = model.moved_to(_improve(problem, model.fit))
+    return model.fit if improved is model else _prune(improved, allowance).fit
 
 
-def _choose_terms(problem: _Problem, limit: int, start: _Terms | None, refresh: _Refresh | None) -> _Noise:
-    """The noise of the best fit, of rank `limit` at most, in which every free term stands out.
+def _holding_mean(problem: _Problem) -> _Problem:
+    """The problem with a mean among its fixed terms, if it has none and the bounds allow one."""
+    slowest, fastest = problem.bounds.growth
+    is_allowed = slowest <= 0 <= fastest and not (problem.bounds.band[0] or problem.options.window)
+    if not is_allowed or 0 in problem.fixed.alpha:
+        return problem
+    return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
 
-    `refresh` makes new weights from each new fit, before a term is spent on what they would discount.
+
+def _with_mean_tested(model: _Model) -> _Fit:
+    """The fit with the mean that was held in it set free, dropped, or left as it is.
+
+    It is set free if its drift is significant, and else dropped unless it is significant itself, or large
+    beside coloured noise. In white noise it is also set free if it stays a mean, to give its drift an error.
     """
-    if start is None:
-        noise = _first_terms(problem, limit)
-    else:
-        noise = _Noise(problem, _refine(problem, problem.fit(start)))
-    noise = _grow(noise, limit, refresh)
-    problem = noise.problem
-    if _allows_moves(noise):
-        fit = _improve(problem, noise.fit)
-        if fit is not noise.fit:
-            noise = _prune(_Noise(problem, fit))
-    return noise
+    problem = model.problem
+    fit = model.fit
+    j = [term.fixed and not term.alpha for term in fit.terms].index(True)
+    mean = fit.terms[j]
+    if mean.multiplicity > 1:
+        return fit
+    without = _relax(problem, fit.terms.thinned([j]))
+    gain = without.cost - fit.cost
+    is_there = model.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
+    is_there |= model.is_coloured and gain > _LARGE_MEAN * fit.cost
+    if not is_there and (model.is_tested or fit.terms.free):
+        return without
+
+    free = _refine(problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
+    if is_there and not model.is_coloured and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY:
+        return free
+    if _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
+        return free
+    return fit if is_there else without
+
+
+def _split_lines(problem: _Problem, fit: _Fit) -> list[list[int]]:
+    """The chains of neighbouring waves in which some lean on others: each may be one inexact line."""
+    alpha = _folded(problem, fit.terms.alpha)
+    chains: list[list[int]] = []
+    for j in sorted((j for j in fit.terms.free if fit.terms[j].width == 2), key=lambda j: alpha[j].imag):
+        if chains and _are_alike(alpha[j], alpha[chains[-1]], reach=2).any():
+            chains[-1].append(j)
+        else:
+            chains.append([j])
+    return [
+        chain
+        for chain in chains
+        if len(chain) > 1 and any(_PROOF * fit.worth(j) < fit.energy(j) for j in chain)
+    ]
+
+
+def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
+    """The fit in which no part of a split line grows, if the line decays as a whole."""
+    run = problem.runs[0]
+    terms = list(fit.terms)
+    for chain in _split_lines(problem, fit) if problem.bounds.growth[0] <= 0 else []:
+        line = run.model(fit.terms, fit.B[0] * np.isin(fit.terms.layout.owners, chain))
+        power = _power(run.series(line))
+        early, late = np.array_split(power, 2)
+        if late.sum() < early.sum() / 2 and fit.terms.alpha[chain].real.max() > 1:
+            for j in chain:
+                terms[j] = terms[j]._replace(stable=True)
+    if terms == list(fit.terms):
+        return fit
+    return _prune(_Model(problem, _refine(problem, _Terms(terms, problem.paired)))).fit
 
 
 def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], bool]) -> _Fit:
@@ -8239,7 +8202,7 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
         found = _scan(problem, fit, min(fit.terms.rows_for(limit) - fit.terms.rows, _ANY_ROOM))
         if fit.terms.rank >= limit or fit.cost <= problem.floor(fit) or not found:
             return fit
-        fit = _refine(problem, _relax(problem, fit.terms.exchanged(add=[found[0].term])))
+        fit = _refine(problem, fit.terms.exchanged(add=[found[0].term]))
 
     step = 2 if problem.is_rigid else 1
     while fit.terms.rank - step >= max(problem.fixed.rank, 1):
@@ -8415,7 +8378,8 @@ def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
 
 # Solving it -------------------------------------------------------------------------------------------------
 
-_TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
+_DECADE = 10
+_MAX_WEIGHTINGS = 4  # under which the rank is chosen, if it changes with each
 _SEARCH_WEIGHTING = 1e-4, 4  # tol and rounds, for weights that are good enough to search under
 
 
@@ -8437,46 +8401,65 @@ def _shortened(problem: _Problem) -> _Problem:
     return replace(problem, runs=runs) if problem.differs_from(runs) else problem
 
 
-def _find_terms(
-    problem: _Problem, rank: int | None, limit: int, start: _Terms | None, refresh: _Refresh | None
-) -> _Solution:
+def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None) -> _Solution:
     """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
     short = _shortened(problem)
-    if rank:
-        fit = _search(short, rank) if start is None else _search_again(short, start)
-        found = _Solution(short, fit)
+    if not rank:
+        fit = _choose_terms(short, limit, start)
+    elif start is None:
+        fit = _search(short, rank)
     else:
-        noise = _choose_terms(short, limit, start, refresh if short is problem else None)
-        found = _Solution(noise.problem, _with_steady_mean(noise))
-    if short is problem:
-        return found
-    return _Solution(problem, problem.fit(found.fit.terms))
+        fit = _search_again(short, start)
+    return _Solution(problem, fit if short is problem else problem.fit(fit.terms))
+
+
+def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
+    """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
+
+    A record that is too short to show its loudness may have such errors if it is positive and spans a decade.
+    """
+    problem = plain.problem
+    run, *others = problem.runs
+    is_plain = not others and run.is_real and run.weights.uniform and problem.options.noise == "auto"
+    if not (is_plain and len(run.clock.t) < _MIN_SAMPLES and run.channels == len(run.H)):
+        return plain
+    if not 0 < _DECADE * run.H.min() < run.H.max():
+        return plain
+    roots = np.exp(np.log(run.H).mean()) / run.H  # of geometric mean 1, so that costs compare as likelihoods
+    weighted = run.reweighted(roots)
+    relative = _find_terms(problem.with_runs([weighted]), None, limit, None)
+
+    rank = min(plain.fit.terms.rank, relative.fit.terms.rank)
+    is_likelier = _search(relative.problem, rank).cost * _squares(weighted.H) < _search(problem, rank).cost
+    return relative if is_likelier else plain
 
 
 def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
     """A start for the last descent. If weights depend on the model, the search runs again under its own."""
+    held = problem if rank or limit == problem.fixed.rank else _holding_mean(problem)
     is_dear = problem.is_dear(rank or _TYPICAL_RANK)
-    if not (is_dear or _rules_of(problem.options)):
-        if init is not None:
-            return _Solution(problem, problem.fit(init))
-        return _find_terms(problem, rank, limit, None, None)
-
-    def refresh(solution: _Solution) -> _Solution:
-        return _reweight(problem, solution, "search", *_SEARCH_WEIGHTING, cheap=is_dear)
-
-    medians = [run.medians() for run in problem.runs]
-    working = _weighted(problem, medians, "search")
-    if is_dear:
-        working = working.averaged(medians)
+    is_reweighted = is_dear or bool(_rules_of(problem.options))
+    working = held
+    if is_reweighted:
+        medians = [run.medians() for run in problem.runs]
+        working = _weighted(held, medians, "search")
+        if is_dear:
+            working = working.averaged(medians)
     if init is not None:
         return _Solution(working, working.fit(init))
 
-    each_time = None if is_dear else refresh
-    first = _find_terms(working, rank, limit, None, each_time)
-    working, fit = refresh(first)
-    # A mean that the first search has held constant is set free again.
-    searched = [term._replace(fixed=term.fixed and term.alpha in problem.fixed.alpha) for term in fit.terms]
-    return _find_terms(working, rank, limit, _Terms(searched, problem.paired), each_time)
+    solution = _find_terms(working, rank, limit, None)
+    for _ in range(_MAX_WEIGHTINGS if is_reweighted else 0):
+        working, fit = _reweight(held, solution, "search", *_SEARCH_WEIGHTING, cheap=is_dear)
+        solution = _find_terms(working, rank, limit, fit.terms)
+        if solution.fit.terms.rank == fit.terms.rank:
+            break
+    if rank:
+        return solution
+    working, fit = _for_errors(held, solution) if is_reweighted else _under_likelier_errors(solution, limit)
+    if held is not problem:
+        fit = _with_mean_tested(_Model(working, _refine(working, fit) if is_reweighted else fit))
+    return _Solution(problem if working is held else working, _with_stable_lines(working, _refine(working, fit)))
 
 
 def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
@@ -8510,18 +8493,12 @@ def _data_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats, basis:
     return _coefficients(run, terms, functools.partial(_product, data.factor), basis)
 
 
-def _accurate_solution(data: _Data, problem: _Problem, limit: int, accuracy: float) -> _Solution:
-    """The fewest terms whose residual, which has no weights, is at most `accuracy`."""
-
-    def is_accurate(fit: _Fit) -> bool:
-        if data.weights.uniform and data.channel_roots is None:
-            return fit.cost <= accuracy**2
-        run = problem.runs[0]
-        B = _data_coefficients(data, run, fit.terms, fit.B[0], None)
-        misfit = data.factor - run.series(B @ run.rows(fit.terms.alpha, fit.terms.layout))
-        return _norm(misfit if data.seen is None else misfit * data.seen) <= accuracy
-
-    return _Solution(problem, _fewest_terms(problem, min(limit, _MAX_RANK), is_accurate))
+def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
+    """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
+    run = problem.runs[0]
+    B = _data_coefficients(data, run, fit.terms, fit.B[0], None)
+    misfit = data.factor - run.series(B @ run.rows(fit.terms.alpha, fit.terms.layout))
+    return _norm(misfit if data.seen is None else misfit * data.seen) <= cast(float, problem.options.accuracy)
 
 
 # From a solution to a result --------------------------------------------------------------------------------
@@ -8588,13 +8565,7 @@ class _Uncertainty(NamedTuple):
 
 def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead: float = 0.0) -> _Uncertainty:
     """The standard errors of a solution, with amplitudes taken a scaled time `lead` before the record."""
-    problem, fit = solution
-    if _rules_of(problem.options):
-        models = problem.models(fit)
-        problem = _weighted(posed.problem, models, "errors")
-        problem = problem.averaged(models) if problem.is_dear(fit.terms.rank) else problem
-        fit = problem.fit(fit.terms)
-
+    problem, fit = _for_errors(posed.problem, solution)
     shared = _Solution(problem, fit)
     if not all(run.weights.shared_by_channels for run in problem.runs):
         averaged = problem.averaged(problem.models(fit))
@@ -8654,337 +8625,316 @@ def _estimates(
 
 
 # Remarks ----------------------------------------------------------------------------------------------------
-# Each function says one thing that a user should know of a fit, or nothing. `_REMARKS` lists them in order.
+# Each function says one thing that a user should know of a fit, or nothing. `_REMARKS` has the gravest first.
 
 _RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
-_LOBE_ERROR = 0.1  # of a side lobe's height, from the grid on which it was found
-_UNEVEN = 0.25  # spread of the steps over their mean, from which frequencies above the band can be told apart
-_POOR_FIT = 0.1  # share of the variation that is left, from which a missing line is plausible
 _UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
-_NAMED_TERMS = 3  # at most, in one remark
-_FEW_SNAPSHOTS = 10  # of more than `_MANY_COLUMNS` channels: more likely a table of as many columns
-_MANY_COLUMNS = 40
-_ODD_CHANNELS = 0.1  # share of the loudest and of the quietest that a field may have without remark
-_LOW_BAND = 0.25  # of the spectrum: noise is called red if it is loudest there
-_NOTABLE_MEMORY = 1.5  # snapshots
-_SMALL_PART = 0.15  # of a record; an event is what puts half of the misfit's roughness into so little of it
 _HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
-_HUMP_SHARE = 0.2  # of the misfit, for such a peak to matter
-_HUMP_BINS = 7  # of the running median in which one is sought,
-_HUMP_BANDS = 64  # or a long spectrum's length over this
 
 
 class _Case(NamedTuple):
     """What the remarks are made on."""
 
     records: list[_Data]
-    posed: _Posed
-    solution: _Solution
+    problem: _Problem  # as it was posed
+    fit: _Fit
     noise: _Noise
     rank_is_given: bool
     was_searched: bool
 
+    def frequency(self, *alpha: complex) -> str:
+        """The frequencies of the first few of some terms, as a user would look them up."""
+        cycles = _folded(self.problem, np.array(alpha)).imag / (2 * math.pi * self.problem.span)
+        shown = ", ".join(f"{value:.5g}" for value in cycles[:_MOST_REMARKS])
+        return f"frequency {shown}" + (", ..." if len(alpha) > _MOST_REMARKS else "")
 
-def _frequencies_text(case: _Case, places: list[int]) -> str:
-    """The frequencies of some terms, as a user would look them up."""
-    problem, fit = case.solution
-    alpha = [_folded(problem, _unscaled(problem, fit.terms[j])) for j in places]
-    shown = ", ".join(f"{value.imag / (2 * math.pi):.5g}" for value in alpha[:_NAMED_TERMS])
-    return f"frequency {shown}" + (", ..." if len(alpha) > _NAMED_TERMS else "")
+    @property
+    def is_local(self) -> bool:
+        """Whether a small part of the first record holds most of its misfit."""
+        if self.noise.is_steady:
+            return False
+        loudness = np.sort(self.noise.misfits[0].loudness)
+        return loudness[-math.ceil(_SMALL_PART * len(loudness)) :].sum() > loudness.sum() / 2
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether the misfit is more than a small part of the variation about each channel's median."""
+        variation = sum(_squares(run.misfit(run.medians())) for run in self.noise.problem.runs)
+        return self.noise.fit.cost > _SMALL_PART * variation
+
+
+def _on_the_layout(case: _Case) -> str:
+    """That the reading of a frame was a guess, or that few snapshots of many channels may be a table."""
+    data = case.records[0]
+    source = data.source
+    if len(source.shape) == 1 and source.m < _FEW_SAMPLES and source.n > _MIN_SAMPLES and case.is_poor:
+        return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
+    return data.note
 
 
 def _on_the_chosen_rank(case: _Case) -> str:
-    """That nothing was found, or that the search stopped at its cap."""
-    problem, fit = case.solution
-    if case.rank_is_given or problem.options.accuracy is not None:
+    """That an accuracy is out of reach, that nothing was found, or that the search stopped at its cap."""
+    accuracy = case.problem.options.accuracy
+    if accuracy is not None and not _is_accurate(case.records[0], case.problem, case.fit):
+        return f"No fit that was found reaches accuracy={accuracy:g}, and this is the best; ask for less."
+    if case.rank_is_given or accuracy is not None:
         return ""
-    found = fit.terms.rank - problem.fixed.rank
+    found = case.fit.terms.rank - case.problem.fixed.rank
     if not found:
-        return "Nothing stood out from the noise" + (" but the fixed terms." if fit.terms else ".")
+        but = " but the fixed terms" if case.fit.terms else ""
+        return f"Nothing stood out from the noise{but}; give a rank to see the likeliest terms."
     for cap in _MAX_RANK, _MAX_CLEAR_RANK:
-        if abs(found - cap) <= 1 and not case.noise.is_exact:
+        if abs(found - cap) <= 2 and not case.noise.is_exact:
             return (
                 f"The rank reached its cap of {cap}, so terms may be missing or false; consider giving one."
             )
     return ""
 
 
-def _on_the_given_rank(case: _Case) -> str:
-    """That some terms may be noise."""
-    fit = case.solution.fit
-    noise = case.noise
-    if not case.rank_is_given or noise.freedom <= 0:
-        return ""
-    weak = []
-    for j in _weakest(fit):
-        if noise.doubt(fit.terms[j], fit.worth(j)) >= 1:
-            weak.append(j)
-        elif noise.is_white:
-            break  # the stronger ones meet the same noise
-    if not weak:
+def _on_fixed_terms(case: _Case) -> str:
+    """That the times cannot show the amplitudes of some fixed waves."""
+    blurred = _blurred_terms(case.noise.problem, case.fit.terms)
+    if not blurred:
         return ""
     return (
-        f"{len(weak)} term(s), at {_frequencies_text(case, weak)}, do not stand out from the noise and may "
-        "spoil a forecast; lower the rank, or leave it out."
-    )
-
-
-def _on_the_noise(case: _Case) -> str:
-    """What kind of noise the errors allow for."""
-    noise = case.noise
-    problem, fit = case.solution
-    if noise.is_exact:
-        return "The misfit is round-off."
-    if noise.is_assumed:
-        return "The noise is that of counts." if problem.options.noise == "auto" else ""
-    if not noise.is_tested:
-        return "The record is too short to test the noise, which is taken as white."
-
-    kind = "white"
-    if noise.is_coloured:
-        power = noise.periodogram.power
-        frequencies = abs(noise.periodogram.grid.omega)
-        is_low = frequencies < _LOW_BAND * frequencies.max()
-        kind = "red" if power[is_low].mean() > power[~is_low].mean() else "coloured"
-    if noise.memory >= _NOTABLE_MEMORY:
-        kind += f", with a memory of about {noise.memory:.0f} snapshots"
-    if not noise.is_steady:
-        kind += ", and its loudness varies"
-    if _holds_mean(problem, fit.terms):
-        return f"The noise is {kind}. No drift of the mean stands out from it, so the mean is held constant."
-    return f"The noise is {kind}."
-
-
-def _on_the_layout(case: _Case) -> str:
-    """That very few snapshots of very many channels may be a table with time down its rows."""
-    if case.records[0].note:
-        return case.records[0].note
-    source = case.records[0].source
-    is_suspect = len(source.shape) == 1 and source.m < _FEW_SNAPSHOTS and source.n > _MANY_COLUMNS
-    if not is_suspect or case.solution.fit.cost < _POOR_FIT:
-        return ""
-    return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
-
-
-def _loudest_snapshot(noise: _Noise) -> int | None:
-    """Where the misfit of a single record is loudest, if a small part of the record holds most of it."""
-    loudness = noise.misfits[0].loudness
-    if len(noise.misfits) > 1 or not isinstance(loudness, np.ndarray):
-        return None
-    loudest = np.sort(loudness)[-math.ceil(_SMALL_PART * len(loudness)) :]
-    if loudest.sum() < loudness.sum() / 2:
-        return None
-    return int(_innovations(noise.misfits[0].series * np.sqrt(loudness)).argmax())
-
-
-def _on_events(case: _Case) -> str:
-    """That something happens within the record. A misfit that just dies away with the signal is no event."""
-    noise = case.noise
-    place = _loudest_snapshot(noise)
-    run = noise.problem.runs[0]
-    if place is None or noise.is_precise:
-        return ""
-    if noise.fit.cost < _POOR_FIT * _variation(run) and _cancellation(noise.fit) < _CANCELLING_ENERGY:
-        return ""  # it has done no visible harm
-    weighted_columns = case.records[0].columns[noise.misfits[0].used]  # of X, in the order of the misfit
-    snapshot = weighted_columns[place]
-    return (
-        f'Much of the misfit lies near snapshot {snapshot}. If that is an outlier, use loss="huber". If the '
-        "signal starts, jumps or is struck again there, fit only what follows."
-    )
-
-
-def _variation(run: _Run) -> float:
-    """The energy of a run about the medians of its channels."""
-    return _squares(run.misfit(run.medians()))
-
-
-def _broad_peak(periodogram: _Periodogram) -> float | None:
-    """The angular frequency of a peak in the noise that towers over both of its sides, if there is one."""
-    power = periodogram.power[periodogram.untouched]
-    frequencies = periodogram.grid.omega[periodogram.untouched]
-    window = max(_HUMP_BINS, len(power) // _HUMP_BANDS) | 1
-    if len(power) < 2 * window:
-        return None
-    smoothed = scipy.ndimage.median_filter(power, window, mode="mirror")  # a line is no hump
-    top = smoothed.max()
-    omega = float(frequencies[smoothed.argmax()])
-
-    # On either side, take the half that is further from the peak; below it, stop at zero frequency.
-    beyond = (frequencies - omega) * math.copysign(1, omega)
-    below = power[(beyond < -abs(omega) / 2) & (beyond >= -abs(omega))]
-    above = power[beyond > beyond.max() / 2]
-    if min(len(below), len(above)) < _MIN_STRETCH or top < _HUMP * max(below.mean(), above.mean()):
-        return None
-    in_peak = smoothed[smoothed > top / _HUMP]
-    return omega if in_peak.sum() > _HUMP_SHARE * smoothed.sum() else None
-
-
-def _on_broad_peaks(case: _Case) -> str:
-    """That the misfit has a resonance of its own, and goes on throughout the record."""
-    noise = case.noise
-    if not noise.is_coloured or noise.is_precise or _loudest_snapshot(noise) is not None:
-        return ""
-    omega = _broad_peak(noise.periodogram)
-    if omega is None:
-        return ""
-    frequency = omega / (2 * math.pi * noise.problem.span)
-    return (
-        f"The misfit has a broad peak near frequency {frequency:.3g}, as a randomly forced vibration does. "
-        "This model cannot measure its damping; fit the autocorrelation instead."
-    )
-
-
-def _on_trends(case: _Case) -> str:
-    """That a slow term which may be a straight line in disguise decides the forecast."""
-    problem, fit = case.solution
-    if case.noise.is_exact or problem.options.confluent:
-        return ""
-    for j in fit.terms.free:
-        alpha = fit.terms[j].alpha
-        is_slow = abs(alpha.imag) < _SLOW and fit.worth(j) > _POOR_FIT * fit.cost
-        grows = case.noise.is_coloured and alpha.real > _LASTING_GROWTH / 2
-        is_arc = problem.paired and fit.terms[j].width == 2 and abs(alpha.real) < _SLOW
-        if is_slow and (grows or is_arc):
-            return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
-    return ""
-
-
-def _on_bounds(case: _Case) -> str:
-    """That a term is held back by a bound that the user gave."""
-    problem, fit = case.solution
-    slowest, fastest = (rate * problem.span for rate in problem.options.growth)
-    low, high = problem.bounds.band
-    held = []
-    for j in fit.terms.free:
-        term = fit.terms[j]
-        by_growth = slowest < fastest and term.alpha.real in (slowest, fastest)
-        by_band = low < high and term.width == 2 and term.alpha.imag and abs(term.alpha.imag) in (low, high)
-        if by_growth or by_band:
-            held.append(j)
-    if not held:
-        return ""
-    return (
-        f"{len(held)} term(s), at {_frequencies_text(case, held)}, rest on a bound, where they have no error "
-        "bar. If that is not meant, widen growth or frequency; window= ignores what lies outside a band."
+        f"At these times, the terms at {case.frequency(*case.fit.terms.alpha[blurred])} are aliases of each other "
+        "or lie at the Nyquist frequency, so their amplitudes are unknown; fix fewer, or sample at other times."
     )
 
 
 def _on_a_missing_mean(case: _Case) -> str:
     """That the band shuts out a mean which the data have."""
-    problem, fit = case.solution
-    if not problem.bounds.band[0] or any(not term.alpha.imag for term in fit.terms):
+    problem = case.noise.problem
+    terms = case.fit.terms
+    if not problem.bounds.band[0] or 0 in terms.alpha.imag:
         return ""
-    mean = fit.terms.mean()
-    for others in fit.terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
-        with_mean = problem.fit(others.exchanged(add=[mean]))
-        gain = with_mean.worth(len(others))
-        noise = _Noise(problem, with_mean)
-        if gain > noise.floor and noise.pooled.chance(gain, mean.width, 0) < _FALSE_ALARM:
+    mean = terms.mean()
+    for others in terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
+        noise = _Noise(problem, problem.fit(others.exchanged(add=[mean])))
+        if noise.chance(0j, noise.fit.worth(len(others)), mean.width, 0) < _FALSE_ALARM:
             return "The data have a mean outside frequency, which can cause false lines; add fixed=[0]."
     return ""
 
 
-def _rival_alias(solution: _Solution, j: int, tolerance: float) -> complex | None:
-    """Another place for term j, a side lobe away, at which the cost is less than `tolerance` higher."""
-    problem, fit = solution
-    term = fit.terms[j]
-    strength, shifts = problem.aliasing
-    least_rise = fit.worth(j) * (1 - strength - _LOBE_ERROR)
-    if term.width == 1 or least_rise > 2 * tolerance:  # noise can halve it
-        return None
+def _on_events(case: _Case) -> str:
+    """That a small part of a single record holds most of a misfit that does visible harm."""
+    misfit, *others = case.noise.misfits
+    cancels = case.fit.point.sums[2][_ENERGY].sum() > _CANCELLING_ENERGY
+    if others or not case.is_local or not (case.is_poor or cancels):
+        return ""
+    snapshot = case.records[0].columns[misfit.used][_innovations(misfit.series).argmax()]
+    return (
+        f'Much of the misfit lies near snapshot {snapshot}: use loss="huber" for an outlier, or fit only what '
+        "follows if the signal starts, jumps or is struck again there."
+    )
 
-    low, high = problem.band
-    taken = np.array([_folded(problem, own.alpha).imag for own in fit.terms])
-    for shift in *shifts, *(-shift for shift in shifts):
-        moved = term._replace(alpha=term.alpha + 1j * shift)
-        if low <= abs(moved.alpha.imag) <= high:
-            rival = _relax(problem, fit.terms.exchanged([j], [moved]))
-            alpha = _folded(problem, rival.terms[-1].alpha)
-            is_new = abs(alpha.imag - taken).min() > _RESOLUTION
-            if is_new and rival.cost < fit.cost + tolerance:
-                return alpha
+
+def _on_overlapping_terms(case: _Case) -> str:
+    """That some terms lean on each other so much that their own values mean little."""
+    for chain in _split_lines(case.problem, case.fit):
+        strongest = case.fit.terms[max(chain, key=case.fit.energy)]
+        return (
+            f"{len(chain)} overlapping terms near {case.frequency(strongest.alpha)} are probably one line "
+            "that is not exactly exponential, so their own values and errors mean little; use their sum, "
+            "or fit a shorter stretch."
+        )
+    return ""
+
+
+def _missed_line(noise: _Noise) -> _Term | None:
+    """A further term that would stand out, if the spectrum of the misfit hints at one."""
+    power = noise.periodogram.power
+    if not noise.is_tested or not (noise.is_coloured or power.max() > _CLEAR * power.mean()):
+        return None
+    model = _Model(noise.problem, noise.fit)
+    for new in _peaks_to_add(noise.problem, model.best[:1] + model.peaks, 1, 2):
+        larger = _Noise(noise.problem, _relax(noise.problem, noise.fit.terms.exchanged(add=[new])))
+        if larger.doubt(larger.fit.terms[-1], noise.fit.cost - larger.fit.cost) < 1:
+            return larger.fit.terms[-1]
     return None
 
 
+def _on_the_misfit(case: _Case) -> str:
+    """That a given rank has left a term out, or that the misfit has a resonance which lasts throughout."""
+    noise = case.noise
+    if case.rank_is_given and (line := _missed_line(noise)):
+        return (
+            f"A term at {case.frequency(line.alpha)} is left in the misfit; raise the rank, or leave it out."
+        )
+    if not noise.is_coloured or case.is_local or noise.fit.is_within(_PRECISE):
+        return ""
+
+    # On either side of the top, take the half that is further from it; below it, stop at zero frequency.
+    background = noise.periodogram.background
+    omega = noise.periodogram.grid.omega[noise.periodogram.untouched]
+    top = omega[background.argmax()]
+    beyond = (omega - top) * math.copysign(1, top)
+    below = background[(beyond < -abs(top) / 2) & (beyond >= -abs(top))]
+    above = background[beyond > beyond.max() / 2]
+    if not all(len(side) and background.max() > _HUMP * side.mean() for side in (below, above)):
+        return ""
+    return (
+        f"The misfit has a broad peak near {case.frequency(1j * top)}, as a randomly forced vibration does; "
+        "to measure its damping, fit the autocorrelation instead."
+    )
+
+
+def _on_weak_terms(case: _Case) -> str:
+    """That some terms of a given rank may be noise."""
+    noise = case.noise
+    terms = case.fit.terms
+    if not case.rank_is_given or noise.freedom <= 0:
+        return ""
+    weak = []
+    for j in _weakest(noise.fit):
+        if noise.doubt(terms[j], noise.fit.worth(j)) >= 1:
+            weak.append(terms[j].alpha)
+        elif noise.is_white:
+            break  # the stronger ones meet the same noise
+    if not weak:
+        return ""
+    return (
+        f"{len(weak)} term(s), at {case.frequency(*weak)}, do not stand out from the noise and may spoil a "
+        "forecast; lower the rank, or leave it out."
+    )
+
+
 def _on_aliases(case: _Case) -> str:
-    """That a term fits about as well at another frequency."""
-    problem, fit = case.solution
-    for j in fit.terms.free if problem.is_aliased else []:
-        variance = case.noise.level(fit.terms[j].alpha).mean / case.noise.independent_channels
-        alias = _rival_alias(case.solution, j, _RIVAL * variance)
-        if alias is not None:
-            frequency = alias.imag / (2 * math.pi * problem.span)
-            return (
-                f"The term at {_frequencies_text(case, [j])} has an alias at {frequency:.5g} that fits about "
-                "as well, which its error bar leaves out; narrow frequency, or add samples in the gaps."
-            )
+    """That a term fits about as well a side lobe away."""
+    problem = case.noise.problem
+    fit = case.noise.fit
+    waves = [j for j in fit.terms.free if fit.terms[j].width == 2]
+    for j in waves if problem.is_aliased else []:
+        term = fit.terms[j]
+        strength, shifts = problem.aliasing
+        tolerance = _RIVAL * case.noise.level(term.alpha).mean / case.noise.independent_channels
+        if fit.worth(j) * (_RIVAL_LOBE - strength) > 2 * tolerance:  # the least rise, which noise can halve
+            continue
+        for shift in *shifts, *(-shift for shift in shifts):
+            rival = _relax(problem, fit.terms.exchanged([j], [term._replace(alpha=term.alpha + 1j * shift)]))
+            alias = _folded(problem, rival.terms[-1].alpha)
+            is_new = abs(alias.imag - _folded(problem, fit.terms.alpha).imag).min() > _RESOLUTION
+            if is_new and abs(alias.imag) <= problem.band[1] and rival.cost < fit.cost + tolerance:
+                return (
+                    f"The term at {case.frequency(term.alpha)} has an alias at {case.frequency(alias)} that fits "
+                    "about as well, which its error leaves out; narrow frequency, or add samples in the gaps."
+                )
     return ""
 
 
 def _on_the_band(case: _Case) -> str:
-    """That uneven times could show higher frequencies than were searched."""
-    problem, fit = case.solution
-    if not case.was_searched or problem.bounds.band[1] < math.inf:
-        return ""
+    """That uneven times could show higher frequencies than were searched, and the misfit is rough."""
+    problem = case.problem
     run = max(problem.runs, key=lambda run: run.values)
-    if run.clock.nyquist < math.inf:
+    if not case.was_searched or problem.bounds.band[1] < math.inf or run.clock.nyquist < math.inf:
         return ""
     gaps = np.diff(run.clock.t)
-    if gaps.std() < _UNEVEN * gaps.mean() or fit.cost < _POOR_FIT * sum(map(_variation, problem.runs)):
+    if gaps.std() < _MAX_BLUR * gaps.mean() or case.noise.memory >= 2 or not case.is_poor:
         return ""
-    if case.noise.memory >= _NOTABLE_MEMORY:  # a fast line would make the misfit rough, not smooth
-        return ""
-    highest = problem.band[1] / (2 * math.pi * problem.span)
     return (
-        f"The search covered frequencies up to {highest:.3g} only. Uneven times can show higher ones; give "
-        "frequency=(low, high) to search a wider band."
+        f"The search went up to {case.frequency(1j * problem.band[1])} only, and uneven times can show higher "
+        "ones; give frequency=(low, high) to search a wider band."
+    )
+
+
+def _on_bounds(case: _Case) -> str:
+    """That a term is held back by a bound that the user gave."""
+    problem = case.problem
+    slowest, fastest = (rate * problem.span for rate in problem.options.growth)
+    low, high = problem.bounds.band
+    held = []
+    for term in case.fit.terms:
+        by_growth = slowest < fastest and term.alpha.real in (slowest, fastest)
+        by_band = low < high and term.width == 2 and term.alpha.imag and abs(term.alpha.imag) in (low, high)
+        if (by_growth or by_band) and not term.fixed:
+            held.append(term.alpha)
+    if not held:
+        return ""
+    return (
+        f"{len(held)} term(s), at {case.frequency(*held)}, rest on a bound, where they have no error bar; if "
+        "that is not meant, widen growth or frequency, or use window to ignore what lies outside a band."
     )
 
 
 def _on_channels(case: _Case) -> str:
-    """That some channels are drowned by the noise of others, or have too few values."""
-    problem, fit = case.solution
+    """That some channels have too few values, or are drowned by the noise of others."""
     thin = 0
-    for run in case.posed.problem.runs:
+    for run in case.problem.runs:
         if not run.weights.shared_by_channels:
             counts = np.count_nonzero(run.weights.roots, axis=1)
-            thin += int(np.count_nonzero((counts > 0) & (counts < fit.terms.rows)))
+            thin += int(np.count_nonzero((counts > 0) & (counts < case.fit.terms.rows)))
     if thin:
-        return f"{thin} channel(s) have too few values to determine their part of the modes."
+        return f"{thin} channel(s) have too few values to determine their part of the modes; leave them out."
 
-    options = problem.options
+    options = case.problem.options
     is_weighted = options.weights is not None or options.noise_weights or options.loss == "poisson"
     are_channels = not options.project and not any(data.compressed for data in case.records)
-    if is_weighted or not are_channels or fit.cost <= case.noise.floor:
+    if is_weighted or not are_channels or case.noise.is_exact:
         return ""
     variances = sorted(filter(None, case.noise.channel_variances))
-    outer = int(_ODD_CHANNELS * len(variances))
+    outer = int(_SMALL_PART * len(variances))
     if variances[-1 - outer] < _UNEQUAL_NOISE * variances[outer]:
         return ""
     return 'The channels differ greatly in noise, so the loudest decide the fit; consider weights="noise".'
 
 
+def _on_trends(case: _Case) -> str:
+    """That a slow term which may be a straight line in disguise decides the forecast."""
+    fit = case.fit
+    for j in [] if case.noise.is_exact or case.problem.options.confluent else fit.terms.free:
+        alpha = fit.terms[j].alpha
+        grows = case.noise.is_coloured and alpha.real > 0.5
+        is_arc = fit.terms.paired and fit.terms[j].width == 2 and abs(alpha.real) < _SLOW
+        if abs(alpha.imag) < _SLOW and (grows or is_arc) and fit.worth(j) > _SMALL_PART * fit.cost:
+            return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
+    return ""
+
+
+def _on_the_noise(case: _Case) -> str:
+    """What kind of noise the errors allow for."""
+    noise = case.noise
+    if noise.is_exact:
+        return "The misfit is round-off."
+    if noise.is_assumed:
+        return "The noise is that of counts." if case.problem.options.noise == "auto" else ""
+    if not noise.is_tested:
+        return "The record is too short to test the noise, which is taken as white."
+
+    kind = "white"
+    if noise.is_coloured:
+        frequencies = abs(noise.periodogram.grid.omega)
+        is_red = np.average(frequencies, weights=noise.periodogram.power) < frequencies.mean()
+        kind = "red" if is_red else "coloured"
+    if noise.memory >= 2:
+        kind += f", with a memory of about {noise.memory:.0f} snapshots"
+    if not noise.is_steady:
+        kind += ", and its loudness varies"
+    if _holds_mean(case.problem, case.fit.terms):
+        kind += "; no drift of the mean stands out from it, so the mean is held constant"
+    return f"The noise is {kind}."
+
+
 _REMARKS = (
-    _on_the_chosen_rank,
-    _on_the_given_rank,
-    _on_the_noise,
     _on_the_layout,
-    _on_events,
-    _on_broad_peaks,
-    _on_trends,
-    _on_bounds,
+    _on_the_chosen_rank,
+    _on_fixed_terms,
     _on_a_missing_mean,
+    _on_events,
+    _on_overlapping_terms,
+    _on_the_misfit,
+    _on_weak_terms,
     _on_aliases,
     _on_the_band,
+    _on_bounds,
     _on_channels,
+    _on_trends,
+    _on_the_noise,
 )
 
 
-def _message(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) -> str:
-    """Why the descent stopped, and the remarks."""
-    sentences = [_ENDINGS[case.solution.fit.ending], *(remark(case) for remark in remarks)]
-    return " ".join(filter(None, sentences))
+def _remarks(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) -> tuple[str, ...]:
+    """The first few that apply."""
+    return tuple(itertools.islice(filter(None, (remark(case) for remark in remarks)), _MOST_REMARKS))
 
 
 def _optimize(
@@ -8995,7 +8945,8 @@ def _optimize(
     limit = _rank_limit(records, rank or max(fixed, 1), fixed)
     posed = _pose(records, options, rank)
     if options.accuracy is not None:
-        start = _accurate_solution(records[0], posed.problem, limit, options.accuracy)
+        is_accurate = functools.partial(_is_accurate, records[0], posed.problem)
+        start = _Solution(posed.problem, _fewest_terms(posed.problem, min(limit, _MAX_RANK), is_accurate))
     else:
         terms = None if init is None else _initial_terms(posed.problem, init)
         start = _first_solution(posed.problem, rank, limit, terms)
@@ -9005,11 +8956,12 @@ def _optimize(
     solution = _last_solution(posed.problem, start, was_searched=init is None)
 
     uncertainty = _uncertainty(records, posed, solution)
-    message = _message(_Case(records, posed, solution, uncertainty.noise, bool(rank), init is None))
+    case = _Case(records, posed.problem, solution.fit, uncertainty.noise, bool(rank), init is None)
+    remarks = _remarks(case)
     estimates = _estimates(records, posed, solution, uncertainty)
-    del uncertainty  # its misfit may be as large as the data
+    del case, uncertainty  # its misfit may be as large as the data
     return [
-        _report(data, own._replace(message=message)) for data, own in zip(records, estimates, strict=True)
+        _report(data, own._replace(remarks=remarks)) for data, own in zip(records, estimates, strict=True)
     ]
 
 
@@ -9195,12 +9147,12 @@ def _report_inside(data: _Data, estimate: _Estimate, band: _Range, rank: int | N
     within = _with_values(data, data.factor - (others.real if estimate.real else others))
 
     kept = _strongest(estimate, np.flatnonzero(is_inside), rank or len(omega))
-    message = estimate.message
+    remarks = estimate.remarks
     if not len(kept):
-        message += " Nothing stood out from the noise in the window."
+        remarks = "Nothing stood out from the noise in the window; widen it, or give a rank.", *remarks
     elif rank and len(kept) < rank:
-        message += f" Only {len(kept)} eigenvalues stayed in the window."
-    return _report(within, _restricted(estimate, kept)._replace(message=message))
+        remarks = f"Only {len(kept)} eigenvalues stayed in the window; widen it, or lower the rank.", *remarks
+    return _report(within, _restricted(estimate, kept)._replace(remarks=remarks))
 
 
 def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD:
@@ -9218,10 +9170,10 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     solution = _last_solution(posed.problem, start, was_searched=True)
 
     uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
-    case = _Case([short], posed, solution, uncertainty.noise, rank_is_given=bool(rank), was_searched=True)
-    message = _message(case, [_on_the_noise, _on_channels])
+    case = _Case([short], posed.problem, solution.fit, uncertainty.noise, bool(rank), was_searched=True)
+    remarks = _remarks(case, [_on_the_layout, _on_channels, _on_the_noise])
     (estimate,) = _estimates([short], posed, solution, uncertainty)
-    fit = _report_inside(short, estimate._replace(message=message), band, rank)
+    fit = _report_inside(short, estimate._replace(remarks=remarks), band, rank)
     return _unfiltered(fit, band_filter, step)
 
 
@@ -9418,12 +9370,8 @@ def _fit_records(records: list[_Record], rank: Any, init: Any, joint: bool, **ke
         fits = _optimize(loaded, options, rank, init)
     _show_progress(records[0].source.progress, "fitting", 1, 1)
 
-    first = fits[0]
-    if options.accuracy is not None and first.residual > options.accuracy:
-        remark = f" No fit that was found reaches accuracy={options.accuracy:g}; this is the best."
-        fits = [replace(first, message=first.message + remark)]
-    if not first.converged:
-        warnings.warn(first.message, ConvergenceWarning, stacklevel=4)
+    if not fits[0].converged:
+        warnings.warn(fits[0].message, ConvergenceWarning, stacklevel=4)
     return fits
 
 
@@ -10427,6 +10375,9 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _So
     rank = len(eigenvalues)
     posed = _pose([data], options, rank)
     terms = _initial_terms(posed.problem, eigenvalues[~is_fixed])
+    terms = _Terms(
+        [term._replace(stable=not term.alpha.real) for term in terms], terms.paired
+    )  # as it was held
     powers = [member.power for member in terms.members()]
     if sorted(powers) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
@@ -10571,12 +10522,10 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
 
     spread = Q.conj().T
     if isinstance(misfit.loudness, np.ndarray):  # it changes in time
-        power = _power(misfit.series)
-        mean_loudness = np.average(misfit.loudness, weights=power)
-        spread *= np.sqrt(misfit.loudness / mean_loudness)
+        spread *= np.sqrt(misfit.loudness)
     if noise.is_coloured:
         alphas = fit.eigenvalues * noise.problem.span
-        levels = np.array([noise.local_level(alpha).mean for alpha in alphas])
+        levels = np.array([noise.periodogram.level(alpha).mean for alpha in alphas])
         spread *= np.sqrt(levels / noise.pooled.mean)[:, None]
     spread = np.linalg.pinv(R) @ spread
     return _gram(spread.conj())

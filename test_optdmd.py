@@ -2188,7 +2188,7 @@ def posed(X, t, **options):
 
 def evaluated(problem, *terms):
     """The problem linearized at terms given as (alpha, rows, multiplicity)."""
-    return problem.evaluate(optdmd._Terms([optdmd._Term(*term) for term in terms], problem.paired))
+    return problem.fit(optdmd._Terms([optdmd._Term(*term) for term in terms], problem.paired))
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -2225,13 +2225,14 @@ def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighte
 
     block = np.ix_(free, free)
     sums = point.sums
+    kaufman, full, hessian = sums[1]
     assert point.cost == pytest.approx(P(x) @ P(x), rel=1e-12)
-    assert_allclose(sums.gradient[free], gradient(x), atol=1e-9)
-    assert_allclose(sums.kaufman[block], K @ K.T, atol=1e-13)
-    assert_allclose(sums.full[block], J @ J.T, atol=1e-9)
-    assert_allclose(sums.hessian[block], differences(gradient, x, 1e-3), atol=1e-7)
-    assert abs(sums.hessian - sums.full)[block].max() > 1e-4  # the three are told apart
-    assert abs(sums.kaufman - sums.full)[block].max() > 1e-4
+    assert_allclose(sums[0][optdmd._GRADIENT, free], gradient(x), atol=1e-9)
+    assert_allclose(kaufman[block], K @ K.T, atol=1e-13)
+    assert_allclose(full[block], J @ J.T, atol=1e-9)
+    assert_allclose(hessian[block], differences(gradient, x, 1e-3), atol=1e-7)
+    assert abs(hessian - full)[block].max() > 1e-4  # the three are told apart
+    assert abs(kaufman - full)[block].max() > 1e-4
 
 
 def test_derivatives_of_repeated_eigenvalues_match_finite_differences():
@@ -2251,8 +2252,8 @@ def test_derivatives_of_repeated_eigenvalues_match_finite_differences():
 
     hessian = np.array([gradient(x + d) - gradient(x - d) for d in 1e-3 * np.eye(3)]) / 2e-3
     assert point.cost == pytest.approx(2 * half_cost(x), rel=1e-12)
-    assert_allclose(point.sums.gradient[:3], gradient(x), atol=1e-9)
-    assert_allclose(point.sums.hessian[:3, :3], hessian, atol=1e-7)
+    assert_allclose(point.sums[0][optdmd._GRADIENT, :3], gradient(x), atol=1e-9)
+    assert_allclose(point.sums[1][optdmd._HESSIAN, :3, :3], hessian, atol=1e-7)
 
 
 @pytest.mark.parametrize("alpha", [-3 + 2000j, 600 + 5j, -5000 + 1j, 0j])
@@ -2295,7 +2296,9 @@ def test_large_problems_get_the_derivatives_that_the_kernels_give(real, even, mo
     monkeypatch.setattr(optdmd, "_BLAS_WORK", math.inf)
     by_kernels = evaluated(problem, *terms).point
     assert by_blas.cost == pytest.approx(by_kernels.cost, rel=1e-12)
-    for found, expected in zip(by_blas.sums, by_kernels.sums, strict=True):
+    for found, expected in zip(
+        itertools.chain(*by_blas.sums), itertools.chain(*by_kernels.sums), strict=True
+    ):
         assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
 
 
@@ -4863,6 +4866,23 @@ def test_bench_fits_a_file(tmp_path, capsys):
     assert re.search(r"nearest to 365.24 is 36(5\.0|4\.9)", capsys.readouterr().out)
 
 
+def test_bench_lets_the_fit_choose_its_rank(tmp_path, capsys):
+    t = 30.0 * np.arange(80)
+    X = signal(t, [0, 2j * np.pi / 365], 30, 0.001)
+    np.savez(tmp_path / "mine.npz", X=X, t=t)
+    bench.main(["--data", str(tmp_path / "mine.npz"), "--rank", "auto"])
+    assert capsys.readouterr().out.endswith(f"{opt_dmd(X, t)}\n")
+
+
+def test_bench_ends_its_first_example_with_the_default_fit(capsys):
+    need("iris_sample_data")
+    bench.main(["example4", "--rank", "auto"])
+    fit = opt_dmd(*bench.ostia())
+    assert capsys.readouterr().out.endswith(f"{fit}\n")
+    assert fit.converged
+    assert min(abs(fit.periods - 365.24)) < 4
+
+
 FILE_TIMES = 0.5 * np.arange(12)
 FILE_DATA = np.round(np.cos(np.outer([1, 2, 3], FILE_TIMES + 1)), 4)
 FILE_HOLES = np.where(np.eye(3, 12, 2, dtype=bool), np.nan, FILE_DATA)
@@ -4973,6 +4993,20 @@ CSV_SPELLINGS = {
     "a column of text": PLAIN_CSV.replace("\n", ",checked\n"),
     "empty cells": PLAIN_CSV.replace("nan", ""),
     "row numbers": ",t,a,b,c\n" + csv_lines([k, *row] for k, row in enumerate(FILE_TABLE.T)),
+    "row numbers with gaps": ",t,a,b,c\n"
+    + csv_lines([k + k // 5, *row] for k, row in enumerate(FILE_TABLE.T)),
+    "row numbers and unnamed times": ",x,a,b,c\n"
+    + csv_lines([k, *row] for k, row in enumerate(FILE_TABLE.T)),
+    "frames and elapsed times": "frame,elapsed,a,b,c\n"
+    + csv_lines([k, *row] for k, row in enumerate(FILE_TABLE.T)),
+    "numbered columns": PLAIN_CSV.replace("time,a,b,c", "0,1,2,3"),
+    "settings above": "Model,DL-4\n2024-05-01 10:00\nGain,2,2,5\n\n" + PLAIN_CSV,
+    "a table of settings above": "rate,gain,bits,range\n2,10,16,5\n" + PLAIN_CSV,
+    "settings and no heading": "Unit,V,V,V\nGain,2,2,5\nOffset,0,0,0\n" + csv_lines(FILE_TABLE.T),
+    "oscilloscope": "x-axis,1,2,3\nsecond,Volt,Volt,Volt\n" + csv_lines(FILE_TABLE.T),
+    "a clock beside the times": PLAIN_CSV.replace("\n", ",03/01/24 10:00\n").replace(
+        "03/01/24 10:00", "started", 1
+    ),
     "times last": "a,b,c,Time (s)\n" + csv_lines(np.roll(FILE_TABLE, -1, axis=0).T),
 }
 
@@ -4991,12 +5025,81 @@ def test_bench_reads_csv(tmp_path, spelling, encoding):
         (["2/28/2024 12:00 AM", "2/28/2024 6:00 PM", "3/1/2024 12:00 PM"], [0, 0.75, 2.5]),
         (["20240131", "20240201", "20240301"], [0, 1, 30]),
         (["2024-03-31T00:00+01:00", "2024-03-31T07:00+02:00", "2024-03-31T23:00Z"], [0, 0.25, 1]),
+        (["2024-02-28 12:00", "2024-02-28 24:00", "2024-02-29 06:00"], [0, 0.5, 0.75]),
+        (["2024022818", "2024022900", "2024030112"], [0, 0.25, 1.75]),
+        (["202402282230", "202402290000", "202402290130"], [0, 1 / 16, 1 / 8]),
+        (["20240228T223000", "20240229T000000", "20240229T013000"], [0, 1 / 16, 1 / 8]),
+        (["02/28/24", "02/29/24", "03/02/24"], [0, 1, 3]),
+        (["27.02.24", "28.02.24", "02.03.24"], [0, 1, 4]),
+        (["28Feb2024", "29Feb2024", "02Mar2024"], [0, 1, 3]),
+        (["30-Dec-68", "31-Dec-68", "02-Jan-69"], [0, 1, 3]),
+        (["Dec 2023", "Jan 2024", "March 2024"], [0, 31, 91]),
+        (["Dec-23", "Jan-24", "Mar-24"], [0, 31, 91]),
+        (["12/2023", "01/2024", "03/2024"], [0, 31, 91]),
+        (["21:00:00", "22:30:00", "01:30:00"], [0, 1 / 16, 3 / 16]),
+        (["9:00 AM", "12:00 PM", "3:00 PM"], [0, 0.125, 0.25]),
+        (["00:00.0", "00:43.2", "14:24.0"], [0, 0.0005, 0.01]),
+        (["0:00:00", "18:00:00", "36:00:00"], [0, 0.75, 1.5]),
+        (["0 days 00:00:00", "0 days 00:00:43.200000", "2 days 06:00:00"], [0, 0.0005, 2.25]),
+        (["0:00:00", "18:00:00", "1 day, 12:00:00"], [0, 0.75, 1.5]),
+        (["PT0S", "PT1H30M", "P1DT6H"], [0, 1 / 16, 1.25]),
+        (["0 s", "864 ms", "90 min"], [0, 1e-5, 1 / 16]),
     ],
 )
 def test_bench_reads_csv_dates_as_days(tmp_path, stamps, days):
+    need("pandas")
+    stamps = [f'"{stamp}"' for stamp in stamps]
     X, t = bench.read_record(csv_file(tmp_path, "date,T\n" + csv_lines(zip(stamps, [5, 3, 4], strict=True))))
     assert_array_equal(X, [[5, 3, 4]])
     assert_allclose(t, days)
+
+
+@pytest.mark.parametrize(
+    ("text", "days"),
+    [
+        ("year,month,T\n2023,12,5\n2024,1,3\n2024,3,4\n", [0, 31, 91]),
+        ("Month,Year,T\nDec,2023,5\nJan,2024,3\nMar,2024,4\n", [0, 31, 91]),
+        (
+            "#YY MM DD hh mm T\n2024 02 28 22 30 5\n2024 02 29 00 00 3\n2024 03 01 00 00 4\n",
+            [0, 1 / 16, 17 / 16],
+        ),
+        ("year,mm\n2000,5\n2001,3\n2002,4\n", [2000, 2001, 2002]),
+        ("Date,Time,T\n02/28/24,18:00,5\n02/29/24,00:00,3\n03/01/24,06:00,4\n", [0, 0.25, 1.5]),
+        ("date,year,month,T\n2024-02-28,2024,2,5\n2024-02-29,2024,2,3\n2024-03-02,2024,3,4\n", [0, 1, 3]),
+    ],
+)
+def test_bench_joins_the_columns_of_a_date(tmp_path, text, days):
+    need("pandas")
+    assert_file_reads(csv_file(tmp_path, text), np.array([[5, 3, 4]]), days)
+
+
+@pytest.mark.parametrize("fill", [-99, -99.9, -999, 999.9, -9999.9])
+def test_bench_judges_fill_values_in_their_own_channel(tmp_path, fill):
+    X = np.vstack([FILE_HOLES, 20_000 * FILE_DATA[:1]])
+    written = np.nan_to_num(X, nan=fill)
+    written[-1, 4] = X[-1, 4] = fill  # in the loud channel it is an ordinary value
+    assert_file_reads(csv_file(tmp_path, csv_lines(written.T)), X, sample_times="0.5")
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_bench_reads_three_decimals_between_semicolons(tmp_path, mark):
+    X = np.round(FILE_DATA + 5, 3)
+    text = "t;a;b;c\n" + csv_lines(([k, *(f"{x:.3f}" for x in row)] for k, row in enumerate(X.T)), ";")
+    assert_file_reads(csv_file(tmp_path, text.replace(".", mark)), X, np.arange(12))
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 10])
+def test_bench_takes_a_data_frames_numbers_for_a_heading(tmp_path, width):
+    X = default_rng(0).normal(size=(width, 30))
+    assert_file_reads(csv_file(tmp_path, csv_lines([range(width), *X.T])), X, np.arange(30))
+
+
+def test_bench_keeps_snapshots_and_channels_that_only_look_like_counters(tmp_path):
+    t = np.arange(12)
+    X = np.round(np.exp([0.1 * t]), 4)
+    for heading in "", "step,cells\n":
+        text = heading + "".join(f"{k},{x:g}\n" for k, x in enumerate(X[0]))  # the first snapshot is 0,1
+        assert_file_reads(csv_file(tmp_path, text), X, t)
 
 
 @pytest.mark.parametrize(
@@ -5014,7 +5117,18 @@ def test_bench_reads_csv_dates_as_days(tmp_path, stamps, days):
         ("a\n1\n\n3\n2\n", "line 4.*may be a gap"),
         ("t,a\n0,1\n#REF!,2\n2,3\n", "line 3: '#REF!' is not a number"),
         ("t,site,a\n0,A,1\n0,B,2\n1,A,3\n1,B,4\n", "times repeat"),
-        ("year,month,a\n2000,1,5\n2000,2,6\n", "year, month"),
+        ("year,day,a\n2000,1,5\n2000,2,6\n", "year, day"),
+        ("year,month,a\n2000,12,5\n2000,13,6\n", "line 3.*not a date"),
+        ("date,a\n01/02/24,1\n01/03/24,2\n", "line 2.*the day or the month first"),
+        ("date,a\n24-02-13,1\n24-02-14,2\n", "line 2.*or the year"),
+        ("date,a\n2023-02-28,1\n2023-02-29,2\n", "line 3: '2023-02-29' is not a date"),
+        ("date,a\n2023-02-27,1\n2023-02-28,2\nsoon,3\n", "line 4: 'soon' is not a date"),
+        ("time,a\n10:00,1\n11:00,2\n09:00,3\n", "line 4: '09:00' is out of order"),
+        (
+            "t;a\n0;987\n" + csv_lines(([k, "1.234"] for k in range(1, 12)), ";"),
+            "line 3.*decimals or thousands",
+        ),
+        ("t,a\n0,1\n1,2\nt,a\n2,3\n3,4\n", "line 4: 't' is not a number"),
     ],
 )
 def test_bench_names_what_is_wrong_with_a_csv_file(tmp_path, text, cause):
@@ -5033,3 +5147,26 @@ def test_bench_names_what_is_wrong_with_an_array_file(tmp_path):
     path.write_bytes(path.read_bytes()[:100])
     with pytest.raises(ValueError, match="damaged"):
         bench.read_record(path)
+
+
+@pytest.mark.parametrize(
+    "name", ["six close lines", "fourteen close lines", "damped multiplet", "five close decays"]
+)
+def test_bench_crowds_are_plainly_resolvable(name):
+    case = bench._NOISES[name](default_rng(0))
+    fit = opt_dmd(case.X[:, :500], case.t[:500], init=case.truth, noise="white")
+    assert np.all(fit.amplitudes > 20 * fit.amplitude_errors)
+    assert_allclose(match(fit.eigenvalues, case.truth), case.truth, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("name", ["decays", "fringes"])
+def test_bench_compares_the_same_rate_and_error_in_each_channel(name):
+    need("xarray")
+    model, typical, rank, _ = bench._IMAGES[name]
+    t = np.linspace(0, 1, 120)
+    truth = np.outer([0.8, 1, 1.2], typical)
+    X = default_rng(0).normal([model(t, *row) for row in truth])
+    expected = bench._curve_fits(model, X, t, truth, is_counts=False)
+    assert_allclose(bench._xarray_fits(model, X, t, truth), expected, rtol=1e-3)
+    assert_allclose(bench._our_fits(X, t=t, rank=rank, fixed=[0]), expected, rtol=0.05)
