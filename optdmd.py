@@ -88,6 +88,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import (
     IO,
@@ -120,6 +121,7 @@ __all__ = [
     "ConvergenceWarning",
     "Ensemble",
     "SeparableFit",
+    "SeparateFits",
     "choose_rank",
     "exact_dmd",
     "fb_dmd",
@@ -130,6 +132,7 @@ __all__ = [
     "opt_dmd",
     "pod",
     "resample",
+    "separate_dmd",
     "sparsify",
     "tls_dmd",
     "varpro",
@@ -1907,6 +1910,14 @@ class _Source:
                 seen[block.rows, block.columns] = block.seen
         return X, seen
 
+    def by_channels(self) -> Iterator[_Block]:
+        """The one pass over X, in blocks that each hold all snapshots of some channels."""
+        self.tall = True
+        self.norm = 1.0  # which is not needed, and may be 0
+        with self.rearranged():
+            for rows, columns, values, _, _ in self._blocks("reading", across=True):
+                yield _clean_block(values, rows, columns)
+
     def times(self, W: _Array) -> _Array:
         """X W."""
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
@@ -2098,7 +2109,7 @@ class _Source:
             return False
         chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
         length = math.prod(chunk[k] for k in self._long_axes())
-        width = min(self.n, self.m)
+        width = self.m if self.tall else self.n
         allowed = min(self.size // _HELD_SHARE, _MAX_STRIP)
         return length * width > max(allowed, _BLOCK)
 
@@ -3500,6 +3511,69 @@ class Ensemble:
             leverage = leverage.repeat(2)
         from_modes = np.outer((self._noise / unit) ** 2, leverage)
         return unit * np.sqrt(from_eigenvalues + from_modes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SeparateFits:
+    """A model like that of `DMD` for each channel, with eigenvalues of its own; see `separate_dmd`.
+
+    Column k means the same in every channel. The fixed terms come first, as they were given. The others
+    follow by rising frequency and then by rising growth rate, with the positive member of a pair first.
+    A channel that could not be fitted is NaN throughout.
+
+    Attributes
+    ----------
+    eigenvalues, eigenvalue_errors, amplitudes, amplitude_errors : ndarray, shape (*snapshot_shape, rank)
+        As in `DMD`, and so are `growth_rates`, `frequencies` and `periods`.
+    modes : ndarray, shape (*snapshot_shape, rank)
+        Of modulus 1: the sign or the phase of each term at `t0`.
+    residual, converged : ndarray, shape snapshot_shape
+        As in `DMD`.
+    t0 : number or date
+        The first sample time, which all channels share.
+    """
+
+    eigenvalues: _Complexes
+    eigenvalue_errors: _Complexes
+    amplitudes: _Floats
+    amplitude_errors: _Floats
+    modes: _Complexes
+    residual: _Floats
+    converged: _Booleans
+    t0: Any
+    _powers: _Integers  # of t - t0, in each column
+    _real: bool
+    _axis: int
+    _labels: _Labels
+
+    growth_rates = vars(DMD)["growth_rates"]
+    frequencies = vars(DMD)["frequencies"]
+    periods = vars(DMD)["periods"]
+
+    @_quiet
+    def predict(self, t: Any) -> _Array:
+        """Evaluate each channel's model at any times, as `DMD.predict` does."""
+        elapsed = _elapsed(t, self.t0, self._labels)
+        X = np.zeros(self.residual.shape + elapsed.shape, float if self._real else complex)
+        for k, power in enumerate(self._powers):
+            half = np.exp(np.multiply.outer(self.eigenvalues[..., k], elapsed / 2))
+            at_t0 = np.multiply.outer(self.amplitudes[..., k] * self.modes[..., k], elapsed**power)
+            term = at_t0 * half * half
+            X += term.real if self._real else term
+        _warn_of_overflow(X[~np.isnan(self.residual)])
+        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
+        by_mode = {name: getattr(self, name) for name in _VARIABLES if name != "powers"}
+        by_channel = {"residual": self.residual, "converged": self.converged}
+        return _as_dataset(by_mode | {"powers": self._powers}, by_channel, {}, self._labels, self.t0)
+
+    def __repr__(self) -> str:
+        return (
+            f"SeparateFits of rank {len(self._powers)} for channels of shape {self.converged.shape}, "
+            f"{np.count_nonzero(self.converged)} of {self.converged.size} converged"
+        )
 
 
 # From an estimate to a result -------------------------------------------------------------------------------
@@ -5479,6 +5553,11 @@ class _Terms(Sequence[_Term]):
                 block += 1
         return members
 
+    @property
+    def shares(self) -> list[float]:
+        """The part of its block's amplitude that each member has: half, for one of a conjugate pair."""
+        return [1 / self[member.term].width if self.paired else 1 for member in self.members()]
+
     def coefficients(self, B: _Floats) -> _Complexes:
         """The complex coefficients of the members: b1 Re z + b2 Im z is the real part of (b1 - i b2) z."""
         mixing = np.zeros((self.rows, self.rank), complex)
@@ -6013,15 +6092,19 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Prob
     return problem.with_runs(runs)
 
 
+def _count_roots(expected: _Floats, mean: _Floats | float, purpose: _Purpose) -> _Floats:
+    """The roots of the weights of counts, from those that are expected and their mean."""
+    least = _LEAST_COUNT[purpose] * np.minimum(mean, 1) + _TINY
+    return 1 / np.sqrt(np.maximum(np.maximum(expected, -_NEGATIVE_COUNT * expected), least))
+
+
 def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
     """The Poisson likelihood, whose equations are those of least squares with weights 1 / expected count."""
     runs = []
     for run, model in zip(problem.runs, models, strict=True):
         one_count = run.weights.roots.max() / run.unit  # in H; the user's weights are all 1 or 0
         mean = run.H.sum() / one_count / run.values
-        expected = run.unit * np.maximum(model, -_NEGATIVE_COUNT * model)
-        expected = np.maximum(expected, _LEAST_COUNT[purpose] * min(mean, 1) + _TINY)
-        runs.append(run.reweighted(1 / (one_count * np.sqrt(expected))))
+        runs.append(run.reweighted(_count_roots(run.unit * model, mean, purpose) / one_count))
     return replace(problem, known_variance=1.0).with_runs(runs)
 
 
@@ -6854,50 +6937,42 @@ def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
     return -A
 
 
-class _Incidence(NamedTuple):
-    """Matrices that sum over the links of each parameter, with their signs, and the rows of each block."""
-
-    parameters: _Floats
-    blocks: _Floats
-
-
 @functools.lru_cache(maxsize=4)
-def _incidence(shapes: tuple[tuple[int, int], ...]) -> _Incidence:
-    """The matrices for terms with these widths and multiplicities."""
+def _incidence(shapes: tuple[tuple[int, int], ...]) -> tuple[_Floats, _Floats]:
+    """Matrices that sum over the links of each parameter, with their signs, and over the rows of each block."""
     layout = _layout_of(shapes)
     parameters = (np.arange(2 * len(shapes))[:, None] == layout.links[:, 2]) * layout.links[:, 3]
-    blocks = np.eye(len(layout.starts)).repeat(layout.blocks[:, 1], axis=1)
-    return _Incidence(parameters.astype(float), blocks)
+    return parameters.astype(float), np.eye(len(layout.starts)).repeat(layout.blocks[:, 1], axis=1)
 
 
-def _amplitude_slopes(terms: _Terms, projection: _Projection, incidence: _Incidence) -> _Floats:
-    """The derivatives of half the squared norm of each block of B in the parameters.
+def _amplitude_slopes(terms: _Terms, BB: _Floats, T: _Floats) -> _Floats:
+    """The derivatives of half the squared norm of each block of B in the parameters, for one fit or a stack.
 
     A link (j, d, k, c) changes B by -c B[:, j] T[d], apart from a term that vanishes with the misfit.
     """
     links = terms.layout.links
-    B, T, _ = projection
-    by_link = B.T.dot(B)[links[:, 0]] * T[links[:, 1]]
-    return -incidence.blocks.dot(incidence.parameters.dot(by_link).T)
+    parameters, blocks = _incidence(terms.shapes)
+    by_link = BB.take(links[:, 0], -2) * T.take(links[:, 1], -2)
+    return -blocks @ by_link.swapaxes(-1, -2) @ parameters.T
 
 
 def _amplitude_errors(
-    terms: _Terms, projection: _Projection, variances: _Floats, covariance: _Floats, lead: float
+    terms: _Terms, projection: _Projection, variances: _Floats, covariance: _Floats, lead: float = 0.0
 ) -> _Floats:
-    """The standard error of the norm of each block of B, from those of the noise and of the parameters.
+    """The standard error of the norm of each block of B, for one fit or a stack of them.
 
-    With a `lead`, it is that of the amplitude so long before the first time, carried forward to it.
+    They follow from the variance of the noise at each block, and the covariance of the parameters. With a
+    `lead`, an error is that of the amplitude so long before the first time, carried forward to it.
     """
-    incidence = _incidence(terms.shapes)
-    blocks = incidence.blocks
-    B, _, W = projection
-    BB = B.T.dot(B)
-    direct = (blocks.dot(BB * W) * blocks).sum(axis=1) * variances[terms.layout.blocks[:, 0]]
-    slopes = _amplitude_slopes(terms, projection, incidence)
-    norms = blocks.dot(BB.diagonal())
+    _, blocks = _incidence(terms.shapes)
+    B, T, W = projection
+    BB = B.swapaxes(-1, -2) @ B
+    direct = (blocks @ (BB * W) * blocks).sum(axis=-1) * variances
+    slopes = _amplitude_slopes(terms, BB, T)
+    norms = BB.diagonal(0, -1, -2) @ blocks.T
     if lead:
         slopes[np.arange(len(blocks)), 2 * terms.layout.blocks[:, 0]] -= lead * norms
-    indirect = (slopes.dot(covariance) * slopes).sum(axis=1)
+    indirect = (slopes @ covariance * slopes).sum(axis=-1)
     squares = (direct + abs(indirect)) / norms
     return np.where(squares < _MAX_VARIANCE, np.sqrt(squares), np.inf)
 
@@ -6921,16 +6996,15 @@ def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> tuple[_Floats, 
     links = len(terms.layout.links)
     columns = np.concatenate([terms.layout.links[:, 0], np.arange(terms.rows)])
     covariance = np.zeros((len(columns), len(columns)))  # of those products
-    runs = zip(noise.problem.runs, noise.fit.point.projections, noise.misfits, loudness, strict=True)
-    for run, projection, misfit, own in runs:
+    runs = zip(noise.problem.runs, noise.fit.B, noise.misfits, loudness, strict=True)
+    for run, B, misfit, own in runs:
         influences = run.split(_influences(run, terms))[:, :, misfit.used] * np.sqrt(own)
-        in_time = _gram(influences.reshape(len(columns), -1))
-        covariance += _gram(projection[0].T)[np.ix_(columns, columns)] * in_time
+        covariance += _gram(B.T[columns]) * _gram(influences.reshape(len(columns), -1))
 
-    incidence = _incidence(terms.shapes)
-    on_parameters = _inverse_curvature(noise.problem, noise.fit) @ incidence.parameters
-    slopes = _amplitude_slopes(terms, projection, incidence)
-    on_amplitudes = np.hstack([slopes @ on_parameters, incidence.blocks])
+    parameters, blocks = _incidence(terms.shapes)
+    on_parameters = _inverse_curvature(noise.problem, noise.fit) @ parameters
+    slopes = _amplitude_slopes(terms, _gram(B.T), noise.fit.point.projections[-1][1])
+    on_amplitudes = np.hstack([slopes @ on_parameters, blocks])
     of_parameters = (on_parameters @ covariance[:links, :links] * on_parameters).sum(axis=1)
     of_amplitudes = (on_amplitudes @ covariance * on_amplitudes).sum(axis=1)
     return of_parameters, of_amplitudes
@@ -7010,7 +7084,9 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
             covariance if own_noise.is_steady else _scaled_covariance(covariance, 1 / own.on_parameters)
         )
         for projection in own_noise.fit.point.projections:
-            errors = _amplitude_errors(terms, projection, own.variances, if_steady, lead)
+            errors = _amplitude_errors(
+                terms, projection, own.variances[terms.layout.blocks[:, 0]], if_steady, lead
+            )
             amplitudes.append(np.where(is_blurred, np.inf, errors * np.sqrt(own.on_amplitudes)))
 
     squares = covariance.diagonal()
@@ -7285,14 +7361,14 @@ def _folded(problem: _Problem, alpha: Any) -> Any:
     return alpha.real + 1j * abs(alpha.imag) if problem.paired else alpha
 
 
-def _new_pair(problem: _Problem, rate: float, omega: float) -> _Term:
-    """A term of two rows, kept off the two frequencies at which a conjugate pair would have one row only."""
+def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
+    """Frequencies for new terms, kept off the two at which a conjugate pair would have one row only."""
+    if not problem.paired:
+        return omega
     nyquist = problem.bounds.nyquist
-    if problem.paired and abs(omega - nyquist) < _LEAST_FREQUENCY:
-        omega = nyquist - _LEAST_FREQUENCY
-    elif problem.paired:
-        omega = max(omega, _LEAST_FREQUENCY)
-    return _Term(complex(rate, omega))
+    return np.where(
+        abs(omega - nyquist) < _LEAST_FREQUENCY, nyquist - _LEAST_FREQUENCY, omega.clip(_LEAST_FREQUENCY)
+    )
 
 
 def _scan_pairs(problem: _Problem, fit: _Fit, count: int) -> list[_Candidate]:
@@ -7306,10 +7382,9 @@ def _scan_pairs(problem: _Problem, fit: _Fit, count: int) -> list[_Candidate]:
         tables.append([np.full(len(gains), strip.rate), places, gains, gains / (background + _TINY)])
 
     table = np.hstack(tables)
-    best = np.unique(np.argpartition(-table[2:], min(count, table.shape[1] - 1))[:, :count])
-    found = [
-        _Candidate(_new_pair(problem, rate, omega), *rest) for rate, omega, *rest in table.T[best].tolist()
-    ]
+    table = table[:, np.unique(np.argpartition(-table[2:], min(count, table.shape[1] - 1))[:, :count])]
+    table[1] = _off_the_axes(problem, table[1])
+    found = [_Candidate(_Term(complex(rate, omega)), *rest) for rate, omega, *rest in table.T.tolist()]
     return sorted(found, key=lambda candidate: -candidate.gain)
 
 
@@ -8217,6 +8292,335 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     return fit
 
 
+# Separate fits ==============================================================================================
+# Each channel of a *batch* gets eigenvalues of its own, by the same descent in a compiled loop. There are
+# three starts, each for the channels that those before it have not settled: terms that all channels share,
+# terms from a coarse scan of each, and the full search.
+
+_BATCH_ENTRIES = 2**16  # so that a batch stays in the processor's cache, and takes a moment
+_COARSE_RATES = 2.0, 8.0  # first rate and ratio of the ladder in a batch's scan
+
+
+@_inlined
+def _linearize_exponentials(x: _Floats, problem: tuple) -> _Point:
+    """The point at x for one channel, as `_Problem.linearize` gives it."""
+    H, roots, t, step, blocks, links, size = problem
+    rows = np.empty((3 * size, H.shape[1]))
+    _fill_basis(x, blocks, t, step, size, rows)
+    sums = _compiled_zero_sums(len(x), size)
+    cost, projection = _project(H, roots, rows, size, links, sums)
+    magnification, rounding = _blur(x, cost, sums, H.shape[1])
+    return _Point(x, cost, magnification, rounding, sums, (projection,))
+
+
+_compiled_zero_sums = _inlined(_zero_sums)
+_compiled_descend = _inlined(_descend)
+
+
+@_kernel
+def _store(A: _Floats, place: _Floats) -> None:
+    """Copy a matrix. Numba takes seconds to compile its own assignment."""
+    for j in range(len(A)):
+        for i in range(A.shape[1]):
+            place[j, i] = A[j, i]
+
+
+@_kernel
+def _descend_each(
+    Y: _Floats, weights: _Floats, shared: tuple, bounds: _Floats, rules: tuple, out: tuple
+) -> None:
+    """Descend in each row of Y, under the roots of its weights, and fill in the arrays of a `_Fits`."""
+    xs, outcomes, models, B, T, W, kaufman, worths = out
+    t, step, blocks, _, size = shared
+    m = Y.shape[1]
+    H = np.empty((1, m))
+    roots = np.empty((1, m))
+    Phi = np.empty((size, m))
+    for p in range(len(Y)):
+        energy = _TINY
+        for i in range(m):
+            energy += (Y[p, i] * weights[p, i]) ** 2
+        scale = 1 / math.sqrt(energy)
+        for i in range(m):
+            roots[0, i] = scale * weights[p, i]
+            H[0, i] = Y[p, i] * roots[0, i]
+
+        problem = (H, roots, *shared)
+        start = _linearize_exponentials(xs[p], problem)
+        point, ending, steps = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], rules)
+
+        for k in range(len(point.x)):
+            xs[p, k] = point.x[k]
+        outcomes[p, 0] = point.cost
+        outcomes[p, 1] = 1 / energy
+        outcomes[p, 2] = ending < _STALLED or point.cost < _HAMPERED
+        outcomes[p, 3] = steps
+        _store(point.projections[0][0], B[p])
+        _store(point.projections[0][1], T[p])
+        _store(point.projections[0][2], W[p])
+        _store(point.sums[1][_KAUFMAN], kaufman[p])
+        _store(point.sums[2], worths[p])
+        _fill_basis(point.x, blocks, t, step, size, Phi)
+        for j in range(size):
+            for i in range(m):
+                models[p, i] += B[p, 0, j] * Phi[j, i]
+
+
+class _Fits(NamedTuple):
+    """Fits with one layout to some channels. Each array has an entry for each, on its first axis."""
+
+    x: _Floats
+    outcomes: _Floats  # the cost, the variance of a count in its units, whether it converged, and the steps
+    models: _Floats
+    B: _Floats
+    T: _Floats
+    W: _Floats
+    kaufman: _Floats
+    worths: _Floats
+
+    def of(self, places: _Array) -> "_Fits":
+        """The fits at some places."""
+        return _Fits(*(array[places] for array in self))
+
+
+class _Batch:
+    """Some channels, and their results so far. The problem's one run stands for any of them."""
+
+    def __init__(self, problem: _Problem, rank: int, values: _Array, seen: _Booleans, roots: _Floats) -> None:
+        self.problem = problem
+        self.run = problem.runs[0]
+        self.rows = problem.fixed.rows_for(rank)
+        self.is_poisson = problem.options.loss == "poisson"
+        parts = [values] if problem.paired else [values.real, values.imag]
+        self.Y = np.hstack(parts)
+        self.seen = np.tile(seen, len(parts))
+        self.units = abs(self.Y).max(axis=1, keepdims=True) + _TINY
+        self.roots = np.tile(roots, len(parts))
+        self.counts = np.count_nonzero(self.roots, axis=1)
+        if self.is_poisson:
+            self.means = self.Y.sum(axis=1, keepdims=True) / self.counts[:, None]
+            self.roots *= _count_roots(self.Y, self.means, "search")
+        self.Y /= self.units
+        self.results = _no_results(len(values), rank)
+
+    def usable(self) -> _Integers:
+        """The channels that are not zero, and have values enough for the rank."""
+        unknowns = 2 * self.rows - self.problem.fixed.rows
+        return np.flatnonzero((self.counts >= unknowns) & (self.Y * self.roots).any(axis=1))
+
+    def bounds(self, terms: _Terms, x: _Floats) -> _Floats:
+        """The box of each channel. One whose frequency has the other sign has the mirror image."""
+        box = self.problem.bounds.box(terms)
+        is_mirrored = (x.view(complex).imag * terms.alpha.imag < 0).repeat(2, axis=1)
+        is_mirrored[:, ::2] = False
+        return np.ascontiguousarray(np.where(is_mirrored[:, None], -box[::-1], box))
+
+    def descend(
+        self, channels: _Integers, roots: _Floats, terms: _Terms, x: _Floats, tol: float, steps: int
+    ) -> _Fits:
+        """The fits of some channels, from the parameters x of terms like these."""
+        options = self.problem.options
+        bounds = self.bounds(terms, x)
+        x = x.clip(bounds[:, 0], bounds[:, 1])
+        size = terms.rows
+        shapes = [(4,), self.Y.shape[1:], (1, size), (size, size), (size, size), x.shape[1:] * 2, (3, size)]
+        fits = _Fits(x, *(np.zeros((len(x), *shape)) for shape in shapes))
+        shared = self.run.clock.t, self.run.clock.step, terms.layout.blocks, terms.layout.links, size
+        rules = *_MATRICES[options.jacobian], _REACH, max(tol, options.tol), min(steps, options.max_iter)
+        _descend_each(self.Y[channels], roots, shared, bounds, rules, tuple(fits))
+        return fits
+
+    def scan(self, channels: _Integers, fits: _Fits, width: int) -> tuple[_Floats, _Complexes]:
+        """For each channel, the best term of a width as if the model were empty: its share of the cost, and alpha."""
+        problem = self.problem
+        run = self.run
+        roots = self.roots[channels]
+        P = (self.Y[channels] - fits.models) * roots
+        series = run.series(P * roots)
+        squares = roots[:, : series.shape[1]] ** 2
+        gains, alpha = [np.zeros((len(P), 1))], [np.zeros(1, complex)]
+        if width == 1 and problem.paired and not problem.bounds.band[0]:
+            alpha.append(np.array(_ladder(problem, *_REAL_RATES), complex))
+            E = _exponential_rows(alpha[-1], run.clock)[::2].T
+            gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
+        if width == 2 and (problem.bounds.band[1] or not problem.paired):
+            mildest, *ladder = _ladder(problem, *_COARSE_RATES)
+            for rate in [rate for rate in ladder if rate < 0 and -rate < len(run.clock.t)] or [mildest]:
+                length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
+                window = _window(run, rate, length)
+                t = run.clock.t[window]
+                envelope = np.exp(rate * t - max(rate, 0))
+                energies = squares[:, window] @ envelope**2 / (1 + problem.paired) + _TINY
+                for grid in _scan_grids(problem, problem.band, length, _POINTS_PER_BIN // 2):
+                    sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
+                    gains.append((sums.real**2 + sums.imag**2) / energies[:, None])
+                    alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
+        table = np.hstack(gains)
+        return table.max(axis=1) / (_power(P.T) + _TINY), np.concatenate(alpha)[table.argmax(axis=1)]
+
+    def grown(
+        self, channels: _Integers, terms: _Terms, x: _Floats
+    ) -> Iterator[tuple[_Integers, _Terms, _Fits]]:
+        """The fits of full rank that scans make of some terms, for each set of channels that share a layout."""
+        room = self.rows - terms.rows
+        limits = _RELAXED if room else (0, 1 if self.is_poisson else sys.maxsize)
+        fits = self.descend(channels, self.roots[channels], terms, x, *limits)
+        if not room:
+            yield channels, terms, self.reweighted(channels, terms, fits) if self.is_poisson else fits
+            return
+        real_gains, reals = self.scan(channels, fits, 1)
+        pair_gains, pairs = self.scan(channels, fits, min(room, 2))
+        is_pair = (pair_gains >= 2 * real_gains * (room % 2 or not self.problem.is_rigid)) & (room > 1)
+        for width, alpha, chosen in (1, reals, ~is_pair), (2, pairs, is_pair):
+            if chosen.any():
+                like = _Term(1j * (width - 1) * (self.problem.bounds.band[0] + _EPS), width)
+                longer = np.hstack([fits.x[chosen], alpha[chosen, None].view(float)])
+                yield from self.grown(channels[chosen], terms.exchanged(add=[like]), longer)
+
+    def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits, by_scan: bool) -> _Booleans:
+        """Where no new term can gain the `_margin`; or, by a scan, none that stands out from the noise."""
+        cost = fits.outcomes[:, 0]
+        margins = np.full(len(cost), np.inf)
+        for j in terms.free:
+            rows = terms.layout.last_blocks[j]
+            worth = fits.worths[:, terms[j].width, rows.start]
+            margin = worth**2 / (fits.worths[:, _ENERGY, rows].sum(axis=1) + _TINY) / 2
+            margins = np.minimum(
+                margins, margin * (1 - self.problem.aliasing.strength * (terms[j].width - 1)) ** 2
+            )
+        is_settled = (cost < _NEARLY_EXACT) | ((cost < margins) & (fits.outcomes[:, 2] > 0))
+        rest = np.flatnonzero(~is_settled)
+        if by_scan and len(rest):
+            share = np.maximum(*(self.scan(channels[rest], fits.of(rest), width)[0] for width in (1, 2)))
+            counts = self.counts[channels[rest]]
+            chance = counts * (1 - share).clip(0) ** ((counts - 2 * self.rows).clip(1) / 2)
+            is_settled[rest] = (share * cost[rest] < margins[rest]) | (chance > _SEARCH_ALARM)
+        return is_settled
+
+    def settle(self, channels: _Integers, start: _Terms, is_final: bool = False) -> _Integers:
+        """Fit some channels from a start, record those that this settles, and return the others."""
+        others = [channels[:0]]
+        x = np.tile(start.alpha.view(float), (len(channels), 1))
+        for group, terms, fits in self.grown(channels, start, x) if len(channels) else []:
+            is_settled = is_final | self.are_settled(group, terms, fits, by_scan=not start.free)
+            others.append(group[~is_settled])
+            if is_settled.any():
+                self.record(group[is_settled], terms, fits.of(is_settled))
+        return np.concatenate(others)
+
+    def single(self, channels: _Integers) -> _Problem:
+        """The problem in which some channels share their eigenvalues."""
+        roots = self.roots[channels]
+        weights = _Weights(roots[:1], uniform=True) if np.ptp(roots) == 0 else _Weights(roots, uniform=False)
+        return self.problem.with_runs(
+            [replace(self.run, H=self.Y[channels] * roots, weights=weights, channels=len(roots))]
+        )
+
+    def reweighted(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Fits:
+        """The fits of counts after steps under the weights of their own models, until those stop changing."""
+        options = self.problem.options
+        rest = np.arange(len(channels))
+        models = fits.models.copy()
+        last = np.full(len(rest), _TINY)
+        for done in range(options.max_iter):
+            own = channels[rest]
+            units = self.units[own]
+            roots = _count_roots(units * models, self.means[own], "fit") * units * self.seen[own]
+            new = self.descend(own, roots, terms, fits.x[rest], 0, 1)
+            for array, values in zip(fits, new, strict=True):
+                array[rest] = values
+
+            change = new.models - models
+            moved = _power((change * roots).T) * new.outcomes[:, 1]
+            to_come = moved * np.minimum(moved / last, 1)  # as the changes shrink geometrically
+            is_moving = to_come > (_WEIGHT_TOLERANCE * options.tol) ** 2 * new.outcomes[:, 0] + _NEARLY_EXACT
+            share = 1 if done < 2 * _STEPS_PER_WEIGHTING else 0.5  # weights that are slow to settle oscillate
+            models = (models + share * change)[is_moving]
+            last = moved[is_moving]
+            rest = rest[is_moving]
+            if not len(rest):
+                break
+        fits.outcomes[:, 2] = True
+        fits.outcomes[rest, 2] = False
+        return fits
+
+    def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
+        """Write the results of some channels, in the user's units."""
+        problem = self.problem
+        cost, of_a_count, converged, _ = fits.outcomes.T
+        bounds = self.bounds(terms, fits.x)
+        freedom = self.counts[channels] - terms.rows - np.count_nonzero(bounds[0, 0] < bounds[0, 1])
+        variances = np.maximum(np.where(freedom > 0, cost / freedom, np.inf), self.is_poisson * of_a_count)[
+            :, None
+        ]
+
+        moves = (bounds[:, 0] < fits.x) & (fits.x < bounds[:, 1])
+        scales = moves / np.sqrt(fits.kaufman.diagonal(0, 1, 2).clip(_TINY))
+        scales = scales[:, :, None] * scales[:, None]
+        identity = np.eye(moves.shape[1])
+        inverse = np.linalg.inv(fits.kaufman * scales * (1 - identity) + (1 + _RIDGE) * identity) * scales
+        covariance = np.where(inverse != 0, inverse * variances[:, None], 0)
+        errors = np.sqrt(abs(covariance.diagonal(0, 1, 2))) / problem.span
+        amplitude_errors = _amplitude_errors(terms, (fits.B, fits.T, fits.W), variances, covariance)
+
+        term, block, power, _ = np.transpose(terms.members())
+        eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
+        units = (
+            self.units[channels] * np.exp(-(eigenvalues.real * problem.span).clip(0)) / problem.span**power
+        )
+        order = _column_order(problem, terms, eigenvalues)
+        by_column = (
+            eigenvalues,
+            np.ascontiguousarray(errors).view(complex)[:, term],
+            terms.coefficients(fits.B[:, 0]) * units,
+            amplitude_errors[:, block] * terms.shares * units,
+        )
+        for result, values in zip(self.results, by_column, strict=False):
+            result[channels] = np.take_along_axis(values, order, 1)
+        Y = self.Y[channels]
+        self.results.residual[channels] = np.sqrt(
+            _power(((Y - fits.models) * self.seen[channels]).T) / _power(Y.T)
+        )
+        self.results.converged[channels] = converged
+
+
+class _Results(NamedTuple):
+    """What separate fits give for each channel."""
+
+    eigenvalues: _Complexes
+    eigenvalue_errors: _Complexes
+    coefficients: _Complexes
+    amplitude_errors: _Floats
+    residual: _Floats
+    converged: _Booleans
+
+
+def _no_results(channels: int, rank: int) -> _Results:
+    """The results of channels that have not been fitted."""
+    missing = np.full((channels, rank), complex(math.nan, math.nan))
+    return _Results(
+        missing,
+        missing.copy(),
+        missing.copy(),
+        missing.real.copy(),
+        np.full(channels, np.nan),
+        np.zeros(channels, bool),
+    )
+
+
+def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> _Integers:
+    """For each channel, its members: the fixed ones as they were given, then by frequency and by rate."""
+    given = _folded(problem, problem.options.fixed)
+    folded = _folded(problem, eigenvalues)
+    members = terms.members()
+    places = [
+        abs(given - folded[0, k]).argmin() if terms[member.term].fixed else len(given)
+        for k, member in enumerate(members)
+    ]
+    keys = -eigenvalues.imag, [member.power for member in members], folded.real, folded.imag, places
+    return np.lexsort(np.broadcast_arrays(*keys))
+
+
 # The optimized DMD ==========================================================================================
 # From checked input to a result: pose the problem, find its terms, descend to the minimum, estimate the
 # errors, and remark on what may mislead.
@@ -8260,18 +8664,18 @@ def _given_terms(
     return [term._replace(fixed=fixed) for term in terms]
 
 
-def _scaled_bounds(records: list[_Data], options: _Options, span: float) -> _Bounds:
-    """The user's bounds in scaled time, within what double precision can tell apart."""
+def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
+    """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
+    span = max(run.clock.span for run in runs)
     _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
     first_step = math.inf
     nyquists = []
     fastest = _MAX_GROWTH
-    for data in records:
-        stretch = data.clock.span / span
-        t = data.clock.t
-        first_step = min(first_step, stretch * (data.clock.step or float(t[t > 0][0])))
-        nyquists.append(data.clock.nyquist / stretch)
-        fastest = min(fastest, max(_MAX_GROWTH + math.log(data.source.norm), _LEAST_GROWTH_LIMIT))
+    for run in runs:
+        t = run.clock.t
+        first_step = min(first_step, run.stretch * (run.clock.step or float(t[t > 0][0])))
+        nyquists.append(run.clock.nyquist / run.stretch)
+        fastest = min(fastest, max(_MAX_GROWTH + math.log(run.unit), _LEAST_GROWTH_LIMIT))
     one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
 
     slowest = -_VANISHING / max(first_step, _SHORTEST_STEP)
@@ -8281,7 +8685,9 @@ def _scaled_bounds(records: list[_Data], options: _Options, span: float) -> _Bou
         raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
     growth = min(max(low, slowest), high), min(high, fastest)
     band = 2 * math.pi * span * options.frequency[0], 2 * math.pi * span * options.frequency[1]
-    return _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
+    bounds = _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
+    fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
+    return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress)
 
 
 def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
@@ -8344,9 +8750,7 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
     kept = sum(_norm(run.H) ** 2 for run in runs)
     if not (kept or any(run.H.any() for run in runs)):
         raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
-    bounds = _scaled_bounds(records, options, span)
-    fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
-    problem = _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, records[0].source.progress)
+    problem = _problem_of(runs, options, records[0].source.progress)
     return _Posed(problem.with_runs(runs), bases, dropped / (kept + _TINY))
 
 
@@ -8459,7 +8863,9 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
     working, fit = _for_errors(held, solution) if is_reweighted else _under_likelier_errors(solution, limit)
     if held is not problem:
         fit = _with_mean_tested(_Model(working, _refine(working, fit) if is_reweighted else fit))
-    return _Solution(problem if working is held else working, _with_stable_lines(working, _refine(working, fit)))
+    return _Solution(
+        problem if working is held else working, _with_stable_lines(working, _refine(working, fit))
+    )
 
 
 def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
@@ -8504,37 +8910,34 @@ def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
 # From a solution to a result --------------------------------------------------------------------------------
 
 
-def _unscaled(problem: _Problem, term: _Term) -> complex:
-    """An eigenvalue per unit of time, where rounding neither moves a fixed value nor breaks a bound."""
-    options = problem.options
-    alpha = term.alpha / problem.span
-    if term.fixed:
-        given = np.concatenate([options.fixed, options.fixed.conj() if options.paired else [], [0]])
-        alpha = complex(given[np.argmin(abs(given - alpha))])
-        return complex(alpha.real) if options.paired and not term.alpha.imag else alpha
-
-    slowest, fastest = options.growth
-    low, high = options.frequency
-    omega = min(max(abs(alpha.imag), 2 * math.pi * low), 2 * math.pi * high)
-    if omega / (2 * math.pi) < low:
-        omega = math.nextafter(omega, math.inf)
-    if omega / (2 * math.pi) > high:
-        omega = math.nextafter(omega, 0)
-    return complex(min(max(alpha.real, slowest), fastest), math.copysign(omega, alpha.imag))
-
-
 def _holds_mean(problem: _Problem, terms: _Terms) -> bool:
     """Whether the search has fixed a mean that the user did not."""
     return sum(term.fixed for term in terms) > len(problem.fixed)
 
 
-def _eigenvalues(problem: _Problem, terms: _Terms) -> _Complexes:
-    """The eigenvalue of each member of the terms, per unit of time."""
-    values = [_unscaled(problem, term) for term in terms]
-    members = [
-        values[term].conjugate() if conjugate else values[term] for term, _, _, conjugate in terms.members()
-    ]
-    return np.array(members, complex) + 0  # adding 0 turns -0 into 0
+def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
+    """The eigenvalue of each member per unit of time, where the last axis of alpha runs over the terms.
+
+    Rounding neither moves a fixed value nor breaks a bound.
+    """
+    options = problem.options
+    values = alpha / problem.span
+    low, high = (2 * math.pi * frequency for frequency in options.frequency)
+    low = math.nextafter(low, math.inf) if low / (2 * math.pi) < options.frequency[0] else low
+    high = math.nextafter(high, 0) if high / (2 * math.pi) > options.frequency[1] else high
+    omega = np.copysign(abs(values.imag).clip(low, high), values.imag)
+    values = values.real.clip(*options.growth) + 1j * omega
+    for j, term in enumerate(terms):
+        if term.fixed:
+            given = np.concatenate([options.fixed, options.fixed.conj() if options.paired else [], [0]])
+            value = given[np.argmin(abs(given - term.alpha / problem.span))]
+            values[..., j] = value.real if options.paired and not term.alpha.imag else value
+
+    members = terms.members()
+    values = values.take([member.term for member in members], -1)
+    return (
+        np.where([member.conjugate for member in members], values.conj(), values) + 0
+    )  # which turns -0 into 0
 
 
 def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_Noise]:
@@ -8586,12 +8989,11 @@ def _estimates(
     problem, fit = solution
     terms = fit.terms
     members = terms.members()
-    eigenvalues = _eigenvalues(problem, terms)
+    eigenvalues = _eigenvalues(problem, terms, terms.alpha)
     powers = np.array([member.power for member in members], np.int64)
     errors = uncertainty.errors.alpha[[member.term for member in members]]
     errors = (errors.view(float) / problem.span).view(complex)
     blocks = [member.block for member in members]
-    shares = [0.5 if terms.paired and terms[member.term].width == 2 else 1 for member in members]
     spectrum = _plotted_spectrum(uncertainty.noise)
 
     options = problem.options
@@ -8612,7 +9014,7 @@ def _estimates(
                 coefficients=coefficients,
                 modes=modes,
                 eigenvalue_errors=errors,
-                amplitude_errors=uncertainty.errors.amplitudes[k][blocks] * shares,
+                amplitude_errors=uncertainty.errors.amplitudes[k][blocks] * terms.shares,
                 converged=fit.converged,
                 iterations=fit.iterations,
                 message=_ENDINGS[fit.ending],
@@ -9338,17 +9740,23 @@ def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
     depth = _MAX_RANK if rank is None else rank + 1
     entrywise = bool(_rules_of(options) or options.window)
     data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
-    if options.loss == "poisson" and data.factor.min() < 0:
+    _check_counts(data.factor, options)
+    return data
+
+
+def _check_counts(values: _Array, options: _Options) -> None:
+    """Refuse values that cannot be counts, if the loss takes them as such."""
+    if options.loss == "poisson" and values.min() < 0:
         raise ValueError(
             'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
             "subtracted"
         )
-    return data
 
 
-def _fit_records(records: list[_Record], rank: Any, init: Any, joint: bool, **keywords: Any) -> list[DMD]:
-    """What `opt_dmd` and `joint_dmd` do with opened records."""
-    options = _check_options(records, joint, **keywords)
+def _check_rank(
+    records: list[_Record], options: _Options, rank: Any, init: Any
+) -> tuple[int | None, _Complexes | None]:
+    """The rank and the starts of the free eigenvalues, if they go with each other and with the options."""
     rank = None if rank is None else _check_count("rank", rank)
     _check_combination(options, all(record.source.real for record in records), rank, init is not None)
     if init is None:
@@ -9359,7 +9767,13 @@ def _fit_records(records: list[_Record], rank: Any, init: Any, joint: bool, **ke
         rank = len(init) + len(options.fixed)
     if rank is not None:
         _check_room_for(rank, options)
+    return rank, init
 
+
+def _fit_records(records: list[_Record], rank: Any, init: Any, joint: bool, **keywords: Any) -> list[DMD]:
+    """What `opt_dmd` and `joint_dmd` do with opened records."""
+    options = _check_options(records, joint, **keywords)
+    rank, init = _check_rank(records, options, rank, init)
     loaded = [_load_for(records[0], options, rank)]
     for record in records[1:]:
         own = None if options.weights is None else _check_weights(keywords["weights"], record)
@@ -9580,6 +9994,203 @@ def joint_dmd(
     if len({record.labels.time_unit for record in opened}) > 1:
         raise ValueError("the records count time in different units, or only some have one; give them alike")
     return _fit_records(opened, rank, init, joint=True, **options)
+
+
+def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_Integers, _Batch]]:
+    """One pass over a record, as the places of some channels and their batch."""
+    source = record.source
+    order = np.argsort(record.t, kind="stable")
+    ones = np.ones((1, source.m * (1 if options.paired else 2)))
+    run = _Run(ones, _Weights(ones, uniform=True), _record_clock(record, order), 1, source.precision, 1.0)
+    problem = _problem_of([run], options)
+    roots = np.ones(1) if options.weights is None else np.sqrt(options.weights / options.weights.max())
+    roots = np.moveaxis(np.broadcast_to(roots, source.array_shape), source.axis, -1)[None]
+
+    height = 1 + _BATCH_ENTRIES // source.m
+    for block in source.by_channels():
+        _check_counts(block.values, options)
+        places = np.r_[block.rows]
+        for start in range(0, len(places), height):
+            cut = slice(start, start + height)
+            values = block.values[cut].take(order, axis=1)
+            seen = np.ones(values.shape, bool) if block.seen is None else block.seen[cut].take(order, axis=1)
+            own = roots[np.unravel_index(places[cut], (1, *source.shape))].take(order, axis=1)
+            yield places[cut], _Batch(problem, rank, values, seen, own * seen)
+
+
+@_quiet
+def _first_starts(batch: _Batch, start: _Terms, is_given: bool) -> _Integers:
+    """Fit a batch from a start and, unless the user gave that, from scans. Returns the channels left."""
+    return batch.settle(batch.settle(batch.usable(), start, is_given), batch.problem.fixed)
+
+
+def _fit_separately(
+    record: _Record, options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
+) -> tuple[_Results, _Problem]:
+    """The results of all channels. Threads work on a few batches ahead, and full searches stay in this one."""
+    n = record.source.n
+    results = _no_results(n, rank)
+    pending: collections.deque[tuple[_Integers, _Batch, Future[_Integers]]] = collections.deque()
+    start = None
+    done = 0
+
+    def collect() -> None:
+        nonlocal done
+        places, batch, future = pending.popleft()
+        for channel in future.result()[:, None]:
+            batch.settle(channel, _search(batch.single(channel), rank).terms, is_final=True)
+        for whole, part in zip(results, batch.results, strict=True):
+            whole[places] = part
+        before = _MAX_UPDATES * done // n
+        done += len(places)
+        if _MAX_UPDATES * done // n > before:
+            _show_progress(progress, "fitting, per cent", _MAX_UPDATES * done // n, _MAX_UPDATES)
+
+    with ThreadPoolExecutor(workers) as pool:
+        for places, batch in _batches(record, options, rank):
+            if init is not None:
+                start = _initial_terms(batch.problem, init)
+            elif start is None and len(usable := batch.usable()):
+                start = _search(
+                    batch.single(usable[:: 1 + len(usable) // _MIN_COMPONENTS]), rank, effort=0
+                ).terms
+            pending.append(
+                (
+                    places,
+                    batch,
+                    pool.submit(_first_starts, batch, start or batch.problem.fixed, init is not None),
+                )
+            )
+            if len(pending) > 2 * workers:
+                collect()
+        while pending:
+            collect()
+    return results, batch.problem
+
+
+@_quiet
+def separate_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    init: ArrayLike | None = None,
+    fixed: ArrayLike = (),
+    growth: _Range | None = None,
+    frequency: _Range | None = None,
+    weights: ArrayLike | None = None,
+    loss: str = "squares",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+    time_unit: str = "s",
+    workers: int | None = None,
+    progress: bool = False,
+) -> SeparateFits:
+    """Fit each channel (a pixel, a voxel, a qubit, a window) by exponentials of its own.
+
+    `opt_dmd` gives all channels one set of eigenvalues. Here each gets the fit that it would get alone,
+    with the errors of white noise, or of counts. The data are read once, by blocks. No start is needed,
+    but a channel whose misfit still holds a term takes the full search, which is a hundred times slower.
+
+    Parameters
+    ----------
+    X, t, axis, fixed, growth, frequency, weights, tol, max_iter, time_unit, progress
+        As in `opt_dmd`, but for a POD.
+    rank : int, optional
+        The number of eigenvalues in each channel. It must be given, unless `init` is.
+    init : array_like, optional
+        One set of starting eigenvalues, from which every channel only descends.
+    loss : {"squares", "poisson"}
+        "poisson" is maximum likelihood for counts.
+    workers : int, optional
+        The number of threads; by default, one for each core. It does not change the results.
+
+    Returns
+    -------
+    SeparateFits
+        A channel that is empty, all zero or too short has NaN, and has not `converged`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, with the number of channels that did not converge.
+
+    Examples
+    --------
+    A map of lifetimes, from photon counts on a background:
+
+    >>> t = np.linspace(0, 12, 200)
+    >>> lifetimes = np.array([[1.0, 1.5], [2.0, 3.0]])
+    >>> counts = np.random.default_rng(0).poisson(5 + 1e4 * np.exp(-t / lifetimes[..., None]))
+    >>> fits = separate_dmd(counts, t, 2, fixed=[0], loss="poisson")
+    >>> (-1 / fits.growth_rates[..., 1]).round(1)
+    array([[1. , 1.5],
+           [2. , 3. ]])
+
+    A frequency that changes, in sliding windows:
+
+    >>> from numpy.lib.stride_tricks import sliding_window_view
+    >>> k = np.arange(400)
+    >>> chirp = np.cos(2 * np.pi * (0.1 * k + 1e-4 * k**2))
+    >>> separate_dmd(sliding_window_view(chirp, 41)[30::100], 1, 2).frequencies[:, 0].round(3)
+    array([0.11, 0.13, 0.15, 0.17])
+
+    A Dask array is computed block by block, and fitted here. To fit on a cluster, whose workers then need
+    this file, give each task whole time series and one thread:
+
+    >>> import dask.array
+    >>> def rates(chunk):
+    ...     return separate_dmd(chunk, t, 2, fixed=[0], loss="poisson", workers=1).growth_rates
+    >>> lazy = dask.array.from_array(counts, chunks=(1, 2, -1))
+    >>> maps = lazy.map_blocks(rates, chunks=(*lazy.chunks[:-1], 2), meta=np.empty((0, 0, 0)))
+    >>> (-1 / maps[..., 1].compute()).round(1)
+    array([[1. , 1.5],
+           [2. , 3. ]])
+    """
+    if isinstance(X, POD):
+        raise TypeError("separate_dmd fits the channels themselves, which a POD does not hold; pass them")
+    if rank is None and init is None:
+        raise TypeError("separate_dmd needs a rank, or init; opt_dmd on a typical channel can choose one")
+    record = _open_record(X, t, axis, time_unit)
+    loss = _check_choice("loss", loss, "squares", "poisson")
+    keywords = {"fixed": fixed, "growth": growth, "frequency": frequency, "tol": tol, "max_iter": max_iter}
+    options = _check_options([record], False, weights=weights, loss=loss, **keywords)
+    rank, start = _check_rank([record], options, rank, init)
+    workers = (os.cpu_count() or 1) if workers is None else _check_count("workers", workers)
+
+    results, problem = _fit_separately(record, options, cast(int, rank), start, workers, progress)
+    if failed := np.count_nonzero(~results.converged):
+        message = f"{failed} of {len(results.converged)} channels are empty, too short or not converged"
+        warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
+
+    source = record.source
+    eigenvalues, errors, modes, amplitude_errors, residual, converged = (
+        array.reshape(source.shape + array.shape[1:]) for array in results
+    )
+    amplitudes = abs(modes)
+    modes[amplitudes == 0] = 1
+    modes /= abs(modes)
+    fixed_powers = np.array([member.power for member in problem.fixed.members()], np.int64)
+    powers = np.zeros(eigenvalues.shape[-1], np.int64)
+    if fixed_powers.any():
+        given = _eigenvalues(problem, problem.fixed, problem.fixed.alpha[None])
+        powers[: len(fixed_powers)] = fixed_powers[_column_order(problem, problem.fixed, given)[0]]
+    t0 = problem.runs[0].clock.t0
+    return SeparateFits(
+        eigenvalues,
+        errors,
+        amplitudes,
+        amplitude_errors,
+        modes,
+        residual,
+        converged,
+        t0,
+        powers,
+        source.real,
+        source.axis,
+        record.labels,
+    )
 
 
 @_quiet
@@ -10415,7 +11026,7 @@ def _describe_refit(
     (run,) = refit.problem.runs
     terms = refit.fit.terms
     span = data.clock.span
-    eigenvalues = _eigenvalues(refit.problem, terms)
+    eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
     powers = np.array([member.power for member in terms.members()])
     match = _matching_terms(fit, eigenvalues, powers, span)
 
