@@ -6376,8 +6376,6 @@ _NEAREST_BINS = 6  # half of whose mean is the least that the level can be, in c
 _NEIGHBOURS = 3  # bins that are averaged to find where the spectrum is loudest
 _MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
 _HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
-_LIKELY_HUMP = 0.02  # probability; a less likely hump may not cost the fit a line,
-_HARMLESS_GROWTH = 0.7  # unless that more than doubles over the record, and would spoil a forecast if false
 _LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
 _LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
 _MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
@@ -6578,8 +6576,6 @@ class _Periodogram:
 
         hump_extents = np.minimum(_HUMP_EXTENT * _WIDTHS / len(power), 1)
         probabilities = evidence / evidence.sum()
-        if alpha.real <= _HARMLESS_GROWTH:
-            hump_extents[probabilities < _LIKELY_HUMP] = 0
         extents = np.where(_IS_HUMP, hump_extents, 1)
         return _Level(values, probabilities, extents, channels, 2 * len(bins) * channels)
 
@@ -6733,7 +6729,7 @@ class _Noise:
         if self.is_steady:
             return level
         loudness, samples = self.loudness(alpha.real)
-        if alpha.real > 1:  # it may have taken in a burst, as loud as any other
+        if alpha.real > _LASTING_GROWTH:  # it may have taken in a burst, as loud as any other
             lifetime = math.ceil(self.snapshots / alpha.real)
             loudness = max(
                 scipy.ndimage.uniform_filter1d(own.loudness, lifetime).max() for own in self.misfits
@@ -8033,7 +8029,6 @@ def _growing_fits(model: _Model, cap: int, limit: int) -> Iterator[_Model]:
         if _overreaches(larger, model):
             return
         model = larger
-        yield model
 
         rows = fit.terms.rows - old.terms.rows
         gain = max(old.cost - fit.cost, _TINY) / rows
@@ -8046,6 +8041,7 @@ def _growing_fits(model: _Model, cap: int, limit: int) -> Iterator[_Model]:
                 return
         failures = 0 if is_hopeful else failures + 1
         last_gain = gain
+        yield model
 
 
 def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
@@ -8057,7 +8053,8 @@ def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
     if start is None or not start.free:
         return empty
     model = empty.moved_to(_refine(problem, start))
-    return model if _is_likelier(model, empty) else empty
+    is_plain = model.is_tested and model.is_white and model.retained > 1 - _SMALL_PART
+    return model if is_plain or _is_likelier(model, empty) else empty
 
 
 def _is_proof(new: _Model, old: _Model) -> bool:
@@ -8123,14 +8120,17 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
 
 
 def _is_dear(model: _Model, rest: _Model, allowance: float) -> bool:
-    """Whether a drop colours the misfit, and gives up a proof or, beyond an allowed cost, some likelihood.
+    """Whether a drop in coloured noise gives up a proof or, beyond an allowed cost, some likelihood.
 
     A term that grows would decide a forecast, so likelihood alone does not save it.
     """
-    growing, still_growing = (np.count_nonzero(own.fit.terms.alpha.real > 1) for own in (model, rest))
+    if not model.is_coloured:
+        return False
+    growing = np.count_nonzero(model.fit.terms.alpha.real > _LASTING_GROWTH)
+    still_growing = np.count_nonzero(rest.fit.terms.alpha.real > _LASTING_GROWTH)
     if rest.fit.cost > allowance and still_growing >= growing:
-        return rest.is_coloured and _is_likelier(model, rest)
-    return rest.is_coloured and _is_proof(model, rest)
+        return _is_likelier(model, rest)
+    return _is_proof(model, rest)
 
 
 def _prune(model: _Model, allowance: float = 0.0) -> _Model:
@@ -8261,7 +8261,7 @@ def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
         line = run.model(fit.terms, fit.B[0] * np.isin(fit.terms.layout.owners, chain))
         power = _power(run.series(line))
         early, late = np.array_split(power, 2)
-        if late.sum() < early.sum() / 2 and fit.terms.alpha[chain].real.max() > 1:
+        if late.sum() < early.sum() / 2 and fit.terms.alpha[chain].real.max() > _LASTING_GROWTH:
             for j in chain:
                 terms[j] = terms[j]._replace(stable=True)
     if terms == list(fit.terms):
