@@ -1237,15 +1237,15 @@ def numpy_step(H: Array, t: Array, alpha: Array) -> tuple[Array, Array]:
 
 def _kernel_step(H: Floats, t: Floats, alpha: Complexes) -> Callable[[], Floats]:
     """The call that does the same in optdmd's kernels, for even times, and gives the Hessian."""
-    weights = optdmd._Weights(np.ones((1, len(t))), uniform=True)
+    roots = np.ones((1, len(t)))
     layout = optdmd._Terms(map(optdmd._Term, alpha), paired=True).layout
 
     def step() -> Floats:
         sums = optdmd._zero_sums(2 * len(alpha), layout.rows)
-        rows = np.empty((3, layout.rows, len(t)))  # Phi and two derivatives
-        optdmd._fill_basis(alpha, layout.blocks, t, t[1] - t[0], rows)
-        optdmd._linearize(H, weights, rows.reshape(-1, len(t)), layout.rows, layout.links, sums)
-        return sums.hessian
+        rows = np.empty((3 * layout.rows, len(t)))  # Phi and two derivatives
+        optdmd._fill_basis(alpha.view(float), layout.blocks, t, t[1] - t[0], layout.rows, rows)
+        optdmd._project(H, roots, rows, layout.rows, layout.links, sums)
+        return sums[1][optdmd._HESSIAN]
 
     return step
 

@@ -158,6 +158,8 @@ _AS_GOOD_AS_ZERO = 1e-13  # of a whole: what the rounding errors of a long compu
 _HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
 _SAFE_RANGE = 1e-290, 1e290  # numbers within it can be summed and inverted with all their digits
 _TINY = 1e-300  # added to a divisor that may be zero
+_IN_CACHE = 2**16  # entries that stay in the processor's cache
+_SMALL_PART = 0.1  # of a record, of its channels or of its variation
 _BLOCK = 2**21  # entries of a large array that are handled at a time
 
 
@@ -1841,9 +1843,7 @@ class _Scratch:
 
 # The matrix -------------------------------------------------------------------------------------------------
 
-_HELD_SHARE = (
-    8  # one part in this many of stored data may be in memory at once, as a strip or in a Dask graph
-)
+_HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
 _MAX_STRIP = 16 * _BLOCK  # entries that a strip may hold at most; chunks that need more lie crosswise
 _MIN_READ = 2**12  # entries that are read from the temporary file at once, if _MAX_STRIP allows it
 
@@ -3013,9 +3013,7 @@ class _Overlaps(NamedTuple):
     cross: _Array  # <T[j], P>
     gram: _Array  # <T[j], T[k]>
     energy: float  # of the data
-    variation: float = (
-        math.nan
-    )  # their energy about each channel's mean, over `energy`; NaN if they have none
+    variation: float = math.nan  # their energy about each channel's mean, over `energy`; NaN for none
 
 
 class _Spectrum(NamedTuple):
@@ -3129,7 +3127,7 @@ class DMD:
     @property
     def frequencies(self) -> _Floats:
         """Cycles per unit time, with the sign of the eigenvalue's imaginary part."""
-        return self.eigenvalues.imag / (2 * np.pi)
+        return self.eigenvalues.imag / math.tau
 
     @property
     @_quiet
@@ -3900,7 +3898,7 @@ def _table_of_modes(fit: DMD) -> list[str]:
         columns[_with_unit("time constant", "{}", unit)] = _cells(lifetimes, lifetime_errors)
     frequencies = fit.frequencies[shown]
     if frequencies.any():
-        frequency_errors = errors.imag / (2 * np.pi)
+        frequency_errors = errors.imag / math.tau
         periods = fit.periods[shown]
         period_errors = frequency_errors * periods * periods
         columns[_with_unit("frequency", "1/{}", unit)] = _cells(frequencies, frequency_errors)
@@ -4577,13 +4575,13 @@ def _inlined(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 
 
 _NEGLIGIBLE = 1e-100  # an entry of Phi below this is set to zero, since subnormal numbers are slow
+_MAX_GROWTH = 650.0  # over the record: exp(-650) is still a normal number
 _PHASE_ROUNDING = 2e-15  # of omega t; a sine below this is sin(k pi), which is no row of Phi
-_MAX_EXPONENT = 700.0  # exp of it is still finite
 _DEPENDENT = 1e-24  # share of a row's energy outside the span of the others that rounding can explain
 _UNDERFLOW = 1e-280  # an energy below this has lost its digits
 _RIDGE = 1e-14  # damping that every step gets, to cover the rounding of its matrix
-_NO_EFFECT = 1e-200  # curvature of a parameter that the cost does not depend on
-_SPREAD_CELLS = 12  # under the Gaussian of `_spread`, which then gives five digits
+_SPREAD_WIDTH = 8  # of the Gaussian exp(-pi x^2 / width) that spreads uneven samples onto a grid
+_SPREAD_CELLS = 12  # under it, which then gives five digits
 
 
 # Kernels take plain arrays and tuples. Numba knows a named tuple by its name, so that with two copies of this
@@ -4594,13 +4592,9 @@ _SPREAD_CELLS = 12  # under the Gaussian of `_spread`, which then gives five dig
 #   links       a line (j, d, k, c) for each link: row j of dPhi/dx[k] is c D[d]
 #   sums        what adds up over channels and records: three arrays, whose first axes have these names
 
-_GRADIENT, _MOTION = range(
-    2
-)  # by parameter: of half the cost; the energy of the model's derivative at fixed B
+_GRADIENT, _MOTION = range(2)  # by parameter: of half the cost; the energy of the model's derivative
 _KAUFMAN, _FULL, _HESSIAN = range(3)  # the matrices of the module's docstring
-_ENERGY, _ALONE, _WITH_NEXT = range(
-    3
-)  # by row of Phi: its part of the model, its worth, and that of two rows
+_ENERGY, _ALONE, _WITH_NEXT = range(3)  # by row of Phi: its part of the model, its worth, and that of two
 
 _Sums = tuple[_Floats, _Floats, _Floats]  # slopes, matrices and worths
 _Projection = tuple[_Floats, _Floats, _Floats]  # B, T and W; the last two for channels that share weights
@@ -4621,7 +4615,7 @@ def _fill_exponential(alpha: complex, t: _Floats, step: float, real: _Floats, im
     stride = int(math.sqrt(m)) if step else 1
     turns = np.empty((2, stride))
     for k in range(stride):
-        size = math.exp(min(rate * k * step, _MAX_EXPONENT))
+        size = math.exp(min(rate * k * step, _MAX_GROWTH))
         turns[0, k] = size * math.cos(omega * k * step)
         turns[1, k] = size * math.sin(omega * k * step)
 
@@ -4903,7 +4897,7 @@ def _bounded_step(
         new[i] = x[i]
         can_fall = (x[i] > box[0, i]) | (g[i] < 0)
         can_rise = (x[i] < box[1, i]) | (g[i] > 0)
-        free[i] = (far[i, i] > _NO_EFFECT) & can_fall & can_rise
+        free[i] = (far[i, i] > _UNDERFLOW) & can_fall & can_rise
         for j in range(n):
             A[i, j] = far[i, j] + share * (near[i, j] - far[i, j])
         A[i, i] += (damping + _RIDGE) * far[i, i]
@@ -4948,8 +4942,8 @@ def _bounded_step(
 
 @_kernel
 def _spread(series: _Complexes, position: _Floats, grid: NDArray[np.complex64]) -> None:
-    """Add series[p, i] to the periodic grid[p], spread around position[i] by exp(-pi x^2 / 8)."""
-    decline = -math.pi / 8
+    """Add series[p, i] to the periodic grid[p], spread around position[i] by a Gaussian."""
+    decline = -math.pi / _SPREAD_WIDTH
     size = grid.shape[1]
     for i in range(len(position)):
         cell = math.floor(position[i]) - _SPREAD_CELLS // 2 + 1
@@ -4998,24 +4992,28 @@ def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes
     Even times, with a `step` that suits the grid, need one FFT. Any others are first spread onto even
     cells by a Gaussian, whose transform is then divided out. That gives about five digits.
     """
-    period = 2 * math.pi / (grid.spacing * step) if step else 0.0  # in samples
+    period = math.tau / (grid.spacing * step) if step else 0.0  # in samples
     size = round(period)
-    if size >= len(t) and math.isclose(size, period, rel_tol=1e-12):
+    if size >= len(t) and math.isclose(size, period, rel_tol=_AS_GOOD_AS_ZERO):
         if series.dtype == float and grid.first >= 0 and grid.stop <= size // 2 + 1:
             return np.fft.rfft(series, size)[:, grid.first : grid.stop]
-        return np.fft.fft(series, size).take(np.arange(grid.first, grid.stop) % size, axis=1)
+        bins = np.arange(grid.first, grid.stop) % size
+        return np.fft.fft(series, size).take(bins, axis=1)
 
     count = grid.stop - grid.first
     size = _fast_length(max(2 * count, _SPREAD_CELLS))
     half = count // 2
     phase = grid.spacing * (t - t[0])
-    centred = np.multiply(series, np.exp(-1j * (grid.first + half) * phase), order="C")
+    carrier = np.exp(-1j * (grid.first + half) * phase)
+    centred = np.multiply(series, carrier, order="C")
     cells = np.zeros((len(series), size), np.complex64)
-    _spread(centred, phase * (size / (2 * np.pi)), cells)
+    _spread(centred, phase * (size / math.tau), cells)
     cells = scipy.fft.fft(cells, overwrite_x=True)
 
-    over_gaussian = np.exp(8 * np.pi * (np.arange(-half, count - half) / size) ** 2) / math.sqrt(8)
-    return np.hstack([cells[:, -half:], cells[:, : count - half]]) * over_gaussian
+    sums = np.hstack([cells[:, -half:], cells[:, : count - half]])
+    frequencies = np.arange(-half, count - half) / size
+    over_gaussian = np.exp(_SPREAD_WIDTH * np.pi * frequencies**2)
+    return sums * (over_gaussian / math.sqrt(_SPREAD_WIDTH))
 
 
 def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid]:
@@ -5029,11 +5027,15 @@ def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid
 def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
     """The places and heights of all peaks, each from a parabola through three points. An end may be one."""
     mirrored = np.concatenate([gains[1:2], gains, gains[-2:-1]])
-    k = np.flatnonzero((gains >= mirrored[:-2]) & (gains >= mirrored[2:]))
-    left = mirrored[k]
-    right = mirrored[k + 2]
-    shift = (right - left) / (2 * (2 * gains[k] - left - right) + _TINY)
-    return omega[k] + shift * (omega[1] - omega[0]), gains[k] + shift * (right - left) / 4
+    left = mirrored[:-2]
+    right = mirrored[2:]
+    k = np.flatnonzero((gains >= left) & (gains >= right))
+
+    slope = (right[k] - left[k]) / 2
+    bend = 2 * gains[k] - left[k] - right[k]
+    shift = slope / (bend + _TINY)
+    spacing = omega[1] - omega[0]
+    return omega[k] + shift * spacing, gains[k] + shift * slope / 2
 
 
 # Descent and varpro =========================================================================================
@@ -5044,10 +5046,8 @@ _BLAS_WORK = 3e6  # multiplications in a projection, from which the BLAS beats t
 _WELL_CONDITIONED = 1e5  # a row's energy over its independent part, up to which normal equations are safe
 _NEAR_MINIMUM = 0.1  # share of the cost left to gain, below which Newton's method is trusted
 _NEWTON_SHARES = 1.0, 0.8, 0.5  # of the near matrix in a blend, tried in turn until one is positive definite
-_FIRST_DAMPING = 1e-12  # for a matrix that is singular up to rounding; raised a hundredfold until it works
+_ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
 _FLAT = 1e-9  # share of the cost that a gradient step may still promise at a point that counts as stationary
-_FLAT_ROUNDING = 100  # or so many times the rounding error of the cost, which is a rough estimate
-_MAX_DERIVATIVE = 1e140  # of a user's basis, over its peak: the square must not overflow
 
 # For each choice of `jacobian`, the matrices to use far from a minimum, and near it.
 _MATRICES = {"auto": (_KAUFMAN, _HESSIAN), "kaufman": (_KAUFMAN, _KAUFMAN), "full": (_FULL, _FULL)}
@@ -5138,7 +5138,7 @@ def _blur(x: _Floats, cost: float, sums: _Sums, samples: int) -> tuple[float, fl
         moved += x[k] * x[k] * slopes[_MOTION, k]
 
     magnification = math.sqrt(energy + moved)
-    error = 4 * _EPS * magnification  # of the model: a few roundings to an entry
+    error = _ROUNDOFF * magnification  # of the model: a few roundings to an entry
     along_misfit = _EPS * math.sqrt(energy) + error / math.sqrt(samples)
     return magnification, error * error + 2 * math.sqrt(cost) * along_misfit
 
@@ -5162,7 +5162,7 @@ def _propose(
         step = _bounded_step(x, box, g, far, near, 0.0, damping)
         if not (math.isnan(step[1]) and damping < 1):
             break
-        damping = 100 * damping + _FIRST_DAMPING
+        damping = 100 * damping + _RIDGE
 
     if rules[0] != rules[1] and step[1] < _NEAR_MINIMUM * cost:
         for share in _NEWTON_SHARES:
@@ -5177,9 +5177,9 @@ def _descend(
 ) -> tuple[_Point, int, int]:
     """Levenberg-Marquardt from a point, within bounds: the last point, the ending, and the steps taken.
 
-    linearize(x, problem) gives the point at x. The rules are the far and the near matrix, the reach of a step,
-    tol and max_iter. A point is stationary if the undamped step, within the bounds, would change the misfit P
-    by less than tol |P|. That is a test of angles, whatever the noise level.
+    linearize(x, problem) gives the point at x. The rules are the far and the near matrix, the reach of a
+    step, tol and max_iter. A point is stationary if the undamped step, within the bounds, would change the
+    misfit P by less than tol |P|. That is a test of angles, whatever the noise level.
 
     Python runs this loop for one fit, and Numba compiles it for many.
     """
@@ -5205,7 +5205,7 @@ def _descend(
             steps += 1
         elif not (is_last or gain > point.rounding):  # no shorter step could show a gain
             promised = _propose(point.x, point.cost, point.sums, bounds, rules, 1.0)[1]
-            is_last = promised <= _FLAT * point.cost + _FLAT_ROUNDING * point.rounding
+            is_last = promised <= _FLAT * point.cost + _ROUNDING_MARGIN * point.rounding
             if not is_last:
                 return point, _STALLED, steps
         if is_last:
@@ -5389,7 +5389,7 @@ def varpro(
         D = _real_rows(D[:, kept], width)
         D[links[:, 1]] /= peaks[links[:, 0], None]
         sums = _zero_sums(len(x), len(Phi))
-        if not (np.isfinite(Phi).all() and abs(D).max() < _MAX_DERIVATIVE):
+        if not (np.isfinite(Phi).all() and abs(D).max() < 1 / _NEGLIGIBLE):
             return _Point(x, math.inf, math.inf, 0.0, sums, ())
         cost, (B, T, W) = _project(data, roots, np.vstack([Phi, D]), len(D), links, sums)
         return _Point(x, cost, *_blur(x, cost, sums, data.shape[1]), sums, ((B / peaks * unit, T, W),))
@@ -5418,21 +5418,24 @@ def varpro(
 # What is fitted (`_Terms`), to what (a `_Run` for each record), within which `_Bounds`, and under which loss.
 # Time is scaled so that the longest record lasts 1: an alpha of 2 pi i is one cycle, or one Fourier bin.
 
+_DERIVATIVES = 3  # of Phi that the Hessian needs, counting Phi itself
 _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
+_LEAST_FREQUENCY = 0.5  # of a new pair, and its distance from the Nyquist frequency: both rows must count
 _BELOW_NYQUIST = 1e-4  # how far a pair stays from the Nyquist frequency, where Im z would be round-off
 _SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are meant to be equal
 _TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
 _DATA_ERROR = 2.0  # the same for the values, which may have been rounded a few times
 _MAX_PHASE_ERROR = 1e-3  # from rounded times; a larger one is noise like any other, which a line may beat
-_ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
+_RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
+_REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
+_PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
 _HAMPERED = 1e-16  # cost below which the matrices of a descent may have too few digits to go on
 _NEARLY_EXACT = 1e-18  # and below which no better fit is sought
 _MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
 _POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
-_MIN_PIECE = 2**15  # frequencies that are scanned at a time
 _ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
+_MIRROR_REACH = 1.5  # times the band's width: a line may also be mistaken for the mirror image of another
 _RIVAL_LOBE = 0.8  # of the highest side lobe: the grid on which lobes are found may understate one by so much
-_BEYOND_THE_BAND = 1.5  # times its width: a line may also be mistaken for the mirror image of another
 _DEAR_WORK = 5e7  # multiplications, from which a factorization for each channel is worth avoiding
 
 
@@ -5823,9 +5826,9 @@ class _Run:
             return aliasing
         t = self.clock.t * self.stretch
         squares = self.profile[None, : len(t)] ** 2
-        one_bin = 2 * math.pi / self.stretch
+        one_bin = math.tau / self.stretch
         highest = max(min(widest, self.clock.nyquist / self.stretch), 2 * one_bin)
-        for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _MIN_PIECE):
+        for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _IN_CACHE):
             lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
             if lobes.max() > aliasing.strength:
                 places, heights = _peaks(grid.omega, lobes)
@@ -5850,7 +5853,9 @@ class _Run:
                 gram = _gram(np.vstack([Phi, Phi * t]))
             if result := _project_by_normal_equations(self.H, Phi, t, gram, layout.links, sums):
                 return result
-        return _project(self.H, roots, self.rows(alpha, layout, orders=3), layout.rows, layout.links, sums)
+        return _project(
+            self.H, roots, self.rows(alpha, layout, _DERIVATIVES), layout.rows, layout.links, sums
+        )
 
 
 class _Fit(NamedTuple):
@@ -5928,7 +5933,7 @@ class _Problem:
         """That of the worst run, for the differences between frequencies in the band."""
         low, high = self.band
         widest = high - low if self.paired else 2 * high - low
-        return max(run.aliasing(_BEYOND_THE_BAND * widest) for run in self.runs)
+        return max(run.aliasing(_MIRROR_REACH * widest) for run in self.runs)
 
     @property
     def is_aliased(self) -> bool:
@@ -6034,16 +6039,13 @@ class _Problem:
 # the model stops changing. To add a loss, write its rule and name it in `_LOSSES`.
 
 _HUBER_KNEE = 2.0  # times the median misfit: 1.345 sigma of normal noise, for 95% efficiency
-_LEAST_KNEE = 1e-12  # of the typical value; smaller misfits are rounding errors
 _LEAST_HUBER_WEIGHT = 1e-6  # a wilder value is drawn in instead, at the same pull, lest it swamp the cost
 _LEAST_COUNT = {"search": 1.0, "fit": 1e-6, "errors": 1e-2}  # expected; only the fit can bear a stray count
 _NEGATIVE_COUNT = 1e-2  # a negative expected count weighs like a positive one that is this much smaller
 _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
 _LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
 _WEIGHT_TOLERANCE = 100  # times tol: the change of the model at which its weights count as settled
-_STEPS_PER_WEIGHTING = 4  # more would refine a minimum that the next weights move
-_MAX_SLOW_ROUNDS = 4  # cheap ones, before exact ones take over
-_INNER_TOLERANCE = 0.01  # of the last change of the model: a descent need be no more precise than that
+_FEW_ROUNDS = 4  # of steps under one set of weights, or of sets that do not settle: more would be wasted
 _SHARES = 0.25, 3.0  # of a change that are passed on: less if the weights oscillate, more if they creep
 _SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
 
@@ -6063,7 +6065,7 @@ def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
 
     # Misfits of 0 are holes, dead channels, and ties with a median.
     informative = np.concatenate([size[size > 0] for size in sizes])
-    knee = _LEAST_KNEE * fitted / math.sqrt(len(informative) + 1) + _TINY
+    knee = _AS_GOOD_AS_ZERO * fitted / math.sqrt(len(informative) + 1) + _TINY
     if len(informative):
         knee = max(knee, _HUBER_KNEE * _median(informative))
     weights = [knee / np.maximum(size, knee, out=size) for size in sizes]
@@ -6119,8 +6121,10 @@ def _by_noise(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _P
         size = _channel_rms(run, run.H)
         spread = _channel_rms(run, run.misfit(run.medians()))
         misfit = run.misfit(model)
-        if problem.options.loss == "huber":
-            misfit = _clipped_by_channel(misfit)
+        if problem.options.loss == "huber":  # cut it off at twice the knee in each channel
+            sizes = np.ma.masked_equal(abs(misfit), 0)
+            limits = 2 * _HUBER_KNEE * np.ma.median(sizes, axis=1, keepdims=True).filled(0)
+            misfit = np.clip(misfit, -limits, limits)
         least = max(_LEAST_NOISE, _DATA_ERROR * run.precision) * size
         noise = np.maximum(_channel_rms(run, misfit), least)
 
@@ -6139,13 +6143,6 @@ def _channel_rms(run: _Run, A: _Floats) -> _Floats:
     counts = np.count_nonzero(run.weights.roots, axis=1)
     peaks = abs(A).max(axis=1, keepdims=True) + _TINY
     return peaks[:, 0] * np.sqrt(((A / peaks) ** 2).sum(axis=1) / np.maximum(counts, 1))
-
-
-def _clipped_by_channel(misfit: _Floats) -> _Floats:
-    """The misfit, cut off at twice the knee of Huber's loss in each channel."""
-    sizes = np.ma.masked_equal(abs(misfit), 0)
-    limits = 2 * _HUBER_KNEE * np.ma.median(sizes, axis=1, keepdims=True).filled(0)
-    return np.clip(misfit, -limits, limits)
 
 
 _LOSSES: dict[str, list[_Rule]] = {"squares": [], "huber": [_huber], "poisson": [_poisson]}
@@ -6199,8 +6196,8 @@ def _reweight(
         working = _weighted(problem, models, purpose)
         if cheap:
             working = working.averaged(models)
-        inner_tol = max(tol, _INNER_TOLERANCE * math.sqrt(last_change))
-        fit = working.fit(fit.terms, inner_tol, _STEPS_PER_WEIGHTING)
+        inner_tol = max(tol, _RELAXED[0] * math.sqrt(last_change))
+        fit = working.fit(fit.terms, inner_tol, _FEW_ROUNDS)
 
         changes = [new - model for new, model in zip(working.models(fit), models, strict=True)]
         steps = [
@@ -6213,7 +6210,7 @@ def _reweight(
 
         change = moved / (fit.cost + moved)
         slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
-        if cheap and slow_rounds > _MAX_SLOW_ROUNDS:
+        if cheap and slow_rounds > _FEW_ROUNDS:
             break
         if last_steps:
             share = _relaxation(share, last_steps, steps)
@@ -6427,7 +6424,7 @@ class _Level(NamedTuple):
 
 def _cycles(alpha: complex) -> float:
     """How many cycles over the record lie between zero frequency and the near edge of a term's line."""
-    return (abs(alpha.imag) - abs(alpha.real)) / (2 * math.pi)
+    return (abs(alpha.imag) - abs(alpha.real)) / math.tau
 
 
 def _independent_grid(problem: _Problem, misfit: _Misfit, terms: _Terms) -> _Grid:
@@ -6435,13 +6432,13 @@ def _independent_grid(problem: _Problem, misfit: _Misfit, terms: _Terms) -> _Gri
     m = len(misfit.t)
     natural = max(run.natural_band() for run in problem.runs)
     if misfit.step:
-        spacing = 2 * math.pi / (m * misfit.step)
+        spacing = math.tau / (m * misfit.step)
         top = max(m // 2, int(natural / spacing))  # another run may have a shorter step
     else:
         gaps = np.diff(misfit.t)
         gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
         covered = np.minimum(gaps, _LONG_GAP * np.median(gaps)).sum()
-        spacing = 2 * math.pi / covered
+        spacing = math.tau / covered
 
         fitted = abs(terms.alpha.imag).max(initial=0) + _LOCAL_BINS * spacing
         highest = min(max(natural, fitted), problem.bounds.nyquist)
@@ -6593,6 +6590,7 @@ _LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degr
 _OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
 _SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
 _SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
+_PROOF = 4  # by which each term cuts the cost of a fit that no noise could give
 _LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
 _FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
 _PLOTTED_POINTS = 500
@@ -6794,8 +6792,11 @@ class _Noise:
         """The chance that the search finds such a gain in noise, over the chance allowed.
 
         A term *stands out* if this is below 1. One that grows must do so without the last snapshot, which may
-        be an outlier.
+        be an outlier. A line that lasts throughout, and cuts the cost fourfold, is no colour of the noise.
         """
+        is_lasting_line = _cycles(term.alpha) > _LINE_CYCLES and abs(term.alpha.real) < _SLOW
+        if self.is_coloured and is_lasting_line and gain > (_PROOF - 1) * self.fit.cost:
+            return 0.0
         t = self.misfits[0].t
         gain *= math.exp(-2 * max(term.alpha.real, 0) * (t[-1] - t[max(len(t) - 2, 0)]))
         chance = self.chance(term.alpha, gain, term.width, term.width)
@@ -6808,7 +6809,6 @@ _ORDERS = 0, 1, 2, 4, 8  # of the autoregressions that may stand for the noise
 _ORDER_PRICE = 4  # of each of their coefficients, in twice the log-likelihood: double Akaike's
 _LOUDNESS_PRICE = 2.5  # of each window of a loudness that varies, which fits itself
 _SAMPLES_PER_ORDER = 16
-_SMALL_PART = 0.1  # of a record, of its channels or of its variation
 _SEARCH_ALARM = 0.03  # chance that a search of white noise gains the price of a term
 
 
@@ -6824,7 +6824,9 @@ def _innovation_powers(series: _Array, order: int) -> Iterator[tuple[_Floats, _F
     for p in range(1, order + 1):
         f = forward[:, p:].copy()
         b = backward[:, p - 1 : -1].copy()
-        k = (2 * np.einsum("pt,pt->p", b.conj(), f) / (_power(f.T) + _power(b.T) + _TINY))[:, None]
+        overlap = np.einsum("pt,pt->p", b.conj(), f)
+        energy = _power(f.T) + _power(b.T) + _TINY
+        k = 2 * (overlap / energy)[:, None]
         forward[:, p:] = f - k * b
         backward[:, p:] = b - k.conj() * f
         variances[:, :p] /= 1 - abs(k) ** 2 + _RIDGE
@@ -6840,17 +6842,20 @@ def _deviances(series: _Array, floor: float, order: int) -> tuple[_Floats, _Floa
     parts = 2 if series.dtype == complex else 1
     window = min(_LOUDNESS_WINDOW, m // 2 + 1)
     deviances, levels = [], []
-    for p, (power, variances) in enumerate(
-        _innovation_powers(series, min(max(order // parts, 1), m // _SAMPLES_PER_ORDER))
-    ):
-        if p in _ORDERS:
-            level = power.mean(axis=1) + floor
-            misfit = m * np.log(level)
-            if p <= 1:
-                varying = np.log(_moving_average(power, window) + floor).sum(axis=1)
-                misfit = np.minimum(misfit, varying + _LOUDNESS_PRICE * m / window / parts)
-            deviances.append(parts * (misfit + np.log(variances[:, : p + 1]).sum(axis=1) + _ORDER_PRICE * p))
-            levels.append(level / parts)
+    order = max(order // parts, 1)
+    order = min(order, m // _SAMPLES_PER_ORDER)
+    for p, (power, variances) in enumerate(_innovation_powers(series, order)):
+        if p not in _ORDERS:
+            continue
+        level = power.mean(axis=1) + floor
+        misfit = m * np.log(level)
+        if p <= 1:
+            loudness = _moving_average(power, window) + floor
+            price = _LOUDNESS_PRICE * m / window / parts
+            misfit = np.minimum(misfit, np.log(loudness).sum(axis=1) + price)
+        first_samples = np.log(variances[:, : p + 1]).sum(axis=1)
+        deviances.append(parts * (misfit + first_samples + _ORDER_PRICE * p))
+        levels.append(level / parts)
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
 
 
@@ -6862,28 +6867,34 @@ def _lead(new: _Noise, old: _Noise) -> float:
     """
     problem = new.problem
     rows = max(new.fit.terms.rows - old.fit.terms.rows, 1)
-    lead = -rows * (sum(len(run.H) for run in problem.runs) - 1.0)  # what its modes gain from noise
+    channels = sum(len(run.H) for run in problem.runs)
+    lead = -rows * (channels - 1.0)  # what its modes gain from noise
     for run, smaller, larger in zip(problem.runs, old.misfits, new.misfits, strict=True):
         m = len(larger.t)
         is_seen = run.split(run.weights.roots)[:, 0, larger.used] > 0
         latest = np.maximum.accumulate(is_seen * np.arange(m), axis=1)  # a hole repeats the value before it
-        before, after = (np.take_along_axis(misfit.series, latest, 1) for misfit in (smaller, larger))
-        directions = _truncated_svd(before - after, min(rows, len(after), m), rough=True).U.conj().T
-        before = directions @ before
-        after = directions @ after * math.sqrt(old.retained / new.retained)
-        floor = max(new.floor, _NEARLY_EXACT) / run.values
-        order = _ORDERS[-1] if run.clock.nyquist / math.pi < (1 + _SMALL_PART) * m else 1  # for few gaps
+        before = np.take_along_axis(smaller.series, latest, 1)
+        after = np.take_along_axis(larger.series, latest, 1)
 
+        count = min(rows, len(after), m)
+        directions = _truncated_svd(before - after, count, rough=True).U.conj().T
+        before = directions @ before
+        after = directions @ after
+        after *= math.sqrt(old.retained / new.retained)
+
+        floor = max(new.floor, _NEARLY_EXACT) / run.values
+        has_few_gaps = run.clock.nyquist / math.pi < (1 + _SMALL_PART) * m
+        order = _ORDERS[-1] if has_few_gaps else 1
         deviances, variances = _deviances(np.vstack([before, after]), floor, order)
-        count = len(before)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         lead += np.sum(deviances[:count] - deviances[count:] - rows * digits)
 
     for noise, sign in (old, 1), (new, -1):
-        widths = [term.width for term in noise.fit.terms if not term.fixed]
-        chances = _SEARCH_ALARM / np.array([new.trials(width) for width in widths])
-        lead += sign * scipy.special.chdtri(2 * np.array(widths), chances).sum()
+        widths = np.array([term.width for term in noise.fit.terms if not term.fixed])
+        trials = np.array([new.trials(width) for width in widths])
+        prices = scipy.special.chdtri(2 * widths, _SEARCH_ALARM / trials)
+        lead += sign * prices.sum()
     return lead
 
 
@@ -6904,7 +6915,7 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
         level = np.full(len(power), power.sum() / len(power) / noise.retained)
 
     terms = noise.fit.terms
-    one_cycle = 2 * math.pi * noise.problem.span
+    one_cycle = math.tau * noise.problem.span
     frequencies = (places + grid.first) * (grid.spacing / one_cycle)
     lines = terms.alpha.imag / one_cycle
     gains = np.array([noise.fit.worth(j) / term.width for j, term in enumerate(terms)])
@@ -6916,8 +6927,6 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
 # less what the moved parameters explain. Under white noise these two parts are independent.
 
 _BLURRED = 1e3  # times its usual variance, for a coefficient that counts as undetermined
-_LEAST_PIVOT = 1e-16  # of its first size; a smaller pivot is rounding, and the error then huge but finite
-_MAX_VARIANCE = 1e290  # beyond it, a parameter counts as undetermined
 
 
 def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
@@ -6926,7 +6935,7 @@ def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
     A = kaufman + np.diag(_EPS * len(kaufman) * kaufman.diagonal())  # rounding must not make it indefinite
     for k, (low, high) in enumerate(problem.bounds.box(fit.terms).T.tolist()):
         if low < fit.point.x.item(k) < high:
-            A[k, k] = max(A.item(k, k), _LEAST_PIVOT * kaufman.item(k, k), _TINY)
+            A[k, k] = max(A.item(k, k), _EPS * kaufman.item(k, k), _TINY)
             _sweep(A, k)
         else:
             A[k] = A[:, k] = 0
@@ -6935,10 +6944,12 @@ def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
 
 @functools.lru_cache(maxsize=4)
 def _incidence(shapes: tuple[tuple[int, int], ...]) -> tuple[_Floats, _Floats]:
-    """Matrices that sum over the links of each parameter, with their signs, and over the rows of each block."""
+    """Matrices that sum the links of each parameter, with their signs, and the rows of each block."""
     layout = _layout_of(shapes)
-    parameters = (np.arange(2 * len(shapes))[:, None] == layout.links[:, 2]) * layout.links[:, 3]
-    return parameters.astype(float), np.eye(len(layout.starts)).repeat(layout.blocks[:, 1], axis=1)
+    _, _, parameters, signs = layout.links.T
+    by_parameter = np.eye(2 * len(shapes))[:, parameters] * signs
+    by_block = np.eye(len(layout.starts)).repeat(layout.blocks[:, 1], axis=1)
+    return by_parameter, by_block
 
 
 def _amplitude_slopes(terms: _Terms, BB: _Floats, T: _Floats) -> _Floats:
@@ -6970,7 +6981,7 @@ def _amplitude_errors(
         slopes[np.arange(len(blocks)), 2 * terms.layout.blocks[:, 0]] -= lead * norms
     indirect = (slopes @ covariance * slopes).sum(axis=-1)
     squares = (direct + abs(indirect)) / norms
-    return np.where(squares < _MAX_VARIANCE, np.sqrt(squares), np.inf)
+    return np.where(squares < _SAFE_RANGE[1], np.sqrt(squares), np.inf)
 
 
 def _influences(run: _Run, terms: _Terms) -> _Floats:
@@ -7044,17 +7055,22 @@ def _blurred_terms(problem: _Problem, terms: _Terms) -> list[int]:
     """
     if not problem.fixed.alpha.imag.any():
         return []
-    places = [j for j, term in enumerate(terms) if (term.fixed and term.alpha.imag) or abs(term.alpha) < 0.5]
-    simple = _Terms(
-        [_Term(terms[j].alpha, 2 if terms[j].alpha.imag else terms[j].width) for j in places], terms.paired
-    )
-    gram = sum(_gram(run.rows(simple.alpha, simple.layout) * run.profile) for run in problem.runs)
-    owners = simple.layout.owners
-    lengths = np.sqrt(np.bincount(owners, np.diagonal(gram)))[owners] + _TINY
-    inflation = np.linalg.inv(
-        gram / np.outer(lengths, lengths) + _HALF_DIGITS * np.eye(len(owners))
-    ).diagonal()
-    return sorted({places[k] for k in owners[inflation > _BLURRED]})
+    places, simple = [], []
+    for j, (alpha, width, _, is_fixed, _) in enumerate(terms):
+        if (is_fixed and alpha.imag) or abs(alpha) < _LEAST_FREQUENCY:
+            places.append(j)
+            simple.append(_Term(alpha, 2 if alpha.imag else width))
+    terms = _Terms(simple, terms.paired)
+    owners = terms.layout.owners
+
+    gram = np.zeros((terms.rows, terms.rows))
+    for run in problem.runs:
+        gram += _gram(run.rows(terms.alpha, terms.layout) * run.profile)
+    energies = np.bincount(owners, gram.diagonal())
+    lengths = np.sqrt(energies[owners]) + _TINY
+    gram /= np.outer(lengths, lengths)
+    inverse = np.linalg.inv(gram + _HALF_DIGITS * np.eye(terms.rows))
+    return sorted({places[k] for k in owners[inverse.diagonal() > _BLURRED]})
 
 
 def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], lead: float) -> _Errors:
@@ -7068,49 +7084,40 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
     inverse = _inverse_curvature(*solution)
     covariance = _scaled_covariance(inverse, effects.variances.repeat(2) * effects.on_parameters)
 
-    is_blurred = (
-        np.isin(terms.layout.blocks[:, 0], blurred)
-        if (blurred := _blurred_terms(noise.problem, terms))
-        else False
-    )
+    owners = terms.layout.blocks[:, 0]
+    blurred = _blurred_terms(noise.problem, terms)
     amplitudes = []
     for own_noise in plain:
         own = effects if own_noise is noise else _effects_of(own_noise)
-        if_steady = (
-            covariance if own_noise.is_steady else _scaled_covariance(covariance, 1 / own.on_parameters)
-        )
+        if_steady = covariance
+        if not own_noise.is_steady:
+            if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
         for projection in own_noise.fit.point.projections:
-            errors = _amplitude_errors(
-                terms, projection, own.variances[terms.layout.blocks[:, 0]], if_steady, lead
-            )
-            amplitudes.append(np.where(is_blurred, np.inf, errors * np.sqrt(own.on_amplitudes)))
+            errors = _amplitude_errors(terms, projection, own.variances[owners], if_steady, lead)
+            errors *= np.sqrt(own.on_amplitudes)
+            for j in blurred:
+                errors[owners == j] = np.inf
+            amplitudes.append(errors)
 
     squares = covariance.diagonal()
-    is_determined = (squares >= 0) & (inverse.diagonal() < _MAX_VARIANCE)
+    is_determined = (squares >= 0) & (inverse.diagonal() < _SAFE_RANGE[1])
     return _Errors(np.where(is_determined, np.sqrt(squares), np.inf).view(complex), amplitudes)
 
 
 # Search =====================================================================================================
 # The cost has many local minima. For a given rank, the search is made of
 #
-#   starts      `_STARTS`: fits made from nothing. On even times the data's shift invariance gives one that
+#   starts      `_starts`: fits made from nothing. On even times the data's shift invariance gives one that
 #               is usually right. Another adds terms where a Fourier scan of the misfit promises most.
-#   moves       `_MOVES`: fits near the best so far, with one or two terms exchanged for others.
+#   moves       `_improve`: fits near the best so far, with one or two terms exchanged for others.
 #   one rule    `_is_settled`: stop when no new term can gain what the weakest present one is worth. If that
 #               cannot be shown, stop when the moves have failed for long enough.
 #
 # It runs first on cheap stand-ins for a large problem, and each hands its best fit to the next as a start.
-# With no rank given, `_choose_terms` adds and drops terms until all that are left stand out from the noise.
 # Nothing is random, and the effort depends on sizes alone, so that equal data give equal fits.
 
 # Local descents ---------------------------------------------------------------------------------------------
 
-_RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
-_REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
-_NARROW_VALLEY = 1e-10  # cost below which terms that lean on each other move in many short steps
-_BETTER = 1e-6  # share of the cost; a smaller gain is the same minimum, approached more closely
-_SAME_COST = 1e-3  # share of the cost within which aliases on a rounded lattice fit alike
-_LEAST_FREQUENCY = 0.5  # of a new pair, and its distance from the Nyquist frequency: both rows must count
 _CLOSE_RATES = 0.2  # of their size: two rates this close may be a pair in disguise, and the reverse
 
 
@@ -7120,7 +7127,7 @@ def _relax(problem: _Problem, terms: _Terms) -> _Fit:
 
 
 def _is_better(new: _Fit, old: _Fit) -> bool:
-    surely_lower = new.cost + new.point.rounding < (1 - _BETTER) * old.cost - old.point.rounding
+    surely_lower = new.cost + new.point.rounding < (1 - _REFINED[0] ** 2) * old.cost - old.point.rounding
     return surely_lower and new.is_as_sound_as(old)
 
 
@@ -7164,7 +7171,7 @@ def _cross_double_roots(problem: _Problem, fit: _Fit) -> _Fit:
 def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
     """Descend until the cost is known well enough to compare fits."""
     fit = problem.fit(start, *_REFINED)
-    if _NEARLY_EXACT < fit.cost < _NARROW_VALLEY and not fit.converged:
+    if _NEARLY_EXACT < fit.cost < _PRECISE and not fit.converged:
         fit = problem.fit(fit, _REFINED[0], problem.options.max_iter)
     return _cross_double_roots(problem, fit)
 
@@ -7180,7 +7187,7 @@ def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
     if alpha.tolist() == [term.alpha for term in fit.terms]:
         return fit
     trial = problem.fit(fit.terms.with_alpha(alpha), *_REFINED)
-    return trial if trial.cost <= (1 + _SAME_COST) * fit.cost + problem.floor(fit) else fit
+    return trial if trial.cost <= (1 + _REFINED[0]) * fit.cost + problem.floor(fit) else fit
 
 
 # The scan ---------------------------------------------------------------------------------------------------
@@ -7188,7 +7195,6 @@ def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
 _PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
 _REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
 _LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
-_MIN_WINDOW = 4  # samples that a term must reach for its frequency to be scanned
 _THOROUGH_SIZE = 25_000  # entries of P and Q, up to which the scan allows for the terms that are present
 _FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
 _RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
@@ -7197,9 +7203,7 @@ _LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a
 _ANY_ROOM = 3  # rows, into which a pair fits as well as a real term
 _PEAKS_PER_TERM = 8  # that are kept, as one line shows at several rates
 _HOPELESS = 300  # doubt of a peak, above which a descent will not make it stand out
-_CLEAR = (
-    20  # times its background, from which a peak joins without a trial of its own: twice what noise gives
-)
+_CLEAR = 20  # times its background, from which a peak joins without a trial: twice what noise gives
 
 
 class _Candidate(NamedTuple):
@@ -7286,25 +7290,14 @@ def _is_small(problem: _Problem, fit: _Fit) -> bool:
     return all((len(run.H) + fit.terms.rows) * run.H.shape[1] <= _THOROUGH_SIZE for run in problem.runs)
 
 
-def _reached(parts: list[_Unexplained], rate: float, length: float) -> list[tuple[_Unexplained, slice]]:
-    """The runs in which a term reaches enough samples to have a frequency, each with those samples."""
-    reached = []
-    for part in parts:
-        window = _window(part.run, rate, length)
-        t = part.run.clock.t[window]
-        if len(t) >= _MIN_WINDOW and t[0] < t[-1]:
-            reached.append((part, window))
-    return reached
-
-
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
     """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
     clock = max(problem.runs, key=lambda run: run.stretch).clock
     period = points * length
     if clock.step:  # a whole number of steps lets one FFT serve
         period = clock.step * _fast_length(period / clock.step + points)
-    spacing = 2 * math.pi / period
-    size = max(_MIN_PIECE, points * len(clock.t))
+    spacing = math.tau / period
+    size = max(_IN_CACHE, points * len(clock.t))
 
     low, high = band
     if problem.paired or low:
@@ -7329,7 +7322,12 @@ def _strips(problem: _Problem, fit: _Fit, rates: list[float]) -> Iterator[_Strip
 
     for rate in rates:
         length = min(_LIFETIMES / abs(rate), 1) if rate else 1
-        reached = _reached(parts, rate, length)
+        reached = []  # the runs in which the term reaches enough samples to have a frequency
+        for part in parts:
+            window = _window(part.run, rate, length)
+            t = part.run.clock.t[window]
+            if len(t) >= _MIN_STRETCH and t[0] < t[-1]:
+                reached.append((part, window))
         if not reached and rate == rates[0]:  # the mildest rate is scanned whatever it reaches
             length = 1
             reached = [(part, slice(None)) for part in parts]
@@ -7362,9 +7360,8 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
     if not problem.paired:
         return omega
     nyquist = problem.bounds.nyquist
-    return np.where(
-        abs(omega - nyquist) < _LEAST_FREQUENCY, nyquist - _LEAST_FREQUENCY, omega.clip(_LEAST_FREQUENCY)
-    )
+    is_near = abs(omega - nyquist) < _LEAST_FREQUENCY
+    return np.where(is_near, nyquist - _LEAST_FREQUENCY, omega.clip(_LEAST_FREQUENCY))
 
 
 def _scan_pairs(problem: _Problem, fit: _Fit, count: int) -> list[_Candidate]:
@@ -7374,13 +7371,18 @@ def _scan_pairs(problem: _Problem, fit: _Fit, count: int) -> list[_Candidate]:
     tables = []
     for strip in _strips(problem, fit, _ladder(problem, *_PAIR_RATES)):
         places, gains = _peaks(strip.grid.omega, strip.gains)
-        background = scipy.ndimage.median_filter(gains, min(_NEARBY_PEAKS, len(gains)))
-        tables.append([np.full(len(gains), strip.rate), places, gains, gains / (background + _TINY)])
+        window = min(_NEARBY_PEAKS, len(gains))
+        background = scipy.ndimage.median_filter(gains, window)
+        rates = np.full(len(gains), strip.rate)
+        tables.append([rates, places, gains, gains / (background + _TINY)])
 
     table = np.hstack(tables)
-    table = table[:, np.unique(np.argpartition(-table[2:], min(count, table.shape[1] - 1))[:, :count])]
-    table[1] = _off_the_axes(problem, table[1])
-    found = [_Candidate(_Term(complex(rate, omega)), *rest) for rate, omega, *rest in table.T.tolist()]
+    split = min(count, table.shape[1] - 1)
+    best = np.argpartition(-table[2:], split)[:, :count]
+    rates, omega, gains, scores = table[:, np.unique(best)]
+    alpha = rates + 1j * _off_the_axes(problem, omega)
+    terms = map(_Term, alpha.tolist())
+    found = map(_Candidate, terms, gains.tolist(), scores.tolist())
     return sorted(found, key=lambda candidate: -candidate.gain)
 
 
@@ -7451,48 +7453,37 @@ def _scan(problem: _Problem, fit: _Fit, room: int = _ANY_ROOM, count: int = 1) -
     return _with_reals(problem, fit, peaks, count, room)
 
 
-def _overlaps_with(alpha: _Complexes, other: complex, side_lobe: float) -> _Floats:
-    """About the squared cosines of some exponentials with another.
+def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
+    """Peaks that owe little to a higher one, as far as they fit: all clear ones, or the `least` highest.
 
-    They are 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even times. Uneven ones add their highest side
-    lobe, which grows as a term reaches fewer samples.
+    The squared cosine of two exponentials is about 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even
+    times. Uneven ones add their highest side lobe, which grows as a term reaches fewer samples.
     """
-    widths = 1 + abs(alpha.real)
-    rates = abs(alpha.real) + abs(other.real)
-    distances = rates**2 + (alpha.imag - other.imag) ** 2
-    wings = 4 * widths * (1 + abs(other.real)) / (distances + _TINY)
-    return np.minimum(wings + side_lobe * widths, 1)
-
-
-def _separate_peaks(problem: _Problem, peaks: list[_Candidate]) -> list[_Candidate]:
-    """Those of some peaks, highest first, that owe little to a higher one."""
     alpha = np.array([peak.term.alpha for peak in peaks], complex)
-    separate = []
+    rates = abs(alpha.real)
+    widths = 1 + rates
     leakage = np.zeros(len(peaks))
+    separate = []
     for k, peak in enumerate(peaks):
         if peak.gain > _LEAKAGE_MARGIN * leakage[k]:
             separate.append(peak)
-            overlaps = _overlaps_with(alpha, peak.term.alpha, problem.aliasing.strength)
-            leakage = np.maximum(leakage, peak.gain * overlaps)
-    return separate
+            distances = np.hypot(rates + rates[k], alpha.imag - alpha[k].imag) / 2
+            wings = widths[k] / (distances**2 + _TINY)
+            overlaps = widths * (wings + problem.aliasing.strength)
+            leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
 
-
-def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
-    """Separate peaks that can join at once, as far as they fit: all clear ones, or the `least` highest."""
-    separate = _separate_peaks(problem, peaks)
     clear = [peak for peak in separate if peak.score > _CLEAR]
-    return tuple(peak.term for peak in max(clear, separate[:least], key=len)[: room // 2])
+    chosen = max(clear, separate[:least], key=len)
+    return tuple(peak.term for peak in chosen[: room // 2])
 
 
 # Starts -----------------------------------------------------------------------------------------------------
 
 _TRIES = 3  # candidates for one place, in case the best leads to terms that cancel
-_MANY_ROWS = 24  # present or missing, from which clear peaks are added together
 _ROWS_PER_GUESS = 16  # missing ones, for each peak that may join without being clear
 _MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
 _SAMPLES_PER_LAG = 3  # a stack of a third of the record in depth resolves lines best
 _MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lines less well
-_REGULAR_STEP = 0.1  # a step within this share of the median one still counts as even, for a start
 
 
 def _weakest(fit: _Fit) -> list[int]:
@@ -7511,7 +7502,7 @@ def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -
         _show_progress(problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
         room = rows - fit.terms.rows
         choices = []
-        if room > 1 and max(room, fit.terms.rows) > _MANY_ROWS and not spare_last:
+        if room > 1 and max(room, fit.terms.rows) > _ROWS_PER_GUESS and not spare_last:
             peaks = _scan_pairs(problem, fit, _PEAKS_PER_TERM * room // 2)
             guesses = room // _ROWS_PER_GUESS  # the last few terms need a cleaner misfit
             choices = [_peaks_to_add(problem, peaks, guesses, room - guesses)]
@@ -7567,7 +7558,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
         stride = 1 + m * lags * len(X) // entries if lags > 1 else 1
         firsts: slice | _Integers = slice(0, m - lags, stride)
         if not (run.clock.step and (run.weights.uniform or profile.all())):
-            regular = (abs(np.diff(t) - step) < _REGULAR_STEP * step) & (profile[1:] * profile[:-1] > 0)
+            regular = (abs(np.diff(t) - step) < _SMALL_PART * step) & (profile[1:] * profile[:-1] > 0)
             breaks = np.append(0, np.cumsum(~regular))
             firsts = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
         matrix = np.concatenate([X[:, lag:][:, firsts] for lag in range(lags + 1)])
@@ -7577,8 +7568,11 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
             yield _Stack(matrix, len(X), step * run.stretch)
 
 
-def _starts_from_shifts(problem: _Problem, rank: int) -> Iterator[_Fit]:
-    """For each delay stack, the eigenvalues of the shift by one snapshot that lie in the band (ESPRIT)."""
+def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
+    """For each delay stack, the eigenvalues of the shift by one snapshot that lie in the band (ESPRIT).
+
+    The fixed terms alone come last. Like any start that is too small, they are filled up by scans.
+    """
     low, high = problem.bounds.band
     if problem.paired:  # the scan finds real terms that change sign
         high = min(high, (1 - _SAME_EIGENVALUE) * problem.bounds.nyquist)
@@ -7593,35 +7587,26 @@ def _starts_from_shifts(problem: _Problem, rank: int) -> Iterator[_Fit]:
             if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
                 found.append(_Term(alpha, width=1 if problem.paired and not alpha.imag else 2))
         yield problem.fit(problem.fixed.exchanged(add=found))
-
-
-def _start_from_nothing(problem: _Problem, rank: int) -> Iterator[_Fit]:
-    """The fixed terms alone. Like any start that is too small, it is filled up with the peaks of scans."""
     yield problem.fit(problem.fixed)
-
-
-_STARTS = _starts_from_shifts, _start_from_nothing
 
 
 # Moves ------------------------------------------------------------------------------------------------------
 
 _COUPLE_POOL = 128  # the best single terms, among which the best two together are sought
-_COUPLE_RIDGE = 1e-6  # keeps the gain of two equal terms finite
 
 
-def _single_exchanges(problem: _Problem, fit: _Fit, breadth: int) -> Iterator[_Fit]:
+def _single_exchanges(problem: _Problem, fit: _Fit) -> Iterator[_Fit]:
     """Fits with one term more, or with another in place of a weak one."""
-    candidates = _scan(problem, fit, count=breadth)
-    for candidate, j in itertools.zip_longest(candidates, _weakest(fit)[:breadth]):
+    candidates = _scan(problem, fit, count=_TRIES)
+    for candidate, j in itertools.zip_longest(candidates, _weakest(fit)[:_TRIES]):
         if candidate:
             yield _relax(problem, fit.terms.exchanged(add=[candidate.term]))
         if j is not None:
             old = fit.terms[j]
             rest = _relax(problem, fit.terms.thinned([j]))
             for other in _scan(problem, rest, 2, _TRIES):
-                if other.term.width != old.width or not _are_alike(
-                    other.term.alpha, _folded(problem, old.alpha)
-                ):
+                is_alike = _are_alike(other.term.alpha, _folded(problem, old.alpha))
+                if other.term.width != old.width or not is_alike:
                     yield _relax(problem, rest.terms.exchanged(add=[other.term]))
 
 
@@ -7646,7 +7631,7 @@ def _joint_gains(E: _Floats, P: _Floats) -> _Floats:
     mixed = times(C, YY)
     RR = own[..., None] - mixed - mixed.swapaxes(0, 1) + times(times(C, own[:, :, None]), C)
 
-    (a, b), (_, d) = (1 + _COUPLE_RIDGE) * np.eye(2)[..., None, None] - times(C, C)
+    (a, b), (_, d) = (1 + _HALF_DIGITS) * np.eye(2)[..., None, None] - times(C, C)
     added = (d * RR[0, 0] + a * RR[1, 1] - 2 * b * RR[0, 1]) / (a * d - b * b)
     return np.trace(own) + added
 
@@ -7677,7 +7662,7 @@ def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
         gains[alike | alike.T] = 0
 
 
-def _double_exchanges(problem: _Problem, fit: _Fit, breadth: int) -> Iterator[_Fit]:
+def _double_exchanges(problem: _Problem, fit: _Fit) -> Iterator[_Fit]:
     """Fits with others in place of two terms: where aliases abound, two wrong ones prop each other up."""
     if problem.is_aliased:
         waves = [j for j in _weakest(fit) if fit.terms[j].width == 2]
@@ -7687,17 +7672,13 @@ def _double_exchanges(problem: _Problem, fit: _Fit, breadth: int) -> Iterator[_F
                 yield _relax(problem, rest.terms.exchanged(add=couple))
 
 
-_MOVES = _single_exchanges, _double_exchanges
-
-
 # The best fit of a given rank -------------------------------------------------------------------------------
 
 _SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
 _MOVE_BUDGET = 8, 160  # the fewest and the most moves
 _PATIENCE = 8  # the moves of one kind that may fail in a row are the budget over this
-_BUDGET_PER_CANDIDATE = 64  # for each candidate beyond `_TRIES` that a move considers
 _SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
-_MIN_COMPONENTS = 24  # of a stand-in, and two for each eigenvalue
+_EVIDENT_RANK = 32  # that a stand-in has components for, and a delay stack lags, unless the rank is higher
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
 _MIN_HEAD = 256  # samples
 _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd each other
@@ -7724,7 +7705,7 @@ def _is_settled(problem: _Problem, fit: _Fit) -> bool:
         return True
     margin = _margin(problem, fit)
     if fit.cost < margin or not margin:
-        return bool(margin)
+        return margin > 0
 
     channels = sum(len(run.H) for run in problem.runs)
     could_suffice = 2 * fit.cost**2 < channels * margin**2  # as it would for equal channels
@@ -7753,12 +7734,12 @@ def _improve(problem: _Problem, fit: _Fit, effort: float = 1.0) -> _Fit:
     rows = fit.terms.rows
     budget = math.ceil(effort * _budget(problem, rows))
     patience = max(budget // _PATIENCE, 2)
-    breadth = _TRIES + budget // _BUDGET_PER_CANDIDATE
 
     made = 0
     while True:
-        trials = (itertools.islice(move(problem, fit, breadth), patience) for move in _MOVES)
-        for trial in itertools.chain.from_iterable(trials):
+        singles = itertools.islice(_single_exchanges(problem, fit), patience)
+        doubles = itertools.islice(_double_exchanges(problem, fit), patience)
+        for trial in itertools.chain(singles, doubles):
             made += 1
             _show_progress(problem.progress, "exchanging terms, try", made)
             trial = _refine(problem, _resize(problem, trial, rows, spare_last=True))
@@ -7771,8 +7752,8 @@ def _improve(problem: _Problem, fit: _Fit, effort: float = 1.0) -> _Fit:
             return fit
 
 
-def _leading_components(problem: _Problem, count: int) -> _Problem | None:
-    """A stand-in for a problem with many channels: `count` POD components of each run."""
+def _leading_components(problem: _Problem, count: int) -> _Problem:
+    """A stand-in with `count` POD components of each run that has many channels; else the problem itself."""
     runs = []
     for run in problem.runs:
         if len(run.H) > (2 * count if run.weights.shared_by_channels else count):
@@ -7781,7 +7762,7 @@ def _leading_components(problem: _Problem, count: int) -> _Problem | None:
             H = np.ascontiguousarray(svd.s[:, None] * svd.Vh)
             run = replace(shared, H=H, channels=len(H), scales=1.0)
         runs.append(run)
-    return problem.with_runs(runs) if problem.differs_from(runs) else None
+    return problem.with_runs(runs) if problem.differs_from(runs) else problem
 
 
 def _head(problem: _Problem, rank: int) -> _Problem | None:
@@ -7790,11 +7771,8 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     m = len(run.clock.t)
     count = m // _HEAD_SHARE
     least_length, least_norm = _LEAST_HEAD
-    if (
-        len(problem.runs) > 1
-        or count < max(_MIN_HEAD, _HEAD_PER_TERM * rank)
-        or run.clock.t[count - 1] < least_length
-    ):
+    is_short = count < max(_MIN_HEAD, _HEAD_PER_TERM * rank)
+    if len(problem.runs) > 1 or is_short or run.clock.t[count - 1] < least_length:
         return None
 
     def cut(A: _Floats) -> _Floats:
@@ -7809,21 +7787,12 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     return replace(problem, fixed=fixed, bounds=bounds, span=problem.span * clock.span).with_runs([head])
 
 
-def _carried_over(fit: _Fit, old: _Problem, new: _Problem) -> _Fit:
-    """A fit of one problem as a start for another."""
-    given = iter(new.fixed)
-    scale = new.span / old.span
-    terms = [
-        term._replace(alpha=next(given).alpha if term.fixed else term.alpha * scale) for term in fit.terms
-    ]
-    return new.fit(_Terms(terms, new.paired))
-
-
-def _best_fit(problem: _Problem, rank: int, inherited: list[_Fit], effort: float) -> _Fit:
+def _best_fit(problem: _Problem, rank: int, first: _Terms | None, effort: float) -> _Fit:
     """The first start that is settled or, failing that, the best of them all after the moves."""
     rows = problem.fixed.rows_for(rank)
     fits: list[_Fit] = []
-    for start in itertools.chain(inherited, *(make(problem, rank) for make in _STARTS)):
+    inherited = [] if first is None else [problem.fit(first)]
+    for start in itertools.chain(inherited, _starts(problem, rank)):
         if start.terms.rows != rows:
             # Building a fit from nothing costs about as much as two moves for each term.
             is_even = all(run.clock.step for run in problem.runs)
@@ -7840,29 +7809,23 @@ def _best_fit(problem: _Problem, rank: int, inherited: list[_Fit], effort: float
     return _improve(problem, min(sound or fits, key=lambda fit: fit.cost + fit.point.rounding), effort)
 
 
-def _search(problem: _Problem, rank: int, effort: float = 1.0) -> _Fit:
-    """The best fit that can be found with `rank` eigenvalues."""
+def _search(problem: _Problem, rank: int, start: _Terms | None = None, effort: float = 1.0) -> _Fit:
+    """The best fit that can be found with `rank` eigenvalues, perhaps from those under other weights."""
     if problem.fixed.rank == rank:
         return problem.fit(problem.fixed)
-    main = _leading_components(problem, max(2 * rank, _MIN_COMPONENTS)) or problem
+    main = _leading_components(problem, max(2 * rank, _EVIDENT_RANK))
     stages = [main]
-    while head := _head(stages[0], rank):
+    while start is None and (head := _head(stages[0], rank)):
         stages.insert(0, head)
 
-    inherited: list[_Fit] = []
     for stage, following in itertools.pairwise(stages):
-        inherited = [_carried_over(_best_fit(stage, rank, inherited, effort=0), stage, following)]
-    fit = _best_fit(main, rank, inherited, effort)
+        terms = _best_fit(stage, rank, start, effort=0).terms
+        free = terms.with_alpha(terms.alpha * following.span / stage.span)
+        start = following.fixed.exchanged(add=[free[j] for j in free.free])
+    fit = _best_fit(main, rank, start, effort)
     if main is problem:
         return fit
     return _improve(problem, _refine(problem, fit.terms), effort)
-
-
-def _search_again(problem: _Problem, terms: _Terms) -> _Fit:
-    """The best fit near the terms that a search has found under other weights."""
-    main = _leading_components(problem, max(2 * terms.rank, _MIN_COMPONENTS)) or problem
-    fit = _improve(main, _refine(main, terms))
-    return fit if main is problem else _refine(problem, fit.terms)
 
 
 # Repeated eigenvalues ---------------------------------------------------------------------------------------
@@ -7933,12 +7896,9 @@ _MAX_RANK = 64  # beyond it, only clear peaks are added
 _MAX_CLEAR_RANK = 1024
 _TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
 _SNAPSHOTS_PER_TERM = 4  # at the end of a path; a model with fewer can follow any smooth misfit
-_EVIDENT_RANK = 32  # that a delay stack is made for, and the components of a stand-in
 _EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
 _LIGHT_EFFORT = 0.15  # of the budget of moves, after each step of a path among aliases
-_PROOF = 4  # by which each term cuts the cost of a fit that no noise could give
-_PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
 _BATCH = 5  # peaks that are tried together in coloured noise, where they may hide each other
 _SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
 _MEAN_ALARM = 2.7e-3  # of the test for a mean, which needs no search: three standard errors
@@ -7994,9 +7954,8 @@ def _evident_rank(problem: _Problem, limit: int) -> int:
         return 0
     s = np.linalg.svd(stacks[-1].matrix, compute_uv=False)
     mean = 0 in problem.fixed.alpha
-    highest = min(
-        limit - mean, _MAX_RANK, len(s) - 1 - len(s) // 4
-    )  # the last ones fall steeply in noise too
+    reliable = len(s) - 1 - len(s) // 4  # the last ones fall steeply in noise too
+    highest = min(limit - mean, _MAX_RANK, reliable)
 
     is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
     is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
@@ -8045,7 +8004,7 @@ def _growing_fits(model: _Model, cap: int, limit: int) -> Iterator[_Model]:
 
 
 def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
-    """Where a path begins: at some terms, or else at the evident ones, unless the fixed alone are likelier."""
+    """Where a path begins: at some terms or the evident ones, unless the fixed ones alone are likelier."""
     empty = _Model(problem, problem.fit(problem.fixed))
     _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
     if start is None and (rank := _evident_rank(problem, limit)) > problem.fixed.rank:
@@ -8053,15 +8012,17 @@ def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
     if start is None or not start.free:
         return empty
     model = empty.moved_to(_refine(problem, start))
-    is_plain = model.is_tested and model.is_white and model.retained > 1 - _SMALL_PART
+    is_plain = model.is_tested and model.is_white and model.retained > 1 - _SMALL_PART**2
     return model if is_plain or _is_likelier(model, empty) else empty
 
 
 def _is_proof(new: _Model, old: _Model) -> bool:
-    """Whether a larger fit leaves white noise or next to none, and gains with each term as no noise lets it."""
-    leaves_little = (new.is_tested and not new.is_coloured) or new.fit.is_within(_PRECISE)
-    added = max(len(new.fit.terms) - len(old.fit.terms), 1 + (not new.fit.is_within(_PRECISE)))
-    return leaves_little and old.fit.cost > _PROOF**added * new.fit.cost
+    """Whether a larger fit leaves white noise or next to none, and gains with each term as noise cannot."""
+    is_precise = new.fit.is_within(_PRECISE)
+    is_white = new.is_tested and not new.is_coloured
+    added = len(new.fit.terms) - len(old.fit.terms)
+    added = max(added, 1 if is_precise else 2)
+    return (is_precise or is_white) and old.fit.cost > _PROOF**added * new.fit.cost
 
 
 def _is_likelier(new: _Model, old: _Model) -> bool:
@@ -8073,7 +8034,8 @@ def _overreaches(new: _Model, old: _Model) -> bool:
 
     Such errors are tiny but not white, and the terms that follow them crowd each other and prove nothing.
     """
-    is_chasing = old.fit.is_within(_PRECISE) and not new.is_white and len(new.crowded) > len(old.crowded)
+    is_noiseless = old.fit.is_within(_PRECISE) and (new.is_exact or not new.is_white)
+    is_chasing = is_noiseless and len(new.crowded) > len(old.crowded)
     return (is_chasing and not _is_proof(new, old)) or not new.fit.is_as_sound_as(old.fit)
 
 
@@ -8087,9 +8049,8 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     fit = model.fit
     terms = fit.terms
     alpha = _folded(problem, terms.alpha)
-    doubts = {
-        j: model.doubt(terms[j], fit.worth(j)) for j, term in enumerate(terms) if term not in problem.fixed
-    }
+    tested = [j for j, term in enumerate(terms) if term not in problem.fixed]
+    doubts = {j: model.doubt(terms[j], fit.worth(j)) for j in tested}
     order = sorted(doubts, key=lambda j: (-doubts[j], fit.worth(j)))
     idle: list[int] = []
     for j in order:
@@ -8106,13 +8067,14 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
             yield smaller
 
     nyquist = problem.bounds.nyquist
-    for j in order if problem.paired and not problem.bounds.band[0] else []:
-        on_axis = complex(alpha[j].real, 0 if alpha[j].imag < nyquist / 2 else nyquist)
-        if (
-            terms[j][1:4:2] == (2, False)
-            and _are_alike(alpha[j], on_axis)
-            and on_axis.imag <= problem.bounds.band[1]
-        ):
+    low, high = problem.bounds.band
+    if low or not problem.paired:
+        return
+    for j in order:
+        axis = 0 if alpha[j].imag < nyquist / 2 else nyquist
+        on_axis = complex(alpha[j].real, axis)
+        is_pair = terms[j].width == 2 and not terms[j].fixed
+        if is_pair and axis <= high and _are_alike(alpha[j], on_axis):
             real = terms[j]._replace(alpha=on_axis, width=1)
             smaller = _relax(problem, terms.exchanged([j], [real]))
             if model.doubt(real, smaller.cost - fit.cost) >= 1:
@@ -8160,14 +8122,14 @@ def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
 
     for new in filter(None, dict.fromkeys(choices)):
         _show_progress(problem.progress, "choosing the rank", old.terms.rank)
-        larger = model.moved_to(_cross_double_roots(problem, _relax(problem, old.terms.exchanged(add=new))))
+        fit = _relax(problem, old.terms.exchanged(add=new))
+        larger = model.moved_to(_cross_double_roots(problem, fit))
         if len(new) == 1 and larger.doubt(larger.fit.terms[-1], old.cost - larger.fit.cost) >= 1:
             continue
         larger = _prune(larger, allowance)
-        has_held = (
-            larger.fit.terms.rows > old.terms.rows + len(new) * (old.terms.rank >= _MAX_RANK)
-            and larger.fit.cost < old.cost
-        )
+        added = larger.fit.terms.rows - old.terms.rows
+        needed = len(new) if old.terms.rank >= _MAX_RANK else 0
+        has_held = added > needed and larger.fit.cost < old.cost
         has_whitened = model.is_coloured and not larger.is_coloured  # perhaps by taking in the noise
         if has_held and not _overreaches(larger, model) and (not has_whitened or _is_likelier(larger, model)):
             return larger
@@ -8180,7 +8142,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     If the likelihood has kept rising towards the cap, the data are no short sum of exponentials. The test of
     terms then decides alone, until it has let the cost grow fourfold.
     """
-    main = _leading_components(problem, _EVIDENT_RANK) or problem
+    main = _leading_components(problem, _EVIDENT_RANK)
     snapshots = min(run.clock.distinct for run in problem.runs)
     cap = min(_MAX_RANK, 2 * _TRIES + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
     model = _first_model(main, limit, start)
@@ -8240,17 +8202,15 @@ def _with_mean_tested(model: _Model) -> _Fit:
 def _split_lines(problem: _Problem, fit: _Fit) -> list[list[int]]:
     """The chains of neighbouring waves in which some lean on others: each may be one inexact line."""
     alpha = _folded(problem, fit.terms.alpha)
+    waves = [j for j in fit.terms.free if fit.terms[j].width == 2]
     chains: list[list[int]] = []
-    for j in sorted((j for j in fit.terms.free if fit.terms[j].width == 2), key=lambda j: alpha[j].imag):
+    for j in sorted(waves, key=lambda j: alpha[j].imag):
         if chains and _are_alike(alpha[j], alpha[chains[-1]], reach=2).any():
             chains[-1].append(j)
         else:
             chains.append([j])
-    return [
-        chain
-        for chain in chains
-        if len(chain) > 1 and any(_PROOF * fit.worth(j) < fit.energy(j) for j in chain)
-    ]
+    leaning = {j for j in waves if _PROOF * fit.worth(j) < fit.energy(j)}
+    return [chain for chain in chains if len(chain) > 1 and leaning.intersection(chain)]
 
 
 def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
@@ -8297,7 +8257,6 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
 # three starts, each for the channels that those before it have not settled: terms that all channels share,
 # terms from a coarse scan of each, and the full search.
 
-_BATCH_ENTRIES = 2**16  # so that a batch stays in the processor's cache, and takes a moment
 _COARSE_RATES = 2.0, 8.0  # first rate and ratio of the ladder in a batch's scan
 
 
@@ -8305,7 +8264,7 @@ _COARSE_RATES = 2.0, 8.0  # first rate and ratio of the ladder in a batch's scan
 def _linearize_exponentials(x: _Floats, problem: tuple) -> _Point:
     """The point at x for one channel, as `_Problem.linearize` gives it."""
     H, roots, t, step, blocks, links, size = problem
-    rows = np.empty((3 * size, H.shape[1]))
+    rows = np.empty((_DERIVATIVES * size, H.shape[1]))
     _fill_basis(x, blocks, t, step, size, rows)
     sums = _compiled_zero_sums(len(x), size)
     cost, projection = _project(H, roots, rows, size, links, sums)
@@ -8318,7 +8277,7 @@ _compiled_descend = _inlined(_descend)
 
 
 @_kernel
-def _store(A: _Floats, place: _Floats) -> None:
+def _copy(A: _Floats, place: _Floats) -> None:
     """Copy a matrix. Numba takes seconds to compile its own assignment."""
     for j in range(len(A)):
         for i in range(A.shape[1]):
@@ -8330,7 +8289,7 @@ def _descend_each(
     Y: _Floats, weights: _Floats, shared: tuple, bounds: _Floats, rules: tuple, out: tuple
 ) -> None:
     """Descend in each row of Y, under the roots of its weights, and fill in the arrays of a `_Fits`."""
-    xs, outcomes, models, B, T, W, kaufman, worths = out
+    xs, costs, scales, converged, models, B, T, W, kaufman, worths = out
     t, step, blocks, _, size = shared
     m = Y.shape[1]
     H = np.empty((1, m))
@@ -8347,30 +8306,34 @@ def _descend_each(
 
         problem = (H, roots, *shared)
         start = _linearize_exponentials(xs[p], problem)
-        point, ending, steps = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], rules)
+        point, ending, _ = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], rules)
 
         for k in range(len(point.x)):
             xs[p, k] = point.x[k]
-        outcomes[p, 0] = point.cost
-        outcomes[p, 1] = 1 / energy
-        outcomes[p, 2] = ending < _STALLED or point.cost < _HAMPERED
-        outcomes[p, 3] = steps
-        _store(point.projections[0][0], B[p])
-        _store(point.projections[0][1], T[p])
-        _store(point.projections[0][2], W[p])
-        _store(point.sums[1][_KAUFMAN], kaufman[p])
-        _store(point.sums[2], worths[p])
+        costs[p] = point.cost
+        scales[p] = scale
+        converged[p] = ending < _STALLED or point.cost < _HAMPERED
+        projection = point.projections[0]
+        _copy(projection[0], B[p])
+        _copy(projection[1], T[p])
+        _copy(projection[2], W[p])
+        _copy(point.sums[1][_KAUFMAN], kaufman[p])
+        _copy(point.sums[2], worths[p])
+
         _fill_basis(point.x, blocks, t, step, size, Phi)
         for j in range(size):
+            coefficient = B[p, 0, j]
             for i in range(m):
-                models[p, i] += B[p, 0, j] * Phi[j, i]
+                models[p, i] += coefficient * Phi[j, i]
 
 
 class _Fits(NamedTuple):
     """Fits with one layout to some channels. Each array has an entry for each, on its first axis."""
 
     x: _Floats
-    outcomes: _Floats  # the cost, the variance of a count in its units, whether it converged, and the steps
+    costs: _Floats
+    scales: _Floats  # on the weighted data, which give them norm 1
+    converged: _Floats  # 1 or 0
     models: _Floats
     B: _Floats
     T: _Floats
@@ -8383,209 +8346,8 @@ class _Fits(NamedTuple):
         return _Fits(*(array[places] for array in self))
 
 
-class _Batch:
-    """Some channels, and their results so far. The problem's one run stands for any of them."""
-
-    def __init__(self, problem: _Problem, rank: int, values: _Array, seen: _Booleans, roots: _Floats) -> None:
-        self.problem = problem
-        self.run = problem.runs[0]
-        self.rows = problem.fixed.rows_for(rank)
-        self.is_poisson = problem.options.loss == "poisson"
-        parts = [values] if problem.paired else [values.real, values.imag]
-        self.Y = np.hstack(parts)
-        self.seen = np.tile(seen, len(parts))
-        self.units = abs(self.Y).max(axis=1, keepdims=True) + _TINY
-        self.roots = np.tile(roots, len(parts))
-        self.counts = np.count_nonzero(self.roots, axis=1)
-        if self.is_poisson:
-            self.means = self.Y.sum(axis=1, keepdims=True) / self.counts[:, None]
-            self.roots *= _count_roots(self.Y, self.means, "search")
-        self.Y /= self.units
-        self.results = _no_results(len(values), rank)
-
-    def usable(self) -> _Integers:
-        """The channels that are not zero, and have values enough for the rank."""
-        unknowns = 2 * self.rows - self.problem.fixed.rows
-        return np.flatnonzero((self.counts >= unknowns) & (self.Y * self.roots).any(axis=1))
-
-    def bounds(self, terms: _Terms, x: _Floats) -> _Floats:
-        """The box of each channel. One whose frequency has the other sign has the mirror image."""
-        box = self.problem.bounds.box(terms)
-        is_mirrored = (x.view(complex).imag * terms.alpha.imag < 0).repeat(2, axis=1)
-        is_mirrored[:, ::2] = False
-        return np.ascontiguousarray(np.where(is_mirrored[:, None], -box[::-1], box))
-
-    def descend(
-        self, channels: _Integers, roots: _Floats, terms: _Terms, x: _Floats, tol: float, steps: int
-    ) -> _Fits:
-        """The fits of some channels, from the parameters x of terms like these."""
-        options = self.problem.options
-        bounds = self.bounds(terms, x)
-        x = x.clip(bounds[:, 0], bounds[:, 1])
-        size = terms.rows
-        shapes = [(4,), self.Y.shape[1:], (1, size), (size, size), (size, size), x.shape[1:] * 2, (3, size)]
-        fits = _Fits(x, *(np.zeros((len(x), *shape)) for shape in shapes))
-        shared = self.run.clock.t, self.run.clock.step, terms.layout.blocks, terms.layout.links, size
-        rules = *_MATRICES[options.jacobian], _REACH, max(tol, options.tol), min(steps, options.max_iter)
-        _descend_each(self.Y[channels], roots, shared, bounds, rules, tuple(fits))
-        return fits
-
-    def scan(self, channels: _Integers, fits: _Fits, width: int) -> tuple[_Floats, _Complexes]:
-        """For each channel, the best term of a width as if the model were empty: its share of the cost, and alpha."""
-        problem = self.problem
-        run = self.run
-        roots = self.roots[channels]
-        P = (self.Y[channels] - fits.models) * roots
-        series = run.series(P * roots)
-        squares = roots[:, : series.shape[1]] ** 2
-        gains, alpha = [np.zeros((len(P), 1))], [np.zeros(1, complex)]
-        if width == 1 and problem.paired and not problem.bounds.band[0]:
-            alpha.append(np.array(_ladder(problem, *_REAL_RATES), complex))
-            E = _exponential_rows(alpha[-1], run.clock)[::2].T
-            gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
-        if width == 2 and (problem.bounds.band[1] or not problem.paired):
-            mildest, *ladder = _ladder(problem, *_COARSE_RATES)
-            for rate in [rate for rate in ladder if rate < 0 and -rate < len(run.clock.t)] or [mildest]:
-                length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
-                window = _window(run, rate, length)
-                t = run.clock.t[window]
-                envelope = np.exp(rate * t - max(rate, 0))
-                energies = squares[:, window] @ envelope**2 / (1 + problem.paired) + _TINY
-                for grid in _scan_grids(problem, problem.band, length, _POINTS_PER_BIN // 2):
-                    sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
-                    gains.append((sums.real**2 + sums.imag**2) / energies[:, None])
-                    alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
-        table = np.hstack(gains)
-        return table.max(axis=1) / (_power(P.T) + _TINY), np.concatenate(alpha)[table.argmax(axis=1)]
-
-    def grown(
-        self, channels: _Integers, terms: _Terms, x: _Floats
-    ) -> Iterator[tuple[_Integers, _Terms, _Fits]]:
-        """The fits of full rank that scans make of some terms, for each set of channels that share a layout."""
-        room = self.rows - terms.rows
-        limits = _RELAXED if room else (0, 1 if self.is_poisson else sys.maxsize)
-        fits = self.descend(channels, self.roots[channels], terms, x, *limits)
-        if not room:
-            yield channels, terms, self.reweighted(channels, terms, fits) if self.is_poisson else fits
-            return
-        real_gains, reals = self.scan(channels, fits, 1)
-        pair_gains, pairs = self.scan(channels, fits, min(room, 2))
-        is_pair = (pair_gains >= 2 * real_gains * (room % 2 or not self.problem.is_rigid)) & (room > 1)
-        for width, alpha, chosen in (1, reals, ~is_pair), (2, pairs, is_pair):
-            if chosen.any():
-                like = _Term(1j * (width - 1) * (self.problem.bounds.band[0] + _EPS), width)
-                longer = np.hstack([fits.x[chosen], alpha[chosen, None].view(float)])
-                yield from self.grown(channels[chosen], terms.exchanged(add=[like]), longer)
-
-    def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits, by_scan: bool) -> _Booleans:
-        """Where no new term can gain the `_margin`; or, by a scan, none that stands out from the noise."""
-        cost = fits.outcomes[:, 0]
-        margins = np.full(len(cost), np.inf)
-        for j in terms.free:
-            rows = terms.layout.last_blocks[j]
-            worth = fits.worths[:, terms[j].width, rows.start]
-            margin = worth**2 / (fits.worths[:, _ENERGY, rows].sum(axis=1) + _TINY) / 2
-            margins = np.minimum(
-                margins, margin * (1 - self.problem.aliasing.strength * (terms[j].width - 1)) ** 2
-            )
-        is_settled = (cost < _NEARLY_EXACT) | ((cost < margins) & (fits.outcomes[:, 2] > 0))
-        rest = np.flatnonzero(~is_settled)
-        if by_scan and len(rest):
-            share = np.maximum(*(self.scan(channels[rest], fits.of(rest), width)[0] for width in (1, 2)))
-            counts = self.counts[channels[rest]]
-            chance = counts * (1 - share).clip(0) ** ((counts - 2 * self.rows).clip(1) / 2)
-            is_settled[rest] = (share * cost[rest] < margins[rest]) | (chance > _SEARCH_ALARM)
-        return is_settled
-
-    def settle(self, channels: _Integers, start: _Terms, is_final: bool = False) -> _Integers:
-        """Fit some channels from a start, record those that this settles, and return the others."""
-        others = [channels[:0]]
-        x = np.tile(start.alpha.view(float), (len(channels), 1))
-        for group, terms, fits in self.grown(channels, start, x) if len(channels) else []:
-            is_settled = is_final | self.are_settled(group, terms, fits, by_scan=not start.free)
-            others.append(group[~is_settled])
-            if is_settled.any():
-                self.record(group[is_settled], terms, fits.of(is_settled))
-        return np.concatenate(others)
-
-    def single(self, channels: _Integers) -> _Problem:
-        """The problem in which some channels share their eigenvalues."""
-        roots = self.roots[channels]
-        weights = _Weights(roots[:1], uniform=True) if np.ptp(roots) == 0 else _Weights(roots, uniform=False)
-        return self.problem.with_runs(
-            [replace(self.run, H=self.Y[channels] * roots, weights=weights, channels=len(roots))]
-        )
-
-    def reweighted(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Fits:
-        """The fits of counts after steps under the weights of their own models, until those stop changing."""
-        options = self.problem.options
-        rest = np.arange(len(channels))
-        models = fits.models.copy()
-        last = np.full(len(rest), _TINY)
-        for done in range(options.max_iter):
-            own = channels[rest]
-            units = self.units[own]
-            roots = _count_roots(units * models, self.means[own], "fit") * units * self.seen[own]
-            new = self.descend(own, roots, terms, fits.x[rest], 0, 1)
-            for array, values in zip(fits, new, strict=True):
-                array[rest] = values
-
-            change = new.models - models
-            moved = _power((change * roots).T) * new.outcomes[:, 1]
-            to_come = moved * np.minimum(moved / last, 1)  # as the changes shrink geometrically
-            is_moving = to_come > (_WEIGHT_TOLERANCE * options.tol) ** 2 * new.outcomes[:, 0] + _NEARLY_EXACT
-            share = 1 if done < 2 * _STEPS_PER_WEIGHTING else 0.5  # weights that are slow to settle oscillate
-            models = (models + share * change)[is_moving]
-            last = moved[is_moving]
-            rest = rest[is_moving]
-            if not len(rest):
-                break
-        fits.outcomes[:, 2] = True
-        fits.outcomes[rest, 2] = False
-        return fits
-
-    def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
-        """Write the results of some channels, in the user's units."""
-        problem = self.problem
-        cost, of_a_count, converged, _ = fits.outcomes.T
-        bounds = self.bounds(terms, fits.x)
-        freedom = self.counts[channels] - terms.rows - np.count_nonzero(bounds[0, 0] < bounds[0, 1])
-        variances = np.maximum(np.where(freedom > 0, cost / freedom, np.inf), self.is_poisson * of_a_count)[
-            :, None
-        ]
-
-        moves = (bounds[:, 0] < fits.x) & (fits.x < bounds[:, 1])
-        scales = moves / np.sqrt(fits.kaufman.diagonal(0, 1, 2).clip(_TINY))
-        scales = scales[:, :, None] * scales[:, None]
-        identity = np.eye(moves.shape[1])
-        inverse = np.linalg.inv(fits.kaufman * scales * (1 - identity) + (1 + _RIDGE) * identity) * scales
-        covariance = np.where(inverse != 0, inverse * variances[:, None], 0)
-        errors = np.sqrt(abs(covariance.diagonal(0, 1, 2))) / problem.span
-        amplitude_errors = _amplitude_errors(terms, (fits.B, fits.T, fits.W), variances, covariance)
-
-        term, block, power, _ = np.transpose(terms.members())
-        eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
-        units = (
-            self.units[channels] * np.exp(-(eigenvalues.real * problem.span).clip(0)) / problem.span**power
-        )
-        order = _column_order(problem, terms, eigenvalues)
-        by_column = (
-            eigenvalues,
-            np.ascontiguousarray(errors).view(complex)[:, term],
-            terms.coefficients(fits.B[:, 0]) * units,
-            amplitude_errors[:, block] * terms.shares * units,
-        )
-        for result, values in zip(self.results, by_column, strict=False):
-            result[channels] = np.take_along_axis(values, order, 1)
-        Y = self.Y[channels]
-        self.results.residual[channels] = np.sqrt(
-            _power(((Y - fits.models) * self.seen[channels]).T) / _power(Y.T)
-        )
-        self.results.converged[channels] = converged
-
-
 class _Results(NamedTuple):
-    """What separate fits give for each channel."""
+    """What separate fits give for each channel, in the user's units."""
 
     eigenvalues: _Complexes
     eigenvalue_errors: _Complexes
@@ -8597,14 +8359,14 @@ class _Results(NamedTuple):
 
 def _no_results(channels: int, rank: int) -> _Results:
     """The results of channels that have not been fitted."""
-    missing = np.full((channels, rank), complex(math.nan, math.nan))
+    missing = complex(math.nan, math.nan)
     return _Results(
-        missing,
-        missing.copy(),
-        missing.copy(),
-        missing.real.copy(),
-        np.full(channels, np.nan),
-        np.zeros(channels, bool),
+        eigenvalues=np.full((channels, rank), missing),
+        eigenvalue_errors=np.full((channels, rank), missing),
+        coefficients=np.full((channels, rank), missing),
+        amplitude_errors=np.full((channels, rank), math.nan),
+        residual=np.full(channels, math.nan),
+        converged=np.zeros(channels, bool),
     )
 
 
@@ -8612,13 +8374,255 @@ def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> 
     """For each channel, its members: the fixed ones as they were given, then by frequency and by rate."""
     given = _folded(problem, problem.options.fixed)
     folded = _folded(problem, eigenvalues)
-    members = terms.members()
-    places = [
-        abs(given - folded[0, k]).argmin() if terms[member.term].fixed else len(given)
-        for k, member in enumerate(members)
-    ]
-    keys = -eigenvalues.imag, [member.power for member in members], folded.real, folded.imag, places
+    places, powers = [], []
+    for member, value in zip(terms.members(), folded[0], strict=True):
+        is_fixed = terms[member.term].fixed
+        places.append(abs(given - value).argmin() if is_fixed else len(given))
+        powers.append(member.power)
+    keys = -eigenvalues.imag, powers, folded.real, folded.imag, places
     return np.lexsort(np.broadcast_arrays(*keys))
+
+
+class _Batch:
+    """Some channels, and their results so far. The problem's one run stands for any of them."""
+
+    def __init__(self, problem: _Problem, rank: int, values: _Array, seen: _Booleans, roots: _Floats) -> None:
+        self.problem = problem
+        self.run = problem.runs[0]
+        self.rows = problem.fixed.rows_for(rank)
+        self.is_poisson = problem.options.loss == "poisson"
+        self.results = _no_results(len(values), rank)
+
+        parts = [values] if problem.paired else [values.real, values.imag]
+        self.Y = np.hstack(parts)
+        self.seen = np.tile(seen, len(parts))
+        self.roots = np.tile(roots, len(parts))
+        self.counts = np.count_nonzero(self.roots, axis=1)
+        if self.is_poisson:
+            self.means = (self.Y.sum(axis=1) / self.counts)[:, None]
+            self.roots *= _count_roots(self.Y, self.means, "search")
+        self.units = abs(self.Y).max(axis=1, keepdims=True) + _TINY
+        self.Y /= self.units
+
+        unknowns = 2 * self.rows - problem.fixed.rows
+        has_signal = (self.Y * self.roots).any(axis=1)
+        self.usable = np.flatnonzero(has_signal & (self.counts >= unknowns))
+
+    def bounds(self, terms: _Terms, x: _Floats) -> _Floats:
+        """The box of each channel. One whose frequency has the other sign has the mirror image."""
+        box = self.problem.bounds.box(terms)
+        is_mirrored = np.zeros(x.shape, bool)
+        is_mirrored[:, 1::2] = x[:, 1::2] * terms.alpha.imag < 0
+        boxes = np.where(is_mirrored[:, None], -box[::-1], box)
+        return np.ascontiguousarray(boxes)
+
+    def descend(
+        self, channels: _Integers, roots: _Floats, terms: _Terms, x: _Floats, tol: float, steps: int
+    ) -> _Fits:
+        """The fits of some channels, from the parameters x of terms like these."""
+        options = self.problem.options
+        clock = self.run.clock
+        layout = terms.layout
+        bounds = self.bounds(terms, x)
+        x = x.clip(bounds[:, 0], bounds[:, 1])
+        count, parameters = x.shape
+
+        square = layout.rows, layout.rows
+        _, matrices, worths = _zero_sums(parameters, layout.rows)
+        of_points = (1, layout.rows), square, square, matrices[0].shape, worths.shape
+        shapes = (), (), (), self.Y.shape[1:], *of_points
+        fits = _Fits(x, *(np.zeros((count, *shape)) for shape in shapes))
+
+        shared = clock.t, clock.step, layout.blocks, layout.links, layout.rows
+        tol = max(tol, options.tol)
+        steps = min(steps, options.max_iter)
+        rules = *_MATRICES[options.jacobian], _REACH, tol, steps
+        _descend_each(self.Y[channels], roots, shared, bounds, rules, tuple(fits))
+        return fits
+
+    def scan(self, channels: _Integers, fits: _Fits, width: int) -> tuple[_Floats, _Complexes]:
+        """The share of each channel's cost that its best new term of a width gains, and that term's alpha."""
+        problem = self.problem
+        run = self.run
+        low, high = problem.bounds.band
+        roots = self.roots[channels]
+        P = (self.Y[channels] - fits.models) * roots
+        series = run.series(P * roots)
+        squares = roots[:, : series.shape[1]] ** 2
+        gains = [np.zeros((len(P), 1))]
+        alpha = [np.zeros(1, complex)]
+
+        if width == 1 and problem.paired and not low:
+            rates = np.array(_ladder(problem, *_REAL_RATES), complex)
+            E = _exponential_rows(rates, run.clock)[::2].T
+            gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
+            alpha.append(rates)
+        if width == 2 and (high or not problem.paired):
+            mildest, *ladder = _ladder(problem, *_COARSE_RATES)
+            decays = [rate for rate in ladder if 0 < -rate < len(run.clock.t)]
+            for rate in decays or [mildest]:
+                length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
+                window = _window(run, rate, length)
+                t = run.clock.t[window]
+                envelope = np.exp(rate * t - max(rate, 0))
+                energies = squares[:, window] @ envelope**2
+                energies = energies[:, None] / (1 + problem.paired) + _TINY
+                for grid in _scan_grids(problem, problem.band, length, _POINTS_PER_BIN // 2):
+                    sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
+                    gains.append((sums.real**2 + sums.imag**2) / energies)
+                    alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
+
+        table = np.hstack(gains)
+        shares = table.max(axis=1) / (_power(P.T) + _TINY)
+        return shares, np.concatenate(alpha)[table.argmax(axis=1)]
+
+    def grown(
+        self, channels: _Integers, terms: _Terms, x: _Floats
+    ) -> Iterator[tuple[_Integers, _Terms, _Fits]]:
+        """The fits of full rank that scans make of some terms, by sets of channels that share a layout."""
+        room = self.rows - terms.rows
+        roots = self.roots[channels]
+        if not room:
+            steps = 1 if self.is_poisson else sys.maxsize
+            fits = self.descend(channels, roots, terms, x, 0, steps)
+            if self.is_poisson:
+                self.reweight(channels, terms, fits)
+            yield channels, terms, fits
+            return
+
+        fits = self.descend(channels, roots, terms, x, *_RELAXED)
+        real_gains, reals = self.scan(channels, fits, 1)
+        pair_gains, pairs = self.scan(channels, fits, min(room, 2))
+        may_be_real = room % 2 or not self.problem.is_rigid
+        is_pair = (pair_gains >= 2 * real_gains * may_be_real) & (room > 1)
+        lowest = 1j * (self.problem.bounds.band[0] + _EPS)
+        for like, alpha, chosen in (_Term(0j, width=1), reals, ~is_pair), (_Term(lowest), pairs, is_pair):
+            if chosen.any():
+                longer = np.hstack([fits.x[chosen], alpha[chosen, None].view(float)])
+                yield from self.grown(channels[chosen], terms.exchanged(add=[like]), longer)
+
+    def reweight(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
+        """Take steps in fits of counts under the weights of their own models, until those stop changing."""
+        options = self.problem.options
+        rest = np.arange(len(channels))
+        models = fits.models.copy()
+        last = np.full(len(rest), _TINY)
+        for done in range(options.max_iter):
+            own = channels[rest]
+            units = self.units[own]
+            roots = _count_roots(units * models, self.means[own], "fit")
+            roots *= units * self.seen[own]
+            new = self.descend(own, roots, terms, fits.x[rest], 0, 1)
+            for array, values in zip(fits, new, strict=True):
+                array[rest] = values
+
+            change = new.models - models
+            moved = _power((change * roots).T) * new.scales**2
+            to_come = moved * np.minimum(moved / last, 1)  # as the changes shrink geometrically
+            allowed = (_WEIGHT_TOLERANCE * options.tol) ** 2 * new.costs
+            is_moving = to_come > allowed + _NEARLY_EXACT
+            share = 1 if done < 2 * _FEW_ROUNDS else 0.5  # weights that are slow to settle oscillate
+            models = (models + share * change)[is_moving]
+            last = moved[is_moving]
+            rest = rest[is_moving]
+            if not len(rest):
+                break
+        fits.converged[:] = True
+        fits.converged[rest] = False
+
+    def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits, by_scan: bool) -> _Booleans:
+        """Where no new term can gain the `_margin`; or, by a scan, none that stands out from the noise."""
+        margins = np.full(len(channels), np.inf)
+        for j in terms.free:
+            width = terms[j].width
+            rows = terms.layout.last_blocks[j]
+            worth = fits.worths[:, width, rows.start]
+            energy = fits.worths[:, _ENERGY, rows].sum(axis=1)
+            aliasing = self.problem.aliasing.strength * (width - 1)
+            margin = ((1 - aliasing) * worth) ** 2 / (2 * energy + _TINY)
+            margins = np.minimum(margins, margin)
+        is_settled = (fits.costs < margins) & (fits.converged > 0)
+        is_settled |= fits.costs < _NEARLY_EXACT
+
+        rest = np.flatnonzero(~is_settled)
+        if by_scan and len(rest):
+            channels = channels[rest]
+            fits = fits.of(rest)
+            shares = np.maximum(self.scan(channels, fits, 1)[0], self.scan(channels, fits, 2)[0])
+            counts = self.counts[channels]
+            freedom = (counts - 2 * self.rows).clip(1)
+            chance = counts * (1 - shares).clip(0) ** (freedom / 2)
+            is_settled[rest] = (shares * fits.costs < margins[rest]) | (chance > _SEARCH_ALARM)
+        return is_settled
+
+    def settle(self, channels: _Integers, start: _Terms, is_final: bool = False) -> _Integers:
+        """Fit some channels from a start, record those that this settles, and return the others."""
+        if not len(channels):
+            return channels
+        others = []
+        x = np.tile(start.alpha.view(float), (len(channels), 1))
+        for group, terms, fits in self.grown(channels, start, x):
+            is_settled = is_final | self.are_settled(group, terms, fits, by_scan=not start.free)
+            others.append(group[~is_settled])
+            if is_settled.any():
+                self.record(group[is_settled], terms, fits.of(is_settled))
+        return np.concatenate(others)
+
+    def search(self, channels: _Integers, effort: float) -> _Terms:
+        """The best terms for some channels to share."""
+        roots = self.roots[channels]
+        is_uniform = bool(np.ptp(roots) == 0)
+        weights = _Weights(roots[:1] if is_uniform else roots, is_uniform)
+        run = replace(self.run, H=self.Y[channels] * roots, weights=weights, channels=len(roots))
+        rank = self.results.eigenvalues.shape[1]
+        return _search(self.problem.with_runs([run]), rank, effort=effort).terms
+
+    def covariances(self, channels: _Integers, terms: _Terms, fits: _Fits) -> tuple[_Floats, _Floats]:
+        """For each channel, the variance of its noise (as a column) and the covariance of its parameters."""
+        low, high = self.bounds(terms, fits.x).swapaxes(0, 1)
+        moving = np.count_nonzero(low[0] < high[0])
+        freedom = self.counts[channels] - terms.rows - moving
+        variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
+        if self.is_poisson:
+            variances = np.maximum(variances, fits.scales**2)
+
+        # Invert Kaufman's matrix with a unit diagonal, in the parameters that are off their bounds.
+        is_off = (low < fits.x) & (fits.x < high)
+        diagonal = fits.kaufman.diagonal(0, 1, 2)
+        scales = is_off / np.sqrt(diagonal.clip(_TINY))
+        scales = scales[:, :, None] * scales[:, None]
+        identity = np.eye(fits.x.shape[1], dtype=bool)
+        scaled = np.where(identity, 1 + _RIDGE, fits.kaufman * scales)
+        inverse = np.linalg.inv(scaled) * scales
+        return variances[:, None], np.where(inverse != 0, inverse * variances[:, None, None], 0)
+
+    def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
+        """Write the results of some channels."""
+        problem = self.problem
+        variances, covariances = self.covariances(channels, terms, fits)
+        squares = abs(covariances.diagonal(0, 1, 2))
+        errors = np.ascontiguousarray(np.sqrt(squares) / problem.span)
+        projections = fits.B, fits.T, fits.W
+        amplitude_errors = _amplitude_errors(terms, projections, variances, covariances)
+
+        term, block, power, _ = np.transpose(terms.members())
+        eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
+        growth = eigenvalues.real.clip(0) * problem.span
+        units = self.units[channels] * np.exp(-growth) / problem.span**power
+        by_member = (
+            eigenvalues,
+            errors.view(complex)[:, term],
+            terms.coefficients(fits.B[:, 0]) * units,
+            amplitude_errors[:, block] * terms.shares * units,
+        )
+        order = _column_order(problem, terms, eigenvalues)
+        for result, values in zip(self.results, by_member, strict=False):
+            result[channels] = np.take_along_axis(values, order, 1)
+
+        Y = self.Y[channels]
+        P = (Y - fits.models) * self.seen[channels]
+        self.results.residual[channels] = np.sqrt(_power(P.T) / _power(Y.T))
+        self.results.converged[channels] = fits.converged
 
 
 # The optimized DMD ==========================================================================================
@@ -8627,13 +8631,10 @@ def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> 
 
 # Posing the problem -----------------------------------------------------------------------------------------
 
-_MAX_GROWTH = 650.0  # over the record: exp(-650) is still a normal number
 _LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
 _VANISHING = 37.0  # a decay by exp(-37) within the first step leaves nothing that double precision can see
-_SHORTEST_STEP = 1e-14  # of the record; a shorter first step is rounding
 _MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
 _FAINT = 1e-30  # root of the weight that stands for 0 in a whole channel, which still gets its modes
-_RESOLVED_TAIL = 1e-8  # share of the energy, below which a difference of two norms has too few digits
 
 
 class _Posed(NamedTuple):
@@ -8678,13 +8679,13 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
         fastest = min(fastest, max(_MAX_GROWTH + math.log(run.unit), _LEAST_GROWTH_LIMIT))
     one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
 
-    slowest = -_VANISHING / max(first_step, _SHORTEST_STEP)
+    slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
     low = options.growth[0] * span
     high = options.growth[1] * span
     if low > fastest:
         raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
     growth = min(max(low, slowest), high), min(high, fastest)
-    band = 2 * math.pi * span * options.frequency[0], 2 * math.pi * span * options.frequency[1]
+    band = math.tau * span * options.frequency[0], math.tau * span * options.frequency[1]
     bounds = _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
     fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
     return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress)
@@ -8706,21 +8707,13 @@ def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
     return _Run(H, weights, data.clock, data.channels, source.precision, source.norm, data.clock.span / span)
 
 
-def _weighted_run(data: _Data, paired: bool, span: float) -> _Run:
-    """The run of a record, under all of the user's weights."""
-    if data.compressed or data.channel_roots is None:
-        return _run_of(data, data.weighted, paired, span)
-    scales = np.maximum(data.channel_roots, _FAINT)[:, None]
-    return replace(_run_of(data, scales * data.factor, paired, span), scales=scales)
-
-
 def _projected(run: _Run, rank: int) -> tuple[_Run, _Array, float]:
     """A run cut to its leading POD components, their right singular vectors, and the energy that is lost."""
     series = run.series(run.H)
     _, s, Vh = _truncated_svd(series, rank)
     whole = _squares(series)
     lost = whole - _squares(s)
-    if lost < _RESOLVED_TAIL * whole:
+    if lost < _HALF_DIGITS * whole:
         lost = _squares(series - series @ Vh.conj().T @ Vh)
     H = s[:, None] * Vh
     if H.shape[1] < run.H.shape[1]:
@@ -8737,7 +8730,12 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
     bases: list[_Array | None] = []
     dropped = 0.0
     for data in records:
-        run = _weighted_run(data, options.paired, span)
+        if data.compressed or data.channel_roots is None:
+            run = _run_of(data, data.weighted, options.paired, span)
+        else:
+            scales = np.maximum(data.channel_roots, _FAINT)[:, None]
+            run = _run_of(data, scales * data.factor, options.paired, span)
+            run = replace(run, scales=scales)
         basis = None
         lost = 0.0
         if can_project and rank and rank < len(run.H) and run.weights.shared_by_channels:
@@ -8782,9 +8780,8 @@ def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
 
 # Solving it -------------------------------------------------------------------------------------------------
 
-_DECADE = 10
-_MAX_WEIGHTINGS = 4  # under which the rank is chosen, if it changes with each
-_SEARCH_WEIGHTING = 1e-4, 4  # tol and rounds, for weights that are good enough to search under
+_DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
+_SEARCH_WEIGHTING = 1e-4, _FEW_ROUNDS  # tol and rounds, for weights that are good enough to search under
 
 
 def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
@@ -8808,12 +8805,7 @@ def _shortened(problem: _Problem) -> _Problem:
 def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None) -> _Solution:
     """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
     short = _shortened(problem)
-    if not rank:
-        fit = _choose_terms(short, limit, start)
-    elif start is None:
-        fit = _search(short, rank)
-    else:
-        fit = _search_again(short, start)
+    fit = _search(short, rank, start) if rank else _choose_terms(short, limit, start)
     return _Solution(problem, fit if short is problem else problem.fit(fit.terms))
 
 
@@ -8853,7 +8845,7 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
         return _Solution(working, working.fit(init))
 
     solution = _find_terms(working, rank, limit, None)
-    for _ in range(_MAX_WEIGHTINGS if is_reweighted else 0):
+    for _ in range(_FEW_ROUNDS if is_reweighted else 0):
         working, fit = _reweight(held, solution, "search", *_SEARCH_WEIGHTING, cheap=is_dear)
         solution = _find_terms(working, rank, limit, fit.terms)
         if solution.fit.terms.rank == fit.terms.rank:
@@ -8863,9 +8855,8 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
     working, fit = _for_errors(held, solution) if is_reweighted else _under_likelier_errors(solution, limit)
     if held is not problem:
         fit = _with_mean_tested(_Model(working, _refine(working, fit) if is_reweighted else fit))
-    return _Solution(
-        problem if working is held else working, _with_stable_lines(working, _refine(working, fit))
-    )
+    fit = _with_stable_lines(working, _refine(working, fit))
+    return _Solution(problem if working is held else working, fit)
 
 
 def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
@@ -8922,9 +8913,9 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
     """
     options = problem.options
     values = alpha / problem.span
-    low, high = (2 * math.pi * frequency for frequency in options.frequency)
-    low = math.nextafter(low, math.inf) if low / (2 * math.pi) < options.frequency[0] else low
-    high = math.nextafter(high, 0) if high / (2 * math.pi) > options.frequency[1] else high
+    low, high = (math.tau * frequency for frequency in options.frequency)
+    low = math.nextafter(low, math.inf) if low / math.tau < options.frequency[0] else low
+    high = math.nextafter(high, 0) if high / math.tau > options.frequency[1] else high
     omega = np.copysign(abs(values.imag).clip(low, high), values.imag)
     values = values.real.clip(*options.growth) + 1j * omega
     for j, term in enumerate(terms):
@@ -8935,9 +8926,8 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
 
     members = terms.members()
     values = values.take([member.term for member in members], -1)
-    return (
-        np.where([member.conjugate for member in members], values.conj(), values) + 0
-    )  # which turns -0 into 0
+    is_conjugate = [member.conjugate for member in members]
+    return np.where(is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
 
 
 def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_Noise]:
@@ -9046,7 +9036,7 @@ class _Case(NamedTuple):
 
     def frequency(self, *alpha: complex) -> str:
         """The frequencies of the first few of some terms, as a user would look them up."""
-        cycles = _folded(self.problem, np.array(alpha)).imag / (2 * math.pi * self.problem.span)
+        cycles = _folded(self.problem, np.array(alpha)).imag / (math.tau * self.problem.span)
         shown = ", ".join(f"{value:.5g}" for value in cycles[:_MOST_REMARKS])
         return f"frequency {shown}" + (", ..." if len(alpha) > _MOST_REMARKS else "")
 
@@ -9098,9 +9088,10 @@ def _on_fixed_terms(case: _Case) -> str:
     blurred = _blurred_terms(case.noise.problem, case.fit.terms)
     if not blurred:
         return ""
+    frequencies = case.frequency(*case.fit.terms.alpha[blurred])
     return (
-        f"At these times, the terms at {case.frequency(*case.fit.terms.alpha[blurred])} are aliases of each other "
-        "or lie at the Nyquist frequency, so their amplitudes are unknown; fix fewer, or sample at other times."
+        f"At these times, the terms at {frequencies} are aliases of each other or lie at the Nyquist "
+        "frequency, so their amplitudes are unknown; fix fewer, or sample at other times."
     )
 
 
@@ -9126,8 +9117,8 @@ def _on_events(case: _Case) -> str:
         return ""
     snapshot = case.records[0].columns[misfit.used][_innovations(misfit.series).argmax()]
     return (
-        f'Much of the misfit lies near snapshot {snapshot}: use loss="huber" for an outlier, or fit only what '
-        "follows if the signal starts, jumps or is struck again there."
+        f'Much of the misfit lies near snapshot {snapshot}: use loss="huber" for an outlier, or fit only '
+        "what follows if the signal starts, jumps or is struck again there."
     )
 
 
@@ -9218,8 +9209,8 @@ def _on_aliases(case: _Case) -> str:
             is_new = abs(alias.imag - _folded(problem, fit.terms.alpha).imag).min() > _RESOLUTION
             if is_new and abs(alias.imag) <= problem.band[1] and rival.cost < fit.cost + tolerance:
                 return (
-                    f"The term at {case.frequency(term.alpha)} has an alias at {case.frequency(alias)} that fits "
-                    "about as well, which its error leaves out; narrow frequency, or add samples in the gaps."
+                    f"The term at {case.frequency(term.alpha)} has an alias at {case.frequency(alias)} that "
+                    "fits about as well, which its error leaves out; narrow frequency, or sample in the gaps."
                 )
     return ""
 
@@ -9234,8 +9225,8 @@ def _on_the_band(case: _Case) -> str:
     if gaps.std() < _MAX_BLUR * gaps.mean() or case.noise.memory >= 2 or not case.is_poor:
         return ""
     return (
-        f"The search went up to {case.frequency(1j * problem.band[1])} only, and uneven times can show higher "
-        "ones; give frequency=(low, high) to search a wider band."
+        f"The search went up to {case.frequency(1j * problem.band[1])} only, and uneven times can show "
+        "higher ones; give frequency=(low, high) to search a wider band."
     )
 
 
@@ -9407,8 +9398,8 @@ class _Filter(NamedTuple):
 
 def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
     """The filter for a band in radians per sample. What folds over the new Nyquist band misses the band."""
-    transition = max(high - low, _MIN_TRANSITION * 2 * math.pi / samples)
-    whole = math.pi if real else 2 * math.pi
+    transition = max(high - low, _MIN_TRANSITION * math.tau / samples)
+    whole = math.pi if real else math.tau
     stride = int(whole / (high - low + transition))
     centre = (low + high) / 2
     half_width = whole / max(stride, 1) / 2
@@ -9488,7 +9479,7 @@ def _unfiltered(fit: DMD, band_filter: _Filter, step: float) -> DMD:
     gains = np.where(is_mirrored, gains.conj(), gains)
 
     spectrum = cast(_Spectrum, fit._spectrum)
-    cycles = shift / (2 * math.pi)
+    cycles = shift / math.tau
     return replace(
         fit,
         eigenvalues=np.where(is_mirrored, upper.conj(), upper),
@@ -9511,23 +9502,15 @@ def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
             "lines, and select() those that you want"
         )
     step = data.clock.span * math.pi / data.clock.nyquist
-    low = max(2 * math.pi * step * window[0], -math.pi)
+    low = max(math.tau * step * window[0], -math.pi)
     nyquist = math.pi - math.pi / m if data.source.real else math.pi  # there, a real line is its own mirror
-    high = min(2 * math.pi * step * window[1], nyquist)
+    high = min(math.tau * step * window[1], nyquist)
     if low >= high:
         raise ValueError(
             f"window={window} holds nothing below the Nyquist frequency of these times, {0.5 / step:g}; "
             "give (low, high) in cycles per unit of t"
         )
     return step, low, high
-
-
-def _filtered(data: _Data, band_filter: _Filter, step: float) -> _Data:
-    """The short record that a filter makes of a long one, whose first time it keeps."""
-    values = band_filter.apply(data.factor)
-    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
-    clock.t0 = data.clock.t0
-    return _with_values(replace(data, clock=clock), values)
 
 
 def _pose_filtered(short: _Data, long: _Data, options: _Options) -> _Posed:
@@ -9561,7 +9544,10 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     """The lines of a record that lie in the window of the options."""
     step, low, high = _check_window(data, cast(_Range, options.window))
     band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
-    short = _filtered(data, band_filter, step)
+    values = band_filter.apply(data.factor)
+    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
+    clock.t0 = data.clock.t0
+    short = _with_values(replace(data, clock=clock), values)
     posed = _pose_filtered(short, data, options)
     steps = short.clock.span / step  # of the long record, that the short one lasts
     band = max(low - band_filter.shift, 0) * steps, (high - band_filter.shift) * steps
@@ -10006,7 +9992,7 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
     roots = np.ones(1) if options.weights is None else np.sqrt(options.weights / options.weights.max())
     roots = np.moveaxis(np.broadcast_to(roots, source.array_shape), source.axis, -1)[None]
 
-    height = 1 + _BATCH_ENTRIES // source.m
+    height = 1 + _IN_CACHE // source.m
     for block in source.by_channels():
         _check_counts(block.values, options)
         places = np.r_[block.rows]
@@ -10015,19 +10001,19 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
             values = block.values[cut].take(order, axis=1)
             seen = np.ones(values.shape, bool) if block.seen is None else block.seen[cut].take(order, axis=1)
             own = roots[np.unravel_index(places[cut], (1, *source.shape))].take(order, axis=1)
-            yield places[cut], _Batch(problem, rank, values, seen, own * seen)
+            yield places[cut], _Batch(problem, rank, values, seen, np.where(seen, own, 0.0))
 
 
 @_quiet
 def _first_starts(batch: _Batch, start: _Terms, is_given: bool) -> _Integers:
     """Fit a batch from a start and, unless the user gave that, from scans. Returns the channels left."""
-    return batch.settle(batch.settle(batch.usable(), start, is_given), batch.problem.fixed)
+    return batch.settle(batch.settle(batch.usable, start, is_given), batch.problem.fixed)
 
 
 def _fit_separately(
     record: _Record, options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
 ) -> tuple[_Results, _Problem]:
-    """The results of all channels. Threads work on a few batches ahead, and full searches stay in this one."""
+    """The results of all channels. Threads work a few batches ahead, and full searches stay in this one."""
     n = record.source.n
     results = _no_results(n, rank)
     pending: collections.deque[tuple[_Integers, _Batch, Future[_Integers]]] = collections.deque()
@@ -10038,34 +10024,32 @@ def _fit_separately(
         nonlocal done
         places, batch, future = pending.popleft()
         for channel in future.result()[:, None]:
-            batch.settle(channel, _search(batch.single(channel), rank).terms, is_final=True)
+            batch.settle(channel, batch.search(channel, effort=1), is_final=True)
         for whole, part in zip(results, batch.results, strict=True):
             whole[places] = part
         before = _MAX_UPDATES * done // n
         done += len(places)
-        if _MAX_UPDATES * done // n > before:
-            _show_progress(progress, "fitting, per cent", _MAX_UPDATES * done // n, _MAX_UPDATES)
+        share = _MAX_UPDATES * done // n
+        _show_progress(progress and share > before, "fitting, per cent", share, _MAX_UPDATES)
 
-    with ThreadPoolExecutor(workers) as pool:
+    pool = ThreadPoolExecutor(workers)
+    try:
         for places, batch in _batches(record, options, rank):
+            problem = batch.problem
             if init is not None:
-                start = _initial_terms(batch.problem, init)
-            elif start is None and len(usable := batch.usable()):
-                start = _search(
-                    batch.single(usable[:: 1 + len(usable) // _MIN_COMPONENTS]), rank, effort=0
-                ).terms
-            pending.append(
-                (
-                    places,
-                    batch,
-                    pool.submit(_first_starts, batch, start or batch.problem.fixed, init is not None),
-                )
-            )
+                start = _initial_terms(problem, init)
+            elif start is None and len(batch.usable):
+                stride = 1 + len(batch.usable) // _EVIDENT_RANK
+                start = batch.search(batch.usable[::stride], effort=0)
+            future = pool.submit(_first_starts, batch, start or problem.fixed, init is not None)
+            pending.append((places, batch, future))
             if len(pending) > 2 * workers:
                 collect()
         while pending:
             collect()
-    return results, batch.problem
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results, problem
 
 
 @_quiet
@@ -10165,31 +10149,30 @@ def separate_dmd(
         warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
 
     source = record.source
-    eigenvalues, errors, modes, amplitude_errors, residual, converged = (
-        array.reshape(source.shape + array.shape[1:]) for array in results
-    )
-    amplitudes = abs(modes)
+    results = _Results(*(array.reshape(source.shape + array.shape[1:]) for array in results))
+    modes = results.coefficients
+    amplitudes = np.abs(modes)
     modes[amplitudes == 0] = 1
     modes /= abs(modes)
-    fixed_powers = np.array([member.power for member in problem.fixed.members()], np.int64)
-    powers = np.zeros(eigenvalues.shape[-1], np.int64)
-    if fixed_powers.any():
-        given = _eigenvalues(problem, problem.fixed, problem.fixed.alpha[None])
-        powers[: len(fixed_powers)] = fixed_powers[_column_order(problem, problem.fixed, given)[0]]
-    t0 = problem.runs[0].clock.t0
+
+    held = problem.fixed
+    given = _eigenvalues(problem, held, held.alpha[None])
+    powers = np.zeros(modes.shape[-1], np.int64)
+    for column, k in enumerate(_column_order(problem, held, given)[0]):
+        powers[column] = held.members()[k].power
     return SeparateFits(
-        eigenvalues,
-        errors,
-        amplitudes,
-        amplitude_errors,
-        modes,
-        residual,
-        converged,
-        t0,
-        powers,
-        source.real,
-        source.axis,
-        record.labels,
+        eigenvalues=results.eigenvalues,
+        eigenvalue_errors=results.eigenvalue_errors,
+        amplitudes=amplitudes,
+        amplitude_errors=results.amplitude_errors,
+        modes=modes,
+        residual=results.residual,
+        converged=results.converged,
+        t0=problem.runs[0].clock.t0,
+        _powers=powers,
+        _real=source.real,
+        _axis=source.axis,
+        _labels=record.labels,
     )
 
 
@@ -10254,7 +10237,6 @@ def fit_modes(
 # the earlier ones. A small operator maps each to its successor, and the three variants differ only in how
 # they estimate it. Its eigenvectors give the modes, and the amplitudes are fitted last.
 
-_MAX_MULTIPLIER = 1e100  # of a step or of a term; products of a few larger ones would overflow
 
 _Columns = slice | _Integers
 
@@ -10483,7 +10465,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
         rank = min(_gavish_donoho(factor, data.source, None), *X.shape)
     svd = _svd_above_round_off(X, rank)
     found = len(svd.s)
-    if not found or svd.s[0] <= 1 / _MAX_MULTIPLIER:
+    if not found or svd.s[0] <= _NEGLIGIBLE:
         raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
 
     projected = (svd.U / svd.s).conj().T.dot(Y)
@@ -10502,7 +10484,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
         b = _optimal_multipliers(data.factor, coefficients, rows)
     else:
         b = _solve(coefficients, data.factor[:, 0]) / _complex_rows(rows[:, 0])
-        b = np.where(abs(b) < _MAX_MULTIPLIER, b, _MAX_MULTIPLIER)
+        b = np.where(abs(b) < 1 / _NEGLIGIBLE, b, 1 / _NEGLIGIBLE)
 
     message = f"Direct solution. {data.note}".rstrip()
     if found < rank:
@@ -10923,18 +10905,6 @@ class _Draws(NamedTuple):
         return replace(run, H=H, weights=weights, clock=clock), order
 
 
-def _options_to_resample(fit: DMD) -> _Options:
-    """The options of a fit, if the data of one record can give it again."""
-    if fit._options is None or not len(fit.eigenvalues):
-        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
-    if fit._options.joint:
-        raise ValueError(
-            "resample refits one record, but the eigenvalues of joint_dmd rest on all of them; use its "
-            "eigenvalue_errors, or fit this record alone with init=fit.eigenvalues"
-        )
-    return fit._options
-
-
 def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
     """The size of the errors in the times, in the fit's unit."""
     is_duration = isinstance(time_jitter, np.timedelta64 | datetime.timedelta)
@@ -10986,22 +10956,13 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _So
     rank = len(eigenvalues)
     posed = _pose([data], options, rank)
     terms = _initial_terms(posed.problem, eigenvalues[~is_fixed])
-    terms = _Terms(
-        [term._replace(stable=not term.alpha.real) for term in terms], terms.paired
-    )  # as it was held
+    as_held = [term._replace(stable=not term.alpha.real) for term in terms]
+    terms = _Terms(as_held, terms.paired)
     powers = [member.power for member in terms.members()]
     if sorted(powers) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
     start = _first_solution(posed.problem, rank, rank, terms)
     return posed, _minimize(posed.problem, start)
-
-
-def _refit(problem: _Problem, run: _Run, solution: _Solution) -> _Solution:
-    """The descent from a solution on a member's run."""
-    (solved,) = solution.problem.runs
-    at_own_times = replace(solved, clock=run.clock)  # the model there gives the loss its first weights
-    start = _Solution(replace(solution.problem, runs=[at_own_times]), solution.fit)
-    return _minimize(problem.with_runs([run]), start)
 
 
 class _Refit(NamedTuple):
@@ -11010,13 +10971,6 @@ class _Refit(NamedTuple):
     eigenvalues: _Complexes
     amplitudes: _Floats
     blend: _Complexes  # the fit's basis in terms of the member's, both scaled as in Ensemble._basis
-
-
-def _matching_terms(fit: DMD, eigenvalues: _Complexes, powers: _Integers, span: float) -> _Integers:
-    """For each term of a fit, the place of the same one among others: close terms may have changed places."""
-    distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
-    costs = np.where(fit.powers[:, None] == powers, distances**2, np.inf)
-    return scipy.optimize.linear_sum_assignment(costs)[1]
 
 
 def _describe_refit(
@@ -11028,7 +10982,9 @@ def _describe_refit(
     span = data.clock.span
     eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
     powers = np.array([member.power for member in terms.members()])
-    match = _matching_terms(fit, eigenvalues, powers, span)
+    distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
+    costs = np.where(fit.powers[:, None] == powers, distances**2, np.inf)
+    _, match = scipy.optimize.linear_sum_assignment(costs)  # close terms may have changed places
 
     rates = eigenvalues[match].real * span
     peak_times = np.where(rates > 0, run.clock.t[-1], run.clock.t[0])
@@ -11077,7 +11033,9 @@ def _refits(
     refits = []
     for done in range(1, trials + 1):
         run, order = draws.draw(problem.runs[0], rng)
-        refit = _refit(problem, run, solution)
+        at_own_times = replace(solution.problem.runs[0], clock=run.clock)  # for the loss's first weights
+        start = _Solution(replace(solution.problem, runs=[at_own_times]), solution.fit)
+        refit = _minimize(problem.with_runs([run]), start)
         if refit.fit.converged:
             refits.append(_describe_refit(fit, data, posed, refit, rows, order))
         _show_progress(posed.problem.progress, "resampling", done, trials)
@@ -11198,7 +11156,14 @@ def resample(
     True
     """
     record = _reopen_for(fit, X, t, "resample", progress)
-    options = _options_to_resample(fit)
+    options = fit._options
+    if options is None or not len(fit.eigenvalues):
+        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
+    if options.joint:
+        raise ValueError(
+            "resample refits one record, but the eigenvalues of joint_dmd rest on all of them; use its "
+            "eigenvalue_errors, or fit this record alone with init=fit.eigenvalues"
+        )
     trials = _check_count("trials", trials, 2)
     jitter = _check_jitter(time_jitter, fit._labels)
     if fraction is None:
