@@ -1133,7 +1133,8 @@ class _Clock:
 def _make_clock(t: _Array) -> _Clock:
     """The clock of sorted numbers."""
     t0 = t[0].item()
-    elapsed = _since(t, t0)
+    exact = np.int64 if isinstance(t0, int) else float  # integers are subtracted before they lose digits
+    elapsed = np.asarray(t, exact) - np.asarray(t[0]).astype(exact)
     span = float(elapsed[-1])
     shortest, longest = _SAFE_RANGE
     if not shortest < span < longest:
@@ -8146,7 +8147,8 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     snapshots = min(run.clock.distinct for run in problem.runs)
     cap = min(_MAX_RANK, 2 * _TRIES + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
     model = _first_model(main, limit, start)
-    for larger in _growing_fits(model, cap, limit):
+    may_hide_terms = model.is_coloured or not model.is_tested
+    for larger in _growing_fits(model, cap, limit) if may_hide_terms else []:
         if _is_likelier(larger, model):
             model = larger
 
