@@ -140,6 +140,11 @@ __all__ = [
 __version__ = "0.2.0"
 
 
+##############################################################################################################
+# Part I. The method
+# Plain arrays in, plain arrays out. Nothing here uses a name from the other two parts.
+##############################################################################################################
+
 # Constants ==================================================================================================
 # Those that several sections share. A threshold that belongs to one section stands there.
 
@@ -409,4080 +414,6 @@ class _Factor:
         probe = used[::stride][: self.depth]
         floor = _GRAM_FLOOR * energy * np.eye(len(probe))
         return _cholesky(gram[np.ix_(probe, probe)] - floor) is not None
-
-
-# Input and time =============================================================================================
-# What users pass in becomes plain numbers here: options, arrays with their missing values, times, labels and
-# weights. The objects of other libraries are known by what they offer, and none is imported to that end.
-
-
-# Options ----------------------------------------------------------------------------------------------------
-
-
-def _unboxed(value: Any) -> Any:
-    """The element of a one-element array, which is how MATLAB files hold a scalar; else the value itself."""
-    if isinstance(value, np.ndarray) and value.size == 1 and not hasattr(value, "unit"):
-        return value.flat[0]
-    return value
-
-
-def _check_choice(name: str, value: Any, *choices: _Result) -> _Result:
-    """The one of the choices that the value is."""
-    given = _unboxed(value)
-    is_flag = isinstance(given, bool | np.bool_) or given is not value  # MATLAB stores flags as numbers
-    if (given is None or is_flag or isinstance(given, str)) and given in choices:
-        return choices[choices.index(given)]
-    listed = ", ".join(map(repr, choices))
-    raise ValueError(f"{name} must be one of {listed}; got {value!r}")
-
-
-def _as_integer(value: Any) -> int | None:
-    """The value as an integer, or None if it is not one."""
-    number = _unboxed(value)
-    if isinstance(number, int | np.integer) and not isinstance(number, bool):
-        return int(number)
-    if number is not value and isinstance(number, float) and number.is_integer():
-        return int(number)  # MATLAB stores counts as doubles
-    return None
-
-
-def _check_count(name: str, value: Any, least: int = 1) -> int:
-    """The value as an integer of at least `least`."""
-    count = _as_integer(value)
-    if count is not None and count >= least:
-        return count
-    wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
-    if count is None:
-        raise TypeError(f"{name} must be {wanted}; got {value!r}")
-    raise ValueError(f"{name} must be {wanted}; got {count}")
-
-
-def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
-    """The value as a float from `low` to `high`."""
-    number = _unboxed(value)
-    if not isinstance(number, float | numbers.Real):  # float first, as the abstract class is slow
-        raise TypeError(f"{name} must be a real number; got {value!r}")
-    if not low <= float(number) <= high:
-        raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {number}")
-    return float(number)
-
-
-def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
-    """The bounds as (low, high), neither below `lowest`. None is the widest range."""
-    if bounds is None:
-        return lowest, math.inf
-    ends = bounds.ravel() if isinstance(bounds, np.ndarray) else bounds
-    try:
-        low, high = (float(_unboxed(end)) for end in ends)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be two numbers, (low, high); got {bounds!r}") from None
-    if not lowest <= low <= high or low == math.inf or high == -math.inf:
-        raise ValueError(f"{name}={bounds!r} is no range: it needs {lowest:g} <= low <= high")
-    return low, high
-
-
-_MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
-
-
-def _show_progress(progress: bool, stage: str, done: int, total: int | None = None) -> None:
-    """Show progress on one line of standard error, if that is wanted. Without a total, every call shows."""
-    if not progress:
-        return
-    finished = done == total
-    if total is None or finished or done % (1 + total // _MAX_UPDATES) == 0:
-        count = str(done) if total is None else f"{done}/{total}"
-        blank = " " * (shutil.get_terminal_size().columns - 1)  # lest a longer line show through
-        end = "\n" if finished else ""
-        print(f"\r{blank}\roptdmd: {stage} {count}", end=end, file=sys.stderr, flush=True)
-
-
-# Arrays and missing values ----------------------------------------------------------------------------------
-
-_NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and complex numbers
-_NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
-_NETCDF_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
-_LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
-
-
-def _precision(dtype: np.dtype) -> float:
-    """The relative spacing of such numbers, once they are in double precision."""
-    return float(np.finfo(dtype).eps) if dtype.char in "efF" else _EPS
-
-
-def _detached(values: Any) -> Any:
-    """A shallow copy of a DataArray, whose caches fill when it is looked at; anything else as it is."""
-    return copy.copy(values) if hasattr(type(values), "coords") else values
-
-
-def _with_numpy_mask(values: Any) -> Any:
-    """An array that carries another library's mask as NumPy's masked array; anything else as it is."""
-    if isinstance(values, np.ma.MaskedArray):
-        return values
-    if hasattr(values, "unmasked"):  # astropy's Masked
-        return np.ma.array(np.asarray(values.unmasked), mask=values.mask)
-    mask = getattr(values, "mask", None)
-    if isinstance(mask, np.ndarray) and hasattr(values, "data"):  # astropy's NDData, and its like
-        data = values if isinstance(values, np.ndarray) else values.data
-        return np.ma.array(np.asarray(data), mask=mask)
-    return values
-
-
-def _as_floats(values: Any) -> _Array:
-    """A plain array in double precision, with NaN for masked entries."""
-    dtype = complex if values.dtype.kind == "c" else float
-    if type(values) is np.ndarray:
-        return values.astype(dtype, copy=False)
-    values = _with_numpy_mask(values)
-    floats = np.asarray(values, dtype)
-    if np.ma.is_masked(values):
-        return np.where(values.mask, np.nan, floats)
-    return floats
-
-
-class _Packing(NamedTuple):
-    """How the numbers that a file's reader gives stand for values, by the conventions of netCDF."""
-
-    gaps: tuple[_Range, ...] = ()  # values within these mean "missing"
-    valid: _Range | None = None  # and so do those beyond this
-    scale: float = 1.0
-    offset: float = 0.0
-    modulus: float = 0.0  # to add to negative numbers, where unsigned integers are stored as signed ones
-
-    @property
-    def rescales(self) -> bool:
-        """Whether the values differ from the numbers by a factor or an offset."""
-        return self.scale != 1 or self.offset != 0
-
-    def unpack(self, values: _Array) -> _Array:
-        """The values of the reader's numbers, with NaN for missing ones. A Dask array stays lazy."""
-        if self.modulus:
-            values = np.where(values < 0, values + self.modulus, values)
-        if self.rescales:
-            values = values * self.scale + self.offset
-        for low, high in self.gaps:
-            values = np.where((low <= values.real) & (values.real <= high), np.nan, values)
-        if self.valid:
-            low, high = self.valid
-            values = np.where((values.real < low) | (high < values.real), np.nan, values)
-        return values
-
-
-def _attributes(variable: Any) -> Mapping[str, Any]:
-    """What a file says about a variable."""
-    for place in "attrs", "_attributes":  # of xarray, h5py and Zarr; of scipy.io.netcdf_file
-        attributes = getattr(variable, place, None)
-        if isinstance(attributes, Mapping):
-            return attributes
-    if hasattr(variable, "ncattrs"):  # netCDF4
-        return {name: getattr(variable, name) for name in variable.ncattrs()}
-    return {}
-
-
-def _attribute_text(variable: Any, name: str) -> str:
-    """An attribute as text, which h5py and SciPy give as bytes; empty if it is absent."""
-    value = _attributes(variable).get(name, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
-    """The numbers in an attribute; none if it is absent or mere text."""
-    value = attributes.get(name)
-    if value is None:
-        return []
-    if not isinstance(value, str | bytes):
-        return [x for x in np.ravel(value) if isinstance(x, np.number)]
-    with contextlib.suppress(ValueError):
-        return [float(value)]
-    with contextlib.suppress(ValueError):  # xarray writes a double to Zarr 3 in base 64
-        packed = base64.b64decode(value, validate=True)
-        return list(np.frombuffer(packed, "<f8"))
-    return []
-
-
-def _implied_fill(variable: Any, dtype: np.dtype, is_packed: bool) -> list[Any]:
-    """What the storage format leaves in entries that were never written, unless that may be data."""
-    is_netcdf = hasattr(variable, "set_auto_scale") or hasattr(variable, "maskandscale")
-    if is_packed and dtype.kind == "f":  # if it is not rescaled, _clean_block knows it in any array
-        return [_NETCDF_FILL]
-    code = dtype.str[1:]
-    encoding = getattr(variable, "encoding", ())
-    if code in _NETCDF_INTEGER_FILLS and (is_netcdf or "source" in encoding or "scale_factor" in encoding):
-        return [_NETCDF_INTEGER_FILLS[code]]
-
-    fill = getattr(variable, "fillvalue", getattr(variable, "fill_value", None))  # of h5py, and of Zarr
-    if not isinstance(fill, numbers.Real):
-        return []
-    is_declared = "_ARRAY_DIMENSIONS" in _attributes(variable)  # in Zarr 2, xarray keeps _FillValue there
-    is_sentinel = abs(float(fill)) >= _LEAST_SENTINEL and dtype.itemsize > 1  # bytes have no value to spare
-    return [fill] if is_declared or is_sentinel else []
-
-
-def _valid_range(attributes: Mapping[str, Any], dtype: np.dtype, packing: _Packing) -> _Floats:
-    """The least and the greatest value that a file calls valid.
-
-    They should be given as stored numbers. Some files that pack into integers give them as values instead,
-    which shows in that they are floats, and within reach of those integers.
-    """
-    ends = _attribute_numbers(attributes, "valid_range")
-    if len(ends) != 2:
-        lows = _attribute_numbers(attributes, "valid_min") or [-math.inf]
-        highs = _attribute_numbers(attributes, "valid_max") or [math.inf]
-        ends = [lows[0], highs[0]]
-    given = np.array(ends, dtype if dtype.kind == "f" else float).astype(float)
-
-    step = abs(packing.scale)
-    reach = step * 256**dtype.itemsize
-    is_within_reach = np.isinf(given) | (abs(given - packing.offset) < reach)
-    are_floats = any(isinstance(end, np.floating) for end in ends)
-    if packing.rescales and dtype.kind in "iu" and are_floats and is_within_reach.all():
-        return np.add(given, [-step / 2, step / 2])
-    return np.sort(packing.unpack(given))
-
-
-def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
-    """What remains to be done to the numbers that slicing a variable gives. Each reader leaves something."""
-    if isinstance(variable, np.ndarray):
-        return _Packing()
-    attributes = _attributes(variable)
-    encoding = getattr(variable, "encoding", {})
-    files = getattr(variable, "_recVar", [variable])  # netCDF4's MFDataset has several
-    is_unpacked = hasattr(variable, "set_auto_scale") and files[0].scale
-    has_own_range = len(files) == 1 and not hasattr(variable, "encoding")
-    if "dtype" in encoding:  # by xarray, which drops this after arithmetic, but may keep a stale valid_range
-        dtype = np.dtype(encoding["dtype"])
-        attributes = {**encoding, **attributes}
-        is_unpacked = "scale_factor" in encoding or "add_offset" in encoding
-        has_own_range = variable.size <= math.prod(encoding.get("original_shape", variable.shape))
-
-    scale = next(iter(_attribute_numbers(attributes, "scale_factor")), 1)
-    offset = next(iter(_attribute_numbers(attributes, "add_offset")), 0)
-    is_unsigned = dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true")
-    modulus = 256.0**dtype.itemsize if is_unsigned else 0.0
-    packing = _Packing(scale=float(scale), offset=float(offset), modulus=modulus)
-
-    fills = _attribute_numbers(attributes, "_FillValue") or _implied_fill(variable, dtype, packing.rescales)
-    if "_FillValue" in encoding:  # xarray has masked it
-        fills = []
-    fills += _attribute_numbers(attributes, "missing_value")
-    finite = np.array([fill for fill in fills if np.isfinite(fill)])
-    if dtype.kind in "fc":  # rounded as the variable's own numbers are
-        finite = finite.astype(dtype)
-    marks = packing.unpack(finite.real.astype(float))
-    gaps = np.column_stack([marks, marks])
-    ranges = np.vstack([gaps, _valid_range(attributes, dtype, packing)])
-
-    if is_unpacked:
-        if packing.rescales:  # perhaps in single precision
-            precision = max(_precision(np.result_type(x)) for x in (dtype, scale, offset))
-            ranges += precision * (abs(ranges) + abs(offset)) * [-2, 2]
-        packing = _Packing()
-    *missing, valid = map(tuple, ranges.tolist())
-    is_bounded = has_own_range and np.isfinite(valid).any()
-    return packing._replace(gaps=tuple(missing), valid=valid if is_bounded else None)
-
-
-def _unpacked(values: Any) -> _Array:
-    """All of the values as a NumPy array, which may be masked, with a file's packing undone."""
-    if isinstance(values, np.generic | float | int):
-        return np.asarray(values)
-    if isinstance(values, list | tuple):
-        if set(map(type, values)) <= {float, int, complex, np.float64, np.ndarray}:
-            return np.asarray(values)
-        # Member by member, as NumPy alone would drop their masks and fill values.
-        members = [_unpacked(x) if hasattr(x, "__len__") else x for x in values]
-        is_masked = any(map(np.ma.isMaskedArray, members))
-        return np.ma.stack(members) if is_masked else np.asarray(members)
-
-    array: _Array
-    if hasattr(values, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
-        array = values.data
-    elif hasattr(values, "ncattrs"):  # netCDF4 masks only slices
-        array = values[...]
-    else:
-        array = np.asanyarray(_with_numpy_mask(values))
-    if array.dtype.kind not in _NUMBER_KINDS:
-        return array
-    stored_type = values.dtype if hasattr(values, "ncattrs") else array.dtype  # netCDF4 has changed it
-    packing = _packing_of(values, stored_type)
-    if packing == _Packing():
-        return array
-    return packing.unpack(_as_floats(array))
-
-
-def _as_numbers(name: str, values: Any) -> _Array:
-    """A NumPy array of numbers, possibly masked, without a copy where none is needed."""
-    if type(values) is np.ndarray and values.dtype.kind in _NUMBER_KINDS:
-        return values
-    if hasattr(values, "toarray"):
-        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
-    try:
-        array = _unpacked(values)
-    except ValueError as error:
-        if not isinstance(values, list | tuple):
-            raise
-        remedy = "; pass an SVD as POD(U, s, Vh)" if name == "X" and isinstance(values, tuple) else ""
-        raise ValueError(f"{name} is ragged: its rows must have equal lengths{remedy}") from error
-
-    if array.dtype == object:
-        array = _objects_as_numbers(values, array)
-    if array.dtype.kind not in _NUMBER_KINDS:
-        strays = (x for x in array.flat if not isinstance(x, numbers.Number))
-        stray = next(strays, array.dtype)
-        raise TypeError(f"{name} must hold numbers, not text, dates or objects, such as {stray!r:.60}")
-    if isinstance(array, np.matrix):
-        return np.asarray(array)
-    return array
-
-
-def _objects_as_numbers(values: Any, objects: _Array) -> _Array:
-    """The array of objects that the values gave, as numbers if all are numbers or missing."""
-    if hasattr(values, "to_numpy") and hasattr(values, "isna"):  # pandas
-        objects = values.to_numpy(dtype=object, na_value=np.nan)
-    elif hasattr(values, "null_count"):  # polars
-        is_null = np.reshape([x is None for x in objects.flat], objects.shape)
-        objects = np.where(is_null, np.nan, objects)
-    objects = np.ma.filled(objects, np.nan)
-    if not all(isinstance(x, numbers.Number | np.bool_) for x in objects.flat):
-        return objects
-    array = objects.astype(complex)
-    return array if array.imag.any() else array.real
-
-
-def _is_quantity(values: Any) -> bool:
-    """Whether these are numbers with a unit, of astropy's or of pint's."""
-    return hasattr(values, "to_value") or hasattr(values, "m_as")
-
-
-def _as_vector(name: str, values: Any) -> _Array:
-    """Rates or other parameters, as a new flat array of finite numbers in double precision."""
-    if _is_quantity(values):  # its unit need not be the one that the times are converted to
-        raise TypeError(f"{name} has a unit, which would be lost; give bare numbers, and rates per time_unit")
-    vector = _as_floats(_as_numbers(name, values))
-    is_flat = vector.ndim <= 1 or vector.size in vector.shape
-    if not (is_flat and np.isfinite(vector).all()):
-        raise ValueError(f"{name} must be a flat sequence of finite numbers")
-    return vector.flatten()
-
-
-# What a fit remembers of its input --------------------------------------------------------------------------
-# Pickles and saved fits hold these two classes: never rename a field, and give new ones defaults.
-
-
-class _Coordinate(NamedTuple):
-    """Labels along some dimensions of a snapshot, such as latitudes or the names of columns."""
-
-    name: str
-    dims: tuple[str, ...]
-    values: _Array  # numbers, text, datetime64 or timedelta64, but never objects
-    units: str | None = None
-
-
-class _Labels(NamedTuple):
-    """What the input said beside its numbers. The defaults stand for a bare array at bare times."""
-
-    time_unit: str | None = None  # a key of _SECONDS; None for bare numbers
-    calendar: str | None = None  # of dates: "naive", "zoned", "astropy", or a model calendar's name
-    time_scale: str | None = None  # of astropy's dates, such as "utc"
-    time_dim: str | None = None  # the name of the time axis
-    dims: tuple[str, ...] = ()  # the names of all axes of a snapshot, or of none
-    coords: tuple[_Coordinate, ...] = ()
-    name: str | None = None  # of the variable
-    own_units: str = ""  # what times that were numbers said they count, such as "days since 1900-01-01"
-
-
-# Times ------------------------------------------------------------------------------------------------------
-# Durations become numbers in the fit's unit. Dates become *stamps*: datetime64 values with the right
-# differences. These are in UTC for zoned dates, and mere counts of days and seconds for a model calendar.
-
-_SECONDS = {"W": 604800.0, "D": 86400.0, "h": 3600.0, "m": 60.0, "s": 1.0}  # in each of NumPy's units
-_SECONDS |= {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15, "as": 1e-18}
-_ONE_SECOND = np.timedelta64(1, "s")
-_EPOCH_DAY = 2440588  # the Julian day number of 1970-01-01, where stamps start; Julian days count from noon
-_MAX_NANOSECOND_DAYS = 100_000  # from 1970; stamps in nanoseconds overflow a little further out
-_CIVIL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # of cftime: their dates are ordinary ones
-_UNIT_WORDS = {  # how files spell these units, in the singular. To them, "m" is a metre and "W" a watt
-    "W": "week wk",
-    "D": "day d jd mjd",
-    "h": "hour hr h",
-    "m": "min minute",
-    "s": "second sec s",
-    "ms": "millisecond millisec msec ms",
-    "us": "microsecond microsec usec us \u00b5s \u03bcs",
-    "ns": "nanosecond nsec ns",
-    "ps": "picosecond ps",
-    "fs": "femtosecond fs",
-    "as": "attosecond as",
-}
-
-
-class _Times(NamedTuple):
-    """A user's times as plain values."""
-
-    values: _Array  # numbers, stamps, or durations as timedelta64
-    calendar: str | None = None  # as in _Labels
-    scale: str | None = None
-    is_quantity: bool = False  # the numbers are seconds, converted from a unit of their own
-    units: str = ""  # what other numbers say they count
-
-
-def _convert_times(t: Any, scale: str | None = None) -> _Times:
-    """Times of any library as plain values, unchecked. Astropy's dates go to `scale`, if it is given."""
-    if _has_time_unit(t):
-        return _convert_with_unit(t, scale)
-
-    dtype = getattr(t, "dtype", None)
-    if getattr(dtype, "tz", None) is not None:  # pandas and xarray
-        dates = t.to_index() if hasattr(t, "to_index") and t.ndim == 1 else t
-        tick = getattr(dtype, "unit", "ns")
-        return _Times(np.asarray(dates, f"datetime64[{tick}]"), "zoned")
-    if getattr(dtype, "time_zone", None):  # polars
-        return _Times(np.asarray(t), "zoned")
-
-    first = t[0] if isinstance(t, list | tuple) and t else None
-    if _has_time_unit(first):  # which NumPy would drop
-        scale = scale or getattr(first, "scale", None)
-        members = [_convert_time(x, scale) for x in t]
-        return _joined_times(members, (len(t),))
-
-    values = _unpacked(t)
-    if values.dtype == object and values.size:
-        members = [_convert_time(x, scale) for x in values.flat]
-        return _joined_times(members, values.shape)
-    if values.dtype.kind in "mM":
-        return _Times(values, "naive" if values.dtype.kind == "M" else None)
-
-    units = {_attribute_text(part, "units") for part in getattr(t, "_recVar", ())}
-    if len(units) > 1 and type(t).__name__ != "MFTime":
-        raise ValueError(f"the files of t count in different units, {sorted(units)}; pass netCDF4.MFTime(t)")
-    unit = getattr(t, "unit", None) if isinstance(t, np.ndarray) else None  # of astropy's Column
-    return _Times(values, units=str(unit or _attribute_text(t, "units")))
-
-
-def _has_time_unit(t: Any) -> bool:
-    """Whether these are astropy's dates, or a quantity."""
-    return hasattr(t, "jd1") or _is_quantity(t)
-
-
-def _convert_with_unit(t: Any, scale: str | None) -> _Times:
-    """Astropy's dates as stamps, or a quantity in seconds if it is a time. Masks become NaT or NaN."""
-    if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
-        return _astropy_dates(t, scale or t.scale)
-    try:
-        seconds = t.to_value("s") if hasattr(t, "to_value") else t.m_as("s")
-    except (TypeError, ValueError):  # a length, say, which counts in its own unit
-        values, unit = (t.value, t.unit) if hasattr(t, "to_value") else (t.magnitude, t.units)
-        return _Times(_as_floats(np.asanyarray(values)), units=str(unit))
-    return _Times(_as_floats(np.asanyarray(seconds)), is_quantity=True)
-
-
-def _convert_time(x: Any, scale: str | None) -> _Times:
-    """One element of an array of objects as a plain value."""
-    if hasattr(x, "start_time"):  # a period of pandas counts from its start
-        x = x.start_time
-    zone = getattr(x, "tzinfo", None)
-    calendar = "naive" if zone is None else "zoned"
-
-    if hasattr(x, "asm8"):  # pandas, which has nanoseconds
-        return _Times(x.asm8, calendar if x.asm8.dtype.kind == "M" else None)
-    if isinstance(x, datetime.date):
-        if isinstance(x, datetime.datetime) and zone is not None:
-            x = x.astimezone(datetime.timezone.utc).replace(tzinfo=None)
-        return _Times(np.array(x, "datetime64[us]"), calendar)
-    if isinstance(x, datetime.timedelta):
-        return _Times(np.array(x, "timedelta64[us]"))
-    if hasattr(x, "calendar"):  # cftime
-        day = np.datetime64(x.toordinal() - _EPOCH_DAY, "D")
-        rest = datetime.timedelta(
-            hours=x.hour, minutes=x.minute, seconds=x.second, microseconds=x.microsecond
-        )
-        calendar = "naive" if x.calendar in _CIVIL_CALENDARS else x.calendar
-        return _Times(np.array(day + np.timedelta64(rest)), calendar)
-    if _has_time_unit(x):
-        return _convert_with_unit(x, scale)
-    if isinstance(x, np.generic):
-        return _Times(np.array(x), calendar if x.dtype.kind == "M" else None)
-    if isinstance(x, numbers.Real):
-        return _Times(np.array(float(x)))
-    raise TypeError(f"t must hold real numbers, dates or durations, not {x!r}; convert it to one of these")
-
-
-def _joined_times(members: list[_Times], shape: tuple[int, ...]) -> _Times:
-    """Single times as one array, if they are all of one kind."""
-    known = [member for member in members if np.isfinite(member.values).all()]  # NaT has no zone
-    kinds = {(x.calendar, x.scale, x.is_quantity, x.units, x.values.dtype.kind == "m") for x in known}
-    if len(kinds) > 1:
-        raise TypeError(
-            "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
-            "numbers and dates; convert them all to one kind"
-        )
-    if len(known) < len(members):
-        return _Times(np.full(shape, np.nan))
-    values = np.array([member.values for member in members])
-    return members[0]._replace(values=values.reshape(shape + values.shape[1:]))
-
-
-def _uniform_scale(scale: str) -> str:
-    """The scale in which astropy's dates are subtracted. UTC will not do, as it has leap seconds."""
-    return "tai" if scale == "utc" else scale
-
-
-def _astropy_dates(t: Any, scale: str) -> _Times:
-    """The stamps of astropy's dates, each of which is the sum of a whole and a fractional Julian date."""
-    uniform = getattr(t, _uniform_scale(scale))
-    days = _as_floats(np.asanyarray(uniform.jd1)) - (_EPOCH_DAY - 0.5)
-    fraction = _as_floats(np.asanyarray(uniform.jd2))
-    is_distant = (abs(days) > _MAX_NANOSECOND_DAYS).any()
-    tick = "us" if is_distant else "ns"
-
-    seconds = np.rint(days * _SECONDS["D"])
-    ticks = np.rint(fraction * _SECONDS["D"] / _SECONDS[tick])
-    stamps = np.datetime64(0, "s") + seconds.astype("timedelta64[s]")
-    stamps = stamps + ticks.astype(f"timedelta64[{tick}]")
-    return _Times(np.asarray(stamps), "astropy", scale)
-
-
-def _plain_time(t0: Any, labels: _Labels) -> Any:
-    """A fit's first time as a number or a stamp, which can be stored. `_native_time` is the inverse."""
-    if isinstance(t0, int | float | np.generic):
-        return t0
-    return _convert_times(t0, labels.time_scale).values[()]
-
-
-def _native_time(stamp: Any, labels: _Labels) -> Any:
-    """A stamp as the date that it stands for, where datetime64 cannot say that and its library is at hand."""
-    if labels.calendar in (None, "naive", "zoned"):
-        return stamp
-    day = stamp.astype("datetime64[D]")
-    number = int(day.astype(np.int64)) + _EPOCH_DAY
-    with contextlib.suppress(ImportError):
-        if labels.time_scale:
-            from astropy.time import Time
-
-            fraction = (stamp - day) / np.timedelta64(1, "D")
-            date = Time(number - 0.5, fraction, format="jd", scale=_uniform_scale(labels.time_scale))
-            return getattr(date, labels.time_scale)
-
-        import cftime
-
-        noon = cftime.datetime.fromordinal(number, calendar=labels.calendar)
-        return noon.replace(hour=0) + (stamp - day).item()
-    return stamp
-
-
-def _read_times(t: Any, scale: str | None = None) -> _Times:
-    """One time or a vector of times, checked."""
-    is_plain = type(t) is np.ndarray and t.dtype.kind in "iuf"
-    times = _Times(t) if is_plain else _convert_times(_detached(t), scale)
-    values = times.values
-    if type(values) is not np.ndarray:
-        if np.ma.is_masked(values):
-            raise ValueError("t has masked entries; drop those snapshots")
-        values = np.asarray(values)
-
-    kind = values.dtype.kind
-    if kind not in "iufmM":
-        raise TypeError(f"t must hold real numbers, dates or durations, not {values.dtype}; convert it")
-    if kind in "mM" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
-        if kind == "m":
-            raise ValueError("months and years vary in length; give t in days or as dates")
-        values = values.astype("datetime64[D]")
-    if np.count_nonzero(np.isfinite(values)) < values.size:
-        raise ValueError("t contains NaN, NaT, infinity or masked entries; drop those snapshots")
-
-    if values.ndim > 1:
-        if values.size not in values.shape:
-            raise ValueError(f"t must be a vector of times, not of shape {values.shape}")
-        values = values.ravel()
-    return times if values is times.values else times._replace(values=values)
-
-
-def _in_unit(times: _Times, labels: _Labels) -> _Array:
-    """Durations and quantities as numbers in a fit's unit, by default seconds. Others stay as they are."""
-    unit = labels.time_unit
-    if times.values.dtype.kind == "m":
-        return np.asarray(times.values / _ONE_SECOND / _SECONDS[unit or "s"])
-    if times.units:
-        _check_units(times.units, labels)
-    if not times.is_quantity:
-        return times.values
-    if unit is None:
-        raise TypeError("the fit's times were bare numbers, so a quantity cannot be converted; give numbers")
-    return np.asarray(times.values / _SECONDS[unit])
-
-
-def _unit_code(word: str) -> str | None:
-    """The key of _SECONDS that a word spells, if any."""
-    word = word.lower()
-    singular = word.removesuffix("s") if len(word) > 2 else word
-    for code, words in _UNIT_WORDS.items():
-        if singular in words.split():
-            return code
-    return None
-
-
-def _parse_units(units: str) -> tuple[str, str]:
-    """The unit and any epoch in words such as "days since 1900-01-01", each in a standard form."""
-    unit, _, epoch = units.strip().partition(" since ")
-    code = _unit_code(unit.partition(" ")[0])
-    fields = [field.lstrip("0") for field in re.findall(r"\d+", epoch)]
-    return code or unit.removesuffix("s"), " ".join(fields).rstrip()
-
-
-def _check_units(units: str, labels: _Labels) -> None:
-    """Refuse numbers that say they count in another unit than a fit's, or from another epoch."""
-    words = re.findall(r"[^\W\d_]+", units)
-    if labels.time_unit:
-        agrees = not words or labels.time_unit in map(_unit_code, words)
-    else:
-        agrees = not labels.own_units or _parse_units(units)[0] == _parse_units(labels.own_units)[0]
-    epochs = {_parse_units(text)[1] for text in (units, labels.own_units)} - {""}
-    if not agrees or len(epochs) > 1:
-        fitted = labels.time_unit if labels.own_units in ("", units) else labels.own_units
-        raise ValueError(
-            f"t holds numbers in {units!r}, but the fit counts in {fitted!r}, and numbers are never "
-            "converted; decode them to dates, or keep to one unit and epoch"
-        )
-
-
-def _since(t: _Array, t0: Any, unit: str | None = None) -> _Floats:
-    """t - t0 for numbers, or for stamps in `unit`, subtracting before any digits are lost."""
-    if t.dtype.kind == "M":  # whole seconds apart, as a difference in nanoseconds overflows within 300 years
-        whole = t.astype("datetime64[s]")
-        whole0 = t0.astype("datetime64[s]")
-        rest = (t - whole) - (t0 - whole0)
-        seconds = (whole - whole0) / _ONE_SECOND + rest / _ONE_SECOND
-        return np.asarray(seconds / _SECONDS[unit or "s"])
-    if t.dtype.kind in "iu" and isinstance(t0, int):
-        return np.asarray(t.astype(np.int64) - t0, float)
-    return np.asarray(t.astype(float, copy=False) - float(t0))
-
-
-def _describe_calendar(calendar: str | None) -> str:
-    """A kind of time, in words."""
-    words = {
-        None: "numbers or durations",
-        "naive": "dates without a time zone",
-        "zoned": "dates with a time zone",
-        "astropy": "astropy Time objects",
-    }
-    return words.get(calendar, f"dates of the {calendar} calendar")
-
-
-def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
-    """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
-    times = _read_times(t, labels.time_scale)
-    start = _plain_time(t0, labels)
-    calendar = labels.calendar
-    if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
-        calendar = "zoned" if times.calendar == "zoned" else "naive"
-
-    # Neither datetime64, as a zoned fit's own t0 is, nor one date that xarray picked out can hold a zone.
-    is_picked = hasattr(t, "coords") and t.ndim == 0
-    is_numpy = is_picked or isinstance(t, np.ndarray | np.generic)
-    if calendar == "zoned" and is_numpy and isinstance(t.dtype, np.dtype) and t.dtype.kind == "M":
-        message = "the fit's dates had a time zone and datetime64 has none, so these times are taken as UTC"
-        warnings.warn(message, UserWarning, stacklevel=4)
-    elif times.calendar != calendar and times.values.size:
-        raise TypeError(
-            f"give times of the same kind as the fit's, which are {_describe_calendar(calendar)} from "
-            f"{t0} on; these are {_describe_calendar(times.calendar)}"
-        )
-    if not times.values.size:
-        return np.zeros(0)
-    return _since(_in_unit(times, labels), start, labels.time_unit)
-
-
-def _duration(dt: Any, labels: _Labels) -> _Floats:
-    """A user's number or duration in the fit's unit."""
-    times = _read_times(dt)
-    if times.calendar:
-        raise TypeError(f"a length of time must be a number or a duration, not a date; got {dt!r}")
-    return np.asarray(_in_unit(times, labels), float)
-
-
-# The clock --------------------------------------------------------------------------------------------------
-
-_SINGLE_STEP = 1.5  # steps: a longer gap is nearer to two steps than to one
-_LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
-_MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
-_MAX_PLACES = 1e9  # on a lattice; beyond it, places are lost in rounding
-_MAX_DIGIT = 0.1  # of a step: gaps that differ by more are uneven, not rounded
-_DIGIT_SLACK = 1e-3  # of the last digit: how well rounded gaps keep to their two lengths
-_ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
-
-
-@dataclass(slots=True)
-class _Clock:
-    """Sorted sample times as ``t0 + span * t``, with t from 0 to 1."""
-
-    t0: Any  # a number or a datetime64, or else a date of the user's own kind: see _native_time
-    span: float
-    t: _Floats
-    step: float  # of t, if it is even to the last digits, and otherwise 0
-    nyquist: float  # pi over the step of a lattice that t is on, to 2% or up to rounding; else infinite
-    precision: float  # of t, from the rounding of the times given
-    distinct: int  # the number of different times
-
-    @property
-    def fills_lattice(self) -> bool:
-        """Whether the times are on a lattice, and take every place on it."""
-        steps = self.nyquist / math.pi
-        return abs(steps - (self.distinct - 1)) < 0.5
-
-
-def _make_clock(t: _Array) -> _Clock:
-    """The clock of sorted numbers."""
-    t0 = t[0].item()
-    exact = np.int64 if isinstance(t0, int) else float  # integers are subtracted before they lose digits
-    elapsed = np.asarray(t, exact) - np.asarray(t[0]).astype(exact)
-    span = float(elapsed[-1])
-    shortest, longest = _SAFE_RANGE
-    if not shortest < span < longest:
-        raise ValueError("at least two distinct sample times are needed, with a finite span")
-
-    scaled = elapsed / span
-    steps = len(t) - 1
-    even = np.arange(steps + 1.0) / steps
-    deviation = float(abs(scaled - even).max())
-    if deviation <= _AS_GOOD_AS_ZERO:
-        return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, max(deviation, _EPS), len(t))
-
-    precision = _EPS
-    if t.dtype.kind == "f":
-        precision = _precision(t.dtype) * (abs(t0) / span + 1)
-    step = _lattice_step(scaled, precision)
-    nyquist = math.inf if step is None else math.pi / step
-    distinct = 1 + int(np.count_nonzero(np.diff(scaled)))
-    return _Clock(t0, span, scaled, 0.0, nyquist, precision, distinct)
-
-
-def _lattice_step(t: _Floats, precision: float) -> float | None:
-    """The step of the lattice that sorted times lie on, gaps allowed; None if there is none."""
-    gaps = np.diff(t)
-    positive = gaps[gaps > 0]
-    single_steps = positive[positive < _SINGLE_STEP * positive.min()]
-    steps_taken = np.rint(gaps / single_steps.mean())
-    places = np.append(0, np.cumsum(steps_taken))
-    if not places[-1] < _MAX_PLACES:
-        return None
-
-    centred = places - places.mean()
-    step = float(centred @ t / (centred @ centred))
-    blur = min(2 * precision, _MAX_BLUR * step)
-    slack = max(_LATTICE_SLACK * step, blur)
-
-    digit = np.ptp(single_steps)  # the last one of rounded time stamps, which leave just two lengths of gap
-    from_either = np.minimum(single_steps - single_steps.min(), single_steps.max() - single_steps)
-    if from_either.max() < _DIGIT_SLACK * digit and digit < _MAX_DIGIT * step:
-        slack = max(slack, _ROUNDING_SPREAD * digit)
-    return step if np.ptp(t - places * step) <= slack else None
-
-
-# Labelled arrays --------------------------------------------------------------------------------------------
-
-_TIME_NAMES = "t", "time", "times", "date", "dates", "datetime", "timestamp", "valid_time"
-_TIME_TITLE = re.compile(
-    r"\W*(?:elapsed|(?:elapsed[ _]?)?time(?:stamp)?|(t))(?:[\W_]+(?:in )?([\w.]+))?\W*", re.I
-)
-_NO_NAME = re.compile(r"(column_)?[-+.]?\d[-+.:/\d eT]*")  # a number or a date as text, or made up by polars
-
-
-class _Axis(NamedTuple):
-    """What is known of one axis of a labelled array."""
-
-    name: str | None
-    ticks: Any = None  # its labels, as their library holds them; None if it has none, or just 0, 1, 2, ...
-    is_time: bool = False  # by its name or its ticks
-
-
-class _Labelled(NamedTuple):
-    """A user's array, apart from its labels."""
-
-    values: Any
-    axes: tuple[_Axis, ...] = ()  # one for each axis, or none
-    name: str | None = None
-    coords: Mapping[str, Any] | None = None  # of a DataArray, which may have more than ticks
-    is_frame: bool = False
-
-
-def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
-    """The values and the labels of any array, for which the user may have given the times t."""
-    if isinstance(X, np.ndarray | list | tuple):
-        return _Labelled(X)
-    X = _detached(X)
-    if hasattr(X, "iloc") and X.ndim == 1:  # a Series of pandas
-        return _Labelled(X, (_pandas_axis(X.index),), _text(X.name))
-    if hasattr(X, "iloc") or hasattr(X, "get_column"):
-        return _split_frame(name, X, t)
-    is_netcdf_file = not hasattr(X, "shape") and hasattr(X, "variables")
-    is_mapping = hasattr(X, "keys") and not hasattr(X, "dtype")  # a Dataset, or a file of HDF5, Zarr or NumPy
-    if is_netcdf_file or is_mapping or hasattr(X, "colnames"):  # the last, of astropy's tables
-        names = list(map(repr, X.keys() if hasattr(X, "keys") else X.variables))
-        example = f", as in {name}[{names[0]}]" if names else ""
-        raise TypeError(
-            f"{name} is a collection of variables ({', '.join(names)}); pass one of them{example}"
-        )
-    if hasattr(X, "dims") and hasattr(X, "coords"):
-        axes = tuple(_xarray_axis(X, dim) for dim in X.dims)
-        return _Labelled(X, axes, _text(X.name), X.coords)
-    return _split_stored(X)
-
-
-def _text(name: Any) -> str | None:
-    """A name as text, if there is one."""
-    return None if name is None else str(name)
-
-
-def _holds_times(values: Any) -> bool:
-    """Whether labels or a column are dates or durations."""
-    dtype = values.dtype
-    if hasattr(dtype, "is_temporal"):  # polars
-        return bool(dtype.is_temporal())
-    kind = getattr(dtype, "kind", "")
-    if kind != "O":
-        return kind in ("m", "M")
-    present = (x for x in np.asarray(values).flat if x is not None and x == x)
-    with contextlib.suppress(TypeError):  # pandas' NA cannot be compared
-        first = next(present, None)
-        is_standard = isinstance(first, datetime.date | datetime.timedelta)
-        return is_standard or any(hasattr(first, mark) for mark in ("start_time", "calendar", "jd1"))
-    return False
-
-
-def _is_called_time(name: Any, ticks: Any = None) -> bool:
-    """Whether a name, or the attributes that the CF conventions give to a coordinate, say "time"."""
-    word = str(name)
-    if word.lower() in _TIME_NAMES and word != "T":  # which is a temperature
-        return True
-    return ticks is not None and (
-        _attribute_text(ticks, "axis") == "T"
-        or _attribute_text(ticks, "standard_name") == "time"
-        or " since " in _attribute_text(ticks, "units")
-    )
-
-
-def _make_axis(name: Any, ticks: Any) -> _Axis:
-    """The axis with this name and these labels."""
-    is_time = _is_called_time(name, ticks) or (ticks is not None and _holds_times(ticks))
-    return _Axis(_text(name), ticks, is_time)
-
-
-def _xarray_axis(X: Any, dim: Any) -> _Axis:
-    """One axis of a DataArray. Its times may be in a coordinate with another name than the dimension's."""
-    along = {name: coord for name, coord in X.coords.items() if coord.dims == (dim,)}
-    axis = _make_axis(dim, along.get(dim))
-    if axis.is_time and axis.ticks is not None:
-        return axis
-    for name, coord in along.items():
-        if _is_called_time(name, coord) or (axis.is_time and _holds_times(coord)):
-            return _Axis(axis.name, coord, True)
-    return axis
-
-
-def _pandas_axis(index: Any) -> _Axis:
-    """The axis of a pandas index."""
-    counts_from_zero = getattr(index, "start", None) == 0 and index.step == 1
-    if counts_from_zero and index.name is None:
-        return _Axis(None)
-    return _make_axis(index.name, index)
-
-
-def _are_names(ticks: Any) -> bool:
-    """Whether some labels name things, as those of times never do."""
-    return ticks is not None and any(isinstance(x, str) and not _NO_NAME.fullmatch(x) for x in ticks)
-
-
-def _row_numbers(rows: _Axis) -> _Array | None:
-    """The labels of a frame's rows if they may be mere numbers, as dropping or sorting rows leaves them."""
-    if rows.name or rows.ticks is None or rows.ticks.dtype.kind != "i":
-        return None
-    return np.asarray(rows.ticks)
-
-
-def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
-    """A DataFrame of pandas or polars. A column that holds the times, or repeats the index, is no channel."""
-    is_pandas = hasattr(X, "iloc")
-    by_place = X.iloc if is_pandas else X
-    rows = _pandas_axis(X.index) if is_pandas else _Axis(None)
-    titles = list(X.columns)
-    passed = getattr(t, "name", None) if _are_names([getattr(t, "name", None)]) else None
-
-    timed, kept = [], []
-    for k, (title, dtype) in enumerate(zip(titles, X.dtypes, strict=True)):
-        is_numeric = getattr(dtype, "kind", "O") in _NUMBER_KINDS  # this spares a look at most columns
-        is_suspect = not is_numeric or _is_called_time(title) or _TIME_TITLE.fullmatch(str(title))
-        if passed and title == passed:
-            continue
-        if not (is_suspect and _is_time_column(title, by_place[:, k], rows)):
-            kept.append(k)
-        elif not (rows.is_time and _has_ticks(rows, _plain_labels(by_place[:, k]))):
-            timed.append(k)
-    if len(timed) + rows.is_time > 1:
-        raise TypeError(
-            f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
-            "more than one set of times; keep one as the times and drop the rest"
-        )
-    channels = by_place[:, kept] if len(kept) < len(titles) else X
-    values = _as_numbers(name, channels)
-
-    is_copy = np.zeros(len(kept), bool)
-    is_table = len(X) > len(kept) and _are_names(titles)  # in others, a snapshot may equal the index
-    if is_table and is_pandas and X.index.dtype.kind in "iuf":
-        is_copy |= (values == np.asarray(X.index)[:, None]).all(axis=0)
-    is_time = rows.is_time or bool(timed) or (passed is not None and passed in titles)
-    given = np.zeros(0) if t is None else _read_times(t).values
-    if given.shape == (len(X),) and given.dtype.kind in "iuf":
-        is_given = (values == given[:, None]).all(axis=0)
-        is_time |= is_given.any()
-        is_copy |= is_given
-    if is_copy.any() and not is_copy.all():
-        values = values[:, ~is_copy]
-        kept = list(itertools.compress(kept, ~is_copy))
-
-    if timed:
-        rows = _make_axis(titles[timed[0]], by_place[:, timed[0]])
-    columns = _pandas_axis(X.columns) if is_pandas else _Axis(None, np.array(titles))
-    if len(kept) < len(titles):
-        columns = _make_axis(columns.name, X.columns[kept] if is_pandas else columns.ticks[kept])
-    return _Labelled(values, (rows._replace(is_time=is_time), columns), is_frame=True)
-
-
-def _is_time_column(title: Any, column: Any, rows: _Axis) -> bool:
-    """Whether a column holds dates or durations, or is called time, perhaps with a unit as in "Time (s)".
-
-    A mere "t" may be a temperature. It must also rise, down the rows or with their numbers.
-    """
-    if _holds_times(column) or (_is_called_time(title) and title != "t"):
-        return True
-    match = _TIME_TITLE.fullmatch(str(title))
-    if not match:
-        return False
-    letter, unit = match.groups()
-    is_long = unit and unit.lower().startswith(("year", "yr", "month"))
-    is_time = bool(not unit or is_long or _unit_code(unit))
-    if not letter:
-        return is_time or (isinstance(title, str) and title.endswith((")", "]")))
-    if letter == "T" or not is_time:
-        return False
-    values = _plain_labels(column)
-    places = _row_numbers(rows)
-    orders = [values] if places is None else [values, values[np.argsort(places)]]
-    return any(np.array_equal(ordered, np.sort(values)) for ordered in orders)
-
-
-def _split_stored(X: Any) -> _Labelled:
-    """A bare variable of netCDF, HDF5, xarray or Zarr, which may name its dimensions; or any other array."""
-    if hasattr(X, "is_scale") and X.shape and all(map(len, X.dims)):  # h5py, with scales on all dimensions
-        axes = []
-        for dim, size in zip(X.dims, X.shape, strict=True):
-            scale = dim[0]
-            is_empty = scale.shape != (size,) or "not a netCDF variable" in _attribute_text(scale, "NAME")
-            axes.append(_make_axis(scale.name.rpartition("/")[2], None if is_empty else scale))
-        return _Labelled(X, tuple(axes), X.name.rpartition("/")[2])
-
-    names = (
-        getattr(X, "dimensions", None)
-        or (hasattr(X, "encoding") and getattr(X, "dims", None))
-        or getattr(getattr(X, "metadata", None), "dimension_names", None)
-        or _attributes(X).get("_ARRAY_DIMENSIONS")
-    )
-    if not isinstance(names, list | tuple) or len(names) != len(X.shape):
-        return _Labelled(X)
-
-    coordinates: dict[str, Any] = {}
-    unresolved = set(names)
-    group = X.group() if hasattr(X, "group") else getattr(X, "_dset", None)  # the second, of an MFDataset
-    while group is not None and unresolved:  # up to the group that defines each dimension
-        for name in unresolved & set(group.variables):
-            if group.variables[name].dimensions == (name,):
-                coordinates.setdefault(name, group.variables[name])
-        unresolved -= set(group.dimensions)
-        group = getattr(group, "parent", None)
-    axes = [_make_axis(name, coordinates.get(name)) for name in names]
-    return _Labelled(X, tuple(axes), _text(getattr(X, "name", None)))
-
-
-def _plain_labels(labels: Any) -> _Array:
-    """Labels in a new array that needs no pickle. Those that NumPy has no type for become text."""
-    if _holds_times(labels):
-        times = _convert_times(labels)
-        if times.calendar in (None, "naive", "zoned"):
-            return np.array(times.values)
-    array = np.asarray(labels[...] if hasattr(labels, "ncattrs") else labels)
-    if array.dtype.kind not in "OT":  # objects, or text of any length
-        return array.copy()
-    elements = array.ravel().tolist()
-    if not all(isinstance(x, int | float) for x in elements):
-        elements = list(map(str, elements))
-    return np.reshape(elements, array.shape)
-
-
-def _positions(wanted: _Array, labels: _Array) -> _Integers | None:
-    """Where each wanted label is among some labels; None unless each is there just once."""
-    kinds = {wanted.dtype.kind, labels.dtype.kind}
-    if len(kinds) > 1 and not kinds <= set("iuf"):
-        return None
-    if np.float32 in (wanted.dtype, labels.dtype):  # two files may hold one grid in different precisions
-        wanted = wanted.astype(np.float32)
-        labels = labels.astype(np.float32)
-    if np.array_equal(wanted, labels):
-        return np.arange(len(labels))
-
-    order = np.argsort(labels)
-    first = np.searchsorted(labels, wanted, "left", order)
-    beyond = np.searchsorted(labels, wanted, "right", order)
-    return order[first] if (beyond - first == 1).all() else None
-
-
-def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> int:
-    """The number, from 0, of an axis that is given by number or by name."""
-    if isinstance(axis, str):
-        places = {known.name: k for k, known in enumerate(axes) if known.name}
-        if len(axes) <= 2:  # pandas' words for them
-            places = dict(zip(["index", "columns"], range(len(axes)), strict=False)) | places
-        if axis not in places:
-            names = [known.name for known in axes if known.name]
-            raise ValueError(
-                f"axis={axis!r} is not among the named axes of X, {names}; give one, or a number"
-            )
-        return places[axis]
-
-    number = _as_integer(axis)
-    if number is None:
-        raise TypeError(f"axis must be an integer or a name; got {axis!r}")
-    if not -len(shape) <= number < len(shape):
-        raise ValueError(f"axis={number} is out of range for X of shape {shape}")
-    return number % len(shape)
-
-
-def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Times | None) -> tuple[int, str]:
-    """The axis that the labels name as time, unless the times given say otherwise; and a note on a guess.
-
-    Among the axes that are as long as t, its dimension's name decides first, and then its values. Failing all
-    that, time is last, except in a frame that has names on its columns and more rows than columns.
-    """
-    axes = X.axes
-    last = len(shape) - 1
-    if not axes:
-        return last, ""
-    fitting = list(range(len(shape)))
-    named, equal = [], []
-    if times is not None and times.values.size > 1 and times.values.size in shape:
-        fitting = [k for k in fitting if shape[k] == times.values.size]
-        shared_names = [name for name in _dimension_names(axes) if name in getattr(t, "dims", ())]
-        named = [k for k in fitting if axes[k].name in shared_names]
-        equal = [k for k in fitting if _has_ticks(axes[k], times.values)]
-    timed = [k for k in fitting if axes[k].is_time]
-    for found in named, equal, timed:
-        if len(found) == 1:
-            return found[0], ""
-    if not X.is_frame:
-        return last, ""
-
-    has_names = [_are_names(axis.ticks) for axis in axes]
-    is_table = has_names[1] and shape[0] > shape[1]
-    axis = 0 if is_table and 0 in fitting else 1
-    if len(fitting) == 1 or (has_names[1 - axis] and not has_names[axis]):
-        return axis, ""
-    direction = "across its columns" if axis else "down its rows"
-    return axis, f"The frame was read with time {direction}; if that is wrong, pass axis={1 - axis}."
-
-
-def _dimension_names(axes: tuple[_Axis, ...]) -> list[str]:
-    """The names that someone gave to axes. Those that xarray makes up, dim_0 and so on, say nothing."""
-    return [axis.name for axis in axes if axis.name and not axis.name.startswith("dim_")]
-
-
-def _has_ticks(axis: _Axis, values: _Array) -> bool:
-    """Whether an axis is labelled with just these values."""
-    if axis.ticks is None:
-        return False
-    ticks = _plain_labels(axis.ticks)
-    places = _positions(values, ticks)
-    return places is not None and np.array_equal(places, np.arange(len(ticks)))
-
-
-def _is_reordered(labels: Any, others: Any) -> bool:
-    """Whether two axes have the same labels, but not in the same order."""
-    if labels is None or others is None or np.shape(labels) != np.shape(others):
-        return False
-    places = _positions(_plain_labels(labels), _plain_labels(others))
-    return places is not None and bool((np.diff(places) < 0).any())
-
-
-def _axis_of_own_times(X: _Labelled) -> int:
-    """The one axis whose labels can serve as the times, when neither times nor an axis are given.
-
-    If no axis is marked as time, numbers will do that label a single channel, or the rows alone of a frame.
-    """
-    timed = [k for k, axis in enumerate(X.axes) if axis.is_time]
-    if len(timed) == 1:
-        return timed[0]
-
-    labelled = [k for k, axis in enumerate(X.axes) if axis.ticks is not None]
-    numbered = [k for k in labelled if _plain_labels(X.axes[k].ticks).dtype.kind in "iuf"]
-    has_rows = len(X.axes) == 1 or X.is_frame
-    if not timed and has_rows and numbered == [0]:
-        return 0
-    if not timed and not numbered:
-        raise TypeError("t is missing, and X has no labels that are times; give the sample times or the step")
-    names = [X.axes[k].name or k for k in timed or numbered]
-    raise ValueError(f"the labels of X do not single out a time axis; pass one of {names} as axis, or give t")
-
-
-def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
-    """The names and coordinates of the axes other than time."""
-    if not X.axes:
-        return _Labels()
-    others = X.axes[:time_axis] + X.axes[time_axis + 1 :]
-    unnamed = [f"dim_{k}" for k in range(len(others))]
-    if len(others) == 1:
-        unnamed = ["channel"]
-    dims = tuple(axis.name or default for axis, default in zip(others, unnamed, strict=True))
-
-    found: list[tuple[str, tuple[str, ...], Any]]
-    if X.coords is None:
-        found = [(dim, (dim,), axis.ticks) for dim, axis in zip(dims, others, strict=True)]
-    else:
-        found = [(str(name), tuple(map(str, coord.dims)), coord) for name, coord in X.coords.items()]
-    coords = [
-        _Coordinate(name, own_dims, _plain_labels(ticks), _attribute_text(ticks, "units") or None)
-        for name, own_dims, ticks in found
-        if ticks is not None and set(own_dims) <= set(dims)
-    ]
-    return _Labels(time_dim=X.axes[time_axis].name, dims=dims, coords=tuple(coords), name=X.name)
-
-
-# Weights ----------------------------------------------------------------------------------------------------
-
-
-class _Weights(NamedTuple):
-    """The weights of the squared errors, but for a factor that depends on the channel alone."""
-
-    roots: _Floats  # their square roots: (1, snapshots), or (channels, snapshots) with 0 at holes
-    uniform: bool  # all are the same
-
-    @property
-    def shared_by_channels(self) -> bool:
-        """Whether one row of weights serves all channels."""
-        return len(self.roots) == 1
-
-
-def _aligned(weights: _Array, own_axes: tuple[_Axis, ...], axes: tuple[_Axis, ...]) -> _Array:
-    """Labelled weights with their axes, and their entries along each, in the order of those of X.
-
-    If either side has nothing to match by, the weights stay as they are, and broadcast by position.
-    """
-    places = [_matching_axis(own, axes) for own in own_axes]
-    if all(place is None for place in places):
-        return weights
-
-    free = [k for k in range(len(axes)) if k not in places]
-    targets = []
-    for k, (own, place) in enumerate(zip(own_axes, places, strict=True)):
-        if place is None and free:
-            place = free.pop()
-        if place is None or place in targets:
-            raise ValueError("the axes of weights do not match those of X one to one; pass a plain array")
-        targets.append(place)
-        if own.ticks is not None and axes[place].ticks is not None:
-            order = _positions(_plain_labels(axes[place].ticks), _plain_labels(own.ticks))
-            if order is None:
-                raise ValueError(
-                    f"weights and X have different labels along {axes[place].name or 'an axis'}; give one "
-                    "weight for each label of X, or a plain array"
-                )
-            weights = weights.take(order, axis=k)
-
-    padding = (1,) * (len(axes) - weights.ndim)
-    padded = weights.reshape(weights.shape + padding)
-    return np.moveaxis(padded, range(len(targets)), targets)
-
-
-def _matching_axis(own: _Axis, axes: tuple[_Axis, ...]) -> int | None:
-    """The axis of X that an axis of the weights goes with, by name or else by labels, if either tells."""
-    names = _dimension_names(axes)
-    if own.name in names:
-        return [axis.name for axis in axes].index(own.name)
-
-    labelled = [k for k, axis in enumerate(axes) if axis.ticks is not None]
-    if own.ticks is not None:
-        ticks = _plain_labels(own.ticks)
-        for k in reversed(labelled):
-            places = _positions(_plain_labels(axes[k].ticks), ticks)
-            is_renamed = own.name and axes[k].name  # then only the very same labels show a match
-            if places is not None and not (is_renamed and len(places) < len(ticks)):
-                return k
-
-    if _dimension_names((own,)) and len(names) == len(axes):
-        raise ValueError(f"weights has the dimension {own.name!r}, but those of X are {names}; rename it")
-    if own.ticks is not None and len(labelled) == len(axes):
-        raise ValueError("the labels of weights cover no axis of X; give one weight for each of its labels")
-    return None
-
-
-# Sources ====================================================================================================
-# A *source* shows a user's array as a channels x snapshots matrix, wherever that array is kept. The array is
-# fetched in *tiles* of whole chunks, and handed on in *blocks* of doubles with zeros for missing entries.
-# A product with the matrix can take the blocks as they come. A factor of it needs *strips*, which reach all
-# the way across the shorter side; where the chunks lie crosswise, the tiles pass through a temporary file.
-# Anything with a shape, a dtype and slices is read as it is. Storage that has its own way to tell of chunks,
-# or to be sliced, is a new case in `_open_store`; nothing after that knows one kind of file from another.
-
-
-class POD(NamedTuple):
-    """A thin or truncated SVD, ``X = (U * s) @ Vh``, which may stand in for `X`.
-
-    Attributes
-    ----------
-    U : ndarray, shape (*snapshot_shape, rank)
-    s : ndarray, shape (rank,)
-    Vh : ndarray, shape (rank, times)
-    """
-
-    U: _Array
-    s: _Array
-    Vh: _Array
-
-
-# Storage ----------------------------------------------------------------------------------------------------
-
-
-class _Store(NamedTuple):
-    """A user's array, left where it is."""
-
-    array: Any  # with a shape, a dtype and slices
-    in_memory: bool
-    packing: _Packing = _Packing()
-    chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis
-
-    @property
-    def is_dask(self) -> bool:
-        """Whether slicing the array only describes a computation."""
-        return hasattr(self.array, "to_delayed")
-
-    def fetch(self, key: tuple[slice, ...]) -> _Array:
-        """Some entries in memory, in the type that they have and with their mask."""
-        lazy = getattr(self.array, "_data", None)
-        if type(getattr(lazy, "key", None)).__name__ == "VectorizedIndexer":
-            return _read_transposed(lazy, key)
-        part = self.array[key]
-        if self.is_dask:
-            import dask
-
-            (culled,) = dask.optimize(part)  # so that only its own tasks travel to a cluster
-            part = culled.compute()
-        return np.asanyarray(_with_numpy_mask(part))
-
-    def decode(self, entries: _Array) -> _Array:
-        """Fetched entries as values in double precision, with NaN for missing ones."""
-        return self.packing.unpack(_as_floats(entries))
-
-
-def _read_transposed(lazy: Any, key: tuple[slice, ...]) -> _Array:
-    """Some entries of a file that xarray has transposed without reading it.
-
-    It holds an array of indices for each axis in the file. Its own slicing would broadcast them all.
-    """
-    indices = []
-    for index in lazy.key.tuple:
-        cuts = [cut if size > 1 else slice(None) for cut, size in zip(key, index.shape, strict=True)]
-        indices.append(index[tuple(cuts)])
-    part = copy.copy(lazy)
-    part.key = type(lazy.key)(tuple(indices))
-    return np.asarray(part)
-
-
-def _open_store(name: str, X: Any) -> _Store:
-    """Any kind of array as a store. Data that are not in memory are not read."""
-    is_array = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
-    if isinstance(X, np.ndarray) or not is_array or hasattr(X, "iloc") or hasattr(X, "toarray"):
-        X = _as_numbers(name, X)
-    if not X.shape or 0 in X.shape:
-        raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
-    if isinstance(X, np.ndarray):
-        is_mapped = isinstance(X, np.memmap) and X.filename is not None
-        return _Store(X, not is_mapped)
-    if X.dtype.kind not in _NUMBER_KINDS:
-        raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
-    if any(map(math.isnan, X.shape)):
-        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
-
-    packing = _packing_of(X, X.dtype)
-    chunks = X.chunking() if hasattr(X, "chunking") else getattr(X, "chunks", None)
-    if hasattr(X, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
-        X = X.data
-    elif hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
-        if chunks:  # Dask's workers do the unpacking
-            return _open_store(name, packing.unpack(X.data))
-        if getattr(X, "_in_memory", True):
-            return _open_store(name, X.data)._replace(packing=packing)
-        by_name = X.encoding.get("preferred_chunks", {})
-        renamed = (length for dim, length in by_name.items() if dim not in X.dims)
-        chunks = [by_name.get(dim) or next(renamed, 1) for dim in X.dims]
-        X = getattr(X, "variable", X)  # which is sliced without its coordinates
-    if not isinstance(chunks, list | tuple) or len(chunks) != len(X.shape):
-        return _Store(X, False, packing)
-    return _Store(X, False, packing, tuple(map(_chunk_starts, chunks, X.shape)))
-
-
-def _chunk_starts(lengths: int | Sequence[int], size: int) -> Sequence[int]:
-    """Where chunks start along an axis, from their one length or from a list of their lengths."""
-    if isinstance(lengths, Sequence):
-        return sorted({0, *itertools.accumulate(lengths)} - {size})
-    return range(0, size, lengths)
-
-
-def _slices_from(starts: Sequence[int], size: int) -> list[slice]:
-    """The slices that begin at these places and together cover an axis."""
-    edges = [*starts, size]
-    return [slice(*ends) for ends in itertools.pairwise(edges)]
-
-
-def _longest_chunk(starts: Sequence[int], size: int) -> int:
-    """The greatest length of a chunk along an axis."""
-    if isinstance(starts, range):
-        return min(starts.step, size)
-    return int(np.diff([*starts, size]).max())
-
-
-# Blocks -----------------------------------------------------------------------------------------------------
-
-_MAX_AMPLITUDE = 1e305  # of X or of one term: predictions overflow beyond it, and underflow below its inverse
-
-
-class _Tile(NamedTuple):
-    """Whole chunks of one store, which are fetched together."""
-
-    store: _Store
-    key: tuple[slice, ...]  # into the store's array
-    rows: _Integers  # the channels that it holds
-    columns: range  # the snapshots
-
-
-class _Block(NamedTuple):
-    """A part of the matrix."""
-
-    rows: _Integers | slice
-    columns: slice
-    values: _Array  # with zeros for missing entries
-    seen: _Booleans | None  # where it has data; None for everywhere
-    norm: float
-
-
-def _clean_block(
-    values: _Array, rows: _Integers | slice = slice(None), columns: slice = slice(None)
-) -> _Block:
-    """The block of values in which NaN, or netCDF's default fill value, marks what is missing."""
-    norm = _norm(values)
-    if norm < _NETCDF_FILL / 2:  # then neither is there
-        return _Block(rows, columns, values, None, norm)
-    seen = ~np.isnan(values)
-    seen &= values.real != _NETCDF_FILL
-    values = np.where(seen, values, 0)
-    return _Block(rows, columns, values, seen, _check_norm(_norm(values)))
-
-
-def _check_norm(norm: float) -> float:
-    """The norm of some of X, if that is finite."""
-    if not norm < _MAX_AMPLITUDE:
-        raise ValueError(
-            "X contains infinity, or values near overflow; rescale it, or mark bad entries as NaN"
-        )
-    return norm
-
-
-def _as_index(rows: _Integers) -> _Integers | slice:
-    """Increasing indices as a slice, if they are one: that selects without copying."""
-    if rows[-1] - rows[0] == len(rows) - 1:
-        return slice(rows[0], rows[-1] + 1)
-    return rows
-
-
-@dataclass(slots=True)
-class _Census:
-    """The norm of the blocks so far, and how many entries with data they had in each row and column."""
-
-    by_row: _Integers
-    by_column: _Integers
-    norm: float = 0.0
-
-    def add(self, block: _Block) -> None:
-        """Count one more block."""
-        self.norm = math.hypot(self.norm, block.norm)
-        if block.seen is None:
-            height, width = block.values.shape
-            self.by_row[block.rows] += width
-            self.by_column[block.columns] += height
-        else:
-            self.by_row[block.rows] += block.seen.sum(axis=1)
-            self.by_column[block.columns] += block.seen.sum(axis=0)
-
-
-class _Scratch:
-    """A temporary file of tiles, each kept as rows along the longer side: any run of these is one read."""
-
-    def __init__(self, file: IO[bytes], dtype: np.dtype) -> None:
-        self.file = file
-        self.dtype = dtype
-        self.starts: dict[tuple[int, int], int] = {}  # in bytes, by a tile's first row and column
-
-    def write(self, tile: _Tile, rows: _Array) -> None:
-        """Append the next rows of a tile."""
-        corner = tile.rows[0], tile.columns[0]
-        self.starts.setdefault(corner, self.file.tell())
-        self.file.write(np.ascontiguousarray(rows, self.dtype).data)
-
-    def read(self, tile: _Tile, width: int, cut: slice) -> _Array:
-        """Some rows of a tile, in double precision."""
-        row_bytes = width * self.dtype.itemsize
-        start = self.starts[tile.rows[0], tile.columns[0]]
-        self.file.seek(start + cut.start * row_bytes)
-        content = self.file.read((cut.stop - cut.start) * row_bytes)
-        return _as_floats(np.frombuffer(content, self.dtype).reshape(-1, width))
-
-
-# The matrix -------------------------------------------------------------------------------------------------
-
-_HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
-_MAX_STRIP = 16 * _BLOCK  # entries that a strip may hold at most; chunks that need more lie crosswise
-_MIN_READ = 2**12  # entries that are read from the temporary file at once, if _MAX_STRIP allows it
-
-_Scales = Sequence[_Floats | None]  # factors for the channels; None leaves them as they are
-_Reader = Callable[[slice], _Array]  # gives a stretch of a tile's longer side, as rows of values
-
-
-class _Source:
-    """One array of snapshots, or that and their successors, as a matrix X of channels x snapshots.
-
-    The first pass over it finds `norm`, and what is missing.
-    """
-
-    tile_sizes = 2**16, _BLOCK  # least and most entries of stored data; smaller reads are mostly overhead
-
-    def __init__(self, stores: list[_Store], axis: int, progress: bool) -> None:
-        self.stores = stores
-        self.axis = axis  # of time in the arrays, from 0
-        self.progress = progress
-        self.has_successors = len(stores) == 2
-
-        self.array_shape = tuple(stores[0].array.shape)
-        self.shape = self.array_shape[:axis] + self.array_shape[axis + 1 :]  # of a snapshot
-        self.n = math.prod(self.shape)
-        self.m = self.array_shape[axis] * len(stores)
-        self.size = self.n * self.m
-        self.tall = self.n > self.m
-
-        self.real = True
-        self.stored = False  # not in memory
-        self.precision = _EPS
-        for store in stores:
-            dtype = store.array.dtype
-            self.real &= dtype.kind != "c"
-            self.stored |= not store.in_memory
-            self.precision = max(self.precision, _precision(dtype))
-        self.dtype = float if self.real else complex  # of the blocks
-
-        self.norm = math.nan
-        self.live: _Booleans | None = None  # the channels with any data; None if nothing is missing
-        self.kept: _Booleans | None = None  # the same for the snapshots
-        self.complete = True  # no other entries are missing
-        self.channels = self.n  # how many are live
-        self.snapshots = self.m  # how many are kept
-        self._scratch: _Scratch | None = None
-
-    def dense(self) -> tuple[_Array, _Booleans | None]:
-        """A new C-contiguous copy of X, and where it has data (None: everywhere)."""
-        if not (self.stored or self.has_successors or self.size > _BLOCK):
-            store = self.stores[0]
-            values = store.decode(self._as_matrix(store.array))
-            block = _clean_block(values)
-            if block.seen is None:  # the common case, which needs no tiles and no census
-                self._record_norm(block.norm)
-                return block.values.copy(), None
-
-        X: _Array = np.empty((self.n, self.m), self.dtype)
-        seen = None
-        for block in self._blocks("reading"):
-            X[block.rows, block.columns] = block.values
-            if block.seen is not None:
-                if seen is None:
-                    seen = np.ones(X.shape, bool)
-                seen[block.rows, block.columns] = block.seen
-        return X, seen
-
-    def by_channels(self) -> Iterator[_Block]:
-        """The one pass over X, in blocks that each hold all snapshots of some channels."""
-        self.tall = True
-        self.norm = 1.0  # which is not needed, and may be 0
-        with self.rearranged():
-            for rows, columns, values, _, _ in self._blocks("reading", across=True):
-                yield _clean_block(values, rows, columns)
-
-    def times(self, W: _Array) -> _Array:
-        """X W."""
-        product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for block in self._blocks("combining snapshots"):
-            product[block.rows] += _product(block.values, W[block.columns])
-        return product
-
-    def project(self, U: _Array) -> _Array:
-        """U* X."""
-        product = np.zeros((U.shape[1], self.m), np.result_type(self.dtype, U))
-        for block in self._blocks("projecting"):
-            product[:, block.columns] += U[block.rows].conj().T @ block.values
-        return product
-
-    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
-        """For each scaling of the channels, F with F* F = X* X, or X X* if X is not tall.
-
-        The leading `depth` singular values are accurate, however small.
-        """
-        sums = [_Factor(min(self.n, self.m), depth) for _ in scales]
-        with self.rearranged():
-            for block in self._blocks("compressing", across=True):
-                for factor, scale in zip(sums, scales, strict=True):
-                    values = block.values
-                    if scale is not None:
-                        values = scale[block.rows, None] * values
-                    factor.add(values if self.tall else values.conj().T)
-        return [factor.result() for factor in sums]
-
-    @contextlib.contextmanager
-    def rearranged(self) -> Iterator[None]:
-        """Serve the passes inside from a temporary copy, if the chunks lie crosswise."""
-        is_split = len(self._strips[0]) > len(self.stores)
-        if self._scratch is not None or not (is_split and self._lies_crosswise()):
-            yield
-            return
-        try:
-            with tempfile.TemporaryFile(prefix="optdmd-") as file:
-                self._scratch = self._copy_to(file)
-                yield
-        finally:
-            self._scratch = None
-
-    def _copy_to(self, file: IO[bytes]) -> _Scratch | None:
-        """Copy all tiles to a file. If its disk is too full, cut the tiles through the chunks instead."""
-        is_single = all(
-            store.array.dtype.char in "ef" and not store.packing.rescales for store in self.stores
-        )
-        dtype = np.dtype(np.float32 if is_single else self.dtype)
-        needed = self.size * dtype.itemsize
-        folder = tempfile.gettempdir()
-        if shutil.disk_usage(folder).free < needed:
-            message = (
-                f"{folder} has no room for a temporary copy of X ({needed / 1e9:.2g} GB), so its chunks are "
-                "read many times; set TMPDIR to a larger folder, or rechunk X"
-            )
-            warnings.warn(message, UserWarning, stacklevel=2)
-            self.stores = [store._replace(chunk_starts=None) for store in self.stores]
-            del self._strips
-            return None
-
-        scratch = _Scratch(file, dtype)
-        tiles = list(itertools.chain(*self._strips))
-        for done, tile in enumerate(tiles, 1):
-            read = self._reader(tile)
-            for cut in self._stretches([tile]):
-                scratch.write(tile, read(cut))
-            del read  # so that two tiles are never in memory together
-            _show_progress(self.progress, "rearranging", done, len(tiles))
-        return scratch
-
-    def _blocks(self, stage: str, across: bool = False) -> Iterator[_Block]:
-        """One pass over X. With `across`, each block reaches across its shorter side."""
-        groups = self._strips
-        if not across:
-            groups = [[tile] for strip in groups for tile in strip]
-        census = None
-        if math.isnan(self.norm):
-            census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
-
-        for done, tiles in enumerate(groups, 1):
-            readers = [self._reader(tile) for tile in tiles]
-            for cut in self._stretches(tiles):
-                rows, columns, values = self._join(tiles, readers, cut)
-                if census is None and self.live is None:  # nothing is missing
-                    yield _Block(rows, columns, values, None, math.nan)
-                    continue
-                block = _clean_block(values, rows, columns)
-                del values  # which would keep a second block in memory
-                if census is not None:
-                    census.add(block)
-                yield block
-            del readers  # so that two strips are never in memory together
-            _show_progress(self.progress, stage, done, len(groups))
-
-        if census is not None:
-            self._record_census(census)
-
-    def _as_matrix(self, entries: _Array) -> _Array:
-        """Entries of an array as channels x snapshots."""
-        if self.axis < len(self.shape):
-            entries = np.moveaxis(entries, self.axis, -1)
-        return entries.reshape(-1, entries.shape[-1])
-
-    def _extent(self, tile: _Tile) -> tuple[int, int]:
-        """The length of a tile along the longer side of X, and its width along the shorter."""
-        if self.tall:
-            return len(tile.rows), len(tile.columns)
-        return len(tile.columns), len(tile.rows)
-
-    def _reader(self, tile: _Tile) -> _Reader:
-        """Fetch a tile, to be decoded a stretch at a time; or find it in the temporary file."""
-        if self._scratch is not None:
-            _, width = self._extent(tile)
-            return functools.partial(self._scratch.read, tile, width)
-        matrix = self._as_matrix(tile.store.fetch(tile.key))
-        lengthwise = matrix if self.tall else matrix.T
-        return lambda cut: tile.store.decode(lengthwise[cut])
-
-    def _stretches(self, tiles: list[_Tile]) -> list[slice]:
-        """Equal cuts of the longer side of tiles that lie side by side, each about a block."""
-        length, _ = self._extent(tiles[0])
-        entries = sum(len(tile.rows) * len(tile.columns) for tile in tiles)
-        block_size = max(_BLOCK, _MIN_READ * len(tiles))
-        count = math.ceil(entries / min(block_size, _MAX_STRIP))
-        count = min(count, length)
-        starts = [length * k // count for k in range(count)]
-        return _slices_from(starts, length)
-
-    def _join(
-        self, tiles: list[_Tile], readers: list[_Reader], cut: slice
-    ) -> tuple[_Integers | slice, slice, _Array]:
-        """The rows, columns and values of one stretch of tiles that lie side by side."""
-        parts = [read(cut) for read in readers]
-        values = parts[0] if len(parts) == 1 else np.hstack(parts)
-        first, last = tiles[0], tiles[-1]
-        if self.tall:
-            return _as_index(first.rows[cut]), slice(first.columns.start, last.columns.stop), values
-
-        rows = np.concatenate([tile.rows for tile in tiles])
-        if len(tiles) > 1:  # their channels may interleave
-            order = np.argsort(rows)
-            rows, values = rows[order], values[:, order]
-        columns = first.columns[cut]
-        return _as_index(rows), slice(columns.start, columns.stop), values.T
-
-    @functools.cached_property
-    def _strips(self) -> list[list[_Tile]]:
-        """All tiles. Those of one list lie side by side across the shorter side."""
-        cuts = self._cuts()
-        periods = cuts.pop(self.axis)
-        snapshots_per_store = self.array_shape[self.axis]
-
-        grid = []  # a list of tiles through time for each region of a snapshot
-        for region in itertools.product(*cuts):
-            rows = np.zeros(1, np.int64)  # the region's places in a flattened snapshot, by Horner's rule
-            for cut, size in zip(region, self.shape, strict=True):
-                rows = np.add.outer(rows * size, np.arange(cut.start, cut.stop)).ravel()
-            tiles = []
-            for (k, store), period in itertools.product(enumerate(self.stores), periods):
-                key = (*region[: self.axis], period, *region[self.axis :])
-                offset = k * snapshots_per_store
-                columns = range(offset + period.start, offset + period.stop)
-                tiles.append(_Tile(store, key, rows, columns))
-            grid.append(tiles)
-        if self.tall:
-            return grid
-        return [list(simultaneous) for simultaneous in zip(*grid, strict=True)]
-
-    def _long_axes(self) -> list[int]:
-        """The axes of the arrays that make up the longer side of X, those that vary fastest first."""
-        if not self.tall:
-            return [self.axis]
-        axes = [k for k in reversed(range(len(self.array_shape))) if k != self.axis]
-        array = self.stores[0].array
-        if isinstance(array, np.ndarray):
-            axes.sort(key=lambda k: abs(array.strides[k]))
-        return axes
-
-    def _chunks(self) -> list[Sequence[int]]:
-        """Where chunks start along each axis. Of two stores, the one with the longer chunks decides."""
-        entries: list[Sequence[int]] = [range(size) for size in self.array_shape]
-        known = [store.chunk_starts for store in self.stores if store.chunk_starts]
-        return [min(starts, key=len) for starts in zip(entries, *known, strict=True)]
-
-    def _lies_crosswise(self) -> bool:
-        """Whether the least strip of whole chunks is too large to hold, as when each is one snapshot."""
-        if not self.stored:
-            return False
-        chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
-        length = math.prod(chunk[k] for k in self._long_axes())
-        width = self.m if self.tall else self.n
-        allowed = min(self.size // _HELD_SHARE, _MAX_STRIP)
-        return length * width > max(allowed, _BLOCK)
-
-    def _cuts(self) -> list[list[slice]]:
-        """Slices of each axis of the arrays, whose products are the tiles.
-
-        A tile grows from one chunk, first across the shorter side and then along the longer.
-        """
-        sizes = self.array_shape
-        chunks = self._chunks()
-        long_axes = self._long_axes()
-        short_axes = [k for k in reversed(range(len(sizes))) if k not in long_axes]
-        if not self._lies_crosswise():
-            for k in short_axes:
-                chunks[k] = [0]
-
-        least, most = self.tile_sizes
-        share = self.size // (2 * _HELD_SHARE)
-        target = min(max(share, least), most) if self.stored else _BLOCK
-        lengths = list(map(_longest_chunk, chunks, sizes))
-        for k in short_axes + long_axes:
-            count = max(1, target // math.prod(lengths))
-            chunks[k] = chunks[k][::count]
-            lengths[k] = min(count * lengths[k], sizes[k])
-        return list(map(_slices_from, chunks, sizes))
-
-    def _record_norm(self, norm: float) -> None:
-        """Keep the norm of X, if X can be divided by it."""
-        self.norm = _check_norm(norm)
-        if norm < 1 / _MAX_AMPLITUDE:
-            raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
-
-    def _record_census(self, census: _Census) -> None:
-        """Keep what the first pass has found."""
-        self._record_norm(census.norm)
-        present = int(census.by_row.sum())
-        if present < self.size:
-            self.live = census.by_row > 0
-            self.kept = census.by_column > 0
-            self.channels = int(np.count_nonzero(self.live))
-            self.snapshots = int(np.count_nonzero(self.kept))
-            self.complete = present == self.channels * self.snapshots
-
-
-_MIN_REDUCTION = 4  # a reduction, by workers or by a randomized SVD, pays if it is at least this many times
-_MAX_BATCH = 64  # tiles to a graph, whose results wait in memory together
-_MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
-
-_Reduction = Callable[[_Array, slice], list[_Array]]  # of the values in some of a tile's rows
-
-
-class _DaskSource(_Source):
-    """A Dask array, which the user's scheduler computes a part at a time.
-
-    Tall tiles that hold all snapshots are reduced by the workers. Others are fetched, like those of a file.
-    Workers need not have this module, so what they run is local functions, which Dask sends by value.
-    """
-
-    tile_sizes = _BLOCK // 2, 4 * _BLOCK  # each fetch has the cost of starting a graph
-
-    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
-        """As for any source. Workers shrink each block to the triangle of its QR factorization."""
-        given = [scale for scale in scales if scale is not None]
-        embedded = len(given) * max(len(strip[0].rows) for strip in self._strips)
-        if not self._suits_workers(embedded):
-            return super().factors(depth, scales)
-
-        def reduction_for(tile: _Tile) -> _Reduction:
-            own = [None if scale is None else scale[tile.rows, None] for scale in scales]
-
-            def triangles(values: _Array, cut: slice) -> list[_Array]:
-                scaled = [values if scale is None else scale[cut] * values for scale in own]
-                return [cast(_Array, np.linalg.qr(A, mode="r")) for A in scaled]
-
-            return triangles
-
-        sums = [_Factor(self.m, depth) for _ in scales]
-        for _, triangles in self._reduced("compressing", reduction_for, embedded):
-            for factor, R in zip(sums, triangles, strict=True):
-                factor.add(R)
-        return [factor.result() for factor in sums]
-
-    def times(self, W: _Array) -> _Array:
-        """X W."""
-        embedded = 2 * W.size  # it may be complex
-        is_reduction = _MIN_REDUCTION * W.shape[1] <= self.m
-        if not (is_reduction and self._suits_workers(embedded)):
-            return super().times(W)
-
-        def reduction_for(tile: _Tile) -> _Reduction:
-            return lambda X, cut: [X @ W]
-
-        product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for rows, (part,) in self._reduced("combining snapshots", reduction_for, embedded):
-            product[rows] = part
-        return product
-
-    def _suits_workers(self, embedded: int) -> bool:
-        """Whether workers should reduce the tiles, if each needs `embedded` numbers sent along."""
-        if not self.tall or self.has_successors or self._lies_crosswise():
-            return False
-        first = self._strips[0][0]
-        is_tall = len(first.rows) >= _MIN_REDUCTION * self.m
-        return is_tall and embedded <= _MAX_EMBEDDED
-
-    def _reduced(
-        self, stage: str, reduction_for: Callable[[_Tile], _Reduction], embedded: int
-    ) -> Iterator[tuple[_Integers, list[_Array]]]:
-        """One pass on the workers, as the rows of each block and its reduction."""
-        import dask
-
-        tiles = [tile for (tile,) in self._strips]
-        size = min(len(tiles) // _HELD_SHARE, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
-        size = max(size, 2)
-        task = dask.delayed(_worker_task(self.axis, self.m, self.dtype))
-        census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
-
-        for start in range(0, len(tiles), size):
-            batch = tiles[start : start + size]
-            tasks = []
-            for tile in batch:
-                whole = tile.store.array[tile.key].rechunk(-1, method="tasks")
-                tasks.append(task(whole.to_delayed().item(), reduction_for(tile)))
-            for tile, results in zip(batch, dask.compute(*tasks), strict=True):
-                for cut, norm, by_row, by_column, reduced in results:
-                    census.norm = _check_norm(math.hypot(census.norm, norm))
-                    census.by_row[tile.rows[cut]] = by_row
-                    census.by_column += by_column
-                    yield tile.rows[cut], reduced
-            _show_progress(self.progress, stage, start + len(batch), len(tiles))
-        if math.isnan(self.norm):
-            self._record_census(census)
-
-
-def _worker_task(axis: int, m: int, dtype: type) -> Callable[[_Array, _Reduction], list[tuple]]:
-    """The function by which a worker cuts a tile into blocks, and cleans, counts and reduces each."""
-    height = max(_BLOCK // m, _MIN_REDUCTION * m)
-
-    def reduce_tile(entries: _Array, reduction: _Reduction) -> list[tuple]:
-        matrix = np.moveaxis(entries, axis, -1).reshape(-1, m)
-        results = []
-        for start in range(0, len(matrix), height):
-            cut = slice(start, start + height)
-            values: _Array = np.ma.filled(matrix[cut].astype(dtype), np.nan)
-            seen = ~np.isnan(values) & (values.real != _NETCDF_FILL)
-            values[~seen] = 0
-            with np.errstate(all="ignore"):
-                peak = abs(values).max() or 1.0
-                norm = peak * np.linalg.norm(values / peak)
-                reduced = reduction(values, cut) if np.isfinite(norm) else []
-            results.append((cut, norm, seen.sum(axis=1), seen.sum(axis=0), reduced))
-        return results
-
-    return reduce_tile
-
-
-class _PODSource(_Source):
-    """A `POD`, as the product of a source of spatial vectors and a small matrix."""
-
-    def __init__(self, X: POD, axis: Any) -> None:
-        vectors = _open_store("U", X.U)
-        self.U = _source_over([vectors], len(vectors.array.shape) - 1, False)
-        s = _as_vector("s", _as_floats(_as_numbers("s", X.s)))  # without its unit, as for any X
-        Vh = _as_numbers("Vh", X.Vh)
-        if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
-            raise ValueError("a POD needs U (..., k), s (k,) and Vh (k, times) with the same k")
-        self.dynamics = _clean_block(s[:, None] * _as_floats(Vh))
-
-        snapshots = Vh.shape[1]
-        shape = list(self.U.shape)
-        axis = _check_axis(-1 if axis is None else axis, (), (*shape, snapshots))
-        shape.insert(axis, snapshots)
-        outline = _Store(np.broadcast_to(0.0, shape), in_memory=True)  # gives the shape, and is never read
-        super().__init__([outline], axis, False)
-        self.real = self.U.real and self.dynamics.values.dtype.kind != "c"
-        self.precision = max(self.U.precision, _precision(Vh.dtype))
-
-    def times(self, W: _Array) -> _Array:
-        """X W."""
-        return self.U.times(self.dynamics.values @ W)
-
-    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
-        """For each scaling of the channels, F with F* F = X* X, whatever the shape of X."""
-        if self.U.tall:
-            spatial = self.U.factors(self.U.m, scales)
-        else:
-            U, _ = self.U.dense()
-            spatial = [U if scale is None else scale[:, None] * U for scale in scales]
-        factors = [F @ self.dynamics.values for F in spatial]
-
-        seen = self.dynamics.seen
-        kept = np.ones(self.m, bool) if seen is None else seen.all(axis=0)
-        live = np.ones(self.n, bool) if self.U.live is None else self.U.live
-        by_row = np.where(live, np.count_nonzero(kept), 0)
-        by_column = np.where(kept, np.count_nonzero(live), 0)
-        self._record_census(_Census(by_row, by_column, _norm(factors[0])))
-        self.complete = self.U.complete and (seen is None or bool((seen == kept).all()))
-        return factors
-
-
-def _source_over(stores: list[_Store], axis: int, progress: bool) -> _Source:
-    """The source that suits some stores."""
-    for store in stores:
-        if not store.in_memory and store.is_dask:
-            return _DaskSource(stores, axis, progress)
-    return _Source(stores, axis, progress)
-
-
-# The door ---------------------------------------------------------------------------------------------------
-# Every public function takes its snapshots through `_open_record`, or `_open_source` if it needs no times.
-
-
-class _Record(NamedTuple):
-    """Checked snapshots with their times, before any of the data are read."""
-
-    source: _Source
-    t: _Array  # numbers in the fit's unit, one for each snapshot of one array, in its order
-    labels: _Labels
-    stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
-    axes: tuple[_Axis, ...] = ()  # of the user's array, if it had labels
-    note: str = ""  # for `message`: how the array was read, if that was a guess
-
-
-def _open_source(X: Any, axis: Any, progress: bool = False) -> _Source:
-    """The source of a user's snapshots, where no times are needed."""
-    if isinstance(X, POD):
-        return _PODSource(X, axis)
-    labelled = _split_labels("X", X)
-    store = _open_store("X", labelled.values)
-    shape = tuple(store.array.shape)
-    if axis is None:
-        axis, _ = _time_axis(labelled, shape, None, None)
-    return _source_over([store], _check_axis(axis, labelled.axes, shape), progress)
-
-
-def _open_record(
-    X: Any,
-    t: Any,
-    axis: Any,
-    time_unit: Any = "s",
-    *,
-    Y: Any = None,
-    progress: bool = False,
-    time_scale: str | None = None,
-) -> _Record:
-    """Check a user's snapshots, times and axis against each other, and fill in from labels what is None."""
-    time_unit = _check_choice("time_unit", time_unit, *_SECONDS)
-    t = _detached(t)
-    times = None if t is None else _read_times(t, time_scale)
-    if Y is not None and (isinstance(X, POD) or isinstance(Y, POD)):
-        raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
-
-    note = ""
-    if isinstance(X, POD):
-        labelled = _Labelled(X)
-        source: _Source = _PODSource(X, axis)
-    else:
-        labelled = _split_labels("X", X, t)
-        stores = [_open_store("X", labelled.values)]
-        shape = tuple(stores[0].array.shape)
-        if axis is not None:
-            axis = _check_axis(axis, labelled.axes, shape)
-        elif times is None:
-            axis = _axis_of_own_times(labelled)
-        else:
-            axis, note = _time_axis(labelled, shape, t, times)
-        if Y is not None:
-            stores.append(_open_successors(_split_labels("Y", Y, t), labelled.axes, shape, axis))
-        source = _source_over(stores, axis, progress)
-
-    if times is None:
-        ticks, note = _own_times(labelled, source.axis)
-        times = _read_times(ticks, time_scale)
-    unit: str | None = time_unit
-    if time_unit == "s" and not (times.is_quantity or times.values.dtype.kind in "mM"):
-        unit = _unit_code(times.units.partition(" ")[0]) if times.units else None  # numbers have no default
-    labels = _snapshot_labels(labelled, source.axis)
-    if unit or times.units:
-        labels = labels._replace(
-            time_unit=unit, calendar=times.calendar, time_scale=times.scale, own_units=times.units
-        )
-
-    values = _sample_times(_in_unit(times, labels), source)
-    if times.calendar is None:
-        return _Record(source, values, labels, None, labelled.axes, note)
-    return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes, note)
-
-
-def _open_successors(Y: _Labelled, axes: tuple[_Axis, ...], shape: tuple[int, ...], time_axis: int) -> _Store:
-    """The store of Y, which must be laid out like an X with these axes and this shape."""
-    store = _open_store("Y", Y.values)
-    if tuple(store.array.shape) != shape:
-        raise ValueError(f"Y must have the shape of X, {shape}; got {store.array.shape}")
-    for k, (own, other) in enumerate(zip(Y.axes, axes, strict=False)):
-        is_moved = own.name != other.name and own.name in _dimension_names(axes)
-        if is_moved or (k != time_axis and _is_reordered(own.ticks, other.ticks)):
-            raise ValueError("Y has the dimensions or labels of X in another order; arrange it like X")
-    return store
-
-
-def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
-    """The labels of the time axis, for lack of other times; and a note if they may be none."""
-    if not X.axes or X.axes[time_axis].ticks is None:
-        raise TypeError(
-            "t is missing, and the time axis of X has no labels; give the sample times or the step"
-        )
-    name, ticks, _ = X.axes[time_axis]
-    is_called_date = str(name).lower().startswith("date")
-    if is_called_date and _plain_labels(ticks).dtype.kind in "iu":
-        dates = _plain_labels(ticks)
-        if all(len(str(x)) in (6, 8) for x in (dates.min(), dates.max())):
-            raise ValueError(
-                f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
-                "them to dates, or pass them as t if they do count time"
-            )
-
-    places = _row_numbers(X.axes[0]) if X.is_frame and time_axis == 0 else None
-    if places is None or places.min() >= len(places):
-        return ticks, ""
-    if np.array_equal(places, range(len(places))):
-        return ticks, ""
-    ordered = X.values[np.argsort(places)]
-    rises = (ordered[1:] > ordered[:-1]).all(axis=0)
-    if len(rises) > 1 and rises.sum() == 1:
-        raise ValueError(
-            "the index of X looks like row numbers, and a column rises with them as times would; pass that "
-            "column or the index as t"
-        )
-    return ticks, "The frame's index was taken as the times; if it only numbers the rows, pass t."
-
-
-def _sample_times(t: _Array, source: _Source) -> _Array:
-    """The time of each snapshot of one array, from a vector of times or from a step."""
-    shape = source.array_shape
-    count = shape[source.axis]
-    if t.ndim == 0 or t.size == 1 < count:
-        step = t.flat[0]
-        if t.dtype.kind == "M" or not 0 < float(step) * count < math.inf:
-            raise ValueError(f"a single t is the time step and must be positive; got {step}")
-        return float(step) * np.arange(count)
-
-    if len(t) != count:
-        remedy = "give one time for each, or the step"
-        if len(t) in shape:
-            remedy = f"pass axis={shape.index(len(t))}"
-        raise ValueError(
-            f"t has length {len(t)}, but X of shape {shape} has {count} snapshots along "
-            f"axis {source.axis}; {remedy}"
-        )
-    return t
-
-
-def _reopen_record(X: Any, t: Any, axis: int, labels: _Labels, progress: bool = False) -> _Record:
-    """Open the data that a fit with this axis and these labels was made from."""
-    unit = labels.time_unit or "s"
-    record = _open_record(X, t, axis, unit, progress=progress, time_scale=labels.time_scale)
-    found = record.labels
-    if labels.time_unit and found.time_unit not in (None, labels.time_unit):
-        raise ValueError(
-            f"t counts in {found.time_unit!r}, but the fit in {labels.time_unit!r}; give the times as they "
-            "were fitted"
-        )
-
-    fitted = (*labels.dims, labels.time_dim)
-    given = (*found.dims, found.time_dim)
-    if given != fitted and set(given) == set(fitted):
-        raise ValueError("X has its dimensions in another order than the data that were fitted; transpose it")
-
-    coords = {coord.name: coord.values for coord in labels.coords}
-    for coord in found.coords:
-        if coord.dims == (coord.name,) and _is_reordered(coord.values, coords.get(coord.name)):
-            raise ValueError(
-                f"X has {coord.name!r} in another order than the data that were fitted; sort it back"
-            )
-    return record
-
-
-def _check_weights(weights: Any, record: _Record) -> _Floats | None:
-    """A user's weights as a new array that broadcasts against X, with 0 for missing ones."""
-    if weights is None:
-        return None
-    labelled = _split_labels("weights", weights)
-    values = _as_floats(_as_numbers("weights", labelled.values))
-    if labelled.axes and record.axes:
-        values = _aligned(values, labelled.axes, record.axes)
-
-    values = np.where(np.isnan(values) | (values == _NETCDF_FILL), 0, values)
-    is_valid = np.isrealobj(values) and np.isfinite(values).all() and (values >= 0).all()
-    if not (is_valid and values.any()):
-        raise ValueError("weights must be real, finite and non-negative, and not all zero")
-
-    shape = record.source.array_shape
-    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
-    fits = all(own in (1, size) for own, size in pairs)
-    if values.ndim > len(shape) or not fits:
-        raise ValueError(
-            f"weights of shape {values.shape} do not broadcast against X of shape {shape}; "
-            "give them length 1 along the axes on which they are constant, as in w[:, None]"
-        )
-    return values
-
-
-# POD and rank rules =========================================================================================
-# The SVD of a source, the rules that choose how much of it to keep, and `_load`, which turns a record into
-# what every variant works on: a factor of X that is small where X is tall, with the snapshots in time order.
-
-_MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do; its own SVD takes some seconds
-_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
-_SAFE_DIVISOR = 1e-2  # of the largest singular value: dividing by a smaller one costs vectors orthogonality
-_RANDOMIZED_ROUNDS = 3  # of two passes each; the error falls with the sixth power of the gap at the rank
-
-
-def _check_room(source: _Source, entries: int) -> None:
-    """Refuse to hold so many entries for the sake of data that are not in memory."""
-    if source.stored and entries > _MAX_HELD:
-        raise ValueError(
-            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory; "
-            "give a rank (and project=True in opt_dmd), or pass pod(X, rank) in place of X"
-        )
-
-
-def _require_complete(source: _Source) -> None:
-    """Refuse data that lack more than whole channels and whole snapshots."""
-    if not source.complete:
-        raise ValueError("X has scattered missing entries, which only opt_dmd can leave out")
-
-
-def _exact_svd(source: _Source, rank: int) -> _SVD:
-    """The leading singular triplets in two passes: the vectors of the shorter side, then the others."""
-    (F,) = source.factors(rank)
-    F /= source.norm
-    if len(F) < rank:
-        F = np.pad(F, [(0, rank - len(F)), (0, 0)])
-    _, s, short = _truncated_svd(F, rank)
-
-    vectors = short.conj().T
-    long = source.times(vectors) if source.tall else source.project(vectors).conj().T
-    long /= source.norm
-    if s[-1] > _SAFE_DIVISOR * s[0]:
-        long /= s
-    else:
-        long, s, rotation = np.linalg.svd(long, full_matrices=False)
-        short = rotation @ short
-
-    if source.tall:
-        return _SVD(long, s * source.norm, short)
-    return _SVD(short.conj().T, s * source.norm, long.conj().T)
-
-
-def _randomized_svd(
-    source: _Source, rank: int, rng: np.random.Generator, scale: _Floats | None = None
-) -> _SVD:
-    """The leading triplets, roughly, of X with its channels scaled: subspace iteration, in six passes."""
-    scaling = 1.0 if scale is None else scale[:, None]
-    vectors = min(rank + _OVERSAMPLING, source.n, source.m)
-    V = rng.standard_normal((source.m, vectors))
-    with source.rearranged():
-        for _ in range(_RANDOMIZED_ROUNDS):
-            svd = _svd_in_range(scaling * source.times(V), lambda Q: source.project(scaling * Q))
-            V = svd.Vh.conj().T
-    return svd.leading(rank)
-
-
-@_quiet
-def pod(
-    X: Any,
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    method: str = "auto",
-    rng: Any = None,
-    progress: bool = False,
-) -> POD:
-    """Compute the proper orthogonal decomposition: the leading part of the SVD.
-
-    Parameters
-    ----------
-    X, axis, progress
-        As in `opt_dmd`. Channels and snapshots without data come back as NaN.
-    rank : int, optional
-        The number of singular values; by default, all.
-    method : {"auto", "exact", "randomized"}
-        "exact" reads `X` twice, using Gram matrices where they are accurate enough and QR
-        elsewhere. "randomized" reads it six times and needs no square factor. "auto" is
-        exact unless there are over 3,000 channels and snapshots and the rank is small.
-    rng : int or numpy.random.Generator, optional
-        For the randomized method; by default a fixed seed.
-
-    Returns
-    -------
-    POD
-
-    Examples
-    --------
-    >>> U, s, Vh = pod([[3.0, 0, 0], [0, 0, 4.0]])
-    >>> s.round(8)
-    array([4., 3.])
-    """
-    method = _check_choice("method", method, "auto", "exact", "randomized")
-    source = _open_source(X, axis, progress)
-    short = len(X.s) if isinstance(X, POD) else min(source.n, source.m)
-    rank = short if rank is None else _check_count("rank", rank)
-    if rank > short:
-        raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
-    if isinstance(X, POD):
-        U = _open_store("U", X.U).array
-        s = np.array(X.s[:rank])
-        Vh = np.array(X.Vh[:rank])
-        return POD(U[..., :rank].copy(), s, Vh)
-
-    is_large = short > max(_MAX_SIDE, _MIN_REDUCTION * rank)
-    if method == "randomized" or (method == "auto" and is_large):
-        svd = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
-    else:
-        _check_room(source, short**2)
-        svd = _exact_svd(source, rank)
-    _require_complete(source)
-
-    rank = min(rank, source.channels, source.snapshots)
-    U, s, Vh = svd.leading(rank)
-    if source.live is not None and source.kept is not None:
-        missing = math.nan if source.real else complex(math.nan, math.nan)
-        U[~source.live] = missing
-        Vh[:, ~source.kept] = missing
-    return POD(U.reshape(*source.shape, rank), s, Vh)
-
-
-# Rank rules -------------------------------------------------------------------------------------------------
-
-_MAX_ROUNDOFF_SIDE = 1e4  # rounding errors add up no further on a longer side, which is summed in blocks
-_FEWEST_FOR_MEDIAN = 5  # singular values; the median of fewer is not noise
-_NOISY_SHARE = 0.75  # of the singular values: unless more stand above round-off, the data have no noise
-_FEW_VALUES = 32  # up to this many singular values may well be signal for the greater part
-_ENOUGH_FOR_NOISE = 10  # singular values; if none of fewer stands out, all may be signal of one size
-_QUADRATURE_POINTS = 1000  # give the median of Marchenko and Pastur's law to six digits
-_DEFAULT_FRACTION = 0.99
-
-
-def _above_roundoff(F: _Array, source: _Source) -> _Floats:
-    """The singular values of X that are more than round-off, from a factor F of norm 1."""
-    s = np.linalg.svd(F, compute_uv=False)
-    side = min(max(source.n, source.m), _MAX_ROUNDOFF_SIDE)
-    floor = max(_ROUNDOFF * side * s[0], source.precision)
-    return s[s > floor]
-
-
-def _noise_median(beta: float) -> float:
-    """The median singular value of white noise with aspect ratio beta <= 1, over the root of its longer side.
-
-    The squares follow Marchenko and Pastur's law, whose density is smooth in the angle used here.
-    """
-    angles = (np.arange(_QUADRATURE_POINTS) + 0.5) * np.pi / _QUADRATURE_POINTS
-    squares = 1 + beta - 2 * math.sqrt(beta) * np.cos(angles)
-    mass = np.sin(angles) ** 2 / squares
-    below = np.cumsum(mass) - mass / 2
-    return math.sqrt(np.interp(mass.sum() / 2, below, squares))
-
-
-def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
-    """How many singular values stand above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
-
-    F is a factor of norm 1 of X or, if X is wide, of its transpose. Its columns of zeros do not count.
-    """
-    s = _above_roundoff(F, source)
-    used = int(np.count_nonzero(F.any(axis=0)))
-    short = min(source.channels, source.snapshots, used)
-    long = max(source.channels, source.snapshots)
-    if source.channels > source.snapshots and len(s) == short - 1:
-        short -= 1  # as after the mean snapshot is subtracted
-    beta = short / long
-    root = math.sqrt(beta**2 + 14 * beta + 1)
-    threshold = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + root))  # their equation 11
-
-    if noise is not None:
-        level = math.sqrt(long) * noise / source.norm
-        return max(1, int(np.count_nonzero(s > threshold * level)))
-
-    is_truncated = len(F) < short
-    if short < _FEWEST_FOR_MEDIAN or len(s) <= _NOISY_SHARE * short or is_truncated:
-        return len(s)
-    padded = np.pad(s, (0, short))[:short]
-    level = float(np.median(padded)) / _noise_median(beta)
-    lower_edge = max(1 - math.sqrt(beta) - 2 / math.sqrt(long), 0)  # of that law, less its fluctuation
-    if short <= _FEW_VALUES and padded[-1] <= level * lower_edge / 2:
-        return len(s)  # the values spread too widely for noise, so the median is signal
-
-    count = int(np.count_nonzero(s > threshold * level))
-    if count == 0 and short < _ENOUGH_FOR_NOISE:
-        return len(s)
-    return max(count, 1)
-
-
-@_quiet
-def choose_rank(
-    X: Any,
-    rule: str = "gavish-donoho",
-    *,
-    noise: float | None = None,
-    fraction: float | None = None,
-    axis: int | str | None = None,
-) -> int:
-    """Choose how many singular values of the snapshots to keep.
-
-    Parameters
-    ----------
-    X, axis
-        As in `opt_dmd`.
-    rule : {"gavish-donoho", "energy", "nuclear"}
-        The optimal hard threshold for white noise, or the fewest singular values that
-        hold a `fraction` of the sum of their squares, or of their sum.
-    noise : float, optional
-        The standard deviation of the noise, for "gavish-donoho". By default it follows
-        from the median singular value. Where that is not white noise (four channels or
-        fewer, up to 32 singular values that spread too widely, noise-free data, a
-        truncated POD), everything above round-off is kept.
-    fraction : float, optional
-        For "energy" and "nuclear"; 0.99 by default.
-
-    Returns
-    -------
-    int
-        At least 1, and never counting round-off.
-
-    Examples
-    --------
-    >>> x, t = np.ogrid[0:6:50j, 0:9:80j]
-    >>> choose_rank(np.sin(x - t) + np.random.default_rng(0).normal(0, 0.1, (50, 80)))
-    2
-    """
-    rule = _check_choice("rule", rule, "gavish-donoho", "energy", "nuclear")
-    unused = fraction if rule == "gavish-donoho" else noise
-    if unused is not None:
-        raise ValueError('noise goes with rule="gavish-donoho", and fraction with the other rules')
-    fraction = _DEFAULT_FRACTION if fraction is None else _check_number("fraction", fraction, _TINY, 1)
-    if noise is not None:
-        noise = _check_number("noise", noise, 0)
-
-    source = _open_source(X, axis)
-    short = min(source.n, source.m)
-    _check_room(source, short**2)
-    (F,) = source.factors(short)
-    _require_complete(source)
-    F = F / source.norm
-    if rule == "gavish-donoho":
-        return _gavish_donoho(F, source, noise)
-
-    s = _above_roundoff(F, source)
-    sizes = s**2 if rule == "energy" else s
-    tails = np.cumsum(sizes[::-1])  # what is lost by dropping the last one, two, ...
-    needed = tails > (1 - fraction) * tails[-1]
-    return max(1, int(np.count_nonzero(needed)))
-
-
-# The data of a fit ------------------------------------------------------------------------------------------
-
-
-@dataclass(slots=True)
-class _Data:
-    """What the variants know of X / source.norm, with the snapshots in time order."""
-
-    source: _Source
-    labels: _Labels
-    clock: _Clock
-    columns: _Integers  # of X, in time order and without the empty ones
-    t: _Array  # the time of each column of X, as in _Record
-    factor: _Array  # F with X = U F, for some U with orthonormal columns
-    weighted: _Array  # the same with the channels weighted; the factor itself if they are not
-    channel_roots: _Floats | None  # square roots of the channels' weights that `weighted` holds
-    weights: _Weights  # all other weights
-    seen: _Booleans | None  # where X has data, if it has scattered holes; it is then not compressed
-    compressed: bool  # False if the factor is X itself, row for channel
-    tail: float = 0.0  # what a truncated factor leaves out of the squared norm
-    energy: float = 1.0  # that squared norm
-    basis: _Array | None = None  # U, if the factor is truncated
-    note: str = ""  # as in _Record
-
-    @property
-    def channels(self) -> int:
-        """The number of independent time series, which for a POD is its rank."""
-        if isinstance(self.source, _PODSource):
-            return min(self.source.channels, len(self.factor))
-        return self.source.channels
-
-    def times(self, W: _Array) -> _Array:
-        """X W / source.norm, for W with a row for each of the sorted snapshots."""
-        if not self.compressed:
-            return _product(self.factor, W)
-        if self.basis is not None:
-            return _product(self.basis, _product(self.factor, W))
-
-        scattered = np.zeros((self.source.m, W.shape[1]), W.dtype)
-        scattered[self.columns] = W
-        product = self.source.times(scattered)
-        product /= self.source.norm
-        return product
-
-
-class _Compression(NamedTuple):
-    """The fields of `_Data` that come from reading X: new arrays, in its units and in its order."""
-
-    factor: _Array
-    weighted: _Array | None  # None if the channels have no weights, or if the factor is X itself
-    compressed: bool
-    seen: _Booleans | None = None
-    basis: _Array | None = None
-
-
-def _read_entrywise(source: _Source) -> _Compression:
-    """X itself, for a fit that treats each entry on its own."""
-    reason = (
-        "scattered missing entries, weights per entry and losses other than squares need all of X in memory"
-    )
-    if isinstance(source, _PODSource):
-        raise ValueError(f"{reason}, which a POD is not; pass the snapshots themselves")
-    if source.stored and source.size > _MAX_HELD:
-        raise ValueError(
-            f"{reason}, and {source.n} channels x {source.m} snapshots are too many to load unasked; pass a "
-            "part of X, or load it first, with NaN or a mask for its missing values"
-        )
-    X, seen = source.dense()
-    return _Compression(X, None, False, seen)
-
-
-def _truncate(source: _Source, rank: int, scale: _Floats | None) -> _Compression:
-    """X in the basis of its leading POD modes, which are found with the channels scaled."""
-    rank = min(rank, source.n, source.m)
-    rng = np.random.default_rng(0)
-    if scale is None:
-        is_small = min(source.n, source.m) <= _MAX_SIDE
-        U, s, Vh = _exact_svd(source, rank) if is_small else _randomized_svd(source, rank, rng)
-        return _Compression(s[:, None] * Vh, None, True, basis=U)
-
-    with source.rearranged():
-        _, s, Vh = _randomized_svd(source, rank, rng, scale)
-        U = np.linalg.qr(source.times(Vh.conj().T))[0]
-        return _Compression(source.project(U), s[:, None] * Vh, True, basis=U)
-
-
-def _compress(source: _Source, depth: int, truncate: bool, scale: _Floats | None) -> _Compression:
-    """A factor of X, and one of X with its channels scaled.
-
-    The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
-    is no room for them.
-    """
-    entries = source.m * min(source.n, source.m)
-    is_pod = isinstance(source, _PODSource)
-    if truncate and entries > _MAX_SIDE**2 and not is_pod:
-        return _truncate(source, depth, scale)
-    _check_room(source, entries)
-    if not (source.tall or is_pod):
-        X, seen = source.dense()
-        return _Compression(X, None, False, seen)
-
-    if scale is None:
-        (factor,) = source.factors(depth)
-        return _Compression(factor, None, True)
-    factor, weighted = source.factors(depth, (None, scale))
-    return _Compression(factor, weighted, True)
-
-
-def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
-    """Square roots of the weights over their maximum: either of channels, or else as in `_Weights`."""
-    padding = (1,) * (len(source.array_shape) - weights.ndim)
-    roots = np.sqrt(weights / weights.max()).reshape(padding + weights.shape)
-    roots = np.moveaxis(roots, source.axis, -1)
-
-    first_snapshot = roots[..., :1]
-    if (roots == first_snapshot).all():
-        return np.broadcast_to(first_snapshot, (*source.shape, 1)).flatten(), None
-    first_channel = roots[(0,) * len(source.shape)]
-    if (roots == first_channel).all():
-        return None, first_channel[None]
-    by_entry = np.broadcast_to(roots, (*source.shape, source.m))
-    return None, by_entry.reshape(source.n, source.m)
-
-
-def _in_order(A: _Array, order: _Integers | None) -> _Array:
-    """Some columns of A, or for None all of them as they are; C-contiguous."""
-    return np.ascontiguousarray(A) if order is None else A.take(order, axis=1)
-
-
-def _record_clock(record: _Record, snapshots: _Integers) -> _Clock:
-    """The clock of some snapshots of a record, given in time order."""
-    if record.stamps is None:
-        return _make_clock(record.t.take(snapshots, mode="wrap"))  # successors repeat the times
-    stamps = record.stamps.take(snapshots, mode="wrap")
-    clock = _make_clock(_since(stamps, stamps[0], record.labels.time_unit))
-    clock.t0 = _native_time(stamps[0], record.labels)
-    return clock
-
-
-def _load(
-    record: _Record,
-    depth: int,
-    *,
-    truncate: bool = False,
-    weights: _Floats | None = None,
-    entrywise: bool = False,
-) -> _Data:
-    """Read the data, and keep what a fit needs: a factor as in `_compress` or, if `entrywise`, X itself.
-
-    Scattered holes and weights per entry need X itself too.
-    """
-    source = record.source
-    channel_roots, roots = None, None
-    if weights is not None:
-        channel_roots, roots = _split_weights(weights, source)
-
-    by_entry = roots is not None and len(roots) > 1
-    if entrywise or by_entry:
-        read = _read_entrywise(source)
-    else:
-        read = _compress(source, depth, truncate, channel_roots)
-        if read.compressed and not source.complete:
-            read = _read_entrywise(source)
-
-    seen = read.seen
-    if seen is not None and (by_entry or not source.complete):
-        if channel_roots is not None:
-            roots = channel_roots[:, None]
-            channel_roots = None
-        roots = np.where(seen, 1.0 if roots is None else roots, 0.0)
-
-    t = np.tile(record.t, 2) if source.has_successors else record.t
-    columns = np.arange(source.m) if source.kept is None else np.flatnonzero(source.kept)
-    order = None
-    is_unsorted = np.count_nonzero(t[1:] < t[:-1])
-    if is_unsorted or len(columns) < source.m:
-        columns = order = columns[np.argsort(t[columns], kind="stable")]
-    factor = _in_order(read.factor, order)
-    factor /= source.norm
-
-    weighted = factor
-    if read.weighted is not None:
-        weighted = _in_order(read.weighted, order) / source.norm
-    elif channel_roots is not None:
-        weighted = channel_roots[:, None] * factor
-
-    if roots is None:
-        other_weights = _Weights(np.ones((1, len(columns))), uniform=True)
-    else:
-        other_weights = _Weights(_in_order(roots, order), uniform=False)
-    tail = 0.0 if read.basis is None else 1 - _squares(factor)
-
-    return _Data(
-        source=source,
-        labels=record.labels,
-        clock=_record_clock(record, columns),
-        columns=columns,
-        t=t,
-        factor=factor,
-        weighted=weighted,
-        channel_roots=channel_roots,
-        weights=other_weights,
-        seen=None if seen is None or source.complete else _in_order(seen, order),
-        compressed=read.compressed,
-        tail=tail if tail > _AS_GOOD_AS_ZERO else 0.0,
-        basis=read.basis,
-        note=record.note,
-    )
-
-
-# Results ====================================================================================================
-# Every variant fills in an _Estimate, which _report turns into the DMD that users get. A result can be
-# printed, drawn, labelled and saved. Users also keep pickles of DMD, Ensemble and the named tuples in them:
-# never rename or reorder a field, and give each new one a default.
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A solver stopped short of a stationary point; the best fit seen is returned."""
-
-
-class _Options(NamedTuple):
-    """The checked options of `opt_dmd`, which a fit remembers for `resample` and `sparsify`."""
-
-    fixed: _Complexes  # a value that repeats stands for the terms t^k exp(alpha t)
-    paired: bool
-    project: bool = False
-    growth: _Range = (-math.inf, math.inf)
-    frequency: _Range = (0.0, math.inf)
-    weights: _Floats | None = None
-    loss: str = "squares"
-    jacobian: str = "auto"
-    tol: float = 1e-8
-    max_iter: int = 200
-    noise: str = "auto"
-    confluent: bool = False
-    noise_weights: bool = False  # weights="noise"
-    accuracy: float | None = None
-    window: _Range | None = None
-    joint: bool = False  # the eigenvalues were fitted to other records too
-
-
-class _Overlaps(NamedTuple):
-    """Inner products of a fit's misfit P and its parts T, which give the residual of any subset of terms.
-
-    A term is one part of a complex model, and two of a real one: those that go with Re z and with Im z.
-    """
-
-    misfit: float  # |P|^2 / energy
-    cross: _Array  # <T[j], P>
-    gram: _Array  # <T[j], T[k]>
-    energy: float  # of the data
-    variation: float = math.nan  # their energy about each channel's mean, over `energy`; NaN for none
-
-
-class _Spectrum(NamedTuple):
-    """The spectrum of a fit's residual, for `DMD.plot`. Frequencies are in cycles per unit of time."""
-
-    frequencies: _Floats
-    power: _Floats  # the periodogram, in band means
-    level: _Floats  # of the noise
-    line_frequencies: _Floats  # of the fitted terms
-    line_power: _Floats  # their gains, in the units of `power`
-
-
-class _Trace(NamedTuple):
-    """A few time series of the data at a bounded number of their times, for `DMD.plot`."""
-
-    t: _Array  # as in _Record
-    values: _Array  # series x times, with NaN where there are none
-    modes: _Complexes  # series x rank: the part of each mode in them
-    channels: _Integers  # which they are; empty for principal components
-
-
-_OMITTED: Any = None  # the default of an array whose length depends on other fields
-_MAX_SYSTEM_CHANNELS = 20_000  # a complex matrix of this side takes 6 GB
-
-_Path = str | os.PathLike[str]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DMD:
-    """The model ``sum_j amplitudes[j] modes[..., j] (t - t0)^powers[j] exp(eigenvalues[j] (t - t0))``.
-
-    Modes are ordered by their energy over the record, conjugate pairs side by side.
-
-    Attributes
-    ----------
-    eigenvalues : ndarray, shape (rank,)
-        In continuous time, per unit of ``t`` (per ``time_unit``, for dates and durations).
-    modes : ndarray, shape (*snapshot_shape, rank)
-        Of unit norm; NaN in channels that had no data.
-    amplitudes : ndarray, shape (rank,)
-        Real and non-negative, at `t0`. A real wave is two modes, each with half its amplitude.
-    powers : ndarray of int, shape (rank,)
-        Zero, unless an eigenvalue is repeated by ``fixed`` or ``confluent=True``.
-    t0 : number or date
-        The first sample time.
-    residual : float
-        Relative Frobenius error of `predict` on the entries given, without weights.
-    explained : float
-        The share of the variation that the model explains: ``1 - |misfit|^2 / |X - each channel's mean|^2``,
-        without weights. Unlike `residual`, it is not flattered by a large mean. It is negative if the means
-        alone fit better, and NaN for constant data and in results stored by versions before 0.3.
-    eigenvalue_errors : ndarray, shape (rank,)
-        Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
-        found. Zero for a part that is fixed or on a bound, infinite for one that the data do not determine,
-        and NaN for the classical variants.
-    amplitude_errors : ndarray, shape (rank,)
-        Standard errors of the amplitudes; NaN where the variant gives none.
-    converged, iterations, message : bool, int, str
-        Whether the fit is stationary, the steps of the last descent, and what to know about the result.
-
-    Examples
-    --------
-    >>> t = np.arange(40.0)
-    >>> fit = opt_dmd(3 * np.cos(2 * np.pi * t / 8), t, 2)
-    >>> fit.periods.round(6), fit.amplitudes.round(6)
-    (array([ 8., -8.]), array([1.5, 1.5]))
-    >>> fit.predict([80, 84]).round(6)
-    array([ 3., -3.])
-    """
-
-    eigenvalues: _Complexes
-    modes: _Complexes
-    amplitudes: _Floats
-    t0: Any  # of the kind that the user passed in
-    residual: float
-    eigenvalue_errors: _Complexes
-    converged: bool
-    iterations: int
-    message: str
-    _real: bool  # predictions are the real part of the sum
-    _options: _Options | None  # None unless this is a whole least-squares fit
-    _axis: int  # of time in the data
-    _overlaps: _Overlaps
-    _terms: _Integers  # for each mode, its term in the overlaps
-    amplitude_errors: _Floats = _OMITTED
-    powers: _Integers = _OMITTED
-    _labels: _Labels = _Labels()  # noqa: RUF009 (it is immutable)
-    _spectrum: _Spectrum | None = None
-    explained: float = math.nan
-    _trace: _Trace | None = None
-
-    def __post_init__(self) -> None:
-        rank = len(self.eigenvalues)
-        if self.amplitude_errors is _OMITTED:
-            object.__setattr__(self, "amplitude_errors", np.full(rank, np.nan))
-        if self.powers is _OMITTED:
-            object.__setattr__(self, "powers", np.zeros(rank, np.int64))
-        for array in self._arrays_by_mode().values():
-            array.setflags(write=False)
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Open a pickle. Fields that it lacks get their defaults."""
-        vars(self).update(state)
-        self.__post_init__()
-
-    @property
-    def growth_rates(self) -> _Floats:
-        """Real parts of the eigenvalues."""
-        return self.eigenvalues.real
-
-    @property
-    def frequencies(self) -> _Floats:
-        """Cycles per unit time, with the sign of the eigenvalue's imaginary part."""
-        return self.eigenvalues.imag / math.tau
-
-    @property
-    @_quiet
-    def periods(self) -> _Floats:
-        """Inverses of the frequencies; infinite for modes that do not oscillate."""
-        frequencies = self.frequencies
-        return np.where(frequencies == 0, np.inf, 1 / frequencies)
-
-    @_quiet
-    def discrete_eigenvalues(self, dt: Any) -> _Complexes:
-        """Return ``exp(eigenvalues * dt)``, for a number or a duration `dt`."""
-        return np.exp(self.eigenvalues * _duration(dt, self._labels))
-
-    @_quiet
-    def predict(self, t: Any) -> _Array:
-        """Evaluate the model at any times.
-
-        Parameters
-        ----------
-        t : array_like or scalar
-            Times of the kind that was fitted: numbers, durations or dates.
-
-        Returns
-        -------
-        ndarray
-            Laid out like the data, and real if they were. A single time gives a single snapshot.
-        """
-        elapsed = _elapsed(t, self.t0, self._labels)
-        dynamics = self._dynamics(elapsed.ravel())
-        _warn_of_overflow(dynamics)
-        return self._lay_out(self._combine(dynamics), single=elapsed.ndim == 0)
-
-    @_quiet
-    def system_matrix(self) -> _Array:
-        """Return ``A = modes J pinv(modes)``, so that ``x' = A x`` if the modes are independent.
-
-        J has the eigenvalues on its diagonal. The terms ``t^k exp(alpha t)`` of a repeated eigenvalue make a
-        Jordan block of it. Snapshots are flattened, and channels without data have NaN rows and columns.
-
-        Examples
-        --------
-        >>> t = np.linspace(0, 5, 30)
-        >>> opt_dmd([np.cos(t), np.sin(t)], t, 2).system_matrix().round(6) + 0
-        array([[ 0., -1.],
-               [ 1.,  0.]])
-        """
-        modes = self._flat_modes()
-        channels, rank = modes.shape
-        if channels > _MAX_SYSTEM_CHANNELS:
-            raise ValueError(f"{channels} channels are too many for A; use the modes")
-        live = ~np.isnan(modes).any(axis=1)
-        if rank > live.sum():
-            raise ValueError(
-                f"no matrix on {live.sum()} channel(s) has {rank} eigenvalues; select() fewer modes"
-            )
-
-        inverse = np.full((rank, channels), np.nan, complex)
-        inverse[:, live] = np.linalg.pinv(modes[live])
-        A = modes @ self._jordan_form() @ inverse
-        if self._real and self._conjugates().any(axis=1).all():
-            return A.real.copy()
-        return A
-
-    @_quiet
-    def select(self, mask: ArrayLike | slice) -> "DMD":
-        """Return the model of some modes only, unchanged, with its own `residual` and `explained`.
-
-        Parameters
-        ----------
-        mask : array_like or slice
-            A boolean for each mode, or indices. With real data, keep both members of a pair: one alone
-            predicts half of their sum.
-
-        Examples
-        --------
-        >>> t = np.arange(40.0)
-        >>> fit = opt_dmd(5 + np.cos(t), t, 3)
-        >>> fit.select(fit.frequencies != 0).amplitudes.round(6)
-        array([0.5, 0.5])
-        """
-        rank = len(self.eigenvalues)
-        refusal = f"mask must be {rank} booleans, or distinct indices of modes"
-        key = mask if isinstance(mask, slice) else np.ravel(mask).tolist()
-        try:
-            chosen = np.arange(rank)[key]
-        except IndexError:
-            raise ValueError(refusal) from None
-        keep = np.isin(np.arange(rank), chosen)
-        if keep.sum() < len(chosen):  # most likely, zeros and ones that were meant as booleans
-            raise ValueError(refusal)
-
-        arrays: dict[str, Any] = {
-            name: array.compress(keep, -1) for name, array in self._arrays_by_mode().items()
-        }
-        if keep.all():
-            return replace(self, **arrays)
-
-        overlaps = self._overlaps
-        dropped = np.ones(len(overlaps.cross))  # the parts that are added to the misfit
-        dropped.reshape(-1, 2 if self._real else 1)[self._terms[keep]] = 0
-        rise = dropped @ (2 * overlaps.cross + overlaps.gram @ dropped)
-        misfit = max(overlaps.misfit + float(rise.real) / overlaps.energy, 0)
-        return replace(
-            self,
-            residual=math.sqrt(misfit),
-            explained=1 - misfit / overlaps.variation,
-            _options=None,
-            _spectrum=None,
-            _trace=self._trace_of(keep),
-            **arrays,
-        )
-
-    def plot(self, modes: int = 3) -> "Figure":
-        """Draw the data with the model and the misfit, the terms, the residual's spectrum, and the modes.
-
-        The first panels show the channels that vary most or, of data with more channels than snapshots,
-        roughly the leading principal components: up to three, at up to 2,000 of the times. Fits with a
-        ``window``, and those stored by versions before 0.3, lack them. Oscillations are drawn by frequency,
-        and pure decays by time constant.
-
-        The spectrum shows why a term was kept: its gain stands above the level of the noise at its frequency.
-        A peak that is left in the residual is something that the model lacks. Only whole fits of `opt_dmd`
-        have this panel.
-
-        Parameters
-        ----------
-        modes : int
-            How many modes to draw, if there are several channels; a conjugate pair counts once. Those of a
-            2-D field are drawn as maps, on the coordinates of the data if they had any.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return _draw_fit(self, _check_count("modes", modes, 0))
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """Return the fit as an xarray Dataset.
-
-        Returns
-        -------
-        xarray.Dataset
-            Its variables are `eigenvalues`, `eigenvalue_errors`, `growth_rates`, `frequencies`, `periods`,
-            `amplitudes`, `amplitude_errors` and `powers` along the dimension "mode", and `modes`, which also
-            has the dimensions and coordinates of a snapshot. `t0` is a coordinate, and `residual`,
-            `explained`, `converged`, `message` and any ``time_unit`` are attributes. If the data use one of
-            these names, theirs gets an underscore at its end.
-        """
-        facts = {
-            "residual": self.residual,
-            "explained": self.explained,
-            "converged": int(self.converged),  # netCDF has no booleans
-            "message": self.message,
-        }
-        by_mode = {name: getattr(self, name) for name in _VARIABLES}
-        return _as_dataset(by_mode, {}, facts, self._labels, self.t0)
-
-    def save(self, file: _Path | IO[bytes]) -> None:
-        """Write the fit to an ``.npz`` file of plain arrays, which `load` and NumPy can read.
-
-        Parameters
-        ----------
-        file : path or binary file
-            A path is used as it is, with no suffix added. A file that is there stays whole if saving fails.
-        """
-        _save(self, file)
-
-    @_quiet
-    def __repr__(self) -> str:
-        heading = f"DMD of rank {len(self.eigenvalues)}, residual {self.residual:.4g}"
-        if not math.isnan(self.explained):
-            heading += f", explained {self.explained:.6g}"
-        return "\n".join([heading, self.message, *_table_of_modes(self)])
-
-    def _arrays_by_mode(self) -> dict[str, _Array]:
-        """The fields whose last axis runs over the modes."""
-        return {
-            "eigenvalues": self.eigenvalues,
-            "modes": self.modes,
-            "amplitudes": self.amplitudes,
-            "powers": self.powers,
-            "eigenvalue_errors": self.eigenvalue_errors,
-            "amplitude_errors": self.amplitude_errors,
-            "_terms": self._terms,
-        }
-
-    def _flat_modes(self) -> _Complexes:
-        """The modes as channels x rank."""
-        *shape, rank = self.modes.shape
-        return self.modes.reshape(math.prod(shape), rank)
-
-    def _conjugates(self) -> _Booleans:
-        """Entry (j, k) says whether terms j and k are conjugate in time. A real term is its own conjugate."""
-        mirrored = self.eigenvalues[:, None] == self.eigenvalues.conj()
-        return mirrored & (self.powers[:, None] == self.powers)
-
-    def _distinct(self) -> tuple[_Integers, _Integers]:
-        """The modes but for the mirror images of real waves; and each one's mirror image, or itself."""
-        conjugates = self._conjugates() & self._real
-        partners = np.arange(len(conjugates))
-        rows, columns = np.nonzero(conjugates & (self.frequencies != 0))
-        partners[rows] = columns
-        modes = np.flatnonzero((self.frequencies >= 0) | ~conjugates.any(axis=1))
-        return modes, partners[modes]
-
-    def _trace_of(self, keep: _Booleans) -> _Trace | None:
-        """The trace for some of the modes."""
-        return self._trace and self._trace._replace(modes=self._trace.modes.compress(keep, -1))
-
-    def _dynamics(self, elapsed: _Floats) -> _Complexes:
-        """The time series b t^k exp(alpha t) of each mode."""
-        alpha = self.eigenvalues * (self.amplitudes > 0)  # a term without amplitude cannot overflow
-        half = np.exp(np.outer(alpha, elapsed / 2))  # in halves, a huge exponential can meet a tiny amplitude
-        dynamics = self.amplitudes[:, None] * half * half
-        if self.powers.any():
-            dynamics *= elapsed ** self.powers[:, None]
-        return dynamics
-
-    def _combine(self, dynamics: _Complexes) -> _Array:
-        """Channels x times, from a time series for each mode."""
-        modes = self._flat_modes()
-        if self._real:
-            return modes.real @ dynamics.real - modes.imag @ dynamics.imag
-        return modes @ dynamics
-
-    def _lay_out(self, X: _Array, single: bool) -> _Array:
-        """Channels x times in the layout of the data, or as a single snapshot."""
-        snapshots = X.reshape(*self.modes.shape[:-1], X.shape[1])
-        if single:
-            return snapshots[..., 0]
-        return np.moveaxis(snapshots, -1, self._axis)
-
-    def _jordan_form(self) -> _Complexes:
-        """J with A modes = modes J.
-
-        Differentiating the term b[k] phi[k] t^k exp(alpha t) also gives one of the power k - 1. Therefore
-        A phi[k - 1] = alpha phi[k - 1] + k (b[k] / b[k - 1]) phi[k].
-        """
-        J = np.diag(self.eigenvalues)
-        b = self.amplitudes
-        for j in np.flatnonzero(self.powers * b):
-            power = self.powers[j]
-            same_eigenvalue = self.eigenvalues == self.eigenvalues[j]
-            lower = np.flatnonzero(same_eigenvalue & (self.powers == power - 1) & (b > 0))
-            if not len(lower):
-                raise ValueError(
-                    f"mode {j} has the power {power} of t, which no matrix gives without the power "
-                    f"{power - 1} of the same eigenvalue; select() both or neither"
-                )
-            J[j, lower[0]] = power * b[j] / b[lower[0]]
-        return J
-
-
-def _warn_of_overflow(series: _Complexes) -> None:
-    """Warn the caller of a public method if some time series are not finite."""
-    if not np.isfinite(series).all():
-        warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=4)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Ensemble:
-    """Refits of one model to resampled data; see `resample`.
-
-    Attributes
-    ----------
-    fit : DMD
-        The original fit.
-    eigenvalues, amplitudes : ndarray, shape (members, rank)
-        Each member's values, in the order of the modes of `fit`.
-    failed : int
-        The number of refits that did not converge and are left out.
-    block : int
-        The number of consecutive snapshots that were drawn together.
-    """
-
-    fit: DMD
-    eigenvalues: _Complexes
-    amplitudes: _Floats
-    failed: int
-    _inflation: float  # from the members' summed squared deviations to the variance of the fit
-    _ends: _Floats  # for each mode, the time after t0 at which its exponential in `_basis` has modulus 1
-    _blends: _Complexes  # for each member, the fit's basis in terms of its own
-    _covariance: _Complexes  # of a channel's coefficients in the fit's basis, under noise of unit size
-    _noise: _Floats  # the size of the noise in each channel
-    block: int = 1
-    _span: float = 1.0  # the unit of time in the powers of `_basis`
-
-    @property
-    def eigenvalue_errors(self) -> _Complexes:
-        """Estimated standard errors of the fit's eigenvalues, of real and imaginary parts as in `DMD`."""
-        parts = self.eigenvalues.view(float)
-        return self._standard_errors(parts).view(complex)
-
-    @property
-    def amplitude_errors(self) -> _Floats:
-        """Estimated standard errors of the fit's amplitudes."""
-        return self._standard_errors(self.amplitudes)
-
-    @_quiet
-    def band(self, t: Any, level: float = 0.95) -> tuple[_Array, _Array]:
-        """Return the two edges of a pointwise confidence band for ``fit.predict(t)``.
-
-        The band is for the signal, without new noise. To first order its variance is the sum of two parts:
-        the spread of the members' forecasts of the fitted signal, which is due to their eigenvalues, and the
-        effect of noise on the modes at given eigenvalues, which has a closed form.
-
-        Parameters
-        ----------
-        t : array_like or scalar
-            As in `DMD.predict`.
-        level : float
-            The chance that the band covers the signal at any one time and channel.
-
-        Returns
-        -------
-        low, high : ndarray
-            Complex data get a band for the real parts and one for the imaginary parts.
-        """
-        level = _check_number("level", level, -math.inf)
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
-        fit = self.fit
-        elapsed = _elapsed(t, fit.t0, fit._labels)
-
-        deviation = self._forecast_errors(elapsed.ravel())
-        width = scipy.special.ndtri((1 + level) / 2) * deviation
-        centre = fit._combine(fit._dynamics(elapsed.ravel()))
-        _warn_of_overflow(self._basis(fit.eigenvalues, elapsed.ravel()))
-        if not fit._real:
-            width = width.view(complex)
-
-        single = elapsed.ndim == 0
-        return fit._lay_out(centre - width, single), fit._lay_out(centre + width, single)
-
-    def save(self, file: _Path | IO[bytes]) -> None:
-        """Write the ensemble and its fit to an ``.npz`` file, as `DMD.save` does."""
-        _save(self, file)
-
-    def __repr__(self) -> str:
-        fit = replace(
-            self.fit, eigenvalue_errors=self.eigenvalue_errors, amplitude_errors=self.amplitude_errors
-        )
-        blocks = f", in blocks of {self.block} snapshots," if self.block > 1 else ""
-        return f"Ensemble of {len(self.eigenvalues)} refits ({self.failed} failed){blocks} of a {fit!r}"
-
-    @_quiet
-    def _standard_errors(self, values: _Floats) -> _Floats:
-        """The standard error in the fit of each column of the members' values."""
-        shifts = values - values[0]  # exactly 0 for what is fixed
-        deviations = abs(shifts - shifts.mean(axis=0))
-        return np.hypot.reduce(deviations) * math.sqrt(self._inflation)
-
-    def _basis(self, eigenvalues: _Complexes, elapsed: _Floats) -> _Complexes:
-        """A time series t^k exp(alpha t) for each eigenvalue, scaled to be at most about 1 on the record."""
-        peaks = eigenvalues.real * self._ends
-        exponents = np.outer(eigenvalues, elapsed) - peaks[:, None]
-        monomials = (elapsed / self._span) ** self.fit.powers[:, None]
-        basis = np.exp(exponents)
-        basis *= monomials
-        return basis
-
-    def _forecast_errors(self, elapsed: _Floats) -> _Floats:
-        """Standard errors of a forecast, channels x times; real and imaginary parts alternate if complex."""
-        fit = self.fit
-        growth = np.exp(fit.growth_rates * self._ends)
-        sizes = fit.amplitudes * growth * self._span**fit.powers  # the coefficients of the fit's basis
-        unit = sizes.max() or 1.0  # in which the squares neither overflow nor underflow
-
-        own_bases = np.array([self._basis(alpha, elapsed) for alpha in self.eigenvalues])
-        dynamics = (sizes / unit)[:, None] * (self._blends @ own_bases)
-        deviations = dynamics - dynamics.mean(axis=0)
-        forecasts = map(fit._combine, deviations)
-        spread = sum(forecast.view(float) ** 2 for forecast in forecasts)
-        from_eigenvalues = self._inflation * spread
-
-        Z = self._basis(fit.eigenvalues, elapsed)
-        leverage = np.sum(Z.conj() * (self._covariance @ Z), axis=0).real
-        if not fit._real:
-            leverage = leverage.repeat(2)
-        from_modes = np.outer((self._noise / unit) ** 2, leverage)
-        return unit * np.sqrt(from_eigenvalues + from_modes)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SeparateFits:
-    """A model like that of `DMD` for each channel, with eigenvalues of its own; see `separate_dmd`.
-
-    Column k means the same in every channel. The fixed terms come first, as they were given. The others
-    follow by rising frequency and then by rising growth rate, with the positive member of a pair first.
-    A channel that could not be fitted is NaN throughout.
-
-    Attributes
-    ----------
-    eigenvalues, eigenvalue_errors, amplitudes, amplitude_errors : ndarray, shape (*snapshot_shape, rank)
-        As in `DMD`, and so are `growth_rates`, `frequencies` and `periods`.
-    modes : ndarray, shape (*snapshot_shape, rank)
-        Of modulus 1: the sign or the phase of each term at `t0`.
-    residual, converged : ndarray, shape snapshot_shape
-        As in `DMD`.
-    t0 : number or date
-        The first sample time, which all channels share.
-    """
-
-    eigenvalues: _Complexes
-    eigenvalue_errors: _Complexes
-    amplitudes: _Floats
-    amplitude_errors: _Floats
-    modes: _Complexes
-    residual: _Floats
-    converged: _Booleans
-    t0: Any
-    _powers: _Integers  # of t - t0, in each column
-    _real: bool
-    _axis: int
-    _labels: _Labels
-
-    growth_rates = vars(DMD)["growth_rates"]
-    frequencies = vars(DMD)["frequencies"]
-    periods = vars(DMD)["periods"]
-
-    @_quiet
-    def predict(self, t: Any) -> _Array:
-        """Evaluate each channel's model at any times, as `DMD.predict` does."""
-        elapsed = _elapsed(t, self.t0, self._labels)
-        X = np.zeros(self.residual.shape + elapsed.shape, float if self._real else complex)
-        for k, power in enumerate(self._powers):
-            half = np.exp(np.multiply.outer(self.eigenvalues[..., k], elapsed / 2))
-            at_t0 = np.multiply.outer(self.amplitudes[..., k] * self.modes[..., k], elapsed**power)
-            term = at_t0 * half * half
-            X += term.real if self._real else term
-        _warn_of_overflow(X[~np.isnan(self.residual)])
-        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
-        by_mode = {name: getattr(self, name) for name in _VARIABLES if name != "powers"}
-        by_channel = {"residual": self.residual, "converged": self.converged}
-        return _as_dataset(by_mode | {"powers": self._powers}, by_channel, {}, self._labels, self.t0)
-
-    def __repr__(self) -> str:
-        return (
-            f"SeparateFits of rank {len(self._powers)} for channels of shape {self.converged.shape}, "
-            f"{np.count_nonzero(self.converged)} of {self.converged.size} converged"
-        )
-
-
-# From an estimate to a result -------------------------------------------------------------------------------
-
-_CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
-_MOST_REMARKS = 3  # in a message
-_TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
-_CHANNELS_IN_CACHE = 2048  # so many rows of the modes stay in the processor's cache
-
-
-class _Estimate(NamedTuple):
-    """What a variant finds. Each array has one entry for each term, with conjugates side by side."""
-
-    eigenvalues: _Complexes  # per unit of time
-    powers: _Integers
-    rows: _Floats  # Re z and Im z of each term at the sample times, from _exponential_rows
-    coefficients: _Complexes  # C-contiguous, with data.factor close to coefficients @ z
-    modes: _Complexes  # the same for X / source.norm. Unless they are `coefficients`, _report overwrites them
-    eigenvalue_errors: _Complexes
-    amplitude_errors: _Floats  # at t0, in the units of the norm of a column of `modes`
-    converged: bool
-    iterations: int
-    message: str
-    real: bool  # the model is the real part of the sum
-    options: _Options | None = None
-    spectrum: _Spectrum | None = None
-    multipliers: _Complexes | None = None  # of the terms; where one is 0, its mode keeps its direction
-    survey: tuple[float, _Trace | None] | None = None  # from _survey, unless _report is to make it
-    remarks: tuple[str, ...] = ()  # that follow the message, the gravest first
-
-
-class _Sizes(NamedTuple):
-    """How large the terms of an estimate are. With few terms, lists are quicker than arrays."""
-
-    multipliers: list[complex]  # 0 for a term whose amplitude cannot be represented
-    amplitudes: list[float]  # at t0, in the user's units
-    amplitude_errors: list[float]
-    energies: list[float]  # over the record, where that of the data is 1
-    largest_lost: float  # the peak of a term that had to be left at 0
-
-
-def _report(data: _Data, estimate: _Estimate) -> DMD:
-    """The result of a fit: its terms sorted and in the user's units, and its residual."""
-    lengths = _pair_norms(_power(estimate.modes.view(float)))
-    sizes = _measure_terms(data, estimate, lengths)
-    remarks = list(estimate.remarks)
-    if sizes.largest_lost > _HALF_DIGITS:
-        remarks.insert(
-            0, "A mode too steep to have an amplitude at t0 is left at 0; bound growth, or start later."
-        )
-    if sum(sizes.energies) > _CANCELLING_ENERGY:  # which is graver than the last remark, on the noise
-        remedy = "lower the rank or, for a repeated eigenvalue, use opt_dmd with confluent=True"
-        remarks.insert(-1, f"Some modes nearly cancel; {remedy}.")
-
-    coefficients = estimate.coefficients
-    if estimate.multipliers is not None or 0 in sizes.multipliers:
-        coefficients = coefficients * sizes.multipliers
-    overlaps = _measure_misfit(data, coefficients, estimate.rows, estimate.real)
-
-    variation, trace = estimate.survey or _survey(data, estimate)
-
-    order = _order_by_energy(estimate, sizes.energies)
-    sorter = np.zeros((len(order), len(order)), complex)  # which also gives modes norm 1, and their phases
-    for place, j in enumerate(order.tolist()):
-        phase = 0.0 if estimate.multipliers is None else cmath.phase(estimate.multipliers[j])
-        sorter[j, place] = cmath.rect(1 / (lengths[j] or math.inf), phase)
-    return DMD(
-        eigenvalues=estimate.eigenvalues[order],
-        modes=_unit_modes(data.source, estimate, sorter),
-        amplitudes=np.array(sizes.amplitudes)[order],
-        powers=estimate.powers[order],
-        t0=data.clock.t0,
-        residual=math.sqrt(overlaps.misfit),
-        explained=1 - overlaps.misfit / variation,
-        eigenvalue_errors=estimate.eigenvalue_errors[order],
-        amplitude_errors=np.array(sizes.amplitude_errors)[order],
-        converged=estimate.converged,
-        iterations=estimate.iterations,
-        message=" ".join([estimate.message, *remarks[:_MOST_REMARKS]]),
-        _real=estimate.real,
-        _options=estimate.options,
-        _axis=data.source.axis,
-        _overlaps=overlaps._replace(variation=variation),
-        _terms=order,
-        _labels=data.labels,
-        _spectrum=estimate.spectrum,
-        _trace=trace and trace._replace(modes=trace.modes.dot(sorter)),
-    )
-
-
-def _variations(data: _Data) -> tuple[_Floats, float]:
-    """The energy of each row of the factor about its mean, and the `variation` of `_Overlaps`."""
-    F = np.ascontiguousarray(data.factor)
-    counts = F.shape[1] if data.seen is None else np.maximum(data.seen.sum(axis=1), 1)
-    means = F.sum(axis=1) / counts
-    by_row = _power(F.view(float).T) - counts * abs(means) ** 2
-    if by_row.sum() < _HALF_DIGITS * data.energy:  # that difference has lost too many digits
-        deviations = F - means[:, None]
-        if data.seen is not None:
-            deviations *= data.seen
-        by_row = _power(deviations.view(float).T)
-    variation = (float(by_row.sum()) + data.tail) / data.energy
-    return by_row, variation if variation > _AS_GOOD_AS_ZERO**2 else math.nan
-
-
-def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
-    """The variation of the data, and their trace with the estimate's coefficients in place of the modes."""
-    by_row, variation = _variations(data)
-    if estimate.options is not None and estimate.options.window is not None:
-        return variation, None  # of a filtered record, at other times and frequencies than the result's
-
-    most_series, most_times = _TRACE_SHAPE
-    count = min(most_series, data.channels, len(by_row))
-    m = len(data.columns)
-    shown: slice | _Integers = slice(None)
-    if m > most_times:
-        shown = np.linspace(0, m - 1, most_times, dtype=np.int64)
-    F = data.factor[:, shown]
-    loudest = (-by_row).argsort(kind="stable")
-    if data.compressed:  # one round of subspace iteration is enough for a figure
-        D = F - F.mean(axis=1, keepdims=True)
-        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
-        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
-        channels = loudest[:0]
-        values = U @ F
-        modes = U @ estimate.coefficients
-    else:
-        channels = loudest[:count]
-        values = F[channels]
-        modes = estimate.coefficients[channels]
-        if data.seen is not None:
-            values[~data.seen[channels][:, shown]] = np.nan
-    t = data.t[data.columns[shown]]
-    return variation, _Trace(t, values * data.source.norm, modes, channels)
-
-
-def _pair_norms(squares: _Floats) -> list[float]:
-    """The norms of complex vectors from the energies of their real and imaginary parts; 0 near underflow."""
-    totals = (squares[::2] + squares[1::2]).tolist()
-    return [math.sqrt(total) if total > _SAFE_RANGE[0] else 0.0 for total in totals]
-
-
-def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _Sizes:
-    """The sizes of the terms whose modes have these lengths."""
-    span = data.clock.span
-    in_time = _pair_norms(_power(estimate.rows.T))
-    multipliers = [1 + 0j] * len(lengths) if estimate.multipliers is None else estimate.multipliers.tolist()
-    amplitudes, errors, energies = [], [], []
-    largest_lost = 0.0
-    for j, alpha in enumerate(estimate.eigenvalues.tolist()):
-        # Undo the scaling of z, which is that of _exponential_rows, and the scaling of the data.
-        scale = math.exp(-max(alpha.real, 0) * span) * data.source.norm
-        for _ in range(estimate.powers.item(j)):  # one at a time, as a power of the span may overflow
-            scale /= span
-
-        peak = lengths[j] * abs(multipliers[j])
-        if not 1 / _MAX_AMPLITUDE < peak * scale < _MAX_AMPLITUDE:
-            largest_lost = max(largest_lost, peak)
-            peak = multipliers[j] = 0.0
-        amplitudes.append(peak * scale if peak else 0.0)
-        errors.append(estimate.amplitude_errors.item(j) * scale)
-        size = peak * in_time[j]
-        energies.append(size * size)
-    return _Sizes(multipliers, amplitudes, errors, energies, largest_lost)
-
-
-def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
-    """The inner products of the terms outer(A[:, j], Z[j]). `weights` has one row, or one for each of A."""
-    if weights is None:
-        return A.conj().T.dot(A) * Z.conj().dot(Z.T)
-    if len(weights) == 1:
-        return _term_gram(A, Z * np.sqrt(weights))
-
-    weights = weights.astype(float, copy=False)
-    gram = np.empty((len(Z), len(Z)), np.result_type(A, Z))
-    for j, z in enumerate(Z):
-        in_time = _product(weights, (z.conj() * Z).T)  # for each channel
-        gram[j] = A[:, j].conj() @ (A * in_time)
-    return gram
-
-
-def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
-    """Compare the data with the model coefficients @ z, or with its real part, a block of times at a time."""
-    A: _Array
-    Z: _Array
-    if real:  # Re(c z) = Re c Re z - Im c Im z
-        A = coefficients.conj().view(float)
-        Z = rows
-    else:
-        A = coefficients
-        Z = _complex_rows(rows)
-
-    cost = data.tail
-    cross = np.zeros(len(Z), Z.dtype)
-    width = 1 + _BLOCK // len(A)
-    for start in range(0, Z.shape[1], width):
-        times = slice(start, start + width)
-        block = Z[:, times]
-        P = A.dot(block)
-        np.subtract(data.factor[:, times], P, P)
-        if data.seen is not None:
-            P *= data.seen[:, times]
-        cost += _squares(P)
-        in_time = P.dot(block.conj().T)
-        cross += A.conj().T.dot(in_time).diagonal()
-
-    return _Overlaps(cost / data.energy, cross, _term_gram(A, Z, data.seen), data.energy)
-
-
-def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
-    """The terms by falling energy. A conjugate pair stays together, with its positive frequency first."""
-    places = []
-    awaited = None  # the conjugate of the last term, unless that one completed a pair
-    for j, alpha in enumerate(estimate.eigenvalues.tolist()):
-        power = estimate.powers.item(j)
-        if (alpha, power) == awaited:
-            awaited = None  # and the term shares the place of its leader
-        else:
-            leader = j
-            energy = energies[j]
-            if alpha.imag < 0:  # of two terms that are conjugate but for rounding, this is the second
-                energy *= 1 - _HALF_DIGITS
-            awaited = (alpha.conjugate(), power) if alpha.imag else None
-        places.append((-energy, leader, -alpha.imag, j))
-    return np.array([j for _, _, _, j in sorted(places)], np.int64)
-
-
-def _unit_modes(source: _Source, estimate: _Estimate, sorter: _Complexes) -> _Complexes:
-    """The modes times the matrix that sorts and scales them, as snapshots."""
-    modes = estimate.modes
-    if modes is estimate.coefficients:
-        modes = modes.dot(sorter)
-    else:  # in place, as the modes of tall data are large
-        for start in range(0, len(modes), _CHANNELS_IN_CACHE):
-            block = modes[start : start + _CHANNELS_IN_CACHE]
-            block[:] = block.dot(sorter)
-
-    if np.count_nonzero(sorter) < len(sorter):
-        modes[:, ~sorter.any(axis=0)] = 1 / math.sqrt(source.channels)  # any direction will do
-    if source.live is not None:
-        modes[~source.live] = complex(math.nan, math.nan)
-    return modes.reshape(*source.shape, len(sorter))
-
-
-# Tables, figures and Datasets -------------------------------------------------------------------------------
-
-_LONGEST_TABLE = 24  # rows
-_MOST_DIGITS = 10  # that are printed, however small the error
-_PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
-_LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
-_DEEPEST_DIP = 0.01  # of the lowest noise level: the fit empties some bins, which must not set the scale
-_ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
-_VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
-    "eigenvalues": "1/{}",
-    "eigenvalue_errors": "1/{}",
-    "growth_rates": "1/{}",
-    "frequencies": "1/{}",
-    "periods": "{}",
-    "amplitudes": "",
-    "amplitude_errors": "",
-    "powers": "",
-    "modes": "",
-}
-
-
-def _with_unit(title: str, pattern: str, unit: str | None) -> str:
-    """A title with its unit, if that is known. In `pattern`, {} stands for the unit."""
-    if unit is None:
-        return title
-    return f"{title} ({pattern.format(unit)})"
-
-
-def _time_unit(labels: _Labels, t0: Any) -> str | None:
-    """Any unit of a fit's times, as others would read it. Without labels, dates count in seconds."""
-    if labels.time_unit in ("m", "W"):
-        return _UNIT_WORDS[labels.time_unit].split()[0]
-    return labels.time_unit or ("s" if isinstance(t0, np.datetime64) else None)
-
-
-def _time_constants(fit: DMD) -> _Floats:
-    """The time in which each term falls by the factor e; NaN unless it clearly decays."""
-    round_off = _HALF_DIGITS * abs(fit.eigenvalues).max(initial=0)
-    decays = -fit.growth_rates > np.fmax(2 * fit.eigenvalue_errors.real, round_off)
-    return -1 / np.where(decays, fit.growth_rates, np.nan)
-
-
-def _rounded(value: float, error: float) -> str:
-    """A value up to the second digit of its error, or to six digits if it has none. NaN is left blank."""
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return "" if math.isnan(value) else f"{value + 0:.6g}"
-    decimals = 1 - int(f"{error:.1e}".partition("e")[2])
-    value = round(float(value), decimals)
-    if not value:
-        return "0"
-    digits = math.floor(math.log10(abs(value))) + 1 + decimals
-    text = f"{value:#.{min(digits, _MOST_DIGITS)}g}"
-    return text.replace(".e", "e").removesuffix(".")
-
-
-def _cells(values: _Floats, errors: _Floats) -> list[str]:
-    """Each value with its error, if it has one, padded so that the values line up."""
-    bars = [f" +- {_rounded(error, error)}" if error > 0 else "" for error in errors]
-    width = max(map(len, bars))
-    texts = map(_rounded, values, errors)
-    return [text + bar.ljust(width) for text, bar in zip(texts, bars, strict=True)]
-
-
-def _table_of_modes(fit: DMD) -> list[str]:
-    """The lines of a table with a row for each mode, or for each pair that makes a real wave."""
-    distinct, partners = fit._distinct()
-    if not len(distinct):
-        return []
-    shown = distinct[:_LONGEST_TABLE]
-    partners = partners[:_LONGEST_TABLE]
-    unit = _time_unit(fit._labels, fit.t0)
-    errors = fit.eigenvalue_errors[shown]
-    columns = {
-        "mode": [str(j) if j == k else f"{j},{k}" for j, k in zip(shown, partners, strict=True)],
-        _with_unit("growth rate", "1/{}", unit): _cells(fit.growth_rates[shown], errors.real),
-    }
-    lifetimes = _time_constants(fit)[shown]
-    if not np.isnan(lifetimes).all():
-        lifetime_errors = errors.real * lifetimes * lifetimes
-        columns[_with_unit("time constant", "{}", unit)] = _cells(lifetimes, lifetime_errors)
-    frequencies = fit.frequencies[shown]
-    if frequencies.any():
-        frequency_errors = errors.imag / math.tau
-        periods = fit.periods[shown]
-        period_errors = frequency_errors * periods * periods
-        columns[_with_unit("frequency", "1/{}", unit)] = _cells(frequencies, frequency_errors)
-        columns[_with_unit("period", "{}", unit)] = list(map(_rounded, periods, period_errors))
-
-    members = np.where(shown == partners, 1, 2)
-    amplitudes = members * fit.amplitudes[shown]
-    amplitude_errors = members * fit.amplitude_errors[shown]
-    phases = np.full(len(shown), np.nan)
-    if fit.modes.size == len(fit.eigenvalues):  # one channel, where a real term has a sign and others a phase
-        modes = fit.modes.ravel()[shown]
-        is_real = fit._real & (frequencies == 0)
-        amplitudes *= np.where(is_real, modes.real, 1)
-        phases = np.where(is_real, np.nan, np.angle(modes))
-    columns["amplitude"] = _cells(amplitudes, amplitude_errors)
-    if not np.isnan(phases).all():  # a phase is about as certain as the logarithm of its amplitude
-        columns["phase at t0 (rad)"] = list(map(_rounded, phases, amplitude_errors / amplitudes))
-    if fit.powers.any():
-        columns["power of t"] = [str(power) for power in fit.powers[shown]]
-
-    aligned = []
-    for title, cells in columns.items():
-        width = max(len(title), *map(len, cells))
-        aligned.append([cell.rjust(width) for cell in [title, *cells]])
-    lines = ["   ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
-    if len(distinct) > len(shown):
-        lines.append(f"... and {len(fit.eigenvalues) - members.sum()} weaker modes")
-    return lines
-
-
-@_quiet
-def _draw_fit(fit: DMD, count: int) -> "Figure":
-    """The figure of `DMD.plot`, whose rows of panels are each there only if they have something to show."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
-
-    distinct, _ = fit._distinct()
-    drawn = distinct[: count if fit.modes.size > len(fit.eigenvalues) else 0]
-    series = 0 if fit._trace is None else len(fit._trace.values) + 1
-    heights = [max(2 / series, 0.5) for _ in range(series)]
-    heights += [1] * (1 + (fit._spectrum is not None) + len(drawn))
-    width, height = _PANEL_SIZE
-    figure = pyplot.figure(figsize=(width, height * sum(heights)), layout="constrained")
-    grid = figure.add_gridspec(len(heights), height_ratios=heights)
-    rows = (grid[k] for k in range(len(heights)))
-
-    def panels(columns: int = 1) -> list["Axes"]:
-        """Those of the next row."""
-        if columns == 1:  # which then line up
-            return [figure.add_subplot(next(rows))]
-        cells = next(rows).subgridspec(1, columns)
-        return [figure.add_subplot(cells[k]) for k in range(columns)]
-
-    unit = _time_unit(fit._labels, fit.t0)
-    if fit._trace is not None:
-        _draw_trace([panels()[0] for _ in range(series)], fit, fit._trace, unit)
-    _draw_terms(panels, fit, unit)
-    if fit._spectrum is not None:
-        _draw_spectrum(panels()[0], fit._spectrum, unit)
-    for j in drawn:
-        is_complex = np.nanmax(abs(fit.modes[..., j].imag)) > _HALF_DIGITS
-        for ax, part in zip(panels(2 if is_complex else 1), ["real", "imag"], strict=False):
-            _draw_mode(ax, fit, j, part)
-    return figure
-
-
-def _draw_trace(panels: list["Axes"], fit: DMD, trace: _Trace, unit: str | None) -> None:
-    """Draw the real part of each series with that of the model, and in the last panel their misfits."""
-    elapsed = _since(trace.t, trace.t[0].item())
-    model = (trace.modes @ fit._dynamics(elapsed)).real
-    is_dated = not isinstance(fit.t0, numbers.Real)
-    t = elapsed if is_dated else trace.t
-    components = [f"component {k}" for k in range(len(model))]
-    names = [f"channel {k}" for k in trace.channels] or components
-    for coord in fit._labels.coords:
-        if coord.dims == fit._labels.dims == (coord.name,) and len(trace.channels):
-            names = [str(label) for label in coord.values.take(trace.channels, mode="clip")]
-    if math.prod(fit.modes.shape[:-1]) == 1:
-        names = [fit._labels.name or ""]
-
-    *upper, lowest = panels
-    for k, (ax, name, values) in enumerate(zip(upper, names, trace.values.real, strict=False)):
-        ax.plot(t, values, ".", color="0.55", markersize=4, label="data")
-        ax.plot(t, model[k], color=f"C{k}", linewidth=1, label="model")
-        ax.set(ylabel=name)
-        ax.sharex(lowest)
-        ax.tick_params(labelbottom=False)
-        lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
-    part = "" if fit._real else " (real parts)"
-    panels[0].set_title(f"data and model{part}: explained {fit.explained:.6g}")
-    panels[0].legend(loc="upper right", ncols=2)
-    lowest.axhline(0, color="0.8", zorder=0)
-    lowest.set(ylabel="misfit", xlabel=_with_unit(f"time since {fit.t0}" if is_dated else "t", "{}", unit))
-
-
-def _draw_terms(panels: Callable[[int], list["Axes"]], fit: DMD, unit: str | None) -> None:
-    """Draw pure decays by time constant, and other terms by frequency, with the amplitudes of the table."""
-    shown, partners = fit._distinct()
-    amplitudes = np.where(shown == partners, 1, 2) * fit.amplitudes[shown]
-    frequencies = fit.frequencies[shown]
-    lifetimes = _time_constants(fit)[shown]
-    decays = (frequencies == 0) & ~np.isnan(lifetimes)
-    by_frequency = frequencies.any() or not decays.any()
-    axes = panels(2 * by_frequency + decays.any())
-
-    stems = []
-    if by_frequency:
-        label = _with_unit("frequency", "1/{}", unit)
-        axes[0].axhline(0, color="0.8", zorder=0)
-        axes[0].plot(frequencies[~decays], fit.growth_rates[shown[~decays]], "o")
-        axes[0].set(title="eigenvalues", xlabel=label, ylabel=_with_unit("growth rate", "1/{}", unit))
-        axes[1].set(title="amplitudes at t0", xlabel=label)
-        axes[1].sharex(axes[0])
-        axes[1].locator_params("x", nbins=5)
-        stems.append((axes[1], frequencies[~decays], amplitudes[~decays]))
-    else:
-        for level in amplitudes[~decays]:
-            line = axes[0].axhline(level, color="0.5", linestyle="--")
-            axes[0].legend([line], ["terms that do not clearly decay"])
-    if decays.any():
-        label = _with_unit("time constant", "{}", unit)
-        axes[-1].set(title="decays at t0", xlabel=label, xscale="log")
-        lifetimes = lifetimes[decays]
-        axes[-1].set_xlim(lifetimes.min() / _LOG_MARGIN, lifetimes.max() * _LOG_MARGIN)
-        stems.append((axes[-1], lifetimes, amplitudes[decays]))
-    sizes = amplitudes[amplitudes > 0]
-    for ax, places, heights in stems:
-        ax.vlines(places, 0, heights)
-        ax.plot(places, heights, "o")
-        if len(sizes):
-            ax.set(yscale="log", ylim=(sizes.min() / _LOG_MARGIN, sizes.max() * _LOG_MARGIN))
-
-
-def _draw_spectrum(ax: "Axes", spectrum: _Spectrum, unit: str | None) -> None:
-    """Draw the residual's periodogram, the level of the noise, and the gains of the terms."""
-    ax.plot(spectrum.frequencies, spectrum.power, color="0.6", linewidth=0.8, label="residual")
-    ax.plot(spectrum.frequencies, spectrum.level, color="C3", label="noise level")
-    ax.vlines(spectrum.line_frequencies, 0, spectrum.line_power, color="C0")
-    ax.plot(spectrum.line_frequencies, spectrum.line_power, "o", color="C0", label="fitted terms")
-    ax.set(title="spectrum of the residual", xlabel=_with_unit("frequency", "1/{}", unit), ylabel="power")
-    if spectrum.level.any():
-        ax.set_yscale("log")
-        ax.set_ylim(bottom=_DEEPEST_DIP * spectrum.level[spectrum.level > 0].min())
-    ax.legend(loc="upper right")
-
-
-def _ruler(labels: _Labels, axis: int, size: int) -> tuple[str, _Array | None]:
-    """The title of an axis of a snapshot, and any coordinate along it that rises or falls throughout."""
-    dims = labels.dims[axis : axis + 1]
-    for coord in sorted(labels.coords, key=lambda coord: coord.name not in dims):  # the dimension's own first
-        if dims and coord.dims == dims and coord.values.dtype.kind in "iuf":
-            steps = np.diff(coord.values.astype(float))
-            if np.isfinite(steps).all() and abs(np.sign(steps).sum()) == size - 1:
-                return _with_unit(coord.name, "{}", coord.units), coord.values
-    return "".join(dims), None
-
-
-def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
-    """Draw the "real" or the "imag" part of mode j, on a scale that suits both."""
-    mode = fit.modes[..., j].squeeze()
-    values = getattr(mode, part)
-    top = float(np.nanmax(abs(mode)))
-    shape = fit.modes.shape[:-1]
-    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(shape) if size > 1]
-    if len(rulers) == 2:
-        _draw_map(ax, values, top, *rulers)
-    else:
-        label, ticks = rulers[0] if len(rulers) == 1 else ("", None)
-        places = np.arange(values.size) if ticks is None else ticks
-        ax.plot(places, values.ravel(), ".-", markersize=3)
-        ax.update_datalim([(places[0], -top), (places[0], top)])
-        ax.set(xlabel=label or "channel")
-
-    title = f"mode {j}"
-    unit = _time_unit(fit._labels, fit.t0)
-    lifetime = _time_constants(fit)[j]
-    if fit.frequencies[j]:
-        title += _with_unit(f", period {fit.periods[j]:.5g}", "{}", unit)
-    elif lifetime > 0:
-        title += _with_unit(f", time constant {lifetime:.5g}", "{}", unit)
-    if fit.powers[j]:
-        title += f", times t^{fit.powers[j]}"
-    ax.set_title(f"{title}: {part} part")
-
-
-def _draw_map(ax: "Axes", values: _Floats, top: float, *rulers: tuple[str, _Array | None]) -> None:
-    """Draw a 2-D field whose entries are at most `top` in size. Missing ones are grey."""
-    if rulers[0][0].partition(" ")[0].lower() in _ACROSS_NAMES:
-        rulers = rulers[::-1]
-        values = values.T
-    (upward, y), (across, x) = rulers
-
-    image: ScalarMappable
-    if x is None and y is None:
-        image = ax.imshow(values, aspect="auto")
-    else:
-        x = np.arange(values.shape[1]) if x is None else x
-        y = np.arange(values.shape[0]) if y is None else y
-        image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True)
-    if np.nanmin(values) <= 0 <= np.nanmax(values):  # a diverging scale would flatten a mean field
-        image.set_cmap("RdBu_r")
-        image.set_clim(-top, top)
-    ax.figure.colorbar(image, ax=ax)
-    ax.set(xlabel=across, ylabel=upward, facecolor="0.6")
-
-
-def _as_dataset(
-    by_mode: dict[str, _Array],
-    by_channel: dict[str, _Array],
-    facts: dict[str, object],
-    labels: _Labels,
-    t0: Any,
-) -> "xarray.Dataset":
-    """A Dataset of copies of some arrays, with the facts as its attributes.
-
-    The arrays `by_mode`, "modes" among them, have the shape (rank,) or (*snapshot_shape, rank). Those
-    `by_channel` have the shape of a snapshot.
-    """
-    try:
-        import xarray
-    except ImportError as error:
-        raise ImportError("to_xarray() needs xarray: pip install xarray") from error
-
-    *shape, rank = by_mode["modes"].shape
-    start = getattr(t0, "isot", t0)  # xarray cannot hold astropy's dates, so they become text
-    coords: dict[str, object] = {"mode": np.arange(rank), "t0": start}
-    taken = {*by_mode, *by_channel, *coords}
-
-    def renamed(*names: str) -> list[str]:
-        return [f"{name}_" if name in taken else name for name in names]
-
-    for coord in labels.coords:
-        (name,) = renamed(coord.name)
-        units = {"units": coord.units} if coord.units else {}
-        coords[name] = renamed(*coord.dims), coord.values, units
-
-    unit = _time_unit(labels, t0)
-    dims = renamed(*labels.dims) or [f"dim_{k}" for k in range(len(shape))]
-    variables: dict[str, object] = {name: (dims, array) for name, array in by_channel.items()}
-    for name, array in by_mode.items():
-        units = {"units": _VARIABLES[name].format(unit)} if unit and _VARIABLES[name] else {}
-        variables[name] = [*dims, "mode"][-array.ndim :], array, units
-
-    known = {"time_unit": labels.time_unit or unit, "time_scale": labels.time_scale, "variable": labels.name}
-    attrs = facts | {name: value for name, value in known.items() if value is not None}
-    return xarray.Dataset(variables, coords, attrs).copy(deep=True)
-
-
-# Saving and loading -----------------------------------------------------------------------------------------
-# A file has one plain array for each attribute that is not None, named by its path without underscores in
-# front: "eigenvalues", "options.loss", "labels.coords.0.values", and for an Ensemble "fit.eigenvalues".
-# A new field needs a line in _ENTRIES. Entries that have none there are never read.
-
-_FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
-_FORMATS: dict[str, type] = {"optdmd.DMD": DMD, "optdmd.Ensemble": Ensemble}  # whatever this module is called
-_STORED_CLASSES = DMD, Ensemble, _Options, _Overlaps, _Spectrum, _Trace, _Labels, _Coordinate
-# For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
-# file: r the rank, p the parts of the terms, e the members of an ensemble. "_" is any length, and
-# "..." any number of axes.
-_ENTRIES = {
-    "format": "str",
-    "format_version": "int|uint",
-    "contents": "str c",
-    "eigenvalues": "complex128 r",
-    "modes": "complex128 ... r",
-    "amplitudes": "float64 r",
-    "t0": "int|uint|float|datetime",
-    "residual": "float",
-    "explained": "float",
-    "eigenvalue_errors": "complex128 r",
-    "converged": "bool",
-    "iterations": "int",
-    "message": "str",
-    "real": "bool",
-    "axis": "int",
-    "terms": "int r",
-    "amplitude_errors": "float64 r",
-    "powers": "int r",
-    "options.fixed": "complex128 f",
-    "options.paired": "bool",
-    "options.project": "bool",
-    "options.growth": "float 2",
-    "options.frequency": "float 2",
-    "options.weights": "float64 ...",
-    "options.loss": "str",
-    "options.jacobian": "str",
-    "options.tol": "float|int",
-    "options.max_iter": "int",
-    "options.noise": "str",
-    "options.confluent": "bool",
-    "options.noise_weights": "bool",
-    "options.accuracy": "float",
-    "options.window": "float 2",
-    "options.joint": "bool",
-    "overlaps.misfit": "float",
-    "overlaps.cross": "float64|complex128 p",
-    "overlaps.gram": "float64|complex128 p p",
-    "overlaps.energy": "float",
-    "overlaps.variation": "float",
-    "labels.time_unit": "str",
-    "labels.calendar": "str",
-    "labels.time_scale": "str",
-    "labels.time_dim": "str",
-    "labels.dims": "str|float d",  # NumPy makes floats of an empty tuple
-    "labels.coords.name": "str",
-    "labels.coords.dims": "str|float _",
-    "labels.coords.values": "bool|int|uint|float|complex|datetime|timedelta|bytes|str|void ...",
-    "labels.coords.units": "str",
-    "labels.name": "str",
-    "labels.own_units": "str",
-    "spectrum.frequencies": "float64 b",
-    "spectrum.power": "float64 b",
-    "spectrum.level": "float64 b",
-    "spectrum.line_frequencies": "float64 l",
-    "spectrum.line_power": "float64 l",
-    "trace.t": "int|uint|float m",
-    "trace.values": "float64|complex128 s m",
-    "trace.modes": "complex128 s r",
-    "trace.channels": "int _",
-    "ensemble.eigenvalues": "complex128 e r",
-    "ensemble.amplitudes": "float64 e r",
-    "ensemble.failed": "int",
-    "ensemble.inflation": "float",
-    "ensemble.ends": "float64 r",
-    "ensemble.blends": "complex128 e r r",
-    "ensemble.covariance": "complex128 r r",
-    "ensemble.noise": "float64 n",
-    "ensemble.block": "int",
-    "ensemble.span": "float",
-}
-
-
-def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
-    """The name and the array of everything in a result, or in the part of one that is at `path`."""
-    members: dict[str, object]
-    if isinstance(value, _STORED_CLASSES):
-        members = {name: getattr(value, name) for name in get_type_hints(type(value))}
-    elif isinstance(value, tuple) and any(isinstance(member, tuple) for member in value):
-        members = {str(k): member for k, member in enumerate(value)}
-    else:
-        if value is not None:
-            yield path, np.asarray(value)
-        return
-
-    if isinstance(value, DMD):
-        members["t0"] = _plain_time(value.t0, value._labels)
-    for name, member in members.items():
-        yield from _plain_arrays(member, f"{path}.{name.lstrip('_')}".lstrip("."))
-
-
-def _save(result: DMD | Ensemble, file: _Path | IO[bytes]) -> None:
-    """Write a result to a path or to an open file."""
-    kind = "optdmd.DMD" if isinstance(result, DMD) else "optdmd.Ensemble"
-    arrays = {"format": np.array(kind), "format_version": np.array(_FORMAT_VERSION)}
-    arrays.update(_plain_arrays(result, ""))
-    arrays["contents"] = np.array(list(arrays))  # so that a lost array cannot pass for one that was None
-
-    with _opened(file, "write", _replacement) as stream, zipfile.ZipFile(stream, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
-
-
-def _opened(
-    file: _Path | IO[bytes],
-    method: str,
-    open_path: Callable[[str], contextlib.AbstractContextManager[IO[bytes]]],
-) -> contextlib.AbstractContextManager[IO[bytes]]:
-    """A path as `open_path` opens it, or else the user's own binary file, which stays open."""
-    if isinstance(file, str | bytes | os.PathLike):
-        return open_path(os.fsdecode(file))
-    if not hasattr(file, method) or hasattr(file, "encoding"):
-        raise TypeError(
-            f"file must be a path, or a file that is open to {method} in binary mode; got {file!r}"
-        )
-    return contextlib.nullcontext(file)
-
-
-@contextlib.contextmanager
-def _replacement(path: str) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` once it is complete, and is removed if it never is."""
-    exists = os.path.exists(path)
-    if exists and not os.path.isfile(path):  # a device or a pipe must not be replaced
-        with open(path, "wb") as stream:
-            yield stream
-        return
-    if exists and not os.access(path, os.W_OK):
-        raise PermissionError(f"{path} is read-only; save under another name")
-
-    target = os.path.realpath(path)  # a link keeps pointing to the file
-    draft = f"{target}.{os.urandom(4).hex()}.tmp"
-    try:
-        with open(draft, "xb") as stream:
-            if exists:
-                shutil.copymode(target, draft)
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, target)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            os.remove(draft)
-        raise
-
-
-def _damaged(cause: str) -> ValueError:
-    return ValueError(f"the saved fit is damaged: {cause}; restore the file from a copy, or fit again")
-
-
-def _foreign(cause: str) -> ValueError:
-    return ValueError(
-        f"the file is not a saved fit: {cause}; load() reads what DMD.save and Ensemble.save write"
-    )
-
-
-def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
-    """Read a result that `DMD.save` or `Ensemble.save` wrote. No pickle is ever read, so no code is run.
-
-    Parameters
-    ----------
-    file : path or binary file
-        An open file must be able to seek.
-
-    Returns
-    -------
-    DMD or Ensemble
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is no saved result, or has a newer format than this code knows.
-
-    Notes
-    -----
-    The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd.DMD" or
-    "optdmd.Ensemble", ``format_version`` is 1, and ``contents`` lists the other arrays. Each attribute of the
-    result is stored under its own name, and those of an ensemble's fit as ``fit.eigenvalues`` and so on.
-    Names that start with ``labels.`` hold the unit of time and the coordinates. The rest serve `DMD.select`,
-    `DMD.plot`, `Ensemble.band` and `resample`.
-
-    Examples
-    --------
-    >>> import io
-    >>> file = io.BytesIO()
-    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).save(file)
-    >>> load(file).predict([4, 5]).round(8)
-    array([0.5 , 0.25])
-    """
-    with _opened(file, "read", lambda path: open(path, "rb")) as stream:
-        try:
-            archive = zipfile.ZipFile(stream)
-        except (zipfile.BadZipFile, NotImplementedError, ValueError):
-            raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
-        kind = _check_format(archive)
-
-        keys = {}  # of _ENTRIES, for the names that the file lists
-        for name in _read_entries(archive, {"contents": "contents"})["contents"].tolist():
-            key = re.sub(r"\.\d+\.", ".", name)  # all coordinates are alike
-            if kind is Ensemble:
-                key = f"ensemble.{key}".removeprefix("ensemble.fit.")
-            if key in _ENTRIES:
-                keys[name] = key
-        arrays = _read_entries(archive, keys)
-
-    result = cast(DMD | Ensemble, _restored(kind, arrays, ""))
-    if isinstance(result, Ensemble) and len(result._noise) != len(result.fit._flat_modes()):
-        raise _damaged("'noise' does not agree with the channels of the modes")
-    return result
-
-
-def _check_format(archive: zipfile.ZipFile) -> type:
-    """The class that a file holds, unless it is from another program or from a later version of this one."""
-    if not {"format.npy", "format_version.npy"} <= set(archive.namelist()):
-        raise _foreign("it names no format and version")
-    arrays = _read_entries(archive, {"format": "format", "format_version": "format_version"})
-    name, version = map(np.ndarray.item, arrays.values())
-    if not name.startswith("optdmd."):
-        raise _foreign(f"its format is {name!r:.60}, version {version}")
-    if version > _FORMAT_VERSION or name not in _FORMATS:
-        raise ValueError(
-            f"the file holds an {name} in format version {version}, but optdmd {__version__} reads "
-            f"versions up to {_FORMAT_VERSION}; load it with a newer optdmd"
-        )
-    return _FORMATS[name]
-
-
-def _read_entries(archive: zipfile.ZipFile, keys: dict[str, str]) -> dict[str, _Array]:
-    """The arrays with some names, in this machine's byte order. Each name comes with its key in _ENTRIES.
-
-    No room is taken until all headers fit that table, nor for an array until its bytes have been counted.
-    """
-    lengths = {"2": 2}
-    sizes = {}
-    arrays = {}
-    try:
-        for name, key in keys.items():
-            with archive.open(f"{name}.npy") as member:
-                if np.lib.format.read_magic(member) != (1, 0):
-                    raise ValueError("its header is of an unknown kind")
-                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-                sizes[name] = member.tell() + math.prod(shape) * max(dtype.itemsize, 1)
-            _check_entry(_ENTRIES[key], dtype, shape, lengths)
-
-        for name, size in sizes.items():
-            with archive.open(f"{name}.npy") as member:
-                while member.read(_BLOCK) and member.tell() <= size:  # to the checksum at its end
-                    pass
-                if member.tell() != size:
-                    raise ValueError(f"it does not hold the {size} bytes that it claims")
-                member.seek(0)
-                array = np.lib.format.read_array(member, allow_pickle=False)
-            arrays[name] = array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
-    except MemoryError:
-        raise
-    except Exception as error:  # what damage raises depends on where it is
-        raise _damaged(f"{name!r} cannot be read as the plain array that it should be ({error})") from error
-    return arrays
-
-
-def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: dict[str, int]) -> None:
-    """Refuse an array that does not fit its line of _ENTRIES. `lengths` gains the letters that are new."""
-    types, *axes = line.split()
-    own = shape
-    if "..." in axes:
-        axes.remove("...")
-        own = shape[len(shape) - len(axes) :]
-    pairs = zip(axes, own, strict=False)
-    agrees = all(axis == "_" or lengths.setdefault(axis, size) == size for axis, size in pairs)
-    has_type = dtype.name.startswith(tuple(types.split("|")))
-    if not (has_type and agrees and len(own) == len(axes)):
-        raise ValueError(f"it has the type {dtype} and the shape {shape}")
-
-
-def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
-    """The value at `path` that has this annotation: the inverse of `_plain_arrays`."""
-    if type(None) in get_args(kind):
-        kind, _ = get_args(kind)
-    if kind == tuple[_Coordinate, ...]:
-        count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
-        return tuple(_restored(_Coordinate, arrays, f"{path}.{k}") for k in range(count))
-    if kind not in _STORED_CLASSES:
-        array = arrays[path]
-        if get_origin(kind) is tuple:
-            return tuple(array.tolist())
-        if kind in (_Array, _Floats, _Complexes, _Integers):
-            return array
-        return array[()] if array.dtype.kind == "M" else array.item()
-
-    members: dict[str, Any] = {"_options": None} if kind is DMD else {}  # others have their defaults
-    for name, annotation in get_type_hints(kind).items():
-        place = f"{path}.{name.lstrip('_')}".lstrip(".")
-        if place in arrays or any(other.startswith(f"{place}.") for other in arrays):
-            members[name] = _restored(annotation, arrays, place)
-    try:
-        result = cast(type, kind)(**members)
-    except TypeError as error:
-        raise _damaged(f"an array is missing ({error})") from None
-    return _checked_fit(result) if kind is DMD else result
-
-
-def _checked_fit(fit: DMD) -> DMD:
-    """A fit from a file with its own kind of t0, if the entries that refer to others agree with them."""
-    labels = fit._labels
-    shape = fit.modes.shape[:-1]
-    sizes = dict(zip(labels.dims, shape, strict=False))
-    terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
-    agreements = {
-        "axis": 0 <= fit._axis <= len(shape),
-        "terms": not rest and np.isin(fit._terms, range(terms)).all(),
-        "t0": not labels.calendar or isinstance(fit.t0, np.datetime64),
-        "labels.time_unit": labels.time_unit in (None, *_SECONDS),
-        "labels.dims": len(labels.dims) in (0, len(shape)) and all(isinstance(x, str) for x in labels.dims),
-        "labels.coords": all(x.values.shape == tuple(map(sizes.get, x.dims)) for x in labels.coords),
-    }
-    for name, agrees in agreements.items():
-        if not agrees:
-            raise _damaged(f"{name!r} does not agree with the other arrays")
-    try:
-        return replace(fit, t0=_native_time(fit.t0, labels))
-    except (AttributeError, OverflowError, ValueError) as error:
-        raise _damaged(f"'t0' is no date of its calendar ({error})") from error
 
 
 # Kernels ====================================================================================================
@@ -4960,16 +891,6 @@ def _spread(series: _Complexes, position: _Floats, grid: NDArray[np.complex64]) 
             ratio *= math.exp(2 * decline)
 
 
-def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None = None) -> _Floats:
-    """The rows Re z and Im z for each z = t^k exp(alpha t) / exp(max(Re alpha, 0))."""
-    blocks = np.array([(j, 2, 0) for j in range(len(alpha))], np.int64).reshape(-1, 3)
-    if powers is not None:
-        blocks[:, 2] = powers
-    rows = np.empty((2 * len(alpha), len(clock.t)))
-    _fill_basis(np.array(alpha, complex).view(float), blocks, clock.t, clock.step, len(rows), rows)
-    return rows
-
-
 class _Grid(NamedTuple):
     """The angular frequencies spacing * k, for k from `first` up to, and not including, `stop`."""
 
@@ -5039,7 +960,7 @@ def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
     return omega[k] + shift * spacing, gains[k] + shift * slope / 2
 
 
-# Descent and varpro =========================================================================================
+# The descent ================================================================================================
 # Levenberg-Marquardt for any separable problem whose data have norm 1. It knows nothing of exponentials.
 
 _MAX_MAGNIFICATION = 1e9  # of rounding errors by terms that cancel: seven digits are left
@@ -5218,206 +1139,153 @@ def _descend(
             damping = 2 * damping + max(2 * stiffness, _RIDGE)
 
 
-class SeparableFit(NamedTuple):
-    """The result of `varpro`: ``H`` is close to ``Phi(alpha) @ coefficients``.
-
-    Attributes
-    ----------
-    alpha, coefficients : ndarray
-        The nonlinear and the linear parameters.
-    residual : float
-        Frobenius norm of the misfit, relative to that of ``H``.
-    converged, iterations, message : bool, int, str
-        Whether `alpha` is stationary, the number of steps, and why they stopped.
-    """
-
-    alpha: _Array
-    coefficients: _Array
-    residual: float
-    converged: bool
-    iterations: int
-    message: str
-
-
-def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> tuple[_Array, _Array]:
-    """The user's Phi and D, transposed."""
-    result = basis(alpha.copy())
-    if not isinstance(result, tuple | list) or len(result) != 2:
-        raise TypeError("basis(alpha) must return the pair (Phi, D)")
-    Phi, D = (_as_floats(_as_numbers("the result of basis", part)) for part in result)
-    for part in Phi, D:
-        if part.ndim not in (1, 2) or len(part) != m or not part.size:
-            raise ValueError(
-                f"Phi and D must have {m} rows, like H; basis returned shapes {Phi.shape} and {D.shape}"
-            )
-    return Phi.reshape(m, -1).T, D.reshape(m, -1).T
-
-
-def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int) -> list[list[int]]:
-    """For each column of D, the column of Phi and the parameter that it belongs to."""
-    if pattern is None:
-        if not derivatives == parameters <= columns:
-            raise ValueError(
-                f"D has {derivatives} columns for {parameters} parameters; say what they are with pattern"
-            )
-        return [[k, k] for k in range(parameters)]
-
-    pattern = np.asarray(pattern)
-    well_formed = pattern.shape == (derivatives, 2) and pattern.dtype.kind in "iu"
-    if not well_formed or (pattern < 0).any() or (pattern >= (columns, parameters)).any():
-        raise ValueError(
-            f"pattern must hold one (column of Phi < {columns}, parameter < {parameters}) for each of "
-            f"the {derivatives} columns of D"
-        )
-    return pattern.tolist()
-
-
-def _real_rows(Z: _Array, width: int) -> _Floats:
-    """Rows of a real model as they are (width 1), or each z as [Re z, Im z] above [Im z, -Re z]."""
-    if width == 2:
-        Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1).reshape(2 * len(Z), -1)
-    return np.ascontiguousarray(Z, float)
-
-
-@_quiet
-def varpro(
-    H: ArrayLike,
-    basis: Callable[[_Array], Any],
-    alpha0: ArrayLike,
-    *,
-    pattern: ArrayLike | None = None,
-    jacobian: str = "auto",
-    tol: float = 1e-8,
-    max_iter: int = 200,
-) -> SeparableFit:
-    """Minimize ``|H - Phi(alpha) B|`` over alpha and B, by variable projection.
-
-    Parameters
-    ----------
-    H : array_like, shape (m,) or (m, n)
-        One or many right-hand sides. Rows that are NaN throughout are left out.
-    basis : callable
-        ``basis(alpha)`` returns ``(Phi, D)``, both with m rows. The columns of ``D`` are
-        the non-zero derivatives of the columns of ``Phi``.
-    alpha0 : array_like
-        The start. If it is real, so are the parameters; if it is complex, ``Phi`` must be
-        analytic in them.
-    pattern : sequence of (int, int), optional
-        ``pattern[i] = (j, k)`` says that ``D[:, i]`` is the derivative of ``Phi[:, j]`` in
-        ``alpha[k]``. By default, column j depends on parameter j alone.
-    jacobian : {"auto", "kaufman", "full"}
-        "auto" uses Kaufman's Jacobian far from the minimum and the full one near it.
-    tol, max_iter
-        As in `opt_dmd`.
-
-    Returns
-    -------
-    SeparableFit
-
-    Examples
-    --------
-    >>> x = np.linspace(0, 4, 20)[:, None]
-    >>> def basis(alpha):
-    ...     return 1 / (1 + alpha * x), -x / (1 + alpha * x) ** 2
-    >>> fit = varpro(5 / (1 + 2 * x[:, 0]), basis, [1.0])
-    >>> fit.alpha.round(8), fit.coefficients.round(8)
-    (array([2.]), array([5.]))
-
-    Decays seen through a Gaussian instrument response, as in time-resolved fluorescence. The
-    parameters are the rates, then the response's centre and its standard deviation:
-
-    >>> from scipy.special import log_ndtr
-    >>> def blurred_decays(t):
-    ...     def basis(alpha):
-    ...         rates, centre, width = alpha[:-2], alpha[-2], alpha[-1]
-    ...         u = (t[:, None] - centre) / width
-    ...         k = rates * width
-    ...         Phi = np.exp(k * (k / 2 - u) + log_ndtr(u - k))
-    ...         bell = np.exp(-u**2 / 2) / np.sqrt(2 * np.pi)
-    ...         by_rate = width * ((k - u) * Phi - bell)
-    ...         by_centre = (k * Phi - bell) / width
-    ...         by_width = (k**2 * Phi - (u + k) * bell) / width
-    ...         return Phi, np.hstack([by_rate, by_centre, by_width])
-    ...     return basis
-    >>> def blurred_pattern(n):
-    ...     return [(j, j) for j in range(n)] + [(j, k) for k in (n, n + 1) for j in range(n)]
-    >>> t = np.linspace(-5, 60, 400)
-    >>> X = [[3, 1], [-1, 2]] @ blurred_decays(t)(np.array([1 / 4, 1 / 15, 0.5, 1.2]))[0].T
-    >>> fit = varpro(X.T, blurred_decays(t), [1 / 3, 1 / 20, 0, 1], pattern=blurred_pattern(2))
-    >>> (1 / fit.alpha[:2]).round(6), fit.alpha[2:].round(6)
-    (array([ 4., 15.]), array([0.5, 1.2]))
-
-    On J. Snellenburg's streak-camera record of photosystem I, this gives lifetimes of 4.22, 15.4,
-    48.3 and 2,650 ps, where 4.445, 14.69, 47.11 and 6,263 are published. The last is far longer
-    than that record of 200 ps can determine.
-    """
-    _check_choice("jacobian", jacobian, *_MATRICES)
-    tol = _check_number("tol", tol, 0, 1)
-    max_iter = _check_count("max_iter", max_iter, 0)
-    given = _as_numbers("H", H)
-    start = _as_vector("alpha0", alpha0)
-    if given.ndim not in (1, 2) or not given.size or not start.size:
-        raise ValueError("H must be a non-empty vector or matrix, and alpha0 a non-empty vector")
-
-    m = len(given)
-    values = _as_floats(given).reshape(m, -1).T
-    kept = ~np.isnan(values).all(axis=0)
-    values = values[:, kept]
-    unit = _norm(values)
-    if not 0 < unit < math.inf:
-        raise ValueError("H must be finite, but for rows of NaN, and not all zero")
-
-    first_Phi, first_D = _call_basis(basis, start, m)
-    entries = _check_pattern(pattern, len(first_Phi), len(first_D), len(start))
-    if len(first_Phi) * len(values) + len(start) > values.size:
-        raise ValueError(f"H has {values.size} values, too few for so many parameters; use fewer")
-
-    # In real arithmetic, a complex column is two rows, and a complex parameter two real ones.
-    width = 2 if complex in (values.dtype, start.dtype, first_Phi.dtype, first_D.dtype) else 1
-    split = 2 if start.dtype == complex else 1
-    links = _links_of((width * j, width * d, split * k, width, split) for d, (j, k) in enumerate(entries))
-    data = _real_rows(values / unit, width)[::width].copy()
-    roots = np.ones((1, data.shape[1]))
-
-    def linearize(x: _Floats, _: None) -> _Point:
-        Phi, D = _call_basis(basis, x.view(start.dtype), m)
-        turned_complex = width == 1 and complex in (Phi.dtype, D.dtype)
-        if Phi.shape != first_Phi.shape or D.shape != first_D.shape or turned_complex:
-            raise ValueError("basis must return the same shapes and types for every alpha")
-
-        peaks = np.repeat(abs(Phi[:, kept]).max(axis=1) + _TINY, width)
-        Phi = _real_rows(Phi[:, kept], width) / peaks[:, None]
-        D = _real_rows(D[:, kept], width)
-        D[links[:, 1]] /= peaks[links[:, 0], None]
-        sums = _zero_sums(len(x), len(Phi))
-        if not (np.isfinite(Phi).all() and abs(D).max() < 1 / _NEGLIGIBLE):
-            return _Point(x, math.inf, math.inf, 0.0, sums, ())
-        cost, (B, T, W) = _project(data, roots, np.vstack([Phi, D]), len(D), links, sums)
-        return _Point(x, cost, *_blur(x, cost, sums, data.shape[1]), sums, ((B / peaks * unit, T, W),))
-
-    first = linearize(start.view(float), None)
-    if not first.projections:
-        raise ValueError("basis(alpha0) is not finite; choose another start")
-    unbounded = np.outer([-math.inf, math.inf], np.ones_like(first.x))
-    far, near = (_KAUFMAN, _FULL) if jacobian == "auto" else _MATRICES[jacobian]
-    rules = far, near, math.inf, tol, max_iter
-    point, ending, iterations = _descend(linearize, None, first, unbounded, rules)
-    converged = ending < _STALLED
-    message = _ENDINGS[ending]
-    if not converged:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-    B: _Array = point.projections[0][0]
-    if width == 2:
-        B = B.view(complex).conj()
-    coefficients = B.T.reshape(-1, *given.shape[1:])
-    alpha = point.x.view(start.dtype)
-    return SeparableFit(alpha, coefficients, math.sqrt(point.cost), converged, iterations, message)
-
-
 # The exponential problem ====================================================================================
 # What is fitted (`_Terms`), to what (a `_Run` for each record), within which `_Bounds`, and under which loss.
 # Time is scaled so that the longest record lasts 1: an alpha of 2 pi i is one cycle, or one Fourier bin.
+
+
+# What is given ----------------------------------------------------------------------------------------------
+
+
+_SINGLE_STEP = 1.5  # steps: a longer gap is nearer to two steps than to one
+_LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
+_MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
+_MAX_PLACES = 1e9  # on a lattice; beyond it, places are lost in rounding
+_MAX_DIGIT = 0.1  # of a step: gaps that differ by more are uneven, not rounded
+_DIGIT_SLACK = 1e-3  # of the last digit: how well rounded gaps keep to their two lengths
+_ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
+_MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
+
+
+def _precision(dtype: np.dtype) -> float:
+    """The relative spacing of such numbers, once they are in double precision."""
+    return float(np.finfo(dtype).eps) if dtype.char in "efF" else _EPS
+
+
+@dataclass(slots=True)
+class _Clock:
+    """Sorted sample times as ``t0 + span * t``, with t from 0 to 1."""
+
+    t0: Any  # a number or a datetime64, or else a date of the user's own kind: see _native_time
+    span: float
+    t: _Floats
+    step: float  # of t, if it is even to the last digits, and otherwise 0
+    nyquist: float  # pi over the step of a lattice that t is on, to 2% or up to rounding; else infinite
+    precision: float  # of t, from the rounding of the times given
+    distinct: int  # the number of different times
+
+    @property
+    def fills_lattice(self) -> bool:
+        """Whether the times are on a lattice, and take every place on it."""
+        steps = self.nyquist / math.pi
+        return abs(steps - (self.distinct - 1)) < 0.5
+
+
+def _make_clock(t: _Array) -> _Clock:
+    """The clock of sorted numbers."""
+    t0 = t[0].item()
+    exact = np.int64 if isinstance(t0, int) else float  # integers are subtracted before they lose digits
+    elapsed = np.asarray(t, exact) - np.asarray(t[0]).astype(exact)
+    span = float(elapsed[-1])
+    shortest, longest = _SAFE_RANGE
+    if not shortest < span < longest:
+        raise ValueError("at least two distinct sample times are needed, with a finite span")
+
+    scaled = elapsed / span
+    steps = len(t) - 1
+    even = np.arange(steps + 1.0) / steps
+    deviation = float(abs(scaled - even).max())
+    if deviation <= _AS_GOOD_AS_ZERO:
+        return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, max(deviation, _EPS), len(t))
+
+    precision = _EPS
+    if t.dtype.kind == "f":
+        precision = _precision(t.dtype) * (abs(t0) / span + 1)
+    step = _lattice_step(scaled, precision)
+    nyquist = math.inf if step is None else math.pi / step
+    distinct = 1 + int(np.count_nonzero(np.diff(scaled)))
+    return _Clock(t0, span, scaled, 0.0, nyquist, precision, distinct)
+
+
+def _lattice_step(t: _Floats, precision: float) -> float | None:
+    """The step of the lattice that sorted times lie on, gaps allowed; None if there is none."""
+    gaps = np.diff(t)
+    positive = gaps[gaps > 0]
+    single_steps = positive[positive < _SINGLE_STEP * positive.min()]
+    steps_taken = np.rint(gaps / single_steps.mean())
+    places = np.append(0, np.cumsum(steps_taken))
+    if not places[-1] < _MAX_PLACES:
+        return None
+
+    centred = places - places.mean()
+    step = float(centred @ t / (centred @ centred))
+    blur = min(2 * precision, _MAX_BLUR * step)
+    slack = max(_LATTICE_SLACK * step, blur)
+
+    digit = np.ptp(single_steps)  # the last one of rounded time stamps, which leave just two lengths of gap
+    from_either = np.minimum(single_steps - single_steps.min(), single_steps.max() - single_steps)
+    if from_either.max() < _DIGIT_SLACK * digit and digit < _MAX_DIGIT * step:
+        slack = max(slack, _ROUNDING_SPREAD * digit)
+    return step if np.ptp(t - places * step) <= slack else None
+
+
+def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None = None) -> _Floats:
+    """The rows Re z and Im z for each z = t^k exp(alpha t) / exp(max(Re alpha, 0))."""
+    blocks = np.array([(j, 2, 0) for j in range(len(alpha))], np.int64).reshape(-1, 3)
+    if powers is not None:
+        blocks[:, 2] = powers
+    rows = np.empty((2 * len(alpha), len(clock.t)))
+    _fill_basis(np.array(alpha, complex).view(float), blocks, clock.t, clock.step, len(rows), rows)
+    return rows
+
+
+class _Weights(NamedTuple):
+    """The weights of the squared errors, but for a factor that depends on the channel alone."""
+
+    roots: _Floats  # their square roots: (1, snapshots), or (channels, snapshots) with 0 at holes
+    uniform: bool  # all are the same
+
+    @property
+    def shared_by_channels(self) -> bool:
+        """Whether one row of weights serves all channels."""
+        return len(self.roots) == 1
+
+
+class _Options(NamedTuple):
+    """The checked options of `opt_dmd`, which a fit remembers for `resample` and `sparsify`."""
+
+    fixed: _Complexes  # a value that repeats stands for the terms t^k exp(alpha t)
+    paired: bool
+    project: bool = False
+    growth: _Range = (-math.inf, math.inf)
+    frequency: _Range = (0.0, math.inf)
+    weights: _Floats | None = None
+    loss: str = "squares"
+    jacobian: str = "auto"
+    tol: float = 1e-8
+    max_iter: int = 200
+    noise: str = "auto"
+    confluent: bool = False
+    noise_weights: bool = False  # weights="noise"
+    accuracy: float | None = None
+    window: _Range | None = None
+    joint: bool = False  # the eigenvalues were fitted to other records too
+
+
+def _show_progress(progress: bool, stage: str, done: int, total: int | None = None) -> None:
+    """Show progress on one line of standard error, if that is wanted. Without a total, every call shows."""
+    if not progress:
+        return
+    finished = done == total
+    if total is None or finished or done % (1 + total // _MAX_UPDATES) == 0:
+        count = str(done) if total is None else f"{done}/{total}"
+        blank = " " * (shutil.get_terminal_size().columns - 1)  # lest a longer line show through
+        end = "\n" if finished else ""
+        print(f"\r{blank}\roptdmd: {stage} {count}", end=end, file=sys.stderr, flush=True)
+
+
+# Terms, bounds and runs -------------------------------------------------------------------------------------
+
 
 _DERIVATIVES = 3  # of Phi that the Hessian needs, counting Phi itself
 _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
@@ -6899,6 +2767,16 @@ def _lead(new: _Noise, old: _Noise) -> float:
     return lead
 
 
+class _Spectrum(NamedTuple):
+    """The spectrum of a fit's residual, for `DMD.plot`. Frequencies are in cycles per unit of time."""
+
+    frequencies: _Floats
+    power: _Floats  # the periodogram, in band means
+    level: _Floats  # of the noise
+    line_frequencies: _Floats  # of the fitted terms
+    line_power: _Floats  # their gains, in the units of `power`
+
+
 def _plotted_spectrum(noise: _Noise) -> _Spectrum:
     """What `DMD.plot` shows of the noise."""
     periodogram = noise.periodogram
@@ -8254,6 +4132,200 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     return fit
 
 
+# The optimized DMD ==========================================================================================
+# Algorithms 2 and 3 of the paper, from runs to eigenvalues and coefficients: pose the problem, project it if
+# that is asked for, find its terms, and descend to the minimum.
+
+_LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
+_VANISHING = 37.0  # a decay by exp(-37) within the first step leaves nothing that double precision can see
+_MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
+_DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
+_SEARCH_WEIGHTING = 1e-4, _FEW_ROUNDS  # tol and rounds, for weights that are good enough to search under
+
+
+def _check_resolved(name: str, rate: float, span: float) -> None:
+    if rate * span > _MAX_PHASE:
+        raise ValueError(f"{name} is too large for a record of length {span:g}; check the unit of t")
+
+
+def _given_terms(
+    eigenvalues: _Complexes, span: float, bounds: _Bounds, paired: bool, fixed: bool
+) -> list[_Term]:
+    """Terms in scaled time for a user's eigenvalues."""
+    if not len(eigenvalues):
+        return []
+    _check_resolved("a given eigenvalue", abs(eigenvalues).max(), span)
+    alpha = eigenvalues * span
+    if paired:
+        terms = _paired_up(alpha, bounds.nyquist, reals=fixed or not bounds.band[0])
+    else:
+        terms = [_Term(value) for value in np.sort(alpha).tolist()]
+    return [term._replace(fixed=fixed) for term in terms]
+
+
+def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
+    """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
+    span = max(run.clock.span for run in runs)
+    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
+    first_step = math.inf
+    nyquists = []
+    fastest = _MAX_GROWTH
+    for run in runs:
+        t = run.clock.t
+        first_step = min(first_step, run.stretch * (run.clock.step or float(t[t > 0][0])))
+        nyquists.append(run.clock.nyquist / run.stretch)
+        fastest = min(fastest, max(_MAX_GROWTH + math.log(run.unit), _LEAST_GROWTH_LIMIT))
+    one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
+
+    slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
+    low = options.growth[0] * span
+    high = options.growth[1] * span
+    if low > fastest:
+        raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
+    growth = min(max(low, slowest), high), min(high, fastest)
+    band = math.tau * span * options.frequency[0], math.tau * span * options.frequency[1]
+    bounds = _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
+    fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
+    return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress)
+
+
+def _projected(run: _Run, rank: int) -> tuple[_Run, _Array, float]:
+    """A run cut to its leading POD components, their right singular vectors, and the energy that is lost."""
+    series = run.series(run.H)
+    _, s, Vh = _truncated_svd(series, rank)
+    whole = _squares(series)
+    lost = whole - _squares(s)
+    if lost < _HALF_DIGITS * whole:
+        lost = _squares(series - series @ Vh.conj().T @ Vh)
+    H = s[:, None] * Vh
+    if H.shape[1] < run.H.shape[1]:
+        H = np.hstack([H.real, H.imag])
+    return replace(run, H=np.ascontiguousarray(H), scales=1.0), Vh, lost
+
+
+def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
+    """The fixed terms, and free ones at a user's eigenvalues."""
+    free = _given_terms(eigenvalues, problem.span, problem.bounds, problem.paired, fixed=False)
+    return problem.fixed.exchanged(add=_with_repeats_merged(free) if problem.options.confluent else free)
+
+
+def _shortened(problem: _Problem) -> _Problem:
+    """The same problem with a triangular factor in place of each tall H, where the channels share weights."""
+    runs = []
+    for run in problem.runs:
+        channels, columns = run.H.shape
+        if run.weights.shared_by_channels and channels > 2 * columns:
+            factor = np.linalg.qr(run.H, mode="r")
+            run = replace(run, H=np.ascontiguousarray(factor), scales=1.0)
+        runs.append(run)
+    return replace(problem, runs=runs) if problem.differs_from(runs) else problem
+
+
+def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None) -> _Solution:
+    """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
+    short = _shortened(problem)
+    fit = _search(short, rank, start) if rank else _choose_terms(short, limit, start)
+    return _Solution(problem, fit if short is problem else problem.fit(fit.terms))
+
+
+def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
+    """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
+
+    A record that is too short to show its loudness may have such errors if it is positive and spans a decade.
+    """
+    problem = plain.problem
+    run, *others = problem.runs
+    is_plain = not others and run.is_real and run.weights.uniform and problem.options.noise == "auto"
+    if not (is_plain and len(run.clock.t) < _MIN_SAMPLES and run.channels == len(run.H)):
+        return plain
+    if not 0 < _DECADE * run.H.min() < run.H.max():
+        return plain
+    roots = np.exp(np.log(run.H).mean()) / run.H  # of geometric mean 1, so that costs compare as likelihoods
+    weighted = run.reweighted(roots)
+    relative = _find_terms(problem.with_runs([weighted]), None, limit, None)
+
+    rank = min(plain.fit.terms.rank, relative.fit.terms.rank)
+    is_likelier = _search(relative.problem, rank).cost * _squares(weighted.H) < _search(problem, rank).cost
+    return relative if is_likelier else plain
+
+
+def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
+    """A start for the last descent. If weights depend on the model, the search runs again under its own."""
+    held = problem if rank or limit == problem.fixed.rank else _holding_mean(problem)
+    is_dear = problem.is_dear(rank or _TYPICAL_RANK)
+    is_reweighted = is_dear or bool(_rules_of(problem.options))
+    working = held
+    if is_reweighted:
+        medians = [run.medians() for run in problem.runs]
+        working = _weighted(held, medians, "search")
+        if is_dear:
+            working = working.averaged(medians)
+    if init is not None:
+        return _Solution(working, working.fit(init))
+
+    solution = _find_terms(working, rank, limit, None)
+    for _ in range(_FEW_ROUNDS if is_reweighted else 0):
+        working, fit = _reweight(held, solution, "search", *_SEARCH_WEIGHTING, cheap=is_dear)
+        solution = _find_terms(working, rank, limit, fit.terms)
+        if solution.fit.terms.rank == fit.terms.rank:
+            break
+    if rank:
+        return solution
+    working, fit = _for_errors(held, solution) if is_reweighted else _under_likelier_errors(solution, limit)
+    if held is not problem:
+        fit = _with_mean_tested(_Model(working, _refine(working, fit) if is_reweighted else fit))
+    fit = _with_stable_lines(working, _refine(working, fit))
+    return _Solution(problem if working is held else working, fit)
+
+
+def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
+    """The minimum next to a start, in the form in which it is reported."""
+    solution = _minimize(problem, start)
+    working, fit = solution
+    if not was_searched:
+        fit = _cross_double_roots(working, fit)
+    if problem.options.confluent:
+        fit = _merge_repeated(working, fit)
+    fit = _lowest_aliases(working, fit)
+    return solution if fit is solution.fit else _minimize(problem, _Solution(working, fit))
+
+
+def _coefficients(
+    run: _Run, terms: _Terms, times: Callable[[_Array], _Array], basis: _Array | None = None
+) -> _Floats:
+    """The best B for the snapshots that `times` combines, projected onto a basis if one is given."""
+    Q, L = run.orthonormal_rows(terms)
+    W = run.series(Q).conj().T
+    if basis is not None:
+        W = basis.conj().T @ (basis @ W)
+    product = times(run.profile[: len(W), None] * W)
+    return _back_substitute(np.ascontiguousarray(product.real), L)
+
+
+def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
+    """The eigenvalue of each member per unit of time, where the last axis of alpha runs over the terms.
+
+    Rounding neither moves a fixed value nor breaks a bound.
+    """
+    options = problem.options
+    values = alpha / problem.span
+    low, high = (math.tau * frequency for frequency in options.frequency)
+    low = math.nextafter(low, math.inf) if low / math.tau < options.frequency[0] else low
+    high = math.nextafter(high, 0) if high / math.tau > options.frequency[1] else high
+    omega = np.copysign(abs(values.imag).clip(low, high), values.imag)
+    values = values.real.clip(*options.growth) + 1j * omega
+    for j, term in enumerate(terms):
+        if term.fixed:
+            given = np.concatenate([options.fixed, options.fixed.conj() if options.paired else [], [0]])
+            value = given[np.argmin(abs(given - term.alpha / problem.span))]
+            values[..., j] = value.real if options.paired and not term.alpha.imag else value
+
+    members = terms.members()
+    values = values.take([member.term for member in members], -1)
+    is_conjugate = [member.conjugate for member in members]
+    return np.where(is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
+
+
 # Separate fits ==============================================================================================
 # Each channel of a *batch* gets eigenvalues of its own, by the same descent in a compiled loop. There are
 # three starts, each for the channels that those before it have not settled: terms that all channels share,
@@ -8627,15 +4699,3978 @@ class _Batch:
         self.results.converged[channels] = fits.converged
 
 
-# The optimized DMD ==========================================================================================
+# Windows ====================================================================================================
+# A finite filter turns each exponential into itself times a known gain. So a band is filtered out, shifted
+# towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
+# filter's two transition bands are fitted too, and then left out.
+
+_STOPBAND = 140  # dB, by which lines beyond the transition bands are weakened
+_KAISER_SHAPE = 0.1102 * (_STOPBAND - 8.7)  # Kaiser's formulas for that: the window's parameter,
+_KAISER_LENGTH = (_STOPBAND - 7.95) / 2.285  # and its length times the transition, in radians per sample
+_LEAKAGE = 10 ** (-_STOPBAND / 20)
+_MIN_TRANSITION = 100  # bins, so that the filter uses up less than a tenth of the record
+
+
+class _Filter(NamedTuple):
+    """Taps for a band, the step between the outputs that are kept, and the shift in radians per sample."""
+
+    taps: _Array
+    stride: int
+    shift: float
+
+    @property
+    def delay(self) -> float:
+        """The samples from the first tap to the middle."""
+        return (len(self.taps) - 1) / 2
+
+    def apply(self, X: _Array) -> _Array:
+        """The short record, whose first sample stands at the filter's middle."""
+        windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)[:, :: self.stride]
+        filtered = np.einsum("ptk,k->pt", windows, self.taps)
+        if not self.shift:
+            return filtered
+        filtered = filtered * np.exp(-1j * self.shift * self.stride * np.arange(filtered.shape[1]))
+        return 2 * filtered.real if X.dtype == float else filtered
+
+    def gain(self, alpha: _Complexes) -> _Complexes:
+        """The first output for exp(alpha k), where k counts the samples of the long record."""
+        return np.exp(np.outer(alpha, np.arange(len(self.taps)))) @ self.taps
+
+
+def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
+    """The filter for a band in radians per sample. What folds over the new Nyquist band misses the band."""
+    transition = max(high - low, _MIN_TRANSITION * math.tau / samples)
+    whole = math.pi if real else math.tau
+    stride = int(whole / (high - low + transition))
+    centre = (low + high) / 2
+    half_width = whole / max(stride, 1) / 2
+    shift = centre - half_width if real else centre
+    if real and shift <= 0:  # a low-pass filter needs no shift, and keeps real terms real
+        stride = int(math.pi / (high + transition / 2))
+        low = -high
+        centre = shift = 0.0
+        half_width = math.pi / max(stride, 1)
+    if stride <= 1:
+        return _Filter(np.ones(1), 1, 0.0 if real else shift)
+
+    transition = 2 * half_width - (high - low)
+    reach = math.ceil(_KAISER_LENGTH / transition / 2)
+    k = np.arange(-reach, reach + 1)
+    taps = np.sinc(half_width / math.pi * k) * np.kaiser(len(k), _KAISER_SHAPE)
+    taps /= taps.sum()
+    return _Filter(taps * np.exp(-1j * centre * k) if shift else taps, stride, shift)
+
+
+def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solution:
+    """The solution with the best terms added, until `rank` of its eigenvalues lie in a band."""
+    problem, fit = solution
+    inner = replace(problem, bounds=problem.bounds._replace(band=band))
+    for _ in range(2 * rank):  # a new term may leave the band
+        inside = [term for term in fit.terms if band[0] <= abs(term.alpha.imag) <= band[1]]
+        room = fit.terms.rows_for(rank) - _Terms(inside, problem.paired).rows
+        found = _scan(inner, fit, room) if room > 0 else []
+        if not found:
+            break
+        fit = _relax(problem, fit.terms.exchanged(add=[found[0].term]))
+    return _Solution(problem, fit)
+
+
+# The classical operators ====================================================================================
+# The operators take the pairs (X, Y) in the coordinates of the POD of X, divided by its singular values s.
+# So X has orthonormal rows.
+
+_Operator = Callable[[_Array, _Array, _Floats], _Array]
+
+
+def _eigenpairs(A: _Array) -> tuple[_Complexes, _Complexes]:
+    """Eigenvalues and eigenvectors as complex arrays. A real eigenvalue gets the imaginary part +0."""
+    values, vectors = np.linalg.eig(A)
+    return values + 0j, vectors + 0j
+
+
+def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """The least-squares operator."""
+    return Y.dot(X.conj().T)
+
+
+def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """The square root of (forward operator) inv(backward operator) that is near the forward operator."""
+    forward = _forward_operator(X, Y, s)
+    gains = np.linalg.svd(forward, compute_uv=False)
+    size = gains[0]
+    if gains[-1] <= _HALF_DIGITS * size:
+        return forward  # there is no way back, and no noise to cause a bias
+
+    backward_inverse = _solve(forward, _gram(Y), math.inf).conj().T
+    root = _root_like(forward.dot(backward_inverse), forward)
+    disagreement = _norm(backward_inverse - forward)
+    allowed = 2 * disagreement + _AS_GOOD_AS_ZERO * size
+    if _norm(root - forward) <= allowed:
+        if X.dtype == complex:
+            return root
+        if _norm(root.imag) <= _HALF_DIGITS * size:
+            return root.real
+
+    # Where mu and -mu are both eigenvalues, their squares coincide, and no choice of signs gives the root.
+    # Then the geometric mean forward (backward forward)^(-1/2) serves. The matrix under its root is positive,
+    # and its eigenvalues are the squared cosines between the row spaces of X and Y.
+    Q = np.linalg.qr(Y.conj().T)[0]
+    overlaps = (X @ Q).conj().T
+    _, cosines, Vh = np.linalg.svd(overlaps)
+    inverse_root = (Vh.conj().T / cosines) @ Vh
+    return forward @ inverse_root
+
+
+def _root_like(square: _Array, guide: _Array) -> _Complexes:
+    """A square root of a matrix, where each eigenvalue takes its sign from `guide` in the same eigenbasis."""
+    squares, W = _eigenpairs(square)
+    inverse = _solve(W, np.eye(len(W)))
+    guides = inverse.dot(guide).dot(W).diagonal()
+    roots = np.sqrt(squares)
+    opposed = (roots.conj() * guides).real < 0
+    roots[opposed] *= -1
+    return (W * roots).dot(inverse)
+
+
+def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """The operator that needs the least change to both X and Y, in the units of the data."""
+    rank = len(s)
+    scale = np.concatenate([s, s])[:, None]
+    stacked = scale * np.concatenate([X, Y])
+    U = _truncated_svd(stacked, rank).U / scale * s
+    return _solve(U[:rank].T, U[rank:].T).T
+
+
+# Amplitudes for given modes ---------------------------------------------------------------------------------
+
+_MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
+_LASSO_STEPS = 100_000  # enough unless terms are so alike that the choice between them means nothing
+
+
+def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
+    """The inner products of the terms outer(A[:, j], Z[j]). `weights` has one row, or one for each of A."""
+    if weights is None:
+        return A.conj().T.dot(A) * Z.conj().dot(Z.T)
+    if len(weights) == 1:
+        return _term_gram(A, Z * np.sqrt(weights))
+
+    weights = weights.astype(float, copy=False)
+    gram = np.empty((len(Z), len(Z)), np.result_type(A, Z))
+    for j, z in enumerate(Z):
+        in_time = _product(weights, (z.conj() * Z).T)  # for each channel
+        gram[j] = A[:, j].conj() @ (A * in_time)
+    return gram
+
+
+def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
+    """The b for which all of (C * b) Z is nearest to F. Z has the real `rows`."""
+    Z = _complex_rows(rows)
+    gram = _term_gram(C, Z)
+    diagonal = np.diag(gram.diagonal())
+    terms_cancel = _cholesky(gram - _HALF_DIGITS * diagonal) is None
+    if terms_cancel and len(gram) <= _MAX_RANK_FOR_QR:
+        return _multipliers_by_qr(F, C, Z)
+
+    in_time = _product(F, Z.conj().T)
+    products = np.einsum("pj,pj->j", C.conj(), in_time)
+    ridge = _ROUNDOFF * diagonal  # enough to keep the matrix from being singular
+    return _solve(gram + ridge, products, math.inf)
+
+
+def _multipliers_by_qr(F: _Array, C: _Complexes, Z: _Complexes) -> _Complexes:
+    """The same b without normal equations, in orthonormal bases of space and of time."""
+    U, in_space = np.linalg.qr(C)
+    V, in_time = np.linalg.qr(Z.T)
+    target = U.conj().T @ F @ V.conj()
+
+    terms = in_space[:, None] * in_time
+    terms = terms.reshape(-1, len(Z))
+    lengths = np.linalg.norm(terms, axis=0) + _TINY
+    terms /= lengths
+    b = np.linalg.lstsq(terms, target.ravel(), rcond=_AS_GOOD_AS_ZERO)[0]
+    return b / lengths
+
+
+def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexes, bool]:
+    """Minimize b* gram b - 2 Re(q* b) + penalty . |b|, where gram has a unit diagonal; say if that converged.
+
+    These are accelerated proximal gradient steps, whose momentum is dropped whenever it turns uphill
+    (O'Donoghue and Candes, Found. Comput. Math. 15, 2015).
+    """
+    step = 1 / np.linalg.eigvalsh(gram)[-1]
+    shrinkage = step * penalty / 2
+    tolerance = _AS_GOOD_AS_ZERO * step * abs(q).max()
+
+    b = ahead = np.zeros_like(q)
+    streak = 0
+    for _ in range(_LASSO_STEPS):
+        moved = ahead - step * (gram @ ahead - q)
+        kept_share = 1 - shrinkage / (abs(moved) + _TINY)
+        new = moved * np.maximum(kept_share, 0)
+        if abs(new - ahead).max() <= tolerance:
+            return new, True
+
+        is_uphill = np.vdot(ahead - new, new - b).real > 0
+        streak = 0 if is_uphill else streak + 1
+        momentum = streak / (streak + 3)
+        ahead = new + momentum * (new - b)
+        b = new
+    return b, False
+
+
+##############################################################################################################
+# Part II. Data and results
+# From the arrays, times and files of other libraries to plain arrays, and from plain arrays to results.
+##############################################################################################################
+
+# Input and time =============================================================================================
+# What users pass in becomes plain numbers here: options, arrays with their missing values, times, labels and
+# weights. The objects of other libraries are known by what they offer, and none is imported to that end.
+
+
+# Options ----------------------------------------------------------------------------------------------------
+
+
+def _unboxed(value: Any) -> Any:
+    """The element of a one-element array, which is how MATLAB files hold a scalar; else the value itself."""
+    if isinstance(value, np.ndarray) and value.size == 1 and not hasattr(value, "unit"):
+        return value.flat[0]
+    return value
+
+
+def _check_choice(name: str, value: Any, *choices: _Result) -> _Result:
+    """The one of the choices that the value is."""
+    given = _unboxed(value)
+    is_flag = isinstance(given, bool | np.bool_) or given is not value  # MATLAB stores flags as numbers
+    if (given is None or is_flag or isinstance(given, str)) and given in choices:
+        return choices[choices.index(given)]
+    listed = ", ".join(map(repr, choices))
+    raise ValueError(f"{name} must be one of {listed}; got {value!r}")
+
+
+def _as_integer(value: Any) -> int | None:
+    """The value as an integer, or None if it is not one."""
+    number = _unboxed(value)
+    if isinstance(number, int | np.integer) and not isinstance(number, bool):
+        return int(number)
+    if number is not value and isinstance(number, float) and number.is_integer():
+        return int(number)  # MATLAB stores counts as doubles
+    return None
+
+
+def _check_count(name: str, value: Any, least: int = 1) -> int:
+    """The value as an integer of at least `least`."""
+    count = _as_integer(value)
+    if count is not None and count >= least:
+        return count
+    wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
+    if count is None:
+        raise TypeError(f"{name} must be {wanted}; got {value!r}")
+    raise ValueError(f"{name} must be {wanted}; got {count}")
+
+
+def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
+    """The value as a float from `low` to `high`."""
+    number = _unboxed(value)
+    if not isinstance(number, float | numbers.Real):  # float first, as the abstract class is slow
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    if not low <= float(number) <= high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {number}")
+    return float(number)
+
+
+def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
+    """The bounds as (low, high), neither below `lowest`. None is the widest range."""
+    if bounds is None:
+        return lowest, math.inf
+    ends = bounds.ravel() if isinstance(bounds, np.ndarray) else bounds
+    try:
+        low, high = (float(_unboxed(end)) for end in ends)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be two numbers, (low, high); got {bounds!r}") from None
+    if not lowest <= low <= high or low == math.inf or high == -math.inf:
+        raise ValueError(f"{name}={bounds!r} is no range: it needs {lowest:g} <= low <= high")
+    return low, high
+
+
+# Arrays and missing values ----------------------------------------------------------------------------------
+
+_NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and complex numbers
+_NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
+_NETCDF_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
+_LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
+
+
+def _detached(values: Any) -> Any:
+    """A shallow copy of a DataArray, whose caches fill when it is looked at; anything else as it is."""
+    return copy.copy(values) if hasattr(type(values), "coords") else values
+
+
+def _with_numpy_mask(values: Any) -> Any:
+    """An array that carries another library's mask as NumPy's masked array; anything else as it is."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values
+    if hasattr(values, "unmasked"):  # astropy's Masked
+        return np.ma.array(np.asarray(values.unmasked), mask=values.mask)
+    mask = getattr(values, "mask", None)
+    if isinstance(mask, np.ndarray) and hasattr(values, "data"):  # astropy's NDData, and its like
+        data = values if isinstance(values, np.ndarray) else values.data
+        return np.ma.array(np.asarray(data), mask=mask)
+    return values
+
+
+def _as_floats(values: Any) -> _Array:
+    """A plain array in double precision, with NaN for masked entries."""
+    dtype = complex if values.dtype.kind == "c" else float
+    if type(values) is np.ndarray:
+        return values.astype(dtype, copy=False)
+    values = _with_numpy_mask(values)
+    floats = np.asarray(values, dtype)
+    if np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, floats)
+    return floats
+
+
+class _Packing(NamedTuple):
+    """How the numbers that a file's reader gives stand for values, by the conventions of netCDF."""
+
+    gaps: tuple[_Range, ...] = ()  # values within these mean "missing"
+    valid: _Range | None = None  # and so do those beyond this
+    scale: float = 1.0
+    offset: float = 0.0
+    modulus: float = 0.0  # to add to negative numbers, where unsigned integers are stored as signed ones
+
+    @property
+    def rescales(self) -> bool:
+        """Whether the values differ from the numbers by a factor or an offset."""
+        return self.scale != 1 or self.offset != 0
+
+    def unpack(self, values: _Array) -> _Array:
+        """The values of the reader's numbers, with NaN for missing ones. A Dask array stays lazy."""
+        if self.modulus:
+            values = np.where(values < 0, values + self.modulus, values)
+        if self.rescales:
+            values = values * self.scale + self.offset
+        for low, high in self.gaps:
+            values = np.where((low <= values.real) & (values.real <= high), np.nan, values)
+        if self.valid:
+            low, high = self.valid
+            values = np.where((values.real < low) | (high < values.real), np.nan, values)
+        return values
+
+
+def _attributes(variable: Any) -> Mapping[str, Any]:
+    """What a file says about a variable."""
+    for place in "attrs", "_attributes":  # of xarray, h5py and Zarr; of scipy.io.netcdf_file
+        attributes = getattr(variable, place, None)
+        if isinstance(attributes, Mapping):
+            return attributes
+    if hasattr(variable, "ncattrs"):  # netCDF4
+        return {name: getattr(variable, name) for name in variable.ncattrs()}
+    return {}
+
+
+def _attribute_text(variable: Any, name: str) -> str:
+    """An attribute as text, which h5py and SciPy give as bytes; empty if it is absent."""
+    value = _attributes(variable).get(name, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
+    """The numbers in an attribute; none if it is absent or mere text."""
+    value = attributes.get(name)
+    if value is None:
+        return []
+    if not isinstance(value, str | bytes):
+        return [x for x in np.ravel(value) if isinstance(x, np.number)]
+    with contextlib.suppress(ValueError):
+        return [float(value)]
+    with contextlib.suppress(ValueError):  # xarray writes a double to Zarr 3 in base 64
+        packed = base64.b64decode(value, validate=True)
+        return list(np.frombuffer(packed, "<f8"))
+    return []
+
+
+def _implied_fill(variable: Any, dtype: np.dtype, is_packed: bool) -> list[Any]:
+    """What the storage format leaves in entries that were never written, unless that may be data."""
+    is_netcdf = hasattr(variable, "set_auto_scale") or hasattr(variable, "maskandscale")
+    if is_packed and dtype.kind == "f":  # if it is not rescaled, _clean_block knows it in any array
+        return [_NETCDF_FILL]
+    code = dtype.str[1:]
+    encoding = getattr(variable, "encoding", ())
+    if code in _NETCDF_INTEGER_FILLS and (is_netcdf or "source" in encoding or "scale_factor" in encoding):
+        return [_NETCDF_INTEGER_FILLS[code]]
+
+    fill = getattr(variable, "fillvalue", getattr(variable, "fill_value", None))  # of h5py, and of Zarr
+    if not isinstance(fill, numbers.Real):
+        return []
+    is_declared = "_ARRAY_DIMENSIONS" in _attributes(variable)  # in Zarr 2, xarray keeps _FillValue there
+    is_sentinel = abs(float(fill)) >= _LEAST_SENTINEL and dtype.itemsize > 1  # bytes have no value to spare
+    return [fill] if is_declared or is_sentinel else []
+
+
+def _valid_range(attributes: Mapping[str, Any], dtype: np.dtype, packing: _Packing) -> _Floats:
+    """The least and the greatest value that a file calls valid.
+
+    They should be given as stored numbers. Some files that pack into integers give them as values instead,
+    which shows in that they are floats, and within reach of those integers.
+    """
+    ends = _attribute_numbers(attributes, "valid_range")
+    if len(ends) != 2:
+        lows = _attribute_numbers(attributes, "valid_min") or [-math.inf]
+        highs = _attribute_numbers(attributes, "valid_max") or [math.inf]
+        ends = [lows[0], highs[0]]
+    given = np.array(ends, dtype if dtype.kind == "f" else float).astype(float)
+
+    step = abs(packing.scale)
+    reach = step * 256**dtype.itemsize
+    is_within_reach = np.isinf(given) | (abs(given - packing.offset) < reach)
+    are_floats = any(isinstance(end, np.floating) for end in ends)
+    if packing.rescales and dtype.kind in "iu" and are_floats and is_within_reach.all():
+        return np.add(given, [-step / 2, step / 2])
+    return np.sort(packing.unpack(given))
+
+
+def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
+    """What remains to be done to the numbers that slicing a variable gives. Each reader leaves something."""
+    if isinstance(variable, np.ndarray):
+        return _Packing()
+    attributes = _attributes(variable)
+    encoding = getattr(variable, "encoding", {})
+    files = getattr(variable, "_recVar", [variable])  # netCDF4's MFDataset has several
+    is_unpacked = hasattr(variable, "set_auto_scale") and files[0].scale
+    has_own_range = len(files) == 1 and not hasattr(variable, "encoding")
+    if "dtype" in encoding:  # by xarray, which drops this after arithmetic, but may keep a stale valid_range
+        dtype = np.dtype(encoding["dtype"])
+        attributes = {**encoding, **attributes}
+        is_unpacked = "scale_factor" in encoding or "add_offset" in encoding
+        has_own_range = variable.size <= math.prod(encoding.get("original_shape", variable.shape))
+
+    scale = next(iter(_attribute_numbers(attributes, "scale_factor")), 1)
+    offset = next(iter(_attribute_numbers(attributes, "add_offset")), 0)
+    is_unsigned = dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true")
+    modulus = 256.0**dtype.itemsize if is_unsigned else 0.0
+    packing = _Packing(scale=float(scale), offset=float(offset), modulus=modulus)
+
+    fills = _attribute_numbers(attributes, "_FillValue") or _implied_fill(variable, dtype, packing.rescales)
+    if "_FillValue" in encoding:  # xarray has masked it
+        fills = []
+    fills += _attribute_numbers(attributes, "missing_value")
+    finite = np.array([fill for fill in fills if np.isfinite(fill)])
+    if dtype.kind in "fc":  # rounded as the variable's own numbers are
+        finite = finite.astype(dtype)
+    marks = packing.unpack(finite.real.astype(float))
+    gaps = np.column_stack([marks, marks])
+    ranges = np.vstack([gaps, _valid_range(attributes, dtype, packing)])
+
+    if is_unpacked:
+        if packing.rescales:  # perhaps in single precision
+            precision = max(_precision(np.result_type(x)) for x in (dtype, scale, offset))
+            ranges += precision * (abs(ranges) + abs(offset)) * [-2, 2]
+        packing = _Packing()
+    *missing, valid = map(tuple, ranges.tolist())
+    is_bounded = has_own_range and np.isfinite(valid).any()
+    return packing._replace(gaps=tuple(missing), valid=valid if is_bounded else None)
+
+
+def _unpacked(values: Any) -> _Array:
+    """All of the values as a NumPy array, which may be masked, with a file's packing undone."""
+    if isinstance(values, np.generic | float | int):
+        return np.asarray(values)
+    if isinstance(values, list | tuple):
+        if set(map(type, values)) <= {float, int, complex, np.float64, np.ndarray}:
+            return np.asarray(values)
+        # Member by member, as NumPy alone would drop their masks and fill values.
+        members = [_unpacked(x) if hasattr(x, "__len__") else x for x in values]
+        is_masked = any(map(np.ma.isMaskedArray, members))
+        return np.ma.stack(members) if is_masked else np.asarray(members)
+
+    array: _Array
+    if hasattr(values, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
+        array = values.data
+    elif hasattr(values, "ncattrs"):  # netCDF4 masks only slices
+        array = values[...]
+    else:
+        array = np.asanyarray(_with_numpy_mask(values))
+    if array.dtype.kind not in _NUMBER_KINDS:
+        return array
+    stored_type = values.dtype if hasattr(values, "ncattrs") else array.dtype  # netCDF4 has changed it
+    packing = _packing_of(values, stored_type)
+    if packing == _Packing():
+        return array
+    return packing.unpack(_as_floats(array))
+
+
+def _as_numbers(name: str, values: Any) -> _Array:
+    """A NumPy array of numbers, possibly masked, without a copy where none is needed."""
+    if type(values) is np.ndarray and values.dtype.kind in _NUMBER_KINDS:
+        return values
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
+    try:
+        array = _unpacked(values)
+    except ValueError as error:
+        if not isinstance(values, list | tuple):
+            raise
+        remedy = "; pass an SVD as POD(U, s, Vh)" if name == "X" and isinstance(values, tuple) else ""
+        raise ValueError(f"{name} is ragged: its rows must have equal lengths{remedy}") from error
+
+    if array.dtype == object:
+        array = _objects_as_numbers(values, array)
+    if array.dtype.kind not in _NUMBER_KINDS:
+        strays = (x for x in array.flat if not isinstance(x, numbers.Number))
+        stray = next(strays, array.dtype)
+        raise TypeError(f"{name} must hold numbers, not text, dates or objects, such as {stray!r:.60}")
+    if isinstance(array, np.matrix):
+        return np.asarray(array)
+    return array
+
+
+def _objects_as_numbers(values: Any, objects: _Array) -> _Array:
+    """The array of objects that the values gave, as numbers if all are numbers or missing."""
+    if hasattr(values, "to_numpy") and hasattr(values, "isna"):  # pandas
+        objects = values.to_numpy(dtype=object, na_value=np.nan)
+    elif hasattr(values, "null_count"):  # polars
+        is_null = np.reshape([x is None for x in objects.flat], objects.shape)
+        objects = np.where(is_null, np.nan, objects)
+    objects = np.ma.filled(objects, np.nan)
+    if not all(isinstance(x, numbers.Number | np.bool_) for x in objects.flat):
+        return objects
+    array = objects.astype(complex)
+    return array if array.imag.any() else array.real
+
+
+def _is_quantity(values: Any) -> bool:
+    """Whether these are numbers with a unit, of astropy's or of pint's."""
+    return hasattr(values, "to_value") or hasattr(values, "m_as")
+
+
+def _as_vector(name: str, values: Any) -> _Array:
+    """Rates or other parameters, as a new flat array of finite numbers in double precision."""
+    if _is_quantity(values):  # its unit need not be the one that the times are converted to
+        raise TypeError(f"{name} has a unit, which would be lost; give bare numbers, and rates per time_unit")
+    vector = _as_floats(_as_numbers(name, values))
+    is_flat = vector.ndim <= 1 or vector.size in vector.shape
+    if not (is_flat and np.isfinite(vector).all()):
+        raise ValueError(f"{name} must be a flat sequence of finite numbers")
+    return vector.flatten()
+
+
+# What a fit remembers of its input --------------------------------------------------------------------------
+# Pickles and saved fits hold these two classes: never rename a field, and give new ones defaults.
+
+
+class _Coordinate(NamedTuple):
+    """Labels along some dimensions of a snapshot, such as latitudes or the names of columns."""
+
+    name: str
+    dims: tuple[str, ...]
+    values: _Array  # numbers, text, datetime64 or timedelta64, but never objects
+    units: str | None = None
+
+
+class _Labels(NamedTuple):
+    """What the input said beside its numbers. The defaults stand for a bare array at bare times."""
+
+    time_unit: str | None = None  # a key of _SECONDS; None for bare numbers
+    calendar: str | None = None  # of dates: "naive", "zoned", "astropy", or a model calendar's name
+    time_scale: str | None = None  # of astropy's dates, such as "utc"
+    time_dim: str | None = None  # the name of the time axis
+    dims: tuple[str, ...] = ()  # the names of all axes of a snapshot, or of none
+    coords: tuple[_Coordinate, ...] = ()
+    name: str | None = None  # of the variable
+    own_units: str = ""  # what times that were numbers said they count, such as "days since 1900-01-01"
+
+
+# Times ------------------------------------------------------------------------------------------------------
+# Durations become numbers in the fit's unit. Dates become *stamps*: datetime64 values with the right
+# differences. These are in UTC for zoned dates, and mere counts of days and seconds for a model calendar.
+
+_SECONDS = {"W": 604800.0, "D": 86400.0, "h": 3600.0, "m": 60.0, "s": 1.0}  # in each of NumPy's units
+_SECONDS |= {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15, "as": 1e-18}
+_ONE_SECOND = np.timedelta64(1, "s")
+_EPOCH_DAY = 2440588  # the Julian day number of 1970-01-01, where stamps start; Julian days count from noon
+_MAX_NANOSECOND_DAYS = 100_000  # from 1970; stamps in nanoseconds overflow a little further out
+_CIVIL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # of cftime: their dates are ordinary ones
+_UNIT_WORDS = {  # how files spell these units, in the singular. To them, "m" is a metre and "W" a watt
+    "W": "week wk",
+    "D": "day d jd mjd",
+    "h": "hour hr h",
+    "m": "min minute",
+    "s": "second sec s",
+    "ms": "millisecond millisec msec ms",
+    "us": "microsecond microsec usec us \u00b5s \u03bcs",
+    "ns": "nanosecond nsec ns",
+    "ps": "picosecond ps",
+    "fs": "femtosecond fs",
+    "as": "attosecond as",
+}
+
+
+class _Times(NamedTuple):
+    """A user's times as plain values."""
+
+    values: _Array  # numbers, stamps, or durations as timedelta64
+    calendar: str | None = None  # as in _Labels
+    scale: str | None = None
+    is_quantity: bool = False  # the numbers are seconds, converted from a unit of their own
+    units: str = ""  # what other numbers say they count
+
+
+def _convert_times(t: Any, scale: str | None = None) -> _Times:
+    """Times of any library as plain values, unchecked. Astropy's dates go to `scale`, if it is given."""
+    if _has_time_unit(t):
+        return _convert_with_unit(t, scale)
+
+    dtype = getattr(t, "dtype", None)
+    if getattr(dtype, "tz", None) is not None:  # pandas and xarray
+        dates = t.to_index() if hasattr(t, "to_index") and t.ndim == 1 else t
+        tick = getattr(dtype, "unit", "ns")
+        return _Times(np.asarray(dates, f"datetime64[{tick}]"), "zoned")
+    if getattr(dtype, "time_zone", None):  # polars
+        return _Times(np.asarray(t), "zoned")
+
+    first = t[0] if isinstance(t, list | tuple) and t else None
+    if _has_time_unit(first):  # which NumPy would drop
+        scale = scale or getattr(first, "scale", None)
+        members = [_convert_time(x, scale) for x in t]
+        return _joined_times(members, (len(t),))
+
+    values = _unpacked(t)
+    if values.dtype == object and values.size:
+        members = [_convert_time(x, scale) for x in values.flat]
+        return _joined_times(members, values.shape)
+    if values.dtype.kind in "mM":
+        return _Times(values, "naive" if values.dtype.kind == "M" else None)
+
+    units = {_attribute_text(part, "units") for part in getattr(t, "_recVar", ())}
+    if len(units) > 1 and type(t).__name__ != "MFTime":
+        raise ValueError(f"the files of t count in different units, {sorted(units)}; pass netCDF4.MFTime(t)")
+    unit = getattr(t, "unit", None) if isinstance(t, np.ndarray) else None  # of astropy's Column
+    return _Times(values, units=str(unit or _attribute_text(t, "units")))
+
+
+def _has_time_unit(t: Any) -> bool:
+    """Whether these are astropy's dates, or a quantity."""
+    return hasattr(t, "jd1") or _is_quantity(t)
+
+
+def _convert_with_unit(t: Any, scale: str | None) -> _Times:
+    """Astropy's dates as stamps, or a quantity in seconds if it is a time. Masks become NaT or NaN."""
+    if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
+        return _astropy_dates(t, scale or t.scale)
+    try:
+        seconds = t.to_value("s") if hasattr(t, "to_value") else t.m_as("s")
+    except (TypeError, ValueError):  # a length, say, which counts in its own unit
+        values, unit = (t.value, t.unit) if hasattr(t, "to_value") else (t.magnitude, t.units)
+        return _Times(_as_floats(np.asanyarray(values)), units=str(unit))
+    return _Times(_as_floats(np.asanyarray(seconds)), is_quantity=True)
+
+
+def _convert_time(x: Any, scale: str | None) -> _Times:
+    """One element of an array of objects as a plain value."""
+    if hasattr(x, "start_time"):  # a period of pandas counts from its start
+        x = x.start_time
+    zone = getattr(x, "tzinfo", None)
+    calendar = "naive" if zone is None else "zoned"
+
+    if hasattr(x, "asm8"):  # pandas, which has nanoseconds
+        return _Times(x.asm8, calendar if x.asm8.dtype.kind == "M" else None)
+    if isinstance(x, datetime.date):
+        if isinstance(x, datetime.datetime) and zone is not None:
+            x = x.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+        return _Times(np.array(x, "datetime64[us]"), calendar)
+    if isinstance(x, datetime.timedelta):
+        return _Times(np.array(x, "timedelta64[us]"))
+    if hasattr(x, "calendar"):  # cftime
+        day = np.datetime64(x.toordinal() - _EPOCH_DAY, "D")
+        rest = datetime.timedelta(
+            hours=x.hour, minutes=x.minute, seconds=x.second, microseconds=x.microsecond
+        )
+        calendar = "naive" if x.calendar in _CIVIL_CALENDARS else x.calendar
+        return _Times(np.array(day + np.timedelta64(rest)), calendar)
+    if _has_time_unit(x):
+        return _convert_with_unit(x, scale)
+    if isinstance(x, np.generic):
+        return _Times(np.array(x), calendar if x.dtype.kind == "M" else None)
+    if isinstance(x, numbers.Real):
+        return _Times(np.array(float(x)))
+    raise TypeError(f"t must hold real numbers, dates or durations, not {x!r}; convert it to one of these")
+
+
+def _joined_times(members: list[_Times], shape: tuple[int, ...]) -> _Times:
+    """Single times as one array, if they are all of one kind."""
+    known = [member for member in members if np.isfinite(member.values).all()]  # NaT has no zone
+    kinds = {(x.calendar, x.scale, x.is_quantity, x.units, x.values.dtype.kind == "m") for x in known}
+    if len(kinds) > 1:
+        raise TypeError(
+            "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
+            "numbers and dates; convert them all to one kind"
+        )
+    if len(known) < len(members):
+        return _Times(np.full(shape, np.nan))
+    values = np.array([member.values for member in members])
+    return members[0]._replace(values=values.reshape(shape + values.shape[1:]))
+
+
+def _uniform_scale(scale: str) -> str:
+    """The scale in which astropy's dates are subtracted. UTC will not do, as it has leap seconds."""
+    return "tai" if scale == "utc" else scale
+
+
+def _astropy_dates(t: Any, scale: str) -> _Times:
+    """The stamps of astropy's dates, each of which is the sum of a whole and a fractional Julian date."""
+    uniform = getattr(t, _uniform_scale(scale))
+    days = _as_floats(np.asanyarray(uniform.jd1)) - (_EPOCH_DAY - 0.5)
+    fraction = _as_floats(np.asanyarray(uniform.jd2))
+    is_distant = (abs(days) > _MAX_NANOSECOND_DAYS).any()
+    tick = "us" if is_distant else "ns"
+
+    seconds = np.rint(days * _SECONDS["D"])
+    ticks = np.rint(fraction * _SECONDS["D"] / _SECONDS[tick])
+    stamps = np.datetime64(0, "s") + seconds.astype("timedelta64[s]")
+    stamps = stamps + ticks.astype(f"timedelta64[{tick}]")
+    return _Times(np.asarray(stamps), "astropy", scale)
+
+
+def _plain_time(t0: Any, labels: _Labels) -> Any:
+    """A fit's first time as a number or a stamp, which can be stored. `_native_time` is the inverse."""
+    if isinstance(t0, int | float | np.generic):
+        return t0
+    return _convert_times(t0, labels.time_scale).values[()]
+
+
+def _native_time(stamp: Any, labels: _Labels) -> Any:
+    """A stamp as the date that it stands for, where datetime64 cannot say that and its library is at hand."""
+    if labels.calendar in (None, "naive", "zoned"):
+        return stamp
+    day = stamp.astype("datetime64[D]")
+    number = int(day.astype(np.int64)) + _EPOCH_DAY
+    with contextlib.suppress(ImportError):
+        if labels.time_scale:
+            from astropy.time import Time
+
+            fraction = (stamp - day) / np.timedelta64(1, "D")
+            date = Time(number - 0.5, fraction, format="jd", scale=_uniform_scale(labels.time_scale))
+            return getattr(date, labels.time_scale)
+
+        import cftime
+
+        noon = cftime.datetime.fromordinal(number, calendar=labels.calendar)
+        return noon.replace(hour=0) + (stamp - day).item()
+    return stamp
+
+
+def _read_times(t: Any, scale: str | None = None) -> _Times:
+    """One time or a vector of times, checked."""
+    is_plain = type(t) is np.ndarray and t.dtype.kind in "iuf"
+    times = _Times(t) if is_plain else _convert_times(_detached(t), scale)
+    values = times.values
+    if type(values) is not np.ndarray:
+        if np.ma.is_masked(values):
+            raise ValueError("t has masked entries; drop those snapshots")
+        values = np.asarray(values)
+
+    kind = values.dtype.kind
+    if kind not in "iufmM":
+        raise TypeError(f"t must hold real numbers, dates or durations, not {values.dtype}; convert it")
+    if kind in "mM" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        if kind == "m":
+            raise ValueError("months and years vary in length; give t in days or as dates")
+        values = values.astype("datetime64[D]")
+    if np.count_nonzero(np.isfinite(values)) < values.size:
+        raise ValueError("t contains NaN, NaT, infinity or masked entries; drop those snapshots")
+
+    if values.ndim > 1:
+        if values.size not in values.shape:
+            raise ValueError(f"t must be a vector of times, not of shape {values.shape}")
+        values = values.ravel()
+    return times if values is times.values else times._replace(values=values)
+
+
+def _in_unit(times: _Times, labels: _Labels) -> _Array:
+    """Durations and quantities as numbers in a fit's unit, by default seconds. Others stay as they are."""
+    unit = labels.time_unit
+    if times.values.dtype.kind == "m":
+        return np.asarray(times.values / _ONE_SECOND / _SECONDS[unit or "s"])
+    if times.units:
+        _check_units(times.units, labels)
+    if not times.is_quantity:
+        return times.values
+    if unit is None:
+        raise TypeError("the fit's times were bare numbers, so a quantity cannot be converted; give numbers")
+    return np.asarray(times.values / _SECONDS[unit])
+
+
+def _unit_code(word: str) -> str | None:
+    """The key of _SECONDS that a word spells, if any."""
+    word = word.lower()
+    singular = word.removesuffix("s") if len(word) > 2 else word
+    for code, words in _UNIT_WORDS.items():
+        if singular in words.split():
+            return code
+    return None
+
+
+def _parse_units(units: str) -> tuple[str, str]:
+    """The unit and any epoch in words such as "days since 1900-01-01", each in a standard form."""
+    unit, _, epoch = units.strip().partition(" since ")
+    code = _unit_code(unit.partition(" ")[0])
+    fields = [field.lstrip("0") for field in re.findall(r"\d+", epoch)]
+    return code or unit.removesuffix("s"), " ".join(fields).rstrip()
+
+
+def _check_units(units: str, labels: _Labels) -> None:
+    """Refuse numbers that say they count in another unit than a fit's, or from another epoch."""
+    words = re.findall(r"[^\W\d_]+", units)
+    if labels.time_unit:
+        agrees = not words or labels.time_unit in map(_unit_code, words)
+    else:
+        agrees = not labels.own_units or _parse_units(units)[0] == _parse_units(labels.own_units)[0]
+    epochs = {_parse_units(text)[1] for text in (units, labels.own_units)} - {""}
+    if not agrees or len(epochs) > 1:
+        fitted = labels.time_unit if labels.own_units in ("", units) else labels.own_units
+        raise ValueError(
+            f"t holds numbers in {units!r}, but the fit counts in {fitted!r}, and numbers are never "
+            "converted; decode them to dates, or keep to one unit and epoch"
+        )
+
+
+def _since(t: _Array, t0: Any, unit: str | None = None) -> _Floats:
+    """t - t0 for numbers, or for stamps in `unit`, subtracting before any digits are lost."""
+    if t.dtype.kind == "M":  # whole seconds apart, as a difference in nanoseconds overflows within 300 years
+        whole = t.astype("datetime64[s]")
+        whole0 = t0.astype("datetime64[s]")
+        rest = (t - whole) - (t0 - whole0)
+        seconds = (whole - whole0) / _ONE_SECOND + rest / _ONE_SECOND
+        return np.asarray(seconds / _SECONDS[unit or "s"])
+    if t.dtype.kind in "iu" and isinstance(t0, int):
+        return np.asarray(t.astype(np.int64) - t0, float)
+    return np.asarray(t.astype(float, copy=False) - float(t0))
+
+
+def _describe_calendar(calendar: str | None) -> str:
+    """A kind of time, in words."""
+    words = {
+        None: "numbers or durations",
+        "naive": "dates without a time zone",
+        "zoned": "dates with a time zone",
+        "astropy": "astropy Time objects",
+    }
+    return words.get(calendar, f"dates of the {calendar} calendar")
+
+
+def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
+    """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
+    times = _read_times(t, labels.time_scale)
+    start = _plain_time(t0, labels)
+    calendar = labels.calendar
+    if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
+        calendar = "zoned" if times.calendar == "zoned" else "naive"
+
+    # Neither datetime64, as a zoned fit's own t0 is, nor one date that xarray picked out can hold a zone.
+    is_picked = hasattr(t, "coords") and t.ndim == 0
+    is_numpy = is_picked or isinstance(t, np.ndarray | np.generic)
+    if calendar == "zoned" and is_numpy and isinstance(t.dtype, np.dtype) and t.dtype.kind == "M":
+        message = "the fit's dates had a time zone and datetime64 has none, so these times are taken as UTC"
+        warnings.warn(message, UserWarning, stacklevel=4)
+    elif times.calendar != calendar and times.values.size:
+        raise TypeError(
+            f"give times of the same kind as the fit's, which are {_describe_calendar(calendar)} from "
+            f"{t0} on; these are {_describe_calendar(times.calendar)}"
+        )
+    if not times.values.size:
+        return np.zeros(0)
+    return _since(_in_unit(times, labels), start, labels.time_unit)
+
+
+def _duration(dt: Any, labels: _Labels) -> _Floats:
+    """A user's number or duration in the fit's unit."""
+    times = _read_times(dt)
+    if times.calendar:
+        raise TypeError(f"a length of time must be a number or a duration, not a date; got {dt!r}")
+    return np.asarray(_in_unit(times, labels), float)
+
+
+# Labelled arrays --------------------------------------------------------------------------------------------
+
+_TIME_NAMES = "t", "time", "times", "date", "dates", "datetime", "timestamp", "valid_time"
+_TIME_TITLE = re.compile(
+    r"\W*(?:elapsed|(?:elapsed[ _]?)?time(?:stamp)?|(t))(?:[\W_]+(?:in )?([\w.]+))?\W*", re.I
+)
+_NO_NAME = re.compile(r"(column_)?[-+.]?\d[-+.:/\d eT]*")  # a number or a date as text, or made up by polars
+
+
+class _Axis(NamedTuple):
+    """What is known of one axis of a labelled array."""
+
+    name: str | None
+    ticks: Any = None  # its labels, as their library holds them; None if it has none, or just 0, 1, 2, ...
+    is_time: bool = False  # by its name or its ticks
+
+
+class _Labelled(NamedTuple):
+    """A user's array, apart from its labels."""
+
+    values: Any
+    axes: tuple[_Axis, ...] = ()  # one for each axis, or none
+    name: str | None = None
+    coords: Mapping[str, Any] | None = None  # of a DataArray, which may have more than ticks
+    is_frame: bool = False
+
+
+def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
+    """The values and the labels of any array, for which the user may have given the times t."""
+    if isinstance(X, np.ndarray | list | tuple):
+        return _Labelled(X)
+    X = _detached(X)
+    if hasattr(X, "iloc") and X.ndim == 1:  # a Series of pandas
+        return _Labelled(X, (_pandas_axis(X.index),), _text(X.name))
+    if hasattr(X, "iloc") or hasattr(X, "get_column"):
+        return _split_frame(name, X, t)
+    is_netcdf_file = not hasattr(X, "shape") and hasattr(X, "variables")
+    is_mapping = hasattr(X, "keys") and not hasattr(X, "dtype")  # a Dataset, or a file of HDF5, Zarr or NumPy
+    if is_netcdf_file or is_mapping or hasattr(X, "colnames"):  # the last, of astropy's tables
+        names = list(map(repr, X.keys() if hasattr(X, "keys") else X.variables))
+        example = f", as in {name}[{names[0]}]" if names else ""
+        raise TypeError(
+            f"{name} is a collection of variables ({', '.join(names)}); pass one of them{example}"
+        )
+    if hasattr(X, "dims") and hasattr(X, "coords"):
+        axes = tuple(_xarray_axis(X, dim) for dim in X.dims)
+        return _Labelled(X, axes, _text(X.name), X.coords)
+    return _split_stored(X)
+
+
+def _text(name: Any) -> str | None:
+    """A name as text, if there is one."""
+    return None if name is None else str(name)
+
+
+def _holds_times(values: Any) -> bool:
+    """Whether labels or a column are dates or durations."""
+    dtype = values.dtype
+    if hasattr(dtype, "is_temporal"):  # polars
+        return bool(dtype.is_temporal())
+    kind = getattr(dtype, "kind", "")
+    if kind != "O":
+        return kind in ("m", "M")
+    present = (x for x in np.asarray(values).flat if x is not None and x == x)
+    with contextlib.suppress(TypeError):  # pandas' NA cannot be compared
+        first = next(present, None)
+        is_standard = isinstance(first, datetime.date | datetime.timedelta)
+        return is_standard or any(hasattr(first, mark) for mark in ("start_time", "calendar", "jd1"))
+    return False
+
+
+def _is_called_time(name: Any, ticks: Any = None) -> bool:
+    """Whether a name, or the attributes that the CF conventions give to a coordinate, say "time"."""
+    word = str(name)
+    if word.lower() in _TIME_NAMES and word != "T":  # which is a temperature
+        return True
+    return ticks is not None and (
+        _attribute_text(ticks, "axis") == "T"
+        or _attribute_text(ticks, "standard_name") == "time"
+        or " since " in _attribute_text(ticks, "units")
+    )
+
+
+def _make_axis(name: Any, ticks: Any) -> _Axis:
+    """The axis with this name and these labels."""
+    is_time = _is_called_time(name, ticks) or (ticks is not None and _holds_times(ticks))
+    return _Axis(_text(name), ticks, is_time)
+
+
+def _xarray_axis(X: Any, dim: Any) -> _Axis:
+    """One axis of a DataArray. Its times may be in a coordinate with another name than the dimension's."""
+    along = {name: coord for name, coord in X.coords.items() if coord.dims == (dim,)}
+    axis = _make_axis(dim, along.get(dim))
+    if axis.is_time and axis.ticks is not None:
+        return axis
+    for name, coord in along.items():
+        if _is_called_time(name, coord) or (axis.is_time and _holds_times(coord)):
+            return _Axis(axis.name, coord, True)
+    return axis
+
+
+def _pandas_axis(index: Any) -> _Axis:
+    """The axis of a pandas index."""
+    counts_from_zero = getattr(index, "start", None) == 0 and index.step == 1
+    if counts_from_zero and index.name is None:
+        return _Axis(None)
+    return _make_axis(index.name, index)
+
+
+def _are_names(ticks: Any) -> bool:
+    """Whether some labels name things, as those of times never do."""
+    return ticks is not None and any(isinstance(x, str) and not _NO_NAME.fullmatch(x) for x in ticks)
+
+
+def _row_numbers(rows: _Axis) -> _Array | None:
+    """The labels of a frame's rows if they may be mere numbers, as dropping or sorting rows leaves them."""
+    if rows.name or rows.ticks is None or rows.ticks.dtype.kind != "i":
+        return None
+    return np.asarray(rows.ticks)
+
+
+def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
+    """A DataFrame of pandas or polars. A column that holds the times, or repeats the index, is no channel."""
+    is_pandas = hasattr(X, "iloc")
+    by_place = X.iloc if is_pandas else X
+    rows = _pandas_axis(X.index) if is_pandas else _Axis(None)
+    titles = list(X.columns)
+    passed = getattr(t, "name", None) if _are_names([getattr(t, "name", None)]) else None
+
+    timed, kept = [], []
+    for k, (title, dtype) in enumerate(zip(titles, X.dtypes, strict=True)):
+        is_numeric = getattr(dtype, "kind", "O") in _NUMBER_KINDS  # this spares a look at most columns
+        is_suspect = not is_numeric or _is_called_time(title) or _TIME_TITLE.fullmatch(str(title))
+        if passed and title == passed:
+            continue
+        if not (is_suspect and _is_time_column(title, by_place[:, k], rows)):
+            kept.append(k)
+        elif not (rows.is_time and _has_ticks(rows, _plain_labels(by_place[:, k]))):
+            timed.append(k)
+    if len(timed) + rows.is_time > 1:
+        raise TypeError(
+            f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
+            "more than one set of times; keep one as the times and drop the rest"
+        )
+    channels = by_place[:, kept] if len(kept) < len(titles) else X
+    values = _as_numbers(name, channels)
+
+    is_copy = np.zeros(len(kept), bool)
+    is_table = len(X) > len(kept) and _are_names(titles)  # in others, a snapshot may equal the index
+    if is_table and is_pandas and X.index.dtype.kind in "iuf":
+        is_copy |= (values == np.asarray(X.index)[:, None]).all(axis=0)
+    is_time = rows.is_time or bool(timed) or (passed is not None and passed in titles)
+    given = np.zeros(0) if t is None else _read_times(t).values
+    if given.shape == (len(X),) and given.dtype.kind in "iuf":
+        is_given = (values == given[:, None]).all(axis=0)
+        is_time |= is_given.any()
+        is_copy |= is_given
+    if is_copy.any() and not is_copy.all():
+        values = values[:, ~is_copy]
+        kept = list(itertools.compress(kept, ~is_copy))
+
+    if timed:
+        rows = _make_axis(titles[timed[0]], by_place[:, timed[0]])
+    columns = _pandas_axis(X.columns) if is_pandas else _Axis(None, np.array(titles))
+    if len(kept) < len(titles):
+        columns = _make_axis(columns.name, X.columns[kept] if is_pandas else columns.ticks[kept])
+    return _Labelled(values, (rows._replace(is_time=is_time), columns), is_frame=True)
+
+
+def _is_time_column(title: Any, column: Any, rows: _Axis) -> bool:
+    """Whether a column holds dates or durations, or is called time, perhaps with a unit as in "Time (s)".
+
+    A mere "t" may be a temperature. It must also rise, down the rows or with their numbers.
+    """
+    if _holds_times(column) or (_is_called_time(title) and title != "t"):
+        return True
+    match = _TIME_TITLE.fullmatch(str(title))
+    if not match:
+        return False
+    letter, unit = match.groups()
+    is_long = unit and unit.lower().startswith(("year", "yr", "month"))
+    is_time = bool(not unit or is_long or _unit_code(unit))
+    if not letter:
+        return is_time or (isinstance(title, str) and title.endswith((")", "]")))
+    if letter == "T" or not is_time:
+        return False
+    values = _plain_labels(column)
+    places = _row_numbers(rows)
+    orders = [values] if places is None else [values, values[np.argsort(places)]]
+    return any(np.array_equal(ordered, np.sort(values)) for ordered in orders)
+
+
+def _split_stored(X: Any) -> _Labelled:
+    """A bare variable of netCDF, HDF5, xarray or Zarr, which may name its dimensions; or any other array."""
+    if hasattr(X, "is_scale") and X.shape and all(map(len, X.dims)):  # h5py, with scales on all dimensions
+        axes = []
+        for dim, size in zip(X.dims, X.shape, strict=True):
+            scale = dim[0]
+            is_empty = scale.shape != (size,) or "not a netCDF variable" in _attribute_text(scale, "NAME")
+            axes.append(_make_axis(scale.name.rpartition("/")[2], None if is_empty else scale))
+        return _Labelled(X, tuple(axes), X.name.rpartition("/")[2])
+
+    names = (
+        getattr(X, "dimensions", None)
+        or (hasattr(X, "encoding") and getattr(X, "dims", None))
+        or getattr(getattr(X, "metadata", None), "dimension_names", None)
+        or _attributes(X).get("_ARRAY_DIMENSIONS")
+    )
+    if not isinstance(names, list | tuple) or len(names) != len(X.shape):
+        return _Labelled(X)
+
+    coordinates: dict[str, Any] = {}
+    unresolved = set(names)
+    group = X.group() if hasattr(X, "group") else getattr(X, "_dset", None)  # the second, of an MFDataset
+    while group is not None and unresolved:  # up to the group that defines each dimension
+        for name in unresolved & set(group.variables):
+            if group.variables[name].dimensions == (name,):
+                coordinates.setdefault(name, group.variables[name])
+        unresolved -= set(group.dimensions)
+        group = getattr(group, "parent", None)
+    axes = [_make_axis(name, coordinates.get(name)) for name in names]
+    return _Labelled(X, tuple(axes), _text(getattr(X, "name", None)))
+
+
+def _plain_labels(labels: Any) -> _Array:
+    """Labels in a new array that needs no pickle. Those that NumPy has no type for become text."""
+    if _holds_times(labels):
+        times = _convert_times(labels)
+        if times.calendar in (None, "naive", "zoned"):
+            return np.array(times.values)
+    array = np.asarray(labels[...] if hasattr(labels, "ncattrs") else labels)
+    if array.dtype.kind not in "OT":  # objects, or text of any length
+        return array.copy()
+    elements = array.ravel().tolist()
+    if not all(isinstance(x, int | float) for x in elements):
+        elements = list(map(str, elements))
+    return np.reshape(elements, array.shape)
+
+
+def _positions(wanted: _Array, labels: _Array) -> _Integers | None:
+    """Where each wanted label is among some labels; None unless each is there just once."""
+    kinds = {wanted.dtype.kind, labels.dtype.kind}
+    if len(kinds) > 1 and not kinds <= set("iuf"):
+        return None
+    if np.float32 in (wanted.dtype, labels.dtype):  # two files may hold one grid in different precisions
+        wanted = wanted.astype(np.float32)
+        labels = labels.astype(np.float32)
+    if np.array_equal(wanted, labels):
+        return np.arange(len(labels))
+
+    order = np.argsort(labels)
+    first = np.searchsorted(labels, wanted, "left", order)
+    beyond = np.searchsorted(labels, wanted, "right", order)
+    return order[first] if (beyond - first == 1).all() else None
+
+
+def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> int:
+    """The number, from 0, of an axis that is given by number or by name."""
+    if isinstance(axis, str):
+        places = {known.name: k for k, known in enumerate(axes) if known.name}
+        if len(axes) <= 2:  # pandas' words for them
+            places = dict(zip(["index", "columns"], range(len(axes)), strict=False)) | places
+        if axis not in places:
+            names = [known.name for known in axes if known.name]
+            raise ValueError(
+                f"axis={axis!r} is not among the named axes of X, {names}; give one, or a number"
+            )
+        return places[axis]
+
+    number = _as_integer(axis)
+    if number is None:
+        raise TypeError(f"axis must be an integer or a name; got {axis!r}")
+    if not -len(shape) <= number < len(shape):
+        raise ValueError(f"axis={number} is out of range for X of shape {shape}")
+    return number % len(shape)
+
+
+def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Times | None) -> tuple[int, str]:
+    """The axis that the labels name as time, unless the times given say otherwise; and a note on a guess.
+
+    Among the axes that are as long as t, its dimension's name decides first, and then its values. Failing all
+    that, time is last, except in a frame that has names on its columns and more rows than columns.
+    """
+    axes = X.axes
+    last = len(shape) - 1
+    if not axes:
+        return last, ""
+    fitting = list(range(len(shape)))
+    named, equal = [], []
+    if times is not None and times.values.size > 1 and times.values.size in shape:
+        fitting = [k for k in fitting if shape[k] == times.values.size]
+        shared_names = [name for name in _dimension_names(axes) if name in getattr(t, "dims", ())]
+        named = [k for k in fitting if axes[k].name in shared_names]
+        equal = [k for k in fitting if _has_ticks(axes[k], times.values)]
+    timed = [k for k in fitting if axes[k].is_time]
+    for found in named, equal, timed:
+        if len(found) == 1:
+            return found[0], ""
+    if not X.is_frame:
+        return last, ""
+
+    has_names = [_are_names(axis.ticks) for axis in axes]
+    is_table = has_names[1] and shape[0] > shape[1]
+    axis = 0 if is_table and 0 in fitting else 1
+    if len(fitting) == 1 or (has_names[1 - axis] and not has_names[axis]):
+        return axis, ""
+    direction = "across its columns" if axis else "down its rows"
+    return axis, f"The frame was read with time {direction}; if that is wrong, pass axis={1 - axis}."
+
+
+def _dimension_names(axes: tuple[_Axis, ...]) -> list[str]:
+    """The names that someone gave to axes. Those that xarray makes up, dim_0 and so on, say nothing."""
+    return [axis.name for axis in axes if axis.name and not axis.name.startswith("dim_")]
+
+
+def _has_ticks(axis: _Axis, values: _Array) -> bool:
+    """Whether an axis is labelled with just these values."""
+    if axis.ticks is None:
+        return False
+    ticks = _plain_labels(axis.ticks)
+    places = _positions(values, ticks)
+    return places is not None and np.array_equal(places, np.arange(len(ticks)))
+
+
+def _is_reordered(labels: Any, others: Any) -> bool:
+    """Whether two axes have the same labels, but not in the same order."""
+    if labels is None or others is None or np.shape(labels) != np.shape(others):
+        return False
+    places = _positions(_plain_labels(labels), _plain_labels(others))
+    return places is not None and bool((np.diff(places) < 0).any())
+
+
+def _axis_of_own_times(X: _Labelled) -> int:
+    """The one axis whose labels can serve as the times, when neither times nor an axis are given.
+
+    If no axis is marked as time, numbers will do that label a single channel, or the rows alone of a frame.
+    """
+    timed = [k for k, axis in enumerate(X.axes) if axis.is_time]
+    if len(timed) == 1:
+        return timed[0]
+
+    labelled = [k for k, axis in enumerate(X.axes) if axis.ticks is not None]
+    numbered = [k for k in labelled if _plain_labels(X.axes[k].ticks).dtype.kind in "iuf"]
+    has_rows = len(X.axes) == 1 or X.is_frame
+    if not timed and has_rows and numbered == [0]:
+        return 0
+    if not timed and not numbered:
+        raise TypeError("t is missing, and X has no labels that are times; give the sample times or the step")
+    names = [X.axes[k].name or k for k in timed or numbered]
+    raise ValueError(f"the labels of X do not single out a time axis; pass one of {names} as axis, or give t")
+
+
+def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
+    """The names and coordinates of the axes other than time."""
+    if not X.axes:
+        return _Labels()
+    others = X.axes[:time_axis] + X.axes[time_axis + 1 :]
+    unnamed = [f"dim_{k}" for k in range(len(others))]
+    if len(others) == 1:
+        unnamed = ["channel"]
+    dims = tuple(axis.name or default for axis, default in zip(others, unnamed, strict=True))
+
+    found: list[tuple[str, tuple[str, ...], Any]]
+    if X.coords is None:
+        found = [(dim, (dim,), axis.ticks) for dim, axis in zip(dims, others, strict=True)]
+    else:
+        found = [(str(name), tuple(map(str, coord.dims)), coord) for name, coord in X.coords.items()]
+    coords = [
+        _Coordinate(name, own_dims, _plain_labels(ticks), _attribute_text(ticks, "units") or None)
+        for name, own_dims, ticks in found
+        if ticks is not None and set(own_dims) <= set(dims)
+    ]
+    return _Labels(time_dim=X.axes[time_axis].name, dims=dims, coords=tuple(coords), name=X.name)
+
+
+# Weights ----------------------------------------------------------------------------------------------------
+
+
+def _aligned(weights: _Array, own_axes: tuple[_Axis, ...], axes: tuple[_Axis, ...]) -> _Array:
+    """Labelled weights with their axes, and their entries along each, in the order of those of X.
+
+    If either side has nothing to match by, the weights stay as they are, and broadcast by position.
+    """
+    places = [_matching_axis(own, axes) for own in own_axes]
+    if all(place is None for place in places):
+        return weights
+
+    free = [k for k in range(len(axes)) if k not in places]
+    targets = []
+    for k, (own, place) in enumerate(zip(own_axes, places, strict=True)):
+        if place is None and free:
+            place = free.pop()
+        if place is None or place in targets:
+            raise ValueError("the axes of weights do not match those of X one to one; pass a plain array")
+        targets.append(place)
+        if own.ticks is not None and axes[place].ticks is not None:
+            order = _positions(_plain_labels(axes[place].ticks), _plain_labels(own.ticks))
+            if order is None:
+                raise ValueError(
+                    f"weights and X have different labels along {axes[place].name or 'an axis'}; give one "
+                    "weight for each label of X, or a plain array"
+                )
+            weights = weights.take(order, axis=k)
+
+    padding = (1,) * (len(axes) - weights.ndim)
+    padded = weights.reshape(weights.shape + padding)
+    return np.moveaxis(padded, range(len(targets)), targets)
+
+
+def _matching_axis(own: _Axis, axes: tuple[_Axis, ...]) -> int | None:
+    """The axis of X that an axis of the weights goes with, by name or else by labels, if either tells."""
+    names = _dimension_names(axes)
+    if own.name in names:
+        return [axis.name for axis in axes].index(own.name)
+
+    labelled = [k for k, axis in enumerate(axes) if axis.ticks is not None]
+    if own.ticks is not None:
+        ticks = _plain_labels(own.ticks)
+        for k in reversed(labelled):
+            places = _positions(_plain_labels(axes[k].ticks), ticks)
+            is_renamed = own.name and axes[k].name  # then only the very same labels show a match
+            if places is not None and not (is_renamed and len(places) < len(ticks)):
+                return k
+
+    if _dimension_names((own,)) and len(names) == len(axes):
+        raise ValueError(f"weights has the dimension {own.name!r}, but those of X are {names}; rename it")
+    if own.ticks is not None and len(labelled) == len(axes):
+        raise ValueError("the labels of weights cover no axis of X; give one weight for each of its labels")
+    return None
+
+
+# Sources ====================================================================================================
+# A *source* shows a user's array as a channels x snapshots matrix, wherever that array is kept. The array is
+# fetched in *tiles* of whole chunks, and handed on in *blocks* of doubles with zeros for missing entries.
+# A product with the matrix can take the blocks as they come. A factor of it needs *strips*, which reach all
+# the way across the shorter side; where the chunks lie crosswise, the tiles pass through a temporary file.
+# Anything with a shape, a dtype and slices is read as it is. Storage that has its own way to tell of chunks,
+# or to be sliced, is a new case in `_open_store`; nothing after that knows one kind of file from another.
+
+
+class POD(NamedTuple):
+    """A thin or truncated SVD, ``X = (U * s) @ Vh``, which may stand in for `X`.
+
+    Attributes
+    ----------
+    U : ndarray, shape (*snapshot_shape, rank)
+    s : ndarray, shape (rank,)
+    Vh : ndarray, shape (rank, times)
+    """
+
+    U: _Array
+    s: _Array
+    Vh: _Array
+
+
+# Storage ----------------------------------------------------------------------------------------------------
+
+
+class _Store(NamedTuple):
+    """A user's array, left where it is."""
+
+    array: Any  # with a shape, a dtype and slices
+    in_memory: bool
+    packing: _Packing = _Packing()
+    chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis
+
+    @property
+    def is_dask(self) -> bool:
+        """Whether slicing the array only describes a computation."""
+        return hasattr(self.array, "to_delayed")
+
+    def fetch(self, key: tuple[slice, ...]) -> _Array:
+        """Some entries in memory, in the type that they have and with their mask."""
+        lazy = getattr(self.array, "_data", None)
+        if type(getattr(lazy, "key", None)).__name__ == "VectorizedIndexer":
+            return _read_transposed(lazy, key)
+        part = self.array[key]
+        if self.is_dask:
+            import dask
+
+            (culled,) = dask.optimize(part)  # so that only its own tasks travel to a cluster
+            part = culled.compute()
+        return np.asanyarray(_with_numpy_mask(part))
+
+    def decode(self, entries: _Array) -> _Array:
+        """Fetched entries as values in double precision, with NaN for missing ones."""
+        return self.packing.unpack(_as_floats(entries))
+
+
+def _read_transposed(lazy: Any, key: tuple[slice, ...]) -> _Array:
+    """Some entries of a file that xarray has transposed without reading it.
+
+    It holds an array of indices for each axis in the file. Its own slicing would broadcast them all.
+    """
+    indices = []
+    for index in lazy.key.tuple:
+        cuts = [cut if size > 1 else slice(None) for cut, size in zip(key, index.shape, strict=True)]
+        indices.append(index[tuple(cuts)])
+    part = copy.copy(lazy)
+    part.key = type(lazy.key)(tuple(indices))
+    return np.asarray(part)
+
+
+def _open_store(name: str, X: Any) -> _Store:
+    """Any kind of array as a store. Data that are not in memory are not read."""
+    is_array = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
+    if isinstance(X, np.ndarray) or not is_array or hasattr(X, "iloc") or hasattr(X, "toarray"):
+        X = _as_numbers(name, X)
+    if not X.shape or 0 in X.shape:
+        raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
+    if isinstance(X, np.ndarray):
+        is_mapped = isinstance(X, np.memmap) and X.filename is not None
+        return _Store(X, not is_mapped)
+    if X.dtype.kind not in _NUMBER_KINDS:
+        raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
+    if any(map(math.isnan, X.shape)):
+        raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
+
+    packing = _packing_of(X, X.dtype)
+    chunks = X.chunking() if hasattr(X, "chunking") else getattr(X, "chunks", None)
+    if hasattr(X, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
+        X = X.data
+    elif hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
+        if chunks:  # Dask's workers do the unpacking
+            return _open_store(name, packing.unpack(X.data))
+        if getattr(X, "_in_memory", True):
+            return _open_store(name, X.data)._replace(packing=packing)
+        by_name = X.encoding.get("preferred_chunks", {})
+        renamed = (length for dim, length in by_name.items() if dim not in X.dims)
+        chunks = [by_name.get(dim) or next(renamed, 1) for dim in X.dims]
+        X = getattr(X, "variable", X)  # which is sliced without its coordinates
+    if not isinstance(chunks, list | tuple) or len(chunks) != len(X.shape):
+        return _Store(X, False, packing)
+    return _Store(X, False, packing, tuple(map(_chunk_starts, chunks, X.shape)))
+
+
+def _chunk_starts(lengths: int | Sequence[int], size: int) -> Sequence[int]:
+    """Where chunks start along an axis, from their one length or from a list of their lengths."""
+    if isinstance(lengths, Sequence):
+        return sorted({0, *itertools.accumulate(lengths)} - {size})
+    return range(0, size, lengths)
+
+
+def _slices_from(starts: Sequence[int], size: int) -> list[slice]:
+    """The slices that begin at these places and together cover an axis."""
+    edges = [*starts, size]
+    return [slice(*ends) for ends in itertools.pairwise(edges)]
+
+
+def _longest_chunk(starts: Sequence[int], size: int) -> int:
+    """The greatest length of a chunk along an axis."""
+    if isinstance(starts, range):
+        return min(starts.step, size)
+    return int(np.diff([*starts, size]).max())
+
+
+# Blocks -----------------------------------------------------------------------------------------------------
+
+_MAX_AMPLITUDE = 1e305  # of X or of one term: predictions overflow beyond it, and underflow below its inverse
+
+
+class _Tile(NamedTuple):
+    """Whole chunks of one store, which are fetched together."""
+
+    store: _Store
+    key: tuple[slice, ...]  # into the store's array
+    rows: _Integers  # the channels that it holds
+    columns: range  # the snapshots
+
+
+class _Block(NamedTuple):
+    """A part of the matrix."""
+
+    rows: _Integers | slice
+    columns: slice
+    values: _Array  # with zeros for missing entries
+    seen: _Booleans | None  # where it has data; None for everywhere
+    norm: float
+
+
+def _clean_block(
+    values: _Array, rows: _Integers | slice = slice(None), columns: slice = slice(None)
+) -> _Block:
+    """The block of values in which NaN, or netCDF's default fill value, marks what is missing."""
+    norm = _norm(values)
+    if norm < _NETCDF_FILL / 2:  # then neither is there
+        return _Block(rows, columns, values, None, norm)
+    seen = ~np.isnan(values)
+    seen &= values.real != _NETCDF_FILL
+    values = np.where(seen, values, 0)
+    return _Block(rows, columns, values, seen, _check_norm(_norm(values)))
+
+
+def _check_norm(norm: float) -> float:
+    """The norm of some of X, if that is finite."""
+    if not norm < _MAX_AMPLITUDE:
+        raise ValueError(
+            "X contains infinity, or values near overflow; rescale it, or mark bad entries as NaN"
+        )
+    return norm
+
+
+def _as_index(rows: _Integers) -> _Integers | slice:
+    """Increasing indices as a slice, if they are one: that selects without copying."""
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return slice(rows[0], rows[-1] + 1)
+    return rows
+
+
+@dataclass(slots=True)
+class _Census:
+    """The norm of the blocks so far, and how many entries with data they had in each row and column."""
+
+    by_row: _Integers
+    by_column: _Integers
+    norm: float = 0.0
+
+    def add(self, block: _Block) -> None:
+        """Count one more block."""
+        self.norm = math.hypot(self.norm, block.norm)
+        if block.seen is None:
+            height, width = block.values.shape
+            self.by_row[block.rows] += width
+            self.by_column[block.columns] += height
+        else:
+            self.by_row[block.rows] += block.seen.sum(axis=1)
+            self.by_column[block.columns] += block.seen.sum(axis=0)
+
+
+class _Scratch:
+    """A temporary file of tiles, each kept as rows along the longer side: any run of these is one read."""
+
+    def __init__(self, file: IO[bytes], dtype: np.dtype) -> None:
+        self.file = file
+        self.dtype = dtype
+        self.starts: dict[tuple[int, int], int] = {}  # in bytes, by a tile's first row and column
+
+    def write(self, tile: _Tile, rows: _Array) -> None:
+        """Append the next rows of a tile."""
+        corner = tile.rows[0], tile.columns[0]
+        self.starts.setdefault(corner, self.file.tell())
+        self.file.write(np.ascontiguousarray(rows, self.dtype).data)
+
+    def read(self, tile: _Tile, width: int, cut: slice) -> _Array:
+        """Some rows of a tile, in double precision."""
+        row_bytes = width * self.dtype.itemsize
+        start = self.starts[tile.rows[0], tile.columns[0]]
+        self.file.seek(start + cut.start * row_bytes)
+        content = self.file.read((cut.stop - cut.start) * row_bytes)
+        return _as_floats(np.frombuffer(content, self.dtype).reshape(-1, width))
+
+
+# The matrix -------------------------------------------------------------------------------------------------
+
+_HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
+_MAX_STRIP = 16 * _BLOCK  # entries that a strip may hold at most; chunks that need more lie crosswise
+_MIN_READ = 2**12  # entries that are read from the temporary file at once, if _MAX_STRIP allows it
+
+_Scales = Sequence[_Floats | None]  # factors for the channels; None leaves them as they are
+_Reader = Callable[[slice], _Array]  # gives a stretch of a tile's longer side, as rows of values
+
+
+class _Source:
+    """One array of snapshots, or that and their successors, as a matrix X of channels x snapshots.
+
+    The first pass over it finds `norm`, and what is missing.
+    """
+
+    tile_sizes = 2**16, _BLOCK  # least and most entries of stored data; smaller reads are mostly overhead
+
+    def __init__(self, stores: list[_Store], axis: int, progress: bool) -> None:
+        self.stores = stores
+        self.axis = axis  # of time in the arrays, from 0
+        self.progress = progress
+        self.has_successors = len(stores) == 2
+
+        self.array_shape = tuple(stores[0].array.shape)
+        self.shape = self.array_shape[:axis] + self.array_shape[axis + 1 :]  # of a snapshot
+        self.n = math.prod(self.shape)
+        self.m = self.array_shape[axis] * len(stores)
+        self.size = self.n * self.m
+        self.tall = self.n > self.m
+
+        self.real = True
+        self.stored = False  # not in memory
+        self.precision = _EPS
+        for store in stores:
+            dtype = store.array.dtype
+            self.real &= dtype.kind != "c"
+            self.stored |= not store.in_memory
+            self.precision = max(self.precision, _precision(dtype))
+        self.dtype = float if self.real else complex  # of the blocks
+
+        self.norm = math.nan
+        self.live: _Booleans | None = None  # the channels with any data; None if nothing is missing
+        self.kept: _Booleans | None = None  # the same for the snapshots
+        self.complete = True  # no other entries are missing
+        self.channels = self.n  # how many are live
+        self.snapshots = self.m  # how many are kept
+        self._scratch: _Scratch | None = None
+
+    def dense(self) -> tuple[_Array, _Booleans | None]:
+        """A new C-contiguous copy of X, and where it has data (None: everywhere)."""
+        if not (self.stored or self.has_successors or self.size > _BLOCK):
+            store = self.stores[0]
+            values = store.decode(self._as_matrix(store.array))
+            block = _clean_block(values)
+            if block.seen is None:  # the common case, which needs no tiles and no census
+                self._record_norm(block.norm)
+                return block.values.copy(), None
+
+        X: _Array = np.empty((self.n, self.m), self.dtype)
+        seen = None
+        for block in self._blocks("reading"):
+            X[block.rows, block.columns] = block.values
+            if block.seen is not None:
+                if seen is None:
+                    seen = np.ones(X.shape, bool)
+                seen[block.rows, block.columns] = block.seen
+        return X, seen
+
+    def by_channels(self) -> Iterator[_Block]:
+        """The one pass over X, in blocks that each hold all snapshots of some channels."""
+        self.tall = True
+        self.norm = 1.0  # which is not needed, and may be 0
+        with self.rearranged():
+            for rows, columns, values, _, _ in self._blocks("reading", across=True):
+                yield _clean_block(values, rows, columns)
+
+    def times(self, W: _Array) -> _Array:
+        """X W."""
+        product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
+        for block in self._blocks("combining snapshots"):
+            product[block.rows] += _product(block.values, W[block.columns])
+        return product
+
+    def project(self, U: _Array) -> _Array:
+        """U* X."""
+        product = np.zeros((U.shape[1], self.m), np.result_type(self.dtype, U))
+        for block in self._blocks("projecting"):
+            product[:, block.columns] += U[block.rows].conj().T @ block.values
+        return product
+
+    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
+        """For each scaling of the channels, F with F* F = X* X, or X X* if X is not tall.
+
+        The leading `depth` singular values are accurate, however small.
+        """
+        sums = [_Factor(min(self.n, self.m), depth) for _ in scales]
+        with self.rearranged():
+            for block in self._blocks("compressing", across=True):
+                for factor, scale in zip(sums, scales, strict=True):
+                    values = block.values
+                    if scale is not None:
+                        values = scale[block.rows, None] * values
+                    factor.add(values if self.tall else values.conj().T)
+        return [factor.result() for factor in sums]
+
+    @contextlib.contextmanager
+    def rearranged(self) -> Iterator[None]:
+        """Serve the passes inside from a temporary copy, if the chunks lie crosswise."""
+        is_split = len(self._strips[0]) > len(self.stores)
+        if self._scratch is not None or not (is_split and self._lies_crosswise()):
+            yield
+            return
+        try:
+            with tempfile.TemporaryFile(prefix="optdmd-") as file:
+                self._scratch = self._copy_to(file)
+                yield
+        finally:
+            self._scratch = None
+
+    def _copy_to(self, file: IO[bytes]) -> _Scratch | None:
+        """Copy all tiles to a file. If its disk is too full, cut the tiles through the chunks instead."""
+        is_single = all(
+            store.array.dtype.char in "ef" and not store.packing.rescales for store in self.stores
+        )
+        dtype = np.dtype(np.float32 if is_single else self.dtype)
+        needed = self.size * dtype.itemsize
+        folder = tempfile.gettempdir()
+        if shutil.disk_usage(folder).free < needed:
+            message = (
+                f"{folder} has no room for a temporary copy of X ({needed / 1e9:.2g} GB), so its chunks are "
+                "read many times; set TMPDIR to a larger folder, or rechunk X"
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
+            self.stores = [store._replace(chunk_starts=None) for store in self.stores]
+            del self._strips
+            return None
+
+        scratch = _Scratch(file, dtype)
+        tiles = list(itertools.chain(*self._strips))
+        for done, tile in enumerate(tiles, 1):
+            read = self._reader(tile)
+            for cut in self._stretches([tile]):
+                scratch.write(tile, read(cut))
+            del read  # so that two tiles are never in memory together
+            _show_progress(self.progress, "rearranging", done, len(tiles))
+        return scratch
+
+    def _blocks(self, stage: str, across: bool = False) -> Iterator[_Block]:
+        """One pass over X. With `across`, each block reaches across its shorter side."""
+        groups = self._strips
+        if not across:
+            groups = [[tile] for strip in groups for tile in strip]
+        census = None
+        if math.isnan(self.norm):
+            census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
+
+        for done, tiles in enumerate(groups, 1):
+            readers = [self._reader(tile) for tile in tiles]
+            for cut in self._stretches(tiles):
+                rows, columns, values = self._join(tiles, readers, cut)
+                if census is None and self.live is None:  # nothing is missing
+                    yield _Block(rows, columns, values, None, math.nan)
+                    continue
+                block = _clean_block(values, rows, columns)
+                del values  # which would keep a second block in memory
+                if census is not None:
+                    census.add(block)
+                yield block
+            del readers  # so that two strips are never in memory together
+            _show_progress(self.progress, stage, done, len(groups))
+
+        if census is not None:
+            self._record_census(census)
+
+    def _as_matrix(self, entries: _Array) -> _Array:
+        """Entries of an array as channels x snapshots."""
+        if self.axis < len(self.shape):
+            entries = np.moveaxis(entries, self.axis, -1)
+        return entries.reshape(-1, entries.shape[-1])
+
+    def _extent(self, tile: _Tile) -> tuple[int, int]:
+        """The length of a tile along the longer side of X, and its width along the shorter."""
+        if self.tall:
+            return len(tile.rows), len(tile.columns)
+        return len(tile.columns), len(tile.rows)
+
+    def _reader(self, tile: _Tile) -> _Reader:
+        """Fetch a tile, to be decoded a stretch at a time; or find it in the temporary file."""
+        if self._scratch is not None:
+            _, width = self._extent(tile)
+            return functools.partial(self._scratch.read, tile, width)
+        matrix = self._as_matrix(tile.store.fetch(tile.key))
+        lengthwise = matrix if self.tall else matrix.T
+        return lambda cut: tile.store.decode(lengthwise[cut])
+
+    def _stretches(self, tiles: list[_Tile]) -> list[slice]:
+        """Equal cuts of the longer side of tiles that lie side by side, each about a block."""
+        length, _ = self._extent(tiles[0])
+        entries = sum(len(tile.rows) * len(tile.columns) for tile in tiles)
+        block_size = max(_BLOCK, _MIN_READ * len(tiles))
+        count = math.ceil(entries / min(block_size, _MAX_STRIP))
+        count = min(count, length)
+        starts = [length * k // count for k in range(count)]
+        return _slices_from(starts, length)
+
+    def _join(
+        self, tiles: list[_Tile], readers: list[_Reader], cut: slice
+    ) -> tuple[_Integers | slice, slice, _Array]:
+        """The rows, columns and values of one stretch of tiles that lie side by side."""
+        parts = [read(cut) for read in readers]
+        values = parts[0] if len(parts) == 1 else np.hstack(parts)
+        first, last = tiles[0], tiles[-1]
+        if self.tall:
+            return _as_index(first.rows[cut]), slice(first.columns.start, last.columns.stop), values
+
+        rows = np.concatenate([tile.rows for tile in tiles])
+        if len(tiles) > 1:  # their channels may interleave
+            order = np.argsort(rows)
+            rows, values = rows[order], values[:, order]
+        columns = first.columns[cut]
+        return _as_index(rows), slice(columns.start, columns.stop), values.T
+
+    @functools.cached_property
+    def _strips(self) -> list[list[_Tile]]:
+        """All tiles. Those of one list lie side by side across the shorter side."""
+        cuts = self._cuts()
+        periods = cuts.pop(self.axis)
+        snapshots_per_store = self.array_shape[self.axis]
+
+        grid = []  # a list of tiles through time for each region of a snapshot
+        for region in itertools.product(*cuts):
+            rows = np.zeros(1, np.int64)  # the region's places in a flattened snapshot, by Horner's rule
+            for cut, size in zip(region, self.shape, strict=True):
+                rows = np.add.outer(rows * size, np.arange(cut.start, cut.stop)).ravel()
+            tiles = []
+            for (k, store), period in itertools.product(enumerate(self.stores), periods):
+                key = (*region[: self.axis], period, *region[self.axis :])
+                offset = k * snapshots_per_store
+                columns = range(offset + period.start, offset + period.stop)
+                tiles.append(_Tile(store, key, rows, columns))
+            grid.append(tiles)
+        if self.tall:
+            return grid
+        return [list(simultaneous) for simultaneous in zip(*grid, strict=True)]
+
+    def _long_axes(self) -> list[int]:
+        """The axes of the arrays that make up the longer side of X, those that vary fastest first."""
+        if not self.tall:
+            return [self.axis]
+        axes = [k for k in reversed(range(len(self.array_shape))) if k != self.axis]
+        array = self.stores[0].array
+        if isinstance(array, np.ndarray):
+            axes.sort(key=lambda k: abs(array.strides[k]))
+        return axes
+
+    def _chunks(self) -> list[Sequence[int]]:
+        """Where chunks start along each axis. Of two stores, the one with the longer chunks decides."""
+        entries: list[Sequence[int]] = [range(size) for size in self.array_shape]
+        known = [store.chunk_starts for store in self.stores if store.chunk_starts]
+        return [min(starts, key=len) for starts in zip(entries, *known, strict=True)]
+
+    def _lies_crosswise(self) -> bool:
+        """Whether the least strip of whole chunks is too large to hold, as when each is one snapshot."""
+        if not self.stored:
+            return False
+        chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
+        length = math.prod(chunk[k] for k in self._long_axes())
+        width = self.m if self.tall else self.n
+        allowed = min(self.size // _HELD_SHARE, _MAX_STRIP)
+        return length * width > max(allowed, _BLOCK)
+
+    def _cuts(self) -> list[list[slice]]:
+        """Slices of each axis of the arrays, whose products are the tiles.
+
+        A tile grows from one chunk, first across the shorter side and then along the longer.
+        """
+        sizes = self.array_shape
+        chunks = self._chunks()
+        long_axes = self._long_axes()
+        short_axes = [k for k in reversed(range(len(sizes))) if k not in long_axes]
+        if not self._lies_crosswise():
+            for k in short_axes:
+                chunks[k] = [0]
+
+        least, most = self.tile_sizes
+        share = self.size // (2 * _HELD_SHARE)
+        target = min(max(share, least), most) if self.stored else _BLOCK
+        lengths = list(map(_longest_chunk, chunks, sizes))
+        for k in short_axes + long_axes:
+            count = max(1, target // math.prod(lengths))
+            chunks[k] = chunks[k][::count]
+            lengths[k] = min(count * lengths[k], sizes[k])
+        return list(map(_slices_from, chunks, sizes))
+
+    def _record_norm(self, norm: float) -> None:
+        """Keep the norm of X, if X can be divided by it."""
+        self.norm = _check_norm(norm)
+        if norm < 1 / _MAX_AMPLITUDE:
+            raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
+
+    def _record_census(self, census: _Census) -> None:
+        """Keep what the first pass has found."""
+        self._record_norm(census.norm)
+        present = int(census.by_row.sum())
+        if present < self.size:
+            self.live = census.by_row > 0
+            self.kept = census.by_column > 0
+            self.channels = int(np.count_nonzero(self.live))
+            self.snapshots = int(np.count_nonzero(self.kept))
+            self.complete = present == self.channels * self.snapshots
+
+
+_MIN_REDUCTION = 4  # a reduction, by workers or by a randomized SVD, pays if it is at least this many times
+_MAX_BATCH = 64  # tiles to a graph, whose results wait in memory together
+_MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
+
+_Reduction = Callable[[_Array, slice], list[_Array]]  # of the values in some of a tile's rows
+
+
+class _DaskSource(_Source):
+    """A Dask array, which the user's scheduler computes a part at a time.
+
+    Tall tiles that hold all snapshots are reduced by the workers. Others are fetched, like those of a file.
+    Workers need not have this module, so what they run is local functions, which Dask sends by value.
+    """
+
+    tile_sizes = _BLOCK // 2, 4 * _BLOCK  # each fetch has the cost of starting a graph
+
+    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
+        """As for any source. Workers shrink each block to the triangle of its QR factorization."""
+        given = [scale for scale in scales if scale is not None]
+        embedded = len(given) * max(len(strip[0].rows) for strip in self._strips)
+        if not self._suits_workers(embedded):
+            return super().factors(depth, scales)
+
+        def reduction_for(tile: _Tile) -> _Reduction:
+            own = [None if scale is None else scale[tile.rows, None] for scale in scales]
+
+            def triangles(values: _Array, cut: slice) -> list[_Array]:
+                scaled = [values if scale is None else scale[cut] * values for scale in own]
+                return [cast(_Array, np.linalg.qr(A, mode="r")) for A in scaled]
+
+            return triangles
+
+        sums = [_Factor(self.m, depth) for _ in scales]
+        for _, triangles in self._reduced("compressing", reduction_for, embedded):
+            for factor, R in zip(sums, triangles, strict=True):
+                factor.add(R)
+        return [factor.result() for factor in sums]
+
+    def times(self, W: _Array) -> _Array:
+        """X W."""
+        embedded = 2 * W.size  # it may be complex
+        is_reduction = _MIN_REDUCTION * W.shape[1] <= self.m
+        if not (is_reduction and self._suits_workers(embedded)):
+            return super().times(W)
+
+        def reduction_for(tile: _Tile) -> _Reduction:
+            return lambda X, cut: [X @ W]
+
+        product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
+        for rows, (part,) in self._reduced("combining snapshots", reduction_for, embedded):
+            product[rows] = part
+        return product
+
+    def _suits_workers(self, embedded: int) -> bool:
+        """Whether workers should reduce the tiles, if each needs `embedded` numbers sent along."""
+        if not self.tall or self.has_successors or self._lies_crosswise():
+            return False
+        first = self._strips[0][0]
+        is_tall = len(first.rows) >= _MIN_REDUCTION * self.m
+        return is_tall and embedded <= _MAX_EMBEDDED
+
+    def _reduced(
+        self, stage: str, reduction_for: Callable[[_Tile], _Reduction], embedded: int
+    ) -> Iterator[tuple[_Integers, list[_Array]]]:
+        """One pass on the workers, as the rows of each block and its reduction."""
+        import dask
+
+        tiles = [tile for (tile,) in self._strips]
+        size = min(len(tiles) // _HELD_SHARE, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
+        size = max(size, 2)
+        task = dask.delayed(_worker_task(self.axis, self.m, self.dtype))
+        census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
+
+        for start in range(0, len(tiles), size):
+            batch = tiles[start : start + size]
+            tasks = []
+            for tile in batch:
+                whole = tile.store.array[tile.key].rechunk(-1, method="tasks")
+                tasks.append(task(whole.to_delayed().item(), reduction_for(tile)))
+            for tile, results in zip(batch, dask.compute(*tasks), strict=True):
+                for cut, norm, by_row, by_column, reduced in results:
+                    census.norm = _check_norm(math.hypot(census.norm, norm))
+                    census.by_row[tile.rows[cut]] = by_row
+                    census.by_column += by_column
+                    yield tile.rows[cut], reduced
+            _show_progress(self.progress, stage, start + len(batch), len(tiles))
+        if math.isnan(self.norm):
+            self._record_census(census)
+
+
+def _worker_task(axis: int, m: int, dtype: type) -> Callable[[_Array, _Reduction], list[tuple]]:
+    """The function by which a worker cuts a tile into blocks, and cleans, counts and reduces each."""
+    height = max(_BLOCK // m, _MIN_REDUCTION * m)
+
+    def reduce_tile(entries: _Array, reduction: _Reduction) -> list[tuple]:
+        matrix = np.moveaxis(entries, axis, -1).reshape(-1, m)
+        results = []
+        for start in range(0, len(matrix), height):
+            cut = slice(start, start + height)
+            values: _Array = np.ma.filled(matrix[cut].astype(dtype), np.nan)
+            seen = ~np.isnan(values) & (values.real != _NETCDF_FILL)
+            values[~seen] = 0
+            with np.errstate(all="ignore"):
+                peak = abs(values).max() or 1.0
+                norm = peak * np.linalg.norm(values / peak)
+                reduced = reduction(values, cut) if np.isfinite(norm) else []
+            results.append((cut, norm, seen.sum(axis=1), seen.sum(axis=0), reduced))
+        return results
+
+    return reduce_tile
+
+
+class _PODSource(_Source):
+    """A `POD`, as the product of a source of spatial vectors and a small matrix."""
+
+    def __init__(self, X: POD, axis: Any) -> None:
+        vectors = _open_store("U", X.U)
+        self.U = _source_over([vectors], len(vectors.array.shape) - 1, False)
+        s = _as_vector("s", _as_floats(_as_numbers("s", X.s)))  # without its unit, as for any X
+        Vh = _as_numbers("Vh", X.Vh)
+        if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
+            raise ValueError("a POD needs U (..., k), s (k,) and Vh (k, times) with the same k")
+        self.dynamics = _clean_block(s[:, None] * _as_floats(Vh))
+
+        snapshots = Vh.shape[1]
+        shape = list(self.U.shape)
+        axis = _check_axis(-1 if axis is None else axis, (), (*shape, snapshots))
+        shape.insert(axis, snapshots)
+        outline = _Store(np.broadcast_to(0.0, shape), in_memory=True)  # gives the shape, and is never read
+        super().__init__([outline], axis, False)
+        self.real = self.U.real and self.dynamics.values.dtype.kind != "c"
+        self.precision = max(self.U.precision, _precision(Vh.dtype))
+
+    def times(self, W: _Array) -> _Array:
+        """X W."""
+        return self.U.times(self.dynamics.values @ W)
+
+    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
+        """For each scaling of the channels, F with F* F = X* X, whatever the shape of X."""
+        if self.U.tall:
+            spatial = self.U.factors(self.U.m, scales)
+        else:
+            U, _ = self.U.dense()
+            spatial = [U if scale is None else scale[:, None] * U for scale in scales]
+        factors = [F @ self.dynamics.values for F in spatial]
+
+        seen = self.dynamics.seen
+        kept = np.ones(self.m, bool) if seen is None else seen.all(axis=0)
+        live = np.ones(self.n, bool) if self.U.live is None else self.U.live
+        by_row = np.where(live, np.count_nonzero(kept), 0)
+        by_column = np.where(kept, np.count_nonzero(live), 0)
+        self._record_census(_Census(by_row, by_column, _norm(factors[0])))
+        self.complete = self.U.complete and (seen is None or bool((seen == kept).all()))
+        return factors
+
+
+def _source_over(stores: list[_Store], axis: int, progress: bool) -> _Source:
+    """The source that suits some stores."""
+    for store in stores:
+        if not store.in_memory and store.is_dask:
+            return _DaskSource(stores, axis, progress)
+    return _Source(stores, axis, progress)
+
+
+# The door ---------------------------------------------------------------------------------------------------
+# Every public function takes its snapshots through `_open_record`, or `_open_source` if it needs no times.
+
+
+class _Record(NamedTuple):
+    """Checked snapshots with their times, before any of the data are read."""
+
+    source: _Source
+    t: _Array  # numbers in the fit's unit, one for each snapshot of one array, in its order
+    labels: _Labels
+    stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
+    axes: tuple[_Axis, ...] = ()  # of the user's array, if it had labels
+    note: str = ""  # for `message`: how the array was read, if that was a guess
+
+
+def _open_source(X: Any, axis: Any, progress: bool = False) -> _Source:
+    """The source of a user's snapshots, where no times are needed."""
+    if isinstance(X, POD):
+        return _PODSource(X, axis)
+    labelled = _split_labels("X", X)
+    store = _open_store("X", labelled.values)
+    shape = tuple(store.array.shape)
+    if axis is None:
+        axis, _ = _time_axis(labelled, shape, None, None)
+    return _source_over([store], _check_axis(axis, labelled.axes, shape), progress)
+
+
+def _open_record(
+    X: Any,
+    t: Any,
+    axis: Any,
+    time_unit: Any = "s",
+    *,
+    Y: Any = None,
+    progress: bool = False,
+    time_scale: str | None = None,
+) -> _Record:
+    """Check a user's snapshots, times and axis against each other, and fill in from labels what is None."""
+    time_unit = _check_choice("time_unit", time_unit, *_SECONDS)
+    t = _detached(t)
+    times = None if t is None else _read_times(t, time_scale)
+    if Y is not None and (isinstance(X, POD) or isinstance(Y, POD)):
+        raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
+
+    note = ""
+    if isinstance(X, POD):
+        labelled = _Labelled(X)
+        source: _Source = _PODSource(X, axis)
+    else:
+        labelled = _split_labels("X", X, t)
+        stores = [_open_store("X", labelled.values)]
+        shape = tuple(stores[0].array.shape)
+        if axis is not None:
+            axis = _check_axis(axis, labelled.axes, shape)
+        elif times is None:
+            axis = _axis_of_own_times(labelled)
+        else:
+            axis, note = _time_axis(labelled, shape, t, times)
+        if Y is not None:
+            stores.append(_open_successors(_split_labels("Y", Y, t), labelled.axes, shape, axis))
+        source = _source_over(stores, axis, progress)
+
+    if times is None:
+        ticks, note = _own_times(labelled, source.axis)
+        times = _read_times(ticks, time_scale)
+    unit: str | None = time_unit
+    if time_unit == "s" and not (times.is_quantity or times.values.dtype.kind in "mM"):
+        unit = _unit_code(times.units.partition(" ")[0]) if times.units else None  # numbers have no default
+    labels = _snapshot_labels(labelled, source.axis)
+    if unit or times.units:
+        labels = labels._replace(
+            time_unit=unit, calendar=times.calendar, time_scale=times.scale, own_units=times.units
+        )
+
+    values = _sample_times(_in_unit(times, labels), source)
+    if times.calendar is None:
+        return _Record(source, values, labels, None, labelled.axes, note)
+    return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes, note)
+
+
+def _open_successors(Y: _Labelled, axes: tuple[_Axis, ...], shape: tuple[int, ...], time_axis: int) -> _Store:
+    """The store of Y, which must be laid out like an X with these axes and this shape."""
+    store = _open_store("Y", Y.values)
+    if tuple(store.array.shape) != shape:
+        raise ValueError(f"Y must have the shape of X, {shape}; got {store.array.shape}")
+    for k, (own, other) in enumerate(zip(Y.axes, axes, strict=False)):
+        is_moved = own.name != other.name and own.name in _dimension_names(axes)
+        if is_moved or (k != time_axis and _is_reordered(own.ticks, other.ticks)):
+            raise ValueError("Y has the dimensions or labels of X in another order; arrange it like X")
+    return store
+
+
+def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
+    """The labels of the time axis, for lack of other times; and a note if they may be none."""
+    if not X.axes or X.axes[time_axis].ticks is None:
+        raise TypeError(
+            "t is missing, and the time axis of X has no labels; give the sample times or the step"
+        )
+    name, ticks, _ = X.axes[time_axis]
+    is_called_date = str(name).lower().startswith("date")
+    if is_called_date and _plain_labels(ticks).dtype.kind in "iu":
+        dates = _plain_labels(ticks)
+        if all(len(str(x)) in (6, 8) for x in (dates.min(), dates.max())):
+            raise ValueError(
+                f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
+                "them to dates, or pass them as t if they do count time"
+            )
+
+    places = _row_numbers(X.axes[0]) if X.is_frame and time_axis == 0 else None
+    if places is None or places.min() >= len(places):
+        return ticks, ""
+    if np.array_equal(places, range(len(places))):
+        return ticks, ""
+    ordered = X.values[np.argsort(places)]
+    rises = (ordered[1:] > ordered[:-1]).all(axis=0)
+    if len(rises) > 1 and rises.sum() == 1:
+        raise ValueError(
+            "the index of X looks like row numbers, and a column rises with them as times would; pass that "
+            "column or the index as t"
+        )
+    return ticks, "The frame's index was taken as the times; if it only numbers the rows, pass t."
+
+
+def _sample_times(t: _Array, source: _Source) -> _Array:
+    """The time of each snapshot of one array, from a vector of times or from a step."""
+    shape = source.array_shape
+    count = shape[source.axis]
+    if t.ndim == 0 or t.size == 1 < count:
+        step = t.flat[0]
+        if t.dtype.kind == "M" or not 0 < float(step) * count < math.inf:
+            raise ValueError(f"a single t is the time step and must be positive; got {step}")
+        return float(step) * np.arange(count)
+
+    if len(t) != count:
+        remedy = "give one time for each, or the step"
+        if len(t) in shape:
+            remedy = f"pass axis={shape.index(len(t))}"
+        raise ValueError(
+            f"t has length {len(t)}, but X of shape {shape} has {count} snapshots along "
+            f"axis {source.axis}; {remedy}"
+        )
+    return t
+
+
+def _reopen_record(X: Any, t: Any, axis: int, labels: _Labels, progress: bool = False) -> _Record:
+    """Open the data that a fit with this axis and these labels was made from."""
+    unit = labels.time_unit or "s"
+    record = _open_record(X, t, axis, unit, progress=progress, time_scale=labels.time_scale)
+    found = record.labels
+    if labels.time_unit and found.time_unit not in (None, labels.time_unit):
+        raise ValueError(
+            f"t counts in {found.time_unit!r}, but the fit in {labels.time_unit!r}; give the times as they "
+            "were fitted"
+        )
+
+    fitted = (*labels.dims, labels.time_dim)
+    given = (*found.dims, found.time_dim)
+    if given != fitted and set(given) == set(fitted):
+        raise ValueError("X has its dimensions in another order than the data that were fitted; transpose it")
+
+    coords = {coord.name: coord.values for coord in labels.coords}
+    for coord in found.coords:
+        if coord.dims == (coord.name,) and _is_reordered(coord.values, coords.get(coord.name)):
+            raise ValueError(
+                f"X has {coord.name!r} in another order than the data that were fitted; sort it back"
+            )
+    return record
+
+
+def _check_weights(weights: Any, record: _Record) -> _Floats | None:
+    """A user's weights as a new array that broadcasts against X, with 0 for missing ones."""
+    if weights is None:
+        return None
+    labelled = _split_labels("weights", weights)
+    values = _as_floats(_as_numbers("weights", labelled.values))
+    if labelled.axes and record.axes:
+        values = _aligned(values, labelled.axes, record.axes)
+
+    values = np.where(np.isnan(values) | (values == _NETCDF_FILL), 0, values)
+    is_valid = np.isrealobj(values) and np.isfinite(values).all() and (values >= 0).all()
+    if not (is_valid and values.any()):
+        raise ValueError("weights must be real, finite and non-negative, and not all zero")
+
+    shape = record.source.array_shape
+    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
+    fits = all(own in (1, size) for own, size in pairs)
+    if values.ndim > len(shape) or not fits:
+        raise ValueError(
+            f"weights of shape {values.shape} do not broadcast against X of shape {shape}; "
+            "give them length 1 along the axes on which they are constant, as in w[:, None]"
+        )
+    return values
+
+
+# POD and rank rules =========================================================================================
+# The SVD of a source, the rules that choose how much of it to keep, and `_load`, which turns a record into
+# what every variant works on: a factor of X that is small where X is tall, with the snapshots in time order.
+
+_MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do; its own SVD takes some seconds
+_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
+_SAFE_DIVISOR = 1e-2  # of the largest singular value: dividing by a smaller one costs vectors orthogonality
+_RANDOMIZED_ROUNDS = 3  # of two passes each; the error falls with the sixth power of the gap at the rank
+
+
+def _check_room(source: _Source, entries: int) -> None:
+    """Refuse to hold so many entries for the sake of data that are not in memory."""
+    if source.stored and entries > _MAX_HELD:
+        raise ValueError(
+            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory; "
+            "give a rank (and project=True in opt_dmd), or pass pod(X, rank) in place of X"
+        )
+
+
+def _require_complete(source: _Source) -> None:
+    """Refuse data that lack more than whole channels and whole snapshots."""
+    if not source.complete:
+        raise ValueError("X has scattered missing entries, which only opt_dmd can leave out")
+
+
+def _exact_svd(source: _Source, rank: int) -> _SVD:
+    """The leading singular triplets in two passes: the vectors of the shorter side, then the others."""
+    (F,) = source.factors(rank)
+    F /= source.norm
+    if len(F) < rank:
+        F = np.pad(F, [(0, rank - len(F)), (0, 0)])
+    _, s, short = _truncated_svd(F, rank)
+
+    vectors = short.conj().T
+    long = source.times(vectors) if source.tall else source.project(vectors).conj().T
+    long /= source.norm
+    if s[-1] > _SAFE_DIVISOR * s[0]:
+        long /= s
+    else:
+        long, s, rotation = np.linalg.svd(long, full_matrices=False)
+        short = rotation @ short
+
+    if source.tall:
+        return _SVD(long, s * source.norm, short)
+    return _SVD(short.conj().T, s * source.norm, long.conj().T)
+
+
+def _randomized_svd(
+    source: _Source, rank: int, rng: np.random.Generator, scale: _Floats | None = None
+) -> _SVD:
+    """The leading triplets, roughly, of X with its channels scaled: subspace iteration, in six passes."""
+    scaling = 1.0 if scale is None else scale[:, None]
+    vectors = min(rank + _OVERSAMPLING, source.n, source.m)
+    V = rng.standard_normal((source.m, vectors))
+    with source.rearranged():
+        for _ in range(_RANDOMIZED_ROUNDS):
+            svd = _svd_in_range(scaling * source.times(V), lambda Q: source.project(scaling * Q))
+            V = svd.Vh.conj().T
+    return svd.leading(rank)
+
+
+# Rank rules -------------------------------------------------------------------------------------------------
+
+_MAX_ROUNDOFF_SIDE = 1e4  # rounding errors add up no further on a longer side, which is summed in blocks
+_FEWEST_FOR_MEDIAN = 5  # singular values; the median of fewer is not noise
+_NOISY_SHARE = 0.75  # of the singular values: unless more stand above round-off, the data have no noise
+_FEW_VALUES = 32  # up to this many singular values may well be signal for the greater part
+_ENOUGH_FOR_NOISE = 10  # singular values; if none of fewer stands out, all may be signal of one size
+_QUADRATURE_POINTS = 1000  # give the median of Marchenko and Pastur's law to six digits
+
+
+def _above_roundoff(F: _Array, source: _Source) -> _Floats:
+    """The singular values of X that are more than round-off, from a factor F of norm 1."""
+    s = np.linalg.svd(F, compute_uv=False)
+    side = min(max(source.n, source.m), _MAX_ROUNDOFF_SIDE)
+    floor = max(_ROUNDOFF * side * s[0], source.precision)
+    return s[s > floor]
+
+
+def _noise_median(beta: float) -> float:
+    """The median singular value of white noise with aspect ratio beta <= 1, over the root of its longer side.
+
+    The squares follow Marchenko and Pastur's law, whose density is smooth in the angle used here.
+    """
+    angles = (np.arange(_QUADRATURE_POINTS) + 0.5) * np.pi / _QUADRATURE_POINTS
+    squares = 1 + beta - 2 * math.sqrt(beta) * np.cos(angles)
+    mass = np.sin(angles) ** 2 / squares
+    below = np.cumsum(mass) - mass / 2
+    return math.sqrt(np.interp(mass.sum() / 2, below, squares))
+
+
+def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
+    """How many singular values stand above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
+
+    F is a factor of norm 1 of X or, if X is wide, of its transpose. Its columns of zeros do not count.
+    """
+    s = _above_roundoff(F, source)
+    used = int(np.count_nonzero(F.any(axis=0)))
+    short = min(source.channels, source.snapshots, used)
+    long = max(source.channels, source.snapshots)
+    if source.channels > source.snapshots and len(s) == short - 1:
+        short -= 1  # as after the mean snapshot is subtracted
+    beta = short / long
+    root = math.sqrt(beta**2 + 14 * beta + 1)
+    threshold = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + root))  # their equation 11
+
+    if noise is not None:
+        level = math.sqrt(long) * noise / source.norm
+        return max(1, int(np.count_nonzero(s > threshold * level)))
+
+    is_truncated = len(F) < short
+    if short < _FEWEST_FOR_MEDIAN or len(s) <= _NOISY_SHARE * short or is_truncated:
+        return len(s)
+    padded = np.pad(s, (0, short))[:short]
+    level = float(np.median(padded)) / _noise_median(beta)
+    lower_edge = max(1 - math.sqrt(beta) - 2 / math.sqrt(long), 0)  # of that law, less its fluctuation
+    if short <= _FEW_VALUES and padded[-1] <= level * lower_edge / 2:
+        return len(s)  # the values spread too widely for noise, so the median is signal
+
+    count = int(np.count_nonzero(s > threshold * level))
+    if count == 0 and short < _ENOUGH_FOR_NOISE:
+        return len(s)
+    return max(count, 1)
+
+
+# The data of a fit ------------------------------------------------------------------------------------------
+
+
+@dataclass(slots=True)
+class _Data:
+    """What the variants know of X / source.norm, with the snapshots in time order."""
+
+    source: _Source
+    labels: _Labels
+    clock: _Clock
+    columns: _Integers  # of X, in time order and without the empty ones
+    t: _Array  # the time of each column of X, as in _Record
+    factor: _Array  # F with X = U F, for some U with orthonormal columns
+    weighted: _Array  # the same with the channels weighted; the factor itself if they are not
+    channel_roots: _Floats | None  # square roots of the channels' weights that `weighted` holds
+    weights: _Weights  # all other weights
+    seen: _Booleans | None  # where X has data, if it has scattered holes; it is then not compressed
+    compressed: bool  # False if the factor is X itself, row for channel
+    tail: float = 0.0  # what a truncated factor leaves out of the squared norm
+    energy: float = 1.0  # that squared norm
+    basis: _Array | None = None  # U, if the factor is truncated
+    note: str = ""  # as in _Record
+
+    @property
+    def channels(self) -> int:
+        """The number of independent time series, which for a POD is its rank."""
+        if isinstance(self.source, _PODSource):
+            return min(self.source.channels, len(self.factor))
+        return self.source.channels
+
+    def times(self, W: _Array) -> _Array:
+        """X W / source.norm, for W with a row for each of the sorted snapshots."""
+        if not self.compressed:
+            return _product(self.factor, W)
+        if self.basis is not None:
+            return _product(self.basis, _product(self.factor, W))
+
+        scattered = np.zeros((self.source.m, W.shape[1]), W.dtype)
+        scattered[self.columns] = W
+        product = self.source.times(scattered)
+        product /= self.source.norm
+        return product
+
+
+class _Compression(NamedTuple):
+    """The fields of `_Data` that come from reading X: new arrays, in its units and in its order."""
+
+    factor: _Array
+    weighted: _Array | None  # None if the channels have no weights, or if the factor is X itself
+    compressed: bool
+    seen: _Booleans | None = None
+    basis: _Array | None = None
+
+
+def _read_entrywise(source: _Source) -> _Compression:
+    """X itself, for a fit that treats each entry on its own."""
+    reason = (
+        "scattered missing entries, weights per entry and losses other than squares need all of X in memory"
+    )
+    if isinstance(source, _PODSource):
+        raise ValueError(f"{reason}, which a POD is not; pass the snapshots themselves")
+    if source.stored and source.size > _MAX_HELD:
+        raise ValueError(
+            f"{reason}, and {source.n} channels x {source.m} snapshots are too many to load unasked; pass a "
+            "part of X, or load it first, with NaN or a mask for its missing values"
+        )
+    X, seen = source.dense()
+    return _Compression(X, None, False, seen)
+
+
+def _truncate(source: _Source, rank: int, scale: _Floats | None) -> _Compression:
+    """X in the basis of its leading POD modes, which are found with the channels scaled."""
+    rank = min(rank, source.n, source.m)
+    rng = np.random.default_rng(0)
+    if scale is None:
+        is_small = min(source.n, source.m) <= _MAX_SIDE
+        U, s, Vh = _exact_svd(source, rank) if is_small else _randomized_svd(source, rank, rng)
+        return _Compression(s[:, None] * Vh, None, True, basis=U)
+
+    with source.rearranged():
+        _, s, Vh = _randomized_svd(source, rank, rng, scale)
+        U = np.linalg.qr(source.times(Vh.conj().T))[0]
+        return _Compression(source.project(U), s[:, None] * Vh, True, basis=U)
+
+
+def _compress(source: _Source, depth: int, truncate: bool, scale: _Floats | None) -> _Compression:
+    """A factor of X, and one of X with its channels scaled.
+
+    The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
+    is no room for them.
+    """
+    entries = source.m * min(source.n, source.m)
+    is_pod = isinstance(source, _PODSource)
+    if truncate and entries > _MAX_SIDE**2 and not is_pod:
+        return _truncate(source, depth, scale)
+    _check_room(source, entries)
+    if not (source.tall or is_pod):
+        X, seen = source.dense()
+        return _Compression(X, None, False, seen)
+
+    if scale is None:
+        (factor,) = source.factors(depth)
+        return _Compression(factor, None, True)
+    factor, weighted = source.factors(depth, (None, scale))
+    return _Compression(factor, weighted, True)
+
+
+def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
+    """Square roots of the weights over their maximum: either of channels, or else as in `_Weights`."""
+    padding = (1,) * (len(source.array_shape) - weights.ndim)
+    roots = np.sqrt(weights / weights.max()).reshape(padding + weights.shape)
+    roots = np.moveaxis(roots, source.axis, -1)
+
+    first_snapshot = roots[..., :1]
+    if (roots == first_snapshot).all():
+        return np.broadcast_to(first_snapshot, (*source.shape, 1)).flatten(), None
+    first_channel = roots[(0,) * len(source.shape)]
+    if (roots == first_channel).all():
+        return None, first_channel[None]
+    by_entry = np.broadcast_to(roots, (*source.shape, source.m))
+    return None, by_entry.reshape(source.n, source.m)
+
+
+def _in_order(A: _Array, order: _Integers | None) -> _Array:
+    """Some columns of A, or for None all of them as they are; C-contiguous."""
+    return np.ascontiguousarray(A) if order is None else A.take(order, axis=1)
+
+
+def _record_clock(record: _Record, snapshots: _Integers) -> _Clock:
+    """The clock of some snapshots of a record, given in time order."""
+    if record.stamps is None:
+        return _make_clock(record.t.take(snapshots, mode="wrap"))  # successors repeat the times
+    stamps = record.stamps.take(snapshots, mode="wrap")
+    clock = _make_clock(_since(stamps, stamps[0], record.labels.time_unit))
+    clock.t0 = _native_time(stamps[0], record.labels)
+    return clock
+
+
+def _load(
+    record: _Record,
+    depth: int,
+    *,
+    truncate: bool = False,
+    weights: _Floats | None = None,
+    entrywise: bool = False,
+) -> _Data:
+    """Read the data, and keep what a fit needs: a factor as in `_compress` or, if `entrywise`, X itself.
+
+    Scattered holes and weights per entry need X itself too.
+    """
+    source = record.source
+    channel_roots, roots = None, None
+    if weights is not None:
+        channel_roots, roots = _split_weights(weights, source)
+
+    by_entry = roots is not None and len(roots) > 1
+    if entrywise or by_entry:
+        read = _read_entrywise(source)
+    else:
+        read = _compress(source, depth, truncate, channel_roots)
+        if read.compressed and not source.complete:
+            read = _read_entrywise(source)
+
+    seen = read.seen
+    if seen is not None and (by_entry or not source.complete):
+        if channel_roots is not None:
+            roots = channel_roots[:, None]
+            channel_roots = None
+        roots = np.where(seen, 1.0 if roots is None else roots, 0.0)
+
+    t = np.tile(record.t, 2) if source.has_successors else record.t
+    columns = np.arange(source.m) if source.kept is None else np.flatnonzero(source.kept)
+    order = None
+    is_unsorted = np.count_nonzero(t[1:] < t[:-1])
+    if is_unsorted or len(columns) < source.m:
+        columns = order = columns[np.argsort(t[columns], kind="stable")]
+    factor = _in_order(read.factor, order)
+    factor /= source.norm
+
+    weighted = factor
+    if read.weighted is not None:
+        weighted = _in_order(read.weighted, order) / source.norm
+    elif channel_roots is not None:
+        weighted = channel_roots[:, None] * factor
+
+    if roots is None:
+        other_weights = _Weights(np.ones((1, len(columns))), uniform=True)
+    else:
+        other_weights = _Weights(_in_order(roots, order), uniform=False)
+    tail = 0.0 if read.basis is None else 1 - _squares(factor)
+
+    return _Data(
+        source=source,
+        labels=record.labels,
+        clock=_record_clock(record, columns),
+        columns=columns,
+        t=t,
+        factor=factor,
+        weighted=weighted,
+        channel_roots=channel_roots,
+        weights=other_weights,
+        seen=None if seen is None or source.complete else _in_order(seen, order),
+        compressed=read.compressed,
+        tail=tail if tail > _AS_GOOD_AS_ZERO else 0.0,
+        basis=read.basis,
+        note=record.note,
+    )
+
+
+# Results ====================================================================================================
+# Every variant fills in an _Estimate, which _report turns into the DMD that users get. A result can be
+# printed, drawn, labelled and saved. Users also keep pickles of DMD, Ensemble and the named tuples in them:
+# never rename or reorder a field, and give each new one a default.
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped short of a stationary point; the best fit seen is returned."""
+
+
+class _Overlaps(NamedTuple):
+    """Inner products of a fit's misfit P and its parts T, which give the residual of any subset of terms.
+
+    A term is one part of a complex model, and two of a real one: those that go with Re z and with Im z.
+    """
+
+    misfit: float  # |P|^2 / energy
+    cross: _Array  # <T[j], P>
+    gram: _Array  # <T[j], T[k]>
+    energy: float  # of the data
+    variation: float = math.nan  # their energy about each channel's mean, over `energy`; NaN for none
+
+
+class _Trace(NamedTuple):
+    """A few time series of the data at a bounded number of their times, for `DMD.plot`."""
+
+    t: _Array  # as in _Record
+    values: _Array  # series x times, with NaN where there are none
+    modes: _Complexes  # series x rank: the part of each mode in them
+    channels: _Integers  # which they are; empty for principal components
+
+
+_OMITTED: Any = None  # the default of an array whose length depends on other fields
+_MAX_SYSTEM_CHANNELS = 20_000  # a complex matrix of this side takes 6 GB
+
+_Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DMD:
+    """The model ``sum_j amplitudes[j] modes[..., j] (t - t0)^powers[j] exp(eigenvalues[j] (t - t0))``.
+
+    Modes are ordered by their energy over the record, conjugate pairs side by side.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray, shape (rank,)
+        In continuous time, per unit of ``t`` (per ``time_unit``, for dates and durations).
+    modes : ndarray, shape (*snapshot_shape, rank)
+        Of unit norm; NaN in channels that had no data.
+    amplitudes : ndarray, shape (rank,)
+        Real and non-negative, at `t0`. A real wave is two modes, each with half its amplitude.
+    powers : ndarray of int, shape (rank,)
+        Zero, unless an eigenvalue is repeated by ``fixed`` or ``confluent=True``.
+    t0 : number or date
+        The first sample time.
+    residual : float
+        Relative Frobenius error of `predict` on the entries given, without weights.
+    explained : float
+        The share of the variation that the model explains: ``1 - |misfit|^2 / |X - each channel's mean|^2``,
+        without weights. Unlike `residual`, it is not flattered by a large mean. It is negative if the means
+        alone fit better, and NaN for constant data and in results stored by versions before 0.3.
+    eigenvalue_errors : ndarray, shape (rank,)
+        Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
+        found. Zero for a part that is fixed or on a bound, infinite for one that the data do not determine,
+        and NaN for the classical variants.
+    amplitude_errors : ndarray, shape (rank,)
+        Standard errors of the amplitudes; NaN where the variant gives none.
+    converged, iterations, message : bool, int, str
+        Whether the fit is stationary, the steps of the last descent, and what to know about the result.
+
+    Examples
+    --------
+    >>> t = np.arange(40.0)
+    >>> fit = opt_dmd(3 * np.cos(2 * np.pi * t / 8), t, 2)
+    >>> fit.periods.round(6), fit.amplitudes.round(6)
+    (array([ 8., -8.]), array([1.5, 1.5]))
+    >>> fit.predict([80, 84]).round(6)
+    array([ 3., -3.])
+    """
+
+    eigenvalues: _Complexes
+    modes: _Complexes
+    amplitudes: _Floats
+    t0: Any  # of the kind that the user passed in
+    residual: float
+    eigenvalue_errors: _Complexes
+    converged: bool
+    iterations: int
+    message: str
+    _real: bool  # predictions are the real part of the sum
+    _options: _Options | None  # None unless this is a whole least-squares fit
+    _axis: int  # of time in the data
+    _overlaps: _Overlaps
+    _terms: _Integers  # for each mode, its term in the overlaps
+    amplitude_errors: _Floats = _OMITTED
+    powers: _Integers = _OMITTED
+    _labels: _Labels = _Labels()  # noqa: RUF009 (it is immutable)
+    _spectrum: _Spectrum | None = None
+    explained: float = math.nan
+    _trace: _Trace | None = None
+
+    def __post_init__(self) -> None:
+        rank = len(self.eigenvalues)
+        if self.amplitude_errors is _OMITTED:
+            object.__setattr__(self, "amplitude_errors", np.full(rank, np.nan))
+        if self.powers is _OMITTED:
+            object.__setattr__(self, "powers", np.zeros(rank, np.int64))
+        for array in self._arrays_by_mode().values():
+            array.setflags(write=False)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Open a pickle. Fields that it lacks get their defaults."""
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def growth_rates(self) -> _Floats:
+        """Real parts of the eigenvalues."""
+        return self.eigenvalues.real
+
+    @property
+    def frequencies(self) -> _Floats:
+        """Cycles per unit time, with the sign of the eigenvalue's imaginary part."""
+        return self.eigenvalues.imag / math.tau
+
+    @property
+    @_quiet
+    def periods(self) -> _Floats:
+        """Inverses of the frequencies; infinite for modes that do not oscillate."""
+        frequencies = self.frequencies
+        return np.where(frequencies == 0, np.inf, 1 / frequencies)
+
+    @_quiet
+    def discrete_eigenvalues(self, dt: Any) -> _Complexes:
+        """Return ``exp(eigenvalues * dt)``, for a number or a duration `dt`."""
+        return np.exp(self.eigenvalues * _duration(dt, self._labels))
+
+    @_quiet
+    def predict(self, t: Any) -> _Array:
+        """Evaluate the model at any times.
+
+        Parameters
+        ----------
+        t : array_like or scalar
+            Times of the kind that was fitted: numbers, durations or dates.
+
+        Returns
+        -------
+        ndarray
+            Laid out like the data, and real if they were. A single time gives a single snapshot.
+        """
+        elapsed = _elapsed(t, self.t0, self._labels)
+        dynamics = self._dynamics(elapsed.ravel())
+        _warn_of_overflow(dynamics)
+        return self._lay_out(self._combine(dynamics), single=elapsed.ndim == 0)
+
+    @_quiet
+    def system_matrix(self) -> _Array:
+        """Return ``A = modes J pinv(modes)``, so that ``x' = A x`` if the modes are independent.
+
+        J has the eigenvalues on its diagonal. The terms ``t^k exp(alpha t)`` of a repeated eigenvalue make a
+        Jordan block of it. Snapshots are flattened, and channels without data have NaN rows and columns.
+
+        Examples
+        --------
+        >>> t = np.linspace(0, 5, 30)
+        >>> opt_dmd([np.cos(t), np.sin(t)], t, 2).system_matrix().round(6) + 0
+        array([[ 0., -1.],
+               [ 1.,  0.]])
+        """
+        modes = self._flat_modes()
+        channels, rank = modes.shape
+        if channels > _MAX_SYSTEM_CHANNELS:
+            raise ValueError(f"{channels} channels are too many for A; use the modes")
+        live = ~np.isnan(modes).any(axis=1)
+        if rank > live.sum():
+            raise ValueError(
+                f"no matrix on {live.sum()} channel(s) has {rank} eigenvalues; select() fewer modes"
+            )
+
+        inverse = np.full((rank, channels), np.nan, complex)
+        inverse[:, live] = np.linalg.pinv(modes[live])
+        A = modes @ self._jordan_form() @ inverse
+        if self._real and self._conjugates().any(axis=1).all():
+            return A.real.copy()
+        return A
+
+    @_quiet
+    def select(self, mask: ArrayLike | slice) -> "DMD":
+        """Return the model of some modes only, unchanged, with its own `residual` and `explained`.
+
+        Parameters
+        ----------
+        mask : array_like or slice
+            A boolean for each mode, or indices. With real data, keep both members of a pair: one alone
+            predicts half of their sum.
+
+        Examples
+        --------
+        >>> t = np.arange(40.0)
+        >>> fit = opt_dmd(5 + np.cos(t), t, 3)
+        >>> fit.select(fit.frequencies != 0).amplitudes.round(6)
+        array([0.5, 0.5])
+        """
+        rank = len(self.eigenvalues)
+        refusal = f"mask must be {rank} booleans, or distinct indices of modes"
+        key = mask if isinstance(mask, slice) else np.ravel(mask).tolist()
+        try:
+            chosen = np.arange(rank)[key]
+        except IndexError:
+            raise ValueError(refusal) from None
+        keep = np.isin(np.arange(rank), chosen)
+        if keep.sum() < len(chosen):  # most likely, zeros and ones that were meant as booleans
+            raise ValueError(refusal)
+
+        arrays: dict[str, Any] = {
+            name: array.compress(keep, -1) for name, array in self._arrays_by_mode().items()
+        }
+        if keep.all():
+            return replace(self, **arrays)
+
+        overlaps = self._overlaps
+        dropped = np.ones(len(overlaps.cross))  # the parts that are added to the misfit
+        dropped.reshape(-1, 2 if self._real else 1)[self._terms[keep]] = 0
+        rise = dropped @ (2 * overlaps.cross + overlaps.gram @ dropped)
+        misfit = max(overlaps.misfit + float(rise.real) / overlaps.energy, 0)
+        return replace(
+            self,
+            residual=math.sqrt(misfit),
+            explained=1 - misfit / overlaps.variation,
+            _options=None,
+            _spectrum=None,
+            _trace=self._trace_of(keep),
+            **arrays,
+        )
+
+    def plot(self, modes: int = 3) -> "Figure":
+        """Draw the data with the model and the misfit, the terms, the residual's spectrum, and the modes.
+
+        The first panels show the channels that vary most or, of data with more channels than snapshots,
+        roughly the leading principal components: up to three, at up to 2,000 of the times. Fits with a
+        ``window``, and those stored by versions before 0.3, lack them. Oscillations are drawn by frequency,
+        and pure decays by time constant.
+
+        The spectrum shows why a term was kept: its gain stands above the level of the noise at its frequency.
+        A peak that is left in the residual is something that the model lacks. Only whole fits of `opt_dmd`
+        have this panel.
+
+        Parameters
+        ----------
+        modes : int
+            How many modes to draw, if there are several channels; a conjugate pair counts once. Those of a
+            2-D field are drawn as maps, on the coordinates of the data if they had any.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return _draw_fit(self, _check_count("modes", modes, 0))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the fit as an xarray Dataset.
+
+        Returns
+        -------
+        xarray.Dataset
+            Its variables are `eigenvalues`, `eigenvalue_errors`, `growth_rates`, `frequencies`, `periods`,
+            `amplitudes`, `amplitude_errors` and `powers` along the dimension "mode", and `modes`, which also
+            has the dimensions and coordinates of a snapshot. `t0` is a coordinate, and `residual`,
+            `explained`, `converged`, `message` and any ``time_unit`` are attributes. If the data use one of
+            these names, theirs gets an underscore at its end.
+        """
+        facts = {
+            "residual": self.residual,
+            "explained": self.explained,
+            "converged": int(self.converged),  # netCDF has no booleans
+            "message": self.message,
+        }
+        by_mode = {name: getattr(self, name) for name in _VARIABLES}
+        return _as_dataset(by_mode, {}, facts, self._labels, self.t0)
+
+    def save(self, file: _Path | IO[bytes]) -> None:
+        """Write the fit to an ``.npz`` file of plain arrays, which `load` and NumPy can read.
+
+        Parameters
+        ----------
+        file : path or binary file
+            A path is used as it is, with no suffix added. A file that is there stays whole if saving fails.
+        """
+        _save(self, file)
+
+    @_quiet
+    def __repr__(self) -> str:
+        heading = f"DMD of rank {len(self.eigenvalues)}, residual {self.residual:.4g}"
+        if not math.isnan(self.explained):
+            heading += f", explained {self.explained:.6g}"
+        return "\n".join([heading, self.message, *_table_of_modes(self)])
+
+    def _arrays_by_mode(self) -> dict[str, _Array]:
+        """The fields whose last axis runs over the modes."""
+        return {
+            "eigenvalues": self.eigenvalues,
+            "modes": self.modes,
+            "amplitudes": self.amplitudes,
+            "powers": self.powers,
+            "eigenvalue_errors": self.eigenvalue_errors,
+            "amplitude_errors": self.amplitude_errors,
+            "_terms": self._terms,
+        }
+
+    def _flat_modes(self) -> _Complexes:
+        """The modes as channels x rank."""
+        *shape, rank = self.modes.shape
+        return self.modes.reshape(math.prod(shape), rank)
+
+    def _conjugates(self) -> _Booleans:
+        """Entry (j, k) says whether terms j and k are conjugate in time. A real term is its own conjugate."""
+        mirrored = self.eigenvalues[:, None] == self.eigenvalues.conj()
+        return mirrored & (self.powers[:, None] == self.powers)
+
+    def _distinct(self) -> tuple[_Integers, _Integers]:
+        """The modes but for the mirror images of real waves; and each one's mirror image, or itself."""
+        conjugates = self._conjugates() & self._real
+        partners = np.arange(len(conjugates))
+        rows, columns = np.nonzero(conjugates & (self.frequencies != 0))
+        partners[rows] = columns
+        modes = np.flatnonzero((self.frequencies >= 0) | ~conjugates.any(axis=1))
+        return modes, partners[modes]
+
+    def _trace_of(self, keep: _Booleans) -> _Trace | None:
+        """The trace for some of the modes."""
+        return self._trace and self._trace._replace(modes=self._trace.modes.compress(keep, -1))
+
+    def _dynamics(self, elapsed: _Floats) -> _Complexes:
+        """The time series b t^k exp(alpha t) of each mode."""
+        alpha = self.eigenvalues * (self.amplitudes > 0)  # a term without amplitude cannot overflow
+        half = np.exp(np.outer(alpha, elapsed / 2))  # in halves, a huge exponential can meet a tiny amplitude
+        dynamics = self.amplitudes[:, None] * half * half
+        if self.powers.any():
+            dynamics *= elapsed ** self.powers[:, None]
+        return dynamics
+
+    def _combine(self, dynamics: _Complexes) -> _Array:
+        """Channels x times, from a time series for each mode."""
+        modes = self._flat_modes()
+        if self._real:
+            return modes.real @ dynamics.real - modes.imag @ dynamics.imag
+        return modes @ dynamics
+
+    def _lay_out(self, X: _Array, single: bool) -> _Array:
+        """Channels x times in the layout of the data, or as a single snapshot."""
+        snapshots = X.reshape(*self.modes.shape[:-1], X.shape[1])
+        if single:
+            return snapshots[..., 0]
+        return np.moveaxis(snapshots, -1, self._axis)
+
+    def _jordan_form(self) -> _Complexes:
+        """J with A modes = modes J.
+
+        Differentiating the term b[k] phi[k] t^k exp(alpha t) also gives one of the power k - 1. Therefore
+        A phi[k - 1] = alpha phi[k - 1] + k (b[k] / b[k - 1]) phi[k].
+        """
+        J = np.diag(self.eigenvalues)
+        b = self.amplitudes
+        for j in np.flatnonzero(self.powers * b):
+            power = self.powers[j]
+            same_eigenvalue = self.eigenvalues == self.eigenvalues[j]
+            lower = np.flatnonzero(same_eigenvalue & (self.powers == power - 1) & (b > 0))
+            if not len(lower):
+                raise ValueError(
+                    f"mode {j} has the power {power} of t, which no matrix gives without the power "
+                    f"{power - 1} of the same eigenvalue; select() both or neither"
+                )
+            J[j, lower[0]] = power * b[j] / b[lower[0]]
+        return J
+
+
+def _warn_of_overflow(series: _Complexes) -> None:
+    """Warn the caller of a public method if some time series are not finite."""
+    if not np.isfinite(series).all():
+        warnings.warn("the model overflows at some of these times", RuntimeWarning, stacklevel=4)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble:
+    """Refits of one model to resampled data; see `resample`.
+
+    Attributes
+    ----------
+    fit : DMD
+        The original fit.
+    eigenvalues, amplitudes : ndarray, shape (members, rank)
+        Each member's values, in the order of the modes of `fit`.
+    failed : int
+        The number of refits that did not converge and are left out.
+    block : int
+        The number of consecutive snapshots that were drawn together.
+    """
+
+    fit: DMD
+    eigenvalues: _Complexes
+    amplitudes: _Floats
+    failed: int
+    _inflation: float  # from the members' summed squared deviations to the variance of the fit
+    _ends: _Floats  # for each mode, the time after t0 at which its exponential in `_basis` has modulus 1
+    _blends: _Complexes  # for each member, the fit's basis in terms of its own
+    _covariance: _Complexes  # of a channel's coefficients in the fit's basis, under noise of unit size
+    _noise: _Floats  # the size of the noise in each channel
+    block: int = 1
+    _span: float = 1.0  # the unit of time in the powers of `_basis`
+
+    @property
+    def eigenvalue_errors(self) -> _Complexes:
+        """Estimated standard errors of the fit's eigenvalues, of real and imaginary parts as in `DMD`."""
+        parts = self.eigenvalues.view(float)
+        return self._standard_errors(parts).view(complex)
+
+    @property
+    def amplitude_errors(self) -> _Floats:
+        """Estimated standard errors of the fit's amplitudes."""
+        return self._standard_errors(self.amplitudes)
+
+    @_quiet
+    def band(self, t: Any, level: float = 0.95) -> tuple[_Array, _Array]:
+        """Return the two edges of a pointwise confidence band for ``fit.predict(t)``.
+
+        The band is for the signal, without new noise. To first order its variance is the sum of two parts:
+        the spread of the members' forecasts of the fitted signal, which is due to their eigenvalues, and the
+        effect of noise on the modes at given eigenvalues, which has a closed form.
+
+        Parameters
+        ----------
+        t : array_like or scalar
+            As in `DMD.predict`.
+        level : float
+            The chance that the band covers the signal at any one time and channel.
+
+        Returns
+        -------
+        low, high : ndarray
+            Complex data get a band for the real parts and one for the imaginary parts.
+        """
+        level = _check_number("level", level, -math.inf)
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
+        fit = self.fit
+        elapsed = _elapsed(t, fit.t0, fit._labels)
+
+        deviation = self._forecast_errors(elapsed.ravel())
+        width = scipy.special.ndtri((1 + level) / 2) * deviation
+        centre = fit._combine(fit._dynamics(elapsed.ravel()))
+        _warn_of_overflow(self._basis(fit.eigenvalues, elapsed.ravel()))
+        if not fit._real:
+            width = width.view(complex)
+
+        single = elapsed.ndim == 0
+        return fit._lay_out(centre - width, single), fit._lay_out(centre + width, single)
+
+    def save(self, file: _Path | IO[bytes]) -> None:
+        """Write the ensemble and its fit to an ``.npz`` file, as `DMD.save` does."""
+        _save(self, file)
+
+    def __repr__(self) -> str:
+        fit = replace(
+            self.fit, eigenvalue_errors=self.eigenvalue_errors, amplitude_errors=self.amplitude_errors
+        )
+        blocks = f", in blocks of {self.block} snapshots," if self.block > 1 else ""
+        return f"Ensemble of {len(self.eigenvalues)} refits ({self.failed} failed){blocks} of a {fit!r}"
+
+    @_quiet
+    def _standard_errors(self, values: _Floats) -> _Floats:
+        """The standard error in the fit of each column of the members' values."""
+        shifts = values - values[0]  # exactly 0 for what is fixed
+        deviations = abs(shifts - shifts.mean(axis=0))
+        return np.hypot.reduce(deviations) * math.sqrt(self._inflation)
+
+    def _basis(self, eigenvalues: _Complexes, elapsed: _Floats) -> _Complexes:
+        """A time series t^k exp(alpha t) for each eigenvalue, scaled to be at most about 1 on the record."""
+        peaks = eigenvalues.real * self._ends
+        exponents = np.outer(eigenvalues, elapsed) - peaks[:, None]
+        monomials = (elapsed / self._span) ** self.fit.powers[:, None]
+        basis = np.exp(exponents)
+        basis *= monomials
+        return basis
+
+    def _forecast_errors(self, elapsed: _Floats) -> _Floats:
+        """Standard errors of a forecast, channels x times; real and imaginary parts alternate if complex."""
+        fit = self.fit
+        growth = np.exp(fit.growth_rates * self._ends)
+        sizes = fit.amplitudes * growth * self._span**fit.powers  # the coefficients of the fit's basis
+        unit = sizes.max() or 1.0  # in which the squares neither overflow nor underflow
+
+        own_bases = np.array([self._basis(alpha, elapsed) for alpha in self.eigenvalues])
+        dynamics = (sizes / unit)[:, None] * (self._blends @ own_bases)
+        deviations = dynamics - dynamics.mean(axis=0)
+        forecasts = map(fit._combine, deviations)
+        spread = sum(forecast.view(float) ** 2 for forecast in forecasts)
+        from_eigenvalues = self._inflation * spread
+
+        Z = self._basis(fit.eigenvalues, elapsed)
+        leverage = np.sum(Z.conj() * (self._covariance @ Z), axis=0).real
+        if not fit._real:
+            leverage = leverage.repeat(2)
+        from_modes = np.outer((self._noise / unit) ** 2, leverage)
+        return unit * np.sqrt(from_eigenvalues + from_modes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SeparateFits:
+    """A model like that of `DMD` for each channel, with eigenvalues of its own; see `separate_dmd`.
+
+    Column k means the same in every channel. The fixed terms come first, as they were given. The others
+    follow by rising frequency and then by rising growth rate, with the positive member of a pair first.
+    A channel that could not be fitted is NaN throughout.
+
+    Attributes
+    ----------
+    eigenvalues, eigenvalue_errors, amplitudes, amplitude_errors : ndarray, shape (*snapshot_shape, rank)
+        As in `DMD`, and so are `growth_rates`, `frequencies` and `periods`.
+    modes : ndarray, shape (*snapshot_shape, rank)
+        Of modulus 1: the sign or the phase of each term at `t0`.
+    residual, converged : ndarray, shape snapshot_shape
+        As in `DMD`.
+    t0 : number or date
+        The first sample time, which all channels share.
+    """
+
+    eigenvalues: _Complexes
+    eigenvalue_errors: _Complexes
+    amplitudes: _Floats
+    amplitude_errors: _Floats
+    modes: _Complexes
+    residual: _Floats
+    converged: _Booleans
+    t0: Any
+    _powers: _Integers  # of t - t0, in each column
+    _real: bool
+    _axis: int
+    _labels: _Labels
+
+    growth_rates = vars(DMD)["growth_rates"]
+    frequencies = vars(DMD)["frequencies"]
+    periods = vars(DMD)["periods"]
+
+    @_quiet
+    def predict(self, t: Any) -> _Array:
+        """Evaluate each channel's model at any times, as `DMD.predict` does."""
+        elapsed = _elapsed(t, self.t0, self._labels)
+        X = np.zeros(self.residual.shape + elapsed.shape, float if self._real else complex)
+        for k, power in enumerate(self._powers):
+            half = np.exp(np.multiply.outer(self.eigenvalues[..., k], elapsed / 2))
+            at_t0 = np.multiply.outer(self.amplitudes[..., k] * self.modes[..., k], elapsed**power)
+            term = at_t0 * half * half
+            X += term.real if self._real else term
+        _warn_of_overflow(X[~np.isnan(self.residual)])
+        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
+        by_mode = {name: getattr(self, name) for name in _VARIABLES if name != "powers"}
+        by_channel = {"residual": self.residual, "converged": self.converged}
+        return _as_dataset(by_mode | {"powers": self._powers}, by_channel, {}, self._labels, self.t0)
+
+    def __repr__(self) -> str:
+        return (
+            f"SeparateFits of rank {len(self._powers)} for channels of shape {self.converged.shape}, "
+            f"{np.count_nonzero(self.converged)} of {self.converged.size} converged"
+        )
+
+
+# From an estimate to a result -------------------------------------------------------------------------------
+
+_CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
+_MOST_REMARKS = 3  # in a message
+_TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
+_CHANNELS_IN_CACHE = 2048  # so many rows of the modes stay in the processor's cache
+
+
+class _Estimate(NamedTuple):
+    """What a variant finds. Each array has one entry for each term, with conjugates side by side."""
+
+    eigenvalues: _Complexes  # per unit of time
+    powers: _Integers
+    rows: _Floats  # Re z and Im z of each term at the sample times, from _exponential_rows
+    coefficients: _Complexes  # C-contiguous, with data.factor close to coefficients @ z
+    modes: _Complexes  # the same for X / source.norm. Unless they are `coefficients`, _report overwrites them
+    eigenvalue_errors: _Complexes
+    amplitude_errors: _Floats  # at t0, in the units of the norm of a column of `modes`
+    converged: bool
+    iterations: int
+    message: str
+    real: bool  # the model is the real part of the sum
+    options: _Options | None = None
+    spectrum: _Spectrum | None = None
+    multipliers: _Complexes | None = None  # of the terms; where one is 0, its mode keeps its direction
+    survey: tuple[float, _Trace | None] | None = None  # from _survey, unless _report is to make it
+    remarks: tuple[str, ...] = ()  # that follow the message, the gravest first
+
+
+class _Sizes(NamedTuple):
+    """How large the terms of an estimate are. With few terms, lists are quicker than arrays."""
+
+    multipliers: list[complex]  # 0 for a term whose amplitude cannot be represented
+    amplitudes: list[float]  # at t0, in the user's units
+    amplitude_errors: list[float]
+    energies: list[float]  # over the record, where that of the data is 1
+    largest_lost: float  # the peak of a term that had to be left at 0
+
+
+def _report(data: _Data, estimate: _Estimate) -> DMD:
+    """The result of a fit: its terms sorted and in the user's units, and its residual."""
+    lengths = _pair_norms(_power(estimate.modes.view(float)))
+    sizes = _measure_terms(data, estimate, lengths)
+    remarks = list(estimate.remarks)
+    if sizes.largest_lost > _HALF_DIGITS:
+        remarks.insert(
+            0, "A mode too steep to have an amplitude at t0 is left at 0; bound growth, or start later."
+        )
+    if sum(sizes.energies) > _CANCELLING_ENERGY:  # which is graver than the last remark, on the noise
+        remedy = "lower the rank or, for a repeated eigenvalue, use opt_dmd with confluent=True"
+        remarks.insert(-1, f"Some modes nearly cancel; {remedy}.")
+
+    coefficients = estimate.coefficients
+    if estimate.multipliers is not None or 0 in sizes.multipliers:
+        coefficients = coefficients * sizes.multipliers
+    overlaps = _measure_misfit(data, coefficients, estimate.rows, estimate.real)
+
+    variation, trace = estimate.survey or _survey(data, estimate)
+
+    order = _order_by_energy(estimate, sizes.energies)
+    sorter = np.zeros((len(order), len(order)), complex)  # which also gives modes norm 1, and their phases
+    for place, j in enumerate(order.tolist()):
+        phase = 0.0 if estimate.multipliers is None else cmath.phase(estimate.multipliers[j])
+        sorter[j, place] = cmath.rect(1 / (lengths[j] or math.inf), phase)
+    return DMD(
+        eigenvalues=estimate.eigenvalues[order],
+        modes=_unit_modes(data.source, estimate, sorter),
+        amplitudes=np.array(sizes.amplitudes)[order],
+        powers=estimate.powers[order],
+        t0=data.clock.t0,
+        residual=math.sqrt(overlaps.misfit),
+        explained=1 - overlaps.misfit / variation,
+        eigenvalue_errors=estimate.eigenvalue_errors[order],
+        amplitude_errors=np.array(sizes.amplitude_errors)[order],
+        converged=estimate.converged,
+        iterations=estimate.iterations,
+        message=" ".join([estimate.message, *remarks[:_MOST_REMARKS]]),
+        _real=estimate.real,
+        _options=estimate.options,
+        _axis=data.source.axis,
+        _overlaps=overlaps._replace(variation=variation),
+        _terms=order,
+        _labels=data.labels,
+        _spectrum=estimate.spectrum,
+        _trace=trace and trace._replace(modes=trace.modes.dot(sorter)),
+    )
+
+
+def _variations(data: _Data) -> tuple[_Floats, float]:
+    """The energy of each row of the factor about its mean, and the `variation` of `_Overlaps`."""
+    F = np.ascontiguousarray(data.factor)
+    counts = F.shape[1] if data.seen is None else np.maximum(data.seen.sum(axis=1), 1)
+    means = F.sum(axis=1) / counts
+    by_row = _power(F.view(float).T) - counts * abs(means) ** 2
+    if by_row.sum() < _HALF_DIGITS * data.energy:  # that difference has lost too many digits
+        deviations = F - means[:, None]
+        if data.seen is not None:
+            deviations *= data.seen
+        by_row = _power(deviations.view(float).T)
+    variation = (float(by_row.sum()) + data.tail) / data.energy
+    return by_row, variation if variation > _AS_GOOD_AS_ZERO**2 else math.nan
+
+
+def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
+    """The variation of the data, and their trace with the estimate's coefficients in place of the modes."""
+    by_row, variation = _variations(data)
+    if estimate.options is not None and estimate.options.window is not None:
+        return variation, None  # of a filtered record, at other times and frequencies than the result's
+
+    most_series, most_times = _TRACE_SHAPE
+    count = min(most_series, data.channels, len(by_row))
+    m = len(data.columns)
+    shown: slice | _Integers = slice(None)
+    if m > most_times:
+        shown = np.linspace(0, m - 1, most_times, dtype=np.int64)
+    F = data.factor[:, shown]
+    loudest = (-by_row).argsort(kind="stable")
+    if data.compressed:  # one round of subspace iteration is enough for a figure
+        D = F - F.mean(axis=1, keepdims=True)
+        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
+        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
+        channels = loudest[:0]
+        values = U @ F
+        modes = U @ estimate.coefficients
+    else:
+        channels = loudest[:count]
+        values = F[channels]
+        modes = estimate.coefficients[channels]
+        if data.seen is not None:
+            values[~data.seen[channels][:, shown]] = np.nan
+    t = data.t[data.columns[shown]]
+    return variation, _Trace(t, values * data.source.norm, modes, channels)
+
+
+def _pair_norms(squares: _Floats) -> list[float]:
+    """The norms of complex vectors from the energies of their real and imaginary parts; 0 near underflow."""
+    totals = (squares[::2] + squares[1::2]).tolist()
+    return [math.sqrt(total) if total > _SAFE_RANGE[0] else 0.0 for total in totals]
+
+
+def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _Sizes:
+    """The sizes of the terms whose modes have these lengths."""
+    span = data.clock.span
+    in_time = _pair_norms(_power(estimate.rows.T))
+    multipliers = [1 + 0j] * len(lengths) if estimate.multipliers is None else estimate.multipliers.tolist()
+    amplitudes, errors, energies = [], [], []
+    largest_lost = 0.0
+    for j, alpha in enumerate(estimate.eigenvalues.tolist()):
+        # Undo the scaling of z, which is that of _exponential_rows, and the scaling of the data.
+        scale = math.exp(-max(alpha.real, 0) * span) * data.source.norm
+        for _ in range(estimate.powers.item(j)):  # one at a time, as a power of the span may overflow
+            scale /= span
+
+        peak = lengths[j] * abs(multipliers[j])
+        if not 1 / _MAX_AMPLITUDE < peak * scale < _MAX_AMPLITUDE:
+            largest_lost = max(largest_lost, peak)
+            peak = multipliers[j] = 0.0
+        amplitudes.append(peak * scale if peak else 0.0)
+        errors.append(estimate.amplitude_errors.item(j) * scale)
+        size = peak * in_time[j]
+        energies.append(size * size)
+    return _Sizes(multipliers, amplitudes, errors, energies, largest_lost)
+
+
+def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
+    """Compare the data with the model coefficients @ z, or with its real part, a block of times at a time."""
+    A: _Array
+    Z: _Array
+    if real:  # Re(c z) = Re c Re z - Im c Im z
+        A = coefficients.conj().view(float)
+        Z = rows
+    else:
+        A = coefficients
+        Z = _complex_rows(rows)
+
+    cost = data.tail
+    cross = np.zeros(len(Z), Z.dtype)
+    width = 1 + _BLOCK // len(A)
+    for start in range(0, Z.shape[1], width):
+        times = slice(start, start + width)
+        block = Z[:, times]
+        P = A.dot(block)
+        np.subtract(data.factor[:, times], P, P)
+        if data.seen is not None:
+            P *= data.seen[:, times]
+        cost += _squares(P)
+        in_time = P.dot(block.conj().T)
+        cross += A.conj().T.dot(in_time).diagonal()
+
+    return _Overlaps(cost / data.energy, cross, _term_gram(A, Z, data.seen), data.energy)
+
+
+def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
+    """The terms by falling energy. A conjugate pair stays together, with its positive frequency first."""
+    places = []
+    awaited = None  # the conjugate of the last term, unless that one completed a pair
+    for j, alpha in enumerate(estimate.eigenvalues.tolist()):
+        power = estimate.powers.item(j)
+        if (alpha, power) == awaited:
+            awaited = None  # and the term shares the place of its leader
+        else:
+            leader = j
+            energy = energies[j]
+            if alpha.imag < 0:  # of two terms that are conjugate but for rounding, this is the second
+                energy *= 1 - _HALF_DIGITS
+            awaited = (alpha.conjugate(), power) if alpha.imag else None
+        places.append((-energy, leader, -alpha.imag, j))
+    return np.array([j for _, _, _, j in sorted(places)], np.int64)
+
+
+def _unit_modes(source: _Source, estimate: _Estimate, sorter: _Complexes) -> _Complexes:
+    """The modes times the matrix that sorts and scales them, as snapshots."""
+    modes = estimate.modes
+    if modes is estimate.coefficients:
+        modes = modes.dot(sorter)
+    else:  # in place, as the modes of tall data are large
+        for start in range(0, len(modes), _CHANNELS_IN_CACHE):
+            block = modes[start : start + _CHANNELS_IN_CACHE]
+            block[:] = block.dot(sorter)
+
+    if np.count_nonzero(sorter) < len(sorter):
+        modes[:, ~sorter.any(axis=0)] = 1 / math.sqrt(source.channels)  # any direction will do
+    if source.live is not None:
+        modes[~source.live] = complex(math.nan, math.nan)
+    return modes.reshape(*source.shape, len(sorter))
+
+
+# Tables, figures and Datasets -------------------------------------------------------------------------------
+
+_LONGEST_TABLE = 24  # rows
+_MOST_DIGITS = 10  # that are printed, however small the error
+_PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
+_LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
+_DEEPEST_DIP = 0.01  # of the lowest noise level: the fit empties some bins, which must not set the scale
+_ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
+_VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
+    "eigenvalues": "1/{}",
+    "eigenvalue_errors": "1/{}",
+    "growth_rates": "1/{}",
+    "frequencies": "1/{}",
+    "periods": "{}",
+    "amplitudes": "",
+    "amplitude_errors": "",
+    "powers": "",
+    "modes": "",
+}
+
+
+def _with_unit(title: str, pattern: str, unit: str | None) -> str:
+    """A title with its unit, if that is known. In `pattern`, {} stands for the unit."""
+    if unit is None:
+        return title
+    return f"{title} ({pattern.format(unit)})"
+
+
+def _time_unit(labels: _Labels, t0: Any) -> str | None:
+    """Any unit of a fit's times, as others would read it. Without labels, dates count in seconds."""
+    if labels.time_unit in ("m", "W"):
+        return _UNIT_WORDS[labels.time_unit].split()[0]
+    return labels.time_unit or ("s" if isinstance(t0, np.datetime64) else None)
+
+
+def _time_constants(fit: DMD) -> _Floats:
+    """The time in which each term falls by the factor e; NaN unless it clearly decays."""
+    round_off = _HALF_DIGITS * abs(fit.eigenvalues).max(initial=0)
+    decays = -fit.growth_rates > np.fmax(2 * fit.eigenvalue_errors.real, round_off)
+    return -1 / np.where(decays, fit.growth_rates, np.nan)
+
+
+def _rounded(value: float, error: float) -> str:
+    """A value up to the second digit of its error, or to six digits if it has none. NaN is left blank."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return "" if math.isnan(value) else f"{value + 0:.6g}"
+    decimals = 1 - int(f"{error:.1e}".partition("e")[2])
+    value = round(float(value), decimals)
+    if not value:
+        return "0"
+    digits = math.floor(math.log10(abs(value))) + 1 + decimals
+    text = f"{value:#.{min(digits, _MOST_DIGITS)}g}"
+    return text.replace(".e", "e").removesuffix(".")
+
+
+def _cells(values: _Floats, errors: _Floats) -> list[str]:
+    """Each value with its error, if it has one, padded so that the values line up."""
+    bars = [f" +- {_rounded(error, error)}" if error > 0 else "" for error in errors]
+    width = max(map(len, bars))
+    texts = map(_rounded, values, errors)
+    return [text + bar.ljust(width) for text, bar in zip(texts, bars, strict=True)]
+
+
+def _table_of_modes(fit: DMD) -> list[str]:
+    """The lines of a table with a row for each mode, or for each pair that makes a real wave."""
+    distinct, partners = fit._distinct()
+    if not len(distinct):
+        return []
+    shown = distinct[:_LONGEST_TABLE]
+    partners = partners[:_LONGEST_TABLE]
+    unit = _time_unit(fit._labels, fit.t0)
+    errors = fit.eigenvalue_errors[shown]
+    columns = {
+        "mode": [str(j) if j == k else f"{j},{k}" for j, k in zip(shown, partners, strict=True)],
+        _with_unit("growth rate", "1/{}", unit): _cells(fit.growth_rates[shown], errors.real),
+    }
+    lifetimes = _time_constants(fit)[shown]
+    if not np.isnan(lifetimes).all():
+        lifetime_errors = errors.real * lifetimes * lifetimes
+        columns[_with_unit("time constant", "{}", unit)] = _cells(lifetimes, lifetime_errors)
+    frequencies = fit.frequencies[shown]
+    if frequencies.any():
+        frequency_errors = errors.imag / math.tau
+        periods = fit.periods[shown]
+        period_errors = frequency_errors * periods * periods
+        columns[_with_unit("frequency", "1/{}", unit)] = _cells(frequencies, frequency_errors)
+        columns[_with_unit("period", "{}", unit)] = list(map(_rounded, periods, period_errors))
+
+    members = np.where(shown == partners, 1, 2)
+    amplitudes = members * fit.amplitudes[shown]
+    amplitude_errors = members * fit.amplitude_errors[shown]
+    phases = np.full(len(shown), np.nan)
+    if fit.modes.size == len(fit.eigenvalues):  # one channel, where a real term has a sign and others a phase
+        modes = fit.modes.ravel()[shown]
+        is_real = fit._real & (frequencies == 0)
+        amplitudes *= np.where(is_real, modes.real, 1)
+        phases = np.where(is_real, np.nan, np.angle(modes))
+    columns["amplitude"] = _cells(amplitudes, amplitude_errors)
+    if not np.isnan(phases).all():  # a phase is about as certain as the logarithm of its amplitude
+        columns["phase at t0 (rad)"] = list(map(_rounded, phases, amplitude_errors / amplitudes))
+    if fit.powers.any():
+        columns["power of t"] = [str(power) for power in fit.powers[shown]]
+
+    aligned = []
+    for title, cells in columns.items():
+        width = max(len(title), *map(len, cells))
+        aligned.append([cell.rjust(width) for cell in [title, *cells]])
+    lines = ["   ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
+    if len(distinct) > len(shown):
+        lines.append(f"... and {len(fit.eigenvalues) - members.sum()} weaker modes")
+    return lines
+
+
+@_quiet
+def _draw_fit(fit: DMD, count: int) -> "Figure":
+    """The figure of `DMD.plot`, whose rows of panels are each there only if they have something to show."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+
+    distinct, _ = fit._distinct()
+    drawn = distinct[: count if fit.modes.size > len(fit.eigenvalues) else 0]
+    series = 0 if fit._trace is None else len(fit._trace.values) + 1
+    heights = [max(2 / series, 0.5) for _ in range(series)]
+    heights += [1] * (1 + (fit._spectrum is not None) + len(drawn))
+    width, height = _PANEL_SIZE
+    figure = pyplot.figure(figsize=(width, height * sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    rows = (grid[k] for k in range(len(heights)))
+
+    def panels(columns: int = 1) -> list["Axes"]:
+        """Those of the next row."""
+        if columns == 1:  # which then line up
+            return [figure.add_subplot(next(rows))]
+        cells = next(rows).subgridspec(1, columns)
+        return [figure.add_subplot(cells[k]) for k in range(columns)]
+
+    unit = _time_unit(fit._labels, fit.t0)
+    if fit._trace is not None:
+        _draw_trace([panels()[0] for _ in range(series)], fit, fit._trace, unit)
+    _draw_terms(panels, fit, unit)
+    if fit._spectrum is not None:
+        _draw_spectrum(panels()[0], fit._spectrum, unit)
+    for j in drawn:
+        is_complex = np.nanmax(abs(fit.modes[..., j].imag)) > _HALF_DIGITS
+        for ax, part in zip(panels(2 if is_complex else 1), ["real", "imag"], strict=False):
+            _draw_mode(ax, fit, j, part)
+    return figure
+
+
+def _draw_trace(panels: list["Axes"], fit: DMD, trace: _Trace, unit: str | None) -> None:
+    """Draw the real part of each series with that of the model, and in the last panel their misfits."""
+    elapsed = _since(trace.t, trace.t[0].item())
+    model = (trace.modes @ fit._dynamics(elapsed)).real
+    is_dated = not isinstance(fit.t0, numbers.Real)
+    t = elapsed if is_dated else trace.t
+    components = [f"component {k}" for k in range(len(model))]
+    names = [f"channel {k}" for k in trace.channels] or components
+    for coord in fit._labels.coords:
+        if coord.dims == fit._labels.dims == (coord.name,) and len(trace.channels):
+            names = [str(label) for label in coord.values.take(trace.channels, mode="clip")]
+    if math.prod(fit.modes.shape[:-1]) == 1:
+        names = [fit._labels.name or ""]
+
+    *upper, lowest = panels
+    for k, (ax, name, values) in enumerate(zip(upper, names, trace.values.real, strict=False)):
+        ax.plot(t, values, ".", color="0.55", markersize=4, label="data")
+        ax.plot(t, model[k], color=f"C{k}", linewidth=1, label="model")
+        ax.set(ylabel=name)
+        ax.sharex(lowest)
+        ax.tick_params(labelbottom=False)
+        lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
+    part = "" if fit._real else " (real parts)"
+    panels[0].set_title(f"data and model{part}: explained {fit.explained:.6g}")
+    panels[0].legend(loc="upper right", ncols=2)
+    lowest.axhline(0, color="0.8", zorder=0)
+    lowest.set(ylabel="misfit", xlabel=_with_unit(f"time since {fit.t0}" if is_dated else "t", "{}", unit))
+
+
+def _draw_terms(panels: Callable[[int], list["Axes"]], fit: DMD, unit: str | None) -> None:
+    """Draw pure decays by time constant, and other terms by frequency, with the amplitudes of the table."""
+    shown, partners = fit._distinct()
+    amplitudes = np.where(shown == partners, 1, 2) * fit.amplitudes[shown]
+    frequencies = fit.frequencies[shown]
+    lifetimes = _time_constants(fit)[shown]
+    decays = (frequencies == 0) & ~np.isnan(lifetimes)
+    by_frequency = frequencies.any() or not decays.any()
+    axes = panels(2 * by_frequency + decays.any())
+
+    stems = []
+    if by_frequency:
+        label = _with_unit("frequency", "1/{}", unit)
+        axes[0].axhline(0, color="0.8", zorder=0)
+        axes[0].plot(frequencies[~decays], fit.growth_rates[shown[~decays]], "o")
+        axes[0].set(title="eigenvalues", xlabel=label, ylabel=_with_unit("growth rate", "1/{}", unit))
+        axes[1].set(title="amplitudes at t0", xlabel=label)
+        axes[1].sharex(axes[0])
+        axes[1].locator_params("x", nbins=5)
+        stems.append((axes[1], frequencies[~decays], amplitudes[~decays]))
+    else:
+        for level in amplitudes[~decays]:
+            line = axes[0].axhline(level, color="0.5", linestyle="--")
+            axes[0].legend([line], ["terms that do not clearly decay"])
+    if decays.any():
+        label = _with_unit("time constant", "{}", unit)
+        axes[-1].set(title="decays at t0", xlabel=label, xscale="log")
+        lifetimes = lifetimes[decays]
+        axes[-1].set_xlim(lifetimes.min() / _LOG_MARGIN, lifetimes.max() * _LOG_MARGIN)
+        stems.append((axes[-1], lifetimes, amplitudes[decays]))
+    sizes = amplitudes[amplitudes > 0]
+    for ax, places, heights in stems:
+        ax.vlines(places, 0, heights)
+        ax.plot(places, heights, "o")
+        if len(sizes):
+            ax.set(yscale="log", ylim=(sizes.min() / _LOG_MARGIN, sizes.max() * _LOG_MARGIN))
+
+
+def _draw_spectrum(ax: "Axes", spectrum: _Spectrum, unit: str | None) -> None:
+    """Draw the residual's periodogram, the level of the noise, and the gains of the terms."""
+    ax.plot(spectrum.frequencies, spectrum.power, color="0.6", linewidth=0.8, label="residual")
+    ax.plot(spectrum.frequencies, spectrum.level, color="C3", label="noise level")
+    ax.vlines(spectrum.line_frequencies, 0, spectrum.line_power, color="C0")
+    ax.plot(spectrum.line_frequencies, spectrum.line_power, "o", color="C0", label="fitted terms")
+    ax.set(title="spectrum of the residual", xlabel=_with_unit("frequency", "1/{}", unit), ylabel="power")
+    if spectrum.level.any():
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=_DEEPEST_DIP * spectrum.level[spectrum.level > 0].min())
+    ax.legend(loc="upper right")
+
+
+def _ruler(labels: _Labels, axis: int, size: int) -> tuple[str, _Array | None]:
+    """The title of an axis of a snapshot, and any coordinate along it that rises or falls throughout."""
+    dims = labels.dims[axis : axis + 1]
+    for coord in sorted(labels.coords, key=lambda coord: coord.name not in dims):  # the dimension's own first
+        if dims and coord.dims == dims and coord.values.dtype.kind in "iuf":
+            steps = np.diff(coord.values.astype(float))
+            if np.isfinite(steps).all() and abs(np.sign(steps).sum()) == size - 1:
+                return _with_unit(coord.name, "{}", coord.units), coord.values
+    return "".join(dims), None
+
+
+def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
+    """Draw the "real" or the "imag" part of mode j, on a scale that suits both."""
+    mode = fit.modes[..., j].squeeze()
+    values = getattr(mode, part)
+    top = float(np.nanmax(abs(mode)))
+    shape = fit.modes.shape[:-1]
+    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(shape) if size > 1]
+    if len(rulers) == 2:
+        _draw_map(ax, values, top, *rulers)
+    else:
+        label, ticks = rulers[0] if len(rulers) == 1 else ("", None)
+        places = np.arange(values.size) if ticks is None else ticks
+        ax.plot(places, values.ravel(), ".-", markersize=3)
+        ax.update_datalim([(places[0], -top), (places[0], top)])
+        ax.set(xlabel=label or "channel")
+
+    title = f"mode {j}"
+    unit = _time_unit(fit._labels, fit.t0)
+    lifetime = _time_constants(fit)[j]
+    if fit.frequencies[j]:
+        title += _with_unit(f", period {fit.periods[j]:.5g}", "{}", unit)
+    elif lifetime > 0:
+        title += _with_unit(f", time constant {lifetime:.5g}", "{}", unit)
+    if fit.powers[j]:
+        title += f", times t^{fit.powers[j]}"
+    ax.set_title(f"{title}: {part} part")
+
+
+def _draw_map(ax: "Axes", values: _Floats, top: float, *rulers: tuple[str, _Array | None]) -> None:
+    """Draw a 2-D field whose entries are at most `top` in size. Missing ones are grey."""
+    if rulers[0][0].partition(" ")[0].lower() in _ACROSS_NAMES:
+        rulers = rulers[::-1]
+        values = values.T
+    (upward, y), (across, x) = rulers
+
+    image: ScalarMappable
+    if x is None and y is None:
+        image = ax.imshow(values, aspect="auto")
+    else:
+        x = np.arange(values.shape[1]) if x is None else x
+        y = np.arange(values.shape[0]) if y is None else y
+        image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True)
+    if np.nanmin(values) <= 0 <= np.nanmax(values):  # a diverging scale would flatten a mean field
+        image.set_cmap("RdBu_r")
+        image.set_clim(-top, top)
+    ax.figure.colorbar(image, ax=ax)
+    ax.set(xlabel=across, ylabel=upward, facecolor="0.6")
+
+
+def _as_dataset(
+    by_mode: dict[str, _Array],
+    by_channel: dict[str, _Array],
+    facts: dict[str, object],
+    labels: _Labels,
+    t0: Any,
+) -> "xarray.Dataset":
+    """A Dataset of copies of some arrays, with the facts as its attributes.
+
+    The arrays `by_mode`, "modes" among them, have the shape (rank,) or (*snapshot_shape, rank). Those
+    `by_channel` have the shape of a snapshot.
+    """
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError("to_xarray() needs xarray: pip install xarray") from error
+
+    *shape, rank = by_mode["modes"].shape
+    start = getattr(t0, "isot", t0)  # xarray cannot hold astropy's dates, so they become text
+    coords: dict[str, object] = {"mode": np.arange(rank), "t0": start}
+    taken = {*by_mode, *by_channel, *coords}
+
+    def renamed(*names: str) -> list[str]:
+        return [f"{name}_" if name in taken else name for name in names]
+
+    for coord in labels.coords:
+        (name,) = renamed(coord.name)
+        units = {"units": coord.units} if coord.units else {}
+        coords[name] = renamed(*coord.dims), coord.values, units
+
+    unit = _time_unit(labels, t0)
+    dims = renamed(*labels.dims) or [f"dim_{k}" for k in range(len(shape))]
+    variables: dict[str, object] = {name: (dims, array) for name, array in by_channel.items()}
+    for name, array in by_mode.items():
+        units = {"units": _VARIABLES[name].format(unit)} if unit and _VARIABLES[name] else {}
+        variables[name] = [*dims, "mode"][-array.ndim :], array, units
+
+    known = {"time_unit": labels.time_unit or unit, "time_scale": labels.time_scale, "variable": labels.name}
+    attrs = facts | {name: value for name, value in known.items() if value is not None}
+    return xarray.Dataset(variables, coords, attrs).copy(deep=True)
+
+
+# Saving and loading -----------------------------------------------------------------------------------------
+# A file has one plain array for each attribute that is not None, named by its path without underscores in
+# front: "eigenvalues", "options.loss", "labels.coords.0.values", and for an Ensemble "fit.eigenvalues".
+# A new field needs a line in _ENTRIES. Entries that have none there are never read.
+
+_FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
+_FORMATS: dict[str, type] = {"optdmd.DMD": DMD, "optdmd.Ensemble": Ensemble}  # whatever this module is called
+_STORED_CLASSES = DMD, Ensemble, _Options, _Overlaps, _Spectrum, _Trace, _Labels, _Coordinate
+# For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
+# file: r the rank, p the parts of the terms, e the members of an ensemble. "_" is any length, and
+# "..." any number of axes.
+_ENTRIES = {
+    "format": "str",
+    "format_version": "int|uint",
+    "contents": "str c",
+    "eigenvalues": "complex128 r",
+    "modes": "complex128 ... r",
+    "amplitudes": "float64 r",
+    "t0": "int|uint|float|datetime",
+    "residual": "float",
+    "explained": "float",
+    "eigenvalue_errors": "complex128 r",
+    "converged": "bool",
+    "iterations": "int",
+    "message": "str",
+    "real": "bool",
+    "axis": "int",
+    "terms": "int r",
+    "amplitude_errors": "float64 r",
+    "powers": "int r",
+    "options.fixed": "complex128 f",
+    "options.paired": "bool",
+    "options.project": "bool",
+    "options.growth": "float 2",
+    "options.frequency": "float 2",
+    "options.weights": "float64 ...",
+    "options.loss": "str",
+    "options.jacobian": "str",
+    "options.tol": "float|int",
+    "options.max_iter": "int",
+    "options.noise": "str",
+    "options.confluent": "bool",
+    "options.noise_weights": "bool",
+    "options.accuracy": "float",
+    "options.window": "float 2",
+    "options.joint": "bool",
+    "overlaps.misfit": "float",
+    "overlaps.cross": "float64|complex128 p",
+    "overlaps.gram": "float64|complex128 p p",
+    "overlaps.energy": "float",
+    "overlaps.variation": "float",
+    "labels.time_unit": "str",
+    "labels.calendar": "str",
+    "labels.time_scale": "str",
+    "labels.time_dim": "str",
+    "labels.dims": "str|float d",  # NumPy makes floats of an empty tuple
+    "labels.coords.name": "str",
+    "labels.coords.dims": "str|float _",
+    "labels.coords.values": "bool|int|uint|float|complex|datetime|timedelta|bytes|str|void ...",
+    "labels.coords.units": "str",
+    "labels.name": "str",
+    "labels.own_units": "str",
+    "spectrum.frequencies": "float64 b",
+    "spectrum.power": "float64 b",
+    "spectrum.level": "float64 b",
+    "spectrum.line_frequencies": "float64 l",
+    "spectrum.line_power": "float64 l",
+    "trace.t": "int|uint|float m",
+    "trace.values": "float64|complex128 s m",
+    "trace.modes": "complex128 s r",
+    "trace.channels": "int _",
+    "ensemble.eigenvalues": "complex128 e r",
+    "ensemble.amplitudes": "float64 e r",
+    "ensemble.failed": "int",
+    "ensemble.inflation": "float",
+    "ensemble.ends": "float64 r",
+    "ensemble.blends": "complex128 e r r",
+    "ensemble.covariance": "complex128 r r",
+    "ensemble.noise": "float64 n",
+    "ensemble.block": "int",
+    "ensemble.span": "float",
+}
+
+
+def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
+    """The name and the array of everything in a result, or in the part of one that is at `path`."""
+    members: dict[str, object]
+    if isinstance(value, _STORED_CLASSES):
+        members = {name: getattr(value, name) for name in get_type_hints(type(value))}
+    elif isinstance(value, tuple) and any(isinstance(member, tuple) for member in value):
+        members = {str(k): member for k, member in enumerate(value)}
+    else:
+        if value is not None:
+            yield path, np.asarray(value)
+        return
+
+    if isinstance(value, DMD):
+        members["t0"] = _plain_time(value.t0, value._labels)
+    for name, member in members.items():
+        yield from _plain_arrays(member, f"{path}.{name.lstrip('_')}".lstrip("."))
+
+
+def _save(result: DMD | Ensemble, file: _Path | IO[bytes]) -> None:
+    """Write a result to a path or to an open file."""
+    kind = "optdmd.DMD" if isinstance(result, DMD) else "optdmd.Ensemble"
+    arrays = {"format": np.array(kind), "format_version": np.array(_FORMAT_VERSION)}
+    arrays.update(_plain_arrays(result, ""))
+    arrays["contents"] = np.array(list(arrays))  # so that a lost array cannot pass for one that was None
+
+    with _opened(file, "write", _replacement) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _opened(
+    file: _Path | IO[bytes],
+    method: str,
+    open_path: Callable[[str], contextlib.AbstractContextManager[IO[bytes]]],
+) -> contextlib.AbstractContextManager[IO[bytes]]:
+    """A path as `open_path` opens it, or else the user's own binary file, which stays open."""
+    if isinstance(file, str | bytes | os.PathLike):
+        return open_path(os.fsdecode(file))
+    if not hasattr(file, method) or hasattr(file, "encoding"):
+        raise TypeError(
+            f"file must be a path, or a file that is open to {method} in binary mode; got {file!r}"
+        )
+    return contextlib.nullcontext(file)
+
+
+@contextlib.contextmanager
+def _replacement(path: str) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` once it is complete, and is removed if it never is."""
+    exists = os.path.exists(path)
+    if exists and not os.path.isfile(path):  # a device or a pipe must not be replaced
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    if exists and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only; save under another name")
+
+    target = os.path.realpath(path)  # a link keeps pointing to the file
+    draft = f"{target}.{os.urandom(4).hex()}.tmp"
+    try:
+        with open(draft, "xb") as stream:
+            if exists:
+                shutil.copymode(target, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.remove(draft)
+        raise
+
+
+def _damaged(cause: str) -> ValueError:
+    return ValueError(f"the saved fit is damaged: {cause}; restore the file from a copy, or fit again")
+
+
+def _foreign(cause: str) -> ValueError:
+    return ValueError(
+        f"the file is not a saved fit: {cause}; load() reads what DMD.save and Ensemble.save write"
+    )
+
+
+def _check_format(archive: zipfile.ZipFile) -> type:
+    """The class that a file holds, unless it is from another program or from a later version of this one."""
+    if not {"format.npy", "format_version.npy"} <= set(archive.namelist()):
+        raise _foreign("it names no format and version")
+    arrays = _read_entries(archive, {"format": "format", "format_version": "format_version"})
+    name, version = map(np.ndarray.item, arrays.values())
+    if not name.startswith("optdmd."):
+        raise _foreign(f"its format is {name!r:.60}, version {version}")
+    if version > _FORMAT_VERSION or name not in _FORMATS:
+        raise ValueError(
+            f"the file holds an {name} in format version {version}, but optdmd {__version__} reads "
+            f"versions up to {_FORMAT_VERSION}; load it with a newer optdmd"
+        )
+    return _FORMATS[name]
+
+
+def _read_entries(archive: zipfile.ZipFile, keys: dict[str, str]) -> dict[str, _Array]:
+    """The arrays with some names, in this machine's byte order. Each name comes with its key in _ENTRIES.
+
+    No room is taken until all headers fit that table, nor for an array until its bytes have been counted.
+    """
+    lengths = {"2": 2}
+    sizes = {}
+    arrays = {}
+    try:
+        for name, key in keys.items():
+            with archive.open(f"{name}.npy") as member:
+                if np.lib.format.read_magic(member) != (1, 0):
+                    raise ValueError("its header is of an unknown kind")
+                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+                sizes[name] = member.tell() + math.prod(shape) * max(dtype.itemsize, 1)
+            _check_entry(_ENTRIES[key], dtype, shape, lengths)
+
+        for name, size in sizes.items():
+            with archive.open(f"{name}.npy") as member:
+                while member.read(_BLOCK) and member.tell() <= size:  # to the checksum at its end
+                    pass
+                if member.tell() != size:
+                    raise ValueError(f"it does not hold the {size} bytes that it claims")
+                member.seek(0)
+                array = np.lib.format.read_array(member, allow_pickle=False)
+            arrays[name] = array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+    except MemoryError:
+        raise
+    except Exception as error:  # what damage raises depends on where it is
+        raise _damaged(f"{name!r} cannot be read as the plain array that it should be ({error})") from error
+    return arrays
+
+
+def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: dict[str, int]) -> None:
+    """Refuse an array that does not fit its line of _ENTRIES. `lengths` gains the letters that are new."""
+    types, *axes = line.split()
+    own = shape
+    if "..." in axes:
+        axes.remove("...")
+        own = shape[len(shape) - len(axes) :]
+    pairs = zip(axes, own, strict=False)
+    agrees = all(axis == "_" or lengths.setdefault(axis, size) == size for axis, size in pairs)
+    has_type = dtype.name.startswith(tuple(types.split("|")))
+    if not (has_type and agrees and len(own) == len(axes)):
+        raise ValueError(f"it has the type {dtype} and the shape {shape}")
+
+
+def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
+    """The value at `path` that has this annotation: the inverse of `_plain_arrays`."""
+    if type(None) in get_args(kind):
+        kind, _ = get_args(kind)
+    if kind == tuple[_Coordinate, ...]:
+        count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
+        return tuple(_restored(_Coordinate, arrays, f"{path}.{k}") for k in range(count))
+    if kind not in _STORED_CLASSES:
+        array = arrays[path]
+        if get_origin(kind) is tuple:
+            return tuple(array.tolist())
+        if kind in (_Array, _Floats, _Complexes, _Integers):
+            return array
+        return array[()] if array.dtype.kind == "M" else array.item()
+
+    members: dict[str, Any] = {"_options": None} if kind is DMD else {}  # others have their defaults
+    for name, annotation in get_type_hints(kind).items():
+        place = f"{path}.{name.lstrip('_')}".lstrip(".")
+        if place in arrays or any(other.startswith(f"{place}.") for other in arrays):
+            members[name] = _restored(annotation, arrays, place)
+    try:
+        result = cast(type, kind)(**members)
+    except TypeError as error:
+        raise _damaged(f"an array is missing ({error})") from None
+    return _checked_fit(result) if kind is DMD else result
+
+
+def _checked_fit(fit: DMD) -> DMD:
+    """A fit from a file with its own kind of t0, if the entries that refer to others agree with them."""
+    labels = fit._labels
+    shape = fit.modes.shape[:-1]
+    sizes = dict(zip(labels.dims, shape, strict=False))
+    terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
+    agreements = {
+        "axis": 0 <= fit._axis <= len(shape),
+        "terms": not rest and np.isin(fit._terms, range(terms)).all(),
+        "t0": not labels.calendar or isinstance(fit.t0, np.datetime64),
+        "labels.time_unit": labels.time_unit in (None, *_SECONDS),
+        "labels.dims": len(labels.dims) in (0, len(shape)) and all(isinstance(x, str) for x in labels.dims),
+        "labels.coords": all(x.values.shape == tuple(map(sizes.get, x.dims)) for x in labels.coords),
+    }
+    for name, agrees in agreements.items():
+        if not agrees:
+            raise _damaged(f"{name!r} does not agree with the other arrays")
+    try:
+        return replace(fit, t0=_native_time(fit.t0, labels))
+    except (AttributeError, OverflowError, ValueError) as error:
+        raise _damaged(f"'t0' is no date of its calendar ({error})") from error
+
+
+##############################################################################################################
+# Part III. The public functions
+# Each checks its input, calls part I, and reports.
+##############################################################################################################
+
+# Fits to records ============================================================================================
 # From checked input to a result: pose the problem, find its terms, descend to the minimum, estimate the
 # errors, and remark on what may mislead.
 
 # Posing the problem -----------------------------------------------------------------------------------------
 
-_LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
-_VANISHING = 37.0  # a decay by exp(-37) within the first step leaves nothing that double precision can see
-_MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
 _FAINT = 1e-30  # root of the weight that stands for 0 in a whole channel, which still gets its modes
 
 
@@ -8645,52 +8680,6 @@ class _Posed(NamedTuple):
     problem: _Problem
     bases: list[_Array | None]  # for each record, the right singular vectors that it was projected onto
     dropped: float  # the energy that is left out, over the energy kept
-
-
-def _check_resolved(name: str, rate: float, span: float) -> None:
-    if rate * span > _MAX_PHASE:
-        raise ValueError(f"{name} is too large for a record of length {span:g}; check the unit of t")
-
-
-def _given_terms(
-    eigenvalues: _Complexes, span: float, bounds: _Bounds, paired: bool, fixed: bool
-) -> list[_Term]:
-    """Terms in scaled time for a user's eigenvalues."""
-    if not len(eigenvalues):
-        return []
-    _check_resolved("a given eigenvalue", abs(eigenvalues).max(), span)
-    alpha = eigenvalues * span
-    if paired:
-        terms = _paired_up(alpha, bounds.nyquist, reals=fixed or not bounds.band[0])
-    else:
-        terms = [_Term(value) for value in np.sort(alpha).tolist()]
-    return [term._replace(fixed=fixed) for term in terms]
-
-
-def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
-    """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
-    span = max(run.clock.span for run in runs)
-    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
-    first_step = math.inf
-    nyquists = []
-    fastest = _MAX_GROWTH
-    for run in runs:
-        t = run.clock.t
-        first_step = min(first_step, run.stretch * (run.clock.step or float(t[t > 0][0])))
-        nyquists.append(run.clock.nyquist / run.stretch)
-        fastest = min(fastest, max(_MAX_GROWTH + math.log(run.unit), _LEAST_GROWTH_LIMIT))
-    one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
-
-    slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
-    low = options.growth[0] * span
-    high = options.growth[1] * span
-    if low > fastest:
-        raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
-    growth = min(max(low, slowest), high), min(high, fastest)
-    band = math.tau * span * options.frequency[0], math.tau * span * options.frequency[1]
-    bounds = _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
-    fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
-    return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress)
 
 
 def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
@@ -8707,20 +8696,6 @@ def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
     source = data.source
     H = np.ascontiguousarray(values)
     return _Run(H, weights, data.clock, data.channels, source.precision, source.norm, data.clock.span / span)
-
-
-def _projected(run: _Run, rank: int) -> tuple[_Run, _Array, float]:
-    """A run cut to its leading POD components, their right singular vectors, and the energy that is lost."""
-    series = run.series(run.H)
-    _, s, Vh = _truncated_svd(series, rank)
-    whole = _squares(series)
-    lost = whole - _squares(s)
-    if lost < _HALF_DIGITS * whole:
-        lost = _squares(series - series @ Vh.conj().T @ Vh)
-    H = s[:, None] * Vh
-    if H.shape[1] < run.H.shape[1]:
-        H = np.hstack([H.real, H.imag])
-    return replace(run, H=np.ascontiguousarray(H), scales=1.0), Vh, lost
 
 
 def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Posed:
@@ -8780,111 +8755,6 @@ def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
     return max(spare, fixed, 1)
 
 
-# Solving it -------------------------------------------------------------------------------------------------
-
-_DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
-_SEARCH_WEIGHTING = 1e-4, _FEW_ROUNDS  # tol and rounds, for weights that are good enough to search under
-
-
-def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
-    """The fixed terms, and free ones at a user's eigenvalues."""
-    free = _given_terms(eigenvalues, problem.span, problem.bounds, problem.paired, fixed=False)
-    return problem.fixed.exchanged(add=_with_repeats_merged(free) if problem.options.confluent else free)
-
-
-def _shortened(problem: _Problem) -> _Problem:
-    """The same problem with a triangular factor in place of each tall H, where the channels share weights."""
-    runs = []
-    for run in problem.runs:
-        channels, columns = run.H.shape
-        if run.weights.shared_by_channels and channels > 2 * columns:
-            factor = np.linalg.qr(run.H, mode="r")
-            run = replace(run, H=np.ascontiguousarray(factor), scales=1.0)
-        runs.append(run)
-    return replace(problem, runs=runs) if problem.differs_from(runs) else problem
-
-
-def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None) -> _Solution:
-    """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
-    short = _shortened(problem)
-    fit = _search(short, rank, start) if rank else _choose_terms(short, limit, start)
-    return _Solution(problem, fit if short is problem else problem.fit(fit.terms))
-
-
-def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
-    """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
-
-    A record that is too short to show its loudness may have such errors if it is positive and spans a decade.
-    """
-    problem = plain.problem
-    run, *others = problem.runs
-    is_plain = not others and run.is_real and run.weights.uniform and problem.options.noise == "auto"
-    if not (is_plain and len(run.clock.t) < _MIN_SAMPLES and run.channels == len(run.H)):
-        return plain
-    if not 0 < _DECADE * run.H.min() < run.H.max():
-        return plain
-    roots = np.exp(np.log(run.H).mean()) / run.H  # of geometric mean 1, so that costs compare as likelihoods
-    weighted = run.reweighted(roots)
-    relative = _find_terms(problem.with_runs([weighted]), None, limit, None)
-
-    rank = min(plain.fit.terms.rank, relative.fit.terms.rank)
-    is_likelier = _search(relative.problem, rank).cost * _squares(weighted.H) < _search(problem, rank).cost
-    return relative if is_likelier else plain
-
-
-def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
-    """A start for the last descent. If weights depend on the model, the search runs again under its own."""
-    held = problem if rank or limit == problem.fixed.rank else _holding_mean(problem)
-    is_dear = problem.is_dear(rank or _TYPICAL_RANK)
-    is_reweighted = is_dear or bool(_rules_of(problem.options))
-    working = held
-    if is_reweighted:
-        medians = [run.medians() for run in problem.runs]
-        working = _weighted(held, medians, "search")
-        if is_dear:
-            working = working.averaged(medians)
-    if init is not None:
-        return _Solution(working, working.fit(init))
-
-    solution = _find_terms(working, rank, limit, None)
-    for _ in range(_FEW_ROUNDS if is_reweighted else 0):
-        working, fit = _reweight(held, solution, "search", *_SEARCH_WEIGHTING, cheap=is_dear)
-        solution = _find_terms(working, rank, limit, fit.terms)
-        if solution.fit.terms.rank == fit.terms.rank:
-            break
-    if rank:
-        return solution
-    working, fit = _for_errors(held, solution) if is_reweighted else _under_likelier_errors(solution, limit)
-    if held is not problem:
-        fit = _with_mean_tested(_Model(working, _refine(working, fit) if is_reweighted else fit))
-    fit = _with_stable_lines(working, _refine(working, fit))
-    return _Solution(problem if working is held else working, fit)
-
-
-def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
-    """The minimum next to a start, in the form in which it is reported."""
-    solution = _minimize(problem, start)
-    working, fit = solution
-    if not was_searched:
-        fit = _cross_double_roots(working, fit)
-    if problem.options.confluent:
-        fit = _merge_repeated(working, fit)
-    fit = _lowest_aliases(working, fit)
-    return solution if fit is solution.fit else _minimize(problem, _Solution(working, fit))
-
-
-def _coefficients(
-    run: _Run, terms: _Terms, times: Callable[[_Array], _Array], basis: _Array | None = None
-) -> _Floats:
-    """The best B for the snapshots that `times` combines, projected onto a basis if one is given."""
-    Q, L = run.orthonormal_rows(terms)
-    W = run.series(Q).conj().T
-    if basis is not None:
-        W = basis.conj().T @ (basis @ W)
-    product = times(run.profile[: len(W), None] * W)
-    return _back_substitute(np.ascontiguousarray(product.real), L)
-
-
 def _data_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats, basis: _Array | None) -> _Floats:
     """B for the factor of the data, from that for a run, which may have been projected or weighted."""
     if basis is None and not (data.compressed and data.channel_roots is not None):
@@ -8906,30 +8776,6 @@ def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
 def _holds_mean(problem: _Problem, terms: _Terms) -> bool:
     """Whether the search has fixed a mean that the user did not."""
     return sum(term.fixed for term in terms) > len(problem.fixed)
-
-
-def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
-    """The eigenvalue of each member per unit of time, where the last axis of alpha runs over the terms.
-
-    Rounding neither moves a fixed value nor breaks a bound.
-    """
-    options = problem.options
-    values = alpha / problem.span
-    low, high = (math.tau * frequency for frequency in options.frequency)
-    low = math.nextafter(low, math.inf) if low / math.tau < options.frequency[0] else low
-    high = math.nextafter(high, 0) if high / math.tau > options.frequency[1] else high
-    omega = np.copysign(abs(values.imag).clip(low, high), values.imag)
-    values = values.real.clip(*options.growth) + 1j * omega
-    for j, term in enumerate(terms):
-        if term.fixed:
-            given = np.concatenate([options.fixed, options.fixed.conj() if options.paired else [], [0]])
-            value = given[np.argmin(abs(given - term.alpha / problem.span))]
-            values[..., j] = value.real if options.paired and not term.alpha.imag else value
-
-    members = terms.members()
-    values = values.take([member.term for member in members], -1)
-    is_conjugate = [member.conjugate for member in members]
-    return np.where(is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
 
 
 def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_Noise]:
@@ -9361,65 +9207,6 @@ def _optimize(
 
 
 # Windows ----------------------------------------------------------------------------------------------------
-# A finite filter turns each exponential into itself times a known gain. So a band is filtered out, shifted
-# towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
-# filter's two transition bands are fitted too, and then left out.
-
-_STOPBAND = 140  # dB, by which lines beyond the transition bands are weakened
-_KAISER_SHAPE = 0.1102 * (_STOPBAND - 8.7)  # Kaiser's formulas for that: the window's parameter,
-_KAISER_LENGTH = (_STOPBAND - 7.95) / 2.285  # and its length times the transition, in radians per sample
-_LEAKAGE = 10 ** (-_STOPBAND / 20)
-_MIN_TRANSITION = 100  # bins, so that the filter uses up less than a tenth of the record
-
-
-class _Filter(NamedTuple):
-    """Taps for a band, the step between the outputs that are kept, and the shift in radians per sample."""
-
-    taps: _Array
-    stride: int
-    shift: float
-
-    @property
-    def delay(self) -> float:
-        """The samples from the first tap to the middle."""
-        return (len(self.taps) - 1) / 2
-
-    def apply(self, X: _Array) -> _Array:
-        """The short record, whose first sample stands at the filter's middle."""
-        windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)[:, :: self.stride]
-        filtered = np.einsum("ptk,k->pt", windows, self.taps)
-        if not self.shift:
-            return filtered
-        filtered = filtered * np.exp(-1j * self.shift * self.stride * np.arange(filtered.shape[1]))
-        return 2 * filtered.real if X.dtype == float else filtered
-
-    def gain(self, alpha: _Complexes) -> _Complexes:
-        """The first output for exp(alpha k), where k counts the samples of the long record."""
-        return np.exp(np.outer(alpha, np.arange(len(self.taps)))) @ self.taps
-
-
-def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
-    """The filter for a band in radians per sample. What folds over the new Nyquist band misses the band."""
-    transition = max(high - low, _MIN_TRANSITION * math.tau / samples)
-    whole = math.pi if real else math.tau
-    stride = int(whole / (high - low + transition))
-    centre = (low + high) / 2
-    half_width = whole / max(stride, 1) / 2
-    shift = centre - half_width if real else centre
-    if real and shift <= 0:  # a low-pass filter needs no shift, and keeps real terms real
-        stride = int(math.pi / (high + transition / 2))
-        low = -high
-        centre = shift = 0.0
-        half_width = math.pi / max(stride, 1)
-    if stride <= 1:
-        return _Filter(np.ones(1), 1, 0.0 if real else shift)
-
-    transition = 2 * half_width - (high - low)
-    reach = math.ceil(_KAISER_LENGTH / transition / 2)
-    k = np.arange(-reach, reach + 1)
-    taps = np.sinc(half_width / math.pi * k) * np.kaiser(len(k), _KAISER_SHAPE)
-    taps /= taps.sum()
-    return _Filter(taps * np.exp(-1j * centre * k) if shift else taps, stride, shift)
 
 
 def _with_values(data: _Data, factor: _Array) -> _Data:
@@ -9427,20 +9214,6 @@ def _with_values(data: _Data, factor: _Array) -> _Data:
     weighted = factor if data.channel_roots is None else data.channel_roots[:, None] * factor
     weights = _Weights(np.ones((1, factor.shape[1])), uniform=True)
     return replace(data, factor=factor, weighted=weighted, weights=weights, energy=_squares(factor) + _TINY)
-
-
-def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solution:
-    """The solution with the best terms added, until `rank` of its eigenvalues lie in a band."""
-    problem, fit = solution
-    inner = replace(problem, bounds=problem.bounds._replace(band=band))
-    for _ in range(2 * rank):  # a new term may leave the band
-        inside = [term for term in fit.terms if band[0] <= abs(term.alpha.imag) <= band[1]]
-        room = fit.terms.rows_for(rank) - _Terms(inside, problem.paired).rows
-        found = _scan(inner, fit, room) if room > 0 else []
-        if not found:
-            break
-        fit = _relax(problem, fit.terms.exchanged(add=[found[0].term]))
-    return _Solution(problem, fit)
 
 
 def _strongest(estimate: _Estimate, places: _Integers, rank: int) -> _Integers:
@@ -9567,7 +9340,7 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     return _unfiltered(fit, band_filter, step)
 
 
-# The public functions ---------------------------------------------------------------------------------------
+# opt_dmd and its kin ----------------------------------------------------------------------------------------
 
 _MAX_CYCLES = 2e6  # over the record, in a band that is to be scanned; more would take minutes
 
@@ -10314,103 +10087,6 @@ def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
     return svd.leading(int(significant))
 
 
-def _eigenpairs(A: _Array) -> tuple[_Complexes, _Complexes]:
-    """Eigenvalues and eigenvectors as complex arrays. A real eigenvalue gets the imaginary part +0."""
-    values, vectors = np.linalg.eig(A)
-    return values + 0j, vectors + 0j
-
-
-# The operators take the pairs (X, Y) in the coordinates of the POD of X, divided by its singular values s.
-# So X has orthonormal rows.
-
-_Operator = Callable[[_Array, _Array, _Floats], _Array]
-
-
-def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """The least-squares operator."""
-    return Y.dot(X.conj().T)
-
-
-def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """The square root of (forward operator) inv(backward operator) that is near the forward operator."""
-    forward = _forward_operator(X, Y, s)
-    gains = np.linalg.svd(forward, compute_uv=False)
-    size = gains[0]
-    if gains[-1] <= _HALF_DIGITS * size:
-        return forward  # there is no way back, and no noise to cause a bias
-
-    backward_inverse = _solve(forward, _gram(Y), math.inf).conj().T
-    root = _root_like(forward.dot(backward_inverse), forward)
-    disagreement = _norm(backward_inverse - forward)
-    allowed = 2 * disagreement + _AS_GOOD_AS_ZERO * size
-    if _norm(root - forward) <= allowed:
-        if X.dtype == complex:
-            return root
-        if _norm(root.imag) <= _HALF_DIGITS * size:
-            return root.real
-
-    # Where mu and -mu are both eigenvalues, their squares coincide, and no choice of signs gives the root.
-    # Then the geometric mean forward (backward forward)^(-1/2) serves. The matrix under its root is positive,
-    # and its eigenvalues are the squared cosines between the row spaces of X and Y.
-    Q = np.linalg.qr(Y.conj().T)[0]
-    overlaps = (X @ Q).conj().T
-    _, cosines, Vh = np.linalg.svd(overlaps)
-    inverse_root = (Vh.conj().T / cosines) @ Vh
-    return forward @ inverse_root
-
-
-def _root_like(square: _Array, guide: _Array) -> _Complexes:
-    """A square root of a matrix, where each eigenvalue takes its sign from `guide` in the same eigenbasis."""
-    squares, W = _eigenpairs(square)
-    inverse = _solve(W, np.eye(len(W)))
-    guides = inverse.dot(guide).dot(W).diagonal()
-    roots = np.sqrt(squares)
-    opposed = (roots.conj() * guides).real < 0
-    roots[opposed] *= -1
-    return (W * roots).dot(inverse)
-
-
-def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """The operator that needs the least change to both X and Y, in the units of the data."""
-    rank = len(s)
-    scale = np.concatenate([s, s])[:, None]
-    stacked = scale * np.concatenate([X, Y])
-    U = _truncated_svd(stacked, rank).U / scale * s
-    return _solve(U[:rank].T, U[rank:].T).T
-
-
-_MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
-
-
-def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
-    """The b for which all of (C * b) Z is nearest to F. Z has the real `rows`."""
-    Z = _complex_rows(rows)
-    gram = _term_gram(C, Z)
-    diagonal = np.diag(gram.diagonal())
-    terms_cancel = _cholesky(gram - _HALF_DIGITS * diagonal) is None
-    if terms_cancel and len(gram) <= _MAX_RANK_FOR_QR:
-        return _multipliers_by_qr(F, C, Z)
-
-    in_time = _product(F, Z.conj().T)
-    products = np.einsum("pj,pj->j", C.conj(), in_time)
-    ridge = _ROUNDOFF * diagonal  # enough to keep the matrix from being singular
-    return _solve(gram + ridge, products, math.inf)
-
-
-def _multipliers_by_qr(F: _Array, C: _Complexes, Z: _Complexes) -> _Complexes:
-    """The same b without normal equations, in orthonormal bases of space and of time."""
-    U, in_space = np.linalg.qr(C)
-    V, in_time = np.linalg.qr(Z.T)
-    target = U.conj().T @ F @ V.conj()
-
-    terms = in_space[:, None] * in_time
-    terms = terms.reshape(-1, len(Z))
-    lengths = np.linalg.norm(terms, axis=0) + _TINY
-    terms /= lengths
-    b = np.linalg.lstsq(terms, target.ravel(), rcond=_AS_GOOD_AS_ZERO)[0]
-    return b / lengths
-
-
 def _load_pairs(record: _Record, rank: int | None) -> tuple[_Data, float]:
     """The data for a classical variant, and their time step."""
     source = record.source
@@ -10678,35 +10354,6 @@ def _rows_of(fit: DMD, clock: _Clock) -> _Floats:
 
 
 # Sparse models ----------------------------------------------------------------------------------------------
-
-_LASSO_STEPS = 100_000  # enough unless terms are so alike that the choice between them means nothing
-
-
-def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexes, bool]:
-    """Minimize b* gram b - 2 Re(q* b) + penalty . |b|, where gram has a unit diagonal; say if that converged.
-
-    These are accelerated proximal gradient steps, whose momentum is dropped whenever it turns uphill
-    (O'Donoghue and Candes, Found. Comput. Math. 15, 2015).
-    """
-    step = 1 / np.linalg.eigvalsh(gram)[-1]
-    shrinkage = step * penalty / 2
-    tolerance = _AS_GOOD_AS_ZERO * step * abs(q).max()
-
-    b = ahead = np.zeros_like(q)
-    streak = 0
-    for _ in range(_LASSO_STEPS):
-        moved = ahead - step * (gram @ ahead - q)
-        kept_share = 1 - shrinkage / (abs(moved) + _TINY)
-        new = moved * np.maximum(kept_share, 0)
-        if abs(new - ahead).max() <= tolerance:
-            return new, True
-
-        is_uphill = np.vdot(ahead - new, new - b).real > 0
-        streak = 0 if is_uphill else streak + 1
-        momentum = streak / (streak + 3)
-        ahead = new + momentum * (new - b)
-        b = new
-    return b, False
 
 
 def _normal_equations(
@@ -11208,3 +10855,391 @@ def resample(
         _covariance=_coefficient_covariance(fit, noise, Z),
         _noise=channel_noise,
     )
+
+
+# Saved results ----------------------------------------------------------------------------------------------
+
+
+def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
+    """Read a result that `DMD.save` or `Ensemble.save` wrote. No pickle is ever read, so no code is run.
+
+    Parameters
+    ----------
+    file : path or binary file
+        An open file must be able to seek.
+
+    Returns
+    -------
+    DMD or Ensemble
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no saved result, or has a newer format than this code knows.
+
+    Notes
+    -----
+    The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd.DMD" or
+    "optdmd.Ensemble", ``format_version`` is 1, and ``contents`` lists the other arrays. Each attribute of the
+    result is stored under its own name, and those of an ensemble's fit as ``fit.eigenvalues`` and so on.
+    Names that start with ``labels.`` hold the unit of time and the coordinates. The rest serve `DMD.select`,
+    `DMD.plot`, `Ensemble.band` and `resample`.
+
+    Examples
+    --------
+    >>> import io
+    >>> file = io.BytesIO()
+    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).save(file)
+    >>> load(file).predict([4, 5]).round(8)
+    array([0.5 , 0.25])
+    """
+    with _opened(file, "read", lambda path: open(path, "rb")) as stream:
+        try:
+            archive = zipfile.ZipFile(stream)
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):
+            raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
+        kind = _check_format(archive)
+
+        keys = {}  # of _ENTRIES, for the names that the file lists
+        for name in _read_entries(archive, {"contents": "contents"})["contents"].tolist():
+            key = re.sub(r"\.\d+\.", ".", name)  # all coordinates are alike
+            if kind is Ensemble:
+                key = f"ensemble.{key}".removeprefix("ensemble.fit.")
+            if key in _ENTRIES:
+                keys[name] = key
+        arrays = _read_entries(archive, keys)
+
+    result = cast(DMD | Ensemble, _restored(kind, arrays, ""))
+    if isinstance(result, Ensemble) and len(result._noise) != len(result.fit._flat_modes()):
+        raise _damaged("'noise' does not agree with the channels of the modes")
+    return result
+
+
+# The POD, and a rank for it =================================================================================
+
+_DEFAULT_FRACTION = 0.99
+
+
+@_quiet
+def pod(
+    X: Any,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    method: str = "auto",
+    rng: Any = None,
+    progress: bool = False,
+) -> POD:
+    """Compute the proper orthogonal decomposition: the leading part of the SVD.
+
+    Parameters
+    ----------
+    X, axis, progress
+        As in `opt_dmd`. Channels and snapshots without data come back as NaN.
+    rank : int, optional
+        The number of singular values; by default, all.
+    method : {"auto", "exact", "randomized"}
+        "exact" reads `X` twice, using Gram matrices where they are accurate enough and QR
+        elsewhere. "randomized" reads it six times and needs no square factor. "auto" is
+        exact unless there are over 3,000 channels and snapshots and the rank is small.
+    rng : int or numpy.random.Generator, optional
+        For the randomized method; by default a fixed seed.
+
+    Returns
+    -------
+    POD
+
+    Examples
+    --------
+    >>> U, s, Vh = pod([[3.0, 0, 0], [0, 0, 4.0]])
+    >>> s.round(8)
+    array([4., 3.])
+    """
+    method = _check_choice("method", method, "auto", "exact", "randomized")
+    source = _open_source(X, axis, progress)
+    short = len(X.s) if isinstance(X, POD) else min(source.n, source.m)
+    rank = short if rank is None else _check_count("rank", rank)
+    if rank > short:
+        raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
+    if isinstance(X, POD):
+        U = _open_store("U", X.U).array
+        s = np.array(X.s[:rank])
+        Vh = np.array(X.Vh[:rank])
+        return POD(U[..., :rank].copy(), s, Vh)
+
+    is_large = short > max(_MAX_SIDE, _MIN_REDUCTION * rank)
+    if method == "randomized" or (method == "auto" and is_large):
+        svd = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
+    else:
+        _check_room(source, short**2)
+        svd = _exact_svd(source, rank)
+    _require_complete(source)
+
+    rank = min(rank, source.channels, source.snapshots)
+    U, s, Vh = svd.leading(rank)
+    if source.live is not None and source.kept is not None:
+        missing = math.nan if source.real else complex(math.nan, math.nan)
+        U[~source.live] = missing
+        Vh[:, ~source.kept] = missing
+    return POD(U.reshape(*source.shape, rank), s, Vh)
+
+
+@_quiet
+def choose_rank(
+    X: Any,
+    rule: str = "gavish-donoho",
+    *,
+    noise: float | None = None,
+    fraction: float | None = None,
+    axis: int | str | None = None,
+) -> int:
+    """Choose how many singular values of the snapshots to keep.
+
+    Parameters
+    ----------
+    X, axis
+        As in `opt_dmd`.
+    rule : {"gavish-donoho", "energy", "nuclear"}
+        The optimal hard threshold for white noise, or the fewest singular values that
+        hold a `fraction` of the sum of their squares, or of their sum.
+    noise : float, optional
+        The standard deviation of the noise, for "gavish-donoho". By default it follows
+        from the median singular value. Where that is not white noise (four channels or
+        fewer, up to 32 singular values that spread too widely, noise-free data, a
+        truncated POD), everything above round-off is kept.
+    fraction : float, optional
+        For "energy" and "nuclear"; 0.99 by default.
+
+    Returns
+    -------
+    int
+        At least 1, and never counting round-off.
+
+    Examples
+    --------
+    >>> x, t = np.ogrid[0:6:50j, 0:9:80j]
+    >>> choose_rank(np.sin(x - t) + np.random.default_rng(0).normal(0, 0.1, (50, 80)))
+    2
+    """
+    rule = _check_choice("rule", rule, "gavish-donoho", "energy", "nuclear")
+    unused = fraction if rule == "gavish-donoho" else noise
+    if unused is not None:
+        raise ValueError('noise goes with rule="gavish-donoho", and fraction with the other rules')
+    fraction = _DEFAULT_FRACTION if fraction is None else _check_number("fraction", fraction, _TINY, 1)
+    if noise is not None:
+        noise = _check_number("noise", noise, 0)
+
+    source = _open_source(X, axis)
+    short = min(source.n, source.m)
+    _check_room(source, short**2)
+    (F,) = source.factors(short)
+    _require_complete(source)
+    F = F / source.norm
+    if rule == "gavish-donoho":
+        return _gavish_donoho(F, source, noise)
+
+    s = _above_roundoff(F, source)
+    sizes = s**2 if rule == "energy" else s
+    tails = np.cumsum(sizes[::-1])  # what is lost by dropping the last one, two, ...
+    needed = tails > (1 - fraction) * tails[-1]
+    return max(1, int(np.count_nonzero(needed)))
+
+
+# Any separable problem ======================================================================================
+
+
+class SeparableFit(NamedTuple):
+    """The result of `varpro`: ``H`` is close to ``Phi(alpha) @ coefficients``.
+
+    Attributes
+    ----------
+    alpha, coefficients : ndarray
+        The nonlinear and the linear parameters.
+    residual : float
+        Frobenius norm of the misfit, relative to that of ``H``.
+    converged, iterations, message : bool, int, str
+        Whether `alpha` is stationary, the number of steps, and why they stopped.
+    """
+
+    alpha: _Array
+    coefficients: _Array
+    residual: float
+    converged: bool
+    iterations: int
+    message: str
+
+
+def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> tuple[_Array, _Array]:
+    """The user's Phi and D, transposed."""
+    result = basis(alpha.copy())
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError("basis(alpha) must return the pair (Phi, D)")
+    Phi, D = (_as_floats(_as_numbers("the result of basis", part)) for part in result)
+    for part in Phi, D:
+        if part.ndim not in (1, 2) or len(part) != m or not part.size:
+            raise ValueError(
+                f"Phi and D must have {m} rows, like H; basis returned shapes {Phi.shape} and {D.shape}"
+            )
+    return Phi.reshape(m, -1).T, D.reshape(m, -1).T
+
+
+def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int) -> list[list[int]]:
+    """For each column of D, the column of Phi and the parameter that it belongs to."""
+    if pattern is None:
+        if not derivatives == parameters <= columns:
+            raise ValueError(
+                f"D has {derivatives} columns for {parameters} parameters; say what they are with pattern"
+            )
+        return [[k, k] for k in range(parameters)]
+
+    pattern = np.asarray(pattern)
+    well_formed = pattern.shape == (derivatives, 2) and pattern.dtype.kind in "iu"
+    if not well_formed or (pattern < 0).any() or (pattern >= (columns, parameters)).any():
+        raise ValueError(
+            f"pattern must hold one (column of Phi < {columns}, parameter < {parameters}) for each of "
+            f"the {derivatives} columns of D"
+        )
+    return pattern.tolist()
+
+
+def _real_rows(Z: _Array, width: int) -> _Floats:
+    """Rows of a real model as they are (width 1), or each z as [Re z, Im z] above [Im z, -Re z]."""
+    if width == 2:
+        Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1).reshape(2 * len(Z), -1)
+    return np.ascontiguousarray(Z, float)
+
+
+@_quiet
+def varpro(
+    H: ArrayLike,
+    basis: Callable[[_Array], Any],
+    alpha0: ArrayLike,
+    *,
+    pattern: ArrayLike | None = None,
+    jacobian: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+) -> SeparableFit:
+    """Minimize ``|H - Phi(alpha) B|`` over alpha and B, by variable projection.
+
+    Parameters
+    ----------
+    H : array_like, shape (m,) or (m, n)
+        One or many right-hand sides. Rows that are NaN throughout are left out.
+    basis : callable
+        ``basis(alpha)`` returns ``(Phi, D)``, both with m rows. The columns of ``D`` are
+        the non-zero derivatives of the columns of ``Phi``.
+    alpha0 : array_like
+        The start. If it is real, so are the parameters; if it is complex, ``Phi`` must be
+        analytic in them.
+    pattern : sequence of (int, int), optional
+        ``pattern[i] = (j, k)`` says that ``D[:, i]`` is the derivative of ``Phi[:, j]`` in
+        ``alpha[k]``. By default, column j depends on parameter j alone.
+    jacobian : {"auto", "kaufman", "full"}
+        "auto" uses Kaufman's Jacobian far from the minimum and the full one near it.
+    tol, max_iter
+        As in `opt_dmd`.
+
+    Returns
+    -------
+    SeparableFit
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 4, 20)[:, None]
+    >>> def basis(alpha):
+    ...     return 1 / (1 + alpha * x), -x / (1 + alpha * x) ** 2
+    >>> fit = varpro(5 / (1 + 2 * x[:, 0]), basis, [1.0])
+    >>> fit.alpha.round(8), fit.coefficients.round(8)
+    (array([2.]), array([5.]))
+
+    Decays seen through a Gaussian instrument response, as in time-resolved fluorescence. The
+    parameters are the rates, then the response's centre and its standard deviation:
+
+    >>> from scipy.special import log_ndtr
+    >>> def blurred_decays(t):
+    ...     def basis(alpha):
+    ...         rates, centre, width = alpha[:-2], alpha[-2], alpha[-1]
+    ...         u = (t[:, None] - centre) / width
+    ...         k = rates * width
+    ...         Phi = np.exp(k * (k / 2 - u) + log_ndtr(u - k))
+    ...         bell = np.exp(-u**2 / 2) / np.sqrt(2 * np.pi)
+    ...         by_rate = width * ((k - u) * Phi - bell)
+    ...         by_centre = (k * Phi - bell) / width
+    ...         by_width = (k**2 * Phi - (u + k) * bell) / width
+    ...         return Phi, np.hstack([by_rate, by_centre, by_width])
+    ...     return basis
+    >>> def blurred_pattern(n):
+    ...     return [(j, j) for j in range(n)] + [(j, k) for k in (n, n + 1) for j in range(n)]
+    >>> t = np.linspace(-5, 60, 400)
+    >>> X = [[3, 1], [-1, 2]] @ blurred_decays(t)(np.array([1 / 4, 1 / 15, 0.5, 1.2]))[0].T
+    >>> fit = varpro(X.T, blurred_decays(t), [1 / 3, 1 / 20, 0, 1], pattern=blurred_pattern(2))
+    >>> (1 / fit.alpha[:2]).round(6), fit.alpha[2:].round(6)
+    (array([ 4., 15.]), array([0.5, 1.2]))
+
+    On J. Snellenburg's streak-camera record of photosystem I, this gives lifetimes of 4.22, 15.4,
+    48.3 and 2,650 ps, where 4.445, 14.69, 47.11 and 6,263 are published. The last is far longer
+    than that record of 200 ps can determine.
+    """
+    _check_choice("jacobian", jacobian, *_MATRICES)
+    tol = _check_number("tol", tol, 0, 1)
+    max_iter = _check_count("max_iter", max_iter, 0)
+    given = _as_numbers("H", H)
+    start = _as_vector("alpha0", alpha0)
+    if given.ndim not in (1, 2) or not given.size or not start.size:
+        raise ValueError("H must be a non-empty vector or matrix, and alpha0 a non-empty vector")
+
+    m = len(given)
+    values = _as_floats(given).reshape(m, -1).T
+    kept = ~np.isnan(values).all(axis=0)
+    values = values[:, kept]
+    unit = _norm(values)
+    if not 0 < unit < math.inf:
+        raise ValueError("H must be finite, but for rows of NaN, and not all zero")
+
+    first_Phi, first_D = _call_basis(basis, start, m)
+    entries = _check_pattern(pattern, len(first_Phi), len(first_D), len(start))
+    if len(first_Phi) * len(values) + len(start) > values.size:
+        raise ValueError(f"H has {values.size} values, too few for so many parameters; use fewer")
+
+    # In real arithmetic, a complex column is two rows, and a complex parameter two real ones.
+    width = 2 if complex in (values.dtype, start.dtype, first_Phi.dtype, first_D.dtype) else 1
+    split = 2 if start.dtype == complex else 1
+    links = _links_of((width * j, width * d, split * k, width, split) for d, (j, k) in enumerate(entries))
+    data = _real_rows(values / unit, width)[::width].copy()
+    roots = np.ones((1, data.shape[1]))
+
+    def linearize(x: _Floats, _: None) -> _Point:
+        Phi, D = _call_basis(basis, x.view(start.dtype), m)
+        turned_complex = width == 1 and complex in (Phi.dtype, D.dtype)
+        if Phi.shape != first_Phi.shape or D.shape != first_D.shape or turned_complex:
+            raise ValueError("basis must return the same shapes and types for every alpha")
+
+        peaks = np.repeat(abs(Phi[:, kept]).max(axis=1) + _TINY, width)
+        Phi = _real_rows(Phi[:, kept], width) / peaks[:, None]
+        D = _real_rows(D[:, kept], width)
+        D[links[:, 1]] /= peaks[links[:, 0], None]
+        sums = _zero_sums(len(x), len(Phi))
+        if not (np.isfinite(Phi).all() and abs(D).max() < 1 / _NEGLIGIBLE):
+            return _Point(x, math.inf, math.inf, 0.0, sums, ())
+        cost, (B, T, W) = _project(data, roots, np.vstack([Phi, D]), len(D), links, sums)
+        return _Point(x, cost, *_blur(x, cost, sums, data.shape[1]), sums, ((B / peaks * unit, T, W),))
+
+    first = linearize(start.view(float), None)
+    if not first.projections:
+        raise ValueError("basis(alpha0) is not finite; choose another start")
+    unbounded = np.outer([-math.inf, math.inf], np.ones_like(first.x))
+    far, near = (_KAUFMAN, _FULL) if jacobian == "auto" else _MATRICES[jacobian]
+    rules = far, near, math.inf, tol, max_iter
+    point, ending, iterations = _descend(linearize, None, first, unbounded, rules)
+    converged = ending < _STALLED
+    message = _ENDINGS[ending]
+    if not converged:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    B: _Array = point.projections[0][0]
+    if width == 2:
+        B = B.view(complex).conj()
+    coefficients = B.T.reshape(-1, *given.shape[1:])
+    alpha = point.x.view(start.dtype)
+    return SeparableFit(alpha, coefficients, math.sqrt(point.cost), converged, iterations, message)

@@ -392,6 +392,1289 @@ def test_norms_at_any_size_and_scale(size, unit):
         assert optdmd._norm(np.full((size // 2, 2), (3 + 4j) * unit).T) / unit == pytest.approx(5 * size**0.5)
 
 
+# Kernels ====================================================================================================
+
+
+def posed(X, t, **options):
+    """The least-squares problem that `opt_dmd` would solve. Its time runs from 0 to 1."""
+    opened = optdmd._open_record(X, t, None)
+    checked = optdmd._check_options([opened], False, **options)
+    return optdmd._pose([optdmd._load_for(opened, checked, None)], checked).problem
+
+
+def evaluated(problem, *terms):
+    """The problem linearized at terms given as (alpha, rows, multiplicity)."""
+    return problem.fit(optdmd._Terms([optdmd._Term(*term) for term in terms], problem.paired))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("real", [True, False])
+def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighted):
+    t = uneven(30)
+    X = signal(t, n=3, noise=0.5, real=real)
+    t = (t - t[0]) / np.ptp(t)
+    weights = default_rng(1).uniform(0.2, 1, X.shape) if weighted else np.ones(X.shape)
+    roots = np.sqrt(weights)
+    x = np.array([-1, 14, 0.5, 35, -4, 0 if real else 3.0])
+    free = np.arange(5 if real else 6)
+    directions = np.eye(6)[free]
+    terms = zip(x.view(complex), [2, 2, 1 if real else 2], strict=True)
+    point = evaluated(posed(X, t, weights=weights), *terms).point
+
+    def alpha(x):
+        return np.r_[x.view(complex), x.view(complex)[:2].conj()] if real else x.view(complex)
+
+    def P(x, data=X):
+        return misfit(data, t, alpha(x), weights).ravel().view(float) / np.linalg.norm(roots * X)
+
+    def differences(function, x, h):
+        return np.array([(function(x + d) - function(x - d)) / (2 * h) for d in h * directions])
+
+    def gradient(x):
+        return differences(lambda x: P(x) @ P(x) / 2, x, 1e-4)
+
+    # Kaufman's Jacobian is the derivative of Phi B at fixed B, with the span of Phi projected out.
+    Phi = np.exp(np.outer(t, alpha(x)))
+    B = [np.linalg.lstsq(w[:, None] * Phi, w * row, rcond=None)[0] for w, row in zip(roots, X, strict=True)]
+    K = np.array([P(x, B @ (t[:, None] * Phi * alpha(d)).T) for d in directions])
+    J = differences(P, x, 1e-5)
+
+    block = np.ix_(free, free)
+    sums = point.sums
+    kaufman, full, hessian = sums[1]
+    assert point.cost == pytest.approx(P(x) @ P(x), rel=1e-12)
+    assert_allclose(sums[0][optdmd._GRADIENT, free], gradient(x), atol=1e-9)
+    assert_allclose(kaufman[block], K @ K.T, atol=1e-13)
+    assert_allclose(full[block], J @ J.T, atol=1e-9)
+    assert_allclose(hessian[block], differences(gradient, x, 1e-3), atol=1e-7)
+    assert abs(hessian - full)[block].max() > 1e-4  # the three are told apart
+    assert abs(kaufman - full)[block].max() > 1e-4
+
+
+def test_derivatives_of_repeated_eigenvalues_match_finite_differences():
+    t = np.linspace(0, 1, 40)
+    X = signal(15 * t, n=3, noise=0.5)
+    x = np.array([-1, 14, -4.0])
+    point = evaluated(posed(X, t), (-1 + 14j, 2, 2), (-4 + 0j, 1, 3)).point
+
+    def half_cost(x):
+        wave = np.exp((x[0] + 1j * x[1]) * t)
+        decay = np.exp(x[2] * t)
+        Phi = np.c_[wave.real, wave.imag, t * wave.real, t * wave.imag, decay, t * decay, t**2 * decay]
+        return np.linalg.lstsq(Phi, X.T, rcond=None)[1].sum() / np.sum(X**2) / 2
+
+    def gradient(x):
+        return np.array([half_cost(x + d) - half_cost(x - d) for d in 1e-4 * np.eye(3)]) / 2e-4
+
+    hessian = np.array([gradient(x + d) - gradient(x - d) for d in 1e-3 * np.eye(3)]) / 2e-3
+    assert point.cost == pytest.approx(2 * half_cost(x), rel=1e-12)
+    assert_allclose(point.sums[0][optdmd._GRADIENT, :3], gradient(x), atol=1e-9)
+    assert_allclose(point.sums[1][optdmd._HESSIAN, :3, :3], hessian, atol=1e-7)
+
+
+@pytest.mark.parametrize("alpha", [-3 + 2000j, 600 + 5j, -5000 + 1j, 0j])
+def test_products_of_exponentials_keep_full_accuracy(alpha):
+    clock = optdmd._make_clock(np.arange(10_000))
+    real, imag = optdmd._exponential_rows(np.array([alpha]), clock)
+    assert clock.step
+    assert_allclose(real + 1j * imag, np.exp(alpha * clock.t - max(alpha.real, 0)), rtol=2e-12, atol=1e-99)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("m", [49, 61])
+@pytest.mark.parametrize("stretch", [1.0, 0.4])
+def test_the_closed_form_of_the_gram_matrix_at_even_times(real, m, stretch):
+    alpha = np.array([-2 + 30j, 4 - 11j, 0.3 + 150j, -7])
+    widths = [2, 2, 2, 1 if real else 2]
+    t = stretch * np.linspace(0, 1, m)
+    rows = []
+    for value, width in zip(alpha, widths, strict=True):
+        z = np.exp(value * t - max(value.real, 0) * stretch)
+        rows += [z.real, z.imag][:width] if real else [np.r_[z.real, z.imag], np.r_[z.imag, -z.real]]
+    A = np.vstack([rows, rows * np.resize(t, len(rows[0]))])
+
+    layout = optdmd._layout_of(tuple((width, 1) for width in widths))
+    found = optdmd._even_gram(alpha, layout, optdmd._make_clock(np.arange(m)), stretch, real)
+    assert_allclose(found, A @ A.T, atol=1e-11)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("even", [True, False])
+def test_large_problems_get_the_derivatives_that_the_kernels_give(real, even, monkeypatch):
+    rng = default_rng(0)
+    t = np.arange(1500.0) if even else scattered(rng, 1500)
+    alpha = np.r_[lines(rng, 20, 2, 1500), 0.001]
+    problem = posed(waves(rng, t, alpha, 25, 0.5, real=real).X, t)
+    terms = [(1.0003 * value * np.ptp(t), 1 if real and not value.imag else 2) for value in alpha]
+    with monkeypatch.context() as patch:
+        patch.delattr(optdmd, "_project")
+        by_blas = evaluated(problem, *terms).point
+    monkeypatch.setattr(optdmd, "_BLAS_WORK", math.inf)
+    by_kernels = evaluated(problem, *terms).point
+    assert by_blas.cost == pytest.approx(by_kernels.cost, rel=1e-12)
+    for found, expected in zip(
+        itertools.chain(*by_blas.sums), itertools.chain(*by_kernels.sums), strict=True
+    ):
+        assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
+
+
+@pytest.mark.parametrize("even", [True, False])
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("first", [-70, 0, 300])
+def test_fourier_sums_at_any_times_and_frequencies(even, real, first):
+    t = T if even else uneven()
+    series = signal(t, n=2, noise=1, real=real)
+    grid = optdmd._Grid(2 * np.pi / 40, first, first + 90)
+    expected = series @ np.exp(-1j * np.outer(t - t[0], grid.omega))
+    found = optdmd._fourier(series, t, 0.2 if even else 0.0, grid)
+    assert_allclose(found, expected, atol=(1e-12 if even else 1e-4) * abs(expected).max())
+
+
+@pytest.mark.skipif(bool(os.environ.get("NUMBA_DISABLE_JIT")), reason="nothing is compiled")
+def test_each_kernel_is_compiled_once_whatever_the_input_and_the_options():
+    t = 2.0 * np.arange(len(T))
+    X = np.rint(1000 * signal(noise=0.05))
+    for name in "integers", "float32", "big-endian", "strided", "read-only", "land and gaps", "unsorted":
+        for method in opt_dmd, tls_dmd:
+            method(*DISGUISES[name](X, t), 5)
+    for options in (
+        {"loss": "huber"},
+        {"weights": "noise"},
+        {"confluent": True},
+        {"window": (0.01, 0.1)},
+        {"accuracy": 0.1},
+    ):
+        opt_dmd(X, t, **options)
+    opt_dmd(signal(uneven(), COMPLEX, 200, 0.1, real=False), uneven())
+    opt_dmd(default_rng(0).poisson(50 * np.exp(-T)), T, loss="poisson")
+    joint_dmd([(X, t), (X[:2, :50], t[:50])], fixed=[0, 0])
+    resample(opt_dmd(X, t, 5), X, t, trials=2, rng=0)
+    varpro(np.exp(-T), exponentials, [-2.0])
+
+    counts = {name: len(item.signatures) for name, item in vars(optdmd).items() if hasattr(item, "py_func")}
+    assert max(counts.values()) == 1, counts
+
+
+# Descent and varpro =========================================================================================
+
+
+@pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
+@pytest.mark.parametrize(("n", "real"), [(4, True), (4, False), (90, True), (90, False)])
+def test_descent_ends_where_minpack_does(jacobian, n, real):
+    t, truth = uneven(), TRUTH if real else COMPLEX
+    X = signal(t, truth, n, noise=0.5, real=real)
+    fit = opt_dmd(X, t, init=1.03 * truth, jacobian=jacobian)
+    assert fit.converged
+    assert error(fit.eigenvalues, scipy_fit(X, t, truth)) < 1e-6
+    check_model(fit, X, t)
+
+
+def test_newton_steps_converge_faster_in_heavy_noise():
+    X = signal(alpha=TRUTH[:4], noise=3)
+    steps = [opt_dmd(X, T, init=TRUTH[:4], jacobian=name).iterations for name in ("auto", "kaufman")]
+    assert steps[0] < steps[1]
+
+
+def test_an_unfinished_descent_warns_once_and_returns_the_best_seen():
+    X, start = signal(noise=0.1), 1.1 * TRUTH
+    with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
+        fit = opt_dmd(X, T, init=start, max_iter=1)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert (fit.converged, fit.iterations) == (False, 1)
+    assert fit.residual < residual(X, T, start)
+
+
+def test_a_start_that_would_overflow():
+    X = signal(noise=0.1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fit = opt_dmd(X, T, init=[*TRUTH[:4], 800 / 15])
+    check_model(fit, X, T)
+    assert fit.residual <= residual(X, T, TRUTH[:4])
+
+
+def test_the_order_of_init_does_not_matter():
+    X, rng = signal(noise=0.1), default_rng(0)
+    start = TRUTH + 0.03 * rng.normal(size=10).view(complex)  # not even conjugate
+    fits = [opt_dmd(X, T, init=rng.permutation(start)) for _ in range(3)]
+    assert error(fits[0].eigenvalues, TRUTH) < 0.05
+    assert all(np.array_equal(fit.eigenvalues, fits[0].eigenvalues) for fit in fits)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
+@pytest.mark.parametrize("name", ["Misra1a", "BoxBOD", "Gauss1", "Gauss2", "Gauss3"])
+def test_varpro_on_nist(name, jacobian, start):
+    x, y, table, _ = nist(name)
+
+    def saturation(a):
+        return -np.expm1(-a * x), x * np.exp(-a * x)
+
+    def bells(a):
+        u, v = (x - a[1]) / a[2], (x - a[3]) / a[4]
+        e, f, g = np.exp([-a[0] * x, -(u**2), -(v**2)])
+        return np.c_[e, f, g], np.c_[
+            -x * e, 2 * u * f / a[2], 2 * u**2 * f / a[2], 2 * v * g / a[4], 2 * v**2 * g / a[4]
+        ]
+
+    basis, pattern, linear = saturation, None, [0]
+    if name.startswith("Gauss"):
+        basis, pattern, linear = bells, [(0, 0), (1, 1), (1, 2), (2, 3), (2, 4)], [0, 2, 5]
+    fit = varpro(y, basis, np.delete(table[start], linear), pattern=pattern, jacobian=jacobian)
+    assert fit.converged
+    assert_allclose(fit.alpha, np.delete(table[2], linear), rtol=1e-7)
+    assert_allclose(fit.coefficients, table[2, linear], rtol=1e-7)
+
+
+def exponentials(alpha):
+    Phi = np.exp(np.outer(T, alpha))
+    return Phi, T[:, None] * Phi
+
+
+def test_varpro_with_complex_parameters_and_many_right_hand_sides():
+    X = signal(alpha=COMPLEX, noise=0.2, real=False)
+    fit = varpro(X.T, exponentials, 1.05 * COMPLEX)
+    assert error(fit.alpha, scipy_fit(X, T, COMPLEX)) < 1e-6
+    assert_allclose(
+        X.T - exponentials(fit.alpha)[0] @ fit.coefficients, misfit(X, T, fit.alpha).T, atol=1e-10
+    )
+    assert fit.residual == pytest.approx(residual(X, T, fit.alpha))
+
+
+def test_varpro_with_a_real_parameter_shared_by_complex_columns():
+    def harmonics(omega):
+        Phi = np.exp(1j * omega * np.outer(T, [0, 1, 2]))
+        return Phi, (1j * np.outer(T, [0, 1, 2]) * Phi)[:, 1:]
+
+    H = harmonics(1.3)[0] @ [1, 2j, 3]
+    H[5] = np.nan
+    fit = varpro(H, harmonics, [1.25], pattern=[(1, 0), (2, 0)])
+    assert fit.alpha.dtype == float
+    assert_allclose([*fit.alpha, *fit.coefficients], [1.3, 1, 2j, 3], atol=1e-10)
+
+
+def test_varpro_rejects_bad_steps_and_reports_bad_bases():
+    def root(a):
+        return np.sqrt(a + T), 0.5 / np.sqrt(a + T)
+
+    assert varpro(np.sqrt(0.01 + T), root, [20.0]).alpha == pytest.approx(0.01)
+    with pytest.warns(ConvergenceWarning):
+        assert not varpro(np.exp(-T), lambda a: (np.exp(a * T), -T * np.exp(a * T)), [-2.0]).converged
+    for basis, pattern, message in (
+        (root, None, "not finite"),
+        (exponentials, [(1, 0)], "pattern"),
+        (lambda a: (a, a), None, "76 rows"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            varpro(np.exp(-T), basis, [-1.0], pattern=pattern)
+
+
+@pytest.fixture(scope="module")
+def recipe():
+    """The names that the examples in the docstring of `varpro` define."""
+    names = {"np": np, "varpro": varpro}
+    for example in doctest.DocTestParser().get_examples(varpro.__doc__):
+        exec(example.source, names)
+    return names
+
+
+def test_the_recipe_for_an_instrument_response_undoes_a_numerical_convolution(recipe):
+    t = np.linspace(-4, 30, 200)
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    delays = 20 * (nodes + 1)
+    response = np.exp(-(((t[:, None] - delays - 0.3) / 0.8) ** 2) / 2) / (0.8 * math.sqrt(2 * np.pi))
+    sizes = np.array([[2, -1, 0.5], [1, 3, 1]])
+    H = (20 * weights * response) @ np.exp(-np.outer(delays, [1 / 1.5, 1 / 9])) @ sizes
+    basis = recipe["blurred_decays"](t)
+    fit = varpro(H, basis, [1, 0.2, 0, 1], pattern=recipe["blurred_pattern"](2))
+    assert_allclose(fit.alpha, [1 / 1.5, 1 / 9, 0.3, 0.8], rtol=1e-7)
+    assert_allclose(fit.coefficients, sizes, rtol=1e-7)
+
+    D = basis(fit.alpha)[1]
+    for column, (j, k) in zip(D.T, recipe["blurred_pattern"](2), strict=True):
+        h = 1e-6 * np.eye(4)[k]
+        assert_allclose(column, (basis(fit.alpha + h)[0] - basis(fit.alpha - h)[0])[:, j] / 2e-6, atol=1e-7)
+
+
+def test_the_recipe_comes_near_the_published_lifetimes_of_photosystem_1(recipe):
+    """The longest, 6263 ps, is thirty times the record, which only shows that it is long."""
+    X, t = record("fluorescence_psi")
+    start = [1 / 3, 1 / 20, 1 / 60, 1 / 2000, -83, 2]
+    fit = varpro(X.T, recipe["blurred_decays"](t), start, pattern=recipe["blurred_pattern"](4))
+    rates = np.sort(fit.alpha[:4])[::-1]
+    assert fit.converged
+    assert_allclose(1 / rates[:3], [4.445, 14.69, 47.11], rtol=0.07)
+    assert abs(rates[3]) < 1 / 500
+    assert fit.alpha[4] == pytest.approx(-83.85, abs=0.1)
+
+
+# The exponential problem ====================================================================================
+
+
+# Bounds, weights and missing entries ------------------------------------------------------------------------
+
+
+@given(seeds, st.sampled_from([(-np.inf, 0), (0, 0), (-0.1, -0.05)]), st.booleans(), st.booleans())
+def test_a_bounded_fit_is_feasible_stationary_and_no_worse_than_the_truth(seed, growth, real, even):
+    rng, band = default_rng(seed), (0.11, 0.53)
+    t, alpha = (
+        T if even else uneven(seed=seed),
+        np.clip(rng.normal(0, 0.1, 2), *growth) + 2j * np.pi * np.array([0.11, -0.4]),
+    )
+    X, truth = signal(t, alpha, 3, 0.5, seed, real), np.r_[alpha, alpha.conj()] if real else alpha
+    fit = opt_dmd(X, t, len(truth), growth=growth, frequency=band)
+
+    def feasible(a):
+        f = abs(a.imag / (2 * np.pi))
+        return ((growth[0] <= a.real) & (a.real <= growth[1]) & (band[0] <= f) & (f <= band[1])).all()
+
+    assert fit.converged
+    assert feasible(fit.eigenvalues)
+    assert fit.residual <= residual(X, t, truth) * (1 + 1e-9)
+    for j, step in itertools.product(range(2), 1e-5 * 1j ** np.arange(4)):
+        moved = fit.eigenvalues + (
+            np.kron(np.eye(2)[j], [step, step.conjugate()]) if real else np.eye(2)[j] * step
+        )
+        assert not feasible(moved) or residual(X, t, moved) >= fit.residual - 1e-14
+
+
+def test_fixed_eigenvalues_are_exact_exempt_and_certain():
+    X = signal(noise=0.05)
+    for start in None, [2.4j, -2.4j], TRUTH:
+        fit = opt_dmd(X, T, 5, init=start, fixed=[TRUTH[0], -0.3], growth=(0, 0), frequency=(0.3, 1))
+        known = np.isin(fit.eigenvalues, TRUTH[[0, 1, 4]])
+        assert known.sum() == 3
+        assert error(fit.eigenvalues[~known], [2.5j, -2.5j]) < 0.01
+        assert_array_equal(fit.eigenvalue_errors.real, 0)
+        assert_array_equal(fit.eigenvalue_errors.imag > 0, ~known)
+
+
+def test_without_conjugate_pairs():
+    X = signal(noise=0.1)
+    assert error(opt_dmd(X, T, 5, conjugate_pairs=False).eigenvalues, opt_dmd(X, T, 5).eigenvalues) < 1e-7
+    check_model(lone := opt_dmd(X, T, 1, conjugate_pairs=False), X, T)
+    assert abs(lone.frequencies[0]) > 0.1
+
+
+@pytest.mark.parametrize("n", [4, 80])
+@pytest.mark.parametrize("kind", ["channel", "snapshot", "entry", "missing"])
+@pytest.mark.parametrize("real", [True, False])
+def test_weights_and_missing_entries_against_a_dense_fit(n, kind, real):
+    rng, truth = default_rng(0), (TRUTH if real else COMPLEX)[:2]
+    X = signal(T, truth, n, 0.3, real=real)
+    weights = rng.uniform(
+        0.01, 3, {"channel": (n, 1), "snapshot": 76, "entry": X.shape, "missing": (n, 1)}[kind]
+    )
+    if kind == "missing":
+        X[rng.random(X.shape) < 0.3] = np.nan
+    fit = opt_dmd(X, T, 2, weights=weights)
+    assert error(fit.eigenvalues, scipy_fit(X, T, truth, weights)) < 1e-6
+    assert_allclose(
+        np.nan_to_num(np.sqrt(weights) * (X - fit.predict(T))),
+        misfit(X, T, fit.eigenvalues, weights),
+        atol=1e-8,
+    )
+    check_model(fit, X, T)
+    check_model(fit.select([1]), X, T)
+
+
+@pytest.mark.parametrize("n", [8, 200])
+@pytest.mark.parametrize("project", [False, True])
+def test_zero_weights_leave_data_out(n, project):
+    X, bad = signal(n=n, noise=0.05), np.arange(76) % 7 == 0
+    fit = opt_dmd(X + 1e3 * bad, T, 5, weights=~bad, project=project)
+    assert_allclose(fit.predict(T), opt_dmd(X[:, ~bad], T[~bad], 5, project=project).predict(T), atol=1e-6)
+    fit = opt_dmd(X, T, 5, weights=np.arange(n)[:, None] > 0, project=project)
+    assert error(fit.eigenvalues, opt_dmd(X[1:], T, 5, project=project).eigenvalues) < 1e-8
+    assert_allclose(fit.predict(T)[0], signal(n=n)[0], atol=0.2)
+
+
+@pytest.mark.parametrize(("rank", "band"), [(2, (0.1, 0.5)), (None, (0, 0.495))])
+def test_a_term_that_flips_its_sign_leaves_pairs_whole_and_within_their_band(rank, band):
+    k = np.arange(100.0)
+    X = np.cos(1.5 * k) + 0.6 * (-0.97) ** k + default_rng(0).normal(0, 0.1, 100)
+    fit = opt_dmd(X, k, rank, frequency=band)
+    assert_allclose(np.sort(fit.frequencies), -np.sort(fit.frequencies)[::-1])
+    assert abs(fit.frequencies).max() <= band[1]
+    assert abs(fit.frequencies[0]) == pytest.approx(1.5 / (2 * np.pi), abs=1e-3)
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber"])
+def test_a_fixed_eigenvalue_stays_exact_when_another_merges_into_it(loss):
+    k = np.arange(100.0)
+    X = 1 + 0.05 * k + np.cos(k) + default_rng(0).normal(0, 0.05, 100)
+    fit = opt_dmd(X, k, fixed=[0], confluent=True, loss=loss)
+    assert sorted(fit.powers[fit.eigenvalues == 0]) == [0, 1]
+
+
+# The Huber loss ---------------------------------------------------------------------------------------------
+
+
+def damage_ratios(n, real, t, trials):
+    errors = np.zeros(3)
+    for seed in range(trials):
+        rng, truth = default_rng([1, seed]), TRUTH if real else COMPLEX
+        X = signal(t, truth, n, 0.1, seed, real)
+        holes = np.where(rng.random(X.shape) < 0.2, np.nan, X)
+        spikes = X + 20 * X.std() * rng.choice([-1, 1], X.shape) * (rng.random(X.shape) < 0.05)
+        fits = (
+            opt_dmd(X, t, len(truth)),
+            opt_dmd(holes, t, len(truth)),
+            opt_dmd(spikes, t, len(truth), loss="huber"),
+        )
+        errors += [np.linalg.norm(match(fit.eigenvalues, truth) - truth) for fit in fits]
+    return errors[1:] / errors[0]
+
+
+@pytest.mark.parametrize(
+    ("n", "real", "t", "trials"), [(10, True, T, 8), (6, False, uneven(120), 8), (30, True, T, 4)]
+)
+def test_missing_entries_and_spikes_cost_little(n, real, t, trials):
+    assert (damage_ratios(n, real, t, trials) <= [1.5, 2]).all()
+
+
+def test_huber_solves_its_estimating_equations_and_ignores_spikes_in_clean_data():
+    X, rng = signal(noise=0.1), default_rng(0)
+    spikes = 50 * (rng.random(X.shape) < 0.05)
+    fit = opt_dmd(X + spikes, T, loss="huber")
+    errors = X + spikes - fit.predict(T)
+    weights = np.minimum(1, 2 * np.median(abs(errors)) / abs(errors))
+    assert error(fit.eigenvalues, scipy_fit(X + spikes, T, TRUTH, weights)) < 1e-6
+    assert error(opt_dmd(signal() + spikes, T, 5, loss="huber").eigenvalues, TRUTH) < 1e-8
+
+
+def test_huber_does_not_care_how_wild_an_outlier_is():
+    X, spike = signal(noise=0.05), np.arange(8 * 76).reshape(8, 76) == 200
+    mild, wild = (opt_dmd(X + size * spike, T, 5, loss="huber") for size in (100, 9.97e36))
+    assert error(wild.eigenvalues, mild.eigenvalues) < 1e-6
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("share", [0.002, 0.05])
+def test_outliers_do_not_add_to_the_rank(noise, share):
+    for seed in range(5):
+        X = signal(noise=noise, seed=seed) + 50 * (default_rng(seed).random((8, 76)) < share)
+        assert error(opt_dmd(X, T, loss="huber").eigenvalues, TRUTH) < max(noise, 1e-8)
+
+
+def test_everything_at_once():
+    rng, t, alpha = default_rng(0), uneven(200), [0, 1j, 2.5j, -0.1 + 4j]
+    clean, sigma = signal(t, alpha, 10), rng.uniform(0.02, 0.2, (10, 1))
+    X = clean + sigma * rng.normal(size=clean.shape) + 30 * (rng.random(clean.shape) < 0.03)
+    X[rng.random(X.shape) < 0.15] = np.nan
+    fit = opt_dmd(
+        X, t, fixed=[0, 1j], growth=(-np.inf, 0), frequency=(0.2, 1), weights=sigma**-2, loss="huber"
+    )
+    assert error(fit.eigenvalues, [*alpha, *np.conj(alpha[1:])]) < 0.01
+    assert abs(fit.predict(t) - clean).max() < 0.3
+    assert_allclose(
+        resample(fit, X, t, trials=40, rng=0).eigenvalue_errors[5:],
+        fit.eigenvalue_errors[5:],
+        rtol=0.5,
+        atol=3e-4,
+    )
+
+
+# The Poisson loss -------------------------------------------------------------------------------------------
+
+
+BINS = 0.04 * np.arange(220)
+RATES = np.array([2.5, 0.5])
+
+
+def photons(rng, sizes, t=BINS):
+    """Counts of two decays, with their sizes in each channel."""
+    counts = rng.poisson(sizes @ np.exp(-np.outer(RATES, t)))
+    return Case(counts * 1.0, t, -RATES + 0j, np.linalg.norm(sizes, axis=0))
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [[[70, 30]], [[9, 4], [2, 8], [12, 1]], [[1e6, 3e5]]],
+    ids=["one channel", "mostly zeros", "many"],
+)
+@pytest.mark.parametrize("holes", [0, 0.2])
+@pytest.mark.parametrize("rank", [2, None])
+def test_poisson_fits_maximize_the_likelihood(sizes, holes, rank):
+    rng = default_rng(0)
+    t = uneven(220, span=9) if holes else BINS
+    X = with_holes(rng, photons(rng, sizes, t).X, holes)
+    expected = -poisson_rates(X, t, RATES, sizes)
+    fit = opt_dmd(X, t, rank, loss="poisson")
+    assert fit.converged
+    assert error(fit.eigenvalues, expected) < 1e-5
+    assert error(opt_dmd(X, t, init=expected).eigenvalues, expected) > 1e-4
+    check_model(fit, X, t)
+
+
+def test_poisson_fits_of_few_counts_are_unbiased_and_beat_least_squares():
+    cases = [photons(default_rng(seed), [[70, 30]]) for seed in range(150)]
+    fits = [opt_dmd(case.X, BINS, init=case.truth, loss="poisson") for case in cases]
+    slow = np.array([fit.growth_rates.max() for fit in fits])
+    plain = np.array([opt_dmd(case.X, BINS, init=case.truth).growth_rates.max() for case in cases])
+    assert abs(slow.mean() + 0.5) < 3.5 * slow.std() / math.sqrt(len(slow))
+    assert slow.std() < 0.8 * plain.std()
+    check_error_bars(zip(fits, cases, strict=True))
+
+
+def test_a_poisson_fit_of_a_constant_is_the_mean_count():
+    counts = default_rng(0).poisson(0.3, 500)
+    fit = opt_dmd(counts, 1, fixed=[0], loss="poisson")
+    assert_allclose(fit.amplitudes, [counts.mean()])
+    assert_allclose(fit.amplitude_errors, math.sqrt(counts.mean() / 500), rtol=0.05)
+
+
+def test_a_poisson_fit_takes_a_background_bounds_and_an_empty_channel():
+    rng = default_rng(0)
+    X = np.vstack([photons(rng, [[900, 300]]).X + rng.poisson(4, len(BINS)), 0 * BINS])
+    fit = opt_dmd(X, BINS, loss="poisson", fixed=[0], growth=(-np.inf, 0), frequency=(0, 0))
+    assert_allclose(np.sort(fit.growth_rates), [-2.5, -0.5, 0], rtol=0.15)
+    assert_allclose(fit.predict(BINS).sum(axis=1), X.sum(axis=1), rtol=1e-6, atol=1e-9)  # true at any maximum
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"X": np.r_[-1, np.ones(219)]}, "negative"),
+        ({"X": np.ones(220, complex)}, "real data"),
+        ({"weights": np.ones(220)}, "sets the weights"),
+        ({"weights": "noise"}, "sets the weights"),
+    ],
+)
+def test_the_poisson_loss_refuses_what_are_not_plain_counts(change, message):
+    with pytest.raises(ValueError, match=message):
+        opt_dmd(**({"X": np.ones(220), "t": BINS, "loss": "poisson"} | change))
+
+
+# Channels weighted by their noise ---------------------------------------------------------------------------
+
+
+UNITS = np.array([[1e-3], [1], [40], [3e4]])
+
+
+def gauges(rng, real=True):
+    """Four channels whose units differ widely, and whose signal-to-noise ratios differ too."""
+    clean = waves(rng, EVEN, [-0.004 + 0.3j, -0.01 + 0.9j], 4, 0, real=real)
+    noise = np.array([[0.01], [0.03], [0.02], [0.2]]) * rng.normal(size=(4, 400)).view(complex)
+    upper = np.exp(np.outer(clean.truth, EVEN))
+    amplitudes = np.linalg.norm(UNITS * clean.X @ np.linalg.pinv(upper), axis=0)[:2]
+    return clean._replace(X=UNITS * (clean.X + (noise.real if real else noise)), amplitudes=amplitudes)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"growth": (-np.inf, 0), "project": True}])
+@pytest.mark.parametrize("holes", [0, 0.1])
+def test_the_unit_of_a_channel_changes_no_eigenvalue_under_noise_weights(real, options, holes):
+    rng = default_rng(0)
+    case = gauges(rng, real)
+    X = with_holes(rng, case.X, holes)
+    fit = opt_dmd(X, EVEN, weights="noise", **options)
+    rescaled = opt_dmd(X / UNITS, EVEN, weights="noise", **options)
+    assert error(fit.eigenvalues, case.truth) < 1e-3
+    assert error(fit.eigenvalues, rescaled.eigenvalues) < 1e-8
+    assert_allclose(fit.predict(EVEN) / UNITS, rescaled.predict(EVEN), atol=1e-6)
+    check_model(fit, X, EVEN)
+
+
+def test_noise_weights_are_the_inverse_variances_of_the_misfit():
+    case = gauges(default_rng(1))
+    fit = opt_dmd(case.X, EVEN, 4, weights="noise")
+    weights = 1 / np.mean((case.X - fit.predict(EVEN)) ** 2, axis=1, keepdims=True)
+    assert error(fit.eigenvalues, scipy_fit(case.X, EVEN, case.truth, weights)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [0 * EVEN, 60 + 0 * EVEN, 1e3 * np.exp(-0.004 * EVEN) * np.cos(0.3 * EVEN)],
+    ids=["dead", "constant", "free of noise"],
+)
+@pytest.mark.parametrize("rank", [5, None])
+def test_a_channel_without_noise_does_not_take_over(extra, rank):
+    case = gauges(default_rng(2))
+    fit = opt_dmd(np.vstack([case.X + UNITS, extra]), EVEN, rank, weights="noise")
+    assert error(fit.eigenvalues, [0, *case.truth]) < 1e-3
+
+
+def test_error_bars_under_noise_weights():
+    cases = [gauges(default_rng(seed)) for seed in range(130)]
+    check_error_bars((opt_dmd(case.X, EVEN, init=case.truth, weights="noise"), case) for case in cases)
+
+
+# Noise ======================================================================================================
+
+
+LONG = np.arange(360.0)
+
+
+def buried(rng, noise, t=LONG):
+    """A mean and two waves, in noise of variance 1 that is scaled to about a third of a wave."""
+    n = len(noise)
+    alpha = [-0.002 + 1j * rng.uniform(0.3, 0.6), 1j * rng.uniform(0.9, 1.4)]
+    clean = waves(rng, t, alpha, n, 0, math.sqrt(n), real=np.isrealobj(noise))
+    mean = rng.uniform(3, 6, (n, 1))
+    X = mean + clean.X + 0.25 * noise
+    return Case(X, t, np.r_[0, clean.truth], np.r_[np.linalg.norm(mean), clean.amplitudes])
+
+
+def pink(rng, n, m):
+    """Noise whose power falls as 1 / frequency: white noise, integrated half a time."""
+    k = np.arange(1, 400)
+    return filtered(rng, n, m, np.cumprod(np.r_[1, (k - 0.5) / k]))
+
+
+def red_at_random_times(rng):
+    t = scattered(rng, len(LONG))
+    return buried(rng, red(rng, 2, t, 7), t)
+
+
+def red_with_a_gap(rng):
+    t = np.r_[0:170, 260:450] * 1.0
+    return buried(rng, red(rng, 2, t, 7), t)
+
+
+def counted_decay(rng):
+    return Case(rng.poisson([8 + 1500 * np.exp(-1.2 * BINS)]), BINS, np.array([0, -1.2 + 0j]), [8, 1500])
+
+
+def relative_errors(rng):
+    clean = 0.3 + 6 * np.exp(-0.015 * LONG) + 2 * np.exp(-0.02 * LONG) * np.cos(0.5 * LONG)
+    X = clean * (1 + 0.02 * rng.normal(size=(1, len(LONG))))
+    return Case(X, LONG, np.array([0, -0.015, -0.02 + 0.5j, -0.02 - 0.5j]), [0.3, 6, 1])
+
+
+# For each kind of noise, a problem and the options that it needs.
+NOISES = {
+    "white": (lambda g: buried(g, g.normal(size=(3, 360))), {}),
+    "red": (lambda g: buried(g, red(g, 1, LONG, 8)), {}),
+    "red, six channels": (lambda g: buried(g, red(g, 6, LONG, 12)), {}),
+    "red, shared by the channels": (
+        lambda g: buried(g, 0.7 * red(g, 1, LONG, 8) + 0.3 * g.normal(size=(5, 360))),
+        {},
+    ),
+    "pink": (lambda g: buried(g, pink(g, 2, 360)), {}),
+    "blue": (lambda g: buried(g, filtered(g, 2, 360, [1, -0.8])), {}),
+    "averaged": (lambda g: buried(g, filtered(g, 1, 360, [1, 2, 1])), {}),
+    "a loud spell": (lambda g: buried(g, g.normal(size=(2, 360)) * np.where(LONG < 70, 2, 0.4)), {}),
+    "counts": (counted_decay, {}),
+    "relative": (relative_errors, {}),
+    "red, complex": (lambda g: buried(g, red(g, 2, LONG, 6) + 1j * red(g, 2, LONG, 6)), {}),
+    "red, random times": (red_at_random_times, {}),
+    "red, a gap": (red_with_a_gap, {}),
+    "red, holes": (lambda g: buried(g, with_holes(g, red(g, 3, LONG, 8), 0.1)), {}),
+    "red, weighted": (
+        lambda g: buried(g, [[0.3], [1], [3]] * red(g, 3, LONG, 8)),
+        {"weights": [[100], [9], [1]]},
+    ),
+    "red, outliers": (lambda g: buried(g, with_spikes(g, red(g, 2, LONG, 8), 0.02, 30)), {"loss": "huber"}),
+    "red, projected": (lambda g: buried(g, red(g, 12, LONG, 8)), {"project": True}),
+}
+
+
+@functools.cache
+def share_of_right_ranks(kind):
+    make, options = NOISES[kind]
+    cases = [make(default_rng(seed)) for seed in range(12)]
+    return np.mean([len(opt_dmd(case.X, case.t, **options).eigenvalues) == len(case.truth) for case in cases])
+
+
+@pytest.mark.parametrize("kind", NOISES)
+def test_the_rank_is_mostly_right_in_each_kind_of_noise(kind):
+    assert share_of_right_ranks(kind) >= 0.75
+
+
+def test_the_rank_is_right_nine_times_in_ten_over_all_kinds_of_noise():
+    assert np.mean([share_of_right_ranks(kind) for kind in NOISES]) >= 0.9
+
+
+@pytest.mark.parametrize("kind", NOISES)
+def test_error_bars_hold_in_each_kind_of_noise(kind):
+    make, options = NOISES[kind]
+    # Counts give few intervals. With weights the coverage is 0.97, which is harder to tell from 0.99.
+    trials = {"counts": 125, "red, weighted": 300}.get(kind, 85)
+    cases = [make(default_rng(seed)) for seed in range(trials)]
+    check_error_bars((opt_dmd(case.X, case.t, init=case.truth, **options), case) for case in cases)
+
+
+def test_assuming_white_noise_changes_the_rank_and_the_errors_but_not_a_given_fit():
+    cases = [buried(default_rng(seed), red(default_rng([1, seed]), 1, LONG, 8)) for seed in range(30)]
+    fits = [opt_dmd(case.X, LONG, 5, noise="white") for case in cases]
+    assert coverage(zip(fits, cases, strict=True))[0] < 0.88
+    assert len(opt_dmd(cases[0].X, LONG, noise="white").eigenvalues) > 7
+
+    automatic = opt_dmd(cases[0].X, LONG, 5)
+    assert_array_equal(automatic.eigenvalues, fits[0].eigenvalues)
+    assert_array_equal(automatic.modes, fits[0].modes)
+    assert error(automatic.eigenvalues, scipy_fit(cases[0].X, LONG, cases[0].truth)) < 1e-7
+
+
+def test_many_channels_and_stored_data_get_the_same_estimate_of_the_noise(tmp_path):
+    rng = default_rng(0)
+    case = buried(rng, rng.normal(size=(500, 6)) @ red(rng, 6, LONG, 8) / 3 + rng.normal(size=(500, 360)) / 3)
+    fit = opt_dmd(case.X, LONG)
+    stored = opt_dmd(store("memmap", case.X, tmp_path), LONG)
+    assert error(fit.eigenvalues, case.truth) < 2e-3
+    assert_allclose(stored.eigenvalue_errors, fit.eigenvalue_errors, rtol=1e-4)
+    assert "red" in stored.message
+
+
+@pytest.mark.parametrize(
+    "mix", [np.eye(1), np.eye(10), np.diag(2.0 ** np.arange(10)), np.ones((10, 10)) + np.eye(10)]
+)
+def test_nothing_stands_out_from_noise_that_is_white_in_time(mix):
+    for seed in range(5):
+        X = mix @ default_rng(seed).normal(size=(len(mix), len(T)))
+        fit = opt_dmd(X, T)
+        assert "Nothing stood out" in str(fit)
+        assert fit.residual == pytest.approx(1)
+        assert_array_equal(fit.predict(T), 0 * X)
+
+
+@pytest.mark.parametrize("mean", [0, 10])
+@pytest.mark.parametrize(("n", "memory"), [(1, 3), (1, 15), (5, 10)])
+def test_a_forecast_of_red_noise_is_hardly_worse_than_its_mean(mean, n, memory):
+    for seed in range(5):
+        past, future = np.split(mean + red(default_rng(seed), n, np.arange(600.0), memory), [400], axis=1)
+        forecast = opt_dmd(past, 1).predict(np.arange(400, 600))
+        assert np.linalg.norm(future - forecast) <= 1.3 * np.linalg.norm(future - past.mean(axis=1)[:, None])
+
+
+def test_a_forecast_of_waves_in_red_noise_is_nearly_as_good_as_the_noise_allows():
+    t = np.arange(540.0)
+    for seed in range(8):
+        rng = default_rng(seed)
+        noise = red(rng, 3, t, 8)
+        X = buried(rng, noise, t).X
+        forecast = opt_dmd(X[:, :360], 1).predict(t[360:])
+        assert np.linalg.norm(X[:, 360:] - forecast) < 1.5 * np.linalg.norm(0.25 * noise[:, 360:])
+
+
+def test_a_mean_in_red_noise_is_held_constant_unless_it_drifts():
+    noise = 0.3 * red(default_rng(0), 2, LONG, 8)
+    steady = opt_dmd(5 + noise, 1)
+    assert steady.eigenvalues.tolist() == [0]
+    assert "held constant" in steady.message
+    assert_allclose(steady.predict(1e6), np.mean(5 + noise, axis=1))
+
+    drifting = opt_dmd(5 * np.exp(-0.002 * LONG) + noise, 1)
+    assert_allclose(drifting.eigenvalues, [-0.002], rtol=0.25)
+    assert "held constant" not in drifting.message
+
+
+def test_a_trend_in_red_noise_is_followed():
+    trend = 4 + 0.02 * LONG
+    for seed in range(5):
+        fit = opt_dmd(trend + 0.3 * red(default_rng(seed), 2, LONG, 5), 1)
+        assert abs(fit.predict(LONG) - trend).max() < 0.7
+
+
+@pytest.mark.parametrize("sizes", [[[0, 0, 800]], [[30, 2500, 300], [60, 800, 1000], [40, 200, 1800]]])
+def test_counted_decays_neither_oscillate_nor_pass_for_red_noise(sizes):
+    rates = np.array([0, -3.5, -0.7])
+    for seed in range(4):
+        counts = default_rng(seed).poisson(sizes @ np.exp(np.outer(rates, BINS)))
+        assert error(opt_dmd(counts, BINS).eigenvalues, rates[np.any(sizes, axis=0)]) < 0.2
+
+
+def test_the_growing_wave_of_example_2_is_kept():
+    case = hidden(default_rng(0), 512, 0.5)
+    assert error(opt_dmd(case.X, case.t).eigenvalues, case.truth) < 0.02
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda t: 1 / (1 + t), lambda t: (1 + t) ** -0.5, scipy.special.j0],
+    ids=["hyperbola", "root", "Bessel"],
+)
+def test_a_smooth_function_is_fitted_near_round_off_by_terms_that_do_not_cancel(function):
+    t = np.linspace(0, 30, 300)
+    between = t[1:] - t[1] / 2
+    fit = opt_dmd(function(t), t)
+    assert fit.residual < 1e-8
+    assert abs(fit.predict(between) - function(between)).max() < 1e-5
+    assert fit.amplitudes.max() < 100
+    assert np.isfinite(fit.eigenvalue_errors).all()
+
+
+def test_a_simulation_without_noise_gives_its_harmonics_and_interpolates():
+    """A pulse that circles a ring has every harmonic of its period, each weaker than the last."""
+    x = np.linspace(0, 2 * np.pi, 40, endpoint=False)[:, None]
+    t = np.arange(150.0)
+    fit = opt_dmd(np.exp(np.cos(x - 0.23 * t)), t)
+    assert error(fit.eigenvalues[:7], 0.23j * np.arange(-3, 4)) < 1e-8
+    assert_allclose(fit.predict(t + 0.5), np.exp(np.cos(x - 0.23 * (t + 0.5))), atol=1e-6)
+    assert np.isfinite(fit.eigenvalue_errors).all()
+
+
+@pytest.mark.parametrize("m", range(4, 11))
+def test_a_few_good_samples_give_the_obvious_decay(m):
+    t = np.linspace(10, 70, m)
+    for seed in range(5):
+        X = 900 * np.exp(-t / 40) * (1 + 0.01 * default_rng(seed).normal(size=m))
+        assert_allclose(opt_dmd(X, t).eigenvalues, [-1 / 40], rtol=0.1)
+    if m > 4:
+        assert error(opt_dmd(25 + 70 * np.exp(-t / 30), t).eigenvalues, [0, -1 / 30]) < 1e-7
+
+
+def test_times_that_are_coarsely_rounded_do_not_hide_a_weak_line_beside_a_large_mean():
+    t = 2459300 + np.arange(0, 40, 0.03)  # single precision rounds these to quarters
+    X = 12 + 0.01 * np.sin(2 * np.pi * t / 1.9) + default_rng(0).normal(0, 0.004, len(t))
+    assert_allclose(np.sort(opt_dmd(X, t.astype("f4")).frequencies), [-1 / 1.9, 0, 1 / 1.9], atol=3e-3)
+
+
+@pytest.mark.parametrize("memory", [1e-9, 5])
+@pytest.mark.parametrize("rank", [None, 3])
+def test_an_undamped_fit_keeps_a_mean_as_one_real_term(memory, rank):
+    for seed in range(3):
+        X = 7 + 2 * np.sin(0.45 * LONG) + 0.1 * red(default_rng(seed), 1, LONG, memory)
+        fit = opt_dmd(X, LONG, rank, growth=(0, 0))
+        assert fit.eigenvalues[0] == 0
+        assert_allclose(fit.amplitudes, [7, 1, 1], atol=0.06)
+
+
+# Standard errors in white noise -----------------------------------------------------------------------------
+
+
+def repeated_fits(trials, n=3, real=True, damage=lambda rng, X: X, **options):
+    """Fits of one wave under new noise each time, with their cases."""
+    truth = TRUTH[:2] if real else COMPLEX[:1]
+    clean = signal(T, truth, n, real=real)
+    amplitude = np.linalg.norm(clean @ np.linalg.pinv(np.exp(np.outer(truth, T)))[:, 0])
+    rng = default_rng(0)
+    for _ in range(trials):
+        noise = 0.2 * rng.normal(size=(n, 2 * len(T))).view(complex)
+        X = damage(rng, clean + (noise.real if real else noise))
+        yield opt_dmd(X, T, len(truth), **options), Case(X, T, truth, [amplitude])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"real": False},
+        {"n": 20, "project": True},
+        {"damage": lambda rng, X: with_holes(rng, X, 0.2), "init": TRUTH[:2]},
+        {"damage": lambda rng, X: with_spikes(rng, X, 0.05, 20), "loss": "huber", "init": TRUTH[:2]},
+    ],
+    ids=["real", "complex", "projected", "holes", "outliers"],
+)
+def test_standard_errors_cover_the_truth(options):
+    """With 1,200 intervals for eigenvalues, each end is three standard errors from 0.95."""
+    of_eigenvalues, of_amplitudes = coverage(repeated_fits(600, **options))
+    assert 0.93 <= of_eigenvalues <= 0.97
+    assert 0.92 <= of_amplitudes <= 0.98
+
+
+@pytest.mark.parametrize(("options", "factor"), [({"fixed": [0.6j]}, 1), ({"growth": (0, 0)}, 1), ({}, 2)])
+def test_the_error_of_an_amplitude_has_its_textbook_value(options, factor):
+    """A free growth rate doubles it, since the amplitude is taken at one end of the record."""
+    X = 3 * np.cos(0.6 * np.arange(2000) + 1) + default_rng(0).normal(0, 0.2, 2000)
+    assert_allclose(opt_dmd(X, 1, 2, **options).amplitude_errors, factor * 0.2 / math.sqrt(4000), rtol=0.05)
+
+
+def test_errors_are_infinite_without_a_spare_sample():
+    assert opt_dmd([1, 0.5], 1, 1).eigenvalue_errors.tolist() == [complex(np.inf, 0)]
+
+
+# Search =====================================================================================================
+
+
+def standing(rng):
+    alpha = lines(rng, 4, 2)
+    X = rng.normal(size=(30, 4)) @ np.exp(np.outer(alpha, EVEN) + 6j * rng.random((4, 1))).real
+    return Case(X + 0.3 * X.std() * rng.normal(size=X.shape), EVEN, np.append(alpha, alpha.conj()))
+
+
+LOGARITHMIC = np.geomspace(0.01, 100, 150)
+DAYTIME = np.add.outer(24.0 * np.arange(25), np.arange(5)).ravel()
+FAMILIES = {
+    "mild noise": lambda g: waves(g, EVEN, lines(g, 3, 1), 20, 0.05),
+    "heavy noise": lambda g: waves(g, EVEN, lines(g, 4, 1.5), 20, 2),
+    "near Nyquist": lambda g: waves(g, EVEN, lines(g, 4, np.pi), 20, 0.2),
+    "random times": lambda g: waves(g, scattered(g), lines(g, 3, 1.5), 10, 0.3),
+    "long gap": lambda g: waves(g, np.r_[0:80, 150:230] * 1.0, lines(g, 3, 1.5, 230), 10, 0.3),
+    "one channel": lambda g: waves(g, EVEN, lines(g, 3, 2), 1, 0.2),
+    "complex, two channels": lambda g: waves(g, EVEN, lines(g, 5, 4) - 2j, 2, 0.2, real=False),
+    "close lines": lambda g: waves(
+        g, EVEN, 1j * np.r_[g.uniform(0.3, 1.5) + np.r_[0, np.pi / 200], 2], 10, 0.3
+    ),
+    "weak modes": lambda g: waves(g, EVEN, lines(g, 3, 1.5), 10, 1e-3, np.array([1, 3e-2, 1e-3])),
+    "beyond Nyquist": lambda g: waves(g, scattered(g, 120), lines(g, 3, 4 * np.pi, 120), 6, 0.2)._replace(
+        band=(0, 2)
+    ),
+    "clock times, tiny values": lambda g: waves(g, 1.7e9 + 60 * EVEN, lines(g, 3, 1) / 60, 10, 0.1, 1e-9),
+    "pure decays": lambda g: waves(g, EVEN, -g.uniform(0.7, 1.4, 3) * [0.005, 0.03, 0.15], 8, 0.02),
+    "standing waves": standing,
+    "bursts, one channel": lambda g: waves(g, bursts(g), lines(g, 3, 2, 400), 1, 0.1),
+    "five short bursts": lambda g: waves(g, bursts(g, 5, 5), 1j * g.uniform(0.3, 4, 3), 2, 0.03),
+    "five hours a day": lambda g: waves(g, DAYTIME, 1j * g.uniform(0.1, 1, 3), 1, 0.05),
+    "far islands": lambda g: waves(g, np.r_[0:30, 300:330, 1000:1030] * 1.0, lines(g, 3, 2, 1030), 4, 0.1),
+    "log times, decays": lambda g: waves(
+        g, LOGARITHMIC, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01
+    ),
+    "log times, ringing": lambda g: waves(
+        g, LOGARITHMIC, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05
+    ),
+    "drift and waves": lambda g: waves(g, scattered(g), np.r_[lines(g, 2, 1), 0, -0.02, -0.15], 5, 0.05),
+    "triplet, one channel": lambda g: waves(
+        g, scattered(g), 1j * (g.uniform(0.3, 2) + np.r_[0, 0.016, 0.035]), 1, 0.02
+    ),
+    "rank 24, random times": lambda g: waves(g, scattered(g, 300), lines(g, 12, 2.5, 300), 6, 0.3),
+}
+
+
+def beats_the_truth(case, give_rank=True):
+    """Whether the search finds the right rank, and eigenvalues that fit as well as the true ones."""
+    fit = opt_dmd(case.X, case.t, len(case.truth) if give_rank else None)
+    return len(fit.eigenvalues) == len(case.truth) and fit.residual <= residual(*case[:3])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_search_reaches_the_best_known_fit(family):
+    for seed in range(3):
+        case = FAMILIES[family](default_rng(seed))
+        fit = opt_dmd(case.X, case.t, len(case.truth), frequency=case.band)
+        assert residual(case.X, case.t, fit.eigenvalues) <= 1.001 * best_known(case)
+
+
+@pytest.mark.parametrize("t", [T, uneven(120), np.r_[T[:30], T[46:]], np.geomspace(0.05, 15, 120)])
+@pytest.mark.parametrize(("n", "noise"), [(1, 0), (1, 0.01), (6, 0.05), (150, 0.2)])
+def test_the_rank_is_the_number_of_exponentials(t, n, noise):
+    fit = opt_dmd(signal(t, n=n, noise=noise, seed=3), t)
+    assert error(fit.eigenvalues, TRUTH) < max(2 * noise, 1e-8)
+
+
+def test_the_rank_of_many_equal_lines_in_one_channel():
+    t, omega = np.arange(200), np.linspace(0.1, 3, 20) ** 1.03
+    assert (
+        error(
+            opt_dmd(np.cos(np.outer(omega, t) + omega[:, None] ** 2).sum(axis=0), t).eigenvalues,
+            np.r_[omega, -omega] * 1j,
+        )
+        < 1e-8
+    )
+
+
+def test_even_steps_report_the_lowest_alias_that_the_band_allows():
+    t = np.r_[0:40, 50:80]
+    X = np.cos(2 * np.pi * 0.9 * t)
+    for options, expected in (
+        ({"frequency": (0, 3)}, 0.1),
+        ({"init": [5.65j, -5.65j]}, 0.1),
+        ({"frequency": (0.6, 1)}, 0.9),
+    ):
+        assert opt_dmd(X, t, 2, **options).frequencies[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize("rank", [2, 3, 6])
+def test_a_repeated_eigenvalue(noise, rank):
+    clean = T * np.exp(-T)
+    X = clean + noise * default_rng(0).normal(size=len(T))
+    fit = opt_dmd(X, T, rank)
+    check_model(fit, X, T, 1e-7)
+    assert fit.residual <= np.linalg.norm(X - clean) / np.linalg.norm(X) + 1e-7
+    assert noise or "cancel" in fit.message
+
+
+def test_a_repeated_eigenvalue_at_the_nyquist_frequency():
+    k = np.arange(60)
+    X = np.array([k, k**0]) * (-0.98) ** k
+    fit = opt_dmd(X, 1, 2)
+    check_model(fit, X, k, 1e-7)
+    assert fit.residual < 1e-7
+    assert_allclose(fit.discrete_eigenvalues(1), -0.98, atol=1e-4)
+
+
+def test_modes_at_the_level_of_round_off_have_unit_norm():
+    check_model(opt_dmd(signal(n=300), T, 9), signal(n=300), T)
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_a_long_record_whose_head_misleads(real):
+    """The growing wave is lost in the noise of the first eighth, where the search begins."""
+    t, alpha = uneven(4000, span=400), [-0.02 + 1j, 0.02 + 2.5j]
+    case = waves(default_rng(0), t, alpha, 3, 0.3, np.array([1, 3e-4]), real)
+    assert residual(case.X, t, opt_dmd(case.X, t, len(case.truth)).eigenvalues) <= residual(*case[:3])
+
+
+@pytest.mark.parametrize("rank", [20, 31, 40])
+def test_sparse_random_ones(rank):
+    X = default_rng(rank).random((150, 100)) < 0.13
+    fit = opt_dmd(X, 1, rank)
+    check_model(fit, X * 1.0, np.arange(100), 1e-7)
+    assert fit.residual < residual(X * 1.0, np.arange(100), 2j * np.pi * np.fft.fftfreq(100)[:rank])
+
+
+def test_a_million_samples_in_proportional_memory():
+    case = periodic(default_rng(0), 1_000_000, 0.3)
+    fit, peak = traced_peak(lambda: opt_dmd(case.X, case.t, 2))
+    assert error(fit.eigenvalues, case.truth) < 1e-6
+    assert peak < 30 * case.X.nbytes
+
+
+@settings(max_examples=150)
+@given(st.data())
+def test_any_small_input_gives_an_honest_fit_or_our_own_error(data):
+    shape = data.draw(st.tuples(st.integers(1, 4), st.integers(1, 9)))
+    X = data.draw(
+        hnp.arrays(data.draw(st.sampled_from([float, complex])), shape, elements=st.floats(-1e6, 1e6))
+    )
+    t = data.draw(st.just(np.arange(shape[1])) | hnp.arrays(float, shape[1], elements=st.floats(-100, 100)))
+    method, rank = data.draw(st.sampled_from(VARIANTS)), data.draw(st.none() | st.integers(1, 4))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            fit = method(X, t, rank)
+        except ValueError as caught:
+            assert re.search("all zero|distinct|uneven|exceeds|successor", str(caught))
+        else:
+            check_model(fit, X, t, 1e-6)
+
+
+def test_lines_that_are_still_missing_do_not_pass_for_colour_in_heavy_white_noise():
+    assert (
+        sum(beats_the_truth(FAMILIES["heavy noise"](default_rng(seed)), give_rank=False) for seed in range(8))
+        >= 7
+    )
+
+
+def test_a_tight_cluster_of_times_does_not_widen_the_band_without_limit():
+    t = np.r_[1e-9 * np.arange(100), 1, 2, 3]
+    assert posed(signal(t), t).band[1] <= 32 * np.pi * len(t)
+    assert opt_dmd(np.exp(-t), t, 1).eigenvalues == pytest.approx([-1])
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+def test_red_noise_that_is_declared_white_meets_the_cap():
+    X = default_rng(0).normal(size=(3, 400)).cumsum(axis=1).cumsum(axis=1)
+    fit = opt_dmd(X, 1, noise="white", max_iter=3)
+    assert "cap of 64" in fit.message
+    assert len(fit.eigenvalues) <= 65  # the last term may be a pair
+
+
+@pytest.mark.parametrize(("real", "count"), [(True, 60), (False, 90)])
+def test_the_cap_rises_while_lines_stand_far_above_the_noise(real, count):
+    rng = default_rng(0)
+    case = waves(
+        rng, np.arange(3000.0), lines(rng, count, 3, 3000), 1, 0.01, rng.uniform(0.2, 1, count), real
+    )
+    fit = opt_dmd(case.X, case.t)
+    assert error(fit.eigenvalues, case.truth) < 1e-4
+    assert "cap" not in fit.message
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_scan_gains_are_those_of_a_linear_refit(real):
+    t = uneven(60)
+    X = signal(t, n=3, noise=0.3, real=real)
+    t = (t - t[0]) / np.ptp(t)
+    problem = posed(X, t)
+    present = [-1 + 14j, -1 - 14j] if real else [-1 + 14j]
+    candidates = optdmd._scan(problem, evaluated(problem, (-1 + 14j, 2)), 2, 4)
+    assert len(candidates) >= 4
+    for new in candidates:
+        alpha = new.term.alpha
+        added = [alpha, alpha.conjugate()] if real and new.term.width == 2 else [alpha]
+        gain = residual(X, t, present) ** 2 - residual(X, t, present + added) ** 2
+        assert new.gain == pytest.approx(gain, rel=0.03)  # peaks are interpolated
+
+
+def test_joint_gains_are_those_of_a_linear_refit():
+    rng = default_rng(0)
+    E, P = np.vstack([np.linalg.qr(rng.normal(size=(9, 2)))[0].T for _ in range(3)]), rng.normal(size=(4, 9))
+    gains = optdmd._joint_gains(E, P)
+    for a, b in itertools.product(range(3), repeat=2):
+        span = scipy.linalg.orth(E[[2 * a, 2 * a + 1, 2 * b, 2 * b + 1]].T)
+        assert gains[a, b] == pytest.approx(np.linalg.norm(P @ span) ** 2, rel=1e-4)
+
+
+# Each mechanism, and what is lost without it ----------------------------------------------------------------
+
+
+class Work(NamedTuple):
+    """The shapes of the data in each piece of work that fits have done."""
+
+    evaluations: list
+    scans: list
+    by_channel: list  # evaluations that factor Phi for each channel
+    in_kernels: list  # and those that the BLAS did not take
+
+
+@pytest.fixture
+def work(monkeypatch):
+    done = Work([], [], [], [])
+    evaluate, project, strips = optdmd._Run.project, optdmd._project, optdmd._strips
+
+    def counted_evaluate(run, *rest):
+        done.evaluations.append(run.H.shape)
+        if not run.weights.shared_by_channels:
+            done.by_channel.append(run.H.shape)
+        return evaluate(run, *rest)
+
+    def counted_project(*arguments):
+        done.in_kernels.append(done.evaluations[-1])
+        return project(*arguments)
+
+    def counted_strips(problem, *rest):
+        done.scans.append(problem.runs[0].H.shape)
+        return strips(problem, *rest)
+
+    monkeypatch.setattr(optdmd._Run, "project", counted_evaluate)
+    monkeypatch.setattr(optdmd, "_project", counted_project)
+    monkeypatch.setattr(optdmd, "_strips", counted_strips)
+    return done
+
+
+def test_the_start_from_shifts_and_the_margin_settle_an_easy_fit_without_a_scan(work):
+    """Without that start it takes 19 evaluations, and without the margin over 200."""
+    rng = default_rng(0)
+    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05))
+    assert len(work.evaluations) <= 8
+    assert not work.scans
+
+
+def test_the_margin_is_not_trusted_where_an_alias_can_mimic_a_term():
+    for seed in 0, 1, 8, 9:
+        assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)))
+
+
+def test_the_start_from_nothing_serves_where_no_two_steps_are_alike(work):
+    rng = default_rng(0)
+    assert beats_the_truth(waves(rng, scattered(rng), lines(rng, 4, 2), 5, 0.05))
+    assert len(work.scans) <= 5  # one for each pair, and one to spare
+
+
+def test_a_single_exchange_mends_what_the_starts_get_wrong():
+    for seed in 2, 13:
+        rng = default_rng(seed)
+        assert beats_the_truth(waves(rng, scattered(rng, 80), lines(rng, 4, 1.5, 25), 1, 0.05))
+    assert beats_the_truth(FAMILIES["triplet, one channel"](default_rng(4)))
+
+
+def test_two_wrong_aliases_are_exchanged_together():
+    """Single exchanges miss these sixteen of the first thirty seeds."""
+    misses = 0
+    for seed in 0, 1, 2, 4, 5, 6, 7, 9, 12, 14, 17, 20, 21, 24, 26, 29:
+        rng = default_rng(seed)
+        misses += not beats_the_truth(
+            waves(rng, bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
+        )
+    assert misses <= 6
+
+
+def test_a_long_record_is_searched_on_its_head(work):
+    """Without the head, the whole record takes 15 evaluations and 4 scans."""
+    rng = default_rng(0)
+    case = waves(rng, scattered(rng, 20_000), lines(rng, 4, 2, 20_000), 2, 0.03)
+    assert beats_the_truth(case)
+    assert 0 < work.evaluations.count(case.X.shape) <= 8
+    assert case.X.shape not in work.scans
+
+
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_many_channels_are_searched_on_their_leading_components(give_rank, work):
+    """Without those, all channels take 10 evaluations or more, and a scan for each pair."""
+    rng = default_rng(0)
+    case = waves(rng, scattered(rng), lines(rng, 5, 2), 150, 0.5)
+    assert beats_the_truth(case, give_rank)
+    assert 0 < work.evaluations.count(case.X.shape) <= 6
+    assert work.scans.count(case.X.shape) <= 1
+
+
+def test_an_evident_rank_resolves_lines_that_a_scan_blurs(work):
+    """They are a bin apart. Added one by one, they take hundreds of evaluations."""
+    assert beats_the_truth(
+        waves(default_rng(0), EVEN, 1j * (1 + 0.03 * np.arange(5)), 1, 1e-4), give_rank=False
+    )
+    assert len(work.evaluations) <= 30
+
+
+def test_moves_between_new_terms_keep_aliases_from_adding_to_the_rank():
+    for seed in 0, 3, 6, 7:
+        assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)), give_rank=False)
+
+
+@pytest.mark.parametrize("seed", [20, 21])
+def test_lines_that_hide_each_other_in_bursts_are_not_taken_for_red_noise(seed):
+    assert beats_the_truth(FAMILIES["five short bursts"](default_rng(seed)), give_rank=False)
+
+
+@pytest.mark.parametrize("seed", [52, 55])
+def test_the_end_samples_of_blue_noise_are_no_slow_term(seed):
+    rng = default_rng(seed)
+    k = np.arange(400.0)
+    X = 3 + np.cos(0.5 * k + rng.uniform(0, 6, (2, 1))) + np.cos(1.9 * k)
+    X += 0.3 * np.diff(rng.normal(size=(2, 400)), prepend=0)
+    assert len(opt_dmd(X, k).eigenvalues) == 5
+
+
+def test_terms_that_merely_whiten_red_noise_must_beat_it_in_likelihood():
+    for seed in 0, 7, 20:
+        assert len(opt_dmd(5 + red(default_rng(seed), 1, EVEN[:60], 8), 1).eigenvalues) == 1
+
+
+def test_one_scan_of_a_white_misfit_ends_the_choice_of_rank(work):
+    rng = default_rng(0)
+    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05), give_rank=False)
+    assert len(work.evaluations) <= 8
+    assert len(work.scans) <= 1
+
+
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_clear_peaks_join_many_at_a_time(give_rank, work):
+    """One at a time, thirty pairs would take thirty scans."""
+    rng = default_rng(0)
+    assert beats_the_truth(
+        waves(rng, np.arange(6000.0) + rng.uniform(0, 0.5, 6000), lines(rng, 30, 2, 6000), 1, 0.02), give_rank
+    )
+    assert len(work.scans) <= 15
+
+
+@pytest.mark.parametrize("loss", ["squares", "huber"])
+def test_cheap_rounds_reach_the_weighted_minimum_without_a_factorization_for_each_channel(loss, work):
+    rng = default_rng(0)
+    case = waves(rng, np.arange(400.0), lines(rng, 8, 2, 400), 600, 0.3)
+    X = with_holes(rng, case.X, 0.1) if loss == "squares" else with_spikes(rng, case.X, 0.02, 3)
+    fit = opt_dmd(X, case.t, 16, loss=loss)
+    assert not work.by_channel
+
+    # At the minimum, the clipped errors are orthogonal to the derivatives of the model.
+    errors = np.nan_to_num(X - fit.predict(case.t))
+    if loss == "huber":
+        knee = 2 * np.median(abs(errors))
+        errors = np.clip(errors, -knee, knee)
+    Phi = np.exp(np.outer(fit.eigenvalues, case.t))
+    by_mode = errors @ Phi.T
+    by_eigenvalue = np.sum(fit.modes * (errors @ (Phi * case.t / 400).T), axis=0)
+    assert max(abs(by_mode).max(), abs(by_eigenvalue).max()) < 1e-5 * np.linalg.norm(errors)
+
+
+def test_large_projections_go_to_the_blas_unless_they_would_lose_digits(work):
+    rng = default_rng(0)
+    t = np.arange(1000.0)
+    case = waves(rng, t, lines(rng, 30, 3, 1000), 30, 0.1)
+    fit = opt_dmd(case.X, t, init=1.0001 * case.truth)
+    assert not work.in_kernels
+    assert error(fit.eigenvalues, case.truth) < 1e-4
+    assert_allclose(fit.predict(t), case.X - misfit(case.X, t, fit.eigenvalues), atol=1e-10)
+
+    nearly_dependent = np.r_[case.truth, -0.01, -0.0100001]
+    assert_allclose(
+        fit_modes(case.X, t, nearly_dependent).predict(t),
+        case.X - misfit(case.X, t, nearly_dependent),
+        atol=1e-7,
+    )
+    assert work.in_kernels
+
+
+@pytest.mark.parametrize(
+    ("truth", "start"),
+    [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])],
+)
+def test_a_descent_passes_between_two_rates_and_a_pair(truth, start):
+    assert error(opt_dmd(signal(alpha=truth), T, init=start).eigenvalues, truth) < 1e-8
+
+
 # Input and time =============================================================================================
 
 
@@ -2174,1289 +3457,6 @@ def test_a_file_from_before_an_option_existed_gets_its_default():
     older = io.BytesIO()
     np.savez(older, **arrays)
     assert saved(load(older)) == file.getvalue()
-
-
-# Kernels ====================================================================================================
-
-
-def posed(X, t, **options):
-    """The least-squares problem that `opt_dmd` would solve. Its time runs from 0 to 1."""
-    opened = optdmd._open_record(X, t, None)
-    checked = optdmd._check_options([opened], False, **options)
-    return optdmd._pose([optdmd._load_for(opened, checked, None)], checked).problem
-
-
-def evaluated(problem, *terms):
-    """The problem linearized at terms given as (alpha, rows, multiplicity)."""
-    return problem.fit(optdmd._Terms([optdmd._Term(*term) for term in terms], problem.paired))
-
-
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("real", [True, False])
-def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighted):
-    t = uneven(30)
-    X = signal(t, n=3, noise=0.5, real=real)
-    t = (t - t[0]) / np.ptp(t)
-    weights = default_rng(1).uniform(0.2, 1, X.shape) if weighted else np.ones(X.shape)
-    roots = np.sqrt(weights)
-    x = np.array([-1, 14, 0.5, 35, -4, 0 if real else 3.0])
-    free = np.arange(5 if real else 6)
-    directions = np.eye(6)[free]
-    terms = zip(x.view(complex), [2, 2, 1 if real else 2], strict=True)
-    point = evaluated(posed(X, t, weights=weights), *terms).point
-
-    def alpha(x):
-        return np.r_[x.view(complex), x.view(complex)[:2].conj()] if real else x.view(complex)
-
-    def P(x, data=X):
-        return misfit(data, t, alpha(x), weights).ravel().view(float) / np.linalg.norm(roots * X)
-
-    def differences(function, x, h):
-        return np.array([(function(x + d) - function(x - d)) / (2 * h) for d in h * directions])
-
-    def gradient(x):
-        return differences(lambda x: P(x) @ P(x) / 2, x, 1e-4)
-
-    # Kaufman's Jacobian is the derivative of Phi B at fixed B, with the span of Phi projected out.
-    Phi = np.exp(np.outer(t, alpha(x)))
-    B = [np.linalg.lstsq(w[:, None] * Phi, w * row, rcond=None)[0] for w, row in zip(roots, X, strict=True)]
-    K = np.array([P(x, B @ (t[:, None] * Phi * alpha(d)).T) for d in directions])
-    J = differences(P, x, 1e-5)
-
-    block = np.ix_(free, free)
-    sums = point.sums
-    kaufman, full, hessian = sums[1]
-    assert point.cost == pytest.approx(P(x) @ P(x), rel=1e-12)
-    assert_allclose(sums[0][optdmd._GRADIENT, free], gradient(x), atol=1e-9)
-    assert_allclose(kaufman[block], K @ K.T, atol=1e-13)
-    assert_allclose(full[block], J @ J.T, atol=1e-9)
-    assert_allclose(hessian[block], differences(gradient, x, 1e-3), atol=1e-7)
-    assert abs(hessian - full)[block].max() > 1e-4  # the three are told apart
-    assert abs(kaufman - full)[block].max() > 1e-4
-
-
-def test_derivatives_of_repeated_eigenvalues_match_finite_differences():
-    t = np.linspace(0, 1, 40)
-    X = signal(15 * t, n=3, noise=0.5)
-    x = np.array([-1, 14, -4.0])
-    point = evaluated(posed(X, t), (-1 + 14j, 2, 2), (-4 + 0j, 1, 3)).point
-
-    def half_cost(x):
-        wave = np.exp((x[0] + 1j * x[1]) * t)
-        decay = np.exp(x[2] * t)
-        Phi = np.c_[wave.real, wave.imag, t * wave.real, t * wave.imag, decay, t * decay, t**2 * decay]
-        return np.linalg.lstsq(Phi, X.T, rcond=None)[1].sum() / np.sum(X**2) / 2
-
-    def gradient(x):
-        return np.array([half_cost(x + d) - half_cost(x - d) for d in 1e-4 * np.eye(3)]) / 2e-4
-
-    hessian = np.array([gradient(x + d) - gradient(x - d) for d in 1e-3 * np.eye(3)]) / 2e-3
-    assert point.cost == pytest.approx(2 * half_cost(x), rel=1e-12)
-    assert_allclose(point.sums[0][optdmd._GRADIENT, :3], gradient(x), atol=1e-9)
-    assert_allclose(point.sums[1][optdmd._HESSIAN, :3, :3], hessian, atol=1e-7)
-
-
-@pytest.mark.parametrize("alpha", [-3 + 2000j, 600 + 5j, -5000 + 1j, 0j])
-def test_products_of_exponentials_keep_full_accuracy(alpha):
-    clock = optdmd._make_clock(np.arange(10_000))
-    real, imag = optdmd._exponential_rows(np.array([alpha]), clock)
-    assert clock.step
-    assert_allclose(real + 1j * imag, np.exp(alpha * clock.t - max(alpha.real, 0)), rtol=2e-12, atol=1e-99)
-
-
-@pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("m", [49, 61])
-@pytest.mark.parametrize("stretch", [1.0, 0.4])
-def test_the_closed_form_of_the_gram_matrix_at_even_times(real, m, stretch):
-    alpha = np.array([-2 + 30j, 4 - 11j, 0.3 + 150j, -7])
-    widths = [2, 2, 2, 1 if real else 2]
-    t = stretch * np.linspace(0, 1, m)
-    rows = []
-    for value, width in zip(alpha, widths, strict=True):
-        z = np.exp(value * t - max(value.real, 0) * stretch)
-        rows += [z.real, z.imag][:width] if real else [np.r_[z.real, z.imag], np.r_[z.imag, -z.real]]
-    A = np.vstack([rows, rows * np.resize(t, len(rows[0]))])
-
-    layout = optdmd._layout_of(tuple((width, 1) for width in widths))
-    found = optdmd._even_gram(alpha, layout, optdmd._make_clock(np.arange(m)), stretch, real)
-    assert_allclose(found, A @ A.T, atol=1e-11)
-
-
-@pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("even", [True, False])
-def test_large_problems_get_the_derivatives_that_the_kernels_give(real, even, monkeypatch):
-    rng = default_rng(0)
-    t = np.arange(1500.0) if even else scattered(rng, 1500)
-    alpha = np.r_[lines(rng, 20, 2, 1500), 0.001]
-    problem = posed(waves(rng, t, alpha, 25, 0.5, real=real).X, t)
-    terms = [(1.0003 * value * np.ptp(t), 1 if real and not value.imag else 2) for value in alpha]
-    with monkeypatch.context() as patch:
-        patch.delattr(optdmd, "_project")
-        by_blas = evaluated(problem, *terms).point
-    monkeypatch.setattr(optdmd, "_BLAS_WORK", math.inf)
-    by_kernels = evaluated(problem, *terms).point
-    assert by_blas.cost == pytest.approx(by_kernels.cost, rel=1e-12)
-    for found, expected in zip(
-        itertools.chain(*by_blas.sums), itertools.chain(*by_kernels.sums), strict=True
-    ):
-        assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
-
-
-@pytest.mark.parametrize("even", [True, False])
-@pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("first", [-70, 0, 300])
-def test_fourier_sums_at_any_times_and_frequencies(even, real, first):
-    t = T if even else uneven()
-    series = signal(t, n=2, noise=1, real=real)
-    grid = optdmd._Grid(2 * np.pi / 40, first, first + 90)
-    expected = series @ np.exp(-1j * np.outer(t - t[0], grid.omega))
-    found = optdmd._fourier(series, t, 0.2 if even else 0.0, grid)
-    assert_allclose(found, expected, atol=(1e-12 if even else 1e-4) * abs(expected).max())
-
-
-@pytest.mark.skipif(bool(os.environ.get("NUMBA_DISABLE_JIT")), reason="nothing is compiled")
-def test_each_kernel_is_compiled_once_whatever_the_input_and_the_options():
-    t = 2.0 * np.arange(len(T))
-    X = np.rint(1000 * signal(noise=0.05))
-    for name in "integers", "float32", "big-endian", "strided", "read-only", "land and gaps", "unsorted":
-        for method in opt_dmd, tls_dmd:
-            method(*DISGUISES[name](X, t), 5)
-    for options in (
-        {"loss": "huber"},
-        {"weights": "noise"},
-        {"confluent": True},
-        {"window": (0.01, 0.1)},
-        {"accuracy": 0.1},
-    ):
-        opt_dmd(X, t, **options)
-    opt_dmd(signal(uneven(), COMPLEX, 200, 0.1, real=False), uneven())
-    opt_dmd(default_rng(0).poisson(50 * np.exp(-T)), T, loss="poisson")
-    joint_dmd([(X, t), (X[:2, :50], t[:50])], fixed=[0, 0])
-    resample(opt_dmd(X, t, 5), X, t, trials=2, rng=0)
-    varpro(np.exp(-T), exponentials, [-2.0])
-
-    counts = {name: len(item.signatures) for name, item in vars(optdmd).items() if hasattr(item, "py_func")}
-    assert max(counts.values()) == 1, counts
-
-
-# Descent and varpro =========================================================================================
-
-
-@pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
-@pytest.mark.parametrize(("n", "real"), [(4, True), (4, False), (90, True), (90, False)])
-def test_descent_ends_where_minpack_does(jacobian, n, real):
-    t, truth = uneven(), TRUTH if real else COMPLEX
-    X = signal(t, truth, n, noise=0.5, real=real)
-    fit = opt_dmd(X, t, init=1.03 * truth, jacobian=jacobian)
-    assert fit.converged
-    assert error(fit.eigenvalues, scipy_fit(X, t, truth)) < 1e-6
-    check_model(fit, X, t)
-
-
-def test_newton_steps_converge_faster_in_heavy_noise():
-    X = signal(alpha=TRUTH[:4], noise=3)
-    steps = [opt_dmd(X, T, init=TRUTH[:4], jacobian=name).iterations for name in ("auto", "kaufman")]
-    assert steps[0] < steps[1]
-
-
-def test_an_unfinished_descent_warns_once_and_returns_the_best_seen():
-    X, start = signal(noise=0.1), 1.1 * TRUTH
-    with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
-        fit = opt_dmd(X, T, init=start, max_iter=1)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert (fit.converged, fit.iterations) == (False, 1)
-    assert fit.residual < residual(X, T, start)
-
-
-def test_a_start_that_would_overflow():
-    X = signal(noise=0.1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        fit = opt_dmd(X, T, init=[*TRUTH[:4], 800 / 15])
-    check_model(fit, X, T)
-    assert fit.residual <= residual(X, T, TRUTH[:4])
-
-
-def test_the_order_of_init_does_not_matter():
-    X, rng = signal(noise=0.1), default_rng(0)
-    start = TRUTH + 0.03 * rng.normal(size=10).view(complex)  # not even conjugate
-    fits = [opt_dmd(X, T, init=rng.permutation(start)) for _ in range(3)]
-    assert error(fits[0].eigenvalues, TRUTH) < 0.05
-    assert all(np.array_equal(fit.eigenvalues, fits[0].eigenvalues) for fit in fits)
-
-
-@pytest.mark.parametrize("start", [0, 1])
-@pytest.mark.parametrize("jacobian", ["auto", "kaufman", "full"])
-@pytest.mark.parametrize("name", ["Misra1a", "BoxBOD", "Gauss1", "Gauss2", "Gauss3"])
-def test_varpro_on_nist(name, jacobian, start):
-    x, y, table, _ = nist(name)
-
-    def saturation(a):
-        return -np.expm1(-a * x), x * np.exp(-a * x)
-
-    def bells(a):
-        u, v = (x - a[1]) / a[2], (x - a[3]) / a[4]
-        e, f, g = np.exp([-a[0] * x, -(u**2), -(v**2)])
-        return np.c_[e, f, g], np.c_[
-            -x * e, 2 * u * f / a[2], 2 * u**2 * f / a[2], 2 * v * g / a[4], 2 * v**2 * g / a[4]
-        ]
-
-    basis, pattern, linear = saturation, None, [0]
-    if name.startswith("Gauss"):
-        basis, pattern, linear = bells, [(0, 0), (1, 1), (1, 2), (2, 3), (2, 4)], [0, 2, 5]
-    fit = varpro(y, basis, np.delete(table[start], linear), pattern=pattern, jacobian=jacobian)
-    assert fit.converged
-    assert_allclose(fit.alpha, np.delete(table[2], linear), rtol=1e-7)
-    assert_allclose(fit.coefficients, table[2, linear], rtol=1e-7)
-
-
-def exponentials(alpha):
-    Phi = np.exp(np.outer(T, alpha))
-    return Phi, T[:, None] * Phi
-
-
-def test_varpro_with_complex_parameters_and_many_right_hand_sides():
-    X = signal(alpha=COMPLEX, noise=0.2, real=False)
-    fit = varpro(X.T, exponentials, 1.05 * COMPLEX)
-    assert error(fit.alpha, scipy_fit(X, T, COMPLEX)) < 1e-6
-    assert_allclose(
-        X.T - exponentials(fit.alpha)[0] @ fit.coefficients, misfit(X, T, fit.alpha).T, atol=1e-10
-    )
-    assert fit.residual == pytest.approx(residual(X, T, fit.alpha))
-
-
-def test_varpro_with_a_real_parameter_shared_by_complex_columns():
-    def harmonics(omega):
-        Phi = np.exp(1j * omega * np.outer(T, [0, 1, 2]))
-        return Phi, (1j * np.outer(T, [0, 1, 2]) * Phi)[:, 1:]
-
-    H = harmonics(1.3)[0] @ [1, 2j, 3]
-    H[5] = np.nan
-    fit = varpro(H, harmonics, [1.25], pattern=[(1, 0), (2, 0)])
-    assert fit.alpha.dtype == float
-    assert_allclose([*fit.alpha, *fit.coefficients], [1.3, 1, 2j, 3], atol=1e-10)
-
-
-def test_varpro_rejects_bad_steps_and_reports_bad_bases():
-    def root(a):
-        return np.sqrt(a + T), 0.5 / np.sqrt(a + T)
-
-    assert varpro(np.sqrt(0.01 + T), root, [20.0]).alpha == pytest.approx(0.01)
-    with pytest.warns(ConvergenceWarning):
-        assert not varpro(np.exp(-T), lambda a: (np.exp(a * T), -T * np.exp(a * T)), [-2.0]).converged
-    for basis, pattern, message in (
-        (root, None, "not finite"),
-        (exponentials, [(1, 0)], "pattern"),
-        (lambda a: (a, a), None, "76 rows"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            varpro(np.exp(-T), basis, [-1.0], pattern=pattern)
-
-
-@pytest.fixture(scope="module")
-def recipe():
-    """The names that the examples in the docstring of `varpro` define."""
-    names = {"np": np, "varpro": varpro}
-    for example in doctest.DocTestParser().get_examples(varpro.__doc__):
-        exec(example.source, names)
-    return names
-
-
-def test_the_recipe_for_an_instrument_response_undoes_a_numerical_convolution(recipe):
-    t = np.linspace(-4, 30, 200)
-    nodes, weights = np.polynomial.legendre.leggauss(400)
-    delays = 20 * (nodes + 1)
-    response = np.exp(-(((t[:, None] - delays - 0.3) / 0.8) ** 2) / 2) / (0.8 * math.sqrt(2 * np.pi))
-    sizes = np.array([[2, -1, 0.5], [1, 3, 1]])
-    H = (20 * weights * response) @ np.exp(-np.outer(delays, [1 / 1.5, 1 / 9])) @ sizes
-    basis = recipe["blurred_decays"](t)
-    fit = varpro(H, basis, [1, 0.2, 0, 1], pattern=recipe["blurred_pattern"](2))
-    assert_allclose(fit.alpha, [1 / 1.5, 1 / 9, 0.3, 0.8], rtol=1e-7)
-    assert_allclose(fit.coefficients, sizes, rtol=1e-7)
-
-    D = basis(fit.alpha)[1]
-    for column, (j, k) in zip(D.T, recipe["blurred_pattern"](2), strict=True):
-        h = 1e-6 * np.eye(4)[k]
-        assert_allclose(column, (basis(fit.alpha + h)[0] - basis(fit.alpha - h)[0])[:, j] / 2e-6, atol=1e-7)
-
-
-def test_the_recipe_comes_near_the_published_lifetimes_of_photosystem_1(recipe):
-    """The longest, 6263 ps, is thirty times the record, which only shows that it is long."""
-    X, t = record("fluorescence_psi")
-    start = [1 / 3, 1 / 20, 1 / 60, 1 / 2000, -83, 2]
-    fit = varpro(X.T, recipe["blurred_decays"](t), start, pattern=recipe["blurred_pattern"](4))
-    rates = np.sort(fit.alpha[:4])[::-1]
-    assert fit.converged
-    assert_allclose(1 / rates[:3], [4.445, 14.69, 47.11], rtol=0.07)
-    assert abs(rates[3]) < 1 / 500
-    assert fit.alpha[4] == pytest.approx(-83.85, abs=0.1)
-
-
-# The exponential problem ====================================================================================
-
-
-# Bounds, weights and missing entries ------------------------------------------------------------------------
-
-
-@given(seeds, st.sampled_from([(-np.inf, 0), (0, 0), (-0.1, -0.05)]), st.booleans(), st.booleans())
-def test_a_bounded_fit_is_feasible_stationary_and_no_worse_than_the_truth(seed, growth, real, even):
-    rng, band = default_rng(seed), (0.11, 0.53)
-    t, alpha = (
-        T if even else uneven(seed=seed),
-        np.clip(rng.normal(0, 0.1, 2), *growth) + 2j * np.pi * np.array([0.11, -0.4]),
-    )
-    X, truth = signal(t, alpha, 3, 0.5, seed, real), np.r_[alpha, alpha.conj()] if real else alpha
-    fit = opt_dmd(X, t, len(truth), growth=growth, frequency=band)
-
-    def feasible(a):
-        f = abs(a.imag / (2 * np.pi))
-        return ((growth[0] <= a.real) & (a.real <= growth[1]) & (band[0] <= f) & (f <= band[1])).all()
-
-    assert fit.converged
-    assert feasible(fit.eigenvalues)
-    assert fit.residual <= residual(X, t, truth) * (1 + 1e-9)
-    for j, step in itertools.product(range(2), 1e-5 * 1j ** np.arange(4)):
-        moved = fit.eigenvalues + (
-            np.kron(np.eye(2)[j], [step, step.conjugate()]) if real else np.eye(2)[j] * step
-        )
-        assert not feasible(moved) or residual(X, t, moved) >= fit.residual - 1e-14
-
-
-def test_fixed_eigenvalues_are_exact_exempt_and_certain():
-    X = signal(noise=0.05)
-    for start in None, [2.4j, -2.4j], TRUTH:
-        fit = opt_dmd(X, T, 5, init=start, fixed=[TRUTH[0], -0.3], growth=(0, 0), frequency=(0.3, 1))
-        known = np.isin(fit.eigenvalues, TRUTH[[0, 1, 4]])
-        assert known.sum() == 3
-        assert error(fit.eigenvalues[~known], [2.5j, -2.5j]) < 0.01
-        assert_array_equal(fit.eigenvalue_errors.real, 0)
-        assert_array_equal(fit.eigenvalue_errors.imag > 0, ~known)
-
-
-def test_without_conjugate_pairs():
-    X = signal(noise=0.1)
-    assert error(opt_dmd(X, T, 5, conjugate_pairs=False).eigenvalues, opt_dmd(X, T, 5).eigenvalues) < 1e-7
-    check_model(lone := opt_dmd(X, T, 1, conjugate_pairs=False), X, T)
-    assert abs(lone.frequencies[0]) > 0.1
-
-
-@pytest.mark.parametrize("n", [4, 80])
-@pytest.mark.parametrize("kind", ["channel", "snapshot", "entry", "missing"])
-@pytest.mark.parametrize("real", [True, False])
-def test_weights_and_missing_entries_against_a_dense_fit(n, kind, real):
-    rng, truth = default_rng(0), (TRUTH if real else COMPLEX)[:2]
-    X = signal(T, truth, n, 0.3, real=real)
-    weights = rng.uniform(
-        0.01, 3, {"channel": (n, 1), "snapshot": 76, "entry": X.shape, "missing": (n, 1)}[kind]
-    )
-    if kind == "missing":
-        X[rng.random(X.shape) < 0.3] = np.nan
-    fit = opt_dmd(X, T, 2, weights=weights)
-    assert error(fit.eigenvalues, scipy_fit(X, T, truth, weights)) < 1e-6
-    assert_allclose(
-        np.nan_to_num(np.sqrt(weights) * (X - fit.predict(T))),
-        misfit(X, T, fit.eigenvalues, weights),
-        atol=1e-8,
-    )
-    check_model(fit, X, T)
-    check_model(fit.select([1]), X, T)
-
-
-@pytest.mark.parametrize("n", [8, 200])
-@pytest.mark.parametrize("project", [False, True])
-def test_zero_weights_leave_data_out(n, project):
-    X, bad = signal(n=n, noise=0.05), np.arange(76) % 7 == 0
-    fit = opt_dmd(X + 1e3 * bad, T, 5, weights=~bad, project=project)
-    assert_allclose(fit.predict(T), opt_dmd(X[:, ~bad], T[~bad], 5, project=project).predict(T), atol=1e-6)
-    fit = opt_dmd(X, T, 5, weights=np.arange(n)[:, None] > 0, project=project)
-    assert error(fit.eigenvalues, opt_dmd(X[1:], T, 5, project=project).eigenvalues) < 1e-8
-    assert_allclose(fit.predict(T)[0], signal(n=n)[0], atol=0.2)
-
-
-@pytest.mark.parametrize(("rank", "band"), [(2, (0.1, 0.5)), (None, (0, 0.495))])
-def test_a_term_that_flips_its_sign_leaves_pairs_whole_and_within_their_band(rank, band):
-    k = np.arange(100.0)
-    X = np.cos(1.5 * k) + 0.6 * (-0.97) ** k + default_rng(0).normal(0, 0.1, 100)
-    fit = opt_dmd(X, k, rank, frequency=band)
-    assert_allclose(np.sort(fit.frequencies), -np.sort(fit.frequencies)[::-1])
-    assert abs(fit.frequencies).max() <= band[1]
-    assert abs(fit.frequencies[0]) == pytest.approx(1.5 / (2 * np.pi), abs=1e-3)
-
-
-@pytest.mark.parametrize("loss", ["squares", "huber"])
-def test_a_fixed_eigenvalue_stays_exact_when_another_merges_into_it(loss):
-    k = np.arange(100.0)
-    X = 1 + 0.05 * k + np.cos(k) + default_rng(0).normal(0, 0.05, 100)
-    fit = opt_dmd(X, k, fixed=[0], confluent=True, loss=loss)
-    assert sorted(fit.powers[fit.eigenvalues == 0]) == [0, 1]
-
-
-# The Huber loss ---------------------------------------------------------------------------------------------
-
-
-def damage_ratios(n, real, t, trials):
-    errors = np.zeros(3)
-    for seed in range(trials):
-        rng, truth = default_rng([1, seed]), TRUTH if real else COMPLEX
-        X = signal(t, truth, n, 0.1, seed, real)
-        holes = np.where(rng.random(X.shape) < 0.2, np.nan, X)
-        spikes = X + 20 * X.std() * rng.choice([-1, 1], X.shape) * (rng.random(X.shape) < 0.05)
-        fits = (
-            opt_dmd(X, t, len(truth)),
-            opt_dmd(holes, t, len(truth)),
-            opt_dmd(spikes, t, len(truth), loss="huber"),
-        )
-        errors += [np.linalg.norm(match(fit.eigenvalues, truth) - truth) for fit in fits]
-    return errors[1:] / errors[0]
-
-
-@pytest.mark.parametrize(
-    ("n", "real", "t", "trials"), [(10, True, T, 8), (6, False, uneven(120), 8), (30, True, T, 4)]
-)
-def test_missing_entries_and_spikes_cost_little(n, real, t, trials):
-    assert (damage_ratios(n, real, t, trials) <= [1.5, 2]).all()
-
-
-def test_huber_solves_its_estimating_equations_and_ignores_spikes_in_clean_data():
-    X, rng = signal(noise=0.1), default_rng(0)
-    spikes = 50 * (rng.random(X.shape) < 0.05)
-    fit = opt_dmd(X + spikes, T, loss="huber")
-    errors = X + spikes - fit.predict(T)
-    weights = np.minimum(1, 2 * np.median(abs(errors)) / abs(errors))
-    assert error(fit.eigenvalues, scipy_fit(X + spikes, T, TRUTH, weights)) < 1e-6
-    assert error(opt_dmd(signal() + spikes, T, 5, loss="huber").eigenvalues, TRUTH) < 1e-8
-
-
-def test_huber_does_not_care_how_wild_an_outlier_is():
-    X, spike = signal(noise=0.05), np.arange(8 * 76).reshape(8, 76) == 200
-    mild, wild = (opt_dmd(X + size * spike, T, 5, loss="huber") for size in (100, 9.97e36))
-    assert error(wild.eigenvalues, mild.eigenvalues) < 1e-6
-
-
-@pytest.mark.parametrize("noise", [0, 1e-3])
-@pytest.mark.parametrize("share", [0.002, 0.05])
-def test_outliers_do_not_add_to_the_rank(noise, share):
-    for seed in range(5):
-        X = signal(noise=noise, seed=seed) + 50 * (default_rng(seed).random((8, 76)) < share)
-        assert error(opt_dmd(X, T, loss="huber").eigenvalues, TRUTH) < max(noise, 1e-8)
-
-
-def test_everything_at_once():
-    rng, t, alpha = default_rng(0), uneven(200), [0, 1j, 2.5j, -0.1 + 4j]
-    clean, sigma = signal(t, alpha, 10), rng.uniform(0.02, 0.2, (10, 1))
-    X = clean + sigma * rng.normal(size=clean.shape) + 30 * (rng.random(clean.shape) < 0.03)
-    X[rng.random(X.shape) < 0.15] = np.nan
-    fit = opt_dmd(
-        X, t, fixed=[0, 1j], growth=(-np.inf, 0), frequency=(0.2, 1), weights=sigma**-2, loss="huber"
-    )
-    assert error(fit.eigenvalues, [*alpha, *np.conj(alpha[1:])]) < 0.01
-    assert abs(fit.predict(t) - clean).max() < 0.3
-    assert_allclose(
-        resample(fit, X, t, trials=40, rng=0).eigenvalue_errors[5:],
-        fit.eigenvalue_errors[5:],
-        rtol=0.5,
-        atol=3e-4,
-    )
-
-
-# The Poisson loss -------------------------------------------------------------------------------------------
-
-
-BINS = 0.04 * np.arange(220)
-RATES = np.array([2.5, 0.5])
-
-
-def photons(rng, sizes, t=BINS):
-    """Counts of two decays, with their sizes in each channel."""
-    counts = rng.poisson(sizes @ np.exp(-np.outer(RATES, t)))
-    return Case(counts * 1.0, t, -RATES + 0j, np.linalg.norm(sizes, axis=0))
-
-
-@pytest.mark.parametrize(
-    "sizes",
-    [[[70, 30]], [[9, 4], [2, 8], [12, 1]], [[1e6, 3e5]]],
-    ids=["one channel", "mostly zeros", "many"],
-)
-@pytest.mark.parametrize("holes", [0, 0.2])
-@pytest.mark.parametrize("rank", [2, None])
-def test_poisson_fits_maximize_the_likelihood(sizes, holes, rank):
-    rng = default_rng(0)
-    t = uneven(220, span=9) if holes else BINS
-    X = with_holes(rng, photons(rng, sizes, t).X, holes)
-    expected = -poisson_rates(X, t, RATES, sizes)
-    fit = opt_dmd(X, t, rank, loss="poisson")
-    assert fit.converged
-    assert error(fit.eigenvalues, expected) < 1e-5
-    assert error(opt_dmd(X, t, init=expected).eigenvalues, expected) > 1e-4
-    check_model(fit, X, t)
-
-
-def test_poisson_fits_of_few_counts_are_unbiased_and_beat_least_squares():
-    cases = [photons(default_rng(seed), [[70, 30]]) for seed in range(150)]
-    fits = [opt_dmd(case.X, BINS, init=case.truth, loss="poisson") for case in cases]
-    slow = np.array([fit.growth_rates.max() for fit in fits])
-    plain = np.array([opt_dmd(case.X, BINS, init=case.truth).growth_rates.max() for case in cases])
-    assert abs(slow.mean() + 0.5) < 3.5 * slow.std() / math.sqrt(len(slow))
-    assert slow.std() < 0.8 * plain.std()
-    check_error_bars(zip(fits, cases, strict=True))
-
-
-def test_a_poisson_fit_of_a_constant_is_the_mean_count():
-    counts = default_rng(0).poisson(0.3, 500)
-    fit = opt_dmd(counts, 1, fixed=[0], loss="poisson")
-    assert_allclose(fit.amplitudes, [counts.mean()])
-    assert_allclose(fit.amplitude_errors, math.sqrt(counts.mean() / 500), rtol=0.05)
-
-
-def test_a_poisson_fit_takes_a_background_bounds_and_an_empty_channel():
-    rng = default_rng(0)
-    X = np.vstack([photons(rng, [[900, 300]]).X + rng.poisson(4, len(BINS)), 0 * BINS])
-    fit = opt_dmd(X, BINS, loss="poisson", fixed=[0], growth=(-np.inf, 0), frequency=(0, 0))
-    assert_allclose(np.sort(fit.growth_rates), [-2.5, -0.5, 0], rtol=0.15)
-    assert_allclose(fit.predict(BINS).sum(axis=1), X.sum(axis=1), rtol=1e-6, atol=1e-9)  # true at any maximum
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"X": np.r_[-1, np.ones(219)]}, "negative"),
-        ({"X": np.ones(220, complex)}, "real data"),
-        ({"weights": np.ones(220)}, "sets the weights"),
-        ({"weights": "noise"}, "sets the weights"),
-    ],
-)
-def test_the_poisson_loss_refuses_what_are_not_plain_counts(change, message):
-    with pytest.raises(ValueError, match=message):
-        opt_dmd(**({"X": np.ones(220), "t": BINS, "loss": "poisson"} | change))
-
-
-# Channels weighted by their noise ---------------------------------------------------------------------------
-
-
-UNITS = np.array([[1e-3], [1], [40], [3e4]])
-
-
-def gauges(rng, real=True):
-    """Four channels whose units differ widely, and whose signal-to-noise ratios differ too."""
-    clean = waves(rng, EVEN, [-0.004 + 0.3j, -0.01 + 0.9j], 4, 0, real=real)
-    noise = np.array([[0.01], [0.03], [0.02], [0.2]]) * rng.normal(size=(4, 400)).view(complex)
-    upper = np.exp(np.outer(clean.truth, EVEN))
-    amplitudes = np.linalg.norm(UNITS * clean.X @ np.linalg.pinv(upper), axis=0)[:2]
-    return clean._replace(X=UNITS * (clean.X + (noise.real if real else noise)), amplitudes=amplitudes)
-
-
-@pytest.mark.parametrize("real", [True, False])
-@pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"growth": (-np.inf, 0), "project": True}])
-@pytest.mark.parametrize("holes", [0, 0.1])
-def test_the_unit_of_a_channel_changes_no_eigenvalue_under_noise_weights(real, options, holes):
-    rng = default_rng(0)
-    case = gauges(rng, real)
-    X = with_holes(rng, case.X, holes)
-    fit = opt_dmd(X, EVEN, weights="noise", **options)
-    rescaled = opt_dmd(X / UNITS, EVEN, weights="noise", **options)
-    assert error(fit.eigenvalues, case.truth) < 1e-3
-    assert error(fit.eigenvalues, rescaled.eigenvalues) < 1e-8
-    assert_allclose(fit.predict(EVEN) / UNITS, rescaled.predict(EVEN), atol=1e-6)
-    check_model(fit, X, EVEN)
-
-
-def test_noise_weights_are_the_inverse_variances_of_the_misfit():
-    case = gauges(default_rng(1))
-    fit = opt_dmd(case.X, EVEN, 4, weights="noise")
-    weights = 1 / np.mean((case.X - fit.predict(EVEN)) ** 2, axis=1, keepdims=True)
-    assert error(fit.eigenvalues, scipy_fit(case.X, EVEN, case.truth, weights)) < 1e-7
-
-
-@pytest.mark.parametrize(
-    "extra",
-    [0 * EVEN, 60 + 0 * EVEN, 1e3 * np.exp(-0.004 * EVEN) * np.cos(0.3 * EVEN)],
-    ids=["dead", "constant", "free of noise"],
-)
-@pytest.mark.parametrize("rank", [5, None])
-def test_a_channel_without_noise_does_not_take_over(extra, rank):
-    case = gauges(default_rng(2))
-    fit = opt_dmd(np.vstack([case.X + UNITS, extra]), EVEN, rank, weights="noise")
-    assert error(fit.eigenvalues, [0, *case.truth]) < 1e-3
-
-
-def test_error_bars_under_noise_weights():
-    cases = [gauges(default_rng(seed)) for seed in range(130)]
-    check_error_bars((opt_dmd(case.X, EVEN, init=case.truth, weights="noise"), case) for case in cases)
-
-
-# Noise ======================================================================================================
-
-
-LONG = np.arange(360.0)
-
-
-def buried(rng, noise, t=LONG):
-    """A mean and two waves, in noise of variance 1 that is scaled to about a third of a wave."""
-    n = len(noise)
-    alpha = [-0.002 + 1j * rng.uniform(0.3, 0.6), 1j * rng.uniform(0.9, 1.4)]
-    clean = waves(rng, t, alpha, n, 0, math.sqrt(n), real=np.isrealobj(noise))
-    mean = rng.uniform(3, 6, (n, 1))
-    X = mean + clean.X + 0.25 * noise
-    return Case(X, t, np.r_[0, clean.truth], np.r_[np.linalg.norm(mean), clean.amplitudes])
-
-
-def pink(rng, n, m):
-    """Noise whose power falls as 1 / frequency: white noise, integrated half a time."""
-    k = np.arange(1, 400)
-    return filtered(rng, n, m, np.cumprod(np.r_[1, (k - 0.5) / k]))
-
-
-def red_at_random_times(rng):
-    t = scattered(rng, len(LONG))
-    return buried(rng, red(rng, 2, t, 7), t)
-
-
-def red_with_a_gap(rng):
-    t = np.r_[0:170, 260:450] * 1.0
-    return buried(rng, red(rng, 2, t, 7), t)
-
-
-def counted_decay(rng):
-    return Case(rng.poisson([8 + 1500 * np.exp(-1.2 * BINS)]), BINS, np.array([0, -1.2 + 0j]), [8, 1500])
-
-
-def relative_errors(rng):
-    clean = 0.3 + 6 * np.exp(-0.015 * LONG) + 2 * np.exp(-0.02 * LONG) * np.cos(0.5 * LONG)
-    X = clean * (1 + 0.02 * rng.normal(size=(1, len(LONG))))
-    return Case(X, LONG, np.array([0, -0.015, -0.02 + 0.5j, -0.02 - 0.5j]), [0.3, 6, 1])
-
-
-# For each kind of noise, a problem and the options that it needs.
-NOISES = {
-    "white": (lambda g: buried(g, g.normal(size=(3, 360))), {}),
-    "red": (lambda g: buried(g, red(g, 1, LONG, 8)), {}),
-    "red, six channels": (lambda g: buried(g, red(g, 6, LONG, 12)), {}),
-    "red, shared by the channels": (
-        lambda g: buried(g, 0.7 * red(g, 1, LONG, 8) + 0.3 * g.normal(size=(5, 360))),
-        {},
-    ),
-    "pink": (lambda g: buried(g, pink(g, 2, 360)), {}),
-    "blue": (lambda g: buried(g, filtered(g, 2, 360, [1, -0.8])), {}),
-    "averaged": (lambda g: buried(g, filtered(g, 1, 360, [1, 2, 1])), {}),
-    "a loud spell": (lambda g: buried(g, g.normal(size=(2, 360)) * np.where(LONG < 70, 2, 0.4)), {}),
-    "counts": (counted_decay, {}),
-    "relative": (relative_errors, {}),
-    "red, complex": (lambda g: buried(g, red(g, 2, LONG, 6) + 1j * red(g, 2, LONG, 6)), {}),
-    "red, random times": (red_at_random_times, {}),
-    "red, a gap": (red_with_a_gap, {}),
-    "red, holes": (lambda g: buried(g, with_holes(g, red(g, 3, LONG, 8), 0.1)), {}),
-    "red, weighted": (
-        lambda g: buried(g, [[0.3], [1], [3]] * red(g, 3, LONG, 8)),
-        {"weights": [[100], [9], [1]]},
-    ),
-    "red, outliers": (lambda g: buried(g, with_spikes(g, red(g, 2, LONG, 8), 0.02, 30)), {"loss": "huber"}),
-    "red, projected": (lambda g: buried(g, red(g, 12, LONG, 8)), {"project": True}),
-}
-
-
-@functools.cache
-def share_of_right_ranks(kind):
-    make, options = NOISES[kind]
-    cases = [make(default_rng(seed)) for seed in range(12)]
-    return np.mean([len(opt_dmd(case.X, case.t, **options).eigenvalues) == len(case.truth) for case in cases])
-
-
-@pytest.mark.parametrize("kind", NOISES)
-def test_the_rank_is_mostly_right_in_each_kind_of_noise(kind):
-    assert share_of_right_ranks(kind) >= 0.75
-
-
-def test_the_rank_is_right_nine_times_in_ten_over_all_kinds_of_noise():
-    assert np.mean([share_of_right_ranks(kind) for kind in NOISES]) >= 0.9
-
-
-@pytest.mark.parametrize("kind", NOISES)
-def test_error_bars_hold_in_each_kind_of_noise(kind):
-    make, options = NOISES[kind]
-    # Counts give few intervals. With weights the coverage is 0.97, which is harder to tell from 0.99.
-    trials = {"counts": 125, "red, weighted": 300}.get(kind, 85)
-    cases = [make(default_rng(seed)) for seed in range(trials)]
-    check_error_bars((opt_dmd(case.X, case.t, init=case.truth, **options), case) for case in cases)
-
-
-def test_assuming_white_noise_changes_the_rank_and_the_errors_but_not_a_given_fit():
-    cases = [buried(default_rng(seed), red(default_rng([1, seed]), 1, LONG, 8)) for seed in range(30)]
-    fits = [opt_dmd(case.X, LONG, 5, noise="white") for case in cases]
-    assert coverage(zip(fits, cases, strict=True))[0] < 0.88
-    assert len(opt_dmd(cases[0].X, LONG, noise="white").eigenvalues) > 7
-
-    automatic = opt_dmd(cases[0].X, LONG, 5)
-    assert_array_equal(automatic.eigenvalues, fits[0].eigenvalues)
-    assert_array_equal(automatic.modes, fits[0].modes)
-    assert error(automatic.eigenvalues, scipy_fit(cases[0].X, LONG, cases[0].truth)) < 1e-7
-
-
-def test_many_channels_and_stored_data_get_the_same_estimate_of_the_noise(tmp_path):
-    rng = default_rng(0)
-    case = buried(rng, rng.normal(size=(500, 6)) @ red(rng, 6, LONG, 8) / 3 + rng.normal(size=(500, 360)) / 3)
-    fit = opt_dmd(case.X, LONG)
-    stored = opt_dmd(store("memmap", case.X, tmp_path), LONG)
-    assert error(fit.eigenvalues, case.truth) < 2e-3
-    assert_allclose(stored.eigenvalue_errors, fit.eigenvalue_errors, rtol=1e-4)
-    assert "red" in stored.message
-
-
-@pytest.mark.parametrize(
-    "mix", [np.eye(1), np.eye(10), np.diag(2.0 ** np.arange(10)), np.ones((10, 10)) + np.eye(10)]
-)
-def test_nothing_stands_out_from_noise_that_is_white_in_time(mix):
-    for seed in range(5):
-        X = mix @ default_rng(seed).normal(size=(len(mix), len(T)))
-        fit = opt_dmd(X, T)
-        assert "Nothing stood out" in str(fit)
-        assert fit.residual == pytest.approx(1)
-        assert_array_equal(fit.predict(T), 0 * X)
-
-
-@pytest.mark.parametrize("mean", [0, 10])
-@pytest.mark.parametrize(("n", "memory"), [(1, 3), (1, 15), (5, 10)])
-def test_a_forecast_of_red_noise_is_hardly_worse_than_its_mean(mean, n, memory):
-    for seed in range(5):
-        past, future = np.split(mean + red(default_rng(seed), n, np.arange(600.0), memory), [400], axis=1)
-        forecast = opt_dmd(past, 1).predict(np.arange(400, 600))
-        assert np.linalg.norm(future - forecast) <= 1.3 * np.linalg.norm(future - past.mean(axis=1)[:, None])
-
-
-def test_a_forecast_of_waves_in_red_noise_is_nearly_as_good_as_the_noise_allows():
-    t = np.arange(540.0)
-    for seed in range(8):
-        rng = default_rng(seed)
-        noise = red(rng, 3, t, 8)
-        X = buried(rng, noise, t).X
-        forecast = opt_dmd(X[:, :360], 1).predict(t[360:])
-        assert np.linalg.norm(X[:, 360:] - forecast) < 1.5 * np.linalg.norm(0.25 * noise[:, 360:])
-
-
-def test_a_mean_in_red_noise_is_held_constant_unless_it_drifts():
-    noise = 0.3 * red(default_rng(0), 2, LONG, 8)
-    steady = opt_dmd(5 + noise, 1)
-    assert steady.eigenvalues.tolist() == [0]
-    assert "held constant" in steady.message
-    assert_allclose(steady.predict(1e6), np.mean(5 + noise, axis=1))
-
-    drifting = opt_dmd(5 * np.exp(-0.002 * LONG) + noise, 1)
-    assert_allclose(drifting.eigenvalues, [-0.002], rtol=0.25)
-    assert "held constant" not in drifting.message
-
-
-def test_a_trend_in_red_noise_is_followed():
-    trend = 4 + 0.02 * LONG
-    for seed in range(5):
-        fit = opt_dmd(trend + 0.3 * red(default_rng(seed), 2, LONG, 5), 1)
-        assert abs(fit.predict(LONG) - trend).max() < 0.7
-
-
-@pytest.mark.parametrize("sizes", [[[0, 0, 800]], [[30, 2500, 300], [60, 800, 1000], [40, 200, 1800]]])
-def test_counted_decays_neither_oscillate_nor_pass_for_red_noise(sizes):
-    rates = np.array([0, -3.5, -0.7])
-    for seed in range(4):
-        counts = default_rng(seed).poisson(sizes @ np.exp(np.outer(rates, BINS)))
-        assert error(opt_dmd(counts, BINS).eigenvalues, rates[np.any(sizes, axis=0)]) < 0.2
-
-
-def test_the_growing_wave_of_example_2_is_kept():
-    case = hidden(default_rng(0), 512, 0.5)
-    assert error(opt_dmd(case.X, case.t).eigenvalues, case.truth) < 0.02
-
-
-@pytest.mark.parametrize(
-    "function",
-    [lambda t: 1 / (1 + t), lambda t: (1 + t) ** -0.5, scipy.special.j0],
-    ids=["hyperbola", "root", "Bessel"],
-)
-def test_a_smooth_function_is_fitted_near_round_off_by_terms_that_do_not_cancel(function):
-    t = np.linspace(0, 30, 300)
-    between = t[1:] - t[1] / 2
-    fit = opt_dmd(function(t), t)
-    assert fit.residual < 1e-8
-    assert abs(fit.predict(between) - function(between)).max() < 1e-5
-    assert fit.amplitudes.max() < 100
-    assert np.isfinite(fit.eigenvalue_errors).all()
-
-
-def test_a_simulation_without_noise_gives_its_harmonics_and_interpolates():
-    """A pulse that circles a ring has every harmonic of its period, each weaker than the last."""
-    x = np.linspace(0, 2 * np.pi, 40, endpoint=False)[:, None]
-    t = np.arange(150.0)
-    fit = opt_dmd(np.exp(np.cos(x - 0.23 * t)), t)
-    assert error(fit.eigenvalues[:7], 0.23j * np.arange(-3, 4)) < 1e-8
-    assert_allclose(fit.predict(t + 0.5), np.exp(np.cos(x - 0.23 * (t + 0.5))), atol=1e-6)
-    assert np.isfinite(fit.eigenvalue_errors).all()
-
-
-@pytest.mark.parametrize("m", range(4, 11))
-def test_a_few_good_samples_give_the_obvious_decay(m):
-    t = np.linspace(10, 70, m)
-    for seed in range(5):
-        X = 900 * np.exp(-t / 40) * (1 + 0.01 * default_rng(seed).normal(size=m))
-        assert_allclose(opt_dmd(X, t).eigenvalues, [-1 / 40], rtol=0.1)
-    if m > 4:
-        assert error(opt_dmd(25 + 70 * np.exp(-t / 30), t).eigenvalues, [0, -1 / 30]) < 1e-7
-
-
-def test_times_that_are_coarsely_rounded_do_not_hide_a_weak_line_beside_a_large_mean():
-    t = 2459300 + np.arange(0, 40, 0.03)  # single precision rounds these to quarters
-    X = 12 + 0.01 * np.sin(2 * np.pi * t / 1.9) + default_rng(0).normal(0, 0.004, len(t))
-    assert_allclose(np.sort(opt_dmd(X, t.astype("f4")).frequencies), [-1 / 1.9, 0, 1 / 1.9], atol=3e-3)
-
-
-@pytest.mark.parametrize("memory", [1e-9, 5])
-@pytest.mark.parametrize("rank", [None, 3])
-def test_an_undamped_fit_keeps_a_mean_as_one_real_term(memory, rank):
-    for seed in range(3):
-        X = 7 + 2 * np.sin(0.45 * LONG) + 0.1 * red(default_rng(seed), 1, LONG, memory)
-        fit = opt_dmd(X, LONG, rank, growth=(0, 0))
-        assert fit.eigenvalues[0] == 0
-        assert_allclose(fit.amplitudes, [7, 1, 1], atol=0.06)
-
-
-# Standard errors in white noise -----------------------------------------------------------------------------
-
-
-def repeated_fits(trials, n=3, real=True, damage=lambda rng, X: X, **options):
-    """Fits of one wave under new noise each time, with their cases."""
-    truth = TRUTH[:2] if real else COMPLEX[:1]
-    clean = signal(T, truth, n, real=real)
-    amplitude = np.linalg.norm(clean @ np.linalg.pinv(np.exp(np.outer(truth, T)))[:, 0])
-    rng = default_rng(0)
-    for _ in range(trials):
-        noise = 0.2 * rng.normal(size=(n, 2 * len(T))).view(complex)
-        X = damage(rng, clean + (noise.real if real else noise))
-        yield opt_dmd(X, T, len(truth), **options), Case(X, T, truth, [amplitude])
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"real": False},
-        {"n": 20, "project": True},
-        {"damage": lambda rng, X: with_holes(rng, X, 0.2), "init": TRUTH[:2]},
-        {"damage": lambda rng, X: with_spikes(rng, X, 0.05, 20), "loss": "huber", "init": TRUTH[:2]},
-    ],
-    ids=["real", "complex", "projected", "holes", "outliers"],
-)
-def test_standard_errors_cover_the_truth(options):
-    """With 1,200 intervals for eigenvalues, each end is three standard errors from 0.95."""
-    of_eigenvalues, of_amplitudes = coverage(repeated_fits(600, **options))
-    assert 0.93 <= of_eigenvalues <= 0.97
-    assert 0.92 <= of_amplitudes <= 0.98
-
-
-@pytest.mark.parametrize(("options", "factor"), [({"fixed": [0.6j]}, 1), ({"growth": (0, 0)}, 1), ({}, 2)])
-def test_the_error_of_an_amplitude_has_its_textbook_value(options, factor):
-    """A free growth rate doubles it, since the amplitude is taken at one end of the record."""
-    X = 3 * np.cos(0.6 * np.arange(2000) + 1) + default_rng(0).normal(0, 0.2, 2000)
-    assert_allclose(opt_dmd(X, 1, 2, **options).amplitude_errors, factor * 0.2 / math.sqrt(4000), rtol=0.05)
-
-
-def test_errors_are_infinite_without_a_spare_sample():
-    assert opt_dmd([1, 0.5], 1, 1).eigenvalue_errors.tolist() == [complex(np.inf, 0)]
-
-
-# Search =====================================================================================================
-
-
-def standing(rng):
-    alpha = lines(rng, 4, 2)
-    X = rng.normal(size=(30, 4)) @ np.exp(np.outer(alpha, EVEN) + 6j * rng.random((4, 1))).real
-    return Case(X + 0.3 * X.std() * rng.normal(size=X.shape), EVEN, np.append(alpha, alpha.conj()))
-
-
-LOGARITHMIC = np.geomspace(0.01, 100, 150)
-DAYTIME = np.add.outer(24.0 * np.arange(25), np.arange(5)).ravel()
-FAMILIES = {
-    "mild noise": lambda g: waves(g, EVEN, lines(g, 3, 1), 20, 0.05),
-    "heavy noise": lambda g: waves(g, EVEN, lines(g, 4, 1.5), 20, 2),
-    "near Nyquist": lambda g: waves(g, EVEN, lines(g, 4, np.pi), 20, 0.2),
-    "random times": lambda g: waves(g, scattered(g), lines(g, 3, 1.5), 10, 0.3),
-    "long gap": lambda g: waves(g, np.r_[0:80, 150:230] * 1.0, lines(g, 3, 1.5, 230), 10, 0.3),
-    "one channel": lambda g: waves(g, EVEN, lines(g, 3, 2), 1, 0.2),
-    "complex, two channels": lambda g: waves(g, EVEN, lines(g, 5, 4) - 2j, 2, 0.2, real=False),
-    "close lines": lambda g: waves(
-        g, EVEN, 1j * np.r_[g.uniform(0.3, 1.5) + np.r_[0, np.pi / 200], 2], 10, 0.3
-    ),
-    "weak modes": lambda g: waves(g, EVEN, lines(g, 3, 1.5), 10, 1e-3, np.array([1, 3e-2, 1e-3])),
-    "beyond Nyquist": lambda g: waves(g, scattered(g, 120), lines(g, 3, 4 * np.pi, 120), 6, 0.2)._replace(
-        band=(0, 2)
-    ),
-    "clock times, tiny values": lambda g: waves(g, 1.7e9 + 60 * EVEN, lines(g, 3, 1) / 60, 10, 0.1, 1e-9),
-    "pure decays": lambda g: waves(g, EVEN, -g.uniform(0.7, 1.4, 3) * [0.005, 0.03, 0.15], 8, 0.02),
-    "standing waves": standing,
-    "bursts, one channel": lambda g: waves(g, bursts(g), lines(g, 3, 2, 400), 1, 0.1),
-    "five short bursts": lambda g: waves(g, bursts(g, 5, 5), 1j * g.uniform(0.3, 4, 3), 2, 0.03),
-    "five hours a day": lambda g: waves(g, DAYTIME, 1j * g.uniform(0.1, 1, 3), 1, 0.05),
-    "far islands": lambda g: waves(g, np.r_[0:30, 300:330, 1000:1030] * 1.0, lines(g, 3, 2, 1030), 4, 0.1),
-    "log times, decays": lambda g: waves(
-        g, LOGARITHMIC, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01
-    ),
-    "log times, ringing": lambda g: waves(
-        g, LOGARITHMIC, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05
-    ),
-    "drift and waves": lambda g: waves(g, scattered(g), np.r_[lines(g, 2, 1), 0, -0.02, -0.15], 5, 0.05),
-    "triplet, one channel": lambda g: waves(
-        g, scattered(g), 1j * (g.uniform(0.3, 2) + np.r_[0, 0.016, 0.035]), 1, 0.02
-    ),
-    "rank 24, random times": lambda g: waves(g, scattered(g, 300), lines(g, 12, 2.5, 300), 6, 0.3),
-}
-
-
-def beats_the_truth(case, give_rank=True):
-    """Whether the search finds the right rank, and eigenvalues that fit as well as the true ones."""
-    fit = opt_dmd(case.X, case.t, len(case.truth) if give_rank else None)
-    return len(fit.eigenvalues) == len(case.truth) and fit.residual <= residual(*case[:3])
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_search_reaches_the_best_known_fit(family):
-    for seed in range(3):
-        case = FAMILIES[family](default_rng(seed))
-        fit = opt_dmd(case.X, case.t, len(case.truth), frequency=case.band)
-        assert residual(case.X, case.t, fit.eigenvalues) <= 1.001 * best_known(case)
-
-
-@pytest.mark.parametrize("t", [T, uneven(120), np.r_[T[:30], T[46:]], np.geomspace(0.05, 15, 120)])
-@pytest.mark.parametrize(("n", "noise"), [(1, 0), (1, 0.01), (6, 0.05), (150, 0.2)])
-def test_the_rank_is_the_number_of_exponentials(t, n, noise):
-    fit = opt_dmd(signal(t, n=n, noise=noise, seed=3), t)
-    assert error(fit.eigenvalues, TRUTH) < max(2 * noise, 1e-8)
-
-
-def test_the_rank_of_many_equal_lines_in_one_channel():
-    t, omega = np.arange(200), np.linspace(0.1, 3, 20) ** 1.03
-    assert (
-        error(
-            opt_dmd(np.cos(np.outer(omega, t) + omega[:, None] ** 2).sum(axis=0), t).eigenvalues,
-            np.r_[omega, -omega] * 1j,
-        )
-        < 1e-8
-    )
-
-
-def test_even_steps_report_the_lowest_alias_that_the_band_allows():
-    t = np.r_[0:40, 50:80]
-    X = np.cos(2 * np.pi * 0.9 * t)
-    for options, expected in (
-        ({"frequency": (0, 3)}, 0.1),
-        ({"init": [5.65j, -5.65j]}, 0.1),
-        ({"frequency": (0.6, 1)}, 0.9),
-    ):
-        assert opt_dmd(X, t, 2, **options).frequencies[0] == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("noise", [0, 1e-3])
-@pytest.mark.parametrize("rank", [2, 3, 6])
-def test_a_repeated_eigenvalue(noise, rank):
-    clean = T * np.exp(-T)
-    X = clean + noise * default_rng(0).normal(size=len(T))
-    fit = opt_dmd(X, T, rank)
-    check_model(fit, X, T, 1e-7)
-    assert fit.residual <= np.linalg.norm(X - clean) / np.linalg.norm(X) + 1e-7
-    assert noise or "cancel" in fit.message
-
-
-def test_a_repeated_eigenvalue_at_the_nyquist_frequency():
-    k = np.arange(60)
-    X = np.array([k, k**0]) * (-0.98) ** k
-    fit = opt_dmd(X, 1, 2)
-    check_model(fit, X, k, 1e-7)
-    assert fit.residual < 1e-7
-    assert_allclose(fit.discrete_eigenvalues(1), -0.98, atol=1e-4)
-
-
-def test_modes_at_the_level_of_round_off_have_unit_norm():
-    check_model(opt_dmd(signal(n=300), T, 9), signal(n=300), T)
-
-
-@pytest.mark.parametrize("real", [True, False])
-def test_a_long_record_whose_head_misleads(real):
-    """The growing wave is lost in the noise of the first eighth, where the search begins."""
-    t, alpha = uneven(4000, span=400), [-0.02 + 1j, 0.02 + 2.5j]
-    case = waves(default_rng(0), t, alpha, 3, 0.3, np.array([1, 3e-4]), real)
-    assert residual(case.X, t, opt_dmd(case.X, t, len(case.truth)).eigenvalues) <= residual(*case[:3])
-
-
-@pytest.mark.parametrize("rank", [20, 31, 40])
-def test_sparse_random_ones(rank):
-    X = default_rng(rank).random((150, 100)) < 0.13
-    fit = opt_dmd(X, 1, rank)
-    check_model(fit, X * 1.0, np.arange(100), 1e-7)
-    assert fit.residual < residual(X * 1.0, np.arange(100), 2j * np.pi * np.fft.fftfreq(100)[:rank])
-
-
-def test_a_million_samples_in_proportional_memory():
-    case = periodic(default_rng(0), 1_000_000, 0.3)
-    fit, peak = traced_peak(lambda: opt_dmd(case.X, case.t, 2))
-    assert error(fit.eigenvalues, case.truth) < 1e-6
-    assert peak < 30 * case.X.nbytes
-
-
-@settings(max_examples=150)
-@given(st.data())
-def test_any_small_input_gives_an_honest_fit_or_our_own_error(data):
-    shape = data.draw(st.tuples(st.integers(1, 4), st.integers(1, 9)))
-    X = data.draw(
-        hnp.arrays(data.draw(st.sampled_from([float, complex])), shape, elements=st.floats(-1e6, 1e6))
-    )
-    t = data.draw(st.just(np.arange(shape[1])) | hnp.arrays(float, shape[1], elements=st.floats(-100, 100)))
-    method, rank = data.draw(st.sampled_from(VARIANTS)), data.draw(st.none() | st.integers(1, 4))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        try:
-            fit = method(X, t, rank)
-        except ValueError as caught:
-            assert re.search("all zero|distinct|uneven|exceeds|successor", str(caught))
-        else:
-            check_model(fit, X, t, 1e-6)
-
-
-def test_lines_that_are_still_missing_do_not_pass_for_colour_in_heavy_white_noise():
-    assert (
-        sum(beats_the_truth(FAMILIES["heavy noise"](default_rng(seed)), give_rank=False) for seed in range(8))
-        >= 7
-    )
-
-
-def test_a_tight_cluster_of_times_does_not_widen_the_band_without_limit():
-    t = np.r_[1e-9 * np.arange(100), 1, 2, 3]
-    assert posed(signal(t), t).band[1] <= 32 * np.pi * len(t)
-    assert opt_dmd(np.exp(-t), t, 1).eigenvalues == pytest.approx([-1])
-
-
-@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
-def test_red_noise_that_is_declared_white_meets_the_cap():
-    X = default_rng(0).normal(size=(3, 400)).cumsum(axis=1).cumsum(axis=1)
-    fit = opt_dmd(X, 1, noise="white", max_iter=3)
-    assert "cap of 64" in fit.message
-    assert len(fit.eigenvalues) <= 65  # the last term may be a pair
-
-
-@pytest.mark.parametrize(("real", "count"), [(True, 60), (False, 90)])
-def test_the_cap_rises_while_lines_stand_far_above_the_noise(real, count):
-    rng = default_rng(0)
-    case = waves(
-        rng, np.arange(3000.0), lines(rng, count, 3, 3000), 1, 0.01, rng.uniform(0.2, 1, count), real
-    )
-    fit = opt_dmd(case.X, case.t)
-    assert error(fit.eigenvalues, case.truth) < 1e-4
-    assert "cap" not in fit.message
-
-
-@pytest.mark.parametrize("real", [True, False])
-def test_scan_gains_are_those_of_a_linear_refit(real):
-    t = uneven(60)
-    X = signal(t, n=3, noise=0.3, real=real)
-    t = (t - t[0]) / np.ptp(t)
-    problem = posed(X, t)
-    present = [-1 + 14j, -1 - 14j] if real else [-1 + 14j]
-    candidates = optdmd._scan(problem, evaluated(problem, (-1 + 14j, 2)), 2, 4)
-    assert len(candidates) >= 4
-    for new in candidates:
-        alpha = new.term.alpha
-        added = [alpha, alpha.conjugate()] if real and new.term.width == 2 else [alpha]
-        gain = residual(X, t, present) ** 2 - residual(X, t, present + added) ** 2
-        assert new.gain == pytest.approx(gain, rel=0.03)  # peaks are interpolated
-
-
-def test_joint_gains_are_those_of_a_linear_refit():
-    rng = default_rng(0)
-    E, P = np.vstack([np.linalg.qr(rng.normal(size=(9, 2)))[0].T for _ in range(3)]), rng.normal(size=(4, 9))
-    gains = optdmd._joint_gains(E, P)
-    for a, b in itertools.product(range(3), repeat=2):
-        span = scipy.linalg.orth(E[[2 * a, 2 * a + 1, 2 * b, 2 * b + 1]].T)
-        assert gains[a, b] == pytest.approx(np.linalg.norm(P @ span) ** 2, rel=1e-4)
-
-
-# Each mechanism, and what is lost without it ----------------------------------------------------------------
-
-
-class Work(NamedTuple):
-    """The shapes of the data in each piece of work that fits have done."""
-
-    evaluations: list
-    scans: list
-    by_channel: list  # evaluations that factor Phi for each channel
-    in_kernels: list  # and those that the BLAS did not take
-
-
-@pytest.fixture
-def work(monkeypatch):
-    done = Work([], [], [], [])
-    evaluate, project, strips = optdmd._Run.project, optdmd._project, optdmd._strips
-
-    def counted_evaluate(run, *rest):
-        done.evaluations.append(run.H.shape)
-        if not run.weights.shared_by_channels:
-            done.by_channel.append(run.H.shape)
-        return evaluate(run, *rest)
-
-    def counted_project(*arguments):
-        done.in_kernels.append(done.evaluations[-1])
-        return project(*arguments)
-
-    def counted_strips(problem, *rest):
-        done.scans.append(problem.runs[0].H.shape)
-        return strips(problem, *rest)
-
-    monkeypatch.setattr(optdmd._Run, "project", counted_evaluate)
-    monkeypatch.setattr(optdmd, "_project", counted_project)
-    monkeypatch.setattr(optdmd, "_strips", counted_strips)
-    return done
-
-
-def test_the_start_from_shifts_and_the_margin_settle_an_easy_fit_without_a_scan(work):
-    """Without that start it takes 19 evaluations, and without the margin over 200."""
-    rng = default_rng(0)
-    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05))
-    assert len(work.evaluations) <= 8
-    assert not work.scans
-
-
-def test_the_margin_is_not_trusted_where_an_alias_can_mimic_a_term():
-    for seed in 0, 1, 8, 9:
-        assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)))
-
-
-def test_the_start_from_nothing_serves_where_no_two_steps_are_alike(work):
-    rng = default_rng(0)
-    assert beats_the_truth(waves(rng, scattered(rng), lines(rng, 4, 2), 5, 0.05))
-    assert len(work.scans) <= 5  # one for each pair, and one to spare
-
-
-def test_a_single_exchange_mends_what_the_starts_get_wrong():
-    for seed in 2, 13:
-        rng = default_rng(seed)
-        assert beats_the_truth(waves(rng, scattered(rng, 80), lines(rng, 4, 1.5, 25), 1, 0.05))
-    assert beats_the_truth(FAMILIES["triplet, one channel"](default_rng(4)))
-
-
-def test_two_wrong_aliases_are_exchanged_together():
-    """Single exchanges miss these sixteen of the first thirty seeds."""
-    misses = 0
-    for seed in 0, 1, 2, 4, 5, 6, 7, 9, 12, 14, 17, 20, 21, 24, 26, 29:
-        rng = default_rng(seed)
-        misses += not beats_the_truth(
-            waves(rng, bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
-        )
-    assert misses <= 6
-
-
-def test_a_long_record_is_searched_on_its_head(work):
-    """Without the head, the whole record takes 15 evaluations and 4 scans."""
-    rng = default_rng(0)
-    case = waves(rng, scattered(rng, 20_000), lines(rng, 4, 2, 20_000), 2, 0.03)
-    assert beats_the_truth(case)
-    assert 0 < work.evaluations.count(case.X.shape) <= 8
-    assert case.X.shape not in work.scans
-
-
-@pytest.mark.parametrize("give_rank", [True, False])
-def test_many_channels_are_searched_on_their_leading_components(give_rank, work):
-    """Without those, all channels take 10 evaluations or more, and a scan for each pair."""
-    rng = default_rng(0)
-    case = waves(rng, scattered(rng), lines(rng, 5, 2), 150, 0.5)
-    assert beats_the_truth(case, give_rank)
-    assert 0 < work.evaluations.count(case.X.shape) <= 6
-    assert work.scans.count(case.X.shape) <= 1
-
-
-def test_an_evident_rank_resolves_lines_that_a_scan_blurs(work):
-    """They are a bin apart. Added one by one, they take hundreds of evaluations."""
-    assert beats_the_truth(
-        waves(default_rng(0), EVEN, 1j * (1 + 0.03 * np.arange(5)), 1, 1e-4), give_rank=False
-    )
-    assert len(work.evaluations) <= 30
-
-
-def test_moves_between_new_terms_keep_aliases_from_adding_to_the_rank():
-    for seed in 0, 3, 6, 7:
-        assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)), give_rank=False)
-
-
-@pytest.mark.parametrize("seed", [20, 21])
-def test_lines_that_hide_each_other_in_bursts_are_not_taken_for_red_noise(seed):
-    assert beats_the_truth(FAMILIES["five short bursts"](default_rng(seed)), give_rank=False)
-
-
-@pytest.mark.parametrize("seed", [52, 55])
-def test_the_end_samples_of_blue_noise_are_no_slow_term(seed):
-    rng = default_rng(seed)
-    k = np.arange(400.0)
-    X = 3 + np.cos(0.5 * k + rng.uniform(0, 6, (2, 1))) + np.cos(1.9 * k)
-    X += 0.3 * np.diff(rng.normal(size=(2, 400)), prepend=0)
-    assert len(opt_dmd(X, k).eigenvalues) == 5
-
-
-def test_terms_that_merely_whiten_red_noise_must_beat_it_in_likelihood():
-    for seed in 0, 7, 20:
-        assert len(opt_dmd(5 + red(default_rng(seed), 1, EVEN[:60], 8), 1).eigenvalues) == 1
-
-
-def test_one_scan_of_a_white_misfit_ends_the_choice_of_rank(work):
-    rng = default_rng(0)
-    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05), give_rank=False)
-    assert len(work.evaluations) <= 8
-    assert len(work.scans) <= 1
-
-
-@pytest.mark.parametrize("give_rank", [True, False])
-def test_clear_peaks_join_many_at_a_time(give_rank, work):
-    """One at a time, thirty pairs would take thirty scans."""
-    rng = default_rng(0)
-    assert beats_the_truth(
-        waves(rng, np.arange(6000.0) + rng.uniform(0, 0.5, 6000), lines(rng, 30, 2, 6000), 1, 0.02), give_rank
-    )
-    assert len(work.scans) <= 15
-
-
-@pytest.mark.parametrize("loss", ["squares", "huber"])
-def test_cheap_rounds_reach_the_weighted_minimum_without_a_factorization_for_each_channel(loss, work):
-    rng = default_rng(0)
-    case = waves(rng, np.arange(400.0), lines(rng, 8, 2, 400), 600, 0.3)
-    X = with_holes(rng, case.X, 0.1) if loss == "squares" else with_spikes(rng, case.X, 0.02, 3)
-    fit = opt_dmd(X, case.t, 16, loss=loss)
-    assert not work.by_channel
-
-    # At the minimum, the clipped errors are orthogonal to the derivatives of the model.
-    errors = np.nan_to_num(X - fit.predict(case.t))
-    if loss == "huber":
-        knee = 2 * np.median(abs(errors))
-        errors = np.clip(errors, -knee, knee)
-    Phi = np.exp(np.outer(fit.eigenvalues, case.t))
-    by_mode = errors @ Phi.T
-    by_eigenvalue = np.sum(fit.modes * (errors @ (Phi * case.t / 400).T), axis=0)
-    assert max(abs(by_mode).max(), abs(by_eigenvalue).max()) < 1e-5 * np.linalg.norm(errors)
-
-
-def test_large_projections_go_to_the_blas_unless_they_would_lose_digits(work):
-    rng = default_rng(0)
-    t = np.arange(1000.0)
-    case = waves(rng, t, lines(rng, 30, 3, 1000), 30, 0.1)
-    fit = opt_dmd(case.X, t, init=1.0001 * case.truth)
-    assert not work.in_kernels
-    assert error(fit.eigenvalues, case.truth) < 1e-4
-    assert_allclose(fit.predict(t), case.X - misfit(case.X, t, fit.eigenvalues), atol=1e-10)
-
-    nearly_dependent = np.r_[case.truth, -0.01, -0.0100001]
-    assert_allclose(
-        fit_modes(case.X, t, nearly_dependent).predict(t),
-        case.X - misfit(case.X, t, nearly_dependent),
-        atol=1e-7,
-    )
-    assert work.in_kernels
-
-
-@pytest.mark.parametrize(
-    ("truth", "start"),
-    [([-0.2 + 0.3j, -0.2 - 0.3j], [-0.1, -0.4]), ([-0.1, -0.4], [-0.2 + 0.2j, -0.2 - 0.2j])],
-)
-def test_a_descent_passes_between_two_rates_and_a_pair(truth, start):
-    assert error(opt_dmd(signal(alpha=truth), T, init=start).eigenvalues, truth) < 1e-8
 
 
 # The optimized DMD ==========================================================================================
