@@ -38,29 +38,32 @@ add up over several records (*runs*), and over channels that have weights of the
 
 Search and rank. A new term *gains* the amount by which it lowers the cost, and a present
 one is *worth* the amount by which the cost would rise without it. The search adds and
-exchanges terms by these two measures. With no rank given, it keeps the terms that *stand
-out*: the noise near them, as the misfit shows it, would hardly gain as much.
+exchanges terms by these two measures. With no rank given, `_choose_terms` builds ever
+larger fits, takes the likeliest, and keeps its terms that *stand out*: the noise near
+them, as the misfit shows it, would hardly gain as much.
 
-Data go one way: checked, compressed, fitted, lifted back to the channels, reported. Each
-section uses only those above it:
+Where to find the method of [1]:
 
-    Constants               those that several sections share
-    Linear algebra          norms, factors, and the one truncated SVD
-    Input and time          checks, missing values, dates, labels and weights
-    Sources                 snapshots read by blocks, from memory, files or Dask
-    POD and rank rules      `pod`, `choose_rank`, and the compressed `_Data`
-    Results                 `DMD` and `Ensemble`; their plots and their files
-    Kernels                 the loops that Numba compiles
-    Descent and varpro      Levenberg-Marquardt for any separable problem
-    The exponential problem terms, bounds, runs, and the losses as rules for weights
-    Noise                   one estimate, for the rank and the standard errors
-    Search                  starts, moves and a stopping rule; the choice of rank
-    The optimized DMD       `opt_dmd`, `joint_dmd` and `fit_modes`; remarks; windows
-    The classical variants  `exact_dmd`, `fb_dmd` and `tls_dmd`
-    Tools on a result       `sparsify` and `resample`
+    Phi, and its derivatives D            the kernel `_fill_basis`
+    E, T, C, W and their products         the kernel `_derivative_products`, within `_project`
+    the assembly of the Jacobian          the kernel `_assemble`, over the links of `_links_of`
+    Levenberg-Marquardt                   `_descend`, whose steps the kernel `_propose` decides
+    Algorithm 1, the exact DMD            `_classical_dmd`, with `_forward_operator`
+    Algorithm 2, the optimized DMD        `_optimize`, with `_first_solution` and `_last_solution`
+    Algorithm 3, the same on POD modes    the same, after `_projected`
+    Algorithm 4, the first guess          `initial_eigenvalues`
 
-A new loss is a rule in `_LOSSES`, a new kind of start a generator in `_STARTS`, a new
-remark a function in `_REMARKS`, and a new kind of storage a case of `_open_store`.
+The file has three parts, and each uses only those above it:
+
+    I.   The method, on plain arrays      linear algebra; kernels; the descent; the exponential
+                                          problem; noise; search; the optimized DMD; separate
+                                          fits; windows; the classical operators
+    II.  Data and results                 input and time; sources, which read by blocks; the POD;
+                                          results, with their tables, figures and files
+    III. The public functions             each checks its input, calls part I, and reports
+
+A new loss is a rule in `_LOSSES`, a new remark a function in `_REMARKS`, and a new kind of
+storage a case of `_open_store`.
 
 References
 ----------
@@ -137,7 +140,7 @@ __all__ = [
     "tls_dmd",
     "varpro",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 ##############################################################################################################
@@ -2116,7 +2119,7 @@ def _minimize(problem: _Problem, start: _Solution) -> _Solution:
 
 
 # Noise ======================================================================================================
-# One estimate of the noise, `_Noise`, is made from a fit's misfit. It decides which terms are kept, how sure
+# One estimate of the noise, `_Noise`, is made from a fit's misfit. It decides which terms stand out, how sure
 # they are, and how long the blocks of `resample` are. It starts from white noise of one size, and departs
 # from that only where a test says so: the loudness may change in time, and the spectrum may have a colour. A
 # term is then judged against the noise where it lives: under its own envelope, and near its own frequency.
@@ -3055,17 +3058,21 @@ def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
     return _cross_double_roots(problem, fit)
 
 
+def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Floats:
+    """Each Im alpha of a free wave as its alias in the Nyquist band, where the bounds allow that."""
+    period = 2 * problem.bounds.nyquist
+    folded = omega - period * np.rint(omega / period)  # NaN if there is no lattice
+    is_wave = np.array([term.width == 2 and not term.fixed for term in terms], bool)
+    return np.where(is_wave & (abs(folded) >= problem.bounds.band[0]), folded, omega)
+
+
 def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
-    """The fit with its frequencies moved into the Nyquist band, where the bounds and the data allow it."""
+    """The fit at those frequencies, if the data allow it."""
     alpha = fit.terms.alpha
-    for j in fit.terms.free:
-        term = fit.terms[j]
-        folded = math.remainder(term.alpha.imag, 2 * problem.bounds.nyquist)
-        if term.width == 2 and abs(folded) >= problem.bounds.band[0]:
-            alpha[j] = complex(term.alpha.real, folded)
-    if alpha.tolist() == [term.alpha for term in fit.terms]:
+    omega = _lowest_frequencies(problem, fit.terms, alpha.imag)
+    if np.array_equal(omega, alpha.imag):
         return fit
-    trial = problem.fit(fit.terms.with_alpha(alpha), *_REFINED)
+    trial = problem.fit(fit.terms.with_alpha(alpha.real + 1j * omega), *_REFINED)
     return trial if trial.cost <= (1 + _REFINED[0]) * fit.cost + problem.floor(fit) else fit
 
 
@@ -4559,6 +4566,11 @@ class _Batch:
         if not room:
             steps = 1 if self.is_poisson else sys.maxsize
             fits = self.descend(channels, roots, terms, x, 0, steps)
+            aliased = fits.x[:, 1::2]
+            lowest = _lowest_frequencies(self.problem, terms, aliased)
+            if (lowest != aliased).any():
+                aliased[:] = lowest
+                fits = self.descend(channels, roots, terms, fits.x, 0, steps)
             if self.is_poisson:
                 self.reweight(channels, terms, fits)
             yield channels, terms, fits
@@ -4569,8 +4581,8 @@ class _Batch:
         pair_gains, pairs = self.scan(channels, fits, min(room, 2))
         may_be_real = room % 2 or not self.problem.is_rigid
         is_pair = (pair_gains >= 2 * real_gains * may_be_real) & (room > 1)
-        lowest = 1j * (self.problem.bounds.band[0] + _EPS)
-        for like, alpha, chosen in (_Term(0j, width=1), reals, ~is_pair), (_Term(lowest), pairs, is_pair):
+        wave = _Term(1j * (self.problem.bounds.band[0] + _EPS))
+        for like, alpha, chosen in (_Term(0j, width=1), reals, ~is_pair), (wave, pairs, is_pair):
             if chosen.any():
                 longer = np.hstack([fits.x[chosen], alpha[chosen, None].view(float)])
                 yield from self.grown(channels[chosen], terms.exchanged(add=[like]), longer)
@@ -4776,6 +4788,7 @@ def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solutio
 
 
 # The classical operators ====================================================================================
+# The three variants of Algorithm 1 differ in how they estimate the operator from one snapshot to the next.
 # The operators take the pairs (X, Y) in the coordinates of the POD of X, divided by its singular values s.
 # So X has orthonormal rows.
 
@@ -8972,7 +8985,7 @@ def _on_events(case: _Case) -> str:
 
 def _on_overlapping_terms(case: _Case) -> str:
     """That some terms lean on each other so much that their own values mean little."""
-    for chain in _split_lines(case.problem, case.fit):
+    for chain in [] if case.noise.is_exact else _split_lines(case.problem, case.fit):
         strongest = case.fit.terms[max(chain, key=case.fit.energy)]
         return (
             f"{len(chain)} overlapping terms near {case.frequency(strongest.alpha)} are probably one line "
@@ -9589,10 +9602,13 @@ def opt_dmd(
         The sample times, in any order, or the step. By default, those in the labels of `X`.
     rank : int, optional
         The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
-        number of channels. By default a term is kept if the noise near its frequency would
-        gain as much with a chance below 0.001, allowing for all the terms that were tried.
-        A mean needs less evidence, and in coloured noise is held constant unless it drifts.
-        Beyond rank 64, only lines far above the noise are added, up to 1,024.
+        number of channels. By default it is chosen in three steps. Ever larger fits are built,
+        up to rank 64. The likeliest is taken, with each misfit scored as an autoregression.
+        Terms are then dropped and added, until each would arise from the noise near it with a
+        chance below 0.001, allowing for all that were tried; in coloured noise, no drop is made
+        that costs likelihood. A mean needs three standard errors, and in coloured noise is held
+        constant unless it drifts. Beyond rank 64, only lines far above the noise are added, up
+        to 1,024.
     axis : int or str, optional
         The time axis of `X`. By default, the one that its labels name, or else the last.
     project : bool
@@ -9641,7 +9657,9 @@ def opt_dmd(
         What the choice of rank and the standard errors assume. "auto" estimates the noise's
         spectrum, its loudness in time and its correlation across channels, if there are 40
         snapshots or more. "white" takes it as independent, with variances inverse to the
-        weights. With `rank` or `init`, the eigenvalues and modes are the same for both.
+        weights. Under 40 snapshots of positive data that span a decade, "auto" also tries errors
+        in proportion to the data for the rank. With `rank` or `init`, the eigenvalues and modes
+        are the same for both.
     accuracy : float, optional
         In place of a rank: find the fewest terms, up to 64, whose `residual` is at most this.
     time_unit : str
@@ -9661,7 +9679,7 @@ def opt_dmd(
     Returns
     -------
     DMD
-        Its `message` says what noise was found, and what may mislead.
+        Its `message` has up to three remarks, the gravest first, on what may mislead and on the noise.
 
     Warns
     -----
@@ -9913,6 +9931,8 @@ def separate_dmd(
         raise TypeError("separate_dmd needs a rank, or init; opt_dmd on a typical channel can choose one")
     record = _open_record(X, t, axis, time_unit)
     loss = _check_choice("loss", loss, "squares", "poisson")
+    if isinstance(weights, str):
+        raise ValueError(f"weights must be numbers, as each channel has its own noise; got {weights!r}")
     keywords = {"fixed": fixed, "growth": growth, "frequency": frequency, "tol": tol, "max_iter": max_iter}
     options = _check_options([record], False, weights=weights, loss=loss, **keywords)
     rank, start = _check_rank([record], options, rank, init)

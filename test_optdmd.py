@@ -6,6 +6,7 @@ appear only in tests of the numerical kernels and of the mechanisms of the searc
 Tests on other people's records skip unless the variable OPTDMD_DATA names the folder that holds them.
 """
 
+import ast
 import base64
 import dataclasses
 import datetime
@@ -19,10 +20,12 @@ import os
 import pickle
 import re
 import shutil
+import signal as signals
 import subprocess
 import sys
 import tempfile
 import textwrap
+import threading
 import tracemalloc
 import warnings
 import zipfile
@@ -59,6 +62,7 @@ from optdmd import (
     opt_dmd,
     pod,
     resample,
+    separate_dmd,
     sparsify,
     tls_dmd,
     varpro,
@@ -1486,6 +1490,133 @@ def test_joint_gains_are_those_of_a_linear_refit():
     for a, b in itertools.product(range(3), repeat=2):
         span = scipy.linalg.orth(E[[2 * a, 2 * a + 1, 2 * b, 2 * b + 1]].T)
         assert gains[a, b] == pytest.approx(np.linalg.norm(P @ span) ** 2, rel=1e-4)
+
+
+# The choice of rank -----------------------------------------------------------------------------------------
+
+
+def picket_fence(rng, t, count, noise, n=1):
+    """Equal steady lines on a mean, a few bins apart from near zero frequency on: together they look red."""
+    omega = 2 * np.pi / np.ptp(t) * (4 + 2.7 * np.arange(count) + rng.uniform(-0.3, 0.3, count))
+    X = np.cos(np.outer(omega, t) + rng.uniform(0, 7, (n, count, 1))).sum(axis=1)
+    return Case(9 + X + noise * rng.normal(size=X.shape), t, np.r_[0, 1j * omega, -1j * omega])
+
+
+def spectroscopy(rng):
+    """Overlapping complex lines that start in phase."""
+    t = np.arange(700.0)
+    alpha = -rng.uniform(0.012, 0.035, 8) + 0.15j * (np.arange(8) + rng.uniform(-0.2, 0.2, 8))
+    noise = 0.01 * rng.normal(size=(1, 1400)).view(complex)
+    return Case(rng.uniform(0.4, 1, 8) @ np.exp(np.outer(alpha, t)) + noise, t, alpha)
+
+
+def damaged(case, damage, *arguments):
+    return case._replace(X=damage(default_rng(0), case.X, *arguments))
+
+
+def counted(rng, X):
+    return rng.poisson(3000 * X)
+
+
+# For each kind of fit, a crowd and the options that it needs.
+CROWDS = {
+    "five lines": (lambda g: picket_fence(g, np.arange(700.0), 5, 0.02), {}),
+    "eleven lines": (lambda g: picket_fence(g, LONG, 11, 0.03), {}),
+    "random times": (lambda g: picket_fence(g, scattered(g, 360), 6, 0.03), {}),
+    "complex": (spectroscopy, {}),
+    "holes": (lambda g: damaged(picket_fence(g, LONG, 6, 0.03, 2), with_holes, 0.1), {}),
+    "weights": (lambda g: picket_fence(g, LONG, 6, np.array([[0.01], [1]]), 2), {"weights": [[1e4], [1]]}),
+    "outliers": (lambda g: damaged(picket_fence(g, LONG, 6, 0.03), with_spikes, 0.02, 3), {"loss": "huber"}),
+    "counts": (lambda g: damaged(picket_fence(g, LONG, 6, 0), counted), {"loss": "poisson"}),
+    "confluent": (lambda g: picket_fence(g, LONG, 6, 0.03), {"confluent": True}),
+    "projected": (lambda g: picket_fence(g, LONG, 6, 0.1, 20), {"project": True}),
+}
+
+
+@pytest.mark.parametrize("kind", CROWDS)
+def test_terms_that_hide_each_other_are_all_found(kind):
+    make, options = CROWDS[kind]
+    for seed in range(2):
+        case = make(default_rng(seed))
+        assert error(opt_dmd(case.X, case.t, **options).eigenvalues, case.truth) < 2e-3
+
+
+def test_a_crowd_is_found_in_a_window_and_in_several_records():
+    case = picket_fence(default_rng(0), np.arange(3000.0), 6, 0.03, 2)
+    carried = np.exp(1j * case.t) * (case.X - 9) + np.exp(-2j * case.t)
+    inside = opt_dmd(carried, case.t, window=(0.14, 0.18))
+    assert error(inside.eigenvalues, 1j + case.truth[1:]) < 1e-4
+    first, _ = joint_dmd([(case.X[0], case.t), (case.X[1, ::2], case.t[::2])])
+    assert error(first.eigenvalues, case.truth) < 1e-4
+
+
+@pytest.mark.parametrize("kind", ["white", "red", "red, random times"])
+def test_an_offset_changes_only_the_mean(kind):
+    case = NOISES[kind][0](default_rng(1))
+    centred = case.X - case.X.mean(axis=1, keepdims=True)
+    for offset in 0, 0.3, -1000:
+        fit = opt_dmd(centred + offset, case.t)
+        assert error(fit.eigenvalues[fit.frequencies != 0], case.truth[1:]) < 3e-3
+
+
+@pytest.mark.parametrize("loss", ["squares", "poisson"])
+def test_a_faint_background_is_found_and_does_not_bias_the_slowest_rate(loss):
+    t = np.linspace(0, 14, 300)
+    clean = 2.5 + 700 * np.exp(-0.5 * t)
+    for rng in map(default_rng, range(3)):
+        X = rng.poisson(clean) if loss == "poisson" else clean + rng.normal(0, 4, len(t))
+        fit = opt_dmd(X, t, loss=loss)
+        assert len(fit.eigenvalues) == 2
+        assert abs(fit.growth_rates[0] + 0.5) < 3 * fit.eigenvalue_errors[0].real
+
+
+def test_a_steep_term_and_half_a_cycle_are_kept_if_noise_could_not_give_them():
+    for rng in map(default_rng, range(3)):
+        X = np.exp(-0.02 * EVEN) + np.exp(0.4 * (EVEN - EVEN[-1])) + rng.normal(0, 0.003, 200)
+        assert error(opt_dmd(X, EVEN).eigenvalues, [-0.02, 0.4]) < 0.02
+        X = 2 + np.cos(np.pi * EVEN[:50] / 49) + rng.normal(0, 0.01, 50)
+        fit = opt_dmd(X, 1)
+        assert len(fit.eigenvalues) == 3
+        check_known_period(fit, 98, 1)
+
+
+def test_a_few_samples_with_errors_in_proportion_give_decays():
+    t = np.array([0.2, 0.4, 0.7, 1, 1.5, 2, 3, 4.5, 6, 8, 10, 12])
+    for rng in map(default_rng, range(3)):
+        clean = rng.uniform([30, 4], [50, 8], (5, 2)) @ np.exp(np.outer([-2, -0.25], t))
+        fit = opt_dmd(clean * rng.normal(1, 0.08, clean.shape), t)
+        assert_allclose(np.sort(fit.eigenvalues), [-2, -0.25], rtol=0.3)
+
+
+def test_pulses_do_not_hide_a_faint_line_far_above_their_band():
+    t = np.arange(3000.0)
+    for rng in map(default_rng, range(2)):
+        pulses = np.exp(-(np.subtract.outer(t, rng.uniform(0, 3000, 10)) ** 2) / 30).sum(axis=1)
+        fit = opt_dmd(pulses + 0.002 * np.sin(1.7 * t) + rng.normal(0, 0.004, len(t)), t)
+        assert abs(fit.eigenvalues - 1.7j).min() < 1e-3
+
+
+def softening(t, seed=0):
+    """A ring-down whose frequency creeps up as it dies."""
+    size = np.exp(-t / 500)
+    return size * np.sin(0.3 * t + 3 * size**2 + 4e-6 * t**2) + default_rng(seed).normal(0, 1e-3, len(t))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_ring_down_that_drifts_is_called_one_line_and_not_forecast_to_grow(seed):
+    t = np.arange(1200.0)
+    X = softening(t, seed)
+    fit = opt_dmd(X, t)
+    assert fit.residual < 0.02
+    assert "one line" in fit.message
+    assert abs(fit.predict(t + 1500)).max() < 2 * abs(X[-100:]).max()
+
+
+def test_a_line_that_carries_the_record_is_kept_although_it_starts_late():
+    t = np.arange(1500.0)
+    size = scipy.special.expit((t - 300) / 40)
+    X = size * np.cos(0.2 * t + np.arange(3)[:, None]) + default_rng(0).normal(0, 1e-3, (3, 1500))
+    assert opt_dmd(X, t).explained > 0.75
 
 
 # Each mechanism, and what is lost without it ----------------------------------------------------------------
@@ -3613,6 +3744,9 @@ REMARKS = {
     "thin channels": "too few values",
     "cancellation": "confluent=True",
     "accuracy": "reaches accuracy",
+    "one line": "one line",
+    "missed line": "left in the misfit",
+    "blurred": "are aliases",
 }
 
 
@@ -3720,6 +3854,44 @@ def test_a_randomly_forced_vibration_is_remarked_on(radius, rank):
         )
     ringing = np.exp((math.log(radius) + 0.8j) * LONG).real + 0.01 * red(default_rng(0), 1, LONG, 3)
     assert "broad peak" not in remarks(opt_dmd(ringing, 1, rank))
+
+
+def test_a_gaussian_envelope_is_called_one_line_but_a_true_doublet_is_not():
+    t = np.arange(900.0)
+    noise = default_rng(0).normal(0, 0.01, len(t))
+    assert "one line" in remarks(opt_dmd(np.exp(-((t / 350) ** 2)) * np.cos(0.6 * t) + noise, t))
+    assert remarks(opt_dmd(np.cos(0.6 * t) + np.cos(0.607 * t) + noise, t)) == set()
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_line_that_a_given_rank_leaves_out_is_named_and_stands_above_the_drawn_noise(noise, pyplot):
+    X = 5 * tone(LONG, 0.11, noise=noise / 5) + tone(LONG, 0.2731, noise=0)
+    fit = opt_dmd(X, LONG, 2)
+    assert remarks(fit) == {"missed line"}
+    assert float(re.search(r"frequency ([\d.]+) is left", fit.message)[1]) == pytest.approx(0.2731, abs=1e-4)
+    figure = fit.plot()
+    ((_, power),) = curves(figure, "residual")
+    ((_, level),) = curves(figure, "noise level")
+    assert power.max() > 30 * level.max()
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "blurred"),
+    [([0.2, 0.8], [0.2, 0.8]), ([0.2, 1], [0, 1]), ([0.2, 0.5], [0.5]), ([0.2, 0.3], [])],
+)
+def test_fixed_terms_that_the_times_hide_are_remarked_on_and_have_no_finite_error(frequencies, blurred):
+    X = 3 + sum(tone(EVEN, frequency) for frequency in frequencies)
+    fit = opt_dmd(X, EVEN, 5, fixed=2j * np.pi * np.array([0, *frequencies]))
+    assert ("blurred" in remarks(fit)) == bool(blurred)
+    assert_allclose(np.unique(abs(fit.frequencies[np.isinf(fit.amplitude_errors)])), blurred)
+
+
+def test_a_message_has_at_most_three_remarks():
+    X = 50 + UNITS * (tone(EVEN, 0.1) + tone(EVEN, 0.3, seed=1))
+    fit = opt_dmd(X, EVEN, 6, frequency=(0.05, 0.099))
+    _, *sentences = re.split(r"(?<=\.) (?=[A-Z\d])", fit.message)
+    assert len(sentences) == 3
+    assert "The noise is" not in fit.message  # which is the least grave
 
 
 def test_channels_that_differ_in_noise_are_remarked_on_unless_they_are_weighted():
@@ -4147,6 +4319,178 @@ def test_the_noise_of_a_finely_sampled_record_is_read_beyond_the_band_of_a_longe
         coarse = 0.01 * rng.normal(size=m)
         fit = joint_dmd([(fine, t), (coarse, 1.0)], init=[20j, -20j])[0]
         assert fit.eigenvalue_errors[0].imag == pytest.approx(alone, rel=0.5)
+
+
+# Separate fits ----------------------------------------------------------------------------------------------
+
+
+SHORT = np.linspace(0, 10, 70)
+
+
+def image(rng, alpha, t=SHORT, noise=0.02, real=True):
+    """A channel for each row of eigenvalues, with terms of about unit size and random phases."""
+    alpha = np.asarray(alpha, complex)
+    phases = np.where((alpha.imag != 0) | (not real), np.exp(1j * rng.uniform(0, 7, alpha.shape)), 1)
+    X = np.einsum("pj,pjt->pt", phases * rng.uniform(1, 2, alpha.shape), np.exp(alpha[..., None] * t))
+    X += noise * rng.normal(size=(len(X), 2 * len(t))).view(complex)
+    return X.real if real else X
+
+
+def fringes(rng, n, t=SHORT):
+    """A mean and a wave whose frequency lies anywhere in the band."""
+    return image(rng, np.c_[np.zeros(n), -rng.uniform(0.05, 0.3, n) + 1j * rng.uniform(1.5, 18, n)], t)
+
+
+def lifetimes(rng, n):
+    return rng.poisson(2 + 200 * np.exp(-SHORT / rng.uniform(1, 3, (n, 1))))
+
+
+# For each kind of image, its channels, their times, the rank and the options.
+IMAGES = {
+    "two decays": lambda g: (image(g, -g.uniform([2, 0.2], [3, 0.4], (8, 2))), SHORT, 2, {}),
+    "fringes": lambda g: (fringes(g, 8), SHORT, 3, {"fixed": [0]}),
+    "a free mean": lambda g: (fringes(g, 8), SHORT, 3, {}),
+    "random times": lambda g: (fringes(g, 8, t := g.uniform(0, 10, 90)), t, 3, {"fixed": [0]}),
+    "holes": lambda g: (
+        np.where(g.random((8, 70)) < 0.2 * np.sign(SHORT), np.nan, fringes(g, 8)),
+        SHORT,
+        3,
+        {"fixed": [0]},
+    ),
+    "complex": lambda g: (image(g, g.uniform(-18, 18, (8, 2)) * 1j - 0.2, real=False), SHORT, 2, {}),
+    "close tones": lambda g: (image(g, 1j * (g.uniform(2, 15, (8, 1)) + np.r_[0, 0.3])), SHORT, 4, {}),
+    "counts": lambda g: (lifetimes(g, 8), SHORT, 2, {"fixed": [0], "loss": "poisson"}),
+    "weights": lambda g: (fringes(g, 8), SHORT, 3, {"fixed": [0], "weights": 1 + SHORT}),
+    "bounds": lambda g: (
+        fringes(g, 8),
+        SHORT,
+        3,
+        {"fixed": [0], "growth": (-0.15, 0), "frequency": (0.1, 3)},
+    ),
+    "a trend": lambda g: (fringes(g, 8) + 0.3 * SHORT, SHORT, 4, {"fixed": [0, 0]}),
+    "init": lambda g: (image(g, -g.uniform([2, 0.2], [3, 0.4], (8, 2))), SHORT, 2, {"init": [-2, -0.3]}),
+}
+
+
+@pytest.mark.parametrize("kind", IMAGES)
+def test_each_channel_gets_the_fit_and_the_errors_that_it_would_get_alone(kind):
+    X, t, rank, options = IMAGES[kind](default_rng(0))
+    fits = separate_dmd(read_only(X), t, rank, **options)
+    assert fits.converged.all()
+    assert_allclose(abs(fits.modes), 1)
+    for k, x in enumerate(X):
+        alone = opt_dmd(x, t, rank, noise="white", **options)
+        own = matching(alone.eigenvalues + alone.amplitudes, fits.eigenvalues[k] + fits.amplitudes[k])
+        assert_allclose(fits.eigenvalues[k], alone.eigenvalues[own], atol=1e-5)
+        assert_allclose(fits.eigenvalue_errors[k], alone.eigenvalue_errors[own], rtol=0.01)
+        assert_allclose(fits.amplitude_errors[k], alone.amplitude_errors[own], rtol=0.01)
+        assert_allclose(fits.predict([3, 11])[k], alone.predict([3, 11]), rtol=1e-4)
+        assert fits.residual[k] == pytest.approx(alone.residual, rel=1e-5)
+
+
+def test_separate_errors_cover_the_truth():
+    rng = default_rng(0)
+    rates = -rng.uniform(0.3, 1, (3000, 1))
+    counts = rng.poisson(2 + 200 * np.exp(rates * SHORT))
+    for X, loss in (
+        (counts, "poisson"),
+        (2 + 200 * np.exp(rates * SHORT) + rng.normal(size=counts.shape), "squares"),
+    ):
+        fits = separate_dmd(X, SHORT, 2, fixed=[0], loss=loss)
+        misses = abs(fits.growth_rates[:, 1] - rates[:, 0]) / fits.eigenvalue_errors[:, 1].real
+        assert 0.93 < np.mean(misses < 1.96) < 0.965
+        assert 0.93 < np.mean(abs(fits.amplitudes[:, 1] - 200) < 1.96 * fits.amplitude_errors[:, 1]) < 0.965
+
+
+def test_a_column_means_the_same_in_every_channel():
+    alpha = np.array([[-0.2 + 9j, -1, -0.1 + 3j, 5j, 0], [-0.3 + 2j, -0.1 + 12j, 5j, 0, -2]])
+    fits = separate_dmd(image(default_rng(0), alpha, noise=0), SHORT, 8, fixed=[5j, 0])
+    free = [
+        [-1, -0.1 + 3j, -0.1 - 3j, -0.2 + 9j, -0.2 - 9j],
+        [-2, -0.3 + 2j, -0.3 - 2j, -0.1 + 12j, -0.1 - 12j],
+    ]
+    assert_array_equal(fits.eigenvalues[:, :3], [[5j, -5j, 0]] * 2)
+    assert_allclose(fits.eigenvalues[:, 3:], free, atol=1e-7)
+
+
+def test_channels_that_cannot_be_fitted_stop_nothing_and_are_counted_in_one_warning():
+    X = fringes(default_rng(0), 6)
+    X[0], X[1], X[2, 3:] = np.nan, 0, np.nan
+    with pytest.warns(ConvergenceWarning, match="3 of 6") as caught:
+        fits = separate_dmd(X, SHORT, 3)
+    assert len(caught) == 1
+    assert fits.converged.tolist() == [False] * 3 + [True] * 3
+    for values in fits.eigenvalues, fits.amplitudes, fits.modes, fits.residual, fits.predict(SHORT):
+        assert np.isnan(values[:3]).all()
+        assert np.isfinite(values[3:]).all()
+    assert "3 of 6" in repr(fits)
+
+
+def test_neither_threads_nor_storage_change_separate_fits(tmp_path, capsys):
+    X = fringes(default_rng(0), 2400).reshape(40, 60, -1).transpose(2, 0, 1).copy()
+    alone = separate_dmd(X, SHORT, 3, axis=0, fixed=[0], workers=1)
+    assert not capsys.readouterr().err
+    assert_array_equal(separate_dmd(X, SHORT, 3, axis=0, fixed=[0], workers=3).eigenvalues, alone.eigenvalues)
+    assert abs(alone.predict(SHORT) - X).max() < 0.12
+
+    lazy = need("dask.array").from_array(X, chunks=(10, 15, -1))
+    for stored in store("memmap", X, tmp_path), store("h5py", X, tmp_path), lazy:
+        fits = separate_dmd(stored, SHORT, 3, axis=0, fixed=[0], progress=True)
+        assert_allclose(fits.eigenvalues, alone.eigenvalues, atol=1e-6)
+        assert capsys.readouterr().err.endswith("100/100\n")
+
+
+def test_separate_fits_take_dates_and_give_labelled_maps():
+    data = data_array(noise=1e-4)
+    fits = separate_dmd(data, rank=4, time_unit="D")
+    maps = fits.to_xarray()
+    assert_allclose(maps.periods.sel(lat=10.1, lon=3), [17, -17, 7, -7], rtol=1e-3)
+    assert maps.residual.dims == ("lat", "lon")
+    assert fits.t0 == DATES[0]
+    assert_allclose(pickle.loads(pickle.dumps(fits)).predict(data.time), data, atol=1e-3)
+
+
+def test_separate_fits_of_a_file_read_it_once_and_hold_a_bounded_part(tmp_path):
+    t = np.linspace(0, 10, 4000)
+    X = np.exp(-np.linspace(0.5, 1, 4000, dtype="f4")[:, None] * t.astype("f4"))
+    separate_dmd(counting := Counting(X[:200]), t, 1)
+    assert (counting.reads == 1).all()
+    stored = store("memmap", X, tmp_path)
+    fits, peak = traced_peak(lambda: separate_dmd(stored, t, 1, workers=2))
+    assert_allclose(fits.growth_rates[:, 0], -np.linspace(0.5, 1, 4000), rtol=1e-5)
+    assert peak < 0.75 * X.nbytes
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_an_interrupt_stops_separate_fits_and_their_threads():
+    class Interrupting(Counting):
+        def __getitem__(self, key):
+            if len(self.keys) == 2:
+                signals.raise_signal(signals.SIGINT)
+            return super().__getitem__(key)
+
+    threads = threading.active_count()
+    stored = Interrupting(np.tile(fringes(default_rng(0), 100), (100, 1)))
+    with pytest.raises(KeyboardInterrupt):
+        separate_dmd(stored, SHORT, 3)
+    assert stored.reads.mean() < 0.5
+    assert threading.active_count() <= threads
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({}, "needs a rank"),
+        ({"rank": 2, "loss": "huber"}, "loss must be"),
+        ({"rank": 2, "loss": "poisson"}, "negative"),
+        ({"rank": 2, "workers": 0}, "workers must be"),
+        ({"rank": 2, "weights": "noise"}, "weights"),
+        ({"rank": 1, "fixed": [1j]}, "raise it"),
+    ],
+)
+def test_separate_dmd_refuses_what_it_cannot_do(options, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        separate_dmd(signal(), T, **options)
 
 
 # The classical variants =====================================================================================
@@ -4652,6 +4996,36 @@ def test_the_default_call_on_a_simulated_ringdown_gives_its_fundamental(start, s
     assert len(fit.eigenvalues) <= 30
 
 
+def test_the_default_call_on_a_magnetic_resonance_decay_fits_it_about_as_well_as_its_own_package():
+    fit = opt_dmd(*record("mrs_fid"))
+    assert fit.residual < 1.2 * 0.0495
+    assert len(fit.eigenvalues) <= 25
+
+
+def test_the_default_call_on_simulated_spectra_gives_their_three_decays_and_fourteen_lines():
+    X, t = record("carotene_simulated")
+    frequencies = opt_dmd(X[::5], t).frequencies
+    assert (np.sum(frequencies == 0), np.sum(frequencies > 0)) == (3, 14)
+
+
+@pytest.mark.parametrize(
+    ("name", "periods", "rtol"),
+    [
+        ("velocities_hd164922", [1206, 75.77], 0.02),
+        ("ecg_mitbih_100", [1 / 60], 2e-3),
+        ("flow_cylinder_re100_pod", [5.585], 0.01),
+    ],
+)
+def test_the_default_call_finds_known_periods_among_much_else(name, periods, rtol):
+    assert_allclose(match(opt_dmd(*record(name)).frequencies, 1 / np.array(periods)) * periods, 1, rtol=rtol)
+
+
+def test_the_default_call_on_photon_counts_gives_decays_on_a_background():
+    fit = opt_dmd(*record("counts_atto550"))
+    assert len(fit.eigenvalues) >= 3
+    assert not fit.frequencies.any()
+
+
 def test_oisst_has_its_annual_and_semiannual_cycles():
     data = np.load(data_file("sst_oisst_pacific.npz"))
     fit = opt_dmd(data["X"], data["t"], 16)
@@ -4725,6 +5099,35 @@ def test_no_name_is_defined_twice():
     names = re.findall(r"^(?:def |class )?(_\w+)(?: =|: |\(|:$)", source, re.M)
     assert len(names) > 500
     assert [name for name in set(names) if names.count(name) > 1] == []
+
+
+def test_each_part_uses_no_name_of_a_later_one():
+    source = Path(optdmd.__file__).read_text(encoding="utf-8")
+    _, *parts = re.split(r"^# Part I+\. .*$", source, flags=re.M)
+    assert len(parts) == 3
+    later = set()
+    for part in map(ast.parse, reversed(parts)):
+        assert not later & {node.id for node in ast.walk(part) if isinstance(node, ast.Name)}
+        for statement in part.body:
+            targets = [name for target in getattr(statement, "targets", []) for name in ast.walk(target)]
+            later |= {getattr(node, "id", getattr(node, "name", None)) for node in [statement, *targets]}
+    assert {"_project", "_open_record", "opt_dmd"} <= later
+
+
+def test_the_module_docstring_names_only_what_exists():
+    names = re.findall(r"`(\w+)`", optdmd.__doc__)
+    assert {"_fill_basis", "_derivative_products", "_assemble"} <= set(names)
+    assert [name for name in names if not hasattr(optdmd, name)] == []
+
+
+def test_kernels_take_no_named_tuples_which_a_second_copy_would_be_slow_to_match():
+    opt_dmd(signal(uneven()), uneven())
+    separate_dmd(signal(), T, 5)
+    signatures = [kernel.signatures for kernel in vars(optdmd).values() if hasattr(kernel, "py_func")]
+    assert sum(map(len, signatures)) > 10
+    assert not any(
+        "NamedTuple" in type(kind).__name__ for own in signatures for types in own for kind in types
+    )
 
 
 def run(folder, script, **variables):
