@@ -167,7 +167,7 @@ _HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
 _SAFE_RANGE = 1e-290, 1e290  # numbers within it can be summed and inverted with all their digits
 _TINY = 1e-300  # added to a divisor that may be zero
 _IN_CACHE = 2**16  # entries that stay in the processor's cache
-_SMALL_PART = 0.1  # of a record, of its channels or of its variation
+_SMALL_PART = 0.1  # of a step, a record, its channels or its variation
 _BLOCK = 2**21  # entries of a large array that are handled at a time
 
 
@@ -379,7 +379,8 @@ class _Factor:
         gram = block.conj().T @ block
         if not self._is_accurate(gram):
             if block.any():
-                self.R = cast(_Array, np.linalg.qr(np.vstack([self.R, block]), mode="r"))
+                stacked = np.vstack([self.R, block])
+                self.R = cast(_Array, np.linalg.qr(stacked, mode="r"))
         elif self.gram is None:
             self.gram = gram
         else:
@@ -580,7 +581,8 @@ def _fill_basis(x: _Floats, blocks: _Integers, t: _Floats, step: float, size: in
     for block in range(len(blocks)):
         k = 2 * blocks[block, 0]
         last = first + blocks[block, 1] - 1
-        _fill_exponential(complex(x[k], x[k + 1]), t, step, rows[first], rows[last])
+        alpha = complex(x[k], x[k + 1])
+        _fill_exponential(alpha, t, step, rows[first], rows[last])
 
         for j in range(first, last + 1):
             for _ in range(blocks[block, 2]):
@@ -669,7 +671,8 @@ def _orthonormalize(Q: _Floats) -> _Floats:
             if left > lost:
                 break
 
-        L[j, j] = math.sqrt(left) if left > _DEPENDENT * lost + _UNDERFLOW else math.inf
+        is_independent = left > _DEPENDENT * lost + _UNDERFLOW
+        L[j, j] = math.sqrt(left) if is_independent else math.inf
         factor = 1 / L[j, j]
         for i in range(m):
             Q[j, i] *= factor
@@ -733,7 +736,8 @@ def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers
             sign = links[a, 3] * links[b, 3]
             G1 = BB[j, J] * EE[d, e]
             G2 = W[j, J] * CC[d, e]
-            mixed = T[d, J] * CB[e, j] + T[e, j] * CB[d, J]
+            mixed = T[d, J] * CB[e, j]
+            mixed += T[e, j] * CB[d, J]
             S = CB[len(EE) + e, j] if has_second and d == J else 0.0
             matrices[_KAUFMAN, k, K] += sign * G1
             matrices[_FULL, k, K] += sign * (G1 + G2)
@@ -745,7 +749,8 @@ def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers
             k = min(j + 1, rows - 1)
             alone = BB[j, j] / W[j, j]
             slope = W[j, k] / W[j, j]
-            rest = BB[k, k] - slope * (2 * BB[j, k] - slope * BB[j, j])
+            shared = 2 * BB[j, k] - slope * BB[j, j]
+            rest = BB[k, k] - slope * shared
             more = rest / (W[k, k] - slope * W[j, k])
             worths[_ENERGY, j] += BB[j, j] * energies[j]
             worths[_ALONE, j] += alone
@@ -834,7 +839,8 @@ def _bounded_step(
         can_rise = (x[i] < box[1, i]) | (g[i] > 0)
         free[i] = (far[i, i] > _UNDERFLOW) & can_fall & can_rise
         for j in range(n):
-            A[i, j] = far[i, j] + share * (near[i, j] - far[i, j])
+            towards_near = near[i, j] - far[i, j]
+            A[i, j] = far[i, j] + share * towards_near
         A[i, i] += (damping + _RIDGE) * far[i, i]
         A[i, n] = A[n, i] = -g[i]
     for i in range(n):
@@ -859,7 +865,8 @@ def _bounded_step(
         for i in range(n):
             if free[i]:
                 d[i] += fraction * (A[i, n] - d[i])
-                new[i] = min(max(x[i] + d[i], box[0, i]), box[1, i])
+                above_floor = max(x[i] + d[i], box[0, i])
+                new[i] = min(above_floor, box[1, i])
         if blocked >= 0:
             new[blocked] = wall
             free[blocked] = 0
@@ -871,7 +878,9 @@ def _bounded_step(
         slope -= g[i] * d[i]
         length += far[i, i] * d[i] * d[i]
         for j in range(n):
-            bend += d[i] * (far[i, j] + share * (near[i, j] - far[i, j])) * d[j]
+            towards_near = near[i, j] - far[i, j]
+            entry = far[i, j] + share * towards_near
+            bend += d[i] * entry * d[j]
     return new, 2 * slope - bend, slope / (length + _TINY)
 
 
@@ -908,7 +917,11 @@ class _Grid(NamedTuple):
 
 def _fast_length(least: float) -> int:
     """An even length for the FFT that is at most a quarter above `least`."""
-    return min(odd << max(math.ceil(math.log2(least / odd)), 1) for odd in (1, 3, 5, 7))
+    lengths = []
+    for odd in 1, 3, 5, 7:
+        doublings = math.ceil(math.log2(least / odd))
+        lengths.append(odd << max(doublings, 1))
+    return min(lengths)
 
 
 def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes:
@@ -920,7 +933,8 @@ def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes
     period = math.tau / (grid.spacing * step) if step else 0.0  # in samples
     size = round(period)
     if size >= len(t) and math.isclose(size, period, rel_tol=_AS_GOOD_AS_ZERO):
-        if series.dtype == float and grid.first >= 0 and grid.stop <= size // 2 + 1:
+        is_one_sided = grid.first >= 0 and grid.stop <= size // 2 + 1
+        if series.dtype == float and is_one_sided:
             return np.fft.rfft(series, size)[:, grid.first : grid.stop]
         bins = np.arange(grid.first, grid.stop) % size
         return np.fft.fft(series, size).take(bins, axis=1)
@@ -960,7 +974,9 @@ def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
     bend = 2 * gains[k] - left[k] - right[k]
     shift = slope / (bend + _TINY)
     spacing = omega[1] - omega[0]
-    return omega[k] + shift * spacing, gains[k] + shift * slope / 2
+    places = omega[k] + shift * spacing
+    heights = gains[k] + shift * slope / 2
+    return places, heights
 
 
 # The descent ================================================================================================
@@ -999,7 +1015,10 @@ class _Point(NamedTuple):
 
 
 def _zero_sums(parameters: int, rows: int) -> _Sums:
-    return np.zeros((2, parameters)), np.zeros((3, parameters, parameters)), np.zeros((3, rows))
+    slopes = np.zeros((2, parameters))
+    matrices = np.zeros((3, parameters, parameters))
+    worths = np.zeros((3, rows))
+    return slopes, matrices, worths
 
 
 def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Integers:
@@ -1040,14 +1059,21 @@ def _project_by_normal_equations(
     cost = _squares(P)
     if cost < _EPS:  # so small a misfit needs an orthogonal basis
         return None
-    overlaps = [Phi @ (P * t**k).T if len(P) < size else (Phi * t**k) @ P.T for k in range(3)]
+    overlaps = []
+    for k in range(3):
+        if len(P) < size:  # weight the smaller factor
+            overlaps.append(Phi @ (P * t**k).T)
+        else:
+            overlaps.append((Phi * t**k) @ P.T)
     left_over, C = np.split(np.vstack(overlaps), [size])
     B += left_over.T @ W  # one step of refinement; P changes by rounding errors only
 
     T = gram[size:, :size] @ W
     EE = gram[size:, size:] - T @ gram[:size, size:]
     C[:size] -= T @ left_over
-    _assemble((EE, B.T @ B, C @ B, _gram(C[:size]), T, W), energies, links, sums)
+    BB = B.T @ B
+    CC = _gram(C[:size])
+    _assemble((EE, BB, C @ B, CC, T, W), energies, links, sums)
     return cost, (B, T, W)
 
 
@@ -1154,7 +1180,6 @@ _SINGLE_STEP = 1.5  # steps: a longer gap is nearer to two steps than to one
 _LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
 _MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
 _MAX_PLACES = 1e9  # on a lattice; beyond it, places are lost in rounding
-_MAX_DIGIT = 0.1  # of a step: gaps that differ by more are uneven, not rounded
 _DIGIT_SLACK = 1e-3  # of the last digit: how well rounded gaps keep to their two lengths
 _ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
 _MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
@@ -1199,7 +1224,8 @@ def _make_clock(t: _Array) -> _Clock:
     even = np.arange(steps + 1.0) / steps
     deviation = float(abs(scaled - even).max())
     if deviation <= _AS_GOOD_AS_ZERO:
-        return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, max(deviation, _EPS), len(t))
+        precision = max(deviation, _EPS)
+        return _Clock(t0, span, scaled, 1 / steps, math.pi * steps, precision, len(t))
 
     precision = _EPS
     if t.dtype.kind == "f":
@@ -1227,18 +1253,21 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
 
     digit = np.ptp(single_steps)  # the last one of rounded time stamps, which leave just two lengths of gap
     from_either = np.minimum(single_steps - single_steps.min(), single_steps.max() - single_steps)
-    if from_either.max() < _DIGIT_SLACK * digit and digit < _MAX_DIGIT * step:
+    if from_either.max() < _DIGIT_SLACK * digit and digit < _SMALL_PART * step:
         slack = max(slack, _ROUNDING_SPREAD * digit)
     return step if np.ptp(t - places * step) <= slack else None
 
 
 def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None = None) -> _Floats:
     """The rows Re z and Im z for each z = t^k exp(alpha t) / exp(max(Re alpha, 0))."""
-    blocks = np.array([(j, 2, 0) for j in range(len(alpha))], np.int64).reshape(-1, 3)
+    blocks = np.zeros((len(alpha), 3), np.int64)
+    blocks[:, 0] = range(len(alpha))
+    blocks[:, 1] = 2
     if powers is not None:
         blocks[:, 2] = powers
     rows = np.empty((2 * len(alpha), len(clock.t)))
-    _fill_basis(np.array(alpha, complex).view(float), blocks, clock.t, clock.step, len(rows), rows)
+    x = np.array(alpha, complex).view(float)
+    _fill_basis(x, blocks, clock.t, clock.step, len(rows), rows)
     return rows
 
 
@@ -1348,7 +1377,8 @@ def _layout_of(shapes: tuple[tuple[int, int], ...]) -> _Layout:
             row += width
         last_blocks.append(slice(row - width, row))
     table = np.array(blocks, np.int64).reshape(-1, 3)
-    return _Layout(table, _links_of(linked), row, starts, last_blocks, table[:, 0].repeat(table[:, 1]))
+    owners = table[:, 0].repeat(table[:, 1])
+    return _Layout(table, _links_of(linked), row, starts, last_blocks, owners)
 
 
 class _Member(NamedTuple):
@@ -1469,14 +1499,16 @@ def _paired_up(alpha: _Complexes, nyquist: float, reals: bool = True) -> list[_T
         if i != j:
             terms.append(_Term(complex(folded[i] + folded[j]) / 2))
         else:
-            terms.append(_Term(complex(folded[i] if flips[i] else folded[i].real), width=1))
+            value = folded[i] if flips[i] else folded[i].real
+            terms.append(_Term(complex(value), width=1))
     return terms
 
 
 def _are_paired(alpha: _Complexes, nyquist: float) -> bool:
     """Whether some eigenvalues are real ones and conjugate pairs, up to rounding."""
     terms = _paired_up(alpha, nyquist)
-    closure = [term.alpha for term in terms] + [term.alpha.conjugate() for term in terms if term.width == 2]
+    closure = [term.alpha for term in terms]
+    closure += [term.alpha.conjugate() for term in terms if term.width == 2]
     distance = abs(alpha[:, None] - np.array(closure))
     furthest = max(distance.min(axis=0).max(), distance.min(axis=1).max())
     return bool(furthest <= _SAME_EIGENVALUE * (1 + abs(alpha).max()))
@@ -1549,7 +1581,9 @@ class _Bounds(NamedTuple):
         """The least value of each parameter, above the greatest."""
         ranges = []
         for term in terms:
-            growth = (self.growth[0], min(self.growth[1], 0)) if term.stable else self.growth
+            growth = self.growth
+            if term.stable:
+                growth = growth[0], min(growth[1], 0)
             ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
             ranges.append(self.frequency_range(term, terms.paired))
         return np.array(ranges, float).reshape(-1, 2).T.copy()
@@ -1668,7 +1702,8 @@ class _Run:
         if self.weights.shared_by_channels:
             return self
         roots = self.weights.roots
-        scales = np.sqrt(np.einsum("pt,pt->p", roots, roots))[:, None] / _norm(self.profile) + _NEGLIGIBLE
+        lengths = np.sqrt(_power(roots.T))
+        scales = lengths[:, None] / _norm(self.profile) + _NEGLIGIBLE
         even = scales * self.profile
         H = self.misfit(model)
         H *= roots
@@ -1688,7 +1723,9 @@ class _Run:
             gaps = np.sort(gaps[gaps > 0])
             if highest == math.inf:
                 highest = math.pi / min(gaps[len(gaps) // 2], gaps.mean())
-            highest = min(highest, _MAX_CROWDING * math.pi * len(gaps) / min(length / self.stretch, 1))
+            share = min(length / self.stretch, 1)
+            mean_nyquist = math.pi * len(gaps) / share
+            highest = min(highest, _MAX_CROWDING * mean_nyquist)
         return highest / self.stretch
 
     def aliasing(self, widest: float) -> _Aliasing:
@@ -1705,7 +1742,8 @@ class _Run:
             if lobes.max() > aliasing.strength:
                 places, heights = _peaks(grid.omega, lobes)
                 nearest = places[heights > _RIVAL_LOBE * heights.max()].min()
-                aliasing = _Aliasing(float(lobes.max()), sorted({nearest, places[heights.argmax()]}))
+                highest_lobe = places[heights.argmax()]
+                aliasing = _Aliasing(float(lobes.max()), sorted({nearest, highest_lobe}))
         return aliasing
 
     def is_large(self, rows: int) -> bool:
@@ -1720,7 +1758,8 @@ class _Run:
             Phi *= roots
             t = np.resize(self.clock.t * self.stretch, Phi.shape[1])
             if self.clock.step and self.weights.uniform and len(layout.blocks) == len(alpha):
-                gram = roots[0, 0] ** 2 * _even_gram(alpha, layout, self.clock, self.stretch, self.is_real)
+                gram = _even_gram(alpha, layout, self.clock, self.stretch, self.is_real)
+                gram *= roots[0, 0] ** 2
             else:
                 gram = _gram(np.vstack([Phi, Phi * t]))
             if result := _project_by_normal_equations(self.H, Phi, t, gram, layout.links, sums):
@@ -1757,7 +1796,8 @@ class _Fit(NamedTuple):
 
     def energy(self, j: int) -> float:
         """The squared norm of the highest power of term j."""
-        return sum(self.point.sums[2][_ENERGY, self.terms.layout.last_blocks[j]].tolist())
+        rows = self.terms.layout.last_blocks[j]
+        return sum(self.point.sums[2][_ENERGY, rows].tolist())
 
     def is_within(self, share: float) -> bool:
         """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
@@ -1838,7 +1878,8 @@ class _Problem:
 
     def averaged(self, models: list[_Floats]) -> "_Problem":
         """The problem in which the channels of each run share their weights: see `_Run.averaged`."""
-        return replace(self, runs=[run.averaged(model) for run, model in zip(self.runs, models, strict=True)])
+        pairs = zip(self.runs, models, strict=True)
+        return replace(self, runs=[run.averaged(model) for run, model in pairs])
 
     def models(self, fit: _Fit) -> list[_Floats]:
         """The model of each run, without weights."""
@@ -1865,14 +1906,16 @@ class _Problem:
             cost += own
             projections.append(projection)
         _show_progress(self.progress and run.is_large(layout.rows), "descending, rows", layout.rows)
-        return _Point(x, cost, *_blur(x, cost, sums, run.H.shape[1]), sums, tuple(projections))
+        magnification, rounding = _blur(x, cost, sums, run.H.shape[1])
+        return _Point(x, cost, magnification, rounding, sums, tuple(projections))
 
     def fit(self, start: _Terms | _Fit, tol: float | None = None, max_iter: int = 0) -> _Fit:
         """The fit after a descent from the nearest terms that meet the bounds; without `tol`, at them."""
         terms = start if isinstance(start, _Terms) else start.terms
         bounds = self.bounds.box(terms)
         if isinstance(start, _Terms):
-            x = np.minimum(np.maximum(terms.alpha.view(float), bounds[0]), bounds[1])
+            x = np.maximum(terms.alpha.view(float), bounds[0])
+            x = np.minimum(x, bounds[1])
             point = self.linearize(x, terms.layout)
         else:
             point = start.point
@@ -1969,7 +2012,8 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Prob
 def _count_roots(expected: _Floats, mean: _Floats | float, purpose: _Purpose) -> _Floats:
     """The roots of the weights of counts, from those that are expected and their mean."""
     least = _LEAST_COUNT[purpose] * np.minimum(mean, 1) + _TINY
-    return 1 / np.sqrt(np.maximum(np.maximum(expected, -_NEGATIVE_COUNT * expected), least))
+    size = np.maximum(expected, -_NEGATIVE_COUNT * expected)
+    return 1 / np.sqrt(np.maximum(size, least))
 
 
 def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
@@ -2014,7 +2058,8 @@ def _channel_rms(run: _Run, A: _Floats) -> _Floats:
     """The root mean square of each row, over the entries that count."""
     counts = np.count_nonzero(run.weights.roots, axis=1)
     peaks = abs(A).max(axis=1, keepdims=True) + _TINY
-    return peaks[:, 0] * np.sqrt(((A / peaks) ** 2).sum(axis=1) / np.maximum(counts, 1))
+    squares = _power((A / peaks).T)
+    return peaks[:, 0] * np.sqrt(squares / np.maximum(counts, 1))
 
 
 _LOSSES: dict[str, list[_Rule]] = {"squares": [], "huber": [_huber], "poisson": [_poisson]}
@@ -2046,7 +2091,9 @@ def _relaxation(share: float, before: list[_Floats], after: list[_Floats]) -> fl
     new = sum(map(_squares, after))
     mixed = sum(float(np.vdot(a, b)) for a, b in zip(before, after, strict=True))
     least, most = _SHARES
-    return min(max(share * (old - mixed) / (old - 2 * mixed + new + _TINY), least), most)
+    difference = old - 2 * mixed + new
+    share *= (old - mixed) / (difference + _TINY)
+    return min(max(share, least), most)
 
 
 def _reweight(
@@ -2405,7 +2452,8 @@ class _Periodogram:
                 unknowns = term.width * (term.multiplicity + 1 / len(self.transform))  # to a channel
                 left -= unknowns / 2 / (1 + self.half_width(term.alpha.real))
         left = max(left, 2)
-        return float(power[first:stop].sum()) / left * (1 + _STUDENT / (2 * left))
+        mean = float(power[first:stop].sum()) / left
+        return mean * (1 + _STUDENT / (2 * left))
 
     def level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
         """The level from the nearest untouched bins, in all channels or along one mode.
@@ -2426,11 +2474,13 @@ class _Periodogram:
 
         start = min(bins[0], int(place))
         stop = max(bins[-1], math.ceil(place)) + 1
-        distances = (np.arange(start, stop)[:, None] - np.where(_IS_HUMP, place, -self.grid.first)) / _WIDTHS
+        centres = np.where(_IS_HUMP, place, -self.grid.first)
+        distances = (np.arange(start, stop)[:, None] - centres) / _WIDTHS
         curves = _FLOORS + (1 + distances**2) ** -_STEEPNESSES
         at_bins = curves[bins - start]
         scales = power[bins] @ (1 / at_bins) / len(bins) + _TINY
-        deviances = len(bins) * np.log(scales) + np.log(at_bins).sum(axis=0)
+        deviances = len(bins) * np.log(scales)
+        deviances += np.log(at_bins).sum(axis=0)
         evidence = _PRIORS * np.exp(channels * (deviances.min() - deviances))
 
         shares = self.line_shape(alpha)
@@ -2438,9 +2488,11 @@ class _Periodogram:
         least = power[_nearest(bins, place, _NEAREST_BINS)].mean() / 2
         if mode is not None and _cycles(alpha) > _LINE_CYCLES:
             least = max(least, self.side_bands(power, place))
-        beyond = shares[:start] @ power[:start] + shares[stop:] @ power[stop:]
+        beyond = shares[:start] @ power[:start]
+        beyond += shares[stop:] @ power[stop:]
         if _cycles(alpha) < _LINE_CYCLES:  # where blue noise is faint, the two end samples alone move a term
-            least = max(least, _END_EFFECT * (1 + abs(alpha.real)) * power.mean() / len(power))
+            of_the_ends = power.mean() / len(power)
+            least = max(least, _END_EFFECT * (1 + abs(alpha.real)) * of_the_ends)
         values = np.maximum(scales * (within @ curves), least * within.sum()) + beyond
 
         hump_extents = np.minimum(_HUMP_EXTENT * _WIDTHS / len(power), 1)
@@ -2548,8 +2600,10 @@ class _Noise:
             power = _moving_average(self._power_in_order(misfit), _NEIGHBOURS)
             square = power[_NEIGHBOURS:] * power[:-_NEIGHBOURS]  # the two factors have independent errors
             # That misses a peak as narrow as the three bins, which shows in the correlation of neighbours.
-            carried = abs(np.vdot(misfit.series[:, :-1], misfit.series[:, 1:])) / _squares(misfit.series)
-            longest = max(longest, float(square.mean() / power.mean() ** 2), carried / (1 - carried))
+            series = misfit.series
+            carried = abs(np.vdot(series[:, :-1], series[:, 1:])) / _squares(series)
+            by_spectrum = float(square.mean() / power.mean() ** 2)
+            longest = max(longest, by_spectrum, carried / (1 - carried))
         return longest
 
     @functools.cached_property
@@ -2574,7 +2628,8 @@ class _Noise:
         channels = self.independent_channels
         for misfit in self.misfits if channels > 2 else []:
             strongest = _truncated_svd(misfit.series, 1, rough=True).s[0]
-            largest = max(strongest - math.sqrt(total), 0) ** 2 / (misfit.real_values * self.retained)
+            excess = max(strongest - math.sqrt(total), 0)
+            largest = excess**2 / (misfit.real_values * self.retained)
             channels = max(min(channels, total / (largest + _TINY)), 1)
         certain = np.ones(1)
         return _Level(total * certain, certain, certain, channels, self.freedom * channels / self.channels)
@@ -2606,8 +2661,9 @@ class _Noise:
             )
 
         # Steep terms take their degrees of freedom from the few samples that the loudness is known from.
-        near = _are_alike(_folded(self.problem, alpha), _folded(self.problem, self.fit.terms.alpha), reach=2)
-        steep = [term for term in itertools.compress(self.fit.terms, near) if abs(term.alpha.real) > _SLOW]
+        present = _folded(self.problem, self.fit.terms.alpha)
+        near = _are_alike(_folded(self.problem, alpha), present, reach=2)
+        steep = itertools.compress(self.fit.terms, near & (abs(present.real) > _SLOW))
         absorbed = sum(term.width * (term.multiplicity + 1 / self.channels) for term in steep)
         left = max(samples - absorbed * (1 if self.problem.paired else 0.5), _MIN_STRETCH)
         values = level.values * loudness * samples / left
@@ -2635,7 +2691,8 @@ class _Noise:
         if not self.is_steady:
             under_envelopes = np.array([self.loudness(term.alpha.real)[1] for term in terms])
             return variances * (1 + _STUDENT / under_envelopes)
-        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * math.sqrt(2 / samples)
+        spread = math.sqrt(2 / samples)
+        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * spread
         return np.where(differs, variances, self.variance)
 
     @property
@@ -2670,7 +2727,9 @@ class _Noise:
         if self.is_coloured and is_lasting_line and gain > (_PROOF - 1) * self.fit.cost:
             return 0.0
         t = self.misfits[0].t
-        gain *= math.exp(-2 * max(term.alpha.real, 0) * (t[-1] - t[max(len(t) - 2, 0)]))
+        last_step = t[-1] - t[max(len(t) - 2, 0)]
+        growth = max(term.alpha.real, 0)
+        gain *= math.exp(-2 * growth * last_step)
         chance = self.chance(term.alpha, gain, term.width, term.width)
         return chance * self.trials(term.width) / self.false_alarm
 
@@ -2760,7 +2819,8 @@ def _lead(new: _Noise, old: _Noise) -> float:
         deviances, variances = _deviances(np.vstack([before, after]), floor, order)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
-        lead += np.sum(deviances[:count] - deviances[count:] - rows * digits)
+        gained = deviances[:count] - deviances[count:]
+        lead += np.sum(gained - rows * digits)
 
     for noise, sign in (old, 1), (new, -1):
         widths = np.array([term.width for term in noise.fit.terms if not term.fixed])
@@ -2786,7 +2846,8 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
     grid = periodogram.grid
     width = math.ceil(len(periodogram.power) / _PLOTTED_POINTS)
     starts = np.arange(0, len(periodogram.power) - width + 1, width)
-    power = np.add.reduceat(periodogram.power[: starts[-1] + width], starts) / width
+    whole_bands = periodogram.power[: starts[-1] + width]
+    power = np.add.reduceat(whole_bands, starts) / width
     places = starts + (width - 1) / 2
 
     if noise.is_coloured:
@@ -2817,7 +2878,8 @@ def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
     A = kaufman + np.diag(_EPS * len(kaufman) * kaufman.diagonal())  # rounding must not make it indefinite
     for k, (low, high) in enumerate(problem.bounds.box(fit.terms).T.tolist()):
         if low < fit.point.x.item(k) < high:
-            A[k, k] = max(A.item(k, k), _EPS * kaufman.item(k, k), _TINY)
+            least = max(_EPS * kaufman.item(k, k), _TINY)
+            A[k, k] = max(A.item(k, k), least)
             _sweep(A, k)
         else:
             A[k] = A[:, k] = 0
@@ -2841,7 +2903,8 @@ def _amplitude_slopes(terms: _Terms, BB: _Floats, T: _Floats) -> _Floats:
     """
     links = terms.layout.links
     parameters, blocks = _incidence(terms.shapes)
-    by_link = BB.take(links[:, 0], -2) * T.take(links[:, 1], -2)
+    by_link = BB.take(links[:, 0], -2)
+    by_link *= T.take(links[:, 1], -2)
     return -blocks @ by_link.swapaxes(-1, -2) @ parameters.T
 
 
@@ -2860,7 +2923,8 @@ def _amplitude_errors(
     slopes = _amplitude_slopes(terms, BB, T)
     norms = BB.diagonal(0, -1, -2) @ blocks.T
     if lead:
-        slopes[np.arange(len(blocks)), 2 * terms.layout.blocks[:, 0]] -= lead * norms
+        rates = 2 * terms.layout.blocks[:, 0]
+        slopes[np.arange(len(blocks)), rates] -= lead * norms
     indirect = (slopes @ covariance * slopes).sum(axis=-1)
     squares = (direct + abs(indirect)) / norms
     return np.where(squares < _SAFE_RANGE[1], np.sqrt(squares), np.inf)
@@ -2868,7 +2932,8 @@ def _amplitude_errors(
 
 def _influences(run: _Run, terms: _Terms) -> _Floats:
     """The functions of time through which noise reaches a fit: a row of E for each link, then W Phi."""
-    Q, E = np.split(run.rows(terms.alpha, terms.layout, orders=2) * run.profile, 2)
+    rows = run.rows(terms.alpha, terms.layout, orders=2)
+    Q, E = np.split(rows * run.profile, 2)
     L = _orthonormalize(Q)
     _deflate(E, Q)
     duals = _back_substitute(Q.T.copy(), L).T
@@ -2887,12 +2952,15 @@ def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> tuple[_Floats, 
     covariance = np.zeros((len(columns), len(columns)))  # of those products
     runs = zip(noise.problem.runs, noise.fit.B, noise.misfits, loudness, strict=True)
     for run, B, misfit, own in runs:
-        influences = run.split(_influences(run, terms))[:, :, misfit.used] * np.sqrt(own)
-        covariance += _gram(B.T[columns]) * _gram(influences.reshape(len(columns), -1))
+        influences = run.split(_influences(run, terms))
+        influences = influences[:, :, misfit.used] * np.sqrt(own)
+        in_time = _gram(influences.reshape(len(columns), -1))
+        covariance += _gram(B.T[columns]) * in_time
 
     parameters, blocks = _incidence(terms.shapes)
     on_parameters = _inverse_curvature(noise.problem, noise.fit) @ parameters
-    slopes = _amplitude_slopes(terms, _gram(B.T), noise.fit.point.projections[-1][1])
+    _, T, _ = noise.fit.point.projections[-1]
+    slopes = _amplitude_slopes(terms, _gram(B.T), T)
     on_amplitudes = np.hstack([slopes @ on_parameters, blocks])
     of_parameters = (on_parameters @ covariance[:links, :links] * on_parameters).sum(axis=1)
     of_amplitudes = (on_amplitudes @ covariance * on_amplitudes).sum(axis=1)
@@ -3009,8 +3077,9 @@ def _relax(problem: _Problem, terms: _Terms) -> _Fit:
 
 
 def _is_better(new: _Fit, old: _Fit) -> bool:
-    surely_lower = new.cost + new.point.rounding < (1 - _REFINED[0] ** 2) * old.cost - old.point.rounding
-    return surely_lower and new.is_as_sound_as(old)
+    highest = new.cost + new.point.rounding
+    lowest = (1 - _REFINED[0] ** 2) * old.cost - old.point.rounding
+    return highest < lowest and new.is_as_sound_as(old)
 
 
 def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
@@ -3027,7 +3096,8 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
         omega = abs(terms[j].alpha.imag)
         offset = _LEAST_FREQUENCY + _CLOSE_RATES * abs(rate)
         if terms[j].width == 2 and omega < offset:
-            yield terms.exchanged([j], [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)])
+            split = [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)]
+            yield terms.exchanged([j], split)
         elif not omega and problem.bounds.band[1]:
             rates.append((rate, j))
 
@@ -3073,7 +3143,8 @@ def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
     if np.array_equal(omega, alpha.imag):
         return fit
     trial = problem.fit(fit.terms.with_alpha(alpha.real + 1j * omega), *_REFINED)
-    return trial if trial.cost <= (1 + _REFINED[0]) * fit.cost + problem.floor(fit) else fit
+    allowed = (1 + _REFINED[0]) * fit.cost + problem.floor(fit)
+    return trial if trial.cost <= allowed else fit
 
 
 # The scan ---------------------------------------------------------------------------------------------------
@@ -3118,7 +3189,8 @@ def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
     """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
     low, high = problem.bounds.growth
     steepest = max(-low, high, first * ratio)
-    rungs = [first * ratio**k for k in range(int(math.log(steepest / first, ratio)) + 1)]
+    count = int(math.log(steepest / first, ratio)) + 1
+    rungs = [first * ratio**k for k in range(count)]
     rates = [0.0, *rungs, *(-rate for rate in rungs)]
     return sorted({min(max(rate, low), high) for rate in rates}, key=abs)
 
@@ -3141,7 +3213,8 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
     t = run.clock.t[window] * run.stretch
     step = run.clock.step * run.stretch
     peak = t[-1] if rate > 0 else t[0]
-    envelope = run.profile[: len(run.clock.t)][window] * np.exp(rate * (t - peak))
+    profile = run.profile[: len(run.clock.t)]
+    envelope = profile[window] * np.exp(rate * (t - peak))
     is_real = run.is_real
     needs_squares = is_real and thorough
 
@@ -3151,7 +3224,8 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
         square = np.zeros(len(power) if needs_squares else 0, complex)
         batch = max(_BLOCK // 8 // len(power), 1)
         for start in range(0, len(rows), batch):
-            products = _fourier(run.series(rows[start : start + batch])[:, window] * envelope, t, step, grid)
+            series = run.series(rows[start : start + batch])
+            products = _fourier(series[:, window] * envelope, t, step, grid)
             power += _power(products)
             if needs_squares:
                 square += np.einsum("pk,pk->k", products, products)
@@ -3169,11 +3243,14 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
     doubled = grid._replace(spacing=2 * grid.spacing)
     b = _fourier(envelope[None] ** 2, t, step, doubled)[0] - inside_square
     ratio = b / np.maximum(a, (1 + _FOURIER_ERROR) * abs(b))
-    return 2 * (power - (ratio.conj() * square).real) / (a * (1 - abs(ratio) ** 2))
+    overlap = (ratio.conj() * square).real
+    determinant = 1 - abs(ratio) ** 2
+    return 2 * (power - overlap) / (a * determinant)
 
 
 def _is_small(problem: _Problem, fit: _Fit) -> bool:
-    return all((len(run.H) + fit.terms.rows) * run.H.shape[1] <= _THOROUGH_SIZE for run in problem.runs)
+    sizes = [(len(run.H) + fit.terms.rows) * run.H.shape[1] for run in problem.runs]
+    return max(sizes) <= _THOROUGH_SIZE
 
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
@@ -3233,7 +3310,8 @@ def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
 
     With a `reach` of 2, it is whether they feel each other at all.
     """
-    return abs(a - b) < reach * (_RESOLUTION + _RATE_RESOLUTION * (abs(a.real) + abs(b.real)))
+    rates = abs(a.real) + abs(b.real)
+    return abs(a - b) < reach * (_RESOLUTION + _RATE_RESOLUTION * rates)
 
 
 def _folded(problem: _Problem, alpha: Any) -> Any:
@@ -3299,7 +3377,8 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
         batch = max(_BLOCK // 4 // P.shape[1], 1)
         for start in range(0, len(alpha), batch):
             some = alpha[start : start + batch]
-            E = run.rows(some, _layout_of(((1, 1),) * len(some))) * run.profile
+            layout = _layout_of(((1, 1),) * len(some))
+            E = run.rows(some, layout) * run.profile
             inside = _power(_deflate(E, Q).T)
             outside = np.einsum("jt,jt->j", E, E) + _DEPENDENT * inside + _TINY
             gains[start : start + batch] += _power(P @ E.T) / outside
@@ -3311,7 +3390,8 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
         gain = float(own.max())
         term = _Term(complex(rates[own.argmax()], omega), width=1)
         left = max(1 - gain / (fit.cost + _TINY), 0)
-        if not omega or scipy.special.betainc(max(freedom, 1) / 2, unknowns / 2, left) < _FALSE_ALARM:
+        chance = scipy.special.betainc(max(freedom, 1) / 2, unknowns / 2, left)
+        if not omega or chance < _FALSE_ALARM:
             found.append(_Candidate(term, gain, 1.0))
     return found
 
@@ -3353,7 +3433,8 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
     for k, peak in enumerate(peaks):
         if peak.gain > _LEAKAGE_MARGIN * leakage[k]:
             separate.append(peak)
-            distances = np.hypot(rates + rates[k], alpha.imag - alpha[k].imag) / 2
+            offsets = alpha.imag - alpha[k].imag
+            distances = np.hypot(rates + rates[k], offsets) / 2
             wings = widths[k] / (distances**2 + _TINY)
             overlaps = widths * (wings + problem.aliasing.strength)
             leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
@@ -3421,7 +3502,8 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     run = max(problem.runs, key=lambda run: run.values)
     t = run.clock.t
     m = len(t)
-    X = run.series(run.H if run.weights.shared_by_channels else run.averaged(run.medians()).H)
+    shared = run if run.weights.shared_by_channels else run.averaged(run.medians())
+    X = run.series(shared.H)
     profile = run.profile[:m]
     has_mean = 0 in problem.fixed.alpha
     if has_mean:
@@ -3436,7 +3518,8 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     depths = []
     if len(X) == rank:
         depths.append(1)
-    deep = min(math.ceil(max(3 * rank, _MIN_STACK) / len(X)), m // _SAMPLES_PER_LAG)
+    deep = math.ceil(max(3 * rank, _MIN_STACK) / len(X))
+    deep = min(deep, m // _SAMPLES_PER_LAG)
     if 1 < deep <= _MAX_LAGS:
         depths.append(deep)
 
@@ -3444,10 +3527,13 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
         stride = 1 + m * lags * len(X) // entries if lags > 1 else 1
         firsts: slice | _Integers = slice(0, m - lags, stride)
         if not (run.clock.step and (run.weights.uniform or profile.all())):
-            regular = (abs(np.diff(t) - step) < _SMALL_PART * step) & (profile[1:] * profile[:-1] > 0)
+            regular = abs(np.diff(t) - step) < _SMALL_PART * step
+            regular &= profile[1:] * profile[:-1] > 0
             breaks = np.append(0, np.cumsum(~regular))
-            firsts = np.flatnonzero(breaks[lags:] == breaks[:-lags])[::stride]
-        matrix = np.concatenate([X[:, lag:][:, firsts] for lag in range(lags + 1)])
+            is_unbroken = breaks[lags:] == breaks[:-lags]
+            firsts = np.flatnonzero(is_unbroken)[::stride]
+        delayed = [X[:, lag:][:, firsts] for lag in range(lags + 1)]
+        matrix = np.concatenate(delayed)
         if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
             if has_mean:
                 matrix -= matrix.mean(axis=1, keepdims=True)
@@ -3468,7 +3554,8 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
             continue
         U = _truncated_svd(matrix, rank, rough=True).U
         found = []
-        for factor in np.linalg.eigvals(_solve(U[:-block], U[block:])).tolist():
+        shift = _solve(U[:-block], U[block:])
+        for factor in np.linalg.eigvals(shift).tolist():
             alpha = cmath.log(factor) / step if factor else math.nan
             if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
                 found.append(_Term(alpha, width=1 if problem.paired and not alpha.imag else 2))
@@ -3515,10 +3602,14 @@ def _joint_gains(E: _Floats, P: _Floats) -> _Floats:
     YY = in_blocks(E @ P.T)
     own = np.einsum("ijaa->ija", YY)
     mixed = times(C, YY)
-    RR = own[..., None] - mixed - mixed.swapaxes(0, 1) + times(times(C, own[:, :, None]), C)
+    RR = own[..., None] - mixed - mixed.swapaxes(0, 1)
+    RR += times(times(C, own[:, :, None]), C)
 
-    (a, b), (_, d) = (1 + _HALF_DIGITS) * np.eye(2)[..., None, None] - times(C, C)
-    added = (d * RR[0, 0] + a * RR[1, 1] - 2 * b * RR[0, 1]) / (a * d - b * b)
+    identity = (1 + _HALF_DIGITS) * np.eye(2)[..., None, None]
+    (a, b), (_, d) = identity - times(C, C)
+    determinant = a * d - b * b
+    added = d * RR[0, 0] + a * RR[1, 1] - 2 * b * RR[0, 1]
+    added /= determinant
     return np.trace(own) + added
 
 
@@ -3535,14 +3626,16 @@ def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
 
     gains = np.zeros((len(alpha), len(alpha)))
     for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
-        E = run.rows(alpha, _layout_of(((2, 1),) * len(alpha))) * run.profile
+        layout = _layout_of(((2, 1),) * len(alpha))
+        E = run.rows(alpha, layout) * run.profile
         _deflate(E, run.orthonormal_rows(fit.terms)[0])
         for k in range(0, len(E), 2):
             _orthonormalize(E[k : k + 2])
         gains += _joint_gains(E, P)
 
     for _ in range(_TRIES):
-        first, second = alpha[list(np.unravel_index(gains.argmax(), gains.shape))].tolist()
+        places = np.unravel_index(gains.argmax(), gains.shape)
+        first, second = alpha[list(places)].tolist()
         yield [_Term(first), _Term(second)]
         alike = np.outer(abs(alpha - first) < _RESOLUTION, abs(alpha - second) < _RESOLUTION)
         gains[alike | alike.T] = 0
@@ -3580,7 +3673,8 @@ def _margin(problem: _Problem, fit: _Fit) -> float:
     margin = min(map(fit.sure_worth, fit.terms.free)) / 2
     rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
     aliasing = problem.aliasing.strength if rates else 0
-    if aliasing and 2 * _FEW_SAMPLES * max(rates) > max(run.clock.distinct for run in problem.runs):
+    samples = max(run.clock.distinct for run in problem.runs)
+    if aliasing and 2 * _FEW_SAMPLES * max(rates) > samples:
         return 0.0
     return margin * (1 - aliasing) ** 2
 
@@ -3595,8 +3689,10 @@ def _is_settled(problem: _Problem, fit: _Fit) -> bool:
 
     channels = sum(len(run.H) for run in problem.runs)
     could_suffice = 2 * fit.cost**2 < channels * margin**2  # as it would for equal channels
-    if could_suffice and math.sqrt(2) * sum(_norm(_gram(P)) for P in problem.misfits(fit)) < margin:
-        return True
+    if could_suffice:
+        norms = [_norm(_gram(P)) for P in problem.misfits(fit)]
+        if math.sqrt(2) * sum(norms) < margin:
+            return True
     return all(candidate.gain < margin for candidate in _scan(problem, fit))
 
 
@@ -3665,7 +3761,8 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
         return run.split(A)[:, :, :count].reshape(len(A), -1)
 
     clock = _make_clock(run.clock.t[:count])
-    head = replace(run, H=cut(run.H), weights=run.weights._replace(roots=cut(run.weights.roots)), clock=clock)
+    weights = run.weights._replace(roots=cut(run.weights.roots))
+    head = replace(run, H=cut(run.H), weights=weights, clock=clock)
     if _norm(head.H) < least_norm or clock.distinct < _HEAD_PER_TERM * rank:
         return None
     fixed = problem.fixed.with_alpha(problem.fixed.alpha * clock.span)
@@ -3753,7 +3850,8 @@ def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
     problem = noise.problem
     for cluster in _clusters(problem, fit.terms):
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
-            merged = problem.fit(fit.terms.exchanged(cluster, [term]), problem.options.tol, _REFINED[1])
+            terms = fit.terms.exchanged(cluster, [term])
+            merged = problem.fit(terms, problem.options.tol, _REFINED[1])
             loss = merged.cost - fit.cost
             parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
             if noise.chance(term.alpha, loss, 0, parameters) > _FALSE_ALARM:
@@ -3808,7 +3906,8 @@ class _Model(_Noise):
         """The places of the terms that have a neighbour, or half of whose work the others can do."""
         fit = self.fit
         alpha = _folded(self.problem, fit.terms.alpha)
-        likes = np.count_nonzero(_are_alike(alpha[:, None], alpha[fit.terms.free], reach=2), axis=1)
+        are_near = _are_alike(alpha[:, None], alpha[fit.terms.free], reach=2)
+        likes = np.count_nonzero(are_near, axis=1)
         return [j for j, count in enumerate(likes) if count > 1 or fit.worth(j) < fit.energy(j) / 2]
 
     @property
@@ -3845,7 +3944,8 @@ def _evident_rank(problem: _Problem, limit: int) -> int:
 
     is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
     is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
-    rank = mean + 1 + int(np.flatnonzero(is_gap & is_resolved).max(initial=-1))
+    gaps = np.flatnonzero(is_gap & is_resolved)
+    rank = mean + 1 + int(gaps.max(initial=-1))
     return rank - (rank - problem.fixed.rank) % 2 if problem.is_rigid else rank
 
 
@@ -3879,7 +3979,8 @@ def _growing_fits(model: _Model, cap: int, limit: int) -> Iterator[_Model]:
         gain = max(old.cost - fit.cost, _TINY) / rows
         shrinking = min(gain / last_gain, 1) ** (1 / rows)
         if model.is_coloured:
-            is_hopeful = gain * np.sum(shrinking ** np.arange(model.room(cap))) > fit.cost
+            to_come = shrinking ** np.arange(model.room(cap))
+            is_hopeful = gain * to_come.sum() > fit.cost
         else:
             is_hopeful = model.doubt(new[0], gain * new[0].width) < _HOPELESS
             if model.is_tested and not is_hopeful:  # in a short record, missing terms still pass for noise
@@ -3940,16 +4041,19 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     order = sorted(doubts, key=lambda j: (-doubts[j], fit.worth(j)))
     idle: list[int] = []
     for j in order:
-        if doubts[j] >= 1 and not _are_alike(alpha[j], alpha[idle], reach=2).any():
+        has_idle_neighbour = _are_alike(alpha[j], alpha[idle], reach=2).any()
+        if doubts[j] >= 1 and not has_idle_neighbour:
             idle.append(j)
     if len(idle) > 1:
         yield _relax(problem, terms.thinned(idle))
 
     least = {j: fit.sure_worth(j) / _SLIDING for j in model.crowded}
-    suspects = (j for j in order if doubts[j] >= 1 or (j in least and model.doubt(terms[j], least[j]) >= 1))
-    for j in itertools.islice(suspects, _TRIES):
+    may_slide = {j for j, loss in least.items() if model.doubt(terms[j], loss) >= 1}
+    suspects = [j for j in order if doubts[j] >= 1 or j in may_slide]
+    for j in suspects[:_TRIES]:
         smaller = _relax(problem, terms.thinned([j]))
-        if doubts[j] >= 1 or model.doubt(terms[j], smaller.cost - fit.cost) >= 1:
+        loss = smaller.cost - fit.cost
+        if doubts[j] >= 1 or model.doubt(terms[j], loss) >= 1:
             yield smaller
 
     nyquist = problem.bounds.nyquist
@@ -4010,7 +4114,8 @@ def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
         _show_progress(problem.progress, "choosing the rank", old.terms.rank)
         fit = _relax(problem, old.terms.exchanged(add=new))
         larger = model.moved_to(_cross_double_roots(problem, fit))
-        if len(new) == 1 and larger.doubt(larger.fit.terms[-1], old.cost - larger.fit.cost) >= 1:
+        gain = old.cost - larger.fit.cost
+        if len(new) == 1 and larger.doubt(larger.fit.terms[-1], gain) >= 1:
             continue
         larger = _prune(larger, allowance)
         added = larger.fit.terms.rows - old.terms.rows
@@ -4039,7 +4144,8 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
 
     slack = _PROOF * (model.is_coloured and model.fit.terms.rank > cap / 2)
     if main is not problem:
-        model = _Model(problem, _refine(problem, _prune(model, slack * model.fit.cost).fit.terms))
+        model = _prune(model, slack * model.fit.cost)
+        model = _Model(problem, _refine(problem, model.fit.terms))
     allowance = slack * model.fit.cost
     model = _prune(model, allowance)
     while more := _larger_model(model, limit, allowance):
@@ -4081,7 +4187,8 @@ def _with_mean_tested(model: _Model) -> _Fit:
     free = _refine(problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
     if is_there and not model.is_coloured and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY:
         return free
-    if _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
+    drift = _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width)
+    if drift < model.false_alarm:
         return free
     return fit if is_there else without
 
@@ -4105,10 +4212,12 @@ def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
     run = problem.runs[0]
     terms = list(fit.terms)
     for chain in _split_lines(problem, fit) if problem.bounds.growth[0] <= 0 else []:
-        line = run.model(fit.terms, fit.B[0] * np.isin(fit.terms.layout.owners, chain))
+        is_own = np.isin(fit.terms.layout.owners, chain)
+        line = run.model(fit.terms, fit.B[0] * is_own)
         power = _power(run.series(line))
         early, late = np.array_split(power, 2)
-        if late.sum() < early.sum() / 2 and fit.terms.alpha[chain].real.max() > _LASTING_GROWTH:
+        decays = late.sum() < early.sum() / 2
+        if decays and fit.terms.alpha[chain].real.max() > _LASTING_GROWTH:
             for j in chain:
                 terms[j] = terms[j]._replace(stable=True)
     if terms == list(fit.terms):
@@ -4121,7 +4230,8 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     fit = problem.fit(problem.fixed)
     while not is_accurate(fit):
         _show_progress(problem.progress, "adding terms", fit.terms.rank)
-        found = _scan(problem, fit, min(fit.terms.rows_for(limit) - fit.terms.rows, _ANY_ROOM))
+        room = fit.terms.rows_for(limit) - fit.terms.rows
+        found = _scan(problem, fit, min(room, _ANY_ROOM))
         if fit.terms.rank >= limit or fit.cost <= problem.floor(fit) or not found:
             return fit
         fit = _refine(problem, fit.terms.exchanged(add=[found[0].term]))
@@ -4147,7 +4257,7 @@ _LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
 _VANISHING = 37.0  # a decay by exp(-37) within the first step leaves nothing that double precision can see
 _MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
 _DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
-_SEARCH_WEIGHTING = 1e-4, _FEW_ROUNDS  # tol and rounds, for weights that are good enough to search under
+_SEARCH_TOLERANCE = 1e-4  # of weights that are good enough to search under
 
 
 def _check_resolved(name: str, rate: float, span: float) -> None:
@@ -4179,7 +4289,8 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
     fastest = _MAX_GROWTH
     for run in runs:
         t = run.clock.t
-        first_step = min(first_step, run.stretch * (run.clock.step or float(t[t > 0][0])))
+        step = run.clock.step or float(t[t > 0][0])
+        first_step = min(first_step, run.stretch * step)
         nyquists.append(run.clock.nyquist / run.stretch)
         fastest = min(fastest, max(_MAX_GROWTH + math.log(run.unit), _LEAST_GROWTH_LIMIT))
     one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
@@ -4190,7 +4301,8 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
     if low > fastest:
         raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
     growth = min(max(low, slowest), high), min(high, fastest)
-    band = math.tau * span * options.frequency[0], math.tau * span * options.frequency[1]
+    lowest, highest = options.frequency
+    band = math.tau * span * lowest, math.tau * span * highest
     bounds = _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
     fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
     return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress)
@@ -4243,7 +4355,8 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     problem = plain.problem
     run, *others = problem.runs
     is_plain = not others and run.is_real and run.weights.uniform and problem.options.noise == "auto"
-    if not (is_plain and len(run.clock.t) < _MIN_SAMPLES and run.channels == len(run.H)):
+    is_short = len(run.clock.t) < _MIN_SAMPLES
+    if not (is_plain and is_short and run.channels == len(run.H)):
         return plain
     if not 0 < _DECADE * run.H.min() < run.H.max():
         return plain
@@ -4252,7 +4365,8 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     relative = _find_terms(problem.with_runs([weighted]), None, limit, None)
 
     rank = min(plain.fit.terms.rank, relative.fit.terms.rank)
-    is_likelier = _search(relative.problem, rank).cost * _squares(weighted.H) < _search(problem, rank).cost
+    relative_cost = _search(relative.problem, rank).cost * _squares(weighted.H)
+    is_likelier = relative_cost < _search(problem, rank).cost
     return relative if is_likelier else plain
 
 
@@ -4272,7 +4386,7 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
 
     solution = _find_terms(working, rank, limit, None)
     for _ in range(_FEW_ROUNDS if is_reweighted else 0):
-        working, fit = _reweight(held, solution, "search", *_SEARCH_WEIGHTING, cheap=is_dear)
+        working, fit = _reweight(held, solution, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, cheap=is_dear)
         solution = _find_terms(working, rank, limit, fit.terms)
         if solution.fit.terms.rank == fit.terms.rank:
             break
@@ -4317,13 +4431,16 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
     options = problem.options
     values = alpha / problem.span
     low, high = (math.tau * frequency for frequency in options.frequency)
-    low = math.nextafter(low, math.inf) if low / math.tau < options.frequency[0] else low
-    high = math.nextafter(high, 0) if high / math.tau > options.frequency[1] else high
+    if low / math.tau < options.frequency[0]:
+        low = math.nextafter(low, math.inf)
+    if high / math.tau > options.frequency[1]:
+        high = math.nextafter(high, 0)
     omega = np.copysign(abs(values.imag).clip(low, high), values.imag)
     values = values.real.clip(*options.growth) + 1j * omega
     for j, term in enumerate(terms):
         if term.fixed:
-            given = np.concatenate([options.fixed, options.fixed.conj() if options.paired else [], [0]])
+            mirrored = options.fixed.conj() if options.paired else options.fixed
+            given = np.concatenate([options.fixed, mirrored, [0]])
             value = given[np.argmin(abs(given - term.alpha / problem.span))]
             values[..., j] = value.real if options.paired and not term.alpha.imag else value
 
@@ -4582,9 +4699,11 @@ class _Batch:
         may_be_real = room % 2 or not self.problem.is_rigid
         is_pair = (pair_gains >= 2 * real_gains * may_be_real) & (room > 1)
         wave = _Term(1j * (self.problem.bounds.band[0] + _EPS))
-        for like, alpha, chosen in (_Term(0j, width=1), reals, ~is_pair), (wave, pairs, is_pair):
+        real = _Term(0j, width=1)
+        for like, alpha, chosen in (real, reals, ~is_pair), (wave, pairs, is_pair):
             if chosen.any():
-                longer = np.hstack([fits.x[chosen], alpha[chosen, None].view(float)])
+                new = alpha[chosen, None].view(float)
+                longer = np.hstack([fits.x[chosen], new])
                 yield from self.grown(channels[chosen], terms.exchanged(add=[like]), longer)
 
     def reweight(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
@@ -4634,7 +4753,9 @@ class _Batch:
         if by_scan and len(rest):
             channels = channels[rest]
             fits = fits.of(rest)
-            shares = np.maximum(self.scan(channels, fits, 1)[0], self.scan(channels, fits, 2)[0])
+            real_shares, _ = self.scan(channels, fits, 1)
+            pair_shares, _ = self.scan(channels, fits, 2)
+            shares = np.maximum(real_shares, pair_shares)
             counts = self.counts[channels]
             freedom = (counts - 2 * self.rows).clip(1)
             chance = counts * (1 - shares).clip(0) ** (freedom / 2)
@@ -4680,7 +4801,9 @@ class _Batch:
         identity = np.eye(fits.x.shape[1], dtype=bool)
         scaled = np.where(identity, 1 + _RIDGE, fits.kaufman * scales)
         inverse = np.linalg.inv(scaled) * scales
-        return variances[:, None], np.where(inverse != 0, inverse * variances[:, None, None], 0)
+        covariances = inverse * variances[:, None, None]
+        covariances[inverse == 0] = 0  # even times infinity
+        return variances[:, None], covariances
 
     def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
         """Write the results of some channels."""
@@ -4707,7 +4830,8 @@ class _Batch:
 
         Y = self.Y[channels]
         P = (Y - fits.models) * self.seen[channels]
-        self.results.residual[channels] = np.sqrt(_power(P.T) / _power(Y.T))
+        shares = _power(P.T) / _power(Y.T)
+        self.results.residual[channels] = np.sqrt(shares)
         self.results.converged[channels] = fits.converged
 
 
@@ -4737,16 +4861,19 @@ class _Filter(NamedTuple):
 
     def apply(self, X: _Array) -> _Array:
         """The short record, whose first sample stands at the filter's middle."""
-        windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)[:, :: self.stride]
+        windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)
+        windows = windows[:, :: self.stride]
         filtered = np.einsum("ptk,k->pt", windows, self.taps)
         if not self.shift:
             return filtered
-        filtered = filtered * np.exp(-1j * self.shift * self.stride * np.arange(filtered.shape[1]))
+        starts = self.stride * np.arange(filtered.shape[1])
+        filtered = filtered * np.exp(-1j * self.shift * starts)
         return 2 * filtered.real if X.dtype == float else filtered
 
     def gain(self, alpha: _Complexes) -> _Complexes:
         """The first output for exp(alpha k), where k counts the samples of the long record."""
-        return np.exp(np.outer(alpha, np.arange(len(self.taps)))) @ self.taps
+        k = np.arange(len(self.taps))
+        return np.exp(np.outer(alpha, k)) @ self.taps
 
 
 def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
@@ -4768,9 +4895,12 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
     transition = 2 * half_width - (high - low)
     reach = math.ceil(_KAISER_LENGTH / transition / 2)
     k = np.arange(-reach, reach + 1)
-    taps = np.sinc(half_width / math.pi * k) * np.kaiser(len(k), _KAISER_SHAPE)
+    taps = np.sinc(half_width / math.pi * k)
+    taps *= np.kaiser(len(k), _KAISER_SHAPE)
     taps /= taps.sum()
-    return _Filter(taps * np.exp(-1j * centre * k) if shift else taps, stride, shift)
+    if shift:
+        taps = taps * np.exp(-1j * centre * k)
+    return _Filter(taps, stride, shift)
 
 
 def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solution:
@@ -5375,7 +5505,10 @@ def _convert_with_unit(t: Any, scale: str | None) -> _Times:
     try:
         seconds = t.to_value("s") if hasattr(t, "to_value") else t.m_as("s")
     except (TypeError, ValueError):  # a length, say, which counts in its own unit
-        values, unit = (t.value, t.unit) if hasattr(t, "to_value") else (t.magnitude, t.units)
+        if hasattr(t, "to_value"):
+            values, unit = t.value, t.unit
+        else:
+            values, unit = t.magnitude, t.units
         return _Times(_as_floats(np.asanyarray(values)), units=str(unit))
     return _Times(_as_floats(np.asanyarray(seconds)), is_quantity=True)
 
@@ -6491,7 +6624,8 @@ class _Source:
         for region in itertools.product(*cuts):
             rows = np.zeros(1, np.int64)  # the region's places in a flattened snapshot, by Horner's rule
             for cut, size in zip(region, self.shape, strict=True):
-                rows = np.add.outer(rows * size, np.arange(cut.start, cut.stop)).ravel()
+                places = np.arange(cut.start, cut.stop)
+                rows = np.add.outer(rows * size, places).ravel()
             tiles = []
             for (k, store), period in itertools.product(enumerate(self.stores), periods):
                 key = (*region[: self.axis], period, *region[self.axis :])
@@ -6589,7 +6723,8 @@ class _DaskSource(_Source):
     def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
         """As for any source. Workers shrink each block to the triangle of its QR factorization."""
         given = [scale for scale in scales if scale is not None]
-        embedded = len(given) * max(len(strip[0].rows) for strip in self._strips)
+        height = max(len(strip[0].rows) for strip in self._strips)
+        embedded = len(given) * height
         if not self._suits_workers(embedded):
             return super().factors(depth, scales)
 
@@ -6836,7 +6971,8 @@ def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
     is_called_date = str(name).lower().startswith("date")
     if is_called_date and _plain_labels(ticks).dtype.kind in "iu":
         dates = _plain_labels(ticks)
-        if all(len(str(x)) in (6, 8) for x in (dates.min(), dates.max())):
+        digits = {len(str(dates.min())), len(str(dates.max()))}
+        if digits <= {6, 8}:
             raise ValueError(
                 f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
                 "them to dates, or pass them as t if they do count time"
@@ -6995,7 +7131,6 @@ _MAX_ROUNDOFF_SIDE = 1e4  # rounding errors add up no further on a longer side, 
 _FEWEST_FOR_MEDIAN = 5  # singular values; the median of fewer is not noise
 _NOISY_SHARE = 0.75  # of the singular values: unless more stand above round-off, the data have no noise
 _FEW_VALUES = 32  # up to this many singular values may well be signal for the greater part
-_ENOUGH_FOR_NOISE = 10  # singular values; if none of fewer stands out, all may be signal of one size
 _QUADRATURE_POINTS = 1000  # give the median of Marchenko and Pastur's law to six digits
 
 
@@ -7043,13 +7178,14 @@ def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
         return len(s)
     padded = np.pad(s, (0, short))[:short]
     level = float(np.median(padded)) / _noise_median(beta)
-    lower_edge = max(1 - math.sqrt(beta) - 2 / math.sqrt(long), 0)  # of that law, less its fluctuation
+    fluctuation = 2 / math.sqrt(long)
+    lower_edge = max(1 - math.sqrt(beta) - fluctuation, 0)  # of that law
     if short <= _FEW_VALUES and padded[-1] <= level * lower_edge / 2:
         return len(s)  # the values spread too widely for noise, so the median is signal
 
     count = int(np.count_nonzero(s > threshold * level))
-    if count == 0 and short < _ENOUGH_FOR_NOISE:
-        return len(s)
+    if count == 0 and short < 2 * _FEWEST_FOR_MEDIAN:
+        return len(s)  # so few may all be signal of one size
     return max(count, 1)
 
 
@@ -7813,8 +7949,10 @@ class SeparateFits:
         elapsed = _elapsed(t, self.t0, self._labels)
         X = np.zeros(self.residual.shape + elapsed.shape, float if self._real else complex)
         for k, power in enumerate(self._powers):
-            half = np.exp(np.multiply.outer(self.eigenvalues[..., k], elapsed / 2))
-            at_t0 = np.multiply.outer(self.amplitudes[..., k] * self.modes[..., k], elapsed**power)
+            rates = self.eigenvalues[..., k]
+            half = np.exp(np.multiply.outer(rates, elapsed / 2))
+            coefficients = self.amplitudes[..., k] * self.modes[..., k]
+            at_t0 = np.multiply.outer(coefficients, elapsed**power)
             term = at_t0 * half * half
             X += term.real if self._real else term
         _warn_of_overflow(X[~np.isnan(self.residual)])
@@ -7896,7 +8034,8 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     sorter = np.zeros((len(order), len(order)), complex)  # which also gives modes norm 1, and their phases
     for place, j in enumerate(order.tolist()):
         phase = 0.0 if estimate.multipliers is None else cmath.phase(estimate.multipliers[j])
-        sorter[j, place] = cmath.rect(1 / (lengths[j] or math.inf), phase)
+        length = lengths[j] or math.inf
+        sorter[j, place] = cmath.rect(1 / length, phase)
     return DMD(
         eigenvalues=estimate.eigenvalues[order],
         modes=_unit_modes(data.source, estimate, sorter),
@@ -7924,7 +8063,9 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
 def _variations(data: _Data) -> tuple[_Floats, float]:
     """The energy of each row of the factor about its mean, and the `variation` of `_Overlaps`."""
     F = np.ascontiguousarray(data.factor)
-    counts = F.shape[1] if data.seen is None else np.maximum(data.seen.sum(axis=1), 1)
+    counts = F.shape[1]
+    if data.seen is not None:
+        counts = np.maximum(data.seen.sum(axis=1), 1)
     means = F.sum(axis=1) / counts
     by_row = _power(F.view(float).T) - counts * abs(means) ** 2
     if by_row.sum() < _HALF_DIGITS * data.energy:  # that difference has lost too many digits
@@ -7977,7 +8118,9 @@ def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _S
     """The sizes of the terms whose modes have these lengths."""
     span = data.clock.span
     in_time = _pair_norms(_power(estimate.rows.T))
-    multipliers = [1 + 0j] * len(lengths) if estimate.multipliers is None else estimate.multipliers.tolist()
+    multipliers = [1 + 0j] * len(lengths)
+    if estimate.multipliers is not None:
+        multipliers = estimate.multipliers.tolist()
     amplitudes, errors, energies = [], [], []
     largest_lost = 0.0
     for j, alpha in enumerate(estimate.eigenvalues.tolist()):
@@ -8297,7 +8440,8 @@ def _ruler(labels: _Labels, axis: int, size: int) -> tuple[str, _Array | None]:
     for coord in sorted(labels.coords, key=lambda coord: coord.name not in dims):  # the dimension's own first
         if dims and coord.dims == dims and coord.values.dtype.kind in "iuf":
             steps = np.diff(coord.values.astype(float))
-            if np.isfinite(steps).all() and abs(np.sign(steps).sum()) == size - 1:
+            is_monotonic = abs(np.sign(steps).sum()) == size - 1
+            if np.isfinite(steps).all() and is_monotonic:
                 return _with_unit(coord.name, "{}", coord.units), coord.values
     return "".join(dims), None
 
@@ -8590,7 +8734,8 @@ def _read_entries(archive: zipfile.ZipFile, keys: dict[str, str]) -> dict[str, _
                 if np.lib.format.read_magic(member) != (1, 0):
                     raise ValueError("its header is of an unknown kind")
                 shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-                sizes[name] = member.tell() + math.prod(shape) * max(dtype.itemsize, 1)
+                content = math.prod(shape) * max(dtype.itemsize, 1)
+                sizes[name] = member.tell() + content
             _check_entry(_ENTRIES[key], dtype, shape, lengths)
 
         for name, size in sizes.items():
@@ -8708,7 +8853,8 @@ def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
     weights = _Weights(np.ascontiguousarray(roots), data.weights.uniform)
     source = data.source
     H = np.ascontiguousarray(values)
-    return _Run(H, weights, data.clock, data.channels, source.precision, source.norm, data.clock.span / span)
+    stretch = data.clock.span / span
+    return _Run(H, weights, data.clock, data.channels, source.precision, source.norm, stretch)
 
 
 def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Posed:
@@ -8779,8 +8925,11 @@ def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
     """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
     run = problem.runs[0]
     B = _data_coefficients(data, run, fit.terms, fit.B[0], None)
-    misfit = data.factor - run.series(B @ run.rows(fit.terms.alpha, fit.terms.layout))
-    return _norm(misfit if data.seen is None else misfit * data.seen) <= cast(float, problem.options.accuracy)
+    model = B @ run.rows(fit.terms.alpha, fit.terms.layout)
+    misfit = data.factor - run.series(model)
+    if data.seen is not None:
+        misfit *= data.seen
+    return _norm(misfit) <= cast(float, problem.options.accuracy)
 
 
 # From a solution to a result --------------------------------------------------------------------------------
@@ -8897,7 +9046,8 @@ class _Case(NamedTuple):
 
     def frequency(self, *alpha: complex) -> str:
         """The frequencies of the first few of some terms, as a user would look them up."""
-        cycles = _folded(self.problem, np.array(alpha)).imag / (math.tau * self.problem.span)
+        omega = _folded(self.problem, np.array(alpha)).imag
+        cycles = omega / (math.tau * self.problem.span)
         shown = ", ".join(f"{value:.5g}" for value in cycles[:_MOST_REMARKS])
         return f"frequency {shown}" + (", ..." if len(alpha) > _MOST_REMARKS else "")
 
@@ -8907,12 +9057,14 @@ class _Case(NamedTuple):
         if self.noise.is_steady:
             return False
         loudness = np.sort(self.noise.misfits[0].loudness)
-        return loudness[-math.ceil(_SMALL_PART * len(loudness)) :].sum() > loudness.sum() / 2
+        count = math.ceil(_SMALL_PART * len(loudness))
+        return loudness[-count:].sum() > loudness.sum() / 2
 
     @property
     def is_poor(self) -> bool:
         """Whether the misfit is more than a small part of the variation about each channel's median."""
-        variation = sum(_squares(run.misfit(run.medians())) for run in self.noise.problem.runs)
+        runs = self.noise.problem.runs
+        variation = sum(_squares(run.misfit(run.medians())) for run in runs)
         return self.noise.fit.cost > _SMALL_PART * variation
 
 
@@ -8920,7 +9072,8 @@ def _on_the_layout(case: _Case) -> str:
     """That the reading of a frame was a guess, or that few snapshots of many channels may be a table."""
     data = case.records[0]
     source = data.source
-    if len(source.shape) == 1 and source.m < _FEW_SAMPLES and source.n > _MIN_SAMPLES and case.is_poor:
+    may_be_table = source.m < _FEW_SAMPLES and source.n > _MIN_SAMPLES
+    if len(source.shape) == 1 and may_be_table and case.is_poor:
         return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
     return data.note
 
@@ -8998,13 +9151,16 @@ def _on_overlapping_terms(case: _Case) -> str:
 def _missed_line(noise: _Noise) -> _Term | None:
     """A further term that would stand out, if the spectrum of the misfit hints at one."""
     power = noise.periodogram.power
-    if not noise.is_tested or not (noise.is_coloured or power.max() > _CLEAR * power.mean()):
+    has_peak = power.max() > _CLEAR * power.mean()
+    if not noise.is_tested or not (noise.is_coloured or has_peak):
         return None
     model = _Model(noise.problem, noise.fit)
     for new in _peaks_to_add(noise.problem, model.best[:1] + model.peaks, 1, 2):
         larger = _Noise(noise.problem, _relax(noise.problem, noise.fit.terms.exchanged(add=[new])))
-        if larger.doubt(larger.fit.terms[-1], noise.fit.cost - larger.fit.cost) < 1:
-            return larger.fit.terms[-1]
+        found = larger.fit.terms[-1]
+        gain = noise.fit.cost - larger.fit.cost
+        if larger.doubt(found, gain) < 1:
+            return found
     return None
 
 
@@ -9025,7 +9181,8 @@ def _on_the_misfit(case: _Case) -> str:
     beyond = (omega - top) * math.copysign(1, top)
     below = background[(beyond < -abs(top) / 2) & (beyond >= -abs(top))]
     above = background[beyond > beyond.max() / 2]
-    if not all(len(side) and background.max() > _HUMP * side.mean() for side in (below, above)):
+    height = background.max() / _HUMP
+    if not all(len(side) and height > side.mean() for side in (below, above)):
         return ""
     return (
         f"The misfit has a broad peak near {case.frequency(1j * top)}, as a randomly forced vibration does; "
@@ -9065,10 +9222,13 @@ def _on_aliases(case: _Case) -> str:
         if fit.worth(j) * (_RIVAL_LOBE - strength) > 2 * tolerance:  # the least rise, which noise can halve
             continue
         for shift in *shifts, *(-shift for shift in shifts):
-            rival = _relax(problem, fit.terms.exchanged([j], [term._replace(alpha=term.alpha + 1j * shift)]))
+            shifted = term._replace(alpha=term.alpha + 1j * shift)
+            rival = _relax(problem, fit.terms.exchanged([j], [shifted]))
             alias = _folded(problem, rival.terms[-1].alpha)
-            is_new = abs(alias.imag - _folded(problem, fit.terms.alpha).imag).min() > _RESOLUTION
-            if is_new and abs(alias.imag) <= problem.band[1] and rival.cost < fit.cost + tolerance:
+            present = _folded(problem, fit.terms.alpha)
+            is_new = abs(alias.imag - present.imag).min() > _RESOLUTION
+            is_in_band = abs(alias.imag) <= problem.band[1]
+            if is_new and is_in_band and rival.cost < fit.cost + tolerance:
                 return (
                     f"The term at {case.frequency(term.alpha)} has an alias at {case.frequency(alias)} that "
                     "fits about as well, which its error leaves out; narrow frequency, or sample in the gaps."
@@ -9080,10 +9240,12 @@ def _on_the_band(case: _Case) -> str:
     """That uneven times could show higher frequencies than were searched, and the misfit is rough."""
     problem = case.problem
     run = max(problem.runs, key=lambda run: run.values)
-    if not case.was_searched or problem.bounds.band[1] < math.inf or run.clock.nyquist < math.inf:
+    has_limit = min(problem.bounds.band[1], run.clock.nyquist) < math.inf
+    if has_limit or not case.was_searched:
         return ""
     gaps = np.diff(run.clock.t)
-    if gaps.std() < _MAX_BLUR * gaps.mean() or case.noise.memory >= 2 or not case.is_poor:
+    is_nearly_even = gaps.std() < _MAX_BLUR * gaps.mean()
+    if is_nearly_even or case.noise.memory >= 2 or not case.is_poor:
         return ""
     return (
         f"The search went up to {case.frequency(1j * problem.band[1])} only, and uneven times can show "
@@ -9099,7 +9261,8 @@ def _on_bounds(case: _Case) -> str:
     held = []
     for term in case.fit.terms:
         by_growth = slowest < fastest and term.alpha.real in (slowest, fastest)
-        by_band = low < high and term.width == 2 and term.alpha.imag and abs(term.alpha.imag) in (low, high)
+        omega = abs(term.alpha.imag) if term.width == 2 else 0
+        by_band = low < high and omega and omega in (low, high)
         if (by_growth or by_band) and not term.fixed:
             held.append(term.alpha)
     if not held:
@@ -9138,8 +9301,10 @@ def _on_trends(case: _Case) -> str:
     for j in [] if case.noise.is_exact or case.problem.options.confluent else fit.terms.free:
         alpha = fit.terms[j].alpha
         grows = case.noise.is_coloured and alpha.real > 0.5
-        is_arc = fit.terms.paired and fit.terms[j].width == 2 and abs(alpha.real) < _SLOW
-        if abs(alpha.imag) < _SLOW and (grows or is_arc) and fit.worth(j) > _SMALL_PART * fit.cost:
+        is_pair = fit.terms.paired and fit.terms[j].width == 2
+        is_arc = is_pair and abs(alpha.real) < _SLOW
+        matters = fit.worth(j) > _SMALL_PART * fit.cost
+        if abs(alpha.imag) < _SLOW and (grows or is_arc) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
     return ""
 
@@ -9235,7 +9400,9 @@ def _strongest(estimate: _Estimate, places: _Integers, rank: int) -> _Integers:
     alpha = estimate.eigenvalues
     groups: dict[complex, list[int]] = {}
     for j in sorted(places.tolist(), key=lambda j: -energies[j]):
-        upper = complex(alpha[j].real, abs(alpha[j].imag)) if estimate.real else alpha[j]
+        upper = alpha[j]
+        if estimate.real:
+            upper = complex(upper.real, abs(upper.imag))
         groups.setdefault(upper, []).append(j)
     kept: list[int] = []
     for group in groups.values():
@@ -9338,7 +9505,8 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     short = _with_values(replace(data, clock=clock), values)
     posed = _pose_filtered(short, data, options)
     steps = short.clock.span / step  # of the long record, that the short one lasts
-    band = max(low - band_filter.shift, 0) * steps, (high - band_filter.shift) * steps
+    shift = band_filter.shift
+    band = max(low - shift, 0) * steps, (high - shift) * steps
 
     start = _first_solution(posed.problem, None, _rank_limit([short], rank or 1, 0), None)
     if rank:
@@ -9365,7 +9533,8 @@ def _check_fixed(fixed: Any, paired: bool) -> _Complexes:
     values = _as_vector("fixed", fixed).astype(complex)
     implied = []
     for value, count in collections.Counter(values.tolist()).items() if paired else []:
-        partners = np.count_nonzero(abs(values - value.conjugate()) <= _SAME_EIGENVALUE * abs(value))
+        distances = abs(values - value.conjugate())
+        partners = np.count_nonzero(distances <= _SAME_EIGENVALUE * abs(value))
         implied += [value.conjugate()] * (count - partners)
     return np.append(values, implied)
 
@@ -9377,7 +9546,8 @@ def _check_init(init: Any, rank: int | None, fixed: _Complexes) -> _Complexes:
         lists_fixed = rank is not None and len(free) + len(fixed) > rank >= len(free)
         if lists_fixed or value in free:
             free = np.delete(free, np.argmin(abs(free - value)))
-    if rank not in (None, len(free) + len(fixed)) or not len(free) + len(fixed):
+    total = len(free) + len(fixed)
+    if rank not in (None, total) or not total:
         raise ValueError(
             f"init has {len(free)} free eigenvalues, which does not match rank={rank}; give one for each"
         )
@@ -9782,7 +9952,9 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
     ones = np.ones((1, source.m * (1 if options.paired else 2)))
     run = _Run(ones, _Weights(ones, uniform=True), _record_clock(record, order), 1, source.precision, 1.0)
     problem = _problem_of([run], options)
-    roots = np.ones(1) if options.weights is None else np.sqrt(options.weights / options.weights.max())
+    roots = np.ones(1)
+    if options.weights is not None:
+        roots = np.sqrt(options.weights / options.weights.max())
     roots = np.moveaxis(np.broadcast_to(roots, source.array_shape), source.axis, -1)[None]
 
     height = 1 + _IN_CACHE // source.m
@@ -9792,9 +9964,13 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
         for start in range(0, len(places), height):
             cut = slice(start, start + height)
             values = block.values[cut].take(order, axis=1)
-            seen = np.ones(values.shape, bool) if block.seen is None else block.seen[cut].take(order, axis=1)
-            own = roots[np.unravel_index(places[cut], (1, *source.shape))].take(order, axis=1)
-            yield places[cut], _Batch(problem, rank, values, seen, np.where(seen, own, 0.0))
+            seen = np.ones(values.shape, bool)
+            if block.seen is not None:
+                seen = block.seen[cut].take(order, axis=1)
+            index = np.unravel_index(places[cut], (1, *source.shape))
+            own = roots[index].take(order, axis=1)
+            own = np.where(seen, own, 0.0)
+            yield places[cut], _Batch(problem, rank, values, seen, own)
 
 
 @_quiet
@@ -10181,7 +10357,8 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
     if amplitudes == "optimal":
         b = _optimal_multipliers(data.factor, coefficients, rows)
     else:
-        b = _solve(coefficients, data.factor[:, 0]) / _complex_rows(rows[:, 0])
+        b = _solve(coefficients, data.factor[:, 0])
+        b = b / _complex_rows(rows[:, 0])
         b = np.where(abs(b) < 1 / _NEGLIGIBLE, b, 1 / _NEGLIGIBLE)
 
     message = f"Direct solution. {data.note}".rstrip()
@@ -10464,7 +10641,8 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
     real = fit._real and data.source.real
     if real:
         keep |= fit._conjugates() @ keep
-    b = np.linalg.lstsq(gram[np.ix_(keep, keep)], products[keep], rcond=None)[0]
+    gram = gram[np.ix_(keep, keep)]
+    b = np.linalg.lstsq(gram, products[keep], rcond=None)[0]
 
     message = f"Kept {keep.sum()} of {rank} modes."
     if not converged:
@@ -10652,7 +10830,8 @@ def _describe_refit(
     eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
     powers = np.array([member.power for member in terms.members()])
     distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
-    costs = np.where(fit.powers[:, None] == powers, distances**2, np.inf)
+    same_power = fit.powers[:, None] == powers
+    costs = np.where(same_power, distances**2, np.inf)
     _, match = scipy.optimize.linear_sum_assignment(costs)  # close terms may have changed places
 
     rates = eigenvalues[match].real * span
@@ -11125,7 +11304,8 @@ def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int
 def _real_rows(Z: _Array, width: int) -> _Floats:
     """Rows of a real model as they are (width 1), or each z as [Re z, Im z] above [Im z, -Re z]."""
     if width == 2:
-        Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1).reshape(2 * len(Z), -1)
+        Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1)
+        Z = Z.reshape(2 * len(Z), -1)
     return np.ascontiguousarray(Z, float)
 
 
@@ -11225,7 +11405,10 @@ def varpro(
     # In real arithmetic, a complex column is two rows, and a complex parameter two real ones.
     width = 2 if complex in (values.dtype, start.dtype, first_Phi.dtype, first_D.dtype) else 1
     split = 2 if start.dtype == complex else 1
-    links = _links_of((width * j, width * d, split * k, width, split) for d, (j, k) in enumerate(entries))
+    blocks = []
+    for d, (j, k) in enumerate(entries):
+        blocks.append((width * j, width * d, split * k, width, split))
+    links = _links_of(blocks)
     data = _real_rows(values / unit, width)[::width].copy()
     roots = np.ones((1, data.shape[1]))
 
@@ -11235,15 +11418,19 @@ def varpro(
         if Phi.shape != first_Phi.shape or D.shape != first_D.shape or turned_complex:
             raise ValueError("basis must return the same shapes and types for every alpha")
 
-        peaks = np.repeat(abs(Phi[:, kept]).max(axis=1) + _TINY, width)
+        peaks = abs(Phi[:, kept]).max(axis=1)
+        peaks = np.repeat(peaks + _TINY, width)
         Phi = _real_rows(Phi[:, kept], width) / peaks[:, None]
         D = _real_rows(D[:, kept], width)
         D[links[:, 1]] /= peaks[links[:, 0], None]
         sums = _zero_sums(len(x), len(Phi))
         if not (np.isfinite(Phi).all() and abs(D).max() < 1 / _NEGLIGIBLE):
             return _Point(x, math.inf, math.inf, 0.0, sums, ())
-        cost, (B, T, W) = _project(data, roots, np.vstack([Phi, D]), len(D), links, sums)
-        return _Point(x, cost, *_blur(x, cost, sums, data.shape[1]), sums, ((B / peaks * unit, T, W),))
+        rows = np.vstack([Phi, D])
+        cost, (B, T, W) = _project(data, roots, rows, len(D), links, sums)
+        magnification, rounding = _blur(x, cost, sums, data.shape[1])
+        projection = B / peaks * unit, T, W
+        return _Point(x, cost, magnification, rounding, sums, (projection,))
 
     first = linearize(start.view(float), None)
     if not first.projections:
