@@ -4604,7 +4604,8 @@ class _Batch:
 
         unknowns = 2 * self.rows - problem.fixed.rows
         has_signal = (self.Y * self.roots).any(axis=1)
-        self.usable = np.flatnonzero(has_signal & (self.counts >= unknowns))
+        distinct = np.minimum(self.counts, len(parts) * self.run.clock.distinct)
+        self.usable = np.flatnonzero(has_signal & (distinct >= unknowns))
 
     def bounds(self, terms: _Terms, x: _Floats) -> _Floats:
         """The box of each channel. One whose frequency has the other sign has the mirror image."""
@@ -4658,7 +4659,7 @@ class _Batch:
         if width == 2 and (high or not problem.paired):
             mildest, *ladder = _ladder(problem, *_COARSE_RATES)
             decays = [rate for rate in ladder if 0 < -rate < len(run.clock.t)]
-            for rate in decays or [mildest]:
+            for rate in mildest, *decays:
                 length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
                 window = _window(run, rate, length)
                 t = run.clock.t[window]
@@ -4706,6 +4707,13 @@ class _Batch:
                 longer = np.hstack([fits.x[chosen], new])
                 yield from self.grown(channels[chosen], terms.exchanged(add=[like]), longer)
 
+    def count_roots(self, channels: _Integers, models: _Floats, purpose: _Purpose) -> _Floats:
+        """The roots of the weights of some channels' counts, where these models are expected."""
+        units = self.units[channels]
+        roots = _count_roots(units * models, self.means[channels], purpose)
+        roots *= units * self.seen[channels]
+        return roots
+
     def reweight(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
         """Take steps in fits of counts under the weights of their own models, until those stop changing."""
         options = self.problem.options
@@ -4714,9 +4722,7 @@ class _Batch:
         last = np.full(len(rest), _TINY)
         for done in range(options.max_iter):
             own = channels[rest]
-            units = self.units[own]
-            roots = _count_roots(units * models, self.means[own], "fit")
-            roots *= units * self.seen[own]
+            roots = self.count_roots(own, models, "fit")
             new = self.descend(own, roots, terms, fits.x[rest], 0, 1)
             for array, values in zip(fits, new, strict=True):
                 array[rest] = values
@@ -4734,32 +4740,55 @@ class _Batch:
                 break
         fits.converged[:] = True
         fits.converged[rest] = False
+        self.roots[channels] = self.count_roots(channels, fits.models, "search")
+
+    def aliasing(self, channels: _Integers) -> _Floats:
+        """The strength of each channel's aliasing, under its own holes and weights."""
+        clock = self.run.clock
+        squares = self.roots[channels, : len(clock.t)] ** 2
+        strengths = np.full(len(channels), self.problem.aliasing.strength)
+        own = np.flatnonzero(np.ptp(squares, axis=1))
+        squares = squares[own] / squares[own].sum(axis=1, keepdims=True)
+
+        highest = min(2 * self.problem.band[1], clock.nyquist)
+        for grid in _grids(math.tau, highest, math.tau / _POINTS_PER_BIN, _IN_CACHE) if len(own) else []:
+            lobes = abs(_fourier(squares, clock.t, clock.step, grid)).max(axis=1)
+            strengths[own] = np.maximum(strengths[own], lobes**2)
+        return strengths
 
     def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits, by_scan: bool) -> _Booleans:
-        """Where no new term can gain the `_margin`; or, by a scan, none that stands out from the noise."""
+        """Where no new term can gain the `_margin`; or, by a scan and without aliases, more than noise does.
+
+        A descent that has not converged, or has come to rest at a double root, is never settled.
+        """
+        waves = [j for j in terms.free if terms[j].width == 2]
+        aliasing = self.aliasing(channels) if waves else np.zeros(len(channels))
+        omega = abs(fits.x[:, 1::2][:, waves])
+        is_sound = (_off_the_axes(self.problem, omega) == omega).all(axis=1) & (fits.converged > 0)
+
         margins = np.full(len(channels), np.inf)
         for j in terms.free:
-            width = terms[j].width
             rows = terms.layout.last_blocks[j]
-            worth = fits.worths[:, width, rows.start]
+            worth = fits.worths[:, terms[j].width, rows.start]
             energy = fits.worths[:, _ENERGY, rows].sum(axis=1)
-            aliasing = self.problem.aliasing.strength * (width - 1)
-            margin = ((1 - aliasing) * worth) ** 2 / (2 * energy + _TINY)
-            margins = np.minimum(margins, margin)
-        is_settled = (fits.costs < margins) & (fits.converged > 0)
+            margins = np.minimum(margins, worth**2 / (2 * energy + _TINY))
+        margins *= (1 - aliasing) ** 2
+        is_settled = is_sound & (fits.costs < margins)
         is_settled |= fits.costs < _NEARLY_EXACT
 
-        rest = np.flatnonzero(~is_settled)
+        rest = np.flatnonzero(is_sound & ~is_settled)
         if by_scan and len(rest):
             channels = channels[rest]
             fits = fits.of(rest)
             real_shares, _ = self.scan(channels, fits, 1)
             pair_shares, _ = self.scan(channels, fits, 2)
             shares = np.maximum(real_shares, pair_shares)
+
             counts = self.counts[channels]
             freedom = (counts - 2 * self.rows).clip(1)
             chance = counts * (1 - shares).clip(0) ** (freedom / 2)
-            is_settled[rest] = (shares * fits.costs < margins[rest]) | (chance > _SEARCH_ALARM)
+            is_noise = (chance > _SEARCH_ALARM) & (aliasing[rest] < _ALIASED)
+            is_settled[rest] = is_noise | (shares * fits.costs < margins[rest])
         return is_settled
 
     def settle(self, channels: _Integers, start: _Terms, is_final: bool = False) -> _Integers:
@@ -4808,6 +4837,14 @@ class _Batch:
     def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
         """Write the results of some channels."""
         problem = self.problem
+        converged = fits.converged
+        B = fits.B[:, 0]
+        Y = self.Y[channels]
+        P = (Y - fits.models) * self.seen[channels]
+        if self.is_poisson:
+            roots = self.count_roots(channels, fits.models, "errors")
+            fits = self.descend(channels, roots, terms, fits.x, 0, 0)
+
         variances, covariances = self.covariances(channels, terms, fits)
         squares = abs(covariances.diagonal(0, 1, 2))
         errors = np.ascontiguousarray(np.sqrt(squares) / problem.span)
@@ -4821,18 +4858,15 @@ class _Batch:
         by_member = (
             eigenvalues,
             errors.view(complex)[:, term],
-            terms.coefficients(fits.B[:, 0]) * units,
+            terms.coefficients(B) * units,
             amplitude_errors[:, block] * terms.shares * units,
         )
         order = _column_order(problem, terms, eigenvalues)
         for result, values in zip(self.results, by_member, strict=False):
             result[channels] = np.take_along_axis(values, order, 1)
-
-        Y = self.Y[channels]
-        P = (Y - fits.models) * self.seen[channels]
         shares = _power(P.T) / _power(Y.T)
         self.results.residual[channels] = np.sqrt(shares)
-        self.results.converged[channels] = fits.converged
+        self.results.converged[channels] = converged
 
 
 # Windows ====================================================================================================
@@ -9957,7 +9991,8 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
         roots = np.sqrt(options.weights / options.weights.max())
     roots = np.moveaxis(np.broadcast_to(roots, source.array_shape), source.axis, -1)[None]
 
-    height = 1 + _IN_CACHE // source.m
+    scanned = int(np.ptp(problem.band) / math.pi)  # frequencies
+    height = 1 + _IN_CACHE // max(source.m, scanned)
     for block in source.by_channels():
         _check_counts(block.values, options)
         places = np.r_[block.rows]
@@ -10044,7 +10079,8 @@ def separate_dmd(
 
     `opt_dmd` gives all channels one set of eigenvalues. Here each gets the fit that it would get alone,
     with the errors of white noise, or of counts. The data are read once, by blocks. No start is needed,
-    but a channel whose misfit still holds a term takes the full search, which is a hundred times slower.
+    but a channel takes the full search, which is hundreds of times slower, if its misfit still holds a term
+    or long gaps give its waves aliases. A term that only fits noise may differ from that of `opt_dmd`.
 
     Parameters
     ----------
