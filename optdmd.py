@@ -1322,6 +1322,7 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 _DERIVATIVES = 3  # of Phi that the Hessian needs, counting Phi itself
 _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
 _LEAST_FREQUENCY = 0.5  # of a new pair, and its distance from the Nyquist frequency: both rows must count
+_LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
 _BELOW_NYQUIST = 1e-4  # how far a pair stays from the Nyquist frequency, where Im z would be round-off
 _SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are meant to be equal
 _TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
@@ -1347,7 +1348,7 @@ class _Term(NamedTuple):
     width: int = 2  # rows of Phi for each k: Re z and Im z, or Re z alone for a real term of a paired model
     multiplicity: int = 1  # k runs from 0 to this, less one
     fixed: bool = False
-    stable: bool = False  # it may not grow
+    stable: bool = False  # it must decay
 
 
 class _Layout(NamedTuple):
@@ -1583,7 +1584,7 @@ class _Bounds(NamedTuple):
         for term in terms:
             growth = self.growth
             if term.stable:
-                growth = growth[0], min(growth[1], 0)
+                growth = growth[0], min(max(growth[0], -_LASTING_GROWTH), growth[1])
             ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
             ranges.append(self.frequency_range(term, terms.paired))
         return np.array(ranges, float).reshape(-1, 2).T.copy()
@@ -2515,7 +2516,6 @@ _OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the
 _SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
 _SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
 _PROOF = 4  # by which each term cuts the cost of a fit that no noise could give
-_LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
 _FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
 _PLOTTED_POINTS = 500
 
@@ -2826,7 +2826,8 @@ def _lead(new: _Noise, old: _Noise) -> float:
         widths = np.array([term.width for term in noise.fit.terms if not term.fixed])
         trials = np.array([new.trials(width) for width in widths])
         prices = scipy.special.chdtri(2 * widths, _SEARCH_ALARM / trials)
-        lead += sign * prices.sum()
+        orderings = 2 * math.lgamma(len(widths) + 1)  # all of which are the same model
+        lead += sign * (prices.sum() - orderings)
     return lead
 
 
@@ -3420,7 +3421,7 @@ def _scan(problem: _Problem, fit: _Fit, room: int = _ANY_ROOM, count: int = 1) -
 
 
 def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
-    """Peaks that owe little to a higher one, as far as they fit: all clear ones, or the `least` highest.
+    """Peaks that owe little to a higher one, as far as they fit: the `least` highest, and all clear ones.
 
     The squared cosine of two exponentials is about 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even
     times. Uneven ones add their highest side lobe, which grows as a term reaches fewer samples.
@@ -3439,8 +3440,7 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
             overlaps = widths * (wings + problem.aliasing.strength)
             leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
 
-    clear = [peak for peak in separate if peak.score > _CLEAR]
-    chosen = max(clear, separate[:least], key=len)
+    chosen = separate[:least] + [peak for peak in separate[least:] if peak.score > _CLEAR]
     return tuple(peak.term for peak in chosen[: room // 2])
 
 
@@ -3884,7 +3884,6 @@ _EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap 
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
 _LIGHT_EFFORT = 0.15  # of the budget of moves, after each step of a path among aliases
 _BATCH = 5  # peaks that are tried together in coloured noise, where they may hide each other
-_SLIDING = 8  # by which a term's sure worth may overstate its loss, when a neighbour can take its place
 _MEAN_ALARM = 2.7e-3  # of the test for a mean, which needs no search: three standard errors
 _LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
 
@@ -3909,6 +3908,19 @@ class _Model(_Noise):
         are_near = _are_alike(alpha[:, None], alpha[fit.terms.free], reach=2)
         likes = np.count_nonzero(are_near, axis=1)
         return [j for j, count in enumerate(likes) if count > 1 or fit.worth(j) < fit.energy(j) / 2]
+
+    @functools.cached_property
+    def least_worths(self) -> _Floats:
+        """What each term is worth if all eigenvalues may move: its squared amplitude over its variance."""
+        terms = self.fit.terms
+        inverse = _inverse_curvature(self.problem, self.fit)
+        _, blocks = _incidence(terms.shapes)
+        worths = np.zeros(len(blocks))
+        for projection in self.fit.point.projections:
+            errors = _amplitude_errors(terms, projection, np.ones(len(blocks)), inverse)
+            worths += blocks @ _power(projection[0]) / errors**2
+        highest_powers = np.cumsum([term.multiplicity for term in terms], dtype=int) - 1
+        return worths[highest_powers]
 
     @property
     def is_complete(self) -> bool:
@@ -4008,6 +4020,9 @@ def _is_proof(new: _Model, old: _Model) -> bool:
     is_precise = new.fit.is_within(_PRECISE)
     is_white = new.is_tested and not new.is_coloured
     added = len(new.fit.terms) - len(old.fit.terms)
+    if is_white:  # noise is not fitted by steady lines that stand apart
+        is_steep = abs(new.fit.terms.alpha.real) > _SLOW
+        added = min(added, len({*new.crowded, *np.flatnonzero(is_steep)}))
     added = max(added, 1 if is_precise else 2)
     return (is_precise or is_white) and old.fit.cost > _PROOF**added * new.fit.cost
 
@@ -4029,8 +4044,8 @@ def _overreaches(new: _Model, old: _Model) -> bool:
 def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     """Fits without terms, or without the second row of a slow pair, that do not stand out.
 
-    Terms that fail by their worth go together, but no two neighbours. One in a crowd may be worth less than
-    that, as the others will move, and is dropped on trial.
+    Terms that fail by their worth go together, but no two neighbours. One that may be worth less once the
+    others move is dropped on trial.
     """
     problem = model.problem
     fit = model.fit
@@ -4047,11 +4062,11 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     if len(idle) > 1:
         yield _relax(problem, terms.thinned(idle))
 
-    least = {j: fit.sure_worth(j) / _SLIDING for j in model.crowded}
-    may_slide = {j for j, loss in least.items() if model.doubt(terms[j], loss) >= 1}
-    suspects = [j for j in order if doubts[j] >= 1 or j in may_slide]
+    least = {j: model.doubt(terms[j], model.least_worths[j]) for j in order if doubts[j] < 1}
+    may_slide = sorted((j for j in least if least[j] >= 1), key=lambda j: fit.worth(j))
+    suspects = [j for j in order if doubts[j] >= 1] + may_slide
     for j in suspects[:_TRIES]:
-        smaller = _relax(problem, terms.thinned([j]))
+        smaller = problem.fit(terms.thinned([j]), *(_RELAXED if model.is_coloured else _REFINED))
         loss = smaller.cost - fit.cost
         if doubts[j] >= 1 or model.doubt(terms[j], loss) >= 1:
             yield smaller
@@ -4127,6 +4142,8 @@ def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
     return None
 
 
+
+
 def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     """The likeliest of ever larger fits, with each of its terms then tested against the noise near it.
 
@@ -4139,6 +4156,8 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     model = _first_model(main, limit, start)
     may_hide_terms = model.is_coloured or not model.is_tested
     for larger in _growing_fits(model, cap, limit) if may_hide_terms else []:
+        if larger.is_tested and not larger.is_coloured:  # its last step may have added too much
+            larger = _prune(larger)
         if _is_likelier(larger, model):
             model = larger
 
@@ -4165,6 +4184,21 @@ def _holding_mean(problem: _Problem) -> _Problem:
     return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
 
 
+def _steadied(model: _Model) -> _Model:
+    """The model under weights that make the loudness of white noise steady."""
+    if model.is_steady or model.is_coloured:
+        return model
+    runs = []
+    for run, misfit in zip(model.problem.runs, model.misfits, strict=True):
+        roots = np.ones(len(run.clock.t))
+        roots[misfit.used] = misfit.loudness**-0.5
+        runs.append(run.reweighted(np.resize(roots, (1, run.H.shape[1]))))
+    problem = model.problem.with_runs(runs)
+    return _Model(problem, _relax(problem, model.fit.terms))
+
+
+
+
 def _with_mean_tested(model: _Model) -> _Fit:
     """The fit with the mean that was held in it set free, dropped, or left as it is.
 
@@ -4177,18 +4211,20 @@ def _with_mean_tested(model: _Model) -> _Fit:
     mean = fit.terms[j]
     if mean.multiplicity > 1:
         return fit
-    without = _relax(problem, fit.terms.thinned([j]))
-    gain = without.cost - fit.cost
-    is_there = model.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
+    steady = _steadied(model)
+    gain = _relax(steady.problem, fit.terms.thinned([j])).cost - steady.fit.cost
+    gain = max(gain, steady.least_worths[j] / 2)  # a slow term could take the place of any mean, wrongly
+    is_there = steady.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
     is_there |= model.is_coloured and gain > _LARGE_MEAN * fit.cost
+    without = _relax(problem, fit.terms.thinned([j]))
     if not is_there and (model.is_tested or fit.terms.free):
         return without
 
     free = _refine(problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
-    if is_there and not model.is_coloured and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY:
-        return free
-    drift = _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width)
-    if drift < model.false_alarm:
+    if is_there and not model.is_coloured and j not in model.crowded:
+        if abs(free.terms[-1].alpha) < _LEAST_FREQUENCY:
+            return free
+    if _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
         return free
     return fit if is_there else without
 
@@ -4208,21 +4244,30 @@ def _split_lines(problem: _Problem, fit: _Fit) -> list[list[int]]:
 
 
 def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
-    """The fit in which no part of a split line grows, if the line decays as a whole."""
+    """The fit in which nothing grows in a split line that decays as a whole, or faintly beside it."""
+    if problem.bounds.growth[0] > 0 or not _split_lines(problem, fit):
+        return fit
+    fit = problem.fit(fit, _REFINED[0] ** 2, problem.options.max_iter)
     run = problem.runs[0]
     terms = list(fit.terms)
-    for chain in _split_lines(problem, fit) if problem.bounds.growth[0] <= 0 else []:
+    growing = {j for j in fit.terms.free if terms[j].alpha.real > _LASTING_GROWTH}
+    for chain in _split_lines(problem, fit):
         is_own = np.isin(fit.terms.layout.owners, chain)
         line = run.model(fit.terms, fit.B[0] * is_own)
-        power = _power(run.series(line))
-        early, late = np.array_split(power, 2)
-        decays = late.sum() < early.sum() / 2
-        if decays and fit.terms.alpha[chain].real.max() > _LASTING_GROWTH:
-            for j in chain:
+        early, late = np.array_split(_power(run.series(line)), 2)
+        if late.sum() < early.sum() / 2:
+            echoes = [j for j in growing if fit.energy(j) < _SMALL_PART**2 * early.sum()]
+            for j in echoes + (chain if growing.intersection(chain) else []):
                 terms[j] = terms[j]._replace(stable=True)
+
+    for a, b in itertools.combinations(terms, 2):
+        if a.stable and b.stable and abs(a.alpha - b.alpha) < _LEAST_FREQUENCY:  # together they grow like t
+            terms.remove(b)
+            break
     if terms == list(fit.terms):
         return fit
-    return _prune(_Model(problem, _refine(problem, _Terms(terms, problem.paired)))).fit
+    model = _Model(problem, _refine(problem, _Terms(terms, problem.paired)))
+    return _with_stable_lines(problem, _prune(model).fit)
 
 
 def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], bool]) -> _Fit:
@@ -4350,12 +4395,12 @@ def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms |
 def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
 
-    A record that is too short to show its loudness may have such errors if it is positive and spans a decade.
+    A record that is too short to follow its loudness may have such errors if it is positive and spans a decade.
     """
     problem = plain.problem
     run, *others = problem.runs
     is_plain = not others and run.is_real and run.weights.uniform and problem.options.noise == "auto"
-    is_short = len(run.clock.t) < _MIN_SAMPLES
+    is_short = len(run.clock.t) < _FEW_SAMPLES * _LOUDNESS_WINDOW
     if not (is_plain and is_short and run.channels == len(run.H)):
         return plain
     if not 0 < _DECADE * run.H.min() < run.H.max():
@@ -4364,15 +4409,20 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     weighted = run.reweighted(roots)
     relative = _find_terms(problem.with_runs([weighted]), None, limit, None)
 
+    if relative.fit.cost > _SMALL_PART:  # so large a misfit is no error, but missing terms
+        return plain
+
     rank = min(plain.fit.terms.rank, relative.fit.terms.rank)
     relative_cost = _search(relative.problem, rank).cost * _squares(weighted.H)
-    is_likelier = relative_cost < _search(problem, rank).cost
-    return relative if is_likelier else plain
+    return relative if relative_cost < _search(problem, rank).cost else plain
 
 
 def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
     """A start for the last descent. If weights depend on the model, the search runs again under its own."""
     held = problem if rank or limit == problem.fixed.rank else _holding_mean(problem)
+    has_room = limit - problem.fixed.rank > 2 * _TRIES
+    if held is not problem and not has_room and _choose_terms(problem, limit, None).terms.free:
+        held = problem  # so short a record has no value to spare for a mean
     is_dear = problem.is_dear(rank or _TYPICAL_RANK)
     is_reweighted = is_dear or bool(_rules_of(problem.options))
     working = held
@@ -10839,7 +10889,7 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _So
     rank = len(eigenvalues)
     posed = _pose([data], options, rank)
     terms = _initial_terms(posed.problem, eigenvalues[~is_fixed])
-    as_held = [term._replace(stable=not term.alpha.real) for term in terms]
+    as_held = [term._replace(stable=math.isclose(term.alpha.real, -_LASTING_GROWTH)) for term in terms]
     terms = _Terms(as_held, terms.paired)
     powers = [member.power for member in terms.members()]
     if sorted(powers) != sorted(fit.powers):
