@@ -3883,6 +3883,7 @@ _SNAPSHOTS_PER_TERM = 4  # at the end of a path; a model with fewer can follow a
 _EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
 _LIGHT_EFFORT = 0.15  # of the budget of moves, after each step of a path among aliases
+_CHAIN_REACH = 3  # in `_are_alike`, between the terms into which one line may split
 _BATCH = 5  # peaks that are tried together in coloured noise, where they may hide each other
 _MEAN_ALARM = 2.7e-3  # of the test for a mean, which needs no search: three standard errors
 _LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
@@ -4142,8 +4143,6 @@ def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
     return None
 
 
-
-
 def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     """The likeliest of ever larger fits, with each of its terms then tested against the noise near it.
 
@@ -4197,13 +4196,11 @@ def _steadied(model: _Model) -> _Model:
     return _Model(problem, _relax(problem, model.fit.terms))
 
 
-
-
 def _with_mean_tested(model: _Model) -> _Fit:
     """The fit with the mean that was held in it set free, dropped, or left as it is.
 
     It is set free if its drift is significant, and else dropped unless it is significant itself, or large
-    beside coloured noise. In white noise it is also set free if it stays a mean, to give its drift an error.
+    beside coloured noise. In white noise, one that stands apart is also set free, to give its drift an error.
     """
     problem = model.problem
     fit = model.fit
@@ -4212,50 +4209,57 @@ def _with_mean_tested(model: _Model) -> _Fit:
     if mean.multiplicity > 1:
         return fit
     steady = _steadied(model)
-    gain = _relax(steady.problem, fit.terms.thinned([j])).cost - steady.fit.cost
+    without = _relax(steady.problem, fit.terms.thinned([j]))
+    gain = without.cost - steady.fit.cost
     gain = max(gain, steady.least_worths[j] / 2)  # a slow term could take the place of any mean, wrongly
     is_there = steady.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
     is_there |= model.is_coloured and gain > _LARGE_MEAN * fit.cost
-    without = _relax(problem, fit.terms.thinned([j]))
+    if steady is not model:
+        without = problem.fit(without.terms)
     if not is_there and (model.is_tested or fit.terms.free):
         return without
 
     free = _refine(problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
-    if is_there and not model.is_coloured and j not in model.crowded:
-        if abs(free.terms[-1].alpha) < _LEAST_FREQUENCY:
-            return free
+    stays = j not in model.crowded and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY
+    if is_there and stays and not model.is_coloured:
+        return free
     if _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
         return free
     return fit if is_there else without
 
 
-def _split_lines(problem: _Problem, fit: _Fit) -> list[list[int]]:
-    """The chains of neighbouring waves in which some lean on others: each may be one inexact line."""
+def _chains(problem: _Problem, fit: _Fit) -> list[list[int]]:
+    """The places of each set of two or more free waves that follow each other closely in frequency."""
     alpha = _folded(problem, fit.terms.alpha)
     waves = [j for j in fit.terms.free if fit.terms[j].width == 2]
     chains: list[list[int]] = []
     for j in sorted(waves, key=lambda j: alpha[j].imag):
-        if chains and _are_alike(alpha[j], alpha[chains[-1]], reach=2).any():
+        if chains and _are_alike(alpha[j], alpha[chains[-1]], _CHAIN_REACH).any():
             chains[-1].append(j)
         else:
             chains.append([j])
-    leaning = {j for j in waves if _PROOF * fit.worth(j) < fit.energy(j)}
-    return [chain for chain in chains if len(chain) > 1 and leaning.intersection(chain)]
+    return [chain for chain in chains if len(chain) > 1]
+
+
+def _leans(fit: _Fit, chain: list[int]) -> bool:
+    """Whether the other terms can do most of the work of one in a chain."""
+    return any(_PROOF * fit.worth(j) < fit.energy(j) for j in chain)
 
 
 def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
     """The fit in which nothing grows in a split line that decays as a whole, or faintly beside it."""
-    if problem.bounds.growth[0] > 0 or not _split_lines(problem, fit):
+    may_decay = problem.bounds.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
+    if not may_decay or not any(_leans(fit, chain) for chain in _chains(problem, fit)):
         return fit
     fit = problem.fit(fit, _REFINED[0] ** 2, problem.options.max_iter)
     run = problem.runs[0]
     terms = list(fit.terms)
     growing = {j for j in fit.terms.free if terms[j].alpha.real > _LASTING_GROWTH}
-    for chain in _split_lines(problem, fit):
+    for chain in _chains(problem, fit):
         is_own = np.isin(fit.terms.layout.owners, chain)
         line = run.model(fit.terms, fit.B[0] * is_own)
         early, late = np.array_split(_power(run.series(line)), 2)
-        if late.sum() < early.sum() / 2:
+        if _leans(fit, chain) and late.sum() < early.sum() / 2:
             echoes = [j for j in growing if fit.energy(j) < _SMALL_PART**2 * early.sum()]
             for j in echoes + (chain if growing.intersection(chain) else []):
                 terms[j] = terms[j]._replace(stable=True)
@@ -4266,8 +4270,7 @@ def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
             break
     if terms == list(fit.terms):
         return fit
-    model = _Model(problem, _refine(problem, _Terms(terms, problem.paired)))
-    return _with_stable_lines(problem, _prune(model).fit)
+    return _with_stable_lines(problem, _refine(problem, _Terms(terms, problem.paired)))
 
 
 def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], bool]) -> _Fit:
@@ -4395,7 +4398,7 @@ def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms |
 def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
 
-    A record that is too short to follow its loudness may have such errors if it is positive and spans a decade.
+    A record too short to follow its loudness may have such errors if it is positive and spans a decade.
     """
     problem = plain.problem
     run, *others = problem.runs
@@ -4420,9 +4423,6 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
 def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
     """A start for the last descent. If weights depend on the model, the search runs again under its own."""
     held = problem if rank or limit == problem.fixed.rank else _holding_mean(problem)
-    has_room = limit - problem.fixed.rank > 2 * _TRIES
-    if held is not problem and not has_room and _choose_terms(problem, limit, None).terms.free:
-        held = problem  # so short a record has no value to spare for a mean
     is_dear = problem.is_dear(rank or _TYPICAL_RANK)
     is_reweighted = is_dear or bool(_rules_of(problem.options))
     working = held
@@ -4435,6 +4435,10 @@ def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Term
         return _Solution(working, working.fit(init))
 
     solution = _find_terms(working, rank, limit, None)
+    if held is not problem and limit - problem.fixed.rank <= 2 * _TRIES:  # the mean may have left no room
+        unheld = _find_terms(replace(working, fixed=problem.fixed), rank, limit, None)
+        if _PROOF * unheld.fit.cost < solution.fit.cost:
+            held, solution = problem, unheld
     for _ in range(_FEW_ROUNDS if is_reweighted else 0):
         working, fit = _reweight(held, solution, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, cheap=is_dear)
         solution = _find_terms(working, rank, limit, fit.terms)
@@ -9115,6 +9119,7 @@ def _estimates(
 
 _RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
 _UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
+_SMOOTH_LINE = 0.02  # of its energy, that a smooth envelope and phase leave; true lines beat, and leave more
 _HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
 
 
@@ -9127,11 +9132,12 @@ class _Case(NamedTuple):
     noise: _Noise
     rank_is_given: bool
     was_searched: bool
+    shift: float = 0.0  # by which a window has lowered all frequencies, in cycles per unit of time
 
     def frequency(self, *alpha: complex) -> str:
         """The frequencies of the first few of some terms, as a user would look them up."""
         omega = _folded(self.problem, np.array(alpha)).imag
-        cycles = omega / (math.tau * self.problem.span)
+        cycles = omega / (math.tau * self.problem.span) + self.shift
         shown = ", ".join(f"{value:.5g}" for value in cycles[:_MOST_REMARKS])
         return f"frequency {shown}" + (", ..." if len(alpha) > _MOST_REMARKS else "")
 
@@ -9220,15 +9226,51 @@ def _on_events(case: _Case) -> str:
     )
 
 
+def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
+    """What one mode times exp(polynomial in t) leaves of the sum of some waves, and the energy of that sum.
+
+    The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
+    """
+    run = noise.problem.runs[0]
+    terms = noise.fit.terms
+    alpha, places = [], []
+    for k, member in enumerate(terms.members()):
+        own = terms[member.term].alpha
+        if member.term in chain and not member.power and member.conjugate == (terms.paired and own.imag < 0):
+            alpha.append(_folded(noise.problem, own) * run.stretch)
+            places.append(k)
+    baseband = np.array(alpha) - 1j * np.mean(alpha).imag
+    C = np.linalg.qr(terms.coefficients(noise.fit.B[0])[:, places], mode="r")
+    Z = C @ _complex_rows(_exponential_rows(baseband, run.clock))
+    profile = run.profile[: Z.shape[1]]
+
+    _, s, Vh = _truncated_svd(Z, 1, rough=True)
+    z = s[0] * Vh[0]
+    logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
+    powers = np.vander(run.clock.t, 2 * min(len(chain), 3) - 1)
+    weights = abs(z) * profile
+    smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
+
+    parts = 1 + terms.paired  # a real wave has twice the energy of its positive frequency
+    energy = _squares(Z * profile)
+    left = energy - _squares(z * profile) + _squares((z - smooth) * profile)
+    return parts * left, parts * energy
+
+
 def _on_overlapping_terms(case: _Case) -> str:
-    """That some terms lean on each other so much that their own values mean little."""
-    for chain in [] if case.noise.is_exact else _split_lines(case.problem, case.fit):
-        strongest = case.fit.terms[max(chain, key=case.fit.energy)]
-        return (
-            f"{len(chain)} overlapping terms near {case.frequency(strongest.alpha)} are probably one line "
-            "that is not exactly exponential, so their own values and errors mean little; use their sum, "
-            "or fit a shorter stretch."
-        )
+    """That some terms add up to one smooth line: to within the noise or, if they are many or lean, nearly."""
+    noise = case.noise
+    fit = noise.fit
+    for chain in [] if noise.is_exact else _chains(noise.problem, fit):
+        strongest = fit.terms[max(chain, key=fit.energy)]
+        left, energy = _roughness(noise, chain)
+        is_smooth = left < _SMOOTH_LINE * energy
+        if is_smooth and (len(chain) > 2 or _leans(fit, chain) or noise.doubt(strongest, left) >= 1):
+            return (
+                f"{len(chain)} overlapping terms near {case.frequency(strongest.alpha)} are probably one "
+                "line that is not exactly exponential, so their own values and errors mean little; use "
+                "their sum, or fit a shorter stretch."
+            )
     return ""
 
 
@@ -9246,32 +9288,6 @@ def _missed_line(noise: _Noise) -> _Term | None:
         if larger.doubt(found, gain) < 1:
             return found
     return None
-
-
-def _on_the_misfit(case: _Case) -> str:
-    """That a given rank has left a term out, or that the misfit has a resonance which lasts throughout."""
-    noise = case.noise
-    if case.rank_is_given and (line := _missed_line(noise)):
-        return (
-            f"A term at {case.frequency(line.alpha)} is left in the misfit; raise the rank, or leave it out."
-        )
-    if not noise.is_coloured or case.is_local or noise.fit.is_within(_PRECISE):
-        return ""
-
-    # On either side of the top, take the half that is further from it; below it, stop at zero frequency.
-    background = noise.periodogram.background
-    omega = noise.periodogram.grid.omega[noise.periodogram.untouched]
-    top = omega[background.argmax()]
-    beyond = (omega - top) * math.copysign(1, top)
-    below = background[(beyond < -abs(top) / 2) & (beyond >= -abs(top))]
-    above = background[beyond > beyond.max() / 2]
-    height = background.max() / _HUMP
-    if not all(len(side) and height > side.mean() for side in (below, above)):
-        return ""
-    return (
-        f"The misfit has a broad peak near {case.frequency(1j * top)}, as a randomly forced vibration does; "
-        "to measure its damping, fit the autocorrelation instead."
-    )
 
 
 def _on_weak_terms(case: _Case) -> str:
@@ -9292,6 +9308,32 @@ def _on_weak_terms(case: _Case) -> str:
         f"{len(weak)} term(s), at {case.frequency(*weak)}, do not stand out from the noise and may spoil a "
         "forecast; lower the rank, or leave it out."
     )
+
+
+def _on_the_misfit(case: _Case) -> str:
+    """That a given rank has left a term out, that the misfit has a lasting resonance, or else weak terms."""
+    noise = case.noise
+    if case.rank_is_given and (line := _missed_line(noise)):
+        return (
+            f"A term at {case.frequency(line.alpha)} is left in the misfit; raise the rank, or leave it out."
+        )
+    if not noise.is_coloured or case.is_local or noise.fit.is_within(_PRECISE):
+        return _on_weak_terms(case)
+
+    # On either side of the top, take the half that is further from it; below it, stop at zero frequency.
+    background = noise.periodogram.background
+    omega = noise.periodogram.grid.omega[noise.periodogram.untouched]
+    top = omega[background.argmax()]
+    beyond = (omega - top) * math.copysign(1, top)
+    below = background[(beyond < -abs(top) / 2) & (beyond >= -abs(top))]
+    above = background[beyond > beyond.max() / 2]
+    height = background.max() / _HUMP
+    if not all(len(side) and height > side.mean() for side in (below, above)):
+        return _on_weak_terms(case)
+    peak = f"The misfit has a broad peak near {case.frequency(1j * top)}"
+    if case.rank_is_given:
+        return f"{peak}; raise the rank if terms are left there, or fit the autocorrelation if it is noise."
+    return f"{peak}, as a randomly forced vibration does; to measure its damping, fit the autocorrelation."
 
 
 def _on_aliases(case: _Case) -> str:
@@ -9425,7 +9467,6 @@ _REMARKS = (
     _on_events,
     _on_overlapping_terms,
     _on_the_misfit,
-    _on_weak_terms,
     _on_aliases,
     _on_the_band,
     _on_bounds,
@@ -9576,6 +9617,8 @@ def _report_inside(data: _Data, estimate: _Estimate, band: _Range, rank: int | N
         remarks = "Nothing stood out from the noise in the window; widen it, or give a rank.", *remarks
     elif rank and len(kept) < rank:
         remarks = f"Only {len(kept)} eigenvalues stayed in the window; widen it, or lower the rank.", *remarks
+    elif len(kept) < np.count_nonzero(is_inside):
+        remarks = "A line of the window is left in the misfit; raise the rank, or leave it out.", *remarks
     return _report(within, _restricted(estimate, kept)._replace(remarks=remarks))
 
 
@@ -9598,8 +9641,10 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     solution = _last_solution(posed.problem, start, was_searched=True)
 
     uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
-    case = _Case([short], posed.problem, solution.fit, uncertainty.noise, bool(rank), was_searched=True)
-    remarks = _remarks(case, [_on_the_layout, _on_channels, _on_the_noise])
+    case = _Case(
+        [short], posed.problem, solution.fit, uncertainty.noise, bool(rank), True, shift / step / math.tau
+    )
+    remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
     (estimate,) = _estimates([short], posed, solution, uncertainty)
     fit = _report_inside(short, estimate._replace(remarks=remarks), band, rank)
     return _unfiltered(fit, band_filter, step)
@@ -9911,7 +9956,7 @@ def opt_dmd(
         What the choice of rank and the standard errors assume. "auto" estimates the noise's
         spectrum, its loudness in time and its correlation across channels, if there are 40
         snapshots or more. "white" takes it as independent, with variances inverse to the
-        weights. Under 40 snapshots of positive data that span a decade, "auto" also tries errors
+        weights. Under 170 snapshots of positive data that span a decade, "auto" also tries errors
         in proportion to the data for the rank. With `rank` or `init`, the eigenvalues and modes
         are the same for both.
     accuracy : float, optional

@@ -1523,6 +1523,7 @@ CROWDS = {
     "five lines": (lambda g: picket_fence(g, np.arange(700.0), 5, 0.02), {}),
     "eleven lines": (lambda g: picket_fence(g, LONG, 11, 0.03), {}),
     "random times": (lambda g: picket_fence(g, scattered(g, 360), 6, 0.03), {}),
+    "in much noise": (lambda g: picket_fence(g, np.arange(900.0), 12, 0.5), {}),
     "complex": (spectroscopy, {}),
     "holes": (lambda g: damaged(picket_fence(g, LONG, 6, 0.03, 2), with_holes, 0.1), {}),
     "weights": (lambda g: picket_fence(g, LONG, 6, np.array([[0.01], [1]]), 2), {"weights": [[1e4], [1]]}),
@@ -1539,6 +1540,29 @@ def test_terms_that_hide_each_other_are_all_found(kind):
     for seed in range(2):
         case = make(default_rng(seed))
         assert error(opt_dmd(case.X, case.t, **options).eigenvalues, case.truth) < 2e-3
+
+
+def test_lines_a_bin_apart_keep_no_false_neighbour_and_are_not_called_one_line():
+    for rng in map(default_rng, range(3)):
+        omega = 2 * np.pi / 360 * (40 + np.arange(4))
+        X = np.cos(np.outer(LONG, omega) + rng.uniform(0, 7, 4)).sum(axis=1) + rng.normal(0, 0.01, 360)
+        fit = opt_dmd(X, LONG)
+        assert error(fit.eigenvalues, 1j * np.r_[omega, -omega]) < 3e-3
+        assert remarks(fit) == set()
+
+
+@pytest.mark.parametrize(("m", "omega"), [(5, [1.1]), (6, [2.0]), (9, [0.7, 2.1])])
+def test_waves_are_found_in_just_enough_samples(m, omega):
+    X = np.sin(np.outer(np.arange(m), omega) + 0.4).sum(axis=1)
+    assert error(opt_dmd(X, 1).eigenvalues, np.outer([1j, -1j], omega).ravel()) < 1e-7
+
+
+@pytest.mark.parametrize("offset", [5, -200])
+def test_an_offset_does_not_pass_for_part_of_a_slow_decay(offset):
+    t = np.linspace(0, 1, 120)
+    for rng in map(default_rng, range(3)):
+        X = offset + np.exp(-1.5 * t) + np.exp(-12 * t) + rng.normal(0, 0.01, 120)
+        assert_allclose(np.sort(opt_dmd(X, t).eigenvalues), [-12, -1.5, 0], rtol=0.3)
 
 
 def test_a_crowd_is_found_in_a_window_and_in_several_records():
@@ -1580,8 +1604,8 @@ def test_a_steep_term_and_half_a_cycle_are_kept_if_noise_could_not_give_them():
         check_known_period(fit, 98, 1)
 
 
-def test_a_few_samples_with_errors_in_proportion_give_decays():
-    t = np.array([0.2, 0.4, 0.7, 1, 1.5, 2, 3, 4.5, 6, 8, 10, 12])
+@pytest.mark.parametrize("t", [np.array([0.2, 0.4, 0.7, 1, 1.5, 2, 3, 4.5, 6, 8, 10, 12]), EVEN[:55] / 5])
+def test_a_few_samples_with_errors_in_proportion_give_decays(t):
     for rng in map(default_rng, range(3)):
         clean = rng.uniform([30, 4], [50, 8], (5, 2)) @ np.exp(np.outer([-2, -0.25], t))
         fit = opt_dmd(clean * rng.normal(1, 0.08, clean.shape), t)
@@ -3860,6 +3884,9 @@ def test_a_gaussian_envelope_is_called_one_line_but_a_true_doublet_is_not():
     t = np.arange(900.0)
     noise = default_rng(0).normal(0, 0.01, len(t))
     assert "one line" in remarks(opt_dmd(np.exp(-((t / 350) ** 2)) * np.cos(0.6 * t) + noise, t))
+    assert "one line" in remarks(opt_dmd(np.cos(0.6 * t + 6e-6 * t**2) + noise, t))
+    windowed = opt_dmd(np.exp(-((t / 350) ** 2) + 0.6j * t) + noise, t, window=(0.08, 0.11))
+    assert re.search(r"near frequency 0\.09\d+ are probably one line", windowed.message)
     assert remarks(opt_dmd(np.cos(0.6 * t) + np.cos(0.607 * t) + noise, t)) == set()
 
 
@@ -3867,7 +3894,7 @@ def test_a_gaussian_envelope_is_called_one_line_but_a_true_doublet_is_not():
 def test_a_line_that_a_given_rank_leaves_out_is_named_and_stands_above_the_drawn_noise(noise, pyplot):
     X = 5 * tone(LONG, 0.11, noise=noise / 5) + tone(LONG, 0.2731, noise=0)
     fit = opt_dmd(X, LONG, 2)
-    assert remarks(fit) == {"missed line"}
+    assert remarks(fit) == remarks(opt_dmd(X, LONG, 2, window=(0.05, 0.3))) == {"missed line"}
     assert float(re.search(r"frequency ([\d.]+) is left", fit.message)[1]) == pytest.approx(0.2731, abs=1e-4)
     figure = fit.plot()
     ((_, power),) = curves(figure, "residual")
@@ -4358,6 +4385,14 @@ IMAGES = {
         {"fixed": [0]},
     ),
     "complex": lambda g: (image(g, g.uniform(-18, 18, (8, 2)) * 1j - 0.2, real=False), SHORT, 2, {}),
+    "a long gap": lambda g: (np.where(abs(SHORT - 5) < 3.5, np.nan, fringes(g, 8)), SHORT, 3, {"fixed": [0]}),
+    "near Nyquist": lambda g: (image(g, 1j * g.uniform(20.5, 21.5, (8, 1)) - 0.3), SHORT, 2, {}),
+    "few counts": lambda g: (
+        g.poisson(0.3 + 8 * np.exp(-SHORT), (8, 70)),
+        SHORT,
+        2,
+        {"fixed": [0], "loss": "poisson"},
+    ),
     "close tones": lambda g: (image(g, 1j * (g.uniform(2, 15, (8, 1)) + np.r_[0, 0.3])), SHORT, 4, {}),
     "counts": lambda g: (lifetimes(g, 8), SHORT, 2, {"fixed": [0], "loss": "poisson"}),
     "weights": lambda g: (fringes(g, 8), SHORT, 3, {"fixed": [0], "weights": 1 + SHORT}),
