@@ -4895,7 +4895,8 @@ class _Batch:
         B = fits.B[:, 0]
         Y = self.Y[channels]
         P = (Y - fits.models) * self.seen[channels]
-        if self.is_poisson:
+        least = fits.models.min(axis=1, keepdims=True) * self.units[channels]
+        if self.is_poisson and least.min() < _LEAST_COUNT["errors"]:  # else the fit's weights serve
             roots = self.count_roots(channels, fits.models, "errors")
             fits = self.descend(channels, roots, terms, fits.x, 0, 0)
 
