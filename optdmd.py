@@ -2530,6 +2530,7 @@ class _Noise:
     def __init__(self, problem: _Problem, fit: _Fit, along_modes: bool = False, dropped: float = 0.0) -> None:
         self.problem = problem
         self.fit = fit
+        self.dropped = dropped
         self.floor = problem.floor(fit)
         self.freedom = problem.freedom(fit.terms)
         self.values = sum(run.values for run in problem.runs)
@@ -9300,14 +9301,17 @@ def _on_weak_terms(case: _Case) -> str:
     weak = []
     for j in _weakest(noise.fit):
         if noise.doubt(terms[j], noise.fit.worth(j)) >= 1:
-            weak.append(terms[j].alpha)
+            weak.append(j)
         elif noise.is_white:
             break  # the stronger ones meet the same noise
+    if weak:  # so far only the noise along the modes was looked at, which is quick but overstates the doubt
+        noise = _Noise(noise.problem, noise.fit, dropped=noise.dropped)
+        weak = [j for j in weak if noise.doubt(terms[j], noise.fit.worth(j)) >= 1]
     if not weak:
         return ""
     return (
-        f"{len(weak)} term(s), at {case.frequency(*weak)}, do not stand out from the noise and may spoil a "
-        "forecast; lower the rank, or leave it out."
+        f"{len(weak)} term(s), at {case.frequency(*terms.alpha[weak])}, do not stand out from the noise and "
+        "may spoil a forecast; lower the rank, or leave it out."
     )
 
 
