@@ -4091,13 +4091,19 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
 def _is_dear(model: _Model, rest: _Model, allowance: float) -> bool:
     """Whether a drop in coloured noise gives up a proof or, beyond an allowed cost, some likelihood.
 
-    A term that grows would decide a forecast, so likelihood alone does not save it.
+    Likelihood alone does not save a trend. One that grows would decide a forecast. One within a bin of the
+    mean gains falsely beside lines, by taking in a drift that least squares lets leak into them.
     """
     if not model.is_coloured:
         return False
-    growing = np.count_nonzero(model.fit.terms.alpha.real > _LASTING_GROWTH)
-    still_growing = np.count_nonzero(rest.fit.terms.alpha.real > _LASTING_GROWTH)
-    if rest.fit.cost > allowance and still_growing >= growing:
+    kept = rest.fit.terms.alpha
+    has_lines = max(map(_cycles, kept), default=0) > _LINE_CYCLES
+    trends = []
+    for alpha in model.fit.terms.alpha, kept:
+        is_trend = alpha.real > _LASTING_GROWTH
+        is_trend |= has_lines & (abs(alpha) < math.tau)
+        trends.append(np.count_nonzero(is_trend))
+    if rest.fit.cost > allowance and trends[0] <= trends[1]:
         return _is_likelier(model, rest)
     return _is_proof(model, rest)
 

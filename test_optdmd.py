@@ -1164,6 +1164,14 @@ def test_a_mean_in_red_noise_is_held_constant_unless_it_drifts():
     assert "held constant" not in drifting.message
 
 
+def test_the_drift_of_a_random_walk_is_no_term_beside_lines():
+    t = np.arange(400.0)
+    lines = np.cos(np.outer(np.linspace(0.4, 2.5, 6), t)).sum(axis=0)
+    for seed in range(6):
+        walks = 0.15 * default_rng(seed).normal(size=(3, 400)).cumsum(axis=1)
+        assert len(opt_dmd(20 + lines + walks, t).eigenvalues) == 13
+
+
 def test_a_trend_in_red_noise_is_followed():
     trend = 4 + 0.02 * LONG
     for seed in range(5):
