@@ -3330,15 +3330,18 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
     return np.where(is_near, nyquist - _LEAST_FREQUENCY, omega.clip(_LEAST_FREQUENCY))
 
 
-def _scan_pairs(problem: _Problem, fit: _Fit, count: int) -> list[_Candidate]:
-    """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain."""
+def _scan_pairs(problem: _Problem, fit: _Fit, count: int, is_white: bool = False) -> list[_Candidate]:
+    """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain.
+
+    The background of a peak is the median of those near it or, in white noise, of all at its rate.
+    """
     if problem.paired and not problem.bounds.band[1]:
         return []
     tables = []
     for strip in _strips(problem, fit, _ladder(problem, *_PAIR_RATES)):
         places, gains = _peaks(strip.grid.omega, strip.gains)
         window = min(_NEARBY_PEAKS, len(gains))
-        background = scipy.ndimage.median_filter(gains, window)
+        background = _median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
         rates = np.full(len(gains), strip.rate)
         tables.append([rates, places, gains, gains / (background + _TINY)])
 
@@ -3895,7 +3898,8 @@ class _Model(_Noise):
 
     @functools.cached_property
     def peaks(self) -> list[_Candidate]:
-        return _scan_pairs(self.problem, self.fit, _PEAKS_PER_TERM * (len(self.fit.terms) + _TRIES))
+        count = _PEAKS_PER_TERM * (len(self.fit.terms) + _TRIES)
+        return _scan_pairs(self.problem, self.fit, count, self.is_tested and self.is_white)
 
     @functools.cached_property
     def best(self) -> list[_Candidate]:
@@ -9288,11 +9292,13 @@ def _missed_line(noise: _Noise) -> _Term | None:
     has_peak = power.max() > _CLEAR * power.mean()
     if not noise.is_tested or not (noise.is_coloured or has_peak):
         return None
-    model = _Model(noise.problem, noise.fit)
-    for new in _peaks_to_add(noise.problem, model.best[:1] + model.peaks, 1, 2):
-        larger = _Noise(noise.problem, _relax(noise.problem, noise.fit.terms.exchanged(add=[new])))
+    terms = noise.fit.terms
+    problem = _leading_components(noise.problem, terms.rank + _EVIDENT_RANK)
+    model = _Model(problem, problem.fit(terms))
+    for new in _peaks_to_add(problem, model.best[:1] + model.peaks, 1, 2):
+        larger = _Noise(problem, _relax(problem, terms.exchanged(add=[new])))
         found = larger.fit.terms[-1]
-        gain = noise.fit.cost - larger.fit.cost
+        gain = model.fit.cost - larger.fit.cost
         if larger.doubt(found, gain) < 1:
             return found
     return None
