@@ -4154,6 +4154,16 @@ def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
     return None
 
 
+def _likeliest(model: _Model, cap: int, limit: int) -> _Model:
+    """The likeliest on the path from a first model."""
+    for larger in _growing_fits(model, cap, limit):
+        if larger.is_tested and not larger.is_coloured:  # its last step may have added too much
+            larger = _prune(larger)
+        if _is_likelier(larger, model):
+            model = larger
+    return model
+
+
 def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     """The likeliest of ever larger fits, with each of its terms then tested against the noise near it.
 
@@ -4161,20 +4171,21 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     terms then decides alone, until it has let the cost grow fourfold.
     """
     main = _leading_components(problem, _EVIDENT_RANK)
-    snapshots = min(run.clock.distinct for run in problem.runs)
-    cap = min(_MAX_RANK, 2 * _TRIES + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
-    model = _first_model(main, limit, start)
-    may_hide_terms = model.is_coloured or not model.is_tested
-    for larger in _growing_fits(model, cap, limit) if may_hide_terms else []:
-        if larger.is_tested and not larger.is_coloured:  # its last step may have added too much
-            larger = _prune(larger)
-        if _is_likelier(larger, model):
-            model = larger
-
-    slack = _PROOF * (model.is_coloured and model.fit.terms.rank > cap / 2)
+    model = first = _first_model(main, limit, start)
     if main is not problem:
-        model = _prune(model, slack * model.fit.cost)
-        model = _Model(problem, _refine(problem, model.fit.terms))
+        model = _Model(problem, _refine(problem, first.fit.terms))
+
+    slack = 0
+    if model.is_coloured or not model.is_tested:  # in white noise, no terms hide each other
+        snapshots = min(run.clock.distinct for run in problem.runs)
+        cap = min(_MAX_RANK, 2 * _TRIES + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
+        model = _likeliest(first, cap, limit)
+        if model.is_coloured and model.fit.terms.rank > cap / 2:
+            slack = _PROOF
+        if main is not problem:
+            model = _prune(model, slack * model.fit.cost)
+            model = _Model(problem, _refine(problem, model.fit.terms))
+
     allowance = slack * model.fit.cost
     model = _prune(model, allowance)
     while more := _larger_model(model, limit, allowance):
