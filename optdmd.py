@@ -949,8 +949,9 @@ def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes
     _spread(centred, phase * (size / math.tau), cells)
     cells = scipy.fft.fft(cells, overwrite_x=True)
 
-    sums = np.hstack([cells[:, -half:], cells[:, : count - half]])
-    frequencies = np.arange(-half, count - half) / size
+    bins = np.arange(-half, count - half)
+    sums = cells.take(bins, axis=1)
+    frequencies = bins / size
     over_gaussian = np.exp(_SPREAD_WIDTH * np.pi * frequencies**2)
     return sums * (over_gaussian / math.sqrt(_SPREAD_WIDTH))
 
@@ -1802,16 +1803,13 @@ class _Fit(NamedTuple):
 
     def is_within(self, share: float) -> bool:
         """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
-        return self.cost < share and self.cost < share * sum(map(self.energy, self.terms.free))
+        energies = map(self.energy, self.terms.free)
+        return self.cost < share and self.cost < share * sum(energies)
 
     def worth(self, j: int) -> float:
         """The rise in cost without the highest power of term j, if no eigenvalue moves."""
         kind = _ALONE if self.terms[j].width == 1 else _WITH_NEXT
         return self.point.sums[2].item(kind, self.terms.layout.last_blocks[j].start)
-
-    def sure_worth(self, j: int) -> float:
-        """An estimate of that rise when the others may move: less, the better they can mimic the term."""
-        return self.worth(j) ** 2 / (self.energy(j) + _TINY)
 
 
 @dataclass(frozen=True)
@@ -2090,7 +2088,7 @@ def _relaxation(share: float, before: list[_Floats], after: list[_Floats]) -> fl
     """The share of a step that would end a geometric series of them, from two in a row (Aitken's rule)."""
     old = sum(map(_squares, before))
     new = sum(map(_squares, after))
-    mixed = sum(float(np.vdot(a, b)) for a, b in zip(before, after, strict=True))
+    mixed = float(sum(map(np.vdot, before, after)))
     least, most = _SHARES
     difference = old - 2 * mixed + new
     share *= (old - mixed) / (difference + _TINY)
@@ -2271,7 +2269,8 @@ def _has_loud_stretch(power: _Floats, freedom: float, retained: float) -> bool:
 def _innovations(series: _Array) -> _Floats:
     """The mean power at each time that the sample before does not predict: nearly white for red noise."""
     power = _power(series)
-    carried = np.einsum("pt,pt->t", series[:, :-1].conj(), series[:, 1:])
+    earlier = series[:, :-1].conj()
+    carried = np.einsum("pt,pt->t", earlier, series[:, 1:])
     slope = carried.sum() / (power.sum() + _TINY)
 
     predicted = abs(slope) ** 2 * power[:-1]
@@ -2602,7 +2601,8 @@ class _Noise:
             square = power[_NEIGHBOURS:] * power[:-_NEIGHBOURS]  # the two factors have independent errors
             # That misses a peak as narrow as the three bins, which shows in the correlation of neighbours.
             series = misfit.series
-            carried = abs(np.vdot(series[:, :-1], series[:, 1:])) / _squares(series)
+            lagged = np.vdot(series[:, :-1], series[:, 1:])
+            carried = abs(lagged) / _squares(series)
             by_spectrum = float(square.mean() / power.mean() ** 2)
             longest = max(longest, by_spectrum, carried / (1 - carried))
         return longest
@@ -2857,13 +2857,14 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
         smoothed = _moving_average(periodogram.background, width) / median_over_mean
         level = np.interp(places, periodogram.untouched, smoothed)
     else:
-        level = np.full(len(power), power.sum() / len(power) / noise.retained)
+        level = np.full_like(power, power.mean() / noise.retained)
 
     terms = noise.fit.terms
     one_cycle = math.tau * noise.problem.span
     frequencies = (places + grid.first) * (grid.spacing / one_cycle)
     lines = terms.alpha.imag / one_cycle
-    gains = np.array([noise.fit.worth(j) / term.width for j, term in enumerate(terms)])
+    worths = [noise.fit.worth(j) for j in range(len(terms))]
+    gains = np.divide(worths, [term.width for term in terms])
     return _Spectrum(frequencies, power, level, abs(lines) if terms.paired else lines, gains)
 
 
@@ -2950,7 +2951,8 @@ def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> tuple[_Floats, 
     """
     terms = noise.fit.terms
     links = len(terms.layout.links)
-    columns = np.concatenate([terms.layout.links[:, 0], np.arange(terms.rows)])
+    linked_rows = terms.layout.links[:, 0]
+    columns = np.append(linked_rows, np.arange(terms.rows))
     covariance = np.zeros((len(columns), len(columns)))  # of those products
     runs = zip(noise.problem.runs, noise.fit.B, noise.misfits, loudness, strict=True)
     for run, B, misfit, own in runs:
@@ -3251,7 +3253,8 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
 
 
 def _is_small(problem: _Problem, fit: _Fit) -> bool:
-    sizes = [(len(run.H) + fit.terms.rows) * run.H.shape[1] for run in problem.runs]
+    rows = fit.terms.rows
+    sizes = [run.H.size + rows * run.H.shape[1] for run in problem.runs]
     return max(sizes) <= _THOROUGH_SIZE
 
 
@@ -3411,7 +3414,9 @@ def _with_reals(
     found = _distinct(peaks, count)
     nyquist = problem.bounds.nyquist
     high = [peak.term.alpha for peak in peaks if peak.gain > peaks[0].gain / 2]
-    on_axis = any(_are_alike(alpha, complex(alpha.real, axis)) for alpha in high for axis in (0, nyquist))
+    on_axis = False
+    for alpha, axis in itertools.product(high, [0, nyquist]):
+        on_axis |= _are_alike(alpha, complex(alpha.real, axis))
     is_wanted = (room % 2 or not problem.is_rigid) and (on_axis or _is_small(problem, fit))
     if problem.paired and (is_wanted or not found):
         found += _scan_reals(problem, fit)
@@ -3444,7 +3449,8 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
             overlaps = widths * (wings + problem.aliasing.strength)
             leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
 
-    chosen = separate[:least] + [peak for peak in separate[least:] if peak.score > _CLEAR]
+    chosen = separate[:least]
+    chosen += [peak for peak in separate[least:] if peak.score > _CLEAR]
     return tuple(peak.term for peak in chosen[: room // 2])
 
 
@@ -3612,9 +3618,9 @@ def _joint_gains(E: _Floats, P: _Floats) -> _Floats:
     identity = (1 + _HALF_DIGITS) * np.eye(2)[..., None, None]
     (a, b), (_, d) = identity - times(C, C)
     determinant = a * d - b * b
-    added = d * RR[0, 0] + a * RR[1, 1] - 2 * b * RR[0, 1]
-    added /= determinant
-    return np.trace(own) + added
+    (p, q), (_, r) = RR
+    added = d * p + a * r - 2 * b * q
+    return np.trace(own) + added / determinant
 
 
 def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
@@ -3641,7 +3647,9 @@ def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
         places = np.unravel_index(gains.argmax(), gains.shape)
         first, second = alpha[list(places)].tolist()
         yield [_Term(first), _Term(second)]
-        alike = np.outer(abs(alpha - first) < _RESOLUTION, abs(alpha - second) < _RESOLUTION)
+        like_first = abs(alpha - first) < _RESOLUTION
+        like_second = abs(alpha - second) < _RESOLUTION
+        alike = np.outer(like_first, like_second)
         gains[alike | alike.T] = 0
 
 
@@ -3671,10 +3679,14 @@ _LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says
 def _margin(problem: _Problem, fit: _Fit) -> float:
     """The gain below which no new term can displace a present one.
 
-    It is half of what the weakest is surely worth, as a new term gains more once the others move. A wave at
-    the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven times.
+    It is half of what the weakest is worth, as a new term gains more once the others move, and less, the
+    better they can mimic it. A wave at the wrong alias leaves less to gain, and next to nothing if it
+    reaches few samples at uneven times.
     """
-    margin = min(map(fit.sure_worth, fit.terms.free)) / 2
+    margin = math.inf
+    for j in fit.terms.free:
+        own_share = fit.worth(j) / (fit.energy(j) + _TINY)
+        margin = min(margin, own_share * fit.worth(j) / 2)
     rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
     aliasing = problem.aliasing.strength if rates else 0
     samples = max(run.clock.distinct for run in problem.runs)
@@ -3758,7 +3770,8 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     count = m // _HEAD_SHARE
     least_length, least_norm = _LEAST_HEAD
     is_short = count < max(_MIN_HEAD, _HEAD_PER_TERM * rank)
-    if len(problem.runs) > 1 or is_short or run.clock.t[count - 1] < least_length:
+    is_brief = run.clock.t[count - 1] < least_length
+    if len(problem.runs) > 1 or is_short or is_brief:
         return None
 
     def cut(A: _Floats) -> _Floats:
@@ -3913,7 +3926,12 @@ class _Model(_Noise):
         alpha = _folded(self.problem, fit.terms.alpha)
         are_near = _are_alike(alpha[:, None], alpha[fit.terms.free], reach=2)
         likes = np.count_nonzero(are_near, axis=1)
-        return [j for j, count in enumerate(likes) if count > 1 or fit.worth(j) < fit.energy(j) / 2]
+        places = []
+        for j, count in enumerate(likes):
+            is_mimicked = fit.worth(j) < fit.energy(j) / 2
+            if count > 1 or is_mimicked:
+                places.append(j)
+        return places
 
     @functools.cached_property
     def least_worths(self) -> _Floats:
@@ -4068,9 +4086,10 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     if len(idle) > 1:
         yield _relax(problem, terms.thinned(idle))
 
-    least = {j: model.doubt(terms[j], model.least_worths[j]) for j in order if doubts[j] < 1}
-    may_slide = sorted((j for j in least if least[j] >= 1), key=lambda j: fit.worth(j))
-    suspects = [j for j in order if doubts[j] >= 1] + may_slide
+    suspects = [j for j in order if doubts[j] >= 1]
+    for j in sorted(tested, key=fit.worth):
+        if j not in suspects and model.doubt(terms[j], model.least_worths[j]) >= 1:
+            suspects.append(j)
     for j in suspects[:_TRIES]:
         smaller = problem.fit(terms.thinned([j]), *(_RELAXED if model.is_coloured else _REFINED))
         loss = smaller.cost - fit.cost
@@ -4142,7 +4161,8 @@ def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
         fit = _relax(problem, old.terms.exchanged(add=new))
         larger = model.moved_to(_cross_double_roots(problem, fit))
         gain = old.cost - larger.fit.cost
-        if len(new) == 1 and larger.doubt(larger.fit.terms[-1], gain) >= 1:
+        newest = larger.fit.terms[-1]
+        if len(new) == 1 and larger.doubt(newest, gain) >= 1:
             continue
         larger = _prune(larger, allowance)
         added = larger.fit.terms.rows - old.terms.rows
@@ -4213,7 +4233,8 @@ def _steadied(model: _Model) -> _Model:
     for run, misfit in zip(model.problem.runs, model.misfits, strict=True):
         roots = np.ones(len(run.clock.t))
         roots[misfit.used] = misfit.loudness**-0.5
-        runs.append(run.reweighted(np.resize(roots, (1, run.H.shape[1]))))
+        for_both_parts = np.resize(roots, (1, run.H.shape[1]))
+        runs.append(run.reweighted(for_both_parts))
     problem = model.problem.with_runs(runs)
     return _Model(problem, _relax(problem, model.fit.terms))
 
@@ -4245,7 +4266,8 @@ def _with_mean_tested(model: _Model) -> _Fit:
     stays = j not in model.crowded and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY
     if is_there and stays and not model.is_coloured:
         return free
-    if _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
+    by_drift = fit.cost - free.cost
+    if _Noise(problem, free).chance(0j, by_drift, 0, mean.width) < model.false_alarm:
         return free
     return fit if is_there else without
 
@@ -4282,7 +4304,8 @@ def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
         line = run.model(fit.terms, fit.B[0] * is_own)
         early, late = np.array_split(_power(run.series(line)), 2)
         if _leans(fit, chain) and late.sum() < early.sum() / 2:
-            echoes = [j for j in growing if fit.energy(j) < _SMALL_PART**2 * early.sum()]
+            faint = _SMALL_PART**2 * early.sum()
+            echoes = [j for j in growing if fit.energy(j) < faint]
             for j in echoes + (chain if growing.intersection(chain) else []):
                 terms[j] = terms[j]._replace(stable=True)
 
@@ -4687,7 +4710,8 @@ class _Batch:
         """The box of each channel. One whose frequency has the other sign has the mirror image."""
         box = self.problem.bounds.box(terms)
         is_mirrored = np.zeros(x.shape, bool)
-        is_mirrored[:, 1::2] = x[:, 1::2] * terms.alpha.imag < 0
+        omega = x[:, 1::2]
+        is_mirrored[:, 1::2] = omega * terms.alpha.imag < 0
         boxes = np.where(is_mirrored[:, None], -box[::-1], box)
         return np.ascontiguousarray(boxes)
 
@@ -5017,9 +5041,10 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
 def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solution:
     """The solution with the best terms added, until `rank` of its eigenvalues lie in a band."""
     problem, fit = solution
+    low, high = band
     inner = replace(problem, bounds=problem.bounds._replace(band=band))
     for _ in range(2 * rank):  # a new term may leave the band
-        inside = [term for term in fit.terms if band[0] <= abs(term.alpha.imag) <= band[1]]
+        inside = [term for term in fit.terms if low <= abs(term.alpha.imag) <= high]
         room = fit.terms.rows_for(rank) - _Terms(inside, problem.paired).rows
         found = _scan(inner, fit, room) if room > 0 else []
         if not found:
@@ -6215,7 +6240,10 @@ def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
     if X.coords is None:
         found = [(dim, (dim,), axis.ticks) for dim, axis in zip(dims, others, strict=True)]
     else:
-        found = [(str(name), tuple(map(str, coord.dims)), coord) for name, coord in X.coords.items()]
+        found = []
+        for name, coord in X.coords.items():
+            own_dims = tuple(map(str, coord.dims))
+            found.append((str(name), own_dims, coord))
     coords = [
         _Coordinate(name, own_dims, _plain_labels(ticks), _attribute_text(ticks, "units") or None)
         for name, own_dims, ticks in found
@@ -7883,7 +7911,8 @@ class DMD:
                     f"mode {j} has the power {power} of t, which no matrix gives without the power "
                     f"{power - 1} of the same eigenvalue; select() both or neither"
                 )
-            J[j, lower[0]] = power * b[j] / b[lower[0]]
+            k = lower[0]
+            J[j, k] = power * b[j] / b[k]
         return J
 
 
@@ -8087,7 +8116,6 @@ class SeparateFits:
 _CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
 _MOST_REMARKS = 3  # in a message
 _TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
-_CHANNELS_IN_CACHE = 2048  # so many rows of the modes stay in the processor's cache
 
 
 class _Estimate(NamedTuple):
@@ -8303,8 +8331,9 @@ def _unit_modes(source: _Source, estimate: _Estimate, sorter: _Complexes) -> _Co
     if modes is estimate.coefficients:
         modes = modes.dot(sorter)
     else:  # in place, as the modes of tall data are large
-        for start in range(0, len(modes), _CHANNELS_IN_CACHE):
-            block = modes[start : start + _CHANNELS_IN_CACHE]
+        height = _IN_CACHE // (len(sorter) + 1)
+        for start in range(0, len(modes), height):
+            block = modes[start : start + height]
             block[:] = block.dot(sorter)
 
     if np.count_nonzero(sorter) < len(sorter):
@@ -8386,10 +8415,10 @@ def _table_of_modes(fit: DMD) -> list[str]:
     partners = partners[:_LONGEST_TABLE]
     unit = _time_unit(fit._labels, fit.t0)
     errors = fit.eigenvalue_errors[shown]
-    columns = {
-        "mode": [str(j) if j == k else f"{j},{k}" for j, k in zip(shown, partners, strict=True)],
-        _with_unit("growth rate", "1/{}", unit): _cells(fit.growth_rates[shown], errors.real),
-    }
+    pairs = zip(shown, partners, strict=True)
+    columns = {"mode": [str(j) if j == k else f"{j},{k}" for j, k in pairs]}
+    rates = fit.growth_rates[shown]
+    columns[_with_unit("growth rate", "1/{}", unit)] = _cells(rates, errors.real)
     lifetimes = _time_constants(fit)[shown]
     if not np.isnan(lifetimes).all():
         lifetime_errors = errors.real * lifetimes * lifetimes
@@ -8873,7 +8902,8 @@ def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: di
         axes.remove("...")
         own = shape[len(shape) - len(axes) :]
     pairs = zip(axes, own, strict=False)
-    agrees = all(axis == "_" or lengths.setdefault(axis, size) == size for axis, size in pairs)
+    named = [(axis, size) for axis, size in pairs if axis != "_"]
+    agrees = all(lengths.setdefault(axis, size) == size for axis, size in named)
     has_type = dtype.name.startswith(tuple(types.split("|")))
     if not (has_type and agrees and len(own) == len(axes)):
         raise ValueError(f"it has the type {dtype} and the shape {shape}")
@@ -8912,12 +8942,13 @@ def _checked_fit(fit: DMD) -> DMD:
     shape = fit.modes.shape[:-1]
     sizes = dict(zip(labels.dims, shape, strict=False))
     terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
+    are_names = all(isinstance(x, str) for x in labels.dims)
     agreements = {
         "axis": 0 <= fit._axis <= len(shape),
         "terms": not rest and np.isin(fit._terms, range(terms)).all(),
         "t0": not labels.calendar or isinstance(fit.t0, np.datetime64),
         "labels.time_unit": labels.time_unit in (None, *_SECONDS),
-        "labels.dims": len(labels.dims) in (0, len(shape)) and all(isinstance(x, str) for x in labels.dims),
+        "labels.dims": len(labels.dims) in (0, len(shape)) and are_names,
         "labels.coords": all(x.values.shape == tuple(map(sizes.get, x.dims)) for x in labels.coords),
     }
     for name, agrees in agreements.items():
@@ -9259,20 +9290,24 @@ def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
     alpha, places = [], []
     for k, member in enumerate(terms.members()):
         own = terms[member.term].alpha
-        if member.term in chain and not member.power and member.conjugate == (terms.paired and own.imag < 0):
+        is_upper = member.conjugate == (terms.paired and own.imag < 0)
+        if member.term in chain and is_upper and not member.power:
             alpha.append(_folded(noise.problem, own) * run.stretch)
             places.append(k)
     baseband = np.array(alpha) - 1j * np.mean(alpha).imag
-    C = np.linalg.qr(terms.coefficients(noise.fit.B[0])[:, places], mode="r")
+    modes = terms.coefficients(noise.fit.B[0])
+    C = np.linalg.qr(modes[:, places], mode="r")
     Z = C @ _complex_rows(_exponential_rows(baseband, run.clock))
     profile = run.profile[: Z.shape[1]]
 
     _, s, Vh = _truncated_svd(Z, 1, rough=True)
     z = s[0] * Vh[0]
-    logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
+    phase = np.unwrap(np.angle(z))
+    logarithm = np.log(abs(z) + _TINY) + 1j * phase
     powers = np.vander(run.clock.t, 2 * min(len(chain), 3) - 1)
     weights = abs(z) * profile
-    smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
+    polynomial = _solve(powers * weights[:, None], logarithm * weights)
+    smooth = np.exp(powers @ polynomial)
 
     parts = 1 + terms.paired  # a real wave has twice the energy of its positive frequency
     energy = _squares(Z * profile)
@@ -9288,7 +9323,8 @@ def _on_overlapping_terms(case: _Case) -> str:
         strongest = fit.terms[max(chain, key=fit.energy)]
         left, energy = _roughness(noise, chain)
         is_smooth = left < _SMOOTH_LINE * energy
-        if is_smooth and (len(chain) > 2 or _leans(fit, chain) or noise.doubt(strongest, left) >= 1):
+        is_suspect = len(chain) > 2 or _leans(fit, chain)
+        if is_smooth and (is_suspect or noise.doubt(strongest, left) >= 1):
             return (
                 f"{len(chain)} overlapping terms near {case.frequency(strongest.alpha)} are probably one "
                 "line that is not exactly exponential, so their own values and errors mean little; use "
@@ -9353,7 +9389,8 @@ def _on_the_misfit(case: _Case) -> str:
     omega = noise.periodogram.grid.omega[noise.periodogram.untouched]
     top = omega[background.argmax()]
     beyond = (omega - top) * math.copysign(1, top)
-    below = background[(beyond < -abs(top) / 2) & (beyond >= -abs(top))]
+    to_zero = -abs(top)
+    below = background[(to_zero <= beyond) & (beyond < to_zero / 2)]
     above = background[beyond > beyond.max() / 2]
     height = background.max() / _HUMP
     if not all(len(side) and height > side.mean() for side in (below, above)):
@@ -9669,9 +9706,8 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     solution = _last_solution(posed.problem, start, was_searched=True)
 
     uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
-    case = _Case(
-        [short], posed.problem, solution.fit, uncertainty.noise, bool(rank), True, shift / step / math.tau
-    )
+    cycles = shift / step / math.tau
+    case = _Case([short], posed.problem, solution.fit, uncertainty.noise, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
     (estimate,) = _estimates([short], posed, solution, uncertainty)
     fit = _report_inside(short, estimate._replace(remarks=remarks), band, rank)
