@@ -2791,22 +2791,52 @@ def _deviances(series: _Array, floor: float, order: int) -> tuple[_Floats, _Floa
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
 
 
+def _bridged(run: _Run, P: _Floats) -> _Array:
+    """Rows like those of H as series at the snapshots that have weight. A hole repeats the last value."""
+    used = run.profile[: len(run.clock.t)] > 0
+    is_seen = run.split(run.weights.roots)[:, 0, used] > 0
+    first = is_seen.argmax(axis=1, keepdims=True)
+    places = np.where(is_seen, np.arange(is_seen.shape[1]), first)
+    latest = np.maximum.accumulate(places, axis=1)
+    return np.take_along_axis(run.series(P)[:, used], latest, 1)
+
+
+def _unleaked(run: _Run, terms: _Terms, B: _Floats) -> _Array:
+    """A run's misfit after a Gauss-Newton step that weighs it as red noise of varying loudness.
+
+    Least squares lets a drift or a loud stretch leak into all terms. A false term that takes it in makes
+    the others more accurate, and would seem likely for that alone.
+    """
+    series = _bridged(run, run.misfit(run.model(terms, B)))
+    roots = run.weights.roots.max(axis=0)
+    rows = run.rows(terms.alpha, terms.layout, orders=2) * roots
+    rows = run.series(rows)[:, roots[: len(run.clock.t)] > 0]
+    slope = np.vdot(series[:, :-1], series[:, 1:]) / (_squares(series) + _TINY)
+
+    both = np.vstack([series, rows])
+    both[:, 1:] -= slope * both[:, :-1]
+    both[:, 0] *= math.sqrt(1 - abs(slope) ** 2)
+    white, white_rows = np.split(both, [len(series)])
+    loudness = _moving_average(_power(white), _LOUDNESS_WINDOW) + _TINY
+    both /= np.sqrt(loudness / loudness.max() + _EPS)
+    step = _solve(_gram(white_rows), white_rows @ white.conj().T)
+    return series - step.conj().T @ rows
+
+
 def _lead(new: _Noise, old: _Noise) -> float:
     """Twice the log-likelihood that a larger fit gains on a smaller one, less the price of its further terms.
 
     Each combination of channels in which the two differ has noise of its own. A term pays for having been
-    searched for, and for the digits of each coefficient.
+    searched for, and for the digits of each coefficient. The smaller fit gets the benefit of `_unleaked`.
     """
     problem = new.problem
     rows = max(new.fit.terms.rows - old.fit.terms.rows, 1)
     channels = sum(len(run.H) for run in problem.runs)
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
-    for run, smaller, larger in zip(problem.runs, old.misfits, new.misfits, strict=True):
-        m = len(larger.t)
-        is_seen = run.split(run.weights.roots)[:, 0, larger.used] > 0
-        latest = np.maximum.accumulate(is_seen * np.arange(m), axis=1)  # a hole repeats the value before it
-        before = np.take_along_axis(smaller.series, latest, 1)
-        after = np.take_along_axis(larger.series, latest, 1)
+    for run, smaller, larger in zip(problem.runs, old.fit.B, new.fit.B, strict=True):
+        before = _unleaked(run, old.fit.terms, smaller)
+        after = _bridged(run, run.misfit(run.model(new.fit.terms, larger)))
+        m = after.shape[1]
 
         count = min(rows, len(after), m)
         directions = _truncated_svd(before - after, count, rough=True).U.conj().T
@@ -2821,7 +2851,8 @@ def _lead(new: _Noise, old: _Noise) -> float:
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
-        lead += np.sum(gained - rows * digits)
+        by_step = old.fit.terms.rows * (1 - 1 / channels)  # it has moved each channel's eigenvalues apart
+        lead += np.sum(gained + by_step - rows * digits)
 
     for noise, sign in (old, 1), (new, -1):
         widths = np.array([term.width for term in noise.fit.terms if not term.fixed])
@@ -4068,8 +4099,8 @@ def _overreaches(new: _Model, old: _Model) -> bool:
 def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     """Fits without terms, or without the second row of a slow pair, that do not stand out.
 
-    Terms that fail by their worth go together, but no two neighbours. One that may be worth less once the
-    others move is dropped on trial.
+    Terms that fail by their worth go together, but no two neighbours, and not if the cost then grows fourfold.
+    One that may be worth less once the others move is dropped on trial.
     """
     problem = model.problem
     fit = model.fit
@@ -4084,7 +4115,9 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
         if doubts[j] >= 1 and not has_idle_neighbour:
             idle.append(j)
     if len(idle) > 1:
-        yield _relax(problem, terms.thinned(idle))
+        smaller = _relax(problem, terms.thinned(idle))
+        if smaller.cost < _PROOF * fit.cost:
+            yield smaller
 
     suspects = [j for j in order if doubts[j] >= 1]
     for j in sorted(tested, key=fit.worth):
@@ -4114,19 +4147,12 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
 def _is_dear(model: _Model, rest: _Model, allowance: float) -> bool:
     """Whether a drop in coloured noise gives up a proof or, beyond an allowed cost, some likelihood.
 
-    Likelihood alone does not save a trend. One that grows would decide a forecast. One within a bin of the
-    mean gains falsely beside lines, by taking in a drift that least squares lets leak into them.
+    Likelihood alone does not save a term that grows, as that would decide a forecast.
     """
     if not model.is_coloured:
         return False
-    kept = rest.fit.terms.alpha
-    has_lines = max(map(_cycles, kept), default=0) > _LINE_CYCLES
-    trends = []
-    for alpha in model.fit.terms.alpha, kept:
-        is_trend = alpha.real > _LASTING_GROWTH
-        is_trend |= has_lines & (abs(alpha) < math.tau)
-        trends.append(np.count_nonzero(is_trend))
-    if rest.fit.cost > allowance and trends[0] <= trends[1]:
+    growing = [np.count_nonzero(own.fit.terms.alpha.real > _LASTING_GROWTH) for own in (model, rest)]
+    if rest.fit.cost > allowance and growing[0] <= growing[1]:
         return _is_likelier(model, rest)
     return _is_proof(model, rest)
 

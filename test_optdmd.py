@@ -1164,12 +1164,26 @@ def test_a_mean_in_red_noise_is_held_constant_unless_it_drifts():
     assert "held constant" not in drifting.message
 
 
-def test_the_drift_of_a_random_walk_is_no_term_beside_lines():
+@pytest.mark.parametrize("kind", ["even", "uneven", "holes"])
+def test_the_drift_of_a_random_walk_is_no_term_beside_lines(kind):
+    ranks = []
+    for seed in range(10):
+        rng = default_rng(seed)
+        t = np.sort(rng.uniform(0, 400, 400)) if kind == "uneven" else np.arange(400.0)
+        lines = np.cos(np.outer(np.linspace(0.4, 2.5, 6), t)).sum(axis=0)
+        steps = rng.normal(size=(3, 400)) * np.sqrt(np.diff(t, prepend=-1))
+        X = 20 + lines + 0.15 * steps.cumsum(axis=1)
+        if kind == "holes":
+            X[rng.random(X.shape) < 0.1] = np.nan
+        ranks.append(len(opt_dmd(X, t).eigenvalues))
+    assert ranks.count(13) >= (10 if kind == "even" else 8)
+
+
+def test_the_loud_start_of_fading_noise_is_no_term():
     t = np.arange(400.0)
-    lines = np.cos(np.outer(np.linspace(0.4, 2.5, 6), t)).sum(axis=0)
-    for seed in range(6):
-        walks = 0.15 * default_rng(seed).normal(size=(3, 400)).cumsum(axis=1)
-        assert len(opt_dmd(20 + lines + walks, t).eigenvalues) == 13
+    for seed in range(8):
+        noise = 0.5 * np.exp(-t / 100) * default_rng(seed).normal(size=(3, 400))
+        assert len(opt_dmd(5 + np.cos(0.7 * t) + np.sin(1.9 * t) + noise, t).eigenvalues) == 5
 
 
 def test_a_trend_in_red_noise_is_followed():
