@@ -4071,15 +4071,23 @@ def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
 
 
 def _is_proof(new: _Model, old: _Model) -> bool:
-    """Whether a larger fit leaves white noise or next to none, and gains with each term as noise cannot."""
+    """Whether a larger fit leaves white noise or next to none, and gains with each term as noise cannot.
+
+    Steady lines that stand apart do not count, as they fit noise poorly. Nor can they fill a band of it if
+    two bins lie between them. So where such lines outnumber the other new terms by four, any gain will do.
+    """
     is_precise = new.fit.is_within(_PRECISE)
     is_white = new.is_tested and not new.is_coloured
     added = len(new.fit.terms) - len(old.fit.terms)
-    if is_white:  # noise is not fitted by steady lines that stand apart
-        is_steep = abs(new.fit.terms.alpha.real) > _SLOW
+    least = 1.0 if is_precise else 2.0
+    if is_white:
+        alpha = _folded(new.problem, new.fit.terms.alpha)
+        is_steep = abs(alpha.real) > _SLOW
+        neighbours = _are_alike(alpha[:, None], alpha, reach=4).sum(axis=1) - 1
+        others = np.count_nonzero(is_steep | (neighbours > 0))
+        least -= max(added - 2 * others, 0) / 2
         added = min(added, len({*new.crowded, *np.flatnonzero(is_steep)}))
-    added = max(added, 1 if is_precise else 2)
-    return (is_precise or is_white) and old.fit.cost > _PROOF**added * new.fit.cost
+    return (is_precise or is_white) and old.fit.cost > _PROOF ** max(added, least) * new.fit.cost
 
 
 def _is_likelier(new: _Model, old: _Model) -> bool:
@@ -4099,8 +4107,8 @@ def _overreaches(new: _Model, old: _Model) -> bool:
 def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     """Fits without terms, or without the second row of a slow pair, that do not stand out.
 
-    Terms that fail by their worth go together, but no two neighbours, and not if the cost then grows fourfold.
-    One that may be worth less once the others move is dropped on trial.
+    Terms that fail by their worth go together, but no two neighbours, and not if the cost then grows
+    fourfold. One that may be worth less once the others move is dropped on trial.
     """
     problem = model.problem
     fit = model.fit
@@ -4185,6 +4193,8 @@ def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
     for new in filter(None, dict.fromkeys(choices)):
         _show_progress(problem.progress, "choosing the rank", old.terms.rank)
         fit = _relax(problem, old.terms.exchanged(add=new))
+        if not fit.cost < old.cost:  # as when the new terms depend on the others
+            continue
         larger = model.moved_to(_cross_double_roots(problem, fit))
         gain = old.cost - larger.fit.cost
         newest = larger.fit.terms[-1]
@@ -7624,7 +7634,8 @@ class DMD:
     explained : float
         The share of the variation that the model explains: ``1 - |misfit|^2 / |X - each channel's mean|^2``,
         without weights. Unlike `residual`, it is not flattered by a large mean. It is negative if the means
-        alone fit better, and NaN for constant data and in results stored by versions before 0.3.
+        alone fit better, and NaN for constant data and in results stored by versions before 0.3. For a
+        `POD`, X is what that has kept.
     eigenvalue_errors : ndarray, shape (rank,)
         Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
         found. Zero for a part that is fixed or on a bound, infinite for one that the data do not determine,
@@ -8412,13 +8423,16 @@ def _time_constants(fit: DMD) -> _Floats:
 
 
 def _rounded(value: float, error: float) -> str:
-    """A value up to the second digit of its error, or to six digits if it has none. NaN is left blank."""
+    """A value up to the second digit of its error, or to six digits if it has none. NaN is left blank.
+
+    One that this would round to 0 keeps two digits.
+    """
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return "" if math.isnan(value) else f"{value + 0:.6g}"
     decimals = 1 - int(f"{error:.1e}".partition("e")[2])
+    if not round(float(value), decimals):
+        return f"{value:.2g}"
     value = round(float(value), decimals)
-    if not value:
-        return "0"
     digits = math.floor(math.log10(abs(value))) + 1 + decimals
     text = f"{value:#.{min(digits, _MOST_DIGITS)}g}"
     return text.replace(".e", "e").removesuffix(".")
@@ -9289,7 +9303,7 @@ def _on_a_missing_mean(case: _Case) -> str:
     for others in terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
         noise = _Noise(problem, problem.fit(others.exchanged(add=[mean])))
         if noise.chance(0j, noise.fit.worth(len(others)), mean.width, 0) < _FALSE_ALARM:
-            return "The data have a mean outside frequency, which can cause false lines; add fixed=[0]."
+            return "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
     return ""
 
 
@@ -9520,8 +9534,9 @@ def _on_trends(case: _Case) -> str:
         grows = case.noise.is_coloured and alpha.real > 0.5
         is_pair = fit.terms.paired and fit.terms[j].width == 2
         is_arc = is_pair and abs(alpha.real) < _SLOW
+        is_slope = abs(alpha) < _LEAST_FREQUENCY and _leans(fit, [j])  # its difference from the mean is one
         matters = fit.worth(j) > _SMALL_PART * fit.cost
-        if abs(alpha.imag) < _SLOW and (grows or is_arc) and matters:
+        if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
     return ""
 
@@ -9546,7 +9561,7 @@ def _on_the_noise(case: _Case) -> str:
     if not noise.is_steady:
         kind += ", and its loudness varies"
     if _holds_mean(case.problem, case.fit.terms):
-        kind += "; no drift of the mean stands out from it, so the mean is held constant"
+        kind += "; the mean is held constant, as letting it drift gains too little"
     return f"The noise is {kind}."
 
 

@@ -1179,6 +1179,18 @@ def test_the_drift_of_a_random_walk_is_no_term_beside_lines(kind):
     assert ranks.count(13) >= (10 if kind == "even" else 8)
 
 
+@pytest.mark.parametrize(("count", "noise"), [(8, 1.5), (12, 1.0)])
+def test_a_comb_of_lines_in_loud_white_noise_is_no_band_of_noise(count, noise):
+    t = np.arange(400.0)
+    found = 0
+    for seed in range(6):
+        rng = default_rng(seed)
+        cycles = 10 + 3 * np.arange(count) + rng.uniform(-0.4, 0.4, count)
+        lines = np.cos(2 * np.pi * (np.outer(t, cycles) / 400 + rng.random(count))).sum(axis=1)
+        found += len(opt_dmd(lines + rng.normal(0, noise, 400), t).eigenvalues) == 2 * count
+    assert found >= 5
+
+
 def test_the_loud_start_of_fading_noise_is_no_term():
     t = np.arange(400.0)
     for seed in range(8):
@@ -3232,6 +3244,20 @@ def test_pure_decays_are_shown_by_their_time_constants(pyplot):
     assert_allclose(level.get_ydata(), 0.5)
     assert "eigenvalues" not in [ax.get_title() for ax in figure.axes]
     assert re.search(r"growth rate +time constant +amplitude\n.* 0\.50* .* -2\.0* ", repr(fit), re.S)
+
+
+def test_a_straight_trend_in_white_noise_is_named_with_its_remedy():
+    t = np.linspace(0, 20, 300)
+    X = 5 + 0.3 * t + np.cos(2 * t) + default_rng(0).normal(0, 0.1, 300)
+    assert "fixed=[0, 0]" in opt_dmd(X, t).message
+    assert "fixed=[0, 0]" not in opt_dmd(X, t, fixed=[0, 0]).message
+
+
+def test_a_huge_error_does_not_round_a_period_to_zero():
+    t = np.linspace(0, 20, 300)
+    fit = opt_dmd(np.cos(2 * t) + default_rng(0).normal(0, 0.01, 300), t, 2)
+    vague = dataclasses.replace(fit, eigenvalue_errors=np.full(2, 1e3j))
+    assert {"0.32", "3.1"} <= set(str(vague).splitlines()[-1].split())
 
 
 def test_the_table_has_one_row_for_a_real_wave_rounded_to_its_errors():
