@@ -4084,7 +4084,7 @@ def _is_proof(new: _Model, old: _Model) -> bool:
         alpha = _folded(new.problem, new.fit.terms.alpha)
         is_steep = abs(alpha.real) > _SLOW
         neighbours = _are_alike(alpha[:, None], alpha, reach=4).sum(axis=1) - 1
-        others = np.count_nonzero(is_steep | (neighbours > 0))
+        others = int(np.count_nonzero(is_steep | (neighbours > 0)))
         least -= max(added - 2 * others, 0) / 2
         added = min(added, len({*new.crowded, *np.flatnonzero(is_steep)}))
     return (is_precise or is_white) and old.fit.cost > _PROOF ** max(added, least) * new.fit.cost
