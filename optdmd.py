@@ -4159,8 +4159,10 @@ def _is_dear(model: _Model, rest: _Model, allowance: float) -> bool:
     """
     if not model.is_coloured:
         return False
-    growing = [np.count_nonzero(own.fit.terms.alpha.real > _LASTING_GROWTH) for own in (model, rest)]
-    if rest.fit.cost > allowance and growing[0] <= growing[1]:
+    alpha = model.fit.terms.alpha
+    growing = alpha[alpha.real > _LASTING_GROWTH]
+    are_kept = _are_alike(growing[:, None], rest.fit.terms.alpha).any(axis=1)
+    if rest.fit.cost > allowance and are_kept.all():
         return _is_likelier(model, rest)
     return _is_proof(model, rest)
 
@@ -9527,7 +9529,7 @@ def _on_channels(case: _Case) -> str:
 
 
 def _on_trends(case: _Case) -> str:
-    """That a slow term which may be a straight line in disguise decides the forecast."""
+    """That a faint term which grows, or a slow one that may be a straight line, decides the forecast."""
     fit = case.fit
     for j in [] if case.noise.is_exact or case.problem.options.confluent else fit.terms.free:
         alpha = fit.terms[j].alpha
@@ -9538,6 +9540,8 @@ def _on_trends(case: _Case) -> str:
         matters = fit.worth(j) > _SMALL_PART * fit.cost
         if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
+        if grows and alpha.real > _LASTING_GROWTH and fit.worth(j) < fit.cost:
+            return "A faint term grows, and will decide a forecast; if none can, use growth=(-np.inf, 0)."
     return ""
 
 

@@ -3253,6 +3253,13 @@ def test_a_straight_trend_in_white_noise_is_named_with_its_remedy():
     assert "fixed=[0, 0]" not in opt_dmd(X, t, fixed=[0, 0]).message
 
 
+def test_a_faint_term_that_grows_in_red_noise_is_named_with_its_remedy():
+    t = np.arange(400.0)
+    X = np.cos(0.5 * t) + 0.01 * np.exp(t / 100) * np.cos(2 * t) + 0.3 * red(default_rng(0), 1, t, 10)
+    assert "faint term grows" in opt_dmd(X, t).message
+    assert "faint term grows" not in opt_dmd(X, t, growth=(-np.inf, 0)).message
+
+
 def test_a_huge_error_does_not_round_a_period_to_zero():
     t = np.linspace(0, 20, 300)
     fit = opt_dmd(np.cos(2 * t) + default_rng(0).normal(0, 0.01, 300), t, 2)
