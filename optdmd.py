@@ -9328,16 +9328,18 @@ def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
     The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
     """
     run = noise.problem.runs[0]
-    terms = noise.fit.terms
+    fit = noise.fit
+    terms = _Terms([fit.terms[j] for j in sorted(chain)], fit.terms.paired)
+    is_own = np.isin(fit.terms.layout.owners, chain)
     alpha, places = [], []
     for k, member in enumerate(terms.members()):
         own = terms[member.term].alpha
         is_upper = member.conjugate == (terms.paired and own.imag < 0)
-        if member.term in chain and is_upper and not member.power:
+        if is_upper and not member.power:
             alpha.append(_folded(noise.problem, own) * run.stretch)
             places.append(k)
     baseband = np.array(alpha) - 1j * np.mean(alpha).imag
-    modes = terms.coefficients(noise.fit.B[0])
+    modes = terms.coefficients(fit.B[0][:, is_own])
     C = np.linalg.qr(modes[:, places], mode="r")
     Z = C @ _complex_rows(_exponential_rows(baseband, run.clock))
     profile = run.profile[: Z.shape[1]]
