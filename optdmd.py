@@ -2791,35 +2791,41 @@ def _deviances(series: _Array, floor: float, order: int) -> tuple[_Floats, _Floa
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
 
 
-def _bridged(run: _Run, P: _Floats) -> _Array:
-    """Rows like those of H as series at the snapshots that have weight. A hole repeats the last value."""
-    used = run.profile[: len(run.clock.t)] > 0
-    is_seen = run.split(run.weights.roots)[:, 0, used] > 0
+def _bridged(run: _Run, terms: _Terms, B: _Floats) -> _Array:
+    """A run's misfit, as series at the snapshots that have weight. A hole repeats the value before it."""
+    misfit = run.misfit(run.model(terms, B))
+    is_seen = run.split(run.weights.roots)[:, 0] > 0
+    used = is_seen.any(axis=0)
     first = is_seen.argmax(axis=1, keepdims=True)
     places = np.where(is_seen, np.arange(is_seen.shape[1]), first)
     latest = np.maximum.accumulate(places, axis=1)
-    return np.take_along_axis(run.series(P)[:, used], latest, 1)
+    return np.take_along_axis(run.series(misfit), latest[:, used], 1)
 
 
 def _unleaked(run: _Run, terms: _Terms, B: _Floats) -> _Array:
-    """A run's misfit after a Gauss-Newton step that weighs it as red noise of varying loudness.
+    """That misfit after a Gauss-Newton step that weighs it as red noise of varying loudness.
 
     Least squares lets a drift or a loud stretch leak into all terms. A false term that takes it in makes
     the others more accurate, and would seem likely for that alone.
     """
-    series = _bridged(run, run.misfit(run.model(terms, B)))
+    series = _bridged(run, terms, B)
     roots = run.weights.roots.max(axis=0)
+    used = roots[: len(run.clock.t)] > 0
     rows = run.rows(terms.alpha, terms.layout, orders=2) * roots
-    rows = run.series(rows)[:, roots[: len(run.clock.t)] > 0]
-    slope = np.vdot(series[:, :-1], series[:, 1:]) / (_squares(series) + _TINY)
+    rows = run.series(rows)[:, used]
+    lagged = np.vdot(series[:, :-1], series[:, 1:])
+    slope = lagged / (_squares(series) + _TINY)
 
+    # Whiten the misfit and the rows alike, in place.
     both = np.vstack([series, rows])
+    white, white_rows = np.split(both, [len(series)])
     both[:, 1:] -= slope * both[:, :-1]
     both[:, 0] *= math.sqrt(1 - abs(slope) ** 2)
-    white, white_rows = np.split(both, [len(series)])
     loudness = _moving_average(_power(white), _LOUDNESS_WINDOW) + _TINY
     both /= np.sqrt(loudness / loudness.max() + _EPS)
-    step = _solve(_gram(white_rows), white_rows @ white.conj().T)
+
+    overlaps = white_rows @ white.conj().T
+    step = _solve(_gram(white_rows), overlaps)
     return series - step.conj().T @ rows
 
 
@@ -2835,7 +2841,7 @@ def _lead(new: _Noise, old: _Noise) -> float:
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
     for run, smaller, larger in zip(problem.runs, old.fit.B, new.fit.B, strict=True):
         before = _unleaked(run, old.fit.terms, smaller)
-        after = _bridged(run, run.misfit(run.model(new.fit.terms, larger)))
+        after = _bridged(run, new.fit.terms, larger)
         m = after.shape[1]
 
         count = min(rows, len(after), m)
@@ -2851,7 +2857,7 @@ def _lead(new: _Noise, old: _Noise) -> float:
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
-        by_step = old.fit.terms.rows * (1 - 1 / channels)  # it has moved each channel's eigenvalues apart
+        by_step = old.fit.terms.rows * (1 - 1 / channels)  # what `_unleaked` gains from noise
         lead += np.sum(gained + by_step - rows * digits)
 
     for noise, sign in (old, 1), (new, -1):
@@ -4073,8 +4079,10 @@ def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
 def _is_proof(new: _Model, old: _Model) -> bool:
     """Whether a larger fit leaves white noise or next to none, and gains with each term as noise cannot.
 
-    Steady lines that stand apart do not count, as they fit noise poorly. Nor can they fill a band of it if
-    two bins lie between them. So where such lines outnumber the other new terms by four, any gain will do.
+    That is a fourfold cut of the cost for each new term, and at least two such cuts, or one if next to no
+    noise is left. In white noise only steep or crowded terms count, since steady lines fit noise poorly.
+    Lines two bins apart cannot fill a band of it: each that they have over the others spares half a cut
+    of that least number.
     """
     is_precise = new.fit.is_within(_PRECISE)
     is_white = new.is_tested and not new.is_coloured
@@ -4087,7 +4095,8 @@ def _is_proof(new: _Model, old: _Model) -> bool:
         others = int(np.count_nonzero(is_steep | (neighbours > 0)))
         least -= max(added - 2 * others, 0) / 2
         added = min(added, len({*new.crowded, *np.flatnonzero(is_steep)}))
-    return (is_precise or is_white) and old.fit.cost > _PROOF ** max(added, least) * new.fit.cost
+    cuts = max(added, least)
+    return (is_precise or is_white) and old.fit.cost > _PROOF**cuts * new.fit.cost
 
 
 def _is_likelier(new: _Model, old: _Model) -> bool:
@@ -8432,11 +8441,11 @@ def _rounded(value: float, error: float) -> str:
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return "" if math.isnan(value) else f"{value + 0:.6g}"
     decimals = 1 - int(f"{error:.1e}".partition("e")[2])
-    if not round(float(value), decimals):
+    rounded = round(float(value), decimals)
+    if not rounded:
         return f"{value:.2g}"
-    value = round(float(value), decimals)
-    digits = math.floor(math.log10(abs(value))) + 1 + decimals
-    text = f"{value:#.{min(digits, _MOST_DIGITS)}g}"
+    digits = math.floor(math.log10(abs(rounded))) + 1 + decimals
+    text = f"{rounded:#.{min(digits, _MOST_DIGITS)}g}"
     return text.replace(".e", "e").removesuffix(".")
 
 
@@ -9538,11 +9547,12 @@ def _on_trends(case: _Case) -> str:
         grows = case.noise.is_coloured and alpha.real > 0.5
         is_pair = fit.terms.paired and fit.terms[j].width == 2
         is_arc = is_pair and abs(alpha.real) < _SLOW
-        is_slope = abs(alpha) < _LEAST_FREQUENCY and _leans(fit, [j])  # its difference from the mean is one
+        is_slope = abs(alpha) < _LEAST_FREQUENCY and _leans(fit, [j])  # it nearly cancels the mean
         matters = fit.worth(j) > _SMALL_PART * fit.cost
         if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
-        if grows and alpha.real > _LASTING_GROWTH and fit.worth(j) < fit.cost:
+        is_faint = fit.worth(j) < fit.cost
+        if case.noise.is_coloured and is_faint and alpha.real > _LASTING_GROWTH:
             return "A faint term grows, and will decide a forecast; if none can, use growth=(-np.inf, 0)."
     return ""
 
