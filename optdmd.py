@@ -81,6 +81,7 @@ import functools
 import itertools
 import math
 import numbers
+import operator
 import os
 import pickle
 import re
@@ -1331,6 +1332,8 @@ _DATA_ERROR = 2.0  # the same for the values, which may have been rounded a few 
 _MAX_PHASE_ERROR = 1e-3  # from rounded times; a larger one is noise like any other, which a line may beat
 _RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
 _REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
+_CONVERGED = 1e-6, sys.maxsize  # and that bring close terms to rest
+_POOR_FIT = 0.1  # share of the variation: a larger misfit is no small error
 _PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
 _HAMPERED = 1e-16  # cost below which the matrices of a descent may have too few digits to go on
 _NEARLY_EXACT = 1e-18  # and below which no better fit is sought
@@ -1339,7 +1342,8 @@ _POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
 _ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
 _MIRROR_REACH = 1.5  # times the band's width: a line may also be mistaken for the mirror image of another
 _RIVAL_LOBE = 0.8  # of the highest side lobe: the grid on which lobes are found may understate one by so much
-_DEAR_WORK = 5e7  # multiplications, from which a factorization for each channel is worth avoiding
+_FEW_HOLES = 0.01  # of a channel, plus one: so few can be bridged while terms are searched for
+_EXPENSIVE_WORK = 5e7  # multiplications, from which a factorization for each channel is worth avoiding
 
 
 class _Term(NamedTuple):
@@ -1604,6 +1608,16 @@ class _Aliasing(NamedTuple):
     shifts: list[float]  # differences in frequency at which it is about that large
 
 
+def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
+    """Rows of one or two time series each, with a straight line across each hole."""
+    series = A.reshape(-1, len(t)).copy()
+    masks = np.broadcast_to(is_seen, A.shape).reshape(series.shape)
+    for k in np.flatnonzero(masks.any(axis=1) & ~masks.all(axis=1)):
+        seen = masks[k]
+        series[k, ~seen] = np.interp(t[~seen], t[seen], series[k, seen])
+    return series.reshape(A.shape)
+
+
 @dataclass(frozen=True)
 class _Run:
     """One record, as real data H that the model diag(scales) B Phi, times the weights, should match."""
@@ -1696,6 +1710,16 @@ class _Run:
         fitted = self.scales * self.weights.roots * model
         return replace(self, H=fitted + factors * (self.H - fitted))
 
+    def evened(self, model: _Floats) -> tuple[_Floats, _Floats]:
+        """The misfit with the same gradient under the profile times a scale for each channel; and those."""
+        roots = self.weights.roots
+        lengths = np.sqrt(_power(roots.T))
+        scales = lengths[:, None] / _norm(self.profile) + _NEGLIGIBLE
+        misfit = self.misfit(model)
+        misfit *= roots
+        misfit /= scales * self.profile + _TINY
+        return misfit, scales
+
     def averaged(self, model: _Floats) -> "_Run":
         """A run whose channels share their weights, with the same gradient of the cost at a model.
 
@@ -1703,16 +1727,27 @@ class _Run:
         """
         if self.weights.shared_by_channels:
             return self
+        H, scales = self.evened(model)
+        scales *= self.scales
+        H += scales * self.profile * model
+        return replace(self, H=H, weights=_Weights(self.profile[None], uniform=False), scales=scales)
+
+    @property
+    def shared(self) -> "_Run":
+        """The run with weights that its channels share, where no model is known."""
+        return self if self.weights.shared_by_channels else self.averaged(self.medians())
+
+    def mended(self) -> "_Run":
+        """The run with its holes bridged, if they are few and all other entries have one weight."""
+        if self.weights.uniform:
+            return self
         roots = self.weights.roots
-        lengths = np.sqrt(_power(roots.T))
-        scales = lengths[:, None] / _norm(self.profile) + _NEGLIGIBLE
-        even = scales * self.profile
-        H = self.misfit(model)
-        H *= roots
-        H /= even + _TINY
-        H += self.scales * even * model
-        weights = _Weights(self.profile[None], uniform=False)
-        return replace(self, H=H, weights=weights, scales=self.scales * scales)
+        is_seen = roots == roots.max()
+        holes = np.mean(~is_seen[roots.any(axis=1)], axis=1)
+        if not 0 < holes.max() < _FEW_HOLES + 1 / len(self.clock.t):
+            return self
+        weights = _Weights(np.full_like(roots[:1], roots.max()), uniform=True)
+        return replace(self, H=_bridged(self.H, is_seen, self.clock.t), weights=weights)
 
     def natural_band(self, window: slice = slice(None), length: float = 1.0) -> float:
         """The highest frequency that a window of the times resolves, when it has a given length.
@@ -1858,16 +1893,17 @@ class _Problem:
             return low, high
         return low, highest if low < highest else low + highest
 
-    def is_dear(self, rank: int) -> bool:
+    def is_expensive(self, rank: int) -> bool:
         """Whether channels have weights of their own, and are too many to factor Phi for each lightly."""
         rows = self.fixed.rows_for(rank)
         by_loss = self.options.loss != "squares"
         entries = sum(run.H.size for run in self.runs if by_loss or not run.weights.shared_by_channels)
-        return entries * rows**2 > _DEAR_WORK
+        return entries * rows**2 > _EXPENSIVE_WORK
 
-    def differs_from(self, runs: list[_Run]) -> bool:
-        """Whether any of some runs has taken the place of one of the problem's own."""
-        return any(new is not old for new, old in zip(runs, self.runs, strict=True))
+    def with_each(self, change: Callable[[_Run], _Run]) -> "_Problem":
+        """The problem with each run changed, and scaled to norm 1; or itself, if no run changes."""
+        runs = list(map(change, self.runs))
+        return self if all(map(operator.is_, runs, self.runs)) else self.with_runs(runs)
 
     def with_runs(self, runs: list[_Run]) -> "_Problem":
         """The problem for other data, scaled to norm 1. Models keep their units."""
@@ -1892,8 +1928,7 @@ class _Problem:
                 misfit = B.dot(run.rows(fit.terms.alpha, fit.terms.layout) * run.profile)
                 misfits.append(np.subtract(run.H, misfit, misfit))
             else:
-                model = run.model(fit.terms, B)
-                misfits.append(run.averaged(model).misfit(model))
+                misfits.append(run.evened(run.model(fit.terms, B))[0])
         return misfits
 
     def linearize(self, x: _Floats, layout: _Layout) -> _Point:
@@ -2070,11 +2105,11 @@ def _rules_of(options: _Options) -> list[_Rule]:
     return [_by_noise, *rules] if options.noise_weights else rules
 
 
-def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
-    """The least-squares problem that stands for the loss near some models."""
+def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: bool = False) -> _Problem:
+    """The least-squares problem that stands for the loss near some models; if `cheap`, averaged."""
     for rule in _rules_of(problem.options):
         problem = rule(problem, models, purpose)
-    return problem
+    return problem.averaged(models) if cheap else problem
 
 
 class _Solution(NamedTuple):
@@ -2082,6 +2117,8 @@ class _Solution(NamedTuple):
 
     problem: _Problem
     fit: _Fit
+    description: _Terms | None = None  # the first on a path of fits that gain nearly all that its end does
+    is_capped: bool = False  # significant terms are left, as the rank is too high for them to be tried
 
 
 def _relaxation(share: float, before: list[_Floats], after: list[_Floats]) -> float:
@@ -2103,17 +2140,15 @@ def _reweight(
     If `cheap`, the channels share averaged weights. That leads to the same fit without a factorization
     for each channel, but gives up where it converges slowly, as it does if much of a channel is missing.
     """
-    working, fit = start
-    models = working.models(fit)
+    fit = start.fit
+    models = start.problem.models(fit)
     last_steps: list[_Floats] = []
     last_change = 1.0
     share = 1.0  # of each change that is passed on to the weights
     slow_rounds = 0
     for done in range(1, rounds + 1):
         _show_progress(problem.progress, "reweighting, round", done)
-        working = _weighted(problem, models, purpose)
-        if cheap:
-            working = working.averaged(models)
+        working = _weighted(problem, models, purpose, cheap)
         inner_tol = max(tol, _RELAXED[0] * math.sqrt(last_change))
         fit = working.fit(fit.terms, inner_tol, _FEW_ROUNDS)
 
@@ -2144,9 +2179,7 @@ def _for_errors(problem: _Problem, solution: _Solution) -> _Solution:
     if not _rules_of(problem.options):
         return solution
     models = solution.problem.models(solution.fit)
-    working = _weighted(problem, models, "errors")
-    if problem.is_dear(solution.fit.terms.rank):
-        working = working.averaged(models)
+    working = _weighted(problem, models, "errors", problem.is_expensive(solution.fit.terms.rank))
     return _Solution(working, working.fit(solution.fit.terms))
 
 
@@ -2154,7 +2187,7 @@ def _minimize(problem: _Problem, start: _Solution) -> _Solution:
     """The last descent: the minimum of the loss next to a start, to the user's tolerance."""
     tol = problem.options.tol
     max_iter = problem.options.max_iter
-    if problem.is_dear(start.fit.terms.rank):
+    if problem.is_expensive(start.fit.terms.rank):
         start = _reweight(problem, start, "fit", tol, max_iter, cheap=True)
         if start.fit.converged:
             return start
@@ -2184,7 +2217,7 @@ class _Misfit(NamedTuple):
     """What a fit leaves of one run, at the snapshots that have weight."""
 
     series: _Array  # channels x times
-    B: _Floats  # the fit's coefficients in these channels
+    modes: _Complexes  # in these channels, of the highest power of each term
     t: _Floats  # in the problem's time
     step: float
     used: _Booleans | slice  # which snapshots these are
@@ -2196,32 +2229,39 @@ class _Misfit(NamedTuple):
         return len(self.t) * (2 if self.series.dtype == complex else 1)
 
 
-def _misfit_of(run: _Run, P: _Floats, B: _Floats) -> _Misfit:
+def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes: bool) -> _Misfit:
+    """What some coefficients leave of a run: all of it, or its part in the span of the modes."""
+    modes = terms.coefficients(B)
+    if along_modes and 0 < terms.rank < len(B):
+        basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
+        series = basis @ series
+        modes = basis @ modes
+    places = {member.term: k for k, member in enumerate(terms.members()) if not member.conjugate}
+    modes = modes[:, list(places.values())]
+
     t = run.clock.t * run.stretch
-    series = run.series(P)
     if run.weights.uniform or run.profile.all():
-        return _Misfit(series, B, t, run.clock.step * run.stretch, slice(None))
+        return _Misfit(series, modes, t, run.clock.step * run.stretch, slice(None))
     used = run.profile[: len(t)] > 0
-    return _Misfit(series[:, used], B, t[used], 0.0, used)
+    return _Misfit(series[:, used], modes, t[used], 0.0, used)
 
 
-def _independent_channels(misfits: list[_Misfit], retained: float) -> float:
+def _independent_channels(parts: list[_Array]) -> float:
     """The number of independent channels of equal size whose power would vary as much (Satterthwaite).
 
-    It is trace(C)^2 / trace(C^2) for the channels' covariance C, less the bias of its estimate from a misfit
-    that has `retained` a share of its degrees of freedom.
+    It is trace(C)^2 / trace(C^2) for the covariance C of the rows of some independent parts. Only products of
+    different columns enter the estimate of trace(C^2), which is then free of bias.
     """
-    rows = sum(len(misfit.series) for misfit in misfits)
+    rows = sum(map(len, parts))
     if rows == 1:
         return 1.0
     trace = square = 0.0
-    for misfit in misfits:
-        channels, m = misfit.series.shape
-        gram = _gram(misfit.series if channels <= m else misfit.series.T)
-        variance = gram.trace().real / m
-        bias = variance**2 / (m * retained)
-        trace += variance
-        square += _squares(gram) / m**2 - bias
+    for part in parts:
+        channels, m = part.shape
+        power = _power(part)
+        gram = _gram(part if channels <= m else part.T)
+        trace += power.mean()
+        square += (_squares(gram) - _squares(power)) / (m * (m - 1) + _TINY)
     share = square / (trace**2 + _TINY)
     return 1 / min(max(share, 1 / rows), 1)
 
@@ -2266,18 +2306,18 @@ def _has_loud_stretch(power: _Floats, freedom: float, retained: float) -> bool:
     return bool(np.count_nonzero(held > expected * highest_root**3))
 
 
-def _innovations(series: _Array) -> _Floats:
-    """The mean power at each time that the sample before does not predict: nearly white for red noise."""
-    power = _power(series)
-    earlier = series[:, :-1].conj()
-    carried = np.einsum("pt,pt->t", earlier, series[:, 1:])
-    slope = carried.sum() / (power.sum() + _TINY)
+def _whitened(rows: _Array, series: _Array) -> _Array:
+    """What the sample before does not predict of some rows, if they are red noise like that of a series."""
+    slope = np.vdot(series[:, :-1], series[:, 1:]) / (_squares(series) + _TINY)
+    white = rows.copy()
+    white[:, 1:] -= slope * rows[:, :-1]
+    white[:, 0] *= math.sqrt(1 - abs(slope) ** 2)
+    return white
 
-    predicted = abs(slope) ** 2 * power[:-1]
-    mixed = (slope.conjugate() * carried).real
-    power[1:] += predicted - 2 * mixed
-    power[0] = power[1]
-    return abs(power) / len(series)  # rounding may have left that of a smooth misfit below 0
+
+def _innovations(series: _Array) -> _Floats:
+    """The mean power at each time of the whitened series."""
+    return _power(_whitened(series, series)) / len(series)
 
 
 def _moving_average(values: _Floats, window: int) -> _Floats:
@@ -2363,17 +2403,6 @@ def _independent_grid(problem: _Problem, misfit: _Misfit, terms: _Terms) -> _Gri
         highest = min(max(natural, fitted), problem.bounds.nyquist)
         top = int(min(highest / spacing, _MAX_CROWDING * m))
     return _Grid(spacing, 0 if problem.paired else -top, top + 1)
-
-
-def _local_channels(transform: _Complexes) -> float:
-    """`_independent_channels` for some bins of a transform, from the inner products of different bins."""
-    if len(transform) == 1:
-        return 1.0
-    gram = _gram(transform.T / (_norm(transform) + _TINY))
-    own = _squares(gram.diagonal())
-    if_alike = gram.trace().real ** 2 - own
-    channels = if_alike / (_squares(gram) - own + _TINY)
-    return min(max(channels, 1), _MAX_LOCAL_CHANNELS)
 
 
 class _Periodogram:
@@ -2467,9 +2496,10 @@ class _Periodogram:
         bins = np.sort(_nearest(nearby, place, _LOCAL_BINS))
         if mode is None:
             power = self.power
-            channels = _local_channels(self.transform[:, bins])
+            channels = min(_independent_channels([self.transform[:, bins]]), _MAX_LOCAL_CHANNELS)
         else:
-            power = _power(mode.conj()[None] @ self.transform)
+            is_mirrored = self.terms.paired and alpha.imag < 0  # the grid holds positive frequencies only
+            power = _power((mode if is_mirrored else mode.conj())[None] @ self.transform)
             channels = 1.0
 
         start = min(bins[0], int(place))
@@ -2514,7 +2544,6 @@ _LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degr
 _OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
 _SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
 _SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
-_PROOF = 4  # by which each term cuts the cost of a fit that no noise could give
 _FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
 _PLOTTED_POINTS = 500
 
@@ -2542,12 +2571,10 @@ class _Noise:
         self.channel_variances: list[float] = []
         for run, B, P in zip(problem.runs, fit.B, problem.misfits(fit), strict=True):
             self.channel_variances += (_power(P.T) / P.shape[1]).tolist()
-            if along_modes and 0 < fit.terms.rows < len(P):
-                U, B = np.linalg.qr(B)
-                P = U.T @ P
-            self.misfits.append(_misfit_of(run, P, B))
+            self.misfits.append(_misfit_of(run, fit.terms, B, run.series(P), along_modes))
         self.snapshots = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
-        self.independent_channels = min(_independent_channels(self.misfits, self.retained), self.channels)
+        independent = _independent_channels([misfit.series for misfit in self.misfits])
+        self.independent_channels = min(independent, self.channels)
 
         self.is_exact = problem.is_exact(fit)
         is_expected = measured < _OVERDISPERSED * problem.known_variance
@@ -2608,18 +2635,6 @@ class _Noise:
         return longest
 
     @functools.cached_property
-    def unit_modes(self) -> _Complexes:
-        """For each term a column of norm 1: the mode of its highest power, in the channels of all misfits."""
-        terms = self.fit.terms
-        places = {member.term: k for k, member in enumerate(terms.members()) if not member.conjugate}
-        B = np.vstack([misfit.B for misfit in self.misfits])
-        modes = terms.coefficients(B)[:, list(places.values())]
-        modes /= np.sqrt(_power(modes)) + _TINY
-        if terms.paired:  # the grid holds positive frequencies only
-            return np.where(terms.alpha.imag < 0, modes.conj(), modes)
-        return modes
-
-    @functools.cached_property
     def pooled(self) -> _Level:
         """The level of white noise. It counts as no more channels than copies of its strongest would make.
 
@@ -2660,35 +2675,27 @@ class _Noise:
             loudness = max(
                 scipy.ndimage.uniform_filter1d(own.loudness, lifetime).max() for own in self.misfits
             )
-
-        # Steep terms take their degrees of freedom from the few samples that the loudness is known from.
-        present = _folded(self.problem, self.fit.terms.alpha)
-        near = _are_alike(_folded(self.problem, alpha), present, reach=2)
-        steep = itertools.compress(self.fit.terms, near & (abs(present.real) > _SLOW))
-        absorbed = sum(term.width * (term.multiplicity + 1 / self.channels) for term in steep)
-        left = max(samples - absorbed * (1 if self.problem.paired else 0.5), _MIN_STRETCH)
-        values = level.values * loudness * samples / left
-        return level._replace(values=values, freedom=min(level.freedom, left * level.channels))
+        freedom = min(level.freedom, samples * level.channels)
+        return level._replace(values=level.values * loudness, freedom=freedom)
 
     def variances_along_modes(self) -> _Floats:
         """For each term, the variance of the noise that moves it, apart from changes in loudness."""
         terms = self.fit.terms
         if self.is_assumed or not terms or self.freedom <= 0:
             return np.full(len(terms), self.variance)
+        modes = np.vstack([misfit.modes for misfit in self.misfits])
+        energies = _power(modes) + _TINY
         if self.is_coloured:
-            pairs = zip(terms, self.unit_modes.T, strict=True)
+            pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
             return np.array([self.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
 
-        along = np.zeros(terms.rows)
-        energy = np.full(terms.rows, _TINY)
+        variances = np.zeros(len(terms))
         samples = 0.0
         for misfit in self.misfits:
             own_samples = misfit.real_values * self.retained
-            covariance = _gram(misfit.series).real / own_samples
-            along += (misfit.B * covariance.dot(misfit.B)).sum(axis=0)
-            energy += _power(misfit.B)
+            along = _product(misfit.series.T, misfit.modes.conj())
+            variances += _power(along) / energies / own_samples
             samples += own_samples
-        variances = np.bincount(terms.layout.owners, along) / np.bincount(terms.layout.owners, energy)
         if not self.is_steady:
             under_envelopes = np.array([self.loudness(term.alpha.real)[1] for term in terms])
             return variances * (1 + _STUDENT / under_envelopes)
@@ -2718,21 +2725,19 @@ class _Noise:
             return 0.0
         return self.level(alpha).chance(gain, rows, parameters, searched=rows == parameters)
 
-    def doubt(self, term: _Term, gain: float) -> float:
-        """The chance that the search finds such a gain in noise, over the chance allowed.
+    def p_value(self, term: _Term, gain: float) -> float:
+        """The chance that the search finds such a gain in noise, adjusted for all that it tries (Bonferroni).
 
-        A term *stands out* if this is below 1. One that grows must do so without the last snapshot, which may
-        be an outlier. A line that lasts throughout, and cuts the cost fourfold, is no colour of the noise.
+        A term that grows must do without the last snapshot, which may be an outlier.
         """
-        is_lasting_line = _cycles(term.alpha) > _LINE_CYCLES and abs(term.alpha.real) < _SLOW
-        if self.is_coloured and is_lasting_line and gain > (_PROOF - 1) * self.fit.cost:
-            return 0.0
         t = self.misfits[0].t
         last_step = t[-1] - t[max(len(t) - 2, 0)]
         growth = max(term.alpha.real, 0)
         gain *= math.exp(-2 * growth * last_step)
-        chance = self.chance(term.alpha, gain, term.width, term.width)
-        return chance * self.trials(term.width) / self.false_alarm
+        return self.chance(term.alpha, gain, term.width, term.width) * self.trials(term.width)
+
+    def is_significant(self, term: _Term, gain: float) -> bool:
+        return self.p_value(term, gain) < self.false_alarm
 
 
 # The likelihood of a misfit ---------------------------------------------------------------------------------
@@ -2741,18 +2746,19 @@ _ORDERS = 0, 1, 2, 4, 8  # of the autoregressions that may stand for the noise
 _ORDER_PRICE = 4  # of each of their coefficients, in twice the log-likelihood: double Akaike's
 _LOUDNESS_PRICE = 2.5  # of each window of a loudness that varies, which fits itself
 _SAMPLES_PER_ORDER = 16
+_MEMORIES = 8  # that are tried for red noise at uneven times, from the mean step to the record's length
 _SEARCH_ALARM = 0.03  # chance that a search of white noise gains the price of a term
 
 
-def _innovation_powers(series: _Array, order: int) -> Iterator[tuple[_Floats, _Floats]]:
-    """For each order from 0, the squared one-step errors of a stationary autoregression of each row (Burg).
+def _autoregressions(series: _Array, order: int) -> Iterator[tuple[int, _Floats, _Floats]]:
+    """Some orders, with the one-step errors of an autoregression of each row (Burg) and their variances.
 
-    They are divided by their relative variances, which come second. Those exceed 1 at the first samples.
+    Those are relative, and exceed 1 at the first samples.
     """
     forward = series.copy()
     backward = series.copy()
     variances = np.ones(series.shape)
-    yield abs(forward) ** 2, variances
+    yield 0, forward, variances
     for p in range(1, order + 1):
         f = forward[:, p:].copy()
         b = backward[:, p - 1 : -1].copy()
@@ -2762,86 +2768,86 @@ def _innovation_powers(series: _Array, order: int) -> Iterator[tuple[_Floats, _F
         forward[:, p:] = f - k * b
         backward[:, p:] = b - k.conj() * f
         variances[:, :p] /= 1 - abs(k) ** 2 + _RIDGE
-        yield abs(forward) ** 2 / variances, variances
+        if p in _ORDERS:
+            yield p, forward, variances
 
 
-def _deviances(series: _Array, floor: float, order: int) -> tuple[_Floats, _Floats]:
+def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Floats]]:
+    """The same for red noise at uneven times (Ornstein and Uhlenbeck), with each of some memories."""
+    gaps = np.diff(t, prepend=-np.inf)
+    for memory in np.geomspace(1 / len(t), 1, _MEMORIES, endpoint=False):
+        kept = np.exp(-gaps / memory)
+        yield 1, series - kept * np.roll(series, 1, axis=1), 1 - kept**2 + _RIDGE
+
+
+def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float) -> tuple[_Floats, _Floats]:
     """Minus twice the log-likelihood of each row as noise, and the variance of its real innovations.
 
     The loudness may vary at orders 0 and 1 only: a resonance that could die away would swallow a ring-down.
     """
-    m = series.shape[1]
+    m = len(t)
     parts = 2 if series.dtype == complex else 1
     window = min(_LOUDNESS_WINDOW, m // 2 + 1)
+    order = min(_ORDERS[-1] // parts if is_even else 1, m // _SAMPLES_PER_ORDER)
+    noises = _autoregressions(series, order)
+    if order and not is_even:
+        noises = itertools.chain(noises, _relaxations(series, t))
+
     deviances, levels = [], []
-    order = max(order // parts, 1)
-    order = min(order, m // _SAMPLES_PER_ORDER)
-    for p, (power, variances) in enumerate(_innovation_powers(series, order)):
-        if p not in _ORDERS:
-            continue
+    for p, errors, variances in noises:
+        power = abs(errors) ** 2 / variances
         level = power.mean(axis=1) + floor
         misfit = m * np.log(level)
         if p <= 1:
             loudness = _moving_average(power, window) + floor
             price = _LOUDNESS_PRICE * m / window / parts
             misfit = np.minimum(misfit, np.log(loudness).sum(axis=1) + price)
-        first_samples = np.log(variances[:, : p + 1]).sum(axis=1)
-        deviances.append(parts * (misfit + first_samples + _ORDER_PRICE * p))
+        deviances.append(parts * (misfit + np.log(variances).sum(axis=-1) + _ORDER_PRICE * p))
         levels.append(level / parts)
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
 
 
-def _bridged(run: _Run, terms: _Terms, B: _Floats) -> _Array:
-    """A run's misfit, as series at the snapshots that have weight. A hole repeats the value before it."""
-    misfit = run.misfit(run.model(terms, B))
-    is_seen = run.split(run.weights.roots)[:, 0] > 0
-    used = is_seen.any(axis=0)
-    first = is_seen.argmax(axis=1, keepdims=True)
-    places = np.where(is_seen, np.arange(is_seen.shape[1]), first)
-    latest = np.maximum.accumulate(places, axis=1)
-    return np.take_along_axis(run.series(misfit), latest[:, used], 1)
+def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
+    """A run's misfit at the snapshots that have weight. Holes are bridged, as a jump would look loud."""
+    is_seen = run.weights.roots > 0
+    misfit = _bridged(run.misfit(run.model(terms, B)), is_seen, run.clock.t)
+    return run.series(misfit)[:, run.profile[: len(run.clock.t)] > 0]
 
 
-def _unleaked(run: _Run, terms: _Terms, B: _Floats) -> _Array:
+def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     """That misfit after a Gauss-Newton step that weighs it as red noise of varying loudness.
 
     Least squares lets a drift or a loud stretch leak into all terms. A false term that takes it in makes
     the others more accurate, and would seem likely for that alone.
     """
-    series = _bridged(run, terms, B)
+    series = _series_left(run, terms, B)
     roots = run.weights.roots.max(axis=0)
     used = roots[: len(run.clock.t)] > 0
     rows = run.rows(terms.alpha, terms.layout, orders=2) * roots
     rows = run.series(rows)[:, used]
-    lagged = np.vdot(series[:, :-1], series[:, 1:])
-    slope = lagged / (_squares(series) + _TINY)
 
-    # Whiten the misfit and the rows alike, in place.
-    both = np.vstack([series, rows])
-    white, white_rows = np.split(both, [len(series)])
-    both[:, 1:] -= slope * both[:, :-1]
-    both[:, 0] *= math.sqrt(1 - abs(slope) ** 2)
-    loudness = _moving_average(_power(white), _LOUDNESS_WINDOW) + _TINY
-    both /= np.sqrt(loudness / loudness.max() + _EPS)
-
+    loudness = _moving_average(_innovations(series), _LOUDNESS_WINDOW) + _TINY
+    scales = np.sqrt(loudness / loudness.max() + _EPS)
+    white = _whitened(series, series) / scales
+    white_rows = _whitened(rows, series) / scales
     overlaps = white_rows @ white.conj().T
     step = _solve(_gram(white_rows), overlaps)
     return series - step.conj().T @ rows
 
 
-def _lead(new: _Noise, old: _Noise) -> float:
+def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
     """Twice the log-likelihood that a larger fit gains on a smaller one, less the price of its further terms.
 
     Each combination of channels in which the two differ has noise of its own. A term pays for having been
-    searched for, and for the digits of each coefficient. The smaller fit gets the benefit of `_unleaked`.
+    searched for, and for the digits of each coefficient. The smaller fit gets the benefit of `_gls_residual`.
     """
     problem = new.problem
     rows = max(new.fit.terms.rows - old.fit.terms.rows, 1)
     channels = sum(len(run.H) for run in problem.runs)
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
-    for run, smaller, larger in zip(problem.runs, old.fit.B, new.fit.B, strict=True):
-        before = _unleaked(run, old.fit.terms, smaller)
-        after = _bridged(run, new.fit.terms, larger)
+    for run, misfit, smaller, larger in zip(problem.runs, new.misfits, old.fit.B, new.fit.B, strict=True):
+        before = _gls_residual(run, old.fit.terms, smaller)
+        after = _series_left(run, new.fit.terms, larger)
         m = after.shape[1]
 
         count = min(rows, len(after), m)
@@ -2852,12 +2858,12 @@ def _lead(new: _Noise, old: _Noise) -> float:
 
         floor = max(new.floor, _NEARLY_EXACT) / run.values
         has_few_gaps = run.clock.nyquist / math.pi < (1 + _SMALL_PART) * m
-        order = _ORDERS[-1] if has_few_gaps else 1
-        deviances, variances = _deviances(np.vstack([before, after]), floor, order)
+        t = run.clock.t[misfit.used]
+        deviances, variances = _deviances(np.vstack([before, after]), t, has_few_gaps, floor)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
-        by_step = old.fit.terms.rows * (1 - 1 / channels)  # what `_unleaked` gains from noise
+        by_step = old.fit.terms.rows * (1 - 1 / channels)  # what `_gls_residual` gains from noise
         lead += np.sum(gained + by_step - rows * digits)
 
     for noise, sign in (old, 1), (new, -1):
@@ -2909,7 +2915,7 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
 # To first order, noise N moves the parameters by inv(G1) times the gradient that N causes, and B by N Phi' W
 # less what the moved parameters explain. Under white noise these two parts are independent.
 
-_BLURRED = 1e3  # times its usual variance, for a coefficient that counts as undetermined
+_MAX_INFLATION = 1e3  # times its usual variance, for a coefficient that counts as undetermined
 
 
 def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
@@ -2980,32 +2986,33 @@ def _influences(run: _Run, terms: _Terms) -> _Floats:
     return np.vstack([E[terms.layout.links[:, 1]], duals])
 
 
-def _sandwich(noise: _Noise, loudness: list[_Floats | float]) -> tuple[_Floats, _Floats]:
-    """The variances of the parameters and, for a single run, of its amplitudes, under some loudness in time.
+def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
+    """The factors by which a varying loudness changes the variances of the parameters and of the amplitudes.
 
     Each error is a sum of products B[:, j]' N f' over the influences f, so its variance follows from their
-    inner products.
+    inner products. The factors on amplitudes hold for a single run.
     """
     terms = noise.fit.terms
     links = len(terms.layout.links)
-    linked_rows = terms.layout.links[:, 0]
-    columns = np.append(linked_rows, np.arange(terms.rows))
-    covariance = np.zeros((len(columns), len(columns)))  # of those products
-    runs = zip(noise.problem.runs, noise.fit.B, noise.misfits, loudness, strict=True)
-    for run, B, misfit, own in runs:
-        influences = run.split(_influences(run, terms))
-        influences = influences[:, :, misfit.used] * np.sqrt(own)
-        in_time = _gram(influences.reshape(len(columns), -1))
-        covariance += _gram(B.T[columns]) * in_time
+    columns = np.append(terms.layout.links[:, 0], np.arange(terms.rows))
+    covariances = np.zeros((2, len(columns), len(columns)))  # of those products: as it is, and if steady
+    for run, B, misfit in zip(noise.problem.runs, noise.fit.B, noise.misfits, strict=True):
+        influences = run.split(_influences(run, terms))[:, :, misfit.used]
+        for covariance, loudness in zip(covariances, [misfit.loudness, 1], strict=True):
+            weighted = influences * np.sqrt(loudness)
+            covariance += _gram(B.T[columns]) * _gram(weighted.reshape(len(columns), -1))
 
     parameters, blocks = _incidence(terms.shapes)
     on_parameters = _inverse_curvature(noise.problem, noise.fit) @ parameters
     _, T, _ = noise.fit.point.projections[-1]
     slopes = _amplitude_slopes(terms, _gram(B.T), T)
     on_amplitudes = np.hstack([slopes @ on_parameters, blocks])
-    of_parameters = (on_parameters @ covariance[:links, :links] * on_parameters).sum(axis=1)
-    of_amplitudes = (on_amplitudes @ covariance * on_amplitudes).sum(axis=1)
-    return of_parameters, of_amplitudes
+
+    def factors(A: _Floats, C: _Floats) -> _Floats:
+        changing, steady = (A @ C * A).sum(axis=-1)
+        return np.nan_to_num(abs(changing / steady), nan=1.0)
+
+    return factors(on_parameters, covariances[:, :links, :links]), factors(on_amplitudes, covariances)
 
 
 class _Effects(NamedTuple):
@@ -3020,10 +3027,7 @@ def _effects_of(noise: _Noise) -> _Effects:
     variances = noise.variances_along_modes()
     if noise.is_steady or not noise.fit.terms:
         return _Effects(variances)
-    changing = _sandwich(noise, [misfit.loudness for misfit in noise.misfits])
-    steady = _sandwich(noise, [1.0] * len(noise.misfits))
-    factors = [np.nan_to_num(abs(a / b), nan=1.0) for a, b in zip(changing, steady, strict=True)]
-    return _Effects(variances, *factors)
+    return _Effects(variances, *_sandwich(noise))
 
 
 class _Errors(NamedTuple):
@@ -3039,7 +3043,7 @@ def _scaled_covariance(covariance: _Floats, variances: _Floats | float) -> _Floa
     return np.where(covariance != 0, covariance * np.outer(deviations, deviations), 0)
 
 
-def _blurred_terms(problem: _Problem, terms: _Terms) -> list[int]:
+def _unidentifiable(problem: _Problem, terms: _Terms) -> list[int]:
     """The places of the fixed waves, and of any mean, that have a row which the times all but hide.
 
     Aliases have the same rows, and a wave at the Nyquist frequency has one of zeros.
@@ -3061,7 +3065,7 @@ def _blurred_terms(problem: _Problem, terms: _Terms) -> list[int]:
     lengths = np.sqrt(energies[owners]) + _TINY
     gram /= np.outer(lengths, lengths)
     inverse = np.linalg.inv(gram + _HALF_DIGITS * np.eye(terms.rows))
-    return sorted({places[k] for k in owners[inverse.diagonal() > _BLURRED]})
+    return sorted({places[k] for k in owners[inverse.diagonal() > _MAX_INFLATION]})
 
 
 def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], lead: float) -> _Errors:
@@ -3072,11 +3076,11 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
     """
     terms = solution.fit.terms
     effects = _effects_of(noise)
-    inverse = _inverse_curvature(*solution)
+    inverse = _inverse_curvature(solution.problem, solution.fit)
     covariance = _scaled_covariance(inverse, effects.variances.repeat(2) * effects.on_parameters)
 
     owners = terms.layout.blocks[:, 0]
-    blurred = _blurred_terms(noise.problem, terms)
+    blurred = _unidentifiable(noise.problem, terms)
     amplitudes = []
     for own_noise in plain:
         own = effects if own_noise is noise else _effects_of(own_noise)
@@ -3200,7 +3204,6 @@ _RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates wit
 _LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
 _ANY_ROOM = 3  # rows, into which a pair fits as well as a real term
 _PEAKS_PER_TERM = 8  # that are kept, as one line shows at several rates
-_HOPELESS = 300  # doubt of a peak, above which a descent will not make it stand out
 _CLEAR = 20  # times its background, from which a peak joins without a trial: twice what noise gives
 
 
@@ -3208,22 +3211,6 @@ class _Candidate(NamedTuple):
     term: _Term
     gain: float  # by which it would lower the cost, if the other eigenvalues stayed
     score: float  # the same, over that of the peaks around it
-
-
-class _Unexplained(NamedTuple):
-    """The misfit P of a run, and orthonormal rows Q of the model, for the weights of its profile."""
-
-    run: _Run
-    P: _Floats
-    Q: _Floats
-
-
-class _Strip(NamedTuple):
-    """Eigenvalues with one real part, and the gain from a term of two rows at each."""
-
-    rate: float
-    grid: _Grid
-    gains: _Floats
 
 
 def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
@@ -3244,20 +3231,19 @@ def _window(run: _Run, rate: float, length: float) -> slice:
     return slice(np.searchsorted(run.clock.t, share, "right"))
 
 
-def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, thorough: bool) -> _Floats:
-    """For each omega, the gain from the two rows of y = exp((rate + i omega) t) in one run.
+def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: float, grid: _Grid) -> _Floats:
+    """For each omega, the gain from the two rows of y = exp((rate + i omega) t) in a misfit P.
 
-    Once Q is projected out of y, the Gram matrix of Re y and Im y follows from a = sum |y|^2 and
-    b = sum y^2. Unless the scan is thorough, b counts as 0, as it nearly is between 0 and Nyquist.
+    Once the model's orthonormal rows Q are projected out of y, the Gram matrix of Re y and Im y follows from
+    a = sum |y|^2 and b = sum y^2. Without Q, b counts as 0, as it nearly is between 0 and Nyquist.
     """
-    run = left.run
     t = run.clock.t[window] * run.stretch
     step = run.clock.step * run.stretch
     peak = t[-1] if rate > 0 else t[0]
     profile = run.profile[: len(run.clock.t)]
     envelope = profile[window] * np.exp(rate * (t - peak))
     is_real = run.is_real
-    needs_squares = is_real and thorough
+    needs_squares = is_real and Q is not None
 
     def sums(rows: _Floats) -> tuple[_Floats, _Complexes]:
         """The squared moduli of the rows' products with y, and their plain squares."""
@@ -3273,10 +3259,10 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
         return power, square
 
     whole = envelope @ envelope
-    power, square = sums(left.P)
-    if not thorough:
+    power, square = sums(P)
+    if Q is None:
         return power * ((2 if is_real else 1) / (whole + _TINY))
-    inside, inside_square = sums(left.Q if is_real else left.Q[::2])
+    inside, inside_square = sums(Q if is_real else Q[::2])
     a = np.maximum(whole - inside, 0) + (_FOURIER_ERROR * whole + _TINY)
     if not is_real:
         return power / a
@@ -3287,12 +3273,6 @@ def _pair_gains(left: _Unexplained, rate: float, window: slice, grid: _Grid, tho
     overlap = (ratio.conj() * square).real
     determinant = 1 - abs(ratio) ** 2
     return 2 * (power - overlap) / (a * determinant)
-
-
-def _is_small(problem: _Problem, fit: _Fit) -> bool:
-    rows = fit.terms.rows
-    sizes = [run.H.size + rows * run.H.shape[1] for run in problem.runs]
-    return max(sizes) <= _THOROUGH_SIZE
 
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
@@ -3311,40 +3291,31 @@ def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> 
         yield from _grids(-high, -low if low else high, spacing, size)
 
 
-def _strips(problem: _Problem, fit: _Fit, rates: list[float]) -> Iterator[_Strip]:
-    """The gains over the allowed band, for each of some rates.
+def _strips(problem: _Problem, fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
+    """For each rate of a ladder, some frequencies in the allowed band and their gains.
 
-    A steep exponential reaches few samples and has a broad spectrum, so a whole ladder of rates costs about
-    as much as five transforms of the record. A large problem is scanned as if the model were empty, which
-    understates the gains near present terms only.
+    A steep exponential reaches few samples and has a broad spectrum, so the whole ladder costs about as much
+    as five transforms of the record. A large problem is scanned as if the model were empty, which understates
+    the gains near present terms only.
     """
-    thorough = _is_small(problem, fit) or problem.is_aliased
+    size = max(run.H.size + fit.terms.rows * run.H.shape[1] for run in problem.runs)
+    thorough = size <= _THOROUGH_SIZE or problem.is_aliased
     points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
-    parts = []
-    for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
-        Q = run.orthonormal_rows(fit.terms)[0] if thorough else P[:0]
-        parts.append(_Unexplained(run, P, Q))
+    bases = [run.orthonormal_rows(fit.terms)[0] if thorough else None for run in problem.runs]
+    parts = list(zip(problem.runs, problem.misfits(fit), bases, strict=True))
 
-    for rate in rates:
-        length = min(_LIFETIMES / abs(rate), 1) if rate else 1
+    for rung, rate in enumerate(_ladder(problem, *_PAIR_RATES)):
+        length = min(_LIFETIMES / abs(rate), 1) if rung else 1  # the mildest rate is scanned throughout
         reached = []  # the runs in which the term reaches enough samples to have a frequency
-        for part in parts:
-            window = _window(part.run, rate, length)
-            t = part.run.clock.t[window]
-            if len(t) >= _MIN_STRETCH and t[0] < t[-1]:
-                reached.append((part, window))
-        if not reached and rate == rates[0]:  # the mildest rate is scanned whatever it reaches
-            length = 1
-            reached = [(part, slice(None)) for part in parts]
-        if not reached:
-            continue
-
-        highest = max(part.run.natural_band(window, length) for part, window in reached)
-        for grid in _scan_grids(problem, problem.band_below(highest), length, points):
-            gains = np.zeros(grid.stop - grid.first)
-            for part, window in reached:
-                gains += _pair_gains(part, rate, window, grid, thorough)
-            yield _Strip(rate, grid, gains)
+        for run, P, Q in parts:
+            window = _window(run, rate, length)
+            t = run.clock.t[window]
+            if not rung or (len(t) >= _MIN_STRETCH and t[0] < t[-1]):
+                reached.append((run, P, Q, window))
+        if reached:
+            highest = max(run.natural_band(window, length) for run, _, _, window in reached)
+            for grid in _scan_grids(problem, problem.band_below(highest), length, points):
+                yield rate, grid.omega, np.sum([_pair_gains(*part, rate, grid) for part in reached], axis=0)
 
 
 def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
@@ -3378,11 +3349,11 @@ def _scan_pairs(problem: _Problem, fit: _Fit, count: int, is_white: bool = False
     if problem.paired and not problem.bounds.band[1]:
         return []
     tables = []
-    for strip in _strips(problem, fit, _ladder(problem, *_PAIR_RATES)):
-        places, gains = _peaks(strip.grid.omega, strip.gains)
+    for rate, omega, on_grid in _strips(problem, fit):
+        places, gains = _peaks(omega, on_grid)
         window = min(_NEARBY_PEAKS, len(gains))
         background = _median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
-        rates = np.full(len(gains), strip.rate)
+        rates = np.full(len(gains), rate)
         tables.append([rates, places, gains, gains / (background + _TINY)])
 
     table = np.hstack(tables)
@@ -3444,18 +3415,9 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
 def _with_reals(
     problem: _Problem, fit: _Fit, peaks: list[_Candidate], count: int, room: int
 ) -> list[_Candidate]:
-    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
-
-    A real term shows as a peak on the real axis. A large problem is not scanned for it without one.
-    """
+    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row."""
     found = _distinct(peaks, count)
-    nyquist = problem.bounds.nyquist
-    high = [peak.term.alpha for peak in peaks if peak.gain > peaks[0].gain / 2]
-    on_axis = False
-    for alpha, axis in itertools.product(high, [0, nyquist]):
-        on_axis |= _are_alike(alpha, complex(alpha.real, axis))
-    is_wanted = (room % 2 or not problem.is_rigid) and (on_axis or _is_small(problem, fit))
-    if problem.paired and (is_wanted or not found):
+    if problem.paired and (room % 2 or not problem.is_rigid or not found):
         found += _scan_reals(problem, fit)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
 
@@ -3549,8 +3511,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     run = max(problem.runs, key=lambda run: run.values)
     t = run.clock.t
     m = len(t)
-    shared = run if run.weights.shared_by_channels else run.averaged(run.medians())
-    X = run.series(shared.H)
+    X = run.series(run.shared.H)
     profile = run.profile[:m]
     has_mean = 0 in problem.fixed.alpha
     if has_mean:
@@ -3612,99 +3573,31 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
 
 # Moves ------------------------------------------------------------------------------------------------------
 
-_COUPLE_POOL = 128  # the best single terms, among which the best two together are sought
+_ALIAS_TRIES = 8  # candidates for the first of two places
 
 
-def _single_exchanges(problem: _Problem, fit: _Fit) -> Iterator[_Fit]:
-    """Fits with one term more, or with another in place of a weak one."""
-    candidates = _scan(problem, fit, count=_TRIES)
-    for candidate, j in itertools.zip_longest(candidates, _weakest(fit)[:_TRIES]):
-        if candidate:
-            yield _relax(problem, fit.terms.exchanged(add=[candidate.term]))
-        if j is not None:
-            old = fit.terms[j]
-            rest = _relax(problem, fit.terms.thinned([j]))
-            for other in _scan(problem, rest, 2, _TRIES):
-                is_alike = _are_alike(other.term.alpha, _folded(problem, old.alpha))
-                if other.term.width != old.width or not is_alike:
-                    yield _relax(problem, rest.terms.exchanged(add=[other.term]))
+def _exchanges(problem: _Problem, fit: _Fit) -> Iterator[_Fit]:
+    """Fits with a new term in place of none, one or two of the weakest.
 
-
-def _joint_gains(E: _Floats, P: _Floats) -> _Floats:
-    """The gain from adding any two terms at once, where each has two orthonormal rows of E.
-
-    With Y = E P' and C = Eb Ea', term b adds trace(R' inv(I - C C') R) to term a, where R = Yb - C Ya.
+    Two go only where aliases abound, since two wrong ones prop each other up.
     """
-    count = len(E) // 2
-
-    def in_blocks(A: _Floats) -> _Floats:
-        """The 2 x 2 blocks of A A', on the first two axes."""
-        return _gram(A).reshape(count, 2, count, 2).transpose(1, 3, 0, 2)
-
-    def times(A: _Floats, B: _Floats) -> _Floats:
-        """A B' for each block."""
-        return np.einsum("ij...,kj...->ik...", A, B)
-
-    C = in_blocks(E)
-    YY = in_blocks(E @ P.T)
-    own = np.einsum("ijaa->ija", YY)
-    mixed = times(C, YY)
-    RR = own[..., None] - mixed - mixed.swapaxes(0, 1)
-    RR += times(times(C, own[:, :, None]), C)
-
-    identity = (1 + _HALF_DIGITS) * np.eye(2)[..., None, None]
-    (a, b), (_, d) = identity - times(C, C)
-    determinant = a * d - b * b
-    (p, q), (_, r) = RR
-    added = d * p + a * r - 2 * b * q
-    return np.trace(own) + added / determinant
-
-
-def _scan_couples(problem: _Problem, fit: _Fit) -> Iterator[list[_Term]]:
-    """Distinct couples of terms that gain most together, out of the mild ones that gain most alone."""
-    rate = _ladder(problem, *_PAIR_RATES)[0]
-    strips = list(_strips(problem, fit, [rate]))
-    omega = np.concatenate([strip.grid.omega for strip in strips])
-    alone = np.concatenate([strip.gains for strip in strips])
-    samples = max(run.H.shape[1] for run in problem.runs)
-    pool = min(_COUPLE_POOL, 2 + 2 * _BLOCK // samples)
-    best = np.argsort(-alone)[:pool]
-    alpha = rate + 1j * omega[best].astype(complex)
-
-    gains = np.zeros((len(alpha), len(alpha)))
-    for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
-        layout = _layout_of(((2, 1),) * len(alpha))
-        E = run.rows(alpha, layout) * run.profile
-        _deflate(E, run.orthonormal_rows(fit.terms)[0])
-        for k in range(0, len(E), 2):
-            _orthonormalize(E[k : k + 2])
-        gains += _joint_gains(E, P)
-
-    for _ in range(_TRIES):
-        places = np.unravel_index(gains.argmax(), gains.shape)
-        first, second = alpha[list(places)].tolist()
-        yield [_Term(first), _Term(second)]
-        like_first = abs(alpha - first) < _RESOLUTION
-        like_second = abs(alpha - second) < _RESOLUTION
-        alike = np.outer(like_first, like_second)
-        gains[alike | alike.T] = 0
-
-
-def _double_exchanges(problem: _Problem, fit: _Fit) -> Iterator[_Fit]:
-    """Fits with others in place of two terms: where aliases abound, two wrong ones prop each other up."""
+    weakest = _weakest(fit)
+    places = [(), *itertools.combinations(weakest[:_TRIES], 1)]
     if problem.is_aliased:
-        waves = [j for j in _weakest(fit) if fit.terms[j].width == 2]
-        for old in itertools.combinations(waves, 2):
-            rest = _relax(problem, fit.terms.thinned(old))
-            for couple in _scan_couples(problem, rest):
-                yield _relax(problem, rest.terms.exchanged(add=couple))
+        places += itertools.combinations(weakest, 2)
+    for old in places:
+        rest = _relax(problem, fit.terms.thinned(old)) if old else fit
+        for new, _, _ in _scan(problem, rest, count=_ALIAS_TRIES if len(old) == 2 else _TRIES):
+            rivals = [fit.terms[j].alpha for j in old if fit.terms[j].width == new.width]
+            if not _are_alike(new.alpha, _folded(problem, np.array(rivals))).any():
+                yield _relax(problem, rest.terms.exchanged(add=[new]))
 
 
 # The best fit of a given rank -------------------------------------------------------------------------------
 
 _SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
 _MOVE_BUDGET = 8, 160  # the fewest and the most moves
-_PATIENCE = 8  # the moves of one kind that may fail in a row are the budget over this
+_PATIENCE = 8  # the moves that may fail in a row are the budget over this, or twice that among aliases
 _SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
 _EVIDENT_RANK = 32  # that a stand-in has components for, and a delay stack lags, unless the rank is higher
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
@@ -3713,17 +3606,18 @@ _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd 
 _LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says too little
 
 
+def _least_worth(fit: _Fit, j: int) -> float:
+    """What a term may be worth once the others move: half, and less the better they can mimic it."""
+    return fit.worth(j) ** 2 / (2 * fit.energy(j) + _TINY)
+
+
 def _margin(problem: _Problem, fit: _Fit) -> float:
     """The gain below which no new term can displace a present one.
 
-    It is half of what the weakest is worth, as a new term gains more once the others move, and less, the
-    better they can mimic it. A wave at the wrong alias leaves less to gain, and next to nothing if it
-    reaches few samples at uneven times.
+    A wave at the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven
+    times.
     """
-    margin = math.inf
-    for j in fit.terms.free:
-        own_share = fit.worth(j) / (fit.energy(j) + _TINY)
-        margin = min(margin, own_share * fit.worth(j) / 2)
+    margin = min(_least_worth(fit, j) for j in fit.terms.free)
     rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
     aliasing = problem.aliasing.strength if rates else 0
     samples = max(run.clock.distinct for run in problem.runs)
@@ -3762,19 +3656,17 @@ def _budget(problem: _Problem, rows: int) -> int:
     return int(min(max(_SEARCH_WORK / work, fewest), most))
 
 
-def _improve(problem: _Problem, fit: _Fit, effort: float = 1.0) -> _Fit:
-    """Make moves while they lower the cost, with a share of the budget."""
-    if not effort or _is_settled(problem, fit):
+def _improve(problem: _Problem, fit: _Fit) -> _Fit:
+    """Make moves while they lower the cost."""
+    if _is_settled(problem, fit):
         return fit
     rows = fit.terms.rows
-    budget = math.ceil(effort * _budget(problem, rows))
-    patience = max(budget // _PATIENCE, 2)
+    budget = _budget(problem, rows)
+    patience = max(budget // _PATIENCE, 2) * (1 + problem.is_aliased)
 
     made = 0
     while True:
-        singles = itertools.islice(_single_exchanges(problem, fit), patience)
-        doubles = itertools.islice(_double_exchanges(problem, fit), patience)
-        for trial in itertools.chain(singles, doubles):
+        for trial in itertools.islice(_exchanges(problem, fit), patience):
             made += 1
             _show_progress(problem.progress, "exchanging terms, try", made)
             trial = _refine(problem, _resize(problem, trial, rows, spare_last=True))
@@ -3789,15 +3681,15 @@ def _improve(problem: _Problem, fit: _Fit, effort: float = 1.0) -> _Fit:
 
 def _leading_components(problem: _Problem, count: int) -> _Problem:
     """A stand-in with `count` POD components of each run that has many channels; else the problem itself."""
-    runs = []
-    for run in problem.runs:
-        if len(run.H) > (2 * count if run.weights.shared_by_channels else count):
-            shared = run if run.weights.shared_by_channels else run.averaged(run.medians())
-            svd = _truncated_svd(shared.H, count, rough=True)
-            H = np.ascontiguousarray(svd.s[:, None] * svd.Vh)
-            run = replace(shared, H=H, channels=len(H), scales=1.0)
-        runs.append(run)
-    return problem.with_runs(runs) if problem.differs_from(runs) else problem
+
+    def reduced(run: _Run) -> _Run:
+        if len(run.H) <= count * (1 + run.weights.shared_by_channels):
+            return run
+        shared = run.shared
+        _, s, Vh = _truncated_svd(shared.H, count, rough=True)
+        return replace(shared, H=np.ascontiguousarray(s[:, None] * Vh), channels=len(s), scales=1.0)
+
+    return problem.with_each(reduced)
 
 
 def _head(problem: _Problem, rank: int) -> _Problem | None:
@@ -3824,30 +3716,33 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     return replace(problem, fixed=fixed, bounds=bounds, span=problem.span * clock.span).with_runs([head])
 
 
-def _best_fit(problem: _Problem, rank: int, first: _Terms | None, effort: float) -> _Fit:
-    """The first start that is settled or, failing that, the best of them all after the moves."""
+def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool) -> _Fit:
+    """The first start that is settled, or else the best of them all: after the moves, if `thorough`."""
     rows = problem.fixed.rows_for(rank)
     fits: list[_Fit] = []
     inherited = [] if first is None else [problem.fit(first)]
     for start in itertools.chain(inherited, _starts(problem, rank)):
+        # Building a fit from nothing costs about as much as two moves for each term.
+        if fits and not start.terms.free and not (thorough and _budget(problem, rows) > 2 * rank):
+            break
         if start.terms.rows != rows:
-            # Building a fit from nothing costs about as much as two moves for each term.
-            is_even = all(run.clock.step for run in problem.runs)
-            is_too_dear = effort * _budget(problem, rows) <= 2 * rank
-            if fits and not start.terms.free and is_too_dear and (is_even or not effort):
-                continue
             start = _resize(problem, problem.fit(start, *_RELAXED), rows)
         fits.append(_refine(problem, start))
         is_best = not any(_is_better(fit, fits[-1]) for fit in fits)
         if is_best and _is_settled(problem, fits[-1]):
             return fits[-1]
 
-    sound = [fit for fit in fits if fit.point.magnification <= _MAX_MAGNIFICATION]
-    return _improve(problem, min(sound or fits, key=lambda fit: fit.cost + fit.point.rounding), effort)
+    best = min(
+        fits, key=lambda fit: (fit.point.magnification > _MAX_MAGNIFICATION, fit.cost + fit.point.rounding)
+    )
+    return _improve(problem, best) if thorough else best
 
 
-def _search(problem: _Problem, rank: int, start: _Terms | None = None, effort: float = 1.0) -> _Fit:
-    """The best fit that can be found with `rank` eigenvalues, perhaps from those under other weights."""
+def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough: bool = True) -> _Fit:
+    """The best fit that can be found with `rank` eigenvalues, perhaps from those under other weights.
+
+    Unless the search is `thorough`, it gives only a start, which may be a fit to a stand-in.
+    """
     if problem.fixed.rank == rank:
         return problem.fit(problem.fixed)
     main = _leading_components(problem, max(2 * rank, _EVIDENT_RANK))
@@ -3856,28 +3751,16 @@ def _search(problem: _Problem, rank: int, start: _Terms | None = None, effort: f
         stages.insert(0, head)
 
     for stage, following in itertools.pairwise(stages):
-        terms = _best_fit(stage, rank, start, effort=0).terms
+        terms = _best_fit(stage, rank, start, thorough=False).terms
         free = terms.with_alpha(terms.alpha * following.span / stage.span)
         start = following.fixed.exchanged(add=[free[j] for j in free.free])
-    fit = _best_fit(main, rank, start, effort)
-    if main is problem:
+    fit = _best_fit(main, rank, start, thorough)
+    if main is problem or not thorough:
         return fit
-    return _improve(problem, _refine(problem, fit.terms), effort)
+    return _improve(problem, _refine(problem, fit.terms))
 
 
 # Repeated eigenvalues ---------------------------------------------------------------------------------------
-
-
-def _clusters(problem: _Problem, terms: _Terms) -> list[tuple[int, ...]]:
-    """Each term with none, one or more of the nearest free ones that are like it; the largest sets first."""
-    alpha = _folded(problem, terms.alpha)
-    clusters = set()
-    for j in range(len(terms)):
-        near = [k for k in terms.free if k != j and _are_alike(alpha[j], alpha[k])]
-        near.sort(key=lambda k: abs(alpha[j] - alpha[k]))
-        for count in range(len(near) + 1):
-            clusters.add(tuple(sorted([j, *near[:count]])))
-    return sorted(clusters, key=lambda cluster: (-len(cluster), cluster))
 
 
 def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]:
@@ -3900,15 +3783,15 @@ def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]
 
 
 def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
-    """The fit with one cluster merged, if the data cannot tell its eigenvalues apart; else None."""
+    """The fit with two terms or the two members of a pair merged, if the data cannot tell them apart."""
     problem = noise.problem
-    for cluster in _clusters(problem, fit.terms):
+    alpha = _folded(problem, fit.terms.alpha)
+    couples = itertools.product(range(len(alpha)), fit.terms.free)
+    for cluster in dict.fromkeys(frozenset(own) for own in couples if _are_alike(*alpha[list(own)])):
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
-            terms = fit.terms.exchanged(cluster, [term])
-            merged = problem.fit(terms, problem.options.tol, _REFINED[1])
-            loss = merged.cost - fit.cost
+            merged = problem.fit(fit.terms.exchanged(cluster, [term]), problem.options.tol, _REFINED[1])
             parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
-            if noise.chance(term.alpha, loss, 0, parameters) > _FALSE_ALARM:
+            if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
                 return merged
     return None
 
@@ -3925,7 +3808,7 @@ def _merge_repeated(problem: _Problem, fit: _Fit) -> _Fit:
 # Terms that are missing look like coloured noise, and so hide each other from any test of one term. Hence:
 #
 #   path     ever larger fits are built by plain gain, whatever the noise
-#   choose   the likeliest of them is taken, with each misfit scored as the best autoregression
+#   choose   a larger fit is preferred if it is likelier, or gives a sufficient decrease of the cost
 #   settle   each term is tested against the noise near it: what fails is dropped, and what passes is added
 #
 # A mean is held in the model throughout, so that an offset changes nothing else, and is tested last.
@@ -3933,14 +3816,28 @@ def _merge_repeated(problem: _Problem, fit: _Fit) -> _Fit:
 _MAX_RANK = 64  # beyond it, only clear peaks are added
 _MAX_CLEAR_RANK = 1024
 _TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
-_SNAPSHOTS_PER_TERM = 4  # at the end of a path; a model with fewer can follow any smooth misfit
-_EVIDENT_ENTRIES = 2**14  # of that stack; more columns would not widen the gap in its singular values
+_SHORT_PATH = 6  # the rank that a path may reach in any record
+_SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
+_EVIDENT_ENTRIES = 2**14  # of a delay stack; more columns would not widen the gap in its singular values
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
-_LIGHT_EFFORT = 0.15  # of the budget of moves, after each step of a path among aliases
-_CHAIN_REACH = 3  # in `_are_alike`, between the terms into which one line may split
-_BATCH = 5  # peaks that are tried together in coloured noise, where they may hide each other
+_NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
+_CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
+_PRECISE_CUT = 4  # the same for terms that follow the smooth errors of a simulation
+_FEW_CHANNELS = 3  # independent ones, in which a few terms may whiten red noise by chance
+_LEAST_CUTS = 5  # that are asked there
+_LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
+_LINES_TRIED = 5  # at each step in coloured noise: one by one, and together in case they hide each other
+_PRUNED_GROWTH = 4  # of the cost, that drops may cause without a comparison of fits
 _MEAN_ALARM = 2.7e-3  # of the test for a mean, which needs no search: three standard errors
-_LARGE_MEAN = 0.2  # squared, over the variance: without it, a forecast would be a tenth worse if it is real
+_FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without the mean would be a tenth worse
+_COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinear with the others
+_SIDE_BAND_GROWTH = 0.5  # over the record, from which a side band takes over the next record length
+
+
+def _neighbours(problem: _Problem, fit: _Fit) -> _Booleans:
+    """For each two terms, whether they are neighbours. A term is its own."""
+    alpha = _folded(problem, fit.terms.alpha)
+    return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
 
 
 class _Model(_Noise):
@@ -3956,41 +3853,37 @@ class _Model(_Noise):
         """The highest peak and the best real terms, by gain per row."""
         return _with_reals(self.problem, self.fit, self.peaks, 1, _ANY_ROOM)
 
-    @functools.cached_property
-    def crowded(self) -> list[int]:
-        """The places of the terms that have a neighbour, or half of whose work the others can do."""
-        fit = self.fit
-        alpha = _folded(self.problem, fit.terms.alpha)
-        are_near = _are_alike(alpha[:, None], alpha[fit.terms.free], reach=2)
-        likes = np.count_nonzero(are_near, axis=1)
-        places = []
-        for j, count in enumerate(likes):
-            is_mimicked = fit.worth(j) < fit.energy(j) / 2
-            if count > 1 or is_mimicked:
-                places.append(j)
-        return places
+    @property
+    def steady_lines(self) -> list[_Candidate]:
+        """The undamped peaks of a few cycles or more that stand highest above their neighbours."""
+        mildest = _ladder(self.problem, *_PAIR_RATES)[0]
+        lines = [peak for peak in self.peaks if peak.term.alpha.real == mildest]
+        lines = [peak for peak in lines if _cycles(peak.term.alpha) > _LINE_CYCLES]
+        return _distinct(sorted(lines, key=lambda peak: -peak.score), _LINES_TRIED)
 
     @functools.cached_property
-    def least_worths(self) -> _Floats:
-        """What each term is worth if all eigenvalues may move: its squared amplitude over its variance."""
-        terms = self.fit.terms
-        inverse = _inverse_curvature(self.problem, self.fit)
-        _, blocks = _incidence(terms.shapes)
-        worths = np.zeros(len(blocks))
-        for projection in self.fit.point.projections:
-            errors = _amplitude_errors(terms, projection, np.ones(len(blocks)), inverse)
-            worths += blocks @ _power(projection[0]) / errors**2
-        highest_powers = np.cumsum([term.multiplicity for term in terms], dtype=int) - 1
-        return worths[highest_powers]
+    def crowded(self) -> _Booleans:
+        """Which terms have a neighbour."""
+        return _neighbours(self.problem, self.fit).sum(axis=1) > 1
+
+    @property
+    def is_whitened(self) -> bool:
+        """Whether the misfit was tested for a colour, and has none."""
+        return self.is_tested and not self.is_coloured
 
     @property
     def is_complete(self) -> bool:
         """Whether only white noise is left. Near crowded terms, a scan cannot show that."""
         if self.is_exact:
             return True
-        if not self.is_tested or self.is_coloured or self.crowded:
+        if not self.is_whitened or self.crowded.any():
             return False
-        return all(self.doubt(term, gain) > _HOPELESS for term, gain, _ in self.best)
+        return all(self.p_value(term, gain) > _SEARCH_ALARM for term, gain, _ in self.best)
+
+    @property
+    def is_at_cap(self) -> bool:
+        """Whether only clear peaks may still be added."""
+        return self.fit.terms.rank >= _MAX_RANK + self.problem.fixed.rank
 
     def room(self, limit: int) -> int:
         """The rows that may be added below some rank."""
@@ -4003,6 +3896,24 @@ class _Model(_Noise):
         if self.problem.options.confluent:
             fit = _merge_repeated(self.problem, fit)
         return _Model(self.problem, fit)
+
+    def extended(self, new: Iterable[_Term]) -> "_Model | None":
+        """The model with further terms, unless those gain nothing or overfit.
+
+        They do if they cancel beyond rounding or, in data without noise, crowd in for too small a decrease.
+        """
+        problem = self.problem
+        _show_progress(problem.progress, "choosing the rank", self.fit.terms.rank)
+        fit = _relax(problem, self.fit.terms.exchanged(add=new))
+        is_precise = self.fit.is_within(_PRECISE)
+        fit = _refine(problem, fit) if is_precise else _cross_double_roots(problem, fit)
+        if not (fit.cost < self.fit.cost and fit.is_as_sound_as(self.fit)):
+            return None
+        larger = self.moved_to(fit)
+        is_noiseless = is_precise and (larger.is_exact or not larger.is_white)
+        if is_noiseless and larger.crowded.sum() > self.crowded.sum() and not _is_sufficient(larger, self):
+            return None
+        return larger
 
 
 def _evident_rank(problem: _Problem, limit: int) -> int:
@@ -4022,245 +3933,206 @@ def _evident_rank(problem: _Problem, limit: int) -> int:
     return rank - (rank - problem.fixed.rank) % 2 if problem.is_rigid else rank
 
 
-def _growing_fits(model: _Model, cap: int, limit: int) -> Iterator[_Model]:
+def _is_sufficient(new: _Model, old: _Model) -> bool:
+    """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does.
+
+    Only steep or crowded terms must earn a cut, since steady lines that stand apart cannot follow noise.
+    """
+    added = len(new.fit.terms) - len(old.fit.terms)
+    if not (new.is_whitened and new.retained > _LEAST_FREEDOM):
+        return new.fit.is_within(_PRECISE) and old.fit.cost > _PRECISE_CUT ** max(added, 1) * new.fit.cost
+    is_steep = abs(new.fit.terms.alpha.real) > _SLOW
+    cuts = min(added, int(np.count_nonzero(is_steep | new.crowded)))
+    if new.independent_channels <= _FEW_CHANNELS:
+        cuts += max(_LEAST_CUTS - added, 0)
+    return old.fit.cost > _CUT_PER_TERM**cuts * new.fit.cost
+
+
+def _is_preferred(new: _Model, old: _Model) -> bool:
+    """The one comparison of a larger fit with a smaller one."""
+    return new.is_exact or _is_sufficient(new, old) or _log_likelihood_ratio(new, old) > 0
+
+
+def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
+    """Where a path begins: at some terms or the evident ones, if they are preferred to the fixed ones."""
+    empty = _Model(problem, problem.fit(problem.fixed))
+    _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
+    if start is None and (rank := _evident_rank(problem, limit)) > problem.fixed.rank:
+        start = _search(problem, rank, thorough=False).terms
+    if start is None or not start.free:
+        return empty
+    model = empty.moved_to(_refine(problem, start))
+    return model if _is_preferred(model, empty) else empty
+
+
+def _path_length(problem: _Problem) -> int:
+    """The rank at which a path ends at the latest."""
+    snapshots = min(run.clock.distinct for run in problem.runs)
+    return min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
+
+
+def _path(model: _Model, limit: int) -> Iterator[_Model]:
     """Ever larger fits, whatever the noise.
 
     While the misfit is coloured, a third more terms join at each step, until their shrinking gains could no
     longer use it up below the cap. Once it is white, the path ends when no peak is left.
     """
     problem = model.problem
+    cap = _path_length(problem)
     failures = 0
     last_gain = _TINY  # for each row
     while failures < _TRIES and model.fit.terms.rank < min(cap, limit) and not model.is_complete:
         old = model.fit
-        _show_progress(problem.progress, "choosing the rank", old.terms.rank)
         room = model.room(limit)
         best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
-        if not best:
-            return
         count = 1 + model.is_coloured * len(old.terms) // 3
-        new = _peaks_to_add(problem, best + model.peaks, count, room) or (best[0].term,)
-        fit = _cross_double_roots(problem, _relax(problem, old.terms.exchanged(add=new)))
-        if problem.is_aliased and not failures and new[0].width == 2 and fit.terms.rank <= _TYPICAL_RANK:
-            fit = _improve(problem, fit, _LIGHT_EFFORT)  # or wrong aliases would pile up
-        larger = model.moved_to(fit)
-        if _overreaches(larger, model):
+        new = _peaks_to_add(problem, best + model.peaks, count, room) or [own.term for own in best]
+        if not new or not (larger := model.extended(new)):
             return
         model = larger
 
-        rows = fit.terms.rows - old.terms.rows
-        gain = max(old.cost - fit.cost, _TINY) / rows
-        shrinking = min(gain / last_gain, 1) ** (1 / rows)
+        rows = model.fit.terms.rows - old.terms.rows
+        gain = max(old.cost - model.fit.cost, _TINY) / rows
         if model.is_coloured:
+            shrinking = min(gain / last_gain, 1) ** (1 / rows)
             to_come = shrinking ** np.arange(model.room(cap))
-            is_hopeful = gain * to_come.sum() > fit.cost
+            is_hopeful = gain * to_come.sum() > model.fit.cost
         else:
-            is_hopeful = model.doubt(new[0], gain * new[0].width) < _HOPELESS
+            is_hopeful = model.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
             if model.is_tested and not is_hopeful:  # in a short record, missing terms still pass for noise
                 return
         failures = 0 if is_hopeful else failures + 1
         last_gain = gain
-        yield model
-
-
-def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
-    """Where a path begins: at some terms or the evident ones, unless the fixed ones alone are likelier."""
-    empty = _Model(problem, problem.fit(problem.fixed))
-    _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
-    if start is None and (rank := _evident_rank(problem, limit)) > problem.fixed.rank:
-        start = _search(problem, rank, effort=0).terms
-    if start is None or not start.free:
-        return empty
-    model = empty.moved_to(_refine(problem, start))
-    is_plain = model.is_tested and model.is_white and model.retained > 1 - _SMALL_PART**2
-    return model if is_plain or _is_likelier(model, empty) else empty
-
-
-def _is_proof(new: _Model, old: _Model) -> bool:
-    """Whether a larger fit leaves white noise or next to none, and gains with each term as noise cannot.
-
-    That is a fourfold cut of the cost for each new term, and at least two such cuts, or one if next to no
-    noise is left. In white noise only steep or crowded terms count, since steady lines fit noise poorly.
-    Lines two bins apart cannot fill a band of it: each that they have over the others spares half a cut
-    of that least number.
-    """
-    is_precise = new.fit.is_within(_PRECISE)
-    is_white = new.is_tested and not new.is_coloured
-    added = len(new.fit.terms) - len(old.fit.terms)
-    least = 1.0 if is_precise else 2.0
-    if is_white:
-        alpha = _folded(new.problem, new.fit.terms.alpha)
-        is_steep = abs(alpha.real) > _SLOW
-        neighbours = _are_alike(alpha[:, None], alpha, reach=4).sum(axis=1) - 1
-        others = int(np.count_nonzero(is_steep | (neighbours > 0)))
-        least -= max(added - 2 * others, 0) / 2
-        added = min(added, len({*new.crowded, *np.flatnonzero(is_steep)}))
-    cuts = max(added, least)
-    return (is_precise or is_white) and old.fit.cost > _PROOF**cuts * new.fit.cost
-
-
-def _is_likelier(new: _Model, old: _Model) -> bool:
-    return new.is_exact or _is_proof(new, old) or _lead(new, old) > 0
-
-
-def _overreaches(new: _Model, old: _Model) -> bool:
-    """Whether a larger fit cancels beyond rounding, or only chases the errors of a simulation.
-
-    Such errors are tiny but not white, and the terms that follow them crowd each other and prove nothing.
-    """
-    is_noiseless = old.fit.is_within(_PRECISE) and (new.is_exact or not new.is_white)
-    is_chasing = is_noiseless and len(new.crowded) > len(old.crowded)
-    return (is_chasing and not _is_proof(new, old)) or not new.fit.is_as_sound_as(old.fit)
+        yield _prune(model) if model.is_whitened else model  # its last step may have added too much
 
 
 def _simpler_fits(model: _Model) -> Iterator[_Fit]:
-    """Fits without terms, or without the second row of a slow pair, that do not stand out.
+    """Fits without terms, or without the second row of a slow pair, that are not significant.
 
-    Terms that fail by their worth go together, but no two neighbours, and not if the cost then grows
-    fourfold. One that may be worth less once the others move is dropped on trial.
+    Terms that fail by their worth go together, but no two neighbours. One that may be worth less once the
+    others move is dropped on trial.
     """
     problem = model.problem
     fit = model.fit
     terms = fit.terms
-    alpha = _folded(problem, terms.alpha)
     tested = [j for j, term in enumerate(terms) if term not in problem.fixed]
-    doubts = {j: model.doubt(terms[j], fit.worth(j)) for j in tested}
-    order = sorted(doubts, key=lambda j: (-doubts[j], fit.worth(j)))
-    idle: list[int] = []
-    for j in order:
-        has_idle_neighbour = _are_alike(alpha[j], alpha[idle], reach=2).any()
-        if doubts[j] >= 1 and not has_idle_neighbour:
-            idle.append(j)
-    if len(idle) > 1:
-        smaller = _relax(problem, terms.thinned(idle))
-        if smaller.cost < _PROOF * fit.cost:
+    p_values = {j: model.p_value(terms[j], fit.worth(j)) for j in tested}
+    order = sorted(tested, key=lambda j: (-p_values[j], fit.worth(j)))
+    failing = [j for j in order if p_values[j] >= model.false_alarm]
+    neighbours = _neighbours(problem, fit)
+    apart: list[int] = []
+    for j in failing:
+        if not neighbours[j, apart].any():
+            apart.append(j)
+    if len(apart) > 1:
+        smaller = _relax(problem, terms.thinned(apart))
+        if smaller.cost < _PRUNED_GROWTH * fit.cost:
             yield smaller
 
-    suspects = [j for j in order if doubts[j] >= 1]
-    for j in sorted(tested, key=fit.worth):
-        if j not in suspects and model.doubt(terms[j], model.least_worths[j]) >= 1:
-            suspects.append(j)
+    suspects = [j for j in order if not model.is_significant(terms[j], _least_worth(fit, j) / 2)]
     for j in suspects[:_TRIES]:
         smaller = problem.fit(terms.thinned([j]), *(_RELAXED if model.is_coloured else _REFINED))
-        loss = smaller.cost - fit.cost
-        if doubts[j] >= 1 or model.doubt(terms[j], loss) >= 1:
+        if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
             yield smaller
 
     nyquist = problem.bounds.nyquist
     low, high = problem.bounds.band
-    if low or not problem.paired:
-        return
-    for j in order:
-        axis = 0 if alpha[j].imag < nyquist / 2 else nyquist
-        on_axis = complex(alpha[j].real, axis)
-        is_pair = terms[j].width == 2 and not terms[j].fixed
-        if is_pair and axis <= high and _are_alike(alpha[j], on_axis):
-            real = terms[j]._replace(alpha=on_axis, width=1)
+    for j in order if problem.paired and not low else []:
+        alpha = _folded(problem, terms[j].alpha)
+        axis = 0 if alpha.imag < nyquist / 2 else nyquist
+        real = terms[j]._replace(alpha=complex(alpha.real, axis), width=1)
+        if terms[j].width == 2 and axis <= high and _are_alike(alpha, real.alpha):
             smaller = _relax(problem, terms.exchanged([j], [real]))
-            if model.doubt(real, smaller.cost - fit.cost) >= 1:
+            if not model.is_significant(real, smaller.cost - fit.cost):
                 yield smaller
 
 
-def _is_dear(model: _Model, rest: _Model, allowance: float) -> bool:
-    """Whether a drop in coloured noise gives up a proof or, beyond an allowed cost, some likelihood.
+def _prune(model: _Model, allowed: float = 0.0) -> _Model:
+    """Drop what is not significant.
 
-    Likelihood alone does not save a term that grows, as that would decide a forecast.
+    In coloured noise each drop would bring on the next. So none is made if the present fit is preferred to
+    what is left, unless that stays within an `allowed` cost.
     """
-    if not model.is_coloured:
-        return False
-    alpha = model.fit.terms.alpha
-    growing = alpha[alpha.real > _LASTING_GROWTH]
-    are_kept = _are_alike(growing[:, None], rest.fit.terms.alpha).any(axis=1)
-    if rest.fit.cost > allowance and are_kept.all():
-        return _is_likelier(model, rest)
-    return _is_proof(model, rest)
-
-
-def _prune(model: _Model, allowance: float = 0.0) -> _Model:
-    """Drop what does not stand out, unless that is dear: each such drop would bring on the next."""
     while True:
         for smaller in _simpler_fits(model):
             rest = _Model(model.problem, smaller)
-            if not _is_dear(model, rest, allowance):
+            is_worth_keeping = _is_preferred if smaller.cost > allowed else _is_sufficient
+            if not (model.is_coloured and is_worth_keeping(model, rest)):
                 model = rest
                 break
         else:
             return model
 
 
-def _larger_model(model: _Model, limit: int, allowance: float) -> _Model | None:
-    """A model with more terms that would not be dropped, if there is one: clear peaks, or a single term."""
-    problem = model.problem
+def _larger_model(model: _Model, limit: int, allowed: float) -> _Model | None:
+    """A model with more terms that would not be dropped, if there is one: clear peaks, or a single term.
+
+    Terms that are steep or whiten a coloured misfit may have taken in the noise, so they must be preferred.
+    """
     old = model.fit
     room = model.room(limit)
     if room <= 0 or model.is_complete:
         return None
-    choices = [_peaks_to_add(problem, model.peaks, 0, room)]
-    if old.terms.rank < _MAX_RANK + problem.fixed.rank:
-        highest = _distinct(sorted(model.peaks, key=lambda peak: -peak.score), 2 * model.is_coloured)
-        choices += [(single.term,) for single in highest + model.best if single.term.width <= room]
-        choices.append(_peaks_to_add(problem, model.peaks, _BATCH * model.is_coloured, room))
+    choices = [_peaks_to_add(model.problem, model.peaks, 0, room)]
+    if not model.is_at_cap:
+        singles = model.steady_lines + model.best if model.is_coloured else model.best
+        choices += [(single.term,) for single in singles if single.term.width <= room]
+        choices.append(_peaks_to_add(model.problem, model.peaks, _LINES_TRIED * model.is_coloured, room))
 
     for new in filter(None, dict.fromkeys(choices)):
-        _show_progress(problem.progress, "choosing the rank", old.terms.rank)
-        fit = _relax(problem, old.terms.exchanged(add=new))
-        if not fit.cost < old.cost:  # as when the new terms depend on the others
+        larger = model.extended(new)
+        if not larger:
             continue
-        larger = model.moved_to(_cross_double_roots(problem, fit))
-        gain = old.cost - larger.fit.cost
         newest = larger.fit.terms[-1]
-        if len(new) == 1 and larger.doubt(newest, gain) >= 1:
+        if len(new) == 1 and not larger.is_significant(newest, old.cost - larger.fit.cost):
             continue
-        larger = _prune(larger, allowance)
-        added = larger.fit.terms.rows - old.terms.rows
-        needed = len(new) if old.terms.rank >= _MAX_RANK else 0
-        has_held = added > needed and larger.fit.cost < old.cost
-        has_whitened = model.is_coloured and not larger.is_coloured  # perhaps by taking in the noise
-        if has_held and not _overreaches(larger, model) and (not has_whitened or _is_likelier(larger, model)):
+        larger = _prune(larger, allowed)
+        has_held = larger.fit.terms.rows > old.terms.rows + len(new) * model.is_at_cap
+        is_suspect = model.is_coloured and (not larger.is_coloured or abs(newest.alpha.real) > _SLOW)
+        if has_held and larger.fit.cost < old.cost and (not is_suspect or _is_preferred(larger, model)):
             return larger
     return None
 
 
-def _likeliest(model: _Model, cap: int, limit: int) -> _Model:
-    """The likeliest on the path from a first model."""
-    for larger in _growing_fits(model, cap, limit):
-        if larger.is_tested and not larger.is_coloured:  # its last step may have added too much
-            larger = _prune(larger)
-        if _is_likelier(larger, model):
-            model = larger
-    return model
+def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solution:
+    """The preferred fit on a path, once it is settled; or the path's end, if that is a sufficient decrease.
 
-
-def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
-    """The likeliest of ever larger fits, with each of its terms then tested against the noise near it.
-
-    If the likelihood has kept rising towards the cap, the data are no short sum of exponentials. The test of
+    If the preference has kept rising towards the cap, the data are no short sum of exponentials. The test of
     terms then decides alone, until it has let the cost grow fourfold.
     """
     main = _leading_components(problem, _EVIDENT_RANK)
-    model = first = _first_model(main, limit, start)
-    if main is not problem:
-        model = _Model(problem, _refine(problem, first.fit.terms))
 
+    def in_full(model: _Model) -> _Model:
+        return model if main is problem else _Model(problem, _refine(problem, model.fit.terms))
+
+    best = last = _first_model(main, limit, start)
+    model = in_full(best)
+    path = [best.fit]
     slack = 0
-    if model.is_coloured or not model.is_tested:  # in white noise, no terms hide each other
-        snapshots = min(run.clock.distinct for run in problem.runs)
-        cap = min(_MAX_RANK, 2 * _TRIES + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
-        model = _likeliest(first, cap, limit)
-        if model.is_coloured and model.fit.terms.rank > cap / 2:
-            slack = _PROOF
-        if main is not problem:
-            model = _prune(model, slack * model.fit.cost)
-            model = _Model(problem, _refine(problem, model.fit.terms))
+    if not model.is_whitened:  # in white noise, no terms hide each other
+        for last in _path(best, limit):
+            path.append(last.fit)
+            if _is_preferred(last, best):
+                best = last
+        if best.is_coloured and best.fit.terms.rank > _path_length(problem) / 2:
+            slack = _PRUNED_GROWTH
+        model = best if main is problem else in_full(_prune(best, slack * best.fit.cost))
 
-    allowance = slack * model.fit.cost
-    model = _prune(model, allowance)
-    while more := _larger_model(model, limit, allowance):
-        model = more
-    if model.is_coloured and not problem.is_aliased:  # there, moves would trade weak lines for noise
-        return model.fit
-    improved = model.moved_to(_improve(problem, model.fit))
-    return model.fit if improved is model else _prune(improved, allowance).fit
+    allowed = slack * model.fit.cost
+    model = _prune(model, allowed)
+    while larger := _larger_model(model, limit, allowed):
+        model = larger
+    is_beyond = last.is_whitened and last.fit.terms.rank > model.fit.terms.rank
+    if is_beyond and _is_sufficient(last, _Model(main, main.fit(model.fit.terms))):
+        model = in_full(last)
+    if not model.is_coloured or problem.is_aliased:  # elsewhere, moves would trade weak lines for noise
+        improved = model.moved_to(_improve(problem, model.fit))
+        model = model if improved is model else _prune(improved, allowed)
+
+    is_capped = model.is_at_cap and any(model.is_significant(term, gain) for term, gain, _ in model.best)
+    enough = path[-1].cost + _POOR_FIT * (path[0].cost - path[-1].cost)
+    description = min(path, key=lambda fit: fit.cost > enough)
+    return _Solution(problem, model.fit, description.terms, is_capped)
 
 
 def _holding_mean(problem: _Problem) -> _Problem:
@@ -4270,20 +4142,6 @@ def _holding_mean(problem: _Problem) -> _Problem:
     if not is_allowed or 0 in problem.fixed.alpha:
         return problem
     return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
-
-
-def _steadied(model: _Model) -> _Model:
-    """The model under weights that make the loudness of white noise steady."""
-    if model.is_steady or model.is_coloured:
-        return model
-    runs = []
-    for run, misfit in zip(model.problem.runs, model.misfits, strict=True):
-        roots = np.ones(len(run.clock.t))
-        roots[misfit.used] = misfit.loudness**-0.5
-        for_both_parts = np.resize(roots, (1, run.H.shape[1]))
-        runs.append(run.reweighted(for_both_parts))
-    problem = model.problem.with_runs(runs)
-    return _Model(problem, _relax(problem, model.fit.terms))
 
 
 def _with_mean_tested(model: _Model) -> _Fit:
@@ -4298,71 +4156,64 @@ def _with_mean_tested(model: _Model) -> _Fit:
     mean = fit.terms[j]
     if mean.multiplicity > 1:
         return fit
-    steady = _steadied(model)
-    without = _relax(steady.problem, fit.terms.thinned([j]))
-    gain = without.cost - steady.fit.cost
-    gain = max(gain, steady.least_worths[j] / 2)  # a slow term could take the place of any mean, wrongly
-    is_there = steady.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
-    is_there |= model.is_coloured and gain > _LARGE_MEAN * fit.cost
-    if steady is not model:
-        without = problem.fit(without.terms)
+    without = _relax(problem, fit.terms.thinned([j]))
+    gain = without.cost - fit.cost
+    is_there = model.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
+    is_there |= model.is_coloured and gain > _FORECAST_LOSS * fit.cost
     if not is_there and (model.is_tested or fit.terms.free):
         return without
 
     free = _refine(problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
-    stays = j not in model.crowded and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY
+    stays = not model.crowded[j] and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY
     if is_there and stays and not model.is_coloured:
         return free
-    by_drift = fit.cost - free.cost
-    if _Noise(problem, free).chance(0j, by_drift, 0, mean.width) < model.false_alarm:
+    if _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
         return free
     return fit if is_there else without
 
 
 def _chains(problem: _Problem, fit: _Fit) -> list[list[int]]:
-    """The places of each set of two or more free waves that follow each other closely in frequency."""
-    alpha = _folded(problem, fit.terms.alpha)
-    waves = [j for j in fit.terms.free if fit.terms[j].width == 2]
-    chains: list[list[int]] = []
-    for j in sorted(waves, key=lambda j: alpha[j].imag):
-        if chains and _are_alike(alpha[j], alpha[chains[-1]], _CHAIN_REACH).any():
-            chains[-1].append(j)
-        else:
-            chains.append([j])
+    """The places of each set of two or more terms that neighbours connect."""
+    count, labels = scipy.sparse.csgraph.connected_components(_neighbours(problem, fit))
+    chains = [np.flatnonzero(labels == k).tolist() for k in range(count)]
     return [chain for chain in chains if len(chain) > 1]
 
 
-def _leans(fit: _Fit, chain: list[int]) -> bool:
+def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
     """Whether the other terms can do most of the work of one in a chain."""
-    return any(_PROOF * fit.worth(j) < fit.energy(j) for j in chain)
+    return any(fit.worth(j) < _COLLINEAR * fit.energy(j) for j in chain)
+
+
+def _side_bands(model: _Model) -> list[int]:
+    """The places of the terms that grow only to shape a line, which they form with a chain of neighbours.
+
+    In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
+    be missing, it is enough that the line does not grow.
+    """
+    fit = model.fit
+    run = model.problem.runs[0]
+    places = []
+    for chain in _chains(model.problem, fit):
+        line = run.model(fit.terms, fit.B[0] * np.isin(fit.terms.layout.owners, chain))
+        early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
+        if late < 2 * early if model.is_coloured else 2 * late < early and _are_collinear(fit, chain):
+            places += chain
+    return [j for j in places if j in fit.terms.free and fit.terms[j].alpha.real > _SIDE_BAND_GROWTH]
 
 
 def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
-    """The fit in which nothing grows in a split line that decays as a whole, or faintly beside it."""
+    """The fit in which the side bands that grew must decay, as they would take over a forecast."""
     may_decay = problem.bounds.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
-    if not may_decay or not any(_leans(fit, chain) for chain in _chains(problem, fit)):
+    if not (may_decay and _chains(problem, fit)):
         return fit
-    fit = problem.fit(fit, _REFINED[0] ** 2, problem.options.max_iter)
-    run = problem.runs[0]
-    terms = list(fit.terms)
-    growing = {j for j in fit.terms.free if terms[j].alpha.real > _LASTING_GROWTH}
-    for chain in _chains(problem, fit):
-        is_own = np.isin(fit.terms.layout.owners, chain)
-        line = run.model(fit.terms, fit.B[0] * is_own)
-        early, late = np.array_split(_power(run.series(line)), 2)
-        if _leans(fit, chain) and late.sum() < early.sum() / 2:
-            faint = _SMALL_PART**2 * early.sum()
-            echoes = [j for j in growing if fit.energy(j) < faint]
-            for j in echoes + (chain if growing.intersection(chain) else []):
-                terms[j] = terms[j]._replace(stable=True)
-
-    for a, b in itertools.combinations(terms, 2):
-        if a.stable and b.stable and abs(a.alpha - b.alpha) < _LEAST_FREQUENCY:  # together they grow like t
-            terms.remove(b)
+    model = _Model(problem, problem.fit(fit, *_CONVERGED))
+    for _ in fit.terms:
+        places = _side_bands(model)
+        if not places:
             break
-    if terms == list(fit.terms):
-        return fit
-    return _with_stable_lines(problem, _refine(problem, _Terms(terms, problem.paired)))
+        terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(model.fit.terms)]
+        model = _prune(_Model(problem, problem.fit(_Terms(terms, problem.paired), *_CONVERGED)))
+    return model.fit
 
 
 def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], bool]) -> _Fit:
@@ -4379,8 +4230,7 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     step = 2 if problem.is_rigid else 1
     while fit.terms.rank - step >= max(problem.fixed.rank, 1):
         rank = fit.terms.rank - step
-        smaller = _search(problem, rank)
-        smaller = problem.fit(smaller, problem.options.tol, problem.options.max_iter)
+        smaller = problem.fit(_search(problem, rank), *_CONVERGED)
         if not is_accurate(smaller):
             smaller = _refine(problem, _resize(problem, fit, fit.terms.rows_for(rank)))
         if not is_accurate(smaller):
@@ -4397,6 +4247,8 @@ _LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
 _VANISHING = 37.0  # a decay by exp(-37) within the first step leaves nothing that double precision can see
 _MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
 _DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
+_SHORT_RECORD = 170  # snapshots, or ten windows of a variance profile
+_SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
 _SEARCH_TOLERANCE = 1e-4  # of weights that are good enough to search under
 
 
@@ -4468,43 +4320,42 @@ def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
     return problem.fixed.exchanged(add=_with_repeats_merged(free) if problem.options.confluent else free)
 
 
-def _shortened(problem: _Problem) -> _Problem:
-    """The same problem with a triangular factor in place of each tall H, where the channels share weights."""
-    runs = []
-    for run in problem.runs:
-        channels, columns = run.H.shape
-        if run.weights.shared_by_channels and channels > 2 * columns:
-            factor = np.linalg.qr(run.H, mode="r")
-            run = replace(run, H=np.ascontiguousarray(factor), scales=1.0)
-        runs.append(run)
-    return replace(problem, runs=runs) if problem.differs_from(runs) else problem
+def _shortened(run: _Run) -> _Run:
+    """The run with a triangular factor in place of a tall H, if the channels share their weights."""
+    channels, columns = run.H.shape
+    if not run.weights.shared_by_channels or channels <= 2 * columns:
+        return run
+    factor = _Factor(columns, _MAX_RANK)
+    factor.add(run.H)
+    return replace(run, H=np.ascontiguousarray(factor.result()), scales=1.0)
 
 
-def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None) -> _Solution:
+def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None = None) -> _Solution:
     """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
-    short = _shortened(problem)
-    fit = _search(short, rank, start) if rank else _choose_terms(short, limit, start)
-    return _Solution(problem, fit if short is problem else problem.fit(fit.terms))
+    short = problem.with_each(_shortened)
+    found = _Solution(short, _search(short, rank, start)) if rank else _choose_terms(short, limit, start)
+    return found if short is problem else found._replace(problem=problem, fit=problem.fit(found.fit.terms))
 
 
 def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
 
-    A record too short to follow its loudness may have such errors if it is positive and spans a decade.
+    A record too short to follow its loudness may have such errors if it has one sign and spans a decade.
     """
     problem = plain.problem
     run, *others = problem.runs
-    is_plain = not others and run.is_real and run.weights.uniform and problem.options.noise == "auto"
-    is_short = len(run.clock.t) < _FEW_SAMPLES * _LOUDNESS_WINDOW
+    is_plain = not others and run.is_real and run.weights.uniform and not _rules_of(problem.options)
+    is_short = len(run.clock.t) < _SHORT_RECORD and problem.options.noise == "auto"
     if not (is_plain and is_short and run.channels == len(run.H)):
         return plain
-    if not 0 < _DECADE * run.H.min() < run.H.max():
+    sizes = run.H * np.sign(run.H[:, :1])
+    if not _NEGLIGIBLE < _DECADE * sizes.min() < sizes.max():
         return plain
-    roots = np.exp(np.log(run.H).mean()) / run.H  # of geometric mean 1, so that costs compare as likelihoods
+    roots = np.exp(np.log(sizes).mean()) / sizes  # of geometric mean 1, so that costs compare as likelihoods
     weighted = run.reweighted(roots)
-    relative = _find_terms(problem.with_runs([weighted]), None, limit, None)
+    relative = _find_terms(problem.with_runs([weighted]), None, limit)
 
-    if relative.fit.cost > _SMALL_PART:  # so large a misfit is no error, but missing terms
+    if relative.fit.cost > _POOR_FIT:
         return plain
 
     rank = min(plain.fit.terms.rank, relative.fit.terms.rank)
@@ -4512,43 +4363,62 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     return relative if relative_cost < _search(problem, rank).cost else plain
 
 
-def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
-    """A start for the last descent. If weights depend on the model, the search runs again under its own."""
-    held = problem if rank or limit == problem.fixed.rank else _holding_mean(problem)
-    is_dear = problem.is_dear(rank or _TYPICAL_RANK)
-    is_reweighted = is_dear or bool(_rules_of(problem.options))
-    working = held
-    if is_reweighted:
-        medians = [run.medians() for run in problem.runs]
-        working = _weighted(held, medians, "search")
-        if is_dear:
-            working = working.averaged(medians)
-    if init is not None:
-        return _Solution(working, working.fit(init))
+def _searchable(problem: _Problem, rank: int) -> _Problem:
+    """Least squares under weights that need no fit. Few holes are bridged, and a loss starts from medians."""
+    rules = _rules_of(problem.options)
+    if not rules:
+        problem = problem.with_each(_Run.mended)
+    is_expensive = problem.is_expensive(rank)
+    if rules or is_expensive:
+        return _weighted(problem, [run.medians() for run in problem.runs], "search", is_expensive)
+    return problem
 
-    solution = _find_terms(working, rank, limit, None)
-    if held is not problem and limit - problem.fixed.rank <= 2 * _TRIES:  # the mean may have left no room
-        unheld = _find_terms(replace(working, fixed=problem.fixed), rank, limit, None)
-        if _PROOF * unheld.fit.cost < solution.fit.cost:
-            held, solution = problem, unheld
-    for _ in range(_FEW_ROUNDS if is_reweighted else 0):
-        working, fit = _reweight(held, solution, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, cheap=is_dear)
+
+def _searched(problem: _Problem, rank: int | None, limit: int) -> _Solution:
+    """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
+    working = _searchable(problem, rank or _TYPICAL_RANK)
+    solution = _find_terms(working, rank, limit)
+    for _ in range(_FEW_ROUNDS if working is not problem else 0):
+        is_expensive = problem.is_expensive(rank or _TYPICAL_RANK)
+        working, fit, *_ = _reweight(
+            problem, solution, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, is_expensive
+        )
+        if not _rules_of(problem.options) and math.isclose(fit.cost, solution.fit.cost, rel_tol=_SAME_COST):
+            break
         solution = _find_terms(working, rank, limit, fit.terms)
         if solution.fit.terms.rank == fit.terms.rank:
             break
-    if rank:
-        return solution
-    working, fit = _for_errors(held, solution) if is_reweighted else _under_likelier_errors(solution, limit)
+    return solution
+
+
+def _of_chosen_rank(problem: _Problem, limit: int) -> _Solution:
+    """A start for the last descent, where no rank is given."""
+    held = problem if limit == problem.fixed.rank else _holding_mean(problem)
+    solution = _searched(held, None, limit)
+    if held is not problem and limit <= problem.fixed.rank + _SHORT_PATH:  # the mean may have left no room
+        unheld = _searched(problem, None, limit)
+        if _PRECISE_CUT * unheld.fit.cost < solution.fit.cost:
+            held, solution = problem, unheld
+
+    working, fit, *_ = _for_errors(held, _under_likelier_errors(solution, limit))
     if held is not problem:
-        fit = _with_mean_tested(_Model(working, _refine(working, fit) if is_reweighted else fit))
+        fit = _with_mean_tested(_Model(working, _refine(working, fit)))
     fit = _with_stable_lines(working, _refine(working, fit))
-    return _Solution(problem if working is held else working, fit)
+    return solution._replace(problem=problem if working is held else working, fit=fit)
+
+
+def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
+    """A start for the last descent."""
+    if init is not None:
+        working = _searchable(problem, init.rank)
+        return _Solution(working, working.fit(init))
+    return _searched(problem, rank, limit) if rank else _of_chosen_rank(problem, limit)
 
 
 def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
     """The minimum next to a start, in the form in which it is reported."""
     solution = _minimize(problem, start)
-    working, fit = solution
+    working, fit, *_ = solution
     if not was_searched:
         fit = _cross_double_roots(working, fit)
     if problem.options.confluent:
@@ -4951,14 +4821,14 @@ class _Batch:
                 self.record(group[is_settled], terms, fits.of(is_settled))
         return np.concatenate(others)
 
-    def search(self, channels: _Integers, effort: float) -> _Terms:
+    def search(self, channels: _Integers, thorough: bool) -> _Terms:
         """The best terms for some channels to share."""
         roots = self.roots[channels]
         is_uniform = bool(np.ptp(roots) == 0)
         weights = _Weights(roots[:1] if is_uniform else roots, is_uniform)
         run = replace(self.run, H=self.Y[channels] * roots, weights=weights, channels=len(roots))
         rank = self.results.eigenvalues.shape[1]
-        return _search(self.problem.with_runs([run]), rank, effort=effort).terms
+        return _search(self.problem.with_runs([run]), rank, thorough=thorough).terms
 
     def covariances(self, channels: _Integers, terms: _Terms, fits: _Fits) -> tuple[_Floats, _Floats]:
         """For each channel, the variance of its noise (as a column) and the covariance of its parameters."""
@@ -5087,7 +4957,7 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
 
 def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solution:
     """The solution with the best terms added, until `rank` of its eigenvalues lie in a band."""
-    problem, fit = solution
+    problem, fit, *_ = solution
     low, high = band
     inner = replace(problem, bounds=problem.bounds._replace(band=band))
     for _ in range(2 * rank):  # a new term may leave the band
@@ -9146,7 +9016,7 @@ def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_No
         elif isinstance(run.scales, np.ndarray):
             run = replace(run, H=run.H / run.scales, scales=1.0)
         runs.append(run)
-    if not problem.differs_from(runs) and (len(runs) == 1 or noise.is_steady):
+    if all(map(operator.is_, runs, problem.runs)) and (len(runs) == 1 or noise.is_steady):
         return [noise]
 
     unweighted = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0)
@@ -9161,12 +9031,12 @@ class _Uncertainty(NamedTuple):
 
 def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead: float = 0.0) -> _Uncertainty:
     """The standard errors of a solution, with amplitudes taken a scaled time `lead` before the record."""
-    problem, fit = _for_errors(posed.problem, solution)
+    problem, fit, *_ = _for_errors(posed.problem, solution)
     shared = _Solution(problem, fit)
     if not all(run.weights.shared_by_channels for run in problem.runs):
         averaged = problem.averaged(problem.models(fit))
         shared = _Solution(averaged, averaged.fit(fit.terms))
-    noise = _Noise(*shared, along_modes=True, dropped=posed.dropped)
+    noise = _Noise(shared.problem, shared.fit, along_modes=True, dropped=posed.dropped)
     plain = _plain_noise(records, posed, noise)
     return _Uncertainty(_standard_errors(_Solution(problem, fit), noise, plain, lead), noise)
 
@@ -9179,7 +9049,7 @@ def _estimates(
     Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
     of the record's factor, and the modes those of its channels.
     """
-    problem, fit = solution
+    problem, fit, *_ = solution
     terms = fit.terms
     members = terms.members()
     eigenvalues = _eigenvalues(problem, terms, terms.alpha)
@@ -9235,6 +9105,7 @@ class _Case(NamedTuple):
     problem: _Problem  # as it was posed
     fit: _Fit
     noise: _Noise
+    start: _Solution  # what the search found
     rank_is_given: bool
     was_searched: bool
     shift: float = 0.0  # by which a window has lowered all frequencies, in cycles per unit of time
@@ -9256,11 +9127,14 @@ class _Case(NamedTuple):
         return loudness[-count:].sum() > loudness.sum() / 2
 
     @property
-    def is_poor(self) -> bool:
-        """Whether the misfit is more than a small part of the variation about each channel's median."""
+    def unexplained(self) -> float:
+        """The misfit's share of the variation about each channel's median."""
         runs = self.noise.problem.runs
-        variation = sum(_squares(run.misfit(run.medians())) for run in runs)
-        return self.noise.fit.cost > _SMALL_PART * variation
+        return self.noise.fit.cost / (sum(_squares(run.misfit(run.medians())) for run in runs) + _TINY)
+
+    @property
+    def is_poor(self) -> bool:
+        return self.unexplained > _POOR_FIT
 
 
 def _on_the_layout(case: _Case) -> str:
@@ -9280,21 +9154,27 @@ def _on_the_chosen_rank(case: _Case) -> str:
         return f"No fit that was found reaches accuracy={accuracy:g}, and this is the best; ask for less."
     if case.rank_is_given or accuracy is not None:
         return ""
-    found = case.fit.terms.rank - case.problem.fixed.rank
-    if not found:
+    if case.start.is_capped:
+        return (
+            f"The rank reached its cap of {_MAX_RANK}, and terms are missing or false; consider giving one."
+        )
+    fuller = case.start.description
+    if fuller and fuller.rank > case.fit.terms.rank and case.unexplained > 0.5:
+        left = case.noise.problem.fit(fuller).cost / case.noise.fit.cost
+        if left < 0.5:
+            return (
+                f"Little stood out from the noise; rank={fuller.rank} would explain about "
+                f"{1 - left * case.unexplained:.0%}, as a description that may forecast badly."
+            )
+    if case.fit.terms.rank == case.problem.fixed.rank:
         but = " but the fixed terms" if case.fit.terms else ""
         return f"Nothing stood out from the noise{but}; give a rank to see the likeliest terms."
-    for cap in _MAX_RANK, _MAX_CLEAR_RANK:
-        if abs(found - cap) <= 2 and not case.noise.is_exact:
-            return (
-                f"The rank reached its cap of {cap}, so terms may be missing or false; consider giving one."
-            )
     return ""
 
 
 def _on_fixed_terms(case: _Case) -> str:
     """That the times cannot show the amplitudes of some fixed waves."""
-    blurred = _blurred_terms(case.noise.problem, case.fit.terms)
+    blurred = _unidentifiable(case.noise.problem, case.fit.terms)
     if not blurred:
         return ""
     frequencies = case.frequency(*case.fit.terms.alpha[blurred])
@@ -9372,12 +9252,15 @@ def _on_overlapping_terms(case: _Case) -> str:
     """That some terms add up to one smooth line: to within the noise or, if they are many or lean, nearly."""
     noise = case.noise
     fit = noise.fit
-    for chain in [] if noise.is_exact else _chains(noise.problem, fit):
+    for places in [] if noise.is_exact else _chains(noise.problem, fit):
+        chain = [j for j in places if j in fit.terms.free and fit.terms[j].width == 2]
+        if len(chain) < 2:
+            continue
         strongest = fit.terms[max(chain, key=fit.energy)]
         left, energy = _roughness(noise, chain)
         is_smooth = left < _SMOOTH_LINE * energy
-        is_suspect = len(chain) > 2 or _leans(fit, chain)
-        if is_smooth and (is_suspect or noise.doubt(strongest, left) >= 1):
+        is_suspect = len(chain) > 2 or _are_collinear(fit, chain)
+        if is_smooth and (is_suspect or not noise.is_significant(strongest, left)):
             return (
                 f"{len(chain)} overlapping terms near {case.frequency(strongest.alpha)} are probably one "
                 "line that is not exactly exponential, so their own values and errors mean little; use "
@@ -9399,7 +9282,7 @@ def _missed_line(noise: _Noise) -> _Term | None:
         larger = _Noise(problem, _relax(problem, terms.exchanged(add=[new])))
         found = larger.fit.terms[-1]
         gain = model.fit.cost - larger.fit.cost
-        if larger.doubt(found, gain) < 1:
+        if larger.is_significant(found, gain):
             return found
     return None
 
@@ -9412,13 +9295,13 @@ def _on_weak_terms(case: _Case) -> str:
         return ""
     weak = []
     for j in _weakest(noise.fit):
-        if noise.doubt(terms[j], noise.fit.worth(j)) >= 1:
+        if not noise.is_significant(terms[j], noise.fit.worth(j)):
             weak.append(j)
         elif noise.is_white:
             break  # the stronger ones meet the same noise
     if weak:  # so far only the noise along the modes was looked at, which is quick but overstates the doubt
         noise = _Noise(noise.problem, noise.fit, dropped=noise.dropped)
-        weak = [j for j in weak if noise.doubt(terms[j], noise.fit.worth(j)) >= 1]
+        weak = [j for j in weak if not noise.is_significant(terms[j], noise.fit.worth(j))]
     if not weak:
         return ""
     return (
@@ -9547,7 +9430,7 @@ def _on_trends(case: _Case) -> str:
         grows = case.noise.is_coloured and alpha.real > 0.5
         is_pair = fit.terms.paired and fit.terms[j].width == 2
         is_arc = is_pair and abs(alpha.real) < _SLOW
-        is_slope = abs(alpha) < _LEAST_FREQUENCY and _leans(fit, [j])  # it nearly cancels the mean
+        is_slope = abs(alpha) < _LEAST_FREQUENCY and _are_collinear(fit, [j])  # it nearly cancels the mean
         matters = fit.worth(j) > _SMALL_PART * fit.cost
         if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
@@ -9616,13 +9499,13 @@ def _optimize(
     else:
         terms = None if init is None else _initial_terms(posed.problem, init)
         start = _first_solution(posed.problem, rank, limit, terms)
-    if options.project and not rank and start.problem is posed.problem and start.fit.terms:
+    if options.project and not rank and start.fit.terms and not _rules_of(options):
         posed = _pose(records, options, start.fit.terms.rank)
-        start = _Solution(posed.problem, posed.problem.fit(start.fit.terms))
+        start = start._replace(problem=posed.problem, fit=posed.problem.fit(start.fit.terms))
     solution = _last_solution(posed.problem, start, was_searched=init is None)
 
     uncertainty = _uncertainty(records, posed, solution)
-    case = _Case(records, posed.problem, solution.fit, uncertainty.noise, bool(rank), init is None)
+    case = _Case(records, posed.problem, solution.fit, uncertainty.noise, start, bool(rank), init is None)
     remarks = _remarks(case)
     estimates = _estimates(records, posed, solution, uncertainty)
     del case, uncertainty  # its misfit may be as large as the data
@@ -9764,7 +9647,7 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
 
     uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
     cycles = shift / step / math.tau
-    case = _Case([short], posed.problem, solution.fit, uncertainty.noise, bool(rank), True, cycles)
+    case = _Case([short], posed.problem, solution.fit, uncertainty.noise, start, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
     (estimate,) = _estimates([short], posed, solution, uncertainty)
     fit = _report_inside(short, estimate._replace(remarks=remarks), band, rank)
@@ -10244,7 +10127,7 @@ def _fit_separately(
         nonlocal done
         places, batch, future = pending.popleft()
         for channel in future.result()[:, None]:
-            batch.settle(channel, batch.search(channel, effort=1), is_final=True)
+            batch.settle(channel, batch.search(channel, thorough=True), is_final=True)
         for whole, part in zip(results, batch.results, strict=True):
             whole[places] = part
         before = _MAX_UPDATES * done // n
@@ -10260,7 +10143,7 @@ def _fit_separately(
                 start = _initial_terms(problem, init)
             elif start is None and len(batch.usable):
                 stride = 1 + len(batch.usable) // _EVIDENT_RANK
-                start = batch.search(batch.usable[::stride], effort=0)
+                start = batch.search(batch.usable[::stride], thorough=False)
             future = pool.submit(_first_starts, batch, start or problem.fixed, init is not None)
             pending.append((places, batch, future))
             if len(pending) > 2 * workers:
