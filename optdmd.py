@@ -3867,6 +3867,18 @@ class _Model(_Noise):
         return _neighbours(self.problem, self.fit).sum(axis=1) > 1
 
     @property
+    def flexible(self) -> int:
+        """How many terms are steep or crowded. The others are steady lines, which cannot follow noise."""
+        is_steep = abs(self.fit.terms.alpha.real) > _SLOW
+        return int(np.count_nonzero(is_steep | self.crowded))
+
+    @property
+    def lines(self) -> int:
+        """How many terms last through the record, and are no neighbours of a mean."""
+        alpha = self.fit.terms.alpha
+        return int(np.count_nonzero((abs(alpha.real) < _SLOW) & ~_are_alike(alpha, 0j, _NEIGHBOURHOOD)))
+
+    @property
     def is_whitened(self) -> bool:
         """Whether the misfit was tested for a colour, and has none."""
         return self.is_tested and not self.is_coloured
@@ -3911,7 +3923,7 @@ class _Model(_Noise):
             return None
         larger = self.moved_to(fit)
         is_noiseless = is_precise and (larger.is_exact or not larger.is_white)
-        if is_noiseless and larger.crowded.sum() > self.crowded.sum() and not _is_sufficient(larger, self):
+        if is_noiseless and larger.flexible > self.flexible and not _is_sufficient(larger, self):
             return None
         return larger
 
@@ -3934,15 +3946,11 @@ def _evident_rank(problem: _Problem, limit: int) -> int:
 
 
 def _is_sufficient(new: _Model, old: _Model) -> bool:
-    """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does.
-
-    Only steep or crowded terms must earn a cut, since steady lines that stand apart cannot follow noise.
-    """
+    """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does."""
     added = len(new.fit.terms) - len(old.fit.terms)
     if not (new.is_whitened and new.retained > _LEAST_FREEDOM):
         return new.fit.is_within(_PRECISE) and old.fit.cost > _PRECISE_CUT ** max(added, 1) * new.fit.cost
-    is_steep = abs(new.fit.terms.alpha.real) > _SLOW
-    cuts = min(added, int(np.count_nonzero(is_steep | new.crowded)))
+    cuts = min(added, new.flexible)
     if new.independent_channels <= _FEW_CHANNELS:
         cuts += max(_LEAST_CUTS - added, 0)
     return old.fit.cost > _CUT_PER_TERM**cuts * new.fit.cost
@@ -4067,14 +4075,14 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
 def _larger_model(model: _Model, limit: int, allowed: float) -> _Model | None:
     """A model with more terms that would not be dropped, if there is one: clear peaks, or a single term.
 
-    Terms that are steep or whiten a coloured misfit may have taken in the noise, so they must be preferred.
+    In coloured noise it must also be preferred, unless it has a new line and its misfit is still coloured.
     """
     old = model.fit
     room = model.room(limit)
     if room <= 0 or model.is_complete:
         return None
     choices = [_peaks_to_add(model.problem, model.peaks, 0, room)]
-    if not model.is_at_cap:
+    if not (model.is_at_cap or (model.is_coloured and old.is_within(_PRECISE))):
         singles = model.steady_lines + model.best if model.is_coloured else model.best
         choices += [(single.term,) for single in singles if single.term.width <= room]
         choices.append(_peaks_to_add(model.problem, model.peaks, _LINES_TRIED * model.is_coloured, room))
@@ -4083,12 +4091,11 @@ def _larger_model(model: _Model, limit: int, allowed: float) -> _Model | None:
         larger = model.extended(new)
         if not larger:
             continue
-        newest = larger.fit.terms[-1]
-        if len(new) == 1 and not larger.is_significant(newest, old.cost - larger.fit.cost):
+        if len(new) == 1 and not larger.is_significant(larger.fit.terms[-1], old.cost - larger.fit.cost):
             continue
         larger = _prune(larger, allowed)
         has_held = larger.fit.terms.rows > old.terms.rows + len(new) * model.is_at_cap
-        is_suspect = model.is_coloured and (not larger.is_coloured or abs(newest.alpha.real) > _SLOW)
+        is_suspect = model.is_coloured and (not larger.is_coloured or larger.lines <= model.lines)
         if has_held and larger.fit.cost < old.cost and (not is_suspect or _is_preferred(larger, model)):
             return larger
     return None
