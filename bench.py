@@ -29,7 +29,7 @@ from functools import partial
 from itertools import chain, pairwise, product, takewhile
 from multiprocessing.connection import Connection
 from pathlib import Path
-from statistics import median
+from statistics import median, multimode
 from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -1272,7 +1272,8 @@ def kernels(args: Namespace) -> None:
 # is either printed as a note or refused with a ValueError that says what to do.
 
 _TIME_NAME = re.compile(
-    r"(t|times?|dates?|date_?time|timestamp|years?|months?|days?|hours?|seconds)([ _(\[/].*)?"
+    r"(?!T\b|T_|t_(?!m?s$))"  # T and T_air are temperatures
+    r"(?i:t|times?|dates?|date_?time|timestamp|years?|months?|days?|hours?|seconds)([ _(\[/].*)?"
 )
 _SHORTEST_RECORD = 8  # snapshots: a shorter axis is not taken for time, and fewer values may rise by chance
 _NINES = np.array([99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999])
@@ -1295,10 +1296,8 @@ def _note(text: str) -> None:
 
 
 def _is_time_name(name: str) -> bool:
-    """Whether a column is called as times are, perhaps with a unit. T and T_air are temperatures."""
-    if re.match(r"T\b|T_|t_(?!m?s$)", name):
-        return False
-    return bool(_TIME_NAME.fullmatch(name.lower()))
+    """Whether a column is called as times are, perhaps with a unit."""
+    return bool(_TIME_NAME.fullmatch(name))
 
 
 def _rises(values: Array) -> bool:
@@ -1336,8 +1335,7 @@ def _as_times(t: Array) -> Array:
         t = t.astype("datetime64")
     if t.dtype.kind not in "mM":
         return _as_numbers(t, "the array of times")
-    if t.dtype.kind == "M" and np.datetime_data(t.dtype)[0] in ("Y", "M"):
-        t = t.astype("datetime64[D]")
+    t = t + np.timedelta64(0, "D")  # months and years become days
     _note("times count in days")
     return (t - t.min()) / np.timedelta64(1, "D")
 
@@ -1604,8 +1602,10 @@ def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
 
 _MISSING_WORDS = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "?", "."}
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#####+")
-_UNSIGNED = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
-_NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|([-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}j")
+_UNSIGNED = r"((\d+|[1-9]\d?\d?([,'\s]\d\d\d)+)(\.\d*)?|\.\d+)(e[-+]?\d+)?"  # perhaps in groups of three
+_IMAGINARY = rf"([-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}j"
+_NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|{_IMAGINARY}|\({_IMAGINARY}\)")
+_AS_PYTHON = {".": str.maketrans("di", "ej"), ",": str.maketrans("di,.", "ej.,")}  # for each decimal mark
 _ROW_NAME = re.compile(r"(?i)column 1|unnamed.*|index|idx|row|id|no\.?|sample")
 _TIME_HINT = re.compile(r"(?i)time|elapsed|epoch|sec|[ _(\[/]([mun]?s|min|h)\b")
 _CALENDAR = ["year|yr|yy(yy)?", "month|mon?|mm", "day|dd|dy", "hour|hr|hh", "min(ute)?|mm", "sec(ond)?|ss"]
@@ -1629,12 +1629,18 @@ _RARE_ORDERS = "ymd", "bd"
 _CENTURY = 36_525  # days
 
 
-class _Cell(NamedTuple):
-    text: str
+class _Cell(str):
+    """The text of a cell, which knows its line in the file."""
+
     line: int
 
+    def __new__(cls, text: str, line: int) -> "_Cell":
+        cell = super().__new__(cls, text)
+        cell.line = line
+        return cell
+
     def fault(self, cause: str) -> ValueError:
-        return ValueError(f"line {self.line}: {self.text!r} {cause}")
+        return ValueError(f"line {self.line}: {self!r} {cause}")
 
 
 _Cells = Sequence[_Cell]
@@ -1668,14 +1674,13 @@ def _delimiter(text: str) -> str:
 
 def _split_rows(text: str, delimiter: str) -> _Rows:
     """The rows that hold anything, with their cells trimmed."""
-    if delimiter == " ":
-        text = re.sub(r"^ +| +$", "", text, flags=re.MULTILINE)
+    text = re.sub(r"(?m)^ +| +$", "", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows: _Rows = []
     try:
         for texts in reader:
             row = [_Cell(text.strip().strip("\ufeff\u200b"), reader.line_num) for text in texts]
-            if any(cell.text for cell in row):
+            if any(row):
                 rows.append(row)
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from error
@@ -1688,30 +1693,21 @@ def _number(text: str, decimal_mark: str) -> complex | None:
     if text in _MISSING_WORDS:
         return np.nan
 
-    group_mark = "," if decimal_mark == "." else "."
-    grouped = re.match(rf"[-+]?[1-9]\d?\d?([{group_mark}'\s]\d\d\d)+(?!\d)", text)
-    if grouped:
-        text = re.sub(r"[^-\d]", "", grouped[0]) + text[grouped.end() :]
-    if group_mark in text:
-        return None
-
-    text = text.replace(decimal_mark, ".").replace("d", "e").replace("i", "j")
-    if text.startswith("(") and text.endswith("j)"):
-        text = text[1:-1]
+    text = text.translate(_AS_PYTHON[decimal_mark])
     if _NUMBER.fullmatch(text):
-        return complex(text)
+        return complex(re.sub(r"[,'\s]", "", text))
     return None
 
 
 def _is_number(cell: _Cell) -> bool:
-    return bool(cell.text) and any(_number(cell.text, mark) is not None for mark in ".,")
+    return bool(cell) and any(_number(cell, mark) is not None for mark in ".,")
 
 
 def _stamp(cell: _Cell) -> re.Match[str] | None:
     """The parts of a date, a clock time or a duration that could not be a number."""
-    if not cell.text or _is_number(cell):
+    if not cell or _is_number(cell):
         return None
-    return _STAMP.fullmatch(cell.text)
+    return _STAMP.fullmatch(cell)
 
 
 def _is_date(cell: _Cell) -> bool:
@@ -1721,21 +1717,21 @@ def _is_date(cell: _Cell) -> bool:
 
 
 def _is_label(cell: _Cell) -> bool:
-    is_value = _is_number(cell) or _stamp(cell) or _COMPACT.fullmatch(cell.text)
-    return bool(cell.text) and not is_value
+    is_value = _is_number(cell) or _stamp(cell) or _COMPACT.fullmatch(cell)
+    return bool(cell) and not is_value
 
 
 def _has_integers(cells: Iterable[_Cell]) -> bool:
-    return any(cell.text.lstrip("-").isdigit() for cell in cells)
+    return any(cell.lstrip("-").isdigit() for cell in cells)
 
 
 def _names_time(row: _Cells) -> bool:
-    return any(_is_time_name(cell.text) for cell in row)
+    return any(map(_is_time_name, row))
 
 
 def _is_heading(row: _Cells) -> bool:
     """Whether a row holds only names or units. A dash stands for no unit."""
-    return not any((_is_number(cell) and cell.text != "-") or _is_date(cell) for cell in row)
+    return not any((_is_number(cell) and cell != "-") or _is_date(cell) for cell in row)
 
 
 def _calendar_cell(fields: Sequence[str], line: int) -> _Cell:
@@ -1781,10 +1777,7 @@ def _read_clock(text: str) -> float:
     if re.search(r":.*[-+a-zA-Z]", text):
         return pandas.Timestamp(f"1970-01-01 {text}").timestamp() / _UNITS_IN_A_DAY["second"]
     if text.count(":") == 1:
-        if "." in text:  # minutes and seconds
-            text = f"0:{text}"
-        else:
-            text += ":00"
+        text = f"0:{text}" if "." in text else f"{text}:00"  # only seconds have decimals
     return pandas.Timedelta(text) / np.timedelta64(1, "D")
 
 
@@ -1801,7 +1794,7 @@ def _read_stamps(cells: _Cells, first: re.Match[str]) -> Floats:
         dates.append(stamp["date"])
         try:
             if stamp["clock"] or not stamp["date"]:
-                t[k] = _read_clock(stamp["clock"] or cell.text)
+                t[k] = _read_clock(stamp["clock"] or cell)
         except ValueError as error:
             raise cell.fault("is no valid time") from error
 
@@ -1824,29 +1817,28 @@ def _read_numbers(columns: list[_Cells], delimiter: str) -> Array:
     readings: dict[str, list[complex]] = {".": [], ",": []}
     for cell in chain(*columns):
         for mark in list(readings):
-            value = _number(cell.text, mark)
+            value = _number(cell, mark)
             if value is None:
                 del readings[mark]
             else:
                 readings[mark].append(value)
-        if not readings and _is_number(cell):
+        if readings:
+            continue
+        if _is_number(cell):
             raise cell.fault("has another decimal mark than the numbers before it; use points throughout")
-        if not readings:
-            raise cell.fault(
-                "is not a number; leave a missing one empty, or name the columns with --variable"
-            )
+        raise cell.fault("is not a number; leave a missing one empty, or name the columns with --variable")
 
     mark = next(iter(readings))
     doubtful = r"\d[.,]\d" if delimiter == ";" else r"\d,\d"  # semicolons go with points between thousands
     for cells in columns:
-        marked = [cell for cell in cells if re.search(doubtful, cell.text)]
+        marked = [cell for cell in cells if re.search(doubtful, cell)]
         if len(readings) > 1 and marked:
             first = marked[0]
             if delimiter != ";" or _has_integers(cells) or len(marked) < _SHORTEST_RECORD:
                 raise first.fault("may hold decimals or thousands; save it with commas and decimal points")
-            if "," in first.text:
+            if "," in first:
                 mark = ","
-            _note(f"{first.text} is taken to have three decimals")
+            _note(f"{first} is taken to have three decimals")
 
     values = np.reshape(readings[mark], (len(columns), -1))
     if values.imag.any():
@@ -1860,14 +1852,14 @@ def _without_comments(rows: _Rows) -> _Rows:
     heading: list[_Cell] = []
     for row in rows:
         first, *rest = row
-        if not first.text.startswith("#") or _SPREADSHEET_ERROR.fullmatch(first.text):
+        if not first.startswith("#") or _SPREADSHEET_ERROR.fullmatch(first):
             kept.append(row)
         elif kept:
             _note(f"line {first.line} is skipped as a comment")
-        elif first.text == "#":
+        elif first == "#":
             heading = rest
         else:
-            heading = [_Cell(first.text.lstrip("# "), first.line), *rest]
+            heading = [_Cell(first.lstrip("# "), first.line), *rest]
 
     if kept and len(heading) == len(kept[0]) and _is_heading(heading) and not _is_heading(kept[0]):
         return [heading, *kept]
@@ -1883,7 +1875,7 @@ def _without_preamble(rows: _Rows) -> _Rows:
         if _is_heading(row):
             if words_follow and not heading_follows and not _names_time(row):
                 start = k
-        elif row[0].text and not _is_label(row[0]) and len(row) == len(below) and not heading_follows:
+        elif row[0] and not _is_label(row[0]) and len(row) == len(below) and not heading_follows:
             if start:
                 _note(f"the table begins on line {rows[start][0].line}")
             return rows[start:]
@@ -1894,18 +1886,18 @@ def _without_preamble(rows: _Rows) -> _Rows:
 
 def _table_rows(rows: _Rows) -> _Rows:
     """The rectangle of the table, without the titles above it and without empty columns."""
-    widths = Counter(len(row) for row in rows if not _is_heading(row))
+    widths = multimode(len(row) for row in rows if not _is_heading(row))
     if not widths:
         raise ValueError("it has no rows of numbers")
-    width = max(widths, key=lambda length: (widths[length], length))
+    width = max(widths)
     regular = [row for row in rows if len(row) == width]
-    used = [j for j in range(width) if any(row[j].text for row in regular)]
+    used = [j for j in range(width) if any(row[j] for row in regular)]
 
     table: _Rows = []
     for row in rows:
         cells = [row[j] for j in used if j < len(row)]
-        whole = len(cells) == len(used) and not any(cell.text for cell in row[width:])
-        filled = whole and all(cell.text for cell in cells[1:])
+        whole = len(cells) == len(used) and not any(row[width:])
+        filled = whole and all(cells[1:])
         if not table and not filled and any(map(_is_label, row)):
             _note(f"line {row[0].line} is skipped as a title")
         elif whole:
@@ -1921,16 +1913,16 @@ def _looks_like_times(cells: _Cells) -> bool:
     """Whether cells, but for a heading, are dates, clock times, durations or rising numbers."""
     cells = cells[1:]
     if cells and all(map(_stamp, cells)):
-        return len({cell.text for cell in cells}) > len(cells) / 2
+        return len(set(cells)) > len(cells) / 2
     for mark in ".,":
-        values = [_number(cell.text, mark) for cell in cells]
+        values = [_number(cell, mark) for cell in cells]
         if None not in values and _rises(np.real(np.array(values))):
             return True
     return False
 
 
 def _is_numbered(row: _Cells) -> bool:
-    return all(cell.text == str(j) for j, cell in enumerate(row))
+    return all(cell == str(j) for j, cell in enumerate(row))
 
 
 def _time_runs_across(table: _Rows, axis: str | None) -> bool:
@@ -1957,11 +1949,11 @@ def _has_numbers_for_names(table: _Rows) -> bool:
     top, *body = table
     is_timed = _looks_like_times([row[0] for row in table])
     if not _is_numbered(top):
-        return is_timed and (_is_label(top[0]) or not top[0].text)
+        return is_timed and (_is_label(top[0]) or not top[0])
 
     # A snapshot may be 0, 1 as well, so two of three signs must agree.
     is_wide = len(top) > 2
-    starts_times = is_timed and _number(body[0][0].text, ".") != 0
+    starts_times = is_timed and _number(body[0][0], ".") != 0
     all_decimals = not _has_integers(chain(*body))
     return sum([is_wide, not starts_times, all_decimals]) >= 2
 
@@ -1976,10 +1968,8 @@ def _named_columns(table: _Rows) -> _Columns:
     if len(body) < 2:
         raise ValueError("it has fewer than two snapshots")
 
-    timed = list(filter(_names_time, headings))
-    names = [""] * len(body[0])
-    if headings:
-        names = [cell.text for cell in (timed or headings)[0]]
+    unnamed = [""] * len(body[0])
+    names = next(chain(filter(_names_time, headings), headings), unnamed)
 
     columns: _Columns = {}
     for j, cells in enumerate(zip(*body, strict=True)):
@@ -1995,9 +1985,9 @@ def _join_dates_and_clocks(columns: _Columns) -> None:
     for (left, dates), (right, clocks) in pairwise(list(columns.items())):
         stamp = _stamp(dates[0])
         is_day = stamp and stamp["date"] and not stamp["clock"]
-        if is_day and re.fullmatch(_CLOCK, clocks[0].text, re.IGNORECASE):
+        if is_day and re.fullmatch(_CLOCK, clocks[0], re.IGNORECASE):
             pairs = zip(dates, columns.pop(right), strict=True)
-            columns[left] = [_Cell(f"{date.text} {clock.text}", date.line) for date, clock in pairs]
+            columns[left] = [_Cell(f"{date} {clock}", date.line) for date, clock in pairs]
 
 
 def _join_calendar(columns: _Columns) -> list[str]:
@@ -2010,16 +2000,13 @@ def _join_calendar(columns: _Columns) -> list[str]:
         parts.append(found[0])
     if len(parts) < 2:
         return []
-    years = [cell.text for cell in columns[parts[0]]]
+    years = columns[parts[0]]
     if len(set(years)) == len(years):  # in a yearly record, mm is rain
         return []
 
-    dates = []
-    for row in zip(*map(columns.pop, parts), strict=True):
-        fields = [cell.text for cell in row]
-        dates.append(_calendar_cell(fields, row[0].line))
+    rows = zip(*map(columns.pop, parts), strict=True)
     name = "-".join(parts)
-    columns[name] = dates
+    columns[name] = [_calendar_cell(row, row[0].line) for row in rows]
     return [name]
 
 
@@ -2052,9 +2039,9 @@ def _time_column(columns: _Columns, choices: _Choices) -> str | None:
 
 def _is_row_count(cells: _Cells) -> bool:
     """Whether cells number the rows from near 0, as a data frame's index does, with few gaps."""
-    if len(cells) < _SHORTEST_RECORD or not all(cell.text.isdecimal() for cell in cells):
+    if len(cells) < _SHORTEST_RECORD or not all(map(str.isdecimal, cells)):
         return False
-    numbers = [int(cell.text) for cell in cells]
+    numbers = list(map(int, cells))
     return numbers == sorted(set(numbers)) and numbers[-1] < 1.5 * len(cells)
 
 
@@ -2116,9 +2103,9 @@ def _read_timed(times: _Cells, channels: list[_Cells], delimiter: str) -> _Conte
     """The channels and their times, which must all be there and must mostly differ."""
     expanded = []
     for cell in times:
-        if cell.text.lower() in _MISSING_WORDS:
+        if cell.lower() in _MISSING_WORDS:
             raise cell.fault("stands where a time should be")
-        compact = _COMPACT.fullmatch(cell.text)
+        compact = _COMPACT.fullmatch(cell)
         if compact:
             expanded.append(_calendar_cell(compact.groups()[: compact.lastindex], cell.line))
     if len(expanded) == len(times):
