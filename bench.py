@@ -24,7 +24,8 @@ import zipfile
 import zlib
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from datetime import datetime, timedelta
 from functools import partial
 from itertools import chain, pairwise, product, takewhile
 from multiprocessing.connection import Connection
@@ -1279,6 +1280,7 @@ _SHORTEST_RECORD = 8  # snapshots: a shorter axis is not taken for time, and few
 _NINES = np.array([99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999])
 _FILL_VALUES = np.r_[_NINES, -_NINES, -99, -32767, -32768, 1e20, 1e30, 1e36, 9.96921e36]  # the last: netCDF's
 _Contents = tuple[Array, Array | None]  # X, with time last and NaN for gaps; the times, or the step alone
+_DAY = np.timedelta64(1, "D")
 _UNITS_IN_A_DAY = {"day": 1, "hour": 24, "minute": 1440, "second": 86_400}
 
 
@@ -1304,14 +1306,13 @@ def _rises(values: Array) -> bool:
     """Whether values run as sample times do."""
     if len(values) < _SHORTEST_RECORD or np.iscomplexobj(values):
         return False
-    known = values[~np.isnan(values)]
-    steps = np.diff(known)
-    return bool(np.all(steps >= 0) and np.sum(steps > 0) > len(steps) / 2)
+    steps = np.diff(values[~np.isnan(values)])
+    return all(steps >= 0) and sum(steps > 0) > len(steps) / 2
 
 
-def _pick(names: Sequence[str], wanted: str | None, likely: Sequence[str], flag: str) -> str | None:
+def _pick(names: Collection[str], wanted: str | None, likely: Sequence[str], flag: str) -> str | None:
     """The name that the user gave with `flag`, or else the only likely one, if there is one."""
-    if wanted is not None:
+    if wanted:
         if wanted not in names:
             raise ValueError(f"{flag}: {wanted!r} is not among {', '.join(names)}")
         return wanted
@@ -1335,9 +1336,9 @@ def _as_times(t: Array) -> Array:
         t = t.astype("datetime64")
     if t.dtype.kind not in "mM":
         return _as_numbers(t, "the array of times")
-    t = t + np.timedelta64(0, "D")  # months and years become days
+    t = t + 0 * _DAY  # months and years become days
     _note("times count in days")
-    return (t - t.min()) / np.timedelta64(1, "D")
+    return (t - t.min()) / _DAY
 
 
 def _without_fill_values(X: Array) -> Array:
@@ -1457,8 +1458,8 @@ def _matlab_arrays(path: Path, opening: bytes) -> _Arrays:
 
 def _apply_mask(X: Array, mask: Array) -> Array:
     """NaN where a mask is true. It covers all of X, or one snapshot."""
-    mask = np.squeeze(mask).astype(bool)
-    shape = np.squeeze(X).shape
+    mask = mask.squeeze().astype(bool)
+    shape = X.squeeze().shape
     if mask.shape == shape[:-1]:
         mask = mask[..., None]
     elif mask.shape not in (shape, shape[1:]):
@@ -1473,18 +1474,16 @@ def _apply_mask(X: Array, mask: Array) -> Array:
     return masked
 
 
-def _time_axis(shape: tuple[int, ...], count: int | None, choice: str | None) -> int:
-    """The axis of time, given how many times there are, if that is known."""
+def _time_axis(shape: tuple[int, ...], count: int, choice: str | None) -> int:
+    """The axis of time, given how many times there are. One time is a step, which fits any axis."""
     last = len(shape) - 1
     possible = list(range(len(shape)))
-    if choice == "first":
-        possible = [0]
-    elif choice:
-        possible = [last]
-    elif count is None:
+    if choice:
+        possible = [0 if choice == "first" else last]
+    elif count == 1:
         possible = [axis for axis in sorted({0, last}) if shape[axis] >= _SHORTEST_RECORD] or [last]
 
-    possible = [axis for axis in possible if count in (None, shape[axis])]
+    possible = [axis for axis in possible if count in (1, shape[axis])]
     if not possible:
         raise ValueError(f"there are {count} times, but the data have the shape {shape}")
     if len(possible) > 1:
@@ -1494,43 +1493,39 @@ def _time_axis(shape: tuple[int, ...], count: int | None, choice: str | None) ->
 
 def _from_arrays(arrays: _Arrays, choices: _Choices) -> _Contents:
     """The record among named arrays: X and t, or else the only ones that could be those."""
-    names = list(arrays)
-    likely = [name for name in names if _is_time_name(name) or name == "dt"]
-    if "t" in names:
+    likely = [name for name in arrays if _is_time_name(name) or name == "dt"]
+    if "t" in arrays:
         likely = ["t"]
-    time_name = None
-    if not choices.step:
-        time_name = _pick(names, choices.time_name, likely, "--sample-times")
+    time_name = None if choices.step else _pick(arrays, choices.time_name, likely, "--sample-times")
 
     reserved = [*likely, time_name, "mask", "grid_shape"]
-    likely = [name for name in names if name not in reserved and arrays[name].size > 1]
-    if "X" in names:
+    likely = [name for name in arrays if name not in reserved and arrays[name].size > 1]
+    if "X" in arrays:
         likely = ["X"]
-    name = _pick(names, choices.variable, likely, "--variable")
-    if name is None:
-        raise ValueError(f"it has no array of data, only {', '.join(names) or 'nothing'}")
+    name = _pick(arrays, choices.variable, likely, "--variable")
+    if not name:
+        raise ValueError(f"it has no array of data, only {', '.join(arrays) or 'nothing'}")
 
     X = np.atleast_1d(_as_numbers(arrays[name], name))
     if "mask" in arrays:
         X = _apply_mask(X, arrays["mask"])
 
     t = None
-    count = None
-    if time_name is not None:
-        if np.squeeze(arrays[time_name]).ndim > 1:
-            raise ValueError(f"{time_name} has the shape {arrays[time_name].shape}; times must be a vector")
-        t = _as_times(arrays[time_name].ravel())
-        if len(t) > 1:
-            count = len(t)
+    count = 1
+    if time_name:
+        t = arrays[time_name]
+        if t.squeeze().ndim > 1:
+            raise ValueError(f"{time_name} has the shape {t.shape}; times must be a vector")
+        t = _as_times(t.ravel())
+        count = len(t)
     X = np.moveaxis(X, _time_axis(X.shape, count, choices.axis), -1)
 
     is_table = X.ndim == 2 and len(X) > 1
-    if t is None and not choices.step and is_table and _rises(X[0]):
+    if not (time_name or choices.step) and is_table and _rises(X[0]):
         _note("the first channel only rises, so it is taken for the times (--sample-times STEP keeps it)")
         return X[1:], X[0]
     if "grid_shape" in arrays:
-        grid = arrays["grid_shape"].ravel().astype(int)
-        X = X.reshape(*grid, X.shape[-1])
+        X = X.reshape(*map(int, arrays["grid_shape"].flat), X.shape[-1])
     return X, t
 
 
@@ -1569,9 +1564,7 @@ def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
 
     with netCDF4.Dataset(path) as file:
         clock = _netcdf_clock(file, choices)
-        along = None
-        if clock:
-            along = file[clock].dimensions[0]
+        along = file[clock].dimensions[0] if clock else None
         auxiliary = {clock, *file.dimensions}
         in_time = []
         for name, variable in file.variables.items():
@@ -1581,7 +1574,7 @@ def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
                 in_time.append(name)
         likely = [name for name in in_time if name not in auxiliary]
         chosen = _pick(in_time, choices.variable, likely, "--variable")
-        if chosen is None:
+        if not chosen:
             raise ValueError("it has no variable that changes in time, outside groups")
 
         variable = file[chosen]
@@ -1591,17 +1584,17 @@ def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
         if clock:
             axis = variable.dimensions.index(along)
             t = _netcdf_times(file[clock])
-        elif any(named) and choices.axis is None:
+        elif any(named) and not choices.axis:
             axis = named.index(True)
         else:
-            axis = _time_axis(X.shape, None, choices.axis)
+            axis = _time_axis(X.shape, 1, choices.axis)
     return np.moveaxis(X, axis, -1).squeeze(), t  # a single level is no dimension of a map
 
 
 # CSV --------------------------------------------------------------------------------------------------------
 
 _MISSING_WORDS = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "?", "."}
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#####+")
+_COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]|N/A|####+)$)")  # but not a spreadsheet's error, such as #REF!
 _UNSIGNED = r"((\d+|[1-9]\d?\d?([,'\s]\d\d\d)+)(\.\d*)?|\.\d+)(e[-+]?\d+)?"  # perhaps in groups of three
 _IMAGINARY = rf"([-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}j"
 _NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|{_IMAGINARY}|\({_IMAGINARY}\)")
@@ -1617,16 +1610,50 @@ _FIELD = rf"(\d\d?|({_MONTHS})[a-z]*)"
 _FULL_DATE = rf"\d{{4}}({_GAP}{_FIELD}){{1,2}}|({_FIELD}{_GAP}){{2}}\d{{4}}|\d{{8}}"
 _SHORT_DATE = rf"({_FIELD}{_GAP}){{2}}\d\d|{_FIELD}{_GAP}\d{{4}}|(?!\d){_FIELD}{_GAP}\d\d"
 _CLOCK = r"\d+(:\d\d?){1,2}([.,]\d+)?\s*(?P<half>[AP]M)?\s*(?P<zone>Z|UTC|GMT|[-+]\d\d:?(\d\d)?)?"
-_DURATION = r"-?(\d[\d.]* ?(days?|hours?|h|min(utes?)?|sec(onds?)?|[mun]?s),? ?)+[-+\d:.]*|P[\d.DTHM]+[DHMS]"
+_DURATION = (
+    r"-?(\d[\d.]* ?(days?|hours?|h|min(utes?)?|sec(onds?)?|[mun]?s),? ?)+[-+\d:.]*"
+    r"|-?P(T?\d[\d.,]*[YMWDHS])+"  # ISO 8601
+)
 _STAMP = re.compile(
-    rf"(?i)(?P<date>(?P<full>{_FULL_DATE})|{_SHORT_DATE})?\.?((^|T|_|,?\s+)(?P<clock>{_CLOCK}))?|{_DURATION}"
+    rf"(?i)(?P<date>(?P<full>{_FULL_DATE})|{_SHORT_DATE})?\.?((^|T|_|,?\s+)(?P<clock>{_CLOCK}))?"
+    rf"|(?P<duration>{_DURATION})"
 )
 _COMPACT = re.compile(  # from 202401 to 20240131T235959
-    r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])(?:([0-3]\d)(?:[T_ ]?([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?Z?)?)?"
+    r"(18|19|20)\d\d(0[1-9]|1[0-2])([0-3]\d([T_ ]?([01]\d|2[0-4])([0-5]\d){0,2}Z?)?)?"
 )
 _DATE_ORDERS = "dmY mdY dbY bdY Ymd Ybd Ym Yb mY bY dmy mdy dby bdy by ymd bd"  # in the codes of strftime
 _RARE_ORDERS = "ymd", "bd"
 _CENTURY = 36_525  # days
+
+# Spellings that pandas refuses or misreads, such as the fractions of ISO 8601, and others that it reads.
+_RESPELLINGS = {
+    r"(?<=\d),": ".",
+    r"^\d+:\d+$": r"\g<0>:00",  # hours and minutes
+    r"^\d+:\d+\.\d+$": r"0:\g<0>",  # minutes and seconds
+    r"(?<=\d)H": "h",
+    r"(?<=\d)S": "s",
+    r"(T.*\d)M": r"\1m",  # before the T it is a month, which has no length
+    r"^(-?)P(0Y)?(0M)?([^T]*)T?": r"\1\4",
+}
+
+# Times that pass for numbers. The zeros make up six decimals; as %w, a zero is each week's Sunday.
+_PACKED_LAYOUTS = """
+    %H%M.000000 %H%M%S.%f %H.%M0000 %H.%M%S00 %y%m.000000 %Y.%m0000 %G%V.%w00000 19%y%j.000000 20%y%j.000000
+    %y%m%d.000000 %d%m%y.000000 %m%d%y.000000 %Y%m%d.000000 %d%m%Y.000000 %m%d%Y.000000 %Y%m.000000
+    %y%m%d%H.000000 %y%m%d%H%M.000000 %y%m%d%H%M%S.000000 %Y%m%d.%H%M%S
+"""
+_CLOCK_HINT = re.compile(r"(?i)hh.?mm|mm.?ss| 0[1-9]\.?\d\d")  # in a heading, or in the first time after it
+_CLEAR_GAIN = np.log(6)  # in roughness: the schedule 30, 40, 50, 100 gains log 5 if it is read as a clock
+
+_COMMA_NUMBER = re.compile(
+    r"(?i)(?<!\S)[-+\N{MINUS SIGN}]?(0|[1-9]\d*(\.\d{3})*),(\d{3}\.)?\d+(e[-+]?\d+)?(?!\S)"
+)
+_SPLIT_NUMBER = re.compile(  # signs that a comma is no delimiter
+    r"(?m),0\d|-0,"  # it would leave a padded or a negative zero
+    r"|\d +\D?\d+,\d"  # or two numbers in one cell
+    r"|^[^\W\d][^\s,]*( ([(\[/]|in ).*)?\n"  # or one name heads numbers
+    r"((-?\d+(,\d)?\b\s*)+|(-?\d+,\d\d\b\s*){1,40})\Z"  # with too few decimals to show a padded zero
+)
 
 
 class _Cell(str):
@@ -1662,11 +1689,18 @@ def _decode(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
+def _has_commas_in_numbers(text: str) -> bool:
+    """Whether 1,5 is one number: each comma allows that, some call for it, and they do not follow times."""
+    if re.search(",(?! )", _COMMA_NUMBER.sub("", text)) or not _SPLIT_NUMBER.search(text):
+        return False
+    return not _looks_like_times(re.findall(r"(?m)^(-?\d+|\w+ \w+ \w+),\d+$", text))
+
+
 def _delimiter(text: str) -> str:
     """The first of the usual delimiters that most lines have. The comma is late, as numbers may hold it."""
     unquoted = re.sub(r'"[^"\n]*"', "quoted", text)
-    filled = [line for line in unquoted.split("\n") if line.strip() and not line.startswith("#")]
-    for delimiter in ";\t|,":
+    filled = re.findall(r"(?m)^(?!#).*\S.*\n?", unquoted)  # the lines, but for comments and blank ones
+    for delimiter in ";\t|" if _has_commas_in_numbers("".join(filled)) else ";\t|,":
         if sum(delimiter in line for line in filled) > len(filled) / 2:
             return delimiter
     return " "
@@ -1699,13 +1733,14 @@ def _number(text: str, decimal_mark: str) -> complex | None:
     return None
 
 
-def _is_number(cell: _Cell) -> bool:
-    return bool(cell) and any(_number(cell, mark) is not None for mark in ".,")
+def _is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark, or a missing one."""
+    return any(_number(cell, mark) is not None for mark in ".,")
 
 
-def _stamp(cell: _Cell) -> re.Match[str] | None:
+def _stamp(cell: str) -> re.Match[str] | None:
     """The parts of a date, a clock time or a duration that could not be a number."""
-    if not cell or _is_number(cell):
+    if _is_number(cell):
         return None
     return _STAMP.fullmatch(cell)
 
@@ -1717,8 +1752,7 @@ def _is_date(cell: _Cell) -> bool:
 
 
 def _is_label(cell: _Cell) -> bool:
-    is_value = _is_number(cell) or _stamp(cell) or _COMPACT.fullmatch(cell)
-    return bool(cell) and not is_value
+    return not (_is_number(cell) or _stamp(cell) or _COMPACT.fullmatch(cell))
 
 
 def _has_integers(cells: Iterable[_Cell]) -> bool:
@@ -1731,7 +1765,7 @@ def _names_time(row: _Cells) -> bool:
 
 def _is_heading(row: _Cells) -> bool:
     """Whether a row holds only names or units. A dash stands for no unit."""
-    return not any((_is_number(cell) and cell != "-") or _is_date(cell) for cell in row)
+    return not any((_is_number(cell) and cell not in ("", "-")) or _is_date(cell) for cell in row)
 
 
 def _calendar_cell(fields: Sequence[str], line: int) -> _Cell:
@@ -1744,41 +1778,42 @@ def _read_days(cells: _Cells, dates: list[str]) -> Floats:
     """The days of dates whose fields share one order."""
     import pandas
 
-    field = re.compile(rf"(?i)(?<!\d)\d{{4}}|\d\d?|{_MONTHS}")
-    fields = [" ".join(field.findall(date)) for date in dates]
-    readings: dict[str, Floats] = {}
+    field = rf"(?i)(?<!\d)\d{{4}}|\d\d?|{_MONTHS}"
+    fields = [
+        " ".join(re.findall(field, date)) + " 1900" for date in dates
+    ]  # a year for those that have none
+    readings: list[Floats] = []
     longest = 0  # the most dates, from the top, that any order reads
     for order in _DATE_ORDERS.split():
-        found = pandas.to_datetime(fields, format="%" + " %".join(order), errors="coerce")
+        layout = "%" + " %".join(order) + (" %Y" if order == "bd" else " 1900")
+        found = pandas.to_datetime(fields, format=layout, errors="coerce")
         if found.hasnans:
             longest = max(longest, found.isna().argmax())
             continue
-        days = (found - found[0]).days.to_numpy(float)
+        days = found.to_numpy("datetime64[D]").astype(float)
+        days -= days[0]
         if "y" in order:
             days = np.unwrap(days, period=_CENTURY)
         # 01/03/21, 02/03/21 are days in a row, not years: a rare order must not stretch the record.
-        travel = [abs(np.diff(reading)).sum() for reading in (days, *readings.values())]
+        travel = [abs(np.diff(reading)).sum() for reading in (days, *readings)]
         if order not in _RARE_ORDERS or travel[0] == min(travel):
-            readings[order] = days
+            readings.append(days)
     if not readings:
         raise cells[longest].fault("is not a date like the others; write dates as 2024-01-31 12:00")
-
-    days, *rivals = readings.values()
-    if any(np.any(rival != days) for rival in rivals):
+    if np.ptp(readings, axis=0).any():
         raise cells[0].fault("may have the day or the month first, or the year; write dates as 2024-01-31")
-    return days
+    return readings[0]
 
 
 def _read_clock(text: str) -> float:
     """A duration or a time of day, in days; in UTC, if it names a zone."""
     import pandas
 
-    text = re.sub(r"(?<=\d),", ".", text)
+    for pattern, replacement in _RESPELLINGS.items():
+        text = re.sub(pattern, replacement, text)
     if re.search(r":.*[-+a-zA-Z]", text):
         return pandas.Timestamp(f"1970-01-01 {text}").timestamp() / _UNITS_IN_A_DAY["second"]
-    if text.count(":") == 1:
-        text = f"0:{text}" if "." in text else f"{text}:00"  # only seconds have decimals
-    return pandas.Timedelta(text) / np.timedelta64(1, "D")
+    return pandas.Timedelta(text) / _DAY
 
 
 def _read_stamps(cells: _Cells, first: re.Match[str]) -> Floats:
@@ -1793,10 +1828,9 @@ def _read_stamps(cells: _Cells, first: re.Match[str]) -> Floats:
             raise cell.fault("differs from the first date in naming a time zone; give all or none a zone")
         dates.append(stamp["date"])
         try:
-            if stamp["clock"] or not stamp["date"]:
-                t[k] = _read_clock(stamp["clock"] or cell)
+            t[k] = _read_clock(stamp["clock"] or stamp["duration"] or "0:00")
         except ValueError as error:
-            raise cell.fault("is no valid time") from error
+            raise cell.fault("is no valid time; write it as 13:30:00, or as a number") from error
 
     if first["date"]:
         t += _read_days(cells, dates)
@@ -1810,6 +1844,38 @@ def _read_stamps(cells: _Cells, first: re.Match[str]) -> Floats:
             raise cells[int(steps.argmin()) + 1].fault("is out of order, so its day is open; add the dates")
     _note("times count in days")
     return t - t.min()
+
+
+def _roughness(t: Floats) -> float:
+    """The total variation of the logarithm of the step. It is 0 for even times, in any unit."""
+    steps = abs(np.diff(t))
+    return abs(np.diff(np.log(steps[steps > 0]))).sum()
+
+
+def _unpacked(numbers: Floats, top: str = "") -> Floats:
+    """Days, if numbers such as 0850 or 210301 run more smoothly as times; or else the numbers themselves.
+
+    Plain numbers often pass for clock times by chance. So the roughness of those counts twice, unless the
+    `top` of the column, its heading and first cell, hints at a clock.
+    """
+    best = numbers
+    least = _roughness(numbers)
+    for layout in _PACKED_LAYOUTS.split():
+        width = len(time.strftime(layout))
+        try:
+            dates = [datetime.strptime(f"{number:0{width}f}", layout) for number in numbers]
+        except ValueError:
+            continue
+        days = np.array([(date - dates[0]) / timedelta(1) for date in dates])
+        weight = 1
+        if layout.startswith("%H"):
+            days = np.unwrap(days, period=1)
+            weight = 1 if _CLOCK_HINT.search(top) else 2
+        roughness = weight * _roughness(days)
+        if roughness < least - _CLEAR_GAIN:
+            best = days
+            least = roughness
+    return best
 
 
 def _read_numbers(columns: list[_Cells], delimiter: str) -> Array:
@@ -1841,9 +1907,7 @@ def _read_numbers(columns: list[_Cells], delimiter: str) -> Array:
             _note(f"{first} is taken to have three decimals")
 
     values = np.reshape(readings[mark], (len(columns), -1))
-    if values.imag.any():
-        return values
-    return values.real
+    return values if values.imag.any() else values.real
 
 
 def _without_comments(rows: _Rows) -> _Rows:
@@ -1852,7 +1916,7 @@ def _without_comments(rows: _Rows) -> _Rows:
     heading: list[_Cell] = []
     for row in rows:
         first, *rest = row
-        if not first.startswith("#") or _SPREADSHEET_ERROR.fullmatch(first):
+        if not _COMMENT.match(first):
             kept.append(row)
         elif kept:
             _note(f"line {first.line} is skipped as a comment")
@@ -1909,14 +1973,14 @@ def _table_rows(rows: _Rows) -> _Rows:
     return table
 
 
-def _looks_like_times(cells: _Cells) -> bool:
+def _looks_like_times(cells: Sequence[str]) -> bool:
     """Whether cells, but for a heading, are dates, clock times, durations or rising numbers."""
     cells = cells[1:]
-    if cells and all(map(_stamp, cells)):
+    if all(map(_stamp, cells)):
         return len(set(cells)) > len(cells) / 2
     for mark in ".,":
-        values = [_number(cell, mark) for cell in cells]
-        if None not in values and _rises(np.real(np.array(values))):
+        values: Any = [_number(cell, mark) for cell in cells]
+        if None not in values and _rises(_unpacked(np.real(values))):
             return True
     return False
 
@@ -1927,7 +1991,7 @@ def _is_numbered(row: _Cells) -> bool:
 
 def _time_runs_across(table: _Rows, axis: str | None) -> bool:
     """Whether each row of a table is a channel, and not a snapshot."""
-    if axis is not None:
+    if axis:
         return axis == "last"
     top = table[0]
     left = [row[0] for row in table]
@@ -1984,7 +2048,7 @@ def _join_dates_and_clocks(columns: _Columns) -> None:
     """Make one column of a column of dates and a column of clock times next to it."""
     for (left, dates), (right, clocks) in pairwise(list(columns.items())):
         stamp = _stamp(dates[0])
-        is_day = stamp and stamp["date"] and not stamp["clock"]
+        is_day = stamp and stamp.lastgroup == "date"
         if is_day and re.fullmatch(_CLOCK, clocks[0], re.IGNORECASE):
             pairs = zip(dates, columns.pop(right), strict=True)
             columns[left] = [_Cell(f"{date} {clock}", date.line) for date, clock in pairs]
@@ -2015,13 +2079,12 @@ def _time_column(columns: _Columns, choices: _Choices) -> str | None:
     dated = [name for name in columns if _is_date(columns[name][0])]
     if not dated and not choices.time_name:
         dated = _join_calendar(columns)
-    names = list(columns)
-    called = [name for name in names if _is_time_name(name)]
-    name = _pick(names, choices.time_name, dated or called, "--sample-times")
-    if name is not None or choices.step or len(names) == 1:
+    called = list(filter(_is_time_name, columns))
+    name = _pick(columns, choices.time_name, dated or called, "--sample-times")
+    if name or choices.step or len(columns) == 1:
         return name
 
-    first, *others = names
+    first, *others = columns
     cells = columns[first]
     running = [name for name in others if _looks_like_times(columns[name])]
     if _is_row_count(cells) and len(others) > 1:
@@ -2047,10 +2110,10 @@ def _is_row_count(cells: _Cells) -> bool:
 
 def _channel_columns(columns: _Columns, time_name: str | None, variable: str | None) -> list[str]:
     """The columns that the user named, or else all but times, row numbers and text."""
-    if variable is not None:
-        wanted = [name.strip() for name in variable.split(",")]
+    if variable:
+        wanted = re.split(r"\s*,\s*", variable.strip())
         for name in wanted:
-            _pick(list(columns), name, [], "--variable")
+            _pick(columns, name, [], "--variable")
         return wanted
 
     channels = []
@@ -2070,8 +2133,7 @@ def _channel_columns(columns: _Columns, time_name: str | None, variable: str | N
 
 def _read_csv(path: Path, choices: _Choices) -> _Contents:
     """A table with a snapshot to a row or to a column, with or without headings and times."""
-    text = _decode(path.read_bytes())
-    text = re.sub(r"\r+\n?", "\n", text)
+    text = re.sub(r"\r+\n?", "\n", _decode(path.read_bytes()))
     text = text.rstrip("\x1a")  # the end of a file, in DOS
     delimiter = _delimiter(text)
 
@@ -2087,9 +2149,9 @@ def _read_csv(path: Path, choices: _Choices) -> _Contents:
     channels = [columns[name] for name in names]
     listed = textwrap.shorten(", ".join(names), width=60, placeholder=" etc")
     _note(f"the channels ({len(names)}) are {listed}")
-    if time_name is not None:
+    if time_name:
         _note(f"the times are {time_name!r}")
-        return _read_timed(columns[time_name], channels, delimiter)
+        return _read_timed(time_name, columns[time_name], channels, delimiter)
 
     for above, cell in pairwise(channels[0]):
         if cell.line > above.line + 1:
@@ -2099,17 +2161,13 @@ def _read_csv(path: Path, choices: _Choices) -> _Contents:
     return _read_numbers(channels, delimiter), None
 
 
-def _read_timed(times: _Cells, channels: list[_Cells], delimiter: str) -> _Contents:
+def _read_timed(name: str, times: _Cells, channels: list[_Cells], delimiter: str) -> _Contents:
     """The channels and their times, which must all be there and must mostly differ."""
-    expanded = []
     for cell in times:
         if cell.lower() in _MISSING_WORDS:
             raise cell.fault("stands where a time should be")
-        compact = _COMPACT.fullmatch(cell)
-        if compact:
-            expanded.append(_calendar_cell(compact.groups()[: compact.lastindex], cell.line))
-    if len(expanded) == len(times):
-        times = expanded
+    if all(map(_COMPACT.fullmatch, times)):
+        times = [_calendar_cell(re.findall(r"^\d{4}|\d\d", cell), cell.line) for cell in times]
 
     stamp = _stamp(times[0])
     if stamp:
@@ -2117,7 +2175,16 @@ def _read_timed(times: _Cells, channels: list[_Cells], delimiter: str) -> _Conte
         X = _read_numbers(channels, delimiter)
     else:
         numbers = _read_numbers([times, *channels], delimiter)  # together, as they share a decimal mark
-        t = numbers[0].real
+        plain = numbers[0].real
+        if len(set(plain)) < len(set(times)):
+            raise ValueError(
+                "some times differ only in zeros, as 2018.1 and 2018.10 do; write months as 2018-01"
+            )
+        t = _unpacked(plain, f"{name} {times[0]}")
+        if t is not plain:
+            _note(
+                "the times are taken to be written as 210301 for a date or 0850 for 8:50, and count in days"
+            )
         X = numbers[1:]
     if len(set(t)) <= len(t) / 2:
         raise ValueError("most of its times repeat; give each channel a column, and each snapshot one time")
