@@ -42,7 +42,9 @@ import scipy.signal
 from numpy.linalg import norm
 from numpy.random import default_rng
 from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import curve_fit, least_squares, linear_sum_assignment
+from scipy.special import erfc
 
 import optdmd
 from optdmd import DMD, opt_dmd
@@ -366,6 +368,92 @@ _NOISES: dict[str, Callable[[Rng], Case]] = {
     "fourteen close lines": lambda g: _comb(g, 14, n=2, noise=0.1),
     "damped multiplet": _multiplet,
     "five close decays": lambda g: waves(g, _NOISY_TIMES, -g.uniform(3, 5) / 3 ** np.arange(2, 7), 1, 1e-5),
+}
+
+
+def _transient(rng: Rng, n: int, m: int, real: bool = True) -> Case:
+    """A short record of a decay and three slow, damped waves, in white noise."""
+    decay = rng.uniform(2, 4) / m
+    alpha = np.append(-decay, lines(rng, 3, top=30 / m, span=m / 3))
+    return waves(rng, np.arange(float(m)), alpha, n, noise=0.15, real=real)
+
+
+def _red_field(rng: Rng, n: int) -> Floats:
+    """Red noise of variance 1, smooth in time and from channel to channel, on a faint white floor."""
+    eddies = gaussian_filter(_autoregression(rng, n, 0.95), sigma=(n / 10, 1))
+    return eddies / eddies.std() + 0.01 * _white(rng, n)
+
+
+def _with_holes(rng: Rng, case: Case) -> Case:
+    """3% of the entries lost, and a tenth of the record in one channel."""
+    lost = rng.random(case.X.shape) < 0.03
+    outage = len(case.t) // 10
+    lost[0, 3 * outage : 4 * outage] = True
+    return case._replace(X=np.where(lost, np.nan, case.X))
+
+
+def _complex_in_red(rng: Rng) -> Case:
+    """Three lines, of frequencies of either sign, under complex red noise."""
+    n = 20
+    alpha = lines(rng, 3, top=3, span=len(_NOISY_TIMES)) - 1.5j
+    clean = waves(rng, _NOISY_TIMES, alpha, n, noise=0, sizes=np.sqrt(n), real=False)
+    return clean._replace(X=clean.X + _red_field(rng, n) + 1j * _red_field(rng, n))
+
+
+_FIELDS: dict[str, Callable[[Rng], Case]] = {
+    "transient, 200 x 54": lambda g: _transient(g, 200, 54),
+    "transient, 12 x 84": lambda g: _transient(g, 12, 84),
+    "transient with holes": lambda g: _with_holes(g, _transient(g, 40, 72)),
+    "complex transient": lambda g: _transient(g, 80, 48, real=False),
+    "lines under red": lambda g: _tones(g, _red_field(g, 60), size=0.4),
+    "lines, red and holes": lambda g: _with_holes(g, _tones(g, _red_field(g, 16), size=0.4)),
+    "complex lines in red": _complex_in_red,
+}
+
+
+# Simulations: exact solutions of equations in x and t, which are no short sums of exponentials ==============
+
+_VISCOSITY = 0.1
+
+
+def _heat(x: Floats, t: Floats) -> Floats:
+    """u_t = u_xx: a hot spot and a cold one spread into each other."""
+    hot, cold = (np.exp(-((x - centre) ** 2) / (4 * t)) for centre in (-1, 2))
+    return (hot - cold / 2) / np.sqrt(t)
+
+
+def _burgers(x: Floats, t: Floats) -> Floats:
+    """u_t + u u_x = _VISCOSITY u_xx: a hump with a steep front, by the Cole-Hopf transformation."""
+    z = x / np.sqrt(4 * _VISCOSITY * t)
+    return np.sqrt(4 * _VISCOSITY / (np.pi * t)) * np.exp(-(z**2)) / (0.01 + erfc(z))
+
+
+def _fisher(x: Floats, t: Floats) -> Floats:
+    """u_t = u_xx + u (1 - u): the travelling front of Ablowitz and Zeppetella."""
+    return (1 + np.exp(x / np.sqrt(6) - 5 * t / 6)) ** -2
+
+
+def _solitons(x: Floats, t: Floats) -> Floats:
+    """u_t + 6 u u_x + u_xxx = 0 (Korteweg-de Vries): a tall soliton overtakes a low one."""
+    above = 3 + 4 * np.cosh(2 * x - 8 * t) + np.cosh(4 * x - 64 * t)
+    below = 3 * np.cosh(x - 28 * t) + np.cosh(3 * x - 36 * t)
+    return 12 * above / below**2
+
+
+def _breather(x: Floats, t: Floats) -> Array:
+    """i u_t + u_xx / 2 + |u|^2 u = 0 (nonlinear Schroedinger): a pulse that narrows and widens in turn."""
+    above = np.cosh(3 * x) + 3 * np.exp(4j * t) * np.cosh(x)
+    below = np.cosh(4 * x) + 4 * np.cosh(2 * x) + 3 * np.cos(4 * t)
+    return 4 * np.exp(0.5j * t) * above / below
+
+
+# A solution, and the ranges of x and t in which it is sampled.
+_SIMULATIONS: dict[str, tuple[_Model, tuple[float, float], tuple[float, float]]] = {
+    "heat": (_heat, (-6, 6), (0.2, 4)),
+    "Burgers": (_burgers, (-2, 6), (1, 10)),
+    "Fisher's front": (_fisher, (-10, 40), (0, 15)),
+    "two solitons": (_solitons, (-6, 6), (-0.25, 0.25)),
+    "breather": (_breather, (-5, 5), (0, 5)),
 }
 
 
@@ -757,14 +845,16 @@ def _score_noise(case: Case, assumption: str) -> tuple[bool, float, list[bool]]:
 
     fit = call()
     right_rank = len(fit.eigenvalues) == len(case.truth)
-    our_error = norm(future - fit.predict(case.t[split:]))
-    mean_error = norm(future - past.mean(axis=1, keepdims=True))
+    seen = ~np.isnan(future)
+    our_error = norm((future - fit.predict(case.t[split:]))[seen])
+    mean_error = norm((future - np.nanmean(past, axis=1, keepdims=True))[seen])
 
+    is_real = np.isrealobj(case.X)
     covered = []
     if len(case.truth):
         fit = call(init=case.truth)
     for alpha in case.truth:
-        if alpha == 0 or alpha.imag < 0:  # a mean has no interval, and a pair counts once
+        if alpha == 0 or (alpha.imag < 0 and is_real):  # a mean has no interval, and a pair counts once
             continue
         nearest = np.argmin(abs(fit.eigenvalues - alpha))
         miss = fit.eigenvalues[nearest] - alpha
@@ -784,25 +874,57 @@ def _noise_cells(scores: list[tuple[bool, float, list[bool]]]) -> list[str]:
     return [f"{np.mean(right_ranks):.2f}", coverage, f"{median(forecasts):.3g}", f"{max(forecasts):.3g}"]
 
 
+def _score_simulation(rng: Rng, name: str, level: float) -> tuple[int, float]:
+    """The rank chosen for a solution with noise of `level` times its spread, and the share explained.
+
+    The share is of the variance of the solution without noise, about each channel's mean.
+    """
+    solution, places, times = _SIMULATIONS[name]
+    t = np.linspace(*times, 120)
+    clean = solution(np.linspace(*places, 100)[:, None], t)
+    variance = clean.var(axis=1).mean()
+    errors: Array = rng.normal(size=clean.shape)
+    if np.iscomplexobj(clean):
+        errors = (errors + 1j * rng.normal(size=clean.shape)) / np.sqrt(2)
+
+    fit = opt_dmd(clean + level * np.sqrt(variance) * errors, t)
+    left = np.mean(abs(fit.predict(t) - clean) ** 2)
+    return len(fit.eigenvalues), 1 - left / variance
+
+
+def _print_simulations(table: _Table, seeds: int) -> None:
+    table.row(f"simulations, of {seeds}", "rank", "explained", "worst")
+    for name, level in product(_SIMULATIONS, [0.01, 0.05]):
+        scores = [_score_simulation(default_rng(seed), name, level) for seed in range(seeds)]
+        chosen, shares = zip(*scores, strict=True)
+        table.row(
+            f"{name}, {level:.0%}", f"{median(chosen):g}", f"{median(shares):.4f}", f"{min(shares):.4f}"
+        )
+    table.row("target", "", "", "0.90")
+    print("explained, worst: the median and the least share of the variance, in noise of 1% or 5%.")
+
+
 def noise(args: Namespace) -> None:
-    """Ranks, error bars and forecasts in realistic noise, and among crowded terms"""
+    """Ranks, error bars and forecasts in realistic noise, in crowds and in fields; fits of simulations"""
     seeds = _trials(args, quick=3, full=50)
     table = _Table(22, 12)
     assumptions = ["auto"]
     if args.full:
         assumptions.append("white")
-    for assumption in assumptions:
+    groups = {"records": _NOISES, "fields": _FIELDS}
+    for assumption, (kind, families) in product(assumptions, groups.items()):
         table.row(f"noise={assumption}, of {seeds}", "right rank", "coverage", "forecast", "worst")
         all_scores = []
-        for index, (name, make) in enumerate(_NOISES.items()):
+        for index, (name, make) in enumerate(families.items()):
             scores = [_score_noise(make(default_rng([index, seed])), assumption) for seed in range(seeds)]
             table.row(name, *_noise_cells(scores))
             all_scores += scores
-        table.row(f"all {len(all_scores)}", *_noise_cells(all_scores))
+        table.row(f"all {len(all_scores)} {kind}", *_noise_cells(all_scores))
     table.row("target", "0.90", "0.90-0.99", "", "1.3")
     print("right rank: as many terms as the truth has, so that a missed one counts like a false one.")
     print("coverage: of the 95% intervals of growth rates and frequencies, in a fit begun at the truth.")
     print("forecast, worst: the median and the largest error on the last sixth, over that of the mean.")
+    _print_simulations(table, seeds)
 
 
 # Parts: how long the fit takes ==============================================================================
@@ -948,6 +1070,7 @@ def large(args: Namespace) -> None:
 # Part: a fit for each channel ===============================================================================
 
 _PEER_CHANNELS = 200  # the peers' time grows in proportion to the channels, so they get only these
+_NEARLY_AS_GOOD = 1.02  # times the residual of the full search
 
 
 def _lifetime(t: Array, rate: float, size: float, background: float) -> Array:
@@ -996,6 +1119,32 @@ def _our_fits(X: Array, **options: Any) -> list[Array]:
     return [-fits.growth_rates[:, 1], fits.eigenvalue_errors[:, 1].real]
 
 
+def _rough_image(rng: Rng, n: int, t: Floats) -> Floats:
+    """The magnitudes of n noisy pixels, whose stretched decays no sum of two exponentials quite follows.
+
+    Three pixels in ten are air. The others are 3 to 300 times as bright as the noise.
+    """
+    is_tissue = rng.random((n, 1)) > 0.3
+    brightness = is_tissue * 3 * 100 ** rng.random((n, 1))
+    rate = rng.uniform(2, 8, (n, 1))
+    stretch = rng.uniform(0.5, 1, (n, 1))
+    clean = brightness * np.exp(-((rate * t) ** stretch))
+    return np.hypot(rng.normal(clean), rng.normal(size=clean.shape))
+
+
+def _compare_with_loop(args: Namespace, X: Floats, t: Floats, rank: int) -> None:
+    """The time of `separate_dmd` beside a loop over `opt_dmd`, and how often it fits as closely."""
+    few = X[:_PEER_CHANNELS]
+    optdmd.separate_dmd(few, t, rank)  # a first call may compile
+    times, fits = timings(partial(optdmd.separate_dmd, X, t, rank), args.budget)
+    loop_times, looped = timings(lambda: [opt_dmd(y, t, rank).residual for y in few], args.budget)
+
+    each = _Pair(median(loop_times) / len(few), median(times) / len(X))
+    is_close = fits.residual[: len(few)] <= _NEARLY_AS_GOOD * np.array(looped)
+    _print_ratio("rough image, a pixel: opt_dmd / separate_dmd", each)
+    print(f"In {is_close.mean():.1%} of {len(few)} pixels, the residual is at most 2% above opt_dmd's.")
+
+
 def images(args: Namespace) -> None:
     """A fit for each channel: separate_dmd on all cores, beside peers that start from the truth"""
     n = 50_000 if args.full else 5000
@@ -1031,6 +1180,9 @@ def images(args: Namespace) -> None:
         theirs = partial(_curve_fits, model, X[:1], t, truth[:1], is_counts)
         _print_times(args, "one channel, opt_dmd / curve_fit", single, theirs)
     print("coverage: of the 95% intervals of the rate. xarray fits the counts without weights.")
+
+    echoes = np.linspace(0, 1, 32)
+    _compare_with_loop(args, _rough_image(rng, n // 5, echoes), echoes, rank=2)
 
 
 # Parts: real records, many lines, and other versions ========================================================
