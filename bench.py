@@ -1752,7 +1752,8 @@ _IMAGINARY = rf"([-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}j"
 _NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|{_IMAGINARY}|\({_IMAGINARY}\)")
 _AS_PYTHON = {".": str.maketrans("di", "ej"), ",": str.maketrans("di,.", "ej.,")}  # for each decimal mark
 _ROW_NAME = re.compile(r"(?i)column 1|unnamed.*|index|idx|row|id|no\.?|sample")
-_TIME_HINT = re.compile(r"(?i)time|elapsed|epoch|sec|[ _(\[/]([mun]?s|min|h)\b")
+_TIME_LAYOUT = re.compile(r"(?i)(yy|hh|dd|mm).?(yy|mm|dd|ss)")  # a heading such as hhmm or yyyy.mm
+_TIME_HINT = re.compile(r"(?i)time|elapsed|epoch|sec|yy|hh|[ _(\[/]([mun]?s|min|h)\b")
 _CALENDAR = ["year|yr|yy(yy)?", "month|mon?|mm", "day|dd|dy", "hour|hr|hh", "min(ute)?|mm", "sec(ond)?|ss"]
 
 # These patterns only tell times from other text. Reading them is left to pandas.
@@ -2072,10 +2073,8 @@ def _without_comments(rows: _Rows) -> _Rows:
             kept.append(row)
         elif kept:
             _note(f"line {first.line} is skipped as a comment")
-        elif first == "#":
-            heading = rest
         else:
-            heading = [_Cell(first.lstrip("# "), first.line), *rest]
+            heading = rest if first == "#" else [_Cell(first.lstrip("# "), first.line), *rest]
 
     if kept and len(heading) == len(kept[0]) and _is_heading(heading) and not _is_heading(kept[0]):
         return [heading, *kept]
@@ -2184,8 +2183,7 @@ def _named_columns(table: _Rows) -> _Columns:
     if len(body) < 2:
         raise ValueError("it has fewer than two snapshots")
 
-    unnamed = [""] * len(body[0])
-    names = next(chain(filter(_names_time, headings), headings), unnamed)
+    names = next(chain(filter(_names_time, headings), headings), [""] * len(body[0]))
 
     columns: _Columns = {}
     for j, cells in enumerate(zip(*body, strict=True)):
@@ -2249,7 +2247,7 @@ def _time_column(columns: _Columns, choices: _Choices) -> str | None:
         raise ValueError(
             f"{first!r} only falls; give --sample-times its name if it holds the times, or else the step"
         )
-    return next((name for name in running if _stamp(columns[name][0])), None)
+    return next((name for name in running if _stamp(columns[name][0]) or _TIME_LAYOUT.match(name)), None)
 
 
 def _is_row_count(cells: _Cells) -> bool:
