@@ -405,7 +405,7 @@ _FIELDS: dict[str, Callable[[Rng], Case]] = {
     "transient, 12 x 84": lambda g: _transient(g, 12, 84),
     "transient with holes": lambda g: _with_holes(g, _transient(g, 40, 72)),
     "complex transient": lambda g: _transient(g, 80, 48, real=False),
-    "lines under red": lambda g: _tones(g, _red_field(g, 60), size=0.4),
+    "lines under red": lambda g: _tones(g, _red_field(g, 60), size=0.25),
     "lines, red and holes": lambda g: _with_holes(g, _tones(g, _red_field(g, 16), size=0.4)),
     "complex lines in red": _complex_in_red,
 }
