@@ -141,7 +141,7 @@ __all__ = [
     "tls_dmd",
     "varpro",
 ]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 ##############################################################################################################
@@ -799,6 +799,93 @@ def _project(
         products = _derivative_products(weighted[size:], count, Q, L, P, coefficients)
         _assemble(products, energies, links, sums)
     return cost, (B, products[4], products[5])
+
+
+_ZERO_CURVATURE = 0.01  # that a count of 0 is given, over Fisher's: with none, Newton's step may be unbounded
+_LEAST_EXPECTED = 1e-6  # of the mean count; below it, the deviance of a count of 0 is a parabola
+_COUNT_STEPS = 100  # towards the likeliest coefficients; a few are enough unless a zero bound holds them
+
+
+@_kernel
+def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float:
+    """The deviance of the counts y from the likeliest combination mu of the rows of Phi, by Newton's method.
+
+    That is 2 sum(y log(y / mu) - y + mu). A step that would make mu negative goes most of the way to 0.
+    H and `roots` become the data and weights of least squares with the same slope and curvature.
+    """
+    size, m = Phi.shape
+    Q = np.empty((size, m))
+    P = np.empty((1, m))
+    mu = np.empty((2, m))  # now, and after a full step
+    total = _TINY
+    smallest = math.inf
+    for i in range(m):
+        total += y[i]
+        if y[i] > 0:
+            smallest = min(smallest, y[i])
+    least = _LEAST_EXPECTED * total / m + _NEGLIGIBLE
+    for i in range(m):
+        mu[0, i] = y[i] + min(smallest, total / m)
+
+    change = math.inf
+    for step in range(_COUNT_STEPS):
+        for i in range(m):
+            variance = max(mu[0, i], _NEGLIGIBLE if y[i] > 0 else least)
+            curvature = max(y[i] / variance, _ZERO_CURVATURE)  # over Fisher's, which serves for the start
+            if step == 0 or variance == least:
+                curvature = 1.0
+            roots[i] = math.sqrt(curvature / variance)
+            H[i] = P[0, i] = roots[i] * (mu[0, i] + (y[i] - mu[0, i]) / curvature)
+        if change < _AS_GOOD_AS_ZERO * total:
+            break
+        for j in range(size):
+            for i in range(m):
+                Q[j, i] = Phi[j, i] * roots[i]
+        L = _orthonormalize(Q)
+        b = _back_substitute(_inner(P, Q), L)
+
+        for i in range(m):
+            mu[1, i] = 0
+        for j in range(size):
+            for i in range(m):
+                mu[1, i] += b[0, j] * Phi[j, i]
+        share = 1.0
+        change = 0.0
+        for i in range(m):
+            change += (roots[i] * (mu[1, i] - mu[0, i])) ** 2
+            if mu[1, i] < 0 and (y[i] > 0 or mu[0, i] > least):
+                share = min(share, 0.9 * mu[0, i] / (mu[0, i] - mu[1, i]))
+        for i in range(m):
+            mu[0, i] = (1 - share) * mu[0, i] + share * mu[1, i]
+
+    deviance = 0.0
+    for i in range(m):
+        if y[i] > 0:
+            ratio = max(mu[1, i], _NEGLIGIBLE) / y[i]
+            deviance += 2 * y[i] * (ratio - 1 - math.log(ratio))
+        else:
+            deviance += 2 * mu[1, i] - least if mu[1, i] > least else mu[1, i] ** 2 / least
+    return deviance
+
+
+@_kernel
+def _project_counts(
+    Y: _Floats, seen: _Floats, rows: _Floats, count: int, links: _Integers, sums: _Sums
+) -> tuple[float, _Projection]:
+    """What `_project` does, where the cost is the deviance of counts. `seen` is 0 at holes, else even."""
+    Phi = np.empty((sums[2].shape[1], Y.shape[1]))
+    H = np.empty(Y.shape)
+    roots = np.empty(Y.shape)
+    deviance = 0.0
+    for p in range(len(Y)):
+        own = seen[p % len(seen)]
+        for j in range(len(Phi)):
+            for i in range(len(own)):
+                Phi[j, i] = rows[j, i] * own[i]
+        deviance += _weigh_counts(Y[p], Phi, H[p], roots[p])
+        for i in range(len(own)):
+            roots[p, i] *= own[i]
+    return deviance, _project(H, roots, rows, count, links, sums)[1]
 
 
 @_kernel
@@ -1787,10 +1874,12 @@ class _Run:
         """Whether a projection onto so many rows is large enough for the BLAS to beat the kernels."""
         return rows * (rows + len(self.H)) * self.H.shape[1] > _BLAS_WORK
 
-    def project(self, alpha: _Complexes, layout: _Layout, sums: _Sums) -> tuple[float, _Projection]:
+    def project(
+        self, alpha: _Complexes, layout: _Layout, sums: _Sums, counts: bool
+    ) -> tuple[float, _Projection]:
         """Project H onto Phi, and add to the sums. A large run at even times never forms the derivatives."""
         roots = self.weights.roots
-        if self.weights.shared_by_channels and self.is_large(layout.rows):
+        if self.weights.shared_by_channels and self.is_large(layout.rows) and not counts:
             Phi = self.rows(alpha, layout)
             Phi *= roots
             t = np.resize(self.clock.t * self.stretch, Phi.shape[1])
@@ -1801,9 +1890,8 @@ class _Run:
                 gram = _gram(np.vstack([Phi, Phi * t]))
             if result := _project_by_normal_equations(self.H, Phi, t, gram, layout.links, sums):
                 return result
-        return _project(
-            self.H, roots, self.rows(alpha, layout, _DERIVATIVES), layout.rows, layout.links, sums
-        )
+        kernel = _project_counts if counts else _project
+        return kernel(self.H, roots, self.rows(alpha, layout, _DERIVATIVES), layout.rows, layout.links, sums)
 
 
 class _Fit(NamedTuple):
@@ -1858,6 +1946,7 @@ class _Problem:
     options: _Options
     progress: bool = False
     known_variance: float = 0.0  # of an entry of H, if the loss tells it
+    in_deviance: bool = False  # the runs hold counts, and the cost is their deviance
 
     @property
     def paired(self) -> bool:
@@ -1909,6 +1998,8 @@ class _Problem:
         """The problem for other data, scaled to norm 1. Models keep their units."""
         unit = math.hypot(*[_norm(run.H) for run in runs]) or 1.0
         scaled = [run.scaled(1 / unit) for run in runs]
+        if not all(math.isfinite(_squares(run.weights.roots)) for run in scaled):
+            raise ValueError("some values of X dwarf the rest beyond what doubles can hold; mark them as NaN")
         return replace(self, runs=scaled, known_variance=self.known_variance / unit / unit)
 
     def averaged(self, models: list[_Floats]) -> "_Problem":
@@ -1936,7 +2027,7 @@ class _Problem:
         cost = 0.0
         projections = []
         for run in self.runs:
-            own, projection = run.project(x.view(complex), layout, sums)
+            own, projection = run.project(x.view(complex), layout, sums, self.in_deviance)
             cost += own
             projections.append(projection)
         _show_progress(self.progress and run.is_large(layout.rows), "descending, rows", layout.rows)
@@ -1984,16 +2075,15 @@ class _Problem:
 
 
 # Losses -----------------------------------------------------------------------------------------------------
-# A loss other than squares is a rule that gives weights from a model, and one loop applies the rules until
-# the model stops changing. To add a loss, write its rule and name it in `_LOSSES`.
+# The search and the errors know only least squares, so each other loss has a rule for weights from a model.
+# The last descent applies the rules until the model stops changing; for counts, it is one in their deviance.
 
 _HUBER_KNEE = 2.0  # times the median misfit: 1.345 sigma of normal noise, for 95% efficiency
 _LEAST_HUBER_WEIGHT = 1e-6  # a wilder value is drawn in instead, at the same pull, lest it swamp the cost
-_LEAST_COUNT = {"search": 1.0, "fit": 1e-6, "errors": 1e-2}  # expected; only the fit can bear a stray count
-_NEGATIVE_COUNT = 1e-2  # a negative expected count weighs like a positive one that is this much smaller
+_LEAST_COUNT = {"search": 1.0, "fit": 1e-2, "errors": 1e-2}  # expected, lest a stray count weigh too much
 _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
 _LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
-_WEIGHT_TOLERANCE = 100  # times tol: the change of the model at which its weights count as settled
+_WEIGHT_TOLERANCE = 100  # times tol, for a loss other than squares, whose last digits come slowly
 _FEW_ROUNDS = 4  # of steps under one set of weights, or of sets that do not settle: more would be wasted
 _SHARES = 0.25, 3.0  # of a change that are passed on: less if the weights oscillate, more if they creep
 _SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
@@ -2046,8 +2136,7 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Prob
 def _count_roots(expected: _Floats, mean: _Floats | float, purpose: _Purpose) -> _Floats:
     """The roots of the weights of counts, from those that are expected and their mean."""
     least = _LEAST_COUNT[purpose] * np.minimum(mean, 1) + _TINY
-    size = np.maximum(expected, -_NEGATIVE_COUNT * expected)
-    return 1 / np.sqrt(np.maximum(size, least))
+    return 1 / np.sqrt(np.maximum(expected, least))
 
 
 def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
@@ -2187,6 +2276,11 @@ def _minimize(problem: _Problem, start: _Solution) -> _Solution:
     """The last descent: the minimum of the loss next to a start, to the user's tolerance."""
     tol = problem.options.tol
     max_iter = problem.options.max_iter
+    if problem.options.loss == "poisson":
+        fit = replace(problem, in_deviance=True).fit(start.fit.terms, _WEIGHT_TOLERANCE * tol, max_iter)
+        working = _weighted(problem, problem.models(fit), "fit")
+        point = working.fit(fit.terms).point._replace(projections=fit.point.projections)
+        return _Solution(working, fit._replace(point=point))
     if problem.is_expensive(start.fit.terms.rank):
         start = _reweight(problem, start, "fit", tol, max_iter, cheap=True)
         if start.fit.converged:
@@ -2918,18 +3012,31 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
 _MAX_INFLATION = 1e3  # times its usual variance, for a coefficient that counts as undetermined
 
 
-def _inverse_curvature(problem: _Problem, fit: _Fit) -> _Floats:
-    """The inverse of Kaufman's matrix in the parameters that are off their bounds, and 0 elsewhere."""
-    kaufman = fit.point.sums[1][_KAUFMAN]
-    A = kaufman + np.diag(_EPS * len(kaufman) * kaufman.diagonal())  # rounding must not make it indefinite
-    for k, (low, high) in enumerate(problem.bounds.box(fit.terms).T.tolist()):
-        if low < fit.point.x.item(k) < high:
-            least = max(_EPS * kaufman.item(k, k), _TINY)
-            A[k, k] = max(A.item(k, k), least)
-            _sweep(A, k)
-        else:
-            A[k] = A[:, k] = 0
-    return -A
+def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
+    """The inverse of Kaufman's matrix in the parameters that are off their bounds, for one fit or a stack."""
+    is_off = (box[..., 0, :] < x) & (x < box[..., 1, :])
+    scales = is_off / np.sqrt(np.maximum(kaufman.diagonal(0, -1, -2), _TINY))
+    scales = scales[..., None] * scales[..., None, :]
+    unit_diagonal = np.where(np.eye(x.shape[-1]), 1 + _RIDGE, kaufman * scales)
+    return np.linalg.inv(unit_diagonal) * scales
+
+
+def _parameter_errors(
+    problem: _Problem, x: _Floats, box: _Floats, variances: _Floats, idle: Any
+) -> _Complexes:
+    """The standard errors of alpha from the variances of the parameters, for one fit or a stack.
+
+    They are 0 on a bound that the user gave. They are infinite on one of our own, and for a term that is
+    `idle`: no larger than rounding errors.
+    """
+    low, high = box[..., 0, :], box[..., 1, :]
+    is_given = np.empty(x.shape, bool)
+    is_given[..., ::2] = np.isin(x[..., ::2], np.multiply(problem.options.growth, problem.span))
+    is_given[..., 1::2] = np.isin(abs(x[..., 1::2]), problem.bounds.band)
+    is_inside = (low < x) & (x < high)
+    is_known = is_inside & (variances >= 0) & (variances < _SAFE_RANGE[1]) & ~np.repeat(idle, 2, -1)
+    is_set = (low == high) | (is_given & ~is_inside)
+    return np.where(is_set, 0, np.where(is_known, np.sqrt(variances), np.inf)).view(complex)
 
 
 @functools.lru_cache(maxsize=4)
@@ -3003,8 +3110,10 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
             covariance += _gram(B.T[columns]) * _gram(weighted.reshape(len(columns), -1))
 
     parameters, blocks = _incidence(terms.shapes)
-    on_parameters = _inverse_curvature(noise.problem, noise.fit) @ parameters
-    _, T, _ = noise.fit.point.projections[-1]
+    point = noise.fit.point
+    box = noise.problem.bounds.box(terms)
+    on_parameters = _inverse_curvature(point.x, box, point.sums[1][_KAUFMAN]) @ parameters
+    _, T, _ = point.projections[-1]
     slopes = _amplitude_slopes(terms, _gram(B.T), T)
     on_amplitudes = np.hstack([slopes @ on_parameters, blocks])
 
@@ -3037,10 +3146,10 @@ class _Errors(NamedTuple):
     amplitudes: list[_Floats]  # for each run, of the norm of each block of B
 
 
-def _scaled_covariance(covariance: _Floats, variances: _Floats | float) -> _Floats:
-    """A covariance whose variances are multiplied by others. What is 0 stays so, even times infinity."""
+def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
+    """Covariances whose variances are multiplied by others. What is 0 stays so, even times infinity."""
     deviations = np.sqrt(variances)
-    return np.where(covariance != 0, covariance * np.outer(deviations, deviations), 0)
+    return np.where(covariance != 0, covariance * deviations[..., None] * deviations[..., None, :], 0)
 
 
 def _unidentifiable(problem: _Problem, terms: _Terms) -> list[int]:
@@ -3074,9 +3183,11 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
     `noise` is that of the same problem with weights that the channels share. The amplitudes take theirs from
     the runs of the `plain` estimates, in order.
     """
-    terms = solution.fit.terms
+    problem, fit, *_ = solution
+    terms = fit.terms
     effects = _effects_of(noise)
-    inverse = _inverse_curvature(solution.problem, solution.fit)
+    box = problem.bounds.box(terms)
+    inverse = _inverse_curvature(fit.point.x, box, fit.point.sums[1][_KAUFMAN])
     covariance = _scaled_covariance(inverse, effects.variances.repeat(2) * effects.on_parameters)
 
     owners = terms.layout.blocks[:, 0]
@@ -3094,9 +3205,8 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
                 errors[owners == j] = np.inf
             amplitudes.append(errors)
 
-    squares = covariance.diagonal()
-    is_determined = (squares >= 0) & (inverse.diagonal() < _SAFE_RANGE[1])
-    return _Errors(np.where(is_determined, np.sqrt(squares), np.inf).view(complex), amplitudes)
+    idle = np.array([fit.energy(j) <= _AS_GOOD_AS_ZERO**2 for j in range(len(terms))], bool)
+    return _Errors(_parameter_errors(problem, fit.point.x, box, covariance.diagonal(), idle), amplitudes)
 
 
 # Search =====================================================================================================
@@ -4279,19 +4389,23 @@ def _given_terms(
     return [term._replace(fixed=fixed) for term in terms]
 
 
+def _fastest_growth(size: Any) -> Any:
+    """The growth over a record up to which data of some size have an amplitude at the first time."""
+    return np.clip(_MAX_GROWTH + np.log(size), _LEAST_GROWTH_LIMIT, _MAX_GROWTH)
+
+
 def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
     """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
     span = max(run.clock.span for run in runs)
     _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
     first_step = math.inf
     nyquists = []
-    fastest = _MAX_GROWTH
+    fastest = float(_fastest_growth(min(run.unit for run in runs)))
     for run in runs:
         t = run.clock.t
         step = run.clock.step or float(t[t > 0][0])
         first_step = min(first_step, run.stretch * step)
         nyquists.append(run.clock.nyquist / run.stretch)
-        fastest = min(fastest, max(_MAX_GROWTH + math.log(run.unit), _LEAST_GROWTH_LIMIT))
     one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
 
     slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
@@ -4474,21 +4588,25 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
 
 
 # Separate fits ==============================================================================================
-# Each channel of a *batch* gets eigenvalues of its own, by the same descent in a compiled loop. There are
-# three starts, each for the channels that those before it have not settled: terms that all channels share,
-# terms from a coarse scan of each, and the full search.
+# Each channel of a *batch* gets eigenvalues of its own, by the same descent in a compiled loop, and keeps the
+# best of a few starts: terms that all channels share, and then terms from a coarse scan of each, begun with
+# each of its best candidates in turn. A channel takes no more starts once no new term can gain the margin.
 
 _COARSE_RATES = 2.0, 8.0  # first rate and ratio of the ladder in a batch's scan
+_SCAN_STARTS = 4  # the best real term and three peaks, which is enough for the aliases of one wave
 
 
 @_inlined
 def _linearize_exponentials(x: _Floats, problem: tuple) -> _Point:
     """The point at x for one channel, as `_Problem.linearize` gives it."""
-    H, roots, t, step, blocks, links, size = problem
+    H, roots, t, step, blocks, links, size, counts = problem
     rows = np.empty((_DERIVATIVES * size, H.shape[1]))
     _fill_basis(x, blocks, t, step, size, rows)
     sums = _compiled_zero_sums(len(x), size)
-    cost, projection = _project(H, roots, rows, size, links, sums)
+    if counts:
+        cost, projection = _project_counts(H, roots, rows, size, links, sums)
+    else:
+        cost, projection = _project(H, roots, rows, size, links, sums)
     magnification, rounding = _blur(x, cost, sums, H.shape[1])
     return _Point(x, cost, magnification, rounding, sums, (projection,))
 
@@ -4511,7 +4629,7 @@ def _descend_each(
 ) -> None:
     """Descend in each row of Y, under the roots of its weights, and fill in the arrays of a `_Fits`."""
     xs, costs, scales, converged, models, B, T, W, kaufman, worths = out
-    t, step, blocks, _, size = shared
+    t, step, blocks, _, size, _ = shared
     m = Y.shape[1]
     H = np.empty((1, m))
     roots = np.empty((1, m))
@@ -4575,6 +4693,7 @@ class _Results(NamedTuple):
     coefficients: _Complexes
     amplitude_errors: _Floats
     residual: _Floats
+    explained: _Floats
     converged: _Booleans
 
 
@@ -4587,6 +4706,7 @@ def _no_results(channels: int, rank: int) -> _Results:
         coefficients=np.full((channels, rank), missing),
         amplitude_errors=np.full((channels, rank), math.nan),
         residual=np.full(channels, math.nan),
+        explained=np.full(channels, math.nan),
         converged=np.zeros(channels, bool),
     )
 
@@ -4607,226 +4727,187 @@ def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> 
 class _Batch:
     """Some channels, and their results so far. The problem's one run stands for any of them."""
 
-    def __init__(self, problem: _Problem, rank: int, values: _Array, seen: _Booleans, roots: _Floats) -> None:
+    def __init__(self, problem: _Problem, rank: int, values: _Array, roots: _Floats) -> None:
         self.problem = problem
         self.run = problem.runs[0]
         self.rows = problem.fixed.rows_for(rank)
         self.is_poisson = problem.options.loss == "poisson"
         self.results = _no_results(len(values), rank)
+        self.costs = np.full(len(values), np.inf)  # of those results
 
         parts = [values] if problem.paired else [values.real, values.imag]
         self.Y = np.hstack(parts)
-        self.seen = np.tile(seen, len(parts))
-        self.roots = np.tile(roots, len(parts))
+        self.roots = np.tile(roots, len(parts))  # under which terms are searched for
         self.counts = np.count_nonzero(self.roots, axis=1)
+        self.units = abs(self.Y).max(axis=1, keepdims=True) + _TINY
         if self.is_poisson:
             self.means = (self.Y.sum(axis=1) / self.counts)[:, None]
             self.roots *= _count_roots(self.Y, self.means, "search")
-        self.units = abs(self.Y).max(axis=1, keepdims=True) + _TINY
         self.Y /= self.units
 
-        unknowns = 2 * self.rows - problem.fixed.rows
-        has_signal = (self.Y * self.roots).any(axis=1)
         distinct = np.minimum(self.counts, len(parts) * self.run.clock.distinct)
-        self.usable = np.flatnonzero(has_signal & (distinct >= unknowns))
+        has_enough = distinct >= 2 * self.rows - problem.fixed.rows
+        self.usable = np.flatnonzero(has_enough & (self.Y * self.roots).any(axis=1))
 
-    def bounds(self, terms: _Terms, x: _Floats) -> _Floats:
+    def bounds(self, channels: _Integers, terms: _Terms, x: _Floats) -> _Floats:
         """The box of each channel. One whose frequency has the other sign has the mirror image."""
         box = self.problem.bounds.box(terms)
         is_mirrored = np.zeros(x.shape, bool)
-        omega = x[:, 1::2]
-        is_mirrored[:, 1::2] = omega * terms.alpha.imag < 0
-        boxes = np.where(is_mirrored[:, None], -box[::-1], box)
-        return np.ascontiguousarray(boxes)
+        is_mirrored[:, 1::2] = x[:, 1::2] * terms.alpha.imag < 0
+        boxes = np.ascontiguousarray(np.where(is_mirrored[:, None], -box[::-1], box))
+        boxes[:, 1, ::2] = _fastest_growth(self.units[channels]).clip(*box[:, ::2])
+        return boxes
 
     def descend(
-        self, channels: _Integers, roots: _Floats, terms: _Terms, x: _Floats, tol: float, steps: int
+        self,
+        channels: _Integers,
+        roots: _Floats,
+        terms: _Terms,
+        x: _Floats,
+        tol: float,
+        steps: int,
+        counts: bool = False,
     ) -> _Fits:
-        """The fits of some channels, from the parameters x of terms like these."""
+        """The fits of some channels, from the parameters x of terms like these; perhaps as `counts`."""
         options = self.problem.options
         clock = self.run.clock
         layout = terms.layout
-        bounds = self.bounds(terms, x)
+        bounds = self.bounds(channels, terms, x)
         x = x.clip(bounds[:, 0], bounds[:, 1])
-        count, parameters = x.shape
 
         square = layout.rows, layout.rows
-        _, matrices, worths = _zero_sums(parameters, layout.rows)
-        of_points = (1, layout.rows), square, square, matrices[0].shape, worths.shape
-        shapes = (), (), (), self.Y.shape[1:], *of_points
-        fits = _Fits(x, *(np.zeros((count, *shape)) for shape in shapes))
+        _, matrices, worths = _zero_sums(x.shape[1], layout.rows)
+        shapes = (
+            (),
+            (),
+            (),
+            self.Y.shape[1:],
+            (1, layout.rows),
+            square,
+            square,
+            matrices[0].shape,
+            worths.shape,
+        )
+        fits = _Fits(x, *(np.zeros((len(x), *shape)) for shape in shapes))
 
-        shared = clock.t, clock.step, layout.blocks, layout.links, layout.rows
-        tol = max(tol, options.tol)
-        steps = min(steps, options.max_iter)
-        rules = *_MATRICES[options.jacobian], _REACH, tol, steps
+        shared = clock.t, clock.step, layout.blocks, layout.links, layout.rows, counts
+        rules = *_MATRICES[options.jacobian], _REACH, tol, min(steps, options.max_iter)
         _descend_each(self.Y[channels], roots, shared, bounds, rules, tuple(fits))
         return fits
 
-    def scan(self, channels: _Integers, fits: _Fits, width: int) -> tuple[_Floats, _Complexes]:
-        """The share of each channel's cost that its best new term of a width gains, and that term's alpha."""
+    def scan(
+        self, channels: _Integers, models: _Floats, room: int, choice: int
+    ) -> tuple[_Complexes, _Booleans]:
+        """For each channel a new alpha, and whether it has two rows. Choice 0 has most gain per row."""
         problem = self.problem
         run = self.run
         low, high = problem.bounds.band
         roots = self.roots[channels]
-        P = (self.Y[channels] - fits.models) * roots
-        series = run.series(P * roots)
+        series = run.series((self.Y[channels] - models) * roots**2)
         squares = roots[:, : series.shape[1]] ** 2
-        gains = [np.zeros((len(P), 1))]
-        alpha = [np.zeros(1, complex)]
+        gains, alpha = [], []
 
-        if width == 1 and problem.paired and not low:
-            rates = np.array(_ladder(problem, *_REAL_RATES), complex)
-            E = _exponential_rows(rates, run.clock)[::2].T
-            gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
-            alpha.append(rates)
-        if width == 2 and (high or not problem.paired):
+        if room > 1 and (high or not problem.paired):
             mildest, *ladder = _ladder(problem, *_COARSE_RATES)
-            decays = [rate for rate in ladder if 0 < -rate < len(run.clock.t)]
-            for rate in mildest, *decays:
+            for rate in mildest, *(rate for rate in ladder if 0 < -rate < len(run.clock.t)):
                 length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
                 window = _window(run, rate, length)
                 t = run.clock.t[window]
                 envelope = np.exp(rate * t - max(rate, 0))
-                energies = squares[:, window] @ envelope**2
-                energies = energies[:, None] / (1 + problem.paired) + _TINY
+                energies = squares[:, window] @ envelope[:, None] ** 2 + _TINY
                 for grid in _scan_grids(problem, problem.band, length, _POINTS_PER_BIN // 2):
                     sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
                     gains.append((sums.real**2 + sums.imag**2) / energies)
                     alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
+        pairs = sum(map(len, alpha))
+        if problem.paired and not low and (room % 2 or not (pairs and problem.is_rigid)):
+            rates = np.array(_ladder(problem, *_REAL_RATES), complex)
+            E = _exponential_rows(np.sort(rates), run.clock)[::2].T
+            gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
+            alpha.append(np.sort(rates))
 
         table = np.hstack(gains)
-        shares = table.max(axis=1) / (_power(P.T) + _TINY)
-        return shares, np.concatenate(alpha)[table.argmax(axis=1)]
+        best = table.argmax(axis=1)
+        if choice:
+            table *= table == scipy.ndimage.maximum_filter1d(table, 3)
+            best = np.argsort(-table).take(choice, axis=1, mode="clip")
+        return np.concatenate(alpha)[best], best < pairs
 
     def grown(
-        self, channels: _Integers, terms: _Terms, x: _Floats
+        self, channels: _Integers, terms: _Terms, x: _Floats, choice: int = 0
     ) -> Iterator[tuple[_Integers, _Terms, _Fits]]:
         """The fits of full rank that scans make of some terms, by sets of channels that share a layout."""
         room = self.rows - terms.rows
         roots = self.roots[channels]
-        if not room:
-            steps = 1 if self.is_poisson else sys.maxsize
-            fits = self.descend(channels, roots, terms, x, 0, steps)
-            aliased = fits.x[:, 1::2]
-            lowest = _lowest_frequencies(self.problem, terms, aliased)
-            if (lowest != aliased).any():
-                aliased[:] = lowest
-                fits = self.descend(channels, roots, terms, fits.x, 0, steps)
-            if self.is_poisson:
-                self.reweight(channels, terms, fits)
-            yield channels, terms, fits
+        if room:
+            fits = self.descend(channels, roots, terms, x, *_RELAXED)
+            alpha, is_pair = self.scan(channels, fits.models, room, choice)
+            x = np.hstack([fits.x, alpha[:, None].view(float)])
+            wave = _Term(1j * (self.problem.bounds.band[0] + _EPS))
+            for like, chosen in (_Term(0j, width=1), ~is_pair), (wave, is_pair):
+                if chosen.any():
+                    yield from self.grown(channels[chosen], terms.exchanged(add=[like]), x[chosen])
             return
 
-        fits = self.descend(channels, roots, terms, x, *_RELAXED)
-        real_gains, reals = self.scan(channels, fits, 1)
-        pair_gains, pairs = self.scan(channels, fits, min(room, 2))
-        may_be_real = room % 2 or not self.problem.is_rigid
-        is_pair = (pair_gains >= 2 * real_gains * may_be_real) & (room > 1)
-        wave = _Term(1j * (self.problem.bounds.band[0] + _EPS))
-        real = _Term(0j, width=1)
-        for like, alpha, chosen in (real, reals, ~is_pair), (wave, pairs, is_pair):
-            if chosen.any():
-                new = alpha[chosen, None].view(float)
-                longer = np.hstack([fits.x[chosen], new])
-                yield from self.grown(channels[chosen], terms.exchanged(add=[like]), longer)
+        tol = self.problem.options.tol
+        if self.is_poisson:
+            roots = np.sign(roots)
+            tol *= _WEIGHT_TOLERANCE
+        fits = self.descend(channels, roots, terms, x, tol, sys.maxsize, self.is_poisson)
+        aliased = fits.x[:, 1::2]
+        lowest = _lowest_frequencies(self.problem, terms, aliased)
+        if (lowest != aliased).any():
+            aliased[:] = lowest
+            fits = self.descend(channels, roots, terms, fits.x, tol, sys.maxsize, self.is_poisson)
+        yield channels, terms, fits
 
-    def count_roots(self, channels: _Integers, models: _Floats, purpose: _Purpose) -> _Floats:
-        """The roots of the weights of some channels' counts, where these models are expected."""
-        units = self.units[channels]
-        roots = _count_roots(units * models, self.means[channels], purpose)
-        roots *= units * self.seen[channels]
-        return roots
+    @functools.cached_property
+    def aliasing(self) -> _Floats:
+        """A bound on each channel's side lobes, which uneven weights raise by their mean deviation at most."""
+        squares = self.roots**2
+        deviations = abs(squares / squares.mean(axis=1, keepdims=True) - 1).mean(axis=1)
+        return np.minimum(math.sqrt(self.problem.aliasing.strength) + deviations, 1) ** 2
 
-    def reweight(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
-        """Take steps in fits of counts under the weights of their own models, until those stop changing."""
-        options = self.problem.options
-        rest = np.arange(len(channels))
-        models = fits.models.copy()
-        last = np.full(len(rest), _TINY)
-        for done in range(options.max_iter):
-            own = channels[rest]
-            roots = self.count_roots(own, models, "fit")
-            new = self.descend(own, roots, terms, fits.x[rest], 0, 1)
-            for array, values in zip(fits, new, strict=True):
-                array[rest] = values
-
-            change = new.models - models
-            moved = _power((change * roots).T) * new.scales**2
-            to_come = moved * np.minimum(moved / last, 1)  # as the changes shrink geometrically
-            allowed = (_WEIGHT_TOLERANCE * options.tol) ** 2 * new.costs
-            is_moving = to_come > allowed + _NEARLY_EXACT
-            share = 1 if done < 2 * _FEW_ROUNDS else 0.5  # weights that are slow to settle oscillate
-            models = (models + share * change)[is_moving]
-            last = moved[is_moving]
-            rest = rest[is_moving]
-            if not len(rest):
-                break
-        fits.converged[:] = True
-        fits.converged[rest] = False
-        self.roots[channels] = self.count_roots(channels, fits.models, "search")
-
-    def aliasing(self, channels: _Integers) -> _Floats:
-        """The strength of each channel's aliasing, under its own holes and weights."""
-        clock = self.run.clock
-        squares = self.roots[channels, : len(clock.t)] ** 2
-        strengths = np.full(len(channels), self.problem.aliasing.strength)
-        own = np.flatnonzero(np.ptp(squares, axis=1))
-        squares = squares[own] / squares[own].sum(axis=1, keepdims=True)
-
-        highest = min(2 * self.problem.band[1], clock.nyquist)
-        for grid in _grids(math.tau, highest, math.tau / _POINTS_PER_BIN, _IN_CACHE) if len(own) else []:
-            lobes = abs(_fourier(squares, clock.t, clock.step, grid)).max(axis=1)
-            strengths[own] = np.maximum(strengths[own], lobes**2)
-        return strengths
-
-    def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits, by_scan: bool) -> _Booleans:
-        """Where no new term can gain the `_margin`; or, by a scan and without aliases, more than noise does.
-
-        A descent that has not converged, or has come to rest at a double root, is never settled.
-        """
-        waves = [j for j in terms.free if terms[j].width == 2]
-        aliasing = self.aliasing(channels) if waves else np.zeros(len(channels))
-        omega = abs(fits.x[:, 1::2][:, waves])
-        is_sound = (_off_the_axes(self.problem, omega) == omega).all(axis=1) & (fits.converged > 0)
-
+    def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Booleans:
+        """Where a descent has converged, and the whole cost is below the `_margin`."""
         margins = np.full(len(channels), np.inf)
         for j in terms.free:
             rows = terms.layout.last_blocks[j]
             worth = fits.worths[:, terms[j].width, rows.start]
             energy = fits.worths[:, _ENERGY, rows].sum(axis=1)
-            margins = np.minimum(margins, worth**2 / (2 * energy + _TINY))
-        margins *= (1 - aliasing) ** 2
-        is_settled = is_sound & (fits.costs < margins)
-        is_settled |= fits.costs < _NEARLY_EXACT
+            aliasing = self.aliasing[channels] if terms[j].width == 2 else 0
+            margins = np.minimum(margins, (worth * (1 - aliasing)) ** 2 / (2 * energy + _TINY))
+        return (fits.converged > 0) & (fits.costs < margins + _NEARLY_EXACT)
 
-        rest = np.flatnonzero(is_sound & ~is_settled)
-        if by_scan and len(rest):
-            channels = channels[rest]
-            fits = fits.of(rest)
-            real_shares, _ = self.scan(channels, fits, 1)
-            pair_shares, _ = self.scan(channels, fits, 2)
-            shares = np.maximum(real_shares, pair_shares)
-
-            counts = self.counts[channels]
-            freedom = (counts - 2 * self.rows).clip(1)
-            chance = counts * (1 - shares).clip(0) ** (freedom / 2)
-            is_noise = (chance > _SEARCH_ALARM) & (aliasing[rest] < _ALIASED)
-            is_settled[rest] = is_noise | (shares * fits.costs < margins[rest])
-        return is_settled
-
-    def settle(self, channels: _Integers, start: _Terms, is_final: bool = False) -> _Integers:
-        """Fit some channels from a start, record those that this settles, and return the others."""
-        if not len(channels):
-            return channels
-        others = []
+    def settle(self, channels: _Integers, start: _Terms, choice: int = 0) -> _Integers:
+        """Fit some channels from a start, record those that gain by it, and return the unsettled ones."""
+        others = [channels[:0]]
         x = np.tile(start.alpha.view(float), (len(channels), 1))
-        for group, terms, fits in self.grown(channels, start, x):
-            is_settled = is_final | self.are_settled(group, terms, fits, by_scan=not start.free)
-            others.append(group[~is_settled])
-            if is_settled.any():
-                self.record(group[is_settled], terms, fits.of(is_settled))
+        for group, terms, fits in self.grown(channels, start, x, choice) if len(channels) else []:
+            # An unfinished descent must be clearly the better one, as it costs a full search.
+            costs = fits.costs * np.where(fits.converged, 1, 1 + _RELAXED[0])
+            is_better = costs < (1 - _REFINED[0] ** 2) * self.costs[group]
+            if is_better.any():
+                self.costs[group[is_better]] = costs[is_better]
+                self.record(group[is_better], terms, fits.of(is_better))
+            others.append(group[~self.are_settled(group, terms, fits)])
         return np.concatenate(others)
+
+    @_quiet
+    def try_starts(self, start: _Terms, is_given: bool) -> _Integers:
+        """Fit all channels from a start and, unless the user gave it, from scans.
+
+        Returns those that need the full search: they have not converged, or several waves may have aliases.
+        """
+        rest = self.settle(self.usable, start)
+        if is_given:
+            return rest[:0]
+        for choice in range(_SCAN_STARTS):
+            rest = self.settle(rest, self.problem.fixed, choice)
+        is_doubtful = ~self.results.converged[rest]
+        if self.rows > self.problem.fixed.rows + _ANY_ROOM and self.problem.bounds.band[1]:
+            is_doubtful |= self.aliasing[rest] > 2 * _ALIASED
+        return rest[is_doubtful]
 
     def search(self, channels: _Integers, thorough: bool) -> _Terms:
         """The best terms for some channels to share."""
@@ -4837,61 +4918,48 @@ class _Batch:
         rank = self.results.eigenvalues.shape[1]
         return _search(self.problem.with_runs([run]), rank, thorough=thorough).terms
 
-    def covariances(self, channels: _Integers, terms: _Terms, fits: _Fits) -> tuple[_Floats, _Floats]:
-        """For each channel, the variance of its noise (as a column) and the covariance of its parameters."""
-        low, high = self.bounds(terms, fits.x).swapaxes(0, 1)
-        moving = np.count_nonzero(low[0] < high[0])
-        freedom = self.counts[channels] - terms.rows - moving
-        variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
-        if self.is_poisson:
-            variances = np.maximum(variances, fits.scales**2)
-
-        # Invert Kaufman's matrix with a unit diagonal, in the parameters that are off their bounds.
-        is_off = (low < fits.x) & (fits.x < high)
-        diagonal = fits.kaufman.diagonal(0, 1, 2)
-        scales = is_off / np.sqrt(diagonal.clip(_TINY))
-        scales = scales[:, :, None] * scales[:, None]
-        identity = np.eye(fits.x.shape[1], dtype=bool)
-        scaled = np.where(identity, 1 + _RIDGE, fits.kaufman * scales)
-        inverse = np.linalg.inv(scaled) * scales
-        covariances = inverse * variances[:, None, None]
-        covariances[inverse == 0] = 0  # even times infinity
-        return variances[:, None], covariances
-
     def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
         """Write the results of some channels."""
         problem = self.problem
-        converged = fits.converged
-        B = fits.B[:, 0]
         Y = self.Y[channels]
-        P = (Y - fits.models) * self.seen[channels]
-        least = fits.models.min(axis=1, keepdims=True) * self.units[channels]
-        if self.is_poisson and least.min() < _LEAST_COUNT["errors"]:  # else the fit's weights serve
-            roots = self.count_roots(channels, fits.models, "errors")
-            fits = self.descend(channels, roots, terms, fits.x, 0, 0)
+        seen = self.roots[channels] > 0
+        units = self.units[channels]
+        misfits = _power(((Y - fits.models) * seen).T)
+        series = self.run.series(Y)
+        means = series.sum(axis=1, keepdims=True) / self.run.split(seen)[:, 0].sum(axis=1, keepdims=True)
+        variations = _power(((series - means) * self.run.split(seen)[:, 0]).T)
+        self.results.residual[channels] = np.sqrt(misfits / _power(Y.T))
+        self.results.explained[channels] = np.where(
+            variations > _AS_GOOD_AS_ZERO**2, 1 - misfits / variations, np.nan
+        )
+        self.results.converged[channels] = fits.converged
+        coefficients = terms.coefficients(fits.B[:, 0])
 
-        variances, covariances = self.covariances(channels, terms, fits)
-        squares = abs(covariances.diagonal(0, 1, 2))
-        errors = np.ascontiguousarray(np.sqrt(squares) / problem.span)
-        projections = fits.B, fits.T, fits.W
-        amplitude_errors = _amplitude_errors(terms, projections, variances, covariances)
+        if self.is_poisson:
+            roots = _count_roots(units * fits.models, self.means[channels], "errors") * units * seen
+            fits = self.descend(channels, roots, terms, fits.x, 0.0, 0)
+        box = self.bounds(channels, terms, fits.x)
+        freedom = self.counts[channels] - terms.rows - np.count_nonzero(np.less(*box[0]))
+        variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
+        variances = np.maximum(variances, self.is_poisson * fits.scales**2)[:, None]
+        covariances = _scaled_covariance(_inverse_curvature(fits.x, box, fits.kaufman), variances)
+        first_rows = [block.start for block in terms.layout.last_blocks]
+        idle = np.add.reduceat(fits.worths[:, _ENERGY], first_rows, axis=1) <= _AS_GOOD_AS_ZERO**2
+        errors = _parameter_errors(problem, fits.x, box, covariances.diagonal(0, 1, 2), idle)
+        amplitude_errors = _amplitude_errors(terms, (fits.B, fits.T, fits.W), variances, covariances)
 
         term, block, power, _ = np.transpose(terms.members())
         eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
-        growth = eigenvalues.real.clip(0) * problem.span
-        units = self.units[channels] * np.exp(-growth) / problem.span**power
+        units = units * np.exp(-eigenvalues.real.clip(0) * problem.span) / problem.span**power
         by_member = (
             eigenvalues,
-            errors.view(complex)[:, term],
-            terms.coefficients(B) * units,
+            (errors.view(float) / problem.span).view(complex)[:, term],
+            coefficients * units,
             amplitude_errors[:, block] * terms.shares * units,
         )
         order = _column_order(problem, terms, eigenvalues)
         for result, values in zip(self.results, by_member, strict=False):
             result[channels] = np.take_along_axis(values, order, 1)
-        shares = _power(P.T) / _power(Y.T)
-        self.results.residual[channels] = np.sqrt(shares)
-        self.results.converged[channels] = converged
 
 
 # Windows ====================================================================================================
@@ -5202,6 +5270,8 @@ _NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and comp
 _NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
 _NETCDF_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
+_MOST_FLAGS = 8  # different numbers by which a file marks land, cloud and the like
+_STALE_SHARE = 0.125  # of the values: if more break a valid range and are no flags, the range is stale
 
 
 def _detached(values: Any) -> Any:
@@ -5211,12 +5281,8 @@ def _detached(values: Any) -> Any:
 
 def _with_numpy_mask(values: Any) -> Any:
     """An array that carries another library's mask as NumPy's masked array; anything else as it is."""
-    if isinstance(values, np.ma.MaskedArray):
-        return values
-    if hasattr(values, "unmasked"):  # astropy's Masked
-        return np.ma.array(np.asarray(values.unmasked), mask=values.mask)
     mask = getattr(values, "mask", None)
-    if isinstance(mask, np.ndarray) and hasattr(values, "data"):  # astropy's NDData, and its like
+    if isinstance(mask, np.ndarray) and hasattr(values, "data") and not np.ma.isMaskedArray(values):
         data = values if isinstance(values, np.ndarray) else values.data
         return np.ma.array(np.asarray(data), mask=mask)
     return values
@@ -5281,9 +5347,7 @@ def _attribute_text(variable: Any, name: str) -> str:
 
 def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
     """The numbers in an attribute; none if it is absent or mere text."""
-    value = attributes.get(name)
-    if value is None:
-        return []
+    value = attributes.get(name, ())
     if not isinstance(value, str | bytes):
         return [x for x in np.ravel(value) if isinstance(x, np.number)]
     with contextlib.suppress(ValueError):
@@ -5336,18 +5400,14 @@ def _valid_range(attributes: Mapping[str, Any], dtype: np.dtype, packing: _Packi
 
 def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
     """What remains to be done to the numbers that slicing a variable gives. Each reader leaves something."""
-    if isinstance(variable, np.ndarray):
-        return _Packing()
     attributes = _attributes(variable)
     encoding = getattr(variable, "encoding", {})
     files = getattr(variable, "_recVar", [variable])  # netCDF4's MFDataset has several
     is_unpacked = hasattr(variable, "set_auto_scale") and files[0].scale
-    has_own_range = len(files) == 1 and not hasattr(variable, "encoding")
-    if "dtype" in encoding:  # by xarray, which drops this after arithmetic, but may keep a stale valid_range
+    if "dtype" in encoding:  # by xarray, which drops this after arithmetic
         dtype = np.dtype(encoding["dtype"])
         attributes = {**encoding, **attributes}
         is_unpacked = "scale_factor" in encoding or "add_offset" in encoding
-        has_own_range = variable.size <= math.prod(encoding.get("original_shape", variable.shape))
 
     scale = next(iter(_attribute_numbers(attributes, "scale_factor")), 1)
     offset = next(iter(_attribute_numbers(attributes, "add_offset")), 0)
@@ -5371,9 +5431,35 @@ def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
             precision = max(_precision(np.result_type(x)) for x in (dtype, scale, offset))
             ranges += precision * (abs(ranges) + abs(offset)) * [-2, 2]
         packing = _Packing()
-    *missing, valid = map(tuple, ranges.tolist())
-    is_bounded = has_own_range and np.isfinite(valid).any()
-    return packing._replace(gaps=tuple(missing), valid=valid if is_bounded else None)
+    *missing, (low, high) = map(tuple, ranges.tolist())
+    packing = packing._replace(gaps=tuple(missing))
+
+    if len(files) > 1 or math.prod(getattr(variable, "shape", ())) > math.prod(
+        encoding.get("original_shape", [math.inf])
+    ):
+        width = high - low  # the range is the first file's; the others may reach further, but not as flags do
+        low, high = low - width, high + width
+    is_computed = hasattr(variable, "encoding") and "dtype" not in encoding
+    if is_computed or not np.isfinite([low, high]).any():
+        return packing
+    return packing._replace(valid=(low, high))
+
+
+def _with_range_tested(packing: _Packing, parts: Iterable[_Array]) -> tuple[_Packing, str]:
+    """The packing without its valid range if the numbers show that to be stale, and a note for `message`."""
+    low, high = cast(_Range, packing.valid)
+    unbounded = packing._replace(valid=None)
+    present = beyond = varied = 0
+    for part in parts:
+        values = unbounded.unpack(part).real
+        _, counts = np.unique(values[(values < low) | (high < values)], return_counts=True)
+        present += int(np.count_nonzero(~np.isnan(values)))
+        beyond += counts.sum()
+        varied += np.sort(counts)[:-_MOST_FLAGS].sum()
+    found = f"{beyond} of {present} values checked lie outside the valid range, {low:g} to {high:g}"
+    if varied > _STALE_SHARE * present:
+        return unbounded, f"{found}, so it was taken as stale, and they were kept."
+    return packing, f"{found}, and were left out; if it is stale, remove the attribute." if beyond else ""
 
 
 def _unpacked(values: Any) -> _Array:
@@ -5395,13 +5481,16 @@ def _unpacked(values: Any) -> _Array:
         array = values[...]
     else:
         array = np.asanyarray(_with_numpy_mask(values))
-    if array.dtype.kind not in _NUMBER_KINDS:
+    if array.dtype.kind not in _NUMBER_KINDS or isinstance(values, np.ndarray):
         return array
     stored_type = values.dtype if hasattr(values, "ncattrs") else array.dtype  # netCDF4 has changed it
     packing = _packing_of(values, stored_type)
     if packing == _Packing():
         return array
-    return packing.unpack(_as_floats(array))
+    array = _as_floats(array)
+    if packing.valid:
+        packing, _ = _with_range_tested(packing, [array])
+    return packing.unpack(array)
 
 
 def _as_numbers(name: str, values: Any) -> _Array:
@@ -5434,8 +5523,7 @@ def _objects_as_numbers(values: Any, objects: _Array) -> _Array:
     if hasattr(values, "to_numpy") and hasattr(values, "isna"):  # pandas
         objects = values.to_numpy(dtype=object, na_value=np.nan)
     elif hasattr(values, "null_count"):  # polars
-        is_null = np.reshape([x is None for x in objects.flat], objects.shape)
-        objects = np.where(is_null, np.nan, objects)
+        objects = np.where(np.equal(objects, None), np.nan, objects)  # type: ignore[call-overload]
     objects = np.ma.filled(objects, np.nan)
     if not all(isinstance(x, numbers.Number | np.bool_) for x in objects.flat):
         return objects
@@ -5507,6 +5595,10 @@ _UNIT_WORDS = {  # how files spell these units, in the singular. To them, "m" is
     "ps": "picosecond ps",
     "fs": "femtosecond fs",
     "as": "attosecond as",
+    "year": "year yr",  # this and the rest are known, but are no time_unit
+    "month": "month mon",
+    "metre": "metre meter m",
+    "km": "kilometre kilometer km",
 }
 
 
@@ -5516,12 +5608,14 @@ class _Times(NamedTuple):
     values: _Array  # numbers, stamps, or durations as timedelta64
     calendar: str | None = None  # as in _Labels
     scale: str | None = None
-    is_quantity: bool = False  # the numbers are seconds, converted from a unit of their own
+    is_quantity: bool = False  # the numbers had a unit of astropy or pint; a time is now in seconds
     units: str = ""  # what other numbers say they count
 
 
 def _convert_times(t: Any, scale: str | None = None) -> _Times:
     """Times of any library as plain values, unchecked. Astropy's dates go to `scale`, if it is given."""
+    if hasattr(t, "dims") and _is_quantity(getattr(t, "data", None)):  # inside xarray
+        t = t.data
     if _has_time_unit(t):
         return _convert_with_unit(t, scale)
 
@@ -5533,16 +5627,11 @@ def _convert_times(t: Any, scale: str | None = None) -> _Times:
     if getattr(dtype, "time_zone", None):  # polars
         return _Times(np.asarray(t), "zoned")
 
-    first = t[0] if isinstance(t, list | tuple) and t else None
-    if _has_time_unit(first):  # which NumPy would drop
-        scale = scale or getattr(first, "scale", None)
-        members = [_convert_time(x, scale) for x in t]
-        return _joined_times(members, (len(t),))
-
+    if isinstance(t, list | tuple) and t and _has_time_unit(t[0]):  # which NumPy would drop
+        return _joined_times(t, (len(t),), scale or getattr(t[0], "scale", None))
     values = _unpacked(t)
     if values.dtype == object and values.size:
-        members = [_convert_time(x, scale) for x in values.flat]
-        return _joined_times(members, values.shape)
+        return _joined_times(values.flat, values.shape, scale)
     if values.dtype.kind in "mM":
         return _Times(values, "naive" if values.dtype.kind == "M" else None)
 
@@ -5562,59 +5651,54 @@ def _convert_with_unit(t: Any, scale: str | None) -> _Times:
     """Astropy's dates as stamps, or a quantity in seconds if it is a time. Masks become NaT or NaN."""
     if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
         return _astropy_dates(t, scale or t.scale)
+    convert = t.to_value if hasattr(t, "to_value") else t.m_as
     try:
-        seconds = t.to_value("s") if hasattr(t, "to_value") else t.m_as("s")
+        values, units = convert("s"), ""
     except (TypeError, ValueError):  # a length, say, which counts in its own unit
-        if hasattr(t, "to_value"):
-            values, unit = t.value, t.unit
-        else:
-            values, unit = t.magnitude, t.units
-        return _Times(_as_floats(np.asanyarray(values)), units=str(unit))
-    return _Times(_as_floats(np.asanyarray(seconds)), is_quantity=True)
+        units = str(getattr(t, "unit", None) or t.units)
+        values = convert(units)
+    return _Times(_as_floats(np.asanyarray(values)), is_quantity=True, units=units)
 
 
 def _convert_time(x: Any, scale: str | None) -> _Times:
     """One element of an array of objects as a plain value."""
-    if hasattr(x, "start_time"):  # a period of pandas counts from its start
-        x = x.start_time
+    if _has_time_unit(x):
+        return _convert_with_unit(x, scale)
+    x = getattr(x, "start_time", x)  # a period of pandas counts from its start
     zone = getattr(x, "tzinfo", None)
     calendar = "naive" if zone is None else "zoned"
+    x = getattr(x, "asm8", x)  # pandas, which has nanoseconds
 
-    if hasattr(x, "asm8"):  # pandas, which has nanoseconds
-        return _Times(x.asm8, calendar if x.asm8.dtype.kind == "M" else None)
     if isinstance(x, datetime.date):
         if isinstance(x, datetime.datetime) and zone is not None:
             x = x.astimezone(datetime.timezone.utc).replace(tzinfo=None)
-        return _Times(np.array(x, "datetime64[us]"), calendar)
-    if isinstance(x, datetime.timedelta):
-        return _Times(np.array(x, "timedelta64[us]"))
-    if hasattr(x, "calendar"):  # cftime
-        day = np.datetime64(x.toordinal() - _EPOCH_DAY, "D")
-        rest = datetime.timedelta(
-            hours=x.hour, minutes=x.minute, seconds=x.second, microseconds=x.microsecond
-        )
+        x = np.datetime64(x, "us")
+    elif isinstance(x, datetime.timedelta):
+        x = np.timedelta64(x)
+    elif hasattr(x, "calendar"):  # cftime
         calendar = "naive" if x.calendar in _CIVIL_CALENDARS else x.calendar
-        return _Times(np.array(day + np.timedelta64(rest)), calendar)
-    if _has_time_unit(x):
-        return _convert_with_unit(x, scale)
-    if isinstance(x, np.generic):
-        return _Times(np.array(x), calendar if x.dtype.kind == "M" else None)
-    if isinstance(x, numbers.Real):
-        return _Times(np.array(float(x)))
-    raise TypeError(f"t must hold real numbers, dates or durations, not {x!r}; convert it to one of these")
+        rest = x - x.replace(hour=0, minute=0, second=0, microsecond=0)
+        x = np.datetime64(x.toordinal() - _EPOCH_DAY, "D") + np.timedelta64(rest)
+    elif not isinstance(x, np.generic):
+        if not isinstance(x, numbers.Real):
+            raise TypeError(
+                f"t must hold real numbers, dates or durations, not {x!r}; convert it to one of these"
+            )
+        x = np.float64(float(x))
+    return _Times(np.array(x), calendar if x.dtype.kind == "M" else None)
 
 
-def _joined_times(members: list[_Times], shape: tuple[int, ...]) -> _Times:
+def _joined_times(times: Iterable[Any], shape: tuple[int, ...], scale: str | None) -> _Times:
     """Single times as one array, if they are all of one kind."""
-    known = [member for member in members if np.isfinite(member.values).all()]  # NaT has no zone
-    kinds = {(x.calendar, x.scale, x.is_quantity, x.units, x.values.dtype.kind == "m") for x in known}
+    members = [_convert_time(x, scale) for x in times]
+    if not all(np.isfinite(x.values).all() for x in members):  # NaT has no zone
+        return _Times(np.full(shape, np.nan))
+    kinds = {(x.values.dtype.kind == "m", *x[1:]) for x in members}
     if len(kinds) > 1:
         raise TypeError(
             "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
             "numbers and dates; convert them all to one kind"
         )
-    if len(known) < len(members):
-        return _Times(np.full(shape, np.nan))
     values = np.array([member.values for member in members])
     return members[0]._replace(values=values.reshape(shape + values.shape[1:]))
 
@@ -5671,11 +5755,7 @@ def _read_times(t: Any, scale: str | None = None) -> _Times:
     """One time or a vector of times, checked."""
     is_plain = type(t) is np.ndarray and t.dtype.kind in "iuf"
     times = _Times(t) if is_plain else _convert_times(_detached(t), scale)
-    values = times.values
-    if type(values) is not np.ndarray:
-        if np.ma.is_masked(values):
-            raise ValueError("t has masked entries; drop those snapshots")
-        values = np.asarray(values)
+    values = np.asarray(times.values)
 
     kind = values.dtype.kind
     if kind not in "iufmM":
@@ -5684,60 +5764,57 @@ def _read_times(t: Any, scale: str | None = None) -> _Times:
         if kind == "m":
             raise ValueError("months and years vary in length; give t in days or as dates")
         values = values.astype("datetime64[D]")
-    if np.count_nonzero(np.isfinite(values)) < values.size:
+    if np.ma.is_masked(times.values) or not np.isfinite(values).all():
         raise ValueError("t contains NaN, NaT, infinity or masked entries; drop those snapshots")
 
     if values.ndim > 1:
         if values.size not in values.shape:
             raise ValueError(f"t must be a vector of times, not of shape {values.shape}")
         values = values.ravel()
-    return times if values is times.values else times._replace(values=values)
+    return times._replace(values=values)
 
 
 def _in_unit(times: _Times, labels: _Labels) -> _Array:
     """Durations and quantities as numbers in a fit's unit, by default seconds. Others stay as they are."""
     unit = labels.time_unit
     if times.values.dtype.kind == "m":
-        return np.asarray(times.values / _ONE_SECOND / _SECONDS[unit or "s"])
+        tick: Any = "ms" if times.values.dtype == "m8[as]" else "s"  # NumPy cannot divide "as" by "s"
+        return np.asarray(times.values / np.timedelta64(1, tick) * _SECONDS[tick] / _SECONDS[unit or "s"])
     if times.units:
-        _check_units(times.units, labels)
-    if not times.is_quantity:
+        _check_units(times, labels)
+    if times.units or not times.is_quantity:
         return times.values
     if unit is None:
         raise TypeError("the fit's times were bare numbers, so a quantity cannot be converted; give numbers")
     return np.asarray(times.values / _SECONDS[unit])
 
 
-def _unit_code(word: str) -> str | None:
-    """The key of _SECONDS that a word spells, if any."""
-    word = word.lower()
-    singular = word.removesuffix("s") if len(word) > 2 else word
-    for code, words in _UNIT_WORDS.items():
-        if singular in words.split():
-            return code
-    return None
+def _known_units(text: str) -> set[str]:
+    """The keys of _UNIT_WORDS that the words of a text spell."""
+    words = re.findall(r"[^\W\d_]+", text.lower())
+    singulars = {word.removesuffix("s") if len(word) > 2 else word for word in words}
+    return {code for code, spellings in _UNIT_WORDS.items() if singulars & set(spellings.split())}
 
 
-def _parse_units(units: str) -> tuple[str, str]:
-    """The unit and any epoch in words such as "days since 1900-01-01", each in a standard form."""
-    unit, _, epoch = units.strip().partition(" since ")
-    code = _unit_code(unit.partition(" ")[0])
-    fields = [field.lstrip("0") for field in re.findall(r"\d+", epoch)]
-    return code or unit.removesuffix("s"), " ".join(fields).rstrip()
+def _epoch(units: str) -> str:
+    """Any date in words such as "days since 1900-01-01", in a standard form."""
+    fields = re.findall(r"\d+", units.partition(" since ")[2])
+    return " ".join(field.lstrip("0") for field in fields).rstrip()
 
 
-def _check_units(units: str, labels: _Labels) -> None:
-    """Refuse numbers that say they count in another unit than a fit's, or from another epoch."""
-    words = re.findall(r"[^\W\d_]+", units)
-    if labels.time_unit:
-        agrees = not words or labels.time_unit in map(_unit_code, words)
+def _check_units(times: _Times, labels: _Labels) -> None:
+    """Refuse numbers whose unit or epoch is known, and known to differ from a fit's."""
+    units, own = times.units, labels.own_units
+    fitted = {labels.time_unit} if labels.time_unit else _known_units(own)
+    if times.is_quantity:  # which is no time, and is always spelt in one way
+        differs = bool(labels.time_unit) or own not in ("", units)
     else:
-        agrees = not labels.own_units or _parse_units(units)[0] == _parse_units(labels.own_units)[0]
-    epochs = {_parse_units(text)[1] for text in (units, labels.own_units)} - {""}
-    if not agrees or len(epochs) > 1:
-        fitted = labels.time_unit if labels.own_units in ("", units) else labels.own_units
+        given = _known_units(units)
+        differs = bool(given and fitted) and not given & fitted and units != labels.time_unit
+    if differs or len({_epoch(units), _epoch(own)} - {""}) > 1:
+        counted = labels.time_unit if own in ("", units) else own
         raise ValueError(
-            f"t holds numbers in {units!r}, but the fit counts in {fitted!r}, and numbers are never "
+            f"t holds numbers in {units!r}, but the fit counts in {counted!r}, and numbers are never "
             "converted; decode them to dates, or keep to one unit and epoch"
         )
 
@@ -5769,24 +5846,23 @@ def _describe_calendar(calendar: str | None) -> str:
 def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
     """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
     times = _read_times(t, labels.time_scale)
+    if not times.values.size:
+        return np.zeros(0)
     start = _plain_time(t0, labels)
     calendar = labels.calendar
     if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
         calendar = "zoned" if times.calendar == "zoned" else "naive"
 
     # Neither datetime64, as a zoned fit's own t0 is, nor one date that xarray picked out can hold a zone.
-    is_picked = hasattr(t, "coords") and t.ndim == 0
-    is_numpy = is_picked or isinstance(t, np.ndarray | np.generic)
-    if calendar == "zoned" and is_numpy and isinstance(t.dtype, np.dtype) and t.dtype.kind == "M":
+    is_numpy = isinstance(t, np.ndarray | np.generic) or getattr(t, "dims", None) == ()
+    if calendar == "zoned" and is_numpy and times.calendar == "naive":
         message = "the fit's dates had a time zone and datetime64 has none, so these times are taken as UTC"
         warnings.warn(message, UserWarning, stacklevel=4)
-    elif times.calendar != calendar and times.values.size:
+    elif times.calendar != calendar:
         raise TypeError(
             f"give times of the same kind as the fit's, which are {_describe_calendar(calendar)} from "
             f"{t0} on; these are {_describe_calendar(times.calendar)}"
         )
-    if not times.values.size:
-        return np.zeros(0)
     return _since(_in_unit(times, labels), start, labels.time_unit)
 
 
@@ -5801,10 +5877,20 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
 # Labelled arrays --------------------------------------------------------------------------------------------
 
 _TIME_NAMES = "t", "time", "times", "date", "dates", "datetime", "timestamp", "valid_time"
-_TIME_TITLE = re.compile(
-    r"\W*(?:elapsed|(?:elapsed[ _]?)?time(?:stamp)?|(t))(?:[\W_]+(?:in )?([\w.]+))?\W*", re.I
+_ANY_UNIT = "(?i:" + "|".join(" ".join(_UNIT_WORDS.values()).split()) + ")s?"
+_TIME_TITLE = re.compile(  # of a column that may hold the times: "Time (s)", "elapsed_ms", "t [min]"
+    rf"""\W* (?: (?i: elapsed | (?:elapsed[ _]?)? time (?:stamp)? ) (?: \W+ [\w.]+ (?=[])]) )? | (t) )
+    (?: [\W_]+ (?:in\ )? {_ANY_UNIT} )? \W*""",
+    re.VERBOSE,
 )
 _NO_NAME = re.compile(r"(column_)?[-+.]?\d[-+.:/\d eT]*")  # a number or a date as text, or made up by polars
+_MOMENT = re.compile(  # in the title of a snapshot: "Jan 2015", "2015Q1", "day 3", "5 min", "t0"
+    r"""(?<!\d) (?:19|20)\d\d (?!\d) | \d:\d\d | ^t\W*\d | \d\ ?(?:[mun]?s|sec|min|h) \b
+    | (?i: \b (?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec) \b
+    | ^ (?:time|step|frame|snap|snapshot|hour|day|week|month|year) [\W_]* \d )""",
+    re.VERBOSE,
+)
+_LEAST_MOMENTS = 12  # fewer titles such as t1, t2, ... are more likely to be sensors than snapshots
 
 
 class _Axis(NamedTuple):
@@ -5830,6 +5916,8 @@ def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
     if isinstance(X, np.ndarray | list | tuple):
         return _Labelled(X)
     X = _detached(X)
+    if hasattr(X, "column_names"):  # an Arrow table
+        X = X.to_pandas()
     if hasattr(X, "iloc") and X.ndim == 1:  # a Series of pandas
         return _Labelled(X, (_pandas_axis(X.index),), _text(X.name))
     if hasattr(X, "iloc") or hasattr(X, "get_column"):
@@ -5837,11 +5925,8 @@ def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
     is_netcdf_file = not hasattr(X, "shape") and hasattr(X, "variables")
     is_mapping = hasattr(X, "keys") and not hasattr(X, "dtype")  # a Dataset, or a file of HDF5, Zarr or NumPy
     if is_netcdf_file or is_mapping or hasattr(X, "colnames"):  # the last, of astropy's tables
-        names = list(map(repr, X.keys() if hasattr(X, "keys") else X.variables))
-        example = f", as in {name}[{names[0]}]" if names else ""
-        raise TypeError(
-            f"{name} is a collection of variables ({', '.join(names)}); pass one of them{example}"
-        )
+        names = list(X.keys() if hasattr(X, "keys") else X.variables)
+        raise TypeError(f"{name} is a collection of variables, {names}; pass one of them, as in {name}[name]")
     if hasattr(X, "dims") and hasattr(X, "coords"):
         axes = tuple(_xarray_axis(X, dim) for dim in X.dims)
         return _Labelled(X, axes, _text(X.name), X.coords)
@@ -5862,10 +5947,8 @@ def _holds_times(values: Any) -> bool:
     if kind != "O":
         return kind in ("m", "M")
     present = (x for x in np.asarray(values).flat if x is not None and x == x)
-    with contextlib.suppress(TypeError):  # pandas' NA cannot be compared
-        first = next(present, None)
-        is_standard = isinstance(first, datetime.date | datetime.timedelta)
-        return is_standard or any(hasattr(first, mark) for mark in ("start_time", "calendar", "jd1"))
+    with contextlib.suppress(TypeError):  # text is no time, and pandas' NA cannot be compared
+        return _convert_time(next(present, None), None).values.dtype.kind in "mM"
     return False
 
 
@@ -5900,94 +5983,80 @@ def _xarray_axis(X: Any, dim: Any) -> _Axis:
 
 
 def _pandas_axis(index: Any) -> _Axis:
-    """The axis of a pandas index."""
+    """The axis of a pandas index, or of the titles of polars."""
+    name = getattr(index, "name", None)
     counts_from_zero = getattr(index, "start", None) == 0 and index.step == 1
-    if counts_from_zero and index.name is None:
-        return _Axis(None)
-    return _make_axis(index.name, index)
+    return _make_axis(name, None if counts_from_zero and name is None else index)
 
 
 def _are_names(ticks: Any) -> bool:
     """Whether some labels name things, as those of times never do."""
-    return ticks is not None and any(isinstance(x, str) and not _NO_NAME.fullmatch(x) for x in ticks)
+    names = [x for x in ticks if isinstance(x, str) and not _NO_NAME.fullmatch(x)]
+    return bool(names) and not (len(names) >= _LEAST_MOMENTS and all(map(_MOMENT.search, names)))
 
 
-def _row_numbers(rows: _Axis) -> _Array | None:
-    """The labels of a frame's rows if they may be mere numbers, as dropping or sorting rows leaves them."""
-    if rows.name or rows.ticks is None or rows.ticks.dtype.kind != "i":
-        return None
-    return np.asarray(rows.ticks)
+def _numbers_rows(rows: _Axis) -> bool:
+    """Whether the labels of a frame's rows may be mere numbers, as dropping or sorting rows leaves them."""
+    return rows.ticks is None or (not rows.name and rows.ticks.dtype.kind == "i")
 
 
 def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
-    """A DataFrame of pandas or polars. A column that holds the times, or repeats the index, is no channel."""
+    """A DataFrame of pandas or polars, without the columns that hold times.
+
+    A column holds them if it is t or the index, has dates, or is called "time". A title such as "Time (s)"
+    counts only if the column rises with the other times, or if there are none; a mere "t" must always rise.
+    """
     is_pandas = hasattr(X, "iloc")
     by_place = X.iloc if is_pandas else X
     rows = _pandas_axis(X.index) if is_pandas else _Axis(None)
-    titles = list(X.columns)
-    passed = getattr(t, "name", None) if _are_names([getattr(t, "name", None)]) else None
+    titles = X.columns if is_pandas else np.array(X.columns, object)
+    given = _read_times(0 if t is None else t).values
+    clock = given if given.shape == (len(X),) else np.asarray(X.index if is_pandas else range(len(X)))
 
-    timed, kept = [], []
-    for k, (title, dtype) in enumerate(zip(titles, X.dtypes, strict=True)):
-        is_numeric = getattr(dtype, "kind", "O") in _NUMBER_KINDS  # this spares a look at most columns
-        is_suspect = not is_numeric or _is_called_time(title) or _TIME_TITLE.fullmatch(str(title))
-        if passed and title == passed:
-            continue
-        if not (is_suspect and _is_time_column(title, by_place[:, k], rows)):
-            kept.append(k)
-        elif not (rows.is_time and _has_ticks(rows, _plain_labels(by_place[:, k]))):
-            timed.append(k)
+    passed = getattr(t, "name", "0")
+    others = [k for k, title in enumerate(titles) if title != passed or not _are_names([title])]
+    dtypes = list(X.dtypes)  # which spare a look at most columns
+    stated = [
+        k
+        for k in others
+        if (_is_called_time(titles[k]) and titles[k] != "t")
+        or (getattr(dtypes[k], "kind", "O") not in _NUMBER_KINDS and _holds_times(by_place[:, k]))
+    ]
+    has_times = t is not None or stated or not _numbers_rows(rows)
+    titled = []
+    for k in others:
+        match = _TIME_TITLE.fullmatch(str(titles[k]))
+        if match and (not (has_times or match[1]) or _rises(_plain_labels(by_place[:, k]), clock)):
+            titled.append(k)
+
+    timed = stated or titled
+    if rows.is_time:
+        timed = [k for k in stated if not _has_ticks(rows, _plain_labels(by_place[:, k]))]
     if len(timed) + rows.is_time > 1:
         raise TypeError(
             f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
             "more than one set of times; keep one as the times and drop the rest"
         )
-    channels = by_place[:, kept] if len(kept) < len(titles) else X
-    values = _as_numbers(name, channels)
+    kept = np.setdiff1d(others, stated + titled)
+    values = _as_numbers(name, by_place[:, kept] if len(kept) < len(titles) else X)
 
-    is_copy = np.zeros(len(kept), bool)
     is_table = len(X) > len(kept) and _are_names(titles)  # in others, a snapshot may equal the index
-    if is_table and is_pandas and X.index.dtype.kind in "iuf":
-        is_copy |= (values == np.asarray(X.index)[:, None]).all(axis=0)
-    is_time = rows.is_time or bool(timed) or (passed is not None and passed in titles)
-    given = np.zeros(0) if t is None else _read_times(t).values
-    if given.shape == (len(X),) and given.dtype.kind in "iuf":
-        is_given = (values == given[:, None]).all(axis=0)
-        is_time |= is_given.any()
-        is_copy |= is_given
-    if is_copy.any() and not is_copy.all():
-        values = values[:, ~is_copy]
-        kept = list(itertools.compress(kept, ~is_copy))
+    if clock.dtype.kind in "iuf" and (is_table or clock is given):
+        is_copy = (values == clock[:, None]).all(axis=0)
+        if is_copy.any() and not is_copy.all():
+            values, kept = values[:, ~is_copy], kept[~is_copy]
 
     if timed:
         rows = _make_axis(titles[timed[0]], by_place[:, timed[0]])
-    columns = _pandas_axis(X.columns) if is_pandas else _Axis(None, np.array(titles))
     if len(kept) < len(titles):
-        columns = _make_axis(columns.name, X.columns[kept] if is_pandas else columns.ticks[kept])
-    return _Labelled(values, (rows._replace(is_time=is_time), columns), is_frame=True)
+        rows = rows._replace(is_time=True)
+        titles = titles[kept]
+    return _Labelled(values, (rows, _pandas_axis(titles)), is_frame=True)
 
 
-def _is_time_column(title: Any, column: Any, rows: _Axis) -> bool:
-    """Whether a column holds dates or durations, or is called time, perhaps with a unit as in "Time (s)".
-
-    A mere "t" may be a temperature. It must also rise, down the rows or with their numbers.
-    """
-    if _holds_times(column) or (_is_called_time(title) and title != "t"):
-        return True
-    match = _TIME_TITLE.fullmatch(str(title))
-    if not match:
-        return False
-    letter, unit = match.groups()
-    is_long = unit and unit.lower().startswith(("year", "yr", "month"))
-    is_time = bool(not unit or is_long or _unit_code(unit))
-    if not letter:
-        return is_time or (isinstance(title, str) and title.endswith((")", "]")))
-    if letter == "T" or not is_time:
-        return False
-    values = _plain_labels(column)
-    places = _row_numbers(rows)
-    orders = [values] if places is None else [values, values[np.argsort(places)]]
-    return any(np.array_equal(ordered, np.sort(values)) for ordered in orders)
+def _rises(values: _Array, clock: _Array) -> bool:
+    """Whether a column never falls, down the rows or in the order of some times or row numbers."""
+    return any(np.array_equal(ordered, np.sort(values)) for ordered in (values, values[np.argsort(clock)]))
 
 
 def _split_stored(X: Any) -> _Labelled:
@@ -6061,9 +6130,8 @@ def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> i
         if len(axes) <= 2:  # pandas' words for them
             places = dict(zip(["index", "columns"], range(len(axes)), strict=False)) | places
         if axis not in places:
-            names = [known.name for known in axes if known.name]
             raise ValueError(
-                f"axis={axis!r} is not among the named axes of X, {names}; give one, or a number"
+                f"axis={axis!r} is not among the named axes of X, {[*places]}; give one, or a number"
             )
         return places[axis]
 
@@ -6075,34 +6143,44 @@ def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> i
     return number % len(shape)
 
 
-def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Times | None) -> tuple[int, str]:
-    """The axis that the labels name as time, unless the times given say otherwise; and a note on a guess.
+def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Array) -> tuple[int, str]:
+    """The time axis, where the caller names none; and a note if it is a guess.
 
-    Among the axes that are as long as t, its dimension's name decides first, and then its values. Failing all
-    that, time is last, except in a frame that has names on its columns and more rows than columns.
+    Among the axes that are as long as a vector t, the first line that singles out one decides:
+
+    1. the axis that has the name of t's dimension;
+    2. the axis that is labelled with the values of t;
+    3. the axis that is marked as time, by dates, by a name or attribute, or by a frame's column of times;
+    4. of a frame, the only axis as long as t; without t, the rows of a frame or a series, if they alone
+       are labelled with numbers. Without t, anything else is refused;
+    5. the rows of a frame that has names on its columns, and more rows than columns;
+    6. the last axis.
     """
     axes = X.axes
-    last = len(shape) - 1
-    if not axes:
-        return last, ""
-    fitting = list(range(len(shape)))
-    named, equal = [], []
-    if times is not None and times.values.size > 1 and times.values.size in shape:
-        fitting = [k for k in fitting if shape[k] == times.values.size]
-        shared_names = [name for name in _dimension_names(axes) if name in getattr(t, "dims", ())]
-        named = [k for k in fitting if axes[k].name in shared_names]
-        equal = [k for k in fitting if _has_ticks(axes[k], times.values)]
+    is_vector = times.size > 1 and times.size in shape
+    fitting = [k for k in range(len(axes)) if not is_vector or shape[k] == times.size]
+    shared_names = set(_dimension_names(axes)) & set(getattr(t, "dims", ()))
+    named = [k for k in fitting if axes[k].name in shared_names]
+    equal = [k for k in fitting if is_vector and _has_ticks(axes[k], times)]
     timed = [k for k in fitting if axes[k].is_time]
-    for found in named, equal, timed:
+    for found in named, equal, timed, fitting if X.is_frame else []:
         if len(found) == 1:
             return found[0], ""
+    if t is None:
+        labelled = [k for k in fitting if axes[k].ticks is not None]
+        found = timed or [k for k in labelled if _plain_labels(axes[k].ticks).dtype.kind in "iuf"]
+        if not found or (found == [0] and (X.is_frame or len(axes) == 1)):
+            return 0, ""  # and _own_times refuses labels that are no times
+        names = [axes[k].name or k for k in found]
+        raise ValueError(
+            f"the labels of X do not single out a time axis; pass one of {names} as axis, or give t"
+        )
     if not X.is_frame:
-        return last, ""
+        return len(shape) - 1, ""
 
-    has_names = [_are_names(axis.ticks) for axis in axes]
-    is_table = has_names[1] and shape[0] > shape[1]
-    axis = 0 if is_table and 0 in fitting else 1
-    if len(fitting) == 1 or (has_names[1 - axis] and not has_names[axis]):
+    has_names = [axis.ticks is not None and _are_names(axis.ticks) for axis in axes]
+    axis = 0 if has_names[1] and shape[0] > shape[1] else 1
+    if has_names[1 - axis] and not has_names[axis]:
         return axis, ""
     direction = "across its columns" if axis else "down its rows"
     return axis, f"The frame was read with time {direction}; if that is wrong, pass axis={1 - axis}."
@@ -6114,12 +6192,9 @@ def _dimension_names(axes: tuple[_Axis, ...]) -> list[str]:
 
 
 def _has_ticks(axis: _Axis, values: _Array) -> bool:
-    """Whether an axis is labelled with just these values."""
-    if axis.ticks is None:
-        return False
-    ticks = _plain_labels(axis.ticks)
-    places = _positions(values, ticks)
-    return places is not None and np.array_equal(places, np.arange(len(ticks)))
+    """Whether an axis is labelled with just these values, of which there are as many as it has places."""
+    places = None if axis.ticks is None else _positions(values, _plain_labels(axis.ticks))
+    return places is not None and bool((np.diff(places) == 1).all())
 
 
 def _is_reordered(labels: Any, others: Any) -> bool:
@@ -6130,49 +6205,25 @@ def _is_reordered(labels: Any, others: Any) -> bool:
     return places is not None and bool((np.diff(places) < 0).any())
 
 
-def _axis_of_own_times(X: _Labelled) -> int:
-    """The one axis whose labels can serve as the times, when neither times nor an axis are given.
-
-    If no axis is marked as time, numbers will do that label a single channel, or the rows alone of a frame.
-    """
-    timed = [k for k, axis in enumerate(X.axes) if axis.is_time]
-    if len(timed) == 1:
-        return timed[0]
-
-    labelled = [k for k, axis in enumerate(X.axes) if axis.ticks is not None]
-    numbered = [k for k in labelled if _plain_labels(X.axes[k].ticks).dtype.kind in "iuf"]
-    has_rows = len(X.axes) == 1 or X.is_frame
-    if not timed and has_rows and numbered == [0]:
-        return 0
-    if not timed and not numbered:
-        raise TypeError("t is missing, and X has no labels that are times; give the sample times or the step")
-    names = [X.axes[k].name or k for k in timed or numbered]
-    raise ValueError(f"the labels of X do not single out a time axis; pass one of {names} as axis, or give t")
-
-
 def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
     """The names and coordinates of the axes other than time."""
     if not X.axes:
         return _Labels()
     others = X.axes[:time_axis] + X.axes[time_axis + 1 :]
-    unnamed = [f"dim_{k}" for k in range(len(others))]
-    if len(others) == 1:
-        unnamed = ["channel"]
-    dims = tuple(axis.name or default for axis, default in zip(others, unnamed, strict=True))
-
-    found: list[tuple[str, tuple[str, ...], Any]]
-    if X.coords is None:
-        found = [(dim, (dim,), axis.ticks) for dim, axis in zip(dims, others, strict=True)]
-    else:
-        found = []
-        for name, coord in X.coords.items():
-            own_dims = tuple(map(str, coord.dims))
-            found.append((str(name), own_dims, coord))
-    coords = [
-        _Coordinate(name, own_dims, _plain_labels(ticks), _attribute_text(ticks, "units") or None)
-        for name, own_dims, ticks in found
-        if ticks is not None and set(own_dims) <= set(dims)
-    ]
+    dims = tuple(
+        axis.name or ("channel" if len(others) == 1 else f"dim_{k}") for k, axis in enumerate(others)
+    )
+    coords = []
+    for name, ticks in (
+        X.coords or {dim: axis.ticks for dim, axis in zip(dims, others, strict=True)}
+    ).items():
+        own_dims = tuple(map(str, ticks.dims if X.coords else [name]))
+        if ticks is not None and set(own_dims) <= set(dims):
+            coords.append(
+                _Coordinate(
+                    str(name), own_dims, _plain_labels(ticks), _attribute_text(ticks, "units") or None
+                )
+            )
     return _Labels(time_dim=X.axes[time_axis].name, dims=dims, coords=tuple(coords), name=X.name)
 
 
@@ -6258,6 +6309,8 @@ class POD(NamedTuple):
 
 # Storage ----------------------------------------------------------------------------------------------------
 
+_MAX_CHECKED = 64  # blocks by which a valid range is judged, so that a huge file needs no further pass
+
 
 class _Store(NamedTuple):
     """A user's array, left where it is."""
@@ -6266,6 +6319,8 @@ class _Store(NamedTuple):
     in_memory: bool
     packing: _Packing = _Packing()
     chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis
+    hidden: _Booleans | None = None  # the entries of weight 0, which count as missing
+    note: str = ""  # on values beyond the valid range
 
     @property
     def is_dask(self) -> bool:
@@ -6276,14 +6331,16 @@ class _Store(NamedTuple):
         """Some entries in memory, in the type that they have and with their mask."""
         lazy = getattr(self.array, "_data", None)
         if type(getattr(lazy, "key", None)).__name__ == "VectorizedIndexer":
-            return _read_transposed(lazy, key)
-        part = self.array[key]
+            part: Any = _read_transposed(lazy, key)
+        else:
+            part = self.array[key]
         if self.is_dask:
             import dask
 
             (culled,) = dask.optimize(part)  # so that only its own tasks travel to a cluster
             part = culled.compute()
-        return np.asanyarray(_with_numpy_mask(part))
+        part = np.asanyarray(_with_numpy_mask(part))
+        return part if self.hidden is None else np.ma.array(part, mask=self.hidden[key])
 
     def decode(self, entries: _Array) -> _Array:
         """Fetched entries as values in double precision, with NaN for missing ones."""
@@ -6324,17 +6381,28 @@ def _open_store(name: str, X: Any) -> _Store:
     if hasattr(X, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
         X = X.data
     elif hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
-        if chunks:  # Dask's workers do the unpacking
-            return _open_store(name, packing.unpack(X.data))
-        if getattr(X, "_in_memory", True):
-            return _open_store(name, X.data)._replace(packing=packing)
+        if chunks or getattr(X, "_in_memory", True):
+            return _with_packing(_open_store(name, X.data), packing)
         by_name = X.encoding.get("preferred_chunks", {})
         renamed = (length for dim, length in by_name.items() if dim not in X.dims)
         chunks = [by_name.get(dim) or next(renamed, 1) for dim in X.dims]
         X = getattr(X, "variable", X)  # which is sliced without its coordinates
-    if not isinstance(chunks, list | tuple) or len(chunks) != len(X.shape):
-        return _Store(X, False, packing)
-    return _Store(X, False, packing, tuple(map(_chunk_starts, chunks, X.shape)))
+    store = _Store(X, False)
+    if isinstance(chunks, list | tuple) and len(chunks) == len(X.shape):
+        store = store._replace(chunk_starts=tuple(map(_chunk_starts, chunks, X.shape)))
+    return _with_packing(store, packing)
+
+
+def _with_packing(store: _Store, packing: _Packing) -> _Store:
+    """A store of a reader's numbers as one of values. Dask's workers do their own unpacking."""
+    if packing.valid:
+        parts = (values for _, _, values in _Source([store], 0, False).parts("checking"))
+        packing, note = _with_range_tested(packing, itertools.islice(parts, _MAX_CHECKED))
+        store = store._replace(note=note)
+    if not store.is_dask:
+        return store._replace(packing=packing)
+    array = store.array.astype(float) if packing.rescales else store.array  # as the gaps were computed
+    return store._replace(array=packing.unpack(array))
 
 
 def _chunk_starts(lengths: int | Sequence[int], size: int) -> Sequence[int]:
@@ -6342,12 +6410,6 @@ def _chunk_starts(lengths: int | Sequence[int], size: int) -> Sequence[int]:
     if isinstance(lengths, Sequence):
         return sorted({0, *itertools.accumulate(lengths)} - {size})
     return range(0, size, lengths)
-
-
-def _slices_from(starts: Sequence[int], size: int) -> list[slice]:
-    """The slices that begin at these places and together cover an axis."""
-    edges = [*starts, size]
-    return [slice(*ends) for ends in itertools.pairwise(edges)]
 
 
 def _longest_chunk(starts: Sequence[int], size: int) -> int:
@@ -6362,36 +6424,23 @@ def _longest_chunk(starts: Sequence[int], size: int) -> int:
 _MAX_AMPLITUDE = 1e305  # of X or of one term: predictions overflow beyond it, and underflow below its inverse
 
 
-class _Tile(NamedTuple):
-    """Whole chunks of one store, which are fetched together."""
-
-    store: _Store
-    key: tuple[slice, ...]  # into the store's array
-    rows: _Integers  # the channels that it holds
-    columns: range  # the snapshots
-
-
 class _Block(NamedTuple):
     """A part of the matrix."""
 
-    rows: _Integers | slice
-    columns: slice
     values: _Array  # with zeros for missing entries
     seen: _Booleans | None  # where it has data; None for everywhere
     norm: float
 
 
-def _clean_block(
-    values: _Array, rows: _Integers | slice = slice(None), columns: slice = slice(None)
-) -> _Block:
+def _clean_block(values: _Array) -> _Block:
     """The block of values in which NaN, or netCDF's default fill value, marks what is missing."""
     norm = _norm(values)
     if norm < _NETCDF_FILL / 2:  # then neither is there
-        return _Block(rows, columns, values, None, norm)
+        return _Block(values, None, norm)
     seen = ~np.isnan(values)
     seen &= values.real != _NETCDF_FILL
     values = np.where(seen, values, 0)
-    return _Block(rows, columns, values, seen, _check_norm(_norm(values)))
+    return _Block(values, seen, _check_norm(_norm(values)))
 
 
 def _check_norm(norm: float) -> float:
@@ -6403,64 +6452,28 @@ def _check_norm(norm: float) -> float:
     return norm
 
 
-def _as_index(rows: _Integers) -> _Integers | slice:
-    """Increasing indices as a slice, if they are one: that selects without copying."""
-    if rows[-1] - rows[0] == len(rows) - 1:
-        return slice(rows[0], rows[-1] + 1)
-    return rows
+class _Scratch(NamedTuple):
+    """A temporary file as an array. It is mapped only for a moment, so that its pages do not pile up."""
 
+    file: IO[bytes]
+    dtype: np.dtype
+    shape: tuple[int, ...]
 
-@dataclass(slots=True)
-class _Census:
-    """The norm of the blocks so far, and how many entries with data they had in each row and column."""
+    def mapped(self) -> _Array:
+        """The whole file."""
+        return np.memmap(self.file, self.dtype, "r+", shape=self.shape)
 
-    by_row: _Integers
-    by_column: _Integers
-    norm: float = 0.0
-
-    def add(self, block: _Block) -> None:
-        """Count one more block."""
-        self.norm = math.hypot(self.norm, block.norm)
-        if block.seen is None:
-            height, width = block.values.shape
-            self.by_row[block.rows] += width
-            self.by_column[block.columns] += height
-        else:
-            self.by_row[block.rows] += block.seen.sum(axis=1)
-            self.by_column[block.columns] += block.seen.sum(axis=0)
-
-
-class _Scratch:
-    """A temporary file of tiles, each kept as rows along the longer side: any run of these is one read."""
-
-    def __init__(self, file: IO[bytes], dtype: np.dtype) -> None:
-        self.file = file
-        self.dtype = dtype
-        self.starts: dict[tuple[int, int], int] = {}  # in bytes, by a tile's first row and column
-
-    def write(self, tile: _Tile, rows: _Array) -> None:
-        """Append the next rows of a tile."""
-        corner = tile.rows[0], tile.columns[0]
-        self.starts.setdefault(corner, self.file.tell())
-        self.file.write(np.ascontiguousarray(rows, self.dtype).data)
-
-    def read(self, tile: _Tile, width: int, cut: slice) -> _Array:
-        """Some rows of a tile, in double precision."""
-        row_bytes = width * self.dtype.itemsize
-        start = self.starts[tile.rows[0], tile.columns[0]]
-        self.file.seek(start + cut.start * row_bytes)
-        content = self.file.read((cut.stop - cut.start) * row_bytes)
-        return _as_floats(np.frombuffer(content, self.dtype).reshape(-1, width))
+    def __getitem__(self, key: Any) -> Any:
+        return np.array(self.mapped()[key])
 
 
 # The matrix -------------------------------------------------------------------------------------------------
 
 _HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
 _MAX_STRIP = 16 * _BLOCK  # entries that a strip may hold at most; chunks that need more lie crosswise
-_MIN_READ = 2**12  # entries that are read from the temporary file at once, if _MAX_STRIP allows it
 
 _Scales = Sequence[_Floats | None]  # factors for the channels; None leaves them as they are
-_Reader = Callable[[slice], _Array]  # gives a stretch of a tile's longer side, as rows of values
+_Key = tuple[slice, ...]  # a tile, as slices of each axis of the arrays
 
 
 class _Source:
@@ -6500,48 +6513,49 @@ class _Source:
         self.complete = True  # no other entries are missing
         self.channels = self.n  # how many are live
         self.snapshots = self.m  # how many are kept
-        self._scratch: _Scratch | None = None
+
+    def hide_weightless(self, weights: _Floats | None) -> None:
+        """Count the entries of weight 0 as missing, whatever they hold."""
+        if weights is not None and not weights.all():
+            self.stores = [self.stores[0]._replace(hidden=np.broadcast_to(weights == 0, self.array_shape))]
 
     def dense(self) -> tuple[_Array, _Booleans | None]:
         """A new C-contiguous copy of X, and where it has data (None: everywhere)."""
         if not (self.stored or self.has_successors or self.size > _BLOCK):
             store = self.stores[0]
-            values = store.decode(self._as_matrix(store.array))
-            block = _clean_block(values)
+            block = _clean_block(store.decode(self._as_matrix(store.fetch(()))))
             if block.seen is None:  # the common case, which needs no tiles and no census
                 self._record_norm(block.norm)
                 return block.values.copy(), None
 
         X: _Array = np.empty((self.n, self.m), self.dtype)
-        seen = None
-        for block in self._blocks("reading"):
-            X[block.rows, block.columns] = block.values
+        seen = np.ones(X.shape, bool)
+        for rows, columns, block in self._blocks("reading"):
+            place = np.ix_(rows, columns)
+            X[place] = block.values
             if block.seen is not None:
-                if seen is None:
-                    seen = np.ones(X.shape, bool)
-                seen[block.rows, block.columns] = block.seen
-        return X, seen
+                seen[place] = block.seen
+        return X, None if self.live is None else seen
 
-    def by_channels(self) -> Iterator[_Block]:
-        """The one pass over X, in blocks that each hold all snapshots of some channels."""
+    def by_channels(self) -> Iterator[tuple[_Integers, _Array]]:
+        """The one pass over X, as some channels and all their values, with NaN for missing ones."""
         self.tall = True
-        self.norm = 1.0  # which is not needed, and may be 0
         with self.rearranged():
-            for rows, columns, values, _, _ in self._blocks("reading", across=True):
-                yield _clean_block(values, rows, columns)
+            for rows, _, values in self.parts("reading"):
+                yield rows, np.where(values.real == _NETCDF_FILL, np.nan, values)
 
     def times(self, W: _Array) -> _Array:
         """X W."""
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for block in self._blocks("combining snapshots"):
-            product[block.rows] += _product(block.values, W[block.columns])
+        for rows, columns, block in self._blocks("combining snapshots"):
+            product[rows] += _product(block.values, W[columns])
         return product
 
     def project(self, U: _Array) -> _Array:
         """U* X."""
         product = np.zeros((U.shape[1], self.m), np.result_type(self.dtype, U))
-        for block in self._blocks("projecting"):
-            product[:, block.columns] += U[block.rows].conj().T @ block.values
+        for rows, columns, block in self._blocks("projecting"):
+            product[:, columns] += U[rows].conj().T @ block.values
         return product
 
     def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
@@ -6551,82 +6565,82 @@ class _Source:
         """
         sums = [_Factor(min(self.n, self.m), depth) for _ in scales]
         with self.rearranged():
-            for block in self._blocks("compressing", across=True):
+            for rows, _, block in self._blocks("compressing"):
                 for factor, scale in zip(sums, scales, strict=True):
                     values = block.values
                     if scale is not None:
-                        values = scale[block.rows, None] * values
+                        values = scale[rows, None] * values
                     factor.add(values if self.tall else values.conj().T)
         return [factor.result() for factor in sums]
 
     @contextlib.contextmanager
     def rearranged(self) -> Iterator[None]:
-        """Serve the passes inside from a temporary copy, if the chunks lie crosswise."""
-        is_split = len(self._strips[0]) > len(self.stores)
-        if self._scratch is not None or not (is_split and self._lies_crosswise()):
-            yield
-            return
-        try:
-            with tempfile.TemporaryFile(prefix="optdmd-") as file:
-                self._scratch = self._copy_to(file)
+        """Serve the passes inside by strips: from a temporary copy, if the chunks lie crosswise."""
+        originals = self.stores
+        with contextlib.ExitStack() as files:
+            try:
+                if self._lies_crosswise():
+                    self.stores = [self._copy(store, files) for store in originals]
                 yield
-        finally:
-            self._scratch = None
+            finally:
+                self.stores = originals
 
-    def _copy_to(self, file: IO[bytes]) -> _Scratch | None:
-        """Copy all tiles to a file. If its disk is too full, cut the tiles through the chunks instead."""
-        is_single = all(
-            store.array.dtype.char in "ef" and not store.packing.rescales for store in self.stores
-        )
+    def _copy(self, store: _Store, files: contextlib.ExitStack) -> _Store:
+        """A store's values in a temporary file. If its disk is too full, cut through the chunks instead."""
+        is_single = store.array.dtype.char in "ef" and not store.packing.rescales
         dtype = np.dtype(np.float32 if is_single else self.dtype)
-        needed = self.size * dtype.itemsize
+        needed = math.prod(self.array_shape) * dtype.itemsize
         folder = tempfile.gettempdir()
-        if shutil.disk_usage(folder).free < needed:
+        if shutil.disk_usage(folder).free < needed * len(self.stores):
             message = (
                 f"{folder} has no room for a temporary copy of X ({needed / 1e9:.2g} GB), so its chunks are "
                 "read many times; set TMPDIR to a larger folder, or rechunk X"
             )
             warnings.warn(message, UserWarning, stacklevel=2)
-            self.stores = [store._replace(chunk_starts=None) for store in self.stores]
-            del self._strips
-            return None
+            return store._replace(chunk_starts=None)
 
-        scratch = _Scratch(file, dtype)
-        tiles = list(itertools.chain(*self._strips))
-        for done, tile in enumerate(tiles, 1):
-            read = self._reader(tile)
-            for cut in self._stretches([tile]):
-                scratch.write(tile, read(cut))
-            del read  # so that two tiles are never in memory together
+        file = files.enter_context(tempfile.TemporaryFile(prefix="optdmd-"))  # noqa: SIM115
+        file.truncate(needed)
+        scratch = _Scratch(file, dtype, self.array_shape)
+        tiles = self._tiles()
+        for done, key in enumerate(tiles, 1):
+            scratch.mapped()[key] = store.decode(store.fetch(key))
             _show_progress(self.progress, "rearranging", done, len(tiles))
-        return scratch
+        return _Store(scratch, False)
 
-    def _blocks(self, stage: str, across: bool = False) -> Iterator[_Block]:
-        """One pass over X. With `across`, each block reaches across its shorter side."""
-        groups = self._strips
-        if not across:
-            groups = [[tile] for strip in groups for tile in strip]
-        census = None
-        if math.isnan(self.norm):
-            census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
+    def parts(self, stage: str) -> Iterator[tuple[_Integers, _Integers, _Array]]:
+        """One pass over X, as rows, columns and their values. Each tile is cut along the longer side."""
+        tiles = self._tiles()
+        for done, key in enumerate(tiles, 1):
+            rows, columns = self._places(key)
+            matrices = [(store, self._as_matrix(store.fetch(key))) for store in self.stores]
+            length = matrices[0][1].shape[not self.tall]
+            step = math.ceil(length / math.ceil(len(rows) * columns.size / _BLOCK))
+            for start in range(0, length, step):
+                cut = slice(start, start + step)
+                down, across = (cut, slice(None)) if self.tall else (slice(None), cut)
+                values = [store.decode(matrix[down, across]) for store, matrix in matrices]
+                yield (
+                    rows[down],
+                    columns[:, across].ravel(),
+                    values.pop() if len(values) == 1 else np.hstack(values),
+                )
+            del matrices  # so that two tiles are never in memory together
+            _show_progress(self.progress, stage, done, len(tiles))
 
-        for done, tiles in enumerate(groups, 1):
-            readers = [self._reader(tile) for tile in tiles]
-            for cut in self._stretches(tiles):
-                rows, columns, values = self._join(tiles, readers, cut)
-                if census is None and self.live is None:  # nothing is missing
-                    yield _Block(rows, columns, values, None, math.nan)
-                    continue
-                block = _clean_block(values, rows, columns)
-                del values  # which would keep a second block in memory
-                if census is not None:
-                    census.add(block)
-                yield block
-            del readers  # so that two strips are never in memory together
-            _show_progress(self.progress, stage, done, len(groups))
-
-        if census is not None:
-            self._record_census(census)
+    def _blocks(self, stage: str) -> Iterator[tuple[_Integers, _Integers, _Block]]:
+        """One pass over X, as rows, columns and their block, which also takes a census of what is missing."""
+        by_row = np.zeros(self.n, np.int64)
+        by_column = np.zeros(self.m, np.int64)
+        norm = 0.0
+        for rows, columns, values in self.parts(stage):
+            block = _clean_block(values)
+            del values  # which would keep a second block in memory
+            norm = math.hypot(norm, block.norm)
+            by_row[rows] += len(columns) if block.seen is None else block.seen.sum(axis=1)
+            by_column[columns] += len(rows) if block.seen is None else block.seen.sum(axis=0)
+            yield rows, columns, block
+        self._record_census(norm, by_row, by_column)
 
     def _as_matrix(self, entries: _Array) -> _Array:
         """Entries of an array as channels x snapshots."""
@@ -6634,71 +6648,12 @@ class _Source:
             entries = np.moveaxis(entries, self.axis, -1)
         return entries.reshape(-1, entries.shape[-1])
 
-    def _extent(self, tile: _Tile) -> tuple[int, int]:
-        """The length of a tile along the longer side of X, and its width along the shorter."""
-        if self.tall:
-            return len(tile.rows), len(tile.columns)
-        return len(tile.columns), len(tile.rows)
-
-    def _reader(self, tile: _Tile) -> _Reader:
-        """Fetch a tile, to be decoded a stretch at a time; or find it in the temporary file."""
-        if self._scratch is not None:
-            _, width = self._extent(tile)
-            return functools.partial(self._scratch.read, tile, width)
-        matrix = self._as_matrix(tile.store.fetch(tile.key))
-        lengthwise = matrix if self.tall else matrix.T
-        return lambda cut: tile.store.decode(lengthwise[cut])
-
-    def _stretches(self, tiles: list[_Tile]) -> list[slice]:
-        """Equal cuts of the longer side of tiles that lie side by side, each about a block."""
-        length, _ = self._extent(tiles[0])
-        entries = sum(len(tile.rows) * len(tile.columns) for tile in tiles)
-        block_size = max(_BLOCK, _MIN_READ * len(tiles))
-        count = math.ceil(entries / min(block_size, _MAX_STRIP))
-        count = min(count, length)
-        starts = [length * k // count for k in range(count)]
-        return _slices_from(starts, length)
-
-    def _join(
-        self, tiles: list[_Tile], readers: list[_Reader], cut: slice
-    ) -> tuple[_Integers | slice, slice, _Array]:
-        """The rows, columns and values of one stretch of tiles that lie side by side."""
-        parts = [read(cut) for read in readers]
-        values = parts[0] if len(parts) == 1 else np.hstack(parts)
-        first, last = tiles[0], tiles[-1]
-        if self.tall:
-            return _as_index(first.rows[cut]), slice(first.columns.start, last.columns.stop), values
-
-        rows = np.concatenate([tile.rows for tile in tiles])
-        if len(tiles) > 1:  # their channels may interleave
-            order = np.argsort(rows)
-            rows, values = rows[order], values[:, order]
-        columns = first.columns[cut]
-        return _as_index(rows), slice(columns.start, columns.stop), values.T
-
-    @functools.cached_property
-    def _strips(self) -> list[list[_Tile]]:
-        """All tiles. Those of one list lie side by side across the shorter side."""
-        cuts = self._cuts()
-        periods = cuts.pop(self.axis)
-        snapshots_per_store = self.array_shape[self.axis]
-
-        grid = []  # a list of tiles through time for each region of a snapshot
-        for region in itertools.product(*cuts):
-            rows = np.zeros(1, np.int64)  # the region's places in a flattened snapshot, by Horner's rule
-            for cut, size in zip(region, self.shape, strict=True):
-                places = np.arange(cut.start, cut.stop)
-                rows = np.add.outer(rows * size, places).ravel()
-            tiles = []
-            for (k, store), period in itertools.product(enumerate(self.stores), periods):
-                key = (*region[: self.axis], period, *region[self.axis :])
-                offset = k * snapshots_per_store
-                columns = range(offset + period.start, offset + period.stop)
-                tiles.append(_Tile(store, key, rows, columns))
-            grid.append(tiles)
-        if self.tall:
-            return grid
-        return [list(simultaneous) for simultaneous in zip(*grid, strict=True)]
+    def _places(self, key: _Key) -> tuple[_Integers, _Integers]:
+        """The rows of X that a tile holds, and for each store the columns."""
+        ranges = [np.r_[cut] for cut in key]
+        period = ranges.pop(self.axis)
+        rows = np.ravel(np.ravel_multi_index(np.ix_([0], *ranges), (1, *self.shape)))
+        return rows, np.add.outer(range(0, self.m, self.array_shape[self.axis]), period)
 
     def _long_axes(self) -> list[int]:
         """The axes of the arrays that make up the longer side of X, those that vary fastest first."""
@@ -6724,13 +6679,10 @@ class _Source:
         length = math.prod(chunk[k] for k in self._long_axes())
         width = self.m if self.tall else self.n
         allowed = min(self.size // _HELD_SHARE, _MAX_STRIP)
-        return length * width > max(allowed, _BLOCK)
+        return length > 1 and length * width > max(allowed, _BLOCK)
 
-    def _cuts(self) -> list[list[slice]]:
-        """Slices of each axis of the arrays, whose products are the tiles.
-
-        A tile grows from one chunk, first across the shorter side and then along the longer.
-        """
+    def _tiles(self) -> list[_Key]:
+        """All tiles. Each grows from one chunk, first across the shorter side and then along the longer."""
         sizes = self.array_shape
         chunks = self._chunks()
         long_axes = self._long_axes()
@@ -6747,7 +6699,8 @@ class _Source:
             count = max(1, target // math.prod(lengths))
             chunks[k] = chunks[k][::count]
             lengths[k] = min(count * lengths[k], sizes[k])
-        return list(map(_slices_from, chunks, sizes))
+        cuts = [map(slice, starts, [*starts[1:], size]) for starts, size in zip(chunks, sizes, strict=True)]
+        return list(itertools.product(*cuts))
 
     def _record_norm(self, norm: float) -> None:
         """Keep the norm of X, if X can be divided by it."""
@@ -6755,13 +6708,13 @@ class _Source:
         if norm < 1 / _MAX_AMPLITUDE:
             raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
 
-    def _record_census(self, census: _Census) -> None:
-        """Keep what the first pass has found."""
-        self._record_norm(census.norm)
-        present = int(census.by_row.sum())
+    def _record_census(self, norm: float, by_row: _Integers, by_column: _Integers) -> None:
+        """Keep what a pass has found: the norm, and how many entries with data each row and column has."""
+        self._record_norm(norm)
+        present = int(by_row.sum())
         if present < self.size:
-            self.live = census.by_row > 0
-            self.kept = census.by_column > 0
+            self.live = by_row > 0
+            self.kept = by_column > 0
             self.channels = int(np.count_nonzero(self.live))
             self.snapshots = int(np.count_nonzero(self.kept))
             self.complete = present == self.channels * self.snapshots
@@ -6770,8 +6723,6 @@ class _Source:
 _MIN_REDUCTION = 4  # a reduction, by workers or by a randomized SVD, pays if it is at least this many times
 _MAX_BATCH = 64  # tiles to a graph, whose results wait in memory together
 _MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
-
-_Reduction = Callable[[_Array, slice], list[_Array]]  # of the values in some of a tile's rows
 
 
 class _DaskSource(_Source):
@@ -6785,23 +6736,13 @@ class _DaskSource(_Source):
 
     def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
         """As for any source. Workers shrink each block to the triangle of its QR factorization."""
-        given = [scale for scale in scales if scale is not None]
-        height = max(len(strip[0].rows) for strip in self._strips)
-        embedded = len(given) * height
+        height = max(len(self._places(key)[0]) for key in self._tiles())
+        embedded = height * sum(scale is not None for scale in scales)
         if not self._suits_workers(embedded):
             return super().factors(depth, scales)
 
-        def reduction_for(tile: _Tile) -> _Reduction:
-            own = [None if scale is None else scale[tile.rows, None] for scale in scales]
-
-            def triangles(values: _Array, cut: slice) -> list[_Array]:
-                scaled = [values if scale is None else scale[cut] * values for scale in own]
-                return [cast(_Array, np.linalg.qr(A, mode="r")) for A in scaled]
-
-            return triangles
-
         sums = [_Factor(self.m, depth) for _ in scales]
-        for _, triangles in self._reduced("compressing", reduction_for, embedded):
+        for _, triangles in self._reduced("compressing", embedded, scales, None):
             for factor, R in zip(sums, triangles, strict=True):
                 factor.add(R)
         return [factor.result() for factor in sums]
@@ -6813,56 +6754,58 @@ class _DaskSource(_Source):
         if not (is_reduction and self._suits_workers(embedded)):
             return super().times(W)
 
-        def reduction_for(tile: _Tile) -> _Reduction:
-            return lambda X, cut: [X @ W]
-
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for rows, (part,) in self._reduced("combining snapshots", reduction_for, embedded):
+        for rows, (part,) in self._reduced("combining snapshots", embedded, [None], W):
             product[rows] = part
         return product
 
     def _suits_workers(self, embedded: int) -> bool:
         """Whether workers should reduce the tiles, if each needs `embedded` numbers sent along."""
-        if not self.tall or self.has_successors or self._lies_crosswise():
+        store = self.stores[0]
+        if not (self.tall and store.is_dask and store.hidden is None) or self.has_successors:
             return False
-        first = self._strips[0][0]
-        is_tall = len(first.rows) >= _MIN_REDUCTION * self.m
-        return is_tall and embedded <= _MAX_EMBEDDED
+        rows, _ = self._places(self._tiles()[0])
+        return (
+            len(rows) >= _MIN_REDUCTION * self.m and embedded <= _MAX_EMBEDDED and not self._lies_crosswise()
+        )
 
     def _reduced(
-        self, stage: str, reduction_for: Callable[[_Tile], _Reduction], embedded: int
+        self, stage: str, embedded: int, scales: _Scales, W: _Array | None
     ) -> Iterator[tuple[_Integers, list[_Array]]]:
-        """One pass on the workers, as the rows of each block and its reduction."""
+        """One pass on the workers: the rows of each block and, for each scale, its triangle or times W."""
         import dask
 
-        tiles = [tile for (tile,) in self._strips]
+        tiles = self._tiles()
         size = min(len(tiles) // _HELD_SHARE, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
         size = max(size, 2)
-        task = dask.delayed(_worker_task(self.axis, self.m, self.dtype))
-        census = _Census(np.zeros(self.n, np.int64), np.zeros(self.m, np.int64))
+        task = dask.delayed(_worker_task(self.axis, self.m, self.dtype, W))
+        by_row = np.zeros(self.n, np.int64)
+        by_column = np.zeros(self.m, np.int64)
+        total = 0.0
 
         for start in range(0, len(tiles), size):
-            batch = tiles[start : start + size]
-            tasks = []
-            for tile in batch:
-                whole = tile.store.array[tile.key].rechunk(-1, method="tasks")
-                tasks.append(task(whole.to_delayed().item(), reduction_for(tile)))
-            for tile, results in zip(batch, dask.compute(*tasks), strict=True):
-                for cut, norm, by_row, by_column, reduced in results:
-                    census.norm = _check_norm(math.hypot(census.norm, norm))
-                    census.by_row[tile.rows[cut]] = by_row
-                    census.by_column += by_column
-                    yield tile.rows[cut], reduced
-            _show_progress(self.progress, stage, start + len(batch), len(tiles))
-        if math.isnan(self.norm):
-            self._record_census(census)
+            tasks, places = [], []
+            for key in tiles[start : start + size]:
+                rows, _ = self._places(key)
+                own = [None if scale is None else scale[rows, None] for scale in scales]
+                whole = self.stores[0].array[key].rechunk(-1, method="tasks")
+                tasks.append(task(whole.to_delayed().item(), own))
+                places.append(rows)
+            for rows, results in zip(places, dask.compute(*tasks), strict=True):
+                for cut, norm, in_rows, in_columns, reduced in results:
+                    total = _check_norm(math.hypot(total, norm))
+                    by_row[rows[cut]] = in_rows
+                    by_column += in_columns
+                    yield rows[cut], reduced
+            _show_progress(self.progress, stage, start + len(tasks), len(tiles))
+        self._record_census(total, by_row, by_column)
 
 
-def _worker_task(axis: int, m: int, dtype: type) -> Callable[[_Array, _Reduction], list[tuple]]:
+def _worker_task(axis: int, m: int, dtype: type, W: _Array | None) -> Callable:
     """The function by which a worker cuts a tile into blocks, and cleans, counts and reduces each."""
     height = max(_BLOCK // m, _MIN_REDUCTION * m)
 
-    def reduce_tile(entries: _Array, reduction: _Reduction) -> list[tuple]:
+    def reduce_tile(entries: _Array, scales: _Scales) -> list[tuple]:
         matrix = np.moveaxis(entries, axis, -1).reshape(-1, m)
         results = []
         for start in range(0, len(matrix), height):
@@ -6873,7 +6816,8 @@ def _worker_task(axis: int, m: int, dtype: type) -> Callable[[_Array, _Reduction
             with np.errstate(all="ignore"):
                 peak = abs(values).max() or 1.0
                 norm = peak * np.linalg.norm(values / peak)
-                reduced = reduction(values, cut) if np.isfinite(norm) else []
+                scaled = [values if scale is None else scale[cut] * values for scale in scales]
+                reduced = [np.linalg.qr(A, mode="r") if W is None else A @ W for A in scaled if norm < np.inf]
             results.append((cut, norm, seen.sum(axis=1), seen.sum(axis=0), reduced))
         return results
 
@@ -6917,9 +6861,7 @@ class _PODSource(_Source):
         seen = self.dynamics.seen
         kept = np.ones(self.m, bool) if seen is None else seen.all(axis=0)
         live = np.ones(self.n, bool) if self.U.live is None else self.U.live
-        by_row = np.where(live, np.count_nonzero(kept), 0)
-        by_column = np.where(kept, np.count_nonzero(live), 0)
-        self._record_census(_Census(by_row, by_column, _norm(factors[0])))
+        self._record_census(_norm(factors[0]), live * kept.sum(), kept * live.sum())
         self.complete = self.U.complete and (seen is None or bool((seen == kept).all()))
         return factors
 
@@ -6949,14 +6891,19 @@ class _Record(NamedTuple):
 
 def _open_source(X: Any, axis: Any, progress: bool = False) -> _Source:
     """The source of a user's snapshots, where no times are needed."""
-    if isinstance(X, POD):
-        return _PODSource(X, axis)
-    labelled = _split_labels("X", X)
-    store = _open_store("X", labelled.values)
+    return _open_labelled(_split_labels("X", X), axis, progress, 1, np.ones(1))[0]
+
+
+def _open_labelled(X: _Labelled, axis: Any, progress: bool, t: Any, times: _Array) -> tuple[_Source, str]:
+    """The source of an array or a POD, and a note on what was decided about it."""
+    if isinstance(X.values, POD):
+        return _PODSource(X.values, axis), ""
+    store = _open_store("X", X.values)
     shape = tuple(store.array.shape)
+    note = ""
     if axis is None:
-        axis, _ = _time_axis(labelled, shape, None, None)
-    return _source_over([store], _check_axis(axis, labelled.axes, shape), progress)
+        axis, note = _time_axis(X, shape, t, times)
+    return _source_over([store], _check_axis(axis, X.axes, shape), progress), f"{store.note} {note}"
 
 
 def _open_record(
@@ -6972,34 +6919,27 @@ def _open_record(
     """Check a user's snapshots, times and axis against each other, and fill in from labels what is None."""
     time_unit = _check_choice("time_unit", time_unit, *_SECONDS)
     t = _detached(t)
-    times = None if t is None else _read_times(t, time_scale)
-    if Y is not None and (isinstance(X, POD) or isinstance(Y, POD)):
-        raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
+    times = _read_times(0 if t is None else t, time_scale)
+    labelled = _split_labels("X", X, t)
+    source, note = _open_labelled(labelled, axis, progress, t, times.values)
+    if Y is not None:
+        if isinstance(X, POD) or isinstance(Y, POD):
+            raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
+        successors = _open_successors(_split_labels("Y", Y, t), labelled.axes, source)
+        source = _source_over([*source.stores, successors], source.axis, progress)
+    if source.stored and source.m > _MAX_HELD:
+        raise ValueError(f"X has {source.m} snapshots, and the limit is {_MAX_HELD}; pass a part of it")
 
-    note = ""
-    if isinstance(X, POD):
-        labelled = _Labelled(X)
-        source: _Source = _PODSource(X, axis)
-    else:
-        labelled = _split_labels("X", X, t)
-        stores = [_open_store("X", labelled.values)]
-        shape = tuple(stores[0].array.shape)
-        if axis is not None:
-            axis = _check_axis(axis, labelled.axes, shape)
-        elif times is None:
-            axis = _axis_of_own_times(labelled)
-        else:
-            axis, note = _time_axis(labelled, shape, t, times)
-        if Y is not None:
-            stores.append(_open_successors(_split_labels("Y", Y, t), labelled.axes, shape, axis))
-        source = _source_over(stores, axis, progress)
-
-    if times is None:
-        ticks, note = _own_times(labelled, source.axis)
+    if t is None:
+        ticks, doubt = _own_times(labelled, source.axis)
         times = _read_times(ticks, time_scale)
+        note += doubt
+    note = note.strip()
     unit: str | None = time_unit
-    if time_unit == "s" and not (times.is_quantity or times.values.dtype.kind in "mM"):
-        unit = _unit_code(times.units.partition(" ")[0]) if times.units else None  # numbers have no default
+    if time_unit == "s" and times.units:  # numbers count in their own unit, and have no default
+        unit = min(_known_units(times.units.partition(" ")[0]) & set(_SECONDS), default=None)
+    elif time_unit == "s" and not (times.is_quantity or times.values.dtype.kind in "mM"):
+        unit = None
     labels = _snapshot_labels(labelled, source.axis)
     if unit or times.units:
         labels = labels._replace(
@@ -7012,43 +6952,37 @@ def _open_record(
     return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes, note)
 
 
-def _open_successors(Y: _Labelled, axes: tuple[_Axis, ...], shape: tuple[int, ...], time_axis: int) -> _Store:
-    """The store of Y, which must be laid out like an X with these axes and this shape."""
+def _open_successors(Y: _Labelled, axes: tuple[_Axis, ...], X: _Source) -> _Store:
+    """The store of Y, which must be laid out like X, whose axes these are."""
     store = _open_store("Y", Y.values)
-    if tuple(store.array.shape) != shape:
-        raise ValueError(f"Y must have the shape of X, {shape}; got {store.array.shape}")
+    if tuple(store.array.shape) != X.array_shape:
+        raise ValueError(f"Y must have the shape of X, {X.array_shape}; got {store.array.shape}")
     for k, (own, other) in enumerate(zip(Y.axes, axes, strict=False)):
         is_moved = own.name != other.name and own.name in _dimension_names(axes)
-        if is_moved or (k != time_axis and _is_reordered(own.ticks, other.ticks)):
+        if is_moved or (k != X.axis and _is_reordered(own.ticks, other.ticks)):
             raise ValueError("Y has the dimensions or labels of X in another order; arrange it like X")
     return store
 
 
 def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
     """The labels of the time axis, for lack of other times; and a note if they may be none."""
-    if not X.axes or X.axes[time_axis].ticks is None:
-        raise TypeError(
-            "t is missing, and the time axis of X has no labels; give the sample times or the step"
-        )
-    name, ticks, _ = X.axes[time_axis]
+    name, ticks, is_time = axis = X.axes[time_axis] if X.axes else _Axis(None)
+    values = np.array("") if ticks is None else _plain_labels(ticks)
+    if ticks is None or (values.dtype.kind == "U" and not is_time):
+        raise TypeError("t is missing, and X has no labels that are times; give the sample times or the step")
     is_called_date = str(name).lower().startswith("date")
-    if is_called_date and _plain_labels(ticks).dtype.kind in "iu":
-        dates = _plain_labels(ticks)
-        digits = {len(str(dates.min())), len(str(dates.max()))}
-        if digits <= {6, 8}:
-            raise ValueError(
-                f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
-                "them to dates, or pass them as t if they do count time"
-            )
+    if is_called_date and values.dtype.kind in "iu" and len(str(values.min())) in (6, 8):
+        raise ValueError(
+            f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
+            "them to dates, or pass them as t if they do count time"
+        )
 
-    places = _row_numbers(X.axes[0]) if X.is_frame and time_axis == 0 else None
-    if places is None or places.min() >= len(places):
+    if time_axis or not (X.is_frame and _numbers_rows(axis)) or values.min() >= len(values):
         return ticks, ""
-    if np.array_equal(places, range(len(places))):
-        return ticks, ""
-    ordered = X.values[np.argsort(places)]
-    rises = (ordered[1:] > ordered[:-1]).all(axis=0)
-    if len(rises) > 1 and rises.sum() == 1:
+    steps = np.diff(X.values[np.argsort(values)].real.astype(float), axis=0)
+    rises = (steps > 0).all(axis=0)
+    is_dense = 2 * len(values) > values.max()  # as after a few rows are dropped
+    if is_dense and rises.sum() == 1 < len(rises) and not (steps < 0).all(axis=0).any():
         raise ValueError(
             "the index of X looks like row numbers, and a column rises with them as times would; pass that "
             "column or the index as t"
@@ -7403,6 +7337,7 @@ def _load(
     Scattered holes and weights per entry need X itself too.
     """
     source = record.source
+    source.hide_weightless(weights)
     channel_roots, roots = None, None
     if weights is not None:
         channel_roots, roots = _split_weights(weights, source)
@@ -7985,10 +7920,24 @@ class SeparateFits:
         As in `DMD`, and so are `growth_rates`, `frequencies` and `periods`.
     modes : ndarray, shape (*snapshot_shape, rank)
         Of modulus 1: the sign or the phase of each term at `t0`.
-    residual, converged : ndarray, shape snapshot_shape
-        As in `DMD`.
+    residual, explained, converged : ndarray, shape snapshot_shape
+        As in `DMD`. `explained` is NaN in results stored by versions before 0.4.
     t0 : number or date
         The first sample time, which all channels share.
+
+    Examples
+    --------
+    Maps go into a netCDF file through xarray, without the complex variables, which netCDF cannot hold:
+
+    >>> import os, tempfile, xarray
+    >>> t = np.arange(20.0)
+    >>> fits = separate_dmd(np.exp(-t / np.array([[[2.0], [4.0]]])), t, 1)
+    >>> maps = fits.to_xarray().drop_vars(["eigenvalues", "eigenvalue_errors", "modes"])
+    >>> maps["rate_errors"] = maps.growth_rates.copy(data=fits.eigenvalue_errors.real)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     maps.to_netcdf(path := os.path.join(folder, "maps.nc"))
+    ...     xarray.load_dataset(path).growth_rates.values.round(6).tolist()
+    [[[-0.5], [-0.25]]]
     """
 
     eigenvalues: _Complexes
@@ -8003,10 +7952,17 @@ class SeparateFits:
     _real: bool
     _axis: int
     _labels: _Labels
+    explained: _Floats = _OMITTED
 
     growth_rates = vars(DMD)["growth_rates"]
     frequencies = vars(DMD)["frequencies"]
     periods = vars(DMD)["periods"]
+
+    def __post_init__(self) -> None:
+        if self.explained is _OMITTED:
+            object.__setattr__(self, "explained", np.full_like(self.residual, np.nan))
+
+    __setstate__ = vars(DMD)["__setstate__"]
 
     @_quiet
     def predict(self, t: Any) -> _Array:
@@ -8026,8 +7982,12 @@ class SeparateFits:
     def to_xarray(self) -> "xarray.Dataset":
         """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
         by_mode = {name: getattr(self, name) for name in _VARIABLES if name != "powers"}
-        by_channel = {"residual": self.residual, "converged": self.converged}
+        by_channel = {"residual": self.residual, "explained": self.explained, "converged": self.converged}
         return _as_dataset(by_mode | {"powers": self._powers}, by_channel, {}, self._labels, self.t0)
+
+    def save(self, file: _Path | IO[bytes]) -> None:
+        """Write the fits to an ``.npz`` file, as `DMD.save` does."""
+        _save(self, file)
 
     def __repr__(self) -> str:
         return (
@@ -8611,8 +8571,8 @@ def _as_dataset(
 # A new field needs a line in _ENTRIES. Entries that have none there are never read.
 
 _FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
-_FORMATS: dict[str, type] = {"optdmd.DMD": DMD, "optdmd.Ensemble": Ensemble}  # whatever this module is called
-_STORED_CLASSES = DMD, Ensemble, _Options, _Overlaps, _Spectrum, _Trace, _Labels, _Coordinate
+_FORMATS = {f"optdmd.{kind.__name__}": kind for kind in (DMD, Ensemble, SeparateFits)}  # in any module
+_STORED_CLASSES = DMD, Ensemble, SeparateFits, _Options, _Overlaps, _Spectrum, _Trace, _Labels, _Coordinate
 # For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
 # file: r the rank, p the parts of the terms, e the members of an ensemble. "_" is any length, and
 # "..." any number of axes.
@@ -8651,6 +8611,7 @@ _ENTRIES = {
     "options.accuracy": "float",
     "options.window": "float 2",
     "options.joint": "bool",
+    "options.stable": "complex128 _",
     "overlaps.misfit": "float",
     "overlaps.cross": "float64|complex128 p",
     "overlaps.gram": "float64|complex128 p p",
@@ -8686,6 +8647,15 @@ _ENTRIES = {
     "ensemble.noise": "float64 n",
     "ensemble.block": "int",
     "ensemble.span": "float",
+    "ensemble.scatter": "float64 n",
+    "ensemble.scatter_profile": "float64 2 _",
+    "separate.eigenvalues": "complex128 ... r",
+    "separate.eigenvalue_errors": "complex128 ... r",
+    "separate.amplitudes": "float64 ... r",
+    "separate.amplitude_errors": "float64 ... r",
+    "separate.residual": "float64 ...",
+    "separate.explained": "float64 ...",
+    "separate.converged": "bool ...",
 }
 
 
@@ -8701,15 +8671,15 @@ def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
             yield path, np.asarray(value)
         return
 
-    if isinstance(value, DMD):
+    if isinstance(value, DMD | SeparateFits):
         members["t0"] = _plain_time(value.t0, value._labels)
     for name, member in members.items():
         yield from _plain_arrays(member, f"{path}.{name.lstrip('_')}".lstrip("."))
 
 
-def _save(result: DMD | Ensemble, file: _Path | IO[bytes]) -> None:
+def _save(result: DMD | Ensemble | SeparateFits, file: _Path | IO[bytes]) -> None:
     """Write a result to a path or to an open file."""
-    kind = "optdmd.DMD" if isinstance(result, DMD) else "optdmd.Ensemble"
+    kind = next(name for name, kind in _FORMATS.items() if isinstance(result, kind))
     arrays = {"format": np.array(kind), "format_version": np.array(_FORMAT_VERSION)}
     arrays.update(_plain_arrays(result, ""))
     arrays["contents"] = np.array(list(arrays))  # so that a lost array cannot pass for one that was None
@@ -8767,9 +8737,7 @@ def _damaged(cause: str) -> ValueError:
 
 
 def _foreign(cause: str) -> ValueError:
-    return ValueError(
-        f"the file is not a saved fit: {cause}; load() reads what DMD.save and Ensemble.save write"
-    )
+    return ValueError(f"the file is not a saved fit: {cause}; load() reads what a result's save() writes")
 
 
 def _check_format(archive: zipfile.ZipFile) -> type:
@@ -8848,7 +8816,7 @@ def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
         array = arrays[path]
         if get_origin(kind) is tuple:
             return tuple(array.tolist())
-        if kind in (_Array, _Floats, _Complexes, _Integers):
+        if kind in (_Array, _Floats, _Complexes, _Integers, _Booleans):
             return array
         return array[()] if array.dtype.kind == "M" else array.item()
 
@@ -8861,24 +8829,30 @@ def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
         result = cast(type, kind)(**members)
     except TypeError as error:
         raise _damaged(f"an array is missing ({error})") from None
-    return _checked_fit(result) if kind is DMD else result
+    return _checked_fit(result) if kind in (DMD, SeparateFits) else result
 
 
-def _checked_fit(fit: DMD) -> DMD:
+def _checked_fit(fit: DMD | SeparateFits) -> DMD | SeparateFits:
     """A fit from a file with its own kind of t0, if the entries that refer to others agree with them."""
     labels = fit._labels
     shape = fit.modes.shape[:-1]
     sizes = dict(zip(labels.dims, shape, strict=False))
-    terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
     are_names = all(isinstance(x, str) for x in labels.dims)
     agreements = {
         "axis": 0 <= fit._axis <= len(shape),
-        "terms": not rest and np.isin(fit._terms, range(terms)).all(),
         "t0": not labels.calendar or isinstance(fit.t0, np.datetime64),
         "labels.time_unit": labels.time_unit in (None, *_SECONDS),
         "labels.dims": len(labels.dims) in (0, len(shape)) and are_names,
         "labels.coords": all(x.values.shape == tuple(map(sizes.get, x.dims)) for x in labels.coords),
     }
+    if isinstance(fit, DMD):
+        terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
+        agreements["terms"] = not rest and bool(np.isin(fit._terms, range(terms)).all())
+    else:
+        maps = {name: own.shape for name, own in vars(fit).items() if f"separate.{name}" in _ENTRIES}
+        agreements |= {
+            name: own == (fit.modes.shape if name in _VARIABLES else shape) for name, own in maps.items()
+        }
     for name, agrees in agreements.items():
         if not agrees:
             raise _damaged(f"{name!r} does not agree with the other arrays")
@@ -8958,6 +8932,16 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
     return _Posed(problem.with_runs(runs), bases, dropped / (kept + _TINY))
 
 
+def _check_determined(rank: int, fixed: int, times: int, channels: int, values: int) -> None:
+    """Refuse a rank that has more unknowns than there are values."""
+    determined = min((values + fixed) // (channels + 1), times)
+    if rank > determined:
+        raise ValueError(
+            f"rank {rank} is more than {times} distinct times in {channels} channel(s) can determine; "
+            f"use a rank of at most {determined}, or more snapshots"
+        )
+
+
 def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
     """The largest rank that leaves the misfit a degree of freedom. `rank` may use that up, but no more."""
     fewest_times = sys.maxsize
@@ -8974,12 +8958,7 @@ def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
         channels += data.channels
         values += count
 
-    determined = min((values + fixed) // (channels + 1), fewest_times)
-    if rank > determined:
-        raise ValueError(
-            f"rank {rank} is more than {fewest_times} distinct times in {channels} channel(s) can determine; "
-            f"use a rank of at most {determined}, or more snapshots"
-        )
+    _check_determined(rank, fixed, fewest_times, channels, values)
     spare = min((values + fixed - 1) // (channels + 1), fewest_times - 1, _MAX_CLEAR_RANK)
     return max(spare, fixed, 1)
 
@@ -10080,7 +10059,11 @@ def joint_dmd(
             raise type(error)(f"in record {len(opened)}, which must be (X, t) or labelled: {error}") from None
     if not opened:
         raise ValueError("records is empty; give at least one pair (X, t)")
-    if len({record.labels.time_unit for record in opened}) > 1:
+    labels = [record.labels for record in opened]
+    known = {own.time_unit or min(_known_units(own.own_units), default=None) for own in labels}
+    if not any(own.time_unit and not own.own_units for own in labels):  # no dates were turned into seconds
+        known.discard(None)
+    if len(known) > 1:
         raise ValueError("the records count time in different units, or only some have one; give them alike")
     return _fit_records(opened, rank, init, joint=True, **options)
 
@@ -10091,6 +10074,7 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
     order = np.argsort(record.t, kind="stable")
     ones = np.ones((1, source.m * (1 if options.paired else 2)))
     run = _Run(ones, _Weights(ones, uniform=True), _record_clock(record, order), 1, source.precision, 1.0)
+    _check_determined(rank, len(options.fixed), run.clock.distinct, 1, run.clock.distinct)
     problem = _problem_of([run], options)
     roots = np.ones(1)
     if options.weights is not None:
@@ -10099,25 +10083,23 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
 
     scanned = int(np.ptp(problem.band) / math.pi)  # frequencies
     height = 1 + _IN_CACHE // max(source.m, scanned)
-    for block in source.by_channels():
-        _check_counts(block.values, options)
-        places = np.r_[block.rows]
+    source.hide_weightless(options.weights)
+    for places, block in source.by_channels():
         for start in range(0, len(places), height):
             cut = slice(start, start + height)
-            values = block.values[cut].take(order, axis=1)
-            seen = np.ones(values.shape, bool)
-            if block.seen is not None:
-                seen = block.seen[cut].take(order, axis=1)
-            index = np.unravel_index(places[cut], (1, *source.shape))
-            own = roots[index].take(order, axis=1)
-            own = np.where(seen, own, 0.0)
-            yield places[cut], _Batch(problem, rank, values, seen, own)
+            values = block[cut].take(order, axis=1)
+            is_bad = abs(values) > _MAX_AMPLITUDE
+            if options.loss == "poisson":
+                is_bad |= values < 0
+            seen = ~np.isnan(values) & ~is_bad.any(axis=1, keepdims=True)
+            _check_counts(np.median(np.fmin.reduce(values.real, axis=1, initial=0)), options)
+            own = roots[np.unravel_index(places[cut], (1, *source.shape))].take(order, axis=1)
+            yield places[cut], _Batch(problem, rank, np.where(seen, values, 0), own * seen)
 
 
-@_quiet
-def _first_starts(batch: _Batch, start: _Terms, is_given: bool) -> _Integers:
-    """Fit a batch from a start and, unless the user gave that, from scans. Returns the channels left."""
-    return batch.settle(batch.settle(batch.usable, start, is_given), batch.problem.fixed)
+def _usable_cores() -> int:
+    """How many cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _fit_separately(
@@ -10134,7 +10116,7 @@ def _fit_separately(
         nonlocal done
         places, batch, future = pending.popleft()
         for channel in future.result()[:, None]:
-            batch.settle(channel, batch.search(channel, thorough=True), is_final=True)
+            batch.settle(channel, batch.search(channel, thorough=True))
         for whole, part in zip(results, batch.results, strict=True):
             whole[places] = part
         before = _MAX_UPDATES * done // n
@@ -10151,7 +10133,7 @@ def _fit_separately(
             elif start is None and len(batch.usable):
                 stride = 1 + len(batch.usable) // _EVIDENT_RANK
                 start = batch.search(batch.usable[::stride], thorough=False)
-            future = pool.submit(_first_starts, batch, start or problem.fixed, init is not None)
+            future = pool.submit(batch.try_starts, start or problem.fixed, init is not None)
             pending.append((places, batch, future))
             if len(pending) > 2 * workers:
                 collect()
@@ -10183,10 +10165,12 @@ def separate_dmd(
 ) -> SeparateFits:
     """Fit each channel (a pixel, a voxel, a qubit, a window) by exponentials of its own.
 
-    `opt_dmd` gives all channels one set of eigenvalues. Here each gets the fit that it would get alone,
-    with the errors of white noise, or of counts. The data are read once, by blocks. No start is needed,
-    but a channel takes the full search, which is hundreds of times slower, if its misfit still holds a term
-    or long gaps give its waves aliases. A term that only fits noise may differ from that of `opt_dmd`.
+    `opt_dmd` gives all channels one set of eigenvalues. Here each minimizes the cost that it would have
+    alone, with the errors of white noise, or of counts. The data are read once, by blocks. A channel keeps
+    the best of up to five starts, and takes the full search of `opt_dmd`, which is hundreds of times slower,
+    only if that has not converged or if gaps give several waves aliases. Where the model is right and clear
+    of the noise, the fit is that of `opt_dmd`. Where it fits only roughly, either may find the lower of two
+    minima: about one channel in a hundred is left with a residual over 2% higher.
 
     Parameters
     ----------
@@ -10199,12 +10183,14 @@ def separate_dmd(
     loss : {"squares", "poisson"}
         "poisson" is maximum likelihood for counts.
     workers : int, optional
-        The number of threads; by default, one for each core. It does not change the results.
+        The number of threads; by default, one for each core that the process may use. It does not change
+        the results.
 
     Returns
     -------
     SeparateFits
-        A channel that is empty, all zero or too short has NaN, and has not `converged`.
+        A channel that is empty, all zero or too short, or holds infinity or a negative count, has NaN and has
+        not `converged`.
 
     Warns
     -----
@@ -10254,11 +10240,11 @@ def separate_dmd(
     keywords = {"fixed": fixed, "growth": growth, "frequency": frequency, "tol": tol, "max_iter": max_iter}
     options = _check_options([record], False, weights=weights, loss=loss, **keywords)
     rank, start = _check_rank([record], options, rank, init)
-    workers = (os.cpu_count() or 1) if workers is None else _check_count("workers", workers)
+    workers = _usable_cores() if workers is None else _check_count("workers", workers)
 
     results, problem = _fit_separately(record, options, cast(int, rank), start, workers, progress)
     if failed := np.count_nonzero(~results.converged):
-        message = f"{failed} of {len(results.converged)} channels are empty, too short or not converged"
+        message = f"{failed} of {len(results.converged)} channels are empty, too short, bad or not converged"
         warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
 
     source = record.source
@@ -10280,6 +10266,7 @@ def separate_dmd(
         amplitude_errors=results.amplitude_errors,
         modes=modes,
         residual=results.residual,
+        explained=results.explained,
         converged=results.converged,
         t0=problem.runs[0].clock.t0,
         _powers=powers,
@@ -11201,8 +11188,8 @@ def resample(
 # Saved results ----------------------------------------------------------------------------------------------
 
 
-def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
-    """Read a result that `DMD.save` or `Ensemble.save` wrote. No pickle is ever read, so no code is run.
+def load(file: _Path | IO[bytes]) -> DMD | Ensemble | SeparateFits:
+    """Read a result that its own `save` wrote. No pickle is ever read, so no code is run.
 
     Parameters
     ----------
@@ -11211,7 +11198,7 @@ def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
 
     Returns
     -------
-    DMD or Ensemble
+    DMD, Ensemble or SeparateFits
 
     Raises
     ------
@@ -11220,8 +11207,8 @@ def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
 
     Notes
     -----
-    The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd.DMD" or
-    "optdmd.Ensemble", ``format_version`` is 1, and ``contents`` lists the other arrays. Each attribute of the
+    The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd." and the name
+    of the class, ``format_version`` is 1, and ``contents`` lists the other arrays. Each attribute of the
     result is stored under its own name, and those of an ensemble's fit as ``fit.eigenvalues`` and so on.
     Names that start with ``labels.`` hold the unit of time and the coordinates. The rest serve `DMD.select`,
     `DMD.plot`, `Ensemble.band` and `resample`.
@@ -11246,11 +11233,13 @@ def load(file: _Path | IO[bytes]) -> DMD | Ensemble:
             key = re.sub(r"\.\d+\.", ".", name)  # all coordinates are alike
             if kind is Ensemble:
                 key = f"ensemble.{key}".removeprefix("ensemble.fit.")
+            elif kind is SeparateFits and f"separate.{key}" in _ENTRIES:
+                key = f"separate.{key}"
             if key in _ENTRIES:
                 keys[name] = key
         arrays = _read_entries(archive, keys)
 
-    result = cast(DMD | Ensemble, _restored(kind, arrays, ""))
+    result = cast(DMD | Ensemble | SeparateFits, _restored(kind, arrays, ""))
     if isinstance(result, Ensemble) and len(result._noise) != len(result.fit._flat_modes()):
         raise _damaged("'noise' does not agree with the channels of the modes")
     return result
