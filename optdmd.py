@@ -1391,6 +1391,7 @@ class _Options(NamedTuple):
     accuracy: float | None = None
     window: _Range | None = None
     joint: bool = False  # the eigenvalues were fitted to other records too
+    stable: _Complexes | None = None  # the eigenvalues that the choice of rank has kept from growing
 
 
 def _show_progress(progress: bool, stage: str, done: int, total: int | None = None) -> None:
@@ -7658,8 +7659,13 @@ class DMD:
         """
         return _draw_fit(self, _check_count("modes", modes, 0))
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def to_xarray(self, t: Any = None) -> "xarray.Dataset":
         """Return the fit as an xarray Dataset.
+
+        Parameters
+        ----------
+        t : array_like or scalar, optional
+            Times as in `predict`. They add the variable `prediction`, laid out and labelled like the data.
 
         Returns
         -------
@@ -7677,7 +7683,8 @@ class DMD:
             "message": self.message,
         }
         by_mode = {name: getattr(self, name) for name in _VARIABLES}
-        return _as_dataset(by_mode, {}, facts, self._labels, self.t0)
+        dataset = _as_dataset(by_mode, {}, facts, self._labels, self.t0)
+        return dataset if t is None else _with_prediction(dataset, self, t)
 
     def save(self, file: _Path | IO[bytes]) -> None:
         """Write the fit to an ``.npz`` file of plain arrays, which `load` and NumPy can read.
@@ -7693,7 +7700,7 @@ class DMD:
     def __repr__(self) -> str:
         heading = f"DMD of rank {len(self.eigenvalues)}, residual {self.residual:.4g}"
         if not math.isnan(self.explained):
-            heading += f", explained {self.explained:.6g}"
+            heading += f", explained {round(self.explained, 6) + 0:g}"
         return "\n".join([heading, self.message, *_table_of_modes(self)])
 
     def _arrays_by_mode(self) -> dict[str, _Array]:
@@ -7809,6 +7816,10 @@ class Ensemble:
     _noise: _Floats  # the size of the noise in each channel
     block: int = 1
     _span: float = 1.0  # the unit of time in the powers of `_basis`
+    _scatter: _Floats | None = (
+        None  # of a measurement in each channel; for counts, over that of Poisson's law
+    )
+    _scatter_profile: _Floats | None = None  # some times after t0, above a factor on its square at each
 
     @property
     def eigenvalue_errors(self) -> _Complexes:
@@ -7822,10 +7833,10 @@ class Ensemble:
         return self._standard_errors(self.amplitudes)
 
     @_quiet
-    def band(self, t: Any, level: float = 0.95) -> tuple[_Array, _Array]:
-        """Return the two edges of a pointwise confidence band for ``fit.predict(t)``.
+    def band(self, t: Any, level: float = 0.95, *, measurements: bool = False) -> tuple[_Array, _Array]:
+        """Return the two edges of a pointwise band around ``fit.predict(t)``.
 
-        The band is for the signal, without new noise. To first order its variance is the sum of two parts:
+        By default it is for the signal, without new noise. To first order its variance has two parts:
         the spread of the members' forecasts of the fitted signal, which is due to their eigenvalues, and the
         effect of noise on the modes at given eigenvalues, which has a closed form.
 
@@ -7834,7 +7845,11 @@ class Ensemble:
         t : array_like or scalar
             As in `DMD.predict`.
         level : float
-            The chance that the band covers the signal at any one time and channel.
+            The chance that the band covers the signal, or a measurement, at any one time and channel.
+        measurements : bool
+            Add each channel's noise, so that the band holds new measurements. Counts scatter as their
+            expectation says. Where the weights or the size of the noise changed over the record, the noise
+            beyond an end is that at the end.
 
         Returns
         -------
@@ -7847,9 +7862,11 @@ class Ensemble:
         fit = self.fit
         elapsed = _elapsed(t, fit.t0, fit._labels)
 
-        deviation = self._forecast_errors(elapsed.ravel())
-        width = scipy.special.ndtri((1 + level) / 2) * deviation
         centre = fit._combine(fit._dynamics(elapsed.ravel()))
+        deviation = self._forecast_errors(elapsed.ravel())
+        if _check_choice("measurements", measurements, False, True):
+            deviation = np.hypot(deviation, self._measurement_errors(elapsed.ravel(), centre))
+        width = scipy.special.ndtri((1 + level) / 2) * deviation
         _warn_of_overflow(self._basis(fit.eigenvalues, elapsed.ravel()))
         if not fit._real:
             width = width.view(complex)
@@ -7904,6 +7921,18 @@ class Ensemble:
             leverage = leverage.repeat(2)
         from_modes = np.outer((self._noise / unit) ** 2, leverage)
         return unit * np.sqrt(from_eigenvalues + from_modes)
+
+    def _measurement_errors(self, elapsed: _Floats, expected: _Array) -> _Floats:
+        """The standard deviations of new noise, laid out as those errors are."""
+        if self._scatter is None:
+            raise ValueError(
+                "this ensemble was stored before version 0.4, without the size of a measurement's noise; make it "
+                "anew with resample(ensemble.fit, X, t)"
+            )
+        if self._scatter_profile is None:
+            return self._scatter[:, None] * np.sqrt(expected.clip(0))
+        factors = np.interp(elapsed, *self._scatter_profile)
+        return np.outer(self._scatter, np.sqrt(factors).repeat(1 if self.fit._real else 2))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -8232,6 +8261,7 @@ def _unit_modes(source: _Source, estimate: _Estimate, sorter: _Complexes) -> _Co
 
 _LONGEST_TABLE = 24  # rows
 _MOST_DIGITS = 10  # that are printed, however small the error
+_PLAIN_POWERS = range(-4, 6)  # of ten, at which a number is printed without an exponent
 _PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
 _LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
 _DEEPEST_DIP = 0.01  # of the lowest noise level: the fit empties some bins, which must not set the scale
@@ -8270,28 +8300,29 @@ def _time_constants(fit: DMD) -> _Floats:
     return -1 / np.where(decays, fit.growth_rates, np.nan)
 
 
-def _rounded(value: float, error: float) -> str:
-    """A value up to the second digit of its error, or to six digits if it has none. NaN is left blank.
-
-    One that this would round to 0 keeps two digits.
-    """
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return "" if math.isnan(value) else f"{value + 0:.6g}"
-    decimals = 1 - int(f"{error:.1e}".partition("e")[2])
-    rounded = round(float(value), decimals)
-    if not rounded:
-        return f"{value:.2g}"
-    digits = math.floor(math.log10(abs(rounded))) + 1 + decimals
-    text = f"{rounded:#.{min(digits, _MOST_DIGITS)}g}"
-    return text.replace(".e", "e").removesuffix(".")
+def _rounded(value: float, error: float, with_error: bool = False) -> str:
+    """A value up to the second digit of its error, perhaps with that error in the same form. NaN is left blank."""
+    if not (error < math.inf and abs(value) < error * 10**_MOST_DIGITS):
+        bar = " +- inf" if with_error and error == math.inf else ""
+        return (
+            "" if math.isnan(value) else f"{value + 0:.{_MOST_DIGITS if 0 < error < math.inf else 6}g}{bar}"
+        )
+    power = math.floor(math.log10(max(abs(value), error)))
+    if power in _PLAIN_POWERS:
+        power = 0
+    scaled = np.array([value, error][: 1 + with_error]) / 10.0**power
+    decimals = power + 1 - int(f"{error:.1e}".partition("e")[2])
+    text = " +- ".join(f"{x + 0:.{max(decimals, 0)}f}" for x in scaled.round(decimals))
+    if not power:
+        return text
+    return f"({text})e{power:+03}" if with_error else f"{text}e{power:+03}"
 
 
 def _cells(values: _Floats, errors: _Floats) -> list[str]:
     """Each value with its error, if it has one, padded so that the values line up."""
-    bars = [f" +- {_rounded(error, error)}" if error > 0 else "" for error in errors]
-    width = max(map(len, bars))
-    texts = map(_rounded, values, errors)
-    return [text + bar.ljust(width) for text, bar in zip(texts, bars, strict=True)]
+    parts = [_rounded(*pair, with_error=True).partition(" +- ") for pair in zip(values, errors, strict=True)]
+    width = max(len(sign + bar) for _, sign, bar in parts)
+    return [text + (sign + bar).ljust(width) for text, sign, bar in parts]
 
 
 def _table_of_modes(fit: DMD) -> list[str]:
@@ -8379,6 +8410,8 @@ def _draw_fit(fit: DMD, count: int) -> "Figure":
         is_complex = np.nanmax(abs(fit.modes[..., j].imag)) > _HALF_DIGITS
         for ax, part in zip(panels(2 if is_complex else 1), ["real", "imag"], strict=False):
             _draw_mode(ax, fit, j, part)
+    for ax in figure.axes:  # the user's names are text, whatever dollars they hold
+        pyplot.setp([ax.title, ax.xaxis.label, ax.yaxis.label], parse_math=False)
     return figure
 
 
@@ -8405,7 +8438,7 @@ def _draw_trace(panels: list["Axes"], fit: DMD, trace: _Trace, unit: str | None)
         ax.tick_params(labelbottom=False)
         lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
     part = "" if fit._real else " (real parts)"
-    panels[0].set_title(f"data and model{part}: explained {fit.explained:.6g}")
+    panels[0].set_title(f"data and model{part}: explained {round(fit.explained, 6) + 0:g}")
     panels[0].legend(loc="upper right", ncols=2)
     lowest.axhline(0, color="0.8", zorder=0)
     lowest.set(ylabel="misfit", xlabel=_with_unit(f"time since {fit.t0}" if is_dated else "t", "{}", unit))
@@ -8563,6 +8596,22 @@ def _as_dataset(
     known = {"time_unit": labels.time_unit or unit, "time_scale": labels.time_scale, "variable": labels.name}
     attrs = facts | {name: value for name, value in known.items() if value is not None}
     return xarray.Dataset(variables, coords, attrs).copy(deep=True)
+
+
+def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dataset":
+    """The Dataset of a fit with its prediction at some times, which stay dates if they are."""
+    prediction = fit.predict(t)
+    times = _read_times(t, fit._labels.time_scale)
+    ticks = _in_unit(times, fit._labels) if times.values.dtype.kind in "iuf" else getattr(t, "datetime64", t)
+    name = fit._labels.time_dim or "time"
+    if name in dataset.variables or name in dataset.dims:
+        name += "_"
+    dims = list(dataset.modes.dims[:-1])
+    own_dims = [name] * times.values.ndim
+    dims[fit._axis : fit._axis] = own_dims
+    dataset = dataset.assign_coords({name: (own_dims, np.array(ticks).reshape(times.values.shape))})
+    clashes = {"prediction": "prediction_"} if "prediction" in {*dataset.variables, *dataset.dims} else {}
+    return dataset.rename(clashes).assign(prediction=(dims, prediction))
 
 
 # Saving and loading -----------------------------------------------------------------------------------------
@@ -9045,7 +9094,8 @@ def _estimates(
     blocks = [member.block for member in members]
     spectrum = _plotted_spectrum(uncertainty.noise)
 
-    options = problem.options
+    is_stable = [terms[member.term].stable for member in members]
+    options = problem.options._replace(stable=eigenvalues[is_stable] if any(is_stable) else None)
     if _holds_mean(problem, terms):
         options = options._replace(fixed=np.append(options.fixed, 0))
 
@@ -10932,8 +10982,11 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _So
     rank = len(eigenvalues)
     posed = _pose([data], options, rank)
     terms = _initial_terms(posed.problem, eigenvalues[~is_fixed])
-    as_held = [term._replace(stable=math.isclose(term.alpha.real, -_LASTING_GROWTH)) for term in terms]
-    terms = _Terms(as_held, terms.paired)
+    if options.stable is not None:
+        held = _initial_terms(posed.problem, options.stable)
+        terms = _Terms(
+            [term._replace(stable=term in held and not term.fixed) for term in terms], terms.paired
+        )
     powers = [member.power for member in terms.members()]
     if sorted(powers) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
@@ -11055,6 +11108,20 @@ def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> 
     return np.sqrt(variances) * data.source.norm
 
 
+def _scatter(data: _Data, noise: _Noise, channel_noise: _Floats) -> tuple[_Floats, _Floats | None]:
+    """The noise of a measurement in each channel, and its profile in time, as `Ensemble` holds them."""
+    if noise.problem.known_variance:
+        return np.full(data.source.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
+    (misfit,) = noise.misfits
+    profile = noise.problem.runs[0].profile[: len(data.clock.t)][misfit.used]
+    factors = _moving_average(misfit.loudness / profile**2, _LOUDNESS_WINDOW)
+    shares = np.count_nonzero(data.weights.roots, axis=1) / len(profile)  # holes lower a channel's weight
+    stride = 1 + len(profile) // _PLOTTED_POINTS
+    return channel_noise * np.sqrt(shares), np.array([misfit.t * data.clock.span, factors])[
+        :, ::stride
+    ].copy()
+
+
 def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexes:
     """The covariance of a channel's coefficients of Z, under noise of this kind whose mean variance is 1.
 
@@ -11167,9 +11234,10 @@ def resample(
         raise ValueError(f"{len(refits)} of {trials} refits converged; lower the rank or raise fraction")
 
     Z = _complex_rows(_rows_of(fit, data.clock))
-    channel_noise = np.zeros(data.source.n)  # members that keep all snapshots stand for the jitter alone
-    if size < len(usable):
-        channel_noise = _channel_noise(data, posed, noise, Z)
+    channel_noise = _channel_noise(data, posed, noise, Z)
+    scatter, scatter_profile = _scatter(data, noise, channel_noise)
+    if size == len(usable):  # members that keep all snapshots stand for the jitter alone
+        channel_noise = np.zeros(data.source.n)
     return Ensemble(
         fit=fit,
         eigenvalues=np.array([refit.eigenvalues for refit in refits]),
@@ -11182,6 +11250,8 @@ def resample(
         _blends=np.array([refit.blend for refit in refits]),
         _covariance=_coefficient_covariance(fit, noise, Z),
         _noise=channel_noise,
+        _scatter=scatter,
+        _scatter_profile=scatter_profile,
     )
 
 
