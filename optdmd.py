@@ -306,7 +306,10 @@ def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
     if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
         svd = _svd_by_gram(A, rank, rough)
     if svd is None:
-        V, s, Uh = np.linalg.svd(A.T, full_matrices=False)  # LAPACK is quicker on the tall A.T of a wide A
+        try:
+            V, s, Uh = np.linalg.svd(A.T, full_matrices=False)  # quicker on the tall A.T of a wide A
+        except np.linalg.LinAlgError:  # its divide and conquer fails on a rare matrix of low rank
+            V, s, Uh = scipy.linalg.svd(A.T, full_matrices=False, lapack_driver="gesvd")
         svd = _SVD(Uh.T, s, V.T)
     return svd.leading(rank)
 
@@ -3149,7 +3152,7 @@ class _Errors(NamedTuple):
 
 def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
     """Covariances whose variances are multiplied by others. What is 0 stays so, even times infinity."""
-    deviations = np.sqrt(variances)
+    deviations = np.atleast_1d(np.sqrt(variances))
     return np.where(covariance != 0, covariance * deviations[..., None] * deviations[..., None, :], 0)
 
 
@@ -4594,7 +4597,7 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
 # each of its best candidates in turn. A channel takes no more starts once no new term can gain the margin.
 
 _COARSE_RATES = 2.0, 8.0  # first rate and ratio of the ladder in a batch's scan
-_SCAN_STARTS = 4  # the best real term and three peaks, which is enough for the aliases of one wave
+_SCAN_STARTS = 4  # fewer leave over one rough channel in fifty in a poor minimum
 
 
 @_inlined
@@ -4769,7 +4772,7 @@ class _Batch:
         steps: int,
         counts: bool = False,
     ) -> _Fits:
-        """The fits of some channels, from the parameters x of terms like these; perhaps as `counts`."""
+        """The fits of some channels, from the parameters x of terms like these."""
         options = self.problem.options
         clock = self.run.clock
         layout = terms.layout
@@ -4864,7 +4867,7 @@ class _Batch:
 
     @functools.cached_property
     def aliasing(self) -> _Floats:
-        """A bound on each channel's side lobes, which uneven weights raise by their mean deviation at most."""
+        """A bound on each channel's side lobes: uneven weights raise them by their mean deviation."""
         squares = self.roots**2
         deviations = abs(squares / squares.mean(axis=1, keepdims=True) - 1).mean(axis=1)
         return np.minimum(math.sqrt(self.problem.aliasing.strength) + deviations, 1) ** 2
@@ -4898,17 +4901,16 @@ class _Batch:
     def try_starts(self, start: _Terms, is_given: bool) -> _Integers:
         """Fit all channels from a start and, unless the user gave it, from scans.
 
-        Returns those that need the full search: they have not converged, or several waves may have aliases.
+        Returns those that need the full search: they have not converged, or clear waves may be aliases.
         """
         rest = self.settle(self.usable, start)
         if is_given:
             return rest[:0]
         for choice in range(_SCAN_STARTS):
             rest = self.settle(rest, self.problem.fixed, choice)
-        is_doubtful = ~self.results.converged[rest]
-        if self.rows > self.problem.fixed.rows + _ANY_ROOM and self.problem.bounds.band[1]:
-            is_doubtful |= self.aliasing[rest] > 2 * _ALIASED
-        return rest[is_doubtful]
+        has_waves = (self.results.eigenvalues[rest, self.problem.fixed.rank :].imag != 0).any(axis=1)
+        is_aliased = has_waves & (self.aliasing[rest] > _ALIASED) & (self.results.explained[rest] > 0.5)
+        return rest[is_aliased | ~self.results.converged[rest]]
 
     def search(self, channels: _Integers, thorough: bool) -> _Terms:
         """The best terms for some channels to share."""
@@ -7700,7 +7702,7 @@ class DMD:
     def __repr__(self) -> str:
         heading = f"DMD of rank {len(self.eigenvalues)}, residual {self.residual:.4g}"
         if not math.isnan(self.explained):
-            heading += f", explained {round(self.explained, 6) + 0:g}"
+            heading += f", explained {_share(self.explained)}"
         return "\n".join([heading, self.message, *_table_of_modes(self)])
 
     def _arrays_by_mode(self) -> dict[str, _Array]:
@@ -7926,8 +7928,8 @@ class Ensemble:
         """The standard deviations of new noise, laid out as those errors are."""
         if self._scatter is None:
             raise ValueError(
-                "this ensemble was stored before version 0.4, without the size of a measurement's noise; make it "
-                "anew with resample(ensemble.fit, X, t)"
+                "this ensemble was stored before version 0.4, without the size of a measurement's noise; "
+                "make it anew with resample(ensemble.fit, X, t)"
             )
         if self._scatter_profile is None:
             return self._scatter[:, None] * np.sqrt(expected.clip(0))
@@ -8293,6 +8295,11 @@ def _time_unit(labels: _Labels, t0: Any) -> str | None:
     return labels.time_unit or ("s" if isinstance(t0, np.datetime64) else None)
 
 
+def _share(value: float) -> str:
+    """A share as text, in which round-off is 0."""
+    return "0" if abs(value) < _HALF_DIGITS else f"{value:.6g}"
+
+
 def _time_constants(fit: DMD) -> _Floats:
     """The time in which each term falls by the factor e; NaN unless it clearly decays."""
     round_off = _HALF_DIGITS * abs(fit.eigenvalues).max(initial=0)
@@ -8301,7 +8308,10 @@ def _time_constants(fit: DMD) -> _Floats:
 
 
 def _rounded(value: float, error: float, with_error: bool = False) -> str:
-    """A value up to the second digit of its error, perhaps with that error in the same form. NaN is left blank."""
+    """A value up to the second digit of its error, perhaps with that error in the same form.
+
+    One that is smaller than its error keeps two digits. NaN is left blank.
+    """
     if not (error < math.inf and abs(value) < error * 10**_MOST_DIGITS):
         bar = " +- inf" if with_error and error == math.inf else ""
         return (
@@ -8311,7 +8321,8 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
     if power in _PLAIN_POWERS:
         power = 0
     scaled = np.array([value, error][: 1 + with_error]) / 10.0**power
-    decimals = power + 1 - int(f"{error:.1e}".partition("e")[2])
+    finest = min(error, abs(value)) if abs(value) > _HALF_DIGITS * error else error
+    decimals = power + 1 - int(f"{finest:.1e}".partition("e")[2])
     text = " +- ".join(f"{x + 0:.{max(decimals, 0)}f}" for x in scaled.round(decimals))
     if not power:
         return text
@@ -8438,7 +8449,7 @@ def _draw_trace(panels: list["Axes"], fit: DMD, trace: _Trace, unit: str | None)
         ax.tick_params(labelbottom=False)
         lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
     part = "" if fit._real else " (real parts)"
-    panels[0].set_title(f"data and model{part}: explained {round(fit.explained, 6) + 0:g}")
+    panels[0].set_title(f"data and model{part}: explained {_share(fit.explained)}")
     panels[0].legend(loc="upper right", ncols=2)
     lowest.axhline(0, color="0.8", zorder=0)
     lowest.set(ylabel="misfit", xlabel=_with_unit(f"time since {fit.t0}" if is_dated else "t", "{}", unit))
@@ -10218,7 +10229,7 @@ def separate_dmd(
     `opt_dmd` gives all channels one set of eigenvalues. Here each minimizes the cost that it would have
     alone, with the errors of white noise, or of counts. The data are read once, by blocks. A channel keeps
     the best of up to five starts, and takes the full search of `opt_dmd`, which is hundreds of times slower,
-    only if that has not converged or if gaps give several waves aliases. Where the model is right and clear
+    only if that has not converged or if gaps give its waves aliases. Where the model is right and clear
     of the noise, the fit is that of `opt_dmd`. Where it fits only roughly, either may find the lower of two
     minima: about one channel in a hundred is left with a residual over 2% higher.
 
@@ -11108,7 +11119,7 @@ def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> 
     return np.sqrt(variances) * data.source.norm
 
 
-def _scatter(data: _Data, noise: _Noise, channel_noise: _Floats) -> tuple[_Floats, _Floats | None]:
+def _measurement_noise(data: _Data, noise: _Noise, channel_noise: _Floats) -> tuple[_Floats, _Floats | None]:
     """The noise of a measurement in each channel, and its profile in time, as `Ensemble` holds them."""
     if noise.problem.known_variance:
         return np.full(data.source.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
@@ -11235,7 +11246,7 @@ def resample(
 
     Z = _complex_rows(_rows_of(fit, data.clock))
     channel_noise = _channel_noise(data, posed, noise, Z)
-    scatter, scatter_profile = _scatter(data, noise, channel_noise)
+    scatter, scatter_profile = _measurement_noise(data, noise, channel_noise)
     if size == len(usable):  # members that keep all snapshots stand for the jitter alone
         channel_noise = np.zeros(data.source.n)
     return Ensemble(
