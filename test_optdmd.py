@@ -5663,3 +5663,206 @@ def test_bench_compares_the_same_rate_and_error_in_each_channel(name):
     expected = bench._curve_fits(model, X, t, truth, is_counts=False)
     assert_allclose(bench._xarray_fits(model, X, t, truth), expected, rtol=1e-3)
     assert_allclose(bench._our_fits(X, t=t, rank=rank, fixed=[0]), expected, rtol=0.05)
+
+
+FILE_WAVE = np.round(np.cos(0.7 * np.arange(120)) + 0.3 * np.sin(np.arange(120.0) ** 2), 3)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("heading", "row", "level", "decimals", "step"),
+    [
+        ("a", "{x:.3f}", 0, 3, 1),
+        ("", "{x:.2f}", 20, 2, 1),
+        ("Temperature (C)", "{x:.1f}", 20, 1, 1),
+        ("Temperature, C", "{x:g}", 20, 3, 1),
+        ("a", "{x:.5e}", 20, 3, 1),
+        ("time a", "{half:.1f} {x:.3f}", 0, 3, 0.5),
+        ("", "  {half:6.1f}  {x:8.1f}", 20, 1, 0.5),
+        ("year a", "{year} {x:.1f}", 8, 1, 1),
+        ("date a", "{date} {x:.2f}", 20, 2, 1),
+    ],
+)
+def test_bench_reads_decimal_commas_without_a_delimiter(
+    tmp_path, heading, row, level, decimals, step, ending
+):
+    need("pandas")
+    X = np.round(level + FILE_WAVE, decimals)
+    dates = np.arange("2021-03", "2021-08", dtype="datetime64[D]")
+    rows = [row.format(x=x, half=k / 2, year=1900 + k, date=dates[k]) for k, x in enumerate(X)]
+    text = ending.join([heading, *rows]).replace(".", ",")
+    found, t = bench.read_record(csv_file(tmp_path, text))
+    assert_allclose(found, [X], atol=1e-9)
+    assert_allclose(np.diff(t), step)
+
+
+@pytest.mark.parametrize("heading", ["", "Run 7\n", "t,count\n", "t, count\n"])
+@pytest.mark.parametrize("row", ["{},{}\n", "{},{:03}\n"])
+def test_bench_keeps_two_columns_of_integers_apart(tmp_path, heading, row):
+    rng = default_rng(0)
+    t = rng.integers(1, 9, 60).cumsum()
+    counts = rng.integers(0, 10, 60)
+    text = heading + "".join(map(row.format, t, counts))
+    assert_file_reads(csv_file(tmp_path, text), counts[None], t)
+
+
+def file_of_times(folder, heading, times):
+    return csv_file(folder, f"{heading},a\n" + csv_lines(zip(times, FILE_WAVE, strict=False)))
+
+
+@pytest.mark.parametrize("is_resaved", [False, True])  # a spreadsheet drops zeros from both ends of a number
+@pytest.mark.parametrize(
+    ("layout", "step", "unit"),
+    [
+        ("%H%M", 1, "m"),
+        ("%H%M", 30, "m"),
+        ("%H.%M", 10, "m"),
+        ("%H%M%S", 5, "s"),
+        ("%H%M%S.%f", 1500, "ms"),
+        ("%y%m%d", 1, "D"),
+        ("%d%m%y", 1, "D"),
+        ("%m%d%Y", 7, "D"),
+        ("%Y%m%d.0", 1, "D"),
+        ("%Y%j", 5, "D"),
+        ("%G%V", 7, "D"),
+        ("%y%m%d%H", 6, "h"),
+        ("%y%m%d%H%M", 20, "m"),
+        ("%Y.%m", 1, "M"),
+        ("%y%m", 1, "M"),
+    ],
+)
+@pytest.mark.parametrize("heading", ["time", "when"])
+def test_bench_reads_times_that_pass_for_numbers(tmp_path, heading, layout, step, unit, is_resaved):
+    dates = np.datetime64("2008-11-03T08:00", unit) + np.timedelta64(step, unit) * np.arange(120)
+    dates = dates.astype("datetime64[us]")
+    times = [date.strftime(layout) for date in dates.tolist()]
+    if is_resaved:
+        times = [f"{float(text):.15g}" for text in times]
+    days = (dates - dates[0]) / np.timedelta64(1, "D")
+    assert_file_reads(file_of_times(tmp_path, heading, times), FILE_WAVE[None], days)
+
+
+@pytest.mark.parametrize(
+    ("heading", "layout", "unit"), [("hhmm", "%H%M", "m"), ("time", "%H%M", "m"), ("date", "%y%m%d", "D")]
+)
+def test_bench_reads_uneven_times_that_pass_for_numbers(tmp_path, heading, layout, unit):
+    steps = default_rng(0).integers(1, 12, 120) * np.timedelta64(1, unit)
+    dates = np.datetime64("2021-03-01T08:00", unit) + steps.cumsum()
+    times = [date.strftime(layout) for date in dates.tolist()]
+    days = (dates - dates[0]) / np.timedelta64(1, "D")
+    assert_file_reads(file_of_times(tmp_path, heading, times), FILE_WAVE[None], days)
+
+
+@pytest.mark.parametrize(
+    "t",
+    [
+        np.r_[0:60:10, 100],
+        np.r_[0:55:5, 100:550:50],
+        np.r_[0:30, 300:330, 1000:1030],
+        np.add.outer(np.r_[0:400:100], np.r_[0:30]).ravel(),
+        np.outer(10.0 ** np.arange(-2, 4), [1, 2, 3, 5]).ravel().round(2),
+        np.round(2018 + np.arange(120) / 12, 2),
+        210301 + np.arange(31),
+    ],
+)
+def test_bench_keeps_plain_times_that_could_be_dates(tmp_path, t):
+    assert_file_reads(file_of_times(tmp_path, "time", t), FILE_WAVE[None, : len(t)], t)
+
+
+@pytest.mark.parametrize(
+    ("times", "hours"),
+    [
+        (["PT0.0H", "PT0.5H", "PT1.25H"], [0, 0.5, 1.25]),
+        (["PT0M", "PT1.5M", '"PT90,75M"'], [0, 0.025, 1.5125]),
+        (["P0D", "P0.5D", "P1W"], [0, 12, 168]),
+        (["-PT1H", "PT1.8S", "P0Y0M1DT100H30M"], [0, 1.0005, 125.5]),
+        (["1700-01-01", "1701-01-01", "2100-01-01"], [0, 24 * 365, 24 * 146_097]),
+    ],
+)
+def test_bench_reads_fractions_of_durations_and_dates_of_any_span(tmp_path, times, hours):
+    need("pandas")
+    assert_file_reads(file_of_times(tmp_path, "time", times), FILE_WAVE[None, :3], np.divide(hours, 24))
+
+
+@pytest.mark.parametrize(
+    ("times", "cause"),
+    [
+        (["P1D", "P1M", "P2M"], "line 3.*no valid time; write"),
+        (["P1D", "P1Y", "P2Y"], "line 3.*no valid time; write"),
+        (["Feb 27", "Feb 28", "Mar 02"], "line 2.*or the year; write"),
+        ([f"2018.{month}" for month in range(1, 13)], "differ only in zeros.*write"),
+    ],
+)
+def test_bench_refuses_times_that_it_cannot_be_sure_of(tmp_path, times, cause):
+    need("pandas")
+    with pytest.raises(ValueError, match=cause):
+        bench.read_record(file_of_times(tmp_path, "time", times))
+
+
+@pytest.mark.parametrize("name", bench._FIELDS)
+def test_bench_fields_hold_the_terms_that_they_list(name):
+    case = bench._FIELDS[name](default_rng(0))
+    seen = ~np.isnan(case.X)
+    assert seen.all() == ("holes" not in name)
+    X = np.diff(case.X) if "red" in name else case.X[:, 1:]  # differences whiten red noise
+
+    def cost(alpha):
+        return np.linalg.norm(misfit(X, case.t[1:], alpha, weights=1)) ** 2
+
+    for alpha in case.truth[case.truth.imag != 0]:
+        moved = np.where(case.truth == alpha, 3j, case.truth)
+        assert cost(moved) > 1.01 * cost(case.truth)
+
+
+@pytest.mark.parametrize(
+    ("name", "rate"),
+    [
+        ("heat", lambda u, u_x, u_xx, u_xxx: u_xx),
+        ("Burgers", lambda u, u_x, u_xx, u_xxx: 0.1 * u_xx - u * u_x),
+        ("Fisher's front", lambda u, u_x, u_xx, u_xxx: u_xx + u * (1 - u)),
+        ("two solitons", lambda u, u_x, u_xx, u_xxx: -6 * u * u_x - u_xxx),
+        ("breather", lambda u, u_x, u_xx, u_xxx: 1j * (u_xx / 2 + abs(u) ** 2 * u)),
+    ],
+)
+def test_bench_simulations_solve_their_equations(name, rate):
+    solution, places, times = bench._SIMULATIONS[name]
+    x, h = np.linspace(*places, 20_000, retstep=True)
+    for t in np.linspace(*times, 4):
+        derivatives = [solution(x, t)]
+        for _ in range(3):
+            derivatives.append(np.gradient(derivatives[-1], h))
+        u_t = (solution(x, t + 1e-6) - solution(x, t - 1e-6)) / 2e-6
+        assert_allclose(rate(*derivatives)[3:-3], u_t[3:-3], atol=1e-3 * abs(u_t).max())
+
+
+def test_bench_gives_a_mean_no_share_of_a_simulation(monkeypatch):
+    monkeypatch.setattr(bench, "opt_dmd", lambda X, t: fit_modes(X, t, [0]))
+    assert bench._score_simulation(default_rng(0), "heat", 0.01) == (1, pytest.approx(0, abs=1e-3))
+
+
+def test_bench_scores_a_forecast_beside_holes():
+    _, forecast, covered = bench._score_noise(bench._FIELDS["transient with holes"](default_rng(0)), "white")
+    assert 0 < forecast < 1
+    assert len(covered) == 7  # a rate for the decay, and a rate and a frequency for each wave
+
+
+def test_bench_rough_image_has_air_and_dim_pixels():
+    X = bench._rough_image(default_rng(0), 2000, np.linspace(0, 1, 32))
+    first = X[:, 0]
+    assert np.mean(first < 3) == pytest.approx(0.32, abs=0.04)
+    assert np.mean(first > 30) == pytest.approx(0.35, abs=0.04)
+    assert X[first < 2].mean() == pytest.approx(math.sqrt(np.pi / 2), rel=0.05)  # Rayleigh's mean
+
+
+def test_bench_counts_the_pixels_that_fit_as_in_a_loop(capsys):
+    rng = default_rng(0)
+    t = np.linspace(0, 1, 32)
+    X = rng.normal(100 * np.exp(-np.outer(rng.uniform(2, 8, 10), t)))
+    bench._compare_with_loop(bench.Namespace(budget=0), X, t, rank=1)
+    assert "In 100.0% of 10 pixels" in capsys.readouterr().out
+
+
+def test_bench_reads_times_from_a_later_column_that_names_their_layout(tmp_path):
+    times = [f"{8 + k // 6:02}{k % 6}0" for k in range(30)]
+    text = "a,hhmm\n" + csv_lines(zip(FILE_WAVE, times, strict=False))
+    assert_file_reads(csv_file(tmp_path, text), FILE_WAVE[None, :30], np.arange(30) / 144)
