@@ -49,6 +49,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bench
 import optdmd
+from bench import (
+    DAYTIME,
+    EVEN,
+    best_known,
+    bursts,
+    cramer_rao,
+    hidden,
+    lines,
+    match,
+    ostia,
+    periodic,
+    scattered,
+    standing,
+    waves,
+)
 from optdmd import (
     POD,
     ConvergenceWarning,
@@ -87,10 +102,6 @@ def matching(found, truth):
     return scipy.optimize.linear_sum_assignment(abs(np.subtract.outer(truth, found)) ** 2)[1]
 
 
-def match(found, truth):
-    return np.asarray(found)[matching(found, truth)]
-
-
 def error(found, truth):
     assert len(found) == len(truth)
     return abs(match(found, truth) - truth).max()
@@ -122,36 +133,6 @@ def scipy_fit(X, t, start, weights=None):
     start = np.array(start, complex).view(float)
     result = scipy.optimize.least_squares(function, start, jacobian, method="lm", xtol=1e-14, ftol=1e-14)
     return result.x.view(complex)
-
-
-def best_known(case):
-    """The residual at the minimum next to the true eigenvalues, by MINPACK. Real data keep their pairs."""
-    real = np.isrealobj(case.X)
-    start = case.truth[case.truth.imag >= 0] if real else case.truth
-    is_pair = (start.imag != 0) & real
-    moving = np.column_stack([np.ones(len(start), bool), is_pair | (not real)]).ravel()
-    span = np.ptp(case.t)
-    X = case.X / np.linalg.norm(case.X)
-
-    def function(x):
-        alpha = np.zeros(len(start), complex)
-        alpha.view(float)[moving] = x / span
-        return misfit(X, case.t, np.r_[alpha, alpha[is_pair].conj()]).ravel().view(float)
-
-    x = span * start.view(float)[moving]
-    return np.linalg.norm(scipy.optimize.least_squares(function, x, method="lm", x_scale=1.0, ftol=1e-6).fun)
-
-
-def cramer_rao(clean, sigma):
-    """The least RMS l2 error of unbiased eigenvalues, from the Fisher information of real waves."""
-    Phi = np.exp(np.outer(clean.truth, clean.t))
-    B = clean.X @ np.linalg.pinv(Phi)
-    jacobian = []
-    for j, direction in itertools.product(np.flatnonzero(clean.truth.imag > 0), [1, 1j]):
-        change = 2 * (direction * np.outer(B[:, j], clean.t * Phi[j])).real
-        jacobian.append(misfit(change, clean.t, clean.truth).real.ravel())
-    information = np.inner(jacobian, jacobian) / sigma**2
-    return math.sqrt(2 * np.trace(np.linalg.inv(information)))
 
 
 def poisson_rates(counts, t, rates, sizes):
@@ -245,8 +226,6 @@ def traced_peak(call):
 TRUTH = np.array([-0.05 + 1j, -0.05 - 1j, 0.02 + 2.5j, 0.02 - 2.5j, -0.3])
 COMPLEX = np.array([-0.05 + 1j, 0.02 - 2.5j, -0.3 + 0.4j])
 T = np.linspace(0, 15, 76)
-EVEN = np.arange(200.0)
-ROTATION = np.array([[1.0, -2.0], [1.0, -1.0]])
 
 
 def signal(t=T, alpha=TRUTH, n=8, noise=0.0, seed=0, real=True):
@@ -268,62 +247,20 @@ def read_only(X):
     return X
 
 
-class Case(NamedTuple):
+class Known(NamedTuple):
+    """Data with their true eigenvalues and, for checks of error bars, their true amplitudes."""
+
     X: np.ndarray
     t: np.ndarray
     truth: np.ndarray
     amplitudes: np.ndarray | None = None  # one for each real term, pair or complex term
-    band: tuple[float, float] | None = None  # given only above the mean Nyquist frequency
 
 
-def waves(rng, t, alpha, n, noise, sizes=1.0, real=True):
-    """Random unit modes on n channels, with noise relative to the RMS. Real data add the conjugates."""
-    alpha = np.asarray(alpha, complex)
-    modes = rng.normal(size=(n, len(alpha))) + 1j * rng.normal(size=(n, len(alpha)))
-    modes *= sizes / np.linalg.norm(modes, axis=0)
-    X = modes @ np.exp(np.outer(alpha, t - t.min()))
-    errors = rng.normal(size=X.shape)
-    if real:
-        X = X.real
-        modes = np.where(alpha.imag != 0, modes / 2, modes.real)
-        alpha = np.append(alpha, alpha[alpha.imag != 0].conj())
-    else:
-        errors = (errors + 1j * rng.normal(size=X.shape)) / math.sqrt(2)
-    rms = np.linalg.norm(X) / math.sqrt(X.size)
-    return Case(X + noise * rms * errors, t, alpha, np.linalg.norm(modes, axis=0))
-
-
-def lines(rng, count, top, span=200):
-    """Lightly damped eigenvalues, one in each of `count` bands of angular frequency below `top`."""
-    rates = rng.uniform(0, 2, count) / span
-    places = np.arange(count) + rng.uniform(0.2, 0.8, count)
-    return -rates + 1j * top / count * places
-
-
-def scattered(rng, m=200):
-    return np.sort(rng.uniform(0, m, m))
-
-
-def bursts(rng, count=8, length=12):
-    return np.sort((rng.uniform(0, 400, (count, 1)) + rng.uniform(0, length, (count, 20))).ravel())
-
-
-def periodic(rng, m, sigma, jitter=0.0):
-    """Examples 1 and 3 of the paper: z' = ROTATION z, with noisy sensors or times (`jitter` steps)."""
-    t = 0.1 * np.arange(m)
-    start = np.array([1.0, 0.1])
-    actual = t + 0.1 * jitter * rng.normal(size=m) if jitter else t
-    X = np.column_stack([start, ROTATION @ start]) @ [np.cos(actual), np.sin(actual)]
-    return Case(X + sigma * rng.normal(size=X.shape), t, np.array([1j, -1j]))
-
-
-def hidden(rng, m, sigma):
-    """Example 2 of the paper: a decaying wave beneath a growing one."""
-    t = 2 * np.pi / 511 * np.arange(m)
-    x = np.linspace(0, 15, 300)
-    truth = np.array([1 + 1j, 1 - 1j, -0.2 + 3.7j, -0.2 - 3.7j])
-    X = (np.exp(1j * np.outer(x, [1, 0.4])) @ np.exp(np.outer(truth[1::2], t))).imag
-    return Case(X + sigma * rng.normal(size=X.shape), t, truth)
+def with_amplitudes(clean):
+    """A case without noise, and its amplitudes by linear least squares."""
+    X, t, truth = clean[:3]
+    amplitudes = np.linalg.norm(X @ np.linalg.pinv(np.exp(np.outer(truth, t - t.min()))), axis=0)
+    return Known(X, t, truth, amplitudes[truth.imag >= 0] if np.isrealobj(X) else amplitudes)
 
 
 def red(rng, n, t, memory):
@@ -889,7 +826,7 @@ RATES = np.array([2.5, 0.5])
 def photons(rng, sizes, t=BINS):
     """Counts of two decays, with their sizes in each channel."""
     counts = rng.poisson(sizes @ np.exp(-np.outer(RATES, t)))
-    return Case(counts * 1.0, t, -RATES + 0j, np.linalg.norm(sizes, axis=0))
+    return Known(counts * 1.0, t, -RATES + 0j, np.linalg.norm(sizes, axis=0))
 
 
 @pytest.mark.parametrize(
@@ -960,9 +897,8 @@ def gauges(rng, real=True):
     """Four channels whose units differ widely, and whose signal-to-noise ratios differ too."""
     clean = waves(rng, EVEN, [-0.004 + 0.3j, -0.01 + 0.9j], 4, 0, real=real)
     noise = np.array([[0.01], [0.03], [0.02], [0.2]]) * rng.normal(size=(4, 400)).view(complex)
-    upper = np.exp(np.outer(clean.truth, EVEN))
-    amplitudes = np.linalg.norm(UNITS * clean.X @ np.linalg.pinv(upper), axis=0)[:2]
-    return clean._replace(X=UNITS * (clean.X + (noise.real if real else noise)), amplitudes=amplitudes)
+    case = with_amplitudes(clean._replace(X=UNITS * clean.X))
+    return case._replace(X=UNITS * (clean.X + (noise.real if real else noise)))
 
 
 @pytest.mark.parametrize("real", [True, False])
@@ -1014,10 +950,10 @@ def buried(rng, noise, t=LONG):
     """A mean and two waves, in noise of variance 1 that is scaled to about a third of a wave."""
     n = len(noise)
     alpha = [-0.002 + 1j * rng.uniform(0.3, 0.6), 1j * rng.uniform(0.9, 1.4)]
-    clean = waves(rng, t, alpha, n, 0, math.sqrt(n), real=np.isrealobj(noise))
+    clean = with_amplitudes(waves(rng, t, alpha, n, 0, math.sqrt(n), real=np.isrealobj(noise)))
     mean = rng.uniform(3, 6, (n, 1))
     X = mean + clean.X + 0.25 * noise
-    return Case(X, t, np.r_[0, clean.truth], np.r_[np.linalg.norm(mean), clean.amplitudes])
+    return Known(X, t, np.r_[0, clean.truth], np.r_[np.linalg.norm(mean), clean.amplitudes])
 
 
 def pink(rng, n, m):
@@ -1037,13 +973,13 @@ def red_with_a_gap(rng):
 
 
 def counted_decay(rng):
-    return Case(rng.poisson([8 + 1500 * np.exp(-1.2 * BINS)]), BINS, np.array([0, -1.2 + 0j]), [8, 1500])
+    return Known(rng.poisson([8 + 1500 * np.exp(-1.2 * BINS)]), BINS, np.array([0, -1.2 + 0j]), [8, 1500])
 
 
 def relative_errors(rng):
     clean = 0.3 + 6 * np.exp(-0.015 * LONG) + 2 * np.exp(-0.02 * LONG) * np.cos(0.5 * LONG)
     X = clean * (1 + 0.02 * rng.normal(size=(1, len(LONG))))
-    return Case(X, LONG, np.array([0, -0.015, -0.02 + 0.5j, -0.02 - 0.5j]), [0.3, 6, 1])
+    return Known(X, LONG, np.array([0, -0.015, -0.02 + 0.5j, -0.02 - 0.5j]), [0.3, 6, 1])
 
 
 # For each kind of noise, a problem and the options that it needs.
@@ -1281,7 +1217,7 @@ def repeated_fits(trials, n=3, real=True, damage=lambda rng, X: X, **options):
     for _ in range(trials):
         noise = 0.2 * rng.normal(size=(n, 2 * len(T))).view(complex)
         X = damage(rng, clean + (noise.real if real else noise))
-        yield opt_dmd(X, T, len(truth), **options), Case(X, T, truth, [amplitude])
+        yield opt_dmd(X, T, len(truth), **options), Known(X, T, truth, [amplitude])
 
 
 @pytest.mark.parametrize(
@@ -1316,14 +1252,6 @@ def test_errors_are_infinite_without_a_spare_sample():
 # Search =====================================================================================================
 
 
-def standing(rng):
-    alpha = lines(rng, 4, 2)
-    X = rng.normal(size=(30, 4)) @ np.exp(np.outer(alpha, EVEN) + 6j * rng.random((4, 1))).real
-    return Case(X + 0.3 * X.std() * rng.normal(size=X.shape), EVEN, np.append(alpha, alpha.conj()))
-
-
-LOGARITHMIC = np.geomspace(0.01, 100, 150)
-DAYTIME = np.add.outer(24.0 * np.arange(25), np.arange(5)).ravel()
 FAMILIES = {
     "mild noise": lambda g: waves(g, EVEN, lines(g, 3, 1), 20, 0.05),
     "heavy noise": lambda g: waves(g, EVEN, lines(g, 4, 1.5), 20, 2),
@@ -1346,11 +1274,9 @@ FAMILIES = {
     "five short bursts": lambda g: waves(g, bursts(g, 5, 5), 1j * g.uniform(0.3, 4, 3), 2, 0.03),
     "five hours a day": lambda g: waves(g, DAYTIME, 1j * g.uniform(0.1, 1, 3), 1, 0.05),
     "far islands": lambda g: waves(g, np.r_[0:30, 300:330, 1000:1030] * 1.0, lines(g, 3, 2, 1030), 4, 0.1),
-    "log times, decays": lambda g: waves(
-        g, LOGARITHMIC, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01
-    ),
+    "log times, decays": lambda g: waves(g, bench.LOG, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01),
     "log times, ringing": lambda g: waves(
-        g, LOGARITHMIC, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05
+        g, bench.LOG, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05
     ),
     "drift and waves": lambda g: waves(g, scattered(g), np.r_[lines(g, 2, 1), 0, -0.02, -0.15], 5, 0.05),
     "triplet, one channel": lambda g: waves(
@@ -1533,7 +1459,7 @@ def picket_fence(rng, t, count, noise, n=1):
     """Equal steady lines on a mean, a few bins apart from near zero frequency on: together they look red."""
     omega = 2 * np.pi / np.ptp(t) * (4 + 2.7 * np.arange(count) + rng.uniform(-0.3, 0.3, count))
     X = np.cos(np.outer(omega, t) + rng.uniform(0, 7, (n, count, 1))).sum(axis=1)
-    return Case(9 + X + noise * rng.normal(size=X.shape), t, np.r_[0, 1j * omega, -1j * omega])
+    return Known(9 + X + noise * rng.normal(size=X.shape), t, np.r_[0, 1j * omega, -1j * omega])
 
 
 def spectroscopy(rng):
@@ -1541,7 +1467,7 @@ def spectroscopy(rng):
     t = np.arange(700.0)
     alpha = -rng.uniform(0.012, 0.035, 8) + 0.15j * (np.arange(8) + rng.uniform(-0.2, 0.2, 8))
     noise = 0.01 * rng.normal(size=(1, 1400)).view(complex)
-    return Case(rng.uniform(0.4, 1, 8) @ np.exp(np.outer(alpha, t)) + noise, t, alpha)
+    return Known(rng.uniform(0.4, 1, 8) @ np.exp(np.outer(alpha, t)) + noise, t, alpha)
 
 
 def damaged(case, damage, *arguments):
@@ -4086,8 +4012,8 @@ def confluent_case(name, rng, noise, t=T):
     errors = noise * rng.normal(size=2 * len(t)).view(complex)
     alpha = np.array(alpha, complex)
     if np.iscomplexobj(X):
-        return Case(X + errors, t, alpha, amplitudes)
-    return Case(X + errors.real, t, np.r_[alpha, alpha[alpha.imag > 0].conj()], amplitudes)
+        return Known(X + errors, t, alpha, amplitudes)
+    return Known(X + errors.real, t, np.r_[alpha, alpha[alpha.imag > 0].conj()], amplitudes)
 
 
 @pytest.mark.parametrize("name", CONFLUENT)
@@ -4164,7 +4090,7 @@ WINDOW = (0.2, 0.25)
 
 def crowded(rng, noise, real=True, n=1, inside=INSIDE):
     """Two lines in the window, and outside it others a hundred times as strong, some close to its edges."""
-    case = waves(rng, SAMPLES, inside, n, 0, real=real)
+    case = with_amplitudes(waves(rng, SAMPLES, inside, n, 0, real=real))
     frequencies = [0, 0.07, 0.193, 0.258, 0.41] if real else [-0.231, 0, 0.193, 0.258, 0.41]
     outside = waves(rng, SAMPLES, -5e-4 + 2j * np.pi * np.array(frequencies), n, 0, 100, real)
     errors = noise * rng.normal(size=(n, 2 * len(SAMPLES))).view(complex)
@@ -4214,14 +4140,13 @@ def test_a_window_follows_units_dates_layout_and_weights():
 
 @pytest.mark.parametrize("real", [True, False])
 def test_error_bars_in_a_window(real):
-    rng = default_rng(0)
-    t = SAMPLES[:1200]
-    cases = [
-        waves(rng, t, 2j * np.pi * np.array([0.21, 0.225, 0.24]) - 1e-3, 1, 0.3, real=real) for _ in range(85)
-    ]
-    check_error_bars(
-        (opt_dmd(case.X + 100 * np.cos(t / 2), t, len(case.truth), window=WINDOW), case) for case in cases
-    )
+    t, alpha = SAMPLES[:1200], 2j * np.pi * np.array([0.21, 0.225, 0.24]) - 1e-3
+    trials = []
+    for seed in range(85):
+        clean, noisy = (waves(default_rng(seed), t, alpha, 1, noise, real=real) for noise in (0, 0.3))
+        fit = opt_dmd(noisy.X + 100 * np.cos(t / 2), t, len(clean.truth), window=WINDOW)
+        trials.append((fit, with_amplitudes(clean)))
+    check_error_bars(trials)
 
 
 @pytest.mark.parametrize(
@@ -4353,7 +4278,7 @@ def test_error_bars_of_joint_fits(levels):
     rng = default_rng(0)
     trials = []
     for _ in range(90):
-        cases = runs(rng, 0)
+        cases = list(map(with_amplitudes, runs(rng, 0)))
         records = [
             (case.X + rng.normal(0, level, case.X.shape), case.t)
             for case, level in zip(cases, levels, strict=True)
@@ -5020,13 +4945,6 @@ def test_the_error_is_at_the_cramer_rao_bound(make, m, sigma, trials):
 TIDES = {"M2": 12.420601, "S2": 12.0, "K1": 23.934470, "O1": 25.819342}  # periods in hours
 
 
-def ostia():
-    """Monthly equatorial sea-surface temperatures (UK Met Office, Open Government Licence), and days."""
-    with need("h5py").File(Path(need("iris_sample_data").path, "ostia_monthly.nc")) as file:
-        X = np.moveaxis(file["surface_temperature"][...], 0, -1)
-        return np.where(X < 1e10, X, np.nan), file["time"][...] / 24
-
-
 def check_known_period(fit, period, precision, errors=3.5):
     """A period lies within a few standard errors of one that was found, and those errors are small."""
     j = abs(fit.frequencies - 1 / period).argmin()
@@ -5127,6 +5045,7 @@ def test_oisst_has_its_annual_and_semiannual_cycles():
 
 
 def test_ostia_has_its_annual_cycle():
+    need("h5py")
     need("iris_sample_data")
     assert abs(opt_dmd(*ostia(), 8).periods - 365.24).min() < 3
 
@@ -5370,7 +5289,7 @@ def test_bench_lets_the_fit_choose_its_rank(tmp_path, capsys):
 def test_bench_ends_its_first_example_with_the_default_fit(capsys):
     need("iris_sample_data")
     bench.main(["example4", "--rank", "auto"])
-    fit = opt_dmd(*bench.ostia())
+    fit = opt_dmd(*ostia())
     assert capsys.readouterr().out.endswith(f"{fit}\n")
     assert fit.converged
     assert min(abs(fit.periods - 365.24)) < 4
