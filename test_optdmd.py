@@ -4486,8 +4486,12 @@ def test_an_interrupt_stops_separate_fits_and_their_threads():
 
     threads = threading.active_count()
     stored = Interrupting(np.tile(fringes(default_rng(0), 100), (100, 1)))
-    with pytest.raises(KeyboardInterrupt):
-        separate_dmd(stored, SHORT, 3)
+    inherited = signals.signal(signals.SIGINT, signals.default_int_handler)  # a background job ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            separate_dmd(stored, SHORT, 3)
+    finally:
+        signals.signal(signals.SIGINT, inherited)
     assert stored.reads.mean() < 0.5
     assert threading.active_count() <= threads
 
