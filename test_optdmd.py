@@ -1,7 +1,9 @@
 """Tests against closed forms, finite differences, dense implementations, simulations and certified values.
 
 The oracles and the problems come first. The sections after them mirror those of the module. Private names
-appear only in tests of the numerical kernels and of the mechanisms of the search.
+appear only in tests of the numerical kernels and of what pickles hold.
+
+`pytest -k test_paper` runs just the tests of the paper's two propositions and of its bias results.
 
 Tests on other people's records skip unless the variable OPTDMD_DATA names the folder that holds them.
 """
@@ -3675,7 +3677,7 @@ def meets_proposition_2(model, X, truth):
 
 
 @given(seeds, st.booleans())
-def test_proposition_1_the_lifted_solution_solves_the_rank_r_problem(seed, real):
+def test_paper_proposition_1_the_lifted_solution_solves_the_rank_r_problem(seed, real):
     truth = TRUTH if real else COMPLEX
     X = signal(T, truth, 12, 0.1, seed, real)
     fit = opt_dmd(X, T, len(truth), project=True)
@@ -3684,7 +3686,7 @@ def test_proposition_1_the_lifted_solution_solves_the_rank_r_problem(seed, real)
 
 
 @given(seeds, st.floats(1e-4, 0.02), st.booleans())
-def test_proposition_2_the_factor_3_bound(seed, noise, real):
+def test_paper_proposition_2_the_factor_3_bound(seed, noise, real):
     """The noise is low, since the bound says little once the best fit leaves a third of the data."""
     truth = TRUTH if real else COMPLEX
     X = signal(T, truth, 12, noise, seed, real)
@@ -3692,7 +3694,7 @@ def test_proposition_2_the_factor_3_bound(seed, noise, real):
 
 
 @given(seeds, st.floats(0.01, 1), st.integers(2, 5))
-def test_proposition_2_at_any_rank_and_in_heavy_noise(seed, noise, r):
+def test_paper_proposition_2_at_any_rank_and_in_heavy_noise(seed, noise, r):
     """Here zero would meet the bound, so the fit must also beat the best r of the true terms."""
     X = signal(n=12, noise=noise, seed=seed)
     truncated = truncation(X, r)
@@ -3709,7 +3711,7 @@ def test_proposition_2_at_any_rank_and_in_heavy_noise(seed, noise, r):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("real", [True, False])
-def test_wrong_fits_meet_neither_proposition(seed, real):
+def test_paper_wrong_fits_meet_neither_proposition(seed, real):
     truth = TRUTH if real else COMPLEX
     X = signal(T, truth, 12, 0.02, seed, real)  # the most noise that the test of the bound draws
     truncated = truncation(X, len(truth))
@@ -4898,7 +4900,7 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize(("make", "means", "biased", "part", "bias"), EXAMPLES)
-def test_bias_results(make, means, biased, part, bias):
+def test_paper_bias_results(make, means, biased, part, bias):
     """Margins are four standard errors (the reference had at least 100 trials) plus its rounding."""
     trials = 100
     methods = {
