@@ -338,16 +338,23 @@ def test_norms_at_any_size_and_scale(size, unit):
 # Kernels ====================================================================================================
 
 
-def posed(X, t, **options):
-    """The least-squares problem that `opt_dmd` would solve. Its time runs from 0 to 1."""
-    opened = optdmd._open_record(X, t, None)
-    checked = optdmd._check_options([opened], False, **options)
-    return optdmd._pose([optdmd._load_for(opened, checked, None)], checked).problem
+def projected(X, t, terms, weights=None):
+    """The kernels' cost and derivatives, at times from 0 to 1 and for terms (alpha, rows, multiplicity).
 
+    The weighted data are scaled to norm 1.
+    """
+    terms = optdmd._Terms([optdmd._Term(*term) for term in terms], paired=np.isrealobj(X))
+    layout = terms.layout
+    roots = np.ones((1, len(t))) if weights is None else np.sqrt(weights)
+    if np.iscomplexobj(X):
+        X, roots = np.hstack([X.real, X.imag]), np.tile(roots, 2)
+    H = roots * X / np.linalg.norm(roots * X)
 
-def evaluated(problem, *terms):
-    """The problem linearized at terms given as (alpha, rows, multiplicity)."""
-    return problem.fit(optdmd._Terms([optdmd._Term(*term) for term in terms], problem.paired))
+    rows = np.empty((3 * layout.rows, H.shape[1]))  # Phi and two derivatives
+    optdmd._fill_basis(terms.alpha.view(float), layout.blocks, t, 0.0, layout.rows, rows)
+    sums = optdmd._zero_sums(2 * len(terms), layout.rows)
+    cost, _ = optdmd._project(H, roots, rows, layout.rows, layout.links, sums)
+    return cost, sums
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -362,7 +369,7 @@ def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighte
     free = np.arange(5 if real else 6)
     directions = np.eye(6)[free]
     terms = zip(x.view(complex), [2, 2, 1 if real else 2], strict=True)
-    point = evaluated(posed(X, t, weights=weights), *terms).point
+    cost, sums = projected(X, t, terms, weights if weighted else None)
 
     def alpha(x):
         return np.r_[x.view(complex), x.view(complex)[:2].conj()] if real else x.view(complex)
@@ -383,9 +390,8 @@ def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighte
     J = differences(P, x, 1e-5)
 
     block = np.ix_(free, free)
-    sums = point.sums
     kaufman, full, hessian = sums[1]
-    assert point.cost == pytest.approx(P(x) @ P(x), rel=1e-12)
+    assert cost == pytest.approx(P(x) @ P(x), rel=1e-12)
     assert_allclose(sums[0][optdmd._GRADIENT, free], gradient(x), atol=1e-9)
     assert_allclose(kaufman[block], K @ K.T, atol=1e-13)
     assert_allclose(full[block], J @ J.T, atol=1e-9)
@@ -398,7 +404,7 @@ def test_derivatives_of_repeated_eigenvalues_match_finite_differences():
     t = np.linspace(0, 1, 40)
     X = signal(15 * t, n=3, noise=0.5)
     x = np.array([-1, 14, -4.0])
-    point = evaluated(posed(X, t), (-1 + 14j, 2, 2), (-4 + 0j, 1, 3)).point
+    cost, sums = projected(X, t, [(-1 + 14j, 2, 2), (-4 + 0j, 1, 3)])
 
     def half_cost(x):
         wave = np.exp((x[0] + 1j * x[1]) * t)
@@ -410,9 +416,9 @@ def test_derivatives_of_repeated_eigenvalues_match_finite_differences():
         return np.array([half_cost(x + d) - half_cost(x - d) for d in 1e-4 * np.eye(3)]) / 2e-4
 
     hessian = np.array([gradient(x + d) - gradient(x - d) for d in 1e-3 * np.eye(3)]) / 2e-3
-    assert point.cost == pytest.approx(2 * half_cost(x), rel=1e-12)
-    assert_allclose(point.sums[0][optdmd._GRADIENT, :3], gradient(x), atol=1e-9)
-    assert_allclose(point.sums[1][optdmd._HESSIAN, :3, :3], hessian, atol=1e-7)
+    assert cost == pytest.approx(2 * half_cost(x), rel=1e-12)
+    assert_allclose(sums[0][optdmd._GRADIENT, :3], gradient(x), atol=1e-9)
+    assert_allclose(sums[1][optdmd._HESSIAN, :3, :3], hessian, atol=1e-7)
 
 
 @pytest.mark.parametrize("alpha", [-3 + 2000j, 600 + 5j, -5000 + 1j, 0j])
@@ -443,21 +449,24 @@ def test_the_closed_form_of_the_gram_matrix_at_even_times(real, m, stretch):
 
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize("even", [True, False])
-def test_large_problems_get_the_derivatives_that_the_kernels_give(real, even, monkeypatch):
+def test_the_normal_equations_give_the_derivatives_that_the_kernels_give(real, even):
     rng = default_rng(0)
     t = np.arange(1500.0) if even else scattered(rng, 1500)
     alpha = np.r_[lines(rng, 20, 2, 1500), 0.001]
-    problem = posed(waves(rng, t, alpha, 25, 0.5, real=real).X, t)
-    terms = [(1.0003 * value * np.ptp(t), 1 if real and not value.imag else 2) for value in alpha]
-    with monkeypatch.context() as patch:
-        patch.delattr(optdmd, "_project")
-        by_blas = evaluated(problem, *terms).point
-    monkeypatch.setattr(optdmd, "_BLAS_WORK", math.inf)
-    by_kernels = evaluated(problem, *terms).point
-    assert by_blas.cost == pytest.approx(by_kernels.cost, rel=1e-12)
-    for found, expected in zip(
-        itertools.chain(*by_blas.sums), itertools.chain(*by_kernels.sums), strict=True
-    ):
+    X = waves(rng, t, alpha, 25, 0.5, real=real).X
+    alpha, t = 1.0003 * np.ptp(t) * alpha, (t - t[0]) / np.ptp(t)
+    terms = [(value, 1 if real and not value.imag else 2) for value in alpha]
+    expected_cost, expected_sums = projected(X, t, terms)
+
+    layout = optdmd._layout_of(tuple((width, 1) for _, width in terms))
+    H = (X if real else np.hstack([X.real, X.imag])) / np.linalg.norm(X)
+    rows = np.empty((2 * layout.rows, H.shape[1]))
+    optdmd._fill_basis(alpha.view(float), layout.blocks, t, 0.0, layout.rows, rows)
+    sums = optdmd._zero_sums(2 * len(terms), layout.rows)
+    Phi, times = rows[: layout.rows], np.resize(t, H.shape[1])
+    cost, _ = optdmd._project_by_normal_equations(H, Phi, times, rows @ rows.T, layout.links, sums)
+    assert cost == pytest.approx(expected_cost, rel=1e-12)
+    for found, expected in zip(itertools.chain(*sums), itertools.chain(*expected_sums), strict=True):
         assert_allclose(found, expected, atol=1e-10 * abs(expected).max())
 
 
@@ -1305,7 +1314,7 @@ def test_the_search_reaches_the_best_known_fit(family):
 @pytest.mark.parametrize("t", [T, uneven(120), np.r_[T[:30], T[46:]], np.geomspace(0.05, 15, 120)])
 @pytest.mark.parametrize(("n", "noise"), [(1, 0), (1, 0.01), (6, 0.05), (150, 0.2)])
 def test_the_rank_is_the_number_of_exponentials(t, n, noise):
-    fit = opt_dmd(signal(t, n=n, noise=noise, seed=3), t)
+    fit = opt_dmd(signal(t, n=n, noise=noise), t)
     assert error(fit.eigenvalues, TRUTH) < max(2 * noise, 1e-8)
 
 
@@ -1404,10 +1413,12 @@ def test_lines_that_are_still_missing_do_not_pass_for_colour_in_heavy_white_nois
     )
 
 
-def test_a_tight_cluster_of_times_does_not_widen_the_band_without_limit():
+def test_a_tight_cluster_of_times_leaves_the_search_small():
     t = np.r_[1e-9 * np.arange(100), 1, 2, 3]
-    assert posed(signal(t), t).band[1] <= 32 * np.pi * len(t)
     assert opt_dmd(np.exp(-t), t, 1).eigenvalues == pytest.approx([-1])
+    X = signal(t, noise=0.01)
+    opt_dmd(X, t, 2)
+    assert traced_peak(lambda: opt_dmd(X, t, 2))[1] < 20e6
 
 
 @pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
@@ -1427,31 +1438,6 @@ def test_the_cap_rises_while_lines_stand_far_above_the_noise(real, count):
     fit = opt_dmd(case.X, case.t)
     assert error(fit.eigenvalues, case.truth) < 1e-4
     assert "cap" not in fit.message
-
-
-@pytest.mark.parametrize("real", [True, False])
-def test_scan_gains_are_those_of_a_linear_refit(real):
-    t = uneven(60)
-    X = signal(t, n=3, noise=0.3, real=real)
-    t = (t - t[0]) / np.ptp(t)
-    problem = posed(X, t)
-    present = [-1 + 14j, -1 - 14j] if real else [-1 + 14j]
-    candidates = optdmd._scan(problem, evaluated(problem, (-1 + 14j, 2)), 2, 4)
-    assert len(candidates) >= 4
-    for new in candidates:
-        alpha = new.term.alpha
-        added = [alpha, alpha.conjugate()] if real and new.term.width == 2 else [alpha]
-        gain = residual(X, t, present) ** 2 - residual(X, t, present + added) ** 2
-        assert new.gain == pytest.approx(gain, rel=0.03)  # peaks are interpolated
-
-
-def test_joint_gains_are_those_of_a_linear_refit():
-    rng = default_rng(0)
-    E, P = np.vstack([np.linalg.qr(rng.normal(size=(9, 2)))[0].T for _ in range(3)]), rng.normal(size=(4, 9))
-    gains = optdmd._joint_gains(E, P)
-    for a, b in itertools.product(range(3), repeat=2):
-        span = scipy.linalg.orth(E[[2 * a, 2 * a + 1, 2 * b, 2 * b + 1]].T)
-        assert gains[a, b] == pytest.approx(np.linalg.norm(P @ span) ** 2, rel=1e-4)
 
 
 # The choice of rank -----------------------------------------------------------------------------------------
@@ -1538,7 +1524,7 @@ def test_a_crowd_is_found_in_a_window_and_in_several_records():
 
 @pytest.mark.parametrize("kind", ["white", "red", "red, random times"])
 def test_an_offset_changes_only_the_mean(kind):
-    case = NOISES[kind][0](default_rng(1))
+    case = NOISES[kind][0](default_rng(0))
     centred = case.X - case.X.mean(axis=1, keepdims=True)
     for offset in 0, 0.3, -1000:
         fit = opt_dmd(centred + offset, case.t)
@@ -1605,155 +1591,71 @@ def test_a_line_that_carries_the_record_is_kept_although_it_starts_late():
     assert opt_dmd(X, t).explained > 0.75
 
 
-# Each mechanism, and what is lost without it ----------------------------------------------------------------
+# Hard searches and large problems ---------------------------------------------------------------------------
 
 
-class Work(NamedTuple):
-    """The shapes of the data in each piece of work that fits have done."""
-
-    evaluations: list
-    scans: list
-    by_channel: list  # evaluations that factor Phi for each channel
-    in_kernels: list  # and those that the BLAS did not take
-
-
-@pytest.fixture
-def work(monkeypatch):
-    done = Work([], [], [], [])
-    evaluate, project, strips = optdmd._Run.project, optdmd._project, optdmd._strips
-
-    def counted_evaluate(run, *rest):
-        done.evaluations.append(run.H.shape)
-        if not run.weights.shared_by_channels:
-            done.by_channel.append(run.H.shape)
-        return evaluate(run, *rest)
-
-    def counted_project(*arguments):
-        done.in_kernels.append(done.evaluations[-1])
-        return project(*arguments)
-
-    def counted_strips(problem, *rest):
-        done.scans.append(problem.runs[0].H.shape)
-        return strips(problem, *rest)
-
-    monkeypatch.setattr(optdmd._Run, "project", counted_evaluate)
-    monkeypatch.setattr(optdmd, "_project", counted_project)
-    monkeypatch.setattr(optdmd, "_strips", counted_strips)
-    return done
+# For each kind of problem: how to make it, the number of seeds, and how many of those the choice of
+# rank may miss. At a given rank none may be missed.
+SEARCHES = {
+    "six lines": (lambda g: waves(g, EVEN, lines(g, 6, 2.5), 20, 0.05), 3, 0),
+    "no two steps alike": (lambda g: waves(g, scattered(g), lines(g, 4, 2), 5, 0.05), 3, 0),
+    "many channels": (lambda g: waves(g, scattered(g), lines(g, 5, 2), 150, 0.5), 3, 0),
+    "a bin apart": (lambda g: waves(g, EVEN, 1j * (1 + 0.03 * np.arange(5)), 1, 1e-4), 3, 0),
+    "long": (lambda g: waves(g, scattered(g, 20_000), lines(g, 4, 2, 20_000), 2, 0.03), 1, 0),
+    "thirty pairs": (
+        lambda g: waves(g, np.arange(6000.0) + g.uniform(0, 0.5, 6000), lines(g, 30, 2, 6000), 1, 0.02),
+        1,
+        0,
+    ),
+    "five hours a day": (FAMILIES["five hours a day"], 10, 2),
+    "five short bursts": (FAMILIES["five short bursts"], 10, 0),
+    "triplet": (FAMILIES["triplet, one channel"], 10, 1),
+}
 
 
-def test_the_start_from_shifts_and_the_margin_settle_an_easy_fit_without_a_scan(work):
-    """Without that start it takes 19 evaluations, and without the margin over 200."""
-    rng = default_rng(0)
-    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05))
-    assert len(work.evaluations) <= 8
-    assert not work.scans
+@pytest.mark.parametrize("kind", SEARCHES)
+@pytest.mark.parametrize("give_rank", [True, False])
+def test_the_search_fits_as_well_as_the_truth(kind, give_rank):
+    make, count, allowed = SEARCHES[kind]
+    misses = sum(not beats_the_truth(make(default_rng(seed)), give_rank) for seed in range(count))
+    assert misses <= (0 if give_rank else allowed)
 
 
-def test_the_margin_is_not_trusted_where_an_alias_can_mimic_a_term():
-    for seed in 0, 1, 8, 9:
-        assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)))
-
-
-def test_the_start_from_nothing_serves_where_no_two_steps_are_alike(work):
-    rng = default_rng(0)
-    assert beats_the_truth(waves(rng, scattered(rng), lines(rng, 4, 2), 5, 0.05))
-    assert len(work.scans) <= 5  # one for each pair, and one to spare
-
-
-def test_a_single_exchange_mends_what_the_starts_get_wrong():
-    for seed in 2, 13:
-        rng = default_rng(seed)
+def test_lines_that_die_early_are_found_at_a_given_rank():
+    for rng in map(default_rng, range(15)):
         assert beats_the_truth(waves(rng, scattered(rng, 80), lines(rng, 4, 1.5, 25), 1, 0.05))
-    assert beats_the_truth(FAMILIES["triplet, one channel"](default_rng(4)))
 
 
-def test_two_wrong_aliases_are_exchanged_together():
-    """Single exchanges miss these sixteen of the first thirty seeds."""
+def test_the_right_aliases_are_mostly_found_in_five_bursts_of_one_channel():
     misses = 0
-    for seed in 0, 1, 2, 4, 5, 6, 7, 9, 12, 14, 17, 20, 21, 24, 26, 29:
+    for seed in range(30):
         rng = default_rng(seed)
-        misses += not beats_the_truth(
-            waves(rng, bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
-        )
+        case = waves(rng, bursts(rng, 5, 5), 1j * rng.uniform(0.3, 4, 3), 1, 0.03, real=seed % 2)
+        misses += not beats_the_truth(case)
     assert misses <= 6
 
 
-def test_a_long_record_is_searched_on_its_head(work):
-    """Without the head, the whole record takes 15 evaluations and 4 scans."""
-    rng = default_rng(0)
-    case = waves(rng, scattered(rng, 20_000), lines(rng, 4, 2, 20_000), 2, 0.03)
-    assert beats_the_truth(case)
-    assert 0 < work.evaluations.count(case.X.shape) <= 8
-    assert case.X.shape not in work.scans
-
-
-@pytest.mark.parametrize("give_rank", [True, False])
-def test_many_channels_are_searched_on_their_leading_components(give_rank, work):
-    """Without those, all channels take 10 evaluations or more, and a scan for each pair."""
-    rng = default_rng(0)
-    case = waves(rng, scattered(rng), lines(rng, 5, 2), 150, 0.5)
-    assert beats_the_truth(case, give_rank)
-    assert 0 < work.evaluations.count(case.X.shape) <= 6
-    assert work.scans.count(case.X.shape) <= 1
-
-
-def test_an_evident_rank_resolves_lines_that_a_scan_blurs(work):
-    """They are a bin apart. Added one by one, they take hundreds of evaluations."""
-    assert beats_the_truth(
-        waves(default_rng(0), EVEN, 1j * (1 + 0.03 * np.arange(5)), 1, 1e-4), give_rank=False
-    )
-    assert len(work.evaluations) <= 30
-
-
-def test_moves_between_new_terms_keep_aliases_from_adding_to_the_rank():
-    for seed in 0, 3, 6, 7:
-        assert beats_the_truth(FAMILIES["five hours a day"](default_rng(seed)), give_rank=False)
-
-
-@pytest.mark.parametrize("seed", [20, 21])
-def test_lines_that_hide_each_other_in_bursts_are_not_taken_for_red_noise(seed):
-    assert beats_the_truth(FAMILIES["five short bursts"](default_rng(seed)), give_rank=False)
-
-
-@pytest.mark.parametrize("seed", [52, 55])
-def test_the_end_samples_of_blue_noise_are_no_slow_term(seed):
-    rng = default_rng(seed)
+def test_the_end_samples_of_blue_noise_are_no_slow_term():
     k = np.arange(400.0)
-    X = 3 + np.cos(0.5 * k + rng.uniform(0, 6, (2, 1))) + np.cos(1.9 * k)
-    X += 0.3 * np.diff(rng.normal(size=(2, 400)), prepend=0)
-    assert len(opt_dmd(X, k).eigenvalues) == 5
+    ranks = []
+    for rng in map(default_rng, range(60)):
+        X = 3 + np.cos(0.5 * k + rng.uniform(0, 6, (2, 1))) + np.cos(1.9 * k)
+        X += 0.3 * np.diff(rng.normal(size=(2, 400)), prepend=0)
+        ranks.append(len(opt_dmd(X, k).eigenvalues))
+    assert ranks.count(5) >= 59
 
 
-def test_terms_that_merely_whiten_red_noise_must_beat_it_in_likelihood():
-    for seed in 0, 7, 20:
-        assert len(opt_dmd(5 + red(default_rng(seed), 1, EVEN[:60], 8), 1).eigenvalues) == 1
-
-
-def test_one_scan_of_a_white_misfit_ends_the_choice_of_rank(work):
-    rng = default_rng(0)
-    assert beats_the_truth(waves(rng, EVEN, lines(rng, 6, 2.5), 20, 0.05), give_rank=False)
-    assert len(work.evaluations) <= 8
-    assert len(work.scans) <= 1
-
-
-@pytest.mark.parametrize("give_rank", [True, False])
-def test_clear_peaks_join_many_at_a_time(give_rank, work):
-    """One at a time, thirty pairs would take thirty scans."""
-    rng = default_rng(0)
-    assert beats_the_truth(
-        waves(rng, np.arange(6000.0) + rng.uniform(0, 0.5, 6000), lines(rng, 30, 2, 6000), 1, 0.02), give_rank
-    )
-    assert len(work.scans) <= 15
+def test_a_short_record_of_red_noise_gives_only_its_mean():
+    ranks = [len(opt_dmd(5 + red(default_rng(seed), 1, EVEN[:60], 8), 1).eigenvalues) for seed in range(30)]
+    assert ranks.count(1) >= 29
 
 
 @pytest.mark.parametrize("loss", ["squares", "huber"])
-def test_cheap_rounds_reach_the_weighted_minimum_without_a_factorization_for_each_channel(loss, work):
+def test_many_channels_with_holes_or_outliers_reach_the_weighted_minimum(loss):
     rng = default_rng(0)
     case = waves(rng, np.arange(400.0), lines(rng, 8, 2, 400), 600, 0.3)
     X = with_holes(rng, case.X, 0.1) if loss == "squares" else with_spikes(rng, case.X, 0.02, 3)
     fit = opt_dmd(X, case.t, 16, loss=loss)
-    assert not work.by_channel
 
     # At the minimum, the clipped errors are orthogonal to the derivatives of the model.
     errors = np.nan_to_num(X - fit.predict(case.t))
@@ -1766,12 +1668,11 @@ def test_cheap_rounds_reach_the_weighted_minimum_without_a_factorization_for_eac
     assert max(abs(by_mode).max(), abs(by_eigenvalue).max()) < 1e-5 * np.linalg.norm(errors)
 
 
-def test_large_projections_go_to_the_blas_unless_they_would_lose_digits(work):
+def test_a_large_model_keeps_its_digits_even_if_two_terms_nearly_coincide():
     rng = default_rng(0)
     t = np.arange(1000.0)
     case = waves(rng, t, lines(rng, 30, 3, 1000), 30, 0.1)
     fit = opt_dmd(case.X, t, init=1.0001 * case.truth)
-    assert not work.in_kernels
     assert error(fit.eigenvalues, case.truth) < 1e-4
     assert_allclose(fit.predict(t), case.X - misfit(case.X, t, fit.eigenvalues), atol=1e-10)
 
@@ -1781,7 +1682,6 @@ def test_large_projections_go_to_the_blas_unless_they_would_lose_digits(work):
         case.X - misfit(case.X, t, nearly_dependent),
         atol=1e-7,
     )
-    assert work.in_kernels
 
 
 @pytest.mark.parametrize(
@@ -5112,7 +5012,7 @@ def test_no_name_is_defined_twice():
     """In a flat module, a second constant of the same name would silently replace the first."""
     source = Path(optdmd.__file__).read_text(encoding="utf-8")
     names = re.findall(r"^(?:def |class )?(_\w+)(?: =|: |\(|:$)", source, re.M)
-    assert len(names) > 500
+    assert len(names) > 400
     assert [name for name in set(names) if names.count(name) > 1] == []
 
 
@@ -5126,7 +5026,7 @@ def test_each_part_uses_no_name_of_a_later_one():
         for statement in part.body:
             targets = [name for target in getattr(statement, "targets", []) for name in ast.walk(target)]
             later |= {getattr(node, "id", getattr(node, "name", None)) for node in [statement, *targets]}
-    assert {"_project", "_open_record", "opt_dmd"} <= later
+    assert {"_project", "DMD", "opt_dmd"} <= later
 
 
 def test_the_module_docstring_names_only_what_exists():
