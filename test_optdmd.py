@@ -186,6 +186,16 @@ def check_model(fit, X, t, tolerance=1e-9):
     assert_allclose(np.nansum(abs(fit.modes) ** 2, axis=tuple(range(fit.modes.ndim - 1))), 1)
 
 
+def check_right_or_refused(call, check):
+    """A call gives the right result, or one of our own errors."""
+    try:
+        result = call()
+    except (TypeError, ValueError) as refusal:
+        assert type(refusal) in (TypeError, ValueError)  # a LinAlgError is a ValueError too
+    else:
+        check(result)
+
+
 def coverage(trials):
     """How often 95% intervals hold the truth, for eigenvalues and for amplitudes, in pairs (fit, case).
 
@@ -1260,6 +1270,16 @@ def test_errors_are_infinite_without_a_spare_sample():
     assert opt_dmd([1, 0.5], 1, 1).eigenvalue_errors.tolist() == [complex(np.inf, 0)]
 
 
+@pytest.mark.parametrize("real_noise", [True, False])
+def test_the_error_of_many_complex_channels_in_few_snapshots_is_near_the_cramer_rao_bound(real_noise):
+    t, alpha, n, sigma = np.linspace(0, 5, 14), -0.2 + 1.3j, 4000, 0.3
+    z = np.exp(alpha * t)
+    noise = default_rng(0).normal(0, sigma, (n, 2 * len(t))).view(complex)
+    fit = opt_dmd(0.6 * z + (math.sqrt(2) * noise.real if real_noise else noise), t, 1)
+    bound = sigma / (0.6 * math.sqrt(n) * np.linalg.norm(misfit((t * z)[None], t, [alpha])))
+    assert 0.7 < fit.eigenvalue_errors[0].real / bound < 2
+
+
 # Search =====================================================================================================
 
 
@@ -1589,6 +1609,149 @@ def test_a_line_that_carries_the_record_is_kept_although_it_starts_late():
     size = scipy.special.expit((t - 300) / 40)
     X = size * np.cos(0.2 * t + np.arange(3)[:, None]) + default_rng(0).normal(0, 1e-3, (3, 1500))
     assert opt_dmd(X, t).explained > 0.75
+
+
+# Fields, holes and forecasts --------------------------------------------------------------------------------
+
+
+def distance_to(fit, alpha):
+    """How far the worst placed of some true eigenvalues is from any that was found."""
+    return abs(np.subtract.outer(alpha, fit.eigenvalues)).min(axis=1, initial=np.inf).max()
+
+
+SOLUTIONS = {
+    "a viscous shock": lambda x, t: 1 - np.tanh((x - 0.2 - 0.6 * t) / 0.08),
+    "a spreading drop": lambda x, t: np.exp(-((x - 0.4) ** 2) / (0.004 + 0.1 * t)) / np.sqrt(0.04 + t),
+    "a drifting pulse": lambda x, t: np.exp(-(((x - 0.2 - 0.5 * t) / (0.1 + 0.05 * t)) ** 2)),
+}
+
+
+@pytest.mark.parametrize("name", SOLUTIONS)
+def test_a_smooth_field_with_a_little_noise_is_more_than_its_mean(name):
+    t = np.linspace(0, 1, 90)
+    clean = SOLUTIONS[name](np.linspace(0, 1, 70)[:, None], t)
+    for rng in map(default_rng, range(2)):
+        assert explained_by(opt_dmd(rng.normal(clean, 0.01 * clean.std()), t), clean, t) > 0.99
+
+
+@pytest.mark.parametrize(("n", "m"), [(40, 30), (200, 50)])
+def test_a_short_transient_in_white_noise_keeps_all_its_terms(n, m):
+    t = np.linspace(0, 1, m)
+    for rng in map(default_rng, range(3)):
+        case = waves(rng, t, rng.uniform(0.9, 1.1, 3) * [-1.5, -2 + 7j, -4 + 17j], n, 0.05)
+        assert error(opt_dmd(case.X, t).eigenvalues, case.truth) < 0.5
+
+
+def weather(rng, n, t, memory=20):
+    """Noise of variance 1 that is red in time and smooth across the channels, on a faint white floor."""
+    x = np.linspace(0, 1, n)
+    noise = np.exp(-((np.subtract.outer(x, x) / 0.15) ** 2)) @ red(rng, n, t, memory)
+    return noise / noise.std() + 0.02 * rng.normal(size=noise.shape)
+
+
+def seasons(rng, n=30, t=LONG):
+    """A mean, a year of 12 steps and its weaker half, under weather."""
+    case = waves(rng, t, 2j * np.pi / np.array([12, 6]), n, 0, math.sqrt(n) * np.array([1, 0.4]))
+    return Known(15 + case.X + weather(rng, n, t), t, np.r_[0, case.truth])
+
+
+def test_lines_are_found_under_smooth_red_noise():
+    for case in map(seasons, map(default_rng, range(3))):
+        assert error(opt_dmd(case.X, case.t).eigenvalues, case.truth) < 5e-3
+
+
+@pytest.mark.parametrize(
+    "hole", [np.s_[4, 100], np.s_[4, 150:175], np.s_[:, 150:175]], ids=["entry", "outage", "gap"]
+)
+def test_a_hole_changes_no_line(hole):
+    for rng in map(default_rng, range(2)):
+        case = seasons(rng, 12)
+        case.X[hole] = np.nan
+        assert error(opt_dmd(case.X, case.t).eigenvalues, case.truth) < 5e-3
+
+
+@pytest.mark.parametrize("direction", [1, -1], ids=["growing", "shrinking"])
+def test_lines_are_found_where_the_step_changes_fortyfold(direction):
+    t = np.geomspace(0.03, 1.2, 2000)[::direction].cumsum()
+    alpha = 2j * np.pi / np.array([80, 33, 17])
+    for rng in map(default_rng, range(2)):
+        X = np.cos(np.outer(t, alpha.imag) + rng.uniform(0, 7, 3)) @ [1, 0.8, 0.5] + 0.4 * red(rng, 1, t, 2)
+        assert distance_to(opt_dmd(X, t), alpha[:2]) < 4e-3
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: (1 + 0.7j * t) ** -2 + 0.4 * np.exp((-0.03 - 1.2j) * t),
+        lambda t: (1 + t) ** -1.5 + 0.2 * np.exp(-0.02 * t) * np.cos(t),
+    ],
+    ids=["complex", "real"],
+)
+def test_a_power_law_beside_a_line_is_followed_to_eight_digits(function):
+    t = np.linspace(0, 100, 600)
+    X = function(t)
+    assert np.linalg.norm(opt_dmd(X, t).predict(t) - X) < 1e-8 * np.linalg.norm(X)
+
+
+@pytest.mark.parametrize("growth", [2, 4])
+def test_a_faint_term_that_truly_grows_keeps_its_rate_beside_a_close_doublet(growth):
+    t = np.arange(800.0)
+    alpha = np.array([-4, -5.5, growth]) / 800 + [0.9j, 0.905j, 2.2j]
+    X = ([1, 0.8, 0.05 * math.exp(-growth)] @ np.exp(np.outer(alpha, t))).real
+    fit = opt_dmd(default_rng(0).normal(X, 1e-3), t)
+    assert distance_to(fit, alpha[2:]) < 0.2 / 800
+    assert fit.eigenvalue_errors[abs(fit.eigenvalues - alpha[2]).argmin()].real > 0
+
+
+def test_a_side_band_that_grows_does_not_take_over_a_forecast_of_steady_lines():
+    """The strongest line swells and fades more slowly than the record can resolve, as a tide does."""
+    t = np.arange(3600.0)
+    for rng in map(default_rng, range(3)):
+        omega = np.array([0.506, 0.524, 0.263, 0.243, 0.496, 1.012])
+        terms = np.cos(np.outer(omega, t) + rng.uniform(0, 7, (6, 1)))
+        terms[0] *= 1 + 0.15 * np.sin(2 * np.pi * t / 2000 + rng.uniform(0, 7))
+        X = [1, 0.4, 0.6, 0.35, 0.2, 0.1] @ terms + 0.05 * red(rng, 1, t, 10)[0]
+        forecast = opt_dmd(X[:1200], t[:1200]).predict(t[1200:])
+        assert np.linalg.norm(forecast - X[1200:]) < np.linalg.norm(X[1200:] - X[:1200].mean())
+
+
+def concentrations(rng, n=6):
+    """Two decays at a dozen times, with errors in proportion to the values."""
+    t = np.array([0.1, 0.3, 0.5, 0.8, 1.2, 1.8, 2.5, 3.5, 5, 6.5, 8, 10])
+    clean = rng.uniform([20, 3], [40, 7], (n, 2)) @ np.exp(np.outer([-2, -0.3], t))
+    return clean * rng.normal(1, 0.1, clean.shape), t
+
+
+@pytest.mark.parametrize("factor", [-1, -1e-6, np.c_[[1, -1, 1, -1, -1, 1]]], ids=["all", "scaled", "some"])
+def test_the_sign_of_a_channel_changes_no_eigenvalue(factor):
+    for X, t in map(concentrations, map(default_rng, range(4))):
+        assert error(opt_dmd(factor * X, t).eigenvalues, opt_dmd(X, t).eigenvalues) < 1e-4
+
+
+def test_a_projected_fit_lies_in_the_leading_components_also_with_errors_in_proportion():
+    for X, t in map(concentrations, map(default_rng, range(4))):
+        fit = opt_dmd(X, t, project=True)
+        U = np.linalg.svd(X)[0][:, : len(fit.eigenvalues)]
+        assert_allclose(U @ U.T @ fit.modes, fit.modes, atol=1e-9)
+
+
+@pytest.mark.parametrize("place", [0, 2, 3])
+@pytest.mark.parametrize("holes", [0, 0.15])
+def test_an_empty_channel_changes_no_term_wherever_it_lies(place, holes):
+    rng = default_rng(0)
+    X = with_holes(rng, waves(rng, EVEN, [0.8j], 3, 0.1).X, holes)
+    fit = opt_dmd(np.insert(X, place, np.nan, axis=0), EVEN)
+    assert error(fit.eigenvalues, [0.8j, -0.8j]) < 1e-3
+    assert error(fit.eigenvalues, opt_dmd(X, EVEN).eigenvalues) < 1e-7
+
+
+@pytest.mark.parametrize("missed", [np.s_[0, :25], np.s_[2, 25:], np.s_[1:, 25:]])
+@pytest.mark.parametrize("rank", [2, 3, None])
+def test_channels_may_miss_one_of_two_distant_bursts(missed, rank):
+    t = np.r_[0:25, 300:325] * 1.0
+    X = waves(default_rng(0), t, [1.1j], 3, 0.05).X
+    X[missed] = np.nan
+    assert explained_by(opt_dmd(X, t, rank), X, t) > 0.98
 
 
 # Hard searches and large problems ---------------------------------------------------------------------------
@@ -3804,6 +3967,27 @@ def test_a_message_has_at_most_three_remarks():
     assert "The noise is" not in fit.message  # which is the least grave
 
 
+def check_advised_rank(X, t):
+    """A fit follows its record, or names a rank that does and says how well. Returns whether it names one."""
+    fit = opt_dmd(X, t)
+    advice = re.search(r"rank=(\d+)\D*([\d.]+)%", fit.message)
+    if advice:
+        explained = explained_by(opt_dmd(X, t, int(advice[1])), X, t)
+        assert explained == pytest.approx(float(advice[2]) / 100, abs=0.05)
+        assert explained > fit.explained + 0.2
+    else:
+        assert fit.explained > 0.5
+    return bool(advice)
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+def test_a_fit_that_explains_little_names_a_rank_that_would_describe_the_record():
+    t = EVEN[:100]
+    named = [check_advised_rank(9 + weather(default_rng(seed), 20, t, 60), t) for seed in range(3)]
+    assert any(named)
+    assert "rank=" not in opt_dmd(9 + default_rng(0).normal(size=(20, 100)), t).message
+
+
 def test_channels_that_differ_in_noise_are_remarked_on_unless_they_are_weighted():
     X = gauges(default_rng(0)).X
     assert "units" in remarks(opt_dmd(X, EVEN, 4))
@@ -4938,6 +5122,23 @@ def test_the_default_call_on_photon_counts_gives_decays_on_a_background():
     fit = opt_dmd(*record("counts_atto550"))
     assert len(fit.eigenvalues) >= 3
     assert not fit.frequencies.any()
+
+
+@pytest.mark.parametrize("members", [np.s_[:], np.s_[::2]], ids=["all", "half"])
+def test_the_default_call_on_climate_runs_gives_their_year_and_its_half(members):
+    X, t = record("climate_members_cesm")
+    frequencies = opt_dmd(X[members], t).frequencies
+    assert_allclose(365 * match(frequencies, [1 / 365, 2 / 365]), [1, 2], rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+def test_the_default_call_on_fluorescence_follows_it_or_names_a_rank_that_does():
+    check_advised_rank(*record("fluorescence_psi"))
+
+
+def test_a_few_snapshots_more_or_less_of_a_wake_change_little():
+    X, t = record("flow_cylinder_re100_pod")
+    assert np.ptp([opt_dmd(X[:, :m], t[:m]).explained for m in (2975, 2990, 3000)]) < 0.05
 
 
 def test_oisst_has_its_annual_and_semiannual_cycles():
