@@ -157,6 +157,28 @@ def poisson_rates(counts, t, rates, sizes):
     return np.exp(result.x[: len(rates)])
 
 
+def deviance(counts, mean):
+    return 2 * scipy.special.kl_div(counts, mean).sum(axis=-1)
+
+
+def least_deviance(counts, t, background):
+    """The least deviance of one decay, perhaps on a background that is not negative, and its growth rate.
+
+    At a maximum of the likelihood the model holds as many photons as the data. That leaves the rate and the
+    background's share, for a grid and then Nelder and Mead's method.
+    """
+
+    def cost(rate, angle):
+        decay = scipy.special.softmax(np.multiply.outer(rate, t), axis=-1)
+        share = background * np.sin(angle)[..., None] ** 2
+        return deviance(counts, counts.sum() * ((1 - share) * decay + share / len(t)))
+
+    grid = np.reshape(np.meshgrid(-np.geomspace(0.05, 30, 20), [0.1, 0.4, 0.8]), (2, -1))
+    start = grid[:, cost(*grid).argmin()]
+    best = scipy.optimize.minimize(lambda x: cost(*x), start, method="Nelder-Mead", tol=1e-7)
+    return best.fun, best.x[0]
+
+
 def lasso(A, y, gamma):
     """The b that minimizes |y - A b|^2 + gamma |b|_1, by coordinate descent, with its optimality checked."""
     gram = A.conj().T @ A
@@ -867,6 +889,52 @@ def test_poisson_fits_maximize_the_likelihood(sizes, holes, rank):
     assert error(fit.eigenvalues, expected) < 1e-5
     assert error(opt_dmd(X, t, init=expected).eigenvalues, expected) > 1e-4
     check_model(fit, X, t)
+
+
+def arrivals(rng, total, background, n):
+    """Histograms of so many photons, of which a share arrives at any time and the rest in a decay."""
+    decay = np.exp(-1.5 * BINS)
+    return rng.multinomial(total, (1 - background) * decay / decay.sum() + background / len(BINS), n)
+
+
+def poisson_fits(method, counts, rank, **options):
+    """The model of each histogram, its growth rates, and whether it converged."""
+    if method is separate_dmd:
+        fits = separate_dmd(counts, BINS, rank, loss="poisson", **options)
+        return fits.predict(BINS), fits.growth_rates, fits.converged
+    fits = [opt_dmd(row, BINS, rank, loss="poisson", **options) for row in counts]
+    return zip(*[(fit.predict(BINS), fit.growth_rates, fit.converged) for fit in fits], strict=True)
+
+
+@pytest.mark.parametrize("method", [opt_dmd, separate_dmd])
+@pytest.mark.parametrize("total", [5, 30, 1000, 100_000])
+@pytest.mark.parametrize("strays", [0, 0.1])
+def test_a_poisson_decay_has_the_likeliest_rate_however_few_the_photons(method, total, strays):
+    counts = arrivals(default_rng(0), total, strays, 6)
+    _, rates, converged = poisson_fits(method, counts, 1)
+    assert all(converged)
+    assert_allclose(np.ravel(rates), [least_deviance(row, BINS, False)[1] for row in counts], rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", [opt_dmd, separate_dmd])
+@pytest.mark.parametrize("total", [5, 30, 1000, 100_000])
+@pytest.mark.parametrize("background", [0, 0.2])
+def test_a_poisson_decay_on_a_background_is_as_likely_as_a_general_minimizer_makes_it(
+    method, total, background
+):
+    """A hundredth of a unit of deviance is a tenth of a standard error."""
+    counts = arrivals(default_rng(0), total, background, 6)
+    models, _, _ = poisson_fits(method, counts, 2, fixed=[0])
+    for row, model in zip(counts, models, strict=True):
+        assert deviance(row, model.clip(0)) <= least_deviance(row, BINS, True)[0] + 0.01
+
+
+@pytest.mark.parametrize("method", [opt_dmd, separate_dmd])
+def test_one_late_photon_does_not_unsettle_a_poisson_fit(method):
+    counts = np.array([np.bincount([0, 0, 2, 5, 6, late], minlength=len(BINS)) for late in (60, 110, 219)])
+    _, rates, converged = poisson_fits(method, counts, 1)
+    assert all(converged)
+    assert_allclose(np.ravel(rates), [least_deviance(row, BINS, False)[1] for row in counts], rtol=1e-4)
 
 
 def test_poisson_fits_of_few_counts_are_unbiased_and_beat_least_squares():
@@ -4596,6 +4664,175 @@ def test_an_interrupt_stops_separate_fits_and_their_threads():
 def test_separate_dmd_refuses_what_it_cannot_do(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         separate_dmd(signal(), T, **options)
+
+
+@pytest.mark.parametrize("method", [opt_dmd, separate_dmd])
+@pytest.mark.parametrize(("m", "rank"), [(4, 4), (7, 9)])
+def test_a_rank_that_the_samples_cannot_carry_is_refused(method, m, rank):
+    with pytest.raises(ValueError, match="rank"):
+        method(default_rng(0).normal(size=(3, m)), 1, rank)
+
+
+def test_every_dim_pixel_of_an_image_gets_its_likeliest_rate():
+    """That is the rate at which the model's mean time of arrival is the pixel's."""
+    counts = default_rng(0).poisson(5 * np.exp(-2 * BINS) + 0.015, (400, len(BINS)))
+    fits = separate_dmd(counts, BINS, 1, loss="poisson")
+    assert fits.converged.all()
+    assert_allclose(
+        scipy.special.softmax(fits.growth_rates * BINS, axis=1) @ BINS,
+        counts @ BINS / counts.sum(axis=1),
+        rtol=1e-4,
+    )
+
+
+ECHOES = 4.0 * np.arange(1, 15)
+
+
+def relaxing(shape, noise=2.0):
+    """Pixels that decay from 100, each at its own rate."""
+    rng = default_rng(0)
+    return rng.normal(100 * np.exp(-ECHOES / rng.uniform(10, 40, (*shape, 1))), noise)
+
+
+def rate_errors(method, X, rank, **options):
+    """For each channel, the largest standard error of a growth rate."""
+    if method is separate_dmd:
+        return separate_dmd(X, ECHOES, rank, **options).eigenvalue_errors.real.max(axis=1)
+    return np.array([opt_dmd(x, ECHOES, rank, **options).eigenvalue_errors.real.max() for x in X])
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+@pytest.mark.parametrize("method", [opt_dmd, separate_dmd])
+@pytest.mark.parametrize("end", [0, -1])
+def test_a_spike_at_either_end_does_not_determine_a_rate(method, end):
+    X = default_rng(0).normal(size=(500 if method is separate_dmd else 20, len(ECHOES)))
+    X[:, end] = 10
+    assert (rate_errors(method, X, 1) != 0).all()
+
+    X[:, [1, -2]] = -1  # no exponential changes its sign, so the steepest one fits best
+    X[:, 2:-2] *= 0.1
+    assert np.isposinf(rate_errors(method, X[:10], 1)).all()
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+@pytest.mark.parametrize("method", [opt_dmd, separate_dmd])
+@pytest.mark.parametrize("level", [3, -0.1, 4095])
+def test_a_flat_pixel_does_not_determine_a_decay(method, level):
+    X = 10 + relaxing((3,), 0.1)
+    X[1] = level
+    assert np.isfinite(rate_errors(method, X, 2, fixed=[0])).tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("method", [opt_dmd, separate_dmd])
+@pytest.mark.parametrize("options", [{"growth": (-0.01, 0)}, {"growth": (-1, -0.2)}, {"fixed": [-0.05]}])
+def test_a_rate_that_the_user_holds_has_no_error(method, options):
+    assert_array_equal(rate_errors(method, relaxing((3,)), 1, **options), 0)
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+@pytest.mark.parametrize("unit", [1e-35, 1e35])
+def test_the_unit_of_an_image_changes_no_model_even_of_air(unit):
+    X = default_rng(0).normal(size=(300, len(SHORT)))
+    plain, scaled = (separate_dmd(data, SHORT, 1).predict(SHORT) for data in (X, unit * X))
+    assert_allclose(scaled / unit, plain, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+@pytest.mark.parametrize("value", [np.inf, -np.inf, 1e300, 1e30])
+@pytest.mark.parametrize("place", [np.s_[2, 5], np.s_[2]], ids=["entry", "pixel"])
+def test_one_bad_pixel_changes_no_other(value, place):
+    X = relaxing((8,))
+    expected = separate_dmd(np.delete(X, 2, axis=0), ECHOES, 1)
+    X[place] = value
+    fits = separate_dmd(X, ECHOES, 1)
+    assert np.delete(fits.converged, 2).all()
+    assert_allclose(np.delete(fits.eigenvalues, 2, axis=0), expected.eigenvalues, rtol=1e-5)
+
+
+# For each kind of image that its model fits only roughly, its channels, the rank and the options.
+ROUGH_IMAGES = {
+    "stretched decays and air": lambda g: (bench._rough_image(g, 100, SHORT / 10), 2, {}),
+    "two tones for one": lambda g: (image(g, 1j * g.uniform(2, 18, (100, 2)) - 0.1, noise=0.3), 2, {}),
+    "dim counts": lambda g: (
+        g.poisson(0.2 + 4 * np.exp(-SHORT * g.uniform(0.3, 2, (100, 1)))),
+        2,
+        {"fixed": [0], "loss": "poisson"},
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ROUGH_IMAGES)
+def test_a_rough_image_is_fitted_nearly_as_closely_as_pixel_by_pixel(kind):
+    """If 98% of all pixels are, then 95 of 100 are in all but one sample in sixty."""
+    X, rank, options = ROUGH_IMAGES[kind](default_rng(0))
+    alone = np.array([opt_dmd(x, SHORT, rank, noise="white", **options).residual for x in X])
+    assert np.sum(separate_dmd(X, SHORT, rank, **options).residual <= 1.02 * alone) >= 95
+
+
+@pytest.mark.parametrize("kind", ["two decays", "holes", "complex", "counts", "weights"])
+def test_each_channel_says_how_much_of_its_variation_is_explained(kind):
+    X, t, rank, options = IMAGES[kind](default_rng(0))
+    fits = separate_dmd(X.reshape(2, 4, -1), t, rank, **options)
+    left = np.nansum(abs(X - fits.predict(t).reshape(X.shape)) ** 2, axis=1)
+    variation = np.nansum(abs(X - np.nanmean(X, axis=1, keepdims=True)) ** 2, axis=1)
+    assert_allclose(1 - fits.explained, (left / variation).reshape(2, 4), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+def test_saved_maps_keep_their_labels_dates_and_empty_pixels(tmp_path):
+    data = data_array(noise=0.01)
+    data[:, 1, 2] = np.nan
+    fits = separate_dmd(data, rank=5, fixed=[0], time_unit="D")
+    fits.save(tmp_path / "maps.npz")
+    copy = load(tmp_path / "maps.npz")
+    assert (type(copy), copy.t0, repr(copy)) == (type(fits), DATES[0], repr(fits))
+    assert_allclose(copy.predict(data.time), data, atol=0.05)
+
+    maps = copy.to_xarray()
+    assert maps.identical(fits.to_xarray())
+    assert_array_equal(maps.lat, data.lat)
+    assert_array_equal(maps.explained > 0.99, data.notnull().all("time"))
+
+
+@pytest.mark.parametrize("kind", ["complex", "a trend"])
+def test_saved_maps_of_bare_arrays_predict_the_same(kind):
+    X, t, rank, options = IMAGES[kind](default_rng(0))
+    for data in X.T, X[0]:
+        fits = separate_dmd(data, t, rank, axis=0, **options)
+        assert_array_equal(reloaded(fits).predict(t + 3), fits.predict(t + 3))
+
+
+def test_a_damaged_file_of_maps_is_refused():
+    fits = separate_dmd(relaxing((2, 3)), ECHOES, 1)
+    whole = saved(fits)
+    files = [io.BytesIO(whole[: len(whole) // 2]), edited(fits, eigenvalues=None)]
+    files += [edited(fits, **{name: np.ones(5)}) for name in ("amplitudes", "residual", "explained")]
+    for file in files:
+        with pytest.raises(ValueError, match="saved fit"):
+            load(file)
+
+
+def test_maps_that_were_pickled_without_explained_give_nan():
+    fits = separate_dmd(relaxing((2, 3)), ECHOES, 1)
+    old = pickle.loads(without(fits, "explained"))
+    for copy in old, reloaded(old):
+        assert_array_equal(copy.explained, np.full((2, 3), np.nan), strict=True)
+        assert_array_equal(copy.predict(ECHOES), fits.predict(ECHOES))
+
+
+def test_separate_fits_start_no_more_threads_than_the_process_has_cores(monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {3}, raising=False)
+    monkeypatch.setattr(os, "process_cpu_count", lambda: 1, raising=False)
+    started = []
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: started.append(thread) or start(thread))
+    X = fringes(default_rng(0), 6000)
+    separate_dmd(X, SHORT, 3, fixed=[0])
+    assert len(started) <= 1
+    separate_dmd(X, SHORT, 3, fixed=[0], workers=3)
+    assert len(started) > 1
 
 
 # The classical variants =====================================================================================
