@@ -770,7 +770,8 @@ def test_zero_weights_leave_data_out(n, project):
     assert_allclose(fit.predict(T), opt_dmd(X[:, ~bad], T[~bad], 5, project=project).predict(T), atol=1e-6)
     fit = opt_dmd(X, T, 5, weights=np.arange(n)[:, None] > 0, project=project)
     assert error(fit.eigenvalues, opt_dmd(X[1:], T, 5, project=project).eigenvalues) < 1e-8
-    assert_allclose(fit.predict(T)[0], signal(n=n)[0], atol=0.2)
+    assert np.isnan(fit.modes[0]).all()
+    assert_allclose(fit.predict(T)[1:], signal(n=n)[1:], atol=0.3)
 
 
 @pytest.mark.parametrize(("rank", "band"), [(2, (0.1, 0.5)), (None, (0, 0.495))])
@@ -2701,6 +2702,178 @@ def test_the_callers_arrays_are_left_as_they_were():
         assert_array_equal(data, before)
 
 
+# Ordinary calls, whose right values are known by construction -----------------------------------------------
+
+
+MONTHS = np.arange("2015-01", "2020-01", dtype="M8[M]").tolist()
+FLAGGED = default_rng(0).random((60, 5)) < 0.1
+
+
+def year_wave(n=5):
+    """Times x channels: 10, a wave of period 12, and faint noise."""
+    noise = default_rng(n).normal(0, 0.003, (60, n))
+    return 10 + np.cos(2 * np.pi * COUNT[:, None] / 12 + np.arange(n)) + noise
+
+
+def check_year_wave(fit, period=12, channels=5):
+    assert_allclose(abs(fit.frequencies).max() * period, 1, rtol=0.005)
+    assert len(fit.modes) == channels
+
+
+def in_units(units):
+    return need("xarray").DataArray(year_wave(), {"time": ("time", COUNT, {"units": units})}, ("time", "x"))
+
+
+def through_a_file(folder, reader, stored, **attributes):
+    path, xarray = folder / "x.nc", need("xarray")
+    data = xarray.DataArray(stored.astype("f4"), dims=("time", "x"), name="v", attrs=attributes)
+    data.to_netcdf(path, engine="netcdf4", encoding={"v": {"_FillValue": None}})
+    if reader == "loaded":
+        return xarray.load_dataarray(path)
+    return xarray.open_dataarray(path, chunks={}, mask_and_scale=reader != "raw Dask")
+
+
+@pytest.mark.parametrize("title", ["{1:%b %Y}", "{1:%d-%b-%y}", "{1}", "day {0}", "{0} min", "t{0}"])
+def test_a_tall_frame_whose_titles_are_moments_has_time_across(title):
+    titles = [title.format(*pair) for pair in enumerate(MONTHS)]
+    check_year_wave(opt_dmd(need("pandas").DataFrame(year_wave(100).T, columns=titles), 1, 3), 12, 100)
+
+
+@pytest.mark.parametrize(("title", "n"), [("ch{}", 5), ("s{}", 30), ("t{}", 5), ("45{}nm", 30)])
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_tall_frame_whose_titles_are_names_has_time_down(library, title, n):
+    frame = need(library).DataFrame({title.format(k): x for k, x in enumerate(year_wave(n).T)})
+    check_year_wave(opt_dmd(frame, 1, 3), 12, n)
+
+
+@pytest.mark.parametrize("title", ["elapsed", "time_ms", "Time (s)", "t"])
+@pytest.mark.parametrize("is_clock", [True, False])
+def test_a_title_like_time_yields_to_the_values_and_to_other_times(title, is_clock):
+    frame = need("pandas").DataFrame(year_wave(), columns=[title, *"abcd"])
+    if is_clock:
+        check_year_wave(opt_dmd(frame.assign(**{title: COUNT / 10}).drop([3, 9]), rank=3), 1.2, 4)
+    else:
+        check_year_wave(opt_dmd(frame.set_index(COUNT.astype("M8[D]")), rank=3, time_unit="D"))
+        check_year_wave(opt_dmd(frame, COUNT, 3, axis=0))
+
+
+@pytest.mark.parametrize("minutes", [[0, 1, 2, 4, 8, 16, 32], range(0, 60, 5), [*range(9), *range(10, 30)]])
+def test_whole_numbers_on_the_index_are_times(minutes):
+    left = np.exp(-0.1 * np.array(minutes))
+    frame = need("pandas").DataFrame({"reactant": left, "product": 1 - left}, list(minutes))
+    assert_allclose(opt_dmd(frame, rank=2).growth_rates.min(), -0.1)
+
+
+@pytest.mark.parametrize("units", ["d", "DOY", "unknown", "N/A", "Julian days", "BJD - 2457000"])
+def test_a_unit_that_is_not_known_to_differ_is_accepted(units):
+    check_year_wave(opt_dmd(in_units(units), rank=3, time_unit="D"))
+    check_year_wave(joint_dmd([in_units(units), (year_wave().T, COUNT)], 3)[0])
+
+
+@pytest.mark.parametrize(("own", "other"), [("yr", "years"), ("days", "DOY"), ("meters", "m"), ("", "h")])
+def test_two_spellings_of_one_unit(own, other):
+    assert_allclose(opt_dmd(in_units(own), rank=3).predict(in_units(other).time), year_wave(), 0.002)
+
+
+@pytest.mark.parametrize(("own", "other"), [("days", "hours"), ("years", "months"), ("m", "km")])
+def test_units_that_are_known_to_differ_are_refused(own, other):
+    with pytest.raises(ValueError, match="never converted"):
+        opt_dmd(in_units(own), rank=3).predict(in_units(other).time)
+    with pytest.raises(ValueError, match="different units"):
+        joint_dmd([in_units(own), in_units(other)], 3)
+
+
+def test_a_quantity_inside_a_data_array_is_converted():
+    t = need("xarray").DataArray(COUNT * need("astropy.units").min)
+    check_year_wave(opt_dmd(year_wave().T, t, 3, time_unit="h"), 0.2)
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1, -10), (1, 273), (4.6, 0)])
+@pytest.mark.parametrize("reader", ["loaded", "Dask"])
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_a_stale_valid_range_drops_nothing(reader, factor, shift, tmp_path):
+    data = through_a_file(tmp_path, reader, year_wave(), valid_range=[0.0, 50.0])
+    data *= factor
+    data += shift
+    assert_allclose(opt_dmd(data, 1, 3).residual, opt_dmd(data.values.T, 1, 3).residual)
+
+
+@pytest.mark.parametrize("marked_by", [{"valid_min": -2000.0}, {"missing_value": np.float32(-9999.9)}])
+@pytest.mark.parametrize("reader", ["loaded", "Dask", "raw Dask"])
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_flags_in_packed_single_precision_are_left_out(reader, marked_by, tmp_path):
+    stored = np.where(FLAGGED, -9999.9, 1000 * (year_wave() - 10))
+    packing = {"scale_factor": np.float32(1e-3), "add_offset": np.float32(10)}
+    fit = opt_dmd(through_a_file(tmp_path, reader, stored, **packing, **marked_by), 1, 3)
+    assert_allclose(fit.predict(COUNT), year_wave(), atol=0.02)
+    assert (f"{FLAGGED.sum()} " in fit.message) == ("valid_min" in marked_by)
+
+
+@pytest.mark.parametrize("value", [1e6, 1e300, np.inf])
+@pytest.mark.parametrize("place", [np.s_[2, 7], np.s_[:, 7], np.s_[2]], ids=["entry", "snapshot", "channel"])
+def test_what_has_no_weight_is_as_if_missing(place, value):
+    weights = np.ones((5, 60))
+    weights[place] = 0
+    fit = opt_dmd(np.where(weights, year_wave().T, value), 1, 3, weights=weights)
+    missing = opt_dmd(np.where(weights, year_wave().T, np.nan), 1, 3)
+    assert_allclose(fit.predict(COUNT), missing.predict(COUNT), atol=1e-6)
+    assert_allclose(fit.residual, missing.residual)
+
+
+@pytest.mark.parametrize(
+    "place", [np.s_[1, 30], np.s_[:, 30], np.s_[1]], ids=["entry", "snapshot", "channel"]
+)
+def test_what_has_no_weight_does_not_sway_the_rank(place):
+    weights = np.ones((5, 60))
+    weights[place] = 0
+    fit = opt_dmd(
+        np.where(weights, year_wave().T, default_rng(0).normal(0, 1e33, (5, 60))), 1, weights=weights
+    )
+    assert error(fit.eigenvalues, np.array([0, 1j, -1j]) * np.pi / 6) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
+@pytest.mark.parametrize("value", [1e160, -1e305])
+@pytest.mark.parametrize("rank", [3, None])
+def test_one_value_near_overflow_is_discounted_or_refused(value, rank, capfd):
+    X = year_wave().T
+    X[4, 20] = value
+    check_right_or_refused(lambda: opt_dmd(X, 1, rank, loss="huber"), check_year_wave)
+    check_right_or_refused(lambda: opt_dmd(X, 1, rank), lambda fit: check_model(fit, X, COUNT, 1e-6))
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("limits", [{"valid_range": [0.0, 50.0]}, {"valid_max": 50.0}])
+def test_values_outside_a_valid_range_are_counted_in_the_message(limits, tmp_path):
+    fit = opt_dmd(through_a_file(tmp_path, "loaded", np.where(FLAGGED, 99, year_wave()), **limits), 1, 3)
+    assert_allclose(fit.predict(COUNT), year_wave(), atol=0.02)
+    assert re.search(rf"\b{FLAGGED.sum()} [^.]*valid", fit.message)
+    assert "valid" not in opt_dmd(through_a_file(tmp_path, "loaded", year_wave(), **limits), 1, 3).message
+
+
+@pytest.mark.parametrize("unit", ["ps", "fs", "as"])
+def test_the_shortest_units_of_numpy(unit):
+    check_year_wave(opt_dmd(year_wave().T, np.arange(60).astype(f"m8[{unit}]"), 3, time_unit=unit))
+
+
+@pytest.mark.parametrize("kind", ["table", "record_batch"])
+@pytest.mark.parametrize("t", [1, COUNT], ids=["step", "times"])
+def test_arrow_data_are_read_rightly_or_refused(kind, t):
+    data = getattr(need("pyarrow"), kind)(dict(zip("vwxyz", year_wave().T, strict=True)))
+    check_right_or_refused(lambda: opt_dmd(data, t, 3), check_year_wave)
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_times_in_a_unit_of_pint_are_converted_or_refused(is_wrapped):
+    t = need("pint").Quantity(COUNT, "hour")
+    if is_wrapped:
+        t = need("xarray").DataArray(t, dims="time")
+    check_right_or_refused(
+        lambda: opt_dmd(year_wave().T, t, 3, time_unit="D"), lambda fit: check_year_wave(fit, 0.5)
+    )
+
+
 # Sources ====================================================================================================
 
 
@@ -2821,6 +2994,9 @@ def test_too_large_for_a_square_factor(n, weighted, passes):
     fit = opt_dmd(counting, t, 5, project=True, weights=weights)
     assert (counting.reads == passes).all()
     assert error(fit.eigenvalues, direct.eigenvalues) < 1e-7
+    if weighted:
+        assert np.isnan(fit.modes[0]).all()
+        X[0] = np.nan  # its weight is 0
     check_model(fit, X, t)
     if not weighted:
         check_model(tls_dmd(Counting(X), t, 5), X, t)
@@ -2866,6 +3042,28 @@ def test_huge_stored_data_are_not_loaded_unasked():
     with pytest.raises(ValueError, match="in memory") as refusal:
         opt_dmd(huge, 1, 4, axis=0, loss="huber")
     assert "np.array" not in str(refusal.value)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs sparse files and a limit on memory")
+def test_a_memory_map_that_is_too_large_is_refused_at_once_whatever_its_shape(tmp_path):
+    script = """
+        import resource, time, numpy as np, optdmd
+        resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
+        for shape in (400_000_000,), (1, 400_000_000), (3, 200_000_000), (2, 2, 10**8), (40_000, 40_000):
+            X = np.memmap("huge", "f4", "w+", shape=shape)
+            start = time.process_time()
+            try:
+                optdmd.opt_dmd(X, 1, 2)
+            except ValueError as refusal:
+                print(time.process_time() - start < 2, refusal)
+    """
+    try:
+        printed = run(
+            tmp_path, script, PYTHONPATH=str(Path(optdmd.__file__).parent), OPENBLAS_NUM_THREADS="1"
+        )
+    finally:
+        (tmp_path / "huge").unlink(missing_ok=True)
+    assert len(re.findall("^True .*too (?:many|large|long)", printed, re.M)) == 5, printed
 
 
 @pytest.mark.parametrize("chunks", [(1, 200, 250), (7, 200, 250), (1, 128, 250), (60, 9, 11), (13, 70, 60)])
@@ -5019,7 +5217,7 @@ def test_forecast_bands_and_amplitude_errors_have_the_true_spread(n, real):
 
 @pytest.mark.parametrize("n", [4, 100])
 def test_bands_follow_the_noise_of_each_channel_whatever_its_weight(n):
-    rng, weights = default_rng(0), np.arange(n)[:, None] > 0
+    rng, weights = default_rng(0), np.where(np.arange(n)[:, None], 1, 1e-6)
     copies = signal(n=n) + np.geomspace(0.01, 0.3, n)[:, None] * rng.normal(size=(200, n, 76))
     fits = [opt_dmd(X, T, init=TRUTH, weights=weights) for X in copies]
     bands = [
