@@ -1529,6 +1529,15 @@ def test_the_cap_rises_while_lines_stand_far_above_the_noise(real, count):
     assert "cap" not in fit.message
 
 
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_rank_that_just_equals_the_cap_draws_no_warning(noise):
+    rng = default_rng(0)
+    case = waves(rng, np.arange(600.0), lines(rng, 32, 3, 600), 2, noise)
+    fit = opt_dmd(case.X, case.t)
+    assert error(fit.eigenvalues, case.truth) < 1e-4
+    assert "cap" not in fit.message
+
+
 # The choice of rank -----------------------------------------------------------------------------------------
 
 
@@ -3536,6 +3545,25 @@ def test_the_table_has_one_row_for_a_real_wave_rounded_to_its_errors():
         assert (places[0].exponent, len(places[1].digits)) == (places[1].exponent, 2)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e-4, 1, 3e3, 1e5, 1e12])
+@pytest.mark.parametrize("noise", [0.01, 2])
+def test_a_value_and_its_error_are_printed_in_one_form(unit, noise):
+    fit = opt_dmd(unit * default_rng(0).normal(7, noise, 200), 1, 1, fixed=[0])
+    row = str(fit).splitlines()[-1]
+    *_, (value, bar, power) = re.findall(r"([-+.e\d]+) \+- ([-+.e\d]+)(?:\)(e[-+]\d+))?", row)
+    assert "e" not in value + bar
+    assert len(value.partition(".")[2]) == len(bar.partition(".")[2])
+    assert float(bar + power) == pytest.approx(fit.amplitude_errors[0], rel=0.06)
+    assert float(value + power) == pytest.approx(fit.amplitudes[0], abs=0.06 * fit.amplitude_errors[0])
+
+
+@pytest.mark.parametrize("n", [1, 7, 150])
+def test_a_mean_alone_is_printed_as_explaining_nothing(n):
+    for rng in map(default_rng, range(4)):
+        heading = str(opt_dmd(rng.normal(3.3, 1, (n, 50)), 1, 1, fixed=[0])).splitlines()[0]
+        assert re.search(r"explained 0(?![.\de])", heading)
+
+
 def test_the_table_of_a_large_model_is_short():
     lines = repr(exact_dmd(default_rng(0).normal(size=(200, 300)), 1, 200)).splitlines()
     listed = sum(len(line.split()[0].split(",")) for line in lines[3:-1])
@@ -3609,6 +3637,55 @@ def test_a_dataset_of_bare_data_or_of_clashing_names():
     assert result.modes.dims == ("mode_", "lon", "mode")
     result.eigenvalues[0] = 0
     assert fit.eigenvalues[0] != 0
+
+
+@pytest.mark.parametrize("name", ["time", "when"])
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 0, 1)])
+def test_a_dataset_holds_a_prediction_on_given_dates_and_the_coordinates_of_the_data(name, order):
+    data = labelled_waves().rename(time=name)
+    data = data.transpose(*(data.dims[k] for k in order))
+    fit = reloaded(opt_dmd(data, rank=4, time_unit="D"))
+    assert "prediction" not in fit.to_xarray()
+
+    later = DATES[:9] + np.timedelta64(70, "D")
+    prediction = fit.to_xarray(later).prediction
+    assert prediction.dims == data.dims
+    assert prediction[name].dtype.kind == "M"
+    assert_array_equal(prediction[name], later)
+    assert_array_equal(prediction.basin, data.basin)
+    assert prediction.lat.units == "degrees_north"
+    assert_allclose(prediction.transpose(name, "lat", "lon"), two_waves(70 + DAYS[:9], (3, 4)), atol=0.05)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_a_prediction_of_bare_data_runs_along_time(shape):
+    need("xarray")
+    prediction = opt_dmd(two_waves(shape=shape).T, DAYS, 4).to_xarray([61.5, 80]).prediction
+    assert prediction.dims[-1] == "time"
+    assert_array_equal(prediction.time, [61.5, 80])
+    assert_allclose(prediction, two_waves(np.array([61.5, 80]), shape).T, atol=1e-7)
+
+
+def test_a_prediction_keeps_the_dates_of_a_model_calendar_and_the_columns_of_a_frame():
+    times = need("cftime").num2date(np.arange(70), "days since 2001-02-01", "360_day")
+    prediction = opt_dmd(labelled_waves(times[:60]), rank=4).to_xarray(times[60:]).prediction
+    assert prediction.time.values.tolist() == times[60:].tolist()
+
+    frame = data_frame()
+    prediction = opt_dmd(frame, rank=4).to_xarray(frame.index).prediction
+    assert_allclose(prediction.sel(channel="c1", time=DATES), frame["c1"], atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["price in $^$", "from $5 to $9"])
+def test_names_are_drawn_as_they_are_written(pyplot, name):
+    frame = data_frame(DAYS).rename(columns={"c1": name})
+    field = labelled_waves().rename(lon=name).rename(name)
+    field.lat.attrs["units"] = name
+    for data in frame, frame[name], field:
+        figure = opt_dmd(data, rank=4).plot(1)
+        figure.canvas.draw()
+        texts = figure.findobj(pyplot.Text)
+        assert not any(text.get_parse_math() for text in texts if name in text.get_text())
 
 
 @pytest.mark.parametrize("dims", [("lat", "lon"), ("lon", "lat")])
@@ -5297,6 +5374,89 @@ def shares_covered(memory, seeds, **options):
 def test_resampled_intervals_and_bands_are_honest(memory, least):
     for share in shares_covered(memory, 60):
         assert least <= share <= 0.99
+
+
+LEVELS = np.array([[0.05], [0.4]])
+
+# For each kind of noise, how it turns a signal into measurements, and the options that it needs.
+MEASUREMENTS = {
+    "white": (lambda g, X: g.normal(X, LEVELS), {}),
+    "red": (lambda g, X: X + LEVELS * red(g, 2, np.arange(X.shape[1]), 3), {}),
+    "complex": (lambda g, X: (1 + 2j) * X + LEVELS * g.normal(size=(2, 2 * X.shape[1])).view(complex), {}),
+    "weighted": (lambda g, X: g.normal(X, LEVELS), {"weights": LEVELS**-2}),
+    "noise weights": (lambda g, X: g.normal(X, LEVELS), {"weights": "noise"}),
+    "holes": (lambda g, X: with_holes(g, g.normal(X, LEVELS), [[0.05], [0.4]]), {}),
+    "counts": (lambda g, X: g.poisson([[10], [200]] * X) * 1.0, {"loss": "poisson"}),
+}
+
+
+@pytest.mark.parametrize("kind", MEASUREMENTS)
+def test_a_band_for_measurements_holds_the_next_ones_in_each_channel(kind):
+    measure, options = MEASUREMENTS[kind]
+    t = np.arange(500.0)
+    misses = []
+    for rng in map(default_rng, range(16)):
+        past, future = np.split(measure(rng, mean_and_wave(t)), [400], axis=1)
+        fit = opt_dmd(past, 1, init=[0, 0.3j, -0.3j], **options)
+        low, high = resample(fit, past, 1, trials=15, rng=rng).band(t[400:], 0.95, measurements=True)
+        for part in [np.real, np.imag][: 1 + np.iscomplexobj(past)]:
+            inside = (part(low) <= part(future)) & (part(future) <= part(high))
+            misses.append(np.where(np.isnan(future), np.nan, ~inside))
+    assert_allclose(np.nanmean(misses, axis=(0, 2)), 0.05, atol=0.03)
+
+
+def test_a_band_for_measurements_is_as_wide_as_the_noise_and_survives_saving():
+    t = np.arange(2000.0)
+    X = default_rng(0).normal(mean_and_wave(t), LEVELS)
+    ensemble = resample(opt_dmd(X, t, 3), X, t, trials=10, rng=0)
+    for level, deviations in (0.6827, 1), (0.9545, 2):
+        low, high = reloaded(ensemble).band(1000, level, measurements=True)
+        assert_allclose((high - low) / 2, deviations * LEVELS[:, 0], rtol=0.06)
+    assert (np.diff(ensemble.band(1000), axis=0) < LEVELS[:, 0]).all()
+
+
+def test_a_band_for_counts_widens_with_their_root():
+    counts = default_rng(0).poisson(20 + 5000 * np.exp(-BINS))
+    ensemble = resample(opt_dmd(counts, BINS, 2, fixed=[0], loss="poisson"), counts, BINS, trials=10, rng=0)
+    t = np.array([1.0, 4, 8])
+    low, high = ensemble.band(t, measurements=True)
+    assert_allclose((high - low) / 3.92, np.sqrt(20 + 5000 * np.exp(-t)), rtol=0.2)
+
+
+def test_an_ensemble_of_the_first_release_gives_a_band_for_measurements_or_says_why_not():
+    ensemble = pickle.loads(zlib.decompress(base64.b64decode(RELEASED_PICKLE)))["ensemble"]
+    t = ensemble.fit.t0
+    try:
+        band = ensemble.band(t, measurements=True)
+    except ValueError as refusal:
+        assert "resample" in str(refusal)
+    else:
+        assert (np.diff(band, axis=0) > np.diff(ensemble.band(t), axis=0)).all()
+
+
+@pytest.mark.parametrize(
+    "bounds", [{"growth": (-1, -0.004)}, {"growth": (0, 1)}, {"frequency": (0.05, 0.0999)}]
+)
+def test_members_stay_within_the_users_bounds(bounds):
+    X = np.exp(-0.002 * EVEN) * tone(EVEN, 0.1, noise=0.2)
+    members = resample(reloaded(opt_dmd(X, EVEN, 2, **bounds)), X, EVEN, trials=20, rng=0).eigenvalues
+    ((name, (low, high)),) = bounds.items()
+    values = members.real if name == "growth" else abs(members.imag) / (2 * np.pi)
+    assert low - 1e-12 <= values.min() <= values.max() <= high + 1e-12
+
+
+@pytest.mark.parametrize("growth", [-1, -0.5, -0.1, 0, 1])
+def test_members_scatter_to_both_sides_of_a_rate_that_happens_to_be_round(growth):
+    """The noise is made orthogonal to the model and its derivatives, so that the fit is the truth."""
+    t = np.linspace(0, 1, 100)
+    z = np.exp((growth + 40j) * t)
+    tangents = np.transpose([z.real, z.imag, t * z.real, t * z.imag])
+    noise = default_rng(0).normal(0, 0.1, 100)
+    X = z.real + noise - tangents @ np.linalg.lstsq(tangents, noise, rcond=None)[0]
+    fit = opt_dmd(X, t, init=[growth + 40j, growth - 40j])
+    assert_allclose(fit.growth_rates, growth, atol=1e-10)
+    shifts = resample(fit, X, t, trials=40, rng=0).eigenvalues[:, 0].real - growth
+    assert min(np.sum(shifts > 1e-6), np.sum(shifts < -1e-6)) >= 8
 
 
 def test_single_snapshots_would_be_overconfident_in_red_noise():
