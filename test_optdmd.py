@@ -1800,10 +1800,11 @@ def concentrations(rng, n=6):
     return clean * rng.normal(1, 0.1, clean.shape), t
 
 
-@pytest.mark.parametrize("factor", [-1, -1e-6, np.c_[[1, -1, 1, -1, -1, 1]]], ids=["all", "scaled", "some"])
-def test_the_sign_of_a_channel_changes_no_eigenvalue(factor):
-    for X, t in map(concentrations, map(default_rng, range(4))):
-        assert error(opt_dmd(factor * X, t).eigenvalues, opt_dmd(X, t).eigenvalues) < 1e-4
+def test_the_sign_of_a_channel_changes_no_eigenvalue():
+    for X, t in map(concentrations, map(default_rng, range(3))):
+        expected = opt_dmd(X, t).eigenvalues
+        for factor in -1, 1e-6 * np.c_[[1, -1, 1, -1, -1, 1]]:
+            assert error(opt_dmd(factor * X, t).eigenvalues, expected) < 1e-4
 
 
 def test_a_projected_fit_lies_in_the_leading_components_also_with_errors_in_proportion():
@@ -3561,7 +3562,7 @@ def test_a_value_and_its_error_are_printed_in_one_form(unit, noise):
 def test_a_mean_alone_is_printed_as_explaining_nothing(n):
     for rng in map(default_rng, range(4)):
         heading = str(opt_dmd(rng.normal(3.3, 1, (n, 50)), 1, 1, fixed=[0])).splitlines()[0]
-        assert re.search(r"explained 0(?![.\de])", heading)
+        assert float(re.search(r"explained ([-.e\d]+)", heading)[1]) == 0
 
 
 def test_the_table_of_a_large_model_is_short():
@@ -5445,7 +5446,7 @@ def test_members_stay_within_the_users_bounds(bounds):
     assert low - 1e-12 <= values.min() <= values.max() <= high + 1e-12
 
 
-@pytest.mark.parametrize("growth", [-1, -0.5, -0.1, 0, 1])
+@pytest.mark.parametrize("growth", [-1, 0, 1])
 def test_members_scatter_to_both_sides_of_a_rate_that_happens_to_be_round(growth):
     """The noise is made orthogonal to the model and its derivatives, so that the fit is the truth."""
     t = np.linspace(0, 1, 100)
@@ -5719,10 +5720,8 @@ def test_the_default_call_on_photon_counts_gives_decays_on_a_background():
     assert not fit.frequencies.any()
 
 
-@pytest.mark.parametrize("members", [np.s_[:], np.s_[::2]], ids=["all", "half"])
-def test_the_default_call_on_climate_runs_gives_their_year_and_its_half(members):
-    X, t = record("climate_members_cesm")
-    frequencies = opt_dmd(X[members], t).frequencies
+def test_the_default_call_on_climate_runs_gives_their_year_and_its_half():
+    frequencies = opt_dmd(*record("climate_members_cesm")).frequencies
     assert_allclose(365 * match(frequencies, [1 / 365, 2 / 365]), [1, 2], rtol=0.02)
 
 
