@@ -3073,7 +3073,7 @@ def test_a_memory_map_that_is_too_large_is_refused_at_once_whatever_its_shape(tm
         )
     finally:
         (tmp_path / "huge").unlink(missing_ok=True)
-    assert len(re.findall("^True .*too (?:many|large|long)", printed, re.M)) == 5, printed
+    assert len(re.findall("^True .*(?:too many|limit)", printed, re.M)) == 5, printed
 
 
 @pytest.mark.parametrize("chunks", [(1, 200, 250), (7, 200, 250), (1, 128, 250), (60, 9, 11), (13, 70, 60)])
@@ -4985,9 +4985,9 @@ def test_a_spike_at_either_end_does_not_determine_a_rate(method, end):
     X[:, end] = 10
     assert (rate_errors(method, X, 1) != 0).all()
 
-    X[:, [1, -2]] = -1  # no exponential changes its sign, so the steepest one fits best
+    X[:, [1, -2]] = -1  # no term of frequency 0 changes its sign, so the steepest one fits best
     X[:, 2:-2] *= 0.1
-    assert np.isposinf(rate_errors(method, X[:10], 1)).all()
+    assert np.isposinf(rate_errors(method, X[:10], 1, frequency=(0, 0))).all()
 
 
 @pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
