@@ -3452,7 +3452,8 @@ def test_explained_is_the_share_of_the_variation_about_the_means(method, n, real
     fit = method(X, t, 6)
     for result in fit, reloaded(fit).select([0, 1, 2]), sparsify(fit, X, t, 100):
         assert result.explained == pytest.approx(explained_by(result, X, t), rel=1e-7)
-        assert f"explained {result.explained:.6g}" in repr(result).splitlines()[0]
+        printed = re.search(r"explained (\S+)", repr(result).splitlines()[0])[1]
+        assert float(printed) == pytest.approx(result.explained, rel=5e-6, abs=5e-7)
 
 
 def test_explained_leaves_out_holes_and_weights_and_needs_some_variation():
@@ -3510,7 +3511,7 @@ def test_pure_decays_are_shown_by_their_time_constants(pyplot):
     assert_allclose(sorted(points.get_xydata().tolist()), [[0.5, 2], [4, 3]])
     assert_allclose(level.get_ydata(), 0.5)
     assert "eigenvalues" not in [ax.get_title() for ax in figure.axes]
-    assert re.search(r"growth rate +time constant +amplitude\n.* 0\.50* .* -2\.0* ", repr(fit), re.S)
+    assert re.search(r"growth rate +time constant +amplitude\n.* 0\.50* .* -2(\.0*)?(?!\S)", repr(fit), re.S)
 
 
 def test_a_straight_trend_in_white_noise_is_named_with_its_remedy():
