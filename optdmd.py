@@ -3997,14 +3997,15 @@ class _Model(_Noise):
         """Whether the misfit was tested for a colour, and has none."""
         return self.is_tested and not self.is_coloured
 
+    def has_peak(self, level: float) -> bool:
+        """Whether a scan of the misfit finds a term with a p-value below some level."""
+        return any(self.p_value(term, gain) < level for term, gain, _ in self.best)
+
     @property
     def is_complete(self) -> bool:
         """Whether only white noise is left. Near crowded terms, a scan cannot show that."""
-        if self.is_exact:
-            return True
-        if not self.is_whitened or self.crowded.any():
-            return False
-        return all(self.p_value(term, gain) > _SEARCH_ALARM for term, gain, _ in self.best)
+        is_plain = self.is_whitened and not self.crowded.any()
+        return self.is_exact or (is_plain and not self.has_peak(_SEARCH_ALARM))
 
     @property
     def is_at_cap(self) -> bool:
@@ -4067,7 +4068,7 @@ def _is_sufficient(new: _Model, old: _Model) -> bool:
     cuts = min(added, new.flexible)
     if new.independent_channels <= _FEW_CHANNELS:
         cuts += max(_LEAST_CUTS - added, 0)
-    return old.fit.cost > _CUT_PER_TERM**cuts * new.fit.cost
+    return old.fit.cost > _CUT_PER_TERM**cuts * new.fit.cost and not new.has_peak(new.false_alarm)
 
 
 def _is_preferred(new: _Model, old: _Model) -> bool:
@@ -4186,10 +4187,11 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
             return model
 
 
-def _larger_model(model: _Model, limit: int, allowed: float) -> _Model | None:
+def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool) -> _Model | None:
     """A model with more terms that would not be dropped, if there is one: clear peaks, or a single term.
 
-    In coloured noise it must also be preferred, unless it has a new line and its misfit is still coloured.
+    Terms can whiten coloured noise. So if the misfit is or was coloured, the model must also be preferred,
+    unless it has a new line and its misfit is still coloured.
     """
     old = model.fit
     room = model.room(limit)
@@ -4209,7 +4211,9 @@ def _larger_model(model: _Model, limit: int, allowed: float) -> _Model | None:
             continue
         larger = _prune(larger, allowed)
         has_held = larger.fit.terms.rows > old.terms.rows + len(new) * model.is_at_cap
-        is_suspect = model.is_coloured and (not larger.is_coloured or larger.lines <= model.lines)
+        is_suspect = (was_coloured or model.is_coloured) and (
+            not larger.is_coloured or larger.lines <= model.lines
+        )
         if has_held and larger.fit.cost < old.cost and (not is_suspect or _is_preferred(larger, model)):
             return larger
     return None
@@ -4228,6 +4232,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solut
 
     best = last = _first_model(main, limit, start)
     model = in_full(best)
+    was_coloured = model.is_coloured
     path = [best.fit]
     slack = 0
     if not model.is_whitened:  # in white noise, no terms hide each other
@@ -4241,7 +4246,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solut
 
     allowed = slack * model.fit.cost
     model = _prune(model, allowed)
-    while larger := _larger_model(model, limit, allowed):
+    while larger := _larger_model(model, limit, allowed, was_coloured):
         model = larger
     is_beyond = last.is_whitened and last.fit.terms.rank > model.fit.terms.rank
     if is_beyond and _is_sufficient(last, _Model(main, main.fit(model.fit.terms))):
@@ -4250,7 +4255,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solut
         improved = model.moved_to(_improve(problem, model.fit))
         model = model if improved is model else _prune(improved, allowed)
 
-    is_capped = model.is_at_cap and any(model.is_significant(term, gain) for term, gain, _ in model.best)
+    is_capped = model.is_at_cap and model.has_peak(model.false_alarm)
     enough = path[-1].cost + _POOR_FIT * (path[0].cost - path[-1].cost)
     description = min(path, key=lambda fit: fit.cost > enough)
     return _Solution(problem, model.fit, description.terms, is_capped)
