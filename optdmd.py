@@ -1412,6 +1412,7 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 # Terms, bounds and runs -------------------------------------------------------------------------------------
 
 
+_VANISHING = 37.0  # a decay by exp(-37) leaves nothing that double precision can see
 _DERIVATIVES = 3  # of Phi that the Hessian needs, counting Phi itself
 _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
 _LEAST_FREQUENCY = 0.5  # of a new pair, and its distance from the Nyquist frequency: both rows must count
@@ -1518,6 +1519,11 @@ class _Terms(Sequence[_Term]):
     def free(self) -> list[int]:
         """The places of the terms that are not fixed."""
         return [j for j, term in enumerate(self) if not term.fixed]
+
+    @property
+    def waves(self) -> list[int]:
+        """The places of the free terms that have a frequency."""
+        return [j for j in self.free if self[j].width == 2]
 
     @property
     def alpha(self) -> _Complexes:
@@ -2276,15 +2282,25 @@ def _for_errors(problem: _Problem, solution: _Solution) -> _Solution:
     return _Solution(working, working.fit(solution.fit.terms))
 
 
+def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Solution:
+    """A descent in the deviance, from some terms or from milder ones: no count pulls at one that underflows."""
+    counts = replace(problem, in_deviance=True)
+    milder = terms.alpha
+    milder.real[terms.free] = milder.real[terms.free].clip(-_VANISHING, _VANISHING)
+    start = min(counts.fit(terms), counts.fit(terms.with_alpha(milder)), key=lambda fit: fit.cost)
+    fit = counts.fit(start, _WEIGHT_TOLERANCE * problem.options.tol, problem.options.max_iter)
+
+    working = _weighted(problem, problem.models(fit), "fit")
+    point = working.fit(fit.terms).point._replace(projections=fit.point.projections)
+    return _Solution(working, fit._replace(point=point))
+
+
 def _minimize(problem: _Problem, start: _Solution) -> _Solution:
     """The last descent: the minimum of the loss next to a start, to the user's tolerance."""
     tol = problem.options.tol
     max_iter = problem.options.max_iter
     if problem.options.loss == "poisson":
-        fit = replace(problem, in_deviance=True).fit(start.fit.terms, _WEIGHT_TOLERANCE * tol, max_iter)
-        working = _weighted(problem, problem.models(fit), "fit")
-        point = working.fit(fit.terms).point._replace(projections=fit.point.projections)
-        return _Solution(working, fit._replace(point=point))
+        return _likeliest_counts(problem, start.fit.terms)
     if problem.is_expensive(start.fit.terms.rank):
         start = _reweight(problem, start, "fit", tol, max_iter, cheap=True)
         if start.fit.converged:
@@ -3030,17 +3046,24 @@ def _parameter_errors(
 ) -> _Complexes:
     """The standard errors of alpha from the variances of the parameters, for one fit or a stack.
 
-    They are 0 on a bound that the user gave. They are infinite on one of our own, and for a term that is
-    `idle`: no larger than rounding errors.
+    They are 0 on a bound that the user gave. They are infinite on one of our own, if they span all rates, and
+    for a term that is `idle`: no larger than rounding errors.
     """
     low, high = box[..., 0, :], box[..., 1, :]
-    is_given = np.empty(x.shape, bool)
-    is_given[..., ::2] = np.isin(x[..., ::2], np.multiply(problem.options.growth, problem.span))
-    is_given[..., 1::2] = np.isin(abs(x[..., 1::2]), problem.bounds.band)
+    errors = np.sqrt(variances)
     is_inside = (low < x) & (x < high)
-    is_known = is_inside & (variances >= 0) & (variances < _SAFE_RANGE[1]) & ~np.repeat(idle, 2, -1)
-    is_set = (low == high) | (is_given & ~is_inside)
-    return np.where(is_set, 0, np.where(is_known, np.sqrt(variances), np.inf)).view(complex)
+    is_known = is_inside & (errors < abs(x) + _MAX_GROWTH) & ~idle.repeat(2, -1)
+    errors[~is_known] = np.inf
+    errors[low == high] = 0
+
+    slowest, fastest = (rate * problem.span for rate in problem.options.growth)
+    rates = x[..., ::2]
+    errors[..., ::2][(rates == slowest) | (rates == fastest)] = 0
+    omega = abs(x[..., 1::2])
+    errors[..., 1::2][
+        (omega == problem.bounds.band[1]) | ((omega == problem.bounds.band[0]) & (omega > 0))
+    ] = 0
+    return errors.view(complex)
 
 
 @functools.lru_cache(maxsize=4)
@@ -4256,7 +4279,8 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solut
         model = model if improved is model else _prune(improved, allowed)
 
     is_capped = model.is_at_cap and model.has_peak(model.false_alarm)
-    enough = path[-1].cost + _POOR_FIT * (path[0].cost - path[-1].cost)
+    least = min(fit.cost for fit in path)
+    enough = least + _POOR_FIT * (path[0].cost - least)
     description = min(path, key=lambda fit: fit.cost > enough)
     return _Solution(problem, model.fit, description.terms, is_capped)
 
@@ -4298,10 +4322,15 @@ def _with_mean_tested(model: _Model) -> _Fit:
     return fit if is_there else without
 
 
-def _chains(problem: _Problem, fit: _Fit) -> list[list[int]]:
-    """The places of each set of two or more terms that neighbours connect."""
-    count, labels = scipy.sparse.csgraph.connected_components(_neighbours(problem, fit))
-    chains = [np.flatnonzero(labels == k).tolist() for k in range(count)]
+def _chains(problem: _Problem, fit: _Fit, places: Iterable[int]) -> list[list[int]]:
+    """Among some terms, each set of two or more neighbours that follow each other in frequency."""
+    alpha = _folded(problem, fit.terms.alpha)
+    chains: list[list[int]] = []
+    for j in sorted(places, key=lambda j: alpha[j].imag):
+        if chains and _are_alike(alpha[j], alpha[chains[-1]], _NEIGHBOURHOOD).any():
+            chains[-1].append(j)
+        else:
+            chains.append([j])
     return [chain for chain in chains if len(chain) > 1]
 
 
@@ -4319,7 +4348,7 @@ def _side_bands(model: _Model) -> list[int]:
     fit = model.fit
     run = model.problem.runs[0]
     places = []
-    for chain in _chains(model.problem, fit):
+    for chain in _chains(model.problem, fit, range(len(fit.terms))):
         line = run.model(fit.terms, fit.B[0] * np.isin(fit.terms.layout.owners, chain))
         early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
         if late < 2 * early if model.is_coloured else 2 * late < early and _are_collinear(fit, chain):
@@ -4330,7 +4359,7 @@ def _side_bands(model: _Model) -> list[int]:
 def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
     """The fit in which the side bands that grew must decay, as they would take over a forecast."""
     may_decay = problem.bounds.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
-    if not (may_decay and _chains(problem, fit)):
+    if not (may_decay and (fit.terms.alpha.real > _SIDE_BAND_GROWTH).any()):
         return fit
     model = _Model(problem, problem.fit(fit, *_CONVERGED))
     for _ in fit.terms:
@@ -4370,7 +4399,6 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
 # that is asked for, find its terms, and descend to the minimum.
 
 _LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
-_VANISHING = 37.0  # a decay by exp(-37) within the first step leaves nothing that double precision can see
 _MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
 _DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
 _SHORT_RECORD = 170  # snapshots, or ten windows of a variance profile
@@ -5133,11 +5161,13 @@ def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
     if len(weights) == 1:
         return _term_gram(A, Z * np.sqrt(weights))
 
-    weights = weights.astype(float, copy=False)
-    gram = np.empty((len(Z), len(Z)), np.result_type(A, Z))
+    is_plain = (weights == 1).all(axis=1)
+    gram = _term_gram(A[is_plain], Z)
+    A = A[~is_plain]
+    weights = weights[~is_plain].astype(float)
     for j, z in enumerate(Z):
         in_time = _product(weights, (z.conj() * Z).T)  # for each channel
-        gram[j] = A[:, j].conj() @ (A * in_time)
+        gram[j] += A[:, j].conj() @ (A * in_time)
     return gram
 
 
@@ -7083,8 +7113,8 @@ def _check_room(source: _Source, entries: int) -> None:
     """Refuse to hold so many entries for the sake of data that are not in memory."""
     if source.stored and entries > _MAX_HELD:
         raise ValueError(
-            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory; "
-            "give a rank (and project=True in opt_dmd), or pass pod(X, rank) in place of X"
+            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory, whose limit "
+            f"is {_MAX_HELD} entries; give a rank and, in opt_dmd, project=True, or pass pod(X, rank) or a part of X"
         )
 
 
@@ -7257,8 +7287,8 @@ def _read_entrywise(source: _Source) -> _Compression:
         raise ValueError(f"{reason}, which a POD is not; pass the snapshots themselves")
     if source.stored and source.size > _MAX_HELD:
         raise ValueError(
-            f"{reason}, and {source.n} channels x {source.m} snapshots are too many to load unasked; pass a "
-            "part of X, or load it first, with NaN or a mask for its missing values"
+            f"{reason}, and {source.n} channels x {source.m} snapshots exceed the limit of {_MAX_HELD} "
+            "entries; pass a part of X, or load it first, with NaN or a mask for its missing values"
         )
     X, seen = source.dense()
     return _Compression(X, None, False, seen)
@@ -9304,10 +9334,7 @@ def _on_overlapping_terms(case: _Case) -> str:
     """That some terms add up to one smooth line: to within the noise or, if they are many or lean, nearly."""
     noise = case.noise
     fit = noise.fit
-    for places in [] if noise.is_exact else _chains(noise.problem, fit):
-        chain = [j for j in places if j in fit.terms.free and fit.terms[j].width == 2]
-        if len(chain) < 2:
-            continue
+    for chain in [] if noise.is_exact else _chains(noise.problem, fit, fit.terms.waves):
         strongest = fit.terms[max(chain, key=fit.energy)]
         left, energy = _roughness(noise, chain)
         is_smooth = left < _SMOOTH_LINE * energy
@@ -9393,8 +9420,7 @@ def _on_aliases(case: _Case) -> str:
     """That a term fits about as well a side lobe away."""
     problem = case.noise.problem
     fit = case.noise.fit
-    waves = [j for j in fit.terms.free if fit.terms[j].width == 2]
-    for j in waves if problem.is_aliased else []:
+    for j in fit.terms.waves if problem.is_aliased else []:
         term = fit.terms[j]
         strength, shifts = problem.aliasing
         tolerance = _RIVAL * case.noise.level(term.alpha).mean / case.noise.independent_channels
@@ -11124,18 +11150,25 @@ def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> 
     return np.sqrt(variances) * data.source.norm
 
 
-def _measurement_noise(data: _Data, noise: _Noise, channel_noise: _Floats) -> tuple[_Floats, _Floats | None]:
-    """The noise of a measurement in each channel, and its profile in time, as `Ensemble` holds them."""
+def _measurement_noise(
+    fit: DMD, data: _Data, noise: _Noise, sizes: _Floats
+) -> tuple[_Floats, _Floats | None]:
+    """The `_scatter` of an `Ensemble` and its profile. `sizes` are those that `_channel_noise` gives."""
     if noise.problem.known_variance:
         return np.full(data.source.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
     (misfit,) = noise.misfits
-    profile = noise.problem.runs[0].profile[: len(data.clock.t)][misfit.used]
-    factors = _moving_average(misfit.loudness / profile**2, _LOUDNESS_WINDOW)
-    shares = np.count_nonzero(data.weights.roots, axis=1) / len(profile)  # holes lower a channel's weight
-    stride = 1 + len(profile) // _PLOTTED_POINTS
-    return channel_noise * np.sqrt(shares), np.array([misfit.t * data.clock.span, factors])[
-        :, ::stride
-    ].copy()
+    elapsed = misfit.t * data.clock.span
+    roots = data.weights.roots[:, misfit.used]
+    factors = _moving_average(
+        misfit.loudness * np.count_nonzero(roots, axis=0) / _power(roots), _LOUDNESS_WINDOW
+    )
+    if data.weights.shared_by_channels:
+        sizes = sizes * roots.max() / noise.problem.runs[0].profile.max()
+    else:
+        errors = data.factor[:, misfit.used] - fit._combine(fit._dynamics(elapsed)) / data.source.norm
+        freedom = (np.count_nonzero(roots, axis=1) - len(fit.eigenvalues)) * (2 - fit._real)
+        sizes = data.source.norm * np.sqrt((abs(errors) ** 2 * (roots > 0)) @ (1 / factors) / freedom.clip(0))
+    return sizes, np.array([elapsed, factors])[:, :: 1 + len(elapsed) // _PLOTTED_POINTS].copy()
 
 
 def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexes:
@@ -11251,7 +11284,7 @@ def resample(
 
     Z = _complex_rows(_rows_of(fit, data.clock))
     channel_noise = _channel_noise(data, posed, noise, Z)
-    scatter, scatter_profile = _measurement_noise(data, noise, channel_noise)
+    scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
     if size == len(usable):  # members that keep all snapshots stand for the jitter alone
         channel_noise = np.zeros(data.source.n)
     return Ensemble(
