@@ -168,7 +168,6 @@ _HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
 _SAFE_RANGE = 1e-290, 1e290  # numbers within it can be summed and inverted with all their digits
 _TINY = 1e-300  # added to a divisor that may be zero
 _IN_CACHE = 2**16  # entries that stay in the processor's cache
-_SMALL_PART = 0.1  # of a step, a record, its channels or its variation
 _BLOCK = 2**21  # entries of a large array that are handled at a time
 
 
@@ -223,14 +222,6 @@ def _power(series: _Array) -> _Floats:
     parts = np.ascontiguousarray(series).view(float)
     squares = np.einsum("pt,pt->t", parts, parts)
     return squares[::2] + squares[1::2]
-
-
-def _median(values: _Array) -> float:
-    """The median of some numbers. NumPy's own takes several times as long, on few values as on many."""
-    middle = len(values) // 2
-    ordered = np.partition(values, middle)
-    below = ordered[middle] if len(values) % 2 else ordered[:middle].max()
-    return float(below + ordered[middle]) / 2
 
 
 def _gram(A: _Array) -> _Array:
@@ -1269,6 +1260,7 @@ def _descend(
 
 
 _SINGLE_STEP = 1.5  # steps: a longer gap is nearer to two steps than to one
+_SAME_STEP = 0.1  # steps that differ by less than this share count as one
 _LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
 _MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
 _MAX_PLACES = 1e9  # on a lattice; beyond it, places are lost in rounding
@@ -1345,7 +1337,7 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
 
     digit = np.ptp(single_steps)  # the last one of rounded time stamps, which leave just two lengths of gap
     from_either = np.minimum(single_steps - single_steps.min(), single_steps.max() - single_steps)
-    if from_either.max() < _DIGIT_SLACK * digit and digit < _SMALL_PART * step:
+    if from_either.max() < _DIGIT_SLACK * digit and digit < _SAME_STEP * step:
         slack = max(slack, _ROUNDING_SPREAD * digit)
     return step if np.ptp(t - places * step) <= slack else None
 
@@ -1748,6 +1740,11 @@ class _Run:
             return self.weights.roots[0]
         return np.sqrt(np.mean(self.weights.roots**2, axis=0))
 
+    @property
+    def time_profile(self) -> _Floats:
+        """The same with one entry for each time, also for complex data."""
+        return self.profile[: len(self.clock.t)]
+
     @functools.cached_property
     def values(self) -> int:
         """The number of real values that count."""
@@ -1868,7 +1865,7 @@ class _Run:
         if self.clock.step and self.weights.uniform:
             return aliasing
         t = self.clock.t * self.stretch
-        squares = self.profile[None, : len(t)] ** 2
+        squares = self.time_profile[None] ** 2
         one_bin = math.tau / self.stretch
         highest = max(min(widest, self.clock.nyquist / self.stretch), 2 * one_bin)
         for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _IN_CACHE):
@@ -2116,7 +2113,7 @@ def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
     informative = np.concatenate([size[size > 0] for size in sizes])
     knee = _AS_GOOD_AS_ZERO * fitted / math.sqrt(len(informative) + 1) + _TINY
     if len(informative):
-        knee = max(knee, _HUBER_KNEE * _median(informative))
+        knee = max(knee, _HUBER_KNEE * float(np.median(informative)))
     weights = [knee / np.maximum(size, knee, out=size) for size in sizes]
     return weights if problem.paired else [np.tile(own, 2) for own in weights]
 
@@ -2283,7 +2280,7 @@ def _for_errors(problem: _Problem, solution: _Solution) -> _Solution:
 
 
 def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Solution:
-    """A descent in the deviance, from some terms or from milder ones: no count pulls at one that underflows."""
+    """A descent in the deviance, from some terms or milder ones: no count pulls at one that underflows."""
     counts = replace(problem, in_deviance=True)
     milder = terms.alpha
     milder.real[terms.free] = milder.real[terms.free].clip(-_VANISHING, _VANISHING)
@@ -2356,7 +2353,7 @@ def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes
     t = run.clock.t * run.stretch
     if run.weights.uniform or run.profile.all():
         return _Misfit(series, modes, t, run.clock.step * run.stretch, slice(None))
-    used = run.profile[: len(t)] > 0
+    used = run.time_profile > 0
     return _Misfit(series[:, used], modes, t[used], 0.0, used)
 
 
@@ -2769,7 +2766,7 @@ class _Noise:
         energy = total = square = 0.0
         for run, misfit in zip(self.problem.runs, self.misfits, strict=True):
             peak = misfit.t[-1] if rate > 0 else misfit.t[0]
-            roots = run.profile[: len(run.clock.t)] / run.profile.max()
+            roots = run.time_profile / run.profile.max()
             envelope = roots[misfit.used] * np.exp(rate * (misfit.t - peak))
             met = envelope**2 * misfit.loudness
             energy += _squares(envelope)
@@ -2925,7 +2922,7 @@ def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     """A run's misfit at the snapshots that have weight. Holes are bridged, as a jump would look loud."""
     is_seen = run.weights.roots > 0
     misfit = _bridged(run.misfit(run.model(terms, B)), is_seen, run.clock.t)
-    return run.series(misfit)[:, run.profile[: len(run.clock.t)] > 0]
+    return run.series(misfit)[:, run.time_profile > 0]
 
 
 def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
@@ -2971,7 +2968,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         after *= math.sqrt(old.retained / new.retained)
 
         floor = max(new.floor, _NEARLY_EXACT) / run.values
-        has_few_gaps = run.clock.nyquist / math.pi < (1 + _SMALL_PART) * m
+        has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m
         t = run.clock.t[misfit.used]
         deviances, variances = _deviances(np.vstack([before, after]), t, has_few_gaps, floor)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
@@ -3377,7 +3374,7 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
     t = run.clock.t[window] * run.stretch
     step = run.clock.step * run.stretch
     peak = t[-1] if rate > 0 else t[0]
-    profile = run.profile[: len(run.clock.t)]
+    profile = run.time_profile
     envelope = profile[window] * np.exp(rate * (t - peak))
     is_real = run.is_real
     needs_squares = is_real and Q is not None
@@ -3489,7 +3486,7 @@ def _scan_pairs(problem: _Problem, fit: _Fit, count: int, is_white: bool = False
     for rate, omega, on_grid in _strips(problem, fit):
         places, gains = _peaks(omega, on_grid)
         window = min(_NEARBY_PEAKS, len(gains))
-        background = _median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
+        background = np.median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
         rates = np.full(len(gains), rate)
         tables.append([rates, places, gains, gains / (background + _TINY)])
 
@@ -3649,7 +3646,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     t = run.clock.t
     m = len(t)
     X = run.series(run.shared.H)
-    profile = run.profile[:m]
+    profile = run.time_profile
     has_mean = 0 in problem.fixed.alpha
     if has_mean:
         X = X - np.outer(X @ profile, profile / _squares(profile))
@@ -3672,7 +3669,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
         stride = 1 + m * lags * len(X) // entries if lags > 1 else 1
         firsts: slice | _Integers = slice(0, m - lags, stride)
         if not (run.clock.step and (run.weights.uniform or profile.all())):
-            regular = abs(np.diff(t) - step) < _SMALL_PART * step
+            regular = abs(np.diff(t) - step) < _SAME_STEP * step
             regular &= profile[1:] * profile[:-1] > 0
             breaks = np.append(0, np.cumsum(~regular))
             is_unbroken = breaks[lags:] == breaks[:-lags]
@@ -3953,6 +3950,7 @@ def _merge_repeated(problem: _Problem, fit: _Fit) -> _Fit:
 _MAX_RANK = 64  # beyond it, only clear peaks are added
 _MAX_CLEAR_RANK = 1024
 _TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
+_PATH_FAILURES = 3  # steps in a row that promise too little, after which a path ends
 _SHORT_PATH = 6  # the rank that a path may reach in any record
 _SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
 _EVIDENT_ENTRIES = 2**14  # of a delay stack; more columns would not widen the gap in its singular values
@@ -4127,7 +4125,7 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
     cap = _path_length(problem)
     failures = 0
     last_gain = _TINY  # for each row
-    while failures < _TRIES and model.fit.terms.rank < min(cap, limit) and not model.is_complete:
+    while failures < _PATH_FAILURES and model.fit.terms.rank < min(cap, limit) and not model.is_complete:
         old = model.fit
         room = model.room(limit)
         best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
@@ -4593,7 +4591,7 @@ def _coefficients(
     W = run.series(Q).conj().T
     if basis is not None:
         W = basis.conj().T @ (basis @ W)
-    product = times(run.profile[: len(W), None] * W)
+    product = times(run.time_profile[:, None] * W)
     return _back_substitute(np.ascontiguousarray(product.real), L)
 
 
@@ -7113,8 +7111,9 @@ def _check_room(source: _Source, entries: int) -> None:
     """Refuse to hold so many entries for the sake of data that are not in memory."""
     if source.stored and entries > _MAX_HELD:
         raise ValueError(
-            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory, whose limit "
-            f"is {_MAX_HELD} entries; give a rank and, in opt_dmd, project=True, or pass pod(X, rank) or a part of X"
+            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory, whose "
+            f"limit is {_MAX_HELD} entries; give a rank and, in opt_dmd, project=True, or pass pod(X, rank) "
+            "or a part of X"
         )
 
 
@@ -8962,13 +8961,38 @@ def _checked_fit(fit: DMD | SeparateFits) -> DMD | SeparateFits:
 # Each checks its input, calls part I, and reports.
 ##############################################################################################################
 
+# The way of a fit ===========================================================================================
+# What `opt_dmd` and `joint_dmd` do with opened records. The steps that part I lacks are in the next section.
+
+
+def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywords: Any) -> list[DMD]:
+    """Algorithms 2 and 3 of the paper: read, pose, search, descend, estimate the errors, and report."""
+    options = _check_options(records, joint, **keywords)
+    rank, init = _check_rank(records, options, rank, init)
+    loaded = _load_all(records, options, rank, keywords.get("weights"))
+
+    if options.window:  # the same steps, for a filtered record
+        fits = [_optimize_in_window(loaded[0], options, rank)]
+    else:
+        posed = _pose(loaded, options, rank)
+        posed, start = _start(loaded, posed, rank, init)
+        solution = _last_solution(posed.problem, start, was_searched=init is None)
+        uncertainty = _uncertainty(loaded, posed, solution)
+        case = _Case(loaded, posed.problem, solution.fit, uncertainty.noise, start, bool(rank), init is None)
+        estimates = _estimates(loaded, posed, solution, uncertainty, _remarks(case))
+        del case, uncertainty  # its misfit may be as large as the data
+        fits = list(map(_report, loaded, estimates))
+
+    _show_progress(records[0].source.progress, "fitting", 1, 1)
+    if not fits[0].converged:
+        warnings.warn(fits[0].message, ConvergenceWarning, stacklevel=4)
+    return fits
+
+
 # Fits to records ============================================================================================
-# From checked input to a result: pose the problem, find its terms, descend to the minimum, estimate the
-# errors, and remark on what may mislead.
+# `_pose` maps the user's weights and scales into a problem of norm 1, and `_estimates` maps a solution back.
 
 # Posing the problem -----------------------------------------------------------------------------------------
-
-_FAINT = 1e-30  # root of the weight that stands for 0 in a whole channel, which still gets its modes
 
 
 class _Posed(NamedTuple):
@@ -8983,8 +9007,6 @@ def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
     """A run with some values in place of the factor of the data, under the weights of their snapshots."""
     roots = data.weights.roots
     if not data.weights.uniform:
-        faint = _FAINT if data.seen is None else _FAINT * data.seen
-        roots = np.where(roots.any(axis=1, keepdims=True), roots, faint)
         values = values * roots
     if not paired:
         values = np.hstack([values.real, values.imag])
@@ -9008,7 +9030,7 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
         if data.compressed or data.channel_roots is None:
             run = _run_of(data, data.weighted, options.paired, span)
         else:
-            scales = np.maximum(data.channel_roots, _FAINT)[:, None]
+            scales = data.channel_roots[:, None] + _NEGLIGIBLE
             run = _run_of(data, scales * data.factor, options.paired, span)
             run = replace(run, scales=scales)
         basis = None
@@ -9021,8 +9043,6 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
         dropped += (lost + data.tail) * share**2
 
     kept = sum(_norm(run.H) ** 2 for run in runs)
-    if not (kept or any(run.H.any() for run in runs)):
-        raise ValueError("X is zero wherever the weights are not; there is nothing to fit")
     problem = _problem_of(runs, options, records[0].source.progress)
     return _Posed(problem.with_runs(runs), bases, dropped / (kept + _TINY))
 
@@ -9076,6 +9096,25 @@ def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
     return _norm(misfit) <= cast(float, problem.options.accuracy)
 
 
+def _start(
+    records: list[_Data], posed: _Posed, rank: int | None, init: _Complexes | None
+) -> tuple[_Posed, _Solution]:
+    """A start for the last descent. A problem that is to be projected onto a chosen rank is posed anew."""
+    problem = posed.problem
+    options = problem.options
+    fixed = len(options.fixed)
+    limit = _rank_limit(records, rank or max(fixed, 1), fixed)
+    if options.accuracy is not None:
+        is_accurate = functools.partial(_is_accurate, records[0], problem)
+        return posed, _Solution(problem, _fewest_terms(problem, min(limit, _MAX_RANK), is_accurate))
+
+    start = _first_solution(problem, rank, limit, None if init is None else _initial_terms(problem, init))
+    if options.project and not rank and start.fit.terms and not _rules_of(options):
+        posed = _pose(records, options, start.fit.terms.rank)
+        start = start._replace(problem=posed.problem, fit=posed.problem.fit(start.fit.terms))
+    return posed, start
+
+
 # From a solution to a result --------------------------------------------------------------------------------
 
 
@@ -9123,7 +9162,11 @@ def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead:
 
 
 def _estimates(
-    records: list[_Data], posed: _Posed, solution: _Solution, uncertainty: _Uncertainty
+    records: list[_Data],
+    posed: _Posed,
+    solution: _Solution,
+    uncertainty: _Uncertainty,
+    remarks: tuple[str, ...] = (),
 ) -> list[_Estimate]:
     """The estimate for each record, with the message of the last descent.
 
@@ -9166,6 +9209,7 @@ def _estimates(
                 real=data.source.real,
                 options=options,
                 spectrum=spectrum,
+                remarks=remarks,
             )
         )
     return estimates
@@ -9175,6 +9219,7 @@ def _estimates(
 # Each function says one thing that a user should know of a fit, or nothing. `_REMARKS` has the gravest first.
 
 _RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
+_DECILE = 0.1  # the share of the snapshots or channels that counts as their loudest or quietest part
 _UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
 _SMOOTH_LINE = 0.02  # of its energy, that a smooth envelope and phase leave; true lines beat, and leave more
 _HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
@@ -9205,14 +9250,15 @@ class _Case(NamedTuple):
         if self.noise.is_steady:
             return False
         loudness = np.sort(self.noise.misfits[0].loudness)
-        count = math.ceil(_SMALL_PART * len(loudness))
+        count = math.ceil(_DECILE * len(loudness))
         return loudness[-count:].sum() > loudness.sum() / 2
 
     @property
     def unexplained(self) -> float:
-        """The misfit's share of the variation about each channel's median."""
-        runs = self.noise.problem.runs
-        return self.noise.fit.cost / (sum(_squares(run.misfit(run.medians())) for run in runs) + _TINY)
+        """The misfit's share of the variation about each channel's mean, under the weights of the fit."""
+        problem = self.noise.problem
+        mean = _Terms([problem.fixed.mean()], problem.paired)
+        return self.noise.fit.cost / (problem.fit(mean).cost + _TINY)
 
     @property
     def is_poor(self) -> bool:
@@ -9298,31 +9344,22 @@ def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
 
     The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
     """
-    run = noise.problem.runs[0]
-    fit = noise.fit
-    terms = _Terms([fit.terms[j] for j in sorted(chain)], fit.terms.paired)
-    is_own = np.isin(fit.terms.layout.owners, chain)
-    alpha, places = [], []
-    for k, member in enumerate(terms.members()):
-        own = terms[member.term].alpha
-        is_upper = member.conjugate == (terms.paired and own.imag < 0)
-        if is_upper and not member.power:
-            alpha.append(_folded(noise.problem, own) * run.stretch)
-            places.append(k)
-    baseband = np.array(alpha) - 1j * np.mean(alpha).imag
-    modes = terms.coefficients(fit.B[0][:, is_own])
-    C = np.linalg.qr(modes[:, places], mode="r")
-    Z = C @ _complex_rows(_exponential_rows(baseband, run.clock))
-    profile = run.profile[: Z.shape[1]]
+    misfit = noise.misfits[0]
+    terms = noise.fit.terms
+    alpha = _folded(noise.problem, terms.alpha[chain])
+    modes = misfit.modes[:, chain]
+    modes = np.where(alpha == terms.alpha[chain], modes, modes.conj())
+    peaks = misfit.t[-1] * alpha.real.clip(0)
+    baseband = np.exp(np.outer(alpha - 1j * alpha.imag.mean(), misfit.t) - peaks[:, None])
+    Z = np.linalg.qr(modes, mode="r") @ baseband
+    profile = noise.problem.runs[0].time_profile[misfit.used]
 
     _, s, Vh = _truncated_svd(Z, 1, rough=True)
     z = s[0] * Vh[0]
-    phase = np.unwrap(np.angle(z))
-    logarithm = np.log(abs(z) + _TINY) + 1j * phase
-    powers = np.vander(run.clock.t, 2 * min(len(chain), 3) - 1)
+    logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
+    powers = np.vander(misfit.t, 2 * min(len(chain), 3) - 1)
     weights = abs(z) * profile
-    polynomial = _solve(powers * weights[:, None], logarithm * weights)
-    smooth = np.exp(powers @ polynomial)
+    smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
 
     parts = 1 + terms.paired  # a real wave has twice the energy of its positive frequency
     energy = _squares(Z * profile)
@@ -9494,7 +9531,7 @@ def _on_channels(case: _Case) -> str:
     if is_weighted or not are_channels or case.noise.is_exact:
         return ""
     variances = sorted(filter(None, case.noise.channel_variances))
-    outer = int(_SMALL_PART * len(variances))
+    outer = int(_DECILE * len(variances))
     if variances[-1 - outer] < _UNEQUAL_NOISE * variances[outer]:
         return ""
     return 'The channels differ greatly in noise, so the loudest decide the fit; consider weights="noise".'
@@ -9509,7 +9546,7 @@ def _on_trends(case: _Case) -> str:
         is_pair = fit.terms.paired and fit.terms[j].width == 2
         is_arc = is_pair and abs(alpha.real) < _SLOW
         is_slope = abs(alpha) < _LEAST_FREQUENCY and _are_collinear(fit, [j])  # it nearly cancels the mean
-        matters = fit.worth(j) > _SMALL_PART * fit.cost
+        matters = fit.worth(j) > _POOR_FIT * fit.cost
         if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
         is_faint = fit.worth(j) < fit.cost
@@ -9562,34 +9599,6 @@ _REMARKS = (
 def _remarks(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) -> tuple[str, ...]:
     """The first few that apply."""
     return tuple(itertools.islice(filter(None, (remark(case) for remark in remarks)), _MOST_REMARKS))
-
-
-def _optimize(
-    records: list[_Data], options: _Options, rank: int | None, init: _Complexes | None
-) -> list[DMD]:
-    """Algorithms 2 and 3 of the paper, from loaded data to the results."""
-    fixed = len(options.fixed)
-    limit = _rank_limit(records, rank or max(fixed, 1), fixed)
-    posed = _pose(records, options, rank)
-    if options.accuracy is not None:
-        is_accurate = functools.partial(_is_accurate, records[0], posed.problem)
-        start = _Solution(posed.problem, _fewest_terms(posed.problem, min(limit, _MAX_RANK), is_accurate))
-    else:
-        terms = None if init is None else _initial_terms(posed.problem, init)
-        start = _first_solution(posed.problem, rank, limit, terms)
-    if options.project and not rank and start.fit.terms and not _rules_of(options):
-        posed = _pose(records, options, start.fit.terms.rank)
-        start = start._replace(problem=posed.problem, fit=posed.problem.fit(start.fit.terms))
-    solution = _last_solution(posed.problem, start, was_searched=init is None)
-
-    uncertainty = _uncertainty(records, posed, solution)
-    case = _Case(records, posed.problem, solution.fit, uncertainty.noise, start, bool(rank), init is None)
-    remarks = _remarks(case)
-    estimates = _estimates(records, posed, solution, uncertainty)
-    del case, uncertainty  # its misfit may be as large as the data
-    return [
-        _report(data, own._replace(remarks=remarks)) for data, own in zip(records, estimates, strict=True)
-    ]
 
 
 # Windows ----------------------------------------------------------------------------------------------------
@@ -9727,8 +9736,8 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     cycles = shift / step / math.tau
     case = _Case([short], posed.problem, solution.fit, uncertainty.noise, start, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
-    (estimate,) = _estimates([short], posed, solution, uncertainty)
-    fit = _report_inside(short, estimate._replace(remarks=remarks), band, rank)
+    (estimate,) = _estimates([short], posed, solution, uncertainty, remarks)
+    fit = _report_inside(short, estimate, band, rank)
     return _unfiltered(fit, band_filter, step)
 
 
@@ -9899,6 +9908,15 @@ def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
     return data
 
 
+def _load_all(records: list[_Record], options: _Options, rank: int | None, weights: Any) -> list[_Data]:
+    """Read some records. The options hold the user's weights as they go with the first."""
+    loaded = [_load_for(records[0], options, rank)]
+    for record in records[1:]:
+        own = None if options.weights is None else _check_weights(weights, record)
+        loaded.append(_load_for(record, options._replace(weights=own), rank))
+    return loaded
+
+
 def _check_counts(values: _Array, options: _Options) -> None:
     """Refuse values that cannot be counts, if the loss takes them as such."""
     if options.loss == "poisson" and values.min() < 0:
@@ -9923,25 +9941,6 @@ def _check_rank(
     if rank is not None:
         _check_room_for(rank, options)
     return rank, init
-
-
-def _fit_records(records: list[_Record], rank: Any, init: Any, joint: bool, **keywords: Any) -> list[DMD]:
-    """What `opt_dmd` and `joint_dmd` do with opened records."""
-    options = _check_options(records, joint, **keywords)
-    rank, init = _check_rank(records, options, rank, init)
-    loaded = [_load_for(records[0], options, rank)]
-    for record in records[1:]:
-        own = None if options.weights is None else _check_weights(keywords["weights"], record)
-        loaded.append(_load_for(record, options._replace(weights=own), rank))
-    if options.window:
-        fits = [_optimize_in_window(loaded[0], options, rank)]
-    else:
-        fits = _optimize(loaded, options, rank, init)
-    _show_progress(records[0].source.progress, "fitting", 1, 1)
-
-    if not fits[0].converged:
-        warnings.warn(fits[0].message, ConvergenceWarning, stacklevel=4)
-    return fits
 
 
 @_quiet
@@ -10075,7 +10074,7 @@ def opt_dmd(
     array([-0.1+2.j, -0.1-2.j])
     """
     record = _open_record(X, t, axis, time_unit, progress=progress)
-    (fit,) = _fit_records(
+    (fit,) = _optimize(
         [record],
         rank,
         init,
@@ -10157,7 +10156,7 @@ def joint_dmd(
         known.discard(None)
     if len(known) > 1:
         raise ValueError("the records count time in different units, or only some have one; give them alike")
-    return _fit_records(opened, rank, init, joint=True, **options)
+    return _optimize(opened, rank, init, joint=True, **options)
 
 
 def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_Integers, _Batch]]:
@@ -11132,8 +11131,8 @@ def _probed_misfit(data: _Data, Z: _Complexes, profile: _Floats) -> _Complexes:
 def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> _Floats:
     """The standard deviation of each channel's noise where the profile of the weights is 1."""
     (run,) = noise.problem.runs
-    rank, m = Z.shape
-    profile = run.profile[:m]
+    rank = len(Z)
+    profile = run.time_profile
     if data.compressed or posed.bases[0] is not None:
         misfit = _probed_misfit(data, Z, profile)
         freedom = np.full(len(misfit), misfit.shape[1])
@@ -11179,7 +11178,7 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
     """
     (run,) = noise.problem.runs
     (misfit,) = noise.misfits
-    weighted = Z * run.profile[: Z.shape[1]]
+    weighted = Z * run.time_profile
     Q, R = np.linalg.qr(weighted.T[misfit.used])
 
     spread = Q.conj().T
