@@ -824,13 +824,12 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
     change = math.inf
     for step in range(_COUNT_STEPS):
         for i in range(m):
-            variance = max(mu[0, i], _NEGLIGIBLE if y[i] > 0 else least)
-            curvature = max(y[i] / variance, _ZERO_CURVATURE)  # over Fisher's, which serves for the start
-            if step == 0 or variance == least:
-                curvature = 1.0
-            roots[i] = math.sqrt(curvature / variance)
-            H[i] = P[0, i] = roots[i] * (mu[0, i] + (y[i] - mu[0, i]) / curvature)
-        if change < _AS_GOOD_AS_ZERO * total:
+            inverse = 1 / max(mu[0, i], _NEGLIGIBLE if y[i] > 0 else least)
+            is_fisher = (step == 0) | ((y[i] == 0) & (mu[0, i] <= least))
+            curvature = 1.0 if is_fisher else max(y[i] * inverse, _ZERO_CURVATURE)  # over Fisher's
+            roots[i] = math.sqrt(curvature * inverse)
+            P[0, i] = roots[i] * (mu[0, i] + (y[i] - mu[0, i]) / curvature)
+        if change < _LEAST_EXPECTED * min(smallest, total) + _DEPENDENT * total:  # the next is far smaller
             break
         for j in range(size):
             for i in range(m):
@@ -843,10 +842,12 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
         for j in range(size):
             for i in range(m):
                 mu[1, i] += b[0, j] * Phi[j, i]
-        share = 1.0
-        change = 0.0
+        change = negatives = 0.0
         for i in range(m):
             change += (roots[i] * (mu[1, i] - mu[0, i])) ** 2
+            negatives += mu[1, i] < 0
+        share = 1.0
+        for i in range(m if negatives else 0):
             if mu[1, i] < 0 and (y[i] > 0 or mu[0, i] > least):
                 share = min(share, 0.9 * mu[0, i] / (mu[0, i] - mu[1, i]))
         for i in range(m):
@@ -854,6 +855,7 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
 
     deviance = 0.0
     for i in range(m):
+        H[i] = P[0, i]
         if y[i] > 0:
             ratio = max(mu[1, i], _NEGLIGIBLE) / y[i]
             deviance += 2 * y[i] * (ratio - 1 - math.log(ratio))
@@ -4934,11 +4936,13 @@ class _Batch:
 
         Returns those that need the full search: they have not converged, or clear waves may be aliases.
         """
-        rest = self.settle(self.usable, start)
         if is_given:
-            return rest[:0]
-        for choice in range(_SCAN_STARTS):
-            rest = self.settle(rest, self.problem.fixed, choice)
+            return self.settle(self.usable, start)[:0]
+        starts = [(self.problem.fixed, choice) for choice in range(_SCAN_STARTS)]
+        starts.insert(bool(start.waves), (start, 0))  # a shared frequency seldom serves, and a scan finds it
+        rest = self.usable
+        for terms, choice in starts:
+            rest = self.settle(rest, terms, choice)
         has_waves = (self.results.eigenvalues[rest, self.problem.fixed.rank :].imag != 0).any(axis=1)
         is_aliased = has_waves & (self.aliasing[rest] > _ALIASED) & (self.results.explained[rest] > 0.5)
         return rest[is_aliased | ~self.results.converged[rest]]
@@ -11158,9 +11162,10 @@ def _measurement_noise(
     (misfit,) = noise.misfits
     elapsed = misfit.t * data.clock.span
     roots = data.weights.roots[:, misfit.used]
-    factors = _moving_average(
-        misfit.loudness * np.count_nonzero(roots, axis=0) / _power(roots), _LOUDNESS_WINDOW
-    )
+    factors = np.count_nonzero(roots, axis=0) / _power(roots)
+    if data.seen is None:  # holes would pass for changes in loudness
+        factors *= misfit.loudness
+    factors = _moving_average(factors, _LOUDNESS_WINDOW)
     if data.weights.shared_by_channels:
         sizes = sizes * roots.max() / noise.problem.runs[0].profile.max()
     else:
