@@ -4522,14 +4522,18 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
 
 
 def _searchable(problem: _Problem, rank: int) -> _Problem:
-    """Least squares under weights that need no fit. Few holes are bridged, and a loss starts from medians."""
+    """Least squares that need no fit: few holes are bridged, and a loss is taken at a rough model."""
     rules = _rules_of(problem.options)
     if not rules:
         problem = problem.with_each(_Run.mended)
     is_expensive = problem.is_expensive(rank)
-    if rules or is_expensive:
-        return _weighted(problem, [run.medians() for run in problem.runs], "search", is_expensive)
-    return problem
+    if not (rules or is_expensive):
+        return problem
+    if problem.options.loss == "poisson":
+        models = [_moving_average(run.H, _LOUDNESS_WINDOW) / run.weights.roots.max() for run in problem.runs]
+    else:
+        models = [run.medians() for run in problem.runs]
+    return _weighted(problem, models, "search", is_expensive)
 
 
 def _searched(problem: _Problem, rank: int | None, limit: int) -> _Solution:
