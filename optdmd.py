@@ -38,9 +38,9 @@ add up over several records (*runs*), and over channels that have weights of the
 
 Search and rank. A new term *gains* the amount by which it lowers the cost, and a present
 one is *worth* the amount by which the cost would rise without it. The search adds and
-exchanges terms by these two measures. With no rank given, `_choose_terms` builds ever
-larger fits, takes the likeliest, and keeps its terms that *stand out*: the noise near
-them, as the misfit shows it, would hardly gain as much.
+exchanges terms by these two measures. With no rank given, `_choose_terms` builds a path
+of ever larger fits, takes the one that `_is_preferred`, and keeps its *significant* terms:
+the noise near them, as the misfit shows it, would hardly gain as much.
 
 Where to find the method of [1]:
 
@@ -49,7 +49,7 @@ Where to find the method of [1]:
     the assembly of the Jacobian          the kernel `_assemble`, over the links of `_links_of`
     Levenberg-Marquardt                   `_descend`, whose steps the kernel `_propose` decides
     Algorithm 1, the exact DMD            `_classical_dmd`, with `_forward_operator`
-    Algorithm 2, the optimized DMD        `_optimize`, with `_first_solution` and `_last_solution`
+    Algorithm 2, the optimized DMD        `_optimize`, from which the way of a fit can be read
     Algorithm 3, the same on POD modes    the same, after `_projected`
     Algorithm 4, the first guess          `initial_eigenvalues`
 
@@ -62,8 +62,7 @@ The file has three parts, and each uses only those above it:
                                           results, with their tables, figures and files
     III. The public functions             each checks its input, calls part I, and reports
 
-A new loss is a rule in `_LOSSES`, a new remark a function in `_REMARKS`, and a new kind of
-storage a case of `_open_store`.
+A new remark is a function in `_REMARKS`, and a new kind of storage a case of `_open_store`.
 
 References
 ----------
@@ -1482,6 +1481,24 @@ class _Member(NamedTuple):
     conjugate: bool  # it is the conjugate of the term's alpha
 
 
+@functools.lru_cache(maxsize=16)
+def _members_of(shapes: tuple[tuple[int, int], ...], paired: bool) -> tuple[list[_Member], _Complexes]:
+    """The eigenvalues of some terms, conjugates side by side, and the matrix that gives their coefficients.
+
+    b1 Re z + b2 Im z is the real part of (b1 - i b2) z, of which each of a conjugate pair has half.
+    """
+    layout = _layout_of(shapes)
+    members: list[_Member] = []
+    mixing = np.zeros((layout.rows, layout.rows // (2 - paired)), complex)
+    for block, (term, width, power) in enumerate(layout.blocks.tolist()):
+        count = width if paired else 1
+        rows = slice(layout.starts[block], layout.starts[block] + width)
+        for conjugate in (False, True)[:count]:
+            mixing[rows, len(members)] = np.array([1, 1j if conjugate else -1j][:width]) / count
+            members.append(_Member(term, block, power, conjugate))
+    return members, mixing
+
+
 class _Terms(Sequence[_Term]):
     """The terms of a model. This class alone knows how they map to rows of Phi and to real parameters.
 
@@ -1545,33 +1562,16 @@ class _Terms(Sequence[_Term]):
 
     def members(self) -> list[_Member]:
         """The eigenvalues, conjugates side by side."""
-        members = []
-        block = 0
-        for j, term in enumerate(self):
-            for power in range(term.multiplicity):
-                members.append(_Member(j, block, power, conjugate=False))
-                if self.paired and term.width == 2:
-                    members.append(_Member(j, block, power, conjugate=True))
-                block += 1
-        return members
+        return _members_of(self.shapes, self.paired)[0]
 
     @property
-    def shares(self) -> list[float]:
-        """The part of its block's amplitude that each member has: half, for one of a conjugate pair."""
-        return [1 / self[member.term].width if self.paired else 1 for member in self.members()]
+    def shares(self) -> _Floats:
+        """The part of its block's amplitude that each member has."""
+        return _members_of(self.shapes, self.paired)[1].real.sum(axis=0)
 
     def coefficients(self, B: _Floats) -> _Complexes:
-        """The complex coefficients of the members: b1 Re z + b2 Im z is the real part of (b1 - i b2) z."""
-        mixing = np.zeros((self.rows, self.rank), complex)
-        for place, member in enumerate(self.members()):
-            row = self.layout.starts[member.block]
-            if self[member.term].width == 1:
-                mixing[row, place] = 1
-                continue
-            share = 0.5 if self.paired else 1
-            mixing[row, place] = share
-            mixing[row + 1, place] = share * (1j if member.conjugate else -1j)
-        return B.dot(mixing.view(float)).view(complex)
+        """The complex coefficients of the members."""
+        return _product(B, _members_of(self.shapes, self.paired)[1])
 
 
 def _paired_up(alpha: _Complexes, nyquist: float, reals: bool = True) -> list[_Term]:
@@ -2311,19 +2311,19 @@ def _minimize(problem: _Problem, start: _Solution) -> _Solution:
 
 
 # Noise ======================================================================================================
-# One estimate of the noise, `_Noise`, is made from a fit's misfit. It decides which terms stand out, how sure
-# they are, and how long the blocks of `resample` are. It starts from white noise of one size, and departs
-# from that only where a test says so: the loudness may change in time, and the spectrum may have a colour. A
-# term is then judged against the noise where it lives: under its own envelope, and near its own frequency.
-# The fit itself stays least squares.
+# One estimate of the noise, `_Noise`, is made from a fit's misfit. It decides which terms are significant,
+# how sure they are, and how long the blocks of `resample` are. It starts from white noise of one size, and
+# departs from that only where a test says so: the variance may have a *profile* in time, and the spectrum a
+# colour. A term is then judged against the noise where it lives: under its own envelope, and near its own
+# frequency. The fit itself stays least squares.
 
 # Is it white? -----------------------------------------------------------------------------------------------
 
 _MIN_STRETCH = 4  # samples or bins: a loud stretch of fewer is left to the test of terms
 _MAX_STRETCHES = 64  # of equal length, into which a record or a spectrum is cut
-_LOUD_STRETCH = 3.6  # standard deviations; white noise has such a stretch about once in a hundred records
-_LOUDNESS_WINDOW = 17  # samples: enough for a variance, and few enough to follow a fast decay
-_LEAST_LOUDNESS = 1e-2  # of the mean variance; dividing by less would blow up the model's own small errors
+_EXCESS_POWER = 3.6  # standard deviations; white noise has such a stretch about once in a hundred records
+_VARIANCE_WINDOW = 17  # samples: enough for a variance, and few enough to follow a fast decay
+_LEAST_VARIANCE = 1e-2  # of the mean variance; dividing by less would blow up the model's own small errors
 
 
 class _Misfit(NamedTuple):
@@ -2334,7 +2334,7 @@ class _Misfit(NamedTuple):
     t: _Floats  # in the problem's time
     step: float
     used: _Booleans | slice  # which snapshots these are
-    loudness: _Floats | float = 1.0  # the variance at each, over that of the whole problem
+    variance_profile: _Floats | float = 1.0  # the variance at each, over that of the whole problem
 
     @property
     def real_values(self) -> int:
@@ -2402,7 +2402,7 @@ def _stretches(length: int) -> _Stretches:
     return _Stretches(starts, stops - 1, (stops - starts) / length)
 
 
-def _has_loud_stretch(power: _Floats, freedom: float, retained: float) -> bool:
+def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
     """Whether some stretch holds more of the power than chance allows.
 
     The whole has `freedom` degrees of freedom, and the fit has left the share `retained` of it. The cube
@@ -2415,7 +2415,7 @@ def _has_loud_stretch(power: _Floats, freedom: float, retained: float) -> bool:
 
     variance = 2 / (9 * freedom) / shares
     deviation = np.sqrt(variance * (1 - shares))
-    highest_root = 1 - variance + _LOUD_STRETCH * deviation
+    highest_root = 1 - variance + _EXCESS_POWER * deviation
     return bool(np.count_nonzero(held > expected * highest_root**3))
 
 
@@ -2700,26 +2700,26 @@ class _Noise:
             self._test()
 
     def _test(self) -> None:
-        """Find out whether the loudness changes and, with that divided out, whether there is a colour."""
+        """Find out whether the variance changes and, with that divided out, whether there is a colour."""
         channels = max(self.independent_channels / len(self.misfits), 1)  # of an average run
         freedoms = [channels * misfit.real_values for misfit in self.misfits]
         powers = [_innovations(misfit.series) for misfit in self.misfits]
         pooled = np.concatenate(powers)
-        self.is_steady = not _has_loud_stretch(pooled, sum(freedoms), self.retained)
+        self.is_steady = not _has_excess_power(pooled, sum(freedoms), self.retained)
 
         for k, (misfit, power, freedom) in enumerate(zip(self.misfits, powers, freedoms, strict=True)):
             if not self.is_steady:
-                loudness = _moving_average(power, _LOUDNESS_WINDOW) / pooled.mean()
-                bounded = np.maximum(loudness, _LEAST_LOUDNESS)
-                freedom *= max(np.mean(loudness / bounded), 1 / len(power))  # quieter snapshots tell nothing
-                misfit = self.misfits[k] = misfit._replace(loudness=bounded)
-            self.is_coloured |= _has_loud_stretch(self._power_in_order(misfit), freedom, self.retained)
+                variance = _moving_average(power, _VARIANCE_WINDOW) / pooled.mean()
+                bounded = np.maximum(variance, _LEAST_VARIANCE)
+                freedom *= max(np.mean(variance / bounded), 1 / len(power))  # quieter snapshots tell nothing
+                misfit = self.misfits[k] = misfit._replace(variance_profile=bounded)
+            self.is_coloured |= _has_excess_power(self._power_in_order(misfit), freedom, self.retained)
 
     def _power_in_order(self, misfit: _Misfit) -> _Floats:
-        """The spectrum of a run at steady loudness and as if evenly sampled: flat for any white noise."""
+        """The spectrum of a run at steady variance and as if evenly sampled: flat for any white noise."""
         if misfit.step and self.is_steady and len(self.misfits) == 1:
             return self.periodogram.power
-        steady = misfit.series / np.sqrt(misfit.loudness)
+        steady = misfit.series / np.sqrt(misfit.variance_profile)
         if self.problem.paired:
             return _power(np.fft.rfft(steady))
         return np.fft.fftshift(_power(np.fft.fft(steady)))
@@ -2763,36 +2763,36 @@ class _Noise:
         certain = np.ones(1)
         return _Level(total * certain, certain, certain, channels, self.freedom * channels / self.channels)
 
-    def loudness(self, rate: float) -> tuple[float, float]:
-        """The mean loudness under a term's envelope, and the number of samples that it is known from."""
+    def local_variance(self, rate: float) -> tuple[float, float]:
+        """The mean variance under a term's envelope, and the number of samples that it is known from."""
         energy = total = square = 0.0
         for run, misfit in zip(self.problem.runs, self.misfits, strict=True):
             peak = misfit.t[-1] if rate > 0 else misfit.t[0]
             roots = run.time_profile / run.profile.max()
             envelope = roots[misfit.used] * np.exp(rate * (misfit.t - peak))
-            met = envelope**2 * misfit.loudness
+            met = envelope**2 * misfit.variance_profile
             energy += _squares(envelope)
             total += met.sum()
             square += _squares(met)
         samples = total**2 / (square + _TINY)
-        return total / (energy + _TINY), samples + _LOUDNESS_WINDOW / 2
+        return total / (energy + _TINY), samples + _VARIANCE_WINDOW / 2
 
     def level(self, alpha: complex) -> _Level:
         """The noise where a term lives."""
         level = self.periodogram.level(alpha) if self.is_coloured else self.pooled
         if self.is_steady:
             return level
-        loudness, samples = self.loudness(alpha.real)
+        variance, samples = self.local_variance(alpha.real)
         if alpha.real > _LASTING_GROWTH:  # it may have taken in a burst, as loud as any other
             lifetime = math.ceil(self.snapshots / alpha.real)
-            loudness = max(
-                scipy.ndimage.uniform_filter1d(own.loudness, lifetime).max() for own in self.misfits
+            variance = max(
+                scipy.ndimage.uniform_filter1d(own.variance_profile, lifetime).max() for own in self.misfits
             )
         freedom = min(level.freedom, samples * level.channels)
-        return level._replace(values=level.values * loudness, freedom=freedom)
+        return level._replace(values=level.values * variance, freedom=freedom)
 
     def variances_along_modes(self) -> _Floats:
-        """For each term, the variance of the noise that moves it, apart from changes in loudness."""
+        """For each term, the variance of the noise that moves it, apart from its profile in time."""
         terms = self.fit.terms
         if self.is_assumed or not terms or self.freedom <= 0:
             return np.full(len(terms), self.variance)
@@ -2810,7 +2810,7 @@ class _Noise:
             variances += _power(along) / energies / own_samples
             samples += own_samples
         if not self.is_steady:
-            under_envelopes = np.array([self.loudness(term.alpha.real)[1] for term in terms])
+            under_envelopes = np.array([self.local_variance(term.alpha.real)[1] for term in terms])
             return variances * (1 + _STUDENT / under_envelopes)
         spread = math.sqrt(2 / samples)
         differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * spread
@@ -2857,7 +2857,7 @@ class _Noise:
 
 _ORDERS = 0, 1, 2, 4, 8  # of the autoregressions that may stand for the noise
 _ORDER_PRICE = 4  # of each of their coefficients, in twice the log-likelihood: double Akaike's
-_LOUDNESS_PRICE = 2.5  # of each window of a loudness that varies, which fits itself
+_PROFILE_PRICE = 2.5  # of each window of a variance profile, which fits itself
 _SAMPLES_PER_ORDER = 16
 _MEMORIES = 8  # that are tried for red noise at uneven times, from the mean step to the record's length
 _SEARCH_ALARM = 0.03  # chance that a search of white noise gains the price of a term
@@ -2896,11 +2896,11 @@ def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Fl
 def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float) -> tuple[_Floats, _Floats]:
     """Minus twice the log-likelihood of each row as noise, and the variance of its real innovations.
 
-    The loudness may vary at orders 0 and 1 only: a resonance that could die away would swallow a ring-down.
+    The variance has a profile at orders 0 and 1 only: a resonance that could fade would swallow a ring-down.
     """
     m = len(t)
     parts = 2 if series.dtype == complex else 1
-    window = min(_LOUDNESS_WINDOW, m // 2 + 1)
+    window = min(_VARIANCE_WINDOW, m // 2 + 1)
     order = min(_ORDERS[-1] // parts if is_even else 1, m // _SAMPLES_PER_ORDER)
     noises = _autoregressions(series, order)
     if order and not is_even:
@@ -2912,9 +2912,9 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float) -> tuple
         level = power.mean(axis=1) + floor
         misfit = m * np.log(level)
         if p <= 1:
-            loudness = _moving_average(power, window) + floor
-            price = _LOUDNESS_PRICE * m / window / parts
-            misfit = np.minimum(misfit, np.log(loudness).sum(axis=1) + price)
+            variance = _moving_average(power, window) + floor
+            price = _PROFILE_PRICE * m / window / parts
+            misfit = np.minimum(misfit, np.log(variance).sum(axis=1) + price)
         deviances.append(parts * (misfit + np.log(variances).sum(axis=-1) + _ORDER_PRICE * p))
         levels.append(level / parts)
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
@@ -2928,7 +2928,7 @@ def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
 
 
 def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
-    """That misfit after a Gauss-Newton step that weighs it as red noise of varying loudness.
+    """That misfit after a Gauss-Newton step that weighs it as red noise with a variance profile.
 
     Least squares lets a drift or a loud stretch leak into all terms. A false term that takes it in makes
     the others more accurate, and would seem likely for that alone.
@@ -2939,8 +2939,8 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     rows = run.rows(terms.alpha, terms.layout, orders=2) * roots
     rows = run.series(rows)[:, used]
 
-    loudness = _moving_average(_innovations(series), _LOUDNESS_WINDOW) + _TINY
-    scales = np.sqrt(loudness / loudness.max() + _EPS)
+    variance = _moving_average(_innovations(series), _VARIANCE_WINDOW) + _TINY
+    scales = np.sqrt(variance / variance.max() + _EPS)
     white = _whitened(series, series) / scales
     white_rows = _whitened(rows, series) / scales
     overlaps = white_rows @ white.conj().T
@@ -3120,7 +3120,7 @@ def _influences(run: _Run, terms: _Terms) -> _Floats:
 
 
 def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
-    """The factors by which a varying loudness changes the variances of the parameters and of the amplitudes.
+    """The factors by which a profile in time changes the variances of the parameters and of the amplitudes.
 
     Each error is a sum of products B[:, j]' N f' over the influences f, so its variance follows from their
     inner products. The factors on amplitudes hold for a single run.
@@ -3131,8 +3131,8 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
     covariances = np.zeros((2, len(columns), len(columns)))  # of those products: as it is, and if steady
     for run, B, misfit in zip(noise.problem.runs, noise.fit.B, noise.misfits, strict=True):
         influences = run.split(_influences(run, terms))[:, :, misfit.used]
-        for covariance, loudness in zip(covariances, [misfit.loudness, 1], strict=True):
-            weighted = influences * np.sqrt(loudness)
+        for covariance, variance in zip(covariances, [misfit.variance_profile, 1], strict=True):
+            weighted = influences * np.sqrt(variance)
             covariance += _gram(B.T[columns]) * _gram(weighted.reshape(len(columns), -1))
 
     parameters, blocks = _incidence(terms.shapes)
@@ -3153,7 +3153,7 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
 class _Effects(NamedTuple):
     """What the errors take from an estimate of the noise."""
 
-    variances: _Floats  # that each term meets, if the loudness is steady
+    variances: _Floats  # that each term meets, if the variance is steady
     on_parameters: _Floats | float = 1.0  # factors on their variances, if it is not
     on_amplitudes: _Floats | float = 1.0
 
@@ -4403,6 +4403,7 @@ _MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha
 _DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
 _SHORT_RECORD = 170  # snapshots, or ten windows of a variance profile
 _SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
+_SEARCH_ROUNDS = 2  # under new weights, while the rank changes; beyond them it only wanders
 _SEARCH_TOLERANCE = 1e-4  # of weights that are good enough to search under
 
 
@@ -4498,7 +4499,7 @@ def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms |
 def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
 
-    A record too short to follow its loudness may have such errors if it has one sign and spans a decade.
+    A record too short to follow its variance may have such errors if it has one sign and spans a decade.
     """
     problem = plain.problem
     run, *others = problem.runs
@@ -4530,7 +4531,7 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
     if not (rules or is_expensive):
         return problem
     if problem.options.loss == "poisson":
-        models = [_moving_average(run.H, _LOUDNESS_WINDOW) / run.weights.roots.max() for run in problem.runs]
+        models = [_moving_average(run.H, _VARIANCE_WINDOW) / run.weights.roots.max() for run in problem.runs]
     else:
         models = [run.medians() for run in problem.runs]
     return _weighted(problem, models, "search", is_expensive)
@@ -4540,7 +4541,7 @@ def _searched(problem: _Problem, rank: int | None, limit: int) -> _Solution:
     """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
     working = _searchable(problem, rank or _TYPICAL_RANK)
     solution = _find_terms(working, rank, limit)
-    for _ in range(_FEW_ROUNDS if working is not problem else 0):
+    for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
         is_expensive = problem.is_expensive(rank or _TYPICAL_RANK)
         working, fit, *_ = _reweight(
             problem, solution, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, is_expensive
@@ -6188,18 +6189,7 @@ def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> i
 
 
 def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Array) -> tuple[int, str]:
-    """The time axis, where the caller names none; and a note if it is a guess.
-
-    Among the axes that are as long as a vector t, the first line that singles out one decides:
-
-    1. the axis that has the name of t's dimension;
-    2. the axis that is labelled with the values of t;
-    3. the axis that is marked as time, by dates, by a name or attribute, or by a frame's column of times;
-    4. of a frame, the only axis as long as t; without t, the rows of a frame or a series, if they alone
-       are labelled with numbers. Without t, anything else is refused;
-    5. the rows of a frame that has names on its columns, and more rows than columns;
-    6. the last axis.
-    """
+    """The time axis that goes by the table of `opt_dmd`; and a note if it is a guess."""
     axes = X.axes
     is_vector = times.size > 1 and times.size in shape
     fitting = [k for k in range(len(axes)) if not is_vector or shape[k] == times.size]
@@ -6975,9 +6965,9 @@ def _open_record(
         raise ValueError(f"X has {source.m} snapshots, and the limit is {_MAX_HELD}; pass a part of it")
 
     if t is None:
-        ticks, doubt = _own_times(labelled, source.axis)
+        ticks, remark = _own_times(labelled, source.axis)
         times = _read_times(ticks, time_scale)
-        note += doubt
+        note += remark
     note = note.strip()
     unit: str | None = time_unit
     if time_unit == "s" and times.units:  # numbers count in their own unit, and have no default
@@ -7506,8 +7496,9 @@ class DMD:
         `POD`, X is what that has kept.
     eigenvalue_errors : ndarray, shape (rank,)
         Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
-        found. Zero for a part that is fixed or on a bound, infinite for one that the data do not determine,
-        and NaN for the classical variants.
+        found. Zero for a part that is fixed, as the rate of a constant mean is, or on a bound that you gave.
+        Infinite for one that the data do not determine, or that stopped at a limit of the search's own.
+        NaN for the classical variants.
     amplitude_errors : ndarray, shape (rank,)
         Standard errors of the amplitudes; NaN where the variant gives none.
     converged, iterations, message : bool, int, str
@@ -8097,52 +8088,53 @@ class _Estimate(NamedTuple):
     remarks: tuple[str, ...] = ()  # that follow the message, the gravest first
 
 
-class _Sizes(NamedTuple):
-    """How large the terms of an estimate are. With few terms, lists are quicker than arrays."""
-
-    multipliers: list[complex]  # 0 for a term whose amplitude cannot be represented
-    amplitudes: list[float]  # at t0, in the user's units
-    amplitude_errors: list[float]
-    energies: list[float]  # over the record, where that of the data is 1
-    largest_lost: float  # the peak of a term that had to be left at 0
+def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) -> _Floats:
+    """The amplitudes at t0, in the user's units, of the rows of `_exponential_rows` in data of norm 1."""
+    span = data.clock.span
+    units = np.exp(-span * np.maximum(eigenvalues.real, 0)) * data.source.norm
+    for power in range(powers.max(initial=0)):  # one at a time, as a power of the span may overflow
+        units[powers > power] /= span
+    return units
 
 
 def _report(data: _Data, estimate: _Estimate) -> DMD:
     """The result of a fit: its terms sorted and in the user's units, and its residual."""
-    lengths = _pair_norms(_power(estimate.modes.view(float)))
-    sizes = _measure_terms(data, estimate, lengths)
+    squares = _power(estimate.modes)
+    lengths = np.sqrt(squares) * (squares > _SAFE_RANGE[0])
+    multipliers = np.ones(len(lengths)) if estimate.multipliers is None else estimate.multipliers
+    peaks = lengths * abs(multipliers)
+    units = _amplitude_units(data, estimate.eigenvalues, estimate.powers)
+    amplitudes = peaks * units
+    is_kept = (amplitudes > 1 / _MAX_AMPLITUDE) & (amplitudes < _MAX_AMPLITUDE)
+    energies = (peaks * is_kept) ** 2 * _power(estimate.rows.T).reshape(-1, 2).sum(axis=1)
+
     remarks = list(estimate.remarks)
-    if sizes.largest_lost > _HALF_DIGITS:
+    if (peaks[~is_kept] > _HALF_DIGITS).any():
         remarks.insert(
             0, "A mode too steep to have an amplitude at t0 is left at 0; bound growth, or start later."
         )
-    if sum(sizes.energies) > _CANCELLING_ENERGY:  # which is graver than the last remark, on the noise
+    if energies.sum() > _CANCELLING_ENERGY:  # which is graver than the last remark, on the noise
         remedy = "lower the rank or, for a repeated eigenvalue, use opt_dmd with confluent=True"
         remarks.insert(-1, f"Some modes nearly cancel; {remedy}.")
 
-    coefficients = estimate.coefficients
-    if estimate.multipliers is not None or 0 in sizes.multipliers:
-        coefficients = coefficients * sizes.multipliers
-    overlaps = _measure_misfit(data, coefficients, estimate.rows, estimate.real)
-
+    overlaps = _measure_misfit(
+        data, estimate.coefficients * (multipliers * is_kept), estimate.rows, estimate.real
+    )
     variation, trace = estimate.survey or _survey(data, estimate)
 
-    order = _order_by_energy(estimate, sizes.energies)
-    sorter = np.zeros((len(order), len(order)), complex)  # which also gives modes norm 1, and their phases
-    for place, j in enumerate(order.tolist()):
-        phase = 0.0 if estimate.multipliers is None else cmath.phase(estimate.multipliers[j])
-        length = lengths[j] or math.inf
-        sorter[j, place] = cmath.rect(1 / length, phase)
+    order = _order_by_energy(estimate, energies.tolist())
+    to_unit_norm = np.exp(1j * np.angle(multipliers)) / np.where(lengths, lengths, np.inf)
+    sorter = np.diag(to_unit_norm).take(order, axis=1)
     return DMD(
         eigenvalues=estimate.eigenvalues[order],
         modes=_unit_modes(data.source, estimate, sorter),
-        amplitudes=np.array(sizes.amplitudes)[order],
+        amplitudes=np.where(is_kept, amplitudes, 0)[order],
         powers=estimate.powers[order],
         t0=data.clock.t0,
         residual=math.sqrt(overlaps.misfit),
         explained=1 - overlaps.misfit / variation,
         eigenvalue_errors=estimate.eigenvalue_errors[order],
-        amplitude_errors=np.array(sizes.amplitude_errors)[order],
+        amplitude_errors=(estimate.amplitude_errors * units)[order],
         converged=estimate.converged,
         iterations=estimate.iterations,
         message=" ".join([estimate.message, *remarks[:_MOST_REMARKS]]),
@@ -8203,38 +8195,6 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
             values[~data.seen[channels][:, shown]] = np.nan
     t = data.t[data.columns[shown]]
     return variation, _Trace(t, values * data.source.norm, modes, channels)
-
-
-def _pair_norms(squares: _Floats) -> list[float]:
-    """The norms of complex vectors from the energies of their real and imaginary parts; 0 near underflow."""
-    totals = (squares[::2] + squares[1::2]).tolist()
-    return [math.sqrt(total) if total > _SAFE_RANGE[0] else 0.0 for total in totals]
-
-
-def _measure_terms(data: _Data, estimate: _Estimate, lengths: list[float]) -> _Sizes:
-    """The sizes of the terms whose modes have these lengths."""
-    span = data.clock.span
-    in_time = _pair_norms(_power(estimate.rows.T))
-    multipliers = [1 + 0j] * len(lengths)
-    if estimate.multipliers is not None:
-        multipliers = estimate.multipliers.tolist()
-    amplitudes, errors, energies = [], [], []
-    largest_lost = 0.0
-    for j, alpha in enumerate(estimate.eigenvalues.tolist()):
-        # Undo the scaling of z, which is that of _exponential_rows, and the scaling of the data.
-        scale = math.exp(-max(alpha.real, 0) * span) * data.source.norm
-        for _ in range(estimate.powers.item(j)):  # one at a time, as a power of the span may overflow
-            scale /= span
-
-        peak = lengths[j] * abs(multipliers[j])
-        if not 1 / _MAX_AMPLITUDE < peak * scale < _MAX_AMPLITUDE:
-            largest_lost = max(largest_lost, peak)
-            peak = multipliers[j] = 0.0
-        amplitudes.append(peak * scale if peak else 0.0)
-        errors.append(estimate.amplitude_errors.item(j) * scale)
-        size = peak * in_time[j]
-        energies.append(size * size)
-    return _Sizes(multipliers, amplitudes, errors, energies, largest_lost)
 
 
 def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
@@ -9257,9 +9217,9 @@ class _Case(NamedTuple):
         """Whether a small part of the first record holds most of its misfit."""
         if self.noise.is_steady:
             return False
-        loudness = np.sort(self.noise.misfits[0].loudness)
-        count = math.ceil(_DECILE * len(loudness))
-        return loudness[-count:].sum() > loudness.sum() / 2
+        variance = np.sort(self.noise.misfits[0].variance_profile)
+        count = math.ceil(_DECILE * len(variance))
+        return variance[-count:].sum() > variance.sum() / 2
 
     @property
     def unexplained(self) -> float:
@@ -9394,20 +9354,15 @@ def _on_overlapping_terms(case: _Case) -> str:
 
 
 def _missed_line(noise: _Noise) -> _Term | None:
-    """A further term that would stand out, if the spectrum of the misfit hints at one."""
+    """A further term that would be significant, if the spectrum of the misfit hints at one."""
     power = noise.periodogram.power
-    has_peak = power.max() > _CLEAR * power.mean()
-    if not noise.is_tested or not (noise.is_coloured or has_peak):
+    if not (noise.is_tested and (noise.is_coloured or power.max() > _CLEAR * power.mean())):
         return None
-    terms = noise.fit.terms
-    problem = _leading_components(noise.problem, terms.rank + _EVIDENT_RANK)
-    model = _Model(problem, problem.fit(terms))
-    for new in _peaks_to_add(problem, model.best[:1] + model.peaks, 1, 2):
-        larger = _Noise(problem, _relax(problem, terms.exchanged(add=[new])))
-        found = larger.fit.terms[-1]
-        gain = model.fit.cost - larger.fit.cost
-        if larger.is_significant(found, gain):
-            return found
+    problem = _leading_components(noise.problem, noise.fit.terms.rank + _EVIDENT_RANK)
+    model = _Model(problem, problem.fit(noise.fit.terms))
+    larger = model.extended(candidate.term for candidate in model.best[:1])
+    if larger and larger.is_significant(larger.fit.terms[-1], model.fit.cost - larger.fit.cost):
+        return larger.fit.terms[-1]
     return None
 
 
@@ -9423,7 +9378,7 @@ def _on_weak_terms(case: _Case) -> str:
             weak.append(j)
         elif noise.is_white:
             break  # the stronger ones meet the same noise
-    if weak:  # so far only the noise along the modes was looked at, which is quick but overstates the doubt
+    if weak:  # so far only the noise along the modes was looked at, which is quick but overstates it
         noise = _Noise(noise.problem, noise.fit, dropped=noise.dropped)
         weak = [j for j in weak if not noise.is_significant(terms[j], noise.fit.worth(j))]
     if not weak:
@@ -9982,8 +9937,9 @@ def opt_dmd(
     ----------
     X : array_like, DataArray, DataFrame, Series or POD
         Snapshots along `axis`: one channel, channels x times, or fields of any shape.
-        NaN, masked entries and fill values are left out. Memory maps and h5py, netCDF,
-        Zarr and Dask arrays are read by blocks; `persist` whatever all blocks of a Dask array
+        NaN, masked entries and fill values are left out, and so are values beyond a file's valid
+        range, unless over an eighth of them break it in more ways than flags do. Memory maps and h5py,
+        netCDF, Zarr and Dask arrays are read by blocks; `persist` whatever all blocks of a Dask array
         share, such as a mean. A channel that has no data while a mode lasts gets its part of
         that mode by extrapolation.
     t : array_like or scalar, optional
@@ -9991,14 +9947,22 @@ def opt_dmd(
     rank : int, optional
         The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
         number of channels. By default it is chosen in three steps. Ever larger fits are built,
-        up to rank 64. The likeliest is taken, with each misfit scored as an autoregression.
-        Terms are then dropped and added, until each would arise from the noise near it with a
-        chance below 0.001, allowing for all that were tried; in coloured noise, no drop is made
-        that costs likelihood. A mean needs three standard errors, and in coloured noise is held
-        constant unless it drifts. Beyond rank 64, only lines far above the noise are added, up
-        to 1,024.
+        up to about rank 64. A larger one is preferred if it is likelier, with each misfit scored as
+        an autoregression, or if it leaves white noise and cuts the cost by 1.8 for each steep or
+        crowded term. Terms are then dropped and added, until each would arise from the noise near
+        it with a chance below 0.001, allowing for all that were tried; in coloured noise, all but
+        steady lines must be preferred too. A side band that grows is made to decay. Beyond rank 64,
+        only lines far above the noise are added, up to 1,024. The README has the details.
     axis : int or str, optional
-        The time axis of `X`. By default, the one that its labels name, or else the last.
+        The time axis of `X`. By default, among the axes that are as long as a vector `t`, the first
+        line of this table that singles out one decides:
+
+        1. the axis that has the name of the dimension of `t`;
+        2. the axis that is labelled with the values of `t`;
+        3. the axis that is marked as time: by dates, a name, an attribute or a column of times;
+        4. of a frame, the only such axis or, without `t`, its rows if they alone have numbers;
+        5. the rows of a frame that has names on its columns, and more rows than columns;
+        6. the last axis.
     project : bool
         Fit only the `rank` leading POD modes (Algorithm 3), not all the data (Algorithm 2).
         It has no effect with missing entries, weights per entry, ``weights="noise"``, a loss
@@ -10028,7 +9992,8 @@ def opt_dmd(
         part ``pi / step``.
     weights : array_like or "noise", optional
         Weights of the squared errors, such as cell areas or inverse variances, broadcast
-        against `X` or matched by name. NaN counts as 0. "noise" weights each channel by the
+        against `X` or matched by name. An entry of weight 0 or NaN counts as missing.
+        "noise" weights each channel by the
         inverse variance of its own misfit, so that its unit does not matter.
     loss : {"squares", "huber", "poisson"}
         The Huber loss resists outliers; it turns linear at twice the median error. "poisson"
@@ -10043,9 +10008,9 @@ def opt_dmd(
         Report long passes and searches on standard error.
     noise : {"auto", "white"}
         What the choice of rank and the standard errors assume. "auto" estimates the noise's
-        spectrum, its loudness in time and its correlation across channels, if there are 40
+        spectrum, its variance in time and its correlation across channels, if there are 40
         snapshots or more. "white" takes it as independent, with variances inverse to the
-        weights. Under 170 snapshots of positive data that span a decade, "auto" also tries errors
+        weights. Under 170 snapshots of data of one sign that span a decade, "auto" also tries errors
         in proportion to the data for the rank. With `rank` or `init`, the eigenvalues and modes
         are the same for both.
     accuracy : float, optional
@@ -10885,7 +10850,6 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         data = replace(data, factor=data.times(Q), compressed=False, tail=outside)
         rows = rows @ Q
     modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
-    amplitude_scales = data.source.norm * at_t0 / span**fit.powers
     estimate = _Estimate(
         eigenvalues=fit.eigenvalues[keep],
         powers=fit.powers[keep],
@@ -10894,7 +10858,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         modes=modes,
         multipliers=b / lengths[keep],
         eigenvalue_errors=fit.eigenvalue_errors[keep],
-        amplitude_errors=(fit.amplitude_errors / amplitude_scales)[keep],
+        amplitude_errors=(fit.amplitude_errors / _amplitude_units(data, fit.eigenvalues, fit.powers))[keep],
         converged=converged and fit.converged,
         iterations=fit.iterations,
         message=message,
@@ -11167,9 +11131,9 @@ def _measurement_noise(
     elapsed = misfit.t * data.clock.span
     roots = data.weights.roots[:, misfit.used]
     factors = np.count_nonzero(roots, axis=0) / _power(roots)
-    if data.seen is None:  # holes would pass for changes in loudness
-        factors *= misfit.loudness
-    factors = _moving_average(factors, _LOUDNESS_WINDOW)
+    if data.seen is None:  # holes would pass for changes in variance
+        factors *= misfit.variance_profile
+    factors = _moving_average(factors, _VARIANCE_WINDOW)
     if data.weights.shared_by_channels:
         sizes = sizes * roots.max() / noise.problem.runs[0].profile.max()
     else:
@@ -11183,7 +11147,7 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
     """The covariance of a channel's coefficients of Z, under noise of this kind whose mean variance is 1.
 
     With Z = R' Q for orthonormal rows Q, it is found for the coefficients of Q, which are nearly independent
-    even where terms are alike. Each meets the loudness under its own envelope, and the colour at its term.
+    even where terms are alike. Each meets the variance under its own envelope, and the colour at its term.
     """
     (run,) = noise.problem.runs
     (misfit,) = noise.misfits
@@ -11191,8 +11155,8 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
     Q, R = np.linalg.qr(weighted.T[misfit.used])
 
     spread = Q.conj().T
-    if isinstance(misfit.loudness, np.ndarray):  # it changes in time
-        spread *= np.sqrt(misfit.loudness)
+    if isinstance(misfit.variance_profile, np.ndarray):  # it changes in time
+        spread *= np.sqrt(misfit.variance_profile)
     if noise.is_coloured:
         alphas = fit.eigenvalues * noise.problem.span
         levels = np.array([noise.periodogram.level(alpha).mean for alpha in alphas])
