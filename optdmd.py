@@ -2094,7 +2094,6 @@ _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many t
 _LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
 _WEIGHT_TOLERANCE = 100  # times tol, for a loss other than squares, whose last digits come slowly
 _FEW_ROUNDS = 4  # of steps under one set of weights, or of sets that do not settle: more would be wasted
-_SHARES = 0.25, 3.0  # of a change that are passed on: less if the weights oscillate, more if they creep
 _SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
@@ -2219,17 +2218,6 @@ class _Solution(NamedTuple):
     is_capped: bool = False  # significant terms are left, as the rank is too high for them to be tried
 
 
-def _relaxation(share: float, before: list[_Floats], after: list[_Floats]) -> float:
-    """The share of a step that would end a geometric series of them, from two in a row (Aitken's rule)."""
-    old = sum(map(_squares, before))
-    new = sum(map(_squares, after))
-    mixed = float(sum(map(np.vdot, before, after)))
-    least, most = _SHARES
-    difference = old - 2 * mixed + new
-    share *= (old - mixed) / (difference + _TINY)
-    return min(max(share, least), most)
-
-
 def _reweight(
     problem: _Problem, start: _Solution, purpose: _Purpose, tol: float, rounds: int, cheap: bool
 ) -> _Solution:
@@ -2240,9 +2228,7 @@ def _reweight(
     """
     fit = start.fit
     models = start.problem.models(fit)
-    last_steps: list[_Floats] = []
     last_change = 1.0
-    share = 1.0  # of each change that is passed on to the weights
     slow_rounds = 0
     for done in range(1, rounds + 1):
         _show_progress(problem.progress, "reweighting, round", done)
@@ -2250,12 +2236,11 @@ def _reweight(
         inner_tol = max(tol, _RELAXED[0] * math.sqrt(last_change))
         fit = working.fit(fit.terms, inner_tol, _FEW_ROUNDS)
 
-        changes = [new - model for new, model in zip(working.models(fit), models, strict=True)]
-        steps = [
-            change * (run.scales * run.weights.roots)
-            for run, change in zip(working.runs, changes, strict=True)
-        ]
-        moved = sum(map(_squares, steps))
+        before = models
+        models = working.models(fit)
+        moved = 0.0
+        for run, old, new in zip(working.runs, before, models, strict=True):
+            moved += _squares((new - old) * run.scales * run.weights.roots)
         if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + working.floor(fit):
             return _Solution(working, working.fit(fit, tol, rounds)._replace(iterations=done))
 
@@ -2263,11 +2248,6 @@ def _reweight(
         slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
         if cheap and slow_rounds > _FEW_ROUNDS:
             break
-        if last_steps:
-            share = _relaxation(share, last_steps, steps)
-        for model, own in zip(models, changes, strict=True):
-            model += share * own
-        last_steps = steps
         last_change = change
     return _Solution(working, fit._replace(ending=_OUT_OF_STEPS, iterations=rounds))
 
@@ -2448,7 +2428,6 @@ _HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
 _LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
 _LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
 _MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
-_END_EFFECT = 3  # weight of the end samples in a trend, over that in a mean
 _NEARBY_PEAKS = 25  # or bins, whose median is the background of the middle one
 _STUDENT = 2.5  # over its degrees of freedom: the share by which a variance falls short in a 95% interval
 _LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
@@ -2633,9 +2612,6 @@ class _Periodogram:
             least = max(least, self.side_bands(power, place))
         beyond = shares[:start] @ power[:start]
         beyond += shares[stop:] @ power[stop:]
-        if _cycles(alpha) < _LINE_CYCLES:  # where blue noise is faint, the two end samples alone move a term
-            of_the_ends = power.mean() / len(power)
-            least = max(least, _END_EFFECT * (1 + abs(alpha.real)) * of_the_ends)
         values = np.maximum(scales * (within @ curves), least * within.sum()) + beyond
 
         hump_extents = np.minimum(_HUMP_EXTENT * _WIDTHS / len(power), 1)
@@ -4387,8 +4363,6 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
         rank = fit.terms.rank - step
         smaller = problem.fit(_search(problem, rank), *_CONVERGED)
         if not is_accurate(smaller):
-            smaller = _refine(problem, _resize(problem, fit, fit.terms.rows_for(rank)))
-        if not is_accurate(smaller):
             break
         fit = smaller
     return fit
@@ -5336,8 +5310,6 @@ def _with_numpy_mask(values: Any) -> Any:
 def _as_floats(values: Any) -> _Array:
     """A plain array in double precision, with NaN for masked entries."""
     dtype = complex if values.dtype.kind == "c" else float
-    if type(values) is np.ndarray:
-        return values.astype(dtype, copy=False)
     values = _with_numpy_mask(values)
     floats = np.asarray(values, dtype)
     if np.ma.is_masked(values):
@@ -5540,8 +5512,6 @@ def _unpacked(values: Any) -> _Array:
 
 def _as_numbers(name: str, values: Any) -> _Array:
     """A NumPy array of numbers, possibly masked, without a copy where none is needed."""
-    if type(values) is np.ndarray and values.dtype.kind in _NUMBER_KINDS:
-        return values
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is sparse; pass {name}.toarray()")
     try:
@@ -5798,8 +5768,7 @@ def _native_time(stamp: Any, labels: _Labels) -> Any:
 
 def _read_times(t: Any, scale: str | None = None) -> _Times:
     """One time or a vector of times, checked."""
-    is_plain = type(t) is np.ndarray and t.dtype.kind in "iuf"
-    times = _Times(t) if is_plain else _convert_times(_detached(t), scale)
+    times = _convert_times(_detached(t), scale)
     values = np.asarray(times.values)
 
     kind = values.dtype.kind
@@ -7032,7 +7001,9 @@ def _sample_times(t: _Array, source: _Source) -> _Array:
         step = t.flat[0]
         if t.dtype.kind == "M" or not 0 < float(step) * count < math.inf:
             raise ValueError(f"a single t is the time step and must be positive; got {step}")
-        return float(step) * np.arange(count)
+        t = np.arange(float(count))
+        t *= float(step)
+        return t
 
     if len(t) != count:
         remedy = "give one time for each, or the step"
