@@ -3387,6 +3387,10 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
     return 2 * (power - overlap) / (a * determinant)
 
 
+def _is_small(problem: _Problem, fit: _Fit) -> bool:
+    return max(run.H.size + fit.terms.rows * run.H.shape[1] for run in problem.runs) <= _THOROUGH_SIZE
+
+
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
     """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
     clock = max(problem.runs, key=lambda run: run.stretch).clock
@@ -3410,8 +3414,7 @@ def _strips(problem: _Problem, fit: _Fit) -> Iterator[tuple[float, _Floats, _Flo
     as five transforms of the record. A large problem is scanned as if the model were empty, which understates
     the gains near present terms only.
     """
-    size = max(run.H.size + fit.terms.rows * run.H.shape[1] for run in problem.runs)
-    thorough = size <= _THOROUGH_SIZE or problem.is_aliased
+    thorough = _is_small(problem, fit) or problem.is_aliased
     points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
     bases = [run.orthonormal_rows(fit.terms)[0] if thorough else None for run in problem.runs]
     parts = list(zip(problem.runs, problem.misfits(fit), bases, strict=True))
@@ -3527,9 +3530,15 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
 def _with_reals(
     problem: _Problem, fit: _Fit, peaks: list[_Candidate], count: int, room: int
 ) -> list[_Candidate]:
-    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row."""
+    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
+
+    A real term shows as a high peak on the real axis. A large problem is not scanned for it without one.
+    """
     found = _distinct(peaks, count)
-    if problem.paired and (room % 2 or not problem.is_rigid or not found):
+    high = np.array([peak.term.alpha for peak in peaks if peak.gain > peaks[0].gain / 2])
+    on_axis = _are_alike(high[:, None], high.real[:, None] + [0, complex(0, problem.bounds.nyquist)])
+    is_wanted = (room % 2 or not problem.is_rigid) and (on_axis.any() or _is_small(problem, fit))
+    if problem.paired and (is_wanted or not found):
         found += _scan_reals(problem, fit)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
 
@@ -3688,28 +3697,31 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
 _ALIAS_TRIES = 8  # candidates for the first of two places
 
 
-def _exchanges(problem: _Problem, fit: _Fit) -> Iterator[_Fit]:
-    """Fits with a new term in place of none, one or two of the weakest.
-
-    Two go only where aliases abound, since two wrong ones prop each other up.
-    """
-    weakest = _weakest(fit)
-    places = [(), *itertools.combinations(weakest[:_TRIES], 1)]
-    if problem.is_aliased:
-        places += itertools.combinations(weakest, 2)
+def _exchanges(problem: _Problem, fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iterator[_Fit]:
+    """Fits without the terms at each of some places, and with each of some new ones."""
     for old in places:
         rest = _relax(problem, fit.terms.thinned(old)) if old else fit
-        for new, _, _ in _scan(problem, rest, count=_ALIAS_TRIES if len(old) == 2 else _TRIES):
+        for new, _, _ in _scan(problem, rest, count=tries):
             rivals = [fit.terms[j].alpha for j in old if fit.terms[j].width == new.width]
             if not _are_alike(new.alpha, _folded(problem, np.array(rivals))).any():
                 yield _relax(problem, rest.terms.exchanged(add=[new]))
+
+
+def _moves(problem: _Problem, fit: _Fit, patience: int) -> Iterator[_Fit]:
+    """Exchanges for none or one of the weakest terms; and for two among aliases, which prop each other up."""
+    weakest = _weakest(fit)
+    singles = [(), *itertools.combinations(weakest[:_TRIES], 1)]
+    yield from itertools.islice(_exchanges(problem, fit, singles, _TRIES), patience)
+    if problem.is_aliased and not fit.is_within(_PRECISE):
+        couples = itertools.combinations(weakest, 2)
+        yield from itertools.islice(_exchanges(problem, fit, couples, _ALIAS_TRIES), 2 * patience)
 
 
 # The best fit of a given rank -------------------------------------------------------------------------------
 
 _SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
 _MOVE_BUDGET = 8, 160  # the fewest and the most moves
-_PATIENCE = 8  # the moves that may fail in a row are the budget over this, or twice that among aliases
+_PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget over this
 _SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
 _EVIDENT_RANK = 32  # that a stand-in has components for, and a delay stack lags, unless the rank is higher
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
@@ -3768,17 +3780,17 @@ def _budget(problem: _Problem, rows: int) -> int:
     return int(min(max(_SEARCH_WORK / work, fewest), most))
 
 
-def _improve(problem: _Problem, fit: _Fit) -> _Fit:
-    """Make moves while they lower the cost."""
+def _improve(problem: _Problem, fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
+    """Make moves while they lower the cost, within the budget and some number."""
     if _is_settled(problem, fit):
         return fit
     rows = fit.terms.rows
-    budget = _budget(problem, rows)
-    patience = max(budget // _PATIENCE, 2) * (1 + problem.is_aliased)
+    budget = min(_budget(problem, rows), most)
+    patience = max(budget // _PATIENCE, 2)
 
     made = 0
     while True:
-        for trial in itertools.islice(_exchanges(problem, fit), patience):
+        for trial in _moves(problem, fit, patience):
             made += 1
             _show_progress(problem.progress, "exchanging terms, try", made)
             trial = _refine(problem, _resize(problem, trial, rows, spare_last=True))
@@ -3929,6 +3941,7 @@ _MAX_RANK = 64  # beyond it, only clear peaks are added
 _MAX_CLEAR_RANK = 1024
 _TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
 _PATH_FAILURES = 3  # steps in a row that promise too little, after which a path ends
+_PATH_MOVES = 32  # after each of its first steps, where aliases abound
 _SHORT_PATH = 6  # the rank that a path may reach in any record
 _SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
 _EVIDENT_ENTRIES = 2**14  # of a delay stack; more columns would not widen the gap in its singular values
@@ -4112,6 +4125,8 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
         if not new or not (larger := model.extended(new)):
             return
         model = larger
+        if problem.is_aliased and model.is_tested and not failures and old.terms.rank < _TYPICAL_RANK:
+            model = model.moved_to(_improve(problem, model.fit, _PATH_MOVES))  # or aliases pile up
 
         rows = model.fit.terms.rows - old.terms.rows
         gain = max(old.cost - model.fit.cost, _TINY) / rows
@@ -4152,6 +4167,8 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
             yield smaller
 
     suspects = [j for j in order if not model.is_significant(terms[j], _least_worth(fit, j) / 2)]
+    if not model.is_coloured:
+        suspects += [j for j in sorted(tested, key=fit.worth) if model.crowded[j] and j not in suspects]
     for j in suspects[:_TRIES]:
         smaller = problem.fit(terms.thinned([j]), *(_RELAXED if model.is_coloured else _REFINED))
         if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
