@@ -3576,7 +3576,7 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
 
 # Starts -----------------------------------------------------------------------------------------------------
 
-_TRIES = 3  # candidates for one place, in case the best leads to terms that cancel
+_TRIES = 3  # terms that are tried for adding or dropping, as the first by its estimate may fail
 _ROWS_PER_GUESS = 16  # missing ones, for each peak that may join without being clear
 _MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
 _SAMPLES_PER_LAG = 3  # a stack of a third of the record in depth resolves lines best
@@ -4076,7 +4076,7 @@ def _is_sufficient(new: _Model, old: _Model) -> bool:
     """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does."""
     added = len(new.fit.terms) - len(old.fit.terms)
     if not (new.is_whitened and new.retained > _LEAST_FREEDOM):
-        return new.fit.is_within(_PRECISE) and old.fit.cost > _PRECISE_CUT ** max(added, 1) * new.fit.cost
+        return new.fit.is_within(_PRECISE) and old.fit.cost * _PRECISE_CUT ** -max(added, 1) > new.fit.cost
     cuts = min(added, new.flexible)
     if new.independent_channels <= _FEW_CHANNELS:
         cuts += max(_LEAST_CUTS - added, 0)
@@ -4204,8 +4204,9 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
 
 
 def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool) -> _Model | None:
-    """A model with more terms that would not be dropped, if there is one: clear peaks, or a single term.
+    """A model with more terms that would not be dropped, if there is one.
 
+    Clear peaks are always tried. Fainter ones are not at the cap, nor in the smooth errors of a simulation.
     Terms can whiten coloured noise. So if the misfit is or was coloured, the model must also be preferred,
     unless it has a new line and its misfit is still coloured.
     """
@@ -4227,10 +4228,9 @@ def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool)
             continue
         larger = _prune(larger, allowed)
         has_held = larger.fit.terms.rows > old.terms.rows + len(new) * model.is_at_cap
-        is_suspect = (was_coloured or model.is_coloured) and (
-            not larger.is_coloured or larger.lines <= model.lines
-        )
-        if has_held and larger.fit.cost < old.cost and (not is_suspect or _is_preferred(larger, model)):
+        is_line = larger.is_coloured and larger.lines > model.lines
+        is_trusted = is_line or not (was_coloured or model.is_coloured)
+        if has_held and larger.fit.cost < old.cost and (is_trusted or _is_preferred(larger, model)):
             return larger
     return None
 
@@ -4315,11 +4315,11 @@ def _with_mean_tested(model: _Model) -> _Fit:
     return fit if is_there else without
 
 
-def _chains(problem: _Problem, fit: _Fit, places: Iterable[int]) -> list[list[int]]:
-    """Among some terms, each set of two or more neighbours that follow each other in frequency."""
+def _chains(problem: _Problem, fit: _Fit) -> list[list[int]]:
+    """The places of each set of two or more free waves that follow each other as neighbours."""
     alpha = _folded(problem, fit.terms.alpha)
     chains: list[list[int]] = []
-    for j in sorted(places, key=lambda j: alpha[j].imag):
+    for j in sorted(fit.terms.waves, key=lambda j: alpha[j].imag):
         if chains and _are_alike(alpha[j], alpha[chains[-1]], _NEIGHBOURHOOD).any():
             chains[-1].append(j)
         else:
@@ -4336,17 +4336,20 @@ def _side_bands(model: _Model) -> list[int]:
     """The places of the terms that grow only to shape a line, which they form with a chain of neighbours.
 
     In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
-    be missing, it is enough that the line does not grow.
+    be missing, it is enough that the line does not grow. There, a neighbour of the mean counts too, unless
+    it is worth several times the misfit.
     """
     fit = model.fit
     run = model.problem.runs[0]
-    places = []
-    for chain in _chains(model.problem, fit, range(len(fit.terms))):
+    is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & model.is_coloured
+    places = [j for j in fit.terms.free if is_slow[j] and fit.worth(j) < _PRUNED_GROWTH * fit.cost]
+    for chain in _chains(model.problem, fit):
         line = run.model(fit.terms, fit.B[0] * np.isin(fit.terms.layout.owners, chain))
         early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
-        if late < 2 * early if model.is_coloured else 2 * late < early and _are_collinear(fit, chain):
+        is_split = 2 * late < early and _are_collinear(fit, chain)
+        if is_split or (model.is_coloured and late < 2 * early):
             places += chain
-    return [j for j in places if j in fit.terms.free and fit.terms[j].alpha.real > _SIDE_BAND_GROWTH]
+    return [j for j in places if fit.terms[j].alpha.real > _SIDE_BAND_GROWTH]
 
 
 def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
@@ -9327,7 +9330,7 @@ def _on_overlapping_terms(case: _Case) -> str:
     """That some terms add up to one smooth line: to within the noise or, if they are many or lean, nearly."""
     noise = case.noise
     fit = noise.fit
-    for chain in [] if noise.is_exact else _chains(noise.problem, fit, fit.terms.waves):
+    for chain in [] if noise.is_exact else _chains(noise.problem, fit):
         strongest = fit.terms[max(chain, key=fit.energy)]
         left, energy = _roughness(noise, chain)
         is_smooth = left < _SMOOTH_LINE * energy

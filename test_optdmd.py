@@ -1231,6 +1231,13 @@ def test_a_trend_in_red_noise_is_followed():
         assert abs(fit.predict(LONG) - trend).max() < 0.7
 
 
+@pytest.mark.parametrize("growth", [2, 12])
+def test_a_term_that_grows_on_a_large_mean_in_red_noise_is_left_to_grow(growth):
+    for rng in map(default_rng, range(3)):
+        X = 280 + 20 * np.exp(growth * (LONG / 360 - 1)) + 0.1 * red(rng, 3, LONG, 5)
+        assert 360 * opt_dmd(X, LONG).growth_rates.max() == pytest.approx(growth, rel=0.1)
+
+
 @pytest.mark.parametrize("sizes", [[[0, 0, 800]], [[30, 2500, 300], [60, 800, 1000], [40, 200, 1800]]])
 def test_counted_decays_neither_oscillate_nor_pass_for_red_noise(sizes):
     rates = np.array([0, -3.5, -0.7])
@@ -5670,6 +5677,20 @@ def test_forecasts_of_real_records_beat_their_mean(name, past, future, limit):
     forecast = opt_dmd(X[:, :past], t[:past]).predict(t[ahead])
     mean = np.nanmean(X[:, :past], axis=1, keepdims=True)
     assert np.nansum((X[:, ahead] - forecast) ** 2) <= limit**2 * np.nansum((X[:, ahead] - mean) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "past", "future", "share"),
+    [("sst_oisst_pacific", 290, 58, 0.94), ("tide_can1998", 2000, 500, 0.87)],
+)
+def test_a_band_for_measurements_holds_most_of_the_held_out_end_of_a_real_record(name, past, future, share):
+    """These are the shares that the README gives."""
+    X, t = record(name)
+    fit = opt_dmd(X[:, :past], t[:past])
+    ahead = slice(past, past + future)
+    low, high = resample(fit, X[:, :past], t[:past], trials=40, rng=0).band(t[ahead], measurements=True)
+    inside = (low <= X[:, ahead]) & (X[:, ahead] <= high)
+    assert inside[~np.isnan(X[:, ahead])].mean() == pytest.approx(share, abs=0.02)
 
 
 def test_the_default_call_on_a_simulated_wake_leads_with_its_shedding():
