@@ -4789,10 +4789,12 @@ class _Batch:
         """The box of each channel. One whose frequency has the other sign has the mirror image."""
         box = self.problem.bounds.box(terms)
         is_mirrored = np.zeros(x.shape, bool)
-        is_mirrored[:, 1::2] = x[:, 1::2] * terms.alpha.imag < 0
-        boxes = np.ascontiguousarray(np.where(is_mirrored[:, None], -box[::-1], box))
-        boxes[:, 1, ::2] = _fastest_growth(self.units[channels]).clip(*box[:, ::2])
-        return boxes
+        omega = x[:, 1::2]
+        is_mirrored[:, 1::2] = omega * terms.alpha.imag < 0
+        boxes = np.where(is_mirrored[:, None], -box[::-1], box)
+        fastest = _fastest_growth(self.units[channels])
+        boxes[:, 1, ::2] = fastest.clip(*box[:, ::2])
+        return np.ascontiguousarray(boxes)
 
     def descend(
         self,
@@ -4958,45 +4960,61 @@ class _Batch:
     def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
         """Write the results of some channels."""
         problem = self.problem
-        Y = self.Y[channels]
-        seen = self.roots[channels] > 0
-        units = self.units[channels]
-        misfits = _power(((Y - fits.models) * seen).T)
-        series = self.run.series(Y)
-        means = series.sum(axis=1, keepdims=True) / self.run.split(seen)[:, 0].sum(axis=1, keepdims=True)
-        variations = _power(((series - means) * self.run.split(seen)[:, 0]).T)
-        self.results.residual[channels] = np.sqrt(misfits / _power(Y.T))
-        self.results.explained[channels] = np.where(
-            variations > _AS_GOOD_AS_ZERO**2, 1 - misfits / variations, np.nan
-        )
-        self.results.converged[channels] = fits.converged
-        coefficients = terms.coefficients(fits.B[:, 0])
-
-        if self.is_poisson:
-            roots = _count_roots(units * fits.models, self.means[channels], "errors") * units * seen
-            fits = self.descend(channels, roots, terms, fits.x, 0.0, 0)
-        box = self.bounds(channels, terms, fits.x)
-        freedom = self.counts[channels] - terms.rows - np.count_nonzero(np.less(*box[0]))
-        variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
-        variances = np.maximum(variances, self.is_poisson * fits.scales**2)[:, None]
-        covariances = _scaled_covariance(_inverse_curvature(fits.x, box, fits.kaufman), variances)
-        first_rows = [block.start for block in terms.layout.last_blocks]
-        idle = np.add.reduceat(fits.worths[:, _ENERGY], first_rows, axis=1) <= _AS_GOOD_AS_ZERO**2
-        errors = _parameter_errors(problem, fits.x, box, covariances.diagonal(0, 1, 2), idle)
-        amplitude_errors = _amplitude_errors(terms, (fits.B, fits.T, fits.W), variances, covariances)
+        self.record_misfits(channels, fits)
+        errors, amplitude_errors = self.errors(channels, terms, fits)
 
         term, block, power, _ = np.transpose(terms.members())
         eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
-        units = units * np.exp(-eigenvalues.real.clip(0) * problem.span) / problem.span**power
+        growth = eigenvalues.real.clip(0) * problem.span
+        units = self.units[channels] * np.exp(-growth) / problem.span**power
         by_member = (
             eigenvalues,
-            (errors.view(float) / problem.span).view(complex)[:, term],
-            coefficients * units,
+            errors[:, term],
+            terms.coefficients(fits.B[:, 0]) * units,
             amplitude_errors[:, block] * terms.shares * units,
         )
         order = _column_order(problem, terms, eigenvalues)
         for result, values in zip(self.results, by_member, strict=False):
             result[channels] = np.take_along_axis(values, order, 1)
+
+    def record_misfits(self, channels: _Integers, fits: _Fits) -> None:
+        """Write how well some channels are fitted."""
+        Y = self.Y[channels]
+        seen = self.roots[channels] > 0
+        misfits = _power(((Y - fits.models) * seen).T)
+
+        series = self.run.series(Y)
+        seen = seen[:, : series.shape[1]]
+        means = series.mean(axis=1, keepdims=True, where=seen)
+        variations = _power(((series - means) * seen).T)
+        variations[variations < _AS_GOOD_AS_ZERO**2] = np.nan
+
+        self.results.residual[channels] = np.sqrt(misfits / _power(Y.T))
+        self.results.explained[channels] = 1 - misfits / variations
+        self.results.converged[channels] = fits.converged
+
+    def errors(self, channels: _Integers, terms: _Terms, fits: _Fits) -> tuple[_Complexes, _Floats]:
+        """The standard errors of the eigenvalues, per unit of time, and of the norms of the blocks of B."""
+        if self.is_poisson:  # under Fisher's weights
+            units = self.units[channels]
+            roots = _count_roots(units * fits.models, self.means[channels], "errors")
+            roots *= units * np.sign(self.roots[channels])
+            fits = self.descend(channels, roots, terms, fits.x, 0.0, 0)
+
+        box = self.bounds(channels, terms, fits.x)
+        moving = np.count_nonzero(np.less(*box[0]))
+        freedom = self.counts[channels] - terms.rows - moving
+        variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
+        variances = np.maximum(variances, self.is_poisson * fits.scales**2)[:, None]
+        inverse = _inverse_curvature(fits.x, box, fits.kaufman)
+        covariances = _scaled_covariance(inverse, variances)
+
+        first_rows = [block.start for block in terms.layout.last_blocks]
+        energies = np.add.reduceat(fits.worths[:, _ENERGY], first_rows, axis=1)
+        idle = energies <= _AS_GOOD_AS_ZERO**2
+        errors = _parameter_errors(self.problem, fits.x, box, covariances.diagonal(0, 1, 2), idle)
+        errors = (errors.view(float) / self.problem.span).view(complex)
+        return errors, _amplitude_errors(terms, (fits.B, fits.T, fits.W), variances, covariances)
 
 
 # Windows ====================================================================================================
@@ -6624,6 +6642,8 @@ class _Source:
 
         file = files.enter_context(tempfile.TemporaryFile(prefix="optdmd-"))  # noqa: SIM115
         file.truncate(needed)
+        if sys.platform == "linux":  # claim the room now: a write to a map on a full disk ends the process
+            os.posix_fallocate(file.fileno(), 0, needed)
         scratch = _Scratch(file, dtype, self.array_shape)
         tiles = self._tiles()
         for done, key in enumerate(tiles, 1):
