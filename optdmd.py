@@ -5507,10 +5507,12 @@ def _with_range_tested(packing: _Packing, parts: Iterable[_Array]) -> tuple[_Pac
     present = beyond = varied = 0
     for part in parts:
         values = unbounded.unpack(part).real
-        _, counts = np.unique(values[(values < low) | (high < values)], return_counts=True)
+        strays, counts = np.unique(values[(values < low) | (high < values)], return_counts=True)
         present += int(np.count_nonzero(~np.isnan(values)))
         beyond += counts.sum()
-        varied += np.sort(counts)[:-_MOST_FLAGS].sum()
+        is_near = abs(strays - (low + high) / 2) < high - low  # flags are few, and repeat or lie far out
+        lone = int(np.count_nonzero(is_near & (counts == 1)))
+        varied += max(int(np.sort(counts)[:-_MOST_FLAGS].sum()), lone)
     found = f"{beyond} of {present} values checked lie outside the valid range, {low:g} to {high:g}"
     if varied > _STALE_SHARE * present:
         return unbounded, f"{found}, so it was taken as stale, and they were kept."

@@ -2511,6 +2511,13 @@ def test_row_numbers_are_times_only_where_no_column_may_be():
         opt_dmd(frame.assign(Zeit=np.sqrt(frame.index)), rank=2)
 
 
+def test_a_stale_range_drops_nothing_from_a_list_of_small_snapshots():
+    anomalies = np.cos(EVEN[:, None] / 2 + np.arange(5))
+    data = need("xarray").DataArray(anomalies, dims=("time", "x"), attrs={"valid_range": [0.0, 50.0]})
+    data.encoding["dtype"] = data.dtype  # as when it was read from a file, and then changed in place
+    assert_allclose(pod(list(data), axis=0).s, np.linalg.svd(anomalies, compute_uv=False), atol=1e-6)
+
+
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_a_column_that_is_passed_as_t_is_no_channel(library):
     frame = need(library).DataFrame(CIRCLE | {"depth": 2 * COUNT})
