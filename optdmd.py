@@ -1356,18 +1356,6 @@ def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None
     return rows
 
 
-class _Weights(NamedTuple):
-    """The weights of the squared errors, but for a factor that depends on the channel alone."""
-
-    roots: _Floats  # their square roots: (1, snapshots), or (channels, snapshots) with 0 at holes
-    uniform: bool  # all are the same
-
-    @property
-    def shared_by_channels(self) -> bool:
-        """Whether one row of weights serves all channels."""
-        return len(self.roots) == 1
-
-
 class _Options(NamedTuple):
     """The checked options of `opt_dmd`, which a fit remembers for `resample` and `sparsify`."""
 
@@ -1711,10 +1699,10 @@ def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
 
 @dataclass(frozen=True)
 class _Run:
-    """One record, as real data H that the model diag(scales) B Phi, times the weights, should match."""
+    """One record, as real data H that the model diag(scales) B Phi * roots should match."""
 
     H: _Floats  # weighted; complex data are [Re X, Im X]
-    weights: _Weights  # of Phi, with a column for each of H
+    roots: _Floats  # of the weights, with 0 at holes: one row that the channels share, or one for each
     clock: _Clock
     channels: int  # that H stands for
     precision: float  # relative, of the values given
@@ -1725,6 +1713,15 @@ class _Run:
     @property
     def is_real(self) -> bool:
         return self.H.shape[1] == len(self.clock.t)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether one row of weights serves all channels."""
+        return len(self.roots) == 1
+
+    @functools.cached_property
+    def is_uniform(self) -> bool:
+        return self.is_shared and not np.count_nonzero(self.roots != self.roots[0, 0])
 
     def split(self, A: _Array) -> _Array:
         """Rows like those of H, with an axis in the middle for the real and any imaginary part."""
@@ -1738,9 +1735,9 @@ class _Run:
     @functools.cached_property
     def profile(self) -> _Floats:
         """The weights of an average channel."""
-        if self.weights.shared_by_channels:
-            return self.weights.roots[0]
-        return np.sqrt(np.mean(self.weights.roots**2, axis=0))
+        if self.is_shared:
+            return self.roots[0]
+        return np.sqrt(np.mean(self.roots**2, axis=0))
 
     @property
     def time_profile(self) -> _Floats:
@@ -1750,8 +1747,8 @@ class _Run:
     @functools.cached_property
     def values(self) -> int:
         """The number of real values that count."""
-        count = int(np.count_nonzero(self.weights.roots))
-        return count * self.channels if self.weights.shared_by_channels else count
+        count = int(np.count_nonzero(self.roots))
+        return count * self.channels if self.is_shared else count
 
     def rows(self, alpha: _Complexes, layout: _Layout, orders: int = 1) -> _Floats:
         """Phi without weights, above its derivatives in Re alpha up to an order less than `orders`."""
@@ -1773,15 +1770,15 @@ class _Run:
 
     def misfit(self, model: _Floats) -> _Floats:
         """What a model leaves of H."""
-        misfit = model * self.weights.roots
+        misfit = model * self.roots
         misfit *= -self.scales
         misfit += self.H
         return misfit
 
     def medians(self) -> _Floats:
         """The model that holds each channel at its median: a first guess that outliers cannot spoil."""
-        seen = np.broadcast_to(self.weights.roots > 0, self.H.shape)
-        values = self.H / (self.scales * self.weights.roots)
+        seen = np.broadcast_to(self.roots > 0, self.H.shape)
+        values = self.H / (self.scales * self.roots)
         values[~seen] = np.inf  # which sorts last
         values = np.sort(self.split(values), axis=2)
         counts = np.count_nonzero(self.split(seen), axis=2, keepdims=True)
@@ -1791,24 +1788,20 @@ class _Run:
 
     def scaled(self, factor: float) -> "_Run":
         """The run with all weights multiplied. One that needs no scaling is not copied."""
-        if math.isclose(factor, 1):
-            return self
-        return replace(
-            self, H=self.H * factor, weights=self.weights._replace(roots=self.weights.roots * factor)
-        )
+        return self if math.isclose(factor, 1) else self.reweighted(factor)
 
-    def reweighted(self, roots: _Floats) -> "_Run":
+    def reweighted(self, roots: _Floats | float) -> "_Run":
         """The run with further weights, on snapshots (one row) or on entries."""
-        return replace(self, H=self.H * roots, weights=_Weights(self.weights.roots * roots, uniform=False))
+        return replace(self, H=self.H * roots, roots=self.roots * roots)
 
     def drawn_in(self, model: _Floats, factors: _Floats) -> "_Run":
         """The run whose misfit to a model is this one's times some factors."""
-        fitted = self.scales * self.weights.roots * model
+        fitted = self.scales * self.roots * model
         return replace(self, H=fitted + factors * (self.H - fitted))
 
     def evened(self, model: _Floats) -> tuple[_Floats, _Floats]:
         """The misfit with the same gradient under the profile times a scale for each channel; and those."""
-        roots = self.weights.roots
+        roots = self.roots
         lengths = np.sqrt(_power(roots.T))
         scales = lengths[:, None] / _norm(self.profile) + _NEGLIGIBLE
         misfit = self.misfit(model)
@@ -1821,29 +1814,29 @@ class _Run:
 
         Each weight is replaced by a scale of its channel times the profile. Holes take the model's value.
         """
-        if self.weights.shared_by_channels:
+        if self.is_shared:
             return self
         H, scales = self.evened(model)
         scales *= self.scales
         H += scales * self.profile * model
-        return replace(self, H=H, weights=_Weights(self.profile[None], uniform=False), scales=scales)
+        return replace(self, H=H, roots=self.profile[None], scales=scales)
 
     @property
     def shared(self) -> "_Run":
         """The run with weights that its channels share, where no model is known."""
-        return self if self.weights.shared_by_channels else self.averaged(self.medians())
+        return self if self.is_shared else self.averaged(self.medians())
 
     def mended(self) -> "_Run":
         """The run with its holes bridged, if they are few and all other entries have one weight."""
-        if self.weights.uniform:
+        if self.is_uniform:
             return self
-        roots = self.weights.roots
+        roots = self.roots
         is_seen = roots == roots.max()
         holes = np.mean(~is_seen[roots.any(axis=1)], axis=1)
         if not 0 < holes.max() < _FEW_HOLES + 1 / len(self.clock.t):
             return self
-        weights = _Weights(np.full_like(roots[:1], roots.max()), uniform=True)
-        return replace(self, H=_bridged(self.H, is_seen, self.clock.t), weights=weights)
+        H = _bridged(self.H, is_seen, self.clock.t)
+        return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
     def natural_band(self, window: slice = slice(None), length: float = 1.0) -> float:
         """The highest frequency that a window of the times resolves, when it has a given length.
@@ -1864,7 +1857,7 @@ class _Run:
     def aliasing(self, widest: float) -> _Aliasing:
         """The highest side lobe in the spectrum of the squared weights, up to a difference in frequency."""
         aliasing = _Aliasing(0.0, [])
-        if self.clock.step and self.weights.uniform:
+        if self.clock.step and self.is_uniform:
             return aliasing
         t = self.clock.t * self.stretch
         squares = self.time_profile[None] ** 2
@@ -1887,12 +1880,12 @@ class _Run:
         self, alpha: _Complexes, layout: _Layout, sums: _Sums, counts: bool
     ) -> tuple[float, _Projection]:
         """Project H onto Phi, and add to the sums. A large run at even times never forms the derivatives."""
-        roots = self.weights.roots
-        if self.weights.shared_by_channels and self.is_large(layout.rows) and not counts:
+        roots = self.roots
+        if self.is_shared and self.is_large(layout.rows) and not counts:
             Phi = self.rows(alpha, layout)
             Phi *= roots
             t = np.resize(self.clock.t * self.stretch, Phi.shape[1])
-            if self.clock.step and self.weights.uniform and len(layout.blocks) == len(alpha):
+            if self.clock.step and self.is_uniform and len(layout.blocks) == len(alpha):
                 gram = _even_gram(alpha, layout, self.clock, self.stretch, self.is_real)
                 gram *= roots[0, 0] ** 2
             else:
@@ -1995,7 +1988,7 @@ class _Problem:
         """Whether channels have weights of their own, and are too many to factor Phi for each lightly."""
         rows = self.fixed.rows_for(rank)
         by_loss = self.options.loss != "squares"
-        entries = sum(run.H.size for run in self.runs if by_loss or not run.weights.shared_by_channels)
+        entries = sum(run.H.size for run in self.runs if by_loss or not run.is_shared)
         return entries * rows**2 > _EXPENSIVE_WORK
 
     def with_each(self, change: Callable[[_Run], _Run]) -> "_Problem":
@@ -2007,7 +2000,7 @@ class _Problem:
         """The problem for other data, scaled to norm 1. Models keep their units."""
         unit = math.hypot(*[_norm(run.H) for run in runs]) or 1.0
         scaled = [run.scaled(1 / unit) for run in runs]
-        if not all(math.isfinite(_squares(run.weights.roots)) for run in scaled):
+        if not all(math.isfinite(_squares(run.roots)) for run in scaled):
             raise ValueError("some values of X dwarf the rest beyond what doubles can hold; mark them as NaN")
         return replace(self, runs=scaled, known_variance=self.known_variance / unit / unit)
 
@@ -2024,7 +2017,7 @@ class _Problem:
         """The misfit P of each run, as it is when the channels share the weights of the run's profile."""
         misfits = []
         for run, B in zip(self.runs, fit.B, strict=True):
-            if run.weights.shared_by_channels:
+            if run.is_shared:
                 misfit = B.dot(run.rows(fit.terms.alpha, fit.terms.layout) * run.profile)
                 misfits.append(np.subtract(run.H, misfit, misfit))
             else:
@@ -2136,7 +2129,7 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Prob
         else:
             sideways = 0 if problem.paired else weights / 2  # a clipped complex misfit can still turn
             slopes = np.where(weights < 1, sideways, 1)
-            slope = slopes.mean(where=run.weights.roots > 0)
+            slope = slopes.mean(where=run.roots > 0)
             runs.append(run.drawn_in(model, weights / max(slope, _LEAST_HUBER_WEIGHT)))
     return problem.with_runs(runs)
 
@@ -2151,7 +2144,7 @@ def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Pr
     """The Poisson likelihood, whose equations are those of least squares with weights 1 / expected count."""
     runs = []
     for run, model in zip(problem.runs, models, strict=True):
-        one_count = run.weights.roots.max() / run.unit  # in H; the user's weights are all 1 or 0
+        one_count = run.roots.max() / run.unit  # in H; the user's weights are all 1 or 0
         mean = run.H.sum() / one_count / run.values
         runs.append(run.reweighted(_count_roots(run.unit * model, mean, purpose) / one_count))
     return replace(problem, known_variance=1.0).with_runs(runs)
@@ -2187,7 +2180,7 @@ def _by_noise(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _P
 
 def _channel_rms(run: _Run, A: _Floats) -> _Floats:
     """The root mean square of each row, over the entries that count."""
-    counts = np.count_nonzero(run.weights.roots, axis=1)
+    counts = np.count_nonzero(run.roots, axis=1)
     peaks = abs(A).max(axis=1, keepdims=True) + _TINY
     squares = _power((A / peaks).T)
     return peaks[:, 0] * np.sqrt(squares / np.maximum(counts, 1))
@@ -2240,7 +2233,7 @@ def _reweight(
         models = working.models(fit)
         moved = 0.0
         for run, old, new in zip(working.runs, before, models, strict=True):
-            moved += _squares((new - old) * run.scales * run.weights.roots)
+            moved += _squares((new - old) * run.scales * run.roots)
         if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + working.floor(fit):
             return _Solution(working, working.fit(fit, tol, rounds)._replace(iterations=done))
 
@@ -2333,7 +2326,7 @@ def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes
     modes = modes[:, list(places.values())]
 
     t = run.clock.t * run.stretch
-    if run.weights.uniform or run.profile.all():
+    if run.is_uniform or run.profile.all():
         return _Misfit(series, modes, t, run.clock.step * run.stretch, slice(None))
     used = run.time_profile > 0
     return _Misfit(series[:, used], modes, t[used], 0.0, used)
@@ -2898,7 +2891,7 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float) -> tuple
 
 def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     """A run's misfit at the snapshots that have weight. Holes are bridged, as a jump would look loud."""
-    is_seen = run.weights.roots > 0
+    is_seen = run.roots > 0
     misfit = _bridged(run.misfit(run.model(terms, B)), is_seen, run.clock.t)
     return run.series(misfit)[:, run.time_profile > 0]
 
@@ -2910,7 +2903,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     the others more accurate, and would seem likely for that alone.
     """
     series = _series_left(run, terms, B)
-    roots = run.weights.roots.max(axis=0)
+    roots = run.roots.max(axis=0)
     used = roots[: len(run.clock.t)] > 0
     rows = run.rows(terms.alpha, terms.layout, orders=2) * roots
     rows = run.series(rows)[:, used]
@@ -3640,7 +3633,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     if len(X) > rank:
         svd = _truncated_svd(X, rank, rough=True)
         X = svd.s[:, None] * svd.Vh
-    if not run.weights.uniform:
+    if not run.is_uniform:
         X = X / (profile + _TINY)
     step = run.clock.step or float(np.median(np.diff(t)))
 
@@ -3655,7 +3648,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     for lags in depths:
         stride = 1 + m * lags * len(X) // entries if lags > 1 else 1
         firsts: slice | _Integers = slice(0, m - lags, stride)
-        if not (run.clock.step and (run.weights.uniform or profile.all())):
+        if not (run.clock.step and (run.is_uniform or profile.all())):
             regular = abs(np.diff(t) - step) < _SAME_STEP * step
             regular &= profile[1:] * profile[:-1] > 0
             breaks = np.append(0, np.cumsum(~regular))
@@ -3773,7 +3766,7 @@ def _budget(problem: _Problem, rows: int) -> int:
     work = 0.0
     for run in problem.runs:
         channels, samples = run.H.shape
-        descent = samples * rows * (channels + rows * len(run.weights.roots))
+        descent = samples * rows * (channels + rows * len(run.roots))
         scan = _SCAN_WORK * (channels + rows) * max(samples, high - low)
         work = max(work, descent + scan)
     fewest, most = _MOVE_BUDGET
@@ -3807,7 +3800,7 @@ def _leading_components(problem: _Problem, count: int) -> _Problem:
     """A stand-in with `count` POD components of each run that has many channels; else the problem itself."""
 
     def reduced(run: _Run) -> _Run:
-        if len(run.H) <= count * (1 + run.weights.shared_by_channels):
+        if len(run.H) <= count * (1 + run.is_shared):
             return run
         shared = run.shared
         _, s, Vh = _truncated_svd(shared.H, count, rough=True)
@@ -3831,8 +3824,7 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
         return run.split(A)[:, :, :count].reshape(len(A), -1)
 
     clock = _make_clock(run.clock.t[:count])
-    weights = run.weights._replace(roots=cut(run.weights.roots))
-    head = replace(run, H=cut(run.H), weights=weights, clock=clock)
+    head = replace(run, H=cut(run.H), roots=cut(run.roots), clock=clock)
     if _norm(head.H) < least_norm or clock.distinct < _HEAD_PER_TERM * rank:
         return None
     fixed = problem.fixed.with_alpha(problem.fixed.alpha * clock.span)
@@ -4476,7 +4468,7 @@ def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
 def _shortened(run: _Run) -> _Run:
     """The run with a triangular factor in place of a tall H, if the channels share their weights."""
     channels, columns = run.H.shape
-    if not run.weights.shared_by_channels or channels <= 2 * columns:
+    if not run.is_shared or channels <= 2 * columns:
         return run
     factor = _Factor(columns, _MAX_RANK)
     factor.add(run.H)
@@ -4497,7 +4489,7 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     """
     problem = plain.problem
     run, *others = problem.runs
-    is_plain = not others and run.is_real and run.weights.uniform and not _rules_of(problem.options)
+    is_plain = not others and run.is_real and run.is_uniform and not _rules_of(problem.options)
     is_short = len(run.clock.t) < _SHORT_RECORD and problem.options.noise == "auto"
     if not (is_plain and is_short and run.channels == len(run.H)):
         return plain
@@ -4525,7 +4517,7 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
     if not (rules or is_expensive):
         return problem
     if problem.options.loss == "poisson":
-        models = [_moving_average(run.H, _VARIANCE_WINDOW) / run.weights.roots.max() for run in problem.runs]
+        models = [_moving_average(run.H, _VARIANCE_WINDOW) / run.roots.max() for run in problem.runs]
     else:
         models = [run.medians() for run in problem.runs]
     return _weighted(problem, models, "search", is_expensive)
@@ -4951,9 +4943,8 @@ class _Batch:
     def search(self, channels: _Integers, thorough: bool) -> _Terms:
         """The best terms for some channels to share."""
         roots = self.roots[channels]
-        is_uniform = bool(np.ptp(roots) == 0)
-        weights = _Weights(roots[:1] if is_uniform else roots, is_uniform)
-        run = replace(self.run, H=self.Y[channels] * roots, weights=weights, channels=len(roots))
+        shared = roots if np.ptp(roots) else roots[:1]
+        run = replace(self.run, H=self.Y[channels] * roots, roots=shared, channels=len(roots))
         rank = self.results.eigenvalues.shape[1]
         return _search(self.problem.with_runs([run]), rank, thorough=thorough).terms
 
@@ -7249,7 +7240,7 @@ class _Data:
     factor: _Array  # F with X = U F, for some U with orthonormal columns
     weighted: _Array  # the same with the channels weighted; the factor itself if they are not
     channel_roots: _Floats | None  # square roots of the channels' weights that `weighted` holds
-    weights: _Weights  # all other weights
+    roots: _Floats  # of all other weights, as in _Run
     seen: _Booleans | None  # where X has data, if it has scattered holes; it is then not compressed
     compressed: bool  # False if the factor is X itself, row for channel
     tail: float = 0.0  # what a truncated factor leaves out of the squared norm
@@ -7342,7 +7333,7 @@ def _compress(source: _Source, depth: int, truncate: bool, scale: _Floats | None
 
 
 def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
-    """Square roots of the weights over their maximum: either of channels, or else as in `_Weights`."""
+    """Square roots of the weights over their maximum: either of channels, or else as in `_Run`."""
     padding = (1,) * (len(source.array_shape) - weights.ndim)
     roots = np.sqrt(weights / weights.max()).reshape(padding + weights.shape)
     roots = np.moveaxis(roots, source.axis, -1)
@@ -7420,10 +7411,6 @@ def _load(
     elif channel_roots is not None:
         weighted = channel_roots[:, None] * factor
 
-    if roots is None:
-        other_weights = _Weights(np.ones((1, len(columns))), uniform=True)
-    else:
-        other_weights = _Weights(_in_order(roots, order), uniform=False)
     tail = 0.0 if read.basis is None else 1 - _squares(factor)
 
     return _Data(
@@ -7435,7 +7422,7 @@ def _load(
         factor=factor,
         weighted=weighted,
         channel_roots=channel_roots,
-        weights=other_weights,
+        roots=np.ones((1, len(columns))) if roots is None else _in_order(roots, order),
         seen=None if seen is None or source.complete else _in_order(seen, order),
         compressed=read.compressed,
         tail=tail if tail > _AS_GOOD_AS_ZERO else 0.0,
@@ -8986,17 +8973,16 @@ class _Posed(NamedTuple):
 
 def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
     """A run with some values in place of the factor of the data, under the weights of their snapshots."""
-    roots = data.weights.roots
-    if not data.weights.uniform:
-        values = values * roots
+    roots = data.roots
+    H = values if roots.min() == 1 else values * roots
     if not paired:
-        values = np.hstack([values.real, values.imag])
+        H = np.hstack([H.real, H.imag])
         roots = np.tile(roots, 2)
-    weights = _Weights(np.ascontiguousarray(roots), data.weights.uniform)
     source = data.source
-    H = np.ascontiguousarray(values)
     stretch = data.clock.span / span
-    return _Run(H, weights, data.clock, data.channels, source.precision, source.norm, stretch)
+    return _Run(
+        np.ascontiguousarray(H), roots, data.clock, data.channels, source.precision, source.norm, stretch
+    )
 
 
 def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Posed:
@@ -9016,7 +9002,7 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
             run = replace(run, scales=scales)
         basis = None
         lost = 0.0
-        if can_project and rank and rank < len(run.H) and run.weights.shared_by_channels:
+        if can_project and rank and rank < len(run.H) and run.is_shared:
             run, basis, lost = _projected(run, rank)
         share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
         runs.append(run.scaled(share))
@@ -9045,11 +9031,8 @@ def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
     for data in records:
         times = data.clock.distinct
         count = times * data.channels
-        if not data.weights.uniform:
-            roots = data.weights.roots
-            times = len(np.unique(data.clock.t[roots.any(axis=0)]))
-            entries = np.count_nonzero(roots) * (data.channels if data.weights.shared_by_channels else 1)
-            count = min(times * data.channels, int(entries))
+        if len(data.roots) > 1:
+            count = min(count, int(np.count_nonzero(data.roots)))
         fewest_times = min(fewest_times, times)
         channels += data.channels
         values += count
@@ -9134,7 +9117,7 @@ def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead:
     """The standard errors of a solution, with amplitudes taken a scaled time `lead` before the record."""
     problem, fit, *_ = _for_errors(posed.problem, solution)
     shared = _Solution(problem, fit)
-    if not all(run.weights.shared_by_channels for run in problem.runs):
+    if not all(run.is_shared for run in problem.runs):
         averaged = problem.averaged(problem.models(fit))
         shared = _Solution(averaged, averaged.fit(fit.terms))
     noise = _Noise(shared.problem, shared.fit, along_modes=True, dropped=posed.dropped)
@@ -9495,8 +9478,8 @@ def _on_channels(case: _Case) -> str:
     """That some channels have too few values, or are drowned by the noise of others."""
     thin = 0
     for run in case.problem.runs:
-        if not run.weights.shared_by_channels:
-            counts = np.count_nonzero(run.weights.roots, axis=1)
+        if not run.is_shared:
+            counts = np.count_nonzero(run.roots, axis=1)
             thin += int(np.count_nonzero((counts > 0) & (counts < case.fit.terms.rows)))
     if thin:
         return f"{thin} channel(s) have too few values to determine their part of the modes; leave them out."
@@ -9583,8 +9566,8 @@ def _remarks(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) 
 def _with_values(data: _Data, factor: _Array) -> _Data:
     """Uncompressed data with other values, at the times of their clock."""
     weighted = factor if data.channel_roots is None else data.channel_roots[:, None] * factor
-    weights = _Weights(np.ones((1, factor.shape[1])), uniform=True)
-    return replace(data, factor=factor, weighted=weighted, weights=weights, energy=_squares(factor) + _TINY)
+    roots = np.ones((1, factor.shape[1]))
+    return replace(data, factor=factor, weighted=weighted, roots=roots, energy=_squares(factor) + _TINY)
 
 
 def _strongest(estimate: _Estimate, places: _Integers, rank: int) -> _Integers:
@@ -9644,7 +9627,7 @@ def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
     """The time step, and the ends of a window in radians per step."""
     m = len(data.clock.t)
     is_even = data.clock.distinct == m and data.clock.fills_lattice
-    if not is_even or not data.weights.uniform:
+    if not is_even or data.roots.min() < 1:
         raise ValueError(
             "window needs even times, without gaps, holes or weights that change in time; otherwise fit all "
             "lines, and select() those that you want"
@@ -10150,7 +10133,7 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
     source = record.source
     order = np.argsort(record.t, kind="stable")
     ones = np.ones((1, source.m * (1 if options.paired else 2)))
-    run = _Run(ones, _Weights(ones, uniform=True), _record_clock(record, order), 1, source.precision, 1.0)
+    run = _Run(ones, ones, _record_clock(record, order), 1, source.precision, 1.0)
     _check_determined(rank, len(options.fixed), run.clock.distinct, 1, run.clock.distinct)
     problem = _problem_of([run], options)
     roots = np.ones(1)
@@ -10770,14 +10753,14 @@ def _normal_equations(
         if not options.paired:
             model = np.hstack([model.real, model.imag])
         (run,) = _weighted(_pose([data], options).problem, [model], "fit").runs
-        run = run.scaled(1 / np.max(run.scales * run.weights.roots))
+        run = run.scaled(1 / np.max(run.scales * run.roots))
         scales = run.scales
-        roots = run.weights.roots[:, : Z.shape[1]]
+        roots = run.roots[:, : Z.shape[1]]
         in_time = _product(run.series(run.H) * roots, Z.conj().T)
     else:
         scales = 1.0 if data.channel_roots is None else data.channel_roots[:, None]
-        roots = data.weights.roots
-        if data.weights.shared_by_channels:
+        roots = data.roots
+        if len(data.roots) == 1:
             in_time = scales * data.times((Z.conj() * roots**2).T)
         else:
             in_time = scales * _product(data.factor * roots**2, Z.conj().T)
@@ -10951,10 +10934,9 @@ class _Draws(NamedTuple):
         order = np.argsort(t)
         columns = np.concatenate([order + k * len(t) for k in range(copies)])
         H = run.H.take(columns, axis=1)
-        roots = run.weights.roots.take(columns, axis=1)
-        weights = _Weights(roots, uniform=False)
+        roots = run.roots.take(columns, axis=1)
         clock = replace(run.clock, t=t[order], step=0.0)
-        return replace(run, H=H, weights=weights, clock=clock), order
+        return replace(run, H=H, roots=roots, clock=clock), order
 
 
 def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
@@ -11124,7 +11106,7 @@ def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> 
     else:
         (P,) = noise.problem.misfits(noise.fit)
         misfit = run.series(P / run.scales)
-        counts = np.count_nonzero(data.weights.roots, axis=1)
+        counts = np.count_nonzero(data.roots, axis=1)
         freedom = np.count_nonzero(profile) * (1 - rank / counts)  # shared weights have filled the holes
 
     variances = _power(misfit.T) / freedom
@@ -11142,12 +11124,12 @@ def _measurement_noise(
         return np.full(data.source.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
     (misfit,) = noise.misfits
     elapsed = misfit.t * data.clock.span
-    roots = data.weights.roots[:, misfit.used]
+    roots = data.roots[:, misfit.used]
     factors = np.count_nonzero(roots, axis=0) / _power(roots)
     if data.seen is None:  # holes would pass for changes in variance
         factors *= misfit.variance_profile
     factors = _moving_average(factors, _VARIANCE_WINDOW)
-    if data.weights.shared_by_channels:
+    if len(data.roots) == 1:
         sizes = sizes * roots.max() / noise.problem.runs[0].profile.max()
     else:
         errors = data.factor[:, misfit.used] - fit._combine(fit._dynamics(elapsed)) / data.source.norm
@@ -11253,7 +11235,7 @@ def resample(
 
     rank = len(fit.eigenvalues)
     data = _load_for(record, options, rank)
-    usable = np.flatnonzero(data.weights.roots.any(axis=0))
+    usable = np.flatnonzero(data.roots.any(axis=0))
     size = _subset_size(fraction, len(usable), rank, data.channels, jitter)
 
     posed, solution = _solved_again(fit, data, options)
