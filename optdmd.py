@@ -1277,7 +1277,7 @@ def _precision(dtype: np.dtype) -> float:
 
 @dataclass(slots=True)
 class _Clock:
-    """Sorted sample times as ``t0 + span * t``, with t from 0 to 1."""
+    """Sorted sample times as ``t0 + span * t``, with t from 0 to 1, or to less in a shorter record."""
 
     t0: Any  # a number or a datetime64, or else a date of the user's own kind: see _native_time
     span: float
@@ -1292,6 +1292,14 @@ class _Clock:
         """Whether the times are on a lattice, and take every place on it."""
         steps = self.nyquist / math.pi
         return abs(steps - (self.distinct - 1)) < 0.5
+
+    def within(self, span: float) -> "_Clock":
+        """The same times, as shares of a longer span."""
+        share = self.span / span
+        t = self.t * share
+        return _Clock(
+            self.t0, span, t, self.step * share, self.nyquist / share, self.precision * share, self.distinct
+        )
 
 
 def _make_clock(t: _Array) -> _Clock:
@@ -1344,7 +1352,7 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
 
 
 def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None = None) -> _Floats:
-    """The rows Re z and Im z for each z = t^k exp(alpha t) / exp(max(Re alpha, 0))."""
+    """The rows Re z and Im z for each z = t^k exp(alpha t), over the largest |exp(alpha t)|."""
     blocks = np.zeros((len(alpha), 3), np.int64)
     blocks[:, 0] = range(len(alpha))
     blocks[:, 1] = 2
@@ -1429,6 +1437,9 @@ class _Term(NamedTuple):
     stable: bool = False  # it must decay
 
 
+_Shapes = tuple[tuple[int, int], ...]  # the width and the multiplicity of each term
+
+
 class _Layout(NamedTuple):
     """Where some terms stand in Phi, whatever their eigenvalues."""
 
@@ -1441,8 +1452,8 @@ class _Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _layout_of(shapes: tuple[tuple[int, int], ...]) -> _Layout:
-    """The layout of terms with these widths and multiplicities."""
+def _layout_of(shapes: _Shapes) -> _Layout:
+    """The layout of terms with these shapes."""
     blocks = []
     linked = []
     starts = []
@@ -1460,73 +1471,58 @@ def _layout_of(shapes: tuple[tuple[int, int], ...]) -> _Layout:
     return _Layout(table, _links_of(linked), row, starts, last_blocks, owners)
 
 
-class _Member(NamedTuple):
-    """One of the eigenvalues that a user sees."""
+class _Members(NamedTuple):
+    """The eigenvalues that a user sees, conjugates side by side. Each array has a column for each."""
 
-    term: int
-    block: int
-    power: int
-    conjugate: bool  # it is the conjugate of the term's alpha
+    term: _Integers
+    block: _Integers
+    power: _Integers
+    is_conjugate: _Integers  # 1 for the conjugate of the term's alpha
+    shares: _Floats  # of the amplitude of its block
+    mixing: _Complexes  # B times this gives their coefficients
 
 
 @functools.lru_cache(maxsize=16)
-def _members_of(shapes: tuple[tuple[int, int], ...], paired: bool) -> tuple[list[_Member], _Complexes]:
-    """The eigenvalues of some terms, conjugates side by side, and the matrix that gives their coefficients.
-
-    b1 Re z + b2 Im z is the real part of (b1 - i b2) z, of which each of a conjugate pair has half.
-    """
+def _members_of(shapes: _Shapes, paired: bool) -> _Members:
+    """b1 Re z + b2 Im z is the real part of (b1 - i b2) z, of which each of a conjugate pair has half."""
     layout = _layout_of(shapes)
-    members: list[_Member] = []
+    members: list[tuple[int, ...]] = []
     mixing = np.zeros((layout.rows, layout.rows // (2 - paired)), complex)
     for block, (term, width, power) in enumerate(layout.blocks.tolist()):
         count = width if paired else 1
-        rows = slice(layout.starts[block], layout.starts[block] + width)
-        for conjugate in (False, True)[:count]:
-            mixing[rows, len(members)] = np.array([1, 1j if conjugate else -1j][:width]) / count
-            members.append(_Member(term, block, power, conjugate))
-    return members, mixing
+        for is_conjugate in range(count):
+            column = mixing[layout.starts[block] :, len(members)]
+            column[:width] = [1 / count, (1j if is_conjugate else -1j) / count][:width]
+            members.append((term, block, power, is_conjugate))
+    terms, blocks, powers, conjugates = np.array(members, np.int64).reshape(-1, 4).T
+    return _Members(terms, blocks, powers, conjugates, mixing.real.sum(axis=0), mixing)
 
 
-class _Terms(Sequence[_Term]):
+class _Terms(list[_Term]):
     """The terms of a model. This class alone knows how they map to rows of Phi and to real parameters.
 
-    The parameters x are Re alpha and Im alpha of each term in turn, including those that cannot move.
+    The parameters x are Re alpha and Im alpha of each term in turn, including those that cannot move. The
+    list and its arrays are never changed.
     """
 
     def __init__(self, terms: Iterable[_Term], paired: bool) -> None:
-        self._terms = list(terms)
+        super().__init__(terms)
         self.paired = paired
-        self.shapes = tuple([(term.width, term.multiplicity) for term in self._terms])
+        self.alpha = np.array([term.alpha for term in self], complex)
+        self.free = [j for j, term in enumerate(self) if not term.fixed]  # their places
+        self.shapes = tuple([term[1:3] for term in self])
         self.layout = _layout_of(self.shapes)
         self.rows = self.layout.rows
         self.rank = self.rows if paired else self.rows // 2  # the number of eigenvalues
-
-    def __len__(self) -> int:
-        return len(self._terms)
-
-    def __iter__(self) -> Iterator[_Term]:
-        return iter(self._terms)
-
-    def __getitem__(self, j: int) -> _Term:  # type: ignore[override]
-        return self._terms[j]
 
     def rows_for(self, rank: int) -> int:
         """The rows that a model of this kind has at a given rank."""
         return rank if self.paired else 2 * rank
 
     @property
-    def free(self) -> list[int]:
-        """The places of the terms that are not fixed."""
-        return [j for j, term in enumerate(self) if not term.fixed]
-
-    @property
     def waves(self) -> list[int]:
         """The places of the free terms that have a frequency."""
         return [j for j in self.free if self[j].width == 2]
-
-    @property
-    def alpha(self) -> _Complexes:
-        return np.array([term.alpha for term in self], complex)
 
     def mean(self) -> _Term:
         """The fixed term that is a constant, in a model of this kind."""
@@ -1548,18 +1544,13 @@ class _Terms(Sequence[_Term]):
         ]
         return _Terms([term for term in lowered if term.multiplicity], self.paired)
 
-    def members(self) -> list[_Member]:
-        """The eigenvalues, conjugates side by side."""
-        return _members_of(self.shapes, self.paired)[0]
-
     @property
-    def shares(self) -> _Floats:
-        """The part of its block's amplitude that each member has."""
-        return _members_of(self.shapes, self.paired)[1].real.sum(axis=0)
+    def members(self) -> _Members:
+        return _members_of(self.shapes, self.paired)
 
     def coefficients(self, B: _Floats) -> _Complexes:
         """The complex coefficients of the members."""
-        return _product(B, _members_of(self.shapes, self.paired)[1])
+        return _product(B, self.members.mixing)
 
 
 def _paired_up(alpha: _Complexes, nyquist: float, reals: bool = True) -> list[_Term]:
@@ -1609,13 +1600,12 @@ def _moments(A: _Complexes, B: _Complexes, t: _Floats) -> tuple[_Complexes, _Com
     return A @ B.T, (A * t) @ B.T, (A * t**2) @ B.T
 
 
-def _even_gram(alpha: _Complexes, layout: _Layout, clock: _Clock, stretch: float, real: bool) -> _Floats:
+def _even_gram(alpha: _Complexes, layout: _Layout, t: _Floats, real: bool) -> _Floats:
     """The inner products of the rows of [Phi; t Phi] at even times, for simple terms, in O(r^2 sqrt(m)).
 
     Each time is a start s plus an offset u, so a sum of (s + u)^k exp(beta (s + u)) splits into sums over the
     starts and sums over the offsets. Every row is Re(c z), where c is 1 or -i.
     """
-    t = clock.t * stretch
     stride = math.isqrt(len(t))
     whole = len(t) // stride * stride
     full_strides = t[:whole:stride], t[:stride]
@@ -1707,7 +1697,6 @@ class _Run:
     channels: int  # that H stands for
     precision: float  # relative, of the values given
     unit: float  # of the model, in the user's units
-    stretch: float = 1.0  # its length over that of the longest record
     scales: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
 
     @property
@@ -1753,15 +1742,18 @@ class _Run:
     def rows(self, alpha: _Complexes, layout: _Layout, orders: int = 1) -> _Floats:
         """Phi without weights, above its derivatives in Re alpha up to an order less than `orders`."""
         rows = np.empty((orders * layout.rows, self.H.shape[1]))
-        x = (alpha * self.stretch).view(float)
-        _fill_basis(x, layout.blocks, self.clock.t, self.clock.step, layout.rows, rows)
-        if self.stretch != 1:
-            rows *= self.stretch ** np.arange(orders).repeat(layout.rows)[:, None]
+        _fill_basis(alpha.view(float), layout.blocks, self.clock.t, self.clock.step, layout.rows, rows)
+        return rows
+
+    def basis(self, terms: _Terms, orders: int = 1) -> _Floats:
+        """Those rows under the weights of an average channel."""
+        rows = self.rows(terms.alpha, terms.layout, orders)
+        rows *= self.profile
         return rows
 
     def orthonormal_rows(self, terms: _Terms) -> tuple[_Floats, _Floats]:
         """Q and L, where Phi = L Q under the weights of an average channel."""
-        Q = self.rows(terms.alpha, terms.layout) * self.profile
+        Q = self.basis(terms)
         return Q, _orthonormalize(Q)
 
     def model(self, terms: _Terms, B: _Floats) -> _Floats:
@@ -1849,20 +1841,19 @@ class _Run:
             gaps = np.sort(gaps[gaps > 0])
             if highest == math.inf:
                 highest = math.pi / min(gaps[len(gaps) // 2], gaps.mean())
-            share = min(length / self.stretch, 1)
-            mean_nyquist = math.pi * len(gaps) / share
+            mean_nyquist = math.pi * len(gaps) / min(length, self.clock.t[-1])
             highest = min(highest, _MAX_CROWDING * mean_nyquist)
-        return highest / self.stretch
+        return highest
 
     def aliasing(self, widest: float) -> _Aliasing:
         """The highest side lobe in the spectrum of the squared weights, up to a difference in frequency."""
         aliasing = _Aliasing(0.0, [])
         if self.clock.step and self.is_uniform:
             return aliasing
-        t = self.clock.t * self.stretch
+        t = self.clock.t
         squares = self.time_profile[None] ** 2
-        one_bin = math.tau / self.stretch
-        highest = max(min(widest, self.clock.nyquist / self.stretch), 2 * one_bin)
+        one_bin = math.tau / t[-1]
+        highest = max(min(widest, self.clock.nyquist), 2 * one_bin)
         for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _IN_CACHE):
             lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
             if lobes.max() > aliasing.strength:
@@ -1884,9 +1875,9 @@ class _Run:
         if self.is_shared and self.is_large(layout.rows) and not counts:
             Phi = self.rows(alpha, layout)
             Phi *= roots
-            t = np.resize(self.clock.t * self.stretch, Phi.shape[1])
+            t = np.resize(self.clock.t, Phi.shape[1])
             if self.clock.step and self.is_uniform and len(layout.blocks) == len(alpha):
-                gram = _even_gram(alpha, layout, self.clock, self.stretch, self.is_real)
+                gram = _even_gram(alpha, layout, self.clock.t, self.is_real)
                 gram *= roots[0, 0] ** 2
             else:
                 gram = _gram(np.vstack([Phi, Phi * t]))
@@ -2018,7 +2009,7 @@ class _Problem:
         misfits = []
         for run, B in zip(self.runs, fit.B, strict=True):
             if run.is_shared:
-                misfit = B.dot(run.rows(fit.terms.alpha, fit.terms.layout) * run.profile)
+                misfit = B.dot(run.basis(fit.terms))
                 misfits.append(np.subtract(run.H, misfit, misfit))
             else:
                 misfits.append(run.evened(run.model(fit.terms, B))[0])
@@ -2058,7 +2049,7 @@ class _Problem:
     def floor(self, fit: _Fit) -> float:
         """The cost that the rounding of values, times and sums would explain."""
         of_values = (_DATA_ERROR * max(run.precision for run in self.runs)) ** 2
-        time_error = _TIME_ERROR * max(run.clock.precision * run.stretch for run in self.runs)
+        time_error = _TIME_ERROR * max(run.clock.precision for run in self.runs)
         of_times = 0.0
         for j, term in enumerate(fit.terms):
             phase_error = min(time_error * abs(term.alpha), _MAX_PHASE_ERROR)
@@ -2257,7 +2248,7 @@ def _for_errors(problem: _Problem, solution: _Solution) -> _Solution:
 def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Solution:
     """A descent in the deviance, from some terms or milder ones: no count pulls at one that underflows."""
     counts = replace(problem, in_deviance=True)
-    milder = terms.alpha
+    milder = terms.alpha.copy()
     milder.real[terms.free] = milder.real[terms.free].clip(-_VANISHING, _VANISHING)
     start = min(counts.fit(terms), counts.fit(terms.with_alpha(milder)), key=lambda fit: fit.cost)
     fit = counts.fit(start, _WEIGHT_TOLERANCE * problem.options.tol, problem.options.max_iter)
@@ -2322,12 +2313,12 @@ def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes
         basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
         series = basis @ series
         modes = basis @ modes
-    places = {member.term: k for k, member in enumerate(terms.members()) if not member.conjugate}
-    modes = modes[:, list(places.values())]
+    lasts = terms.members.term.searchsorted(range(len(terms)), "right") - 1
+    modes = modes[:, lasts - terms.members.is_conjugate[lasts]]
 
-    t = run.clock.t * run.stretch
+    t = run.clock.t
     if run.is_uniform or run.profile.all():
-        return _Misfit(series, modes, t, run.clock.step * run.stretch, slice(None))
+        return _Misfit(series, modes, t, run.clock.step, slice(None))
     used = run.time_profile > 0
     return _Misfit(series[:, used], modes, t[used], 0.0, used)
 
@@ -3035,7 +3026,7 @@ def _parameter_errors(
 
 
 @functools.lru_cache(maxsize=4)
-def _incidence(shapes: tuple[tuple[int, int], ...]) -> tuple[_Floats, _Floats]:
+def _incidence(shapes: _Shapes) -> tuple[_Floats, _Floats]:
     """Matrices that sum the links of each parameter, with their signs, and the rows of each block."""
     layout = _layout_of(shapes)
     _, _, parameters, signs = layout.links.T
@@ -3080,8 +3071,7 @@ def _amplitude_errors(
 
 def _influences(run: _Run, terms: _Terms) -> _Floats:
     """The functions of time through which noise reaches a fit: a row of E for each link, then W Phi."""
-    rows = run.rows(terms.alpha, terms.layout, orders=2)
-    Q, E = np.split(rows * run.profile, 2)
+    Q, E = np.split(run.basis(terms, orders=2), 2)
     L = _orthonormalize(Q)
     _deflate(E, Q)
     duals = _back_substitute(Q.T.copy(), L).T
@@ -3164,7 +3154,7 @@ def _unidentifiable(problem: _Problem, terms: _Terms) -> list[int]:
 
     gram = np.zeros((terms.rows, terms.rows))
     for run in problem.runs:
-        gram += _gram(run.rows(terms.alpha, terms.layout) * run.profile)
+        gram += _gram(run.basis(terms))
     energies = np.bincount(owners, gram.diagonal())
     lengths = np.sqrt(energies[owners]) + _TINY
     gram /= np.outer(lengths, lengths)
@@ -3328,12 +3318,11 @@ def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
     return sorted({min(max(rate, low), high) for rate in rates}, key=abs)
 
 
-def _window(run: _Run, rate: float, length: float) -> slice:
+def _window(t: _Floats, rate: float, length: float) -> slice:
     """The samples within a length of the end at which an exponential is largest."""
-    share = length / run.stretch
     if rate > 0:
-        return slice(np.searchsorted(run.clock.t, 1 - share), None)
-    return slice(np.searchsorted(run.clock.t, share, "right"))
+        return slice(t.searchsorted(t[-1] - length), None)
+    return slice(t.searchsorted(length, "right"))
 
 
 def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: float, grid: _Grid) -> _Floats:
@@ -3342,8 +3331,8 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
     Once the model's orthonormal rows Q are projected out of y, the Gram matrix of Re y and Im y follows from
     a = sum |y|^2 and b = sum y^2. Without Q, b counts as 0, as it nearly is between 0 and Nyquist.
     """
-    t = run.clock.t[window] * run.stretch
-    step = run.clock.step * run.stretch
+    t = run.clock.t[window]
+    step = run.clock.step
     peak = t[-1] if rate > 0 else t[0]
     profile = run.time_profile
     envelope = profile[window] * np.exp(rate * (t - peak))
@@ -3386,7 +3375,7 @@ def _is_small(problem: _Problem, fit: _Fit) -> bool:
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
     """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
-    clock = max(problem.runs, key=lambda run: run.stretch).clock
+    clock = max(problem.runs, key=lambda run: run.clock.t[-1]).clock
     period = points * length
     if clock.step:  # a whole number of steps lets one FFT serve
         period = clock.step * _fast_length(period / clock.step + points)
@@ -3416,7 +3405,7 @@ def _strips(problem: _Problem, fit: _Fit) -> Iterator[tuple[float, _Floats, _Flo
         length = min(_LIFETIMES / abs(rate), 1) if rung else 1  # the mildest rate is scanned throughout
         reached = []  # the runs in which the term reaches enough samples to have a frequency
         for run, P, Q in parts:
-            window = _window(run, rate, length)
+            window = _window(run.clock.t, rate, length)
             t = run.clock.t[window]
             if not rung or (len(t) >= _MIN_STRETCH and t[0] < t[-1]):
                 reached.append((run, P, Q, window))
@@ -3659,7 +3648,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
         if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
             if has_mean:
                 matrix -= matrix.mean(axis=1, keepdims=True)
-            yield _Stack(matrix, len(X), step * run.stretch)
+            yield _Stack(matrix, len(X), step)
 
 
 def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
@@ -4420,16 +4409,12 @@ def _fastest_growth(size: Any) -> Any:
 
 def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
     """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
-    span = max(run.clock.span for run in runs)
+    span = runs[0].clock.span
     _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
-    first_step = math.inf
-    nyquists = []
     fastest = float(_fastest_growth(min(run.unit for run in runs)))
-    for run in runs:
-        t = run.clock.t
-        step = run.clock.step or float(t[t > 0][0])
-        first_step = min(first_step, run.stretch * step)
-        nyquists.append(run.clock.nyquist / run.stretch)
+    clocks = [run.clock for run in runs]
+    first_step = min(clock.step or clock.t[clock.t > 0][0] for clock in clocks)
+    nyquists = [clock.nyquist for clock in clocks]
     one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
 
     slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
@@ -4609,10 +4594,8 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
             value = given[np.argmin(abs(given - term.alpha / problem.span))]
             values[..., j] = value.real if options.paired and not term.alpha.imag else value
 
-    members = terms.members()
-    values = values.take([member.term for member in members], -1)
-    is_conjugate = [member.conjugate for member in members]
-    return np.where(is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
+    values = values.take(terms.members.term, -1)
+    return np.where(terms.members.is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
 
 
 # Separate fits ==============================================================================================
@@ -4743,12 +4726,11 @@ def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> 
     """For each channel, its members: the fixed ones as they were given, then by frequency and by rate."""
     given = _folded(problem, problem.options.fixed)
     folded = _folded(problem, eigenvalues)
-    places, powers = [], []
-    for member, value in zip(terms.members(), folded[0], strict=True):
-        is_fixed = terms[member.term].fixed
-        places.append(abs(given - value).argmin() if is_fixed else len(given))
-        powers.append(member.power)
-    keys = -eigenvalues.imag, powers, folded.real, folded.imag, places
+    places = [
+        abs(given - value).argmin() if terms[j].fixed else len(given)
+        for j, value in zip(terms.members.term, folded[0], strict=True)
+    ]
+    keys = -eigenvalues.imag, terms.members.power, folded.real, folded.imag, places
     return np.lexsort(np.broadcast_arrays(*keys))
 
 
@@ -4841,7 +4823,7 @@ class _Batch:
             mildest, *ladder = _ladder(problem, *_COARSE_RATES)
             for rate in mildest, *(rate for rate in ladder if 0 < -rate < len(run.clock.t)):
                 length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
-                window = _window(run, rate, length)
+                window = _window(run.clock.t, rate, length)
                 t = run.clock.t[window]
                 envelope = np.exp(rate * t - max(rate, 0))
                 energies = squares[:, window] @ envelope[:, None] ** 2 + _TINY
@@ -4954,7 +4936,7 @@ class _Batch:
         self.record_misfits(channels, fits)
         errors, amplitude_errors = self.errors(channels, terms, fits)
 
-        term, block, power, _ = np.transpose(terms.members())
+        term, block, power, _, shares, _ = terms.members
         eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
         growth = eigenvalues.real.clip(0) * problem.span
         units = self.units[channels] * np.exp(-growth) / problem.span**power
@@ -4962,7 +4944,7 @@ class _Batch:
             eigenvalues,
             errors[:, term],
             terms.coefficients(fits.B[:, 0]) * units,
-            amplitude_errors[:, block] * terms.shares * units,
+            amplitude_errors[:, block] * shares * units,
         )
         order = _column_order(problem, terms, eigenvalues)
         for result, values in zip(self.results, by_member, strict=False):
@@ -8091,7 +8073,7 @@ class _Estimate(NamedTuple):
 def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) -> _Floats:
     """The amplitudes at t0, in the user's units, of the rows of `_exponential_rows` in data of norm 1."""
     span = data.clock.span
-    units = np.exp(-span * np.maximum(eigenvalues.real, 0)) * data.source.norm
+    units = np.exp(-span * data.clock.t[-1] * np.maximum(eigenvalues.real, 0)) * data.source.norm
     for power in range(powers.max(initial=0)):  # one at a time, as a power of the span may overflow
         units[powers > power] /= span
     return units
@@ -8971,7 +8953,7 @@ class _Posed(NamedTuple):
     dropped: float  # the energy that is left out, over the energy kept
 
 
-def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
+def _run_of(data: _Data, values: _Array, paired: bool) -> _Run:
     """A run with some values in place of the factor of the data, under the weights of their snapshots."""
     roots = data.roots
     H = values if roots.min() == 1 else values * roots
@@ -8979,15 +8961,11 @@ def _run_of(data: _Data, values: _Array, paired: bool, span: float) -> _Run:
         H = np.hstack([H.real, H.imag])
         roots = np.tile(roots, 2)
     source = data.source
-    stretch = data.clock.span / span
-    return _Run(
-        np.ascontiguousarray(H), roots, data.clock, data.channels, source.precision, source.norm, stretch
-    )
+    return _Run(np.ascontiguousarray(H), roots, data.clock, data.channels, source.precision, source.norm)
 
 
 def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Posed:
     """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
-    span = max(data.clock.span for data in records)
     largest = max(data.source.norm for data in records)
     can_project = options.project and not _rules_of(options)
     runs = []
@@ -8995,10 +8973,10 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
     dropped = 0.0
     for data in records:
         if data.compressed or data.channel_roots is None:
-            run = _run_of(data, data.weighted, options.paired, span)
+            run = _run_of(data, data.weighted, options.paired)
         else:
             scales = data.channel_roots[:, None] + _NEGLIGIBLE
-            run = _run_of(data, scales * data.factor, options.paired, span)
+            run = _run_of(data, scales * data.factor, options.paired)
             run = replace(run, scales=scales)
         basis = None
         lost = 0.0
@@ -9096,7 +9074,7 @@ def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_No
     runs = []
     for data, basis, run in zip(records, posed.bases, problem.runs, strict=True):
         if data.channel_roots is not None and (data.compressed or basis is not None):
-            run = _run_of(data, data.factor, problem.paired, problem.span)
+            run = _run_of(data, data.factor, problem.paired)
         elif isinstance(run.scales, np.ndarray):
             run = replace(run, H=run.H / run.scales, scales=1.0)
         runs.append(run)
@@ -9139,15 +9117,14 @@ def _estimates(
     """
     problem, fit, *_ = solution
     terms = fit.terms
-    members = terms.members()
+    members = terms.members
     eigenvalues = _eigenvalues(problem, terms, terms.alpha)
-    powers = np.array([member.power for member in members], np.int64)
-    errors = uncertainty.errors.alpha[[member.term for member in members]]
+    powers = members.power
+    errors = uncertainty.errors.alpha[members.term]
     errors = (errors.view(float) / problem.span).view(complex)
-    blocks = [member.block for member in members]
     spectrum = _plotted_spectrum(uncertainty.noise)
 
-    is_stable = [terms[member.term].stable for member in members]
+    is_stable = [terms[j].stable for j in members.term]
     options = problem.options._replace(stable=eigenvalues[is_stable] if any(is_stable) else None)
     if _holds_mean(problem, terms):
         options = options._replace(fixed=np.append(options.fixed, 0))
@@ -9166,7 +9143,7 @@ def _estimates(
                 coefficients=coefficients,
                 modes=modes,
                 eigenvalue_errors=errors,
-                amplitude_errors=uncertainty.errors.amplitudes[k][blocks] * terms.shares,
+                amplitude_errors=uncertainty.errors.amplitudes[k][members.block] * members.shares,
                 converged=fit.converged,
                 iterations=fit.iterations,
                 message=_ENDINGS[fit.ending],
@@ -9868,11 +9845,15 @@ def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
 
 
 def _load_all(records: list[_Record], options: _Options, rank: int | None, weights: Any) -> list[_Data]:
-    """Read some records. The options hold the user's weights as they go with the first."""
+    """Read some records, onto one scale of time. The options hold the weights that go with the first."""
     loaded = [_load_for(records[0], options, rank)]
     for record in records[1:]:
         own = None if options.weights is None else _check_weights(weights, record)
         loaded.append(_load_for(record, options._replace(weights=own), rank))
+    longest = max(data.clock.span for data in loaded)
+    for data in loaded:
+        if data.clock.span < longest:
+            data.clock = data.clock.within(longest)
     return loaded
 
 
@@ -10317,8 +10298,7 @@ def separate_dmd(
     held = problem.fixed
     given = _eigenvalues(problem, held, held.alpha[None])
     powers = np.zeros(modes.shape[-1], np.int64)
-    for column, k in enumerate(_column_order(problem, held, given)[0]):
-        powers[column] = held.members()[k].power
+    powers[: held.rank] = held.members.power[_column_order(problem, held, given)[0]]
     return SeparateFits(
         eigenvalues=results.eigenvalues,
         eigenvalue_errors=results.eigenvalue_errors,
@@ -10995,8 +10975,7 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _So
         terms = _Terms(
             [term._replace(stable=term in held and not term.fixed) for term in terms], terms.paired
         )
-    powers = [member.power for member in terms.members()]
-    if sorted(powers) != sorted(fit.powers):
+    if sorted(terms.members.power) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
     start = _first_solution(posed.problem, rank, rank, terms)
     return posed, _minimize(posed.problem, start)
@@ -11018,9 +10997,8 @@ def _describe_refit(
     terms = refit.fit.terms
     span = data.clock.span
     eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
-    powers = np.array([member.power for member in terms.members()])
     distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
-    same_power = fit.powers[:, None] == powers
+    same_power = fit.powers[:, None] == terms.members.power
     costs = np.where(same_power, distances**2, np.inf)
     _, match = scipy.optimize.linear_sum_assignment(costs)  # close terms may have changed places
 

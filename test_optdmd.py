@@ -475,7 +475,7 @@ def test_the_closed_form_of_the_gram_matrix_at_even_times(real, m, stretch):
     A = np.vstack([rows, rows * np.resize(t, len(rows[0]))])
 
     layout = optdmd._layout_of(tuple((width, 1) for width in widths))
-    found = optdmd._even_gram(alpha, layout, optdmd._make_clock(np.arange(m)), stretch, real)
+    found = optdmd._even_gram(alpha, layout, t, real)
     assert_allclose(found, A @ A.T, atol=1e-11)
 
 
