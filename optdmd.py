@@ -1446,9 +1446,27 @@ class _Layout(NamedTuple):
     blocks: _Integers
     links: _Integers
     rows: int
-    starts: list[int]  # the first row of each block
-    last_blocks: list[slice]  # for each term, the rows of its highest power
+    starts: _Integers  # the first row of each block
+    last_blocks: _Integers  # for each term, the block of its highest power
     owners: _Integers  # the term of each row
+
+    def by_block(self, A: _Floats) -> _Floats:
+        """Sums over the rows of each block, along the last axis."""
+        return np.add.reduceat(A, self.starts, -1)
+
+    def by_parameter(self, A: _Floats) -> _Floats:
+        """Sums over the links of each parameter, with their signs, along the last axis."""
+        _, _, parameters, signs = self.links.T
+        return A * signs @ np.eye(2 * len(self.last_blocks))[parameters]
+
+    def energies(self, worths: _Floats) -> _Floats:
+        """The squared norm of the highest power of each term, from the sums of one fit or a stack."""
+        return self.by_block(worths[..., _ENERGY, :]).take(self.last_blocks, -1)
+
+    def worths(self, worths: _Floats) -> _Floats:
+        """Likewise the rise in cost without that power, if no eigenvalue moves."""
+        widths = self.blocks[self.last_blocks, 1]  # which are _ALONE and _WITH_NEXT
+        return worths[..., widths, self.starts[self.last_blocks]]
 
 
 @functools.lru_cache(maxsize=256)
@@ -1456,19 +1474,18 @@ def _layout_of(shapes: _Shapes) -> _Layout:
     """The layout of terms with these shapes."""
     blocks = []
     linked = []
-    starts = []
     last_blocks = []
     row = 0
     for j, (width, multiplicity) in enumerate(shapes):
         for power in range(multiplicity):
             blocks.append((j, width, power))
             linked.append((row, row, 2 * j, width, width))
-            starts.append(row)
             row += width
-        last_blocks.append(slice(row - width, row))
+        last_blocks.append(len(blocks) - 1)
     table = np.array(blocks, np.int64).reshape(-1, 3)
-    owners = table[:, 0].repeat(table[:, 1])
-    return _Layout(table, _links_of(linked), row, starts, last_blocks, owners)
+    terms, widths, _ = table.T
+    starts = widths.cumsum() - widths
+    return _Layout(table, _links_of(linked), row, starts, np.array(last_blocks, int), terms.repeat(widths))
 
 
 class _Members(NamedTuple):
@@ -1533,16 +1550,11 @@ class _Terms(list[_Term]):
         return _Terms([_Term(new, *term[1:]) for new, term in moved], self.paired)
 
     def exchanged(self, drop: Collection[int] = (), add: Iterable[_Term] = ()) -> "_Terms":
-        """These terms without the ones at some places, and with others at the end."""
-        kept = [term for j, term in enumerate(self) if j not in drop]
-        return _Terms([*kept, *add], self.paired)
-
-    def thinned(self, places: Collection[int]) -> "_Terms":
-        """These terms without the highest power of the ones at some places."""
-        lowered = [
-            term._replace(multiplicity=term.multiplicity - (j in places)) for j, term in enumerate(self)
-        ]
-        return _Terms([term for term in lowered if term.multiplicity], self.paired)
+        """These terms without the highest power of the ones at some places, and with others at the end."""
+        kept = self.copy()
+        for j in drop:
+            kept[j] = kept[j]._replace(multiplicity=kept[j].multiplicity - 1)
+        return _Terms([term for term in (*kept, *add) if term.multiplicity], self.paired)
 
     @property
     def members(self) -> _Members:
@@ -1887,45 +1899,89 @@ class _Run:
         return kernel(self.H, roots, self.rows(alpha, layout, _DERIVATIVES), layout.rows, layout.links, sums)
 
 
-class _Fit(NamedTuple):
-    """Some terms, the problem linearized at them, and how the descent that led there ended."""
+class _Choice(NamedTuple):
+    """What the choice of rank has passed over."""
 
+    is_capped: bool = False  # significant terms are left, as the rank is too high for them to be tried
+    fuller_rank: int = 0  # of the first fit on its path that gains nearly all that the path's end does
+    fuller_cost: float = 1.0  # of that fit, over the cost of the chosen one
+
+
+@dataclass
+class _Fit:
+    """Some terms, a problem linearized at them, and how the descent that led there ended."""
+
+    problem: "_Problem"
     terms: _Terms
+    box: _Floats  # the least value of each parameter, above the greatest
     point: _Point
-    ending: int = _STATIONARY
-    iterations: int = 0
-
-    @property
-    def cost(self) -> float:
-        return self.point.cost
+    cost: float
+    ending: int
+    iterations: int
+    choice: _Choice = _Choice()  # noqa: RUF009 (it is immutable)
 
     @property
     def converged(self) -> bool:
         return self.ending < _STALLED
 
     @property
-    def B(self) -> list[_Floats]:
-        """The coefficients of each run."""
-        return [B for B, _, _ in self.point.projections]
+    def parts(self) -> list[tuple[_Run, _Floats]]:
+        """Each run, with its coefficients B."""
+        return [(run, B) for run, (B, _, _) in zip(self.problem.runs, self.point.projections, strict=True)]
+
+    @functools.cached_property
+    def energies(self) -> _Floats:
+        return self.terms.layout.energies(self.point.sums[2])
+
+    @functools.cached_property
+    def worths(self) -> _Floats:
+        return self.terms.layout.worths(self.point.sums[2])
+
+    @functools.cached_property
+    def floor(self) -> float:
+        """The cost that the rounding of values, times and sums would explain."""
+        runs = self.problem.runs
+        of_values = _DATA_ERROR * max(run.precision for run in runs)
+        time_error = _TIME_ERROR * max(run.clock.precision for run in runs)
+        phase_errors = np.minimum(time_error * abs(self.terms.alpha), _MAX_PHASE_ERROR)
+        of_times = np.minimum(self.energies, 1).dot(phase_errors**2)
+        return of_values**2 + of_times + _ROUNDING_MARGIN * self.point.rounding
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the misfit is rounding, or too small for a better fit to be worth seeking."""
+        return self.cost <= self.floor or self.is_within(_NEARLY_EXACT)
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom that the terms leave to the misfit."""
+        moving = int(np.count_nonzero(np.less(*self.box)))
+        return sum(run.values - self.terms.rows * run.channels for run in self.problem.runs) - moving
+
+    def is_within(self, share: float) -> bool:
+        """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
+        return self.cost < share and self.cost < share * self.energies[self.terms.free].sum()
 
     def is_as_sound_as(self, other: "_Fit") -> bool:
         """Whether the terms cancel tolerably, or no more than those of another fit."""
         return self.point.magnification <= max(_MAX_MAGNIFICATION, other.point.magnification)
 
-    def energy(self, j: int) -> float:
-        """The squared norm of the highest power of term j."""
-        rows = self.terms.layout.last_blocks[j]
-        return sum(self.point.sums[2][_ENERGY, rows].tolist())
+    def models(self) -> list[_Floats]:
+        """The model of each run, without weights."""
+        return [run.model(self.terms, B) for run, B in self.parts]
 
-    def is_within(self, share: float) -> bool:
-        """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
-        energies = map(self.energy, self.terms.free)
-        return self.cost < share and self.cost < share * sum(energies)
+    def misfits(self) -> Iterator[_Floats]:
+        """The misfit P of each run, as it is when the channels share the weights of the run's profile."""
+        for run, B in self.parts:
+            if run.is_shared:
+                model = B.dot(run.basis(self.terms))
+                yield np.subtract(run.H, model, model)
+            else:
+                yield run.evened(run.model(self.terms, B))[0]
 
-    def worth(self, j: int) -> float:
-        """The rise in cost without the highest power of term j, if no eigenvalue moves."""
-        kind = _ALONE if self.terms[j].width == 1 else _WITH_NEXT
-        return self.point.sums[2].item(kind, self.terms.layout.last_blocks[j].start)
+    def exchanged(self, drop: Collection[int] = (), add: Iterable[_Term] = ()) -> "_Fit":
+        """The fit after a short descent with other terms: see `_Terms.exchanged`."""
+        return self.problem.fit(self.terms.exchanged(drop, add), *_RELAXED)
 
 
 @dataclass(frozen=True)
@@ -2000,21 +2056,6 @@ class _Problem:
         pairs = zip(self.runs, models, strict=True)
         return replace(self, runs=[run.averaged(model) for run, model in pairs])
 
-    def models(self, fit: _Fit) -> list[_Floats]:
-        """The model of each run, without weights."""
-        return [run.model(fit.terms, B) for run, B in zip(self.runs, fit.B, strict=True)]
-
-    def misfits(self, fit: _Fit) -> list[_Floats]:
-        """The misfit P of each run, as it is when the channels share the weights of the run's profile."""
-        misfits = []
-        for run, B in zip(self.runs, fit.B, strict=True):
-            if run.is_shared:
-                misfit = B.dot(run.basis(fit.terms))
-                misfits.append(np.subtract(run.H, misfit, misfit))
-            else:
-                misfits.append(run.evened(run.model(fit.terms, B))[0])
-        return misfits
-
     def linearize(self, x: _Floats, layout: _Layout) -> _Point:
         sums = _zero_sums(len(x), layout.rows)
         cost = 0.0
@@ -2029,42 +2070,21 @@ class _Problem:
 
     def fit(self, start: _Terms | _Fit, tol: float | None = None, max_iter: int = 0) -> _Fit:
         """The fit after a descent from the nearest terms that meet the bounds; without `tol`, at them."""
-        terms = start if isinstance(start, _Terms) else start.terms
-        bounds = self.bounds.box(terms)
-        if isinstance(start, _Terms):
-            x = np.maximum(terms.alpha.view(float), bounds[0])
-            x = np.minimum(x, bounds[1])
-            point = self.linearize(x, terms.layout)
-        else:
+        terms = start.terms if isinstance(start, _Fit) else start
+        box = self.bounds.box(terms)
+        if isinstance(start, _Fit) and start.problem is self:
             point = start.point
+        else:
+            x = np.maximum(terms.alpha.view(float), box[0])
+            point = self.linearize(np.minimum(x, box[1]), terms.layout)
 
         ending, steps = _STATIONARY, 0
         if tol is not None:
             rules = *_MATRICES[self.options.jacobian], _REACH, tol, min(max_iter, self.options.max_iter)
-            point, ending, steps = _descend(self.linearize, terms.layout, point, bounds, rules)
+            point, ending, steps = _descend(self.linearize, terms.layout, point, box, rules)
         if ending >= _STALLED and point.cost < _HAMPERED:
             ending = _EXACT
-        return _Fit(terms.with_alpha(point.x.view(complex)), point, ending, steps)
-
-    def floor(self, fit: _Fit) -> float:
-        """The cost that the rounding of values, times and sums would explain."""
-        of_values = (_DATA_ERROR * max(run.precision for run in self.runs)) ** 2
-        time_error = _TIME_ERROR * max(run.clock.precision for run in self.runs)
-        of_times = 0.0
-        for j, term in enumerate(fit.terms):
-            phase_error = min(time_error * abs(term.alpha), _MAX_PHASE_ERROR)
-            of_times += phase_error**2 * min(fit.energy(j), 1)
-        return of_values + of_times + _ROUNDING_MARGIN * fit.point.rounding
-
-    def is_exact(self, fit: _Fit) -> bool:
-        """Whether the misfit is rounding, or too small for a better fit to be worth seeking."""
-        return fit.cost <= self.floor(fit) or fit.is_within(_NEARLY_EXACT)
-
-    def freedom(self, terms: _Terms) -> int:
-        """The degrees of freedom that some terms leave to the misfit."""
-        moving = int(np.count_nonzero(np.less(*self.bounds.box(terms))))
-        linear = sum(run.values - terms.rows * run.channels for run in self.runs)
-        return linear - moving
+        return _Fit(self, terms.with_alpha(point.x.view(complex)), box, point, point.cost, ending, steps)
 
 
 # Losses -----------------------------------------------------------------------------------------------------
@@ -2193,59 +2213,45 @@ def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap
     return problem.averaged(models) if cheap else problem
 
 
-class _Solution(NamedTuple):
-    """A fit, and the least-squares problem under whose weights it was made."""
-
-    problem: _Problem
-    fit: _Fit
-    description: _Terms | None = None  # the first on a path of fits that gain nearly all that its end does
-    is_capped: bool = False  # significant terms are left, as the rank is too high for them to be tried
-
-
-def _reweight(
-    problem: _Problem, start: _Solution, purpose: _Purpose, tol: float, rounds: int, cheap: bool
-) -> _Solution:
+def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, rounds: int, cheap: bool) -> _Fit:
     """Alternate between weights from the model and a short descent, until the model stops changing.
 
     If `cheap`, the channels share averaged weights. That leads to the same fit without a factorization
     for each channel, but gives up where it converges slowly, as it does if much of a channel is missing.
     """
-    fit = start.fit
-    models = start.problem.models(fit)
+    models = fit.models()
     last_change = 1.0
     slow_rounds = 0
     for done in range(1, rounds + 1):
         _show_progress(problem.progress, "reweighting, round", done)
         working = _weighted(problem, models, purpose, cheap)
         inner_tol = max(tol, _RELAXED[0] * math.sqrt(last_change))
-        fit = working.fit(fit.terms, inner_tol, _FEW_ROUNDS)
+        fit = working.fit(fit, inner_tol, _FEW_ROUNDS)
 
         before = models
-        models = working.models(fit)
+        models = fit.models()
         moved = 0.0
         for run, old, new in zip(working.runs, before, models, strict=True):
             moved += _squares((new - old) * run.scales * run.roots)
-        if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + working.floor(fit):
-            return _Solution(working, working.fit(fit, tol, rounds)._replace(iterations=done))
+        if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + fit.floor:
+            return replace(working.fit(fit, tol, rounds), iterations=done)
 
         change = moved / (fit.cost + moved)
         slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
         if cheap and slow_rounds > _FEW_ROUNDS:
             break
         last_change = change
-    return _Solution(working, fit._replace(ending=_OUT_OF_STEPS, iterations=rounds))
+    return replace(fit, ending=_OUT_OF_STEPS, iterations=rounds)
 
 
-def _for_errors(problem: _Problem, solution: _Solution) -> _Solution:
-    """A solution under the weights for which least squares has the errors of the loss."""
+def _for_errors(problem: _Problem, fit: _Fit) -> _Fit:
+    """A fit under the weights for which least squares has the errors of a problem's loss."""
     if not _rules_of(problem.options):
-        return solution
-    models = solution.problem.models(solution.fit)
-    working = _weighted(problem, models, "errors", problem.is_expensive(solution.fit.terms.rank))
-    return _Solution(working, working.fit(solution.fit.terms))
+        return fit
+    return _weighted(problem, fit.models(), "errors", problem.is_expensive(fit.terms.rank)).fit(fit)
 
 
-def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Solution:
+def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Fit:
     """A descent in the deviance, from some terms or milder ones: no count pulls at one that underflows."""
     counts = replace(problem, in_deviance=True)
     milder = terms.alpha.copy()
@@ -2253,25 +2259,23 @@ def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Solution:
     start = min(counts.fit(terms), counts.fit(terms.with_alpha(milder)), key=lambda fit: fit.cost)
     fit = counts.fit(start, _WEIGHT_TOLERANCE * problem.options.tol, problem.options.max_iter)
 
-    working = _weighted(problem, problem.models(fit), "fit")
-    point = working.fit(fit.terms).point._replace(projections=fit.point.projections)
-    return _Solution(working, fit._replace(point=point))
+    weighted = _weighted(problem, fit.models(), "fit").fit(fit)
+    point = weighted.point._replace(projections=fit.point.projections)
+    return replace(weighted, point=point, ending=fit.ending, iterations=fit.iterations)
 
 
-def _minimize(problem: _Problem, start: _Solution) -> _Solution:
+def _minimize(problem: _Problem, start: _Fit) -> _Fit:
     """The last descent: the minimum of the loss next to a start, to the user's tolerance."""
-    tol = problem.options.tol
-    max_iter = problem.options.max_iter
+    limits = problem.options.tol, problem.options.max_iter
     if problem.options.loss == "poisson":
-        return _likeliest_counts(problem, start.fit.terms)
-    if problem.is_expensive(start.fit.terms.rank):
-        start = _reweight(problem, start, "fit", tol, max_iter, cheap=True)
-        if start.fit.converged:
+        return _likeliest_counts(problem, start.terms)
+    if problem.is_expensive(start.terms.rank):
+        start = _reweight(problem, start, "fit", *limits, cheap=True)
+        if start.converged:
             return start
     if _rules_of(problem.options):
-        return _reweight(problem, start, "fit", tol, max_iter, cheap=False)
-    known = start.fit if start.problem is problem else start.fit.terms
-    return _Solution(problem, problem.fit(known, tol, max_iter))
+        return _reweight(problem, start, "fit", *limits, cheap=False)
+    return problem.fit(start, *limits)
 
 
 # Noise ======================================================================================================
@@ -2313,8 +2317,7 @@ def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes
         basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
         series = basis @ series
         modes = basis @ modes
-    lasts = terms.members.term.searchsorted(range(len(terms)), "right") - 1
-    modes = modes[:, lasts - terms.members.is_conjugate[lasts]]
+    modes = modes[:, terms.members.block.searchsorted(terms.layout.last_blocks)]
 
     t = run.clock.t
     if run.is_uniform or run.profile.all():
@@ -2628,12 +2631,13 @@ class _Noise:
     but too little to judge new terms. `dropped` is energy that a projection has left out of the cost.
     """
 
-    def __init__(self, problem: _Problem, fit: _Fit, along_modes: bool = False, dropped: float = 0.0) -> None:
-        self.problem = problem
+    def __init__(self, fit: _Fit, along_modes: bool = False, dropped: float = 0.0) -> None:
         self.fit = fit
+        self.problem = problem = fit.problem
+        self.terms = fit.terms
+        self.cost = fit.cost
         self.dropped = dropped
-        self.floor = problem.floor(fit)
-        self.freedom = problem.freedom(fit.terms)
+        self.freedom = fit.freedom
         self.values = sum(run.values for run in problem.runs)
         self.channels = sum(run.channels for run in problem.runs)
         self.retained = max(self.freedom / self.values, _EPS)  # the share of the noise that is not fitted
@@ -2642,14 +2646,14 @@ class _Noise:
 
         self.misfits: list[_Misfit] = []
         self.channel_variances: list[float] = []
-        for run, B, P in zip(problem.runs, fit.B, problem.misfits(fit), strict=True):
+        for (run, B), P in zip(fit.parts, fit.misfits(), strict=True):
             self.channel_variances += (_power(P.T) / P.shape[1]).tolist()
             self.misfits.append(_misfit_of(run, fit.terms, B, run.series(P), along_modes))
         self.snapshots = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
         independent = _independent_channels([misfit.series for misfit in self.misfits])
         self.independent_channels = min(independent, self.channels)
 
-        self.is_exact = problem.is_exact(fit)
+        self.is_exact = fit.is_exact
         is_expected = measured < _OVERDISPERSED * problem.known_variance
         self.is_assumed = problem.options.noise == "white" or is_expected or self.is_exact
         has_enough = self.snapshots >= _MIN_SAMPLES and self.retained > _LEAST_RETAINED
@@ -2690,7 +2694,7 @@ class _Noise:
 
     @functools.cached_property
     def periodogram(self) -> _Periodogram:
-        return _Periodogram(self.problem, self.fit.terms, self.misfits)
+        return _Periodogram(self.problem, self.terms, self.misfits)
 
     @functools.cached_property
     def memory(self) -> float:
@@ -2753,7 +2757,7 @@ class _Noise:
 
     def variances_along_modes(self) -> _Floats:
         """For each term, the variance of the noise that moves it, apart from its profile in time."""
-        terms = self.fit.terms
+        terms = self.terms
         if self.is_assumed or not terms or self.freedom <= 0:
             return np.full(len(terms), self.variance)
         modes = np.vstack([misfit.modes for misfit in self.misfits])
@@ -2792,9 +2796,9 @@ class _Noise:
 
     def chance(self, alpha: complex, gain: float, rows: int, parameters: int) -> float:
         """The chance that noise lets so many more rows and parameters at one place gain as much."""
-        if gain <= self.floor or self.freedom <= 0:
+        if gain <= self.fit.floor or self.freedom <= 0:
             return 1.0
-        if self.fit.cost <= self.floor:
+        if self.cost <= self.fit.floor:
             return 0.0
         return self.level(alpha).chance(gain, rows, parameters, searched=rows == parameters)
 
@@ -2915,12 +2919,12 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
     searched for, and for the digits of each coefficient. The smaller fit gets the benefit of `_gls_residual`.
     """
     problem = new.problem
-    rows = max(new.fit.terms.rows - old.fit.terms.rows, 1)
+    rows = max(new.terms.rows - old.terms.rows, 1)
     channels = sum(len(run.H) for run in problem.runs)
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
-    for run, misfit, smaller, larger in zip(problem.runs, new.misfits, old.fit.B, new.fit.B, strict=True):
-        before = _gls_residual(run, old.fit.terms, smaller)
-        after = _series_left(run, new.fit.terms, larger)
+    for (run, smaller), (_, larger), misfit in zip(old.fit.parts, new.fit.parts, new.misfits, strict=True):
+        before = _gls_residual(run, old.terms, smaller)
+        after = _series_left(run, new.terms, larger)
         m = after.shape[1]
 
         count = min(rows, len(after), m)
@@ -2929,18 +2933,18 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         after = directions @ after
         after *= math.sqrt(old.retained / new.retained)
 
-        floor = max(new.floor, _NEARLY_EXACT) / run.values
+        floor = max(new.fit.floor, _NEARLY_EXACT) / run.values
         has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m
         t = run.clock.t[misfit.used]
         deviances, variances = _deviances(np.vstack([before, after]), t, has_few_gaps, floor)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
-        by_step = old.fit.terms.rows * (1 - 1 / channels)  # what `_gls_residual` gains from noise
+        by_step = old.terms.rows * (1 - 1 / channels)  # what `_gls_residual` gains from noise
         lead += np.sum(gained + by_step - rows * digits)
 
     for noise, sign in (old, 1), (new, -1):
-        widths = np.array([term.width for term in noise.fit.terms if not term.fixed])
+        widths = np.array([term.width for term in noise.terms if not term.fixed])
         trials = np.array([new.trials(width) for width in widths])
         prices = scipy.special.chdtri(2 * widths, _SEARCH_ALARM / trials)
         orderings = 2 * math.lgamma(len(widths) + 1)  # all of which are the same model
@@ -2975,12 +2979,11 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
     else:
         level = np.full_like(power, power.mean() / noise.retained)
 
-    terms = noise.fit.terms
+    terms = noise.terms
     one_cycle = math.tau * noise.problem.span
     frequencies = (places + grid.first) * (grid.spacing / one_cycle)
     lines = terms.alpha.imag / one_cycle
-    worths = [noise.fit.worth(j) for j in range(len(terms))]
-    gains = np.divide(worths, [term.width for term in terms])
+    gains = noise.fit.worths / [term.width for term in terms]
     return _Spectrum(frequencies, power, level, abs(lines) if terms.paired else lines, gains)
 
 
@@ -3025,88 +3028,66 @@ def _parameter_errors(
     return errors.view(complex)
 
 
-@functools.lru_cache(maxsize=4)
-def _incidence(shapes: _Shapes) -> tuple[_Floats, _Floats]:
-    """Matrices that sum the links of each parameter, with their signs, and the rows of each block."""
-    layout = _layout_of(shapes)
-    _, _, parameters, signs = layout.links.T
-    by_parameter = np.eye(2 * len(shapes))[:, parameters] * signs
-    by_block = np.eye(len(layout.starts)).repeat(layout.blocks[:, 1], axis=1)
-    return by_parameter, by_block
-
-
-def _amplitude_slopes(terms: _Terms, BB: _Floats, T: _Floats) -> _Floats:
+def _amplitude_slopes(layout: _Layout, BB: _Floats, T: _Floats) -> _Floats:
     """The derivatives of half the squared norm of each block of B in the parameters, for one fit or a stack.
 
     A link (j, d, k, c) changes B by -c B[:, j] T[d], apart from a term that vanishes with the misfit.
     """
-    links = terms.layout.links
-    parameters, blocks = _incidence(terms.shapes)
-    by_link = BB.take(links[:, 0], -2)
-    by_link *= T.take(links[:, 1], -2)
-    return -blocks @ by_link.swapaxes(-1, -2) @ parameters.T
+    by_link = BB.take(layout.links[:, 0], -2)
+    by_link *= T.take(layout.links[:, 1], -2)
+    return -layout.by_parameter(layout.by_block(by_link).swapaxes(-1, -2))
 
 
 def _amplitude_errors(
-    terms: _Terms, projection: _Projection, variances: _Floats, covariance: _Floats, lead: float = 0.0
+    layout: _Layout, projection: _Projection, variances: _Floats, covariance: _Floats, lead: float = 0.0
 ) -> _Floats:
     """The standard error of the norm of each block of B, for one fit or a stack of them.
 
     They follow from the variance of the noise at each block, and the covariance of the parameters. With a
     `lead`, an error is that of the amplitude so long before the first time, carried forward to it.
     """
-    _, blocks = _incidence(terms.shapes)
     B, T, W = projection
     BB = B.swapaxes(-1, -2) @ B
-    direct = (blocks @ (BB * W) * blocks).sum(axis=-1) * variances
-    slopes = _amplitude_slopes(terms, BB, T)
-    norms = BB.diagonal(0, -1, -2) @ blocks.T
+    direct = layout.by_block(layout.by_block(BB * W).swapaxes(-1, -2)).diagonal(0, -1, -2) * variances
+    slopes = _amplitude_slopes(layout, BB, T)
+    norms = layout.by_block(BB.diagonal(0, -1, -2))
     if lead:
-        rates = 2 * terms.layout.blocks[:, 0]
-        slopes[np.arange(len(blocks)), rates] -= lead * norms
+        slopes[range(len(norms)), 2 * layout.blocks[:, 0]] -= lead * norms
     indirect = (slopes @ covariance * slopes).sum(axis=-1)
     squares = (direct + abs(indirect)) / norms
     return np.where(squares < _SAFE_RANGE[1], np.sqrt(squares), np.inf)
 
 
-def _influences(run: _Run, terms: _Terms) -> _Floats:
-    """The functions of time through which noise reaches a fit: a row of E for each link, then W Phi."""
-    Q, E = np.split(run.basis(terms, orders=2), 2)
-    L = _orthonormalize(Q)
-    _deflate(E, Q)
-    duals = _back_substitute(Q.T.copy(), L).T
-    return np.vstack([E[terms.layout.links[:, 1]], duals])
-
-
 def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
     """The factors by which a profile in time changes the variances of the parameters and of the amplitudes.
 
-    Each error is a sum of products B[:, j]' N f' over the influences f, so its variance follows from their
-    inner products. The factors on amplitudes hold for a single run.
+    Noise reaches a fit through some functions of time, its *influences* f: a row of E for each link, and
+    the rows of W Phi. Each error is a sum of products B[:, j]' N f'. The factors on amplitudes hold for a
+    single run.
     """
-    terms = noise.fit.terms
-    links = len(terms.layout.links)
-    columns = np.append(terms.layout.links[:, 0], np.arange(terms.rows))
+    fit = noise.fit
+    layout = fit.terms.layout
+    columns = np.append(layout.links[:, 0], range(layout.rows))
     covariances = np.zeros((2, len(columns), len(columns)))  # of those products: as it is, and if steady
-    for run, B, misfit in zip(noise.problem.runs, noise.fit.B, noise.misfits, strict=True):
-        influences = run.split(_influences(run, terms))[:, :, misfit.used]
+    for (run, B), misfit in zip(fit.parts, noise.misfits, strict=True):
+        Q, E = np.split(run.basis(fit.terms, orders=2), 2)
+        L = _orthonormalize(Q)
+        _deflate(E, Q)
+        influences = np.vstack([E[layout.links[:, 1]], _back_substitute(Q.T.copy(), L).T])
+        influences = run.split(influences)[:, :, misfit.used]
         for covariance, variance in zip(covariances, [misfit.variance_profile, 1], strict=True):
             weighted = influences * np.sqrt(variance)
             covariance += _gram(B.T[columns]) * _gram(weighted.reshape(len(columns), -1))
 
-    parameters, blocks = _incidence(terms.shapes)
-    point = noise.fit.point
-    box = noise.problem.bounds.box(terms)
-    on_parameters = _inverse_curvature(point.x, box, point.sums[1][_KAUFMAN]) @ parameters
-    _, T, _ = point.projections[-1]
-    slopes = _amplitude_slopes(terms, _gram(B.T), T)
-    on_amplitudes = np.hstack([slopes @ on_parameters, blocks])
-
-    def factors(A: _Floats, C: _Floats) -> _Floats:
-        changing, steady = (A @ C * A).sum(axis=-1)
-        return np.nan_to_num(abs(changing / steady), nan=1.0)
-
-    return factors(on_parameters, covariances[:, :links, :links]), factors(on_amplitudes, covariances)
+    links = len(layout.links)
+    inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
+    on_parameters = inverse @ layout.by_parameter(np.eye(len(columns), links)).T
+    on_amplitudes = _amplitude_slopes(layout, _gram(B.T), fit.point.projections[-1][1]) @ on_parameters
+    on_amplitudes[:, links:] = layout.by_block(np.eye(layout.rows)).T
+    A = np.vstack([on_parameters, on_amplitudes])
+    changing, steady = (A @ covariances * A).sum(axis=-1)
+    factors = np.nan_to_num(abs(changing / steady), nan=1.0)
+    return factors[: len(inverse)], factors[len(inverse) :]
 
 
 class _Effects(NamedTuple):
@@ -3119,7 +3100,7 @@ class _Effects(NamedTuple):
 
 def _effects_of(noise: _Noise) -> _Effects:
     variances = noise.variances_along_modes()
-    if noise.is_steady or not noise.fit.terms:
+    if noise.is_steady or not noise.terms:
         return _Effects(variances)
     return _Effects(variances, *_sandwich(noise))
 
@@ -3162,16 +3143,15 @@ def _unidentifiable(problem: _Problem, terms: _Terms) -> list[int]:
     return sorted({places[k] for k in owners[inverse.diagonal() > _MAX_INFLATION]})
 
 
-def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], lead: float) -> _Errors:
+def _standard_errors(fit: _Fit, noise: _Noise, plain: list[_Noise], lead: float) -> _Errors:
     """The errors of a least-squares solution.
 
     `noise` is that of the same problem with weights that the channels share. The amplitudes take theirs from
     the runs of the `plain` estimates, in order.
     """
-    problem, fit, *_ = solution
     terms = fit.terms
     effects = _effects_of(noise)
-    box = problem.bounds.box(terms)
+    box = fit.box
     inverse = _inverse_curvature(fit.point.x, box, fit.point.sums[1][_KAUFMAN])
     covariance = _scaled_covariance(inverse, effects.variances.repeat(2) * effects.on_parameters)
 
@@ -3184,14 +3164,14 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
         if not own_noise.is_steady:
             if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
         for projection in own_noise.fit.point.projections:
-            errors = _amplitude_errors(terms, projection, own.variances[owners], if_steady, lead)
+            errors = _amplitude_errors(terms.layout, projection, own.variances[owners], if_steady, lead)
             errors *= np.sqrt(own.on_amplitudes)
             for j in blurred:
                 errors[owners == j] = np.inf
             amplitudes.append(errors)
 
-    idle = np.array([fit.energy(j) <= _AS_GOOD_AS_ZERO**2 for j in range(len(terms))], bool)
-    return _Errors(_parameter_errors(problem, fit.point.x, box, covariance.diagonal(), idle), amplitudes)
+    idle = fit.energies <= _AS_GOOD_AS_ZERO**2
+    return _Errors(_parameter_errors(fit.problem, fit.point.x, box, covariance.diagonal(), idle), amplitudes)
 
 
 # Search =====================================================================================================
@@ -3209,11 +3189,6 @@ def _standard_errors(solution: _Solution, noise: _Noise, plain: list[_Noise], le
 # Local descents ---------------------------------------------------------------------------------------------
 
 _CLOSE_RATES = 0.2  # of their size: two rates this close may be a pair in disguise, and the reverse
-
-
-def _relax(problem: _Problem, terms: _Terms) -> _Fit:
-    """A short descent from some terms."""
-    return problem.fit(terms, *_RELAXED)
 
 
 def _is_better(new: _Fit, old: _Fit) -> bool:
@@ -3248,11 +3223,11 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
             yield terms.exchanged([j, k], [_Term(complex(rate, offset))])
 
 
-def _cross_double_roots(problem: _Problem, fit: _Fit) -> _Fit:
+def _cross_double_roots(fit: _Fit) -> _Fit:
     """Carry on a descent that has come to rest at a double real eigenvalue."""
     while True:
-        for terms in _across_double_root(problem, fit.terms):
-            trial = problem.fit(terms, *_REFINED)
+        for terms in _across_double_root(fit.problem, fit.terms):
+            trial = fit.problem.fit(terms, *_REFINED)
             if _is_better(trial, fit):
                 fit = trial
                 break
@@ -3265,7 +3240,7 @@ def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
     fit = problem.fit(start, *_REFINED)
     if _NEARLY_EXACT < fit.cost < _PRECISE and not fit.converged:
         fit = problem.fit(fit, _REFINED[0], problem.options.max_iter)
-    return _cross_double_roots(problem, fit)
+    return _cross_double_roots(fit)
 
 
 def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Floats:
@@ -3276,14 +3251,14 @@ def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Fl
     return np.where(is_wave & (abs(folded) >= problem.bounds.band[0]), folded, omega)
 
 
-def _lowest_aliases(problem: _Problem, fit: _Fit) -> _Fit:
+def _lowest_aliases(fit: _Fit) -> _Fit:
     """The fit at those frequencies, if the data allow it."""
     alpha = fit.terms.alpha
-    omega = _lowest_frequencies(problem, fit.terms, alpha.imag)
+    omega = _lowest_frequencies(fit.problem, fit.terms, alpha.imag)
     if np.array_equal(omega, alpha.imag):
         return fit
-    trial = problem.fit(fit.terms.with_alpha(alpha.real + 1j * omega), *_REFINED)
-    allowed = (1 + _REFINED[0]) * fit.cost + problem.floor(fit)
+    trial = fit.problem.fit(fit.terms.with_alpha(alpha.real + 1j * omega), *_REFINED)
+    allowed = (1 + _REFINED[0]) * fit.cost + fit.floor
     return trial if trial.cost <= allowed else fit
 
 
@@ -3369,8 +3344,8 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
     return 2 * (power - overlap) / (a * determinant)
 
 
-def _is_small(problem: _Problem, fit: _Fit) -> bool:
-    return max(run.H.size + fit.terms.rows * run.H.shape[1] for run in problem.runs) <= _THOROUGH_SIZE
+def _is_small(fit: _Fit) -> bool:
+    return max(run.H.size + fit.terms.rows * run.H.shape[1] for run in fit.problem.runs) <= _THOROUGH_SIZE
 
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
@@ -3389,17 +3364,18 @@ def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> 
         yield from _grids(-high, -low if low else high, spacing, size)
 
 
-def _strips(problem: _Problem, fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
+def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
     """For each rate of a ladder, some frequencies in the allowed band and their gains.
 
     A steep exponential reaches few samples and has a broad spectrum, so the whole ladder costs about as much
     as five transforms of the record. A large problem is scanned as if the model were empty, which understates
     the gains near present terms only.
     """
-    thorough = _is_small(problem, fit) or problem.is_aliased
+    problem = fit.problem
+    thorough = _is_small(fit) or problem.is_aliased
     points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
     bases = [run.orthonormal_rows(fit.terms)[0] if thorough else None for run in problem.runs]
-    parts = list(zip(problem.runs, problem.misfits(fit), bases, strict=True))
+    parts = list(zip(problem.runs, fit.misfits(), bases, strict=True))
 
     for rung, rate in enumerate(_ladder(problem, *_PAIR_RATES)):
         length = min(_LIFETIMES / abs(rate), 1) if rung else 1  # the mildest rate is scanned throughout
@@ -3438,15 +3414,15 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
     return np.where(is_near, nyquist - _LEAST_FREQUENCY, omega.clip(_LEAST_FREQUENCY))
 
 
-def _scan_pairs(problem: _Problem, fit: _Fit, count: int, is_white: bool = False) -> list[_Candidate]:
+def _scan_pairs(fit: _Fit, count: int, is_white: bool = False) -> list[_Candidate]:
     """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain.
 
     The background of a peak is the median of those near it or, in white noise, of all at its rate.
     """
-    if problem.paired and not problem.bounds.band[1]:
+    if fit.problem.paired and not fit.problem.bounds.band[1]:
         return []
     tables = []
-    for rate, omega, on_grid in _strips(problem, fit):
+    for rate, omega, on_grid in _strips(fit):
         places, gains = _peaks(omega, on_grid)
         window = min(_NEARBY_PEAKS, len(gains))
         background = np.median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
@@ -3457,7 +3433,7 @@ def _scan_pairs(problem: _Problem, fit: _Fit, count: int, is_white: bool = False
     split = min(count, table.shape[1] - 1)
     best = np.argpartition(-table[2:], split)[:, :count]
     rates, omega, gains, scores = table[:, np.unique(best)]
-    alpha = rates + 1j * _off_the_axes(problem, omega)
+    alpha = rates + 1j * _off_the_axes(fit.problem, omega)
     terms = map(_Term, alpha.tolist())
     found = map(_Candidate, terms, gains.tolist(), scores.tolist())
     return sorted(found, key=lambda candidate: -candidate.gain)
@@ -3474,8 +3450,9 @@ def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
     return kept
 
 
-def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
+def _scan_reals(fit: _Fit) -> list[_Candidate]:
     """The best real term, and the best one that changes sign at every step if that is more than noise."""
+    problem = fit.problem
     low, high = problem.bounds.band
     nyquist = problem.bounds.nyquist
     if low:
@@ -3485,7 +3462,7 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
     alpha = np.add.outer(1j * np.array(frequencies), rates).ravel()
 
     gains = np.zeros(len(alpha))
-    for run, P in zip(problem.runs, problem.misfits(fit), strict=True):
+    for run, P in zip(problem.runs, fit.misfits(), strict=True):
         Q = run.orthonormal_rows(fit.terms)[0]
         batch = max(_BLOCK // 4 // P.shape[1], 1)
         for start in range(0, len(alpha), batch):
@@ -3498,7 +3475,7 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
 
     found = []
     unknowns = 1 + sum(run.channels for run in problem.runs)
-    freedom = problem.freedom(fit.terms) - unknowns
+    freedom = fit.freedom - unknowns
     for omega, own in zip(frequencies, gains.reshape(len(frequencies), len(rates)), strict=True):
         gain = float(own.max())
         term = _Term(complex(rates[own.argmax()], omega), width=1)
@@ -3509,26 +3486,24 @@ def _scan_reals(problem: _Problem, fit: _Fit) -> list[_Candidate]:
     return found
 
 
-def _with_reals(
-    problem: _Problem, fit: _Fit, peaks: list[_Candidate], count: int, room: int
-) -> list[_Candidate]:
+def _with_reals(fit: _Fit, peaks: list[_Candidate], count: int, room: int) -> list[_Candidate]:
     """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
 
     A real term shows as a high peak on the real axis. A large problem is not scanned for it without one.
     """
     found = _distinct(peaks, count)
     high = np.array([peak.term.alpha for peak in peaks if peak.gain > peaks[0].gain / 2])
-    on_axis = _are_alike(high[:, None], high.real[:, None] + [0, complex(0, problem.bounds.nyquist)])
-    is_wanted = (room % 2 or not problem.is_rigid) and (on_axis.any() or _is_small(problem, fit))
-    if problem.paired and (is_wanted or not found):
-        found += _scan_reals(problem, fit)
+    on_axis = _are_alike(high[:, None], high.real[:, None] + [0, complex(0, fit.problem.bounds.nyquist)])
+    is_wanted = (room % 2 or not fit.problem.is_rigid) and (on_axis.any() or _is_small(fit))
+    if fit.problem.paired and (is_wanted or not found):
+        found += _scan_reals(fit)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
 
 
-def _scan(problem: _Problem, fit: _Fit, room: int = _ANY_ROOM, count: int = 1) -> list[_Candidate]:
+def _scan(fit: _Fit, room: int = _ANY_ROOM, count: int = 1) -> list[_Candidate]:
     """Terms that could fill part of `room` rows, the best gain per row first."""
-    peaks = _scan_pairs(problem, fit, _PEAKS_PER_TERM * count) if room > 1 else []
-    return _with_reals(problem, fit, peaks, count, room)
+    peaks = _scan_pairs(fit, _PEAKS_PER_TERM * count) if room > 1 else []
+    return _with_reals(fit, peaks, count, room)
 
 
 def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
@@ -3567,31 +3542,31 @@ _MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lin
 
 def _weakest(fit: _Fit) -> list[int]:
     """The places of the free terms, the one that is worth least per row first."""
-    return sorted(fit.terms.free, key=lambda j: fit.worth(j) / fit.terms[j].width)
+    return sorted(fit.terms.free, key=lambda j: fit.worths[j] / fit.terms[j].width)
 
 
-def _resize(problem: _Problem, fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
+def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
     """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
     while fit.terms.rows > rows:
         order = _weakest(fit)
         older = [j for j in order if not spare_last or j < len(fit.terms) - 1]
-        fit = _relax(problem, fit.terms.thinned(older[:1] or order))
+        fit = fit.exchanged(older[:1] or order)
 
     while fit.terms.rows < rows:
-        _show_progress(problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
+        _show_progress(fit.problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
         room = rows - fit.terms.rows
         choices = []
         if room > 1 and max(room, fit.terms.rows) > _ROWS_PER_GUESS and not spare_last:
-            peaks = _scan_pairs(problem, fit, _PEAKS_PER_TERM * room // 2)
+            peaks = _scan_pairs(fit, _PEAKS_PER_TERM * room // 2)
             guesses = room // _ROWS_PER_GUESS  # the last few terms need a cleaner misfit
-            choices = [_peaks_to_add(problem, peaks, guesses, room - guesses)]
+            choices = [_peaks_to_add(fit.problem, peaks, guesses, room - guesses)]
         if not any(choices):
-            choices = [(candidate.term,) for candidate in _scan(problem, fit, room, _TRIES)]
+            choices = [(candidate.term,) for candidate in _scan(fit, room, _TRIES)]
         if not choices:
             break
         base = fit
         for new in choices:
-            fit = _relax(problem, base.terms.exchanged(add=new))
+            fit = base.exchanged(add=new)
             if fit.is_as_sound_as(base):
                 break
     return fit
@@ -3679,24 +3654,24 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
 _ALIAS_TRIES = 8  # candidates for the first of two places
 
 
-def _exchanges(problem: _Problem, fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iterator[_Fit]:
+def _exchanges(fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iterator[_Fit]:
     """Fits without the terms at each of some places, and with each of some new ones."""
     for old in places:
-        rest = _relax(problem, fit.terms.thinned(old)) if old else fit
-        for new, _, _ in _scan(problem, rest, count=tries):
+        rest = fit.exchanged(old) if old else fit
+        for new, _, _ in _scan(rest, count=tries):
             rivals = [fit.terms[j].alpha for j in old if fit.terms[j].width == new.width]
-            if not _are_alike(new.alpha, _folded(problem, np.array(rivals))).any():
-                yield _relax(problem, rest.terms.exchanged(add=[new]))
+            if not _are_alike(new.alpha, _folded(fit.problem, np.array(rivals))).any():
+                yield rest.exchanged(add=[new])
 
 
-def _moves(problem: _Problem, fit: _Fit, patience: int) -> Iterator[_Fit]:
+def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
     """Exchanges for none or one of the weakest terms; and for two among aliases, which prop each other up."""
     weakest = _weakest(fit)
     singles = [(), *itertools.combinations(weakest[:_TRIES], 1)]
-    yield from itertools.islice(_exchanges(problem, fit, singles, _TRIES), patience)
-    if problem.is_aliased and not fit.is_within(_PRECISE):
+    yield from itertools.islice(_exchanges(fit, singles, _TRIES), patience)
+    if fit.problem.is_aliased and not fit.is_within(_PRECISE):
         couples = itertools.combinations(weakest, 2)
-        yield from itertools.islice(_exchanges(problem, fit, couples, _ALIAS_TRIES), 2 * patience)
+        yield from itertools.islice(_exchanges(fit, couples, _ALIAS_TRIES), 2 * patience)
 
 
 # The best fit of a given rank -------------------------------------------------------------------------------
@@ -3714,10 +3689,10 @@ _LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says
 
 def _least_worth(fit: _Fit, j: int) -> float:
     """What a term may be worth once the others move: half, and less the better they can mimic it."""
-    return fit.worth(j) ** 2 / (2 * fit.energy(j) + _TINY)
+    return fit.worths[j] ** 2 / (2 * fit.energies[j] + _TINY)
 
 
-def _margin(problem: _Problem, fit: _Fit) -> float:
+def _margin(fit: _Fit) -> float:
     """The gain below which no new term can displace a present one.
 
     A wave at the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven
@@ -3725,28 +3700,28 @@ def _margin(problem: _Problem, fit: _Fit) -> float:
     """
     margin = min(_least_worth(fit, j) for j in fit.terms.free)
     rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
-    aliasing = problem.aliasing.strength if rates else 0
-    samples = max(run.clock.distinct for run in problem.runs)
+    aliasing = fit.problem.aliasing.strength if rates else 0
+    samples = max(run.clock.distinct for run in fit.problem.runs)
     if aliasing and 2 * _FEW_SAMPLES * max(rates) > samples:
         return 0.0
     return margin * (1 - aliasing) ** 2
 
 
-def _is_settled(problem: _Problem, fit: _Fit) -> bool:
+def _is_settled(fit: _Fit) -> bool:
     """Whether no new term can gain the margin. Two bounds may save the scan: |P|^2, and sqrt(2) |P P'|."""
-    if not fit.terms.free or problem.is_exact(fit):
+    if not fit.terms.free or fit.is_exact:
         return True
-    margin = _margin(problem, fit)
+    margin = _margin(fit)
     if fit.cost < margin or not margin:
         return margin > 0
 
-    channels = sum(len(run.H) for run in problem.runs)
+    channels = sum(len(run.H) for run in fit.problem.runs)
     could_suffice = 2 * fit.cost**2 < channels * margin**2  # as it would for equal channels
     if could_suffice:
-        norms = [_norm(_gram(P)) for P in problem.misfits(fit)]
+        norms = [_norm(_gram(P)) for P in fit.misfits()]
         if math.sqrt(2) * sum(norms) < margin:
             return True
-    return all(candidate.gain < margin for candidate in _scan(problem, fit))
+    return all(candidate.gain < margin for candidate in _scan(fit))
 
 
 def _budget(problem: _Problem, rows: int) -> int:
@@ -3762,26 +3737,26 @@ def _budget(problem: _Problem, rows: int) -> int:
     return int(min(max(_SEARCH_WORK / work, fewest), most))
 
 
-def _improve(problem: _Problem, fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
+def _improve(fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
     """Make moves while they lower the cost, within the budget and some number."""
-    if _is_settled(problem, fit):
+    if _is_settled(fit):
         return fit
     rows = fit.terms.rows
-    budget = min(_budget(problem, rows), most)
+    budget = min(_budget(fit.problem, rows), most)
     patience = max(budget // _PATIENCE, 2)
 
     made = 0
     while True:
-        for trial in _moves(problem, fit, patience):
+        for trial in _moves(fit, patience):
             made += 1
-            _show_progress(problem.progress, "exchanging terms, try", made)
-            trial = _refine(problem, _resize(problem, trial, rows, spare_last=True))
+            _show_progress(fit.problem.progress, "exchanging terms, try", made)
+            trial = _refine(fit.problem, _resize(trial, rows, spare_last=True))
             if _is_better(trial, fit):
                 fit = trial
                 break
         else:
             return fit
-        if made >= budget or _is_settled(problem, fit):
+        if made >= budget or _is_settled(fit):
             return fit
 
 
@@ -3831,16 +3806,16 @@ def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool
         if fits and not start.terms.free and not (thorough and _budget(problem, rows) > 2 * rank):
             break
         if start.terms.rows != rows:
-            start = _resize(problem, problem.fit(start, *_RELAXED), rows)
+            start = _resize(problem.fit(start, *_RELAXED), rows)
         fits.append(_refine(problem, start))
         is_best = not any(_is_better(fit, fits[-1]) for fit in fits)
-        if is_best and _is_settled(problem, fits[-1]):
+        if is_best and _is_settled(fits[-1]):
             return fits[-1]
 
     best = min(
         fits, key=lambda fit: (fit.point.magnification > _MAX_MAGNIFICATION, fit.cost + fit.point.rounding)
     )
-    return _improve(problem, best) if thorough else best
+    return _improve(best) if thorough else best
 
 
 def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough: bool = True) -> _Fit:
@@ -3862,7 +3837,7 @@ def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough:
     fit = _best_fit(main, rank, start, thorough)
     if main is problem or not thorough:
         return fit
-    return _improve(problem, _refine(problem, fit.terms))
+    return _improve(_refine(problem, fit.terms))
 
 
 # Repeated eigenvalues ---------------------------------------------------------------------------------------
@@ -3894,16 +3869,17 @@ def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
     couples = itertools.product(range(len(alpha)), fit.terms.free)
     for cluster in dict.fromkeys(frozenset(own) for own in couples if _are_alike(*alpha[list(own)])):
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
-            merged = problem.fit(fit.terms.exchanged(cluster, [term]), problem.options.tol, _REFINED[1])
-            parameters = max(problem.freedom(merged.terms) - problem.freedom(fit.terms), 1)
+            others = [own for j, own in enumerate(fit.terms) if j not in cluster]
+            merged = problem.fit(_Terms([*others, term], problem.paired), problem.options.tol, _REFINED[1])
+            parameters = max(merged.freedom - fit.freedom, 1)
             if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
                 return merged
     return None
 
 
-def _merge_repeated(problem: _Problem, fit: _Fit) -> _Fit:
+def _merge_repeated(fit: _Fit) -> _Fit:
     """Merge eigenvalues for as long as the data cannot tell them apart."""
-    noise = _Noise(problem, fit)
+    noise = _Noise(fit)
     while merged := _merged_once(noise, fit):
         fit = merged
     return fit
@@ -3941,9 +3917,9 @@ _COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinea
 _SIDE_BAND_GROWTH = 0.5  # over the record, from which a side band takes over the next record length
 
 
-def _neighbours(problem: _Problem, fit: _Fit) -> _Booleans:
+def _neighbours(fit: _Fit) -> _Booleans:
     """For each two terms, whether they are neighbours. A term is its own."""
-    alpha = _folded(problem, fit.terms.alpha)
+    alpha = _folded(fit.problem, fit.terms.alpha)
     return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
 
 
@@ -3952,13 +3928,13 @@ class _Model(_Noise):
 
     @functools.cached_property
     def peaks(self) -> list[_Candidate]:
-        count = _PEAKS_PER_TERM * (len(self.fit.terms) + _TRIES)
-        return _scan_pairs(self.problem, self.fit, count, self.is_tested and self.is_white)
+        count = _PEAKS_PER_TERM * (len(self.terms) + _TRIES)
+        return _scan_pairs(self.fit, count, self.is_tested and self.is_white)
 
     @functools.cached_property
     def best(self) -> list[_Candidate]:
         """The highest peak and the best real terms, by gain per row."""
-        return _with_reals(self.problem, self.fit, self.peaks, 1, _ANY_ROOM)
+        return _with_reals(self.fit, self.peaks, 1, _ANY_ROOM)
 
     @property
     def steady_lines(self) -> list[_Candidate]:
@@ -3971,18 +3947,18 @@ class _Model(_Noise):
     @functools.cached_property
     def crowded(self) -> _Booleans:
         """Which terms have a neighbour."""
-        return _neighbours(self.problem, self.fit).sum(axis=1) > 1
+        return _neighbours(self.fit).sum(axis=1) > 1
 
     @property
     def flexible(self) -> int:
         """How many terms are steep or crowded. The others are steady lines, which cannot follow noise."""
-        is_steep = abs(self.fit.terms.alpha.real) > _SLOW
+        is_steep = abs(self.terms.alpha.real) > _SLOW
         return int(np.count_nonzero(is_steep | self.crowded))
 
     @property
     def lines(self) -> int:
         """How many terms last through the record, and are no neighbours of a mean."""
-        alpha = self.fit.terms.alpha
+        alpha = self.terms.alpha
         return int(np.count_nonzero((abs(alpha.real) < _SLOW) & ~_are_alike(alpha, 0j, _NEIGHBOURHOOD)))
 
     @property
@@ -4003,19 +3979,19 @@ class _Model(_Noise):
     @property
     def is_at_cap(self) -> bool:
         """Whether only clear peaks may still be added."""
-        return self.fit.terms.rank >= _MAX_RANK + self.problem.fixed.rank
+        return self.terms.rank >= _MAX_RANK + self.problem.fixed.rank
 
     def room(self, limit: int) -> int:
         """The rows that may be added below some rank."""
-        return self.fit.terms.rows_for(limit) - self.fit.terms.rows
+        return self.terms.rows_for(limit) - self.terms.rows
 
     def moved_to(self, fit: _Fit) -> "_Model":
         """The model of another fit, whose repeated eigenvalues are merged if the options ask for that."""
         if fit is self.fit:
             return self
         if self.problem.options.confluent:
-            fit = _merge_repeated(self.problem, fit)
-        return _Model(self.problem, fit)
+            fit = _merge_repeated(fit)
+        return _Model(fit)
 
     def extended(self, new: Iterable[_Term]) -> "_Model | None":
         """The model with further terms, unless those gain nothing or overfit.
@@ -4023,11 +3999,11 @@ class _Model(_Noise):
         They do if they cancel beyond rounding or, in data without noise, crowd in for too small a decrease.
         """
         problem = self.problem
-        _show_progress(problem.progress, "choosing the rank", self.fit.terms.rank)
-        fit = _relax(problem, self.fit.terms.exchanged(add=new))
+        _show_progress(problem.progress, "choosing the rank", self.terms.rank)
+        fit = self.fit.exchanged(add=new)
         is_precise = self.fit.is_within(_PRECISE)
-        fit = _refine(problem, fit) if is_precise else _cross_double_roots(problem, fit)
-        if not (fit.cost < self.fit.cost and fit.is_as_sound_as(self.fit)):
+        fit = _refine(problem, fit) if is_precise else _cross_double_roots(fit)
+        if not (fit.cost < self.cost and fit.is_as_sound_as(self.fit)):
             return None
         larger = self.moved_to(fit)
         is_noiseless = is_precise and (larger.is_exact or not larger.is_white)
@@ -4055,13 +4031,13 @@ def _evident_rank(problem: _Problem, limit: int) -> int:
 
 def _is_sufficient(new: _Model, old: _Model) -> bool:
     """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does."""
-    added = len(new.fit.terms) - len(old.fit.terms)
+    added = len(new.terms) - len(old.terms)
     if not (new.is_whitened and new.retained > _LEAST_FREEDOM):
-        return new.fit.is_within(_PRECISE) and old.fit.cost * _PRECISE_CUT ** -max(added, 1) > new.fit.cost
+        return new.fit.is_within(_PRECISE) and old.cost * _PRECISE_CUT ** -max(added, 1) > new.cost
     cuts = min(added, new.flexible)
     if new.independent_channels <= _FEW_CHANNELS:
         cuts += max(_LEAST_CUTS - added, 0)
-    return old.fit.cost > _CUT_PER_TERM**cuts * new.fit.cost and not new.has_peak(new.false_alarm)
+    return old.cost > _CUT_PER_TERM**cuts * new.cost and not new.has_peak(new.false_alarm)
 
 
 def _is_preferred(new: _Model, old: _Model) -> bool:
@@ -4071,7 +4047,7 @@ def _is_preferred(new: _Model, old: _Model) -> bool:
 
 def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
     """Where a path begins: at some terms or the evident ones, if they are preferred to the fixed ones."""
-    empty = _Model(problem, problem.fit(problem.fixed))
+    empty = _Model(problem.fit(problem.fixed))
     _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
     if start is None and (rank := _evident_rank(problem, limit)) > problem.fixed.rank:
         start = _search(problem, rank, thorough=False).terms
@@ -4097,7 +4073,7 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
     cap = _path_length(problem)
     failures = 0
     last_gain = _TINY  # for each row
-    while failures < _PATH_FAILURES and model.fit.terms.rank < min(cap, limit) and not model.is_complete:
+    while failures < _PATH_FAILURES and model.terms.rank < min(cap, limit) and not model.is_complete:
         old = model.fit
         room = model.room(limit)
         best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
@@ -4107,14 +4083,14 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
             return
         model = larger
         if problem.is_aliased and model.is_tested and not failures and old.terms.rank < _TYPICAL_RANK:
-            model = model.moved_to(_improve(problem, model.fit, _PATH_MOVES))  # or aliases pile up
+            model = model.moved_to(_improve(model.fit, _PATH_MOVES))  # or aliases pile up
 
-        rows = model.fit.terms.rows - old.terms.rows
-        gain = max(old.cost - model.fit.cost, _TINY) / rows
+        rows = model.terms.rows - old.terms.rows
+        gain = max(old.cost - model.cost, _TINY) / rows
         if model.is_coloured:
             shrinking = min(gain / last_gain, 1) ** (1 / rows)
             to_come = shrinking ** np.arange(model.room(cap))
-            is_hopeful = gain * to_come.sum() > model.fit.cost
+            is_hopeful = gain * to_come.sum() > model.cost
         else:
             is_hopeful = model.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
             if model.is_tested and not is_hopeful:  # in a short record, missing terms still pass for noise
@@ -4134,24 +4110,24 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
     fit = model.fit
     terms = fit.terms
     tested = [j for j, term in enumerate(terms) if term not in problem.fixed]
-    p_values = {j: model.p_value(terms[j], fit.worth(j)) for j in tested}
-    order = sorted(tested, key=lambda j: (-p_values[j], fit.worth(j)))
+    p_values = {j: model.p_value(terms[j], fit.worths[j]) for j in tested}
+    order = sorted(tested, key=lambda j: (-p_values[j], fit.worths[j]))
     failing = [j for j in order if p_values[j] >= model.false_alarm]
-    neighbours = _neighbours(problem, fit)
+    neighbours = _neighbours(fit)
     apart: list[int] = []
     for j in failing:
         if not neighbours[j, apart].any():
             apart.append(j)
     if len(apart) > 1:
-        smaller = _relax(problem, terms.thinned(apart))
+        smaller = fit.exchanged(apart)
         if smaller.cost < _PRUNED_GROWTH * fit.cost:
             yield smaller
 
     suspects = [j for j in order if not model.is_significant(terms[j], _least_worth(fit, j) / 2)]
     if not model.is_coloured:
-        suspects += [j for j in sorted(tested, key=fit.worth) if model.crowded[j] and j not in suspects]
+        suspects += [j for j in sorted(tested, key=fit.worths.item) if model.crowded[j] and j not in suspects]
     for j in suspects[:_TRIES]:
-        smaller = problem.fit(terms.thinned([j]), *(_RELAXED if model.is_coloured else _REFINED))
+        smaller = problem.fit(terms.exchanged([j]), *(_RELAXED if model.is_coloured else _REFINED))
         if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
             yield smaller
 
@@ -4161,8 +4137,8 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
         alpha = _folded(problem, terms[j].alpha)
         axis = 0 if alpha.imag < nyquist / 2 else nyquist
         real = terms[j]._replace(alpha=complex(alpha.real, axis), width=1)
-        if terms[j].width == 2 and axis <= high and _are_alike(alpha, real.alpha):
-            smaller = _relax(problem, terms.exchanged([j], [real]))
+        if terms.shapes[j] == (2, 1) and axis <= high and _are_alike(alpha, real.alpha):
+            smaller = fit.exchanged([j], [real])
             if not model.is_significant(real, smaller.cost - fit.cost):
                 yield smaller
 
@@ -4175,7 +4151,7 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
     """
     while True:
         for smaller in _simpler_fits(model):
-            rest = _Model(model.problem, smaller)
+            rest = _Model(smaller)
             is_worth_keeping = _is_preferred if smaller.cost > allowed else _is_sufficient
             if not (model.is_coloured and is_worth_keeping(model, rest)):
                 model = rest
@@ -4205,18 +4181,18 @@ def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool)
         larger = model.extended(new)
         if not larger:
             continue
-        if len(new) == 1 and not larger.is_significant(larger.fit.terms[-1], old.cost - larger.fit.cost):
+        if len(new) == 1 and not larger.is_significant(larger.terms[-1], old.cost - larger.cost):
             continue
         larger = _prune(larger, allowed)
-        has_held = larger.fit.terms.rows > old.terms.rows + len(new) * model.is_at_cap
+        has_held = larger.terms.rows > old.terms.rows + len(new) * model.is_at_cap
         is_line = larger.is_coloured and larger.lines > model.lines
         is_trusted = is_line or not (was_coloured or model.is_coloured)
-        if has_held and larger.fit.cost < old.cost and (is_trusted or _is_preferred(larger, model)):
+        if has_held and larger.cost < old.cost and (is_trusted or _is_preferred(larger, model)):
             return larger
     return None
 
 
-def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solution:
+def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     """The preferred fit on a path, once it is settled; or the path's end, if that is a sufficient decrease.
 
     If the preference has kept rising towards the cap, the data are no short sum of exponentials. The test of
@@ -4225,7 +4201,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solut
     main = _leading_components(problem, _EVIDENT_RANK)
 
     def in_full(model: _Model) -> _Model:
-        return model if main is problem else _Model(problem, _refine(problem, model.fit.terms))
+        return model if main is problem else _Model(_refine(problem, model.terms))
 
     best = last = _first_model(main, limit, start)
     model = in_full(best)
@@ -4237,26 +4213,27 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Solut
             path.append(last.fit)
             if _is_preferred(last, best):
                 best = last
-        if best.is_coloured and best.fit.terms.rank > _path_length(problem) / 2:
+        if best.is_coloured and best.terms.rank > _path_length(problem) / 2:
             slack = _PRUNED_GROWTH
-        model = best if main is problem else in_full(_prune(best, slack * best.fit.cost))
+        model = best if main is problem else in_full(_prune(best, slack * best.cost))
 
-    allowed = slack * model.fit.cost
+    allowed = slack * model.cost
     model = _prune(model, allowed)
     while larger := _larger_model(model, limit, allowed, was_coloured):
         model = larger
-    is_beyond = last.is_whitened and last.fit.terms.rank > model.fit.terms.rank
-    if is_beyond and _is_sufficient(last, _Model(main, main.fit(model.fit.terms))):
+    is_beyond = last.is_whitened and last.terms.rank > model.terms.rank
+    if is_beyond and _is_sufficient(last, _Model(main.fit(model.terms))):
         model = in_full(last)
     if not model.is_coloured or problem.is_aliased:  # elsewhere, moves would trade weak lines for noise
-        improved = model.moved_to(_improve(problem, model.fit))
+        improved = model.moved_to(_improve(model.fit))
         model = model if improved is model else _prune(improved, allowed)
 
     is_capped = model.is_at_cap and model.has_peak(model.false_alarm)
     least = min(fit.cost for fit in path)
     enough = least + _POOR_FIT * (path[0].cost - least)
-    description = min(path, key=lambda fit: fit.cost > enough)
-    return _Solution(problem, model.fit, description.terms, is_capped)
+    fuller = min(path, key=lambda fit: fit.cost > enough)
+    share = problem.fit(fuller).cost / model.cost if fuller.terms.rank > model.terms.rank else 1.0
+    return replace(model.fit, choice=_Choice(is_capped, fuller.terms.rank, share))
 
 
 def _holding_mean(problem: _Problem) -> _Problem:
@@ -4280,7 +4257,7 @@ def _with_mean_tested(model: _Model) -> _Fit:
     mean = fit.terms[j]
     if mean.multiplicity > 1:
         return fit
-    without = _relax(problem, fit.terms.thinned([j]))
+    without = fit.exchanged([j])
     gain = without.cost - fit.cost
     is_there = model.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
     is_there |= model.is_coloured and gain > _FORECAST_LOSS * fit.cost
@@ -4291,14 +4268,14 @@ def _with_mean_tested(model: _Model) -> _Fit:
     stays = not model.crowded[j] and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY
     if is_there and stays and not model.is_coloured:
         return free
-    if _Noise(problem, free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
+    if _Noise(free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
         return free
     return fit if is_there else without
 
 
-def _chains(problem: _Problem, fit: _Fit) -> list[list[int]]:
+def _chains(fit: _Fit) -> list[list[int]]:
     """The places of each set of two or more free waves that follow each other as neighbours."""
-    alpha = _folded(problem, fit.terms.alpha)
+    alpha = _folded(fit.problem, fit.terms.alpha)
     chains: list[list[int]] = []
     for j in sorted(fit.terms.waves, key=lambda j: alpha[j].imag):
         if chains and _are_alike(alpha[j], alpha[chains[-1]], _NEIGHBOURHOOD).any():
@@ -4310,7 +4287,7 @@ def _chains(problem: _Problem, fit: _Fit) -> list[list[int]]:
 
 def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
     """Whether the other terms can do most of the work of one in a chain."""
-    return any(fit.worth(j) < _COLLINEAR * fit.energy(j) for j in chain)
+    return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in chain)
 
 
 def _side_bands(model: _Model) -> list[int]:
@@ -4321,11 +4298,11 @@ def _side_bands(model: _Model) -> list[int]:
     it is worth several times the misfit.
     """
     fit = model.fit
-    run = model.problem.runs[0]
+    run, B = fit.parts[0]
     is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & model.is_coloured
-    places = [j for j in fit.terms.free if is_slow[j] and fit.worth(j) < _PRUNED_GROWTH * fit.cost]
-    for chain in _chains(model.problem, fit):
-        line = run.model(fit.terms, fit.B[0] * np.isin(fit.terms.layout.owners, chain))
+    places = [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _PRUNED_GROWTH * fit.cost]
+    for chain in _chains(fit):
+        line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
         early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
         is_split = 2 * late < early and _are_collinear(fit, chain)
         if is_split or (model.is_coloured and late < 2 * early):
@@ -4333,18 +4310,18 @@ def _side_bands(model: _Model) -> list[int]:
     return [j for j in places if fit.terms[j].alpha.real > _SIDE_BAND_GROWTH]
 
 
-def _with_stable_lines(problem: _Problem, fit: _Fit) -> _Fit:
+def _with_stable_lines(fit: _Fit) -> _Fit:
     """The fit in which the side bands that grew must decay, as they would take over a forecast."""
-    may_decay = problem.bounds.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
+    may_decay = fit.problem.bounds.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _SIDE_BAND_GROWTH).any()):
         return fit
-    model = _Model(problem, problem.fit(fit, *_CONVERGED))
+    model = _Model(fit.problem.fit(fit, *_CONVERGED))
     for _ in fit.terms:
         places = _side_bands(model)
         if not places:
             break
-        terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(model.fit.terms)]
-        model = _prune(_Model(problem, problem.fit(_Terms(terms, problem.paired), *_CONVERGED)))
+        terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(model.terms)]
+        model = _prune(_Model(fit.problem.fit(_Terms(terms, fit.problem.paired), *_CONVERGED)))
     return model.fit
 
 
@@ -4354,8 +4331,8 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     while not is_accurate(fit):
         _show_progress(problem.progress, "adding terms", fit.terms.rank)
         room = fit.terms.rows_for(limit) - fit.terms.rows
-        found = _scan(problem, fit, min(room, _ANY_ROOM))
-        if fit.terms.rank >= limit or fit.cost <= problem.floor(fit) or not found:
+        found = _scan(fit, min(room, _ANY_ROOM))
+        if fit.terms.rank >= limit or fit.cost <= fit.floor or not found:
             return fit
         fit = _refine(problem, fit.terms.exchanged(add=[found[0].term]))
 
@@ -4460,15 +4437,15 @@ def _shortened(run: _Run) -> _Run:
     return replace(run, H=np.ascontiguousarray(factor.result()), scales=1.0)
 
 
-def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None = None) -> _Solution:
+def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None = None) -> _Fit:
     """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
     short = problem.with_each(_shortened)
-    found = _Solution(short, _search(short, rank, start)) if rank else _choose_terms(short, limit, start)
-    return found if short is problem else found._replace(problem=problem, fit=problem.fit(found.fit.terms))
+    found = _search(short, rank, start) if rank else _choose_terms(short, limit, start)
+    return found if short is problem else replace(problem.fit(found), choice=found.choice)
 
 
-def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
-    """The solution, or one for errors in proportion to the data if those are likelier at the smaller rank.
+def _under_likelier_errors(plain: _Fit, limit: int) -> _Fit:
+    """The fit, or one for errors in proportion to the data if those are likelier at the smaller rank.
 
     A record too short to follow its variance may have such errors if it has one sign and spans a decade.
     """
@@ -4485,10 +4462,10 @@ def _under_likelier_errors(plain: _Solution, limit: int) -> _Solution:
     weighted = run.reweighted(roots)
     relative = _find_terms(problem.with_runs([weighted]), None, limit)
 
-    if relative.fit.cost > _POOR_FIT:
+    if relative.cost > _POOR_FIT:
         return plain
 
-    rank = min(plain.fit.terms.rank, relative.fit.terms.rank)
+    rank = min(plain.terms.rank, relative.terms.rank)
     relative_cost = _search(relative.problem, rank).cost * _squares(weighted.H)
     return relative if relative_cost < _search(problem, rank).cost else plain
 
@@ -4508,57 +4485,52 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
     return _weighted(problem, models, "search", is_expensive)
 
 
-def _searched(problem: _Problem, rank: int | None, limit: int) -> _Solution:
+def _searched(problem: _Problem, rank: int | None, limit: int) -> _Fit:
     """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
-    working = _searchable(problem, rank or _TYPICAL_RANK)
-    solution = _find_terms(working, rank, limit)
+    size = rank or _TYPICAL_RANK
+    working = _searchable(problem, size)
+    found = _find_terms(working, rank, limit)
     for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
-        is_expensive = problem.is_expensive(rank or _TYPICAL_RANK)
-        working, fit, *_ = _reweight(
-            problem, solution, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, is_expensive
-        )
-        if not _rules_of(problem.options) and math.isclose(fit.cost, solution.fit.cost, rel_tol=_SAME_COST):
+        fit = _reweight(problem, found, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, problem.is_expensive(size))
+        if not _rules_of(problem.options) and math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST):
             break
-        solution = _find_terms(working, rank, limit, fit.terms)
-        if solution.fit.terms.rank == fit.terms.rank:
+        found = _find_terms(fit.problem, rank, limit, fit.terms)
+        if found.terms.rank == fit.terms.rank:
             break
-    return solution
+    return found
 
 
-def _of_chosen_rank(problem: _Problem, limit: int) -> _Solution:
+def _of_chosen_rank(problem: _Problem, limit: int) -> _Fit:
     """A start for the last descent, where no rank is given."""
     held = problem if limit == problem.fixed.rank else _holding_mean(problem)
-    solution = _searched(held, None, limit)
+    found = _searched(held, None, limit)
     if held is not problem and limit <= problem.fixed.rank + _SHORT_PATH:  # the mean may have left no room
         unheld = _searched(problem, None, limit)
-        if _PRECISE_CUT * unheld.fit.cost < solution.fit.cost:
-            held, solution = problem, unheld
+        if _PRECISE_CUT * unheld.cost < found.cost:
+            held, found = problem, unheld
 
-    working, fit, *_ = _for_errors(held, _under_likelier_errors(solution, limit))
+    fit = _for_errors(held, _under_likelier_errors(found, limit))
     if held is not problem:
-        fit = _with_mean_tested(_Model(working, _refine(working, fit)))
-    fit = _with_stable_lines(working, _refine(working, fit))
-    return solution._replace(problem=problem if working is held else working, fit=fit)
+        fit = _with_mean_tested(_Model(_refine(fit.problem, fit)))
+    return replace(_with_stable_lines(_refine(fit.problem, fit)), choice=found.choice)
 
 
-def _first_solution(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Solution:
+def _first_fit(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Fit:
     """A start for the last descent."""
     if init is not None:
-        working = _searchable(problem, init.rank)
-        return _Solution(working, working.fit(init))
+        return _searchable(problem, init.rank).fit(init)
     return _searched(problem, rank, limit) if rank else _of_chosen_rank(problem, limit)
 
 
-def _last_solution(problem: _Problem, start: _Solution, was_searched: bool) -> _Solution:
+def _last_fit(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
     """The minimum next to a start, in the form in which it is reported."""
-    solution = _minimize(problem, start)
-    working, fit, *_ = solution
+    fit = minimum = _minimize(problem, start)
     if not was_searched:
-        fit = _cross_double_roots(working, fit)
+        fit = _cross_double_roots(fit)
     if problem.options.confluent:
-        fit = _merge_repeated(working, fit)
-    fit = _lowest_aliases(working, fit)
-    return solution if fit is solution.fit else _minimize(problem, _Solution(working, fit))
+        fit = _merge_repeated(fit)
+    fit = _lowest_aliases(fit)
+    return fit if fit is minimum else _minimize(problem, fit)
 
 
 def _coefficients(
@@ -4882,13 +4854,10 @@ class _Batch:
 
     def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Booleans:
         """Where a descent has converged, and the whole cost is below the `_margin`."""
-        margins = np.full(len(channels), np.inf)
-        for j in terms.free:
-            rows = terms.layout.last_blocks[j]
-            worth = fits.worths[:, terms[j].width, rows.start]
-            energy = fits.worths[:, _ENERGY, rows].sum(axis=1)
-            aliasing = self.aliasing[channels] if terms[j].width == 2 else 0
-            margins = np.minimum(margins, (worth * (1 - aliasing)) ** 2 / (2 * energy + _TINY))
+        aliasing = np.outer(self.aliasing[channels], [term.width == 2 for term in terms])
+        worths = terms.layout.worths(fits.worths) * (1 - aliasing)
+        least_worths = worths**2 / (2 * terms.layout.energies(fits.worths) + _TINY)
+        margins = least_worths[:, terms.free].min(axis=1, initial=np.inf)
         return (fits.converged > 0) & (fits.costs < margins + _NEARLY_EXACT)
 
     def settle(self, channels: _Integers, start: _Terms, choice: int = 0) -> _Integers:
@@ -4982,12 +4951,10 @@ class _Batch:
         inverse = _inverse_curvature(fits.x, box, fits.kaufman)
         covariances = _scaled_covariance(inverse, variances)
 
-        first_rows = [block.start for block in terms.layout.last_blocks]
-        energies = np.add.reduceat(fits.worths[:, _ENERGY], first_rows, axis=1)
-        idle = energies <= _AS_GOOD_AS_ZERO**2
+        idle = terms.layout.energies(fits.worths) <= _AS_GOOD_AS_ZERO**2
         errors = _parameter_errors(self.problem, fits.x, box, covariances.diagonal(0, 1, 2), idle)
         errors = (errors.view(float) / self.problem.span).view(complex)
-        return errors, _amplitude_errors(terms, (fits.B, fits.T, fits.W), variances, covariances)
+        return errors, _amplitude_errors(terms.layout, (fits.B, fits.T, fits.W), variances, covariances)
 
 
 # Windows ====================================================================================================
@@ -5058,19 +5025,18 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
     return _Filter(taps, stride, shift)
 
 
-def _with_lines_inside(solution: _Solution, band: _Range, rank: int) -> _Solution:
-    """The solution with the best terms added, until `rank` of its eigenvalues lie in a band."""
-    problem, fit, *_ = solution
+def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
+    """The fit with the best terms added, until `rank` of its eigenvalues lie in a band."""
     low, high = band
-    inner = replace(problem, bounds=problem.bounds._replace(band=band))
+    inner = replace(fit.problem, bounds=fit.problem.bounds._replace(band=band))
     for _ in range(2 * rank):  # a new term may leave the band
-        inside = [term for term in fit.terms if low <= abs(term.alpha.imag) <= high]
-        room = fit.terms.rows_for(rank) - _Terms(inside, problem.paired).rows
-        found = _scan(inner, fit, room) if room > 0 else []
+        inside = [term.width for term in fit.terms if low <= abs(term.alpha.imag) <= high]
+        room = fit.terms.rows_for(rank) - sum(inside)
+        found = _scan(replace(fit, problem=inner), room) if room > 0 else []
         if not found:
             break
-        fit = _relax(problem, fit.terms.exchanged(add=[found[0].term]))
-    return _Solution(problem, fit)
+        fit = fit.exchanged(add=[found[0].term])
+    return fit
 
 
 # The classical operators ====================================================================================
@@ -8926,9 +8892,9 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
     else:
         posed = _pose(loaded, options, rank)
         posed, start = _start(loaded, posed, rank, init)
-        solution = _last_solution(posed.problem, start, was_searched=init is None)
+        solution = _last_fit(posed.problem, start, was_searched=init is None)
         uncertainty = _uncertainty(loaded, posed, solution)
-        case = _Case(loaded, posed.problem, solution.fit, uncertainty.noise, start, bool(rank), init is None)
+        case = _Case(loaded, posed.problem, solution, uncertainty.noise, start, bool(rank), init is None)
         estimates = _estimates(loaded, posed, solution, uncertainty, _remarks(case))
         del case, uncertainty  # its misfit may be as large as the data
         fits = list(map(_report, loaded, estimates))
@@ -9030,7 +8996,7 @@ def _data_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats, basis:
 def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
     """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
     run = problem.runs[0]
-    B = _data_coefficients(data, run, fit.terms, fit.B[0], None)
+    B = _data_coefficients(data, run, fit.terms, fit.parts[0][1], None)
     model = B @ run.rows(fit.terms.alpha, fit.terms.layout)
     misfit = data.factor - run.series(model)
     if data.seen is not None:
@@ -9040,7 +9006,7 @@ def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
 
 def _start(
     records: list[_Data], posed: _Posed, rank: int | None, init: _Complexes | None
-) -> tuple[_Posed, _Solution]:
+) -> tuple[_Posed, _Fit]:
     """A start for the last descent. A problem that is to be projected onto a chosen rank is posed anew."""
     problem = posed.problem
     options = problem.options
@@ -9048,12 +9014,12 @@ def _start(
     limit = _rank_limit(records, rank or max(fixed, 1), fixed)
     if options.accuracy is not None:
         is_accurate = functools.partial(_is_accurate, records[0], problem)
-        return posed, _Solution(problem, _fewest_terms(problem, min(limit, _MAX_RANK), is_accurate))
+        return posed, _fewest_terms(problem, min(limit, _MAX_RANK), is_accurate)
 
-    start = _first_solution(problem, rank, limit, None if init is None else _initial_terms(problem, init))
-    if options.project and not rank and start.fit.terms and not _rules_of(options):
-        posed = _pose(records, options, start.fit.terms.rank)
-        start = start._replace(problem=posed.problem, fit=posed.problem.fit(start.fit.terms))
+    start = _first_fit(problem, rank, limit, None if init is None else _initial_terms(problem, init))
+    if options.project and not rank and start.terms and not _rules_of(options):
+        posed = _pose(records, options, start.terms.rank)
+        start = replace(posed.problem.fit(start), choice=start.choice)
     return posed, start
 
 
@@ -9083,7 +9049,7 @@ def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_No
 
     unweighted = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0)
     singles = [unweighted.with_runs([run]) for run in runs]
-    return [_Noise(single, single.fit(noise.fit.terms), along_modes=True) for single in singles]
+    return [_Noise(single.fit(noise.terms), along_modes=True) for single in singles]
 
 
 class _Uncertainty(NamedTuple):
@@ -9091,22 +9057,20 @@ class _Uncertainty(NamedTuple):
     noise: _Noise
 
 
-def _uncertainty(records: list[_Data], posed: _Posed, solution: _Solution, lead: float = 0.0) -> _Uncertainty:
+def _uncertainty(records: list[_Data], posed: _Posed, solution: _Fit, lead: float = 0.0) -> _Uncertainty:
     """The standard errors of a solution, with amplitudes taken a scaled time `lead` before the record."""
-    problem, fit, *_ = _for_errors(posed.problem, solution)
-    shared = _Solution(problem, fit)
-    if not all(run.is_shared for run in problem.runs):
-        averaged = problem.averaged(problem.models(fit))
-        shared = _Solution(averaged, averaged.fit(fit.terms))
-    noise = _Noise(shared.problem, shared.fit, along_modes=True, dropped=posed.dropped)
+    fit = shared = _for_errors(posed.problem, solution)
+    if not all(run.is_shared for run in fit.problem.runs):
+        shared = fit.problem.averaged(fit.models()).fit(fit)
+    noise = _Noise(shared, along_modes=True, dropped=posed.dropped)
     plain = _plain_noise(records, posed, noise)
-    return _Uncertainty(_standard_errors(_Solution(problem, fit), noise, plain, lead), noise)
+    return _Uncertainty(_standard_errors(fit, noise, plain, lead), noise)
 
 
 def _estimates(
     records: list[_Data],
     posed: _Posed,
-    solution: _Solution,
+    solution: _Fit,
     uncertainty: _Uncertainty,
     remarks: tuple[str, ...] = (),
 ) -> list[_Estimate]:
@@ -9115,7 +9079,7 @@ def _estimates(
     Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
     of the record's factor, and the modes those of its channels.
     """
-    problem, fit, *_ = solution
+    problem, fit = solution.problem, solution
     terms = fit.terms
     members = terms.members
     eigenvalues = _eigenvalues(problem, terms, terms.alpha)
@@ -9131,7 +9095,7 @@ def _estimates(
 
     estimates = []
     for k, (data, run) in enumerate(zip(records, problem.runs, strict=True)):
-        B = _data_coefficients(data, run, terms, fit.B[k], posed.bases[k])
+        B = _data_coefficients(data, run, terms, fit.parts[k][1], posed.bases[k])
         coefficients = modes = terms.coefficients(B)
         if data.compressed:
             modes = terms.coefficients(_coefficients(run, terms, data.times, posed.bases[k]))
@@ -9173,7 +9137,7 @@ class _Case(NamedTuple):
     problem: _Problem  # as it was posed
     fit: _Fit
     noise: _Noise
-    start: _Solution  # what the search found
+    start: _Fit  # what the search found
     rank_is_given: bool
     was_searched: bool
     shift: float = 0.0  # by which a window has lowered all frequencies, in cycles per unit of time
@@ -9199,7 +9163,7 @@ class _Case(NamedTuple):
         """The misfit's share of the variation about each channel's mean, under the weights of the fit."""
         problem = self.noise.problem
         mean = _Terms([problem.fixed.mean()], problem.paired)
-        return self.noise.fit.cost / (problem.fit(mean).cost + _TINY)
+        return self.noise.cost / (problem.fit(mean).cost + _TINY)
 
     @property
     def is_poor(self) -> bool:
@@ -9223,18 +9187,16 @@ def _on_the_chosen_rank(case: _Case) -> str:
         return f"No fit that was found reaches accuracy={accuracy:g}, and this is the best; ask for less."
     if case.rank_is_given or accuracy is not None:
         return ""
-    if case.start.is_capped:
+    if case.start.choice.is_capped:
         return (
             f"The rank reached its cap of {_MAX_RANK}, and terms are missing or false; consider giving one."
         )
-    fuller = case.start.description
-    if fuller and fuller.rank > case.fit.terms.rank and case.unexplained > 0.5:
-        left = case.noise.problem.fit(fuller).cost / case.noise.fit.cost
-        if left < 0.5:
-            return (
-                f"Little stood out from the noise; rank={fuller.rank} would explain about "
-                f"{1 - left * case.unexplained:.0%}, as a description that may forecast badly."
-            )
+    _, rank, left = case.start.choice
+    if left < 0.5 and rank > case.fit.terms.rank and case.unexplained > 0.5:
+        return (
+            f"Little stood out from the noise; rank={rank} would explain about "
+            f"{1 - left * case.unexplained:.0%}, as a description that may forecast badly."
+        )
     if case.fit.terms.rank == case.problem.fixed.rank:
         but = " but the fixed terms" if case.fit.terms else ""
         return f"Nothing stood out from the noise{but}; give a rank to see the likeliest terms."
@@ -9261,8 +9223,8 @@ def _on_a_missing_mean(case: _Case) -> str:
         return ""
     mean = terms.mean()
     for others in terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
-        noise = _Noise(problem, problem.fit(others.exchanged(add=[mean])))
-        if noise.chance(0j, noise.fit.worth(len(others)), mean.width, 0) < _FALSE_ALARM:
+        noise = _Noise(problem.fit(others.exchanged(add=[mean])))
+        if noise.chance(0j, noise.fit.worths[len(others)], mean.width, 0) < _FALSE_ALARM:
             return "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
     return ""
 
@@ -9286,7 +9248,7 @@ def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
     The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
     """
     misfit = noise.misfits[0]
-    terms = noise.fit.terms
+    terms = noise.terms
     alpha = _folded(noise.problem, terms.alpha[chain])
     modes = misfit.modes[:, chain]
     modes = np.where(alpha == terms.alpha[chain], modes, modes.conj())
@@ -9312,8 +9274,8 @@ def _on_overlapping_terms(case: _Case) -> str:
     """That some terms add up to one smooth line: to within the noise or, if they are many or lean, nearly."""
     noise = case.noise
     fit = noise.fit
-    for chain in [] if noise.is_exact else _chains(noise.problem, fit):
-        strongest = fit.terms[max(chain, key=fit.energy)]
+    for chain in [] if noise.is_exact else _chains(fit):
+        strongest = fit.terms[max(chain, key=fit.energies.item)]
         left, energy = _roughness(noise, chain)
         is_smooth = left < _SMOOTH_LINE * energy
         is_suspect = len(chain) > 2 or _are_collinear(fit, chain)
@@ -9331,11 +9293,11 @@ def _missed_line(noise: _Noise) -> _Term | None:
     power = noise.periodogram.power
     if not (noise.is_tested and (noise.is_coloured or power.max() > _CLEAR * power.mean())):
         return None
-    problem = _leading_components(noise.problem, noise.fit.terms.rank + _EVIDENT_RANK)
-    model = _Model(problem, problem.fit(noise.fit.terms))
+    problem = _leading_components(noise.problem, noise.terms.rank + _EVIDENT_RANK)
+    model = _Model(problem.fit(noise.terms))
     larger = model.extended(candidate.term for candidate in model.best[:1])
-    if larger and larger.is_significant(larger.fit.terms[-1], model.fit.cost - larger.fit.cost):
-        return larger.fit.terms[-1]
+    if larger and larger.is_significant(larger.terms[-1], model.cost - larger.cost):
+        return larger.terms[-1]
     return None
 
 
@@ -9347,13 +9309,13 @@ def _on_weak_terms(case: _Case) -> str:
         return ""
     weak = []
     for j in _weakest(noise.fit):
-        if not noise.is_significant(terms[j], noise.fit.worth(j)):
+        if not noise.is_significant(terms[j], noise.fit.worths[j]):
             weak.append(j)
         elif noise.is_white:
             break  # the stronger ones meet the same noise
     if weak:  # so far only the noise along the modes was looked at, which is quick but overstates it
-        noise = _Noise(noise.problem, noise.fit, dropped=noise.dropped)
-        weak = [j for j in weak if not noise.is_significant(terms[j], noise.fit.worth(j))]
+        noise = _Noise(noise.fit, dropped=noise.dropped)
+        weak = [j for j in weak if not noise.is_significant(terms[j], noise.fit.worths[j])]
     if not weak:
         return ""
     return (
@@ -9397,11 +9359,11 @@ def _on_aliases(case: _Case) -> str:
         term = fit.terms[j]
         strength, shifts = problem.aliasing
         tolerance = _RIVAL * case.noise.level(term.alpha).mean / case.noise.independent_channels
-        if fit.worth(j) * (_RIVAL_LOBE - strength) > 2 * tolerance:  # the least rise, which noise can halve
+        if fit.worths[j] * (_RIVAL_LOBE - strength) > 2 * tolerance:  # the least rise, which noise can halve
             continue
         for shift in *shifts, *(-shift for shift in shifts):
             shifted = term._replace(alpha=term.alpha + 1j * shift)
-            rival = _relax(problem, fit.terms.exchanged([j], [shifted]))
+            rival = fit.exchanged([j], [shifted])
             alias = _folded(problem, rival.terms[-1].alpha)
             present = _folded(problem, fit.terms.alpha)
             is_new = abs(alias.imag - present.imag).min() > _RESOLUTION
@@ -9482,10 +9444,10 @@ def _on_trends(case: _Case) -> str:
         is_pair = fit.terms.paired and fit.terms[j].width == 2
         is_arc = is_pair and abs(alpha.real) < _SLOW
         is_slope = abs(alpha) < _LEAST_FREQUENCY and _are_collinear(fit, [j])  # it nearly cancels the mean
-        matters = fit.worth(j) > _POOR_FIT * fit.cost
+        matters = fit.worths[j] > _POOR_FIT * fit.cost
         if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
-        is_faint = fit.worth(j) < fit.cost
+        is_faint = fit.worths[j] < fit.cost
         if case.noise.is_coloured and is_faint and alpha.real > _LASTING_GROWTH:
             return "A faint term grows, and will decide a forecast; if none can, use growth=(-np.inf, 0)."
     return ""
@@ -9663,14 +9625,14 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     shift = band_filter.shift
     band = max(low - shift, 0) * steps, (high - shift) * steps
 
-    start = _first_solution(posed.problem, None, _rank_limit([short], rank or 1, 0), None)
+    start = _first_fit(posed.problem, None, _rank_limit([short], rank or 1, 0), None)
     if rank:
         start = _with_lines_inside(start, band, rank)
-    solution = _last_solution(posed.problem, start, was_searched=True)
+    solution = _last_fit(posed.problem, start, was_searched=True)
 
     uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
     cycles = shift / step / math.tau
-    case = _Case([short], posed.problem, solution.fit, uncertainty.noise, start, bool(rank), True, cycles)
+    case = _Case([short], posed.problem, solution, uncertainty.noise, start, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
     (estimate,) = _estimates([short], posed, solution, uncertainty, remarks)
     fit = _report_inside(short, estimate, band, rank)
@@ -10367,7 +10329,7 @@ def fit_modes(
         terms = _Terms(_given_terms(values, problem.span, problem.bounds, paired, fixed=True), paired)
         problem = replace(problem, fixed=terms)
 
-    solution = _Solution(problem, problem.fit(terms))
+    solution = problem.fit(terms)
     (estimate,) = _estimates([data], posed, solution, _uncertainty([data], posed, solution))
     return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
 
@@ -10957,7 +10919,7 @@ def _block_length(given: int | None, memory: float, count: int, size: int) -> in
     return given
 
 
-def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _Solution]:
+def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _Fit]:
     """The problem that a fit solves, and its solution."""
     eigenvalues = fit.eigenvalues
     given = options.fixed
@@ -10977,7 +10939,7 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _So
         )
     if sorted(terms.members.power) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
-    start = _first_solution(posed.problem, rank, rank, terms)
+    start = _first_fit(posed.problem, rank, rank, terms)
     return posed, _minimize(posed.problem, start)
 
 
@@ -10990,11 +10952,11 @@ class _Refit(NamedTuple):
 
 
 def _describe_refit(
-    fit: DMD, data: _Data, posed: _Posed, refit: _Solution, rows: _Floats, order: _Columns
+    fit: DMD, data: _Data, posed: _Posed, refit: _Fit, rows: _Floats, order: _Columns
 ) -> _Refit:
     """What an ensemble keeps of a solution whose snapshots are in some order. `rows` are those of the fit."""
     (run,) = refit.problem.runs
-    terms = refit.fit.terms
+    terms = refit.terms
     span = data.clock.span
     eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
     distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
@@ -11015,7 +10977,7 @@ def _describe_refit(
     if channels_are_mixed and data.channel_roots is not None:
         coefficients = coefficients_of(data.factor)
     else:
-        B = refit.fit.B[0] / run.scales
+        B = refit.parts[0][1] / run.scales
         coefficients = terms.coefficients(B)[:, match] * at_t0
     lengths = np.hypot.reduce(abs(coefficients))
     amplitudes = lengths * data.source.norm / span**fit.powers
@@ -11030,13 +10992,7 @@ def _describe_refit(
 
 
 def _refits(
-    fit: DMD,
-    data: _Data,
-    posed: _Posed,
-    solution: _Solution,
-    draws: _Draws,
-    trials: int,
-    rng: np.random.Generator,
+    fit: DMD, data: _Data, posed: _Posed, solution: _Fit, draws: _Draws, trials: int, rng: np.random.Generator
 ) -> list[_Refit]:
     """Those of some trials that converge."""
     options = posed.problem.options
@@ -11050,9 +11006,9 @@ def _refits(
     for done in range(1, trials + 1):
         run, order = draws.draw(problem.runs[0], rng)
         at_own_times = replace(solution.problem.runs[0], clock=run.clock)  # for the loss's first weights
-        start = _Solution(replace(solution.problem, runs=[at_own_times]), solution.fit)
+        start = replace(solution, problem=replace(solution.problem, runs=[at_own_times]))
         refit = _minimize(problem.with_runs([run]), start)
-        if refit.fit.converged:
+        if refit.converged:
             refits.append(_describe_refit(fit, data, posed, refit, rows, order))
         _show_progress(posed.problem.progress, "resampling", done, trials)
     return refits
@@ -11082,7 +11038,7 @@ def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> 
         misfit = _probed_misfit(data, Z, profile)
         freedom = np.full(len(misfit), misfit.shape[1])
     else:
-        (P,) = noise.problem.misfits(noise.fit)
+        (P,) = noise.fit.misfits()
         misfit = run.series(P / run.scales)
         counts = np.count_nonzero(data.roots, axis=1)
         freedom = np.count_nonzero(profile) * (1 - rank / counts)  # shared weights have filled the holes
@@ -11218,7 +11174,7 @@ def resample(
 
     posed, solution = _solved_again(fit, data, options)
     along_modes = _uncertainty([data], posed, solution).noise
-    noise = _Noise(along_modes.problem, along_modes.fit)
+    noise = _Noise(along_modes.fit)
     memory = max(along_modes.memory, noise.memory)
     block = _block_length(block, memory, len(usable), size)
     draws = _Draws(usable, size, block, jitter / data.clock.span)
