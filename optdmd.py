@@ -233,6 +233,11 @@ def _complex_rows(rows: _Floats) -> _Complexes:
     return rows[::2] + 1j * rows[1::2]
 
 
+def _side_by_side(A: _Array, real: bool) -> _Floats:
+    """The rows of a real model as they are, and those of a complex one as [Re A, Im A]."""
+    return np.ascontiguousarray(A if real else np.hstack([A.real, A.imag]))
+
+
 def _product(A: _Array, W: _Array) -> _Array:
     """A W, without the complex copy of a real A that NumPy would make for a complex matrix W."""
     if A.dtype.kind == "c" or W.dtype.kind != "c":
@@ -1710,6 +1715,7 @@ class _Run:
     precision: float  # relative, of the values given
     unit: float  # of the model, in the user's units
     scales: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
+    components: _Array | None = None  # the orthonormal time series that H was projected onto
 
     @property
     def is_real(self) -> bool:
@@ -1841,6 +1847,11 @@ class _Run:
             return self
         H = _bridged(self.H, is_seen, self.clock.t)
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
+
+    def projected(self, rank: int, rough: bool = False) -> "_Run":
+        """The run cut to its leading POD components. Its channels must share their weights."""
+        _, s, Vh = _truncated_svd(self.series(self.H), rank, rough)
+        return replace(self, H=_side_by_side(s[:, None] * Vh, self.is_real), scales=1.0, components=Vh)
 
     def natural_band(self, window: slice = slice(None), length: float = 1.0) -> float:
         """The highest frequency that a window of the times resolves, when it has a given length.
@@ -3766,9 +3777,8 @@ def _leading_components(problem: _Problem, count: int) -> _Problem:
     def reduced(run: _Run) -> _Run:
         if len(run.H) <= count * (1 + run.is_shared):
             return run
-        shared = run.shared
-        _, s, Vh = _truncated_svd(shared.H, count, rough=True)
-        return replace(shared, H=np.ascontiguousarray(s[:, None] * Vh), channels=len(s), scales=1.0)
+        run = run.shared.projected(count, rough=True)
+        return replace(run, channels=len(run.H))
 
     return problem.with_each(reduced)
 
@@ -4407,41 +4417,15 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
     return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress)
 
 
-def _projected(run: _Run, rank: int) -> tuple[_Run, _Array, float]:
-    """A run cut to its leading POD components, their right singular vectors, and the energy that is lost."""
-    series = run.series(run.H)
-    _, s, Vh = _truncated_svd(series, rank)
-    whole = _squares(series)
-    lost = whole - _squares(s)
-    if lost < _HALF_DIGITS * whole:
-        lost = _squares(series - series @ Vh.conj().T @ Vh)
-    H = s[:, None] * Vh
-    if H.shape[1] < run.H.shape[1]:
-        H = np.hstack([H.real, H.imag])
-    return replace(run, H=np.ascontiguousarray(H), scales=1.0), Vh, lost
-
-
 def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
     """The fixed terms, and free ones at a user's eigenvalues."""
     free = _given_terms(eigenvalues, problem.span, problem.bounds, problem.paired, fixed=False)
     return problem.fixed.exchanged(add=_with_repeats_merged(free) if problem.options.confluent else free)
 
 
-def _shortened(run: _Run) -> _Run:
-    """The run with a triangular factor in place of a tall H, if the channels share their weights."""
-    channels, columns = run.H.shape
-    if not run.is_shared or channels <= 2 * columns:
-        return run
-    factor = _Factor(columns, _MAX_RANK)
-    factor.add(run.H)
-    return replace(run, H=np.ascontiguousarray(factor.result()), scales=1.0)
-
-
 def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None = None) -> _Fit:
     """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
-    short = problem.with_each(_shortened)
-    found = _search(short, rank, start) if rank else _choose_terms(short, limit, start)
-    return found if short is problem else replace(problem.fit(found), choice=found.choice)
+    return _search(problem, rank, start) if rank else _choose_terms(problem, limit, start)
 
 
 def _under_likelier_errors(plain: _Fit, limit: int) -> _Fit:
@@ -4460,7 +4444,7 @@ def _under_likelier_errors(plain: _Fit, limit: int) -> _Fit:
         return plain
     roots = np.exp(np.log(sizes).mean()) / sizes  # of geometric mean 1, so that costs compare as likelihoods
     weighted = run.reweighted(roots)
-    relative = _find_terms(problem.with_runs([weighted]), None, limit)
+    relative = _choose_terms(problem.with_runs([weighted]), limit, None)
 
     if relative.cost > _POOR_FIT:
         return plain
@@ -4717,9 +4701,9 @@ class _Batch:
         self.results = _no_results(len(values), rank)
         self.costs = np.full(len(values), np.inf)  # of those results
 
-        parts = [values] if problem.paired else [values.real, values.imag]
-        self.Y = np.hstack(parts)
-        self.roots = np.tile(roots, len(parts))  # under which terms are searched for
+        parts = 2 - problem.paired
+        self.Y = _side_by_side(values, problem.paired)
+        self.roots = np.tile(roots, parts)  # under which terms are searched for
         self.counts = np.count_nonzero(self.roots, axis=1)
         self.units = abs(self.Y).max(axis=1, keepdims=True) + _TINY
         if self.is_poisson:
@@ -4727,7 +4711,7 @@ class _Batch:
             self.roots *= _count_roots(self.Y, self.means, "search")
         self.Y /= self.units
 
-        distinct = np.minimum(self.counts, len(parts) * self.run.clock.distinct)
+        distinct = np.minimum(self.counts, parts * self.run.clock.distinct)
         has_enough = distinct >= 2 * self.rows - problem.fixed.rows
         self.usable = np.flatnonzero(has_enough & (self.Y * self.roots).any(axis=1))
 
@@ -8947,7 +8931,12 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
         basis = None
         lost = 0.0
         if can_project and rank and rank < len(run.H) and run.is_shared:
-            run, basis, lost = _projected(run, rank)
+            whole = run.series(run.H)
+            run = run.projected(rank)
+            basis = cast(_Array, run.components)
+            lost = _squares(whole) - _squares(run.H)
+            if lost < _HALF_DIGITS:  # that difference has lost too many digits
+                lost = _squares(whole - whole @ basis.conj().T @ basis)
         share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
         runs.append(run.scaled(share))
         bases.append(basis)
@@ -10692,8 +10681,7 @@ def _normal_equations(
     if _rules_of(options):  # a loss, or weights="noise", gives weights that depend on the model
         model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
         model = np.nan_to_num(model) / data.source.norm
-        if not options.paired:
-            model = np.hstack([model.real, model.imag])
+        model = _side_by_side(model, options.paired)
         (run,) = _weighted(_pose([data], options).problem, [model], "fit").runs
         run = run.scaled(1 / np.max(run.scales * run.roots))
         scales = run.scales
