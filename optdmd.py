@@ -228,7 +228,7 @@ def _gram(A: _Array) -> _Array:
     return A.dot(A.conj().T)
 
 
-def _complex_rows(rows: _Floats) -> _Complexes:
+def _complex_rows(rows: _Array) -> _Complexes:
     """Each z from its two rows, Re z and Im z."""
     return rows[::2] + 1j * rows[1::2]
 
@@ -1778,6 +1778,15 @@ class _Run:
         """B Phi, without any of the weights."""
         return (B / self.scales).dot(self.rows(terms.alpha, terms.layout))
 
+    def coefficients(self, terms: _Terms, times: Callable[[_Array], _Array]) -> _Floats:
+        """The best B for other data X at the same times, weighted and projected alike. times(W) is X W."""
+        Q, L = self.orthonormal_rows(terms)
+        W = self.series(Q).conj().T
+        if self.components is not None:
+            W = self.components.conj().T @ (self.components @ W)
+        product = times(self.time_profile[:, None] * W)
+        return _back_substitute(np.ascontiguousarray(product.real), L)
+
     def misfit(self, model: _Floats) -> _Floats:
         """What a model leaves of H."""
         misfit = model * self.roots
@@ -2006,6 +2015,7 @@ class _Problem:
     options: _Options
     progress: bool = False
     known_variance: float = 0.0  # of an entry of H, if the loss tells it
+    dropped: float = 0.0  # the energy that a projection of the data has left out
     in_deviance: bool = False  # the runs hold counts, and the cost is their deviance
 
     @property
@@ -2060,7 +2070,8 @@ class _Problem:
         scaled = [run.scaled(1 / unit) for run in runs]
         if not all(math.isfinite(_squares(run.roots)) for run in scaled):
             raise ValueError("some values of X dwarf the rest beyond what doubles can hold; mark them as NaN")
-        return replace(self, runs=scaled, known_variance=self.known_variance / unit / unit)
+        variance = self.known_variance / unit / unit
+        return replace(self, runs=scaled, known_variance=variance, dropped=self.dropped / unit / unit)
 
     def averaged(self, models: list[_Floats]) -> "_Problem":
         """The problem in which the channels of each run share their weights: see `_Run.averaged`."""
@@ -4394,7 +4405,9 @@ def _fastest_growth(size: Any) -> Any:
     return np.clip(_MAX_GROWTH + np.log(size), _LEAST_GROWTH_LIMIT, _MAX_GROWTH)
 
 
-def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
+def _problem_of(
+    runs: list[_Run], options: _Options, progress: bool = False, dropped: float = 0.0
+) -> _Problem:
     """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
     span = runs[0].clock.span
     _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
@@ -4414,7 +4427,7 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
     band = math.tau * span * lowest, math.tau * span * highest
     bounds = _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
     fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
-    return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress)
+    return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress, dropped=dropped)
 
 
 def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
@@ -4499,13 +4512,6 @@ def _of_chosen_rank(problem: _Problem, limit: int) -> _Fit:
     return replace(_with_stable_lines(_refine(fit.problem, fit)), choice=found.choice)
 
 
-def _first_fit(problem: _Problem, rank: int | None, limit: int, init: _Terms | None) -> _Fit:
-    """A start for the last descent."""
-    if init is not None:
-        return _searchable(problem, init.rank).fit(init)
-    return _searched(problem, rank, limit) if rank else _of_chosen_rank(problem, limit)
-
-
 def _last_fit(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
     """The minimum next to a start, in the form in which it is reported."""
     fit = minimum = _minimize(problem, start)
@@ -4515,18 +4521,6 @@ def _last_fit(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
         fit = _merge_repeated(fit)
     fit = _lowest_aliases(fit)
     return fit if fit is minimum else _minimize(problem, fit)
-
-
-def _coefficients(
-    run: _Run, terms: _Terms, times: Callable[[_Array], _Array], basis: _Array | None = None
-) -> _Floats:
-    """The best B for the snapshots that `times` combines, projected onto a basis if one is given."""
-    Q, L = run.orthonormal_rows(terms)
-    W = run.series(Q).conj().T
-    if basis is not None:
-        W = basis.conj().T @ (basis @ W)
-    product = times(run.time_profile[:, None] * W)
-    return _back_substitute(np.ascontiguousarray(product.real), L)
 
 
 def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
@@ -6438,7 +6432,6 @@ class _Scratch(NamedTuple):
 _HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
 _MAX_STRIP = 16 * _BLOCK  # entries that a strip may hold at most; chunks that need more lie crosswise
 
-_Scales = Sequence[_Floats | None]  # factors for the channels; None leaves them as they are
 _Key = tuple[slice, ...]  # a tile, as slices of each axis of the arrays
 
 
@@ -6524,20 +6517,22 @@ class _Source:
             product[:, columns] += U[rows].conj().T @ block.values
         return product
 
-    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
-        """For each scaling of the channels, F with F* F = X* X, or X X* if X is not tall.
+    def factors(self, depth: int, scales: _Floats | None = None) -> list[_Array]:
+        """F with F* F = X* X, or X X* if X is not tall; and the same for diag(scales) X, if there are any.
 
         The leading `depth` singular values are accurate, however small.
         """
-        sums = [_Factor(min(self.n, self.m), depth) for _ in scales]
+        sums = [_Factor(min(self.n, self.m), depth) for _ in range(1 if scales is None else 2)]
         with self.rearranged():
-            for rows, _, block in self._blocks("compressing"):
-                for factor, scale in zip(sums, scales, strict=True):
-                    values = block.values
-                    if scale is not None:
-                        values = scale[rows, None] * values
-                    factor.add(values if self.tall else values.conj().T)
+            for strips in self._strips(scales):
+                for factor, strip in zip(sums, strips, strict=True):
+                    factor.add(strip if self.tall else strip.conj().T)
         return [factor.result() for factor in sums]
+
+    def _strips(self, scales: _Floats | None) -> Iterator[list[_Array]]:
+        """One pass over X, as each strip and any scaled copy of it."""
+        for rows, _, (values, _, _) in self._blocks("compressing"):
+            yield [values] if scales is None else [values, scales[rows] * values]
 
     @contextlib.contextmanager
     def rearranged(self) -> Iterator[None]:
@@ -6702,18 +6697,12 @@ class _DaskSource(_Source):
 
     tile_sizes = _BLOCK // 2, 4 * _BLOCK  # each fetch has the cost of starting a graph
 
-    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
-        """As for any source. Workers shrink each block to the triangle of its QR factorization."""
-        height = max(len(self._places(key)[0]) for key in self._tiles())
-        embedded = height * sum(scale is not None for scale in scales)
+    def _strips(self, scales: _Floats | None) -> Iterator[list[_Array]]:
+        """As for any source. Workers shrink each strip to the triangle of its QR factorization."""
+        embedded = 0 if scales is None else max(len(self._places(key)[0]) for key in self._tiles())
         if not self._suits_workers(embedded):
-            return super().factors(depth, scales)
-
-        sums = [_Factor(self.m, depth) for _ in scales]
-        for _, triangles in self._reduced("compressing", embedded, scales, None):
-            for factor, R in zip(sums, triangles, strict=True):
-                factor.add(R)
-        return [factor.result() for factor in sums]
+            return super()._strips(scales)
+        return (triangles for _, triangles in self._reduced("compressing", embedded, scales, None))
 
     def times(self, W: _Array) -> _Array:
         """X W."""
@@ -6723,7 +6712,7 @@ class _DaskSource(_Source):
             return super().times(W)
 
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for rows, (part,) in self._reduced("combining snapshots", embedded, [None], W):
+        for rows, (part,) in self._reduced("combining snapshots", embedded, None, W):
             product[rows] = part
         return product
 
@@ -6738,9 +6727,9 @@ class _DaskSource(_Source):
         )
 
     def _reduced(
-        self, stage: str, embedded: int, scales: _Scales, W: _Array | None
+        self, stage: str, embedded: int, scales: _Floats | None, W: _Array | None
     ) -> Iterator[tuple[_Integers, list[_Array]]]:
-        """One pass on the workers: the rows of each block and, for each scale, its triangle or times W."""
+        """One pass on the workers: the rows of each block and its product with W, or else its triangles."""
         import dask
 
         tiles = self._tiles()
@@ -6755,7 +6744,7 @@ class _DaskSource(_Source):
             tasks, places = [], []
             for key in tiles[start : start + size]:
                 rows, _ = self._places(key)
-                own = [None if scale is None else scale[rows, None] for scale in scales]
+                own = None if scales is None else scales[rows]
                 whole = self.stores[0].array[key].rechunk(-1, method="tasks")
                 tasks.append(task(whole.to_delayed().item(), own))
                 places.append(rows)
@@ -6773,7 +6762,7 @@ def _worker_task(axis: int, m: int, dtype: type, W: _Array | None) -> Callable:
     """The function by which a worker cuts a tile into blocks, and cleans, counts and reduces each."""
     height = max(_BLOCK // m, _MIN_REDUCTION * m)
 
-    def reduce_tile(entries: _Array, scales: _Scales) -> list[tuple]:
+    def reduce_tile(entries: _Array, scales: _Floats | None) -> list[tuple]:
         matrix = np.moveaxis(entries, axis, -1).reshape(-1, m)
         results = []
         for start in range(0, len(matrix), height):
@@ -6784,7 +6773,7 @@ def _worker_task(axis: int, m: int, dtype: type, W: _Array | None) -> Callable:
             with np.errstate(all="ignore"):
                 peak = abs(values).max() or 1.0
                 norm = peak * np.linalg.norm(values / peak)
-                scaled = [values if scale is None else scale[cut] * values for scale in scales]
+                scaled = [values] if scales is None else [values, scales[cut] * values]
                 reduced = [np.linalg.qr(A, mode="r") if W is None else A @ W for A in scaled if norm < np.inf]
             results.append((cut, norm, seen.sum(axis=1), seen.sum(axis=0), reduced))
         return results
@@ -6817,13 +6806,13 @@ class _PODSource(_Source):
         """X W."""
         return self.U.times(self.dynamics.values @ W)
 
-    def factors(self, depth: int, scales: _Scales = (None,)) -> list[_Array]:
-        """For each scaling of the channels, F with F* F = X* X, whatever the shape of X."""
+    def factors(self, depth: int, scales: _Floats | None = None) -> list[_Array]:
+        """As for a tall source, whatever the shape of X."""
         if self.U.tall:
             spatial = self.U.factors(self.U.m, scales)
         else:
             U, _ = self.U.dense()
-            spatial = [U if scale is None else scale[:, None] * U for scale in scales]
+            spatial = [U] if scales is None else [U, scales * U]
         factors = [F @ self.dynamics.values for F in spatial]
 
         seen = self.dynamics.seen
@@ -7080,15 +7069,14 @@ def _exact_svd(source: _Source, rank: int) -> _SVD:
 
 
 def _randomized_svd(
-    source: _Source, rank: int, rng: np.random.Generator, scale: _Floats | None = None
+    source: _Source, rank: int, rng: np.random.Generator, scales: _Floats | float = 1.0
 ) -> _SVD:
     """The leading triplets, roughly, of X with its channels scaled: subspace iteration, in six passes."""
-    scaling = 1.0 if scale is None else scale[:, None]
     vectors = min(rank + _OVERSAMPLING, source.n, source.m)
     V = rng.standard_normal((source.m, vectors))
     with source.rearranged():
         for _ in range(_RANDOMIZED_ROUNDS):
-            svd = _svd_in_range(scaling * source.times(V), lambda Q: source.project(scaling * Q))
+            svd = _svd_in_range(scales * source.times(V), lambda Q: source.project(scales * Q))
             V = svd.Vh.conj().T
     return svd.leading(rank)
 
@@ -7165,20 +7153,18 @@ class _Data:
     """What the variants know of X / source.norm, with the snapshots in time order."""
 
     source: _Source
-    labels: _Labels
+    record: _Record
     clock: _Clock
     columns: _Integers  # of X, in time order and without the empty ones
-    t: _Array  # the time of each column of X, as in _Record
     factor: _Array  # F with X = U F, for some U with orthonormal columns
-    weighted: _Array  # the same with the channels weighted; the factor itself if they are not
-    channel_roots: _Floats | None  # square roots of the channels' weights that `weighted` holds
+    weighted: _Array | None  # the same for diag(scales) X, if X is compressed and has scales
+    scales: _Floats | None  # a column of the square roots of the channels' weights
     roots: _Floats  # of all other weights, as in _Run
     seen: _Booleans | None  # where X has data, if it has scattered holes; it is then not compressed
     compressed: bool  # False if the factor is X itself, row for channel
     tail: float = 0.0  # what a truncated factor leaves out of the squared norm
     energy: float = 1.0  # that squared norm
     basis: _Array | None = None  # U, if the factor is truncated
-    note: str = ""  # as in _Record
 
     @property
     def channels(self) -> int:
@@ -7201,18 +7187,8 @@ class _Data:
         return product
 
 
-class _Compression(NamedTuple):
-    """The fields of `_Data` that come from reading X: new arrays, in its units and in its order."""
-
-    factor: _Array
-    weighted: _Array | None  # None if the channels have no weights, or if the factor is X itself
-    compressed: bool
-    seen: _Booleans | None = None
-    basis: _Array | None = None
-
-
-def _read_entrywise(source: _Source) -> _Compression:
-    """X itself, for a fit that treats each entry on its own."""
+def _read_entrywise(source: _Source) -> tuple[_Array, _Booleans | None]:
+    """X itself, and where it has data, unless that is too much to hold."""
     reason = (
         "scattered missing entries, weights per entry and losses other than squares need all of X in memory"
     )
@@ -7223,27 +7199,26 @@ def _read_entrywise(source: _Source) -> _Compression:
             f"{reason}, and {source.n} channels x {source.m} snapshots exceed the limit of {_MAX_HELD} "
             "entries; pass a part of X, or load it first, with NaN or a mask for its missing values"
         )
-    X, seen = source.dense()
-    return _Compression(X, None, False, seen)
+    return source.dense()
 
 
-def _truncate(source: _Source, rank: int, scale: _Floats | None) -> _Compression:
-    """X in the basis of its leading POD modes, which are found with the channels scaled."""
+def _truncate(source: _Source, rank: int, scales: _Floats | None) -> list[_Array]:
+    """The leading POD modes of diag(scales) X as a basis; X in that basis; and any scaled X in its own."""
     rank = min(rank, source.n, source.m)
     rng = np.random.default_rng(0)
-    if scale is None:
+    if scales is None:
         is_small = min(source.n, source.m) <= _MAX_SIDE
         U, s, Vh = _exact_svd(source, rank) if is_small else _randomized_svd(source, rank, rng)
-        return _Compression(s[:, None] * Vh, None, True, basis=U)
+        return [U, s[:, None] * Vh]
 
     with source.rearranged():
-        _, s, Vh = _randomized_svd(source, rank, rng, scale)
+        _, s, Vh = _randomized_svd(source, rank, rng, scales)
         U = np.linalg.qr(source.times(Vh.conj().T))[0]
-        return _Compression(source.project(U), s[:, None] * Vh, True, basis=U)
+        return [U, source.project(U), s[:, None] * Vh]
 
 
-def _compress(source: _Source, depth: int, truncate: bool, scale: _Floats | None) -> _Compression:
-    """A factor of X, and one of X with its channels scaled.
+def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | None) -> Sequence[Any]:
+    """Any basis of a truncation, a factor of X, and any factor of diag(scales) X. A wide X has no factor.
 
     The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
     is no room for them.
@@ -7251,28 +7226,20 @@ def _compress(source: _Source, depth: int, truncate: bool, scale: _Floats | None
     entries = source.m * min(source.n, source.m)
     is_pod = isinstance(source, _PODSource)
     if truncate and entries > _MAX_SIDE**2 and not is_pod:
-        return _truncate(source, depth, scale)
+        return _truncate(source, depth, scales)
     _check_room(source, entries)
-    if not (source.tall or is_pod):
-        X, seen = source.dense()
-        return _Compression(X, None, False, seen)
-
-    if scale is None:
-        (factor,) = source.factors(depth)
-        return _Compression(factor, None, True)
-    factor, weighted = source.factors(depth, (None, scale))
-    return _Compression(factor, weighted, True)
+    return [None, *source.factors(depth, scales)] if source.tall or is_pod else [None]
 
 
 def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
-    """Square roots of the weights over their maximum: either of channels, or else as in `_Run`."""
+    """Square roots of the weights over their maximum: either a column for the channels, or else as in `_Run`."""
     padding = (1,) * (len(source.array_shape) - weights.ndim)
     roots = np.sqrt(weights / weights.max()).reshape(padding + weights.shape)
     roots = np.moveaxis(roots, source.axis, -1)
 
     first_snapshot = roots[..., :1]
     if (roots == first_snapshot).all():
-        return np.broadcast_to(first_snapshot, (*source.shape, 1)).flatten(), None
+        return np.broadcast_to(first_snapshot, (*source.shape, 1)).reshape(-1, 1), None
     first_channel = roots[(0,) * len(source.shape)]
     if (roots == first_channel).all():
         return None, first_channel[None]
@@ -7309,57 +7276,43 @@ def _load(
     """
     source = record.source
     source.hide_weightless(weights)
-    channel_roots, roots = None, None
-    if weights is not None:
-        channel_roots, roots = _split_weights(weights, source)
-
+    scales, roots = (None, None) if weights is None else _split_weights(weights, source)
     by_entry = roots is not None and len(roots) > 1
-    if entrywise or by_entry:
-        read = _read_entrywise(source)
-    else:
-        read = _compress(source, depth, truncate, channel_roots)
-        if read.compressed and not source.complete:
-            read = _read_entrywise(source)
 
-    seen = read.seen
+    basis = None
+    factors: list[_Array] = []
+    if not (entrywise or by_entry):
+        basis, *factors = _compress(source, depth, truncate, scales)
+    compressed = bool(factors) and source.complete
+    seen: Any = None
+    if not compressed:
+        X, seen = _read_entrywise(source)
+        basis, factors = None, [X]
     if seen is not None and (by_entry or not source.complete):
-        if channel_roots is not None:
-            roots = channel_roots[:, None]
-            channel_roots = None
-        roots = np.where(seen, 1.0 if roots is None else roots, 0.0)
+        roots = seen * (1.0 if roots is None else roots)
 
     t = np.tile(record.t, 2) if source.has_successors else record.t
     columns = np.arange(source.m) if source.kept is None else np.flatnonzero(source.kept)
     order = None
-    is_unsorted = np.count_nonzero(t[1:] < t[:-1])
-    if is_unsorted or len(columns) < source.m:
+    if len(columns) < source.m or np.count_nonzero(t[1:] < t[:-1]):
         columns = order = columns[np.argsort(t[columns], kind="stable")]
-    factor = _in_order(read.factor, order)
+    factor = _in_order(factors[0], order)
     factor /= source.norm
-
-    weighted = factor
-    if read.weighted is not None:
-        weighted = _in_order(read.weighted, order) / source.norm
-    elif channel_roots is not None:
-        weighted = channel_roots[:, None] * factor
-
-    tail = 0.0 if read.basis is None else 1 - _squares(factor)
+    tail = 0.0 if basis is None else 1 - _squares(factor)
 
     return _Data(
         source=source,
-        labels=record.labels,
+        record=record,
         clock=_record_clock(record, columns),
         columns=columns,
-        t=t,
         factor=factor,
-        weighted=weighted,
-        channel_roots=channel_roots,
+        weighted=_in_order(factors[1], order) / source.norm if factors[1:] else None,
+        scales=scales,
         roots=np.ones((1, len(columns))) if roots is None else _in_order(roots, order),
-        seen=None if seen is None or source.complete else _in_order(seen, order),
-        compressed=read.compressed,
+        seen=None if source.complete else _in_order(seen, order),
+        compressed=compressed,
         tail=tail if tail > _AS_GOOD_AS_ZERO else 0.0,
-        basis=read.basis,
-        note=record.note,
+        basis=basis,
     )
 
 
@@ -8075,7 +8028,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         _axis=data.source.axis,
         _overlaps=overlaps._replace(variation=variation),
         _terms=order,
-        _labels=data.labels,
+        _labels=data.record.labels,
         _spectrum=estimate.spectrum,
         _trace=trace and trace._replace(modes=trace.modes.dot(sorter)),
     )
@@ -8125,7 +8078,7 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
         modes = estimate.coefficients[channels]
         if data.seen is not None:
             values[~data.seen[channels][:, shown]] = np.nan
-    t = data.t[data.columns[shown]]
+    t = data.record.t[data.columns[shown]]
     return variation, _Trace(t, values * data.source.norm, modes, channels)
 
 
@@ -8875,11 +8828,13 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
         fits = [_optimize_in_window(loaded[0], options, rank)]
     else:
         posed = _pose(loaded, options, rank)
-        posed, start = _start(loaded, posed, rank, init)
-        solution = _last_fit(posed.problem, start, was_searched=init is None)
+        start = _start(loaded, posed, rank, init)
+        if options.project and not rank:  # only now is it known onto how many POD modes
+            posed = _pose(loaded, options, start.terms.rank)
+        solution = _last_fit(posed, start, was_searched=init is None)
         uncertainty = _uncertainty(loaded, posed, solution)
-        case = _Case(loaded, posed.problem, solution, uncertainty.noise, start, bool(rank), init is None)
-        estimates = _estimates(loaded, posed, solution, uncertainty, _remarks(case))
+        case = _Case(loaded, posed, solution, uncertainty.noise, start, bool(rank), init is None)
+        estimates = _estimates(loaded, solution, uncertainty, _remarks(case))
         del case, uncertainty  # its misfit may be as large as the data
         fits = list(map(_report, loaded, estimates))
 
@@ -8890,61 +8845,46 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
 
 
 # Fits to records ============================================================================================
-# `_pose` maps the user's weights and scales into a problem of norm 1, and `_estimates` maps a solution back.
+# `_pose` maps the user's weights and scales into a problem of norm 1, and `_estimates` maps a fit back,
+# through `_channel_coefficients` for the modes and `_unweighted` for the noise that their amplitudes meet.
 
 # Posing the problem -----------------------------------------------------------------------------------------
 
 
-class _Posed(NamedTuple):
-    """A problem, with what a projection onto POD modes has done to its data."""
-
-    problem: _Problem
-    bases: list[_Array | None]  # for each record, the right singular vectors that it was projected onto
-    dropped: float  # the energy that is left out, over the energy kept
-
-
-def _run_of(data: _Data, values: _Array, paired: bool) -> _Run:
+def _run_of(data: _Data, values: _Array, paired: bool, scales: _Floats | float = 1.0) -> _Run:
     """A run with some values in place of the factor of the data, under the weights of their snapshots."""
-    roots = data.roots
-    H = values if roots.min() == 1 else values * roots
-    if not paired:
-        H = np.hstack([H.real, H.imag])
-        roots = np.tile(roots, 2)
-    source = data.source
-    return _Run(np.ascontiguousarray(H), roots, data.clock, data.channels, source.precision, source.norm)
+    H = _side_by_side(values if data.roots.min() == 1 else values * data.roots, paired)
+    roots = data.roots if paired else np.tile(data.roots, 2)
+    return _Run(H, roots, data.clock, data.channels, data.source.precision, data.source.norm, scales)
 
 
-def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Posed:
+def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Problem:
     """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
     largest = max(data.source.norm for data in records)
-    can_project = options.project and not _rules_of(options)
     runs = []
-    bases: list[_Array | None] = []
     dropped = 0.0
     for data in records:
-        if data.compressed or data.channel_roots is None:
-            run = _run_of(data, data.weighted, options.paired)
+        if data.scales is None or data.compressed:
+            run = _run_of(data, data.factor if data.weighted is None else data.weighted, options.paired)
         else:
-            scales = data.channel_roots[:, None] + _NEGLIGIBLE
-            run = _run_of(data, scales * data.factor, options.paired)
-            run = replace(run, scales=scales)
-        basis = None
-        lost = 0.0
-        if can_project and rank and rank < len(run.H) and run.is_shared:
-            whole = run.series(run.H)
+            scales = data.scales + _NEGLIGIBLE
+            run = _run_of(data, scales * data.factor, options.paired, scales)
+        lost = data.tail
+        if options.project and rank and rank < len(run.H) and run.is_shared and not _rules_of(options):
+            whole = run
             run = run.projected(rank)
-            basis = cast(_Array, run.components)
-            lost = _squares(whole) - _squares(run.H)
-            if lost < _HALF_DIGITS:  # that difference has lost too many digits
-                lost = _squares(whole - whole @ basis.conj().T @ basis)
+            lost += max(_squares(whole.H) - _squares(run.H), 0)
         share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
         runs.append(run.scaled(share))
-        bases.append(basis)
-        dropped += (lost + data.tail) * share**2
+        dropped += lost * share**2
+    return _problem_of(runs, options, records[0].source.progress, dropped).with_runs(runs)
 
-    kept = sum(_norm(run.H) ** 2 for run in runs)
-    problem = _problem_of(runs, options, records[0].source.progress)
-    return _Posed(problem.with_runs(runs), bases, dropped / (kept + _TINY))
+
+def _unweighted(data: _Data, run: _Run) -> _Run:
+    """A run whose channels count alike again, at their own sizes. It keeps its other weights."""
+    if isinstance(run.scales, np.ndarray):
+        return replace(run, H=run.H / run.scales, scales=1.0)
+    return run if data.scales is None else _run_of(data, data.factor, run.is_real)
 
 
 def _check_determined(rank: int, fixed: int, times: int, channels: int, values: int) -> None:
@@ -8975,41 +8915,32 @@ def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
     return max(spare, fixed, 1)
 
 
-def _data_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats, basis: _Array | None) -> _Floats:
+def _channel_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats) -> _Floats:
     """B for the factor of the data, from that for a run, which may have been projected or weighted."""
-    if basis is None and not (data.compressed and data.channel_roots is not None):
+    if run.components is None and (data.scales is None or isinstance(run.scales, np.ndarray)):
         return B / run.scales
-    return _coefficients(run, terms, functools.partial(_product, data.factor), basis)
+    return run.coefficients(terms, functools.partial(_product, data.factor))
 
 
-def _is_accurate(data: _Data, problem: _Problem, fit: _Fit) -> bool:
+def _is_accurate(data: _Data, fit: _Fit) -> bool:
     """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
-    run = problem.runs[0]
-    B = _data_coefficients(data, run, fit.terms, fit.parts[0][1], None)
-    model = B @ run.rows(fit.terms.alpha, fit.terms.layout)
+    ((run, B),) = fit.parts
+    model = _channel_coefficients(data, run, fit.terms, B) @ run.rows(fit.terms.alpha, fit.terms.layout)
     misfit = data.factor - run.series(model)
     if data.seen is not None:
         misfit *= data.seen
-    return _norm(misfit) <= cast(float, problem.options.accuracy)
+    return _norm(misfit) <= cast(float, fit.problem.options.accuracy)
 
 
-def _start(
-    records: list[_Data], posed: _Posed, rank: int | None, init: _Complexes | None
-) -> tuple[_Posed, _Fit]:
-    """A start for the last descent. A problem that is to be projected onto a chosen rank is posed anew."""
-    problem = posed.problem
-    options = problem.options
-    fixed = len(options.fixed)
+def _start(records: list[_Data], problem: _Problem, rank: int | None, init: _Complexes | None) -> _Fit:
+    """A start for the last descent."""
+    fixed = len(problem.options.fixed)
     limit = _rank_limit(records, rank or max(fixed, 1), fixed)
-    if options.accuracy is not None:
-        is_accurate = functools.partial(_is_accurate, records[0], problem)
-        return posed, _fewest_terms(problem, min(limit, _MAX_RANK), is_accurate)
-
-    start = _first_fit(problem, rank, limit, None if init is None else _initial_terms(problem, init))
-    if options.project and not rank and start.terms and not _rules_of(options):
-        posed = _pose(records, options, start.terms.rank)
-        start = replace(posed.problem.fit(start), choice=start.choice)
-    return posed, start
+    if init is not None:
+        return _searchable(problem, cast(int, rank)).fit(_initial_terms(problem, init))
+    if problem.options.accuracy is not None:
+        return _fewest_terms(problem, min(limit, _MAX_RANK), functools.partial(_is_accurate, records[0]))
+    return _searched(problem, rank, limit) if rank else _of_chosen_rank(problem, limit)
 
 
 # From a solution to a result --------------------------------------------------------------------------------
@@ -9020,19 +8951,13 @@ def _holds_mean(problem: _Problem, terms: _Terms) -> bool:
     return sum(term.fixed for term in terms) > len(problem.fixed)
 
 
-def _plain_noise(records: list[_Data], posed: _Posed, noise: _Noise) -> list[_Noise]:
+def _plain_noise(records: list[_Data], noise: _Noise) -> list[_Noise]:
     """The noise for the amplitudes: the same estimate if it will do, or else one for each record.
 
     An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
     """
     problem = noise.problem
-    runs = []
-    for data, basis, run in zip(records, posed.bases, problem.runs, strict=True):
-        if data.channel_roots is not None and (data.compressed or basis is not None):
-            run = _run_of(data, data.factor, problem.paired)
-        elif isinstance(run.scales, np.ndarray):
-            run = replace(run, H=run.H / run.scales, scales=1.0)
-        runs.append(run)
+    runs = list(map(_unweighted, records, problem.runs))
     if all(map(operator.is_, runs, problem.runs)) and (len(runs) == 1 or noise.is_steady):
         return [noise]
 
@@ -9046,29 +8971,25 @@ class _Uncertainty(NamedTuple):
     noise: _Noise
 
 
-def _uncertainty(records: list[_Data], posed: _Posed, solution: _Fit, lead: float = 0.0) -> _Uncertainty:
+def _uncertainty(records: list[_Data], posed: _Problem, solution: _Fit, lead: float = 0.0) -> _Uncertainty:
     """The standard errors of a solution, with amplitudes taken a scaled time `lead` before the record."""
-    fit = shared = _for_errors(posed.problem, solution)
+    fit = shared = _for_errors(posed, solution)
     if not all(run.is_shared for run in fit.problem.runs):
         shared = fit.problem.averaged(fit.models()).fit(fit)
     noise = _Noise(shared, along_modes=True, dropped=posed.dropped)
-    plain = _plain_noise(records, posed, noise)
+    plain = _plain_noise(records, noise)
     return _Uncertainty(_standard_errors(fit, noise, plain, lead), noise)
 
 
 def _estimates(
-    records: list[_Data],
-    posed: _Posed,
-    solution: _Fit,
-    uncertainty: _Uncertainty,
-    remarks: tuple[str, ...] = (),
+    records: list[_Data], fit: _Fit, uncertainty: _Uncertainty, remarks: tuple[str, ...] = ()
 ) -> list[_Estimate]:
     """The estimate for each record, with the message of the last descent.
 
     Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
     of the record's factor, and the modes those of its channels.
     """
-    problem, fit = solution.problem, solution
+    problem = fit.problem
     terms = fit.terms
     members = terms.members
     eigenvalues = _eigenvalues(problem, terms, terms.alpha)
@@ -9083,11 +9004,12 @@ def _estimates(
         options = options._replace(fixed=np.append(options.fixed, 0))
 
     estimates = []
-    for k, (data, run) in enumerate(zip(records, problem.runs, strict=True)):
-        B = _data_coefficients(data, run, terms, fit.parts[k][1], posed.bases[k])
-        coefficients = modes = terms.coefficients(B)
+    for data, (run, B), amplitude_errors in zip(
+        records, fit.parts, uncertainty.errors.amplitudes, strict=True
+    ):
+        coefficients = modes = terms.coefficients(_channel_coefficients(data, run, terms, B))
         if data.compressed:
-            modes = terms.coefficients(_coefficients(run, terms, data.times, posed.bases[k]))
+            modes = terms.coefficients(run.coefficients(terms, data.times))
         estimates.append(
             _Estimate(
                 eigenvalues=eigenvalues,
@@ -9096,7 +9018,7 @@ def _estimates(
                 coefficients=coefficients,
                 modes=modes,
                 eigenvalue_errors=errors,
-                amplitude_errors=uncertainty.errors.amplitudes[k][members.block] * members.shares,
+                amplitude_errors=amplitude_errors[members.block] * members.shares,
                 converged=fit.converged,
                 iterations=fit.iterations,
                 message=_ENDINGS[fit.ending],
@@ -9166,13 +9088,13 @@ def _on_the_layout(case: _Case) -> str:
     may_be_table = source.m < _FEW_SAMPLES and source.n > _MIN_SAMPLES
     if len(source.shape) == 1 and may_be_table and case.is_poor:
         return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
-    return data.note
+    return data.record.note
 
 
 def _on_the_chosen_rank(case: _Case) -> str:
     """That an accuracy is out of reach, that nothing was found, or that the search stopped at its cap."""
     accuracy = case.problem.options.accuracy
-    if accuracy is not None and not _is_accurate(case.records[0], case.problem, case.fit):
+    if accuracy is not None and not _is_accurate(case.records[0], case.fit):
         return f"No fit that was found reaches accuracy={accuracy:g}, and this is the best; ask for less."
     if case.rank_is_given or accuracy is not None:
         return ""
@@ -9493,9 +9415,8 @@ def _remarks(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) 
 
 def _with_values(data: _Data, factor: _Array) -> _Data:
     """Uncompressed data with other values, at the times of their clock."""
-    weighted = factor if data.channel_roots is None else data.channel_roots[:, None] * factor
     roots = np.ones((1, factor.shape[1]))
-    return replace(data, factor=factor, weighted=weighted, roots=roots, energy=_squares(factor) + _TINY)
+    return replace(data, factor=factor, roots=roots, energy=_squares(factor) + _TINY)
 
 
 def _strongest(estimate: _Estimate, places: _Integers, rank: int) -> _Integers:
@@ -9572,14 +9493,13 @@ def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
     return step, low, high
 
 
-def _pose_filtered(short: _Data, long: _Data, options: _Options) -> _Posed:
+def _pose_filtered(short: _Data, long: _Data, options: _Options) -> _Problem:
     """The problem of a filtered record. Its rounding and leakage are relative to the long one."""
     share = len(short.clock.t) / len(long.clock.t)
     leakage = _LEAKAGE if share < 1 else long.clock.precision
     precision = max(long.source.precision, leakage) * math.sqrt(share / short.energy)
     posed = _pose([short], options)
-    (run,) = posed.problem.runs
-    return posed._replace(problem=replace(posed.problem, runs=[replace(run, precision=precision)]))
+    return replace(posed, runs=[replace(posed.runs[0], precision=precision)])
 
 
 def _report_inside(data: _Data, estimate: _Estimate, band: _Range, rank: int | None) -> DMD:
@@ -9614,16 +9534,16 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     shift = band_filter.shift
     band = max(low - shift, 0) * steps, (high - shift) * steps
 
-    start = _first_fit(posed.problem, None, _rank_limit([short], rank or 1, 0), None)
+    start = _of_chosen_rank(posed, _rank_limit([short], rank or 1, 0))
     if rank:
         start = _with_lines_inside(start, band, rank)
-    solution = _last_fit(posed.problem, start, was_searched=True)
+    solution = _last_fit(posed, start, was_searched=True)
 
     uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
     cycles = shift / step / math.tau
-    case = _Case([short], posed.problem, solution, uncertainty.noise, start, bool(rank), True, cycles)
+    case = _Case([short], posed, solution, uncertainty.noise, start, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
-    (estimate,) = _estimates([short], posed, solution, uncertainty, remarks)
+    (estimate,) = _estimates([short], solution, uncertainty, remarks)
     fit = _report_inside(short, estimate, band, rank)
     return _unfiltered(fit, band_filter, step)
 
@@ -10311,15 +10231,14 @@ def fit_modes(
     _rank_limit([data], len(values), len(values))
 
     paired = data.source.real and _are_paired(values * data.clock.span, data.clock.nyquist)
-    posed = _pose([data], _Options(values, paired, confluent=confluent))
-    problem = posed.problem
+    problem = _pose([data], _Options(values, paired, confluent=confluent))
     terms = problem.fixed
     if not confluent:
         terms = _Terms(_given_terms(values, problem.span, problem.bounds, paired, fixed=True), paired)
         problem = replace(problem, fixed=terms)
 
     solution = problem.fit(terms)
-    (estimate,) = _estimates([data], posed, solution, _uncertainty([data], posed, solution))
+    (estimate,) = _estimates([data], solution, _uncertainty([data], problem, solution))
     return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
 
 
@@ -10481,7 +10400,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
         b = b / _complex_rows(rows[:, 0])
         b = np.where(abs(b) < 1 / _NEGLIGIBLE, b, 1 / _NEGLIGIBLE)
 
-    message = f"Direct solution. {data.note}".rstrip()
+    message = f"Direct solution. {data.record.note}".rstrip()
     if found < rank:
         message += f" The snapshots have rank {found} only."
     estimate = _Estimate(
@@ -10682,13 +10601,13 @@ def _normal_equations(
         model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
         model = np.nan_to_num(model) / data.source.norm
         model = _side_by_side(model, options.paired)
-        (run,) = _weighted(_pose([data], options).problem, [model], "fit").runs
+        (run,) = _weighted(_pose([data], options), [model], "fit").runs
         run = run.scaled(1 / np.max(run.scales * run.roots))
         scales = run.scales
         roots = run.roots[:, : Z.shape[1]]
         in_time = _product(run.series(run.H) * roots, Z.conj().T)
     else:
-        scales = 1.0 if data.channel_roots is None else data.channel_roots[:, None]
+        scales = 1.0 if data.scales is None else data.scales
         roots = data.roots
         if len(data.roots) == 1:
             in_time = scales * data.times((Z.conj() * roots**2).T)
@@ -10744,8 +10663,9 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
     data = _load_for(record, options, rank)
     if not rank:
         return fit
-    if not data.labels.dims:
-        data.labels = data.labels._replace(dims=fit._labels.dims, coords=fit._labels.coords)
+    if not record.labels.dims:
+        labels = record.labels._replace(dims=fit._labels.dims, coords=fit._labels.coords)
+        data.record = record._replace(labels=labels)
 
     rows = _rows_of(fit, data.clock)
     gram, products = _normal_equations(data, options, fit, _complex_rows(rows))
@@ -10849,24 +10769,16 @@ class _Draws(NamedTuple):
         kept = places[: self.size] + rng.integers(count)
         return self.usable[kept % count]
 
-    def draw(self, run: _Run, rng: np.random.Generator) -> tuple[_Run, _Columns]:
-        """A member's run, and the order in which it has the snapshots of the given one."""
+    def draw(self, run: _Run, rng: np.random.Generator) -> _Run:
+        """A member's run. Its times need not be in order, as it only descends."""
         t = run.clock.t
-        copies = run.H.shape[1] // len(t)  # real and imaginary parts
         chosen = np.zeros(len(t))
         chosen[self.subset(rng)] = 1
-        run = run.reweighted(np.tile(chosen, (1, copies)))
+        run = replace(run, components=None).reweighted(np.resize(chosen, run.H.shape[1]))
         if not self.jitter:
-            return run, slice(None)
-
+            return run
         deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
-        t = t + deviation * rng.standard_normal(len(t))
-        order = np.argsort(t)
-        columns = np.concatenate([order + k * len(t) for k in range(copies)])
-        H = run.H.take(columns, axis=1)
-        roots = run.roots.take(columns, axis=1)
-        clock = replace(run.clock, t=t[order], step=0.0)
-        return replace(run, H=H, roots=roots, clock=clock), order
+        return replace(run, clock=replace(run.clock, t=rng.normal(t, deviation), step=0.0))
 
 
 def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
@@ -10907,7 +10819,7 @@ def _block_length(given: int | None, memory: float, count: int, size: int) -> in
     return given
 
 
-def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _Fit]:
+def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Problem, _Fit]:
     """The problem that a fit solves, and its solution."""
     eigenvalues = fit.eigenvalues
     given = options.fixed
@@ -10919,16 +10831,15 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Posed, _Fi
 
     rank = len(eigenvalues)
     posed = _pose([data], options, rank)
-    terms = _initial_terms(posed.problem, eigenvalues[~is_fixed])
+    terms = _initial_terms(posed, eigenvalues[~is_fixed])
     if options.stable is not None:
-        held = _initial_terms(posed.problem, options.stable)
+        held = _initial_terms(posed, options.stable)
         terms = _Terms(
             [term._replace(stable=term in held and not term.fixed) for term in terms], terms.paired
         )
     if sorted(terms.members.power) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
-    start = _first_fit(posed.problem, rank, rank, terms)
-    return posed, _minimize(posed.problem, start)
+    return posed, _minimize(posed, _searchable(posed, rank).fit(terms))
 
 
 class _Refit(NamedTuple):
@@ -10939,11 +10850,9 @@ class _Refit(NamedTuple):
     blend: _Complexes  # the fit's basis in terms of the member's, both scaled as in Ensemble._basis
 
 
-def _describe_refit(
-    fit: DMD, data: _Data, posed: _Posed, refit: _Fit, rows: _Floats, order: _Columns
-) -> _Refit:
-    """What an ensemble keeps of a solution whose snapshots are in some order. `rows` are those of the fit."""
-    (run,) = refit.problem.runs
+def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> _Refit:
+    """What an ensemble keeps of a member. `rows` are those of the fit."""
+    ((run, B),) = refit.parts
     terms = refit.terms
     span = data.clock.span
     eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
@@ -10956,49 +10865,45 @@ def _describe_refit(
     peak_times = np.where(rates > 0, run.clock.t[-1], run.clock.t[0])
     at_t0 = np.exp(-rates * peak_times)  # of each z of the run, but for its power
 
-    def coefficients_of(series: _Array) -> _Complexes:
-        """The best multiples of t^k exp(alpha t) for each of some time series."""
-        B = _coefficients(run, terms, functools.partial(_product, series[:, order]))
+    def coefficients_of(B: _Floats) -> _Complexes:
+        """The multiples of t^k exp(alpha t)."""
         return terms.coefficients(B)[:, match] * at_t0
 
-    channels_are_mixed = data.compressed or posed.bases[0] is not None
-    if channels_are_mixed and data.channel_roots is not None:
-        coefficients = coefficients_of(data.factor)
-    else:
-        B = refit.parts[0][1] / run.scales
-        coefficients = terms.coefficients(B)[:, match] * at_t0
-    lengths = np.hypot.reduce(abs(coefficients))
-    amplitudes = lengths * data.source.norm / span**fit.powers
+    B = _channel_coefficients(data, run, terms, B)
+    amplitudes = np.hypot.reduce(abs(coefficients_of(B))) * data.source.norm / span**fit.powers
 
+    series = rows if terms.paired else _complex_rows(rows)
+    blend = coefficients_of(run.coefficients(terms, functools.partial(_product, series)))
     if terms.paired:  # a real model is fitted to Re z and Im z apart
-        parts = coefficients_of(rows)
-        blend = parts[::2] + 1j * parts[1::2]
-    else:
-        blend = coefficients_of(_complex_rows(rows))
+        blend = _complex_rows(blend)
     blend *= np.exp(rates * (fit.growth_rates > 0))
     return _Refit(eigenvalues[match], amplitudes, blend)
 
 
 def _refits(
-    fit: DMD, data: _Data, posed: _Posed, solution: _Fit, draws: _Draws, trials: int, rng: np.random.Generator
+    fit: DMD,
+    data: _Data,
+    posed: _Problem,
+    solution: _Fit,
+    draws: _Draws,
+    trials: int,
+    rng: np.random.Generator,
 ) -> list[_Refit]:
     """Those of some trials that converge."""
-    options = posed.problem.options
+    options = posed.options
     if not draws.jitter:  # a standard error changes the misfit by its norm over the root of its entries
         sufficient = _MEMBER_ACCURACY / math.sqrt(len(draws.usable) * data.channels)
         options = options._replace(tol=max(options.tol, sufficient))
-    problem = replace(posed.problem, options=options, progress=False)
+    problem = replace(posed, options=options, progress=False)
     rows = _rows_of(fit, data.clock)
 
     refits = []
     for done in range(1, trials + 1):
-        run, order = draws.draw(problem.runs[0], rng)
-        at_own_times = replace(solution.problem.runs[0], clock=run.clock)  # for the loss's first weights
-        start = replace(solution, problem=replace(solution.problem, runs=[at_own_times]))
-        refit = _minimize(problem.with_runs([run]), start)
+        run = draws.draw(problem.runs[0], rng)
+        refit = _minimize(problem.with_runs([run]), solution)
         if refit.converged:
-            refits.append(_describe_refit(fit, data, posed, refit, rows, order))
-        _show_progress(posed.problem.progress, "resampling", done, trials)
+            refits.append(_describe_refit(fit, data, refit, rows))
+        _show_progress(posed.progress, "resampling", done, trials)
     return refits
 
 
@@ -11017,12 +10922,12 @@ def _probed_misfit(data: _Data, Z: _Complexes, profile: _Floats) -> _Complexes:
     return untruncated.times(profile[:, None] * beyond_model)
 
 
-def _channel_noise(data: _Data, posed: _Posed, noise: _Noise, Z: _Complexes) -> _Floats:
+def _channel_noise(data: _Data, noise: _Noise, Z: _Complexes) -> _Floats:
     """The standard deviation of each channel's noise where the profile of the weights is 1."""
     (run,) = noise.problem.runs
     rank = len(Z)
     profile = run.time_profile
-    if data.compressed or posed.bases[0] is not None:
+    if data.compressed or run.components is not None:
         misfit = _probed_misfit(data, Z, profile)
         freedom = np.full(len(misfit), misfit.shape[1])
     else:
@@ -11172,7 +11077,7 @@ def resample(
         raise ValueError(f"{len(refits)} of {trials} refits converged; lower the rank or raise fraction")
 
     Z = _complex_rows(_rows_of(fit, data.clock))
-    channel_noise = _channel_noise(data, posed, noise, Z)
+    channel_noise = _channel_noise(data, noise, Z)
     scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
     if size == len(usable):  # members that keep all snapshots stand for the jitter alone
         channel_noise = np.zeros(data.source.n)
