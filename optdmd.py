@@ -2368,44 +2368,26 @@ def _independent_channels(parts: list[_Array]) -> float:
     return 1 / min(max(share, 1 / rows), 1)
 
 
-class _Stretches(NamedTuple):
-    firsts: _Integers
-    lasts: _Integers
-    shares: _Floats  # of the whole length
-
-
-@functools.lru_cache(maxsize=64)
-def _stretches(length: int) -> _Stretches:
-    """Halves, quarters and so on of a length, and ever shorter stretches at both of its ends."""
-    pairs: list[tuple[int, int]] = []
-    count = 2
-    while length // count >= _MIN_STRETCH:
-        if count <= _MAX_STRETCHES:
-            edges = [length * k // count for k in range(count + 1)]
-            pairs += itertools.pairwise(edges)
-        else:
-            size = length // count
-            pairs += [(0, size), (length - size, length)]
-        count *= 2
-    starts, stops = np.array(pairs, np.int64).reshape(-1, 2).T
-    return _Stretches(starts, stops - 1, (stops - starts) / length)
-
-
+@_kernel
 def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
-    """Whether some stretch holds more of the power than chance allows.
+    """Whether a half, a quarter and so on, or a shorter stretch at an end, has more power than chance allows.
 
     The whole has `freedom` degrees of freedom, and the fit has left the share `retained` of it. The cube
     root of a chi-squared variable is nearly normal (Wilson and Hilferty, PNAS 17, 1931).
     """
-    firsts, lasts, shares = _stretches(len(power))
-    running = power.cumsum()
-    held = running[lasts] - running[firsts] + power[firsts]
-    expected = shares * (running[-1] / retained)
-
-    variance = 2 / (9 * freedom) / shares
-    deviation = np.sqrt(variance * (1 - shares))
-    highest_root = 1 - variance + _EXCESS_POWER * deviation
-    return bool(np.count_nonzero(held > expected * highest_root**3))
+    length = len(power)
+    whole = power.sum() / retained
+    count = 2
+    while length // count >= _MIN_STRETCH:
+        for k in range(0, count, 1 if count <= _MAX_STRETCHES else count - 1):
+            stretch = power[length * k // count : length * (k + 1) // count]
+            share = len(stretch) / length
+            variance = 2 / (9 * freedom * share)
+            highest_root = 1 - variance + _EXCESS_POWER * math.sqrt(variance * (1 - share))
+            if stretch.sum() > share * whole * highest_root**3.0:
+                return True
+        count *= 2
+    return False
 
 
 def _whitened(rows: _Array, series: _Array) -> _Array:
@@ -2687,7 +2669,7 @@ class _Noise:
 
     def _test(self) -> None:
         """Find out whether the variance changes and, with that divided out, whether there is a colour."""
-        channels = max(self.independent_channels / len(self.misfits), 1)  # of an average run
+        channels = max(self.independent_channels / len(self.misfits), 1.0)  # of an average run
         freedoms = [channels * misfit.real_values for misfit in self.misfits]
         powers = [_innovations(misfit.series) for misfit in self.misfits]
         pooled = np.concatenate(powers)
