@@ -2629,30 +2629,29 @@ _PLOTTED_POINTS = 500
 
 
 class _Noise:
-    """The noise in a problem, as the misfit of a fit shows it.
+    """The noise in a problem, as the misfit of a fit shows it."""
 
-    With `along_modes`, only the part in the span of the modes is looked at. That is all that moves the fit,
-    but too little to judge new terms. `dropped` is energy that a projection has left out of the cost.
-    """
+    along_modes = False  # whether only the part in the span of the modes is looked at
 
-    def __init__(self, fit: _Fit, along_modes: bool = False, dropped: float = 0.0) -> None:
+    def __init__(self, fit: _Fit) -> None:
         self.fit = fit
         self.problem = problem = fit.problem
         self.terms = fit.terms
         self.cost = fit.cost
-        self.dropped = dropped
         self.freedom = fit.freedom
         self.values = sum(run.values for run in problem.runs)
         self.channels = sum(run.channels for run in problem.runs)
         self.retained = max(self.freedom / self.values, _EPS)  # the share of the noise that is not fitted
-        measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
+        measured = (
+            (fit.cost + problem.dropped * self.along_modes) / self.freedom if self.freedom > 0 else math.inf
+        )
         self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
 
         self.misfits: list[_Misfit] = []
         self.channel_variances: list[float] = []
         for (run, B), P in zip(fit.parts, fit.misfits(), strict=True):
             self.channel_variances += (_power(P.T) / P.shape[1]).tolist()
-            self.misfits.append(_misfit_of(run, fit.terms, B, run.series(P), along_modes))
+            self.misfits.append(_misfit_of(run, fit.terms, B, run.series(P), self.along_modes))
         self.snapshots = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
         independent = _independent_channels([misfit.series for misfit in self.misfits])
         self.independent_channels = min(independent, self.channels)
@@ -2759,31 +2758,6 @@ class _Noise:
         freedom = min(level.freedom, samples * level.channels)
         return level._replace(values=level.values * variance, freedom=freedom)
 
-    def variances_along_modes(self) -> _Floats:
-        """For each term, the variance of the noise that moves it, apart from its profile in time."""
-        terms = self.terms
-        if self.is_assumed or not terms or self.freedom <= 0:
-            return np.full(len(terms), self.variance)
-        modes = np.vstack([misfit.modes for misfit in self.misfits])
-        energies = _power(modes) + _TINY
-        if self.is_coloured:
-            pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
-            return np.array([self.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
-
-        variances = np.zeros(len(terms))
-        samples = 0.0
-        for misfit in self.misfits:
-            own_samples = misfit.real_values * self.retained
-            along = _product(misfit.series.T, misfit.modes.conj())
-            variances += _power(along) / energies / own_samples
-            samples += own_samples
-        if not self.is_steady:
-            under_envelopes = np.array([self.local_variance(term.alpha.real)[1] for term in terms])
-            return variances * (1 + _STUDENT / under_envelopes)
-        spread = math.sqrt(2 / samples)
-        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * spread
-        return np.where(differs, variances, self.variance)
-
     @property
     def false_alarm(self) -> float:
         """The chance that is allowed for noise to pass a test."""
@@ -2819,6 +2793,11 @@ class _Noise:
 
     def is_significant(self, term: _Term, gain: float) -> bool:
         return self.p_value(term, gain) < self.false_alarm
+
+    @property
+    def insignificant(self) -> list[int]:
+        """The places of the free terms that are not significant."""
+        return [j for j in self.terms.free if not self.is_significant(self.terms[j], self.fit.worths[j])]
 
 
 # The likelihood of a misfit ---------------------------------------------------------------------------------
@@ -2995,8 +2974,6 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
 # To first order, noise N moves the parameters by inv(G1) times the gradient that N causes, and B by N Phi' W
 # less what the moved parameters explain. Under white noise these two parts are independent.
 
-_MAX_INFLATION = 1e3  # times its usual variance, for a coefficient that counts as undetermined
-
 
 def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
     """The inverse of Kaufman's matrix in the parameters that are off their bounds, for one fit or a stack."""
@@ -3007,29 +2984,28 @@ def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
     return np.linalg.inv(unit_diagonal) * scales
 
 
-def _parameter_errors(
-    problem: _Problem, x: _Floats, box: _Floats, variances: _Floats, idle: Any
+def _eigenvalue_errors(
+    problem: _Problem, x: _Floats, box: _Floats, covariance: _Floats, energies: _Floats
 ) -> _Complexes:
-    """The standard errors of alpha from the variances of the parameters, for one fit or a stack.
+    """The standard errors of each term's alpha, per unit of time, for one fit or a stack.
 
     They are 0 on a bound that the user gave. They are infinite on one of our own, if they span all rates, and
-    for a term that is `idle`: no larger than rounding errors.
+    for a term that is no larger than rounding errors.
     """
-    low, high = box[..., 0, :], box[..., 1, :]
-    errors = np.sqrt(variances)
-    is_inside = (low < x) & (x < high)
-    is_known = is_inside & (errors < abs(x) + _MAX_GROWTH) & ~idle.repeat(2, -1)
+    low, high = box.swapaxes(0, -2)
+    errors = np.sqrt(covariance.diagonal(0, -1, -2))
+    is_known = (low < x) & (x < high) & (errors < abs(x) + _MAX_GROWTH)
+    is_known &= energies.repeat(2, -1) > _AS_GOOD_AS_ZERO**2
     errors[~is_known] = np.inf
-    errors[low == high] = 0
 
     slowest, fastest = (rate * problem.span for rate in problem.options.growth)
-    rates = x[..., ::2]
-    errors[..., ::2][(rates == slowest) | (rates == fastest)] = 0
+    lowest, highest = problem.bounds.band
+    is_held = low == high
+    is_held[..., ::2] |= (x[..., ::2] == slowest) | (x[..., ::2] == fastest)
     omega = abs(x[..., 1::2])
-    errors[..., 1::2][
-        (omega == problem.bounds.band[1]) | ((omega == problem.bounds.band[0]) & (omega > 0))
-    ] = 0
-    return errors.view(complex)
+    is_held[..., 1::2] |= (omega == highest) | (omega == (lowest or highest))
+    errors[is_held] = 0
+    return (errors / problem.span).view(complex)
 
 
 def _amplitude_slopes(layout: _Layout, BB: _Floats, T: _Floats) -> _Floats:
@@ -3094,88 +3070,10 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
     return factors[: len(inverse)], factors[len(inverse) :]
 
 
-class _Effects(NamedTuple):
-    """What the errors take from an estimate of the noise."""
-
-    variances: _Floats  # that each term meets, if the variance is steady
-    on_parameters: _Floats | float = 1.0  # factors on their variances, if it is not
-    on_amplitudes: _Floats | float = 1.0
-
-
-def _effects_of(noise: _Noise) -> _Effects:
-    variances = noise.variances_along_modes()
-    if noise.is_steady or not noise.terms:
-        return _Effects(variances)
-    return _Effects(variances, *_sandwich(noise))
-
-
-class _Errors(NamedTuple):
-    """Standard errors, in scaled time and the units of B."""
-
-    alpha: _Complexes  # of each term's real and imaginary part
-    amplitudes: list[_Floats]  # for each run, of the norm of each block of B
-
-
 def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
     """Covariances whose variances are multiplied by others. What is 0 stays so, even times infinity."""
     deviations = np.atleast_1d(np.sqrt(variances))
     return np.where(covariance != 0, covariance * deviations[..., None] * deviations[..., None, :], 0)
-
-
-def _unidentifiable(problem: _Problem, terms: _Terms) -> list[int]:
-    """The places of the fixed waves, and of any mean, that have a row which the times all but hide.
-
-    Aliases have the same rows, and a wave at the Nyquist frequency has one of zeros.
-    """
-    if not problem.fixed.alpha.imag.any():
-        return []
-    places, simple = [], []
-    for j, (alpha, width, _, is_fixed, _) in enumerate(terms):
-        if (is_fixed and alpha.imag) or abs(alpha) < _LEAST_FREQUENCY:
-            places.append(j)
-            simple.append(_Term(alpha, 2 if alpha.imag else width))
-    terms = _Terms(simple, terms.paired)
-    owners = terms.layout.owners
-
-    gram = np.zeros((terms.rows, terms.rows))
-    for run in problem.runs:
-        gram += _gram(run.basis(terms))
-    energies = np.bincount(owners, gram.diagonal())
-    lengths = np.sqrt(energies[owners]) + _TINY
-    gram /= np.outer(lengths, lengths)
-    inverse = np.linalg.inv(gram + _HALF_DIGITS * np.eye(terms.rows))
-    return sorted({places[k] for k in owners[inverse.diagonal() > _MAX_INFLATION]})
-
-
-def _standard_errors(fit: _Fit, noise: _Noise, plain: list[_Noise], lead: float) -> _Errors:
-    """The errors of a least-squares solution.
-
-    `noise` is that of the same problem with weights that the channels share. The amplitudes take theirs from
-    the runs of the `plain` estimates, in order.
-    """
-    terms = fit.terms
-    effects = _effects_of(noise)
-    box = fit.box
-    inverse = _inverse_curvature(fit.point.x, box, fit.point.sums[1][_KAUFMAN])
-    covariance = _scaled_covariance(inverse, effects.variances.repeat(2) * effects.on_parameters)
-
-    owners = terms.layout.blocks[:, 0]
-    blurred = _unidentifiable(noise.problem, terms)
-    amplitudes = []
-    for own_noise in plain:
-        own = effects if own_noise is noise else _effects_of(own_noise)
-        if_steady = covariance
-        if not own_noise.is_steady:
-            if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
-        for projection in own_noise.fit.point.projections:
-            errors = _amplitude_errors(terms.layout, projection, own.variances[owners], if_steady, lead)
-            errors *= np.sqrt(own.on_amplitudes)
-            for j in blurred:
-                errors[owners == j] = np.inf
-            amplitudes.append(errors)
-
-    idle = fit.energies <= _AS_GOOD_AS_ZERO**2
-    return _Errors(_parameter_errors(fit.problem, fit.point.x, box, covariance.diagonal(), idle), amplitudes)
 
 
 # Search =====================================================================================================
@@ -3996,10 +3894,10 @@ class _Model(_Noise):
             fit = _merge_repeated(fit)
         return _Model(fit)
 
-    def extended(self, new: Iterable[_Term]) -> "_Model | None":
-        """The model with further terms, unless those gain nothing or overfit.
+    def extended(self, new: Iterable[_Term], tested: bool = False) -> "_Model | None":
+        """The model with further terms, unless those gain nothing or overfit, or are `tested` and fail.
 
-        They do if they cancel beyond rounding or, in data without noise, crowd in for too small a decrease.
+        They overfit if they cancel beyond rounding or, in data without noise, crowd in for too small a decrease.
         """
         problem = self.problem
         _show_progress(problem.progress, "choosing the rank", self.terms.rank)
@@ -4012,7 +3910,11 @@ class _Model(_Noise):
         is_noiseless = is_precise and (larger.is_exact or not larger.is_white)
         if is_noiseless and larger.flexible > self.flexible and not _is_sufficient(larger, self):
             return None
-        return larger
+        return (
+            None
+            if tested and not larger.is_significant(larger.terms[-1], self.cost - larger.cost)
+            else larger
+        )
 
 
 def _evident_rank(problem: _Problem, limit: int) -> int:
@@ -4181,10 +4083,8 @@ def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool)
         choices.append(_peaks_to_add(model.problem, model.peaks, _LINES_TRIED * model.is_coloured, room))
 
     for new in filter(None, dict.fromkeys(choices)):
-        larger = model.extended(new)
+        larger = model.extended(new, tested=len(new) == 1)
         if not larger:
-            continue
-        if len(new) == 1 and not larger.is_significant(larger.terms[-1], old.cost - larger.cost):
             continue
         larger = _prune(larger, allowed)
         has_held = larger.terms.rows > old.terms.rows + len(new) * model.is_at_cap
@@ -4347,6 +4247,165 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
             break
         fit = smaller
     return fit
+
+
+# The diagnosis of a finished fit ============================================================================
+# What the standard errors and the remarks in `message` rest on. Each test is made once, if it is asked for.
+
+_MAX_INFLATION = 1e3  # times its usual variance, for a coefficient that counts as undetermined
+_RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
+_SMOOTH_LINE = 0.02  # of its energy, that a smooth envelope and phase leave; true lines beat, and leave more
+
+
+def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
+    """What one mode times exp(polynomial in t) leaves of the sum of some waves, and the energy of that sum.
+
+    The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
+    """
+    misfit = noise.misfits[0]
+    terms = noise.terms
+    alpha = _folded(noise.problem, terms.alpha[chain])
+    modes = misfit.modes[:, chain]
+    modes = np.where(alpha == terms.alpha[chain], modes, modes.conj())
+    peaks = misfit.t[-1] * alpha.real.clip(0)
+    baseband = np.exp(np.outer(alpha - 1j * alpha.imag.mean(), misfit.t) - peaks[:, None])
+    Z = np.linalg.qr(modes, mode="r") @ baseband
+    profile = noise.problem.runs[0].time_profile[misfit.used]
+
+    _, s, Vh = _truncated_svd(Z, 1, rough=True)
+    z = s[0] * Vh[0]
+    logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
+    powers = np.vander(misfit.t, 2 * min(len(chain), 3) - 1)
+    weights = abs(z) * profile
+    smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
+
+    parts = 1 + terms.paired  # a real wave has twice the energy of its positive frequency
+    energy = _squares(Z * profile)
+    left = energy - _squares(z * profile) + _squares((z - smooth) * profile)
+    return parts * left, parts * energy
+
+
+class _Diagnosis(_Noise):
+    """The noise along the modes of a fit, which is all that moves it, and what may mislead in the fit."""
+
+    along_modes = True
+
+    @functools.cached_property
+    def variances(self) -> _Floats:
+        """For each term, the variance of the noise that moves it, apart from its profile in time."""
+        terms = self.terms
+        if self.is_assumed or not terms or self.freedom <= 0:
+            return np.full(len(terms), self.variance)
+        modes = np.vstack([misfit.modes for misfit in self.misfits])
+        energies = _power(modes) + _TINY
+        if self.is_coloured:
+            pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
+            return np.array([self.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
+
+        variances = np.zeros(len(terms))
+        samples = 0.0
+        for misfit in self.misfits:
+            own_samples = misfit.real_values * self.retained
+            along = _product(misfit.series.T, misfit.modes.conj())
+            variances += _power(along) / energies / own_samples
+            samples += own_samples
+        if not self.is_steady:
+            under_envelopes = np.array([self.local_variance(term.alpha.real)[1] for term in terms])
+            return variances * (1 + _STUDENT / under_envelopes)
+        spread = math.sqrt(2 / samples)
+        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * spread
+        return np.where(differs, variances, self.variance)
+
+    @functools.cached_property
+    def factors(self) -> tuple[Any, Any]:
+        """Those of `_sandwich`, on the variances of the parameters and of the amplitudes."""
+        return (1.0, 1.0) if self.is_steady or not self.terms else _sandwich(self)
+
+    @functools.cached_property
+    def unidentifiable(self) -> list[int]:
+        """The places of the fixed waves, and of any mean, that have a row which the times all but hide.
+
+        Aliases have the same rows, and a wave at the Nyquist frequency has one of zeros.
+        """
+        if not np.count_nonzero(self.problem.fixed.alpha.imag):
+            return []
+        simple = {}
+        for j, (alpha, width, _, is_fixed, _) in enumerate(self.terms):
+            if (is_fixed and alpha.imag) or abs(alpha) < _LEAST_FREQUENCY:
+                simple[j] = _Term(alpha, 2 if alpha.imag else width)
+        terms = _Terms(simple.values(), self.terms.paired)
+        owners = terms.layout.owners
+
+        gram = _gram(np.hstack([run.basis(terms) for run in self.problem.runs]))
+        energies = np.bincount(owners, gram.diagonal())[owners] + _TINY
+        inflations = energies * np.linalg.inv(gram + _HALF_DIGITS * np.diag(energies)).diagonal()
+        return [j for k, j in enumerate(simple) if k in owners[inflations > _MAX_INFLATION]]
+
+    @functools.cached_property
+    def unexplained(self) -> float:
+        """The misfit's share of the variation about each channel's mean, under the weights of the fit."""
+        mean = _Terms([self.terms.mean()], self.terms.paired)
+        return self.cost / (self.problem.fit(mean).cost + _TINY)
+
+    @property
+    def has_mean_outside(self) -> bool:
+        """Whether the band shuts out a mean which the data have."""
+        if not self.problem.bounds.band[0] or 0 in self.terms.alpha.imag:
+            return False
+        mean = self.terms.mean()
+        for others in self.terms, self.problem.fixed:  # aliases of the mean may have taken it from the misfit
+            fit = self.problem.fit(others.exchanged(add=[mean]))
+            if _Noise(fit).chance(0j, fit.worths[-1], mean.width, 0) < _FALSE_ALARM:
+                return True
+        return False
+
+    @property
+    def split_line(self) -> list[int]:
+        """The places of waves that add up to one smooth line, the strongest first.
+
+        They do so to within the noise or, if they are many or nearly collinear, to within a small share.
+        """
+        for chain in [] if self.is_exact else _chains(self.fit):
+            chain.sort(key=self.fit.energies.item, reverse=True)
+            left, energy = _roughness(self, chain)
+            is_suspect = len(chain) > 2 or _are_collinear(self.fit, chain)
+            if left < _SMOOTH_LINE * energy and (
+                is_suspect or not self.is_significant(self.terms[chain[0]], left)
+            ):
+                return chain
+        return []
+
+    @property
+    def missed_line(self) -> _Term | None:
+        """A further term that would be significant, if the spectrum of the misfit hints at one."""
+        power = self.periodogram.power
+        if not (self.is_tested and (self.is_coloured or power.max() * len(power) > _CLEAR * power.sum())):
+            return None
+        model = _Model(_leading_components(self.problem, self.terms.rank + _EVIDENT_RANK).fit(self.fit))
+        larger = model.extended([candidate.term for candidate in model.best[:1]], tested=True)
+        return larger.terms[-1] if larger else None
+
+    @property
+    def weak_terms(self) -> list[int]:
+        """The places of terms that may be noise. That along the modes is quick to try, but overstates it."""
+        return _Noise(self.fit).insignificant if self.freedom > 0 and self.insignificant else []
+
+    @property
+    def rival_alias(self) -> tuple[complex, ...]:
+        """The alpha of a term, and one a side lobe away that fits about as well; or nothing."""
+        problem = self.problem
+        strength, shifts = problem.aliasing
+        for j in self.terms.waves if problem.is_aliased else []:
+            alpha = self.terms[j].alpha
+            tolerance = _RIVAL * self.level(alpha).mean / self.independent_channels
+            least_rise = self.fit.worths[j] * (_RIVAL_LOBE - strength) / 2  # as noise can halve it
+            for shift in np.outer([1j, -1j], shifts).flat if least_rise <= tolerance else []:
+                rival = self.fit.exchanged([j], [_Term(alpha + shift)])
+                alias = _folded(problem, rival.terms[-1].alpha)
+                is_new = abs((alias - _folded(problem, self.terms.alpha)).imag).min() > _RESOLUTION
+                if is_new and abs(alias.imag) <= problem.band[1] and rival.cost < self.cost + tolerance:
+                    return alpha, alias
+        return ()
 
 
 # The optimized DMD ==========================================================================================
@@ -4911,9 +4970,8 @@ class _Batch:
         inverse = _inverse_curvature(fits.x, box, fits.kaufman)
         covariances = _scaled_covariance(inverse, variances)
 
-        idle = terms.layout.energies(fits.worths) <= _AS_GOOD_AS_ZERO**2
-        errors = _parameter_errors(self.problem, fits.x, box, covariances.diagonal(0, 1, 2), idle)
-        errors = (errors.view(float) / self.problem.span).view(complex)
+        energies = terms.layout.energies(fits.worths)
+        errors = _eigenvalue_errors(self.problem, fits.x, box, covariances, energies)
         return errors, _amplitude_errors(terms.layout, (fits.B, fits.T, fits.W), variances, covariances)
 
 
@@ -7987,6 +8045,11 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     overlaps = _measure_misfit(
         data, estimate.coefficients * (multipliers * is_kept), estimate.rows, estimate.real
     )
+    accuracy = estimate.options and estimate.options.accuracy
+    if accuracy is not None and overlaps.misfit > accuracy**2:
+        remarks.insert(
+            0, f"No fit that was found reaches accuracy={accuracy:g}, and this is the best; ask for less."
+        )
     variation, trace = estimate.survey or _survey(data, estimate)
 
     order = _order_by_energy(estimate, energies.tolist())
@@ -8814,10 +8877,10 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
         if options.project and not rank:  # only now is it known onto how many POD modes
             posed = _pose(loaded, options, start.terms.rank)
         solution = _last_fit(posed, start, was_searched=init is None)
-        uncertainty = _uncertainty(loaded, posed, solution)
-        case = _Case(loaded, posed, solution, uncertainty.noise, start, bool(rank), init is None)
-        estimates = _estimates(loaded, solution, uncertainty, _remarks(case))
-        del case, uncertainty  # its misfit may be as large as the data
+        errors = _standard_errors(loaded, posed, solution)
+        case = _Case(loaded, errors, start.choice, bool(rank), init is None)
+        estimates = _estimates(loaded, solution, errors, _remarks(case))
+        del case, errors  # its misfit may be as large as the data
         fits = list(map(_report, loaded, estimates))
 
     _show_progress(records[0].source.progress, "fitting", 1, 1)
@@ -8933,7 +8996,15 @@ def _holds_mean(problem: _Problem, terms: _Terms) -> bool:
     return sum(term.fixed for term in terms) > len(problem.fixed)
 
 
-def _plain_noise(records: list[_Data], noise: _Noise) -> list[_Noise]:
+def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Diagnosis]:
+    """A fit under the weights that give the errors of a problem's loss, and its diagnosis."""
+    fit = shared = _for_errors(problem, fit)
+    if not all(run.is_shared for run in fit.problem.runs):
+        shared = fit.problem.averaged(fit.models()).fit(fit)
+    return fit, _Diagnosis(shared)
+
+
+def _plain_noise(records: list[_Data], noise: _Diagnosis) -> list[_Diagnosis]:
     """The noise for the amplitudes: the same estimate if it will do, or else one for each record.
 
     An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
@@ -8942,29 +9013,42 @@ def _plain_noise(records: list[_Data], noise: _Noise) -> list[_Noise]:
     runs = list(map(_unweighted, records, problem.runs))
     if all(map(operator.is_, runs, problem.runs)) and (len(runs) == 1 or noise.is_steady):
         return [noise]
-
-    unweighted = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0)
-    singles = [unweighted.with_runs([run]) for run in runs]
-    return [_Noise(single.fit(noise.terms), along_modes=True) for single in singles]
+    plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
+    return [_Diagnosis(plain.with_runs([run]).fit(noise.fit)) for run in runs]
 
 
-class _Uncertainty(NamedTuple):
-    errors: _Errors
-    noise: _Noise
+class _Errors(NamedTuple):
+    """The standard errors of a fit, and the noise that they allow for."""
+
+    alpha: _Complexes  # of each term's real and imaginary part, per unit of time
+    amplitudes: list[_Floats]  # for each run, of the norm of each block of B
+    noise: _Diagnosis
 
 
-def _uncertainty(records: list[_Data], posed: _Problem, solution: _Fit, lead: float = 0.0) -> _Uncertainty:
-    """The standard errors of a solution, with amplitudes taken a scaled time `lead` before the record."""
-    fit = shared = _for_errors(posed, solution)
-    if not all(run.is_shared for run in fit.problem.runs):
-        shared = fit.problem.averaged(fit.models()).fit(fit)
-    noise = _Noise(shared, along_modes=True, dropped=posed.dropped)
-    plain = _plain_noise(records, noise)
-    return _Uncertainty(_standard_errors(fit, noise, plain, lead), noise)
+def _standard_errors(records: list[_Data], problem: _Problem, fit: _Fit, lead: float = 0.0) -> _Errors:
+    """The errors of the minimum of a problem, with amplitudes taken a scaled time `lead` before the record."""
+    fit, noise = _diagnose(problem, fit)
+    inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
+    covariance = _scaled_covariance(inverse, noise.variances.repeat(2) * noise.factors[0])
+
+    layout = fit.terms.layout
+    owners = layout.blocks[:, 0]
+    amplitudes = []
+    for own in _plain_noise(records, noise):
+        on_parameters, on_amplitudes = own.factors
+        if_steady = covariance if own.is_steady else _scaled_covariance(covariance, 1 / on_parameters)
+        for projection in own.fit.point.projections:
+            errors = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
+            for j in noise.unidentifiable:
+                errors[owners == j] = np.inf
+            amplitudes.append(errors * on_amplitudes**0.5)
+    return _Errors(
+        _eigenvalue_errors(problem, fit.point.x, fit.box, covariance, fit.energies), amplitudes, noise
+    )
 
 
 def _estimates(
-    records: list[_Data], fit: _Fit, uncertainty: _Uncertainty, remarks: tuple[str, ...] = ()
+    records: list[_Data], fit: _Fit, errors: _Errors, remarks: tuple[str, ...] = ()
 ) -> list[_Estimate]:
     """The estimate for each record, with the message of the last descent.
 
@@ -8976,9 +9060,7 @@ def _estimates(
     members = terms.members
     eigenvalues = _eigenvalues(problem, terms, terms.alpha)
     powers = members.power
-    errors = uncertainty.errors.alpha[members.term]
-    errors = (errors.view(float) / problem.span).view(complex)
-    spectrum = _plotted_spectrum(uncertainty.noise)
+    spectrum = _plotted_spectrum(errors.noise)
 
     is_stable = [terms[j].stable for j in members.term]
     options = problem.options._replace(stable=eigenvalues[is_stable] if any(is_stable) else None)
@@ -8986,9 +9068,7 @@ def _estimates(
         options = options._replace(fixed=np.append(options.fixed, 0))
 
     estimates = []
-    for data, (run, B), amplitude_errors in zip(
-        records, fit.parts, uncertainty.errors.amplitudes, strict=True
-    ):
+    for data, (run, B), amplitude_errors in zip(records, fit.parts, errors.amplitudes, strict=True):
         coefficients = modes = terms.coefficients(_channel_coefficients(data, run, terms, B))
         if data.compressed:
             modes = terms.coefficients(run.coefficients(terms, data.times))
@@ -8999,7 +9079,7 @@ def _estimates(
                 rows=_exponential_rows(eigenvalues * data.clock.span, data.clock, powers),
                 coefficients=coefficients,
                 modes=modes,
-                eigenvalue_errors=errors,
+                eigenvalue_errors=errors.alpha[members.term],
                 amplitude_errors=amplitude_errors[members.block] * members.shares,
                 converged=fit.converged,
                 iterations=fit.iterations,
@@ -9016,24 +9096,26 @@ def _estimates(
 # Remarks ----------------------------------------------------------------------------------------------------
 # Each function says one thing that a user should know of a fit, or nothing. `_REMARKS` has the gravest first.
 
-_RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
 _DECILE = 0.1  # the share of the snapshots or channels that counts as their loudest or quietest part
 _UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
-_SMOOTH_LINE = 0.02  # of its energy, that a smooth envelope and phase leave; true lines beat, and leave more
 _HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
 
 
-class _Case(NamedTuple):
-    """What the remarks are made on."""
+@dataclass
+class _Case:
+    """What the steps of a fit have recorded."""
 
     records: list[_Data]
-    problem: _Problem  # as it was posed
-    fit: _Fit
-    noise: _Noise
-    start: _Fit  # what the search found
+    errors: _Errors
+    choice: _Choice
     rank_is_given: bool
     was_searched: bool
     shift: float = 0.0  # by which a window has lowered all frequencies, in cycles per unit of time
+
+    def __post_init__(self) -> None:
+        self.noise = self.errors.noise
+        self.problem = self.noise.problem
+        self.terms = self.noise.terms
 
     def frequency(self, *alpha: complex) -> str:
         """The frequencies of the first few of some terms, as a user would look them up."""
@@ -9052,15 +9134,8 @@ class _Case(NamedTuple):
         return variance[-count:].sum() > variance.sum() / 2
 
     @property
-    def unexplained(self) -> float:
-        """The misfit's share of the variation about each channel's mean, under the weights of the fit."""
-        problem = self.noise.problem
-        mean = _Terms([problem.fixed.mean()], problem.paired)
-        return self.noise.cost / (problem.fit(mean).cost + _TINY)
-
-    @property
     def is_poor(self) -> bool:
-        return self.unexplained > _POOR_FIT
+        return self.noise.unexplained > _POOR_FIT
 
 
 def _on_the_layout(case: _Case) -> str:
@@ -9074,34 +9149,32 @@ def _on_the_layout(case: _Case) -> str:
 
 
 def _on_the_chosen_rank(case: _Case) -> str:
-    """That an accuracy is out of reach, that nothing was found, or that the search stopped at its cap."""
-    accuracy = case.problem.options.accuracy
-    if accuracy is not None and not _is_accurate(case.records[0], case.fit):
-        return f"No fit that was found reaches accuracy={accuracy:g}, and this is the best; ask for less."
-    if case.rank_is_given or accuracy is not None:
-        return ""
-    if case.start.choice.is_capped:
+    """That the choice stopped at its cap, or found little or nothing."""
+    is_capped, rank, left = case.choice
+    if is_capped:
         return (
             f"The rank reached its cap of {_MAX_RANK}, and terms are missing or false; consider giving one."
         )
-    _, rank, left = case.start.choice
-    if left < 0.5 and rank > case.fit.terms.rank and case.unexplained > 0.5:
+    if left < 0.5 and rank > case.terms.rank and case.noise.unexplained > 0.5:
         return (
             f"Little stood out from the noise; rank={rank} would explain about "
-            f"{1 - left * case.unexplained:.0%}, as a description that may forecast badly."
+            f"{1 - left * case.noise.unexplained:.0%}, as a description that may forecast badly."
         )
-    if case.fit.terms.rank == case.problem.fixed.rank:
-        but = " but the fixed terms" if case.fit.terms else ""
-        return f"Nothing stood out from the noise{but}; give a rank to see the likeliest terms."
-    return ""
+    if (
+        case.rank_is_given
+        or case.problem.options.accuracy is not None
+        or case.terms.rank > case.problem.fixed.rank
+    ):
+        return ""
+    but = " but the fixed terms" if case.terms else ""
+    return f"Nothing stood out from the noise{but}; give a rank to see the likeliest terms."
 
 
 def _on_fixed_terms(case: _Case) -> str:
     """That the times cannot show the amplitudes of some fixed waves."""
-    blurred = _unidentifiable(case.noise.problem, case.fit.terms)
-    if not blurred:
+    if not case.noise.unidentifiable:
         return ""
-    frequencies = case.frequency(*case.fit.terms.alpha[blurred])
+    frequencies = case.frequency(*case.terms.alpha[case.noise.unidentifiable])
     return (
         f"At these times, the terms at {frequencies} are aliases of each other or lie at the Nyquist "
         "frequency, so their amplitudes are unknown; fix fewer, or sample at other times."
@@ -9110,23 +9183,15 @@ def _on_fixed_terms(case: _Case) -> str:
 
 def _on_a_missing_mean(case: _Case) -> str:
     """That the band shuts out a mean which the data have."""
-    problem = case.noise.problem
-    terms = case.fit.terms
-    if not problem.bounds.band[0] or 0 in terms.alpha.imag:
+    if not case.noise.has_mean_outside:
         return ""
-    mean = terms.mean()
-    for others in terms, problem.fixed:  # aliases of the mean may have taken it out of the misfit
-        noise = _Noise(problem.fit(others.exchanged(add=[mean])))
-        if noise.chance(0j, noise.fit.worths[len(others)], mean.width, 0) < _FALSE_ALARM:
-            return "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
-    return ""
+    return "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
 
 
 def _on_events(case: _Case) -> str:
     """That a small part of a single record holds most of a misfit that does visible harm."""
     misfit, *others = case.noise.misfits
-    cancels = case.fit.point.sums[2][_ENERGY].sum() > _CANCELLING_ENERGY
-    if others or not case.is_local or not (case.is_poor or cancels):
+    if others or not (case.is_local and (case.is_poor or case.noise.fit.energies.sum() > _CANCELLING_ENERGY)):
         return ""
     snapshot = case.records[0].columns[misfit.used][_innovations(misfit.series).argmax()]
     return (
@@ -9135,138 +9200,64 @@ def _on_events(case: _Case) -> str:
     )
 
 
-def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
-    """What one mode times exp(polynomial in t) leaves of the sum of some waves, and the energy of that sum.
-
-    The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
-    """
-    misfit = noise.misfits[0]
-    terms = noise.terms
-    alpha = _folded(noise.problem, terms.alpha[chain])
-    modes = misfit.modes[:, chain]
-    modes = np.where(alpha == terms.alpha[chain], modes, modes.conj())
-    peaks = misfit.t[-1] * alpha.real.clip(0)
-    baseband = np.exp(np.outer(alpha - 1j * alpha.imag.mean(), misfit.t) - peaks[:, None])
-    Z = np.linalg.qr(modes, mode="r") @ baseband
-    profile = noise.problem.runs[0].time_profile[misfit.used]
-
-    _, s, Vh = _truncated_svd(Z, 1, rough=True)
-    z = s[0] * Vh[0]
-    logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
-    powers = np.vander(misfit.t, 2 * min(len(chain), 3) - 1)
-    weights = abs(z) * profile
-    smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
-
-    parts = 1 + terms.paired  # a real wave has twice the energy of its positive frequency
-    energy = _squares(Z * profile)
-    left = energy - _squares(z * profile) + _squares((z - smooth) * profile)
-    return parts * left, parts * energy
-
-
 def _on_overlapping_terms(case: _Case) -> str:
-    """That some terms add up to one smooth line: to within the noise or, if they are many or lean, nearly."""
-    noise = case.noise
-    fit = noise.fit
-    for chain in [] if noise.is_exact else _chains(fit):
-        strongest = fit.terms[max(chain, key=fit.energies.item)]
-        left, energy = _roughness(noise, chain)
-        is_smooth = left < _SMOOTH_LINE * energy
-        is_suspect = len(chain) > 2 or _are_collinear(fit, chain)
-        if is_smooth and (is_suspect or not noise.is_significant(strongest, left)):
-            return (
-                f"{len(chain)} overlapping terms near {case.frequency(strongest.alpha)} are probably one "
-                "line that is not exactly exponential, so their own values and errors mean little; use "
-                "their sum, or fit a shorter stretch."
-            )
-    return ""
-
-
-def _missed_line(noise: _Noise) -> _Term | None:
-    """A further term that would be significant, if the spectrum of the misfit hints at one."""
-    power = noise.periodogram.power
-    if not (noise.is_tested and (noise.is_coloured or power.max() > _CLEAR * power.mean())):
-        return None
-    problem = _leading_components(noise.problem, noise.terms.rank + _EVIDENT_RANK)
-    model = _Model(problem.fit(noise.terms))
-    larger = model.extended(candidate.term for candidate in model.best[:1])
-    if larger and larger.is_significant(larger.terms[-1], model.cost - larger.cost):
-        return larger.terms[-1]
-    return None
-
-
-def _on_weak_terms(case: _Case) -> str:
-    """That some terms of a given rank may be noise."""
-    noise = case.noise
-    terms = case.fit.terms
-    if not case.rank_is_given or noise.freedom <= 0:
-        return ""
-    weak = []
-    for j in _weakest(noise.fit):
-        if not noise.is_significant(terms[j], noise.fit.worths[j]):
-            weak.append(j)
-        elif noise.is_white:
-            break  # the stronger ones meet the same noise
-    if weak:  # so far only the noise along the modes was looked at, which is quick but overstates it
-        noise = _Noise(noise.fit, dropped=noise.dropped)
-        weak = [j for j in weak if not noise.is_significant(terms[j], noise.fit.worths[j])]
-    if not weak:
+    """That some terms add up to one smooth line."""
+    chain = case.noise.split_line
+    if not chain:
         return ""
     return (
-        f"{len(weak)} term(s), at {case.frequency(*terms.alpha[weak])}, do not stand out from the noise and "
-        "may spoil a forecast; lower the rank, or leave it out."
+        f"{len(chain)} overlapping terms near {case.frequency(case.terms.alpha[chain[0]])} are probably one "
+        "line that is not exactly exponential, so their own values and errors mean little; use their sum, or "
+        "fit a shorter stretch."
+    )
+
+
+def _resonance(periodogram: _Periodogram) -> float:
+    """The angular frequency of a broad peak in a spectrum, or else 0."""
+    background = periodogram.background
+    omega = periodogram.grid.omega[periodogram.untouched]
+    top = omega[background.argmax()]
+
+    # On either side of the top, take the half that is further from it; below it, stop at zero frequency.
+    ratios = omega / top
+    below = background[(ratios >= 0) & (ratios < 0.5)]
+    above = background[ratios > (1 + ratios.max()) / 2]
+    return (
+        top if all(len(side) and background.max() > _HUMP * side.mean() for side in (below, above)) else 0.0
     )
 
 
 def _on_the_misfit(case: _Case) -> str:
     """That a given rank has left a term out, that the misfit has a lasting resonance, or else weak terms."""
     noise = case.noise
-    if case.rank_is_given and (line := _missed_line(noise)):
+    if case.rank_is_given and (line := noise.missed_line):
         return (
             f"A term at {case.frequency(line.alpha)} is left in the misfit; raise the rank, or leave it out."
         )
-    if not noise.is_coloured or case.is_local or noise.fit.is_within(_PRECISE):
-        return _on_weak_terms(case)
-
-    # On either side of the top, take the half that is further from it; below it, stop at zero frequency.
-    background = noise.periodogram.background
-    omega = noise.periodogram.grid.omega[noise.periodogram.untouched]
-    top = omega[background.argmax()]
-    beyond = (omega - top) * math.copysign(1, top)
-    to_zero = -abs(top)
-    below = background[(to_zero <= beyond) & (beyond < to_zero / 2)]
-    above = background[beyond > beyond.max() / 2]
-    height = background.max() / _HUMP
-    if not all(len(side) and height > side.mean() for side in (below, above)):
-        return _on_weak_terms(case)
-    peak = f"The misfit has a broad peak near {case.frequency(1j * top)}"
-    if case.rank_is_given:
-        return f"{peak}; raise the rank if terms are left there, or fit the autocorrelation if it is noise."
-    return f"{peak}, as a randomly forced vibration does; to measure its damping, fit the autocorrelation."
+    is_lasting = noise.is_coloured and not (case.is_local or noise.fit.is_within(_PRECISE))
+    if is_lasting and (top := _resonance(noise.periodogram)):
+        peak = f"The misfit has a broad peak near {case.frequency(1j * top)}"
+        if case.rank_is_given:
+            return f"{peak}; raise the rank if terms are left there, or fit the autocorrelation if not."
+        return f"{peak}, as a randomly forced vibration does; for its damping, fit the autocorrelation."
+    if case.rank_is_given and (weak := noise.weak_terms):
+        return (
+            f"{len(weak)} term(s), at {case.frequency(*case.terms.alpha[weak])}, do not stand out from the "
+            "noise and may spoil a forecast; lower the rank, or leave it out."
+        )
+    return ""
 
 
 def _on_aliases(case: _Case) -> str:
     """That a term fits about as well a side lobe away."""
-    problem = case.noise.problem
-    fit = case.noise.fit
-    for j in fit.terms.waves if problem.is_aliased else []:
-        term = fit.terms[j]
-        strength, shifts = problem.aliasing
-        tolerance = _RIVAL * case.noise.level(term.alpha).mean / case.noise.independent_channels
-        if fit.worths[j] * (_RIVAL_LOBE - strength) > 2 * tolerance:  # the least rise, which noise can halve
-            continue
-        for shift in *shifts, *(-shift for shift in shifts):
-            shifted = term._replace(alpha=term.alpha + 1j * shift)
-            rival = fit.exchanged([j], [shifted])
-            alias = _folded(problem, rival.terms[-1].alpha)
-            present = _folded(problem, fit.terms.alpha)
-            is_new = abs(alias.imag - present.imag).min() > _RESOLUTION
-            is_in_band = abs(alias.imag) <= problem.band[1]
-            if is_new and is_in_band and rival.cost < fit.cost + tolerance:
-                return (
-                    f"The term at {case.frequency(term.alpha)} has an alias at {case.frequency(alias)} that "
-                    "fits about as well, which its error leaves out; narrow frequency, or sample in the gaps."
-                )
-    return ""
+    pair = case.noise.rival_alias
+    if not pair:
+        return ""
+    term, alias = map(case.frequency, pair)
+    return (
+        f"The term at {term} has an alias at {alias} that fits about as well, which its error leaves out; "
+        "narrow frequency, or sample in the gaps."
+    )
 
 
 def _on_the_band(case: _Case) -> str:
@@ -9288,18 +9279,10 @@ def _on_the_band(case: _Case) -> str:
 
 def _on_bounds(case: _Case) -> str:
     """That a term is held back by a bound that the user gave."""
-    problem = case.problem
-    slowest, fastest = (rate * problem.span for rate in problem.options.growth)
-    low, high = problem.bounds.band
-    held = []
-    for term in case.fit.terms:
-        by_growth = slowest < fastest and term.alpha.real in (slowest, fastest)
-        omega = abs(term.alpha.imag) if term.width == 2 else 0
-        by_band = low < high and omega and omega in (low, high)
-        if (by_growth or by_band) and not term.fixed:
-            held.append(term.alpha)
-    if not held:
+    places = np.flatnonzero((case.errors.alpha.view(float) == 0) & np.less(*case.noise.fit.box))
+    if not len(places) or case.noise.is_exact:
         return ""
+    held = case.terms.alpha[np.unique(places // 2)]
     return (
         f"{len(held)} term(s), at {case.frequency(*held)}, rest on a bound, where they have no error bar; if "
         "that is not meant, widen growth or frequency, or use window to ignore what lies outside a band."
@@ -9309,10 +9292,10 @@ def _on_bounds(case: _Case) -> str:
 def _on_channels(case: _Case) -> str:
     """That some channels have too few values, or are drowned by the noise of others."""
     thin = 0
-    for run in case.problem.runs:
-        if not run.is_shared:
-            counts = np.count_nonzero(run.roots, axis=1)
-            thin += int(np.count_nonzero((counts > 0) & (counts < case.fit.terms.rows)))
+    for data in case.records:
+        if len(data.roots) > 1:
+            counts = np.count_nonzero(data.roots, axis=1)
+            thin += int(np.count_nonzero((counts > 0) & (counts < case.terms.rank)))
     if thin:
         return f"{thin} channel(s) have too few values to determine their part of the modes; leave them out."
 
@@ -9330,7 +9313,7 @@ def _on_channels(case: _Case) -> str:
 
 def _on_trends(case: _Case) -> str:
     """That a faint term which grows, or a slow one that may be a straight line, decides the forecast."""
-    fit = case.fit
+    fit = case.noise.fit
     for j in [] if case.noise.is_exact or case.problem.options.confluent else fit.terms.free:
         alpha = fit.terms[j].alpha
         grows = case.noise.is_coloured and alpha.real > 0.5
@@ -9365,7 +9348,7 @@ def _on_the_noise(case: _Case) -> str:
         kind += f", with a memory of about {noise.memory:.0f} snapshots"
     if not noise.is_steady:
         kind += ", and its loudness varies"
-    if _holds_mean(case.problem, case.fit.terms):
+    if _holds_mean(case.problem, case.terms):
         kind += "; the mean is held constant, as letting it drift gains too little"
     return f"The noise is {kind}."
 
@@ -9521,11 +9504,11 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
         start = _with_lines_inside(start, band, rank)
     solution = _last_fit(posed, start, was_searched=True)
 
-    uncertainty = _uncertainty([short], posed, solution, lead=band_filter.delay / steps)
+    errors = _standard_errors([short], posed, solution, lead=band_filter.delay / steps)
     cycles = shift / step / math.tau
-    case = _Case([short], posed, solution, uncertainty.noise, start, bool(rank), True, cycles)
+    case = _Case([short], errors, start.choice, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
-    (estimate,) = _estimates([short], solution, uncertainty, remarks)
+    (estimate,) = _estimates([short], solution, errors, remarks)
     fit = _report_inside(short, estimate, band, rank)
     return _unfiltered(fit, band_filter, step)
 
@@ -10220,7 +10203,7 @@ def fit_modes(
         problem = replace(problem, fixed=terms)
 
     solution = problem.fit(terms)
-    (estimate,) = _estimates([data], solution, _uncertainty([data], problem, solution))
+    (estimate,) = _estimates([data], solution, _standard_errors([data], problem, solution))
     return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
 
 
@@ -11048,7 +11031,7 @@ def resample(
     size = _subset_size(fraction, len(usable), rank, data.channels, jitter)
 
     posed, solution = _solved_again(fit, data, options)
-    along_modes = _uncertainty([data], posed, solution).noise
+    _, along_modes = _diagnose(posed, solution)
     noise = _Noise(along_modes.fit)
     memory = max(along_modes.memory, noise.memory)
     block = _block_length(block, memory, len(usable), size)
