@@ -4980,10 +4980,7 @@ class _Batch:
 # towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
 # filter's two transition bands are fitted too, and then left out.
 
-_STOPBAND = 140  # dB, by which lines beyond the transition bands are weakened
-_KAISER_SHAPE = 0.1102 * (_STOPBAND - 8.7)  # Kaiser's formulas for that: the window's parameter,
-_KAISER_LENGTH = (_STOPBAND - 7.95) / 2.285  # and its length times the transition, in radians per sample
-_LEAKAGE = 10 ** (-_STOPBAND / 20)
+_LEAKAGE = 1e-7  # of the lines beyond the transition bands: 140 dB
 _MIN_TRANSITION = 100  # bins, so that the filter uses up less than a tenth of the record
 
 
@@ -4994,26 +4991,14 @@ class _Filter(NamedTuple):
     stride: int
     shift: float
 
-    @property
-    def delay(self) -> float:
-        """The samples from the first tap to the middle."""
-        return (len(self.taps) - 1) / 2
-
     def apply(self, X: _Array) -> _Array:
         """The short record, whose first sample stands at the filter's middle."""
         windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)
-        windows = windows[:, :: self.stride]
-        filtered = np.einsum("ptk,k->pt", windows, self.taps)
+        filtered = np.einsum("ptk,k->pt", windows[:, :: self.stride], self.taps)
         if not self.shift:
             return filtered
-        starts = self.stride * np.arange(filtered.shape[1])
-        filtered = filtered * np.exp(-1j * self.shift * starts)
+        filtered = filtered * np.exp(-1j * self.shift * self.stride * np.arange(filtered.shape[1]))
         return 2 * filtered.real if X.dtype == float else filtered
-
-    def gain(self, alpha: _Complexes) -> _Complexes:
-        """The first output for exp(alpha k), where k counts the samples of the long record."""
-        k = np.arange(len(self.taps))
-        return np.exp(np.outer(alpha, k)) @ self.taps
 
 
 def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
@@ -5033,13 +5018,10 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
         return _Filter(np.ones(1), 1, 0.0 if real else shift)
 
     transition = 2 * half_width - (high - low)
-    reach = math.ceil(_KAISER_LENGTH / transition / 2)
-    k = np.arange(-reach, reach + 1)
-    taps = np.sinc(half_width / math.pi * k)
-    taps *= np.kaiser(len(k), _KAISER_SHAPE)
-    taps /= taps.sum()
+    length, shape = scipy.signal.kaiserord(-20 * math.log10(_LEAKAGE), transition / math.pi)
+    taps = scipy.signal.firwin(length | 1, half_width / math.pi, window=("kaiser", shape))
     if shift:
-        taps = taps * np.exp(-1j * centre * k)
+        taps = taps * np.exp(-1j * centre * (np.arange(len(taps)) - len(taps) // 2))
     return _Filter(taps, stride, shift)
 
 
@@ -8008,7 +7990,7 @@ class _Estimate(NamedTuple):
     real: bool  # the model is the real part of the sum
     options: _Options | None = None
     spectrum: _Spectrum | None = None
-    multipliers: _Complexes | None = None  # of the terms; where one is 0, its mode keeps its direction
+    multipliers: Any = 1.0  # of the terms; where one is 0, its mode keeps its direction
     survey: tuple[float, _Trace | None] | None = None  # from _survey, unless _report is to make it
     remarks: tuple[str, ...] = ()  # that follow the message, the gravest first
 
@@ -8026,7 +8008,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     """The result of a fit: its terms sorted and in the user's units, and its residual."""
     squares = _power(estimate.modes)
     lengths = np.sqrt(squares) * (squares > _SAFE_RANGE[0])
-    multipliers = np.ones(len(lengths)) if estimate.multipliers is None else estimate.multipliers
+    multipliers = estimate.multipliers
     peaks = lengths * abs(multipliers)
     units = _amplitude_units(data, estimate.eigenvalues, estimate.powers)
     amplitudes = peaks * units
@@ -9384,69 +9366,37 @@ def _with_values(data: _Data, factor: _Array) -> _Data:
     return replace(data, factor=factor, roots=roots, energy=_squares(factor) + _TINY)
 
 
-def _strongest(estimate: _Estimate, places: _Integers, rank: int) -> _Integers:
-    """Up to `rank` of some members of an estimate, those of highest energy, with no pair cut in two."""
-    energies = _power(estimate.coefficients) * _power(_complex_rows(estimate.rows).T)
-    alpha = estimate.eigenvalues
-    groups: dict[complex, list[int]] = {}
-    for j in sorted(places.tolist(), key=lambda j: -energies[j]):
-        upper = alpha[j]
-        if estimate.real:
-            upper = complex(upper.real, abs(upper.imag))
-        groups.setdefault(upper, []).append(j)
-    kept: list[int] = []
-    for group in groups.values():
-        if len(kept) + len(group) <= rank:
-            kept += group
-    return np.array(sorted(kept), np.int64)
-
-
-def _restricted(estimate: _Estimate, kept: _Integers) -> _Estimate:
-    """An estimate of uncompressed data with some of its members only."""
-    coefficients = np.ascontiguousarray(estimate.coefficients[:, kept])
-    return estimate._replace(
-        eigenvalues=estimate.eigenvalues[kept],
-        powers=estimate.powers[kept],
-        rows=estimate.rows[np.add.outer(2 * kept, [0, 1]).ravel()],
-        coefficients=coefficients,
-        modes=coefficients,
-        eigenvalue_errors=estimate.eigenvalue_errors[kept],
-        amplitude_errors=estimate.amplitude_errors[kept],
-    )
-
-
 def _unfiltered(fit: DMD, band_filter: _Filter, step: float) -> DMD:
     """The fit of a filtered record as one of the long record, whose samples are `step` apart."""
     shift = band_filter.shift / step
-    is_mirrored = fit._real & (fit.frequencies < 0)
-    upper = np.where(is_mirrored, fit.eigenvalues.conj(), fit.eigenvalues) + 1j * shift
-    gains = band_filter.gain(upper * step)
-    gains = np.where(is_mirrored, gains.conj(), gains)
+    signs = np.where(fit._real & (fit.frequencies < 0), -1, 1)  # a mirror image has the mirrored filter
+    eigenvalues = fit.eigenvalues + 1j * signs * shift
+    taps = band_filter.taps.real + 1j * np.outer(signs, band_filter.taps.imag)
+    delays = step * np.arange(taps.shape[1])
+    gains = np.sum(taps * np.exp(np.outer(eigenvalues, delays)), axis=1)  # the first output for each term
 
-    spectrum = cast(_Spectrum, fit._spectrum)
+    frequencies, power, level, lines, heights = cast(_Spectrum, fit._spectrum)
     cycles = shift / math.tau
     return replace(
         fit,
-        eigenvalues=np.where(is_mirrored, upper.conj(), upper),
+        eigenvalues=eigenvalues,
         modes=fit.modes * (abs(gains) / gains),
         amplitudes=fit.amplitudes / abs(gains),
         amplitude_errors=fit.amplitude_errors / abs(gains),
-        _spectrum=spectrum._replace(
-            frequencies=spectrum.frequencies + cycles, line_frequencies=spectrum.line_frequencies + cycles
-        ),
+        _spectrum=_Spectrum(frequencies + cycles, power, level, lines + cycles, heights),
     )
 
 
 def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
     """The time step, and the ends of a window in radians per step."""
-    m = len(data.clock.t)
-    is_even = data.clock.distinct == m and data.clock.fills_lattice
-    if not is_even or data.roots.min() < 1:
+    clock = data.clock
+    m = len(clock.t)
+    if clock.distinct < m or not clock.fills_lattice or data.roots.min() < 1:
         raise ValueError(
             "window needs even times, without gaps, holes or weights that change in time; otherwise fit all "
             "lines, and select() those that you want"
         )
-    step = data.clock.span * math.pi / data.clock.nyquist
+    step = _even_step(clock)
     low = max(math.tau * step * window[0], -math.pi)
     nyquist = math.pi - math.pi / m if data.source.real else math.pi  # there, a real line is its own mirror
     high = min(math.tau * step * window[1], nyquist)
@@ -9458,32 +9408,28 @@ def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
     return step, low, high
 
 
-def _pose_filtered(short: _Data, long: _Data, options: _Options) -> _Problem:
-    """The problem of a filtered record. Its rounding and leakage are relative to the long one."""
-    share = len(short.clock.t) / len(long.clock.t)
-    leakage = _LEAKAGE if share < 1 else long.clock.precision
-    precision = max(long.source.precision, leakage) * math.sqrt(share / short.energy)
-    posed = _pose([short], options)
-    return replace(posed, runs=[replace(posed.runs[0], precision=precision)])
-
-
 def _report_inside(data: _Data, estimate: _Estimate, band: _Range, rank: int | None) -> DMD:
     """The result for the lines in a band, or the `rank` strongest, with the others taken off the data."""
     omega = abs(estimate.eigenvalues.imag) * data.clock.span
     is_inside = (band[0] <= omega) & (omega <= band[1])
-    outside = _restricted(estimate, np.flatnonzero(~is_inside))
-    others = outside.coefficients @ _complex_rows(outside.rows)
+    others = estimate.coefficients * ~is_inside @ _complex_rows(estimate.rows)
     within = _with_values(data, data.factor - (others.real if estimate.real else others))
 
-    kept = _strongest(estimate, np.flatnonzero(is_inside), rank or len(omega))
-    remarks = estimate.remarks
-    if not len(kept):
-        remarks = "Nothing stood out from the noise in the window; widen it, or give a rank.", *remarks
-    elif rank and len(kept) < rank:
-        remarks = f"Only {len(kept)} eigenvalues stayed in the window; widen it, or lower the rank.", *remarks
-    elif len(kept) < np.count_nonzero(is_inside):
-        remarks = "A line of the window is left in the misfit; raise the rank, or leave it out.", *remarks
-    return _report(within, _restricted(estimate, kept)._replace(remarks=remarks))
+    found = int(is_inside.sum())
+    rank = rank or found
+    remarks = {
+        "Nothing stood out from the noise in the window; widen it, or give a rank.": not found,
+        f"Only {found} eigenvalues stayed in the window; widen it, or lower the rank.": 0 < found < rank,
+        "A line of the window is left in the misfit; raise the rank, or leave it out.": found > rank,
+    }
+    gravest = filter(remarks.get, remarks)
+    fit = _report(within, estimate._replace(multipliers=is_inside, remarks=(*gravest, *estimate.remarks)))
+
+    kept: set[int] = set()
+    for pair in zip(*fit._distinct(), strict=True):  # the strongest first
+        if is_inside[fit._terms[pair[0]]] and len(kept.union(pair)) <= rank:
+            kept.update(pair)
+    return replace(fit.select(list(kept)), _options=fit._options, _spectrum=fit._spectrum)
 
 
 def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD:
@@ -9491,11 +9437,14 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     step, low, high = _check_window(data, cast(_Range, options.window))
     band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
     values = band_filter.apply(data.factor)
-    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
-    clock.t0 = data.clock.t0
+    clock = replace(_make_clock(step * band_filter.stride * np.arange(values.shape[1])), t0=data.clock.t0)
     short = _with_values(replace(data, clock=clock), values)
-    posed = _pose_filtered(short, data, options)
-    steps = short.clock.span / step  # of the long record, that the short one lasts
+
+    posed = _pose([short], options)
+    share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
+    error = max(data.source.precision, _LEAKAGE if share < 1 else data.clock.precision)
+    posed = replace(posed, runs=[replace(posed.runs[0], precision=error * math.sqrt(share / short.energy))])
+    steps = clock.span / step  # of the long record, that the short one lasts
     shift = band_filter.shift
     band = max(low - shift, 0) * steps, (high - shift) * steps
 
@@ -9504,7 +9453,7 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
         start = _with_lines_inside(start, band, rank)
     solution = _last_fit(posed, start, was_searched=True)
 
-    errors = _standard_errors([short], posed, solution, lead=band_filter.delay / steps)
+    errors = _standard_errors([short], posed, solution, lead=len(band_filter.taps) // 2 / steps)
     cycles = shift / step / math.tau
     case = _Case([short], errors, start.choice, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
