@@ -7981,7 +7981,7 @@ class _Estimate(NamedTuple):
     powers: _Integers
     rows: _Floats  # Re z and Im z of each term at the sample times, from _exponential_rows
     coefficients: _Complexes  # C-contiguous, with data.factor close to coefficients @ z
-    modes: _Complexes  # the same for X / source.norm. Unless they are `coefficients`, _report overwrites them
+    modes: _Complexes  # the same for X / source.norm; _report overwrites them
     eigenvalue_errors: _Complexes
     amplitude_errors: _Floats  # at t0, in the units of the norm of a column of `modes`
     converged: bool
@@ -8039,7 +8039,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     sorter = np.diag(to_unit_norm).take(order, axis=1)
     return DMD(
         eigenvalues=estimate.eigenvalues[order],
-        modes=_unit_modes(data.source, estimate, sorter),
+        modes=_unit_modes(data.source, estimate.modes, sorter),
         amplitudes=np.where(is_kept, amplitudes, 0)[order],
         powers=estimate.powers[order],
         t0=data.clock.t0,
@@ -8061,64 +8061,45 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     )
 
 
-def _variations(data: _Data) -> tuple[_Floats, float]:
-    """The energy of each row of the factor about its mean, and the `variation` of `_Overlaps`."""
-    F = np.ascontiguousarray(data.factor)
-    counts = F.shape[1]
-    if data.seen is not None:
-        counts = np.maximum(data.seen.sum(axis=1), 1)
-    means = F.sum(axis=1) / counts
-    by_row = _power(F.view(float).T) - counts * abs(means) ** 2
-    if by_row.sum() < _HALF_DIGITS * data.energy:  # that difference has lost too many digits
-        deviations = F - means[:, None]
-        if data.seen is not None:
-            deviations *= data.seen
-        by_row = _power(deviations.view(float).T)
-    variation = (float(by_row.sum()) + data.tail) / data.energy
-    return by_row, variation if variation > _AS_GOOD_AS_ZERO**2 else math.nan
+def _deviations(data: _Data) -> tuple[_Array, float]:
+    """The factor less the mean of each row, and the `variation` of `_Overlaps`."""
+    F = data.factor
+    if data.seen is None:
+        D = F - F.sum(axis=1, keepdims=True) / F.shape[1]
+    else:
+        D = np.where(data.seen, F - F.sum(axis=1, keepdims=True) / data.seen.sum(axis=1, keepdims=True), 0)
+    variation = (_squares(D) + data.tail) / data.energy
+    return D, variation if variation > _AS_GOOD_AS_ZERO**2 else math.nan
 
 
 def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     """The variation of the data, and their trace with the estimate's coefficients in place of the modes."""
-    by_row, variation = _variations(data)
-    if estimate.options is not None and estimate.options.window is not None:
+    D, variation = _deviations(data)
+    if estimate.options and estimate.options.window:
         return variation, None  # of a filtered record, at other times and frequencies than the result's
 
     most_series, most_times = _TRACE_SHAPE
-    count = min(most_series, data.channels, len(by_row))
-    m = len(data.columns)
-    shown: slice | _Integers = slice(None)
-    if m > most_times:
-        shown = np.linspace(0, m - 1, most_times, dtype=np.int64)
-    F = data.factor[:, shown]
-    loudest = (-by_row).argsort(kind="stable")
-    if data.compressed:  # one round of subspace iteration is enough for a figure
-        D = F - F.mean(axis=1, keepdims=True)
-        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
-        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
-        channels = loudest[:0]
+    count = min(most_series, data.channels)
+    shown = np.s_[..., :: math.ceil(len(data.columns) / most_times)]
+    F = data.factor[shown]
+    if data.compressed:
+        channels = np.arange(0)
+        U = _truncated_svd(D[shown], count, rough=True).U.conj().T
         values = U @ F
         modes = U @ estimate.coefficients
     else:
-        channels = loudest[:count]
+        channels = (-_power(D.T)).argsort(kind="stable")[:count]
         values = F[channels]
         modes = estimate.coefficients[channels]
         if data.seen is not None:
-            values[~data.seen[channels][:, shown]] = np.nan
-    t = data.record.t[data.columns[shown]]
-    return variation, _Trace(t, values * data.source.norm, modes, channels)
+            values[~data.seen[shown][channels]] = np.nan
+    return variation, _Trace(data.record.t[data.columns[shown]], values * data.source.norm, modes, channels)
 
 
 def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
     """Compare the data with the model coefficients @ z, or with its real part, a block of times at a time."""
-    A: _Array
-    Z: _Array
-    if real:  # Re(c z) = Re c Re z - Im c Im z
-        A = coefficients.conj().view(float)
-        Z = rows
-    else:
-        A = coefficients
-        Z = _complex_rows(rows)
+    A: _Array = coefficients.conj().view(float) if real else coefficients  # Re(c z) = Re c Re z - Im c Im z
+    Z: _Array = rows if real else _complex_rows(rows)
 
     cost = data.tail
     cross = np.zeros(len(Z), Z.dtype)
@@ -8155,16 +8136,12 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
     return np.array([j for _, _, _, j in sorted(places)], np.int64)
 
 
-def _unit_modes(source: _Source, estimate: _Estimate, sorter: _Complexes) -> _Complexes:
-    """The modes times the matrix that sorts and scales them, as snapshots."""
-    modes = estimate.modes
-    if modes is estimate.coefficients:
-        modes = modes.dot(sorter)
-    else:  # in place, as the modes of tall data are large
-        height = _IN_CACHE // (len(sorter) + 1)
-        for start in range(0, len(modes), height):
-            block = modes[start : start + height]
-            block[:] = block.dot(sorter)
+def _unit_modes(source: _Source, modes: _Complexes, sorter: _Complexes) -> _Complexes:
+    """The modes times the matrix that sorts and scales them, as snapshots. Being large, they are reused."""
+    height = _IN_CACHE // (len(sorter) + 1)
+    for start in range(0, len(modes), height):
+        block = modes[start : start + height]
+        block[:] = block.dot(sorter)
 
     if np.count_nonzero(sorter) < len(sorter):
         modes[:, ~sorter.any(axis=0)] = 1 / math.sqrt(source.channels)  # any direction will do
@@ -10604,7 +10581,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
 
     survey = None
     if data.compressed:  # in an orthonormal basis of the rows, the factor can have a row for each channel
-        survey = _variations(data)[1], fit._trace_of(keep)
+        survey = _deviations(data)[1], fit._trace_of(keep)
         Q = np.linalg.qr(rows.T)[0]
         outside = _squares(data.factor - data.factor @ Q @ Q.T)
         data = replace(data, factor=data.times(Q), compressed=False, tail=outside)
