@@ -1706,7 +1706,10 @@ def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
 
 @dataclass(frozen=True)
 class _Run:
-    """One record, as real data H that the model diag(scales) B Phi * roots should match."""
+    """One record, as real data H that the model diag(scales) B Phi * roots should match.
+
+    Snapshots without weight were dropped on reading. The estimate of the noise relies on that.
+    """
 
     H: _Floats  # weighted; complex data are [Re X, Im X]
     roots: _Floats  # of the weights, with 0 at holes: one row that the channels share, or one for each
@@ -1809,7 +1812,7 @@ class _Run:
         """The run with all weights multiplied. One that needs no scaling is not copied."""
         return self if math.isclose(factor, 1) else self.reweighted(factor)
 
-    def reweighted(self, roots: _Floats | float) -> "_Run":
+    def reweighted(self, roots: _Array | float) -> "_Run":
         """The run with further weights, on snapshots (one row) or on entries."""
         return replace(self, H=self.H * roots, roots=self.roots * roots)
 
@@ -2317,13 +2320,12 @@ _LEAST_VARIANCE = 1e-2  # of the mean variance; dividing by less would blow up t
 
 
 class _Misfit(NamedTuple):
-    """What a fit leaves of one run, at the snapshots that have weight."""
+    """What a fit leaves of one run."""
 
     series: _Array  # channels x times
     modes: _Complexes  # in these channels, of the highest power of each term
     t: _Floats  # in the problem's time
     step: float
-    used: _Booleans | slice  # which snapshots these are
     variance_profile: _Floats | float = 1.0  # the variance at each, over that of the whole problem
 
     @property
@@ -2341,11 +2343,7 @@ def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes
         modes = basis @ modes
     modes = modes[:, terms.members.block.searchsorted(terms.layout.last_blocks)]
 
-    t = run.clock.t
-    if run.is_uniform or run.profile.all():
-        return _Misfit(series, modes, t, run.clock.step, slice(None))
-    used = run.time_profile > 0
-    return _Misfit(series[:, used], modes, t[used], 0.0, used)
+    return _Misfit(series, modes, run.clock.t, run.clock.step)
 
 
 def _independent_channels(parts: list[_Array]) -> float:
@@ -2736,7 +2734,7 @@ class _Noise:
         for run, misfit in zip(self.problem.runs, self.misfits, strict=True):
             peak = misfit.t[-1] if rate > 0 else misfit.t[0]
             roots = run.time_profile / run.profile.max()
-            envelope = roots[misfit.used] * np.exp(rate * (misfit.t - peak))
+            envelope = roots * np.exp(rate * (misfit.t - peak))
             met = envelope**2 * misfit.variance_profile
             energy += _squares(envelope)
             total += met.sum()
@@ -2868,10 +2866,8 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float) -> tuple
 
 
 def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
-    """A run's misfit at the snapshots that have weight. Holes are bridged, as a jump would look loud."""
-    is_seen = run.roots > 0
-    misfit = _bridged(run.misfit(run.model(terms, B)), is_seen, run.clock.t)
-    return run.series(misfit)[:, run.time_profile > 0]
+    """A run's misfit. Holes are bridged, as a jump would look loud."""
+    return run.series(_bridged(run.misfit(run.model(terms, B)), run.roots > 0, run.clock.t))
 
 
 def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
@@ -2881,10 +2877,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     the others more accurate, and would seem likely for that alone.
     """
     series = _series_left(run, terms, B)
-    roots = run.roots.max(axis=0)
-    used = roots[: len(run.clock.t)] > 0
-    rows = run.rows(terms.alpha, terms.layout, orders=2) * roots
-    rows = run.series(rows)[:, used]
+    rows = run.series(run.rows(terms.alpha, terms.layout, orders=2) * run.roots.max(axis=0))
 
     variance = _moving_average(_innovations(series), _VARIANCE_WINDOW) + _TINY
     scales = np.sqrt(variance / variance.max() + _EPS)
@@ -2905,7 +2898,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
     rows = max(new.terms.rows - old.terms.rows, 1)
     channels = sum(len(run.H) for run in problem.runs)
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
-    for (run, smaller), (_, larger), misfit in zip(old.fit.parts, new.fit.parts, new.misfits, strict=True):
+    for (run, smaller), (_, larger) in zip(old.fit.parts, new.fit.parts, strict=True):
         before = _gls_residual(run, old.terms, smaller)
         after = _series_left(run, new.terms, larger)
         m = after.shape[1]
@@ -2918,8 +2911,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
 
         floor = max(new.fit.floor, _NEARLY_EXACT) / run.values
         has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m
-        t = run.clock.t[misfit.used]
-        deviances, variances = _deviances(np.vstack([before, after]), t, has_few_gaps, floor)
+        deviances, variances = _deviances(np.vstack([before, after]), run.clock.t, has_few_gaps, floor)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
@@ -3054,9 +3046,8 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
         L = _orthonormalize(Q)
         _deflate(E, Q)
         influences = np.vstack([E[layout.links[:, 1]], _back_substitute(Q.T.copy(), L).T])
-        influences = run.split(influences)[:, :, misfit.used]
         for covariance, variance in zip(covariances, [misfit.variance_profile, 1], strict=True):
-            weighted = influences * np.sqrt(variance)
+            weighted = run.split(influences) * np.sqrt(variance)
             covariance += _gram(B.T[columns]) * _gram(weighted.reshape(len(columns), -1))
 
     links = len(layout.links)
@@ -3514,7 +3505,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     for lags in depths:
         stride = 1 + m * lags * len(X) // entries if lags > 1 else 1
         firsts: slice | _Integers = slice(0, m - lags, stride)
-        if not (run.clock.step and (run.is_uniform or profile.all())):
+        if not (run.clock.step and run.is_uniform):
             regular = abs(np.diff(t) - step) < _SAME_STEP * step
             regular &= profile[1:] * profile[:-1] > 0
             breaks = np.append(0, np.cumsum(~regular))
@@ -4270,7 +4261,7 @@ def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
     peaks = misfit.t[-1] * alpha.real.clip(0)
     baseband = np.exp(np.outer(alpha - 1j * alpha.imag.mean(), misfit.t) - peaks[:, None])
     Z = np.linalg.qr(modes, mode="r") @ baseband
-    profile = noise.problem.runs[0].time_profile[misfit.used]
+    profile = noise.problem.runs[0].time_profile
 
     _, s, Vh = _truncated_svd(Z, 1, rough=True)
     z = s[0] * Vh[0]
@@ -9152,7 +9143,7 @@ def _on_events(case: _Case) -> str:
     misfit, *others = case.noise.misfits
     if others or not (case.is_local and (case.is_poor or case.noise.fit.energies.sum() > _CANCELLING_ENERGY)):
         return ""
-    snapshot = case.records[0].columns[misfit.used][_innovations(misfit.series).argmax()]
+    snapshot = case.records[0].columns[_innovations(misfit.series).argmax()]
     return (
         f'Much of the misfit lies near snapshot {snapshot}: use loss="huber" for an outlier, or fit only '
         "what follows if the signal starts, jumps or is struck again there."
@@ -10611,10 +10602,8 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
 
 _SUBSET_SHARE = 0.8  # by default: members stay near the fit, yet leave out more than the longest block
 _BLOCK_MEMORIES = 8  # to a block, which then shows about seven eighths of the variance of red noise's mean
-_MIN_BLOCKS = 8  # in a record, by default: the spread of fewer is too uncertain itself
+_MIN_BLOCKS = 8  # in a record, or half as many on demand: the spread of fewer is too uncertain itself
 _FREEDOM_PER_BLOCK = 1.5  # of that spread, as blocks may start anywhere (Kunsch, Ann. Statist. 17, 1989)
-_USUAL_QUANTILE = 0.975  # the upper end of a 95% interval
-_LEAST_BLOCKS = 4  # in a record, whatever the user asks for: fewer have hardly any spread
 _MEMBER_ACCURACY = 0.01  # of a standard error: how near to its minimum a member must come
 _NOISE_PROBES = 32  # random components of a channel's misfit, which give its size to an eighth
 
@@ -10622,54 +10611,43 @@ _NOISE_PROBES = 32  # random components of a channel's misfit, which give its si
 class _Draws(NamedTuple):
     """How the members' data are drawn."""
 
-    usable: _Integers  # the snapshots that have weight
+    snapshots: int
     size: int  # how many of them a member keeps
     block: int
     jitter: float  # the standard deviation of the errors in the times, in scaled time
 
     @property
     def share_left_out(self) -> float:
-        """Of the usable snapshots; or 1 if members keep all, as their jitter alone needs no correction."""
-        if self.size == len(self.usable):
-            return 1.0
-        return 1 - self.size / len(self.usable)
+        """Of the snapshots; or 1 if members keep all, as their jitter alone needs no correction."""
+        return 1 - self.size / self.snapshots or 1.0
 
     @property
     def inflation(self) -> float:
         """The variance of the fit over that of the members.
 
         The spread among few blocks is itself uncertain. It is widened so that the normal 95% interval is
-        that of Student's distribution.
+        nearly that of Student's distribution.
         """
-        count = len(self.usable)
-        ratio = self.size / count / self.share_left_out
+        ratio = self.size / self.snapshots / self.share_left_out
         if self.block == 1:
             return ratio
-        freedom = _FREEDOM_PER_BLOCK * (count / self.block - 1)
-        widening = scipy.special.stdtrit(freedom, _USUAL_QUANTILE) / scipy.special.ndtri(_USUAL_QUANTILE)
-        return ratio * float(widening) ** 2
-
-    def subset(self, rng: np.random.Generator) -> _Integers:
-        """Random blocks of snapshots. They start anywhere and wrap around, to give all the same chance."""
-        count = len(self.usable)
-        if self.block == 1:
-            return rng.permutation(self.usable)[: self.size]
-        starts = rng.permutation(np.arange(0, count, self.block))
-        places = starts[:, None] + np.arange(self.block)
-        places = places[places < count]  # the last block may be short
-        kept = places[: self.size] + rng.integers(count)
-        return self.usable[kept % count]
+        return ratio * (1 + _STUDENT / (_FREEDOM_PER_BLOCK * (self.snapshots / self.block - 2)))
 
     def draw(self, run: _Run, rng: np.random.Generator) -> _Run:
-        """A member's run. Its times need not be in order, as it only descends."""
-        t = run.clock.t
-        chosen = np.zeros(len(t))
-        chosen[self.subset(rng)] = 1
-        run = replace(run, components=None).reweighted(np.resize(chosen, run.H.shape[1]))
+        """A member's run, whose times need not be in order, as it only descends.
+
+        Its blocks start anywhere and wrap around, to give all snapshots the same chance.
+        """
+        m = self.snapshots
+        places = np.add.outer(rng.permutation(range(0, m, self.block)), range(self.block))
+        kept = places[places < m][: self.size]  # the last block may be short
+        if self.block > 1:
+            kept += rng.integers(m)
+        run = replace(run, components=None).reweighted(np.isin(np.arange(run.H.shape[1]) % m, kept % m))
         if not self.jitter:
             return run
         deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
-        return replace(run, clock=replace(run.clock, t=rng.normal(t, deviation), step=0.0))
+        return replace(run, clock=replace(run.clock, t=rng.normal(run.clock.t, deviation), step=0.0))
 
 
 def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
@@ -10701,7 +10679,7 @@ def _block_length(given: int | None, memory: float, count: int, size: int) -> in
         needed = math.ceil(_BLOCK_MEMORIES * memory)
         return max(min(needed, count // _MIN_BLOCKS, longest), 1)
 
-    longest = max(min(longest, count // _LEAST_BLOCKS), 1)
+    longest = max(min(longest, 2 * count // _MIN_BLOCKS), 1)
     if given > longest:
         raise ValueError(
             f"block={given} is too long for members that keep {size} of {count} snapshots; use at most "
@@ -10733,16 +10711,8 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Problem, _
     return posed, _minimize(posed, _searchable(posed, rank).fit(terms))
 
 
-class _Refit(NamedTuple):
-    """A member of an ensemble, with its terms in the order of those of the fit."""
-
-    eigenvalues: _Complexes
-    amplitudes: _Floats
-    blend: _Complexes  # the fit's basis in terms of the member's, both scaled as in Ensemble._basis
-
-
-def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> _Refit:
-    """What an ensemble keeps of a member. `rows` are those of the fit."""
+def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> list[_Array]:
+    """A member's eigenvalues, amplitudes and blend, in the order of a fit that has these rows."""
     ((run, B),) = refit.parts
     terms = refit.terms
     span = data.clock.span
@@ -10768,7 +10738,7 @@ def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> _Refit
     if terms.paired:  # a real model is fitted to Re z and Im z apart
         blend = _complex_rows(blend)
     blend *= np.exp(rates * (fit.growth_rates > 0))
-    return _Refit(eigenvalues[match], amplitudes, blend)
+    return [eigenvalues[match], amplitudes, blend]
 
 
 def _refits(
@@ -10779,11 +10749,11 @@ def _refits(
     draws: _Draws,
     trials: int,
     rng: np.random.Generator,
-) -> list[_Refit]:
+) -> list[list[_Array]]:
     """Those of some trials that converge."""
     options = posed.options
     if not draws.jitter:  # a standard error changes the misfit by its norm over the root of its entries
-        sufficient = _MEMBER_ACCURACY / math.sqrt(len(draws.usable) * data.channels)
+        sufficient = _MEMBER_ACCURACY / math.sqrt(draws.snapshots * data.channels)
         options = options._replace(tol=max(options.tol, sufficient))
     problem = replace(posed, options=options, progress=False)
     rows = _rows_of(fit, data.clock)
@@ -10801,37 +10771,25 @@ def _refits(
 def _probed_misfit(data: _Data, Z: _Complexes, profile: _Floats) -> _Complexes:
     """A few random components of each channel's weighted misfit to the time series Z, in one pass over X."""
     rank, m = Z.shape
-    spare = np.count_nonzero(profile) - rank
-    shape = min(spare, _NOISE_PROBES), m
-    probes = np.random.default_rng(0).standard_normal(shape)
-    probes *= profile > 0
-
-    stacked = np.vstack([Z * profile, probes])
-    Q = np.linalg.qr(stacked.T)[0]
+    probes = np.random.default_rng(0).standard_normal((_NOISE_PROBES, m))
+    Q = np.linalg.qr(np.vstack([Z * profile, probes]).T)[0]
     beyond_model = Q[:, rank:].conj()
-    untruncated = replace(data, basis=None)
-    return untruncated.times(profile[:, None] * beyond_model)
+    return replace(data, basis=None).times(profile[:, None] * beyond_model)
 
 
 def _channel_noise(data: _Data, noise: _Noise, Z: _Complexes) -> _Floats:
     """The standard deviation of each channel's noise where the profile of the weights is 1."""
     (run,) = noise.problem.runs
-    rank = len(Z)
-    profile = run.time_profile
     if data.compressed or run.components is not None:
-        misfit = _probed_misfit(data, Z, profile)
-        freedom = np.full(len(misfit), misfit.shape[1])
+        misfit = _probed_misfit(data, Z, run.time_profile)
+        freedom: Any = misfit.shape[1]
     else:
-        (P,) = noise.fit.misfits()
-        misfit = run.series(P / run.scales)
+        misfit = run.series(next(noise.fit.misfits()) / run.scales)
         counts = np.count_nonzero(data.roots, axis=1)
-        freedom = np.count_nonzero(profile) * (1 - rank / counts)  # shared weights have filled the holes
+        freedom = noise.snapshots * (1 - len(Z) / counts)  # shared weights have filled the holes
 
-    variances = _power(misfit.T) / freedom
-    if not data.source.real:
-        variances /= 2  # for each of the two parts
-    variances = np.where(freedom > 0, variances, np.inf)
-    return np.sqrt(variances) * data.source.norm
+    parts = 2 - data.source.real
+    return np.where(freedom > 0, np.sqrt(_power(misfit.T) / (parts * freedom)), np.inf) * data.source.norm
 
 
 def _measurement_noise(
@@ -10840,20 +10798,22 @@ def _measurement_noise(
     """The `_scatter` of an `Ensemble` and its profile. `sizes` are those that `_channel_noise` gives."""
     if noise.problem.known_variance:
         return np.full(data.source.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
-    (misfit,) = noise.misfits
-    elapsed = misfit.t * data.clock.span
-    roots = data.roots[:, misfit.used]
-    factors = np.count_nonzero(roots, axis=0) / _power(roots)
+    elapsed = data.clock.t * data.clock.span
+    is_seen = data.roots > 0
+    factors = is_seen.sum(axis=0) / _power(data.roots)
     if data.seen is None:  # holes would pass for changes in variance
-        factors *= misfit.variance_profile
+        factors *= noise.misfits[0].variance_profile
     factors = _moving_average(factors, _VARIANCE_WINDOW)
+
     if len(data.roots) == 1:
-        sizes = sizes * roots.max() / noise.problem.runs[0].profile.max()
+        sizes = sizes * data.roots.max() / noise.problem.runs[0].profile.max()
     else:
-        errors = data.factor[:, misfit.used] - fit._combine(fit._dynamics(elapsed)) / data.source.norm
-        freedom = (np.count_nonzero(roots, axis=1) - len(fit.eigenvalues)) * (2 - fit._real)
-        sizes = data.source.norm * np.sqrt((abs(errors) ** 2 * (roots > 0)) @ (1 / factors) / freedom.clip(0))
-    return sizes, np.array([elapsed, factors])[:, :: 1 + len(elapsed) // _PLOTTED_POINTS].copy()
+        errors = data.factor - fit._combine(fit._dynamics(elapsed)) / data.source.norm
+        squares = _power((errors * is_seen / np.sqrt(factors)).T)
+        freedom = (is_seen.sum(axis=1) - len(fit.eigenvalues)) * (2 - fit._real)
+        sizes = data.source.norm * np.sqrt(squares / freedom.clip(0))
+    stride = 1 + len(elapsed) // _PLOTTED_POINTS
+    return sizes, np.array([elapsed[::stride], factors[::stride]])
 
 
 def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexes:
@@ -10862,20 +10822,12 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
     With Z = R' Q for orthonormal rows Q, it is found for the coefficients of Q, which are nearly independent
     even where terms are alike. Each meets the variance under its own envelope, and the colour at its term.
     """
-    (run,) = noise.problem.runs
-    (misfit,) = noise.misfits
-    weighted = Z * run.time_profile
-    Q, R = np.linalg.qr(weighted.T[misfit.used])
-
-    spread = Q.conj().T
-    if isinstance(misfit.variance_profile, np.ndarray):  # it changes in time
-        spread *= np.sqrt(misfit.variance_profile)
+    Q, R = np.linalg.qr((Z * noise.problem.runs[0].time_profile).T)
+    spread = Q.conj().T * np.sqrt(noise.misfits[0].variance_profile)
     if noise.is_coloured:
-        alphas = fit.eigenvalues * noise.problem.span
-        levels = np.array([noise.periodogram.level(alpha).mean for alpha in alphas])
-        spread *= np.sqrt(levels / noise.pooled.mean)[:, None]
-    spread = np.linalg.pinv(R) @ spread
-    return _gram(spread.conj())
+        levels = [[noise.periodogram.level(alpha).mean] for alpha in fit.eigenvalues * noise.problem.span]
+        spread *= np.sqrt(np.divide(levels, noise.pooled.mean))
+    return _gram((np.linalg.pinv(R) @ spread).conj())
 
 
 @_quiet
@@ -10953,15 +10905,15 @@ def resample(
 
     rank = len(fit.eigenvalues)
     data = _load_for(record, options, rank)
-    usable = np.flatnonzero(data.roots.any(axis=0))
-    size = _subset_size(fraction, len(usable), rank, data.channels, jitter)
+    snapshots = len(data.columns)
+    size = _subset_size(fraction, snapshots, rank, data.channels, jitter)
 
     posed, solution = _solved_again(fit, data, options)
     _, along_modes = _diagnose(posed, solution)
     noise = _Noise(along_modes.fit)
     memory = max(along_modes.memory, noise.memory)
-    block = _block_length(block, memory, len(usable), size)
-    draws = _Draws(usable, size, block, jitter / data.clock.span)
+    block = _block_length(block, memory, snapshots, size)
+    draws = _Draws(snapshots, size, block, jitter / data.clock.span)
 
     refits = _refits(fit, data, posed, solution, draws, trials, rng)
     if len(refits) < 2:
@@ -10970,18 +10922,19 @@ def resample(
     Z = _complex_rows(_rows_of(fit, data.clock))
     channel_noise = _channel_noise(data, noise, Z)
     scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
-    if size == len(usable):  # members that keep all snapshots stand for the jitter alone
+    if size == snapshots:  # members that keep all snapshots stand for the jitter alone
         channel_noise = np.zeros(data.source.n)
+    eigenvalues, amplitudes, blends = map(np.array, zip(*refits, strict=True))
     return Ensemble(
         fit=fit,
-        eigenvalues=np.array([refit.eigenvalues for refit in refits]),
-        amplitudes=np.array([refit.amplitudes for refit in refits]),
+        eigenvalues=eigenvalues,
+        amplitudes=amplitudes,
         failed=trials - len(refits),
         block=block,
         _inflation=draws.inflation / (len(refits) - 1),
         _ends=np.where(fit.growth_rates > 0, data.clock.span, 0.0),
         _span=data.clock.span,
-        _blends=np.array([refit.blend for refit in refits]),
+        _blends=blends,
         _covariance=_coefficient_covariance(fit, noise, Z),
         _noise=channel_noise,
         _scatter=scatter,
