@@ -50,7 +50,7 @@ Where to find the method of [1]:
     Levenberg-Marquardt                   `_descend`, whose steps the kernel `_propose` decides
     Algorithm 1, the exact DMD            `_classical_dmd`, with `_forward_operator`
     Algorithm 2, the optimized DMD        `_optimize`, from which the way of a fit can be read
-    Algorithm 3, the same on POD modes    the same, after `_projected`
+    Algorithm 3, the same on POD modes    the same, where `_pose` projects the runs
     Algorithm 4, the first guess          `initial_eigenvalues`
 
 The file has three parts, and each uses only those above it:
@@ -116,7 +116,7 @@ if TYPE_CHECKING:  # optional libraries, which are imported where they are used
     import xarray
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 __all__ = [
     "DMD",
@@ -7609,14 +7609,12 @@ class DMD:
             `explained`, `converged`, `message` and any ``time_unit`` are attributes. If the data use one of
             these names, theirs gets an underscore at its end.
         """
-        facts = {
-            "residual": self.residual,
-            "explained": self.explained,
-            "converged": int(self.converged),  # netCDF has no booleans
-            "message": self.message,
-        }
-        by_mode = {name: getattr(self, name) for name in _VARIABLES}
-        dataset = _as_dataset(by_mode, {}, facts, self._labels, self.t0)
+        dataset = _as_dataset(self, self.powers, {}).assign_attrs(
+            residual=self.residual,
+            explained=self.explained,
+            converged=int(self.converged),  # netCDF has no booleans
+            message=self.message,
+        )
         return dataset if t is None else _with_prediction(dataset, self, t)
 
     def save(self, file: _Path | IO[bytes]) -> None:
@@ -7943,9 +7941,8 @@ class SeparateFits:
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
-        by_mode = {name: getattr(self, name) for name in _VARIABLES if name != "powers"}
         by_channel = {"residual": self.residual, "explained": self.explained, "converged": self.converged}
-        return _as_dataset(by_mode | {"powers": self._powers}, by_channel, {}, self._labels, self.t0)
+        return _as_dataset(self, self._powers, by_channel)
 
     def save(self, file: _Path | IO[bytes]) -> None:
         """Write the fits to an ``.npz`` file, as `DMD.save` does."""
@@ -8148,7 +8145,6 @@ _MOST_DIGITS = 10  # that are printed, however small the error
 _PLAIN_POWERS = range(-4, 6)  # of ten, at which a number is printed without an exponent
 _PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
 _LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
-_DEEPEST_DIP = 0.01  # of the lowest noise level: the fit empties some bins, which must not set the scale
 _ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
 _VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
     "eigenvalues": "1/{}",
@@ -8163,18 +8159,18 @@ _VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
 }
 
 
-def _with_unit(title: str, pattern: str, unit: str | None) -> str:
-    """A title with its unit, if that is known. In `pattern`, {} stands for the unit."""
-    if unit is None:
-        return title
-    return f"{title} ({pattern.format(unit)})"
+def _with_unit(fit: DMD, title: str, per: str = "") -> str:
+    """A title with the unit of time, if that is known, after the text `per`."""
+    unit = _time_unit(fit)
+    return f"{title} ({per}{unit})" if unit else title
 
 
-def _time_unit(labels: _Labels, t0: Any) -> str | None:
+def _time_unit(fit: DMD | SeparateFits) -> str | None:
     """Any unit of a fit's times, as others would read it. Without labels, dates count in seconds."""
-    if labels.time_unit in ("m", "W"):
-        return _UNIT_WORDS[labels.time_unit].split()[0]
-    return labels.time_unit or ("s" if isinstance(t0, np.datetime64) else None)
+    unit = fit._labels.time_unit
+    if unit in ("m", "W"):
+        return _UNIT_WORDS[unit].split()[0]
+    return unit or ("s" if isinstance(fit.t0, np.datetime64) else None)
 
 
 def _share(value: float) -> str:
@@ -8225,23 +8221,22 @@ def _table_of_modes(fit: DMD) -> list[str]:
         return []
     shown = distinct[:_LONGEST_TABLE]
     partners = partners[:_LONGEST_TABLE]
-    unit = _time_unit(fit._labels, fit.t0)
     errors = fit.eigenvalue_errors[shown]
     pairs = zip(shown, partners, strict=True)
     columns = {"mode": [str(j) if j == k else f"{j},{k}" for j, k in pairs]}
     rates = fit.growth_rates[shown]
-    columns[_with_unit("growth rate", "1/{}", unit)] = _cells(rates, errors.real)
+    columns[_with_unit(fit, "growth rate", "1/")] = _cells(rates, errors.real)
     lifetimes = _time_constants(fit)[shown]
     if not np.isnan(lifetimes).all():
         lifetime_errors = errors.real * lifetimes * lifetimes
-        columns[_with_unit("time constant", "{}", unit)] = _cells(lifetimes, lifetime_errors)
+        columns[_with_unit(fit, "time constant")] = _cells(lifetimes, lifetime_errors)
     frequencies = fit.frequencies[shown]
     if frequencies.any():
         frequency_errors = errors.imag / math.tau
         periods = fit.periods[shown]
         period_errors = frequency_errors * periods * periods
-        columns[_with_unit("frequency", "1/{}", unit)] = _cells(frequencies, frequency_errors)
-        columns[_with_unit("period", "{}", unit)] = list(map(_rounded, periods, period_errors))
+        columns[_with_unit(fit, "frequency", "1/")] = _cells(frequencies, frequency_errors)
+        columns[_with_unit(fit, "period")] = list(map(_rounded, periods, period_errors))
 
     members = np.where(shown == partners, 1, 2)
     amplitudes = members * fit.amplitudes[shown]
@@ -8278,113 +8273,102 @@ def _draw_fit(fit: DMD, count: int) -> "Figure":
 
     distinct, _ = fit._distinct()
     drawn = distinct[: count if fit.modes.size > len(fit.eigenvalues) else 0]
-    series = 0 if fit._trace is None else len(fit._trace.values) + 1
-    heights = [max(2 / series, 0.5) for _ in range(series)]
-    heights += [1] * (1 + (fit._spectrum is not None) + len(drawn))
+    heights = [2] * bool(fit._trace) + [1] * (1 + bool(fit._spectrum) + len(drawn))
     width, height = _PANEL_SIZE
     figure = pyplot.figure(figsize=(width, height * sum(heights)), layout="constrained")
-    grid = figure.add_gridspec(len(heights), height_ratios=heights)
-    rows = (grid[k] for k in range(len(heights)))
+    rows = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
 
-    def panels(columns: int = 1) -> list["Axes"]:
-        """Those of the next row."""
-        if columns == 1:  # which then line up
-            return [figure.add_subplot(next(rows))]
-        cells = next(rows).subgridspec(1, columns)
-        return [figure.add_subplot(cells[k]) for k in range(columns)]
-
-    unit = _time_unit(fit._labels, fit.t0)
-    if fit._trace is not None:
-        _draw_trace([panels()[0] for _ in range(series)], fit, fit._trace, unit)
-    _draw_terms(panels, fit, unit)
-    if fit._spectrum is not None:
-        _draw_spectrum(panels()[0], fit._spectrum, unit)
-    for j in drawn:
-        is_complex = np.nanmax(abs(fit.modes[..., j].imag)) > _HALF_DIGITS
-        for ax, part in zip(panels(2 if is_complex else 1), ["real", "imag"], strict=False):
-            _draw_mode(ax, fit, j, part)
+    if fit._trace:
+        _draw_trace(next(rows), fit, fit._trace)
+    _draw_terms(next(rows), fit)
+    if fit._spectrum:
+        _draw_spectrum(next(rows).subplots(), fit, fit._spectrum)
+    for j, row in zip(drawn, rows, strict=True):
+        _draw_mode(row, fit, j)
     for ax in figure.axes:  # the user's names are text, whatever dollars they hold
         pyplot.setp([ax.title, ax.xaxis.label, ax.yaxis.label], parse_math=False)
     return figure
 
 
-def _draw_trace(panels: list["Axes"], fit: DMD, trace: _Trace, unit: str | None) -> None:
+def _draw_trace(row: "SubFigure", fit: DMD, trace: _Trace) -> None:
     """Draw the real part of each series with that of the model, and in the last panel their misfits."""
     elapsed = _since(trace.t, trace.t[0].item())
     model = (trace.modes @ fit._dynamics(elapsed)).real
     is_dated = not isinstance(fit.t0, numbers.Real)
     t = elapsed if is_dated else trace.t
-    components = [f"component {k}" for k in range(len(model))]
-    names = [f"channel {k}" for k in trace.channels] or components
+    names = [f"channel {k}" for k in trace.channels] or [f"component {k}" for k in range(len(model))]
     for coord in fit._labels.coords:
         if coord.dims == fit._labels.dims == (coord.name,) and len(trace.channels):
             names = [str(label) for label in coord.values.take(trace.channels, mode="clip")]
-    if math.prod(fit.modes.shape[:-1]) == 1:
+    if len(fit._flat_modes()) == 1:
         names = [fit._labels.name or ""]
 
-    *upper, lowest = panels
+    *upper, lowest = row.subplots(len(model) + 1, sharex=True)
     for k, (ax, name, values) in enumerate(zip(upper, names, trace.values.real, strict=False)):
         ax.plot(t, values, ".", color="0.55", markersize=4, label="data")
         ax.plot(t, model[k], color=f"C{k}", linewidth=1, label="model")
         ax.set(ylabel=name)
-        ax.sharex(lowest)
-        ax.tick_params(labelbottom=False)
         lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
     part = "" if fit._real else " (real parts)"
-    panels[0].set_title(f"data and model{part}: explained {_share(fit.explained)}")
-    panels[0].legend(loc="upper right", ncols=2)
+    upper[0].set_title(f"data and model{part}: explained {_share(fit.explained)}")
+    upper[0].legend(loc="upper right", ncols=2)
     lowest.axhline(0, color="0.8", zorder=0)
-    lowest.set(ylabel="misfit", xlabel=_with_unit(f"time since {fit.t0}" if is_dated else "t", "{}", unit))
+    lowest.set(ylabel="misfit", xlabel=_with_unit(fit, f"time since {fit.t0}" if is_dated else "t"))
 
 
-def _draw_terms(panels: Callable[[int], list["Axes"]], fit: DMD, unit: str | None) -> None:
+def _draw_terms(row: "SubFigure", fit: DMD) -> None:
     """Draw pure decays by time constant, and other terms by frequency, with the amplitudes of the table."""
     shown, partners = fit._distinct()
     amplitudes = np.where(shown == partners, 1, 2) * fit.amplitudes[shown]
     frequencies = fit.frequencies[shown]
     lifetimes = _time_constants(fit)[shown]
-    decays = (frequencies == 0) & ~np.isnan(lifetimes)
+    decays = (frequencies == 0) & (lifetimes > 0)
     by_frequency = frequencies.any() or not decays.any()
-    axes = panels(2 * by_frequency + decays.any())
+    (axes,) = row.subplots(1, 2 * by_frequency + decays.any(), squeeze=False)
 
-    stems = []
     if by_frequency:
-        label = _with_unit("frequency", "1/{}", unit)
+        label = _with_unit(fit, "frequency", "1/")
         axes[0].axhline(0, color="0.8", zorder=0)
         axes[0].plot(frequencies[~decays], fit.growth_rates[shown[~decays]], "o")
-        axes[0].set(title="eigenvalues", xlabel=label, ylabel=_with_unit("growth rate", "1/{}", unit))
-        axes[1].set(title="amplitudes at t0", xlabel=label)
+        axes[0].set(title="eigenvalues", xlabel=label, ylabel=_with_unit(fit, "growth rate", "1/"))
         axes[1].sharex(axes[0])
         axes[1].locator_params("x", nbins=5)
-        stems.append((axes[1], frequencies[~decays], amplitudes[~decays]))
+        _draw_stems(axes[1], frequencies, amplitudes, ~decays, title="amplitudes at t0", xlabel=label)
     else:
         for level in amplitudes[~decays]:
             line = axes[0].axhline(level, color="0.5", linestyle="--")
             axes[0].legend([line], ["terms that do not clearly decay"])
     if decays.any():
-        label = _with_unit("time constant", "{}", unit)
-        axes[-1].set(title="decays at t0", xlabel=label, xscale="log")
-        lifetimes = lifetimes[decays]
-        axes[-1].set_xlim(lifetimes.min() / _LOG_MARGIN, lifetimes.max() * _LOG_MARGIN)
-        stems.append((axes[-1], lifetimes, amplitudes[decays]))
-    sizes = amplitudes[amplitudes > 0]
-    for ax, places, heights in stems:
-        ax.vlines(places, 0, heights)
-        ax.plot(places, heights, "o")
-        if len(sizes):
-            ax.set(yscale="log", ylim=(sizes.min() / _LOG_MARGIN, sizes.max() * _LOG_MARGIN))
+        axes[-1].set(xscale="log", xlim=_log_limits(lifetimes[decays]))
+        label = _with_unit(fit, "time constant")
+        _draw_stems(axes[-1], lifetimes, amplitudes, decays, title="decays at t0", xlabel=label)
 
 
-def _draw_spectrum(ax: "Axes", spectrum: _Spectrum, unit: str | None) -> None:
+def _log_limits(values: _Floats) -> _Range:
+    """The ends of a logarithmic axis for the positive ones of some values."""
+    return values[values > 0].min() / _LOG_MARGIN, values.max() * _LOG_MARGIN
+
+
+def _draw_stems(ax: "Axes", places: _Floats, heights: _Floats, chosen: _Booleans, **titles: str) -> None:
+    """Draw the chosen heights, on a scale that suits all."""
+    ax.vlines(places[chosen], 0, heights[chosen])
+    ax.plot(places[chosen], heights[chosen], "o")
+    ax.set(**titles)
+    if heights.any():
+        ax.set(yscale="log", ylim=_log_limits(heights))
+
+
+def _draw_spectrum(ax: "Axes", fit: DMD, spectrum: _Spectrum) -> None:
     """Draw the residual's periodogram, the level of the noise, and the gains of the terms."""
-    ax.plot(spectrum.frequencies, spectrum.power, color="0.6", linewidth=0.8, label="residual")
-    ax.plot(spectrum.frequencies, spectrum.level, color="C3", label="noise level")
-    ax.vlines(spectrum.line_frequencies, 0, spectrum.line_power, color="C0")
-    ax.plot(spectrum.line_frequencies, spectrum.line_power, "o", color="C0", label="fitted terms")
-    ax.set(title="spectrum of the residual", xlabel=_with_unit("frequency", "1/{}", unit), ylabel="power")
-    if spectrum.level.any():
+    frequencies, power, level, lines, gains = spectrum
+    ax.plot(frequencies, power, color="0.6", linewidth=0.8, label="residual")
+    ax.plot(frequencies, level, color="C3", label="noise level")
+    ax.vlines(lines, 0, gains, color="C0")
+    ax.plot(lines, gains, "o", color="C0", label="fitted terms")
+    ax.set(title="spectrum of the residual", xlabel=_with_unit(fit, "frequency", "1/"), ylabel="power")
+    if level.any():  # the fit empties some bins, which must not set the scale
         ax.set_yscale("log")
-        ax.set_ylim(bottom=_DEEPEST_DIP * spectrum.level[spectrum.level > 0].min())
+        ax.set_ylim(bottom=_log_limits(level)[0] / _LOG_MARGIN**2)
     ax.legend(loc="upper right")
 
 
@@ -8396,36 +8380,36 @@ def _ruler(labels: _Labels, axis: int, size: int) -> tuple[str, _Array | None]:
             steps = np.diff(coord.values.astype(float))
             is_monotonic = abs(np.sign(steps).sum()) == size - 1
             if np.isfinite(steps).all() and is_monotonic:
-                return _with_unit(coord.name, "{}", coord.units), coord.values
+                return coord.name + (f" ({coord.units})" if coord.units else ""), coord.values
     return "".join(dims), None
 
 
-def _draw_mode(ax: "Axes", fit: DMD, j: int, part: str) -> None:
-    """Draw the "real" or the "imag" part of mode j, on a scale that suits both."""
-    mode = fit.modes[..., j].squeeze()
-    values = getattr(mode, part)
+def _draw_mode(row: "SubFigure", fit: DMD, j: int) -> None:
+    """Draw the real part of mode j and any imaginary part, on one scale."""
+    title = f"mode {j}"
+    lifetime = _time_constants(fit)[j]
+    if fit.frequencies[j]:
+        title += _with_unit(fit, f", period {fit.periods[j]:.5g}")
+    elif lifetime > 0:
+        title += _with_unit(fit, f", time constant {lifetime:.5g}")
+    if fit.powers[j]:
+        title += f", times t^{fit.powers[j]}"
+
+    mode = fit.modes[..., j]
     top = float(np.nanmax(abs(mode)))
-    shape = fit.modes.shape[:-1]
-    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(shape) if size > 1]
-    if len(rulers) == 2:
-        _draw_map(ax, values, top, *rulers)
-    else:
+    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(mode.shape) if size > 1]
+    parts = ["real", "imag"] if np.nanmax(abs(mode.imag)) > _HALF_DIGITS else ["real"]
+    for ax, part in zip(row.subplots(1, len(parts), squeeze=False).flat, parts, strict=True):
+        values = getattr(mode.squeeze(), part)
+        ax.set_title(f"{title}: {part} part")
+        if len(rulers) == 2:
+            _draw_map(ax, values, top, *rulers)
+            continue
         label, ticks = rulers[0] if len(rulers) == 1 else ("", None)
         places = np.arange(values.size) if ticks is None else ticks
         ax.plot(places, values.ravel(), ".-", markersize=3)
         ax.update_datalim([(places[0], -top), (places[0], top)])
         ax.set(xlabel=label or "channel")
-
-    title = f"mode {j}"
-    unit = _time_unit(fit._labels, fit.t0)
-    lifetime = _time_constants(fit)[j]
-    if fit.frequencies[j]:
-        title += _with_unit(f", period {fit.periods[j]:.5g}", "{}", unit)
-    elif lifetime > 0:
-        title += _with_unit(f", time constant {lifetime:.5g}", "{}", unit)
-    if fit.powers[j]:
-        title += f", times t^{fit.powers[j]}"
-    ax.set_title(f"{title}: {part} part")
 
 
 def _draw_map(ax: "Axes", values: _Floats, top: float, *rulers: tuple[str, _Array | None]) -> None:
@@ -8450,26 +8434,19 @@ def _draw_map(ax: "Axes", values: _Floats, top: float, *rulers: tuple[str, _Arra
 
 
 def _as_dataset(
-    by_mode: dict[str, _Array],
-    by_channel: dict[str, _Array],
-    facts: dict[str, object],
-    labels: _Labels,
-    t0: Any,
+    fit: DMD | SeparateFits, powers: _Integers, by_channel: dict[str, _Array]
 ) -> "xarray.Dataset":
-    """A Dataset of copies of some arrays, with the facts as its attributes.
-
-    The arrays `by_mode`, "modes" among them, have the shape (rank,) or (*snapshot_shape, rank). Those
-    `by_channel` have the shape of a snapshot.
-    """
+    """A Dataset of copies of a fit's arrays, and of some that have the shape of a snapshot."""
     try:
         import xarray
     except ImportError as error:
         raise ImportError("to_xarray() needs xarray: pip install xarray") from error
 
-    *shape, rank = by_mode["modes"].shape
-    start = getattr(t0, "isot", t0)  # xarray cannot hold astropy's dates, so they become text
+    labels = fit._labels
+    *shape, rank = fit.modes.shape
+    start = getattr(fit.t0, "isot", fit.t0)  # xarray cannot hold astropy's dates, so they become text
     coords: dict[str, object] = {"mode": np.arange(rank), "t0": start}
-    taken = {*by_mode, *by_channel, *coords}
+    taken = {*_VARIABLES, *by_channel, *coords}
 
     def renamed(*names: str) -> list[str]:
         return [f"{name}_" if name in taken else name for name in names]
@@ -8479,15 +8456,16 @@ def _as_dataset(
         units = {"units": coord.units} if coord.units else {}
         coords[name] = renamed(*coord.dims), coord.values, units
 
-    unit = _time_unit(labels, t0)
+    unit = _time_unit(fit)
     dims = renamed(*labels.dims) or [f"dim_{k}" for k in range(len(shape))]
     variables: dict[str, object] = {name: (dims, array) for name, array in by_channel.items()}
-    for name, array in by_mode.items():
-        units = {"units": _VARIABLES[name].format(unit)} if unit and _VARIABLES[name] else {}
+    for name, pattern in _VARIABLES.items():
+        array = getattr(fit, name, powers)
+        units = {"units": pattern.format(unit)} if unit and pattern else {}
         variables[name] = [*dims, "mode"][-array.ndim :], array, units
 
     known = {"time_unit": labels.time_unit or unit, "time_scale": labels.time_scale, "variable": labels.name}
-    attrs = facts | {name: value for name, value in known.items() if value is not None}
+    attrs = {name: value for name, value in known.items() if value is not None}
     return xarray.Dataset(variables, coords, attrs).copy(deep=True)
 
 
