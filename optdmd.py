@@ -8494,14 +8494,14 @@ _FORMAT_VERSION = 1  # to be raised by any change after which this code would mi
 _FORMATS = {f"optdmd.{kind.__name__}": kind for kind in (DMD, Ensemble, SeparateFits)}  # in any module
 _STORED_CLASSES = DMD, Ensemble, SeparateFits, _Options, _Overlaps, _Spectrum, _Trace, _Labels, _Coordinate
 # For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
-# file: r the rank, p the parts of the terms, e the members of an ensemble. "_" is any length, and
-# "..." any number of axes.
+# file: r the rank, p the parts of the terms, e the members of an ensemble. S stands for the axes of a
+# snapshot, "_" for any length, and "..." for any number of axes.
 _ENTRIES = {
     "format": "str",
     "format_version": "int|uint",
     "contents": "str c",
     "eigenvalues": "complex128 r",
-    "modes": "complex128 ... r",
+    "modes": "complex128 S r",
     "amplitudes": "float64 r",
     "t0": "int|uint|float|datetime",
     "residual": "float",
@@ -8557,57 +8557,59 @@ _ENTRIES = {
     "trace.values": "float64|complex128 s m",
     "trace.modes": "complex128 s r",
     "trace.channels": "int _",
-    "ensemble.eigenvalues": "complex128 e r",
-    "ensemble.amplitudes": "float64 e r",
-    "ensemble.failed": "int",
-    "ensemble.inflation": "float",
-    "ensemble.ends": "float64 r",
-    "ensemble.blends": "complex128 e r r",
-    "ensemble.covariance": "complex128 r r",
-    "ensemble.noise": "float64 n",
-    "ensemble.block": "int",
-    "ensemble.span": "float",
-    "ensemble.scatter": "float64 n",
-    "ensemble.scatter_profile": "float64 2 _",
-    "separate.eigenvalues": "complex128 ... r",
-    "separate.eigenvalue_errors": "complex128 ... r",
-    "separate.amplitudes": "float64 ... r",
-    "separate.amplitude_errors": "float64 ... r",
-    "separate.residual": "float64 ...",
-    "separate.explained": "float64 ...",
-    "separate.converged": "bool ...",
+    "Ensemble.eigenvalues": "complex128 e r",
+    "Ensemble.amplitudes": "float64 e r",
+    "Ensemble.failed": "int",
+    "Ensemble.inflation": "float",
+    "Ensemble.ends": "float64 r",
+    "Ensemble.blends": "complex128 e r r",
+    "Ensemble.covariance": "complex128 r r",
+    "Ensemble.noise": "float64 n",
+    "Ensemble.block": "int",
+    "Ensemble.span": "float",
+    "Ensemble.scatter": "float64 n",
+    "Ensemble.scatter_profile": "float64 2 _",
+    "SeparateFits.eigenvalues": "complex128 S r",
+    "SeparateFits.eigenvalue_errors": "complex128 S r",
+    "SeparateFits.amplitudes": "float64 S r",
+    "SeparateFits.amplitude_errors": "float64 S r",
+    "SeparateFits.residual": "float64 S",
+    "SeparateFits.explained": "float64 S",
+    "SeparateFits.converged": "bool S",
 }
 
 
-def _plain_arrays(value: object, path: str) -> Iterator[tuple[str, _Array]]:
-    """The name and the array of everything in a result, or in the part of one that is at `path`."""
-    members: dict[str, object]
-    if isinstance(value, _STORED_CLASSES):
-        members = {name: getattr(value, name) for name in get_type_hints(type(value))}
-    elif isinstance(value, tuple) and any(isinstance(member, tuple) for member in value):
-        members = {str(k): member for k, member in enumerate(value)}
-    else:
-        if value is not None:
-            yield path, np.asarray(value)
-        return
+def _fields(kind: Any, path: str) -> list[tuple[str, Any, str]]:
+    """The name, the annotation and the path of each field of a class."""
+    hints = get_type_hints(kind)
+    return [(name, hint, f"{path}.{name.lstrip('_')}".lstrip(".")) for name, hint in hints.items()]
 
-    if isinstance(value, DMD | SeparateFits):
-        members["t0"] = _plain_time(value.t0, value._labels)
-    for name, member in members.items():
-        yield from _plain_arrays(member, f"{path}.{name.lstrip('_')}".lstrip("."))
+
+def _plain_values(value: Any, path: str) -> Iterator[tuple[str, Any]]:
+    """The name and the value of everything in a result, or in the part of one that is at `path`."""
+    if isinstance(value, _STORED_CLASSES):
+        for name, _, place in _fields(type(value), path):
+            member = getattr(value, name)
+            if name == "t0":
+                member = _plain_time(member, vars(value)["_labels"])
+            yield from _plain_values(member, place)
+    elif path.endswith("coords"):
+        for k, coord in enumerate(value):
+            yield from _plain_values(coord, f"{path}.{k}")
+    elif value is not None:
+        yield path, value
 
 
 def _save(result: DMD | Ensemble | SeparateFits, file: _Path | IO[bytes]) -> None:
     """Write a result to a path or to an open file."""
     kind = next(name for name, kind in _FORMATS.items() if isinstance(result, kind))
-    arrays = {"format": np.array(kind), "format_version": np.array(_FORMAT_VERSION)}
-    arrays.update(_plain_arrays(result, ""))
-    arrays["contents"] = np.array(list(arrays))  # so that a lost array cannot pass for one that was None
+    arrays = dict(_plain_values(result, ""), format=kind, format_version=_FORMAT_VERSION)
+    arrays["contents"] = list(arrays)  # so that a lost array cannot pass for one that was None
 
     with _opened(file, "write", _replacement) as stream, zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def _opened(
@@ -8664,8 +8666,7 @@ def _check_format(archive: zipfile.ZipFile) -> type:
     """The class that a file holds, unless it is from another program or from a later version of this one."""
     if not {"format.npy", "format_version.npy"} <= set(archive.namelist()):
         raise _foreign("it names no format and version")
-    arrays = _read_entries(archive, {"format": "format", "format_version": "format_version"})
-    name, version = map(np.ndarray.item, arrays.values())
+    name, version = map(np.ndarray.item, _read_entries(archive, ["format", "format_version"]).values())
     if not name.startswith("optdmd."):
         raise _foreign(f"its format is {name!r:.60}, version {version}")
     if version > _FORMAT_VERSION or name not in _FORMATS:
@@ -8676,23 +8677,32 @@ def _check_format(archive: zipfile.ZipFile) -> type:
     return _FORMATS[name]
 
 
-def _read_entries(archive: zipfile.ZipFile, keys: dict[str, str]) -> dict[str, _Array]:
-    """The arrays with some names, in this machine's byte order. Each name comes with its key in _ENTRIES.
+def _entry(name: str, kind: type) -> str | None:
+    """Any line of _ENTRIES for an array in the file of some class."""
+    key = re.sub(r"\.\d+\.", ".", name)  # all coordinates are alike
+    own = _ENTRIES.get(f"{kind.__name__}.{key}")
+    return own or _ENTRIES.get(key.removeprefix("fit."))
+
+
+def _read_entries(archive: zipfile.ZipFile, names: list[str], kind: type = DMD) -> dict[str, _Array]:
+    """Those of some arrays that have a line in _ENTRIES, in this machine's byte order.
 
     No room is taken until all headers fit that table, nor for an array until its bytes have been counted.
     """
-    lengths = {"2": 2}
+    lengths: dict[str, object] = {"2": 2}
     sizes = {}
     arrays = {}
     try:
-        for name, key in keys.items():
+        for name in names:
+            if not (line := _entry(name, kind)):
+                continue
             with archive.open(f"{name}.npy") as member:
                 if np.lib.format.read_magic(member) != (1, 0):
                     raise ValueError("its header is of an unknown kind")
                 shape, _, dtype = np.lib.format.read_array_header_1_0(member)
                 content = math.prod(shape) * max(dtype.itemsize, 1)
                 sizes[name] = member.tell() + content
-            _check_entry(_ENTRIES[key], dtype, shape, lengths)
+            _check_entry(line, dtype, shape, lengths)
 
         for name, size in sizes.items():
             with archive.open(f"{name}.npy") as member:
@@ -8710,26 +8720,22 @@ def _read_entries(archive: zipfile.ZipFile, keys: dict[str, str]) -> dict[str, _
     return arrays
 
 
-def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: dict[str, int]) -> None:
+def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: dict[str, object]) -> None:
     """Refuse an array that does not fit its line of _ENTRIES. `lengths` gains the letters that are new."""
     types, *axes = line.split()
-    own = shape
-    if "..." in axes:
-        axes.remove("...")
-        own = shape[len(shape) - len(axes) :]
-    pairs = zip(axes, own, strict=False)
-    named = [(axis, size) for axis, size in pairs if axis != "_"]
-    agrees = all(lengths.setdefault(axis, size) == size for axis, size in named)
-    has_type = dtype.name.startswith(tuple(types.split("|")))
-    if not (has_type and agrees and len(own) == len(axes)):
+    cut = len(shape) + 1 - len(axes)
+    sizes = [shape[:cut], *shape[cut:]] if {"S", "..."} & set(axes) else shape
+    pairs = zip(axes, sizes, strict=False)
+    agrees = all(axis in ("_", "...") or lengths.setdefault(axis, size) == size for axis, size in pairs)
+    if not (agrees and len(sizes) == len(axes) and dtype.name.startswith(tuple(types.split("|")))):
         raise ValueError(f"it has the type {dtype} and the shape {shape}")
 
 
-def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
-    """The value at `path` that has this annotation: the inverse of `_plain_arrays`."""
+def _restored(kind: Any, arrays: dict[str, _Array], path: str) -> Any:
+    """The value at `path` that has this annotation: the inverse of `_plain_values`."""
     if type(None) in get_args(kind):
         kind, _ = get_args(kind)
-    if kind == tuple[_Coordinate, ...]:
+    if path.endswith("coords"):
         count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
         return tuple(_restored(_Coordinate, arrays, f"{path}.{k}") for k in range(count))
     if kind not in _STORED_CLASSES:
@@ -8741,12 +8747,11 @@ def _restored(kind: object, arrays: dict[str, _Array], path: str) -> object:
         return array[()] if array.dtype.kind == "M" else array.item()
 
     members: dict[str, Any] = {"_options": None} if kind is DMD else {}  # others have their defaults
-    for name, annotation in get_type_hints(kind).items():
-        place = f"{path}.{name.lstrip('_')}".lstrip(".")
-        if place in arrays or any(other.startswith(f"{place}.") for other in arrays):
+    for name, annotation, place in _fields(kind, path):
+        if any(f"{other}.".startswith(f"{place}.") for other in arrays):
             members[name] = _restored(annotation, arrays, place)
     try:
-        result = cast(type, kind)(**members)
+        result = kind(**members)
     except TypeError as error:
         raise _damaged(f"an array is missing ({error})") from None
     return _checked_fit(result) if kind in (DMD, SeparateFits) else result
@@ -8768,11 +8773,6 @@ def _checked_fit(fit: DMD | SeparateFits) -> DMD | SeparateFits:
     if isinstance(fit, DMD):
         terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
         agreements["terms"] = not rest and bool(np.isin(fit._terms, range(terms)).all())
-    else:
-        maps = {name: own.shape for name, own in vars(fit).items() if f"separate.{name}" in _ENTRIES}
-        agreements |= {
-            name: own == (fit.modes.shape if name in _VARIABLES else shape) for name, own in maps.items()
-        }
     for name, agrees in agreements.items():
         if not agrees:
             raise _damaged(f"{name!r} does not agree with the other arrays")
@@ -10962,19 +10962,10 @@ def load(file: _Path | IO[bytes]) -> DMD | Ensemble | SeparateFits:
         except (zipfile.BadZipFile, NotImplementedError, ValueError):
             raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
         kind = _check_format(archive)
+        names = _read_entries(archive, ["contents"])["contents"].tolist()
+        arrays = _read_entries(archive, names, kind)
 
-        keys = {}  # of _ENTRIES, for the names that the file lists
-        for name in _read_entries(archive, {"contents": "contents"})["contents"].tolist():
-            key = re.sub(r"\.\d+\.", ".", name)  # all coordinates are alike
-            if kind is Ensemble:
-                key = f"ensemble.{key}".removeprefix("ensemble.fit.")
-            elif kind is SeparateFits and f"separate.{key}" in _ENTRIES:
-                key = f"separate.{key}"
-            if key in _ENTRIES:
-                keys[name] = key
-        arrays = _read_entries(archive, keys)
-
-    result = cast(DMD | Ensemble | SeparateFits, _restored(kind, arrays, ""))
+    result = _restored(kind, arrays, "")
     if isinstance(result, Ensemble) and len(result._noise) != len(result.fit._flat_modes()):
         raise _damaged("'noise' does not agree with the channels of the modes")
     return result
