@@ -1258,7 +1258,7 @@ def _descend(
 
 
 # The exponential problem ====================================================================================
-# What is fitted (`_Terms`), to what (a `_Run` for each record), within which `_Bounds`, and under which loss.
+# What is fitted (`_Terms`), to what (a `_Run` for each record), within which bounds, and under which loss.
 # Time is scaled so that the longest record lasts 1: an alpha of 2 pi i is one cycle, or one Fourier bin.
 
 
@@ -1607,11 +1607,6 @@ def _are_paired(alpha: _Complexes, nyquist: float) -> bool:
     return bool(furthest <= _SAME_EIGENVALUE * (1 + abs(alpha).max()))
 
 
-def _with_repeats_merged(terms: Iterable[_Term]) -> list[_Term]:
-    """One term of higher multiplicity in place of each set of equal ones."""
-    return [term._replace(multiplicity=count) for term, count in collections.Counter(terms).items()]
-
-
 def _moments(A: _Complexes, B: _Complexes, t: _Floats) -> tuple[_Complexes, _Complexes, _Complexes]:
     """The products of the rows of A and B, weighted by 1, t and t^2."""
     return A @ B.T, (A * t) @ B.T, (A * t**2) @ B.T
@@ -1650,43 +1645,6 @@ def _even_gram(alpha: _Complexes, layout: _Layout, t: _Floats, real: bool) -> _F
     return np.block([[plain, once], [once, twice]])
 
 
-class _Bounds(NamedTuple):
-    """Where the free eigenvalues may lie."""
-
-    growth: _Range  # of Re alpha
-    band: _Range  # of |Im alpha|
-    nyquist: float  # of the lattice that the times lie on; infinite if there is none
-
-    def frequency_range(self, term: _Term, paired: bool) -> _Range:
-        """The values that Im alpha can reach from where it is."""
-        omega = term.alpha.imag
-        low, high = self.band
-        if term.fixed or term.width == 1:
-            return omega, omega
-        if paired and max(low, abs(omega)) < self.nyquist + _BELOW_NYQUIST:
-            high = max(min(high, self.nyquist - _BELOW_NYQUIST), low)
-        if not low:
-            return -high, high
-        return (low, high) if omega >= 0 else (-high, -low)
-
-    def box(self, terms: _Terms) -> _Floats:
-        """The least value of each parameter, above the greatest."""
-        ranges = []
-        for term in terms:
-            growth = self.growth
-            if term.stable:
-                growth = growth[0], min(max(growth[0], -_LASTING_GROWTH), growth[1])
-            ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
-            ranges.append(self.frequency_range(term, terms.paired))
-        return np.array(ranges, float).reshape(-1, 2).T.copy()
-
-    def scaled(self, factor: float) -> "_Bounds":
-        """The same bounds for a record that is `factor` times as long."""
-        growth = self.growth[0] * factor, self.growth[1] * factor
-        band = self.band[0] * factor, self.band[1] * factor
-        return _Bounds(growth, band, self.nyquist * factor)
-
-
 class _Aliasing(NamedTuple):
     """How well some sample times and weights tell distant frequencies apart."""
 
@@ -1704,7 +1662,7 @@ def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
     return series.reshape(A.shape)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Run:
     """One record, as real data H that the model diag(scales) B Phi * roots should match.
 
@@ -1720,14 +1678,10 @@ class _Run:
     scales: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
     components: _Array | None = None  # the orthonormal time series that H was projected onto
 
-    @property
-    def is_real(self) -> bool:
-        return self.H.shape[1] == len(self.clock.t)
-
-    @property
-    def is_shared(self) -> bool:
-        """Whether one row of weights serves all channels."""
-        return len(self.roots) == 1
+    def __post_init__(self) -> None:
+        self.t = self.clock.t
+        self.is_real = self.H.shape[1] == len(self.t)
+        self.is_shared = len(self.roots) == 1  # one row of weights serves all channels
 
     @functools.cached_property
     def is_uniform(self) -> bool:
@@ -1735,24 +1689,22 @@ class _Run:
 
     def split(self, A: _Array) -> _Array:
         """Rows like those of H, with an axis in the middle for the real and any imaginary part."""
-        return A.reshape(len(A), -1, len(self.clock.t))
+        return A.reshape(len(A), -1, len(self.t))
 
     def series(self, A: _Floats) -> _Array:
         """Rows like those of H, as real or complex time series."""
-        m = len(self.clock.t)
+        m = len(self.t)
         return A if self.is_real else A[:, :m] + 1j * A[:, m:]
 
     @functools.cached_property
     def profile(self) -> _Floats:
-        """The weights of an average channel."""
-        if self.is_shared:
-            return self.roots[0]
-        return np.sqrt(np.mean(self.roots**2, axis=0))
+        """The roots of the weights of an average channel."""
+        return self.roots[0] if self.is_shared else np.sqrt(_power(self.roots) / len(self.roots))
 
     @property
     def time_profile(self) -> _Floats:
         """The same with one entry for each time, also for complex data."""
-        return self.profile[: len(self.clock.t)]
+        return self.profile[: len(self.t)]
 
     @functools.cached_property
     def values(self) -> int:
@@ -1763,7 +1715,7 @@ class _Run:
     def rows(self, alpha: _Complexes, layout: _Layout, orders: int = 1) -> _Floats:
         """Phi without weights, above its derivatives in Re alpha up to an order less than `orders`."""
         rows = np.empty((orders * layout.rows, self.H.shape[1]))
-        _fill_basis(alpha.view(float), layout.blocks, self.clock.t, self.clock.step, layout.rows, rows)
+        _fill_basis(alpha.view(float), layout.blocks, self.t, self.clock.step, layout.rows, rows)
         return rows
 
     def basis(self, terms: _Terms, orders: int = 1) -> _Floats:
@@ -1855,9 +1807,9 @@ class _Run:
         roots = self.roots
         is_seen = roots == roots.max()
         holes = np.mean(~is_seen[roots.any(axis=1)], axis=1)
-        if not 0 < holes.max() < _FEW_HOLES + 1 / len(self.clock.t):
+        if not 0 < holes.max() < _FEW_HOLES + 1 / len(self.t):
             return self
-        H = _bridged(self.H, is_seen, self.clock.t)
+        H = _bridged(self.H, is_seen, self.t)
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
     def projected(self, rank: int, rough: bool = False) -> "_Run":
@@ -1872,11 +1824,11 @@ class _Run:
         """
         highest = self.clock.nyquist
         if not self.clock.step:
-            gaps = np.diff(self.clock.t[window])
+            gaps = np.diff(self.t[window])
             gaps = np.sort(gaps[gaps > 0])
             if highest == math.inf:
                 highest = math.pi / min(gaps[len(gaps) // 2], gaps.mean())
-            mean_nyquist = math.pi * len(gaps) / min(length, self.clock.t[-1])
+            mean_nyquist = math.pi * len(gaps) / min(length, self.t[-1])
             highest = min(highest, _MAX_CROWDING * mean_nyquist)
         return highest
 
@@ -1885,7 +1837,7 @@ class _Run:
         aliasing = _Aliasing(0.0, [])
         if self.clock.step and self.is_uniform:
             return aliasing
-        t = self.clock.t
+        t = self.t
         squares = self.time_profile[None] ** 2
         one_bin = math.tau / t[-1]
         highest = max(min(widest, self.clock.nyquist), 2 * one_bin)
@@ -1910,9 +1862,9 @@ class _Run:
         if self.is_shared and self.is_large(layout.rows) and not counts:
             Phi = self.rows(alpha, layout)
             Phi *= roots
-            t = np.resize(self.clock.t, Phi.shape[1])
+            t = np.resize(self.t, Phi.shape[1])
             if self.clock.step and self.is_uniform and len(layout.blocks) == len(alpha):
-                gram = _even_gram(alpha, layout, self.clock.t, self.is_real)
+                gram = _even_gram(alpha, layout, self.t, self.is_real)
                 gram *= roots[0, 0] ** 2
             else:
                 gram = _gram(np.vstack([Phi, Phi * t]))
@@ -2007,13 +1959,15 @@ class _Fit:
         return self.problem.fit(self.terms.exchanged(drop, add), *_RELAXED)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Problem:
     """Weighted least squares for exponentials that some runs share. Their H have a joint norm of 1."""
 
     runs: list[_Run]
     fixed: _Terms  # which every fit holds
-    bounds: _Bounds
+    growth: _Range  # of Re alpha, for the free terms
+    band: _Range  # of |Im alpha|
+    nyquist: float  # of the lattice that the times lie on; infinite if there is none
     span: float  # of the longest record, in the user's unit
     options: _Options
     progress: bool = False
@@ -2021,25 +1975,24 @@ class _Problem:
     dropped: float = 0.0  # the energy that a projection of the data has left out
     in_deviance: bool = False  # the runs hold counts, and the cost is their deviance
 
-    @property
-    def paired(self) -> bool:
-        return self.fixed.paired
+    def __post_init__(self) -> None:
+        self.paired = self.options.paired
 
     @property
     def is_rigid(self) -> bool:
         """Whether the bounds leave room for one real eigenvalue at most, in a paired model."""
-        slowest, fastest = self.bounds.growth
-        return self.paired and (self.bounds.band[0] > 0 or slowest == fastest)
+        slowest, fastest = self.growth
+        return self.paired and (self.band[0] > 0 or slowest == fastest)
 
     @functools.cached_property
-    def band(self) -> _Range:
+    def scanned_band(self) -> _Range:
         """The range of |Im alpha| that is searched."""
         return self.band_below(max(run.natural_band() for run in self.runs))
 
     @functools.cached_property
     def aliasing(self) -> _Aliasing:
         """That of the worst run, for the differences between frequencies in the band."""
-        low, high = self.band
+        low, high = self.scanned_band
         widest = high - low if self.paired else 2 * high - low
         return max(run.aliasing(_MIRROR_REACH * widest) for run in self.runs)
 
@@ -2050,10 +2003,33 @@ class _Problem:
 
     def band_below(self, highest: float) -> _Range:
         """The user's band if it has an upper end, or else the one up to a natural highest frequency."""
-        low, high = self.bounds.band
+        low, high = self.band
         if high < math.inf:
             return low, high
         return low, highest if low < highest else low + highest
+
+    def frequency_range(self, term: _Term) -> _Range:
+        """The values that Im alpha can reach from where it is."""
+        omega = term.alpha.imag
+        low, high = self.band
+        if term.fixed or term.width == 1:
+            return omega, omega
+        if self.paired and max(low, abs(omega)) < self.nyquist + _BELOW_NYQUIST:
+            high = max(min(high, self.nyquist - _BELOW_NYQUIST), low)
+        if not low:
+            return -high, high
+        return (low, high) if omega >= 0 else (-high, -low)
+
+    def box(self, terms: _Terms) -> _Floats:
+        """The least value of each parameter, above the greatest."""
+        ranges = []
+        for term in terms:
+            growth = self.growth
+            if term.stable:
+                growth = growth[0], min(max(growth[0], -_LASTING_GROWTH), growth[1])
+            ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
+            ranges.append(self.frequency_range(term))
+        return np.array(ranges, float).reshape(-1, 2).T.copy()
 
     def is_expensive(self, rank: int) -> bool:
         """Whether channels have weights of their own, and are too many to factor Phi for each lightly."""
@@ -2096,7 +2072,7 @@ class _Problem:
     def fit(self, start: _Terms | _Fit, tol: float | None = None, max_iter: int = 0) -> _Fit:
         """The fit after a descent from the nearest terms that meet the bounds; without `tol`, at them."""
         terms = start.terms if isinstance(start, _Fit) else start
-        box = self.bounds.box(terms)
+        box = self.box(terms)
         if isinstance(start, _Fit) and start.problem is self:
             point = start.point
         else:
@@ -2110,6 +2086,65 @@ class _Problem:
         if ending >= _STALLED and point.cost < _HAMPERED:
             ending = _EXACT
         return _Fit(self, terms.with_alpha(point.x.view(complex)), box, point, point.cost, ending, steps)
+
+
+# From the user's units --------------------------------------------------------------------------------------
+
+_LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
+_MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
+
+
+def _check_resolved(name: str, rate: float, span: float) -> None:
+    if rate * span > _MAX_PHASE:
+        raise ValueError(f"{name} is too large for a record of length {span:g}; check the unit of t")
+
+
+def _given_terms(problem: _Problem, eigenvalues: _Complexes, fixed: bool, merged: bool = True) -> list[_Term]:
+    """Terms in scaled time for a user's eigenvalues. If `merged`, equal ones become one repeated term."""
+    if not len(eigenvalues):
+        return []
+    _check_resolved("a given eigenvalue", abs(eigenvalues).max(), problem.span)
+    alpha = eigenvalues * problem.span
+    if problem.paired:
+        terms = _paired_up(alpha, problem.nyquist, reals=fixed or not problem.band[0])
+    else:
+        terms = list(map(_Term, np.sort(alpha).tolist()))
+    counts = collections.Counter(terms).items() if merged else [(term, 1) for term in terms]
+    return [term._replace(fixed=fixed, multiplicity=count) for term, count in counts]
+
+
+def _fastest_growth(size: Any) -> Any:
+    """The growth over a record up to which data of some size have an amplitude at the first time."""
+    return np.clip(_MAX_GROWTH + np.log(size), _LEAST_GROWTH_LIMIT, _MAX_GROWTH)
+
+
+def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
+    """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
+    span = runs[0].clock.span
+    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
+    fastest = float(_fastest_growth(min(run.unit for run in runs)))
+    clocks = [run.clock for run in runs]
+    first_step = min(clock.step or clock.t[clock.t > 0][0] for clock in clocks)
+    nyquists = [clock.nyquist for clock in clocks]
+    one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
+
+    slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
+    low = options.growth[0] * span
+    high = options.growth[1] * span
+    if low > fastest:
+        raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
+    growth = min(max(low, slowest), high), min(high, fastest)
+    lowest, highest = options.frequency
+    band = math.tau * span * lowest, math.tau * span * highest
+    nyquist = nyquists[0] if one_lattice else math.inf
+    problem = _Problem(runs, _Terms([], options.paired), growth, band, nyquist, span, options, progress)
+    problem.fixed = _Terms(_given_terms(problem, options.fixed, fixed=True), options.paired)
+    return problem
+
+
+def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
+    """The fixed terms, and free ones at a user's eigenvalues."""
+    return problem.fixed.exchanged(add=_given_terms(problem, eigenvalues, False, problem.options.confluent))
 
 
 # Losses -----------------------------------------------------------------------------------------------------
@@ -2343,7 +2378,7 @@ def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes
         modes = basis @ modes
     modes = modes[:, terms.members.block.searchsorted(terms.layout.last_blocks)]
 
-    return _Misfit(series, modes, run.clock.t, run.clock.step)
+    return _Misfit(series, modes, run.t, run.clock.step)
 
 
 def _independent_channels(parts: list[_Array]) -> float:
@@ -2481,7 +2516,7 @@ def _independent_grid(problem: _Problem, misfit: _Misfit, terms: _Terms) -> _Gri
         spacing = math.tau / covered
 
         fitted = abs(terms.alpha.imag).max(initial=0) + _LOCAL_BINS * spacing
-        highest = min(max(natural, fitted), problem.bounds.nyquist)
+        highest = min(max(natural, fitted), problem.nyquist)
         top = int(min(highest / spacing, _MAX_CROWDING * m))
     return _Grid(spacing, 0 if problem.paired else -top, top + 1)
 
@@ -2494,7 +2529,7 @@ class _Periodogram:
 
     def __init__(self, problem: _Problem, terms: _Terms, misfits: list[_Misfit]) -> None:
         self.terms = terms
-        self.nyquist = problem.bounds.nyquist
+        self.nyquist = problem.nyquist
         longest = max(misfits, key=lambda misfit: misfit.t[-1] - misfit.t[0])
         self.grid = _independent_grid(problem, longest, terms)
 
@@ -2765,7 +2800,7 @@ class _Noise:
         """How many distinct terms of a width the search chooses from."""
         count = min(_DISTINCT_RATES, self.values / 2)
         if width == 2:
-            low, high = self.problem.band
+            low, high = self.problem.scanned_band
             signs = 1 if self.problem.paired else 2
             count += 2 * signs * (high - low)  # a dozen to a bin, as the rate is free too
         return count
@@ -2867,7 +2902,7 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float) -> tuple
 
 def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     """A run's misfit. Holes are bridged, as a jump would look loud."""
-    return run.series(_bridged(run.misfit(run.model(terms, B)), run.roots > 0, run.clock.t))
+    return run.series(_bridged(run.misfit(run.model(terms, B)), run.roots > 0, run.t))
 
 
 def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
@@ -2911,7 +2946,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
 
         floor = max(new.fit.floor, _NEARLY_EXACT) / run.values
         has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m
-        deviances, variances = _deviances(np.vstack([before, after]), run.clock.t, has_few_gaps, floor)
+        deviances, variances = _deviances(np.vstack([before, after]), run.t, has_few_gaps, floor)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
@@ -2991,7 +3026,7 @@ def _eigenvalue_errors(
     errors[~is_known] = np.inf
 
     slowest, fastest = (rate * problem.span for rate in problem.options.growth)
-    lowest, highest = problem.bounds.band
+    lowest, highest = problem.band
     is_held = low == high
     is_held[..., ::2] |= (x[..., ::2] == slowest) | (x[..., ::2] == fastest)
     omega = abs(x[..., 1::2])
@@ -3106,7 +3141,7 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
         if terms[j].width == 2 and omega < offset:
             split = [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)]
             yield terms.exchanged([j], split)
-        elif not omega and problem.bounds.band[1]:
+        elif not omega and problem.band[1]:
             rates.append((rate, j))
 
     for (slower, j), (faster, k) in itertools.pairwise(sorted(rates)):
@@ -3138,10 +3173,10 @@ def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
 
 def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Floats:
     """Each Im alpha of a free wave as its alias in the Nyquist band, where the bounds allow that."""
-    period = 2 * problem.bounds.nyquist
+    period = 2 * problem.nyquist
     folded = omega - period * np.rint(omega / period)  # NaN if there is no lattice
     is_wave = np.array([term.width == 2 and not term.fixed for term in terms], bool)
-    return np.where(is_wave & (abs(folded) >= problem.bounds.band[0]), folded, omega)
+    return np.where(is_wave & (abs(folded) >= problem.band[0]), folded, omega)
 
 
 def _lowest_aliases(fit: _Fit) -> _Fit:
@@ -3178,7 +3213,7 @@ class _Candidate(NamedTuple):
 
 def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
     """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
-    low, high = problem.bounds.growth
+    low, high = problem.growth
     steepest = max(-low, high, first * ratio)
     count = int(math.log(steepest / first, ratio)) + 1
     rungs = [first * ratio**k for k in range(count)]
@@ -3199,7 +3234,7 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
     Once the model's orthonormal rows Q are projected out of y, the Gram matrix of Re y and Im y follows from
     a = sum |y|^2 and b = sum y^2. Without Q, b counts as 0, as it nearly is between 0 and Nyquist.
     """
-    t = run.clock.t[window]
+    t = run.t[window]
     step = run.clock.step
     peak = t[-1] if rate > 0 else t[0]
     profile = run.time_profile
@@ -3243,7 +3278,7 @@ def _is_small(fit: _Fit) -> bool:
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
     """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
-    clock = max(problem.runs, key=lambda run: run.clock.t[-1]).clock
+    clock = max(problem.runs, key=lambda run: run.t[-1]).clock
     period = points * length
     if clock.step:  # a whole number of steps lets one FFT serve
         period = clock.step * _fast_length(period / clock.step + points)
@@ -3274,8 +3309,8 @@ def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
         length = min(_LIFETIMES / abs(rate), 1) if rung else 1  # the mildest rate is scanned throughout
         reached = []  # the runs in which the term reaches enough samples to have a frequency
         for run, P, Q in parts:
-            window = _window(run.clock.t, rate, length)
-            t = run.clock.t[window]
+            window = _window(run.t, rate, length)
+            t = run.t[window]
             if not rung or (len(t) >= _MIN_STRETCH and t[0] < t[-1]):
                 reached.append((run, P, Q, window))
         if reached:
@@ -3302,7 +3337,7 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
     """Frequencies for new terms, kept off the two at which a conjugate pair would have one row only."""
     if not problem.paired:
         return omega
-    nyquist = problem.bounds.nyquist
+    nyquist = problem.nyquist
     is_near = abs(omega - nyquist) < _LEAST_FREQUENCY
     return np.where(is_near, nyquist - _LEAST_FREQUENCY, omega.clip(_LEAST_FREQUENCY))
 
@@ -3312,7 +3347,7 @@ def _scan_pairs(fit: _Fit, count: int, is_white: bool = False) -> list[_Candidat
 
     The background of a peak is the median of those near it or, in white noise, of all at its rate.
     """
-    if fit.problem.paired and not fit.problem.bounds.band[1]:
+    if fit.problem.paired and not fit.problem.band[1]:
         return []
     tables = []
     for rate, omega, on_grid in _strips(fit):
@@ -3346,8 +3381,8 @@ def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
 def _scan_reals(fit: _Fit) -> list[_Candidate]:
     """The best real term, and the best one that changes sign at every step if that is more than noise."""
     problem = fit.problem
-    low, high = problem.bounds.band
-    nyquist = problem.bounds.nyquist
+    low, high = problem.band
+    nyquist = problem.nyquist
     if low:
         return []  # then all terms are pairs, and the rank stays even
     frequencies = [0, nyquist] if nyquist <= high and nyquist < math.inf else [0]
@@ -3386,7 +3421,7 @@ def _with_reals(fit: _Fit, peaks: list[_Candidate], count: int, room: int) -> li
     """
     found = _distinct(peaks, count)
     high = np.array([peak.term.alpha for peak in peaks if peak.gain > peaks[0].gain / 2])
-    on_axis = _are_alike(high[:, None], high.real[:, None] + [0, complex(0, fit.problem.bounds.nyquist)])
+    on_axis = _are_alike(high[:, None], high.real[:, None] + [0, complex(0, fit.problem.nyquist)])
     is_wanted = (room % 2 or not fit.problem.is_rigid) and (on_axis.any() or _is_small(fit))
     if fit.problem.paired and (is_wanted or not found):
         found += _scan_reals(fit)
@@ -3480,7 +3515,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
     A fixed mean is taken out of each row.
     """
     run = max(problem.runs, key=lambda run: run.values)
-    t = run.clock.t
+    t = run.t
     m = len(t)
     X = run.series(run.shared.H)
     profile = run.time_profile
@@ -3524,9 +3559,9 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
 
     The fixed terms alone come last. Like any start that is too small, they are filled up by scans.
     """
-    low, high = problem.bounds.band
+    low, high = problem.band
     if problem.paired:  # the scan finds real terms that change sign
-        high = min(high, (1 - _SAME_EIGENVALUE) * problem.bounds.nyquist)
+        high = min(high, (1 - _SAME_EIGENVALUE) * problem.nyquist)
     rank -= 0 in problem.fixed.alpha
     for matrix, block, step in _delay_stacks(problem, rank, _BLOCK):
         if min(matrix.shape[1], len(matrix) - block) < rank:
@@ -3619,7 +3654,7 @@ def _is_settled(fit: _Fit) -> bool:
 
 def _budget(problem: _Problem, rows: int) -> int:
     """How many moves are worth trying: fewer as they get dearer."""
-    low, high = problem.band
+    low, high = problem.scanned_band
     work = 0.0
     for run in problem.runs:
         channels, samples = run.H.shape
@@ -3668,24 +3703,23 @@ def _leading_components(problem: _Problem, count: int) -> _Problem:
 def _head(problem: _Problem, rank: int) -> _Problem | None:
     """A stand-in for a long record: its first samples, in their own scaled time."""
     run = problem.runs[0]
-    m = len(run.clock.t)
+    m = len(run.t)
     count = m // _HEAD_SHARE
     least_length, least_norm = _LEAST_HEAD
     is_short = count < max(_MIN_HEAD, _HEAD_PER_TERM * rank)
-    is_brief = run.clock.t[count - 1] < least_length
+    is_brief = run.t[count - 1] < least_length
     if len(problem.runs) > 1 or is_short or is_brief:
         return None
 
     def cut(A: _Floats) -> _Floats:
         return run.split(A)[:, :, :count].reshape(len(A), -1)
 
-    clock = _make_clock(run.clock.t[:count])
+    clock = _make_clock(run.t[:count] * problem.span)
     head = replace(run, H=cut(run.H), roots=cut(run.roots), clock=clock)
     if _norm(head.H) < least_norm or clock.distinct < _HEAD_PER_TERM * rank:
         return None
-    fixed = problem.fixed.with_alpha(problem.fixed.alpha * clock.span)
-    bounds = problem.bounds.scaled(clock.span)
-    return replace(problem, fixed=fixed, bounds=bounds, span=problem.span * clock.span).with_runs([head])
+    fixed = problem.fixed.with_alpha(problem.fixed.alpha * run.t[count - 1])
+    return replace(_problem_of([head], problem.options), fixed=fixed).with_runs([head])
 
 
 def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool) -> _Fit:
@@ -3745,7 +3779,7 @@ def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]
     else:
         alpha = [_folded(problem, term.alpha) for term in cluster]
         centre = complex(np.average(alpha, weights=rows))
-        can_be_real = _are_alike(centre, centre.conjugate()) and not problem.bounds.band[0]
+        can_be_real = _are_alike(centre, centre.conjugate()) and not problem.band[0]
 
     if problem.paired and can_be_real and sum(rows) > anchor.multiplicity:
         yield anchor._replace(alpha=complex(centre.real), width=1, multiplicity=sum(rows))
@@ -4027,8 +4061,8 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
         if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
             yield smaller
 
-    nyquist = problem.bounds.nyquist
-    low, high = problem.bounds.band
+    nyquist = problem.nyquist
+    low, high = problem.band
     for j in order if problem.paired and not low else []:
         alpha = _folded(problem, terms[j].alpha)
         axis = 0 if alpha.imag < nyquist / 2 else nyquist
@@ -4132,8 +4166,8 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
 
 def _holding_mean(problem: _Problem) -> _Problem:
     """The problem with a mean among its fixed terms, if it has none and the bounds allow one."""
-    slowest, fastest = problem.bounds.growth
-    is_allowed = slowest <= 0 <= fastest and not (problem.bounds.band[0] or problem.options.window)
+    slowest, fastest = problem.growth
+    is_allowed = slowest <= 0 <= fastest and not (problem.band[0] or problem.options.window)
     if not is_allowed or 0 in problem.fixed.alpha:
         return problem
     return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
@@ -4206,7 +4240,7 @@ def _side_bands(model: _Model) -> list[int]:
 
 def _with_stable_lines(fit: _Fit) -> _Fit:
     """The fit in which the side bands that grew must decay, as they would take over a forecast."""
-    may_decay = fit.problem.bounds.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
+    may_decay = fit.problem.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _SIDE_BAND_GROWTH).any()):
         return fit
     model = _Model(fit.problem.fit(fit, *_CONVERGED))
@@ -4341,7 +4375,7 @@ class _Diagnosis(_Noise):
     @property
     def has_mean_outside(self) -> bool:
         """Whether the band shuts out a mean which the data have."""
-        if not self.problem.bounds.band[0] or 0 in self.terms.alpha.imag:
+        if not self.problem.band[0] or 0 in self.terms.alpha.imag:
             return False
         mean = self.terms.mean()
         for others in self.terms, self.problem.fixed:  # aliases of the mean may have taken it from the misfit
@@ -4394,78 +4428,24 @@ class _Diagnosis(_Noise):
                 rival = self.fit.exchanged([j], [_Term(alpha + shift)])
                 alias = _folded(problem, rival.terms[-1].alpha)
                 is_new = abs((alias - _folded(problem, self.terms.alpha)).imag).min() > _RESOLUTION
-                if is_new and abs(alias.imag) <= problem.band[1] and rival.cost < self.cost + tolerance:
+                if (
+                    is_new
+                    and abs(alias.imag) <= problem.scanned_band[1]
+                    and rival.cost < self.cost + tolerance
+                ):
                     return alpha, alias
         return ()
 
 
 # The optimized DMD ==========================================================================================
-# Algorithms 2 and 3 of the paper, from runs to eigenvalues and coefficients: pose the problem, project it if
-# that is asked for, find its terms, and descend to the minimum.
+# The steps of Algorithms 2 and 3 of the paper that lie between a problem and its eigenvalues: find the terms,
+# under whatever weights the loss asks for, and descend to the minimum.
 
-_LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
-_MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
 _DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
 _SHORT_RECORD = 170  # snapshots, or ten windows of a variance profile
 _SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
 _SEARCH_ROUNDS = 2  # under new weights, while the rank changes; beyond them it only wanders
 _SEARCH_TOLERANCE = 1e-4  # of weights that are good enough to search under
-
-
-def _check_resolved(name: str, rate: float, span: float) -> None:
-    if rate * span > _MAX_PHASE:
-        raise ValueError(f"{name} is too large for a record of length {span:g}; check the unit of t")
-
-
-def _given_terms(
-    eigenvalues: _Complexes, span: float, bounds: _Bounds, paired: bool, fixed: bool
-) -> list[_Term]:
-    """Terms in scaled time for a user's eigenvalues."""
-    if not len(eigenvalues):
-        return []
-    _check_resolved("a given eigenvalue", abs(eigenvalues).max(), span)
-    alpha = eigenvalues * span
-    if paired:
-        terms = _paired_up(alpha, bounds.nyquist, reals=fixed or not bounds.band[0])
-    else:
-        terms = [_Term(value) for value in np.sort(alpha).tolist()]
-    return [term._replace(fixed=fixed) for term in terms]
-
-
-def _fastest_growth(size: Any) -> Any:
-    """The growth over a record up to which data of some size have an amplitude at the first time."""
-    return np.clip(_MAX_GROWTH + np.log(size), _LEAST_GROWTH_LIMIT, _MAX_GROWTH)
-
-
-def _problem_of(
-    runs: list[_Run], options: _Options, progress: bool = False, dropped: float = 0.0
-) -> _Problem:
-    """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
-    span = runs[0].clock.span
-    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
-    fastest = float(_fastest_growth(min(run.unit for run in runs)))
-    clocks = [run.clock for run in runs]
-    first_step = min(clock.step or clock.t[clock.t > 0][0] for clock in clocks)
-    nyquists = [clock.nyquist for clock in clocks]
-    one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
-
-    slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
-    low = options.growth[0] * span
-    high = options.growth[1] * span
-    if low > fastest:
-        raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
-    growth = min(max(low, slowest), high), min(high, fastest)
-    lowest, highest = options.frequency
-    band = math.tau * span * lowest, math.tau * span * highest
-    bounds = _Bounds(growth, band, nyquists[0] if one_lattice else math.inf)
-    fixed = _with_repeats_merged(_given_terms(options.fixed, span, bounds, options.paired, fixed=True))
-    return _Problem(runs, _Terms(fixed, options.paired), bounds, span, options, progress, dropped=dropped)
-
-
-def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
-    """The fixed terms, and free ones at a user's eigenvalues."""
-    free = _given_terms(eigenvalues, problem.span, problem.bounds, problem.paired, fixed=False)
-    return problem.fixed.exchanged(add=_with_repeats_merged(free) if problem.options.confluent else free)
 
 
 def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None = None) -> _Fit:
@@ -4481,7 +4461,7 @@ def _under_likelier_errors(plain: _Fit, limit: int) -> _Fit:
     problem = plain.problem
     run, *others = problem.runs
     is_plain = not others and run.is_real and run.is_uniform and not _rules_of(problem.options)
-    is_short = len(run.clock.t) < _SHORT_RECORD and problem.options.noise == "auto"
+    is_short = len(run.t) < _SHORT_RECORD and problem.options.noise == "auto"
     if not (is_plain and is_short and run.channels == len(run.H)):
         return plain
     sizes = run.H * np.sign(run.H[:, :1])
@@ -4743,7 +4723,7 @@ class _Batch:
 
     def bounds(self, channels: _Integers, terms: _Terms, x: _Floats) -> _Floats:
         """The box of each channel. One whose frequency has the other sign has the mirror image."""
-        box = self.problem.bounds.box(terms)
+        box = self.problem.box(terms)
         is_mirrored = np.zeros(x.shape, bool)
         omega = x[:, 1::2]
         is_mirrored[:, 1::2] = omega * terms.alpha.imag < 0
@@ -4795,7 +4775,7 @@ class _Batch:
         """For each channel a new alpha, and whether it has two rows. Choice 0 has most gain per row."""
         problem = self.problem
         run = self.run
-        low, high = problem.bounds.band
+        low, high = problem.band
         roots = self.roots[channels]
         series = run.series((self.Y[channels] - models) * roots**2)
         squares = roots[:, : series.shape[1]] ** 2
@@ -4803,13 +4783,13 @@ class _Batch:
 
         if room > 1 and (high or not problem.paired):
             mildest, *ladder = _ladder(problem, *_COARSE_RATES)
-            for rate in mildest, *(rate for rate in ladder if 0 < -rate < len(run.clock.t)):
+            for rate in mildest, *(rate for rate in ladder if 0 < -rate < len(run.t)):
                 length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
-                window = _window(run.clock.t, rate, length)
-                t = run.clock.t[window]
+                window = _window(run.t, rate, length)
+                t = run.t[window]
                 envelope = np.exp(rate * t - max(rate, 0))
                 energies = squares[:, window] @ envelope[:, None] ** 2 + _TINY
-                for grid in _scan_grids(problem, problem.band, length, _POINTS_PER_BIN // 2):
+                for grid in _scan_grids(problem, problem.scanned_band, length, _POINTS_PER_BIN // 2):
                     sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
                     gains.append((sums.real**2 + sums.imag**2) / energies)
                     alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
@@ -4837,7 +4817,7 @@ class _Batch:
             fits = self.descend(channels, roots, terms, x, *_RELAXED)
             alpha, is_pair = self.scan(channels, fits.models, room, choice)
             x = np.hstack([fits.x, alpha[:, None].view(float)])
-            wave = _Term(1j * (self.problem.bounds.band[0] + _EPS))
+            wave = _Term(1j * (self.problem.band[0] + _EPS))
             for like, chosen in (_Term(0j, width=1), ~is_pair), (wave, is_pair):
                 if chosen.any():
                     yield from self.grown(channels[chosen], terms.exchanged(add=[like]), x[chosen])
@@ -5019,7 +4999,7 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
 def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
     """The fit with the best terms added, until `rank` of its eigenvalues lie in a band."""
     low, high = band
-    inner = replace(fit.problem, bounds=fit.problem.bounds._replace(band=band))
+    inner = replace(fit.problem, band=band)
     for _ in range(2 * rank):  # a new term may leave the band
         inside = [term.width for term in fit.terms if low <= abs(term.alpha.imag) <= high]
         room = fit.terms.rows_for(rank) - sum(inside)
@@ -8850,7 +8830,9 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
         share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
         runs.append(run.scaled(share))
         dropped += lost * share**2
-    return _problem_of(runs, options, records[0].source.progress, dropped).with_runs(runs)
+    problem = _problem_of(runs, options, records[0].source.progress)
+    problem.dropped = dropped
+    return problem.with_runs(runs)
 
 
 def _unweighted(data: _Data, run: _Run) -> _Run:
@@ -9192,15 +9174,15 @@ def _on_the_band(case: _Case) -> str:
     """That uneven times could show higher frequencies than were searched, and the misfit is rough."""
     problem = case.problem
     run = max(problem.runs, key=lambda run: run.values)
-    has_limit = min(problem.bounds.band[1], run.clock.nyquist) < math.inf
+    has_limit = min(problem.band[1], run.clock.nyquist) < math.inf
     if has_limit or not case.was_searched:
         return ""
-    gaps = np.diff(run.clock.t)
+    gaps = np.diff(run.t)
     is_nearly_even = gaps.std() < _MAX_BLUR * gaps.mean()
     if is_nearly_even or case.noise.memory >= 2 or not case.is_poor:
         return ""
     return (
-        f"The search went up to {case.frequency(1j * problem.band[1])} only, and uneven times can show "
+        f"The search went up to {case.frequency(1j * problem.scanned_band[1])} only, and uneven times can show "
         "higher ones; give frequency=(low, high) to search a wider band."
     )
 
@@ -9853,7 +9835,7 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
         roots = np.sqrt(options.weights / options.weights.max())
     roots = np.moveaxis(np.broadcast_to(roots, source.array_shape), source.axis, -1)[None]
 
-    scanned = int(np.ptp(problem.band) / math.pi)  # frequencies
+    scanned = int(np.ptp(problem.scanned_band) / math.pi)  # frequencies
     height = 1 + _IN_CACHE // max(source.m, scanned)
     source.hide_weightless(options.weights)
     for places, block in source.by_channels():
@@ -10092,12 +10074,9 @@ def fit_modes(
 
     paired = data.source.real and _are_paired(values * data.clock.span, data.clock.nyquist)
     problem = _pose([data], _Options(values, paired, confluent=confluent))
-    terms = problem.fixed
-    if not confluent:
-        terms = _Terms(_given_terms(values, problem.span, problem.bounds, paired, fixed=True), paired)
-        problem = replace(problem, fixed=terms)
+    problem.fixed = _Terms(_given_terms(problem, values, fixed=True, merged=confluent), paired)
 
-    solution = problem.fit(terms)
+    solution = problem.fit(problem.fixed)
     (estimate,) = _estimates([data], solution, _standard_errors([data], problem, solution))
     return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
 
@@ -10625,7 +10604,7 @@ class _Draws(NamedTuple):
         if not self.jitter:
             return run
         deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
-        return replace(run, clock=replace(run.clock, t=rng.normal(run.clock.t, deviation), step=0.0))
+        return replace(run, clock=replace(run.clock, t=rng.normal(run.t, deviation), step=0.0))
 
 
 def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
@@ -10701,7 +10680,7 @@ def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> list[_
     _, match = scipy.optimize.linear_sum_assignment(costs)  # close terms may have changed places
 
     rates = eigenvalues[match].real * span
-    peak_times = np.where(rates > 0, run.clock.t[-1], run.clock.t[0])
+    peak_times = np.where(rates > 0, run.t[-1], run.t[0])
     at_t0 = np.exp(-rates * peak_times)  # of each z of the run, but for its power
 
     def coefficients_of(B: _Floats) -> _Complexes:
