@@ -186,18 +186,11 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 # alone: SciPy carries a second BLAS, and the threads of the two fight for the cores. A star marks the
 # conjugate transpose.
 
-_THREADED_SIZES = 1e4, 2e5  # of vectors whose product takes the BLAS longer to share out than to compute
-_MAX_SOLUTION = 1e12  # a larger solution of a system of moderate size shows that it is singular
-
 
 def _squares(A: _Array) -> float:
     """The sum of the squared moduli."""
     flat = A.ravel("K")
-    if flat.dtype.kind == "c":
-        flat = flat.view(float)
-    if _THREADED_SIZES[0] < flat.size < _THREADED_SIZES[1]:
-        return float(np.einsum("i,i", flat, flat))
-    return float(flat.dot(flat))
+    return float(np.vdot(flat, flat).real)
 
 
 def _norm(A: _Array) -> float:
@@ -254,7 +247,12 @@ def _cholesky(gram: _Array) -> _Array | None:
         return None
 
 
-def _solve(A: _Array, B: _Array, limit: float = _MAX_SOLUTION) -> _Array:
+def _triangle(*blocks: _Array) -> Any:
+    """R of the QR factorization of some blocks of rows."""
+    return np.linalg.qr(np.vstack(blocks), mode="r")
+
+
+def _solve(A: _Array, B: _Array, limit: float = 1 / _AS_GOOD_AS_ZERO) -> _Array:
     """pinv(A) B. Elimination serves if A is square and the norm of the result is below `limit`."""
     if A.shape[0] == A.shape[1]:
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -278,14 +276,10 @@ class _SVD(NamedTuple):
 
 
 _SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
-_MIN_SIDE_TO_ITERATE = 100  # below this, a direct method takes no longer than a few rounds
-_SIDE_PER_VECTOR = 12  # iteration pays if the shorter side is this many times the number of vectors
-_SIDE_PER_ROUGH_VECTOR = 6  # or this many, if two rounds will do
-_MAX_ROUNDS = 12  # by then, a direct method would have been cheaper
+_MAX_ROUNDS = 12  # of iteration; a rough one must be cheap at half as many
 _TRIPLET_TOLERANCE = 1e-11  # relative error at which a triplet has converged
 _MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
 _GRAM_RANGE = 1e-6  # of squared singular values: within it, a Gram matrix leaves them ten digits
-_ROUGH_GRAM_RANGE = 1e-12  # and within this, four
 
 
 def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
@@ -293,10 +287,9 @@ def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
 
     They are accurate to about ten digits or, if `rough`, good enough for a start.
     """
-    vectors = rank + _SPARE_VECTORS
     svd = None
-    side_per_vector = _SIDE_PER_ROUGH_VECTOR if rough else _SIDE_PER_VECTOR
-    if min(A.shape) >= max(_MIN_SIDE_TO_ITERATE, side_per_vector * vectors):
+    affordable = min(A.shape) / (rank + _SPARE_VECTORS)  # rounds, for the price of a direct method
+    if affordable * (1 + rough) >= _MAX_ROUNDS:
         svd = _svd_by_iteration(A, rank, rough)
     if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
         svd = _svd_by_gram(A, rank, rough)
@@ -342,18 +335,16 @@ def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
 
 def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
     """The leading triplets from the Gram matrix of the shorter side; None if that loses too many digits."""
-    is_wide = A.shape[0] <= A.shape[1]
-    wide = A if is_wide else A.T
-    squares, vectors = np.linalg.eigh(_gram(wide))
-    squares = squares[::-1][:rank]
-    least = _ROUGH_GRAM_RANGE if rough else _GRAM_RANGE
-    if not squares[-1] > least * squares[0]:
+    if A.shape[0] > A.shape[1]:
+        svd = _svd_by_gram(A.T, rank, rough)
+        return svd and _SVD(svd.Vh.T, svd.s, svd.U.T)
+    squares, vectors = np.linalg.eigh(_gram(A))
+    leading = slice(None, -rank - 1, -1)
+    s = np.sqrt(squares[leading])
+    if not s[-1] ** 2 > _GRAM_RANGE ** (1 + rough) * squares[-1]:  # four digits will do for a start
         return None
-
-    U = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
-    s = np.sqrt(squares)
-    svd = _SVD(U, s, (U / s).conj().T @ wide)
-    return svd if is_wide else _SVD(svd.Vh.T, s, U.T)
+    U = vectors[:, leading].copy()
+    return _SVD(U, s, (U / s).conj().T @ A)
 
 
 _OVERSAMPLING = 15  # singular values that a factor or a randomized SVD keeps in reserve
@@ -378,8 +369,7 @@ class _Factor:
         gram = block.conj().T @ block
         if not self._is_accurate(gram):
             if block.any():
-                stacked = np.vstack([self.R, block])
-                self.R = cast(_Array, np.linalg.qr(stacked, mode="r"))
+                self.R = _triangle(self.R, block)
         elif self.gram is None:
             self.gram = gram
         else:
@@ -389,21 +379,16 @@ class _Factor:
         """F, with at most as many rows as columns."""
         if self.gram is None:
             return self.R
-        used = np.flatnonzero(self.gram.diagonal())
-        gram = self.gram
-        if len(used) < len(gram):
-            gram = gram[np.ix_(used, used)]
-
+        used = self.gram.diagonal() != 0
+        gram = self.gram if used.all() else self.gram[used][:, used]
         root = _cholesky(gram)
         if root is None:
             squares, V = np.linalg.eigh(gram)
             squares[squares <= 2 * _ROUNDOFF * squares[-1]] = 0
             root = (V * np.sqrt(squares)).conj().T
-        F = np.zeros((len(used), len(self.gram)), gram.dtype)
+        F = np.zeros((len(root), len(used)), gram.dtype)
         F[:, used] = root
-        if len(self.R):
-            return cast(_Array, np.linalg.qr(np.vstack([self.R, F]), mode="r"))
-        return F
+        return _triangle(self.R, F) if len(self.R) else F
 
     def _is_accurate(self, gram: _Array) -> bool:
         """Whether a block's Gram matrix holds `depth` of its singular values."""
@@ -511,9 +496,7 @@ def _inlined(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 
 _NEGLIGIBLE = 1e-100  # an entry of Phi below this is set to zero, since subnormal numbers are slow
 _MAX_GROWTH = 650.0  # over the record: exp(-650) is still a normal number
-_PHASE_ROUNDING = 2e-15  # of omega t; a sine below this is sin(k pi), which is no row of Phi
 _DEPENDENT = 1e-24  # share of a row's energy outside the span of the others that rounding can explain
-_UNDERFLOW = 1e-280  # an energy below this has lost its digits
 _RIDGE = 1e-14  # damping that every step gets, to cover the rounding of its matrix
 _SPREAD_WIDTH = 8  # of the Gaussian exp(-pi x^2 / width) that spreads uneven samples onto a grid
 _SPREAD_CELLS = 12  # under it, which then gives five digits
@@ -562,7 +545,7 @@ def _fill_exponential(alpha: complex, t: _Floats, step: float, real: _Floats, im
             i = np.uint64(start + k)  # unsigned indices let the loop be vectorized
             re = cosine * turns[0, k] - sine * turns[1, k]
             im = cosine * turns[1, k] + sine * turns[0, k]
-            im *= abs(im) > _PHASE_ROUNDING * abs(omega * t[i] * re)
+            im *= abs(im) > 2 * _ROUNDOFF * abs(omega * t[i] * re)  # or else it is sin(k pi)
             matters = abs(re) + abs(im) > _NEGLIGIBLE
             imag[i] = matters * im
             real[i] = matters * re  # last, as a block of one row has no room for Im z
@@ -578,13 +561,12 @@ def _fill_basis(x: _Floats, blocks: _Integers, t: _Floats, step: float, size: in
     m = len(t)
     first = 0
     for block in range(len(blocks)):
-        k = 2 * blocks[block, 0]
-        last = first + blocks[block, 1] - 1
-        alpha = complex(x[k], x[k + 1])
-        _fill_exponential(alpha, t, step, rows[first], rows[last])
+        term, width, power = blocks[block]
+        last = first + width - 1
+        _fill_exponential(complex(x[2 * term], x[2 * term + 1]), t, step, rows[first], rows[last])
 
         for j in range(first, last + 1):
-            for _ in range(blocks[block, 2]):
+            for _ in range(power):
                 for i in range(m):
                     rows[j, i] *= t[i]
         for i in range(rows.shape[1] - m):
@@ -635,6 +617,14 @@ def _deflate(A: _Floats, Q: _Floats) -> _Floats:
 
 
 @_kernel
+def _copy(A: _Floats, place: _Floats) -> None:
+    """Copy the rows of a matrix, as far as both have some. Numba takes seconds to compile its own copy."""
+    for j in range(min(len(A), len(place))):
+        for i in range(A.shape[1]):
+            place[j, i] = A[j, i]
+
+
+@_kernel
 def _transpose(A: _Floats) -> _Floats:
     """A', as a contiguous array."""
     flipped = np.empty((A.shape[1], A.shape[0]))
@@ -670,7 +660,7 @@ def _orthonormalize(Q: _Floats) -> _Floats:
             if left > lost:
                 break
 
-        is_independent = left > _DEPENDENT * lost + _UNDERFLOW
+        is_independent = left > _DEPENDENT * lost + _SAFE_RANGE[0]
         L[j, j] = math.sqrt(left) if is_independent else math.inf
         factor = 1 / L[j, j]
         for i in range(m):
@@ -723,16 +713,12 @@ def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers
     has_second = len(CB) > len(EE)
 
     for a in range(len(links)):
-        j = links[a, 0]
-        d = links[a, 1]
-        k = links[a, 2]
-        slopes[_GRADIENT, k] -= links[a, 3] * CB[d, j]
+        j, d, k, c = links[a]
+        slopes[_GRADIENT, k] -= c * CB[d, j]
         slopes[_MOTION, k] += BB[j, j] * energies[rows + d]
         for b in range(len(links)):
-            J = links[b, 0]
-            e = links[b, 1]
-            K = links[b, 2]
-            sign = links[a, 3] * links[b, 3]
+            J, e, K, s = links[b]
+            sign = c * s
             G1 = BB[j, J] * EE[d, e]
             G2 = W[j, J] * CC[d, e]
             mixed = T[d, J] * CB[e, j]
@@ -781,16 +767,13 @@ def _project(
                 weighted[j, i] = value
                 energy += value * value
             energies[j] = energy
-        for p in range(channels):
-            for i in range(m):
-                P[p, i] = H[group * channels + p, i]
+        _copy(H[group * channels :], P)
 
         Q = weighted[:size]
         L = _orthonormalize(Q)
         coefficients = _back_substitute(_deflate(P, Q), L)
+        _copy(coefficients, B[group * channels :])
         for p in range(channels):
-            for j in range(size):
-                B[group * channels + p, j] = coefficients[p, j]
             for i in range(m):
                 cost += P[p, i] * P[p, i]
 
@@ -809,62 +792,61 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
     """The deviance of the counts y from the likeliest combination mu of the rows of Phi, by Newton's method.
 
     That is 2 sum(y log(y / mu) - y + mu). A step that would make mu negative goes most of the way to 0.
-    H and `roots` become the data and weights of least squares with the same slope and curvature.
+    The row H and `roots` become the data and weights of least squares with the same slope and curvature.
     """
     size, m = Phi.shape
-    Q = np.empty((size, m))
-    P = np.empty((1, m))
-    mu = np.empty((2, m))  # now, and after a full step
-    total = _TINY
-    smallest = math.inf
-    for i in range(m):
-        total += y[i]
-        if y[i] > 0:
-            smallest = min(smallest, y[i])
+    total = y.sum() + _TINY
+    smallest = total
+    for count in y:
+        if count > 0:
+            smallest = min(smallest, count)
     least = _LEAST_EXPECTED * total / m + _NEGLIGIBLE
-    for i in range(m):
-        mu[0, i] = y[i] + min(smallest, total / m)
+    mu = y + min(smallest, total / m)
+    full = np.empty(m)  # after a full step
+    Q = np.empty(Phi.shape)
 
     change = math.inf
     for step in range(_COUNT_STEPS):
         for i in range(m):
-            inverse = 1 / max(mu[0, i], _NEGLIGIBLE if y[i] > 0 else least)
-            is_fisher = (step == 0) | ((y[i] == 0) & (mu[0, i] <= least))
-            curvature = 1.0 if is_fisher else max(y[i] * inverse, _ZERO_CURVATURE)  # over Fisher's
+            count = y[i]
+            inverse = 1 / max(mu[i], _NEGLIGIBLE if count > 0 else least)
+            is_fisher = (step == 0) | ((count == 0) & (mu[i] <= least))
+            curvature = 1.0 if is_fisher else max(count * inverse, _ZERO_CURVATURE)  # over Fisher's
             roots[i] = math.sqrt(curvature * inverse)
-            P[0, i] = roots[i] * (mu[0, i] + (y[i] - mu[0, i]) / curvature)
-        if change < _LEAST_EXPECTED * min(smallest, total) + _DEPENDENT * total:  # the next is far smaller
+            H[0, i] = roots[i] * (mu[i] + (count - mu[i]) / curvature)
+        if change < _HALF_DIGITS * smallest + _DEPENDENT * total:  # the next would be round-off
             break
         for j in range(size):
             for i in range(m):
                 Q[j, i] = Phi[j, i] * roots[i]
         L = _orthonormalize(Q)
-        b = _back_substitute(_inner(P, Q), L)
+        b = _back_substitute(_inner(H, Q), L)[0]
 
         for i in range(m):
-            mu[1, i] = 0
+            full[i] = 0
         for j in range(size):
             for i in range(m):
-                mu[1, i] += b[0, j] * Phi[j, i]
+                full[i] += b[j] * Phi[j, i]
         change = negatives = 0.0
         for i in range(m):
-            change += (roots[i] * (mu[1, i] - mu[0, i])) ** 2
-            negatives += mu[1, i] < 0
+            change += (roots[i] * (full[i] - mu[i])) ** 2
+            negatives += full[i] < 0
         share = 1.0
         for i in range(m if negatives else 0):
-            if mu[1, i] < 0 and (y[i] > 0 or mu[0, i] > least):
-                share = min(share, 0.9 * mu[0, i] / (mu[0, i] - mu[1, i]))
+            if full[i] < 0 and (y[i] > 0 or mu[i] > least):
+                share = min(share, 0.9 * mu[i] / (mu[i] - full[i]))
         for i in range(m):
-            mu[0, i] = (1 - share) * mu[0, i] + share * mu[1, i]
+            mu[i] = (1 - share) * mu[i] + share * full[i]
 
     deviance = 0.0
     for i in range(m):
-        H[i] = P[0, i]
-        if y[i] > 0:
-            ratio = max(mu[1, i], _NEGLIGIBLE) / y[i]
-            deviance += 2 * y[i] * (ratio - 1 - math.log(ratio))
+        count = y[i]
+        expected = full[i]
+        if count > 0:
+            ratio = max(expected, _NEGLIGIBLE) / count
+            deviance += 2 * count * (ratio - 1 - math.log(ratio))
         else:
-            deviance += 2 * mu[1, i] - least if mu[1, i] > least else mu[1, i] ** 2 / least
+            deviance += 2 * expected - least if expected > least else expected**2 / least
     return deviance
 
 
@@ -882,7 +864,7 @@ def _project_counts(
         for j in range(len(Phi)):
             for i in range(len(own)):
                 Phi[j, i] = rows[j, i] * own[i]
-        deviance += _weigh_counts(Y[p], Phi, H[p], roots[p])
+        deviance += _weigh_counts(Y[p], Phi, H[p : p + 1], roots[p])
         for i in range(len(own)):
             roots[p, i] *= own[i]
     return deviance, _project(H, roots, rows, count, links, sums)[1]
@@ -915,20 +897,17 @@ def _bounded_step(
     """
     n = len(x)
     A = np.zeros((n + 1, n + 1))
-    work = np.zeros((3, n))
-    new = work[0]
-    d = work[1]
-    free = work[2]
+    M = np.zeros((n, n))
+    new, d, free = np.zeros((3, n))
 
     # Border the damped matrix with -g. Sweeps then turn that column into the minimum.
     for i in range(n):
         new[i] = x[i]
         can_fall = (x[i] > box[0, i]) | (g[i] < 0)
         can_rise = (x[i] < box[1, i]) | (g[i] > 0)
-        free[i] = (far[i, i] > _UNDERFLOW) & can_fall & can_rise
+        free[i] = (far[i, i] > _SAFE_RANGE[0]) & can_fall & can_rise
         for j in range(n):
-            towards_near = near[i, j] - far[i, j]
-            A[i, j] = far[i, j] + share * towards_near
+            A[i, j] = M[i, j] = (1 - share) * far[i, j] + share * near[i, j]
         A[i, i] += (damping + _RIDGE) * far[i, i]
         A[i, n] = A[n, i] = -g[i]
     for i in range(n):
@@ -966,9 +945,7 @@ def _bounded_step(
         slope -= g[i] * d[i]
         length += far[i, i] * d[i] * d[i]
         for j in range(n):
-            towards_near = near[i, j] - far[i, j]
-            entry = far[i, j] + share * towards_near
-            bend += d[i] * entry * d[j]
+            bend += d[i] * M[i, j] * d[j]
     return new, 2 * slope - bend, slope / (length + _TINY)
 
 
@@ -1004,12 +981,8 @@ class _Grid(NamedTuple):
 
 
 def _fast_length(least: float) -> int:
-    """An even length for the FFT that is at most a quarter above `least`."""
-    lengths = []
-    for odd in 1, 3, 5, 7:
-        doublings = math.ceil(math.log2(least / odd))
-        lengths.append(odd << max(doublings, 1))
-    return min(lengths)
+    """The next even length that suits the FFT."""
+    return 2 * scipy.fft.next_fast_len(math.ceil(least / 2), real=True)
 
 
 def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes:
@@ -1104,10 +1077,7 @@ class _Point(NamedTuple):
 
 
 def _zero_sums(parameters: int, rows: int) -> _Sums:
-    slopes = np.zeros((2, parameters))
-    matrices = np.zeros((3, parameters, parameters))
-    worths = np.zeros((3, rows))
-    return slopes, matrices, worths
+    return np.zeros((2, parameters)), np.zeros((3, parameters, parameters)), np.zeros((3, rows))
 
 
 def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Integers:
@@ -4294,7 +4264,7 @@ def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
     modes = np.where(alpha == terms.alpha[chain], modes, modes.conj())
     peaks = misfit.t[-1] * alpha.real.clip(0)
     baseband = np.exp(np.outer(alpha - 1j * alpha.imag.mean(), misfit.t) - peaks[:, None])
-    Z = np.linalg.qr(modes, mode="r") @ baseband
+    Z = _triangle(modes) @ baseband
     profile = noise.problem.runs[0].time_profile
 
     _, s, Vh = _truncated_svd(Z, 1, rough=True)
@@ -4589,41 +4559,21 @@ _compiled_descend = _inlined(_descend)
 
 
 @_kernel
-def _copy(A: _Floats, place: _Floats) -> None:
-    """Copy a matrix. Numba takes seconds to compile its own assignment."""
-    for j in range(len(A)):
-        for i in range(A.shape[1]):
-            place[j, i] = A[j, i]
-
-
-@_kernel
 def _descend_each(
-    Y: _Floats, weights: _Floats, shared: tuple, bounds: _Floats, rules: tuple, out: tuple
+    H: _Floats, roots: _Floats, shared: tuple, bounds: _Floats, rules: tuple, out: tuple
 ) -> None:
-    """Descend in each row of Y, under the roots of its weights, and fill in the arrays of a `_Fits`."""
-    xs, costs, scales, converged, models, B, T, W, kaufman, worths = out
+    """Descend in each row of H, which is weighted and has norm 1, and fill in the arrays of a `_Fits`."""
+    xs, costs, _, converged, models, B, T, W, kaufman, worths = out
     t, step, blocks, _, size, _ = shared
-    m = Y.shape[1]
-    H = np.empty((1, m))
-    roots = np.empty((1, m))
-    Phi = np.empty((size, m))
-    for p in range(len(Y)):
-        energy = _TINY
-        for i in range(m):
-            energy += (Y[p, i] * weights[p, i]) ** 2
-        scale = 1 / math.sqrt(energy)
-        for i in range(m):
-            roots[0, i] = scale * weights[p, i]
-            H[0, i] = Y[p, i] * roots[0, i]
-
-        problem = (H, roots, *shared)
-        start = _linearize_exponentials(xs[p], problem)
+    Phi = np.empty((size, H.shape[1]))
+    for p, x in enumerate(xs):
+        problem = (H[p : p + 1], roots[p : p + 1], *shared)
+        start = _linearize_exponentials(x, problem)
         point, ending, _ = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], rules)
 
-        for k in range(len(point.x)):
-            xs[p, k] = point.x[k]
+        for k, value in enumerate(point.x):
+            x[k] = value
         costs[p] = point.cost
-        scales[p] = scale
         converged[p] = ending < _STALLED or point.cost < _HAMPERED
         projection = point.projections[0]
         _copy(projection[0], B[p])
@@ -4632,10 +4582,10 @@ def _descend_each(
         _copy(point.sums[1][_KAUFMAN], kaufman[p])
         _copy(point.sums[2], worths[p])
 
-        _fill_basis(point.x, blocks, t, step, size, Phi)
+        _fill_basis(x, blocks, t, step, size, Phi)
         for j in range(size):
             coefficient = B[p, 0, j]
-            for i in range(m):
+            for i in range(H.shape[1]):
                 models[p, i] += coefficient * Phi[j, i]
 
 
@@ -4644,7 +4594,7 @@ class _Fits(NamedTuple):
 
     x: _Floats
     costs: _Floats
-    scales: _Floats  # on the weighted data, which give them norm 1
+    scales: _Floats  # a column of factors on the weighted data, which give them norm 1
     converged: _Floats  # 1 or 0
     models: _Floats
     B: _Floats
@@ -4658,30 +4608,19 @@ class _Fits(NamedTuple):
         return _Fits(*(array[places] for array in self))
 
 
-class _Results(NamedTuple):
-    """What separate fits give for each channel, in the user's units."""
-
-    eigenvalues: _Complexes
-    eigenvalue_errors: _Complexes
-    coefficients: _Complexes
-    amplitude_errors: _Floats
-    residual: _Floats
-    explained: _Floats
-    converged: _Booleans
-
-
-def _no_results(channels: int, rank: int) -> _Results:
-    """The results of channels that have not been fitted."""
-    missing = complex(math.nan, math.nan)
-    return _Results(
-        eigenvalues=np.full((channels, rank), missing),
-        eigenvalue_errors=np.full((channels, rank), missing),
-        coefficients=np.full((channels, rank), missing),
-        amplitude_errors=np.full((channels, rank), math.nan),
-        residual=np.full(channels, math.nan),
-        explained=np.full(channels, math.nan),
-        converged=np.zeros(channels, bool),
-    )
+def _no_results(channels: int, rank: int) -> dict[str, _Array]:
+    """The arrays of `SeparateFits`, with one axis of channels, before any of these has been fitted."""
+    missing = np.full((channels, rank), complex(math.nan, math.nan))
+    return {
+        "eigenvalues": missing,
+        "eigenvalue_errors": missing.copy(),
+        "modes": missing.copy(),
+        "amplitudes": abs(missing),
+        "amplitude_errors": abs(missing),
+        "residual": abs(missing[:, 0]),
+        "explained": abs(missing[:, 0]),
+        "converged": np.zeros(channels, bool),
+    }
 
 
 def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> _Integers:
@@ -4702,6 +4641,7 @@ class _Batch:
     def __init__(self, problem: _Problem, rank: int, values: _Array, roots: _Floats) -> None:
         self.problem = problem
         self.run = problem.runs[0]
+        self.rank = rank
         self.rows = problem.fixed.rows_for(rank)
         self.is_poisson = problem.options.loss == "poisson"
         self.results = _no_results(len(values), rank)
@@ -4749,24 +4689,20 @@ class _Batch:
         bounds = self.bounds(channels, terms, x)
         x = x.clip(bounds[:, 0], bounds[:, 1])
 
-        square = layout.rows, layout.rows
-        _, matrices, worths = _zero_sums(x.shape[1], layout.rows)
-        shapes = (
-            (),
-            (),
-            (),
-            self.Y.shape[1:],
-            (1, layout.rows),
-            square,
-            square,
-            matrices[0].shape,
-            worths.shape,
-        )
-        fits = _Fits(x, *(np.zeros((len(x), *shape)) for shape in shapes))
+        H = self.Y[channels] * roots
+        scales = 1 / np.sqrt(_power(H.T) + _TINY)[:, None]
+        H *= scales
 
+        def stack(*shape: int) -> _Floats:
+            return np.zeros((len(x), *shape))
+
+        rows = layout.rows
+        projections = stack(1, rows), stack(rows, rows), stack(rows, rows)
+        sums = stack(x.shape[1], x.shape[1]), stack(3, rows)
+        fits = _Fits(x, stack(), scales, stack(), np.zeros(H.shape), *projections, *sums)
         shared = clock.t, clock.step, layout.blocks, layout.links, layout.rows, counts
         rules = *_MATRICES[options.jacobian], _REACH, tol, min(steps, options.max_iter)
-        _descend_each(self.Y[channels], roots, shared, bounds, rules, tuple(fits))
+        _descend_each(H, roots * scales, shared, bounds, rules, tuple(fits))
         return fits
 
     def scan(
@@ -4877,17 +4813,16 @@ class _Batch:
         rest = self.usable
         for terms, choice in starts:
             rest = self.settle(rest, terms, choice)
-        has_waves = (self.results.eigenvalues[rest, self.problem.fixed.rank :].imag != 0).any(axis=1)
-        is_aliased = has_waves & (self.aliasing[rest] > _ALIASED) & (self.results.explained[rest] > 0.5)
-        return rest[is_aliased | ~self.results.converged[rest]]
+        has_waves = (self.results["eigenvalues"][rest, self.problem.fixed.rank :].imag != 0).any(axis=1)
+        is_aliased = has_waves & (self.aliasing[rest] > _ALIASED) & (self.results["explained"][rest] > 0.5)
+        return rest[is_aliased | ~self.results["converged"][rest]]
 
     def search(self, channels: _Integers, thorough: bool) -> _Terms:
         """The best terms for some channels to share."""
         roots = self.roots[channels]
         shared = roots if np.ptp(roots) else roots[:1]
         run = replace(self.run, H=self.Y[channels] * roots, roots=shared, channels=len(roots))
-        rank = self.results.eigenvalues.shape[1]
-        return _search(self.problem.with_runs([run]), rank, thorough=thorough).terms
+        return _search(self.problem.with_runs([run]), self.rank, thorough=thorough).terms
 
     def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
         """Write the results of some channels."""
@@ -4899,15 +4834,17 @@ class _Batch:
         eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
         growth = eigenvalues.real.clip(0) * problem.span
         units = self.units[channels] * np.exp(-growth) / problem.span**power
-        by_member = (
-            eigenvalues,
-            errors[:, term],
-            terms.coefficients(fits.B[:, 0]) * units,
-            amplitude_errors[:, block] * shares * units,
-        )
+        coefficients = terms.coefficients(fits.B[:, 0])
+        by_member = {
+            "eigenvalues": eigenvalues,
+            "eigenvalue_errors": errors[:, term],
+            "modes": np.where(coefficients, coefficients / abs(coefficients), 1),
+            "amplitudes": abs(coefficients) * units,
+            "amplitude_errors": amplitude_errors[:, block] * shares * units,
+        }
         order = _column_order(problem, terms, eigenvalues)
-        for result, values in zip(self.results, by_member, strict=False):
-            result[channels] = np.take_along_axis(values, order, 1)
+        for name, values in by_member.items():
+            self.results[name][channels] = np.take_along_axis(values, order, 1)
 
     def record_misfits(self, channels: _Integers, fits: _Fits) -> None:
         """Write how well some channels are fitted."""
@@ -4921,9 +4858,9 @@ class _Batch:
         variations = _power(((series - means) * seen).T)
         variations[variations < _AS_GOOD_AS_ZERO**2] = np.nan
 
-        self.results.residual[channels] = np.sqrt(misfits / _power(Y.T))
-        self.results.explained[channels] = 1 - misfits / variations
-        self.results.converged[channels] = fits.converged
+        self.results["residual"][channels] = np.sqrt(misfits / _power(Y.T))
+        self.results["explained"][channels] = 1 - misfits / variations
+        self.results["converged"][channels] = fits.converged
 
     def errors(self, channels: _Integers, terms: _Terms, fits: _Fits) -> tuple[_Complexes, _Floats]:
         """The standard errors of the eigenvalues, per unit of time, and of the norms of the blocks of B."""
@@ -4937,7 +4874,7 @@ class _Batch:
         moving = np.count_nonzero(np.less(*box[0]))
         freedom = self.counts[channels] - terms.rows - moving
         variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
-        variances = np.maximum(variances, self.is_poisson * fits.scales**2)[:, None]
+        variances = np.maximum(variances[:, None], self.is_poisson * fits.scales**2)
         inverse = _inverse_curvature(fits.x, box, fits.kaufman)
         covariances = _scaled_covariance(inverse, variances)
 
@@ -9858,7 +9795,7 @@ def _usable_cores() -> int:
 
 def _fit_separately(
     record: _Record, options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
-) -> tuple[_Results, _Problem]:
+) -> tuple[dict[str, _Array], _Problem]:
     """The results of all channels. Threads work a few batches ahead, and full searches stay in this one."""
     n = record.source.n
     results = _no_results(n, rank)
@@ -9871,8 +9808,8 @@ def _fit_separately(
         places, batch, future = pending.popleft()
         for channel in future.result()[:, None]:
             batch.settle(channel, batch.search(channel, thorough=True))
-        for whole, part in zip(results, batch.results, strict=True):
-            whole[places] = part
+        for name, part in batch.results.items():
+            results[name][places] = part
         before = _MAX_UPDATES * done // n
         done += len(places)
         share = _MAX_UPDATES * done // n
@@ -9997,30 +9934,17 @@ def separate_dmd(
     workers = _usable_cores() if workers is None else _check_count("workers", workers)
 
     results, problem = _fit_separately(record, options, cast(int, rank), start, workers, progress)
-    if failed := np.count_nonzero(~results.converged):
-        message = f"{failed} of {len(results.converged)} channels are empty, too short, bad or not converged"
+    if failed := np.count_nonzero(~results["converged"]):
+        message = f"{failed} of {record.source.n} channels are empty, too short, bad or not converged"
         warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
 
     source = record.source
-    results = _Results(*(array.reshape(source.shape + array.shape[1:]) for array in results))
-    modes = results.coefficients
-    amplitudes = np.abs(modes)
-    modes[amplitudes == 0] = 1
-    modes /= abs(modes)
-
     held = problem.fixed
     given = _eigenvalues(problem, held, held.alpha[None])
-    powers = np.zeros(modes.shape[-1], np.int64)
+    powers = np.zeros(results["modes"].shape[1], np.int64)
     powers[: held.rank] = held.members.power[_column_order(problem, held, given)[0]]
     return SeparateFits(
-        eigenvalues=results.eigenvalues,
-        eigenvalue_errors=results.eigenvalue_errors,
-        amplitudes=amplitudes,
-        amplitude_errors=results.amplitude_errors,
-        modes=modes,
-        residual=results.residual,
-        explained=results.explained,
-        converged=results.converged,
+        **{name: array.reshape(source.shape + array.shape[1:]) for name, array in results.items()},
         t0=problem.runs[0].clock.t0,
         _powers=powers,
         _real=source.real,
