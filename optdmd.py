@@ -190,7 +190,9 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 def _squares(A: _Array) -> float:
     """The sum of the squared moduli."""
     flat = A.ravel("K")
-    return float(np.vdot(flat, flat).real)
+    if flat.dtype.kind == "c":
+        flat = flat.view(float)
+    return float(flat.dot(flat))
 
 
 def _norm(A: _Array) -> float:
@@ -2843,14 +2845,15 @@ def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Fl
         yield 1, series - kept * np.roll(series, 1, axis=1), 1 - kept**2 + _RIDGE
 
 
-def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float) -> tuple[_Floats, _Floats]:
+def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: int) -> tuple[_Floats, _Floats]:
     """Minus twice the log-likelihood of each row as noise, and the variance of its real innovations.
 
     The variance has a profile at orders 0 and 1 only: a resonance that could fade would swallow a ring-down.
+    Its window is twice as long as a stretch that so many `rows` of Phi could empty, and so make likely.
     """
     m = len(t)
     parts = 2 if series.dtype == complex else 1
-    window = min(_VARIANCE_WINDOW, m // 2 + 1)
+    window = min(max(_VARIANCE_WINDOW, 2 * rows // parts), m // 2 + 1)
     order = min(_ORDERS[-1] // parts if is_even else 1, m // _SAMPLES_PER_ORDER)
     noises = _autoregressions(series, order)
     if order and not is_even:
@@ -2916,7 +2919,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
 
         floor = max(new.fit.floor, _NEARLY_EXACT) / run.values
         has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m
-        deviances, variances = _deviances(np.vstack([before, after]), run.t, has_few_gaps, floor)
+        deviances, variances = _deviances(np.vstack([before, after]), run.t, has_few_gaps, floor, rows)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
@@ -7985,19 +7988,23 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
 
     most_series, most_times = _TRACE_SHAPE
     count = min(most_series, data.channels)
-    shown = np.s_[..., :: math.ceil(len(data.columns) / most_times)]
-    F = data.factor[shown]
-    if data.compressed:
-        channels = np.arange(0)
-        U = _truncated_svd(D[shown], count, rough=True).U.conj().T
+    m = len(data.columns)
+    shown: Any = slice(None) if m <= most_times else np.arange(most_times) * (m - 1) // (most_times - 1)
+    F = data.factor[:, shown]
+    loudest = (-_power(D.T)).argsort(kind="stable")
+    if data.compressed:  # one round of subspace iteration is enough for a figure
+        channels = loudest[:0]
+        D = D[:, shown]
+        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
+        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
         values = U @ F
         modes = U @ estimate.coefficients
     else:
-        channels = (-_power(D.T)).argsort(kind="stable")[:count]
+        channels = loudest[:count]
         values = F[channels]
         modes = estimate.coefficients[channels]
         if data.seen is not None:
-            values[~data.seen[shown][channels]] = np.nan
+            values[~data.seen[channels][:, shown]] = np.nan
     return variation, _Trace(data.record.t[data.columns[shown]], values * data.source.norm, modes, channels)
 
 
@@ -8508,7 +8515,7 @@ def _plain_values(value: Any, path: str) -> Iterator[tuple[str, Any]]:
         for name, _, place in _fields(type(value), path):
             member = getattr(value, name)
             if name == "t0":
-                member = _plain_time(member, vars(value)["_labels"])
+                member = _plain_time(member, getattr(value, "_labels", _Labels()))
             yield from _plain_values(member, place)
     elif path.endswith("coords"):
         for k, coord in enumerate(value):

@@ -1224,6 +1224,16 @@ def test_the_loud_start_of_fading_noise_is_no_term():
         assert len(opt_dmd(5 + np.cos(0.7 * t) + np.sin(1.9 * t) + noise, t).eigenvalues) == 5
 
 
+@pytest.mark.parametrize("weights", [None, "noise"])
+def test_many_terms_do_not_gain_by_emptying_the_loud_start_of_a_short_record(weights):
+    t = EVEN[:150]
+    for seed in range(10):
+        rng = default_rng(seed)
+        X = waves(rng, t, [-0.005 + 0.1j, 0.002 + 0.25j], 12, 0.05).X
+        X += 0.4 * np.exp(-t / 30) * rng.normal(size=X.shape)
+        assert len(opt_dmd(X, t, weights=weights).eigenvalues) <= 6
+
+
 def test_a_trend_in_red_noise_is_followed():
     trend = 4 + 0.02 * LONG
     for seed in range(5):
