@@ -4049,14 +4049,14 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
 def _prune(model: _Model, allowed: float = 0.0) -> _Model:
     """Drop what is not significant.
 
-    In coloured noise each drop would bring on the next. So none is made if the present fit is preferred to
-    what is left, unless that stays within an `allowed` cost.
+    In coloured noise each drop would bring on the next. So none is made if the present fit or the first one
+    is preferred to what is left, unless that stays within an `allowed` cost.
     """
+    first = model
     while True:
-        for smaller in _simpler_fits(model):
-            rest = _Model(smaller)
-            is_worth_keeping = _is_preferred if smaller.cost > allowed else _is_sufficient
-            if not (model.is_coloured and is_worth_keeping(model, rest)):
+        for rest in map(_Model, _simpler_fits(model)):
+            is_kept = _is_preferred if rest.cost > allowed else _is_sufficient
+            if not (model.is_coloured and any(is_kept(own, rest) for own in dict.fromkeys([model, first]))):
                 model = rest
                 break
         else:
