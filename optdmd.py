@@ -2062,7 +2062,6 @@ class _Problem:
 
 # From the user's units --------------------------------------------------------------------------------------
 
-_LEAST_GROWTH_LIMIT = 5.0  # that even data near underflow are allowed
 _MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha t) is known
 
 
@@ -2085,16 +2084,10 @@ def _given_terms(problem: _Problem, eigenvalues: _Complexes, fixed: bool, merged
     return [term._replace(fixed=fixed, multiplicity=count) for term, count in counts]
 
 
-def _fastest_growth(size: Any) -> Any:
-    """The growth over a record up to which data of some size have an amplitude at the first time."""
-    return np.clip(_MAX_GROWTH + np.log(size), _LEAST_GROWTH_LIMIT, _MAX_GROWTH)
-
-
 def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
     """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
     span = runs[0].clock.span
     _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
-    fastest = float(_fastest_growth(min(run.unit for run in runs)))
     clocks = [run.clock for run in runs]
     first_step = min(clock.step or clock.t[clock.t > 0][0] for clock in clocks)
     nyquists = [clock.nyquist for clock in clocks]
@@ -2103,9 +2096,9 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
     slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
     low = options.growth[0] * span
     high = options.growth[1] * span
-    if low > fastest:
+    if low > _MAX_GROWTH:
         raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
-    growth = min(max(low, slowest), high), min(high, fastest)
+    growth = min(max(low, slowest), high), min(high, _MAX_GROWTH)
     lowest, highest = options.frequency
     band = math.tau * span * lowest, math.tau * span * highest
     nyquist = nyquists[0] if one_lattice else math.inf
@@ -2129,8 +2122,7 @@ _LEAST_COUNT = {"search": 1.0, "fit": 1e-2, "errors": 1e-2}  # expected, lest a 
 _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
 _LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
 _WEIGHT_TOLERANCE = 100  # times tol, for a loss other than squares, whose last digits come slowly
-_FEW_ROUNDS = 4  # of steps under one set of weights, or of sets that do not settle: more would be wasted
-_SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
+_FEW_ROUNDS = 4  # of steps under one set of weights, or of sets before a search: more would be wasted
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
 _Purpose = Literal["search", "fit", "errors"]
@@ -2249,11 +2241,10 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
     """Alternate between weights from the model and a short descent, until the model stops changing.
 
     If `cheap`, the channels share averaged weights. That leads to the same fit without a factorization
-    for each channel, but gives up where it converges slowly, as it does if much of a channel is missing.
+    for each channel, though in many rounds if much of a channel is missing.
     """
     models = fit.models()
     last_change = 1.0
-    slow_rounds = 0
     for done in range(1, rounds + 1):
         _show_progress(problem.progress, "reweighting, round", done)
         working = _weighted(problem, models, purpose, cheap)
@@ -2268,11 +2259,7 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
         if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + fit.floor:
             return replace(working.fit(fit, tol, rounds), iterations=done)
 
-        change = moved / (fit.cost + moved)
-        slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
-        if cheap and slow_rounds > _FEW_ROUNDS:
-            break
-        last_change = change
+        last_change = moved / (fit.cost + moved)
     return replace(fit, ending=_OUT_OF_STEPS, iterations=rounds)
 
 
@@ -2711,12 +2698,7 @@ class _Noise:
         for misfit in self.misfits if self.is_coloured else []:
             power = _moving_average(self._power_in_order(misfit), _NEIGHBOURS)
             square = power[_NEIGHBOURS:] * power[:-_NEIGHBOURS]  # the two factors have independent errors
-            # That misses a peak as narrow as the three bins, which shows in the correlation of neighbours.
-            series = misfit.series
-            lagged = np.vdot(series[:, :-1], series[:, 1:])
-            carried = abs(lagged) / _squares(series)
-            by_spectrum = float(square.mean() / power.mean() ** 2)
-            longest = max(longest, by_spectrum, carried / (1 - carried))
+            longest = max(longest, square.mean() / power.mean() ** 2)
         return longest
 
     @functools.cached_property
@@ -3583,9 +3565,7 @@ _PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget
 _SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
 _EVIDENT_RANK = 32  # that a stand-in has components for, and a delay stack lags, unless the rank is higher
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
-_MIN_HEAD = 256  # samples
 _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd each other
-_LEAST_HEAD = 0.03, 1e-3  # of the record's length and norm: a smaller head says too little
 
 
 def _least_worth(fit: _Fit, j: int) -> float:
@@ -3616,12 +3596,8 @@ def _is_settled(fit: _Fit) -> bool:
     if fit.cost < margin or not margin:
         return margin > 0
 
-    channels = sum(len(run.H) for run in fit.problem.runs)
-    could_suffice = 2 * fit.cost**2 < channels * margin**2  # as it would for equal channels
-    if could_suffice:
-        norms = [_norm(_gram(P)) for P in fit.misfits()]
-        if math.sqrt(2) * sum(norms) < margin:
-            return True
+    if math.sqrt(2) * sum(_norm(_gram(P)) for P in fit.misfits()) < margin:
+        return True
     return all(candidate.gain < margin for candidate in _scan(fit))
 
 
@@ -3678,10 +3654,11 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     run = problem.runs[0]
     m = len(run.t)
     count = m // _HEAD_SHARE
-    least_length, least_norm = _LEAST_HEAD
-    is_short = count < max(_MIN_HEAD, _HEAD_PER_TERM * rank)
-    is_brief = run.t[count - 1] < least_length
-    if len(problem.runs) > 1 or is_short or is_brief:
+    if (
+        len(problem.runs) > 1
+        or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
+        or run.t[count] < _HEAD_SHARE**-2
+    ):
         return None
 
     def cut(A: _Floats) -> _Floats:
@@ -3689,7 +3666,7 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
 
     clock = _make_clock(run.t[:count] * problem.span)
     head = replace(run, H=cut(run.H), roots=cut(run.roots), clock=clock)
-    if _norm(head.H) < least_norm or clock.distinct < _HEAD_PER_TERM * rank:
+    if _squares(head.H) < _PRECISE or clock.distinct < _HEAD_PER_TERM * rank:
         return None
     fixed = problem.fixed.with_alpha(problem.fixed.alpha * run.t[count - 1])
     return replace(_problem_of([head], problem.options), fixed=fixed).with_runs([head])
@@ -3978,7 +3955,7 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
     last_gain = _TINY  # for each row
     while failures < _PATH_FAILURES and model.terms.rank < min(cap, limit) and not model.is_complete:
         old = model.fit
-        room = model.room(limit)
+        room = min(model.room(limit), _ANY_ROOM if old.is_within(_PRECISE) else sys.maxsize)
         best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
         count = 1 + model.is_coloured * len(old.terms) // 3
         new = _peaks_to_add(problem, best + model.peaks, count, room) or [own.term for own in best]
@@ -4671,8 +4648,6 @@ class _Batch:
         omega = x[:, 1::2]
         is_mirrored[:, 1::2] = omega * terms.alpha.imag < 0
         boxes = np.where(is_mirrored[:, None], -box[::-1], box)
-        fastest = _fastest_growth(self.units[channels])
-        boxes[:, 1, ::2] = fastest.clip(*box[:, ::2])
         return np.ascontiguousarray(boxes)
 
     def descend(
