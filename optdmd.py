@@ -279,9 +279,8 @@ class _SVD(NamedTuple):
 
 _SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
 _MAX_ROUNDS = 12  # of iteration; a rough one must be cheap at half as many
-_TRIPLET_TOLERANCE = 1e-11  # relative error at which a triplet has converged
+_TOLERATED_ERROR = 1e-10  # relative, of the quick routes in place of a full SVD or QR factorization
 _MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
-_GRAM_RANGE = 1e-6  # of squared singular values: within it, a Gram matrix leaves them ten digits
 
 
 def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
@@ -327,10 +326,10 @@ def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
 
         wanted = svd.s[:rank]
         contraction = (svd.s[-1] / wanted) ** 2  # of the misfits, by the round just made
-        allowed = _TRIPLET_TOLERANCE * wanted + _EPS * wanted[0]
+        allowed = _TOLERATED_ERROR * wanted + _EPS * wanted[0]
         if rough or (misfits[:rank] * contraction <= allowed).all():
             return svd
-        if contraction[-1] ** _MAX_ROUNDS > _TRIPLET_TOLERANCE:
+        if contraction[-1] ** _MAX_ROUNDS > _TOLERATED_ERROR:
             break
     return None
 
@@ -343,7 +342,9 @@ def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
     squares, vectors = np.linalg.eigh(_gram(A))
     leading = slice(None, -rank - 1, -1)
     s = np.sqrt(squares[leading])
-    if not s[-1] ** 2 > _GRAM_RANGE ** (1 + rough) * squares[-1]:  # four digits will do for a start
+    if (
+        not s[-1] ** 2 > (_EPS / _TOLERATED_ERROR) ** (1 + rough) * squares[-1]
+    ):  # four digits will do for a start
         return None
     U = vectors[:, leading].copy()
     return _SVD(U, s, (U / s).conj().T @ A)
@@ -500,8 +501,7 @@ _NEGLIGIBLE = 1e-100  # an entry of Phi below this is set to zero, since subnorm
 _MAX_GROWTH = 650.0  # over the record: exp(-650) is still a normal number
 _DEPENDENT = 1e-24  # share of a row's energy outside the span of the others that rounding can explain
 _RIDGE = 1e-14  # damping that every step gets, to cover the rounding of its matrix
-_SPREAD_WIDTH = 8  # of the Gaussian exp(-pi x^2 / width) that spreads uneven samples onto a grid
-_SPREAD_CELLS = 12  # under it, which then gives five digits
+_SPREAD_CELLS = 12  # under the Gaussian that spreads an uneven sample onto a grid: five digits
 
 
 # Kernels take plain arrays and tuples. Numba knows a named tuple by its name, so that with two copies of this
@@ -952,9 +952,8 @@ def _bounded_step(
 
 
 @_kernel
-def _spread(series: _Complexes, position: _Floats, grid: NDArray[np.complex64]) -> None:
-    """Add series[p, i] to the periodic grid[p], spread around position[i] by a Gaussian."""
-    decline = -math.pi / _SPREAD_WIDTH
+def _spread(series: _Complexes, position: _Floats, decline: float, grid: NDArray[np.complex64]) -> None:
+    """Add series[p, i] to the periodic grid[p], spread around position[i] by exp(decline x^2)."""
     size = grid.shape[1]
     for i in range(len(position)):
         cell = math.floor(position[i]) - _SPREAD_CELLS // 2 + 1
@@ -1009,14 +1008,15 @@ def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes
     carrier = np.exp(-1j * (grid.first + half) * phase)
     centred = np.multiply(series, carrier, order="C")
     cells = np.zeros((len(series), size), np.complex64)
-    _spread(centred, phase * (size / math.tau), cells)
+    width = 2 / 3 * _SPREAD_CELLS  # of exp(-pi x^2 / width), whose cut tails then equal its aliases
+    _spread(centred, phase * (size / math.tau), -math.pi / width, cells)
     cells = scipy.fft.fft(cells, overwrite_x=True)
 
     bins = np.arange(-half, count - half)
     sums = cells.take(bins, axis=1)
     frequencies = bins / size
-    over_gaussian = np.exp(_SPREAD_WIDTH * np.pi * frequencies**2)
-    return sums * (over_gaussian / math.sqrt(_SPREAD_WIDTH))
+    over_gaussian = np.exp(width * np.pi * frequencies**2)
+    return sums * (over_gaussian / math.sqrt(width))
 
 
 def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid]:
@@ -1048,7 +1048,6 @@ def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
 
 _MAX_MAGNIFICATION = 1e9  # of rounding errors by terms that cancel: seven digits are left
 _BLAS_WORK = 3e6  # multiplications in a projection, from which the BLAS beats the kernels
-_WELL_CONDITIONED = 1e5  # a row's energy over its independent part, up to which normal equations are safe
 _NEAR_MINIMUM = 0.1  # share of the cost left to gain, below which Newton's method is trusted
 _NEWTON_SHARES = 1.0, 0.8, 0.5  # of the near matrix in a blend, tried in turn until one is positive definite
 _ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
@@ -1111,7 +1110,7 @@ def _project_by_normal_equations(
     except np.linalg.LinAlgError:
         return None
     inflation = W.diagonal() * energies[:size]
-    if not 0 < inflation.min() <= inflation.max() < _WELL_CONDITIONED:
+    if not 0 < inflation.min() <= inflation.max() < _TOLERATED_ERROR / _EPS:
         return None
 
     B = H @ Phi.T @ W
@@ -1237,12 +1236,8 @@ def _descend(
 # What is given ----------------------------------------------------------------------------------------------
 
 
-_SINGLE_STEP = 1.5  # steps: a longer gap is nearer to two steps than to one
 _SAME_STEP = 0.1  # steps that differ by less than this share count as one
 _LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
-_MAX_BLUR = 0.2  # of a step: the most that the times' own precision may excuse
-_MAX_PLACES = 1e9  # on a lattice; beyond it, places are lost in rounding
-_DIGIT_SLACK = 1e-3  # of the last digit: how well rounded gaps keep to their two lengths
 _ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
 _MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
 
@@ -1310,20 +1305,20 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
     """The step of the lattice that sorted times lie on, gaps allowed; None if there is none."""
     gaps = np.diff(t)
     positive = gaps[gaps > 0]
-    single_steps = positive[positive < _SINGLE_STEP * positive.min()]
+    single_steps = positive[np.rint(positive / positive.min()) == 1]
     steps_taken = np.rint(gaps / single_steps.mean())
     places = np.append(0, np.cumsum(steps_taken))
-    if not places[-1] < _MAX_PLACES:
+    if not places[-1] * _AS_GOOD_AS_ZERO < _LATTICE_SLACK:  # places would be lost in rounding
         return None
 
     centred = places - places.mean()
     step = float(centred @ t / (centred @ centred))
-    blur = min(2 * precision, _MAX_BLUR * step)
+    blur = 2 * min(precision, _SAME_STEP * step)  # that the times' own precision may excuse
     slack = max(_LATTICE_SLACK * step, blur)
 
     digit = np.ptp(single_steps)  # the last one of rounded time stamps, which leave just two lengths of gap
     from_either = np.minimum(single_steps - single_steps.min(), single_steps.max() - single_steps)
-    if from_either.max() < _DIGIT_SLACK * digit and digit < _SAME_STEP * step:
+    if from_either.max() < _LATTICE_SLACK * digit and digit < _SAME_STEP * step:
         slack = max(slack, _ROUNDING_SPREAD * digit)
     return step if np.ptp(t - places * step) <= slack else None
 
@@ -1381,8 +1376,8 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 _VANISHING = 37.0  # a decay by exp(-37) leaves nothing that double precision can see
 _DERIVATIVES = 3  # of Phi that the Hessian needs, counting Phi itself
 _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
-_LEAST_FREQUENCY = 0.5  # of a new pair, and its distance from the Nyquist frequency: both rows must count
-_LASTING_GROWTH = 1.0  # a term that grows more than this over the record decides a forecast
+_LEAST_FREQUENCY = 0.5  # from 0 or the Nyquist frequency; a nearer pair is all but a single real term
+_LASTING_GROWTH = 1.0  # over the record: a faint term that grows so decides a forecast; others, at half
 _BELOW_NYQUIST = 1e-4  # how far a pair stays from the Nyquist frequency, where Im z would be round-off
 _SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are meant to be equal
 _TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
@@ -1390,8 +1385,7 @@ _DATA_ERROR = 2.0  # the same for the values, which may have been rounded a few 
 _MAX_PHASE_ERROR = 1e-3  # from rounded times; a larger one is noise like any other, which a line may beat
 _RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
 _REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
-_CONVERGED = 1e-6, sys.maxsize  # and that bring close terms to rest
-_POOR_FIT = 0.1  # share of the variation: a larger misfit is no small error
+_POOR_FIT = 0.1  # share of what there is to explain: a fit that leaves more does not describe the data
 _PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
 _HAMPERED = 1e-16  # cost below which the matrices of a descent may have too few digits to go on
 _NEARLY_EXACT = 1e-18  # and below which no better fit is sought
@@ -2059,6 +2053,10 @@ class _Problem:
             ending = _EXACT
         return _Fit(self, terms.with_alpha(point.x.view(complex)), box, point, point.cost, ending, steps)
 
+    def minimum(self, start: _Terms | _Fit) -> _Fit:
+        """The fit after a descent to the user's tolerance."""
+        return self.fit(start, self.options.tol, self.options.max_iter)
+
 
 # From the user's units --------------------------------------------------------------------------------------
 
@@ -2118,11 +2116,10 @@ def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
 
 _HUBER_KNEE = 2.0  # times the median misfit: 1.345 sigma of normal noise, for 95% efficiency
 _LEAST_HUBER_WEIGHT = 1e-6  # a wilder value is drawn in instead, at the same pull, lest it swamp the cost
-_LEAST_COUNT = {"search": 1.0, "fit": 1e-2, "errors": 1e-2}  # expected, lest a stray count weigh too much
+_LEAST_COUNT = 1e-2  # that is expected, lest a stray count weigh too much; the search expects one at least
 _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
-_LEAST_NOISE = 1e-10  # of a channel's RMS; a greater weight would push the others below round-off
 _WEIGHT_TOLERANCE = 100  # times tol, for a loss other than squares, whose last digits come slowly
-_FEW_ROUNDS = 4  # of steps under one set of weights, or of sets before a search: more would be wasted
+_FEW_ROUNDS = 4  # of reweighting, which give weights that are good enough to search under
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
 _Purpose = Literal["search", "fit", "errors"]
@@ -2171,7 +2168,9 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Prob
 
 def _count_roots(expected: _Floats, mean: _Floats | float, purpose: _Purpose) -> _Floats:
     """The roots of the weights of counts, from those that are expected and their mean."""
-    least = _LEAST_COUNT[purpose] * np.minimum(mean, 1) + _TINY
+    least = np.minimum(mean, 1) + _TINY
+    if purpose != "search":
+        least *= _LEAST_COUNT
     return 1 / np.sqrt(np.maximum(expected, least))
 
 
@@ -2200,7 +2199,7 @@ def _by_noise(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _P
             sizes = np.ma.masked_equal(abs(misfit), 0)
             limits = 2 * _HUBER_KNEE * np.ma.median(sizes, axis=1, keepdims=True).filled(0)
             misfit = np.clip(misfit, -limits, limits)
-        least = max(_LEAST_NOISE, _DATA_ERROR * run.precision) * size
+        least = max(_AS_GOOD_AS_ZERO, _DATA_ERROR * run.precision) * size
         noise = np.maximum(_channel_rms(run, misfit), least)
 
         varies = spread > least
@@ -2249,7 +2248,7 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
         _show_progress(problem.progress, "reweighting, round", done)
         working = _weighted(problem, models, purpose, cheap)
         inner_tol = max(tol, _RELAXED[0] * math.sqrt(last_change))
-        fit = working.fit(fit, inner_tol, _FEW_ROUNDS)
+        fit = working.fit(fit, inner_tol, _RELAXED[1])
 
         before = models
         models = fit.models()
@@ -2294,7 +2293,7 @@ def _minimize(problem: _Problem, start: _Fit) -> _Fit:
             return start
     if _rules_of(problem.options):
         return _reweight(problem, start, "fit", *limits, cheap=False)
-    return problem.fit(start, *limits)
+    return problem.minimum(start)
 
 
 # Noise ======================================================================================================
@@ -2403,15 +2402,13 @@ def _moving_average(values: _Floats, window: int) -> _Floats:
 
 # Its spectrum -----------------------------------------------------------------------------------------------
 
-_LOCAL_BINS = 32  # of the spectrum, from which the level near a term is estimated
+_LOCAL_BINS = 32  # of a spectrum, or peaks of a scan, from which the level among them is estimated
 _NEAREST_BINS = 6  # half of whose mean is the least that the level can be, in case no shape is right
 _NEIGHBOURS = 3  # bins that are averaged to find where the spectrum is loudest
 _MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
 _HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
-_LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
 _LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
 _MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
-_NEARBY_PEAKS = 25  # or bins, whose median is the background of the middle one
 _STUDENT = 2.5  # over its degrees of freedom: the share by which a variance falls short in a 95% interval
 _LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
 
@@ -2508,7 +2505,7 @@ class _Periodogram:
 
     def half_width(self, rate: float) -> float:
         """That of a term's line, in bins."""
-        return abs(rate) / self.grid.spacing + _LEAST_LINE_WIDTH
+        return abs(rate) / self.grid.spacing + _TINY
 
     @functools.cached_property
     def untouched(self) -> _Integers:
@@ -2531,7 +2528,7 @@ class _Periodogram:
     def background(self) -> _Floats:
         """A running median of the power in the untouched bins, which a narrow line does not lift."""
         power = self.power[self.untouched]
-        return scipy.ndimage.median_filter(power, min(_NEARBY_PEAKS, len(power)))
+        return scipy.ndimage.median_filter(power, min(_LOCAL_BINS, len(power)))
 
     def line_shape(self, alpha: complex) -> _Floats:
         """The share of a term's energy in each bin: a Lorentzian, with its mirror image for real data."""
@@ -2614,10 +2611,10 @@ _DISTINCT_RATES = 20  # real exponentials that a long record tells apart, each a
 _MIN_SAMPLES = 40  # a shorter record cannot show what its noise is like, and counts as white
 _LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degrees of freedom
 _OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
-_SIGNIFICANT = 2.5  # standard errors, by which the noise along a mode must differ from the average to count
-_SLOW = 2.0  # |alpha| of a term that may be a mean in disguise
-_FEW_SAMPLES = 10  # a term that lasts for fewer samples may be no more than an outlier
-_PLOTTED_POINTS = 500
+_SIGNIFICANT = 3  # standard errors, for a quantity that no search has chosen
+_SLOW = 2.0  # a rate or a frequency below this hardly bends a term within the record
+_FEW_SAMPLES = 10  # too few to be sure of a frequency
+_KEPT_POINTS = 500  # of a smooth curve that a result stores
 
 
 class _Noise:
@@ -2793,7 +2790,6 @@ _ORDERS = 0, 1, 2, 4, 8  # of the autoregressions that may stand for the noise
 _ORDER_PRICE = 4  # of each of their coefficients, in twice the log-likelihood: double Akaike's
 _PROFILE_PRICE = 2.5  # of each window of a variance profile, which fits itself
 _SAMPLES_PER_ORDER = 16
-_MEMORIES = 8  # that are tried for red noise at uneven times, from the mean step to the record's length
 _SEARCH_ALARM = 0.03  # chance that a search of white noise gains the price of a term
 
 
@@ -2820,9 +2816,9 @@ def _autoregressions(series: _Array, order: int) -> Iterator[tuple[int, _Floats,
 
 
 def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Floats]]:
-    """The same for red noise at uneven times (Ornstein and Uhlenbeck), with each of some memories."""
+    """The same for red noise at uneven times (Ornstein and Uhlenbeck), with memories that halve to a step."""
     gaps = np.diff(t, prepend=-np.inf)
-    for memory in np.geomspace(1 / len(t), 1, _MEMORIES, endpoint=False):
+    for memory in 0.5 ** np.arange(1, math.log2(len(t))):
         kept = np.exp(-gaps / memory)
         yield 1, series - kept * np.roll(series, 1, axis=1), 1 - kept**2 + _RIDGE
 
@@ -2931,7 +2927,7 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
     """What `DMD.plot` shows of the noise."""
     periodogram = noise.periodogram
     grid = periodogram.grid
-    width = math.ceil(len(periodogram.power) / _PLOTTED_POINTS)
+    width = math.ceil(len(periodogram.power) / _KEPT_POINTS)
     starts = np.arange(0, len(periodogram.power) - width + 1, width)
     whole_bands = periodogram.power[: starts[-1] + width]
     power = np.add.reduceat(whole_bands, starts) / width
@@ -3155,7 +3151,6 @@ _FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new ter
 _RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
 _RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
 _LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
-_ANY_ROOM = 3  # rows, into which a pair fits as well as a real term
 _PEAKS_PER_TERM = 8  # that are kept, as one line shows at several rates
 _CLEAR = 20  # times its background, from which a peak joins without a trial: twice what noise gives
 
@@ -3307,7 +3302,7 @@ def _scan_pairs(fit: _Fit, count: int, is_white: bool = False) -> list[_Candidat
     tables = []
     for rate, omega, on_grid in _strips(fit):
         places, gains = _peaks(omega, on_grid)
-        window = min(_NEARBY_PEAKS, len(gains))
+        window = min(_LOCAL_BINS, len(gains))
         background = np.median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
         rates = np.full(len(gains), rate)
         tables.append([rates, places, gains, gains / (background + _TINY)])
@@ -3383,7 +3378,7 @@ def _with_reals(fit: _Fit, peaks: list[_Candidate], count: int, room: int) -> li
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
 
 
-def _scan(fit: _Fit, room: int = _ANY_ROOM, count: int = 1) -> list[_Candidate]:
+def _scan(fit: _Fit, room: int = sys.maxsize, count: int = 1) -> list[_Candidate]:
     """Terms that could fill part of `room` rows, the best gain per row first."""
     peaks = _scan_pairs(fit, _PEAKS_PER_TERM * count) if room > 1 else []
     return _with_reals(fit, peaks, count, room)
@@ -3534,8 +3529,6 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
 
 # Moves ------------------------------------------------------------------------------------------------------
 
-_ALIAS_TRIES = 8  # candidates for the first of two places
-
 
 def _exchanges(fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iterator[_Fit]:
     """Fits without the terms at each of some places, and with each of some new ones."""
@@ -3554,7 +3547,7 @@ def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
     yield from itertools.islice(_exchanges(fit, singles, _TRIES), patience)
     if fit.problem.is_aliased and not fit.is_within(_PRECISE):
         couples = itertools.combinations(weakest, 2)
-        yield from itertools.islice(_exchanges(fit, couples, _ALIAS_TRIES), 2 * patience)
+        yield from itertools.islice(_exchanges(fit, couples, _TRIES**2), 2 * patience)
 
 
 # The best fit of a given rank -------------------------------------------------------------------------------
@@ -3563,7 +3556,7 @@ _SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves
 _MOVE_BUDGET = 8, 160  # the fewest and the most moves
 _PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget over this
 _SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
-_EVIDENT_RANK = 32  # that a stand-in has components for, and a delay stack lags, unless the rank is higher
+_STAND_IN_RANK = 32  # the channels or components of a stand-in for many, unless the rank asks for more
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
 _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd each other
 
@@ -3701,7 +3694,7 @@ def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough:
     """
     if problem.fixed.rank == rank:
         return problem.fit(problem.fixed)
-    main = _leading_components(problem, max(2 * rank, _EVIDENT_RANK))
+    main = _leading_components(problem, max(2 * rank, _STAND_IN_RANK))
     stages = [main]
     while start is None and (head := _head(stages[0], rank)):
         stages.insert(0, head)
@@ -3772,7 +3765,7 @@ def _merge_repeated(fit: _Fit) -> _Fit:
 
 _MAX_RANK = 64  # beyond it, only clear peaks are added
 _MAX_CLEAR_RANK = 1024
-_TYPICAL_RANK = 16  # by which the cost of a problem is judged before its rank is known
+_TYPICAL_RANK = 16  # by which effort is judged, while the rank is unknown or smaller
 _PATH_FAILURES = 3  # steps in a row that promise too little, after which a path ends
 _PATH_MOVES = 32  # after each of its first steps, where aliases abound
 _SHORT_PATH = 6  # the rank that a path may reach in any record
@@ -3781,16 +3774,13 @@ _EVIDENT_ENTRIES = 2**14  # of a delay stack; more columns would not widen the g
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
 _NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
 _CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
-_PRECISE_CUT = 4  # the same for terms that follow the smooth errors of a simulation
+_DECISIVE_CUT = 4  # of the cost: what halves the misfit counts, whatever the noise
 _FEW_CHANNELS = 3  # independent ones, in which a few terms may whiten red noise by chance
 _LEAST_CUTS = 5  # that are asked there
 _LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
 _LINES_TRIED = 5  # at each step in coloured noise: one by one, and together in case they hide each other
-_PRUNED_GROWTH = 4  # of the cost, that drops may cause without a comparison of fits
-_MEAN_ALARM = 2.7e-3  # of the test for a mean, which needs no search: three standard errors
-_FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without the mean would be a tenth worse
+_FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without a term would be a tenth worse
 _COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinear with the others
-_SIDE_BAND_GROWTH = 0.5  # over the record, from which a side band takes over the next record length
 
 
 def _neighbours(fit: _Fit) -> _Booleans:
@@ -3810,7 +3800,7 @@ class _Model(_Noise):
     @functools.cached_property
     def best(self) -> list[_Candidate]:
         """The highest peak and the best real terms, by gain per row."""
-        return _with_reals(self.fit, self.peaks, 1, _ANY_ROOM)
+        return _with_reals(self.fit, self.peaks, 1, sys.maxsize)
 
     @property
     def steady_lines(self) -> list[_Candidate]:
@@ -3894,7 +3884,7 @@ class _Model(_Noise):
 
 def _evident_rank(problem: _Problem, limit: int) -> int:
     """The rank at which the singular values of a delay stack fall steeply; 0 if there is none."""
-    stacks = list(_delay_stacks(problem, _EVIDENT_RANK, _EVIDENT_ENTRIES))
+    stacks = list(_delay_stacks(problem, _STAND_IN_RANK, _EVIDENT_ENTRIES))
     if not stacks:
         return 0
     s = np.linalg.svd(stacks[-1].matrix, compute_uv=False)
@@ -3913,7 +3903,7 @@ def _is_sufficient(new: _Model, old: _Model) -> bool:
     """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does."""
     added = len(new.terms) - len(old.terms)
     if not (new.is_whitened and new.retained > _LEAST_FREEDOM):
-        return new.fit.is_within(_PRECISE) and old.cost * _PRECISE_CUT ** -max(added, 1) > new.cost
+        return new.fit.is_within(_PRECISE) and old.cost * _DECISIVE_CUT ** -max(added, 1) > new.cost
     cuts = min(added, new.flexible)
     if new.independent_channels <= _FEW_CHANNELS:
         cuts += max(_LEAST_CUTS - added, 0)
@@ -3955,7 +3945,9 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
     last_gain = _TINY  # for each row
     while failures < _PATH_FAILURES and model.terms.rank < min(cap, limit) and not model.is_complete:
         old = model.fit
-        room = min(model.room(limit), _ANY_ROOM if old.is_within(_PRECISE) else sys.maxsize)
+        room = model.room(limit)
+        if old.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
+            room = min(room, 2)
         best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
         count = 1 + model.is_coloured * len(old.terms) // 3
         new = _peaks_to_add(problem, best + model.peaks, count, room) or [own.term for own in best]
@@ -4000,7 +3992,7 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
             apart.append(j)
     if len(apart) > 1:
         smaller = fit.exchanged(apart)
-        if smaller.cost < _PRUNED_GROWTH * fit.cost:
+        if smaller.cost < _DECISIVE_CUT * fit.cost:
             yield smaller
 
     suspects = [j for j in order if not model.is_significant(terms[j], _least_worth(fit, j) / 2)]
@@ -4076,7 +4068,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     If the preference has kept rising towards the cap, the data are no short sum of exponentials. The test of
     terms then decides alone, until it has let the cost grow fourfold.
     """
-    main = _leading_components(problem, _EVIDENT_RANK)
+    main = _leading_components(problem, _STAND_IN_RANK)
 
     def in_full(model: _Model) -> _Model:
         return model if main is problem else _Model(_refine(problem, model.terms))
@@ -4092,7 +4084,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
             if _is_preferred(last, best):
                 best = last
         if best.is_coloured and best.terms.rank > _path_length(problem) / 2:
-            slack = _PRUNED_GROWTH
+            slack = _DECISIVE_CUT
         model = best if main is problem else in_full(_prune(best, slack * best.cost))
 
     allowed = slack * model.cost
@@ -4137,7 +4129,8 @@ def _with_mean_tested(model: _Model) -> _Fit:
         return fit
     without = fit.exchanged([j])
     gain = without.cost - fit.cost
-    is_there = model.chance(0j, gain, mean.width, 0) < max(_MEAN_ALARM, model.false_alarm)
+    alarm = max(math.erfc(_SIGNIFICANT / math.sqrt(2)), model.false_alarm)
+    is_there = model.chance(0j, gain, mean.width, 0) < alarm
     is_there |= model.is_coloured and gain > _FORECAST_LOSS * fit.cost
     if not is_there and (model.is_tested or fit.terms.free):
         return without
@@ -4178,28 +4171,28 @@ def _side_bands(model: _Model) -> list[int]:
     fit = model.fit
     run, B = fit.parts[0]
     is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & model.is_coloured
-    places = [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _PRUNED_GROWTH * fit.cost]
+    places = [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _DECISIVE_CUT * fit.cost]
     for chain in _chains(fit):
         line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
         early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
         is_split = 2 * late < early and _are_collinear(fit, chain)
         if is_split or (model.is_coloured and late < 2 * early):
             places += chain
-    return [j for j in places if fit.terms[j].alpha.real > _SIDE_BAND_GROWTH]
+    return [j for j in places if fit.terms[j].alpha.real > _LASTING_GROWTH / 2]
 
 
 def _with_stable_lines(fit: _Fit) -> _Fit:
     """The fit in which the side bands that grew must decay, as they would take over a forecast."""
     may_decay = fit.problem.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
-    if not (may_decay and (fit.terms.alpha.real > _SIDE_BAND_GROWTH).any()):
+    if not (may_decay and (fit.terms.alpha.real > _LASTING_GROWTH / 2).any()):
         return fit
-    model = _Model(fit.problem.fit(fit, *_CONVERGED))
+    model = _Model(fit.problem.minimum(fit))
     for _ in fit.terms:
         places = _side_bands(model)
         if not places:
             break
         terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(model.terms)]
-        model = _prune(_Model(fit.problem.fit(_Terms(terms, fit.problem.paired), *_CONVERGED)))
+        model = _prune(_Model(fit.problem.minimum(_Terms(terms, fit.problem.paired))))
     return model.fit
 
 
@@ -4209,7 +4202,7 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     while not is_accurate(fit):
         _show_progress(problem.progress, "adding terms", fit.terms.rank)
         room = fit.terms.rows_for(limit) - fit.terms.rows
-        found = _scan(fit, min(room, _ANY_ROOM))
+        found = _scan(fit, room)
         if fit.terms.rank >= limit or fit.cost <= fit.floor or not found:
             return fit
         fit = _refine(problem, fit.terms.exchanged(add=[found[0].term]))
@@ -4217,7 +4210,7 @@ def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], b
     step = 2 if problem.is_rigid else 1
     while fit.terms.rank - step >= max(problem.fixed.rank, 1):
         rank = fit.terms.rank - step
-        smaller = problem.fit(_search(problem, rank), *_CONVERGED)
+        smaller = problem.minimum(_search(problem, rank))
         if not is_accurate(smaller):
             break
         fit = smaller
@@ -4356,7 +4349,7 @@ class _Diagnosis(_Noise):
         power = self.periodogram.power
         if not (self.is_tested and (self.is_coloured or power.max() * len(power) > _CLEAR * power.sum())):
             return None
-        model = _Model(_leading_components(self.problem, self.terms.rank + _EVIDENT_RANK).fit(self.fit))
+        model = _Model(_leading_components(self.problem, self.terms.rank + _STAND_IN_RANK).fit(self.fit))
         larger = model.extended([candidate.term for candidate in model.best[:1]], tested=True)
         return larger.terms[-1] if larger else None
 
@@ -4391,11 +4384,10 @@ class _Diagnosis(_Noise):
 # The steps of Algorithms 2 and 3 of the paper that lie between a problem and its eigenvalues: find the terms,
 # under whatever weights the loss asks for, and descend to the minimum.
 
+_SHORT_RECORD = 10 * _VARIANCE_WINDOW  # snapshots, which are too few for a variance profile
 _DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
-_SHORT_RECORD = 170  # snapshots, or ten windows of a variance profile
 _SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
 _SEARCH_ROUNDS = 2  # under new weights, while the rank changes; beyond them it only wanders
-_SEARCH_TOLERANCE = 1e-4  # of weights that are good enough to search under
 
 
 def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None = None) -> _Fit:
@@ -4449,8 +4441,9 @@ def _searched(problem: _Problem, rank: int | None, limit: int) -> _Fit:
     size = rank or _TYPICAL_RANK
     working = _searchable(problem, size)
     found = _find_terms(working, rank, limit)
+    tol = _RELAXED[0] / _WEIGHT_TOLERANCE
     for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
-        fit = _reweight(problem, found, "search", _SEARCH_TOLERANCE, _FEW_ROUNDS, problem.is_expensive(size))
+        fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
         if not _rules_of(problem.options) and math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST):
             break
         found = _find_terms(fit.problem, rank, limit, fit.terms)
@@ -4465,7 +4458,7 @@ def _of_chosen_rank(problem: _Problem, limit: int) -> _Fit:
     found = _searched(held, None, limit)
     if held is not problem and limit <= problem.fixed.rank + _SHORT_PATH:  # the mean may have left no room
         unheld = _searched(problem, None, limit)
-        if _PRECISE_CUT * unheld.cost < found.cost:
+        if _DECISIVE_CUT * unheld.cost < found.cost:
             held, found = problem, unheld
 
     fit = _for_errors(held, _under_likelier_errors(found, limit))
@@ -5459,9 +5452,7 @@ class _Labels(NamedTuple):
 
 _SECONDS = {"W": 604800.0, "D": 86400.0, "h": 3600.0, "m": 60.0, "s": 1.0}  # in each of NumPy's units
 _SECONDS |= {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15, "as": 1e-18}
-_ONE_SECOND = np.timedelta64(1, "s")
 _EPOCH_DAY = 2440588  # the Julian day number of 1970-01-01, where stamps start; Julian days count from noon
-_MAX_NANOSECOND_DAYS = 100_000  # from 1970; stamps in nanoseconds overflow a little further out
 _CIVIL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # of cftime: their dates are ordinary ones
 _UNIT_WORDS = {  # how files spell these units, in the singular. To them, "m" is a metre and "W" a watt
     "W": "week wk",
@@ -5593,10 +5584,10 @@ def _astropy_dates(t: Any, scale: str) -> _Times:
     uniform = getattr(t, _uniform_scale(scale))
     days = _as_floats(np.asanyarray(uniform.jd1)) - (_EPOCH_DAY - 0.5)
     fraction = _as_floats(np.asanyarray(uniform.jd2))
-    is_distant = (abs(days) > _MAX_NANOSECOND_DAYS).any()
-    tick = "us" if is_distant else "ns"
-
     seconds = np.rint(days * _SECONDS["D"])
+    overflows = abs(seconds) + _SECONDS["D"] > np.iinfo(np.int64).max * _SECONDS["ns"]
+    tick = "us" if overflows.any() else "ns"
+
     ticks = np.rint(fraction * _SECONDS["D"] / _SECONDS[tick])
     stamps = np.datetime64(0, "s") + seconds.astype("timedelta64[s]")
     stamps = stamps + ticks.astype(f"timedelta64[{tick}]")
@@ -5704,7 +5695,7 @@ def _since(t: _Array, t0: Any, unit: str | None = None) -> _Floats:
         whole = t.astype("datetime64[s]")
         whole0 = t0.astype("datetime64[s]")
         rest = (t - whole) - (t0 - whole0)
-        seconds = (whole - whole0) / _ONE_SECOND + rest / _ONE_SECOND
+        seconds = (whole - whole0).astype(float) + rest / np.timedelta64(1, "s")
         return np.asarray(seconds / _SECONDS[unit or "s"])
     if t.dtype.kind in "iu" and isinstance(t0, int):
         return np.asarray(t.astype(np.int64) - t0, float)
@@ -5756,10 +5747,9 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
 # Labelled arrays --------------------------------------------------------------------------------------------
 
 _TIME_NAMES = "t", "time", "times", "date", "dates", "datetime", "timestamp", "valid_time"
-_ANY_UNIT = "(?i:" + "|".join(" ".join(_UNIT_WORDS.values()).split()) + ")s?"
 _TIME_TITLE = re.compile(  # of a column that may hold the times: "Time (s)", "elapsed_ms", "t [min]"
     rf"""\W* (?: (?i: elapsed | (?:elapsed[ _]?)? time (?:stamp)? ) (?: \W+ [\w.]+ (?=[])]) )? | (t) )
-    (?: [\W_]+ (?:in\ )? {_ANY_UNIT} )? \W*""",
+    (?: [\W_]+ (?:in\ )? (?i: {"|".join(" ".join(_UNIT_WORDS.values()).split())} ) s? )? \W*""",
     re.VERBOSE,
 )
 _NO_NAME = re.compile(r"(column_)?[-+.]?\d[-+.:/\d eT]*")  # a number or a date as text, or made up by polars
@@ -6177,7 +6167,8 @@ class POD(NamedTuple):
 
 # Storage ----------------------------------------------------------------------------------------------------
 
-_MAX_CHECKED = 64  # blocks by which a valid range is judged, so that a huge file needs no further pass
+
+_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
 
 
 class _Store(NamedTuple):
@@ -6265,7 +6256,8 @@ def _with_packing(store: _Store, packing: _Packing) -> _Store:
     """A store of a reader's numbers as one of values. Dask's workers do their own unpacking."""
     if packing.valid:
         parts = (values for _, _, values in _Source([store], 0, False).parts("checking"))
-        packing, note = _with_range_tested(packing, itertools.islice(parts, _MAX_CHECKED))
+        first = itertools.islice(parts, _MAX_HELD // _BLOCK)  # so that a huge file needs no further pass
+        packing, note = _with_range_tested(packing, first)
         store = store._replace(note=note)
     if not store.is_dask:
         return store._replace(packing=packing)
@@ -6338,7 +6330,6 @@ class _Scratch(NamedTuple):
 # The matrix -------------------------------------------------------------------------------------------------
 
 _HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
-_MAX_STRIP = 16 * _BLOCK  # entries that a strip may hold at most; chunks that need more lie crosswise
 
 _Key = tuple[slice, ...]  # a tile, as slices of each axis of the arrays
 
@@ -6549,7 +6540,7 @@ class _Source:
         chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
         length = math.prod(chunk[k] for k in self._long_axes())
         width = self.m if self.tall else self.n
-        allowed = min(self.size // _HELD_SHARE, _MAX_STRIP)
+        allowed = min(self.size, 2 * _MAX_HELD) // _HELD_SHARE
         return length > 1 and length * width > max(allowed, _BLOCK)
 
     def _tiles(self) -> list[_Key]:
@@ -6592,7 +6583,6 @@ class _Source:
 
 
 _MIN_REDUCTION = 4  # a reduction, by workers or by a randomized SVD, pays if it is at least this many times
-_MAX_BATCH = 64  # tiles to a graph, whose results wait in memory together
 _MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
 
 
@@ -6641,8 +6631,8 @@ class _DaskSource(_Source):
         import dask
 
         tiles = self._tiles()
-        size = min(len(tiles) // _HELD_SHARE, _MAX_BATCH, _MAX_EMBEDDED // max(embedded, 1))
-        size = max(size, 2)
+        held = min(len(tiles) // _HELD_SHARE, _MAX_HELD // _BLOCK)  # a graph's results wait together
+        size = max(min(held, _MAX_EMBEDDED // max(embedded, 1)), 2)
         task = dask.delayed(_worker_task(self.axis, self.m, self.dtype, W))
         by_row = np.zeros(self.n, np.int64)
         by_column = np.zeros(self.m, np.int64)
@@ -6933,7 +6923,6 @@ def _check_weights(weights: Any, record: _Record) -> _Floats | None:
 # what every variant works on: a factor of X that is small where X is tall, with the snapshots in time order.
 
 _MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do; its own SVD takes some seconds
-_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
 _SAFE_DIVISOR = 1e-2  # of the largest singular value: dividing by a smaller one costs vectors orthogonality
 _RANDOMIZED_ROUNDS = 3  # of two passes each; the error falls with the sixth power of the gap at the rank
 
@@ -6995,7 +6984,6 @@ _MAX_ROUNDOFF_SIDE = 1e4  # rounding errors add up no further on a longer side, 
 _FEWEST_FOR_MEDIAN = 5  # singular values; the median of fewer is not noise
 _NOISY_SHARE = 0.75  # of the singular values: unless more stand above round-off, the data have no noise
 _FEW_VALUES = 32  # up to this many singular values may well be signal for the greater part
-_QUADRATURE_POINTS = 1000  # give the median of Marchenko and Pastur's law to six digits
 
 
 def _above_roundoff(F: _Array, source: _Source) -> _Floats:
@@ -7004,18 +6992,6 @@ def _above_roundoff(F: _Array, source: _Source) -> _Floats:
     side = min(max(source.n, source.m), _MAX_ROUNDOFF_SIDE)
     floor = max(_ROUNDOFF * side * s[0], source.precision)
     return s[s > floor]
-
-
-def _noise_median(beta: float) -> float:
-    """The median singular value of white noise with aspect ratio beta <= 1, over the root of its longer side.
-
-    The squares follow Marchenko and Pastur's law, whose density is smooth in the angle used here.
-    """
-    angles = (np.arange(_QUADRATURE_POINTS) + 0.5) * np.pi / _QUADRATURE_POINTS
-    squares = 1 + beta - 2 * math.sqrt(beta) * np.cos(angles)
-    mass = np.sin(angles) ** 2 / squares
-    below = np.cumsum(mass) - mass / 2
-    return math.sqrt(np.interp(mass.sum() / 2, below, squares))
 
 
 def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
@@ -7041,7 +7017,8 @@ def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
     if short < _FEWEST_FOR_MEDIAN or len(s) <= _NOISY_SHARE * short or is_truncated:
         return len(s)
     padded = np.pad(s, (0, short))[:short]
-    level = float(np.median(padded)) / _noise_median(beta)
+    median = 1 - beta / 3 - 4 * beta**2 / 405 - beta**3 / 250  # of Marchenko and Pastur's law, to 4 digits
+    level = float(np.median(padded)) / math.sqrt(median)
     fluctuation = 2 / math.sqrt(long)
     lower_edge = max(1 - math.sqrt(beta) - fluctuation, 0)  # of that law
     if short <= _FEW_VALUES and padded[-1] <= level * lower_edge / 2:
@@ -7853,7 +7830,7 @@ class SeparateFits:
 # From an estimate to a result -------------------------------------------------------------------------------
 
 _CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
-_MOST_REMARKS = 3  # in a message
+_MOST_LISTED = 3  # remarks in a message, and frequencies in a remark
 _TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
 
 
@@ -7932,7 +7909,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         amplitude_errors=(estimate.amplitude_errors * units)[order],
         converged=estimate.converged,
         iterations=estimate.iterations,
-        message=" ".join([estimate.message, *remarks[:_MOST_REMARKS]]),
+        message=" ".join([estimate.message, *remarks[:_MOST_LISTED]]),
         _real=estimate.real,
         _options=estimate.options,
         _axis=data.source.axis,
@@ -8041,7 +8018,6 @@ def _unit_modes(source: _Source, modes: _Complexes, sorter: _Complexes) -> _Comp
 
 _LONGEST_TABLE = 24  # rows
 _MOST_DIGITS = 10  # that are printed, however small the error
-_PLAIN_POWERS = range(-4, 6)  # of ten, at which a number is printed without an exponent
 _PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
 _LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
 _ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
@@ -8089,21 +8065,23 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
 
     One that is smaller than its error keeps two digits. NaN is left blank.
     """
-    if not (error < math.inf and abs(value) < error * 10**_MOST_DIGITS):
+    if math.isnan(value):
+        return ""
+    if not 0 < error < math.inf:
         bar = " +- inf" if with_error and error == math.inf else ""
-        return (
-            "" if math.isnan(value) else f"{value + 0:.{_MOST_DIGITS if 0 < error < math.inf else 6}g}{bar}"
-        )
-    power = math.floor(math.log10(max(abs(value), error)))
-    if power in _PLAIN_POWERS:
-        power = 0
-    scaled = np.array([value, error][: 1 + with_error]) / 10.0**power
+        return f"{value + 0:g}{bar}"
+    if abs(value) >= error * 10**_MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g}"
+
+    _, e, power = f"{max(abs(value), error):g}".partition("e")
     finest = min(error, abs(value)) if abs(value) > _HALF_DIGITS * error else error
-    decimals = power + 1 - int(f"{finest:.1e}".partition("e")[2])
-    text = " +- ".join(f"{x + 0:.{max(decimals, 0)}f}" for x in scaled.round(decimals))
-    if not power:
-        return text
-    return f"({text})e{power:+03}" if with_error else f"{text}e{power:+03}"
+    unit = 10.0 ** int(power or 0)
+    decimals = 1 - int(f"{finest / unit:.1e}".partition("e")[2])
+    scaled = np.round([value / unit, error / unit], decimals) + 0
+    text = " +- ".join(f"{x:.{max(decimals, 0)}f}" for x in scaled[: 1 + with_error])
+    if with_error and power:
+        text = f"({text})"
+    return text + e + power
 
 
 def _cells(values: _Floats, errors: _Floats) -> list[str]:
@@ -8391,7 +8369,6 @@ def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dat
 
 _FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
 _FORMATS = {f"optdmd.{kind.__name__}": kind for kind in (DMD, Ensemble, SeparateFits)}  # in any module
-_STORED_CLASSES = DMD, Ensemble, SeparateFits, _Options, _Overlaps, _Spectrum, _Trace, _Labels, _Coordinate
 # For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
 # file: r the rank, p the parts of the terms, e the members of an ensemble. S stands for the axes of a
 # snapshot, "_" for any length, and "..." for any number of axes.
@@ -8486,11 +8463,11 @@ def _fields(kind: Any, path: str) -> list[tuple[str, Any, str]]:
 
 def _plain_values(value: Any, path: str) -> Iterator[tuple[str, Any]]:
     """The name and the value of everything in a result, or in the part of one that is at `path`."""
-    if isinstance(value, _STORED_CLASSES):
+    if hasattr(value, "__match_args__"):
         for name, _, place in _fields(type(value), path):
             member = getattr(value, name)
             if name == "t0":
-                member = _plain_time(member, getattr(value, "_labels", _Labels()))
+                member = _plain_time(member, value._labels)
             yield from _plain_values(member, place)
     elif path.endswith("coords"):
         for k, coord in enumerate(value):
@@ -8637,7 +8614,7 @@ def _restored(kind: Any, arrays: dict[str, _Array], path: str) -> Any:
     if path.endswith("coords"):
         count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
         return tuple(_restored(_Coordinate, arrays, f"{path}.{k}") for k in range(count))
-    if kind not in _STORED_CLASSES:
+    if not hasattr(kind, "__match_args__"):  # which dataclasses and named tuples have
         array = arrays[path]
         if get_origin(kind) is tuple:
             return tuple(array.tolist())
@@ -8950,8 +8927,8 @@ class _Case:
         """The frequencies of the first few of some terms, as a user would look them up."""
         omega = _folded(self.problem, np.array(alpha)).imag
         cycles = omega / (math.tau * self.problem.span) + self.shift
-        shown = ", ".join(f"{value:.5g}" for value in cycles[:_MOST_REMARKS])
-        return f"frequency {shown}" + (", ..." if len(alpha) > _MOST_REMARKS else "")
+        shown = ", ".join(f"{value:.5g}" for value in cycles[:_MOST_LISTED])
+        return f"frequency {shown}" + (", ..." if len(alpha) > _MOST_LISTED else "")
 
     @property
     def is_local(self) -> bool:
@@ -8971,7 +8948,7 @@ def _on_the_layout(case: _Case) -> str:
     """That the reading of a frame was a guess, or that few snapshots of many channels may be a table."""
     data = case.records[0]
     source = data.source
-    may_be_table = source.m < _FEW_SAMPLES and source.n > _MIN_SAMPLES
+    may_be_table = source.m < _FEW_SAMPLES and source.n >= _MIN_SAMPLES  # a fair record, if transposed
     if len(source.shape) == 1 and may_be_table and case.is_poor:
         return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
     return data.record.note
@@ -9097,7 +9074,7 @@ def _on_the_band(case: _Case) -> str:
     if has_limit or not case.was_searched:
         return ""
     gaps = np.diff(run.t)
-    is_nearly_even = gaps.std() < _MAX_BLUR * gaps.mean()
+    is_nearly_even = gaps.std() < 2 * _SAME_STEP * gaps.mean()
     if is_nearly_even or case.noise.memory >= 2 or not case.is_poor:
         return ""
     return (
@@ -9145,11 +9122,11 @@ def _on_trends(case: _Case) -> str:
     fit = case.noise.fit
     for j in [] if case.noise.is_exact or case.problem.options.confluent else fit.terms.free:
         alpha = fit.terms[j].alpha
-        grows = case.noise.is_coloured and alpha.real > 0.5
+        grows = case.noise.is_coloured and alpha.real > _LASTING_GROWTH / 2
         is_pair = fit.terms.paired and fit.terms[j].width == 2
         is_arc = is_pair and abs(alpha.real) < _SLOW
         is_slope = abs(alpha) < _LEAST_FREQUENCY and _are_collinear(fit, [j])  # it nearly cancels the mean
-        matters = fit.worths[j] > _POOR_FIT * fit.cost
+        matters = fit.worths[j] > _FORECAST_LOSS * fit.cost
         if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
         is_faint = fit.worths[j] < fit.cost
@@ -9201,7 +9178,7 @@ _REMARKS = (
 
 def _remarks(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) -> tuple[str, ...]:
     """The first few that apply."""
-    return tuple(itertools.islice(filter(None, (remark(case) for remark in remarks)), _MOST_REMARKS))
+    return tuple(itertools.islice(filter(None, (remark(case) for remark in remarks)), _MOST_LISTED))
 
 
 # Windows ----------------------------------------------------------------------------------------------------
@@ -9804,7 +9781,7 @@ def _fit_separately(
             if init is not None:
                 start = _initial_terms(problem, init)
             elif start is None and len(batch.usable):
-                stride = 1 + len(batch.usable) // _EVIDENT_RANK
+                stride = 1 + len(batch.usable) // _STAND_IN_RANK
                 start = batch.search(batch.usable[::stride], thorough=False)
             future = pool.submit(batch.try_starts, start or problem.fixed, init is not None)
             pending.append((places, batch, future))
@@ -10046,7 +10023,7 @@ def _snapshot_pairs(data: _Data, dt: float) -> _Pairs:
         if source.kept is None and sequence.factor[0].all():  # every pair serves, so nothing need be copied
             return _Pairs(sequence, slice(-1), slice(1, None))
         gaps = np.diff(sequence.t) * data.clock.span
-        before = np.flatnonzero(gaps < _SINGLE_STEP * dt)
+        before = np.flatnonzero(np.rint(gaps / dt) <= 1)
         after = before + 1
 
     useful = sequence.factor[:, before].any(axis=0)  # a step from zero says nothing about a linear operator
@@ -10675,7 +10652,7 @@ def _measurement_noise(
         squares = _power((errors * is_seen / np.sqrt(factors)).T)
         freedom = (is_seen.sum(axis=1) - len(fit.eigenvalues)) * (2 - fit._real)
         sizes = data.source.norm * np.sqrt(squares / freedom.clip(0))
-    stride = 1 + len(elapsed) // _PLOTTED_POINTS
+    stride = 1 + len(elapsed) // _KEPT_POINTS
     return sizes, np.array([elapsed[::stride], factors[::stride]])
 
 
