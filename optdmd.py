@@ -164,8 +164,7 @@ _EPS = 2.0**-52
 _ROUNDOFF = 4 * _EPS  # of a whole: what a few operations lose
 _AS_GOOD_AS_ZERO = 1e-13  # of a whole: what the rounding errors of a long computation add up to
 _HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
-_SAFE_RANGE = 1e-290, 1e290  # numbers within it can be summed and inverted with all their digits
-_TINY = 1e-300  # added to a divisor that may be zero
+_TINY = 1e-290  # from here to its inverse, sums keep all their digits; it is added to a divisor that may be 0
 _IN_CACHE = 2**16  # entries that stay in the processor's cache
 _BLOCK = 2**21  # entries of a large array that are handled at a time
 
@@ -198,8 +197,7 @@ def _squares(A: _Array) -> float:
 def _norm(A: _Array) -> float:
     """The Frobenius norm, safe from overflow and underflow."""
     squares = _squares(A)
-    smallest, largest = _SAFE_RANGE
-    if smallest < squares < largest or math.isnan(squares) or not A.size:
+    if _TINY < squares < 1 / _TINY or math.isnan(squares) or not A.size:
         return math.sqrt(squares)
 
     parts = A.ravel("K").view(float)
@@ -397,8 +395,7 @@ class _Factor:
         """Whether a block's Gram matrix holds `depth` of its singular values."""
         squares = gram.diagonal().real
         energy = squares.sum()
-        least, most = _SAFE_RANGE
-        if not least < energy < most:
+        if not _TINY < energy < 1 / _TINY:
             return False
         used = np.flatnonzero(squares)
         stride = max(1, len(used) // self.depth)
@@ -662,7 +659,7 @@ def _orthonormalize(Q: _Floats) -> _Floats:
             if left > lost:
                 break
 
-        is_independent = left > _DEPENDENT * lost + _SAFE_RANGE[0]
+        is_independent = left > _DEPENDENT * lost + _TINY
         L[j, j] = math.sqrt(left) if is_independent else math.inf
         factor = 1 / L[j, j]
         for i in range(m):
@@ -907,7 +904,7 @@ def _bounded_step(
         new[i] = x[i]
         can_fall = (x[i] > box[0, i]) | (g[i] < 0)
         can_rise = (x[i] < box[1, i]) | (g[i] > 0)
-        free[i] = (far[i, i] > _SAFE_RANGE[0]) & can_fall & can_rise
+        free[i] = (far[i, i] > _TINY) & can_fall & can_rise
         for j in range(n):
             A[i, j] = M[i, j] = (1 - share) * far[i, j] + share * near[i, j]
         A[i, i] += (damping + _RIDGE) * far[i, i]
@@ -1280,8 +1277,7 @@ def _make_clock(t: _Array) -> _Clock:
     exact = np.int64 if isinstance(t0, int) else float  # integers are subtracted before they lose digits
     elapsed = np.asarray(t, exact) - np.asarray(t[0]).astype(exact)
     span = float(elapsed[-1])
-    shortest, longest = _SAFE_RANGE
-    if not shortest < span < longest:
+    if not _TINY < span < 1 / _TINY:
         raise ValueError("at least two distinct sample times are needed, with a finite span")
 
     scaled = elapsed / span
@@ -1387,8 +1383,7 @@ _RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
 _REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
 _POOR_FIT = 0.1  # share of what there is to explain: a fit that leaves more does not describe the data
 _PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
-_HAMPERED = 1e-16  # cost below which the matrices of a descent may have too few digits to go on
-_NEARLY_EXACT = 1e-18  # and below which no better fit is sought
+_NEARLY_EXACT = 1e-18  # and that below which no better fit is sought
 _MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
 _POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
 _ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
@@ -2049,7 +2044,7 @@ class _Problem:
         if tol is not None:
             rules = *_MATRICES[self.options.jacobian], _REACH, tol, min(max_iter, self.options.max_iter)
             point, ending, steps = _descend(self.linearize, terms.layout, point, box, rules)
-        if ending >= _STALLED and point.cost < _HAMPERED:
+        if ending >= _STALLED and point.cost < _EPS:  # its matrices have too few digits to go on
             ending = _EXACT
         return _Fit(self, terms.with_alpha(point.x.view(complex)), box, point, point.cost, ending, steps)
 
@@ -2353,7 +2348,7 @@ def _independent_channels(parts: list[_Array]) -> float:
         channels, m = part.shape
         power = _power(part)
         gram = _gram(part if channels <= m else part.T)
-        trace += power.mean()
+        trace += power.sum() / m
         square += (_squares(gram) - _squares(power)) / (m * (m - 1) + _TINY)
     share = square / (trace**2 + _TINY)
     return 1 / min(max(share, 1 / rows), 1)
@@ -2402,7 +2397,9 @@ def _moving_average(values: _Floats, window: int) -> _Floats:
 
 # Its spectrum -----------------------------------------------------------------------------------------------
 
-_LOCAL_BINS = 32  # of a spectrum, or peaks of a scan, from which the level among them is estimated
+_LOCAL_BINS = 32  # of the spectrum, from which the level near a term is estimated
+_NEARBY_PEAKS = 25  # or bins, whose median is the background of the middle one
+_LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
 _NEAREST_BINS = 6  # half of whose mean is the least that the level can be, in case no shape is right
 _NEIGHBOURS = 3  # bins that are averaged to find where the spectrum is loudest
 _MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
@@ -2489,11 +2486,8 @@ class _Periodogram:
         longest = max(misfits, key=lambda misfit: misfit.t[-1] - misfit.t[0])
         self.grid = _independent_grid(problem, longest, terms)
 
-        parts = []
-        for misfit in misfits:
-            part = _fourier(misfit.series, misfit.t, misfit.step, self.grid)
-            parts.append(part / math.sqrt(misfit.real_values))
-        self.transform = parts[0] if len(parts) == 1 else np.vstack(parts)
+        parts = [_fourier(own.series, own.t, own.step, self.grid) * own.real_values**-0.5 for own in misfits]
+        self.transform = np.concatenate(parts)
         self.power = _power(self.transform)  # its expectation is the level
 
     def place(self, alpha: complex) -> float:
@@ -2505,7 +2499,7 @@ class _Periodogram:
 
     def half_width(self, rate: float) -> float:
         """That of a term's line, in bins."""
-        return abs(rate) / self.grid.spacing + _TINY
+        return abs(rate) / self.grid.spacing + _LEAST_LINE_WIDTH
 
     @functools.cached_property
     def untouched(self) -> _Integers:
@@ -2528,7 +2522,7 @@ class _Periodogram:
     def background(self) -> _Floats:
         """A running median of the power in the untouched bins, which a narrow line does not lift."""
         power = self.power[self.untouched]
-        return scipy.ndimage.median_filter(power, min(_LOCAL_BINS, len(power)))
+        return scipy.ndimage.median_filter(power, min(_NEARBY_PEAKS, len(power)))
 
     def line_shape(self, alpha: complex) -> _Floats:
         """The share of a term's energy in each bin: a Lorentzian, with its mirror image for real data."""
@@ -2926,26 +2920,23 @@ class _Spectrum(NamedTuple):
 def _plotted_spectrum(noise: _Noise) -> _Spectrum:
     """What `DMD.plot` shows of the noise."""
     periodogram = noise.periodogram
-    grid = periodogram.grid
     width = math.ceil(len(periodogram.power) / _KEPT_POINTS)
-    starts = np.arange(0, len(periodogram.power) - width + 1, width)
-    whole_bands = periodogram.power[: starts[-1] + width]
-    power = np.add.reduceat(whole_bands, starts) / width
-    places = starts + (width - 1) / 2
+    count = len(periodogram.power) // width
+    power = periodogram.power[: count * width].reshape(count, width).dot(np.full(width, 1 / width))
+    places = np.arange((width - 1) / 2, count * width, width)
 
     if noise.is_coloured:
         median_over_mean = (1 - 1 / (9 * noise.independent_channels)) ** 3  # of a chi-squared variable
         smoothed = _moving_average(periodogram.background, width) / median_over_mean
         level = np.interp(places, periodogram.untouched, smoothed)
     else:
-        level = np.full_like(power, power.mean() / noise.retained)
+        level = np.full(count, power.sum() / count / noise.retained)
 
-    terms = noise.terms
     one_cycle = math.tau * noise.problem.span
-    frequencies = (places + grid.first) * (grid.spacing / one_cycle)
-    lines = terms.alpha.imag / one_cycle
-    gains = noise.fit.worths / [term.width for term in terms]
-    return _Spectrum(frequencies, power, level, abs(lines) if terms.paired else lines, gains)
+    frequencies = (places + periodogram.grid.first) * (periodogram.grid.spacing / one_cycle)
+    lines = noise.terms.alpha.imag / one_cycle
+    gains = noise.fit.worths / [term.width for term in noise.terms]
+    return _Spectrum(frequencies, power, level, abs(lines) if noise.problem.paired else lines, gains)
 
 
 # Standard errors --------------------------------------------------------------------------------------------
@@ -3013,7 +3004,7 @@ def _amplitude_errors(
         slopes[range(len(norms)), 2 * layout.blocks[:, 0]] -= lead * norms
     indirect = (slopes @ covariance * slopes).sum(axis=-1)
     squares = (direct + abs(indirect)) / norms
-    return np.where(squares < _SAFE_RANGE[1], np.sqrt(squares), np.inf)
+    return np.where(squares < 1 / _TINY, np.sqrt(squares), np.inf)
 
 
 def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
@@ -3132,10 +3123,10 @@ def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Fl
 
 def _lowest_aliases(fit: _Fit) -> _Fit:
     """The fit at those frequencies, if the data allow it."""
+    if all(abs(fit.terms[j].alpha.imag) <= fit.problem.nyquist for j in fit.terms.free):
+        return fit
     alpha = fit.terms.alpha
     omega = _lowest_frequencies(fit.problem, fit.terms, alpha.imag)
-    if np.array_equal(omega, alpha.imag):
-        return fit
     trial = fit.problem.fit(fit.terms.with_alpha(alpha.real + 1j * omega), *_REFINED)
     allowed = (1 + _REFINED[0]) * fit.cost + fit.floor
     return trial if trial.cost <= allowed else fit
@@ -3302,7 +3293,7 @@ def _scan_pairs(fit: _Fit, count: int, is_white: bool = False) -> list[_Candidat
     tables = []
     for rate, omega, on_grid in _strips(fit):
         places, gains = _peaks(omega, on_grid)
-        window = min(_LOCAL_BINS, len(gains))
+        window = min(_NEARBY_PEAKS, len(gains))
         background = np.median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
         rates = np.full(len(gains), rate)
         tables.append([rates, places, gains, gains / (background + _TINY)])
@@ -3555,7 +3546,6 @@ def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
 _SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
 _MOVE_BUDGET = 8, 160  # the fewest and the most moves
 _PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget over this
-_SCAN_WORK = 10  # multiplications for each frequency and row of a scan, in steps of a descent
 _STAND_IN_RANK = 32  # the channels or components of a stand-in for many, unless the rank asks for more
 _HEAD_SHARE = 8  # a head is this many times shorter than its record
 _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd each other
@@ -3601,7 +3591,8 @@ def _budget(problem: _Problem, rows: int) -> int:
     for run in problem.runs:
         channels, samples = run.H.shape
         descent = samples * rows * (channels + rows * len(run.roots))
-        scan = _SCAN_WORK * (channels + rows) * max(samples, high - low)
+        points = max(samples, high - low)
+        scan = (channels + rows) * points * math.log2(points)
         work = max(work, descent + scan)
     fewest, most = _MOVE_BUDGET
     return int(min(max(_SEARCH_WORK / work, fewest), most))
@@ -3775,8 +3766,7 @@ _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does
 _NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
 _CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
 _DECISIVE_CUT = 4  # of the cost: what halves the misfit counts, whatever the noise
-_FEW_CHANNELS = 3  # independent ones, in which a few terms may whiten red noise by chance
-_LEAST_CUTS = 5  # that are asked there
+_LEAST_CUTS = 7  # less the independent channels, in few of which some terms may whiten red noise by chance
 _LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
 _LINES_TRIED = 5  # at each step in coloured noise: one by one, and together in case they hide each other
 _FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without a term would be a tenth worse
@@ -3845,7 +3835,7 @@ class _Model(_Noise):
     @property
     def is_at_cap(self) -> bool:
         """Whether only clear peaks may still be added."""
-        return self.terms.rank >= _MAX_RANK + self.problem.fixed.rank
+        return self.terms.rank >= _MAX_RANK + len(self.problem.options.fixed)
 
     def room(self, limit: int) -> int:
         """The rows that may be added below some rank."""
@@ -3904,9 +3894,8 @@ def _is_sufficient(new: _Model, old: _Model) -> bool:
     added = len(new.terms) - len(old.terms)
     if not (new.is_whitened and new.retained > _LEAST_FREEDOM):
         return new.fit.is_within(_PRECISE) and old.cost * _DECISIVE_CUT ** -max(added, 1) > new.cost
-    cuts = min(added, new.flexible)
-    if new.independent_channels <= _FEW_CHANNELS:
-        cuts += max(_LEAST_CUTS - added, 0)
+    missing = max(_LEAST_CUTS - new.independent_channels - added, 0)
+    cuts = min(added, new.flexible) + missing
     return old.cost > _CUT_PER_TERM**cuts * new.cost and not new.has_peak(new.false_alarm)
 
 
@@ -4183,7 +4172,7 @@ def _side_bands(model: _Model) -> list[int]:
 
 def _with_stable_lines(fit: _Fit) -> _Fit:
     """The fit in which the side bands that grew must decay, as they would take over a forecast."""
-    may_decay = fit.problem.growth[0] <= 0 and fit.cost > _HAMPERED  # an exact fit is left as it is
+    may_decay = fit.problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _LASTING_GROWTH / 2).any()):
         return fit
     model = _Model(fit.problem.minimum(fit))
@@ -4264,7 +4253,7 @@ class _Diagnosis(_Noise):
         terms = self.terms
         if self.is_assumed or not terms or self.freedom <= 0:
             return np.full(len(terms), self.variance)
-        modes = np.vstack([misfit.modes for misfit in self.misfits])
+        modes = np.concatenate([misfit.modes for misfit in self.misfits])
         energies = _power(modes) + _TINY
         if self.is_coloured:
             pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
@@ -4547,7 +4536,7 @@ def _descend_each(
         for k, value in enumerate(point.x):
             x[k] = value
         costs[p] = point.cost
-        converged[p] = ending < _STALLED or point.cost < _HAMPERED
+        converged[p] = ending < _STALLED or point.cost < _EPS
         projection = point.projections[0]
         _copy(projection[0], B[p])
         _copy(projection[1], T[p])
@@ -5143,7 +5132,6 @@ def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
 
 _NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and complex numbers
 _NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
-_NETCDF_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295, "i8": 2 - 2**63}
 _LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
 _MOST_FLAGS = 8  # different numbers by which a file marks land, cloud and the like
 _STALE_SHARE = 0.125  # of the values: if more break a valid range and are no flags, the range is stale
@@ -5236,10 +5224,11 @@ def _implied_fill(variable: Any, dtype: np.dtype, is_packed: bool) -> list[Any]:
     is_netcdf = hasattr(variable, "set_auto_scale") or hasattr(variable, "maskandscale")
     if is_packed and dtype.kind == "f":  # if it is not rescaled, _clean_block knows it in any array
         return [_NETCDF_FILL]
-    code = dtype.str[1:]
     encoding = getattr(variable, "encoding", ())
-    if code in _NETCDF_INTEGER_FILLS and (is_netcdf or "source" in encoding or "scale_factor" in encoding):
-        return [_NETCDF_INTEGER_FILLS[code]]
+    is_netcdf |= "source" in encoding or "scale_factor" in encoding
+    if is_netcdf and dtype.kind in "iu" and dtype.itemsize > 1:  # netCDF's defaults lie at the ends
+        ends = np.iinfo(dtype)
+        return [ends.min + 1 + (ends.bits == 64) if ends.min else ends.max]
 
     fill = getattr(variable, "fillvalue", getattr(variable, "fill_value", None))  # of h5py, and of Zarr
     if not isinstance(fill, numbers.Real):
@@ -7867,7 +7856,7 @@ def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) ->
 def _report(data: _Data, estimate: _Estimate) -> DMD:
     """The result of a fit: its terms sorted and in the user's units, and its residual."""
     squares = _power(estimate.modes)
-    lengths = np.sqrt(squares) * (squares > _SAFE_RANGE[0])
+    lengths = np.sqrt(squares) * (squares > _TINY)
     multipliers = estimate.multipliers
     peaks = lengths * abs(multipliers)
     units = _amplitude_units(data, estimate.eigenvalues, estimate.powers)
