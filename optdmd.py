@@ -1685,6 +1685,12 @@ class _Run:
         rows *= self.profile
         return rows
 
+    def envelope(self, rate: float, window: slice = slice(None)) -> _Floats:
+        """exp(rate t) over its maximum, under those weights, at some of the times."""
+        t = self.t[window]
+        peak = t[-1] if rate > 0 else t[0]
+        return self.time_profile[window] * np.exp(rate * (t - peak))
+
     def orthonormal_rows(self, terms: _Terms) -> tuple[_Floats, _Floats]:
         """Q and L, where Phi = L Q under the weights of an average channel."""
         Q = self.basis(terms)
@@ -1944,6 +1950,10 @@ class _Problem:
         """Whether the bounds leave room for one real eigenvalue at most, in a paired model."""
         slowest, fastest = self.growth
         return self.paired and (self.band[0] > 0 or slowest == fastest)
+
+    @property
+    def longest(self) -> _Run:
+        return max(self.runs, key=lambda run: run.t[-1])
 
     @functools.cached_property
     def scanned_band(self) -> _Range:
@@ -2307,31 +2317,22 @@ _VARIANCE_WINDOW = 17  # samples: enough for a variance, and few enough to follo
 _LEAST_VARIANCE = 1e-2  # of the mean variance; dividing by less would blow up the model's own small errors
 
 
-class _Misfit(NamedTuple):
+@dataclass
+class _Misfit:
     """What a fit leaves of one run."""
 
+    run: _Run
     series: _Array  # channels x times
-    modes: _Complexes  # in these channels, of the highest power of each term
-    t: _Floats  # in the problem's time
-    step: float
-    variance_profile: _Floats | float = 1.0  # the variance at each, over that of the whole problem
+    variance_profile: Any = 1.0  # the variance at each time, over that of the whole problem
 
     @property
     def real_values(self) -> int:
         """How many a channel has."""
-        return len(self.t) * (2 if self.series.dtype == complex else 1)
+        return self.run.H.shape[1]
 
 
-def _misfit_of(run: _Run, terms: _Terms, B: _Floats, series: _Array, along_modes: bool) -> _Misfit:
-    """What some coefficients leave of a run: all of it, or its part in the span of the modes."""
-    modes = terms.coefficients(B)
-    if along_modes and 0 < terms.rank < len(B):
-        basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
-        series = basis @ series
-        modes = basis @ modes
-    modes = modes[:, terms.members.block.searchsorted(terms.layout.last_blocks)]
-
-    return _Misfit(series, modes, run.t, run.clock.step)
+def _misfits_of(fit: _Fit) -> list[_Misfit]:
+    return [_Misfit(run, run.series(P)) for run, P in zip(fit.problem.runs, fit.misfits(), strict=True)]
 
 
 def _independent_channels(parts: list[_Array]) -> float:
@@ -2378,7 +2379,8 @@ def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
 
 def _whitened(rows: _Array, series: _Array) -> _Array:
     """What the sample before does not predict of some rows, if they are red noise like that of a series."""
-    slope = np.vdot(series[:, :-1], series[:, 1:]) / (_squares(series) + _TINY)
+    lagged = np.vdot(series[:, :-1], series[:, 1:])
+    slope = lagged / (_squares(series) + _TINY)
     white = rows.copy()
     white[:, 1:] -= slope * rows[:, :-1]
     white[:, 0] *= math.sqrt(1 - abs(slope) ** 2)
@@ -2455,16 +2457,16 @@ def _cycles(alpha: complex) -> float:
     return (abs(alpha.imag) - abs(alpha.real)) / math.tau
 
 
-def _independent_grid(problem: _Problem, misfit: _Misfit, terms: _Terms) -> _Grid:
+def _independent_grid(problem: _Problem, terms: _Terms) -> _Grid:
     """Frequencies just far enough apart for the noise at each to be independent, up to those of the terms."""
-    m = len(misfit.t)
+    clock = problem.longest.clock
+    m = len(clock.t)
     natural = max(run.natural_band() for run in problem.runs)
-    if misfit.step:
-        spacing = math.tau / (m * misfit.step)
+    if clock.step:
+        spacing = math.tau / (m * clock.step)
         top = max(m // 2, int(natural / spacing))  # another run may have a shorter step
     else:
-        gaps = np.diff(misfit.t)
-        gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
+        gaps = np.diff(np.unique(clock.t))
         covered = np.minimum(gaps, _LONG_GAP * np.median(gaps)).sum()
         spacing = math.tau / covered
 
@@ -2480,13 +2482,15 @@ class _Periodogram:
     A *place* is a position on its grid, in bins from the first.
     """
 
-    def __init__(self, problem: _Problem, terms: _Terms, misfits: list[_Misfit]) -> None:
+    def __init__(self, problem: _Problem, terms: _Terms, misfits: Sequence[_Misfit]) -> None:
         self.terms = terms
         self.nyquist = problem.nyquist
-        longest = max(misfits, key=lambda misfit: misfit.t[-1] - misfit.t[0])
-        self.grid = _independent_grid(problem, longest, terms)
+        self.grid = _independent_grid(problem, terms)
 
-        parts = [_fourier(own.series, own.t, own.step, self.grid) * own.real_values**-0.5 for own in misfits]
+        parts = []
+        for misfit in misfits:
+            part = _fourier(misfit.series, misfit.run.t, misfit.run.clock.step, self.grid)
+            parts.append(part * misfit.real_values**-0.5)
         self.transform = np.concatenate(parts)
         self.power = _power(self.transform)  # its expectation is the level
 
@@ -2614,9 +2618,8 @@ _KEPT_POINTS = 500  # of a smooth curve that a result stores
 class _Noise:
     """The noise in a problem, as the misfit of a fit shows it."""
 
-    along_modes = False  # whether only the part in the span of the modes is looked at
-
-    def __init__(self, fit: _Fit) -> None:
+    def __init__(self, fit: _Fit, misfits: Sequence[_Misfit] = (), dropped: float = 0.0) -> None:
+        """`misfits` may be a part of the fit's, and `dropped` is energy that its cost leaves out."""
         self.fit = fit
         self.problem = problem = fit.problem
         self.terms = fit.terms
@@ -2625,17 +2628,11 @@ class _Noise:
         self.values = sum(run.values for run in problem.runs)
         self.channels = sum(run.channels for run in problem.runs)
         self.retained = max(self.freedom / self.values, _EPS)  # the share of the noise that is not fitted
-        measured = (
-            (fit.cost + problem.dropped * self.along_modes) / self.freedom if self.freedom > 0 else math.inf
-        )
+        measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
         self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
 
-        self.misfits: list[_Misfit] = []
-        self.channel_variances: list[float] = []
-        for (run, B), P in zip(fit.parts, fit.misfits(), strict=True):
-            self.channel_variances += (_power(P.T) / P.shape[1]).tolist()
-            self.misfits.append(_misfit_of(run, fit.terms, B, run.series(P), self.along_modes))
-        self.snapshots = sum(len(misfit.t) for misfit in self.misfits) / len(self.misfits)
+        self.misfits = misfits or _misfits_of(fit)
+        self.snapshots = sum(len(run.t) for run in problem.runs) / len(problem.runs)
         independent = _independent_channels([misfit.series for misfit in self.misfits])
         self.independent_channels = min(independent, self.channels)
 
@@ -2657,17 +2654,17 @@ class _Noise:
         pooled = np.concatenate(powers)
         self.is_steady = not _has_excess_power(pooled, sum(freedoms), self.retained)
 
-        for k, (misfit, power, freedom) in enumerate(zip(self.misfits, powers, freedoms, strict=True)):
+        for misfit, power, freedom in zip(self.misfits, powers, freedoms, strict=True):
             if not self.is_steady:
                 variance = _moving_average(power, _VARIANCE_WINDOW) / pooled.mean()
                 bounded = np.maximum(variance, _LEAST_VARIANCE)
                 freedom *= max(np.mean(variance / bounded), 1 / len(power))  # quieter snapshots tell nothing
-                misfit = self.misfits[k] = misfit._replace(variance_profile=bounded)
+                misfit.variance_profile = bounded
             self.is_coloured |= _has_excess_power(self._power_in_order(misfit), freedom, self.retained)
 
     def _power_in_order(self, misfit: _Misfit) -> _Floats:
         """The spectrum of a run at steady variance and as if evenly sampled: flat for any white noise."""
-        if misfit.step and self.is_steady and len(self.misfits) == 1:
+        if misfit.run.clock.step and self.is_steady and len(self.misfits) == 1:
             return self.periodogram.power
         steady = misfit.series / np.sqrt(misfit.variance_profile)
         if self.problem.paired:
@@ -2711,10 +2708,8 @@ class _Noise:
     def local_variance(self, rate: float) -> tuple[float, float]:
         """The mean variance under a term's envelope, and the number of samples that it is known from."""
         energy = total = square = 0.0
-        for run, misfit in zip(self.problem.runs, self.misfits, strict=True):
-            peak = misfit.t[-1] if rate > 0 else misfit.t[0]
-            roots = run.time_profile / run.profile.max()
-            envelope = roots * np.exp(rate * (misfit.t - peak))
+        for misfit in self.misfits:
+            envelope = misfit.run.envelope(rate) / misfit.run.profile.max()
             met = envelope**2 * misfit.variance_profile
             energy += _squares(envelope)
             total += met.sum()
@@ -2763,8 +2758,8 @@ class _Noise:
 
         A term that grows must do without the last snapshot, which may be an outlier.
         """
-        t = self.misfits[0].t
-        last_step = t[-1] - t[max(len(t) - 2, 0)]
+        t = self.problem.runs[0].t
+        last_step = t[-1] - t[-2]
         growth = max(term.alpha.real, 0)
         gain *= math.exp(-2 * growth * last_step)
         return self.chance(term.alpha, gain, term.width, term.width) * self.trials(term.width)
@@ -3177,9 +3172,7 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
     """
     t = run.t[window]
     step = run.clock.step
-    peak = t[-1] if rate > 0 else t[0]
-    profile = run.time_profile
-    envelope = profile[window] * np.exp(rate * (t - peak))
+    envelope = run.envelope(rate, window)
     is_real = run.is_real
     needs_squares = is_real and Q is not None
 
@@ -3219,7 +3212,7 @@ def _is_small(fit: _Fit) -> bool:
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
     """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
-    clock = max(problem.runs, key=lambda run: run.t[-1]).clock
+    clock = problem.longest.clock
     period = points * length
     if clock.step:  # a whole number of steps lets one FFT serve
         period = clock.step * _fast_length(period / clock.step + points)
@@ -4214,38 +4207,50 @@ _RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is 
 _SMOOTH_LINE = 0.02  # of its energy, that a smooth envelope and phase leave; true lines beat, and leave more
 
 
-def _roughness(noise: _Noise, chain: list[int]) -> tuple[float, float]:
+def _roughness(run: _Run, alpha: _Complexes, modes: _Array) -> tuple[float, float]:
     """What one mode times exp(polynomial in t) leaves of the sum of some waves, and the energy of that sum.
 
     The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
     """
-    misfit = noise.misfits[0]
-    terms = noise.terms
-    alpha = _folded(noise.problem, terms.alpha[chain])
-    modes = misfit.modes[:, chain]
-    modes = np.where(alpha == terms.alpha[chain], modes, modes.conj())
-    peaks = misfit.t[-1] * alpha.real.clip(0)
-    baseband = np.exp(np.outer(alpha - 1j * alpha.imag.mean(), misfit.t) - peaks[:, None])
-    Z = _triangle(modes) @ baseband
-    profile = noise.problem.runs[0].time_profile
+    if run.is_real:  # take each at its positive frequency, which holds half of its energy
+        is_negative = alpha.imag < 0
+        modes = math.sqrt(2) * np.where(is_negative, modes.conj(), modes)
+        alpha = np.where(is_negative, alpha.conj(), alpha)
+    baseband = _exponential_rows(alpha - 1j * alpha.imag.mean(), run.clock)
+    Z = _triangle(modes) @ _complex_rows(baseband)
+    profile = run.time_profile
 
     _, s, Vh = _truncated_svd(Z, 1, rough=True)
     z = s[0] * Vh[0]
-    logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
-    powers = np.vander(misfit.t, 2 * min(len(chain), 3) - 1)
+    phase = np.unwrap(np.angle(z))
+    logarithm = np.log(abs(z) + _TINY) + 1j * phase
+    powers = np.vander(run.t, 2 * min(len(alpha), 3) - 1)
     weights = abs(z) * profile
-    smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
+    polynomial = _solve(powers * weights[:, None], logarithm * weights)
+    rough = z - np.exp(powers @ polynomial)
 
-    parts = 1 + terms.paired  # a real wave has twice the energy of its positive frequency
     energy = _squares(Z * profile)
-    left = energy - _squares(z * profile) + _squares((z - smooth) * profile)
-    return parts * left, parts * energy
+    return energy - _squares(z * profile) + _squares(rough * profile), energy
 
 
 class _Diagnosis(_Noise):
     """The noise along the modes of a fit, which is all that moves it, and what may mislead in the fit."""
 
-    along_modes = True
+    def __init__(self, fit: _Fit) -> None:
+        terms = fit.terms
+        highest = terms.members.block.searchsorted(terms.layout.last_blocks)
+        misfits = _misfits_of(fit)
+        self.modes = []  # for each run, of the highest power of each term, in the channels of its misfit
+        self.channel_variances: list[float] = []
+        for (_, B), misfit in zip(fit.parts, misfits, strict=True):
+            self.channel_variances += (_power(misfit.series.T) / misfit.real_values).tolist()
+            modes = terms.coefficients(B)
+            if 0 < terms.rank < len(B):
+                basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
+                misfit.series = basis @ misfit.series
+                modes = basis @ modes
+            self.modes.append(modes.take(highest, 1))
+        super().__init__(fit, misfits, fit.problem.dropped)
 
     @functools.cached_property
     def variances(self) -> _Floats:
@@ -4253,7 +4258,7 @@ class _Diagnosis(_Noise):
         terms = self.terms
         if self.is_assumed or not terms or self.freedom <= 0:
             return np.full(len(terms), self.variance)
-        modes = np.concatenate([misfit.modes for misfit in self.misfits])
+        modes = np.concatenate(self.modes)
         energies = _power(modes) + _TINY
         if self.is_coloured:
             pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
@@ -4261,9 +4266,9 @@ class _Diagnosis(_Noise):
 
         variances = np.zeros(len(terms))
         samples = 0.0
-        for misfit in self.misfits:
+        for misfit, own_modes in zip(self.misfits, self.modes, strict=True):
             own_samples = misfit.real_values * self.retained
-            along = _product(misfit.series.T, misfit.modes.conj())
+            along = _product(misfit.series.T, own_modes.conj())
             variances += _power(along) / energies / own_samples
             samples += own_samples
         if not self.is_steady:
@@ -4324,7 +4329,7 @@ class _Diagnosis(_Noise):
         """
         for chain in [] if self.is_exact else _chains(self.fit):
             chain.sort(key=self.fit.energies.item, reverse=True)
-            left, energy = _roughness(self, chain)
+            left, energy = _roughness(self.problem.runs[0], self.terms.alpha[chain], self.modes[0][:, chain])
             is_suspect = len(chain) > 2 or _are_collinear(self.fit, chain)
             if left < _SMOOTH_LINE * energy and (
                 is_suspect or not self.is_significant(self.terms[chain[0]], left)
@@ -4683,7 +4688,7 @@ class _Batch:
                 length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
                 window = _window(run.t, rate, length)
                 t = run.t[window]
-                envelope = np.exp(rate * t - max(rate, 0))
+                envelope = run.envelope(rate, window)
                 energies = squares[:, window] @ envelope[:, None] ** 2 + _TINY
                 for grid in _scan_grids(problem, problem.scanned_band, length, _POINTS_PER_BIN // 2):
                     sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
