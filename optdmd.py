@@ -1502,6 +1502,10 @@ class _Terms(list[_Term]):
         """The rows that a model of this kind has at a given rank."""
         return rank if self.paired else 2 * rank
 
+    def room(self, rank: int) -> int:
+        """The rows that may be added up to some rank."""
+        return self.rows_for(rank) - self.rows
+
     @property
     def waves(self) -> list[int]:
         """The places of the free terms that have a frequency."""
@@ -1939,6 +1943,7 @@ class _Problem:
     options: _Options
     progress: bool = False
     known_variance: float = 0.0  # of an entry of H, if the loss tells it
+    limit: int = sys.maxsize  # of a rank that is chosen
     dropped: float = 0.0  # the energy that a projection of the data has left out
     in_deviance: bool = False  # the runs hold counts, and the cost is their deviance
 
@@ -3434,17 +3439,10 @@ def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
     return fit
 
 
-class _Stack(NamedTuple):
-    """Runs of evenly spaced snapshots, one to a column."""
+def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[_Array, int, float]]:
+    """Matrices with a run of evenly spaced snapshots in each column; the rows of a snapshot; and the step.
 
-    matrix: _Array
-    block: int  # the rows of one snapshot
-    step: float
-
-
-def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack]:
-    """Stacks of about so many entries at most, from the largest record.
-
+    They come from the largest record, and have about so many entries at most.
     Runs of two snapshots give total least squares. Few channels and standing waves need longer ones.
     A fixed mean is taken out of each row.
     """
@@ -3485,7 +3483,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[_Stack
         if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
             if has_mean:
                 matrix -= matrix.mean(axis=1, keepdims=True)
-            yield _Stack(matrix, len(X), step)
+            yield matrix, len(X), step
 
 
 def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
@@ -3830,10 +3828,6 @@ class _Model(_Noise):
         """Whether only clear peaks may still be added."""
         return self.terms.rank >= _MAX_RANK + len(self.problem.options.fixed)
 
-    def room(self, limit: int) -> int:
-        """The rows that may be added below some rank."""
-        return self.terms.rows_for(limit) - self.terms.rows
-
     def moved_to(self, fit: _Fit) -> "_Model":
         """The model of another fit, whose repeated eigenvalues are merged if the options ask for that."""
         if fit is self.fit:
@@ -3865,15 +3859,15 @@ class _Model(_Noise):
         )
 
 
-def _evident_rank(problem: _Problem, limit: int) -> int:
+def _evident_rank(problem: _Problem) -> int:
     """The rank at which the singular values of a delay stack fall steeply; 0 if there is none."""
     stacks = list(_delay_stacks(problem, _STAND_IN_RANK, _EVIDENT_ENTRIES))
     if not stacks:
         return 0
-    s = np.linalg.svd(stacks[-1].matrix, compute_uv=False)
+    s = np.linalg.svd(stacks[-1][0], compute_uv=False)
     mean = 0 in problem.fixed.alpha
     reliable = len(s) - 1 - len(s) // 4  # the last ones fall steeply in noise too
-    highest = min(limit - mean, _MAX_RANK, reliable)
+    highest = min(problem.limit - mean, _MAX_RANK, reliable)
 
     is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
     is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
@@ -3897,11 +3891,11 @@ def _is_preferred(new: _Model, old: _Model) -> bool:
     return new.is_exact or _is_sufficient(new, old) or _log_likelihood_ratio(new, old) > 0
 
 
-def _first_model(problem: _Problem, limit: int, start: _Terms | None) -> _Model:
+def _first_model(problem: _Problem, start: _Terms | None) -> _Model:
     """Where a path begins: at some terms or the evident ones, if they are preferred to the fixed ones."""
     empty = _Model(problem.fit(problem.fixed))
     _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
-    if start is None and (rank := _evident_rank(problem, limit)) > problem.fixed.rank:
+    if start is None and (rank := _evident_rank(problem)) > problem.fixed.rank:
         start = _search(problem, rank, thorough=False).terms
     if start is None or not start.free:
         return empty
@@ -3915,7 +3909,7 @@ def _path_length(problem: _Problem) -> int:
     return min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
 
 
-def _path(model: _Model, limit: int) -> Iterator[_Model]:
+def _path(model: _Model) -> Iterator[_Model]:
     """Ever larger fits, whatever the noise.
 
     While the misfit is coloured, a third more terms join at each step, until their shrinking gains could no
@@ -3925,9 +3919,9 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
     cap = _path_length(problem)
     failures = 0
     last_gain = _TINY  # for each row
-    while failures < _PATH_FAILURES and model.terms.rank < min(cap, limit) and not model.is_complete:
+    while failures < _PATH_FAILURES and model.terms.rank < min(cap, problem.limit) and not model.is_complete:
         old = model.fit
-        room = model.room(limit)
+        room = model.terms.room(model.problem.limit)
         if old.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
             room = min(room, 2)
         best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
@@ -3943,7 +3937,7 @@ def _path(model: _Model, limit: int) -> Iterator[_Model]:
         gain = max(old.cost - model.cost, _TINY) / rows
         if model.is_coloured:
             shrinking = min(gain / last_gain, 1) ** (1 / rows)
-            to_come = shrinking ** np.arange(model.room(cap))
+            to_come = shrinking ** np.arange(model.terms.room(cap))
             is_hopeful = gain * to_come.sum() > model.cost
         else:
             is_hopeful = model.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
@@ -4014,7 +4008,7 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
             return model
 
 
-def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool) -> _Model | None:
+def _larger_model(model: _Model, allowed: float, was_coloured: bool) -> _Model | None:
     """A model with more terms that would not be dropped, if there is one.
 
     Clear peaks are always tried. Fainter ones are not at the cap, nor in the smooth errors of a simulation.
@@ -4022,7 +4016,7 @@ def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool)
     unless it has a new line and its misfit is still coloured.
     """
     old = model.fit
-    room = model.room(limit)
+    room = model.terms.room(model.problem.limit)
     if room <= 0 or model.is_complete:
         return None
     choices = [_peaks_to_add(model.problem, model.peaks, 0, room)]
@@ -4044,7 +4038,7 @@ def _larger_model(model: _Model, limit: int, allowed: float, was_coloured: bool)
     return None
 
 
-def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
+def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     """The preferred fit on a path, once it is settled; or the path's end, if that is a sufficient decrease.
 
     If the preference has kept rising towards the cap, the data are no short sum of exponentials. The test of
@@ -4055,13 +4049,13 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
     def in_full(model: _Model) -> _Model:
         return model if main is problem else _Model(_refine(problem, model.terms))
 
-    best = last = _first_model(main, limit, start)
+    best = last = _first_model(main, start)
     model = in_full(best)
     was_coloured = model.is_coloured
     path = [best.fit]
     slack = 0
     if not model.is_whitened:  # in white noise, no terms hide each other
-        for last in _path(best, limit):
+        for last in _path(best):
             path.append(last.fit)
             if _is_preferred(last, best):
                 best = last
@@ -4071,7 +4065,7 @@ def _choose_terms(problem: _Problem, limit: int, start: _Terms | None) -> _Fit:
 
     allowed = slack * model.cost
     model = _prune(model, allowed)
-    while larger := _larger_model(model, limit, allowed, was_coloured):
+    while larger := _larger_model(model, allowed, was_coloured):
         model = larger
     is_beyond = last.is_whitened and last.terms.rank > model.terms.rank
     if is_beyond and _is_sufficient(last, _Model(main.fit(model.terms))):
@@ -4178,14 +4172,14 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
     return model.fit
 
 
-def _fewest_terms(problem: _Problem, limit: int, is_accurate: Callable[[_Fit], bool]) -> _Fit:
+def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fit:
     """The fit of lowest rank that is accurate enough or, if none is, the best one found."""
     fit = problem.fit(problem.fixed)
     while not is_accurate(fit):
         _show_progress(problem.progress, "adding terms", fit.terms.rank)
-        room = fit.terms.rows_for(limit) - fit.terms.rows
+        room = fit.terms.room(min(problem.limit, _MAX_RANK))
         found = _scan(fit, room)
-        if fit.terms.rank >= limit or fit.cost <= fit.floor or not found:
+        if room <= 0 or fit.cost <= fit.floor or not found:
             return fit
         fit = _refine(problem, fit.terms.exchanged(add=[found[0].term]))
 
@@ -4384,12 +4378,7 @@ _SAME_COST = 0.05  # by which bridged holes may change the cost, without another
 _SEARCH_ROUNDS = 2  # under new weights, while the rank changes; beyond them it only wanders
 
 
-def _find_terms(problem: _Problem, rank: int | None, limit: int, start: _Terms | None = None) -> _Fit:
-    """A fit near the best one under the problem's own weights, of the rank given or of one that is chosen."""
-    return _search(problem, rank, start) if rank else _choose_terms(problem, limit, start)
-
-
-def _under_likelier_errors(plain: _Fit, limit: int) -> _Fit:
+def _under_likelier_errors(plain: _Fit) -> _Fit:
     """The fit, or one for errors in proportion to the data if those are likelier at the smaller rank.
 
     A record too short to follow its variance may have such errors if it has one sign and spans a decade.
@@ -4405,7 +4394,7 @@ def _under_likelier_errors(plain: _Fit, limit: int) -> _Fit:
         return plain
     roots = np.exp(np.log(sizes).mean()) / sizes  # of geometric mean 1, so that costs compare as likelihoods
     weighted = run.reweighted(roots)
-    relative = _choose_terms(problem.with_runs([weighted]), limit, None)
+    relative = _choose_terms(problem.with_runs([weighted]), None)
 
     if relative.cost > _POOR_FIT:
         return plain
@@ -4430,32 +4419,33 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
     return _weighted(problem, models, "search", is_expensive)
 
 
-def _searched(problem: _Problem, rank: int | None, limit: int) -> _Fit:
+def _searched(problem: _Problem, rank: int | None) -> _Fit:
     """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
+    find: Callable[..., _Fit] = functools.partial(_search, rank=rank) if rank else _choose_terms
     size = rank or _TYPICAL_RANK
     working = _searchable(problem, size)
-    found = _find_terms(working, rank, limit)
+    found = find(working, start=None)
     tol = _RELAXED[0] / _WEIGHT_TOLERANCE
     for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
         fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
         if not _rules_of(problem.options) and math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST):
             break
-        found = _find_terms(fit.problem, rank, limit, fit.terms)
+        found = find(fit.problem, start=fit.terms)
         if found.terms.rank == fit.terms.rank:
             break
     return found
 
 
-def _of_chosen_rank(problem: _Problem, limit: int) -> _Fit:
+def _of_chosen_rank(problem: _Problem) -> _Fit:
     """A start for the last descent, where no rank is given."""
-    held = problem if limit == problem.fixed.rank else _holding_mean(problem)
-    found = _searched(held, None, limit)
-    if held is not problem and limit <= problem.fixed.rank + _SHORT_PATH:  # the mean may have left no room
-        unheld = _searched(problem, None, limit)
+    held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
+    found = _searched(held, None)
+    if held is not problem and problem.limit <= problem.fixed.rank + _SHORT_PATH:
+        unheld = _searched(problem, None)  # the mean may have left no room
         if _DECISIVE_CUT * unheld.cost < found.cost:
             held, found = problem, unheld
 
-    fit = _for_errors(held, _under_likelier_errors(found, limit))
+    fit = _for_errors(held, _under_likelier_errors(found))
     if held is not problem:
         fit = _with_mean_tested(_Model(_refine(fit.problem, fit)))
     return replace(_with_stable_lines(_refine(fit.problem, fit)), choice=found.choice)
@@ -8701,6 +8691,25 @@ def _run_of(data: _Data, values: _Array, paired: bool, scales: _Floats | float =
     return _Run(H, roots, data.clock, data.channels, data.source.precision, data.source.norm, scales)
 
 
+def _rank_limit(runs: list[_Run], rank: int, fixed: int) -> int:
+    """The largest rank that leaves the misfit a degree of freedom. `rank` may use that up, but no more."""
+    times = min(run.clock.distinct for run in runs)
+    channels = sum(run.channels for run in runs)
+    values = fixed  # which take no unknown
+    for run in runs:
+        seen = run.values // (2 - run.is_real)
+        values += min(seen, run.clock.distinct * run.channels)
+
+    determined = min(values // (channels + 1), times)
+    if rank > determined:
+        raise ValueError(
+            f"rank {rank} is more than {times} distinct times in {channels} channel(s) can determine; "
+            f"use a rank of at most {determined}, or more snapshots"
+        )
+    spare = min((values - 1) // (channels + 1), times - 1, _MAX_CLEAR_RANK)
+    return max(spare, fixed, 1)
+
+
 def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Problem:
     """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
     largest = max(data.source.norm for data in records)
@@ -8721,6 +8730,8 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
         runs.append(run.scaled(share))
         dropped += lost * share**2
     problem = _problem_of(runs, options, records[0].source.progress)
+    fixed = len(options.fixed)
+    problem.limit = _rank_limit(runs, rank or max(fixed, 1), fixed)
     problem.dropped = dropped
     return problem.with_runs(runs)
 
@@ -8730,34 +8741,6 @@ def _unweighted(data: _Data, run: _Run) -> _Run:
     if isinstance(run.scales, np.ndarray):
         return replace(run, H=run.H / run.scales, scales=1.0)
     return run if data.scales is None else _run_of(data, data.factor, run.is_real)
-
-
-def _check_determined(rank: int, fixed: int, times: int, channels: int, values: int) -> None:
-    """Refuse a rank that has more unknowns than there are values."""
-    determined = min((values + fixed) // (channels + 1), times)
-    if rank > determined:
-        raise ValueError(
-            f"rank {rank} is more than {times} distinct times in {channels} channel(s) can determine; "
-            f"use a rank of at most {determined}, or more snapshots"
-        )
-
-
-def _rank_limit(records: list[_Data], rank: int, fixed: int) -> int:
-    """The largest rank that leaves the misfit a degree of freedom. `rank` may use that up, but no more."""
-    fewest_times = sys.maxsize
-    channels = values = 0
-    for data in records:
-        times = data.clock.distinct
-        count = times * data.channels
-        if len(data.roots) > 1:
-            count = min(count, int(np.count_nonzero(data.roots)))
-        fewest_times = min(fewest_times, times)
-        channels += data.channels
-        values += count
-
-    _check_determined(rank, fixed, fewest_times, channels, values)
-    spare = min((values + fixed - 1) // (channels + 1), fewest_times - 1, _MAX_CLEAR_RANK)
-    return max(spare, fixed, 1)
 
 
 def _channel_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats) -> _Floats:
@@ -8779,13 +8762,14 @@ def _is_accurate(data: _Data, fit: _Fit) -> bool:
 
 def _start(records: list[_Data], problem: _Problem, rank: int | None, init: _Complexes | None) -> _Fit:
     """A start for the last descent."""
-    fixed = len(problem.options.fixed)
-    limit = _rank_limit(records, rank or max(fixed, 1), fixed)
     if init is not None:
-        return _searchable(problem, cast(int, rank)).fit(_initial_terms(problem, init))
+        terms = _initial_terms(problem, init)
+        return _searchable(problem, terms.rank).fit(terms)
     if problem.options.accuracy is not None:
-        return _fewest_terms(problem, min(limit, _MAX_RANK), functools.partial(_is_accurate, records[0]))
-    return _searched(problem, rank, limit) if rank else _of_chosen_rank(problem, limit)
+        return _fewest_terms(problem, functools.partial(_is_accurate, records[0]))
+    if rank:
+        return _searched(problem, rank)
+    return _of_chosen_rank(problem)
 
 
 # From a solution to a result --------------------------------------------------------------------------------
@@ -9258,7 +9242,7 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     clock = replace(_make_clock(step * band_filter.stride * np.arange(values.shape[1])), t0=data.clock.t0)
     short = _with_values(replace(data, clock=clock), values)
 
-    posed = _pose([short], options)
+    posed = _pose([short], options, rank)
     share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
     error = max(data.source.precision, _LEAKAGE if share < 1 else data.clock.precision)
     posed = replace(posed, runs=[replace(posed.runs[0], precision=error * math.sqrt(share / short.energy))])
@@ -9266,7 +9250,7 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     shift = band_filter.shift
     band = max(low - shift, 0) * steps, (high - shift) * steps
 
-    start = _of_chosen_rank(posed, _rank_limit([short], rank or 1, 0))
+    start = _of_chosen_rank(posed)
     if rank:
         start = _with_lines_inside(start, band, rank)
     solution = _last_fit(posed, start, was_searched=True)
@@ -9718,7 +9702,7 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
     order = np.argsort(record.t, kind="stable")
     ones = np.ones((1, source.m * (1 if options.paired else 2)))
     run = _Run(ones, ones, _record_clock(record, order), 1, source.precision, 1.0)
-    _check_determined(rank, len(options.fixed), run.clock.distinct, 1, run.clock.distinct)
+    _rank_limit([run], rank, len(options.fixed))
     problem = _problem_of([run], options)
     roots = np.ones(1)
     if options.weights is not None:
@@ -9947,7 +9931,6 @@ def fit_modes(
     if not len(values):
         raise ValueError("eigenvalues is empty; give at least one")
     data = _load(record, len(values) + 1)
-    _rank_limit([data], len(values), len(values))
 
     paired = data.source.real and _are_paired(values * data.clock.span, data.clock.nyquist)
     problem = _pose([data], _Options(values, paired, confluent=confluent))
