@@ -1319,13 +1319,10 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
     return step if np.ptp(t - places * step) <= slack else None
 
 
-def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | None = None) -> _Floats:
+def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | int = 0) -> _Floats:
     """The rows Re z and Im z for each z = t^k exp(alpha t), over the largest |exp(alpha t)|."""
-    blocks = np.zeros((len(alpha), 3), np.int64)
-    blocks[:, 0] = range(len(alpha))
-    blocks[:, 1] = 2
-    if powers is not None:
-        blocks[:, 2] = powers
+    blocks = _layout_of(((2, 1),) * len(alpha)).blocks.copy()
+    blocks[:, 2] = powers
     rows = np.empty((2 * len(alpha), len(clock.t)))
     x = np.array(alpha, complex).view(float)
     _fill_basis(x, blocks, clock.t, clock.step, len(rows), rows)
@@ -5091,12 +5088,11 @@ def _as_integer(value: Any) -> int | None:
 def _check_count(name: str, value: Any, least: int = 1) -> int:
     """The value as an integer of at least `least`."""
     count = _as_integer(value)
-    if count is not None and count >= least:
-        return count
-    wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
-    if count is None:
-        raise TypeError(f"{name} must be {wanted}; got {value!r}")
-    raise ValueError(f"{name} must be {wanted}; got {count}")
+    if count is None or count < least:
+        error = TypeError if count is None else ValueError
+        wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
+        raise error(f"{name} must be {wanted}; got {value!r}")
+    return count
 
 
 def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
@@ -7123,11 +7119,10 @@ def _in_order(A: _Array, order: _Integers | None) -> _Array:
 
 def _record_clock(record: _Record, snapshots: _Integers) -> _Clock:
     """The clock of some snapshots of a record, given in time order."""
-    if record.stamps is None:
-        return _make_clock(record.t.take(snapshots, mode="wrap"))  # successors repeat the times
-    stamps = record.stamps.take(snapshots, mode="wrap")
-    clock = _make_clock(_since(stamps, stamps[0], record.labels.time_unit))
-    clock.t0 = _native_time(stamps[0], record.labels)
+    clock = _make_clock(record.t.take(snapshots, mode="wrap"))  # successors repeat the times
+    if record.stamps is not None:
+        first = record.stamps.take(snapshots[0], mode="wrap")
+        clock.t0 = _native_time(first, record.labels)
     return clock
 
 
@@ -7342,7 +7337,7 @@ class DMD:
         elapsed = _elapsed(t, self.t0, self._labels)
         dynamics = self._dynamics(elapsed.ravel())
         _warn_of_overflow(dynamics)
-        return self._lay_out(self._combine(dynamics), single=elapsed.ndim == 0)
+        return self._lay_out(self._combine(dynamics), elapsed)
 
     @_quiet
     def system_matrix(self) -> _Array:
@@ -7527,9 +7522,7 @@ class DMD:
 
     def _dynamics(self, elapsed: _Floats) -> _Complexes:
         """The time series b t^k exp(alpha t) of each mode."""
-        alpha = self.eigenvalues * (self.amplitudes > 0)  # a term without amplitude cannot overflow
-        half = np.exp(np.outer(alpha, elapsed / 2))  # in halves, a huge exponential can meet a tiny amplitude
-        dynamics = self.amplitudes[:, None] * half * half
+        dynamics = _time_series(self.amplitudes, self.eigenvalues, elapsed)
         if self.powers.any():
             dynamics *= elapsed ** self.powers[:, None]
         return dynamics
@@ -7541,12 +7534,10 @@ class DMD:
             return modes.real @ dynamics.real - modes.imag @ dynamics.imag
         return modes @ dynamics
 
-    def _lay_out(self, X: _Array, single: bool) -> _Array:
-        """Channels x times in the layout of the data, or as a single snapshot."""
-        snapshots = X.reshape(*self.modes.shape[:-1], X.shape[1])
-        if single:
-            return snapshots[..., 0]
-        return np.moveaxis(snapshots, -1, self._axis)
+    def _lay_out(self, X: _Array, elapsed: _Floats) -> _Array:
+        """Channels x times as snapshots, in the layout of the data; or the one at a single time."""
+        X = X.reshape(*self.modes.shape[:-1], X.shape[1])
+        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X[..., 0]
 
     def _jordan_form(self) -> _Complexes:
         """J with A modes = modes J.
@@ -7568,6 +7559,13 @@ class DMD:
             k = lower[0]
             J[j, k] = power * b[j] / b[k]
         return J
+
+
+def _time_series(coefficients: _Array, eigenvalues: _Complexes, elapsed: _Floats) -> _Complexes:
+    """b exp(alpha t) for each b and alpha of two arrays, along a new last axis."""
+    alpha = eigenvalues * (coefficients != 0)  # a term without amplitude cannot overflow
+    half = np.exp(alpha[..., None] * elapsed / 2)  # in halves, a huge exponential can meet a tiny amplitude
+    return coefficients[..., None] * half * half
 
 
 def _warn_of_overflow(series: _Complexes) -> None:
@@ -7648,18 +7646,16 @@ class Ensemble:
             raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level}")
         fit = self.fit
         elapsed = _elapsed(t, fit.t0, fit._labels)
+        t = elapsed.ravel()
 
-        centre = fit._combine(fit._dynamics(elapsed.ravel()))
-        deviation = self._forecast_errors(elapsed.ravel())
+        centre = fit._combine(fit._dynamics(t))
+        deviation = self._forecast_errors(t)
         if _check_choice("measurements", measurements, False, True):
-            deviation = np.hypot(deviation, self._measurement_errors(elapsed.ravel(), centre))
+            deviation = np.hypot(deviation, self._measurement_errors(t, centre))
         width = scipy.special.ndtri((1 + level) / 2) * deviation
-        _warn_of_overflow(self._basis(fit.eigenvalues, elapsed.ravel()))
-        if not fit._real:
-            width = width.view(complex)
-
-        single = elapsed.ndim == 0
-        return fit._lay_out(centre - width, single), fit._lay_out(centre + width, single)
+        _warn_of_overflow(self._basis(fit.eigenvalues, t))
+        width = width.view(centre.dtype)
+        return fit._lay_out(centre - width, elapsed), fit._lay_out(centre + width, elapsed)
 
     def save(self, file: _Path | IO[bytes]) -> None:
         """Write the ensemble and its fit to an ``.npz`` file, as `DMD.save` does."""
@@ -7784,16 +7780,14 @@ class SeparateFits:
     def predict(self, t: Any) -> _Array:
         """Evaluate each channel's model at any times, as `DMD.predict` does."""
         elapsed = _elapsed(t, self.t0, self._labels)
-        X = np.zeros(self.residual.shape + elapsed.shape, float if self._real else complex)
+        t = elapsed.ravel()
+        X = np.zeros(self.residual.shape + t.shape, float if self._real else complex)
+        coefficients = self.amplitudes * self.modes
         for k, power in enumerate(self._powers):
-            rates = self.eigenvalues[..., k]
-            half = np.exp(np.multiply.outer(rates, elapsed / 2))
-            coefficients = self.amplitudes[..., k] * self.modes[..., k]
-            at_t0 = np.multiply.outer(coefficients, elapsed**power)
-            term = at_t0 * half * half
+            term = _time_series(coefficients[..., k], self.eigenvalues[..., k], t) * t**power
             X += term.real if self._real else term
         _warn_of_overflow(X[~np.isnan(self.residual)])
-        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X
+        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X[..., 0]
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
@@ -7842,7 +7836,8 @@ class _Estimate(NamedTuple):
 def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) -> _Floats:
     """The amplitudes at t0, in the user's units, of the rows of `_exponential_rows` in data of norm 1."""
     span = data.clock.span
-    units = np.exp(-span * data.clock.t[-1] * np.maximum(eigenvalues.real, 0)) * data.source.norm
+    length = span * data.clock.t[-1]
+    units = np.exp(-length * np.maximum(eigenvalues.real, 0)) * data.source.norm
     for power in range(powers.max(initial=0)):  # one at a time, as a power of the span may overflow
         units[powers > power] /= span
     return units
@@ -10021,22 +10016,15 @@ def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
     return svd.leading(int(significant))
 
 
-def _load_pairs(record: _Record, rank: int | None) -> tuple[_Data, float]:
-    """The data for a classical variant, and their time step."""
+def _load_pairs(record: _Record, rank: int | None) -> _Data:
+    """The data for a classical variant."""
     source = record.source
-    if source.stored:
-        _even_step(_make_clock(np.sort(record.t)))  # refuses uneven times before a long pass
-
     if rank is None:
         data = _load(record, min(source.n, source.m))
     else:
         data = _load(record, rank + _OVERSAMPLING, truncate=not source.has_successors)
     _require_complete(source)
-
-    clock = data.clock
-    if source.kept is not None:  # the times of missing snapshots fill the gaps
-        clock = _make_clock(np.sort(record.t))
-    return data, _even_step(clock)
+    return data
 
 
 def _step_modes(
@@ -10067,7 +10055,8 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
     amplitudes = _check_choice("amplitudes", amplitudes, "optimal", "first")
     if rank is not None:
         rank = _check_count("rank", rank)
-    data, dt = _load_pairs(record, rank)
+    dt = _even_step(_make_clock(np.sort(record.t)))  # the times of missing snapshots fill their gaps
+    data = _load_pairs(record, rank)
 
     pairs = _snapshot_pairs(data, dt)
     X = pairs.sequence.factor[:, pairs.before]
