@@ -52,8 +52,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import bench
 import optdmd
 from bench import (
-    DAYTIME,
     EVEN,
+    FAMILIES,
     best_known,
     bursts,
     cramer_rao,
@@ -63,7 +63,6 @@ from bench import (
     ostia,
     periodic,
     scattered,
-    standing,
     waves,
 )
 from optdmd import (
@@ -109,25 +108,26 @@ def error(found, truth):
     return abs(match(found, truth) - truth).max()
 
 
-def misfit(X, t, alpha, weights=None):
+def left_by(X, t, alpha, weights=None):
     """X minus its best fit by given exponentials, channel by channel if there are weights."""
-    Phi = np.exp((t[:, None] - np.where(np.real(alpha) > 0, t.max(), t.min())) * np.asarray(alpha, complex))
+    alpha = np.asarray(alpha, complex)
     if weights is None:
-        return X - (Phi @ np.linalg.lstsq(Phi, X.T, rcond=None)[0]).T
+        return np.linalg.norm(X) * bench.misfit(bench.Case(X, t, alpha), alpha)
+    Phi = np.exp((t[:, None] - np.where(alpha.real > 0, t.max(), t.min())) * alpha)
     roots = np.sqrt(np.broadcast_to(weights, X.shape) * ~np.isnan(X))
     pairs = zip(roots * np.nan_to_num(X), roots[:, :, None] * Phi, strict=True)
     return np.array([x - A @ np.linalg.lstsq(A, x, rcond=None)[0] for x, A in pairs])
 
 
-def residual(X, t, alpha):
-    return np.linalg.norm(misfit(X, t, alpha)) / np.linalg.norm(X)
+def share_left_by(X, t, alpha):
+    return bench.residual(bench.Case(X, t, alpha), np.asarray(alpha))
 
 
 def scipy_fit(X, t, start, weights=None):
     """The local minimum over unconstrained complex eigenvalues, by MINPACK and central differences."""
 
     def function(x):
-        return misfit(X, t, x.view(complex), weights).ravel().view(float)
+        return left_by(X, t, x.view(complex), weights).ravel().view(float)
 
     def jacobian(x):
         return np.transpose([(function(x + h) - function(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))])
@@ -407,7 +407,7 @@ def test_derivatives_match_finite_differences_and_a_dense_jacobian(real, weighte
         return np.r_[x.view(complex), x.view(complex)[:2].conj()] if real else x.view(complex)
 
     def P(x, data=X):
-        return misfit(data, t, alpha(x), weights).ravel().view(float) / np.linalg.norm(roots * X)
+        return left_by(data, t, alpha(x), weights).ravel().view(float) / np.linalg.norm(roots * X)
 
     def differences(function, x, h):
         return np.array([(function(x + d) - function(x - d)) / (2 * h) for d in h * directions])
@@ -565,7 +565,7 @@ def test_an_unfinished_descent_warns_once_and_returns_the_best_seen():
         fit = opt_dmd(X, T, init=start, max_iter=1)
     assert [warning.filename for warning in caught] == [__file__]
     assert (fit.converged, fit.iterations) == (False, 1)
-    assert fit.residual < residual(X, T, start)
+    assert fit.residual < share_left_by(X, T, start)
 
 
 def test_a_start_that_would_overflow():
@@ -574,7 +574,7 @@ def test_a_start_that_would_overflow():
         warnings.simplefilter("ignore", ConvergenceWarning)
         fit = opt_dmd(X, T, init=[*TRUTH[:4], 800 / 15])
     check_model(fit, X, T)
-    assert fit.residual <= residual(X, T, TRUTH[:4])
+    assert fit.residual <= share_left_by(X, T, TRUTH[:4])
 
 
 def test_the_order_of_init_does_not_matter():
@@ -620,9 +620,9 @@ def test_varpro_with_complex_parameters_and_many_right_hand_sides():
     fit = varpro(X.T, exponentials, 1.05 * COMPLEX)
     assert error(fit.alpha, scipy_fit(X, T, COMPLEX)) < 1e-6
     assert_allclose(
-        X.T - exponentials(fit.alpha)[0] @ fit.coefficients, misfit(X, T, fit.alpha).T, atol=1e-10
+        X.T - exponentials(fit.alpha)[0] @ fit.coefficients, left_by(X, T, fit.alpha).T, atol=1e-10
     )
-    assert fit.residual == pytest.approx(residual(X, T, fit.alpha))
+    assert fit.residual == pytest.approx(share_left_by(X, T, fit.alpha))
 
 
 def test_varpro_with_a_real_parameter_shared_by_complex_columns():
@@ -714,12 +714,12 @@ def test_a_bounded_fit_is_feasible_stationary_and_no_worse_than_the_truth(seed, 
 
     assert fit.converged
     assert feasible(fit.eigenvalues)
-    assert fit.residual <= residual(X, t, truth) * (1 + 1e-9)
+    assert fit.residual <= share_left_by(X, t, truth) * (1 + 1e-9)
     for j, step in itertools.product(range(2), 1e-5 * 1j ** np.arange(4)):
         moved = fit.eigenvalues + (
             np.kron(np.eye(2)[j], [step, step.conjugate()]) if real else np.eye(2)[j] * step
         )
-        assert not feasible(moved) or residual(X, t, moved) >= fit.residual - 1e-14
+        assert not feasible(moved) or share_left_by(X, t, moved) >= fit.residual - 1e-14
 
 
 def test_fixed_eigenvalues_are_exact_exempt_and_certain():
@@ -755,7 +755,7 @@ def test_weights_and_missing_entries_against_a_dense_fit(n, kind, real):
     assert error(fit.eigenvalues, scipy_fit(X, T, truth, weights)) < 1e-6
     assert_allclose(
         np.nan_to_num(np.sqrt(weights) * (X - fit.predict(T))),
-        misfit(X, T, fit.eigenvalues, weights),
+        left_by(X, T, fit.eigenvalues, weights),
         atol=1e-8,
     )
     check_model(fit, X, T)
@@ -1362,51 +1362,17 @@ def test_the_error_of_many_complex_channels_in_few_snapshots_is_near_the_cramer_
     z = np.exp(alpha * t)
     noise = default_rng(0).normal(0, sigma, (n, 2 * len(t))).view(complex)
     fit = opt_dmd(0.6 * z + (math.sqrt(2) * noise.real if real_noise else noise), t, 1)
-    bound = sigma / (0.6 * math.sqrt(n) * np.linalg.norm(misfit((t * z)[None], t, [alpha])))
+    bound = sigma / (0.6 * math.sqrt(n) * np.linalg.norm(left_by((t * z)[None], t, [alpha])))
     assert 0.7 < fit.eigenvalue_errors[0].real / bound < 2
 
 
 # Search =====================================================================================================
 
 
-FAMILIES = {
-    "mild noise": lambda g: waves(g, EVEN, lines(g, 3, 1), 20, 0.05),
-    "heavy noise": lambda g: waves(g, EVEN, lines(g, 4, 1.5), 20, 2),
-    "near Nyquist": lambda g: waves(g, EVEN, lines(g, 4, np.pi), 20, 0.2),
-    "random times": lambda g: waves(g, scattered(g), lines(g, 3, 1.5), 10, 0.3),
-    "long gap": lambda g: waves(g, np.r_[0:80, 150:230] * 1.0, lines(g, 3, 1.5, 230), 10, 0.3),
-    "one channel": lambda g: waves(g, EVEN, lines(g, 3, 2), 1, 0.2),
-    "complex, two channels": lambda g: waves(g, EVEN, lines(g, 5, 4) - 2j, 2, 0.2, real=False),
-    "close lines": lambda g: waves(
-        g, EVEN, 1j * np.r_[g.uniform(0.3, 1.5) + np.r_[0, np.pi / 200], 2], 10, 0.3
-    ),
-    "weak modes": lambda g: waves(g, EVEN, lines(g, 3, 1.5), 10, 1e-3, np.array([1, 3e-2, 1e-3])),
-    "beyond Nyquist": lambda g: waves(g, scattered(g, 120), lines(g, 3, 4 * np.pi, 120), 6, 0.2)._replace(
-        band=(0, 2)
-    ),
-    "clock times, tiny values": lambda g: waves(g, 1.7e9 + 60 * EVEN, lines(g, 3, 1) / 60, 10, 0.1, 1e-9),
-    "pure decays": lambda g: waves(g, EVEN, -g.uniform(0.7, 1.4, 3) * [0.005, 0.03, 0.15], 8, 0.02),
-    "standing waves": standing,
-    "bursts, one channel": lambda g: waves(g, bursts(g), lines(g, 3, 2, 400), 1, 0.1),
-    "five short bursts": lambda g: waves(g, bursts(g, 5, 5), 1j * g.uniform(0.3, 4, 3), 2, 0.03),
-    "five hours a day": lambda g: waves(g, DAYTIME, 1j * g.uniform(0.1, 1, 3), 1, 0.05),
-    "far islands": lambda g: waves(g, np.r_[0:30, 300:330, 1000:1030] * 1.0, lines(g, 3, 2, 1030), 4, 0.1),
-    "log times, decays": lambda g: waves(g, bench.LOG, -g.uniform(0.7, 1.4, 4) * [0.03, 0.3, 3, 30], 3, 0.01),
-    "log times, ringing": lambda g: waves(
-        g, bench.LOG, g.uniform(0.7, 1.4, 3) * [0.3, 3, 25] * (1j - 0.1), 3, 0.05
-    ),
-    "drift and waves": lambda g: waves(g, scattered(g), np.r_[lines(g, 2, 1), 0, -0.02, -0.15], 5, 0.05),
-    "triplet, one channel": lambda g: waves(
-        g, scattered(g), 1j * (g.uniform(0.3, 2) + np.r_[0, 0.016, 0.035]), 1, 0.02
-    ),
-    "rank 24, random times": lambda g: waves(g, scattered(g, 300), lines(g, 12, 2.5, 300), 6, 0.3),
-}
-
-
 def beats_the_truth(case, give_rank=True):
     """Whether the search finds the right rank, and eigenvalues that fit as well as the true ones."""
     fit = opt_dmd(case.X, case.t, len(case.truth) if give_rank else None)
-    return len(fit.eigenvalues) == len(case.truth) and fit.residual <= residual(*case[:3])
+    return len(fit.eigenvalues) == len(case.truth) and fit.residual <= bench.residual(case, case.truth)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -1414,7 +1380,7 @@ def test_the_search_reaches_the_best_known_fit(family):
     for seed in range(3):
         case = FAMILIES[family](default_rng(seed))
         fit = opt_dmd(case.X, case.t, len(case.truth), frequency=case.band)
-        assert residual(case.X, case.t, fit.eigenvalues) <= 1.001 * best_known(case)
+        assert share_left_by(case.X, case.t, fit.eigenvalues) <= 1.001 * best_known(case)
 
 
 @pytest.mark.parametrize("t", [T, uneven(120), np.r_[T[:30], T[46:]], np.geomspace(0.05, 15, 120)])
@@ -1475,7 +1441,9 @@ def test_a_long_record_whose_head_misleads(real):
     """The growing wave is lost in the noise of the first eighth, where the search begins."""
     t, alpha = uneven(4000, span=400), [-0.02 + 1j, 0.02 + 2.5j]
     case = waves(default_rng(0), t, alpha, 3, 0.3, np.array([1, 3e-4]), real)
-    assert residual(case.X, t, opt_dmd(case.X, t, len(case.truth)).eigenvalues) <= residual(*case[:3])
+    assert share_left_by(case.X, t, opt_dmd(case.X, t, len(case.truth)).eigenvalues) <= bench.residual(
+        case, case.truth
+    )
 
 
 @pytest.mark.parametrize("rank", [20, 31, 40])
@@ -1483,7 +1451,7 @@ def test_sparse_random_ones(rank):
     X = default_rng(rank).random((150, 100)) < 0.13
     fit = opt_dmd(X, 1, rank)
     check_model(fit, X * 1.0, np.arange(100), 1e-7)
-    assert fit.residual < residual(X * 1.0, np.arange(100), 2j * np.pi * np.fft.fftfreq(100)[:rank])
+    assert fit.residual < share_left_by(X * 1.0, np.arange(100), 2j * np.pi * np.fft.fftfreq(100)[:rank])
 
 
 def test_a_million_samples_in_proportional_memory():
@@ -1933,12 +1901,12 @@ def test_a_large_model_keeps_its_digits_even_if_two_terms_nearly_coincide():
     case = waves(rng, t, lines(rng, 30, 3, 1000), 30, 0.1)
     fit = opt_dmd(case.X, t, init=1.0001 * case.truth)
     assert error(fit.eigenvalues, case.truth) < 1e-4
-    assert_allclose(fit.predict(t), case.X - misfit(case.X, t, fit.eigenvalues), atol=1e-10)
+    assert_allclose(fit.predict(t), case.X - left_by(case.X, t, fit.eigenvalues), atol=1e-10)
 
     nearly_dependent = np.r_[case.truth, -0.01, -0.0100001]
     assert_allclose(
         fit_modes(case.X, t, nearly_dependent).predict(t),
-        case.X - misfit(case.X, t, nearly_dependent),
+        case.X - left_by(case.X, t, nearly_dependent),
         atol=1e-7,
     )
 
@@ -4078,7 +4046,7 @@ def test_fit_modes_is_linear_least_squares(alpha, n):
     X = signal(n=n, noise=0.1)
     fit = fit_modes(X, T, alpha)
     assert error(fit.eigenvalues, alpha) == 0
-    assert_allclose(fit.predict(T), X - misfit(X, T, alpha), atol=1e-9)
+    assert_allclose(fit.predict(T), X - left_by(X, T, alpha), atol=1e-9)
     check_model(fit, X, T)
 
 
@@ -4093,7 +4061,7 @@ def truncation(X, r):
 def meets_proposition_1(eigenvalues, model, X, truth):
     """Whether a fit solves the problem for X truncated to its rank, as MINPACK does from the truth."""
     truncated = truncation(X, len(truth))
-    best_modes = truncated - misfit(truncated, T, eigenvalues)
+    best_modes = truncated - left_by(truncated, T, eigenvalues)
     is_minimum = error(eigenvalues, scipy_fit(truncated, T, truth)) < 1e-6
     return is_minimum and abs(model - best_modes).max() < 1e-9
 
@@ -4103,7 +4071,7 @@ def meets_proposition_2(model, X, truth):
 
     That is at most three times the error of the best fit, which cannot beat the truncation.
     """
-    best = np.linalg.norm(misfit(X, T, scipy_fit(X, T, truth)))
+    best = np.linalg.norm(left_by(X, T, scipy_fit(X, T, truth)))
     tail = np.linalg.norm(X - truncation(X, len(truth)))
     return np.linalg.norm(X - model) <= best + 2 * tail <= 3 * best
 
@@ -4137,7 +4105,7 @@ def test_paper_proposition_2_at_any_rank_and_in_heavy_noise(seed, noise, r):
     assert projected.residual <= 2 * tail + full.residual <= 3 * full.residual
 
     subsets = {2: [[0, 1], [2, 3]], 3: [[0, 1, 4], [2, 3, 4]], 4: [[0, 1, 2, 3]], 5: [[0, 1, 2, 3, 4]]}[r]
-    rival = min(np.linalg.norm(misfit(truncated, T, TRUTH[subset])) for subset in subsets)
+    rival = min(np.linalg.norm(left_by(truncated, T, TRUTH[subset])) for subset in subsets)
     assert np.linalg.norm(truncated - projected.predict(T)) <= rival
 
 
@@ -4150,7 +4118,7 @@ def test_paper_wrong_fits_meet_neither_proposition(seed, real):
     right = scipy_fit(truncated, T, truth)
 
     def best_model(alpha):
-        return truncated - misfit(truncated, T, alpha)
+        return truncated - left_by(truncated, T, alpha)
 
     assert meets_proposition_1(right, best_model(right), X, truth)
     assert meets_proposition_2(best_model(right), X, truth)
@@ -4425,7 +4393,7 @@ def test_accuracy_drops_the_lines_that_it_can_spare(accuracy, rank, options):
 def test_an_accuracy_that_is_out_of_reach_is_remarked_on():
     X = signal(T[:20], n=4, noise=0.1)
     fit = opt_dmd(X, T[:20], accuracy=1e-6)
-    assert 1e-6 < fit.residual < residual(X, T[:20], TRUTH)
+    assert 1e-6 < fit.residual < share_left_by(X, T[:20], TRUTH)
     assert "accuracy" in remarks(fit)
 
 
@@ -4645,7 +4613,7 @@ def test_records_share_their_eigenvalues_and_keep_their_modes(real, noise, give_
     for fit, case in zip(fits, cases, strict=True):
         assert error(fit.eigenvalues, case.truth) < noise + 1e-9
         assert set(fit.eigenvalues) == set(fits[0].eigenvalues)
-        assert_allclose(fit.predict(case.t), case.X - misfit(case.X, case.t, fit.eigenvalues), atol=1e-9)
+        assert_allclose(fit.predict(case.t), case.X - left_by(case.X, case.t, fit.eigenvalues), atol=1e-9)
         check_model(fit, case.X, case.t)
 
 
@@ -4655,7 +4623,7 @@ def test_a_joint_fit_minimizes_the_sum_of_the_squared_errors(real):
     records = [(size * case.X, case.t) for size, case in zip([1, 3, 0.5], cases, strict=True)]
 
     def function(x):
-        return np.concatenate([misfit(X, t, x.view(complex)).ravel() for X, t in records]).view(float)
+        return np.concatenate([left_by(X, t, x.view(complex)).ravel() for X, t in records]).view(float)
 
     best = scipy.optimize.least_squares(
         function, cases[0].truth.view(float), "3-point", ftol=1e-14, xtol=1e-14, gtol=1e-14
@@ -6466,7 +6434,7 @@ def test_bench_fields_hold_the_terms_that_they_list(name):
     X = np.diff(case.X) if "red" in name else case.X[:, 1:]  # differences whiten red noise
 
     def cost(alpha):
-        return np.linalg.norm(misfit(X, case.t[1:], alpha, weights=1)) ** 2
+        return np.linalg.norm(left_by(X, case.t[1:], alpha, weights=1)) ** 2
 
     for alpha in case.truth[case.truth.imag != 0]:
         moved = np.where(case.truth == alpha, 3j, case.truth)
