@@ -340,9 +340,8 @@ def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
     squares, vectors = np.linalg.eigh(_gram(A))
     leading = slice(None, -rank - 1, -1)
     s = np.sqrt(squares[leading])
-    if (
-        not s[-1] ** 2 > (_EPS / _TOLERATED_ERROR) ** (1 + rough) * squares[-1]
-    ):  # four digits will do for a start
+    least = (_EPS / _TOLERATED_ERROR) ** (1 + rough)  # four digits will do for a start
+    if not s[-1] ** 2 > least * squares[-1]:
         return None
     U = vectors[:, leading].copy()
     return _SVD(U, s, (U / s).conj().T @ A)
@@ -389,7 +388,9 @@ class _Factor:
             root = (V * np.sqrt(squares)).conj().T
         F = np.zeros((len(root), len(used)), gram.dtype)
         F[:, used] = root
-        return _triangle(self.R, F) if len(self.R) else F
+        if len(self.R):
+            return _triangle(self.R, F)
+        return F
 
     def _is_accurate(self, gram: _Array) -> bool:
         """Whether a block's Gram matrix holds `depth` of its singular values."""
@@ -562,7 +563,8 @@ def _fill_basis(x: _Floats, blocks: _Integers, t: _Floats, step: float, size: in
     for block in range(len(blocks)):
         term, width, power = blocks[block]
         last = first + width - 1
-        _fill_exponential(complex(x[2 * term], x[2 * term + 1]), t, step, rows[first], rows[last])
+        alpha = complex(x[2 * term], x[2 * term + 1])
+        _fill_exponential(alpha, t, step, rows[first], rows[last])
 
         for j in range(first, last + 1):
             for _ in range(power):
@@ -906,7 +908,8 @@ def _bounded_step(
         can_rise = (x[i] < box[1, i]) | (g[i] > 0)
         free[i] = (far[i, i] > _TINY) & can_fall & can_rise
         for j in range(n):
-            A[i, j] = M[i, j] = (1 - share) * far[i, j] + share * near[i, j]
+            blend = (1 - share) * far[i, j] + share * near[i, j]
+            A[i, j] = M[i, j] = blend
         A[i, i] += (damping + _RIDGE) * far[i, i]
         A[i, n] = A[n, i] = -g[i]
     for i in range(n):
@@ -1075,7 +1078,9 @@ class _Point(NamedTuple):
 
 
 def _zero_sums(parameters: int, rows: int) -> _Sums:
-    return np.zeros((2, parameters)), np.zeros((3, parameters, parameters)), np.zeros((3, rows))
+    slopes = np.zeros((2, parameters))
+    matrices = np.zeros((3, parameters, parameters))
+    return slopes, matrices, np.zeros((3, rows))
 
 
 def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Integers:
@@ -1241,7 +1246,9 @@ _MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
 
 def _precision(dtype: np.dtype) -> float:
     """The relative spacing of such numbers, once they are in double precision."""
-    return float(np.finfo(dtype).eps) if dtype.char in "efF" else _EPS
+    if dtype.char in "efF":
+        return float(np.finfo(dtype).eps)
+    return _EPS
 
 
 @dataclass(slots=True)
@@ -1316,7 +1323,9 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
     from_either = np.minimum(single_steps - single_steps.min(), single_steps.max() - single_steps)
     if from_either.max() < _LATTICE_SLACK * digit and digit < _SAME_STEP * step:
         slack = max(slack, _ROUNDING_SPREAD * digit)
-    return step if np.ptp(t - places * step) <= slack else None
+    if np.ptp(t - places * step) <= slack:
+        return step
+    return None
 
 
 def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | int = 0) -> _Floats:
@@ -1472,7 +1481,8 @@ def _members_of(shapes: _Shapes, paired: bool) -> _Members:
         count = width if paired else 1
         for is_conjugate in range(count):
             column = mixing[layout.starts[block] :, len(members)]
-            column[:width] = [1 / count, (1j if is_conjugate else -1j) / count][:width]
+            parts = 1, 1j if is_conjugate else -1j
+            column[:width] = np.divide(parts[:width], count)
             members.append((term, block, power, is_conjugate))
     terms, blocks, powers, conjugates = np.array(members, np.int64).reshape(-1, 4).T
     return _Members(terms, blocks, powers, conjugates, mixing.real.sum(axis=0), mixing)
@@ -1656,12 +1666,16 @@ class _Run:
     def series(self, A: _Floats) -> _Array:
         """Rows like those of H, as real or complex time series."""
         m = len(self.t)
-        return A if self.is_real else A[:, :m] + 1j * A[:, m:]
+        if self.is_real:
+            return A
+        return A[:, :m] + 1j * A[:, m:]
 
     @functools.cached_property
     def profile(self) -> _Floats:
         """The roots of the weights of an average channel."""
-        return self.roots[0] if self.is_shared else np.sqrt(_power(self.roots) / len(self.roots))
+        if self.is_shared:
+            return self.roots[0]
+        return np.sqrt(_power(self.roots) / len(self.roots))
 
     @property
     def time_profile(self) -> _Floats:
@@ -1672,7 +1686,9 @@ class _Run:
     def values(self) -> int:
         """The number of real values that count."""
         count = int(np.count_nonzero(self.roots))
-        return count * self.channels if self.is_shared else count
+        if self.is_shared:
+            return count * self.channels
+        return count
 
     def rows(self, alpha: _Complexes, layout: _Layout, orders: int = 1) -> _Floats:
         """Phi without weights, above its derivatives in Re alpha up to an order less than `orders`."""
@@ -1730,7 +1746,9 @@ class _Run:
 
     def scaled(self, factor: float) -> "_Run":
         """The run with all weights multiplied. One that needs no scaling is not copied."""
-        return self if math.isclose(factor, 1) else self.reweighted(factor)
+        if math.isclose(factor, 1):
+            return self
+        return self.reweighted(factor)
 
     def reweighted(self, roots: _Array | float) -> "_Run":
         """The run with further weights, on snapshots (one row) or on entries."""
@@ -1766,7 +1784,9 @@ class _Run:
     @property
     def shared(self) -> "_Run":
         """The run with weights that its channels share, where no model is known."""
-        return self if self.is_shared else self.averaged(self.medians())
+        if self.is_shared:
+            return self
+        return self.averaged(self.medians())
 
     def mended(self) -> "_Run":
         """The run with its holes bridged, if they are few and all other entries have one weight."""
@@ -1991,7 +2011,9 @@ class _Problem:
             high = max(min(high, self.nyquist - _BELOW_NYQUIST), low)
         if not low:
             return -high, high
-        return (low, high) if omega >= 0 else (-high, -low)
+        if omega >= 0:
+            return (low, high)
+        return (-high, -low)
 
     def box(self, terms: _Terms) -> _Floats:
         """The least value of each parameter, above the greatest."""
@@ -2014,7 +2036,9 @@ class _Problem:
     def with_each(self, change: Callable[[_Run], _Run]) -> "_Problem":
         """The problem with each run changed, and scaled to norm 1; or itself, if no run changes."""
         runs = list(map(change, self.runs))
-        return self if all(map(operator.is_, runs, self.runs)) else self.with_runs(runs)
+        if all(map(operator.is_, runs, self.runs)):
+            return self
+        return self.with_runs(runs)
 
     def with_runs(self, runs: list[_Run]) -> "_Problem":
         """The problem for other data, scaled to norm 1. Models keep their units."""
@@ -2148,7 +2172,9 @@ def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
     if len(informative):
         knee = max(knee, _HUBER_KNEE * float(np.median(informative)))
     weights = [knee / np.maximum(size, knee, out=size) for size in sizes]
-    return weights if problem.paired else [np.tile(own, 2) for own in weights]
+    if problem.paired:
+        return weights
+    return [np.tile(own, 2) for own in weights]
 
 
 def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
@@ -2233,7 +2259,9 @@ _LOSSES: dict[str, list[_Rule]] = {"squares": [], "huber": [_huber], "poisson": 
 def _rules_of(options: _Options) -> list[_Rule]:
     """The rules that the options ask for, in the order in which they apply."""
     rules = _LOSSES[options.loss]
-    return [_by_noise, *rules] if options.noise_weights else rules
+    if options.noise_weights:
+        return [_by_noise, *rules]
+    return rules
 
 
 def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: bool = False) -> _Problem:
@@ -2919,7 +2947,8 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
     periodogram = noise.periodogram
     width = math.ceil(len(periodogram.power) / _KEPT_POINTS)
     count = len(periodogram.power) // width
-    power = periodogram.power[: count * width].reshape(count, width).dot(np.full(width, 1 / width))
+    bands = periodogram.power[: count * width].reshape(count, width)
+    power = bands.dot(np.full(width, 1 / width))
     places = np.arange((width - 1) / 2, count * width, width)
 
     if noise.is_coloured:
@@ -2943,7 +2972,8 @@ def _plotted_spectrum(noise: _Noise) -> _Spectrum:
 
 def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
     """The inverse of Kaufman's matrix in the parameters that are off their bounds, for one fit or a stack."""
-    is_off = (box[..., 0, :] < x) & (x < box[..., 1, :])
+    low, high = box.swapaxes(0, -2)
+    is_off = (low < x) & (x < high)
     scales = is_off / np.sqrt(np.maximum(kaufman.diagonal(0, -1, -2), _TINY))
     scales = scales[..., None] * scales[..., None, :]
     unit_diagonal = np.where(np.eye(x.shape[-1]), 1 + _RIDGE, kaufman * scales)
@@ -2967,7 +2997,8 @@ def _eigenvalue_errors(
     slowest, fastest = (rate * problem.span for rate in problem.options.growth)
     lowest, highest = problem.band
     is_held = low == high
-    is_held[..., ::2] |= (x[..., ::2] == slowest) | (x[..., ::2] == fastest)
+    rates = x[..., ::2]
+    is_held[..., ::2] |= (rates == slowest) | (rates == fastest)
     omega = abs(x[..., 1::2])
     is_held[..., 1::2] |= (omega == highest) | (omega == (lowest or highest))
     errors[is_held] = 0
@@ -2994,7 +3025,8 @@ def _amplitude_errors(
     """
     B, T, W = projection
     BB = B.swapaxes(-1, -2) @ B
-    direct = layout.by_block(layout.by_block(BB * W).swapaxes(-1, -2)).diagonal(0, -1, -2) * variances
+    by_columns = layout.by_block(BB * W).swapaxes(-1, -2)
+    direct = layout.by_block(by_columns).diagonal(0, -1, -2) * variances
     slopes = _amplitude_slopes(layout, BB, T)
     norms = layout.by_block(BB.diagonal(0, -1, -2))
     if lead:
@@ -3019,7 +3051,8 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
         Q, E = np.split(run.basis(fit.terms, orders=2), 2)
         L = _orthonormalize(Q)
         _deflate(E, Q)
-        influences = np.vstack([E[layout.links[:, 1]], _back_substitute(Q.T.copy(), L).T])
+        duals = _back_substitute(Q.T.copy(), L).T
+        influences = np.vstack([E[layout.links[:, 1]], duals])
         for covariance, variance in zip(covariances, [misfit.variance_profile, 1], strict=True):
             weighted = run.split(influences) * np.sqrt(variance)
             covariance += _gram(B.T[columns]) * _gram(weighted.reshape(len(columns), -1))
@@ -3027,7 +3060,8 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
     links = len(layout.links)
     inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
     on_parameters = inverse @ layout.by_parameter(np.eye(len(columns), links)).T
-    on_amplitudes = _amplitude_slopes(layout, _gram(B.T), fit.point.projections[-1][1]) @ on_parameters
+    _, T, _ = fit.point.projections[-1]
+    on_amplitudes = _amplitude_slopes(layout, _gram(B.T), T) @ on_parameters
     on_amplitudes[:, links:] = layout.by_block(np.eye(layout.rows)).T
     A = np.vstack([on_parameters, on_amplitudes])
     changing, steady = (A @ covariances * A).sum(axis=-1)
@@ -3038,7 +3072,8 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
 def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
     """Covariances whose variances are multiplied by others. What is 0 stays so, even times infinity."""
     deviations = np.atleast_1d(np.sqrt(variances))
-    return np.where(covariance != 0, covariance * deviations[..., None] * deviations[..., None, :], 0)
+    scaled = covariance * deviations[..., None] * deviations[..., None, :]
+    return np.where(covariance, scaled, 0)
 
 
 # Search =====================================================================================================
@@ -3209,7 +3244,8 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
 
 
 def _is_small(fit: _Fit) -> bool:
-    return max(run.H.size + fit.terms.rows * run.H.shape[1] for run in fit.problem.runs) <= _THOROUGH_SIZE
+    shapes = (run.H.shape for run in fit.problem.runs)
+    return all((channels + fit.terms.rows) * m <= _THOROUGH_SIZE for channels, m in shapes)
 
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
@@ -3252,7 +3288,8 @@ def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
         if reached:
             highest = max(run.natural_band(window, length) for run, _, _, window in reached)
             for grid in _scan_grids(problem, problem.band_below(highest), length, points):
-                yield rate, grid.omega, np.sum([_pair_gains(*part, rate, grid) for part in reached], axis=0)
+                gains = [_pair_gains(*part, rate, grid) for part in reached]
+                yield rate, grid.omega, np.sum(gains, axis=0)
 
 
 def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
@@ -3266,7 +3303,14 @@ def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
 
 def _folded(problem: _Problem, alpha: Any) -> Any:
     """Of a conjugate pair, or of each in an array, the member in the upper half plane."""
-    return alpha.real + 1j * abs(alpha.imag) if problem.paired else alpha
+    if problem.paired:
+        return alpha.real + 1j * abs(alpha.imag)
+    return alpha
+
+
+def _nearest_real(problem: _Problem, alpha: complex) -> complex:
+    """The alpha of the real term that is nearest to a pair in the upper half plane. It may change sign."""
+    return complex(alpha.real, 0 if alpha.imag < problem.nyquist / 2 else problem.nyquist)
 
 
 def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
@@ -3355,11 +3399,14 @@ def _with_reals(fit: _Fit, peaks: list[_Candidate], count: int, room: int) -> li
 
     A real term shows as a high peak on the real axis. A large problem is not scanned for it without one.
     """
+    problem = fit.problem
     found = _distinct(peaks, count)
-    high = np.array([peak.term.alpha for peak in peaks if peak.gain > peaks[0].gain / 2])
-    on_axis = _are_alike(high[:, None], high.real[:, None] + [0, complex(0, fit.problem.nyquist)])
-    is_wanted = (room % 2 or not fit.problem.is_rigid) and (on_axis.any() or _is_small(fit))
-    if fit.problem.paired and (is_wanted or not found):
+    may_be_real = _is_small(fit)
+    for term, gain, _ in peaks:
+        if gain > peaks[0].gain / 2:
+            may_be_real |= _are_alike(term.alpha, _nearest_real(problem, term.alpha))
+    has_room = room % 2 or not problem.is_rigid
+    if problem.paired and ((may_be_real and has_room) or not found):
         found += _scan_reals(fit)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
 
@@ -3849,11 +3896,9 @@ class _Model(_Noise):
         is_noiseless = is_precise and (larger.is_exact or not larger.is_white)
         if is_noiseless and larger.flexible > self.flexible and not _is_sufficient(larger, self):
             return None
-        return (
-            None
-            if tested and not larger.is_significant(larger.terms[-1], self.cost - larger.cost)
-            else larger
-        )
+        if tested and not larger.is_significant(larger.terms[-1], self.cost - larger.cost):
+            return None
+        return larger
 
 
 def _evident_rank(problem: _Problem) -> int:
@@ -3870,17 +3915,21 @@ def _evident_rank(problem: _Problem) -> int:
     is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
     gaps = np.flatnonzero(is_gap & is_resolved)
     rank = mean + 1 + int(gaps.max(initial=-1))
-    return rank - (rank - problem.fixed.rank) % 2 if problem.is_rigid else rank
+    if problem.is_rigid:
+        return rank - (rank - problem.fixed.rank) % 2
+    return rank
 
 
 def _is_sufficient(new: _Model, old: _Model) -> bool:
     """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does."""
     added = len(new.terms) - len(old.terms)
-    if not (new.is_whitened and new.retained > _LEAST_FREEDOM):
-        return new.fit.is_within(_PRECISE) and old.cost * _DECISIVE_CUT ** -max(added, 1) > new.cost
-    missing = max(_LEAST_CUTS - new.independent_channels - added, 0)
-    cuts = min(added, new.flexible) + missing
-    return old.cost > _CUT_PER_TERM**cuts * new.cost and not new.has_peak(new.false_alarm)
+    if new.is_whitened and new.retained > _LEAST_FREEDOM:
+        missing = max(_LEAST_CUTS - new.independent_channels - added, 0)
+        cuts = min(added, new.flexible) + missing
+        has_fallen = old.cost > _CUT_PER_TERM**cuts * new.cost
+        return has_fallen and not new.has_peak(new.false_alarm)
+    highest = old.cost * _DECISIVE_CUT ** -max(added, 1)
+    return new.cost < highest and new.fit.is_within(_PRECISE)
 
 
 def _is_preferred(new: _Model, old: _Model) -> bool:
@@ -3976,13 +4025,11 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
         if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
             yield smaller
 
-    nyquist = problem.nyquist
     low, high = problem.band
     for j in order if problem.paired and not low else []:
         alpha = _folded(problem, terms[j].alpha)
-        axis = 0 if alpha.imag < nyquist / 2 else nyquist
-        real = terms[j]._replace(alpha=complex(alpha.real, axis), width=1)
-        if terms.shapes[j] == (2, 1) and axis <= high and _are_alike(alpha, real.alpha):
+        real = terms[j]._replace(alpha=_nearest_real(problem, alpha), width=1)
+        if terms.shapes[j] == (2, 1) and real.alpha.imag <= high and _are_alike(alpha, real.alpha):
             smaller = fit.exchanged([j], [real])
             if not model.is_significant(real, smaller.cost - fit.cost):
                 yield smaller
@@ -3998,7 +4045,8 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
     while True:
         for rest in map(_Model, _simpler_fits(model)):
             is_kept = _is_preferred if rest.cost > allowed else _is_sufficient
-            if not (model.is_coloured and any(is_kept(own, rest) for own in dict.fromkeys([model, first]))):
+            rivals = dict.fromkeys([model, first])
+            if not (model.is_coloured and any(is_kept(rival, rest) for rival in rivals)):
                 model = rest
                 break
         else:
@@ -4044,7 +4092,9 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     main = _leading_components(problem, _STAND_IN_RANK)
 
     def in_full(model: _Model) -> _Model:
-        return model if main is problem else _Model(_refine(problem, model.terms))
+        if main is problem:
+            return model
+        return _Model(_refine(problem, model.terms))
 
     best = last = _first_model(main, start)
     model = in_full(best)
@@ -4075,8 +4125,10 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     least = min(fit.cost for fit in path)
     enough = least + _POOR_FIT * (path[0].cost - least)
     fuller = min(path, key=lambda fit: fit.cost > enough)
-    share = problem.fit(fuller).cost / model.cost if fuller.terms.rank > model.terms.rank else 1.0
-    return replace(model.fit, choice=_Choice(is_capped, fuller.terms.rank, share))
+    choice = _Choice(is_capped)
+    if fuller.terms.rank > model.terms.rank:
+        choice = _Choice(is_capped, fuller.terms.rank, problem.fit(fuller).cost / model.cost)
+    return replace(model.fit, choice=choice)
 
 
 def _holding_mean(problem: _Problem) -> _Problem:
@@ -4272,7 +4324,9 @@ class _Diagnosis(_Noise):
     @functools.cached_property
     def factors(self) -> tuple[Any, Any]:
         """Those of `_sandwich`, on the variances of the parameters and of the amplitudes."""
-        return (1.0, 1.0) if self.is_steady or not self.terms else _sandwich(self)
+        if self.is_steady or not self.terms:
+            return (1.0, 1.0)
+        return _sandwich(self)
 
     @functools.cached_property
     def unidentifiable(self) -> list[int]:
@@ -4332,16 +4386,21 @@ class _Diagnosis(_Noise):
     def missed_line(self) -> _Term | None:
         """A further term that would be significant, if the spectrum of the misfit hints at one."""
         power = self.periodogram.power
-        if not (self.is_tested and (self.is_coloured or power.max() * len(power) > _CLEAR * power.sum())):
+        has_peak = power.max() * len(power) > _CLEAR * power.sum()
+        if not (self.is_tested and (self.is_coloured or has_peak)):
             return None
         model = _Model(_leading_components(self.problem, self.terms.rank + _STAND_IN_RANK).fit(self.fit))
         larger = model.extended([candidate.term for candidate in model.best[:1]], tested=True)
-        return larger.terms[-1] if larger else None
+        if larger:
+            return larger.terms[-1]
+        return None
 
     @property
     def weak_terms(self) -> list[int]:
         """The places of terms that may be noise. That along the modes is quick to try, but overstates it."""
-        return _Noise(self.fit).insignificant if self.freedom > 0 and self.insignificant else []
+        if self.freedom > 0 and self.insignificant:
+            return _Noise(self.fit).insignificant
+        return []
 
     @property
     def rival_alias(self) -> tuple[complex, ...]:
@@ -4398,7 +4457,9 @@ def _under_likelier_errors(plain: _Fit) -> _Fit:
 
     rank = min(plain.terms.rank, relative.terms.rank)
     relative_cost = _search(relative.problem, rank).cost * _squares(weighted.H)
-    return relative if relative_cost < _search(problem, rank).cost else plain
+    if relative_cost < _search(problem, rank).cost:
+        return relative
+    return plain
 
 
 def _searchable(problem: _Problem, rank: int) -> _Problem:
@@ -4456,7 +4517,9 @@ def _last_fit(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
     if problem.options.confluent:
         fit = _merge_repeated(fit)
     fit = _lowest_aliases(fit)
-    return fit if fit is minimum else _minimize(problem, fit)
+    if fit is minimum:
+        return fit
+    return _minimize(problem, fit)
 
 
 def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
@@ -4765,8 +4828,9 @@ class _Batch:
         rest = self.usable
         for terms, choice in starts:
             rest = self.settle(rest, terms, choice)
-        has_waves = (self.results["eigenvalues"][rest, self.problem.fixed.rank :].imag != 0).any(axis=1)
-        is_aliased = has_waves & (self.aliasing[rest] > _ALIASED) & (self.results["explained"][rest] > 0.5)
+        free = self.results["eigenvalues"][rest, self.problem.fixed.rank :]
+        is_clear = self.results["explained"][rest] > 0.5
+        is_aliased = free.imag.any(axis=1) & is_clear & (self.aliasing[rest] > _ALIASED)
         return rest[is_aliased | ~self.results["converged"][rest]]
 
     def search(self, channels: _Integers, thorough: bool) -> _Terms:
@@ -4857,8 +4921,11 @@ class _Filter(NamedTuple):
         filtered = np.einsum("ptk,k->pt", windows[:, :: self.stride], self.taps)
         if not self.shift:
             return filtered
-        filtered = filtered * np.exp(-1j * self.shift * self.stride * np.arange(filtered.shape[1]))
-        return 2 * filtered.real if X.dtype == float else filtered
+        starts = self.stride * np.arange(filtered.shape[1])
+        filtered = filtered * np.exp(-1j * self.shift * starts)
+        if X.dtype == float:
+            return 2 * filtered.real
+        return filtered
 
 
 def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
@@ -4881,7 +4948,8 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
     length, shape = scipy.signal.kaiserord(-20 * math.log10(_LEAKAGE), transition / math.pi)
     taps = scipy.signal.firwin(length | 1, half_width / math.pi, window=("kaiser", shape))
     if shift:
-        taps = taps * np.exp(-1j * centre * (np.arange(len(taps)) - len(taps) // 2))
+        from_middle = np.arange(len(taps)) - len(taps) // 2
+        taps = taps * np.exp(-1j * centre * from_middle)
     return _Filter(taps, stride, shift)
 
 
@@ -5130,7 +5198,9 @@ _STALE_SHARE = 0.125  # of the values: if more break a valid range and are no fl
 
 def _detached(values: Any) -> Any:
     """A shallow copy of a DataArray, whose caches fill when it is looked at; anything else as it is."""
-    return copy.copy(values) if hasattr(type(values), "coords") else values
+    if hasattr(type(values), "coords"):
+        return copy.copy(values)
+    return values
 
 
 def _with_numpy_mask(values: Any) -> Any:
@@ -5194,7 +5264,9 @@ def _attributes(variable: Any) -> Mapping[str, Any]:
 def _attribute_text(variable: Any, name: str) -> str:
     """An attribute as text, which h5py and SciPy give as bytes; empty if it is absent."""
     value = _attributes(variable).get(name, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return str(value)
 
 
 def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
@@ -5287,9 +5359,9 @@ def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
     *missing, (low, high) = map(tuple, ranges.tolist())
     packing = packing._replace(gaps=tuple(missing))
 
-    if len(files) > 1 or math.prod(getattr(variable, "shape", ())) > math.prod(
-        encoding.get("original_shape", [math.inf])
-    ):
+    size = math.prod(getattr(variable, "shape", ()))
+    is_joined = size > math.prod(encoding.get("original_shape", [math.inf]))
+    if len(files) > 1 or is_joined:
         width = high - low  # the range is the first file's; the others may reach further, but not as flags do
         low, high = low - width, high + width
     is_computed = hasattr(variable, "encoding") and "dtype" not in encoding
@@ -5327,7 +5399,9 @@ def _unpacked(values: Any) -> _Array:
         # Member by member, as NumPy alone would drop their masks and fill values.
         members = [_unpacked(x) if hasattr(x, "__len__") else x for x in values]
         is_masked = any(map(np.ma.isMaskedArray, members))
-        return np.ma.stack(members) if is_masked else np.asarray(members)
+        if is_masked:
+            return np.ma.stack(members)
+        return np.asarray(members)
 
     array: _Array
     if hasattr(values, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
@@ -5381,7 +5455,9 @@ def _objects_as_numbers(values: Any, objects: _Array) -> _Array:
     if not all(isinstance(x, numbers.Number | np.bool_) for x in objects.flat):
         return objects
     array = objects.astype(complex)
-    return array if array.imag.any() else array.real
+    if array.imag.any():
+        return array
+    return array.real
 
 
 def _is_quantity(values: Any) -> bool:
@@ -5629,7 +5705,8 @@ def _in_unit(times: _Times, labels: _Labels) -> _Array:
     unit = labels.time_unit
     if times.values.dtype.kind == "m":
         tick: Any = "ms" if times.values.dtype == "m8[as]" else "s"  # NumPy cannot divide "as" by "s"
-        return np.asarray(times.values / np.timedelta64(1, tick) * _SECONDS[tick] / _SECONDS[unit or "s"])
+        seconds = times.values / np.timedelta64(1, tick) * _SECONDS[tick]
+        return np.asarray(seconds / _SECONDS[unit or "s"])
     if times.units:
         _check_units(times, labels)
     if times.units or not times.is_quantity:
@@ -5784,7 +5861,9 @@ def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
 
 def _text(name: Any) -> str | None:
     """A name as text, if there is one."""
-    return None if name is None else str(name)
+    if name is None:
+        return None
+    return str(name)
 
 
 def _holds_times(values: Any) -> bool:
@@ -5860,7 +5939,9 @@ def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
     rows = _pandas_axis(X.index) if is_pandas else _Axis(None)
     titles = X.columns if is_pandas else np.array(X.columns, object)
     given = _read_times(0 if t is None else t).values
-    clock = given if given.shape == (len(X),) else np.asarray(X.index if is_pandas else range(len(X)))
+    clock = given
+    if given.shape != (len(X),):
+        clock = np.asarray(X.index if is_pandas else range(len(X)))
 
     passed = getattr(t, "name", "0")
     others = [k for k, title in enumerate(titles) if title != passed or not _are_names([title])]
@@ -5905,7 +5986,8 @@ def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
 
 def _rises(values: _Array, clock: _Array) -> bool:
     """Whether a column never falls, down the rows or in the order of some times or row numbers."""
-    return any(np.array_equal(ordered, np.sort(values)) for ordered in (values, values[np.argsort(clock)]))
+    rising = np.sort(values)
+    return np.array_equal(values, rising) or np.array_equal(values[np.argsort(clock)], rising)
 
 
 def _split_stored(X: Any) -> _Labelled:
@@ -5969,7 +6051,9 @@ def _positions(wanted: _Array, labels: _Array) -> _Integers | None:
     order = np.argsort(labels)
     first = np.searchsorted(labels, wanted, "left", order)
     beyond = np.searchsorted(labels, wanted, "right", order)
-    return order[first] if (beyond - first == 1).all() else None
+    if (beyond - first == 1).all():
+        return order[first]
+    return None
 
 
 def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> int:
@@ -6179,7 +6263,9 @@ class _Store(NamedTuple):
             (culled,) = dask.optimize(part)  # so that only its own tasks travel to a cluster
             part = culled.compute()
         part = np.asanyarray(_with_numpy_mask(part))
-        return part if self.hidden is None else np.ma.array(part, mask=self.hidden[key])
+        if self.hidden is None:
+            return part
+        return np.ma.array(part, mask=self.hidden[key])
 
     def decode(self, entries: _Array) -> _Array:
         """Fetched entries as values in double precision, with NaN for missing ones."""
@@ -6401,7 +6487,8 @@ class _Source:
 
         The leading `depth` singular values are accurate, however small.
         """
-        sums = [_Factor(min(self.n, self.m), depth) for _ in range(1 if scales is None else 2)]
+        count = 1 if scales is None else 2
+        sums = [_Factor(min(self.n, self.m), depth) for _ in range(count)]
         with self.rearranged():
             for strips in self._strips(scales):
                 for factor, strip in zip(sums, strips, strict=True):
@@ -6577,7 +6664,8 @@ class _DaskSource(_Source):
 
     def _strips(self, scales: _Floats | None) -> Iterator[list[_Array]]:
         """As for any source. Workers shrink each strip to the triangle of its QR factorization."""
-        embedded = 0 if scales is None else max(len(self._places(key)[0]) for key in self._tiles())
+        heights = (len(self._places(key)[0]) for key in self._tiles())
+        embedded = 0 if scales is None else max(heights)
         if not self._suits_workers(embedded):
             return super()._strips(scales)
         return (triangles for _, triangles in self._reduced("compressing", embedded, scales, None))
@@ -7068,7 +7156,7 @@ def _read_entrywise(source: _Source) -> tuple[_Array, _Booleans | None]:
 
 
 def _truncate(source: _Source, rank: int, scales: _Floats | None) -> list[_Array]:
-    """The leading POD modes of diag(scales) X as a basis; X in that basis; and any scaled X in its own."""
+    """A basis of leading POD modes, found with any scales; X in that basis; and any scaled X in its own."""
     rank = min(rank, source.n, source.m)
     rng = np.random.default_rng(0)
     if scales is None:
@@ -7083,7 +7171,7 @@ def _truncate(source: _Source, rank: int, scales: _Floats | None) -> list[_Array
 
 
 def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | None) -> Sequence[Any]:
-    """Any basis of a truncation, a factor of X, and any factor of diag(scales) X. A wide X has no factor.
+    """Any basis of a truncation, a factor of X, and any factor of diag(scales) X. A wide X has none.
 
     The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
     is no room for them.
@@ -7093,7 +7181,9 @@ def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | Non
     if truncate and entries > _MAX_SIDE**2 and not is_pod:
         return _truncate(source, depth, scales)
     _check_room(source, entries)
-    return [None, *source.factors(depth, scales)] if source.tall or is_pod else [None]
+    if source.tall or is_pod:
+        return [None, *source.factors(depth, scales)]
+    return [None]
 
 
 def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
@@ -7114,7 +7204,9 @@ def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _
 
 def _in_order(A: _Array, order: _Integers | None) -> _Array:
     """Some columns of A, or for None all of them as they are; C-contiguous."""
-    return np.ascontiguousarray(A) if order is None else A.take(order, axis=1)
+    if order is None:
+        return np.ascontiguousarray(A)
+    return A.take(order, axis=1)
 
 
 def _record_clock(record: _Record, snapshots: _Integers) -> _Clock:
@@ -7466,7 +7558,9 @@ class DMD:
             converged=int(self.converged),  # netCDF has no booleans
             message=self.message,
         )
-        return dataset if t is None else _with_prediction(dataset, self, t)
+        if t is None:
+            return dataset
+        return _with_prediction(dataset, self, t)
 
     def save(self, file: _Path | IO[bytes]) -> None:
         """Write the fit to an ``.npz`` file of plain arrays, which `load` and NumPy can read.
@@ -7537,7 +7631,9 @@ class DMD:
     def _lay_out(self, X: _Array, elapsed: _Floats) -> _Array:
         """Channels x times as snapshots, in the layout of the data; or the one at a single time."""
         X = X.reshape(*self.modes.shape[:-1], X.shape[1])
-        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X[..., 0]
+        if elapsed.ndim:
+            return np.moveaxis(X, -1, self._axis)
+        return X[..., 0]
 
     def _jordan_form(self) -> _Complexes:
         """J with A modes = modes J.
@@ -7787,7 +7883,9 @@ class SeparateFits:
             term = _time_series(coefficients[..., k], self.eigenvalues[..., k], t) * t**power
             X += term.real if self._real else term
         _warn_of_overflow(X[~np.isnan(self.residual)])
-        return np.moveaxis(X, -1, self._axis) if elapsed.ndim else X[..., 0]
+        if elapsed.ndim:
+            return np.moveaxis(X, -1, self._axis)
+        return X[..., 0]
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
@@ -7852,7 +7950,8 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     units = _amplitude_units(data, estimate.eigenvalues, estimate.powers)
     amplitudes = peaks * units
     is_kept = (amplitudes > 1 / _MAX_AMPLITUDE) & (amplitudes < _MAX_AMPLITUDE)
-    energies = (peaks * is_kept) ** 2 * _power(estimate.rows.T).reshape(-1, 2).sum(axis=1)
+    in_time = _power(estimate.rows.T)
+    energies = (peaks * is_kept) ** 2 * (in_time[::2] + in_time[1::2])
 
     remarks = list(estimate.remarks)
     if (peaks[~is_kept] > _HALF_DIGITS).any():
@@ -7903,10 +8002,10 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
 def _deviations(data: _Data) -> tuple[_Array, float]:
     """The factor less the mean of each row, and the `variation` of `_Overlaps`."""
     F = data.factor
-    if data.seen is None:
-        D = F - F.sum(axis=1, keepdims=True) / F.shape[1]
-    else:
-        D = np.where(data.seen, F - F.sum(axis=1, keepdims=True) / data.seen.sum(axis=1, keepdims=True), 0)
+    counts = F.shape[1] if data.seen is None else data.seen.sum(axis=1, keepdims=True).clip(1)
+    D = F - F.sum(axis=1, keepdims=True) / counts
+    if data.seen is not None:
+        D *= data.seen
     variation = (_squares(D) + data.tail) / data.energy
     return D, variation if variation > _AS_GOOD_AS_ZERO**2 else math.nan
 
@@ -7920,7 +8019,9 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     most_series, most_times = _TRACE_SHAPE
     count = min(most_series, data.channels)
     m = len(data.columns)
-    shown: Any = slice(None) if m <= most_times else np.arange(most_times) * (m - 1) // (most_times - 1)
+    shown: Any = slice(None)
+    if m > most_times:
+        shown = np.arange(most_times) * (m - 1) // (most_times - 1)
     F = data.factor[:, shown]
     loudest = (-_power(D.T)).argsort(kind="stable")
     if data.compressed:  # one round of subspace iteration is enough for a figure
@@ -7936,7 +8037,8 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
         modes = estimate.coefficients[channels]
         if data.seen is not None:
             values[~data.seen[channels][:, shown]] = np.nan
-    return variation, _Trace(data.record.t[data.columns[shown]], values * data.source.norm, modes, channels)
+    t = data.record.t[data.columns[shown]]
+    return variation, _Trace(t, values * data.source.norm, modes, channels)
 
 
 def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
@@ -8016,7 +8118,9 @@ _VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
 def _with_unit(fit: DMD, title: str, per: str = "") -> str:
     """A title with the unit of time, if that is known, after the text `per`."""
     unit = _time_unit(fit)
-    return f"{title} ({per}{unit})" if unit else title
+    if unit:
+        return f"{title} ({per}{unit})"
+    return title
 
 
 def _time_unit(fit: DMD | SeparateFits) -> str | None:
@@ -8029,7 +8133,9 @@ def _time_unit(fit: DMD | SeparateFits) -> str | None:
 
 def _share(value: float) -> str:
     """A share as text, in which round-off is 0."""
-    return "0" if abs(value) < _HALF_DIGITS else f"{value:.6g}"
+    if abs(value) < _HALF_DIGITS:
+        return "0"
+    return f"{value:.6g}"
 
 
 def _time_constants(fit: DMD) -> _Floats:
@@ -8056,8 +8162,9 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
     finest = min(error, abs(value)) if abs(value) > _HALF_DIGITS * error else error
     unit = 10.0 ** int(power or 0)
     decimals = 1 - int(f"{finest / unit:.1e}".partition("e")[2])
-    scaled = np.round([value / unit, error / unit], decimals) + 0
-    text = " +- ".join(f"{x:.{max(decimals, 0)}f}" for x in scaled[: 1 + with_error])
+    shown = [value, error] if with_error else [value]
+    scaled = np.divide(shown, unit).round(decimals) + 0
+    text = " +- ".join(f"{x:.{max(decimals, 0)}f}" for x in scaled)
     if with_error and power:
         text = f"({text})"
     return text + e + power
@@ -8129,7 +8236,8 @@ def _draw_fit(fit: DMD, count: int) -> "Figure":
 
     distinct, _ = fit._distinct()
     drawn = distinct[: count if fit.modes.size > len(fit.eigenvalues) else 0]
-    heights = [2] * bool(fit._trace) + [1] * (1 + bool(fit._spectrum) + len(drawn))
+    heights = [2] if fit._trace else []
+    heights += [1] * (1 + bool(fit._spectrum) + len(drawn))
     width, height = _PANEL_SIZE
     figure = pyplot.figure(figsize=(width, height * sum(heights)), layout="constrained")
     rows = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
@@ -8152,7 +8260,8 @@ def _draw_trace(row: "SubFigure", fit: DMD, trace: _Trace) -> None:
     model = (trace.modes @ fit._dynamics(elapsed)).real
     is_dated = not isinstance(fit.t0, numbers.Real)
     t = elapsed if is_dated else trace.t
-    names = [f"channel {k}" for k in trace.channels] or [f"component {k}" for k in range(len(model))]
+    components = [f"component {k}" for k in range(len(model))]
+    names = [f"channel {k}" for k in trace.channels] or components
     for coord in fit._labels.coords:
         if coord.dims == fit._labels.dims == (coord.name,) and len(trace.channels):
             names = [str(label) for label in coord.values.take(trace.channels, mode="clip")]
@@ -8578,11 +8687,14 @@ def _read_entries(archive: zipfile.ZipFile, names: list[str], kind: type = DMD) 
 def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: dict[str, object]) -> None:
     """Refuse an array that does not fit its line of _ENTRIES. `lengths` gains the letters that are new."""
     types, *axes = line.split()
-    cut = len(shape) + 1 - len(axes)
-    sizes = [shape[:cut], *shape[cut:]] if {"S", "..."} & set(axes) else shape
-    pairs = zip(axes, sizes, strict=False)
-    agrees = all(axis in ("_", "...") or lengths.setdefault(axis, size) == size for axis, size in pairs)
-    if not (agrees and len(sizes) == len(axes) and dtype.name.startswith(tuple(types.split("|")))):
+    sizes: Sequence[object] = shape
+    if {"S", "..."} & set(axes):
+        cut = len(shape) + 1 - len(axes)
+        sizes = shape[:cut], *shape[cut:]
+    agrees = len(sizes) == len(axes)
+    for axis, size in zip(axes, sizes, strict=False):
+        agrees &= axis in ("_", "...") or lengths.setdefault(axis, size) == size
+    if not (agrees and dtype.name.startswith(tuple(types.split("|")))):
         raise ValueError(f"it has the type {dtype} and the shape {shape}")
 
 
@@ -8599,7 +8711,9 @@ def _restored(kind: Any, arrays: dict[str, _Array], path: str) -> Any:
             return tuple(array.tolist())
         if kind in (_Array, _Floats, _Complexes, _Integers, _Booleans):
             return array
-        return array[()] if array.dtype.kind == "M" else array.item()
+        if array.dtype.kind == "M":
+            return array[()]
+        return array.item()
 
     members: dict[str, Any] = {"_options": None} if kind is DMD else {}  # others have their defaults
     for name, annotation, place in _fields(kind, path):
@@ -8609,7 +8723,9 @@ def _restored(kind: Any, arrays: dict[str, _Array], path: str) -> Any:
         result = kind(**members)
     except TypeError as error:
         raise _damaged(f"an array is missing ({error})") from None
-    return _checked_fit(result) if kind in (DMD, SeparateFits) else result
+    if kind in (DMD, SeparateFits):
+        return _checked_fit(result)
+    return result
 
 
 def _checked_fit(fit: DMD | SeparateFits) -> DMD | SeparateFits:
@@ -8735,7 +8851,9 @@ def _unweighted(data: _Data, run: _Run) -> _Run:
     """A run whose channels count alike again, at their own sizes. It keeps its other weights."""
     if isinstance(run.scales, np.ndarray):
         return replace(run, H=run.H / run.scales, scales=1.0)
-    return run if data.scales is None else _run_of(data, data.factor, run.is_real)
+    if data.scales is None:
+        return run
+    return _run_of(data, data.factor, run.is_real)
 
 
 def _channel_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats) -> _Floats:
@@ -8805,7 +8923,7 @@ class _Errors(NamedTuple):
 
 
 def _standard_errors(records: list[_Data], problem: _Problem, fit: _Fit, lead: float = 0.0) -> _Errors:
-    """The errors of the minimum of a problem, with amplitudes taken a scaled time `lead` before the record."""
+    """The errors of a problem's minimum, with amplitudes taken a scaled time `lead` before the record."""
     fit, noise = _diagnose(problem, fit)
     inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
     covariance = _scaled_covariance(inverse, noise.variances.repeat(2) * noise.factors[0])
@@ -8970,7 +9088,8 @@ def _on_a_missing_mean(case: _Case) -> str:
 def _on_events(case: _Case) -> str:
     """That a small part of a single record holds most of a misfit that does visible harm."""
     misfit, *others = case.noise.misfits
-    if others or not (case.is_local and (case.is_poor or case.noise.fit.energies.sum() > _CANCELLING_ENERGY)):
+    cancels = case.noise.fit.energies.sum() > _CANCELLING_ENERGY
+    if others or not case.is_local or not (case.is_poor or cancels):
         return ""
     snapshot = case.records[0].columns[_innovations(misfit.series).argmax()]
     return (
@@ -9001,9 +9120,10 @@ def _resonance(periodogram: _Periodogram) -> float:
     ratios = omega / top
     below = background[(ratios >= 0) & (ratios < 0.5)]
     above = background[ratios > (1 + ratios.max()) / 2]
-    return (
-        top if all(len(side) and background.max() > _HUMP * side.mean() for side in (below, above)) else 0.0
-    )
+    for side in below, above:
+        if not (len(side) and background.max() > _HUMP * side.mean()):
+            return 0.0
+    return top
 
 
 def _on_the_misfit(case: _Case) -> str:
@@ -9058,10 +9178,11 @@ def _on_the_band(case: _Case) -> str:
 
 def _on_bounds(case: _Case) -> str:
     """That a term is held back by a bound that the user gave."""
-    places = np.flatnonzero((case.errors.alpha.view(float) == 0) & np.less(*case.noise.fit.box))
-    if not len(places) or case.noise.is_exact:
+    low, high = case.noise.fit.box
+    is_held = (case.errors.alpha.view(float) == 0) & (low < high)
+    held = case.terms.alpha[is_held[::2] | is_held[1::2]]
+    if not len(held) or case.noise.is_exact:
         return ""
-    held = case.terms.alpha[np.unique(places // 2)]
     return (
         f"{len(held)} term(s), at {case.frequency(*held)}, rest on a bound, where they have no error bar; if "
         "that is not meant, widen growth or frequency, or use window to ignore what lies outside a band."
@@ -9114,7 +9235,9 @@ def _on_the_noise(case: _Case) -> str:
     if noise.is_exact:
         return "The misfit is round-off."
     if noise.is_assumed:
-        return "The noise is that of counts." if case.problem.options.noise == "auto" else ""
+        if case.problem.options.noise == "auto":
+            return "The noise is that of counts."
+        return ""
     if not noise.is_tested:
         return "The record is too short to test the noise, which is taken as white."
 
@@ -9234,13 +9357,14 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     step, low, high = _check_window(data, cast(_Range, options.window))
     band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
     values = band_filter.apply(data.factor)
-    clock = replace(_make_clock(step * band_filter.stride * np.arange(values.shape[1])), t0=data.clock.t0)
+    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
+    clock.t0 = data.clock.t0
     short = _with_values(replace(data, clock=clock), values)
 
     posed = _pose([short], options, rank)
     share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
     error = max(data.source.precision, _LEAKAGE if share < 1 else data.clock.precision)
-    posed = replace(posed, runs=[replace(posed.runs[0], precision=error * math.sqrt(share / short.energy))])
+    posed.runs[0].precision = error * math.sqrt(share / short.energy)
     steps = clock.span / step  # of the long record, that the short one lasts
     shift = band_filter.shift
     band = max(low - shift, 0) * steps, (high - shift) * steps
@@ -9722,7 +9846,9 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
 
 def _usable_cores() -> int:
     """How many cores this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _fit_separately(
@@ -10449,7 +10575,8 @@ class _Draws(NamedTuple):
         kept = places[places < m][: self.size]  # the last block may be short
         if self.block > 1:
             kept += rng.integers(m)
-        run = replace(run, components=None).reweighted(np.isin(np.arange(run.H.shape[1]) % m, kept % m))
+        is_kept = np.isin(np.arange(run.H.shape[1]) % m, kept % m)
+        run = replace(run, components=None).reweighted(is_kept)
         if not self.jitter:
             return run
         deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
@@ -10595,7 +10722,8 @@ def _channel_noise(data: _Data, noise: _Noise, Z: _Complexes) -> _Floats:
         freedom = noise.snapshots * (1 - len(Z) / counts)  # shared weights have filled the holes
 
     parts = 2 - data.source.real
-    return np.where(freedom > 0, np.sqrt(_power(misfit.T) / (parts * freedom)), np.inf) * data.source.norm
+    variances = np.where(freedom > 0, _power(misfit.T) / (parts * freedom), np.inf)
+    return np.sqrt(variances) * data.source.norm
 
 
 def _measurement_noise(
@@ -10631,7 +10759,8 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
     Q, R = np.linalg.qr((Z * noise.problem.runs[0].time_profile).T)
     spread = Q.conj().T * np.sqrt(noise.misfits[0].variance_profile)
     if noise.is_coloured:
-        levels = [[noise.periodogram.level(alpha).mean] for alpha in fit.eigenvalues * noise.problem.span]
+        alphas = fit.eigenvalues * noise.problem.span
+        levels = [[noise.periodogram.level(alpha).mean] for alpha in alphas]
         spread *= np.sqrt(np.divide(levels, noise.pooled.mean))
     return _gram((np.linalg.pinv(R) @ spread).conj())
 
