@@ -3883,7 +3883,7 @@ class _Model(_Noise):
     def extended(self, new: Iterable[_Term], tested: bool = False) -> "_Model | None":
         """The model with further terms, unless those gain nothing or overfit, or are `tested` and fail.
 
-        They overfit if they cancel beyond rounding or, in data without noise, crowd in for too small a decrease.
+        They overfit if they cancel beyond rounding or, in data without noise, crowd in for too little gain.
         """
         problem = self.problem
         _show_progress(problem.progress, "choosing the rank", self.terms.rank)
@@ -7187,7 +7187,7 @@ def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | Non
 
 
 def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
-    """Square roots of the weights over their maximum: either a column for the channels, or else as in `_Run`."""
+    """Square roots of the weights over their maximum: a column for the channels, or else as in `_Run`."""
     padding = (1,) * (len(source.array_shape) - weights.ndim)
     roots = np.sqrt(weights / weights.max()).reshape(padding + weights.shape)
     roots = np.moveaxis(roots, source.axis, -1)
@@ -8821,6 +8821,16 @@ def _rank_limit(runs: list[_Run], rank: int, fixed: int) -> int:
     return max(spare, fixed, 1)
 
 
+def _energy_lost(whole: _Run, projected: _Run) -> float:
+    """What the projection of a run has left out."""
+    lost = _squares(whole.H) - _squares(projected.H)
+    if lost > _HALF_DIGITS:  # or else that difference has too few digits
+        return lost
+    X = whole.series(whole.H)
+    V = cast(_Array, projected.components)
+    return _squares(X - X @ V.conj().T @ V)
+
+
 def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Problem:
     """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
     largest = max(data.source.norm for data in records)
@@ -8836,7 +8846,7 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
         if options.project and rank and rank < len(run.H) and run.is_shared and not _rules_of(options):
             whole = run
             run = run.projected(rank)
-            lost += max(_squares(whole.H) - _squares(run.H), 0)
+            lost += _energy_lost(whole, run)
         share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
         runs.append(run.scaled(share))
         dropped += lost * share**2
@@ -9171,8 +9181,8 @@ def _on_the_band(case: _Case) -> str:
     if is_nearly_even or case.noise.memory >= 2 or not case.is_poor:
         return ""
     return (
-        f"The search went up to {case.frequency(1j * problem.scanned_band[1])} only, and uneven times can show "
-        "higher ones; give frequency=(low, high) to search a wider band."
+        f"The search went up to {case.frequency(1j * problem.scanned_band[1])} only, and uneven times can "
+        "show higher ones; give frequency=(low, high) to search a wider band."
     )
 
 

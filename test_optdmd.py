@@ -1217,6 +1217,13 @@ def test_a_comb_of_lines_in_loud_white_noise_is_no_band_of_noise(count, noise):
     assert found >= 5
 
 
+@pytest.mark.parametrize("noise", [1e-4, 1e-10])
+def test_a_projection_leaves_the_errors_as_they_are_however_faint_the_noise(noise):
+    X = signal(n=40, noise=noise)
+    projected = opt_dmd(X, T, 5, project=True, noise="white").eigenvalue_errors
+    assert_allclose(projected, opt_dmd(X, T, 5, noise="white").eigenvalue_errors, rtol=0.1)
+
+
 def test_the_loud_start_of_fading_noise_is_no_term():
     t = np.arange(400.0)
     for seed in range(8):
