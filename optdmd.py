@@ -38,14 +38,15 @@ add up over several records (*runs*), and over channels that have weights of the
 
 Search and rank. A new term *gains* the amount by which it lowers the cost, and a present
 one is *worth* the amount by which the cost would rise without it. The search adds and
-exchanges terms by these two measures. With no rank given, `_choose_terms` builds a path
-of ever larger fits, takes the one that `_is_preferred`, and keeps its *significant* terms:
-the noise near them, as the misfit shows it, would hardly gain as much.
+exchanges terms by these two measures. With no rank given (`_of_chosen_rank`), it builds
+a path of ever larger fits, takes the one that `_is_preferred`, and keeps its *significant*
+terms: the noise near them, as the misfit shows it, would hardly gain as much.
 
 Where to find the method of [1]:
 
     Phi, and its derivatives D            the kernel `_fill_basis`
     E, T, C, W and their products         the kernel `_derivative_products`, within `_project`
+    the same for large runs, in the BLAS  `_project_by_normal_equations`
     the assembly of the Jacobian          the kernel `_assemble`, over the links of `_links_of`
     Levenberg-Marquardt                   `_descend`, whose steps the kernel `_propose` decides
     Algorithm 1, the exact DMD            `_classical_dmd`, with `_forward_operator`
@@ -56,8 +57,8 @@ Where to find the method of [1]:
 The file has three parts, and each uses only those above it:
 
     I.   The method, on plain arrays      linear algebra; kernels; the descent; the exponential
-                                          problem; noise; search; the optimized DMD; separate
-                                          fits; windows; the classical operators
+                                          problem; noise; search; the diagnosis of a fit;
+                                          separate fits; windows; the classical operators
     II.  Data and results                 input and time; sources, which read by blocks; the POD;
                                           results, with their tables, figures and files
     III. The public functions             each checks its input, calls part I, and reports
@@ -181,9 +182,9 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
 
 
 # Linear algebra =============================================================================================
-# Norms, solves, one truncated SVD and a factor that grows by blocks, all in double precision. They use NumPy
-# alone: SciPy carries a second BLAS, and the threads of the two fight for the cores. A star marks the
-# conjugate transpose.
+# Norms, solves, one truncated SVD and a factor that grows by blocks, all in double precision. They use SciPy
+# only where NumPy fails: it carries a second BLAS, and the threads of the two fight for the cores. A star
+# marks the conjugate transpose.
 
 
 def _squares(A: _Array) -> float:
@@ -491,15 +492,14 @@ def _kernel(function: Callable[_Args, _Result], inline: str = "never") -> Callab
 
 
 def _inlined(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
-    """A kernel with one caller, as part of which it is compiled, to shorten the first fit."""
+    """A kernel that is compiled as part of the kernel that calls it, to shorten the first fit."""
     return _kernel(function, "always")
 
 
-_NEGLIGIBLE = 1e-100  # an entry of Phi below this is set to zero, since subnormal numbers are slow
-_MAX_GROWTH = 650.0  # over the record: exp(-650) is still a normal number
-_DEPENDENT = 1e-24  # share of a row's energy outside the span of the others that rounding can explain
-_RIDGE = 1e-14  # damping that every step gets, to cover the rounding of its matrix
-_SPREAD_CELLS = 12  # under the Gaussian that spreads an uneven sample onto a grid: five digits
+_NEGLIGIBLE = 1e-100  # as good as 0, yet its square and its inverse are normal numbers, which are quick
+_MAX_GROWTH = 650.0  # over the record, of any rate that is considered: exp(-650) is still a normal number
+_DEPENDENT = 1e-24  # share of an energy that rounding can explain, as of a row outside the span of others
+_RIDGE = 1e-14  # relative: added to a diagonal or a variance that rounding could make zero or negative
 
 
 # Kernels take plain arrays and tuples. Numba knows a named tuple by its name, so that with two copies of this
@@ -508,7 +508,7 @@ _SPREAD_CELLS = 12  # under the Gaussian that spreads an uneven sample onto a gr
 #   blocks      a line (term, width, k) for each block of Phi: the rows Re z and, if the width is 2, Im z,
 #               for z = t^k exp(alpha[term] t)
 #   links       a line (j, d, k, c) for each link: row j of dPhi/dx[k] is c D[d]
-#   sums        what adds up over channels and records: three arrays, whose first axes have these names
+#   sums        (slopes, matrices, worths), added over channels and runs; their first axes are named below
 
 _GRADIENT, _MOTION = range(2)  # by parameter: of half the cost; the energy of the model's derivative
 _KAUFMAN, _FULL, _HESSIAN = range(3)  # the matrices of the module's docstring
@@ -745,12 +745,12 @@ def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers
 
 @_kernel
 def _project(
-    H: _Floats, roots: _Floats, rows: _Floats, count: int, links: _Integers, sums: _Sums
+    H: _Floats, roots: _Floats, rows: _Floats, derivatives: int, links: _Integers, sums: _Sums
 ) -> tuple[float, _Projection]:
     """Project the weighted data H onto Phi, add to the sums, and return the cost and the projection.
 
-    `rows` is [Phi; D], with `count` first derivatives in D and perhaps as many second ones. `roots` weights
-    it, with one row for all channels or one for each.
+    `rows` is [Phi; D], with so many first `derivatives` in D, and perhaps as many second ones. `roots` are
+    the square roots of the weights: one row for all channels, or one for each.
     """
     size = sums[2].shape[1]
     m = H.shape[1]
@@ -778,7 +778,7 @@ def _project(
             for i in range(m):
                 cost += P[p, i] * P[p, i]
 
-        products = _derivative_products(weighted[size:], count, Q, L, P, coefficients)
+        products = _derivative_products(weighted[size:], derivatives, Q, L, P, coefficients)
         _assemble(products, energies, links, sums)
     return cost, (B, products[4], products[5])
 
@@ -951,6 +951,11 @@ def _bounded_step(
     return new, 2 * slope - bend, slope / (length + _TINY)
 
 
+# Fourier sums, and their peaks ------------------------------------------------------------------------------
+
+_SPREAD_CELLS = 12  # under the Gaussian that spreads an uneven sample onto a grid: five digits
+
+
 @_kernel
 def _spread(series: _Complexes, position: _Floats, decline: float, grid: NDArray[np.complex64]) -> None:
     """Add series[p, i] to the periodic grid[p], spread around position[i] by exp(decline x^2)."""
@@ -1056,7 +1061,7 @@ _FLAT = 1e-9  # share of the cost that a gradient step may still promise at a po
 # For each choice of `jacobian`, the matrices to use far from a minimum, and near it.
 _MATRICES = {"auto": (_KAUFMAN, _HESSIAN), "kaufman": (_KAUFMAN, _KAUFMAN), "full": (_FULL, _FULL)}
 
-_STATIONARY, _EXHAUSTED, _EXACT, _STALLED, _OUT_OF_STEPS = range(5)  # how a descent may end
+_STATIONARY, _AT_ROUNDOFF, _EXACT, _STALLED, _OUT_OF_STEPS = range(5)  # how a descent may end
 _ENDINGS = (
     "Converged: the fit is stationary to the tolerance.",
     "Converged: the fit is stationary to working precision.",
@@ -1140,7 +1145,7 @@ def _project_by_normal_equations(
 
 
 @_kernel
-def _blur(x: _Floats, cost: float, sums: _Sums, samples: int) -> tuple[float, float]:
+def _rounding_errors(x: _Floats, cost: float, sums: _Sums, samples: int) -> tuple[float, float]:
     """The magnification of rounding errors at a point, and the error that they cause in its cost."""
     slopes, _, worths = sums
     energy = 1.0
@@ -1158,16 +1163,17 @@ def _blur(x: _Floats, cost: float, sums: _Sums, samples: int) -> tuple[float, fl
 
 @_kernel
 def _propose(
-    x: _Floats, cost: float, sums: _Sums, bounds: _Floats, rules: tuple, damping: float
+    x: _Floats, cost: float, sums: _Sums, bounds: _Floats, settings: tuple, damping: float
 ) -> tuple[_Floats, float, float]:
     """The step of `_bounded_step` under the best matrix that is positive definite."""
+    far_kind, near_kind, least_reach, _, _ = settings
     slopes, matrices, _ = sums
     g = slopes[_GRADIENT]
-    far = matrices[rules[0]]
-    near = matrices[rules[1]]
+    far = matrices[far_kind]
+    near = matrices[near_kind]
     box = np.empty((2, len(x)))
     for k in range(len(x)):
-        reach = rules[2] + abs(x[k - k % 2]) / 2
+        reach = least_reach + abs(x[k - k % 2]) / 2
         box[0, k] = max(bounds[0, k], x[k] - reach)
         box[1, k] = min(bounds[1, k], x[k] + reach)
 
@@ -1177,7 +1183,7 @@ def _propose(
             break
         damping = 100 * damping + _RIDGE
 
-    if rules[0] != rules[1] and step[1] < _NEAR_MINIMUM * cost:
+    if far_kind != near_kind and step[1] < _NEAR_MINIMUM * cost:
         for share in _NEWTON_SHARES:
             newton = _bounded_step(x, box, g, far, near, share, damping)
             if newton[1] >= 0:
@@ -1186,28 +1192,32 @@ def _propose(
 
 
 def _descend(
-    linearize: Callable[[_Floats, Any], _Point], problem: object, point: _Point, bounds: _Floats, rules: tuple
+    linearize: Callable[[_Floats, Any], _Point],
+    problem: object,
+    point: _Point,
+    bounds: _Floats,
+    settings: tuple,
 ) -> tuple[_Point, int, int]:
     """Levenberg-Marquardt from a point, within bounds: the last point, the ending, and the steps taken.
 
-    linearize(x, problem) gives the point at x. The rules are the far and the near matrix, the reach of a
+    linearize(x, problem) gives the point at x. The settings are the far and the near matrix, the reach of a
     step, tol and max_iter. A point is stationary if the undamped step, within the bounds, would change the
     misfit P by less than tol |P|. That is a test of angles, whatever the noise level.
 
     Python runs this loop for one fit, and Numba compiles it for many.
     """
-    _, _, _, tol, max_iter = rules
+    _, _, _, tol, max_iter = settings
     damping = 0.0
     steps = 0
     while True:
-        x, gain, stiffness = _propose(point.x, point.cost, point.sums, bounds, rules, 0.0)
+        x, gain, halving = _propose(point.x, point.cost, point.sums, bounds, settings, 0.0)
         if gain <= tol * tol * point.cost:
             return point, _STATIONARY, steps
         is_last = gain <= point.rounding  # the step is sound, but too small for the cost to confirm
         if steps == max_iter:
-            return point, _EXHAUSTED if is_last else _OUT_OF_STEPS, steps
+            return point, _AT_ROUNDOFF if is_last else _OUT_OF_STEPS, steps
         if damping and not is_last:
-            x, gain, stiffness = _propose(point.x, point.cost, point.sums, bounds, rules, damping)
+            x, gain, halving = _propose(point.x, point.cost, point.sums, bounds, settings, damping)
 
         trial = linearize(x, problem)
         drop = -math.inf
@@ -1217,17 +1227,17 @@ def _descend(
             point = trial
             steps += 1
         elif not (is_last or gain > point.rounding):  # no shorter step could show a gain
-            promised = _propose(point.x, point.cost, point.sums, bounds, rules, 1.0)[1]
+            promised = _propose(point.x, point.cost, point.sums, bounds, settings, 1.0)[1]
             is_last = promised <= _FLAT * point.cost + _ROUNDING_MARGIN * point.rounding
             if not is_last:
                 return point, _STALLED, steps
         if is_last:
-            return point, _EXHAUSTED, steps
+            return point, _AT_ROUNDOFF, steps
 
         if drop > gain / 2:  # much as predicted
             damping /= 5
         elif not drop >= gain / 4:
-            damping = 2 * damping + max(2 * stiffness, _RIDGE)
+            damping = 2 * damping + max(2 * halving, _RIDGE)
 
 
 # The exponential problem ====================================================================================
@@ -1376,10 +1386,10 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 
 
 _VANISHING = 37.0  # a decay by exp(-37) leaves nothing that double precision can see
-_DERIVATIVES = 3  # of Phi that the Hessian needs, counting Phi itself
+_ORDERS_OF_PHI = 3  # of Phi that the Hessian needs, counting Phi itself
 _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
-_LEAST_FREQUENCY = 0.5  # from 0 or the Nyquist frequency; a nearer pair is all but a single real term
-_LASTING_GROWTH = 1.0  # over the record: a faint term that grows so decides a forecast; others, at half
+_NEARLY_EQUAL = 0.5  # distance in alpha, within which the record hardly tells two eigenvalues apart
+_DECISIVE_RATE = 1.0  # a forecast is taken over by a faint term that grows so, and rid of one that decays so
 _BELOW_NYQUIST = 1e-4  # how far a pair stays from the Nyquist frequency, where Im z would be round-off
 _SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are meant to be equal
 _TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
@@ -1445,19 +1455,14 @@ class _Layout(NamedTuple):
 def _layout_of(shapes: _Shapes) -> _Layout:
     """The layout of terms with these shapes."""
     blocks = []
-    linked = []
-    last_blocks = []
-    row = 0
     for j, (width, multiplicity) in enumerate(shapes):
-        for power in range(multiplicity):
-            blocks.append((j, width, power))
-            linked.append((row, row, 2 * j, width, width))
-            row += width
-        last_blocks.append(len(blocks) - 1)
+        blocks += [(j, width, power) for power in range(multiplicity)]
     table = np.array(blocks, np.int64).reshape(-1, 3)
     terms, widths, _ = table.T
     starts = widths.cumsum() - widths
-    return _Layout(table, _links_of(linked), row, starts, np.array(last_blocks, int), terms.repeat(widths))
+    links = _links_of(np.column_stack([starts, starts, 2 * terms, widths, widths]).tolist())
+    last_blocks = np.bincount(terms).cumsum() - 1
+    return _Layout(table, links, int(widths.sum()), starts, last_blocks, terms.repeat(widths))
 
 
 class _Members(NamedTuple):
@@ -1683,7 +1688,7 @@ class _Run:
         return self.profile[: len(self.t)]
 
     @functools.cached_property
-    def values(self) -> int:
+    def value_count(self) -> int:
         """The number of real values that count."""
         count = int(np.count_nonzero(self.roots))
         if self.is_shared:
@@ -1717,13 +1722,13 @@ class _Run:
         """B Phi, without any of the weights."""
         return (B / self.scales).dot(self.rows(terms.alpha, terms.layout))
 
-    def coefficients(self, terms: _Terms, times: Callable[[_Array], _Array]) -> _Floats:
-        """The best B for other data X at the same times, weighted and projected alike. times(W) is X W."""
+    def coefficients(self, terms: _Terms, multiply: Callable[[_Array], _Array]) -> _Floats:
+        """The best B for other data X at the same times, weighted and projected alike. multiply(W) is X W."""
         Q, L = self.orthonormal_rows(terms)
         W = self.series(Q).conj().T
         if self.components is not None:
             W = self.components.conj().T @ (self.components @ W)
-        product = times(self.time_profile[:, None] * W)
+        product = multiply(self.time_profile[:, None] * W)
         return _back_substitute(np.ascontiguousarray(product.real), L)
 
     def misfit(self, model: _Floats) -> _Floats:
@@ -1800,7 +1805,7 @@ class _Run:
         H = _bridged(self.H, is_seen, self.t)
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
-    def projected(self, rank: int, rough: bool = False) -> "_Run":
+    def on_pod_modes(self, rank: int, rough: bool = False) -> "_Run":
         """The run cut to its leading POD components. Its channels must share their weights."""
         _, s, Vh = _truncated_svd(self.series(self.H), rank, rough)
         return replace(self, H=_side_by_side(s[:, None] * Vh, self.is_real), scales=1.0, components=Vh)
@@ -1845,7 +1850,7 @@ class _Run:
     def project(
         self, alpha: _Complexes, layout: _Layout, sums: _Sums, counts: bool
     ) -> tuple[float, _Projection]:
-        """Project H onto Phi, and add to the sums. A large run at even times never forms the derivatives."""
+        """Project H onto Phi, and add to the sums. A large run with shared weights tries the BLAS first."""
         roots = self.roots
         if self.is_shared and self.is_large(layout.rows) and not counts:
             Phi = self.rows(alpha, layout)
@@ -1859,7 +1864,12 @@ class _Run:
             if result := _project_by_normal_equations(self.H, Phi, t, gram, layout.links, sums):
                 return result
         kernel = _project_counts if counts else _project
-        return kernel(self.H, roots, self.rows(alpha, layout, _DERIVATIVES), layout.rows, layout.links, sums)
+        return kernel(
+            self.H, roots, self.rows(alpha, layout, _ORDERS_OF_PHI), layout.rows, layout.links, sums
+        )
+
+
+# Problems and their fits ------------------------------------------------------------------------------------
 
 
 class _Choice(NamedTuple):
@@ -1867,7 +1877,7 @@ class _Choice(NamedTuple):
 
     is_capped: bool = False  # significant terms are left, as the rank is too high for them to be tried
     fuller_rank: int = 0  # of the first fit on its path that gains nearly all that the path's end does
-    fuller_cost: float = 1.0  # of that fit, over the cost of the chosen one
+    fuller_cost_ratio: float = 1.0  # of that fit, over the cost of the chosen one
 
 
 @dataclass
@@ -1876,7 +1886,7 @@ class _Fit:
 
     problem: "_Problem"
     terms: _Terms
-    box: _Floats  # the least value of each parameter, above the greatest
+    box: _Floats  # row 0 has the least value of each parameter, and row 1 the greatest
     point: _Point
     cost: float
     ending: int
@@ -1919,7 +1929,7 @@ class _Fit:
     def freedom(self) -> int:
         """The degrees of freedom that the terms leave to the misfit."""
         moving = int(np.count_nonzero(np.less(*self.box)))
-        return sum(run.values - self.terms.rows * run.channels for run in self.problem.runs) - moving
+        return sum(run.value_count - self.terms.rows * run.channels for run in self.problem.runs) - moving
 
     def is_within(self, share: float) -> bool:
         """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
@@ -2016,12 +2026,12 @@ class _Problem:
         return (-high, -low)
 
     def box(self, terms: _Terms) -> _Floats:
-        """The least value of each parameter, above the greatest."""
+        """Row 0 has the least value of each parameter, and row 1 the greatest."""
         ranges = []
         for term in terms:
             growth = self.growth
             if term.stable:
-                growth = growth[0], min(max(growth[0], -_LASTING_GROWTH), growth[1])
+                growth = growth[0], min(max(growth[0], -_DECISIVE_RATE), growth[1])
             ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
             ranges.append(self.frequency_range(term))
         return np.array(ranges, float).reshape(-1, 2).T.copy()
@@ -2063,11 +2073,11 @@ class _Problem:
             cost += own
             projections.append(projection)
         _show_progress(self.progress and run.is_large(layout.rows), "descending, rows", layout.rows)
-        magnification, rounding = _blur(x, cost, sums, run.H.shape[1])
+        magnification, rounding = _rounding_errors(x, cost, sums, run.H.shape[1])
         return _Point(x, cost, magnification, rounding, sums, tuple(projections))
 
     def fit(self, start: _Terms | _Fit, tol: float | None = None, max_iter: int = 0) -> _Fit:
-        """The fit after a descent from the nearest terms that meet the bounds; without `tol`, at them."""
+        """Move a start within the bounds, and descend from it. Without `tol`, only linearize there."""
         terms = start.terms if isinstance(start, _Fit) else start
         box = self.box(terms)
         if isinstance(start, _Fit) and start.problem is self:
@@ -2078,8 +2088,8 @@ class _Problem:
 
         ending, steps = _STATIONARY, 0
         if tol is not None:
-            rules = *_MATRICES[self.options.jacobian], _REACH, tol, min(max_iter, self.options.max_iter)
-            point, ending, steps = _descend(self.linearize, terms.layout, point, box, rules)
+            settings = *_MATRICES[self.options.jacobian], _REACH, tol, min(max_iter, self.options.max_iter)
+            point, ending, steps = _descend(self.linearize, terms.layout, point, box, settings)
         if ending >= _STALLED and point.cost < _EPS:  # its matrices have too few digits to go on
             ending = _EXACT
         return _Fit(self, terms.with_alpha(point.x.view(complex)), box, point, point.cost, ending, steps)
@@ -2212,7 +2222,7 @@ def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Pr
     runs = []
     for run, model in zip(problem.runs, models, strict=True):
         one_count = run.roots.max() / run.unit  # in H; the user's weights are all 1 or 0
-        mean = run.H.sum() / one_count / run.values
+        mean = run.H.sum() / one_count / run.value_count
         runs.append(run.reweighted(_count_roots(run.unit * model, mean, purpose) / one_count))
     return replace(problem, known_variance=1.0).with_runs(runs)
 
@@ -2340,7 +2350,7 @@ def _minimize(problem: _Problem, start: _Fit) -> _Fit:
 
 # Is it white? -----------------------------------------------------------------------------------------------
 
-_MIN_STRETCH = 4  # samples or bins: a loud stretch of fewer is left to the test of terms
+_MIN_STRETCH = 4  # samples or bins: the fewest that can show a level of power, or a frequency
 _MAX_STRETCHES = 64  # of equal length, into which a record or a spectrum is cut
 _EXCESS_POWER = 3.6  # standard deviations; white noise has such a stretch about once in a hundred records
 _VARIANCE_WINDOW = 17  # samples: enough for a variance, and few enough to follow a fast decay
@@ -2433,7 +2443,6 @@ _LOCAL_BINS = 32  # of the spectrum, from which the level near a term is estimat
 _NEARBY_PEAKS = 25  # or bins, whose median is the background of the middle one
 _LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
 _NEAREST_BINS = 6  # half of whose mean is the least that the level can be, in case no shape is right
-_NEIGHBOURS = 3  # bins that are averaged to find where the spectrum is loudest
 _MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
 _HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
 _LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
@@ -2457,7 +2466,7 @@ _PRIORS, _WIDTHS, _FLOORS, _STEEPNESSES, _IS_HUMP = np.transpose(
 class _Level(NamedTuple):
     """The noise that a term meets: the variance of a real value, summed over the channels."""
 
-    values: _Floats  # one for each shape that the spectrum may have
+    variances: _Floats  # one for each shape that the spectrum may have
     probabilities: _Floats  # of those shapes
     extents: _Floats  # the share of the band in which each shape gives noise its chances
     channels: float  # independent ones
@@ -2466,14 +2475,14 @@ class _Level(NamedTuple):
     @property
     def mean(self) -> float:
         """The square of the mean standard deviation, which an unlikely, steep shape cannot dominate."""
-        return float(np.sqrt(self.values) @ self.probabilities) ** 2
+        return float(np.sqrt(self.variances) @ self.probabilities) ** 2
 
     def chance(self, gain: float, rows: int, parameters: int, searched: bool = False) -> float:
         """The chance that noise lets so many more rows and parameters gain as much: the F test.
 
         For a term that was `searched` for, it is the mean chance over the band.
         """
-        misfit = self.freedom * self.values / self.channels
+        misfit = self.freedom * self.variances / self.channels
         left = misfit / (misfit + gain + _TINY)
         added_freedom = rows * self.channels + parameters
         tails = scipy.special.betainc(self.freedom / 2, added_freedom / 2, left)
@@ -2568,7 +2577,7 @@ class _Periodogram:
             below += np.arctan((edges + place) / width)
         return np.diff(below) / (below[-1] - below[0])
 
-    def side_bands(self, power: _Floats, place: float) -> float:
+    def power_beside(self, power: _Floats, place: float) -> float:
         """The power right beside a line, over the share of those bins that the fit has left.
 
         A line that wanders, or has neighbours too close to resolve, is moved most of all by what lies there.
@@ -2617,7 +2626,7 @@ class _Periodogram:
         within = shares[start:stop]
         least = power[_nearest(bins, place, _NEAREST_BINS)].mean() / 2
         if mode is not None and _cycles(alpha) > _LINE_CYCLES:
-            least = max(least, self.side_bands(power, place))
+            least = max(least, self.power_beside(power, place))
         beyond = shares[:start] @ power[:start]
         beyond += shares[stop:] @ power[stop:]
         values = np.maximum(scales * (within @ curves), least * within.sum()) + beyond
@@ -2655,9 +2664,11 @@ class _Noise:
         self.terms = fit.terms
         self.cost = fit.cost
         self.freedom = fit.freedom
-        self.values = sum(run.values for run in problem.runs)
+        self.value_count = sum(run.value_count for run in problem.runs)
         self.channels = sum(run.channels for run in problem.runs)
-        self.retained = max(self.freedom / self.values, _EPS)  # the share of the noise that is not fitted
+        self.retained = max(
+            self.freedom / self.value_count, _EPS
+        )  # the share of the noise that is not fitted
         measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
         self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
 
@@ -2714,8 +2725,8 @@ class _Noise:
         """The sum of the squared autocorrelations, in snapshots: the decay time of red noise, 0 for white."""
         longest = 0.0
         for misfit in self.misfits if self.is_coloured else []:
-            power = _moving_average(self._power_in_order(misfit), _NEIGHBOURS)
-            square = power[_NEIGHBOURS:] * power[:-_NEIGHBOURS]  # the two factors have independent errors
+            power = self._power_in_order(misfit)
+            square = power[1:] * power[:-1]  # the two factors have independent errors
             longest = max(longest, square.mean() / power.mean() ** 2)
         return longest
 
@@ -2753,22 +2764,22 @@ class _Noise:
         if self.is_steady:
             return level
         variance, samples = self.local_variance(alpha.real)
-        if alpha.real > _LASTING_GROWTH:  # it may have taken in a burst, as loud as any other
+        if alpha.real > _DECISIVE_RATE:  # it may have taken in a burst, as loud as any other
             lifetime = math.ceil(self.snapshots / alpha.real)
             variance = max(
                 scipy.ndimage.uniform_filter1d(own.variance_profile, lifetime).max() for own in self.misfits
             )
         freedom = min(level.freedom, samples * level.channels)
-        return level._replace(values=level.values * variance, freedom=freedom)
+        return level._replace(variances=level.variances * variance, freedom=freedom)
 
     @property
     def false_alarm(self) -> float:
         """The chance that is allowed for noise to pass a test."""
-        return max(_FALSE_ALARM, 1 / self.values**2)
+        return max(_FALSE_ALARM, 1 / self.value_count**2)
 
     def trials(self, width: int) -> float:
         """How many distinct terms of a width the search chooses from."""
-        count = min(_DISTINCT_RATES, self.values / 2)
+        count = min(_DISTINCT_RATES, self.value_count / 2)
         if width == 2:
             low, high = self.problem.scanned_band
             signs = 1 if self.problem.paired else 2
@@ -2914,8 +2925,8 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         after = directions @ after
         after *= math.sqrt(old.retained / new.retained)
 
-        floor = max(new.fit.floor, _NEARLY_EXACT) / run.values
-        has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m
+        floor = max(new.fit.floor, _NEARLY_EXACT) / run.value_count
+        has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m  # the mean step is the lattice's
         deviances, variances = _deviances(np.vstack([before, after]), run.t, has_few_gaps, floor, rows)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
@@ -3111,7 +3122,7 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
     for j in simple:
         rate = terms[j].alpha.real
         omega = abs(terms[j].alpha.imag)
-        offset = _LEAST_FREQUENCY + _CLOSE_RATES * abs(rate)
+        offset = _NEARLY_EQUAL + _CLOSE_RATES * abs(rate)
         if terms[j].width == 2 and omega < offset:
             split = [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)]
             yield terms.exchanged([j], split)
@@ -3120,7 +3131,7 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
 
     for (slower, j), (faster, k) in itertools.pairwise(sorted(rates)):
         rate = (slower + faster) / 2
-        offset = _LEAST_FREQUENCY + _CLOSE_RATES * abs(rate)
+        offset = _NEARLY_EQUAL + _CLOSE_RATES * abs(rate)
         if faster - rate < offset:
             yield terms.exchanged([j, k], [_Term(complex(rate, offset))])
 
@@ -3318,8 +3329,8 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
     if not problem.paired:
         return omega
     nyquist = problem.nyquist
-    is_near = abs(omega - nyquist) < _LEAST_FREQUENCY
-    return np.where(is_near, nyquist - _LEAST_FREQUENCY, omega.clip(_LEAST_FREQUENCY))
+    is_near = abs(omega - nyquist) < _NEARLY_EQUAL
+    return np.where(is_near, nyquist - _NEARLY_EQUAL, omega.clip(_NEARLY_EQUAL))
 
 
 def _scan_pairs(fit: _Fit, count: int, is_white: bool = False) -> list[_Candidate]:
@@ -3490,7 +3501,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[
     Runs of two snapshots give total least squares. Few channels and standing waves need longer ones.
     A fixed mean is taken out of each row.
     """
-    run = max(problem.runs, key=lambda run: run.values)
+    run = max(problem.runs, key=lambda run: run.value_count)
     t = run.t
     m = len(t)
     X = run.series(run.shared.H)
@@ -3662,7 +3673,7 @@ def _leading_components(problem: _Problem, count: int) -> _Problem:
     def reduced(run: _Run) -> _Run:
         if len(run.H) <= count * (1 + run.is_shared):
             return run
-        run = run.shared.projected(count, rough=True)
+        run = run.shared.on_pod_modes(count, rough=True)
         return replace(run, channels=len(run.H))
 
     return problem.with_each(reduced)
@@ -3784,8 +3795,8 @@ def _merge_repeated(fit: _Fit) -> _Fit:
 # Terms that are missing look like coloured noise, and so hide each other from any test of one term. Hence:
 #
 #   path     ever larger fits are built by plain gain, whatever the noise
-#   choose   a larger fit is preferred if it is likelier, or gives a sufficient decrease of the cost
-#   settle   each term is tested against the noise near it: what fails is dropped, and what passes is added
+#   choose   a larger fit is preferred if it is likelier, or cuts the cost as no fit to noise does
+#   test     each term is tested against the noise near it: what fails is dropped, and what passes is added
 #
 # A mean is held in the model throughout, so that an offset changes nothing else, and is tested last.
 
@@ -3800,7 +3811,8 @@ _EVIDENT_ENTRIES = 2**14  # of a delay stack; more columns would not widen the g
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
 _NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
 _CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
-_DECISIVE_CUT = 4  # of the cost: what halves the misfit counts, whatever the noise
+_DECISIVE_CUT = 4  # of the cost: a term that halves the misfit counts, whatever the noise
+_PRUNING_SLACK = 4  # factor by which dropping terms may raise the cost without a comparison of fits
 _LEAST_CUTS = 7  # less the independent channels, in few of which some terms may whiten red noise by chance
 _LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
 _LINES_TRIED = 5  # at each step in coloured noise: one by one, and together in case they hide each other
@@ -3814,7 +3826,7 @@ def _neighbours(fit: _Fit) -> _Booleans:
     return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
 
 
-class _Model(_Noise):
+class _ScannedFit(_Noise):
     """A fit with its noise, and with what a scan finds in its misfit."""
 
     @functools.cached_property
@@ -3872,15 +3884,15 @@ class _Model(_Noise):
         """Whether only clear peaks may still be added."""
         return self.terms.rank >= _MAX_RANK + len(self.problem.options.fixed)
 
-    def moved_to(self, fit: _Fit) -> "_Model":
+    def moved_to(self, fit: _Fit) -> "_ScannedFit":
         """The model of another fit, whose repeated eigenvalues are merged if the options ask for that."""
         if fit is self.fit:
             return self
         if self.problem.options.confluent:
             fit = _merge_repeated(fit)
-        return _Model(fit)
+        return _ScannedFit(fit)
 
-    def extended(self, new: Iterable[_Term], tested: bool = False) -> "_Model | None":
+    def extended(self, new: Iterable[_Term], tested: bool = False) -> "_ScannedFit | None":
         """The model with further terms, unless those gain nothing or overfit, or are `tested` and fail.
 
         They overfit if they cancel beyond rounding or, in data without noise, crowd in for too little gain.
@@ -3894,7 +3906,7 @@ class _Model(_Noise):
             return None
         larger = self.moved_to(fit)
         is_noiseless = is_precise and (larger.is_exact or not larger.is_white)
-        if is_noiseless and larger.flexible > self.flexible and not _is_sufficient(larger, self):
+        if is_noiseless and larger.flexible > self.flexible and not _cuts_beyond_noise(larger, self):
             return None
         if tested and not larger.is_significant(larger.terms[-1], self.cost - larger.cost):
             return None
@@ -3920,7 +3932,7 @@ def _evident_rank(problem: _Problem) -> int:
     return rank
 
 
-def _is_sufficient(new: _Model, old: _Model) -> bool:
+def _cuts_beyond_noise(new: _ScannedFit, old: _ScannedFit) -> bool:
     """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does."""
     added = len(new.terms) - len(old.terms)
     if new.is_whitened and new.retained > _LEAST_FREEDOM:
@@ -3932,14 +3944,14 @@ def _is_sufficient(new: _Model, old: _Model) -> bool:
     return new.cost < highest and new.fit.is_within(_PRECISE)
 
 
-def _is_preferred(new: _Model, old: _Model) -> bool:
+def _is_preferred(new: _ScannedFit, old: _ScannedFit) -> bool:
     """The one comparison of a larger fit with a smaller one."""
-    return new.is_exact or _is_sufficient(new, old) or _log_likelihood_ratio(new, old) > 0
+    return new.is_exact or _cuts_beyond_noise(new, old) or _log_likelihood_ratio(new, old) > 0
 
 
-def _first_model(problem: _Problem, start: _Terms | None) -> _Model:
+def _first_model(problem: _Problem, start: _Terms | None) -> _ScannedFit:
     """Where a path begins: at some terms or the evident ones, if they are preferred to the fixed ones."""
-    empty = _Model(problem.fit(problem.fixed))
+    empty = _ScannedFit(problem.fit(problem.fixed))
     _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
     if start is None and (rank := _evident_rank(problem)) > problem.fixed.rank:
         start = _search(problem, rank, thorough=False).terms
@@ -3955,7 +3967,7 @@ def _path_length(problem: _Problem) -> int:
     return min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
 
 
-def _path(model: _Model) -> Iterator[_Model]:
+def _path(model: _ScannedFit) -> Iterator[_ScannedFit]:
     """Ever larger fits, whatever the noise.
 
     While the misfit is coloured, a third more terms join at each step, until their shrinking gains could no
@@ -3994,7 +4006,7 @@ def _path(model: _Model) -> Iterator[_Model]:
         yield _prune(model) if model.is_whitened else model  # its last step may have added too much
 
 
-def _simpler_fits(model: _Model) -> Iterator[_Fit]:
+def _simpler_fits(model: _ScannedFit) -> Iterator[_Fit]:
     """Fits without terms, or without the second row of a slow pair, that are not significant.
 
     Terms that fail by their worth go together, but no two neighbours. One that may be worth less once the
@@ -4014,7 +4026,7 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
             apart.append(j)
     if len(apart) > 1:
         smaller = fit.exchanged(apart)
-        if smaller.cost < _DECISIVE_CUT * fit.cost:
+        if smaller.cost < _PRUNING_SLACK * fit.cost:
             yield smaller
 
     suspects = [j for j in order if not model.is_significant(terms[j], _least_worth(fit, j) / 2)]
@@ -4035,7 +4047,7 @@ def _simpler_fits(model: _Model) -> Iterator[_Fit]:
                 yield smaller
 
 
-def _prune(model: _Model, allowed: float = 0.0) -> _Model:
+def _prune(model: _ScannedFit, allowed: float = 0.0) -> _ScannedFit:
     """Drop what is not significant.
 
     In coloured noise each drop would bring on the next. So none is made if the present fit or the first one
@@ -4043,8 +4055,8 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
     """
     first = model
     while True:
-        for rest in map(_Model, _simpler_fits(model)):
-            is_kept = _is_preferred if rest.cost > allowed else _is_sufficient
+        for rest in map(_ScannedFit, _simpler_fits(model)):
+            is_kept = _is_preferred if rest.cost > allowed else _cuts_beyond_noise
             rivals = dict.fromkeys([model, first])
             if not (model.is_coloured and any(is_kept(rival, rest) for rival in rivals)):
                 model = rest
@@ -4053,7 +4065,7 @@ def _prune(model: _Model, allowed: float = 0.0) -> _Model:
             return model
 
 
-def _larger_model(model: _Model, allowed: float, was_coloured: bool) -> _Model | None:
+def _larger_model(model: _ScannedFit, allowed: float, was_coloured: bool) -> _ScannedFit | None:
     """A model with more terms that would not be dropped, if there is one.
 
     Clear peaks are always tried. Fainter ones are not at the cap, nor in the smooth errors of a simulation.
@@ -4084,17 +4096,18 @@ def _larger_model(model: _Model, allowed: float, was_coloured: bool) -> _Model |
 
 
 def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
-    """The preferred fit on a path, once it is settled; or the path's end, if that is a sufficient decrease.
+    """The preferred fit on a path, with terms then dropped and added by test. White noise needs no path.
 
+    The path's end serves instead if it cuts the cost of that fit beyond what noise allows.
     If the preference has kept rising towards the cap, the data are no short sum of exponentials. The test of
     terms then decides alone, until it has let the cost grow fourfold.
     """
     main = _leading_components(problem, _STAND_IN_RANK)
 
-    def in_full(model: _Model) -> _Model:
+    def in_full(model: _ScannedFit) -> _ScannedFit:
         if main is problem:
             return model
-        return _Model(_refine(problem, model.terms))
+        return _ScannedFit(_refine(problem, model.terms))
 
     best = last = _first_model(main, start)
     model = in_full(best)
@@ -4107,7 +4120,7 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
             if _is_preferred(last, best):
                 best = last
         if best.is_coloured and best.terms.rank > _path_length(problem) / 2:
-            slack = _DECISIVE_CUT
+            slack = _PRUNING_SLACK
         model = best if main is problem else in_full(_prune(best, slack * best.cost))
 
     allowed = slack * model.cost
@@ -4115,7 +4128,7 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     while larger := _larger_model(model, allowed, was_coloured):
         model = larger
     is_beyond = last.is_whitened and last.terms.rank > model.terms.rank
-    if is_beyond and _is_sufficient(last, _Model(main.fit(model.terms))):
+    if is_beyond and _cuts_beyond_noise(last, _ScannedFit(main.fit(model.terms))):
         model = in_full(last)
     if not model.is_coloured or problem.is_aliased:  # elsewhere, moves would trade weak lines for noise
         improved = model.moved_to(_improve(model.fit))
@@ -4140,7 +4153,7 @@ def _holding_mean(problem: _Problem) -> _Problem:
     return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
 
 
-def _with_mean_tested(model: _Model) -> _Fit:
+def _with_mean_tested(model: _ScannedFit) -> _Fit:
     """The fit with the mean that was held in it set free, dropped, or left as it is.
 
     It is set free if its drift is significant, and else dropped unless it is significant itself, or large
@@ -4161,7 +4174,7 @@ def _with_mean_tested(model: _Model) -> _Fit:
         return without
 
     free = _refine(problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
-    stays = not model.crowded[j] and abs(free.terms[-1].alpha) < _LEAST_FREQUENCY
+    stays = not model.crowded[j] and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
     if is_there and stays and not model.is_coloured:
         return free
     if _Noise(free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
@@ -4186,7 +4199,7 @@ def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
     return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in chain)
 
 
-def _side_bands(model: _Model) -> list[int]:
+def _side_bands(model: _ScannedFit) -> list[int]:
     """The places of the terms that grow only to shape a line, which they form with a chain of neighbours.
 
     In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
@@ -4203,21 +4216,21 @@ def _side_bands(model: _Model) -> list[int]:
         is_split = 2 * late < early and _are_collinear(fit, chain)
         if is_split or (model.is_coloured and late < 2 * early):
             places += chain
-    return [j for j in places if fit.terms[j].alpha.real > _LASTING_GROWTH / 2]
+    return [j for j in places if fit.terms[j].alpha.real > _DECISIVE_RATE / 2]
 
 
 def _with_stable_lines(fit: _Fit) -> _Fit:
     """The fit in which the side bands that grew must decay, as they would take over a forecast."""
     may_decay = fit.problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
-    if not (may_decay and (fit.terms.alpha.real > _LASTING_GROWTH / 2).any()):
+    if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
         return fit
-    model = _Model(fit.problem.minimum(fit))
+    model = _ScannedFit(fit.problem.minimum(fit))
     for _ in fit.terms:
         places = _side_bands(model)
         if not places:
             break
         terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(model.terms)]
-        model = _prune(_Model(fit.problem.minimum(_Terms(terms, fit.problem.paired))))
+        model = _prune(_ScannedFit(fit.problem.minimum(_Terms(terms, fit.problem.paired))))
     return model.fit
 
 
@@ -4338,7 +4351,7 @@ class _Diagnosis(_Noise):
             return []
         simple = {}
         for j, (alpha, width, _, is_fixed, _) in enumerate(self.terms):
-            if (is_fixed and alpha.imag) or abs(alpha) < _LEAST_FREQUENCY:
+            if (is_fixed and alpha.imag) or abs(alpha) < _NEARLY_EQUAL:
                 simple[j] = _Term(alpha, 2 if alpha.imag else width)
         terms = _Terms(simple.values(), self.terms.paired)
         owners = terms.layout.owners
@@ -4389,7 +4402,7 @@ class _Diagnosis(_Noise):
         has_peak = power.max() * len(power) > _CLEAR * power.sum()
         if not (self.is_tested and (self.is_coloured or has_peak)):
             return None
-        model = _Model(_leading_components(self.problem, self.terms.rank + _STAND_IN_RANK).fit(self.fit))
+        model = _ScannedFit(_leading_components(self.problem, self.terms.rank + _STAND_IN_RANK).fit(self.fit))
         larger = model.extended([candidate.term for candidate in model.best[:1]], tested=True)
         if larger:
             return larger.terms[-1]
@@ -4438,6 +4451,7 @@ def _under_likelier_errors(plain: _Fit) -> _Fit:
     """The fit, or one for errors in proportion to the data if those are likelier at the smaller rank.
 
     A record too short to follow its variance may have such errors if it has one sign and spans a decade.
+    Their weights only choose the terms: the last descent is under the user's own.
     """
     problem = plain.problem
     run, *others = problem.runs
@@ -4495,7 +4509,7 @@ def _searched(problem: _Problem, rank: int | None) -> _Fit:
 
 
 def _of_chosen_rank(problem: _Problem) -> _Fit:
-    """A start for the last descent, where no rank is given."""
+    """Choose the rank: hold a mean, search, try relative errors, test the mean, make side bands decay."""
     held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
     found = _searched(held, None)
     if held is not problem and problem.limit <= problem.fixed.rank + _SHORT_PATH:
@@ -4505,11 +4519,11 @@ def _of_chosen_rank(problem: _Problem) -> _Fit:
 
     fit = _for_errors(held, _under_likelier_errors(found))
     if held is not problem:
-        fit = _with_mean_tested(_Model(_refine(fit.problem, fit)))
+        fit = _with_mean_tested(_ScannedFit(_refine(fit.problem, fit)))
     return replace(_with_stable_lines(_refine(fit.problem, fit)), choice=found.choice)
 
 
-def _last_fit(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
+def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
     """The minimum next to a start, in the form in which it is reported."""
     fit = minimum = _minimize(problem, start)
     if not was_searched:
@@ -4560,14 +4574,14 @@ _SCAN_STARTS = 4  # fewer leave over one rough channel in fifty in a poor minimu
 def _linearize_exponentials(x: _Floats, problem: tuple) -> _Point:
     """The point at x for one channel, as `_Problem.linearize` gives it."""
     H, roots, t, step, blocks, links, size, counts = problem
-    rows = np.empty((_DERIVATIVES * size, H.shape[1]))
+    rows = np.empty((_ORDERS_OF_PHI * size, H.shape[1]))
     _fill_basis(x, blocks, t, step, size, rows)
     sums = _compiled_zero_sums(len(x), size)
     if counts:
         cost, projection = _project_counts(H, roots, rows, size, links, sums)
     else:
         cost, projection = _project(H, roots, rows, size, links, sums)
-    magnification, rounding = _blur(x, cost, sums, H.shape[1])
+    magnification, rounding = _rounding_errors(x, cost, sums, H.shape[1])
     return _Point(x, cost, magnification, rounding, sums, (projection,))
 
 
@@ -4577,7 +4591,7 @@ _compiled_descend = _inlined(_descend)
 
 @_kernel
 def _descend_each(
-    H: _Floats, roots: _Floats, shared: tuple, bounds: _Floats, rules: tuple, out: tuple
+    H: _Floats, roots: _Floats, shared: tuple, bounds: _Floats, settings: tuple, out: tuple
 ) -> None:
     """Descend in each row of H, which is weighted and has norm 1, and fill in the arrays of a `_Fits`."""
     xs, costs, _, converged, models, B, T, W, kaufman, worths = out
@@ -4586,7 +4600,7 @@ def _descend_each(
     for p, x in enumerate(xs):
         problem = (H[p : p + 1], roots[p : p + 1], *shared)
         start = _linearize_exponentials(x, problem)
-        point, ending, _ = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], rules)
+        point, ending, _ = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], settings)
 
         for k, value in enumerate(point.x):
             x[k] = value
@@ -4716,8 +4730,8 @@ class _Batch:
         sums = stack(x.shape[1], x.shape[1]), stack(3, rows)
         fits = _Fits(x, stack(), scales, stack(), np.zeros(H.shape), *projections, *sums)
         shared = clock.t, clock.step, layout.blocks, layout.links, layout.rows, counts
-        rules = *_MATRICES[options.jacobian], _REACH, tol, min(steps, options.max_iter)
-        _descend_each(H, roots * scales, shared, bounds, rules, tuple(fits))
+        settings = *_MATRICES[options.jacobian], _REACH, tol, min(steps, options.max_iter)
+        _descend_each(H, roots * scales, shared, bounds, settings, tuple(fits))
         return fits
 
     def scan(
@@ -6468,7 +6482,7 @@ class _Source:
             for rows, _, values in self.parts("reading"):
                 yield rows, np.where(values.real == _NETCDF_FILL, np.nan, values)
 
-    def times(self, W: _Array) -> _Array:
+    def multiply(self, W: _Array) -> _Array:
         """X W."""
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
         for rows, columns, block in self._blocks("combining snapshots"):
@@ -6670,12 +6684,12 @@ class _DaskSource(_Source):
             return super()._strips(scales)
         return (triangles for _, triangles in self._reduced("compressing", embedded, scales, None))
 
-    def times(self, W: _Array) -> _Array:
+    def multiply(self, W: _Array) -> _Array:
         """X W."""
         embedded = 2 * W.size  # it may be complex
         is_reduction = _MIN_REDUCTION * W.shape[1] <= self.m
         if not (is_reduction and self._suits_workers(embedded)):
-            return super().times(W)
+            return super().multiply(W)
 
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
         for rows, (part,) in self._reduced("combining snapshots", embedded, None, W):
@@ -6768,9 +6782,9 @@ class _PODSource(_Source):
         self.real = self.U.real and self.dynamics.values.dtype.kind != "c"
         self.precision = max(self.U.precision, _precision(Vh.dtype))
 
-    def times(self, W: _Array) -> _Array:
+    def multiply(self, W: _Array) -> _Array:
         """X W."""
-        return self.U.times(self.dynamics.values @ W)
+        return self.U.multiply(self.dynamics.values @ W)
 
     def factors(self, depth: int, scales: _Floats | None = None) -> list[_Array]:
         """As for a tall source, whatever the shape of X."""
@@ -6976,13 +6990,13 @@ def _check_weights(weights: Any, record: _Record) -> _Floats | None:
         raise ValueError("weights must be real, finite and non-negative, and not all zero")
 
     shape = record.source.array_shape
-    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
-    fits = all(own in (1, size) for own, size in pairs)
-    if values.ndim > len(shape) or not fits:
+    try:
+        np.broadcast_to(values, shape)
+    except ValueError:
         raise ValueError(
             f"weights of shape {values.shape} do not broadcast against X of shape {shape}; "
             "give them length 1 along the axes on which they are constant, as in w[:, None]"
-        )
+        ) from None
     return values
 
 
@@ -7020,7 +7034,7 @@ def _exact_svd(source: _Source, rank: int) -> _SVD:
     _, s, short = _truncated_svd(F, rank)
 
     vectors = short.conj().T
-    long = source.times(vectors) if source.tall else source.project(vectors).conj().T
+    long = source.multiply(vectors) if source.tall else source.project(vectors).conj().T
     long /= source.norm
     if s[-1] > _SAFE_DIVISOR * s[0]:
         long /= s
@@ -7041,7 +7055,7 @@ def _randomized_svd(
     V = rng.standard_normal((source.m, vectors))
     with source.rearranged():
         for _ in range(_RANDOMIZED_ROUNDS):
-            svd = _svd_in_range(scales * source.times(V), lambda Q: source.project(scales * Q))
+            svd = _svd_in_range(scales * source.multiply(V), lambda Q: source.project(scales * Q))
             V = svd.Vh.conj().T
     return svd.leading(rank)
 
@@ -7126,7 +7140,7 @@ class _Data:
             return min(self.source.channels, len(self.factor))
         return self.source.channels
 
-    def times(self, W: _Array) -> _Array:
+    def multiply(self, W: _Array) -> _Array:
         """X W / source.norm, for W with a row for each of the sorted snapshots."""
         if not self.compressed:
             return _product(self.factor, W)
@@ -7135,7 +7149,7 @@ class _Data:
 
         scattered = np.zeros((self.source.m, W.shape[1]), W.dtype)
         scattered[self.columns] = W
-        product = self.source.times(scattered)
+        product = self.source.multiply(scattered)
         product /= self.source.norm
         return product
 
@@ -7166,12 +7180,12 @@ def _truncate(source: _Source, rank: int, scales: _Floats | None) -> list[_Array
 
     with source.rearranged():
         _, s, Vh = _randomized_svd(source, rank, rng, scales)
-        U = np.linalg.qr(source.times(Vh.conj().T))[0]
+        U = np.linalg.qr(source.multiply(Vh.conj().T))[0]
         return [U, source.project(U), s[:, None] * Vh]
 
 
 def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | None) -> Sequence[Any]:
-    """Any basis of a truncation, a factor of X, and any factor of diag(scales) X. A wide X has none.
+    """[basis or None, factor of X, factor of diag(scales) X if any]; just [None] for a wide X.
 
     The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
     is no room for them.
@@ -7911,7 +7925,10 @@ _TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can sho
 
 
 class _Estimate(NamedTuple):
-    """What a variant finds. Each array has one entry for each term, with conjugates side by side."""
+    """What a variant finds. Each array has an entry for each term, with conjugates side by side.
+
+    From here on a *term* is one eigenvalue, which part I calls a member: a conjugate pair is two.
+    """
 
     eigenvalues: _Complexes  # per unit of time
     powers: _Integers
@@ -8765,27 +8782,28 @@ def _checked_fit(fit: DMD | SeparateFits) -> DMD | SeparateFits:
 def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywords: Any) -> list[DMD]:
     """Algorithms 2 and 3 of the paper: read, pose, search, descend, estimate the errors, and report."""
     options = _check_options(records, joint, **keywords)
-    rank, init = _check_rank(records, options, rank, init)
-    loaded = _load_all(records, options, rank, keywords.get("weights"))
+    rank, init = _check_together(records, options, rank, init)
+    loaded = _read_all(records, options, rank, keywords.get("weights"))
 
     if options.window:  # the same steps, for a filtered record
-        fits = [_optimize_in_window(loaded[0], options, rank)]
+        results = [_optimize_in_window(loaded[0], options, rank)]
     else:
-        posed = _pose(loaded, options, rank)
-        start = _start(loaded, posed, rank, init)
+        problem = _pose(loaded, options, rank)
+        start = _search_start(loaded, problem, rank, init)
         if options.project and not rank:  # only now is it known onto how many POD modes
-            posed = _pose(loaded, options, start.terms.rank)
-        solution = _last_fit(posed, start, was_searched=init is None)
-        errors = _standard_errors(loaded, posed, solution)
-        case = _Case(loaded, errors, start.choice, bool(rank), init is None)
-        estimates = _estimates(loaded, solution, errors, _remarks(case))
-        del case, errors  # its misfit may be as large as the data
-        fits = list(map(_report, loaded, estimates))
+            problem = _pose(loaded, options, start.terms.rank)
+        fit = _descend_to_minimum(problem, start, was_searched=init is None)
+        errors = _standard_errors(loaded, problem, fit)
+
+        remarks = _remarks(_Case(loaded, errors, start.choice, bool(rank), init is None))
+        estimates = _estimates(loaded, fit, errors, remarks)
+        del errors  # its misfit may be as large as the data
+        results = list(map(_report, loaded, estimates))
 
     _show_progress(records[0].source.progress, "fitting", 1, 1)
-    if not fits[0].converged:
-        warnings.warn(fits[0].message, ConvergenceWarning, stacklevel=4)
-    return fits
+    if not results[0].converged:
+        warnings.warn(results[0].message, ConvergenceWarning, stacklevel=4)
+    return results
 
 
 # Fits to records ============================================================================================
@@ -8808,7 +8826,7 @@ def _rank_limit(runs: list[_Run], rank: int, fixed: int) -> int:
     channels = sum(run.channels for run in runs)
     values = fixed  # which take no unknown
     for run in runs:
-        seen = run.values // (2 - run.is_real)
+        seen = run.value_count // (2 - run.is_real)
         values += min(seen, run.clock.distinct * run.channels)
 
     determined = min(values // (channels + 1), times)
@@ -8831,12 +8849,12 @@ def _energy_lost(whole: _Run, projected: _Run) -> float:
     return _squares(X - X @ V.conj().T @ V)
 
 
-def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _Problem:
+def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _Problem:
     """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
-    largest = max(data.source.norm for data in records)
+    largest = max(data.source.norm for data in loaded)
     runs = []
     dropped = 0.0
-    for data in records:
+    for data in loaded:
         if data.scales is None or data.compressed:
             run = _run_of(data, data.factor if data.weighted is None else data.weighted, options.paired)
         else:
@@ -8845,12 +8863,12 @@ def _pose(records: list[_Data], options: _Options, rank: int | None = None) -> _
         lost = data.tail
         if options.project and rank and rank < len(run.H) and run.is_shared and not _rules_of(options):
             whole = run
-            run = run.projected(rank)
+            run = run.on_pod_modes(rank)
             lost += _energy_lost(whole, run)
         share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
         runs.append(run.scaled(share))
         dropped += lost * share**2
-    problem = _problem_of(runs, options, records[0].source.progress)
+    problem = _problem_of(runs, options, loaded[0].source.progress)
     fixed = len(options.fixed)
     problem.limit = _rank_limit(runs, rank or max(fixed, 1), fixed)
     problem.dropped = dropped
@@ -8883,13 +8901,13 @@ def _is_accurate(data: _Data, fit: _Fit) -> bool:
     return _norm(misfit) <= cast(float, fit.problem.options.accuracy)
 
 
-def _start(records: list[_Data], problem: _Problem, rank: int | None, init: _Complexes | None) -> _Fit:
+def _search_start(loaded: list[_Data], problem: _Problem, rank: int | None, init: _Complexes | None) -> _Fit:
     """A start for the last descent."""
     if init is not None:
         terms = _initial_terms(problem, init)
         return _searchable(problem, terms.rank).fit(terms)
     if problem.options.accuracy is not None:
-        return _fewest_terms(problem, functools.partial(_is_accurate, records[0]))
+        return _fewest_terms(problem, functools.partial(_is_accurate, loaded[0]))
     if rank:
         return _searched(problem, rank)
     return _of_chosen_rank(problem)
@@ -8911,13 +8929,13 @@ def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Diagnosis]:
     return fit, _Diagnosis(shared)
 
 
-def _plain_noise(records: list[_Data], noise: _Diagnosis) -> list[_Diagnosis]:
+def _plain_noise(loaded: list[_Data], noise: _Diagnosis) -> list[_Diagnosis]:
     """The noise for the amplitudes: the same estimate if it will do, or else one for each record.
 
     An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
     """
     problem = noise.problem
-    runs = list(map(_unweighted, records, problem.runs))
+    runs = list(map(_unweighted, loaded, problem.runs))
     if all(map(operator.is_, runs, problem.runs)) and (len(runs) == 1 or noise.is_steady):
         return [noise]
     plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
@@ -8932,7 +8950,7 @@ class _Errors(NamedTuple):
     noise: _Diagnosis
 
 
-def _standard_errors(records: list[_Data], problem: _Problem, fit: _Fit, lead: float = 0.0) -> _Errors:
+def _standard_errors(loaded: list[_Data], problem: _Problem, fit: _Fit, lead: float = 0.0) -> _Errors:
     """The errors of a problem's minimum, with amplitudes taken a scaled time `lead` before the record."""
     fit, noise = _diagnose(problem, fit)
     inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
@@ -8941,7 +8959,7 @@ def _standard_errors(records: list[_Data], problem: _Problem, fit: _Fit, lead: f
     layout = fit.terms.layout
     owners = layout.blocks[:, 0]
     amplitudes = []
-    for own in _plain_noise(records, noise):
+    for own in _plain_noise(loaded, noise):
         on_parameters, on_amplitudes = own.factors
         if_steady = covariance if own.is_steady else _scaled_covariance(covariance, 1 / on_parameters)
         for projection in own.fit.point.projections:
@@ -8955,7 +8973,7 @@ def _standard_errors(records: list[_Data], problem: _Problem, fit: _Fit, lead: f
 
 
 def _estimates(
-    records: list[_Data], fit: _Fit, errors: _Errors, remarks: tuple[str, ...] = ()
+    loaded: list[_Data], fit: _Fit, errors: _Errors, remarks: tuple[str, ...] = ()
 ) -> list[_Estimate]:
     """The estimate for each record, with the message of the last descent.
 
@@ -8975,10 +8993,10 @@ def _estimates(
         options = options._replace(fixed=np.append(options.fixed, 0))
 
     estimates = []
-    for data, (run, B), amplitude_errors in zip(records, fit.parts, errors.amplitudes, strict=True):
+    for data, (run, B), amplitude_errors in zip(loaded, fit.parts, errors.amplitudes, strict=True):
         coefficients = modes = terms.coefficients(_channel_coefficients(data, run, terms, B))
         if data.compressed:
-            modes = terms.coefficients(run.coefficients(terms, data.times))
+            modes = terms.coefficients(run.coefficients(terms, data.multiply))
         estimates.append(
             _Estimate(
                 eigenvalues=eigenvalues,
@@ -9012,7 +9030,7 @@ _HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
 class _Case:
     """What the steps of a fit have recorded."""
 
-    records: list[_Data]
+    loaded: list[_Data]
     errors: _Errors
     choice: _Choice
     rank_is_given: bool
@@ -9047,7 +9065,7 @@ class _Case:
 
 def _on_the_layout(case: _Case) -> str:
     """That the reading of a frame was a guess, or that few snapshots of many channels may be a table."""
-    data = case.records[0]
+    data = case.loaded[0]
     source = data.source
     may_be_table = source.m < _FEW_SAMPLES and source.n >= _MIN_SAMPLES  # a fair record, if transposed
     if len(source.shape) == 1 and may_be_table and case.is_poor:
@@ -9101,7 +9119,7 @@ def _on_events(case: _Case) -> str:
     cancels = case.noise.fit.energies.sum() > _CANCELLING_ENERGY
     if others or not case.is_local or not (case.is_poor or cancels):
         return ""
-    snapshot = case.records[0].columns[_innovations(misfit.series).argmax()]
+    snapshot = case.loaded[0].columns[_innovations(misfit.series).argmax()]
     return (
         f'Much of the misfit lies near snapshot {snapshot}: use loss="huber" for an outlier, or fit only '
         "what follows if the signal starts, jumps or is struck again there."
@@ -9172,7 +9190,7 @@ def _on_aliases(case: _Case) -> str:
 def _on_the_band(case: _Case) -> str:
     """That uneven times could show higher frequencies than were searched, and the misfit is rough."""
     problem = case.problem
-    run = max(problem.runs, key=lambda run: run.values)
+    run = max(problem.runs, key=lambda run: run.value_count)
     has_limit = min(problem.band[1], run.clock.nyquist) < math.inf
     if has_limit or not case.was_searched:
         return ""
@@ -9202,7 +9220,7 @@ def _on_bounds(case: _Case) -> str:
 def _on_channels(case: _Case) -> str:
     """That some channels have too few values, or are drowned by the noise of others."""
     thin = 0
-    for data in case.records:
+    for data in case.loaded:
         if len(data.roots) > 1:
             counts = np.count_nonzero(data.roots, axis=1)
             thin += int(np.count_nonzero((counts > 0) & (counts < case.terms.rank)))
@@ -9211,7 +9229,7 @@ def _on_channels(case: _Case) -> str:
 
     options = case.problem.options
     is_weighted = options.weights is not None or options.noise_weights or options.loss == "poisson"
-    are_channels = not options.project and not any(data.compressed for data in case.records)
+    are_channels = not options.project and not any(data.compressed for data in case.loaded)
     if is_weighted or not are_channels or case.noise.is_exact:
         return ""
     variances = sorted(filter(None, case.noise.channel_variances))
@@ -9226,15 +9244,15 @@ def _on_trends(case: _Case) -> str:
     fit = case.noise.fit
     for j in [] if case.noise.is_exact or case.problem.options.confluent else fit.terms.free:
         alpha = fit.terms[j].alpha
-        grows = case.noise.is_coloured and alpha.real > _LASTING_GROWTH / 2
+        grows = case.noise.is_coloured and alpha.real > _DECISIVE_RATE / 2
         is_pair = fit.terms.paired and fit.terms[j].width == 2
         is_arc = is_pair and abs(alpha.real) < _SLOW
-        is_slope = abs(alpha) < _LEAST_FREQUENCY and _are_collinear(fit, [j])  # it nearly cancels the mean
+        is_slope = abs(alpha) < _NEARLY_EQUAL and _are_collinear(fit, [j])  # it nearly cancels the mean
         matters = fit.worths[j] > _FORECAST_LOSS * fit.cost
         if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
             return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
         is_faint = fit.worths[j] < fit.cost
-        if case.noise.is_coloured and is_faint and alpha.real > _LASTING_GROWTH:
+        if case.noise.is_coloured and is_faint and alpha.real > _DECISIVE_RATE:
             return "A faint term grows, and will decide a forecast; if none can, use growth=(-np.inf, 0)."
     return ""
 
@@ -9371,20 +9389,20 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     clock.t0 = data.clock.t0
     short = _with_values(replace(data, clock=clock), values)
 
-    posed = _pose([short], options, rank)
+    problem = _pose([short], options, rank)
     share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
     error = max(data.source.precision, _LEAKAGE if share < 1 else data.clock.precision)
-    posed.runs[0].precision = error * math.sqrt(share / short.energy)
+    problem.runs[0].precision = error * math.sqrt(share / short.energy)
     steps = clock.span / step  # of the long record, that the short one lasts
     shift = band_filter.shift
     band = max(low - shift, 0) * steps, (high - shift) * steps
 
-    start = _of_chosen_rank(posed)
+    start = _of_chosen_rank(problem)
     if rank:
         start = _with_lines_inside(start, band, rank)
-    solution = _last_fit(posed, start, was_searched=True)
+    solution = _descend_to_minimum(problem, start, was_searched=True)
 
-    errors = _standard_errors([short], posed, solution, lead=len(band_filter.taps) // 2 / steps)
+    errors = _standard_errors([short], problem, solution, lead=len(band_filter.taps) // 2 / steps)
     cycles = shift / step / math.tau
     case = _Case([short], errors, start.choice, bool(rank), True, cycles)
     remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
@@ -9560,12 +9578,13 @@ def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
     return data
 
 
-def _load_all(records: list[_Record], options: _Options, rank: int | None, weights: Any) -> list[_Data]:
-    """Read some records, onto one scale of time. The options hold the weights that go with the first."""
-    loaded = [_load_for(records[0], options, rank)]
-    for record in records[1:]:
-        own = None if options.weights is None else _check_weights(weights, record)
-        loaded.append(_load_for(record, options._replace(weights=own), rank))
+def _read_all(records: list[_Record], options: _Options, rank: int | None, weights: Any) -> list[_Data]:
+    """Read some records onto one scale of time, each with the user's weights as they go with it."""
+    loaded = []
+    for record in records:
+        if options.joint and options.weights is not None:
+            options = options._replace(weights=_check_weights(weights, record))
+        loaded.append(_load_for(record, options, rank))
     longest = max(data.clock.span for data in loaded)
     for data in loaded:
         if data.clock.span < longest:
@@ -9582,10 +9601,10 @@ def _check_counts(values: _Array, options: _Options) -> None:
         )
 
 
-def _check_rank(
+def _check_together(
     records: list[_Record], options: _Options, rank: Any, init: Any
 ) -> tuple[int | None, _Complexes | None]:
-    """The rank and the starts of the free eigenvalues, if they go with each other and with the options."""
+    """Check the options against each other, the rank and init. Returns the rank and the free starts."""
     rank = None if rank is None else _check_count("rank", rank)
     _check_combination(options, all(record.source.real for record in records), rank, init is not None)
     if init is None:
@@ -9998,7 +10017,7 @@ def separate_dmd(
         raise ValueError(f"weights must be numbers, as each channel has its own noise; got {weights!r}")
     keywords = {"fixed": fixed, "growth": growth, "frequency": frequency, "tol": tol, "max_iter": max_iter}
     options = _check_options([record], False, weights=weights, loss=loss, **keywords)
-    rank, start = _check_rank([record], options, rank, init)
+    rank, start = _check_together([record], options, rank, init)
     workers = _usable_cores() if workers is None else _check_count("workers", workers)
 
     results, problem = _fit_separately(record, options, cast(int, rank), start, workers, progress)
@@ -10183,7 +10202,7 @@ def _step_modes(
         return coefficients, coefficients
     if sequence.counts is not None:  # from the averages back to the data's own snapshots
         W = np.repeat(W / sequence.counts[:, None], sequence.counts, axis=0)
-    return coefficients, data.times(W)
+    return coefficients, data.multiply(W)
 
 
 def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: Any) -> DMD:
@@ -10434,7 +10453,7 @@ def _normal_equations(
         scales = 1.0 if data.scales is None else data.scales
         roots = data.roots
         if len(data.roots) == 1:
-            in_time = scales * data.times((Z.conj() * roots**2).T)
+            in_time = scales * data.multiply((Z.conj() * roots**2).T)
         else:
             in_time = scales * _product(data.factor * roots**2, Z.conj().T)
 
@@ -10517,7 +10536,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         survey = _deviations(data)[1], fit._trace_of(keep)
         Q = np.linalg.qr(rows.T)[0]
         outside = _squares(data.factor - data.factor @ Q @ Q.T)
-        data = replace(data, factor=data.times(Q), compressed=False, tail=outside)
+        data = replace(data, factor=data.multiply(Q), compressed=False, tail=outside)
         rows = rows @ Q
     modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
     estimate = _Estimate(
@@ -10642,16 +10661,16 @@ def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Problem, _
     options = options._replace(fixed=eigenvalues[is_fixed])  # as often as each has powers of t
 
     rank = len(eigenvalues)
-    posed = _pose([data], options, rank)
-    terms = _initial_terms(posed, eigenvalues[~is_fixed])
+    problem = _pose([data], options, rank)
+    terms = _initial_terms(problem, eigenvalues[~is_fixed])
     if options.stable is not None:
-        held = _initial_terms(posed, options.stable)
+        held = _initial_terms(problem, options.stable)
         terms = _Terms(
             [term._replace(stable=term in held and not term.fixed) for term in terms], terms.paired
         )
     if sorted(terms.members.power) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
-    return posed, _minimize(posed, _searchable(posed, rank).fit(terms))
+    return problem, _minimize(problem, _searchable(problem, rank).fit(terms))
 
 
 def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> list[_Array]:
@@ -10717,7 +10736,7 @@ def _probed_misfit(data: _Data, Z: _Complexes, profile: _Floats) -> _Complexes:
     probes = np.random.default_rng(0).standard_normal((_NOISE_PROBES, m))
     Q = np.linalg.qr(np.vstack([Z * profile, probes]).T)[0]
     beyond_model = Q[:, rank:].conj()
-    return replace(data, basis=None).times(profile[:, None] * beyond_model)
+    return replace(data, basis=None).multiply(profile[:, None] * beyond_model)
 
 
 def _channel_noise(data: _Data, noise: _Noise, Z: _Complexes) -> _Floats:
@@ -10853,14 +10872,14 @@ def resample(
     snapshots = len(data.columns)
     size = _subset_size(fraction, snapshots, rank, data.channels, jitter)
 
-    posed, solution = _solved_again(fit, data, options)
-    _, along_modes = _diagnose(posed, solution)
+    problem, solution = _solved_again(fit, data, options)
+    _, along_modes = _diagnose(problem, solution)
     noise = _Noise(along_modes.fit)
     memory = max(along_modes.memory, noise.memory)
     block = _block_length(block, memory, snapshots, size)
     draws = _Draws(snapshots, size, block, jitter / data.clock.span)
 
-    refits = _refits(fit, data, posed, solution, draws, trials, rng)
+    refits = _refits(fit, data, problem, solution, draws, trials, rng)
     if len(refits) < 2:
         raise ValueError(f"{len(refits)} of {trials} refits converged; lower the rank or raise fraction")
 
@@ -11252,7 +11271,7 @@ def varpro(
             return _Point(x, math.inf, math.inf, 0.0, sums, ())
         rows = np.vstack([Phi, D])
         cost, (B, T, W) = _project(data, roots, rows, len(D), links, sums)
-        magnification, rounding = _blur(x, cost, sums, data.shape[1])
+        magnification, rounding = _rounding_errors(x, cost, sums, data.shape[1])
         projection = B / peaks * unit, T, W
         return _Point(x, cost, magnification, rounding, sums, (projection,))
 
@@ -11261,8 +11280,8 @@ def varpro(
         raise ValueError("basis(alpha0) is not finite; choose another start")
     unbounded = np.outer([-math.inf, math.inf], np.ones_like(first.x))
     far, near = (_KAUFMAN, _FULL) if jacobian == "auto" else _MATRICES[jacobian]
-    rules = far, near, math.inf, tol, max_iter
-    point, ending, iterations = _descend(linearize, None, first, unbounded, rules)
+    settings = far, near, math.inf, tol, max_iter
+    point, ending, iterations = _descend(linearize, None, first, unbounded, settings)
     converged = ending < _STALLED
     message = _ENDINGS[ending]
     if not converged:
