@@ -8810,6 +8810,43 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
 # `_pose` maps the user's weights and scales into a problem of norm 1, and `_estimates` maps a fit back,
 # through `_channel_coefficients` for the modes and `_unweighted` for the noise that their amplitudes meet.
 
+# Reading the records ----------------------------------------------------------------------------------------
+
+
+def _check_counts(values: _Array, options: _Options) -> None:
+    """Refuse values that cannot be counts, if the loss takes them as such."""
+    if options.loss == "poisson" and values.min() < 0:
+        raise ValueError(
+            'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
+            "subtracted"
+        )
+
+
+def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
+    """Read a record, and keep what a fit with these options needs."""
+    if options.window and isinstance(record.source, _PODSource):
+        raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
+    depth = _MAX_RANK if rank is None else rank + 1
+    entrywise = bool(_rules_of(options) or options.window)
+    data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
+    _check_counts(data.factor, options)
+    return data
+
+
+def _read_all(records: list[_Record], options: _Options, rank: int | None, weights: Any) -> list[_Data]:
+    """Read some records onto one scale of time, each with the user's weights as they go with it."""
+    loaded = []
+    for record in records:
+        if options.joint and options.weights is not None:
+            options = options._replace(weights=_check_weights(weights, record))
+        loaded.append(_load_for(record, options, rank))
+    longest = max(data.clock.span for data in loaded)
+    for data in loaded:
+        if data.clock.span < longest:
+            data.clock = data.clock.within(longest)
+    return loaded
+
+
 # Posing the problem -----------------------------------------------------------------------------------------
 
 
@@ -8875,20 +8912,7 @@ def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _P
     return problem.with_runs(runs)
 
 
-def _unweighted(data: _Data, run: _Run) -> _Run:
-    """A run whose channels count alike again, at their own sizes. It keeps its other weights."""
-    if isinstance(run.scales, np.ndarray):
-        return replace(run, H=run.H / run.scales, scales=1.0)
-    if data.scales is None:
-        return run
-    return _run_of(data, data.factor, run.is_real)
-
-
-def _channel_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats) -> _Floats:
-    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
-    if run.components is None and (data.scales is None or isinstance(run.scales, np.ndarray)):
-        return B / run.scales
-    return run.coefficients(terms, functools.partial(_product, data.factor))
+# The start --------------------------------------------------------------------------------------------------
 
 
 def _is_accurate(data: _Data, fit: _Fit) -> bool:
@@ -8913,7 +8937,23 @@ def _search_start(loaded: list[_Data], problem: _Problem, rank: int | None, init
     return _of_chosen_rank(problem)
 
 
-# From a solution to a result --------------------------------------------------------------------------------
+# From a fit back to the records -----------------------------------------------------------------------------
+
+
+def _unweighted(data: _Data, run: _Run) -> _Run:
+    """A run whose channels count alike again, at their own sizes. It keeps its other weights."""
+    if isinstance(run.scales, np.ndarray):
+        return replace(run, H=run.H / run.scales, scales=1.0)
+    if data.scales is None:
+        return run
+    return _run_of(data, data.factor, run.is_real)
+
+
+def _channel_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats) -> _Floats:
+    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
+    if run.components is None and (data.scales is None or isinstance(run.scales, np.ndarray)):
+        return B / run.scales
+    return run.coefficients(terms, functools.partial(_product, data.factor))
 
 
 def _holds_mean(problem: _Problem, terms: _Terms) -> bool:
@@ -9565,40 +9605,6 @@ def _check_options(
         window=window,
         joint=joint,
     )
-
-
-def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
-    """Read a record, and keep what a fit with these options needs."""
-    if options.window and isinstance(record.source, _PODSource):
-        raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
-    depth = _MAX_RANK if rank is None else rank + 1
-    entrywise = bool(_rules_of(options) or options.window)
-    data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
-    _check_counts(data.factor, options)
-    return data
-
-
-def _read_all(records: list[_Record], options: _Options, rank: int | None, weights: Any) -> list[_Data]:
-    """Read some records onto one scale of time, each with the user's weights as they go with it."""
-    loaded = []
-    for record in records:
-        if options.joint and options.weights is not None:
-            options = options._replace(weights=_check_weights(weights, record))
-        loaded.append(_load_for(record, options, rank))
-    longest = max(data.clock.span for data in loaded)
-    for data in loaded:
-        if data.clock.span < longest:
-            data.clock = data.clock.within(longest)
-    return loaded
-
-
-def _check_counts(values: _Array, options: _Options) -> None:
-    """Refuse values that cannot be counts, if the loss takes them as such."""
-    if options.loss == "poisson" and values.min() < 0:
-        raise ValueError(
-            'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
-            "subtracted"
-        )
 
 
 def _check_together(
