@@ -1250,6 +1250,7 @@ def _descend(
 
 _SAME_STEP = 0.1  # steps that differ by less than this share count as one
 _LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
+_MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
 _ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
 _MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
 
@@ -1317,7 +1318,8 @@ def _make_clock(t: _Array) -> _Clock:
 def _lattice_step(t: _Floats, precision: float) -> float | None:
     """The step of the lattice that sorted times lie on, gaps allowed; None if there is none."""
     gaps = np.diff(t)
-    positive = gaps[gaps > 0]
+    close = np.median(gaps[gaps > 0]) * _LATTICE_SLACK / _MAX_CROWDING  # no band tells such times apart
+    positive = gaps[gaps > close]
     single_steps = positive[np.rint(positive / positive.min()) == 1]
     steps_taken = np.rint(gaps / single_steps.mean())
     places = np.append(0, np.cumsum(steps_taken))
@@ -1400,7 +1402,6 @@ _REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
 _POOR_FIT = 0.1  # share of what there is to explain: a fit that leaves more does not describe the data
 _PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
 _NEARLY_EXACT = 1e-18  # and that below which no better fit is sought
-_MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
 _POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
 _ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
 _MIRROR_REACH = 1.5  # times the band's width: a line may also be mistaken for the mirror image of another
@@ -2926,8 +2927,11 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         after *= math.sqrt(old.retained / new.retained)
 
         floor = max(new.fit.floor, _NEARLY_EXACT) / run.value_count
-        has_few_gaps = run.clock.nyquist / math.pi < (1 + _SAME_STEP) * m  # the mean step is the lattice's
-        deviances, variances = _deviances(np.vstack([before, after]), run.t, has_few_gaps, floor, rows)
+        places = run.clock.nyquist * run.t[-1] / math.pi
+        has_few_gaps = places < (1 + _SAME_STEP) * m  # the mean step is the lattice's
+        deviances, variances = _deviances(
+            np.vstack([before, after]), run.t / run.t[-1], has_few_gaps, floor, rows
+        )
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
@@ -3687,7 +3691,7 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     if (
         len(problem.runs) > 1
         or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
-        or run.t[count] < _HEAD_SHARE**-2
+        or run.t[count - 1] < _HEAD_SHARE**-2
     ):
         return None
 
@@ -4300,7 +4304,7 @@ class _Diagnosis(_Noise):
         self.channel_variances: list[float] = []
         for (_, B), misfit in zip(fit.parts, misfits, strict=True):
             self.channel_variances += (_power(misfit.series.T) / misfit.real_values).tolist()
-            modes = terms.coefficients(B)
+            modes = terms.coefficients(B) * misfit.run.t[-1] ** terms.members.power  # at their own size
             if 0 < terms.rank < len(B):
                 basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
                 misfit.series = basis @ misfit.series
@@ -4682,7 +4686,7 @@ class _Batch:
         self.Y = _side_by_side(values, problem.paired)
         self.roots = np.tile(roots, parts)  # under which terms are searched for
         self.counts = np.count_nonzero(self.roots, axis=1)
-        self.units = abs(self.Y).max(axis=1, keepdims=True) + _TINY
+        self.units = abs(self.Y).max(axis=1, keepdims=True, initial=sys.float_info.min)
         if self.is_poisson:
             self.means = (self.Y.sum(axis=1) / self.counts)[:, None]
             self.roots *= _count_roots(self.Y, self.means, "search")
@@ -4872,6 +4876,7 @@ class _Batch:
             "amplitudes": abs(coefficients) * units,
             "amplitude_errors": amplitude_errors[:, block] * shares * units,
         }
+        self.results["converged"][channels] &= units.all(axis=1)  # or else an amplitude at t0 underflows
         order = _column_order(problem, terms, eigenvalues)
         for name, values in by_member.items():
             self.results[name][channels] = np.take_along_axis(values, order, 1)
@@ -5173,7 +5178,7 @@ def _check_count(name: str, value: Any, least: int = 1) -> int:
     if count is None or count < least:
         error = TypeError if count is None else ValueError
         wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
-        raise error(f"{name} must be {wanted}; got {value!r}")
+        raise error(f"{name} must be {wanted}; got {value if count is None else count!r}")
     return count
 
 
@@ -7203,7 +7208,8 @@ def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | Non
 def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
     """Square roots of the weights over their maximum: a column for the channels, or else as in `_Run`."""
     padding = (1,) * (len(source.array_shape) - weights.ndim)
-    roots = np.sqrt(weights / weights.max()).reshape(padding + weights.shape)
+    roots = np.sqrt(weights / weights.max()).clip(_NEGLIGIBLE * (weights > 0))
+    roots = roots.reshape(padding + weights.shape)
     roots = np.moveaxis(roots, source.axis, -1)
 
     first_snapshot = roots[..., :1]
@@ -8169,7 +8175,7 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
     """
     if math.isnan(value):
         return ""
-    if not 0 < error < math.inf:
+    if not sys.float_info.min < error < math.inf:
         bar = " +- inf" if with_error and error == math.inf else ""
         return f"{value + 0:g}{bar}"
     if abs(value) >= error * 10**_MOST_DIGITS:
@@ -8322,6 +8328,7 @@ def _draw_terms(row: "SubFigure", fit: DMD) -> None:
             axes[0].legend([line], ["terms that do not clearly decay"])
     if decays.any():
         axes[-1].set(xscale="log", xlim=_log_limits(lifetimes[decays]))
+        axes[-1].tick_params("x", which="minor", labelbottom=False)
         label = _with_unit(fit, "time constant")
         _draw_stems(axes[-1], lifetimes, amplitudes, decays, title="decays at t0", xlabel=label)
 

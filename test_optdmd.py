@@ -1224,6 +1224,53 @@ def test_a_projection_leaves_the_errors_as_they_are_however_faint_the_noise(nois
     assert_allclose(projected, opt_dmd(X, T, 5, noise="white").eigenvalue_errors, rtol=0.1)
 
 
+def test_records_of_different_lengths_take_no_resonance_of_their_noise_for_terms():
+    for seed in range(3):
+        rng = default_rng(seed)
+        noises = [filtered(rng, 1, m, [1], [1, -0.864, 0.8])[0] for m in (400, 300, 300, 300)]
+        records = [(np.cos(0.3 * np.arange(len(noise))) + 0.05 * noise / noise.std(), 1) for noise in noises]
+        assert len(joint_dmd(records)[0].eigenvalues) == 2
+
+
+def test_a_long_record_may_repeat_each_of_a_few_times():
+    t = np.arange(8.0).repeat(512)
+    X = np.exp(-0.3 * t) + default_rng(0).normal(0, 0.01, len(t))
+    assert_allclose(opt_dmd(X, t, 1).eigenvalues, [-0.3], atol=0.005)
+
+
+@pytest.mark.parametrize("offset", [1e-8, 1e-7, 1e-4])
+def test_a_time_that_is_nearly_repeated_does_not_open_the_band_to_aliases(offset):
+    t = np.append(EVEN[:100], 3 + offset)
+    for seed in range(5):
+        assert_allclose(opt_dmd(tone(t, 0.08, seed), t, 2).frequencies, [0.08, -0.08], atol=1e-3)
+
+
+def test_a_very_short_record_hardly_changes_the_errors_of_a_repeated_eigenvalue():
+    t = EVEN / 10
+    for seed in range(5):
+        noise = default_rng(seed).normal(0, 0.01, (2, len(t)))
+        X, short = (1 + t) * np.exp(-0.1 * t) * np.cos(2 * t) + noise
+        options = {"confluent": True, "init": [-0.1 + 2j, -0.1 - 2j] * 2}
+        joint, _ = joint_dmd([(X, t), (short[:8], t[:8])], **options)
+        assert_allclose(joint.eigenvalue_errors, opt_dmd(X, t, **options).eigenvalue_errors, rtol=0.1)
+
+
+def test_a_random_walk_is_resampled_in_long_blocks():
+    blocks = []
+    for seed in range(5):
+        X = 5 * np.cos(0.3 * LONG) + default_rng(seed).normal(0, 0.1, len(LONG)).cumsum()
+        blocks.append(resample(opt_dmd(X, LONG, 3), X, LONG, trials=3, rng=0).block)
+    assert np.median(blocks) > len(LONG) / 12
+
+
+def test_separate_fits_near_underflow_are_right_or_say_that_they_are_not():
+    t = np.linspace(0, 10, 100)
+    with pytest.warns(ConvergenceWarning):
+        fits = separate_dmd([1e-305 * np.exp(-t / 4), 1e-295 * np.exp(8 * (t - 10))], t, 1)
+    assert fits.converged.tolist() == [True, False]
+    assert_allclose([fits.growth_rates[0, 0], fits.explained[0]], [-0.25, 1])
+
+
 def test_the_loud_start_of_fading_noise_is_no_term():
     t = np.arange(400.0)
     for seed in range(8):
