@@ -2160,7 +2160,7 @@ _HUBER_KNEE = 2.0  # times the median misfit: 1.345 sigma of normal noise, for 9
 _LEAST_HUBER_WEIGHT = 1e-6  # a wilder value is drawn in instead, at the same pull, lest it swamp the cost
 _LEAST_COUNT = 1e-2  # that is expected, lest a stray count weigh too much; the search expects one at least
 _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
-_WEIGHT_TOLERANCE = 100  # times tol, for a loss other than squares, whose last digits come slowly
+_WEIGHT_TOLERANCE = 100  # times tol, for weights from the model, whose last digits come slowly
 _FEW_ROUNDS = 4  # of reweighting, which give weights that are good enough to search under
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
@@ -2321,7 +2321,8 @@ def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Fit:
     milder = terms.alpha.copy()
     milder.real[terms.free] = milder.real[terms.free].clip(-_VANISHING, _VANISHING)
     start = min(counts.fit(terms), counts.fit(terms.with_alpha(milder)), key=lambda fit: fit.cost)
-    fit = counts.fit(start, _WEIGHT_TOLERANCE * problem.options.tol, problem.options.max_iter)
+    tol = max(problem.options.tol, _HALF_DIGITS)  # to which the coefficients of counts are found
+    fit = counts.fit(start, tol, problem.options.max_iter)
 
     weighted = _weighted(problem, fit.models(), "fit").fit(fit)
     point = weighted.point._replace(projections=fit.point.projections)
@@ -2929,9 +2930,8 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         floor = max(new.fit.floor, _NEARLY_EXACT) / run.value_count
         places = run.clock.nyquist * run.t[-1] / math.pi
         has_few_gaps = places < (1 + _SAME_STEP) * m  # the mean step is the lattice's
-        deviances, variances = _deviances(
-            np.vstack([before, after]), run.t / run.t[-1], has_few_gaps, floor, rows
-        )
+        both = np.vstack([before, after])
+        deviances, variances = _deviances(both, run.t / run.t[-1], has_few_gaps, floor, rows)
         gains = np.maximum(_power(before.T) - _power(after.T), 0)
         digits = np.log1p(gains / rows / variances[count:])
         gained = deviances[:count] - deviances[count:]
@@ -4795,7 +4795,7 @@ class _Batch:
         tol = self.problem.options.tol
         if self.is_poisson:
             roots = np.sign(roots)
-            tol *= _WEIGHT_TOLERANCE
+            tol = max(tol, _HALF_DIGITS)
         fits = self.descend(channels, roots, terms, x, tol, sys.maxsize, self.is_poisson)
         aliased = fits.x[:, 1::2]
         lowest = _lowest_frequencies(self.problem, terms, aliased)

@@ -5558,7 +5558,7 @@ def test_an_ensemble_has_the_spread_of_fits_to_new_data(name):
     for trial in range(120):
         t, X, options = noisy_case(name, rng)
         fits.append(opt_dmd(X, t, **options))
-        if trial < 6:
+        if trial < 12:
             ensembles.append(reloaded(resample(reloaded(fits[-1]), X, t, trials=30, rng=rng)))
 
     def compare(estimates, values):
