@@ -7347,7 +7347,7 @@ class DMD:
     powers : ndarray of int, shape (rank,)
         Zero, unless an eigenvalue is repeated by ``fixed`` or ``confluent=True``.
     t0 : number or date
-        The first sample time.
+        The first time with data.
     residual : float
         Relative Frobenius error of `predict` on the entries given, without weights.
     explained : float
@@ -7540,8 +7540,8 @@ class DMD:
         and pure decays by time constant.
 
         The spectrum shows why a term was kept: its gain stands above the level of the noise at its frequency.
-        A peak that is left in the residual is something that the model lacks. Only whole fits of `opt_dmd`
-        have this panel.
+        A peak that is left in the residual is something that the model lacks. Subsets of a fit and the
+        classical variants lack this panel.
 
         Parameters
         ----------
@@ -9671,8 +9671,8 @@ def opt_dmd(
         The sample times, in any order, or the step. By default, those in the labels of `X`.
     rank : int, optional
         The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
-        number of channels. By default it is chosen in three steps. Ever larger fits are built,
-        up to about rank 64. A larger one is preferred if it is likelier, with each misfit scored as
+        number of channels. By default it is chosen in three steps. Fits grow up to the rank
+        6 + snapshots / 4, at most 64. A larger one is preferred if it is likelier, with each misfit scored as
         an autoregression, or if it leaves white noise and cuts the cost by 1.8 for each steep or
         crowded term. Terms are then dropped and added, until each would arise from the noise near
         it with a chance below 0.001, allowing for all that were tried; in coloured noise, all but
@@ -9687,10 +9687,10 @@ def opt_dmd(
         3. the axis that is marked as time: by dates, a name, an attribute or a column of times;
         4. of a frame, the only such axis or, without `t`, its rows if they alone have numbers;
         5. the rows of a frame that has names on its columns, and more rows than columns;
-        6. the last axis.
+        6. the last axis, whatever its length.
     project : bool
         Fit only the `rank` leading POD modes (Algorithm 3), not all the data (Algorithm 2).
-        It has no effect with missing entries, weights per entry, ``weights="noise"``, a loss
+        It has no effect with scattered holes, weights per entry, ``weights="noise"``, a loss
         other than squares, `accuracy` or `window`. Beyond 9 million entries of snapshots x
         min(channels, snapshots), only a truncated SVD is kept, and a `residual` below 1e-6 is
         not resolved. It is randomized if both sides exceed 3,000.
@@ -9707,8 +9707,8 @@ def opt_dmd(
         by more than exp(650) over the record is never considered.
     frequency : (float, float), optional
         Bounds on ``abs(imag) / (2 pi)`` in a model of all the data, and the band that is
-        searched, of at most 2 million cycles over the record. If the times are multiples of
-        one step, the default band ends at its Nyquist frequency, and the lowest alias in the
+        searched, of at most 2 million cycles over the record. If all gaps are multiples of
+        the least, the default band ends at its Nyquist frequency, and the lowest alias in the
         band is reported. Otherwise it ends at that of the smaller of the median and the mean
         step. It is never wider than 32 times that of the mean step.
     conjugate_pairs : bool, optional
@@ -9718,8 +9718,8 @@ def opt_dmd(
     weights : array_like or "noise", optional
         Weights of the squared errors, such as cell areas or inverse variances, broadcast
         against `X` or matched by name. An entry of weight 0 or NaN counts as missing.
-        "noise" weights each channel by the
-        inverse variance of its own misfit, so that its unit does not matter.
+        "noise" weights each channel by the inverse variance of its own misfit, so that its unit
+        does not matter.
     loss : {"squares", "huber", "poisson"}
         The Huber loss resists outliers; it turns linear at twice the median error. "poisson"
         is maximum likelihood for counts.
@@ -9733,18 +9733,18 @@ def opt_dmd(
         Report long passes and searches on standard error.
     noise : {"auto", "white"}
         What the choice of rank and the standard errors assume. "auto" estimates the noise's
-        spectrum, its variance in time and its correlation across channels, if there are 40
-        snapshots or more. "white" takes it as independent, with variances inverse to the
-        weights. Under 170 snapshots of data of one sign that span a decade, "auto" also tries errors
-        in proportion to the data for the rank. With `rank` or `init`, the eigenvalues and modes
-        are the same for both.
+        correlation across channels and, from 40 snapshots on, its spectrum and its variance in
+        time. "white" takes it as independent, with variances inverse to the weights. Under 170
+        snapshots of data of one sign that span a decade, "auto" also tries errors in proportion
+        to the data for the rank. With `rank` or `init`, the eigenvalues and modes are the same
+        for both, unless `window` or `confluent` is used.
     accuracy : float, optional
         In place of a rank: find the fewest terms, up to 64, whose `residual` is at most this.
     time_unit : str
         NumPy's code ("D", "h", "ms", ...) for the unit in which dates and durations count.
     window : (float, float), optional
         Fit only the lines between these frequencies, whatever lies outside. It needs even
-        times, and is signed for complex data. `rank` then counts the lines inside, `predict`
+        times, and is signed for complex data. `rank` counts the eigenvalues inside, `predict`
         gives their sum, and `residual` is their error on the filtered record, once the lines
         just outside are taken out. Up to a twentieth of the record at each end goes into the
         filter, so a line that dies within that time is lost.
@@ -9981,7 +9981,7 @@ def separate_dmd(
     -------
     SeparateFits
         A channel that is empty, all zero or too short, or holds infinity or a negative count, has NaN and has
-        not `converged`.
+        not `converged`. Data in which most channels have negative counts are refused.
 
     Warns
     -----
@@ -10942,7 +10942,7 @@ def load(file: _Path | IO[bytes]) -> DMD | Ensemble | SeparateFits:
     Notes
     -----
     The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd." and the name
-    of the class, ``format_version`` is 1, and ``contents`` lists the other arrays. Each attribute of the
+    of the class, ``format_version`` is 1, and ``contents`` lists the other arrays. Each field of the
     result is stored under its own name, and those of an ensemble's fit as ``fit.eigenvalues`` and so on.
     Names that start with ``labels.`` hold the unit of time and the coordinates. The rest serve `DMD.select`,
     `DMD.plot`, `Ensemble.band` and `resample`.
@@ -10990,7 +10990,7 @@ def pod(
     Parameters
     ----------
     X, axis, progress
-        As in `opt_dmd`. Channels and snapshots without data come back as NaN.
+        As in `opt_dmd`, but only whole channels and snapshots may be missing. They come back as NaN.
     rank : int, optional
         The number of singular values; by default, all.
     method : {"auto", "exact", "randomized"}
@@ -11053,7 +11053,7 @@ def choose_rank(
     Parameters
     ----------
     X, axis
-        As in `opt_dmd`.
+        As in `pod`.
     rule : {"gavish-donoho", "energy", "nuclear"}
         The optimal hard threshold for white noise, or the fewest singular values that
         hold a `fraction` of the sum of their squares, or of their sum.
