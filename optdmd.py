@@ -2668,9 +2668,7 @@ class _Noise:
         self.freedom = fit.freedom
         self.value_count = sum(run.value_count for run in problem.runs)
         self.channels = sum(run.channels for run in problem.runs)
-        self.retained = max(
-            self.freedom / self.value_count, _EPS
-        )  # the share of the noise that is not fitted
+        self.retained = max(self.freedom / self.value_count, _EPS)  # the share of the noise that is left
         measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
         self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
 
@@ -3184,7 +3182,7 @@ def _lowest_aliases(fit: _Fit) -> _Fit:
 _PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
 _REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
 _LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
-_THOROUGH_SIZE = 25_000  # entries of P and Q, up to which the scan allows for the terms that are present
+_SMALL_SIZE = 25_000  # entries of a problem that needs no short cut: no head, and a thorough scan
 _FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
 _RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
 _RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
@@ -3260,7 +3258,7 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
 
 def _is_small(fit: _Fit) -> bool:
     shapes = (run.H.shape for run in fit.problem.runs)
-    return all((channels + fit.terms.rows) * m <= _THOROUGH_SIZE for channels, m in shapes)
+    return all((channels + fit.terms.rows) * m <= _SMALL_SIZE for channels, m in shapes)
 
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
@@ -3603,7 +3601,7 @@ _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd 
 
 def _least_worth(fit: _Fit, j: int) -> float:
     """What a term may be worth once the others move: half, and less the better they can mimic it."""
-    return fit.worths[j] ** 2 / (2 * fit.energies[j] + _TINY)
+    return fit.worths.item(j) ** 2 / (2 * fit.energies.item(j) + _TINY)
 
 
 def _margin(fit: _Fit) -> float:
@@ -3623,12 +3621,11 @@ def _margin(fit: _Fit) -> float:
 
 def _is_settled(fit: _Fit) -> bool:
     """Whether no new term can gain the margin. Two bounds may save the scan: |P|^2, and sqrt(2) |P P'|."""
-    if not fit.terms.free or fit.is_exact:
+    margin = _margin(fit) if fit.terms.free else math.inf
+    if fit.cost < margin or fit.is_exact:
         return True
-    margin = _margin(fit)
-    if fit.cost < margin or not margin:
-        return margin > 0
-
+    if not margin:
+        return False
     if math.sqrt(2) * sum(_norm(_gram(P)) for P in fit.misfits()) < margin:
         return True
     return all(candidate.gain < margin for candidate in _scan(fit))
@@ -3688,11 +3685,8 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     run = problem.runs[0]
     m = len(run.t)
     count = m // _HEAD_SHARE
-    if (
-        len(problem.runs) > 1
-        or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
-        or run.t[count - 1] < _HEAD_SHARE**-2
-    ):
+    is_short = run.H.size <= _SMALL_SIZE or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
+    if len(problem.runs) > 1 or is_short or run.t[count - 1] < _HEAD_SHARE**-2:
         return None
 
     def cut(A: _Floats) -> _Floats:
@@ -7977,22 +7971,18 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     energies = (peaks * is_kept) ** 2 * (in_time[::2] + in_time[1::2])
 
     remarks = list(estimate.remarks)
-    if (peaks[~is_kept] > _HALF_DIGITS).any():
-        remarks.insert(
-            0, "A mode too steep to have an amplitude at t0 is left at 0; bound growth, or start later."
-        )
+    if peaks.dot(~is_kept) > _HALF_DIGITS:
+        remedy = "bound growth, or start later"
+        remarks.insert(0, f"A mode too steep to have an amplitude at t0 is left at 0; {remedy}.")
     if energies.sum() > _CANCELLING_ENERGY:  # which is graver than the last remark, on the noise
         remedy = "lower the rank or, for a repeated eigenvalue, use opt_dmd with confluent=True"
         remarks.insert(-1, f"Some modes nearly cancel; {remedy}.")
 
-    overlaps = _measure_misfit(
-        data, estimate.coefficients * (multipliers * is_kept), estimate.rows, estimate.real
-    )
+    coefficients = estimate.coefficients * (multipliers * is_kept)
+    overlaps = _measure_misfit(data, coefficients, estimate.rows, estimate.real)
     accuracy = estimate.options and estimate.options.accuracy
     if accuracy is not None and overlaps.misfit > accuracy**2:
-        remarks.insert(
-            0, f"No fit that was found reaches accuracy={accuracy:g}, and this is the best; ask for less."
-        )
+        remarks.insert(0, f"No fit that was found reaches accuracy={accuracy:g}; ask for less.")
     variation, trace = estimate.survey or _survey(data, estimate)
 
     order = _order_by_energy(estimate, energies.tolist())
@@ -8859,8 +8849,12 @@ def _read_all(records: list[_Record], options: _Options, rank: int | None, weigh
 
 def _run_of(data: _Data, values: _Array, paired: bool, scales: _Floats | float = 1.0) -> _Run:
     """A run with some values in place of the factor of the data, under the weights of their snapshots."""
-    H = _side_by_side(values if data.roots.min() == 1 else values * data.roots, paired)
-    roots = data.roots if paired else np.tile(data.roots, 2)
+    roots = data.roots
+    if roots.min() < 1:
+        values = values * roots
+    if not paired:
+        roots = np.tile(roots, 2)
+    H = _side_by_side(values, paired)
     return _Run(H, roots, data.clock, data.channels, data.source.precision, data.source.norm, scales)
 
 
@@ -9014,9 +9008,8 @@ def _standard_errors(loaded: list[_Data], problem: _Problem, fit: _Fit, lead: fl
             for j in noise.unidentifiable:
                 errors[owners == j] = np.inf
             amplitudes.append(errors * on_amplitudes**0.5)
-    return _Errors(
-        _eigenvalue_errors(problem, fit.point.x, fit.box, covariance, fit.energies), amplitudes, noise
-    )
+    alpha = _eigenvalue_errors(problem, fit.point.x, fit.box, covariance, fit.energies)
+    return _Errors(alpha, amplitudes, noise)
 
 
 def _estimates(
@@ -9034,8 +9027,10 @@ def _estimates(
     powers = members.power
     spectrum = _plotted_spectrum(errors.noise)
 
-    is_stable = [terms[j].stable for j in members.term]
-    options = problem.options._replace(stable=eigenvalues[is_stable] if any(is_stable) else None)
+    options = problem.options
+    is_stable = [terms[j].stable for j in members.term.tolist()]
+    if any(is_stable):
+        options = options._replace(stable=eigenvalues[is_stable])
     if _holds_mean(problem, terms):
         options = options._replace(fixed=np.append(options.fixed, 0))
 
