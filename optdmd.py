@@ -1513,7 +1513,9 @@ class _Terms(list[_Term]):
 
     def rows_for(self, rank: int) -> int:
         """The rows that a model of this kind has at a given rank."""
-        return rank if self.paired else 2 * rank
+        if self.paired:
+            return rank
+        return 2 * rank
 
     def room(self, rank: int) -> int:
         """The rows that may be added up to some rank."""
@@ -1636,7 +1638,8 @@ def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
     masks = np.broadcast_to(is_seen, A.shape).reshape(series.shape)
     for k in np.flatnonzero(masks.any(axis=1) & ~masks.all(axis=1)):
         seen = masks[k]
-        series[k, ~seen] = np.interp(t[~seen], t[seen], series[k, seen])
+        row = series[k]
+        row[~seen] = np.interp(t[~seen], t[seen], row[seen])
     return series.reshape(A.shape)
 
 
@@ -1901,7 +1904,8 @@ class _Fit:
     @property
     def parts(self) -> list[tuple[_Run, _Floats]]:
         """Each run, with its coefficients B."""
-        return [(run, B) for run, (B, _, _) in zip(self.problem.runs, self.point.projections, strict=True)]
+        coefficients = [B for B, _, _ in self.point.projections]
+        return list(zip(self.problem.runs, coefficients, strict=True))
 
     @functools.cached_property
     def energies(self) -> _Floats:
@@ -1929,12 +1933,16 @@ class _Fit:
     @property
     def freedom(self) -> int:
         """The degrees of freedom that the terms leave to the misfit."""
-        moving = int(np.count_nonzero(np.less(*self.box)))
-        return sum(run.value_count - self.terms.rows * run.channels for run in self.problem.runs) - moving
+        freedom = -int(np.count_nonzero(np.less(*self.box)))  # the parameters that can move
+        for run in self.problem.runs:
+            freedom += run.value_count - self.terms.rows * run.channels
+        return freedom
 
     def is_within(self, share: float) -> bool:
         """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
-        return self.cost < share and self.cost < share * self.energies[self.terms.free].sum()
+        if self.cost >= share:
+            return False
+        return self.cost < share * self.energies[self.terms.free].sum()
 
     def is_as_sound_as(self, other: "_Fit") -> bool:
         """Whether the terms cancel tolerably, or no more than those of another fit."""
@@ -2279,7 +2287,9 @@ def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap
     """The least-squares problem that stands for the loss near some models; if `cheap`, averaged."""
     for rule in _rules_of(problem.options):
         problem = rule(problem, models, purpose)
-    return problem.averaged(models) if cheap else problem
+    if cheap:
+        return problem.averaged(models)
+    return problem
 
 
 def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, rounds: int, cheap: bool) -> _Fit:
@@ -2320,7 +2330,8 @@ def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Fit:
     counts = replace(problem, in_deviance=True)
     milder = terms.alpha.copy()
     milder.real[terms.free] = milder.real[terms.free].clip(-_VANISHING, _VANISHING)
-    start = min(counts.fit(terms), counts.fit(terms.with_alpha(milder)), key=lambda fit: fit.cost)
+    starts = map(counts.fit, [terms, terms.with_alpha(milder)])
+    start = min(starts, key=lambda fit: fit.cost)
     tol = max(problem.options.tol, _HALF_DIGITS)  # to which the coefficients of counts are found
     fit = counts.fit(start, tol, problem.options.max_iter)
 
@@ -2811,7 +2822,8 @@ class _Noise:
     @property
     def insignificant(self) -> list[int]:
         """The places of the free terms that are not significant."""
-        return [j for j in self.terms.free if not self.is_significant(self.terms[j], self.fit.worths[j])]
+        worths = self.fit.worths
+        return [j for j in self.terms.free if not self.is_significant(self.terms[j], worths[j])]
 
 
 # The likelihood of a misfit ---------------------------------------------------------------------------------
@@ -2850,7 +2862,8 @@ def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Fl
     gaps = np.diff(t, prepend=-np.inf)
     for memory in 0.5 ** np.arange(1, math.log2(len(t))):
         kept = np.exp(-gaps / memory)
-        yield 1, series - kept * np.roll(series, 1, axis=1), 1 - kept**2 + _RIDGE
+        errors = series - kept * np.roll(series, 1, axis=1)
+        yield 1, errors, 1 - kept**2 + _RIDGE
 
 
 def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: int) -> tuple[_Floats, _Floats]:
@@ -2876,14 +2889,16 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: in
             variance = _moving_average(power, window) + floor
             price = _PROFILE_PRICE * m / window / parts
             misfit = np.minimum(misfit, np.log(variance).sum(axis=1) + price)
-        deviances.append(parts * (misfit + np.log(variances).sum(axis=-1) + _ORDER_PRICE * p))
+        misfit += np.log(variances).sum(axis=-1)
+        deviances.append(parts * (misfit + _ORDER_PRICE * p))
         levels.append(level / parts)
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
 
 
 def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     """A run's misfit. Holes are bridged, as a jump would look loud."""
-    return run.series(_bridged(run.misfit(run.model(terms, B)), run.roots > 0, run.t))
+    misfit = run.misfit(run.model(terms, B))
+    return run.series(_bridged(misfit, run.roots > 0, run.t))
 
 
 def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
@@ -3174,7 +3189,9 @@ def _lowest_aliases(fit: _Fit) -> _Fit:
     omega = _lowest_frequencies(fit.problem, fit.terms, alpha.imag)
     trial = fit.problem.fit(fit.terms.with_alpha(alpha.real + 1j * omega), *_REFINED)
     allowed = (1 + _REFINED[0]) * fit.cost + fit.floor
-    return trial if trial.cost <= allowed else fit
+    if trial.cost <= allowed:
+        return trial
+    return fit
 
 
 # The scan ---------------------------------------------------------------------------------------------------
@@ -3527,7 +3544,9 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[
         depths.append(deep)
 
     for lags in depths:
-        stride = 1 + m * lags * len(X) // entries if lags > 1 else 1
+        stride = 1
+        if lags > 1:
+            stride += m * lags * len(X) // entries
         firsts: slice | _Integers = slice(0, m - lags, stride)
         if not (run.clock.step and run.is_uniform):
             regular = abs(np.diff(t) - step) < _SAME_STEP * step
@@ -3626,7 +3645,8 @@ def _is_settled(fit: _Fit) -> bool:
         return True
     if not margin:
         return False
-    if math.sqrt(2) * sum(_norm(_gram(P)) for P in fit.misfits()) < margin:
+    norms = [_norm(_gram(P)) for P in fit.misfits()]
+    if math.sqrt(2) * sum(norms) < margin:
         return True
     return all(candidate.gain < margin for candidate in _scan(fit))
 
@@ -3686,7 +3706,8 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     m = len(run.t)
     count = m // _HEAD_SHARE
     is_short = run.H.size <= _SMALL_SIZE or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
-    if len(problem.runs) > 1 or is_short or run.t[count - 1] < _HEAD_SHARE**-2:
+    is_brief = run.t[count - 1] < _HEAD_SHARE**-2
+    if len(problem.runs) > 1 or is_short or is_brief:
         return None
 
     def cut(A: _Floats) -> _Floats:
@@ -3707,7 +3728,8 @@ def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool
     inherited = [] if first is None else [problem.fit(first)]
     for start in itertools.chain(inherited, _starts(problem, rank)):
         # Building a fit from nothing costs about as much as two moves for each term.
-        if fits and not start.terms.free and not (thorough and _budget(problem, rows) > 2 * rank):
+        is_from_nothing = fits and not start.terms.free
+        if is_from_nothing and not (thorough and _budget(problem, rows) > 2 * rank):
             break
         if start.terms.rows != rows:
             start = _resize(problem.fit(start, *_RELAXED), rows)
@@ -3719,7 +3741,9 @@ def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool
     best = min(
         fits, key=lambda fit: (fit.point.magnification > _MAX_MAGNIFICATION, fit.cost + fit.point.rounding)
     )
-    return _improve(best) if thorough else best
+    if thorough:
+        return _improve(best)
+    return best
 
 
 def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough: bool = True) -> _Fit:
@@ -3771,7 +3795,8 @@ def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
     problem = noise.problem
     alpha = _folded(problem, fit.terms.alpha)
     couples = itertools.product(range(len(alpha)), fit.terms.free)
-    for cluster in dict.fromkeys(frozenset(own) for own in couples if _are_alike(*alpha[list(own)])):
+    clusters = [frozenset([j, k]) for j, k in couples if _are_alike(alpha[j], alpha[k])]
+    for cluster in dict.fromkeys(clusters):
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
             others = [own for j, own in enumerate(fit.terms) if j not in cluster]
             merged = problem.fit(_Terms([*others, term], problem.paired), problem.options.tol, _REFINED[1])
@@ -3860,7 +3885,8 @@ class _ScannedFit(_Noise):
     def lines(self) -> int:
         """How many terms last through the record, and are no neighbours of a mean."""
         alpha = self.terms.alpha
-        return int(np.count_nonzero((abs(alpha.real) < _SLOW) & ~_are_alike(alpha, 0j, _NEIGHBOURHOOD)))
+        lasting = alpha[abs(alpha.real) < _SLOW]
+        return int(np.count_nonzero(~_are_alike(lasting, 0j, _NEIGHBOURHOOD)))
 
     @property
     def is_whitened(self) -> bool:
@@ -3956,7 +3982,9 @@ def _first_model(problem: _Problem, start: _Terms | None) -> _ScannedFit:
     if start is None or not start.free:
         return empty
     model = empty.moved_to(_refine(problem, start))
-    return model if _is_preferred(model, empty) else empty
+    if _is_preferred(model, empty):
+        return model
+    return empty
 
 
 def _path_length(problem: _Problem) -> int:
@@ -4027,9 +4055,13 @@ def _simpler_fits(model: _ScannedFit) -> Iterator[_Fit]:
         if smaller.cost < _PRUNING_SLACK * fit.cost:
             yield smaller
 
-    suspects = [j for j in order if not model.is_significant(terms[j], _least_worth(fit, j) / 2)]
-    if not model.is_coloured:
-        suspects += [j for j in sorted(tested, key=fit.worths.item) if model.crowded[j] and j not in suspects]
+    suspects = []
+    for j in order:
+        if not model.is_significant(terms[j], _least_worth(fit, j) / 2):
+            suspects.append(j)
+    for j in sorted(tested, key=fit.worths.item):
+        if model.crowded[j] and j not in suspects and not model.is_coloured:
+            suspects.append(j)
     for j in suspects[:_TRIES]:
         smaller = problem.fit(terms.exchanged([j]), *(_RELAXED if model.is_coloured else _REFINED))
         if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
@@ -4175,7 +4207,8 @@ def _with_mean_tested(model: _ScannedFit) -> _Fit:
     stays = not model.crowded[j] and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
     if is_there and stays and not model.is_coloured:
         return free
-    if _Noise(free).chance(0j, fit.cost - free.cost, 0, mean.width) < model.false_alarm:
+    by_drift = fit.cost - free.cost
+    if _Noise(free).chance(0j, by_drift, 0, mean.width) < model.false_alarm:
         return free
     return fit if is_there else without
 
@@ -4207,7 +4240,8 @@ def _side_bands(model: _ScannedFit) -> list[int]:
     fit = model.fit
     run, B = fit.parts[0]
     is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & model.is_coloured
-    places = [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _DECISIVE_CUT * fit.cost]
+    is_faint = fit.worths < _DECISIVE_CUT * fit.cost
+    places = [j for j in fit.terms.free if is_slow[j] and is_faint[j]]
     for chain in _chains(fit):
         line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
         early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
@@ -4227,7 +4261,9 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
         places = _side_bands(model)
         if not places:
             break
-        terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(model.terms)]
+        terms = model.terms.copy()
+        for j in places:
+            terms[j] = terms[j]._replace(stable=True)
         model = _prune(_ScannedFit(fit.problem.minimum(_Terms(terms, fit.problem.paired))))
     return model.fit
 
@@ -4385,7 +4421,8 @@ class _Diagnosis(_Noise):
         """
         for chain in [] if self.is_exact else _chains(self.fit):
             chain.sort(key=self.fit.energies.item, reverse=True)
-            left, energy = _roughness(self.problem.runs[0], self.terms.alpha[chain], self.modes[0][:, chain])
+            modes = self.modes[0][:, chain]
+            left, energy = _roughness(self.problem.runs[0], self.terms.alpha[chain], modes)
             is_suspect = len(chain) > 2 or _are_collinear(self.fit, chain)
             if left < _SMOOTH_LINE * energy and (
                 is_suspect or not self.is_significant(self.terms[chain[0]], left)
@@ -5311,7 +5348,9 @@ def _implied_fill(variable: Any, dtype: np.dtype, is_packed: bool) -> list[Any]:
         return []
     is_declared = "_ARRAY_DIMENSIONS" in _attributes(variable)  # in Zarr 2, xarray keeps _FillValue there
     is_sentinel = abs(float(fill)) >= _LEAST_SENTINEL and dtype.itemsize > 1  # bytes have no value to spare
-    return [fill] if is_declared or is_sentinel else []
+    if is_declared or is_sentinel:
+        return [fill]
+    return []
 
 
 def _valid_range(attributes: Mapping[str, Any], dtype: np.dtype, packing: _Packing) -> _Floats:
@@ -5645,7 +5684,9 @@ def _joined_times(times: Iterable[Any], shape: tuple[int, ...], scale: str | Non
 
 def _uniform_scale(scale: str) -> str:
     """The scale in which astropy's dates are subtracted. UTC will not do, as it has leap seconds."""
-    return "tai" if scale == "utc" else scale
+    if scale == "utc":
+        return "tai"
+    return scale
 
 
 def _astropy_dates(t: Any, scale: str) -> _Times:
@@ -5933,7 +5974,9 @@ def _pandas_axis(index: Any) -> _Axis:
 def _are_names(ticks: Any) -> bool:
     """Whether some labels name things, as those of times never do."""
     names = [x for x in ticks if isinstance(x, str) and not _NO_NAME.fullmatch(x)]
-    return bool(names) and not (len(names) >= _LEAST_MOMENTS and all(map(_MOMENT.search, names)))
+    if len(names) < _LEAST_MOMENTS:
+        return bool(names)
+    return not all(map(_MOMENT.search, names))
 
 
 def _numbers_rows(rows: _Axis) -> bool:
@@ -5981,7 +6024,8 @@ def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
             "more than one set of times; keep one as the times and drop the rest"
         )
     kept = np.setdiff1d(others, stated + titled)
-    values = _as_numbers(name, by_place[:, kept] if len(kept) < len(titles) else X)
+    channels = by_place[:, kept] if len(kept) < len(titles) else X
+    values = _as_numbers(name, channels)
 
     is_table = len(X) > len(kept) and _are_names(titles)  # in others, a snapshot may equal the index
     if clock.dtype.kind in "iuf" and (is_table or clock is given):
@@ -6093,7 +6137,9 @@ def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Array) -> t
     """The time axis that goes by the table of `opt_dmd`; and a note if it is a guess."""
     axes = X.axes
     is_vector = times.size > 1 and times.size in shape
-    fitting = [k for k in range(len(axes)) if not is_vector or shape[k] == times.size]
+    fitting = list(range(len(axes)))
+    if is_vector:
+        fitting = [k for k in fitting if shape[k] == times.size]
     shared_names = set(_dimension_names(axes)) & set(getattr(t, "dims", ()))
     named = [k for k in fitting if axes[k].name in shared_names]
     equal = [k for k in fitting if is_vector and _has_ticks(axes[k], times)]
@@ -6594,7 +6640,8 @@ class _Source:
         """The rows of X that a tile holds, and for each store the columns."""
         ranges = [np.r_[cut] for cut in key]
         period = ranges.pop(self.axis)
-        rows = np.ravel(np.ravel_multi_index(np.ix_([0], *ranges), (1, *self.shape)))
+        grid = np.ix_([0], *ranges)  # with an axis of one entry, as a snapshot may have none
+        rows = np.ravel(np.ravel_multi_index(grid, (1, *self.shape)))
         return rows, np.add.outer(range(0, self.m, self.array_shape[self.axis]), period)
 
     def _long_axes(self) -> list[int]:
@@ -6641,7 +6688,9 @@ class _Source:
             count = max(1, target // math.prod(lengths))
             chunks[k] = chunks[k][::count]
             lengths[k] = min(count * lengths[k], sizes[k])
-        cuts = [map(slice, starts, [*starts[1:], size]) for starts, size in zip(chunks, sizes, strict=True)]
+        cuts = []
+        for starts, size in zip(chunks, sizes, strict=True):
+            cuts.append(map(slice, starts, [*starts[1:], size]))
         return list(itertools.product(*cuts))
 
     def _record_norm(self, norm: float) -> None:
@@ -6753,7 +6802,9 @@ def _worker_task(axis: int, m: int, dtype: type, W: _Array | None) -> Callable:
                 peak = abs(values).max() or 1.0
                 norm = peak * np.linalg.norm(values / peak)
                 scaled = [values] if scales is None else [values, scales[cut] * values]
-                reduced = [np.linalg.qr(A, mode="r") if W is None else A @ W for A in scaled if norm < np.inf]
+                reduced = []
+                for A in scaled if norm < np.inf else []:
+                    reduced.append(np.linalg.qr(A, mode="r") if W is None else A @ W)
             results.append((cut, norm, seen.sum(axis=1), seen.sum(axis=0), reduced))
         return results
 
@@ -6839,7 +6890,8 @@ def _open_labelled(X: _Labelled, axis: Any, progress: bool, t: Any, times: _Arra
     note = ""
     if axis is None:
         axis, note = _time_axis(X, shape, t, times)
-    return _source_over([store], _check_axis(axis, X.axes, shape), progress), f"{store.note} {note}"
+    axis = _check_axis(axis, X.axes, shape)
+    return _source_over([store], axis, progress), f"{store.note} {note}"
 
 
 def _open_record(
@@ -6918,7 +6970,8 @@ def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
     steps = np.diff(X.values[np.argsort(values)].real.astype(float), axis=0)
     rises = (steps > 0).all(axis=0)
     is_dense = 2 * len(values) > values.max()  # as after a few rows are dropped
-    if is_dense and rises.sum() == 1 < len(rises) and not (steps < 0).all(axis=0).any():
+    falls = (steps < 0).all(axis=0)
+    if is_dense and rises.sum() == 1 < len(rises) and not falls.any():
         raise ValueError(
             "the index of X looks like row numbers, and a column rises with them as times would; pass that "
             "column or the index as t"
@@ -7264,7 +7317,8 @@ def _load(
     t = np.tile(record.t, 2) if source.has_successors else record.t
     columns = np.arange(source.m) if source.kept is None else np.flatnonzero(source.kept)
     order = None
-    if len(columns) < source.m or np.count_nonzero(t[1:] < t[:-1]):
+    is_unsorted = np.count_nonzero(t[1:] < t[:-1])
+    if is_unsorted or len(columns) < source.m:
         columns = order = columns[np.argsort(t[columns], kind="stable")]
     factor = _in_order(factors[0], order)
     factor /= source.norm
@@ -7986,7 +8040,8 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     variation, trace = estimate.survey or _survey(data, estimate)
 
     order = _order_by_energy(estimate, energies.tolist())
-    to_unit_norm = np.exp(1j * np.angle(multipliers)) / np.where(lengths, lengths, np.inf)
+    phases = np.exp(1j * np.angle(multipliers))
+    to_unit_norm = phases / np.where(lengths, lengths, np.inf)
     sorter = np.diag(to_unit_norm).take(order, axis=1)
     return DMD(
         eigenvalues=estimate.eigenvalues[order],
@@ -8015,7 +8070,9 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
 def _deviations(data: _Data) -> tuple[_Array, float]:
     """The factor less the mean of each row, and the `variation` of `_Overlaps`."""
     F = data.factor
-    counts = F.shape[1] if data.seen is None else data.seen.sum(axis=1, keepdims=True).clip(1)
+    counts = F.shape[1]
+    if data.seen is not None:
+        counts = data.seen.sum(axis=1, keepdims=True).clip(1)
     D = F - F.sum(axis=1, keepdims=True) / counts
     if data.seen is not None:
         D *= data.seen
@@ -8199,7 +8256,8 @@ def _table_of_modes(fit: DMD) -> list[str]:
     partners = partners[:_LONGEST_TABLE]
     errors = fit.eigenvalue_errors[shown]
     pairs = zip(shown, partners, strict=True)
-    columns = {"mode": [str(j) if j == k else f"{j},{k}" for j, k in pairs]}
+    names = [str(j) if j == k else f"{j},{k}" for j, k in pairs]
+    columns = {"mode": names}
     rates = fit.growth_rates[shown]
     columns[_with_unit(fit, "growth rate", "1/")] = _cells(rates, errors.real)
     lifetimes = _time_constants(fit)[shown]
@@ -8376,7 +8434,10 @@ def _draw_mode(row: "SubFigure", fit: DMD, j: int) -> None:
 
     mode = fit.modes[..., j]
     top = float(np.nanmax(abs(mode)))
-    rulers = [_ruler(fit._labels, k, size) for k, size in enumerate(mode.shape) if size > 1]
+    rulers = []
+    for k, size in enumerate(mode.shape):
+        if size > 1:
+            rulers.append(_ruler(fit._labels, k, size))
     parts = ["real", "imag"] if np.nanmax(abs(mode.imag)) > _HALF_DIGITS else ["real"]
     for ax, part in zip(row.subplots(1, len(parts), squeeze=False).flat, parts, strict=True):
         values = getattr(mode.squeeze(), part)
@@ -8452,7 +8513,9 @@ def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dat
     """The Dataset of a fit with its prediction at some times, which stay dates if they are."""
     prediction = fit.predict(t)
     times = _read_times(t, fit._labels.time_scale)
-    ticks = _in_unit(times, fit._labels) if times.values.dtype.kind in "iuf" else getattr(t, "datetime64", t)
+    ticks = getattr(t, "datetime64", t)
+    if times.values.dtype.kind in "iuf":
+        ticks = _in_unit(times, fit._labels)
     name = fit._labels.time_dim or "time"
     if name in dataset.variables or name in dataset.dims:
         name += "_"
@@ -8557,10 +8620,11 @@ _ENTRIES = {
 }
 
 
-def _fields(kind: Any, path: str) -> list[tuple[str, Any, str]]:
+def _fields(kind: Any, path: str) -> Iterator[tuple[str, Any, str]]:
     """The name, the annotation and the path of each field of a class."""
-    hints = get_type_hints(kind)
-    return [(name, hint, f"{path}.{name.lstrip('_')}".lstrip(".")) for name, hint in hints.items()]
+    for name, annotation in get_type_hints(kind).items():
+        place = f"{path}.{name.lstrip('_')}"
+        yield name, annotation, place.lstrip(".")
 
 
 def _plain_values(value: Any, path: str) -> Iterator[tuple[str, Any]]:
@@ -8919,7 +8983,8 @@ def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _P
 def _is_accurate(data: _Data, fit: _Fit) -> bool:
     """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
     ((run, B),) = fit.parts
-    model = _channel_coefficients(data, run, fit.terms, B) @ run.rows(fit.terms.alpha, fit.terms.layout)
+    B = _channel_coefficients(data, run, fit.terms, B)
+    model = B @ run.rows(fit.terms.alpha, fit.terms.layout)
     misfit = data.factor - run.series(model)
     if data.seen is not None:
         misfit *= data.seen
@@ -8977,7 +9042,8 @@ def _plain_noise(loaded: list[_Data], noise: _Diagnosis) -> list[_Diagnosis]:
     """
     problem = noise.problem
     runs = list(map(_unweighted, loaded, problem.runs))
-    if all(map(operator.is_, runs, problem.runs)) and (len(runs) == 1 or noise.is_steady):
+    is_unchanged = all(map(operator.is_, runs, problem.runs))
+    if is_unchanged and (len(runs) == 1 or noise.is_steady):
         return [noise]
     plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
     return [_Diagnosis(plain.with_runs([run]).fit(noise.fit)) for run in runs]
@@ -9877,7 +9943,8 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
                 is_bad |= values < 0
             seen = ~np.isnan(values) & ~is_bad.any(axis=1, keepdims=True)
             _check_counts(np.median(np.fmin.reduce(values.real, axis=1, initial=0)), options)
-            own = roots[np.unravel_index(places[cut], (1, *source.shape))].take(order, axis=1)
+            indices = np.unravel_index(places[cut], (1, *source.shape))
+            own = roots[indices].take(order, axis=1)
             yield places[cut], _Batch(problem, rank, np.where(seen, values, 0), own * seen)
 
 
@@ -10608,7 +10675,8 @@ class _Draws(NamedTuple):
         Its blocks start anywhere and wrap around, to give all snapshots the same chance.
         """
         m = self.snapshots
-        places = np.add.outer(rng.permutation(range(0, m, self.block)), range(self.block))
+        starts = rng.permutation(range(0, m, self.block))
+        places = np.add.outer(starts, range(self.block))
         kept = places[places < m][: self.size]  # the last block may be short
         if self.block > 1:
             kept += rng.integers(m)
@@ -10701,7 +10769,8 @@ def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> list[_
         return terms.coefficients(B)[:, match] * at_t0
 
     B = _channel_coefficients(data, run, terms, B)
-    amplitudes = np.hypot.reduce(abs(coefficients_of(B))) * data.source.norm / span**fit.powers
+    lengths = np.hypot.reduce(abs(coefficients_of(B)))
+    amplitudes = lengths * data.source.norm / span**fit.powers
 
     series = rows if terms.paired else _complex_rows(rows)
     blend = coefficients_of(run.coefficients(terms, functools.partial(_product, series)))
