@@ -1440,7 +1440,8 @@ class _Layout(NamedTuple):
     def by_parameter(self, A: _Floats) -> _Floats:
         """Sums over the links of each parameter, with their signs, along the last axis."""
         _, _, parameters, signs = self.links.T
-        return A * signs @ np.eye(2 * len(self.last_blocks))[parameters]
+        is_own = parameters[:, None] == np.arange(2 * len(self.last_blocks))
+        return (A * signs).dot(is_own)
 
     def energies(self, worths: _Floats) -> _Floats:
         """The squared norm of the highest power of each term, from the sums of one fit or a stack."""
@@ -2432,7 +2433,7 @@ def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
 
 def _whitened(rows: _Array, series: _Array) -> _Array:
     """What the sample before does not predict of some rows, if they are red noise like that of a series."""
-    lagged = np.vdot(series[:, :-1], series[:, 1:])
+    lagged = np.einsum("pt,pt", series[:, :-1].conj(), series[:, 1:])
     slope = lagged / (_squares(series) + _TINY)
     white = rows.copy()
     white[:, 1:] -= slope * rows[:, :-1]
@@ -4358,8 +4359,8 @@ class _Diagnosis(_Noise):
         samples = 0.0
         for misfit, own_modes in zip(self.misfits, self.modes, strict=True):
             own_samples = misfit.real_values * self.retained
-            along = _product(misfit.series.T, own_modes.conj())
-            variances += _power(along) / energies / own_samples
+            along = own_modes.conj().T.dot(_gram(misfit.series))
+            variances += abs(along.dot(own_modes).diagonal()) / energies / own_samples
             samples += own_samples
         if not self.is_steady:
             under_envelopes = np.array([self.local_variance(term.alpha.real)[1] for term in terms])
@@ -8089,10 +8090,9 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     most_series, most_times = _TRACE_SHAPE
     count = min(most_series, data.channels)
     m = len(data.columns)
-    shown: Any = slice(None)
-    if m > most_times:
-        shown = np.arange(most_times) * (m - 1) // (most_times - 1)
-    F = data.factor[:, shown]
+    times = min(m, most_times)
+    shown = np.arange(times) * (m - 1) // (times - 1)
+    F = data.factor.take(shown, axis=1)
     loudest = (-_power(D.T)).argsort(kind="stable")
     if data.compressed:  # one round of subspace iteration is enough for a figure
         channels = loudest[:0]
