@@ -814,7 +814,8 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
             is_fisher = (step == 0) | ((count == 0) & (mu[i] <= least))
             curvature = 1.0 if is_fisher else max(count * inverse, _ZERO_CURVATURE)  # over Fisher's
             roots[i] = math.sqrt(curvature * inverse)
-            H[0, i] = roots[i] * (mu[i] + (count - mu[i]) / curvature)
+            working_response = mu[i] + (count - mu[i]) / curvature
+            H[0, i] = roots[i] * working_response
         if change < _HALF_DIGITS * smallest + _DEPENDENT * total:  # the next would be round-off
             break
         for j in range(size):
@@ -1869,9 +1870,8 @@ class _Run:
             if result := _project_by_normal_equations(self.H, Phi, t, gram, layout.links, sums):
                 return result
         kernel = _project_counts if counts else _project
-        return kernel(
-            self.H, roots, self.rows(alpha, layout, _ORDERS_OF_PHI), layout.rows, layout.links, sums
-        )
+        rows = self.rows(alpha, layout, _ORDERS_OF_PHI)
+        return kernel(self.H, roots, rows, layout.rows, layout.links, sums)
 
 
 # Problems and their fits ------------------------------------------------------------------------------------
@@ -2032,8 +2032,8 @@ class _Problem:
         if not low:
             return -high, high
         if omega >= 0:
-            return (low, high)
-        return (-high, -low)
+            return low, high
+        return -high, -low
 
     def box(self, terms: _Terms) -> _Floats:
         """Row 0 has the least value of each parameter, and row 1 the greatest."""
@@ -2386,7 +2386,8 @@ class _Misfit:
 
 
 def _misfits_of(fit: _Fit) -> list[_Misfit]:
-    return [_Misfit(run, run.series(P)) for run, P in zip(fit.problem.runs, fit.misfits(), strict=True)]
+    pairs = zip(fit.problem.runs, fit.misfits(), strict=True)
+    return [_Misfit(run, run.series(P)) for run, P in pairs]
 
 
 def _independent_channels(parts: list[_Array]) -> float:
@@ -2433,7 +2434,8 @@ def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
 
 def _whitened(rows: _Array, series: _Array) -> _Array:
     """What the sample before does not predict of some rows, if they are red noise like that of a series."""
-    lagged = np.einsum("pt,pt", series[:, :-1].conj(), series[:, 1:])
+    earlier = series[:, :-1].conj()
+    lagged = np.einsum("pt,pt", earlier, series[:, 1:])
     slope = lagged / (_squares(series) + _TINY)
     white = rows.copy()
     white[:, 1:] -= slope * rows[:, :-1]
@@ -2909,7 +2911,8 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     the others more accurate, and would seem likely for that alone.
     """
     series = _series_left(run, terms, B)
-    rows = run.series(run.rows(terms.alpha, terms.layout, orders=2) * run.roots.max(axis=0))
+    rows = run.rows(terms.alpha, terms.layout, orders=2)
+    rows = run.series(rows * run.roots.max(axis=0))
 
     variance = _moving_average(_innovations(series), _VARIANCE_WINDOW) + _TINY
     scales = np.sqrt(variance / variance.max() + _EPS)
@@ -3003,7 +3006,8 @@ def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
     """The inverse of Kaufman's matrix in the parameters that are off their bounds, for one fit or a stack."""
     low, high = box.swapaxes(0, -2)
     is_off = (low < x) & (x < high)
-    scales = is_off / np.sqrt(np.maximum(kaufman.diagonal(0, -1, -2), _TINY))
+    curvatures = kaufman.diagonal(0, -1, -2)
+    scales = is_off / np.sqrt(curvatures + _TINY)
     scales = scales[..., None] * scales[..., None, :]
     unit_diagonal = np.where(np.eye(x.shape[-1]), 1 + _RIDGE, kaufman * scales)
     return np.linalg.inv(unit_diagonal) * scales
@@ -3059,7 +3063,8 @@ def _amplitude_errors(
     slopes = _amplitude_slopes(layout, BB, T)
     norms = layout.by_block(BB.diagonal(0, -1, -2))
     if lead:
-        slopes[range(len(norms)), 2 * layout.blocks[:, 0]] -= lead * norms
+        rates = 2 * layout.blocks[:, 0]  # the parameter that is the growth rate of each block
+        slopes[range(len(norms)), rates] -= lead * norms
     indirect = (slopes @ covariance * slopes).sum(axis=-1)
     squares = (direct + abs(indirect)) / norms
     return np.where(squares < 1 / _TINY, np.sqrt(squares), np.inf)
@@ -3084,7 +3089,8 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
         influences = np.vstack([E[layout.links[:, 1]], duals])
         for covariance, variance in zip(covariances, [misfit.variance_profile, 1], strict=True):
             weighted = run.split(influences) * np.sqrt(variance)
-            covariance += _gram(B.T[columns]) * _gram(weighted.reshape(len(columns), -1))
+            in_time = _gram(weighted.reshape(len(columns), -1))
+            covariance += _gram(B.T[columns]) * in_time
 
     links = len(layout.links)
     inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
@@ -3184,11 +3190,13 @@ def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Fl
 
 def _lowest_aliases(fit: _Fit) -> _Fit:
     """The fit at those frequencies, if the data allow it."""
-    if all(abs(fit.terms[j].alpha.imag) <= fit.problem.nyquist for j in fit.terms.free):
+    problem = fit.problem
+    terms = fit.terms
+    if all(abs(terms[j].alpha.imag) <= problem.nyquist for j in terms.free):
         return fit
-    alpha = fit.terms.alpha
-    omega = _lowest_frequencies(fit.problem, fit.terms, alpha.imag)
-    trial = fit.problem.fit(fit.terms.with_alpha(alpha.real + 1j * omega), *_REFINED)
+    alpha = terms.alpha.copy()
+    alpha.imag = _lowest_frequencies(problem, terms, alpha.imag)
+    trial = problem.fit(terms.with_alpha(alpha), *_REFINED)
     allowed = (1 + _REFINED[0]) * fit.cost + fit.floor
     if trial.cost <= allowed:
         return trial
@@ -3621,7 +3629,8 @@ _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd 
 
 def _least_worth(fit: _Fit, j: int) -> float:
     """What a term may be worth once the others move: half, and less the better they can mimic it."""
-    return fit.worths.item(j) ** 2 / (2 * fit.energies.item(j) + _TINY)
+    independent_share = fit.worths.item(j) / (fit.energies.item(j) + _TINY)
+    return fit.worths.item(j) * independent_share / 2
 
 
 def _margin(fit: _Fit) -> float:
@@ -3800,7 +3809,8 @@ def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
     for cluster in dict.fromkeys(clusters):
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
             others = [own for j, own in enumerate(fit.terms) if j not in cluster]
-            merged = problem.fit(_Terms([*others, term], problem.paired), problem.options.tol, _REFINED[1])
+            start = _Terms([*others, term], problem.paired)
+            merged = problem.fit(start, problem.options.tol, _REFINED[1])
             parameters = max(merged.freedom - fit.freedom, 1)
             if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
                 return merged
@@ -4006,7 +4016,7 @@ def _path(model: _ScannedFit) -> Iterator[_ScannedFit]:
     last_gain = _TINY  # for each row
     while failures < _PATH_FAILURES and model.terms.rank < min(cap, problem.limit) and not model.is_complete:
         old = model.fit
-        room = model.terms.room(model.problem.limit)
+        room = model.terms.room(problem.limit)
         if old.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
             room = min(room, 2)
         best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
@@ -4072,7 +4082,8 @@ def _simpler_fits(model: _ScannedFit) -> Iterator[_Fit]:
     for j in order if problem.paired and not low else []:
         alpha = _folded(problem, terms[j].alpha)
         real = terms[j]._replace(alpha=_nearest_real(problem, alpha), width=1)
-        if terms.shapes[j] == (2, 1) and real.alpha.imag <= high and _are_alike(alpha, real.alpha):
+        is_simple_pair = terms.shapes[j] == (2, 1)
+        if is_simple_pair and real.alpha.imag <= high and _are_alike(alpha, real.alpha):
             smaller = fit.exchanged([j], [real])
             if not model.is_significant(real, smaller.cost - fit.cost):
                 yield smaller
@@ -4373,7 +4384,7 @@ class _Diagnosis(_Noise):
     def factors(self) -> tuple[Any, Any]:
         """Those of `_sandwich`, on the variances of the parameters and of the amplitudes."""
         if self.is_steady or not self.terms:
-            return (1.0, 1.0)
+            return 1.0, 1.0
         return _sandwich(self)
 
     @functools.cached_property
@@ -4425,9 +4436,8 @@ class _Diagnosis(_Noise):
             modes = self.modes[0][:, chain]
             left, energy = _roughness(self.problem.runs[0], self.terms.alpha[chain], modes)
             is_suspect = len(chain) > 2 or _are_collinear(self.fit, chain)
-            if left < _SMOOTH_LINE * energy and (
-                is_suspect or not self.is_significant(self.terms[chain[0]], left)
-            ):
+            is_smooth = left < _SMOOTH_LINE * energy
+            if is_smooth and (is_suspect or not self.is_significant(self.terms[chain[0]], left)):
                 return chain
         return []
 
@@ -4464,11 +4474,8 @@ class _Diagnosis(_Noise):
                 rival = self.fit.exchanged([j], [_Term(alpha + shift)])
                 alias = _folded(problem, rival.terms[-1].alpha)
                 is_new = abs((alias - _folded(problem, self.terms.alpha)).imag).min() > _RESOLUTION
-                if (
-                    is_new
-                    and abs(alias.imag) <= problem.scanned_band[1]
-                    and rival.cost < self.cost + tolerance
-                ):
+                is_in_band = abs(alias.imag) <= problem.scanned_band[1]
+                if is_new and is_in_band and rival.cost < self.cost + tolerance:
                     return alpha, alias
         return ()
 
@@ -4728,7 +4735,7 @@ class _Batch:
         has_enough = distinct >= 2 * self.rows - problem.fixed.rows
         self.usable = np.flatnonzero(has_enough & (self.Y * self.roots).any(axis=1))
 
-    def bounds(self, channels: _Integers, terms: _Terms, x: _Floats) -> _Floats:
+    def bounds(self, terms: _Terms, x: _Floats) -> _Floats:
         """The box of each channel. One whose frequency has the other sign has the mirror image."""
         box = self.problem.box(terms)
         is_mirrored = np.zeros(x.shape, bool)
@@ -4751,7 +4758,7 @@ class _Batch:
         options = self.problem.options
         clock = self.run.clock
         layout = terms.layout
-        bounds = self.bounds(channels, terms, x)
+        bounds = self.bounds(terms, x)
         x = x.clip(bounds[:, 0], bounds[:, 1])
 
         H = self.Y[channels] * roots
@@ -4796,10 +4803,10 @@ class _Batch:
                     alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
         pairs = sum(map(len, alpha))
         if problem.paired and not low and (room % 2 or not (pairs and problem.is_rigid)):
-            rates = np.array(_ladder(problem, *_REAL_RATES), complex)
-            E = _exponential_rows(np.sort(rates), run.clock)[::2].T
+            rates = np.sort_complex(_ladder(problem, *_REAL_RATES))
+            E = _exponential_rows(rates, run.clock)[::2].T
             gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
-            alpha.append(np.sort(rates))
+            alpha.append(rates)
 
         table = np.hstack(gains)
         best = table.argmax(axis=1)
@@ -4937,7 +4944,7 @@ class _Batch:
             roots *= units * np.sign(self.roots[channels])
             fits = self.descend(channels, roots, terms, fits.x, 0.0, 0)
 
-        box = self.bounds(channels, terms, fits.x)
+        box = self.bounds(terms, fits.x)
         moving = np.count_nonzero(np.less(*box[0]))
         freedom = self.counts[channels] - terms.rows - moving
         variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
@@ -4996,7 +5003,8 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
         return _Filter(np.ones(1), 1, 0.0 if real else shift)
 
     transition = 2 * half_width - (high - low)
-    length, shape = scipy.signal.kaiserord(-20 * math.log10(_LEAKAGE), transition / math.pi)
+    decibels = -20 * math.log10(_LEAKAGE)
+    length, shape = scipy.signal.kaiserord(decibels, transition / math.pi)
     taps = scipy.signal.firwin(length | 1, half_width / math.pi, window=("kaiser", shape))
     if shift:
         from_middle = np.arange(len(taps)) - len(taps) // 2
@@ -5696,7 +5704,8 @@ def _astropy_dates(t: Any, scale: str) -> _Times:
     days = _as_floats(np.asanyarray(uniform.jd1)) - (_EPOCH_DAY - 0.5)
     fraction = _as_floats(np.asanyarray(uniform.jd2))
     seconds = np.rint(days * _SECONDS["D"])
-    overflows = abs(seconds) + _SECONDS["D"] > np.iinfo(np.int64).max * _SECONDS["ns"]
+    reach = np.iinfo(np.int64).max * _SECONDS["ns"]
+    overflows = abs(seconds) + _SECONDS["D"] > reach
     tick = "us" if overflows.any() else "ns"
 
     ticks = np.rint(fraction * _SECONDS["D"] / _SECONDS[tick])
@@ -6013,7 +6022,10 @@ def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
     titled = []
     for k in others:
         match = _TIME_TITLE.fullmatch(str(titles[k]))
-        if match and (not (has_times or match[1]) or _rises(_plain_labels(by_place[:, k]), clock)):
+        if not match:
+            continue
+        must_rise = has_times or match[1]
+        if not must_rise or _rises(_plain_labels(by_place[:, k]), clock):
             titled.append(k)
 
     timed = stated or titled
@@ -6195,17 +6207,13 @@ def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
     dims = tuple(
         axis.name or ("channel" if len(others) == 1 else f"dim_{k}") for k, axis in enumerate(others)
     )
+    by_dimension = {dim: axis.ticks for dim, axis in zip(dims, others, strict=True)}
     coords = []
-    for name, ticks in (
-        X.coords or {dim: axis.ticks for dim, axis in zip(dims, others, strict=True)}
-    ).items():
+    for name, ticks in (X.coords or by_dimension).items():
         own_dims = tuple(map(str, ticks.dims if X.coords else [name]))
         if ticks is not None and set(own_dims) <= set(dims):
-            coords.append(
-                _Coordinate(
-                    str(name), own_dims, _plain_labels(ticks), _attribute_text(ticks, "units") or None
-                )
-            )
+            units = _attribute_text(ticks, "units") or None
+            coords.append(_Coordinate(str(name), own_dims, _plain_labels(ticks), units))
     return _Labels(time_dim=X.axes[time_axis].name, dims=dims, coords=tuple(coords), name=X.name)
 
 
@@ -6849,7 +6857,9 @@ class _PODSource(_Source):
         seen = self.dynamics.seen
         kept = np.ones(self.m, bool) if seen is None else seen.all(axis=0)
         live = np.ones(self.n, bool) if self.U.live is None else self.U.live
-        self._record_census(_norm(factors[0]), live * kept.sum(), kept * live.sum())
+        by_row = live * kept.sum()
+        by_column = kept * live.sum()
+        self._record_census(_norm(factors[0]), by_row, by_column)
         self.complete = self.U.complete and (seen is None or bool((seen == kept).all()))
         return factors
 
@@ -6960,7 +6970,8 @@ def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
     if ticks is None or (values.dtype.kind == "U" and not is_time):
         raise TypeError("t is missing, and X has no labels that are times; give the sample times or the step")
     is_called_date = str(name).lower().startswith("date")
-    if is_called_date and values.dtype.kind in "iu" and len(str(values.min())) in (6, 8):
+    is_integer = values.dtype.kind in "iu"
+    if is_called_date and is_integer and len(str(values.min())) in (6, 8):
         raise ValueError(
             f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
             "them to dates, or pass them as t if they do count time"
@@ -7699,7 +7710,7 @@ class DMD:
 
     def _lay_out(self, X: _Array, elapsed: _Floats) -> _Array:
         """Channels x times as snapshots, in the layout of the data; or the one at a single time."""
-        X = X.reshape(*self.modes.shape[:-1], X.shape[1])
+        X = X.reshape(*self.modes.shape[:-1], elapsed.size)
         if elapsed.ndim:
             return np.moveaxis(X, -1, self._axis)
         return X[..., 0]
@@ -7766,9 +7777,7 @@ class Ensemble:
     _noise: _Floats  # the size of the noise in each channel
     block: int = 1
     _span: float = 1.0  # the unit of time in the powers of `_basis`
-    _scatter: _Floats | None = (
-        None  # of a measurement in each channel; for counts, over that of Poisson's law
-    )
+    _scatter: _Floats | None = None  # of a measurement in each channel; for counts, over Poisson's
     _scatter_profile: _Floats | None = None  # some times after t0, above a factor on its square at each
 
     @property
@@ -7940,6 +7949,7 @@ class SeparateFits:
             object.__setattr__(self, "explained", np.full_like(self.residual, np.nan))
 
     __setstate__ = vars(DMD)["__setstate__"]
+    _lay_out = vars(DMD)["_lay_out"]
 
     @_quiet
     def predict(self, t: Any) -> _Array:
@@ -7952,9 +7962,7 @@ class SeparateFits:
             term = _time_series(coefficients[..., k], self.eigenvalues[..., k], t) * t**power
             X += term.real if self._real else term
         _warn_of_overflow(X[~np.isnan(self.residual)])
-        if elapsed.ndim:
-            return np.moveaxis(X, -1, self._axis)
-        return X[..., 0]
+        return self._lay_out(X, elapsed)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
@@ -8007,7 +8015,8 @@ def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) ->
     """The amplitudes at t0, in the user's units, of the rows of `_exponential_rows` in data of norm 1."""
     span = data.clock.span
     length = span * data.clock.t[-1]
-    units = np.exp(-length * np.maximum(eigenvalues.real, 0)) * data.source.norm
+    growth = length * np.maximum(eigenvalues.real, 0)
+    units = np.exp(-growth) * data.source.norm
     for power in range(powers.max(initial=0)):  # one at a time, as a power of the span may overflow
         units[powers > power] /= span
     return units
@@ -8023,7 +8032,8 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     amplitudes = peaks * units
     is_kept = (amplitudes > 1 / _MAX_AMPLITUDE) & (amplitudes < _MAX_AMPLITUDE)
     in_time = _power(estimate.rows.T)
-    energies = (peaks * is_kept) ** 2 * (in_time[::2] + in_time[1::2])
+    energies = in_time[::2] + in_time[1::2]
+    energies *= (peaks * is_kept) ** 2
 
     remarks = list(estimate.remarks)
     if peaks.dot(~is_kept) > _HALF_DIGITS:
@@ -8231,7 +8241,8 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
     _, e, power = f"{max(abs(value), error):g}".partition("e")
     finest = min(error, abs(value)) if abs(value) > _HALF_DIGITS * error else error
     unit = 10.0 ** int(power or 0)
-    decimals = 1 - int(f"{finest / unit:.1e}".partition("e")[2])
+    _, _, exponent = f"{finest / unit:.1e}".partition("e")
+    decimals = 1 - int(exponent)
     shown = [value, error] if with_error else [value]
     scaled = np.divide(shown, unit).round(decimals) + 0
     text = " +- ".join(f"{x:.{max(decimals, 0)}f}" for x in scaled)
@@ -8522,7 +8533,8 @@ def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dat
     dims = list(dataset.modes.dims[:-1])
     own_dims = [name] * times.values.ndim
     dims[fit._axis : fit._axis] = own_dims
-    dataset = dataset.assign_coords({name: (own_dims, np.array(ticks).reshape(times.values.shape))})
+    ticks = np.array(ticks).reshape(times.values.shape)
+    dataset = dataset.assign_coords({name: (own_dims, ticks)})
     clashes = {"prediction": "prediction_"} if "prediction" in {*dataset.variables, *dataset.dims} else {}
     return dataset.rename(clashes).assign(prediction=(dims, prediction))
 
@@ -9193,11 +9205,8 @@ def _on_the_chosen_rank(case: _Case) -> str:
             f"Little stood out from the noise; rank={rank} would explain about "
             f"{1 - left * case.noise.unexplained:.0%}, as a description that may forecast badly."
         )
-    if (
-        case.rank_is_given
-        or case.problem.options.accuracy is not None
-        or case.terms.rank > case.problem.fixed.rank
-    ):
+    was_tested = not case.rank_is_given and case.problem.options.accuracy is None
+    if not was_tested or case.terms.rank > case.problem.fixed.rank:
         return ""
     but = " but the fixed terms" if case.terms else ""
     return f"Nothing stood out from the noise{but}; give a rank to see the likeliest terms."
@@ -9945,7 +9954,8 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
             _check_counts(np.median(np.fmin.reduce(values.real, axis=1, initial=0)), options)
             indices = np.unravel_index(places[cut], (1, *source.shape))
             own = roots[indices].take(order, axis=1)
-            yield places[cut], _Batch(problem, rank, np.where(seen, values, 0), own * seen)
+            values[~seen] = 0
+            yield places[cut], _Batch(problem, rank, values, own * seen)
 
 
 def _usable_cores() -> int:
@@ -10828,7 +10838,8 @@ def _channel_noise(data: _Data, noise: _Noise, Z: _Complexes) -> _Floats:
         freedom = noise.snapshots * (1 - len(Z) / counts)  # shared weights have filled the holes
 
     parts = 2 - data.source.real
-    variances = np.where(freedom > 0, _power(misfit.T) / (parts * freedom), np.inf)
+    squares = _power(misfit.T) / parts
+    variances = np.where(freedom > 0, squares / freedom, np.inf)
     return np.sqrt(variances) * data.source.norm
 
 
