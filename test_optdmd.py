@@ -1918,6 +1918,24 @@ def test_the_right_aliases_are_mostly_found_in_five_bursts_of_one_channel():
     assert misses <= 6
 
 
+def test_the_rank_of_a_triplet_is_mostly_right():
+    cases = (FAMILIES["triplet, one channel"](default_rng(seed)) for seed in range(150))
+    assert sum(len(opt_dmd(case.X, case.t).eigenvalues) != len(case.truth) for case in cases) <= 21
+
+
+@pytest.mark.parametrize(
+    ("place", "factor"), [(np.s_[:, -1], 5), (np.s_[:, -4:], 4)], ids=["the last snapshot", "the last four"]
+)
+def test_loud_noise_at_the_end_of_a_short_field_is_no_growing_term(place, factor):
+    t = np.arange(30.0)
+    ranks = []
+    for rng in map(default_rng, range(100)):
+        noise = rng.normal(0, 0.1, (40, 30))
+        noise[place] *= factor
+        ranks.append(len(opt_dmd(np.cos(0.7 * t + rng.uniform(0, 6, (40, 1))) + noise, t).eigenvalues))
+    assert ranks.count(2) >= 92
+
+
 def test_the_end_samples_of_blue_noise_are_no_slow_term():
     k = np.arange(400.0)
     ranks = []
