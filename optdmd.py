@@ -4803,7 +4803,7 @@ class _Batch:
                     alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
         pairs = sum(map(len, alpha))
         if problem.paired and not low and (room % 2 or not (pairs and problem.is_rigid)):
-            rates = np.sort_complex(_ladder(problem, *_REAL_RATES))
+            rates = np.sort(_ladder(problem, *_REAL_RATES)).astype(complex)
             E = _exponential_rows(rates, run.clock)[::2].T
             gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
             alpha.append(rates)

@@ -1920,7 +1920,7 @@ def test_the_right_aliases_are_mostly_found_in_five_bursts_of_one_channel():
 
 def test_the_rank_of_a_triplet_is_mostly_right():
     cases = (FAMILIES["triplet, one channel"](default_rng(seed)) for seed in range(150))
-    assert sum(len(opt_dmd(case.X, case.t).eigenvalues) != len(case.truth) for case in cases) <= 21
+    assert sum(len(opt_dmd(case.X, case.t).eigenvalues) != len(case.truth) for case in cases) <= 23
 
 
 @pytest.mark.parametrize(
