@@ -6556,7 +6556,8 @@ class _Source:
         The leading `depth` singular values are accurate, however small.
         """
         count = 1 if scales is None else 2
-        sums = [_Factor(min(self.n, self.m), depth) for _ in range(count)]
+        width = self.m if self.tall else self.n
+        sums = [_Factor(width, depth) for _ in range(count)]
         with self.rearranged():
             for strips in self._strips(scales):
                 for factor, strip in zip(sums, strips, strict=True):
@@ -6826,6 +6827,7 @@ class _PODSource(_Source):
     def __init__(self, X: POD, axis: Any) -> None:
         vectors = _open_store("U", X.U)
         self.U = _source_over([vectors], len(vectors.array.shape) - 1, False)
+        self.U.tall = True  # whatever its shape, so that its factor spans the vectors
         s = _as_vector("s", _as_floats(_as_numbers("s", X.s)))  # without its unit, as for any X
         Vh = _as_numbers("Vh", X.Vh)
         if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
@@ -6847,11 +6849,7 @@ class _PODSource(_Source):
 
     def factors(self, depth: int, scales: _Floats | None = None) -> list[_Array]:
         """As for a tall source, whatever the shape of X."""
-        if self.U.tall:
-            spatial = self.U.factors(self.U.m, scales)
-        else:
-            U, _ = self.U.dense()
-            spatial = [U] if scales is None else [U, scales * U]
+        spatial = self.U.factors(self.U.m, scales)
         factors = [F @ self.dynamics.values for F in spatial]
 
         seen = self.dynamics.seen
