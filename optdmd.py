@@ -222,6 +222,11 @@ def _gram(A: _Array) -> _Array:
     return A.dot(A.conj().T)
 
 
+def _short_gram(A: _Array) -> _Array:
+    """The Gram matrix of the shorter side, which has the same norm as that of the longer."""
+    return _gram(A if len(A) <= A.shape[1] else A.T)
+
+
 def _complex_rows(rows: _Array) -> _Complexes:
     """Each z from its two rows, Re z and Im z."""
     return rows[::2] + 1j * rows[1::2]
@@ -1811,6 +1816,15 @@ class _Run:
         H = _bridged(self.H, is_seen, self.t)
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
+    def shortened(self) -> "_Run":
+        """The run with a factor in place of a tall H, if its channels share their weights."""
+        channels, columns = self.H.shape
+        if not self.is_shared or channels <= 2 * columns:
+            return self
+        factor = _Factor(columns, _MAX_RANK)
+        factor.add(self.H)
+        return replace(self, H=np.ascontiguousarray(factor.result()), scales=1.0)
+
     def on_pod_modes(self, rank: int, rough: bool = False) -> "_Run":
         """The run cut to its leading POD components. Its channels must share their weights."""
         _, s, Vh = _truncated_svd(self.series(self.H), rank, rough)
@@ -2170,7 +2184,8 @@ _LEAST_HUBER_WEIGHT = 1e-6  # a wilder value is drawn in instead, at the same pu
 _LEAST_COUNT = 1e-2  # that is expected, lest a stray count weigh too much; the search expects one at least
 _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
 _WEIGHT_TOLERANCE = 100  # times tol, for weights from the model, whose last digits come slowly
-_FEW_ROUNDS = 4  # of reweighting, which give weights that are good enough to search under
+_FEW_ROUNDS = 4  # of reweighting, which give weights to search under, or show that they do not settle
+_SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
 _Purpose = Literal["search", "fit", "errors"]
@@ -2297,10 +2312,11 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
     """Alternate between weights from the model and a short descent, until the model stops changing.
 
     If `cheap`, the channels share averaged weights. That leads to the same fit without a factorization
-    for each channel, though in many rounds if much of a channel is missing.
+    for each channel. It gives up where it is slow or diverges, as it does if much of a channel is missing.
     """
     models = fit.models()
     last_change = 1.0
+    slow_rounds = 0
     for done in range(1, rounds + 1):
         _show_progress(problem.progress, "reweighting, round", done)
         working = _weighted(problem, models, purpose, cheap)
@@ -2315,7 +2331,11 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
         if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + fit.floor:
             return replace(working.fit(fit, tol, rounds), iterations=done)
 
-        last_change = moved / (fit.cost + moved)
+        change = moved / (fit.cost + moved)
+        slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
+        if cheap and slow_rounds > _FEW_ROUNDS:
+            break
+        last_change = change
     return replace(fit, ending=_OUT_OF_STEPS, iterations=rounds)
 
 
@@ -2401,9 +2421,9 @@ def _independent_channels(parts: list[_Array]) -> float:
         return 1.0
     trace = square = 0.0
     for part in parts:
-        channels, m = part.shape
+        m = part.shape[1]
         power = _power(part)
-        gram = _gram(part if channels <= m else part.T)
+        gram = _short_gram(part)
         trace += power.sum() / m
         square += (_squares(gram) - _squares(power)) / (m * (m - 1) + _TINY)
     share = square / (trace**2 + _TINY)
@@ -3655,7 +3675,7 @@ def _is_settled(fit: _Fit) -> bool:
         return True
     if not margin:
         return False
-    norms = [_norm(_gram(P)) for P in fit.misfits()]
+    norms = [_norm(_short_gram(P)) for P in fit.misfits()]
     if math.sqrt(2) * sum(norms) < margin:
         return True
     return all(candidate.gain < margin for candidate in _scan(fit))
@@ -4534,18 +4554,26 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
     return _weighted(problem, models, "search", is_expensive)
 
 
+def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None) -> _Fit:
+    """A fit of the rank given or of one that is chosen. Tall data that are not yet a factor become one."""
+    short = problem.with_each(_Run.shortened)
+    found = _search(short, rank, start) if rank else _choose_terms(short, start)
+    if short is problem:
+        return found
+    return replace(problem.fit(found), choice=found.choice)
+
+
 def _searched(problem: _Problem, rank: int | None) -> _Fit:
     """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
-    find: Callable[..., _Fit] = functools.partial(_search, rank=rank) if rank else _choose_terms
     size = rank or _TYPICAL_RANK
     working = _searchable(problem, size)
-    found = find(working, start=None)
+    found = _find_terms(working, rank, None)
     tol = _RELAXED[0] / _WEIGHT_TOLERANCE
     for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
         fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
         if not _rules_of(problem.options) and math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST):
             break
-        found = find(fit.problem, start=fit.terms)
+        found = _find_terms(fit.problem, rank, fit.terms)
         if found.terms.rank == fit.terms.rank:
             break
     return found
@@ -8179,7 +8207,6 @@ _LONGEST_TABLE = 24  # rows
 _MOST_DIGITS = 10  # that are printed, however small the error
 _PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
 _LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
-_ACROSS_NAMES = "lon", "longitude", "x"  # dimensions that a map shows from left to right
 _VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
     "eigenvalues": "1/{}",
     "eigenvalue_errors": "1/{}",
@@ -8463,7 +8490,8 @@ def _draw_mode(row: "SubFigure", fit: DMD, j: int) -> None:
 
 def _draw_map(ax: "Axes", values: _Floats, top: float, *rulers: tuple[str, _Array | None]) -> None:
     """Draw a 2-D field whose entries are at most `top` in size. Missing ones are grey."""
-    if rulers[0][0].partition(" ")[0].lower() in _ACROSS_NAMES:
+    first_name, _, _ = rulers[0][0].lower().partition(" ")
+    if first_name in ("lon", "longitude", "x"):  # which a map shows from left to right
         rulers = rulers[::-1]
         values = values.T
     (upward, y), (across, x) = rulers

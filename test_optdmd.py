@@ -3039,6 +3039,33 @@ def test_no_full_copy(mapped, tmp_path):
     assert peak < 0.5 * X.nbytes
 
 
+@pytest.mark.parametrize(("options", "holes"), [({}, 1), ({"weights": "noise"}, 0)])
+def test_a_tall_field_that_is_not_compressed_needs_no_matrix_of_channels_by_channels(options, holes):
+    rng, t = default_rng(0), np.arange(30.0)
+    X = np.cos(0.5 * t + rng.uniform(0, 6, (4000, 1))) + rng.normal(0, 0.1, (4000, 30))
+    X[:holes, 3] = np.nan
+    opt_dmd(X[:50], t, 3, **options)
+    fit, peak = traced_peak(lambda: opt_dmd(X, t, 3, **options))  # a spare term prolongs the search
+    assert abs(fit.eigenvalues - 0.5j).min() < 1e-3
+    assert peak < 30 * X.nbytes  # that matrix alone would be 133 times X
+
+
+@pytest.mark.parametrize("gaps", ["most entries", "a few channels stop early"])
+def test_a_large_field_with_much_missing_is_fitted_to_its_noise(gaps):
+    rng, t = default_rng(0), np.arange(300.0)
+    omega = np.array([0.05, 0.1, 0.5, 1.3])
+    X = 5 + sum(np.cos(w * t + rng.uniform(0, 6, (3000, 1))) * np.exp(-w * t / 300) for w in omega)
+    X += rng.normal(0, 0.3, X.shape)
+    if gaps == "most entries":
+        X[rng.random(X.shape) < 0.85] = np.nan
+    else:
+        X[::100, 40:] = np.nan
+    fit = opt_dmd(X, t, 9)
+    assert fit.converged
+    assert np.nanstd(fit.predict(t) - X) < 0.3
+    assert error(fit.eigenvalues, np.r_[0, (1j - 1 / 300) * omega, (-1j - 1 / 300) * omega]) < 1e-3
+
+
 def test_errors_from_and_about_stored_data():
     X, t = ocean("float32", -1)
     with pytest.raises(OSError, match="on fire"):
