@@ -2452,11 +2452,16 @@ def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
     return False
 
 
-def _whitened(rows: _Array, series: _Array) -> _Array:
-    """What the sample before does not predict of some rows, if they are red noise like that of a series."""
+def _lag_correlation(series: _Array) -> complex:
+    """The correlation of each sample with the one before it."""
     earlier = series[:, :-1].conj()
     lagged = np.einsum("pt,pt", earlier, series[:, 1:])
-    slope = lagged / (_squares(series) + _TINY)
+    return lagged / (_squares(series) + _TINY)
+
+
+def _whitened(rows: _Array, series: _Array) -> _Array:
+    """What the sample before does not predict of some rows, if they are red noise like that of a series."""
+    slope = _lag_correlation(series)
     white = rows.copy()
     white[:, 1:] -= slope * rows[:, :-1]
     white[:, 0] *= math.sqrt(1 - abs(slope) ** 2)
@@ -2761,7 +2766,9 @@ class _Noise:
         for misfit in self.misfits if self.is_coloured else []:
             power = self._power_in_order(misfit)
             square = power[1:] * power[:-1]  # the two factors have independent errors
-            longest = max(longest, square.mean() / power.mean() ** 2)
+            by_spectrum = square.mean() / power.mean() ** 2
+            carried = abs(_lag_correlation(misfit.series))  # which also sees a peak of a single bin
+            longest = max(longest, by_spectrum, carried / (1 - carried))
         return longest
 
     @functools.cached_property

@@ -1936,6 +1936,14 @@ def test_loud_noise_at_the_end_of_a_short_field_is_no_growing_term(place, factor
     assert ranks.count(2) >= 92
 
 
+def test_a_random_walk_is_always_resampled_in_the_longest_blocks():
+    t = np.arange(400.0)
+    for rng in map(default_rng, range(30)):
+        drift = rng.normal(size=900).cumsum()[-400:]
+        X = np.cos(0.1 * t) + 0.3 * drift / drift.std()
+        assert resample(opt_dmd(X, t, init=[0.1j, -0.1j]), X, t, trials=2, rng=0).block == 400 // 8
+
+
 def test_the_end_samples_of_blue_noise_are_no_slow_term():
     k = np.arange(400.0)
     ranks = []
