@@ -181,6 +181,12 @@ def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
     return shielded
 
 
+def _cuts(length: int, size: int) -> Iterator[slice]:
+    """Slices that cover some length, each of some size but for the last."""
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
 # Linear algebra =============================================================================================
 # Norms, solves, one truncated SVD and a factor that grows by blocks, all in double precision. They use SciPy
 # only where NumPy fails: it carries a second BLAS, and the threads of the two fight for the cores. A star
@@ -3284,8 +3290,8 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
         power = np.zeros(grid.stop - grid.first)
         square = np.zeros(len(power) if needs_squares else 0, complex)
         batch = max(_BLOCK // 8 // len(power), 1)
-        for start in range(0, len(rows), batch):
-            series = run.series(rows[start : start + batch])
+        for cut in _cuts(len(rows), batch):
+            series = run.series(rows[cut])
             products = _fourier(series[:, window] * envelope, t, step, grid)
             power += _power(products)
             if needs_squares:
@@ -3439,13 +3445,13 @@ def _scan_reals(fit: _Fit) -> list[_Candidate]:
     for run, P in zip(problem.runs, fit.misfits(), strict=True):
         Q = run.orthonormal_rows(fit.terms)[0]
         batch = max(_BLOCK // 4 // P.shape[1], 1)
-        for start in range(0, len(alpha), batch):
-            some = alpha[start : start + batch]
+        for cut in _cuts(len(alpha), batch):
+            some = alpha[cut]
             layout = _layout_of(((1, 1),) * len(some))
             E = run.rows(some, layout) * run.profile
             inside = _power(_deflate(E, Q).T)
             outside = np.einsum("jt,jt->j", E, E) + _DEPENDENT * inside + _TINY
-            gains[start : start + batch] += _power(P @ E.T) / outside
+            gains[cut] += _power(P @ E.T) / outside
 
     found = []
     unknowns = 1 + sum(run.channels for run in problem.runs)
@@ -6337,6 +6343,8 @@ class POD(NamedTuple):
 
 _MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
 
+_Key = tuple[slice, ...]  # a tile, as slices of each axis of an array
+
 
 class _Store(NamedTuple):
     """A user's array, left where it is."""
@@ -6353,7 +6361,7 @@ class _Store(NamedTuple):
         """Whether slicing the array only describes a computation."""
         return hasattr(self.array, "to_delayed")
 
-    def fetch(self, key: tuple[slice, ...]) -> _Array:
+    def fetch(self, key: _Key) -> _Array:
         """Some entries in memory, in the type that they have and with their mask."""
         lazy = getattr(self.array, "_data", None)
         if type(getattr(lazy, "key", None)).__name__ == "VectorizedIndexer":
@@ -6375,7 +6383,7 @@ class _Store(NamedTuple):
         return self.packing.unpack(_as_floats(entries))
 
 
-def _read_transposed(lazy: Any, key: tuple[slice, ...]) -> _Array:
+def _read_transposed(lazy: Any, key: _Key) -> _Array:
     """Some entries of a file that xarray has transposed without reading it.
 
     It holds an array of indices for each axis in the file. Its own slicing would broadcast them all.
@@ -6500,7 +6508,7 @@ class _Scratch(NamedTuple):
 
 _HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
 
-_Key = tuple[slice, ...]  # a tile, as slices of each axis of the arrays
+_Reductions = Iterator[tuple[_Integers, list[_Array]]]  # some rows of X, and what they are reduced to
 
 
 class _Source:
@@ -6523,6 +6531,7 @@ class _Source:
         self.m = self.array_shape[axis] * len(stores)
         self.size = self.n * self.m
         self.tall = self.n > self.m
+        self.short = min(self.n, self.m)  # the number of singular values
 
         self.real = True
         self.stored = False  # not in memory
@@ -6574,8 +6583,8 @@ class _Source:
     def multiply(self, W: _Array) -> _Array:
         """X W."""
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for rows, columns, block in self._blocks("combining snapshots"):
-            product[rows] += _product(block.values, W[columns])
+        for rows, (part,) in self._reduced("combining snapshots", None, W):
+            product[rows] += part
         return product
 
     def project(self, U: _Array) -> _Array:
@@ -6594,15 +6603,18 @@ class _Source:
         width = self.m if self.tall else self.n
         sums = [_Factor(width, depth) for _ in range(count)]
         with self.rearranged():
-            for strips in self._strips(scales):
+            for _, strips in self._reduced("compressing", scales, None):
                 for factor, strip in zip(sums, strips, strict=True):
                     factor.add(strip if self.tall else strip.conj().T)
         return [factor.result() for factor in sums]
 
-    def _strips(self, scales: _Floats | None) -> Iterator[list[_Array]]:
-        """One pass over X, as each strip and any scaled copy of it."""
-        for rows, _, (values, _, _) in self._blocks("compressing"):
-            yield [values] if scales is None else [values, scales[rows] * values]
+    def _reduced(self, stage: str, scales: _Floats | None, W: _Array | None) -> _Reductions:
+        """One pass over X: the rows of each block, and its product with W or else it and any scaled copy."""
+        for rows, columns, (values, _, _) in self._blocks(stage):
+            if W is not None:
+                yield rows, [_product(values, W[columns])]
+            else:
+                yield rows, [values] if scales is None else [values, scales[rows] * values]
 
     @contextlib.contextmanager
     def rearranged(self) -> Iterator[None]:
@@ -6649,8 +6661,7 @@ class _Source:
             matrices = [(store, self._as_matrix(store.fetch(key))) for store in self.stores]
             length = matrices[0][1].shape[not self.tall]
             step = math.ceil(length / math.ceil(len(rows) * columns.size / _BLOCK))
-            for start in range(0, length, step):
-                cut = slice(start, start + step)
+            for cut in _cuts(length, step):
                 down, across = (cut, slice(None)) if self.tall else (slice(None), cut)
                 values = [store.decode(matrix[down, across]) for store, matrix in matrices]
                 yield (
@@ -6711,9 +6722,8 @@ class _Source:
             return False
         chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
         length = math.prod(chunk[k] for k in self._long_axes())
-        width = self.m if self.tall else self.n
         allowed = min(self.size, 2 * _MAX_HELD) // _HELD_SHARE
-        return length > 1 and length * width > max(allowed, _BLOCK)
+        return length > 1 and length * self.short > max(allowed, _BLOCK)
 
     def _tiles(self) -> list[_Key]:
         """All tiles. Each grows from one chunk, first across the shorter side and then along the longer."""
@@ -6769,65 +6779,44 @@ class _DaskSource(_Source):
 
     tile_sizes = _BLOCK // 2, 4 * _BLOCK  # each fetch has the cost of starting a graph
 
-    def _strips(self, scales: _Floats | None) -> Iterator[list[_Array]]:
-        """As for any source. Workers shrink each strip to the triangle of its QR factorization."""
-        heights = (len(self._places(key)[0]) for key in self._tiles())
-        embedded = 0 if scales is None else max(heights)
-        if not self._suits_workers(embedded):
-            return super()._strips(scales)
-        return (triangles for _, triangles in self._reduced("compressing", embedded, scales, None))
-
-    def multiply(self, W: _Array) -> _Array:
-        """X W."""
-        embedded = 2 * W.size  # it may be complex
-        is_reduction = _MIN_REDUCTION * W.shape[1] <= self.m
-        if not (is_reduction and self._suits_workers(embedded)):
-            return super().multiply(W)
-
-        product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for rows, (part,) in self._reduced("combining snapshots", embedded, None, W):
-            product[rows] = part
-        return product
-
-    def _suits_workers(self, embedded: int) -> bool:
-        """Whether workers should reduce the tiles, if each needs `embedded` numbers sent along."""
-        store = self.stores[0]
-        if not (self.tall and store.is_dask and store.hidden is None) or self.has_successors:
-            return False
-        rows, _ = self._places(self._tiles()[0])
-        return (
-            len(rows) >= _MIN_REDUCTION * self.m and embedded <= _MAX_EMBEDDED and not self._lies_crosswise()
-        )
-
-    def _reduced(
-        self, stage: str, embedded: int, scales: _Floats | None, W: _Array | None
-    ) -> Iterator[tuple[_Integers, list[_Array]]]:
-        """One pass on the workers: the rows of each block and its product with W, or else its triangles."""
+    def _reduced(self, stage: str, scales: _Floats | None, W: _Array | None) -> _Reductions:
+        """As for any source, but workers shrink each strip to the triangle of its QR factorization."""
         import dask
 
+        store, *successors = self.stores
         tiles = self._tiles()
+        heights = [len(self._places(key)[0]) for key in tiles]
+        embedded = 1 if scales is None else max(heights)  # the numbers that are sent along with a tile
+        pays = heights[0] >= _MIN_REDUCTION * self.m
+        if W is not None:
+            embedded = 2 * W.size + 1  # it may be complex
+            pays &= _MIN_REDUCTION * W.shape[1] <= self.m
+        is_mixed = successors or store.hidden is not None or self._lies_crosswise()
+        if is_mixed or not (pays and store.is_dask and embedded <= _MAX_EMBEDDED):
+            yield from super()._reduced(stage, scales, W)
+            return
+
         held = min(len(tiles) // _HELD_SHARE, _MAX_HELD // _BLOCK)  # a graph's results wait together
-        size = max(min(held, _MAX_EMBEDDED // max(embedded, 1)), 2)
+        size = max(min(held, _MAX_EMBEDDED // embedded), 2)
         task = dask.delayed(_worker_task(self.axis, self.m, self.dtype, W))
         by_row = np.zeros(self.n, np.int64)
         by_column = np.zeros(self.m, np.int64)
         total = 0.0
 
-        for start in range(0, len(tiles), size):
-            tasks, places = [], []
-            for key in tiles[start : start + size]:
-                rows, _ = self._places(key)
+        for batch in _cuts(len(tiles), size):
+            places = [self._places(key)[0] for key in tiles[batch]]
+            tasks = []
+            for key, rows in zip(tiles[batch], places, strict=True):
+                whole = store.array[key].rechunk(-1, method="tasks")
                 own = None if scales is None else scales[rows]
-                whole = self.stores[0].array[key].rechunk(-1, method="tasks")
                 tasks.append(task(whole.to_delayed().item(), own))
-                places.append(rows)
             for rows, results in zip(places, dask.compute(*tasks), strict=True):
                 for cut, norm, in_rows, in_columns, reduced in results:
                     total = _check_norm(math.hypot(total, norm))
                     by_row[rows[cut]] = in_rows
                     by_column += in_columns
                     yield rows[cut], reduced
-            _show_progress(self.progress, stage, start + len(tasks), len(tiles))
+            _show_progress(self.progress, stage, batch.stop, len(tiles))
         self._record_census(total, by_row, by_column)
 
 
@@ -6861,7 +6850,7 @@ class _PODSource(_Source):
 
     def __init__(self, X: POD, axis: Any) -> None:
         vectors = _open_store("U", X.U)
-        self.U = _source_over([vectors], len(vectors.array.shape) - 1, False)
+        self.U = _source_over([vectors], len(vectors.array.shape) - 1)
         self.U.tall = True  # whatever its shape, so that its factor spans the vectors
         s = _as_vector("s", _as_floats(_as_numbers("s", X.s)))  # without its unit, as for any X
         Vh = _as_numbers("Vh", X.Vh)
@@ -6897,12 +6886,10 @@ class _PODSource(_Source):
         return factors
 
 
-def _source_over(stores: list[_Store], axis: int, progress: bool) -> _Source:
+def _source_over(stores: list[_Store], axis: int, progress: bool = False) -> _Source:
     """The source that suits some stores."""
-    for store in stores:
-        if not store.in_memory and store.is_dask:
-            return _DaskSource(stores, axis, progress)
-    return _Source(stores, axis, progress)
+    kind = _DaskSource if any(store.is_dask for store in stores) else _Source
+    return kind(stores, axis, progress)
 
 
 # The door ---------------------------------------------------------------------------------------------------
@@ -7148,7 +7135,7 @@ def _randomized_svd(
     source: _Source, rank: int, rng: np.random.Generator, scales: _Floats | float = 1.0
 ) -> _SVD:
     """The leading triplets, roughly, of X with its channels scaled: subspace iteration, in six passes."""
-    vectors = min(rank + _OVERSAMPLING, source.n, source.m)
+    vectors = min(rank + _OVERSAMPLING, source.short)
     V = rng.standard_normal((source.m, vectors))
     with source.rearranged():
         for _ in range(_RANDOMIZED_ROUNDS):
@@ -7268,10 +7255,10 @@ def _read_entrywise(source: _Source) -> tuple[_Array, _Booleans | None]:
 
 def _truncate(source: _Source, rank: int, scales: _Floats | None) -> list[_Array]:
     """A basis of leading POD modes, found with any scales; X in that basis; and any scaled X in its own."""
-    rank = min(rank, source.n, source.m)
+    rank = min(rank, source.short)
     rng = np.random.default_rng(0)
     if scales is None:
-        is_small = min(source.n, source.m) <= _MAX_SIDE
+        is_small = source.short <= _MAX_SIDE
         U, s, Vh = _exact_svd(source, rank) if is_small else _randomized_svd(source, rank, rng)
         return [U, s[:, None] * Vh]
 
@@ -7287,7 +7274,7 @@ def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | Non
     The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
     is no room for them.
     """
-    entries = source.m * min(source.n, source.m)
+    entries = source.m * source.short
     is_pod = isinstance(source, _PODSource)
     if truncate and entries > _MAX_SIDE**2 and not is_pod:
         return _truncate(source, depth, scales)
@@ -8162,8 +8149,7 @@ def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: 
     cost = data.tail
     cross = np.zeros(len(Z), Z.dtype)
     width = 1 + _BLOCK // len(A)
-    for start in range(0, Z.shape[1], width):
-        times = slice(start, start + width)
+    for times in _cuts(Z.shape[1], width):
         block = Z[:, times]
         P = A.dot(block)
         np.subtract(data.factor[:, times], P, P)
@@ -8197,9 +8183,8 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
 def _unit_modes(source: _Source, modes: _Complexes, sorter: _Complexes) -> _Complexes:
     """The modes times the matrix that sorts and scales them, as snapshots. Being large, they are reused."""
     height = _IN_CACHE // (len(sorter) + 1)
-    for start in range(0, len(modes), height):
-        block = modes[start : start + height]
-        block[:] = block.dot(sorter)
+    for cut in _cuts(len(modes), height):
+        modes[cut] = modes[cut].dot(sorter)
 
     if np.count_nonzero(sorter) < len(sorter):
         modes[:, ~sorter.any(axis=0)] = 1 / math.sqrt(source.channels)  # any direction will do
@@ -9977,8 +9962,7 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
     height = 1 + _IN_CACHE // max(source.m, scanned)
     source.hide_weightless(options.weights)
     for places, block in source.by_channels():
-        for start in range(0, len(places), height):
-            cut = slice(start, start + height)
+        for cut in _cuts(len(places), height):
             values = block[cut].take(order, axis=1)
             is_bad = abs(values) > _MAX_AMPLITUDE
             if options.loss == "poisson":
@@ -10293,7 +10277,7 @@ def _load_pairs(record: _Record, rank: int | None) -> _Data:
     """The data for a classical variant."""
     source = record.source
     if rank is None:
-        data = _load(record, min(source.n, source.m))
+        data = _load(record, source.short)
     else:
         data = _load(record, rank + _OVERSAMPLING, truncate=not source.has_successors)
     _require_complete(source)
@@ -11120,7 +11104,7 @@ def pod(
     """
     method = _check_choice("method", method, "auto", "exact", "randomized")
     source = _open_source(X, axis, progress)
-    short = len(X.s) if isinstance(X, POD) else min(source.n, source.m)
+    short = len(X.s) if isinstance(X, POD) else source.short
     rank = short if rank is None else _check_count("rank", rank)
     if rank > short:
         raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
@@ -11193,9 +11177,8 @@ def choose_rank(
         noise = _check_number("noise", noise, 0)
 
     source = _open_source(X, axis)
-    short = min(source.n, source.m)
-    _check_room(source, short**2)
-    (F,) = source.factors(short)
+    _check_room(source, source.short**2)
+    (F,) = source.factors(source.short)
     _require_complete(source)
     F = F / source.norm
     if rule == "gavish-donoho":
