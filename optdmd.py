@@ -100,7 +100,6 @@ from typing import (
     Any,
     Literal,
     NamedTuple,
-    ParamSpec,
     TypeVar,
     cast,
     get_args,
@@ -158,8 +157,9 @@ _Complexes = NDArray[np.complex128]
 _Integers = NDArray[np.int64]
 _Booleans = NDArray[np.bool_]
 _Range = tuple[float, float]
-_Args = ParamSpec("_Args")
-_Result = TypeVar("_Result")
+_Shape = tuple[int, ...]
+_Function = TypeVar("_Function", bound=Callable)
+_Value = TypeVar("_Value")
 
 _EPS = 2.0**-52
 _ROUNDOFF = 4 * _EPS  # of a whole: what a few operations lose
@@ -170,15 +170,15 @@ _IN_CACHE = 2**16  # entries that stay in the processor's cache
 _BLOCK = 2**21  # entries of a large array that are handled at a time
 
 
-def _quiet(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+def _quiet(function: _Function) -> _Function:
     """Shield a function from the caller's floating-point error settings."""
 
     @functools.wraps(function)
-    def shielded(*args: _Args.args, **kwargs: _Args.kwargs) -> _Result:
+    def shielded(*args: object, **kwargs: object) -> object:
         with np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
-    return shielded
+    return cast(_Function, shielded)
 
 
 def _cuts(length: int, size: int) -> Iterator[slice]:
@@ -423,16 +423,20 @@ class _Factor:
 # cache that treats trouble as a miss. Numba turns to the cache only for a kernel's first call.
 
 
-class _SealedFiles:
-    """The files of one kernel's cache, where each entry carries a checksum.
+class _ForgivingCache:
+    """Numba's cache of one kernel, behind methods that cannot fail, with a checksum on each entry.
 
-    Damaged machine code would crash the process. The sum also covers what the entry was compiled from: when
-    a full disk lets Numba write its index but no data, the index points to the code of an earlier source.
+    Damaged files raise errors of many kinds, and damaged machine code would crash the process. Compiling the
+    kernel again is the remedy for all. The sum also covers what the entry was compiled from: when a full disk
+    lets Numba write its index but no data, the index points to the code of an earlier source.
     """
 
-    def __init__(self, files: "numba.core.caching.IndexDataCacheFile") -> None:
-        self.files = files
-        self.source_stamp = files._source_stamp
+    def __init__(self, function: Callable) -> None:
+        self.cache = numba.core.caching.FunctionCache(function)
+        self.cache_path = self.cache.cache_path
+        self.files = self.cache._cache_file
+        self.source_stamp = self.files._source_stamp
+        self.cache._cache_file = self  # so that its entries pass through `load` and `save`
 
     def checksum(self, key: object, payload: bytes) -> int:
         origin = repr((self.source_stamp, key))
@@ -444,28 +448,10 @@ class _SealedFiles:
 
     def load(self, key: object) -> object:
         """The entry for a signature and a processor, or None unless it is there and whole."""
-        sealed = self.files.load(key)
-        if sealed is None:
-            return None
-        checksum, payload = sealed
+        checksum, payload = self.files.load(key) or (None, b"")
         if checksum != self.checksum(key, payload):
             return None
         return pickle.loads(payload)
-
-    def flush(self) -> None:
-        self.files.flush()
-
-
-class _ForgivingCache:
-    """Numba's cache of one kernel, behind the same methods, none of which can fail.
-
-    Damaged files raise errors of many kinds. Compiling the kernel again is the remedy for all of them.
-    """
-
-    def __init__(self, function: Callable[..., object]) -> None:
-        self.cache = numba.core.caching.FunctionCache(function)
-        self.cache._cache_file = _SealedFiles(self.cache._cache_file)
-        self.cache_path = self.cache.cache_path
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
@@ -480,10 +466,10 @@ class _ForgivingCache:
 
     def flush(self) -> None:
         with contextlib.suppress(Exception):
-            self.cache.flush()
+            self.files.flush()
 
 
-def _kernel(function: Callable[_Args, _Result], inline: str = "never") -> Callable[_Args, _Result]:
+def _kernel(function: _Function, inline: str = "never") -> _Function:
     """Compile a function on first use, with a cache on disk where there is a place for one."""
     # Cache files are named after the function. Copies of this file under other names must not share them.
     function.__qualname__ = f"{__name__}.{function.__name__}"
@@ -499,10 +485,10 @@ def _kernel(function: Callable[_Args, _Result], inline: str = "never") -> Callab
     if __name__ in sys.modules:  # Numba imports the module to load an entry
         with contextlib.suppress(Exception):  # as when no folder is writable, or the source is in an archive
             kernel._cache = _ForgivingCache(function)
-    return cast(Callable[_Args, _Result], kernel)
+    return kernel
 
 
-def _inlined(function: Callable[_Args, _Result]) -> Callable[_Args, _Result]:
+def _inlined(function: _Function) -> _Function:
     """A kernel that is compiled as part of the kernel that calls it, to shorten the first fit."""
     return _kernel(function, "always")
 
@@ -5233,7 +5219,7 @@ def _unboxed(value: Any) -> Any:
     return value
 
 
-def _check_choice(name: str, value: Any, *choices: _Result) -> _Result:
+def _check_choice(name: str, value: Any, *choices: _Value) -> _Value:
     """The one of the choices that the value is."""
     given = _unboxed(value)
     is_flag = isinstance(given, bool | np.bool_) or given is not value  # MATLAB stores flags as numbers
@@ -5717,7 +5703,7 @@ def _convert_time(x: Any, scale: str | None) -> _Times:
     return _Times(np.array(x), calendar if x.dtype.kind == "M" else None)
 
 
-def _joined_times(times: Iterable[Any], shape: tuple[int, ...], scale: str | None) -> _Times:
+def _joined_times(times: Iterable[Any], shape: _Shape, scale: str | None) -> _Times:
     """Single times as one array, if they are all of one kind."""
     members = [_convert_time(x, scale) for x in times]
     if not all(np.isfinite(x.values).all() for x in members):  # NaT has no zone
@@ -5932,11 +5918,14 @@ class _Axis(NamedTuple):
     is_time: bool = False  # by its name or its ticks
 
 
+_Axes = tuple[_Axis, ...]  # one for each axis of an array, or none
+
+
 class _Labelled(NamedTuple):
     """A user's array, apart from its labels."""
 
     values: Any
-    axes: tuple[_Axis, ...] = ()  # one for each axis, or none
+    axes: _Axes = ()
     name: str | None = None
     coords: Mapping[str, Any] | None = None  # of a DataArray, which may have more than ticks
     is_frame: bool = False
@@ -6167,7 +6156,7 @@ def _positions(wanted: _Array, labels: _Array) -> _Integers | None:
     return None
 
 
-def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> int:
+def _check_axis(axis: Any, axes: _Axes, shape: _Shape) -> int:
     """The number, from 0, of an axis that is given by number or by name."""
     if isinstance(axis, str):
         places = {known.name: k for k, known in enumerate(axes) if known.name}
@@ -6187,7 +6176,7 @@ def _check_axis(axis: Any, axes: tuple[_Axis, ...], shape: tuple[int, ...]) -> i
     return number % len(shape)
 
 
-def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Array) -> tuple[int, str]:
+def _time_axis(X: _Labelled, shape: _Shape, t: Any, times: _Array) -> tuple[int, str]:
     """The time axis that goes by the table of `opt_dmd`; and a note if it is a guess."""
     axes = X.axes
     is_vector = times.size > 1 and times.size in shape
@@ -6221,7 +6210,7 @@ def _time_axis(X: _Labelled, shape: tuple[int, ...], t: Any, times: _Array) -> t
     return axis, f"The frame was read with time {direction}; if that is wrong, pass axis={1 - axis}."
 
 
-def _dimension_names(axes: tuple[_Axis, ...]) -> list[str]:
+def _dimension_names(axes: _Axes) -> list[str]:
     """The names that someone gave to axes. Those that xarray makes up, dim_0 and so on, say nothing."""
     return [axis.name for axis in axes if axis.name and not axis.name.startswith("dim_")]
 
@@ -6261,7 +6250,7 @@ def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
 # Weights ----------------------------------------------------------------------------------------------------
 
 
-def _aligned(weights: _Array, own_axes: tuple[_Axis, ...], axes: tuple[_Axis, ...]) -> _Array:
+def _aligned(weights: _Array, own_axes: _Axes, axes: _Axes) -> _Array:
     """Labelled weights with their axes, and their entries along each, in the order of those of X.
 
     If either side has nothing to match by, the weights stay as they are, and broadcast by position.
@@ -6292,7 +6281,7 @@ def _aligned(weights: _Array, own_axes: tuple[_Axis, ...], axes: tuple[_Axis, ..
     return np.moveaxis(padded, range(len(targets)), targets)
 
 
-def _matching_axis(own: _Axis, axes: tuple[_Axis, ...]) -> int | None:
+def _matching_axis(own: _Axis, axes: _Axes) -> int | None:
     """The axis of X that an axis of the weights goes with, by name or else by labels, if either tells."""
     names = _dimension_names(axes)
     if own.name in names:
@@ -6494,7 +6483,7 @@ class _Scratch(NamedTuple):
 
     file: IO[bytes]
     dtype: np.dtype
-    shape: tuple[int, ...]
+    shape: _Shape
 
     def mapped(self) -> _Array:
         """The whole file."""
@@ -6903,7 +6892,7 @@ class _Record(NamedTuple):
     t: _Array  # numbers in the fit's unit, one for each snapshot of one array, in its order
     labels: _Labels
     stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
-    axes: tuple[_Axis, ...] = ()  # of the user's array, if it had labels
+    axes: _Axes = ()  # of the user's array, if it had labels
     note: str = ""  # for `message`: how the array was read, if that was a guess
 
 
@@ -6971,7 +6960,7 @@ def _open_record(
     return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes, note)
 
 
-def _open_successors(Y: _Labelled, axes: tuple[_Axis, ...], X: _Source) -> _Store:
+def _open_successors(Y: _Labelled, axes: _Axes, X: _Source) -> _Store:
     """The store of Y, which must be laid out like X, whose axes these are."""
     store = _open_store("Y", Y.values)
     if tuple(store.array.shape) != X.array_shape:
@@ -7407,7 +7396,7 @@ class _Trace(NamedTuple):
 _OMITTED: Any = None  # the default of an array whose length depends on other fields
 _MAX_SYSTEM_CHANNELS = 20_000  # a complex matrix of this side takes 6 GB
 
-_Path = str | os.PathLike[str]
+_File = str | os.PathLike[str] | IO[bytes]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -7662,7 +7651,7 @@ class DMD:
             return dataset
         return _with_prediction(dataset, self, t)
 
-    def save(self, file: _Path | IO[bytes]) -> None:
+    def save(self, file: _File) -> None:
         """Write the fit to an ``.npz`` file of plain arrays, which `load` and NumPy can read.
 
         Parameters
@@ -7851,7 +7840,7 @@ class Ensemble:
         width = width.view(centre.dtype)
         return fit._lay_out(centre - width, elapsed), fit._lay_out(centre + width, elapsed)
 
-    def save(self, file: _Path | IO[bytes]) -> None:
+    def save(self, file: _File) -> None:
         """Write the ensemble and its fit to an ``.npz`` file, as `DMD.save` does."""
         _save(self, file)
 
@@ -7989,7 +7978,7 @@ class SeparateFits:
         by_channel = {"residual": self.residual, "explained": self.explained, "converged": self.converged}
         return _as_dataset(self, self._powers, by_channel)
 
-    def save(self, file: _Path | IO[bytes]) -> None:
+    def save(self, file: _File) -> None:
         """Write the fits to an ``.npz`` file, as `DMD.save` does."""
         _save(self, file)
 
@@ -8672,7 +8661,7 @@ def _plain_values(value: Any, path: str) -> Iterator[tuple[str, Any]]:
         yield path, value
 
 
-def _save(result: DMD | Ensemble | SeparateFits, file: _Path | IO[bytes]) -> None:
+def _save(result: DMD | Ensemble | SeparateFits, file: _File) -> None:
     """Write a result to a path or to an open file."""
     kind = next(name for name, kind in _FORMATS.items() if isinstance(result, kind))
     arrays = dict(_plain_values(result, ""), format=kind, format_version=_FORMAT_VERSION)
@@ -8684,11 +8673,7 @@ def _save(result: DMD | Ensemble | SeparateFits, file: _Path | IO[bytes]) -> Non
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def _opened(
-    file: _Path | IO[bytes],
-    method: str,
-    open_path: Callable[[str], contextlib.AbstractContextManager[IO[bytes]]],
-) -> contextlib.AbstractContextManager[IO[bytes]]:
+def _opened(file: _File, method: str, open_path: Callable) -> contextlib.AbstractContextManager[IO[bytes]]:
     """A path as `open_path` opens it, or else the user's own binary file, which stays open."""
     if isinstance(file, str | bytes | os.PathLike):
         return open_path(os.fsdecode(file))
@@ -8792,7 +8777,7 @@ def _read_entries(archive: zipfile.ZipFile, names: list[str], kind: type = DMD) 
     return arrays
 
 
-def _check_entry(line: str, dtype: np.dtype, shape: tuple[int, ...], lengths: dict[str, object]) -> None:
+def _check_entry(line: str, dtype: np.dtype, shape: _Shape, lengths: dict[str, object]) -> None:
     """Refuse an array that does not fit its line of _ENTRIES. `lengths` gains the letters that are new."""
     types, *axes = line.split()
     sizes: Sequence[object] = shape
@@ -11014,7 +10999,7 @@ def resample(
 # Saved results ----------------------------------------------------------------------------------------------
 
 
-def load(file: _Path | IO[bytes]) -> DMD | Ensemble | SeparateFits:
+def load(file: _File) -> DMD | Ensemble | SeparateFits:
     """Read a result that its own `save` wrote. No pickle is ever read, so no code is run.
 
     Parameters
