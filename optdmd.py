@@ -6051,16 +6051,15 @@ def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
     has_times = t is not None or stated or not _numbers_rows(rows)
     titled = []
     for k in others:
-        match = _TIME_TITLE.fullmatch(str(titles[k]))
-        if not match:
-            continue
-        must_rise = has_times or match[1]
-        if not must_rise or _rises(_plain_labels(by_place[:, k]), clock):
-            titled.append(k)
+        if match := _TIME_TITLE.fullmatch(str(titles[k])):
+            column = _plain_labels(by_place[:, k])
+            must_rise = has_times or match[1]
+            if not must_rise or _rises(column) or _rises(column[np.argsort(clock)]):
+                titled.append(k)
 
     timed = stated or titled
     if rows.is_time:
-        timed = [k for k in stated if not _has_ticks(rows, _plain_labels(by_place[:, k]))]
+        timed = [k for k in stated if not _has_ticks(rows, by_place[:, k])]
     if len(timed) + rows.is_time > 1:
         raise TypeError(
             f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
@@ -6084,10 +6083,9 @@ def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
     return _Labelled(values, (rows, _pandas_axis(titles)), is_frame=True)
 
 
-def _rises(values: _Array, clock: _Array) -> bool:
-    """Whether a column never falls, down the rows or in the order of some times or row numbers."""
-    rising = np.sort(values)
-    return np.array_equal(values, rising) or np.array_equal(values[np.argsort(clock)], rising)
+def _rises(values: _Array) -> bool:
+    """Whether some values never fall."""
+    return np.array_equal(values, np.sort(values))
 
 
 def _split_stored(X: Any) -> _Labelled:
@@ -6137,8 +6135,11 @@ def _plain_labels(labels: Any) -> _Array:
     return np.reshape(elements, array.shape)
 
 
-def _positions(wanted: _Array, labels: _Array) -> _Integers | None:
-    """Where each wanted label is among some labels; None unless each is there just once."""
+def _positions(wanted: Any, labels: Any) -> _Integers | None:
+    """Where each wanted label is among some labels; None unless there are both, and each is there once."""
+    if wanted is None or labels is None:
+        return None
+    wanted, labels = map(_plain_labels, [wanted, labels])
     kinds = {wanted.dtype.kind, labels.dtype.kind}
     if len(kinds) > 1 and not kinds <= set("iuf"):
         return None
@@ -6217,16 +6218,14 @@ def _dimension_names(axes: _Axes) -> list[str]:
 
 def _has_ticks(axis: _Axis, values: _Array) -> bool:
     """Whether an axis is labelled with just these values, of which there are as many as it has places."""
-    places = None if axis.ticks is None else _positions(values, _plain_labels(axis.ticks))
+    places = _positions(values, axis.ticks)
     return places is not None and bool((np.diff(places) == 1).all())
 
 
 def _is_reordered(labels: Any, others: Any) -> bool:
-    """Whether two axes have the same labels, but not in the same order."""
-    if labels is None or others is None or np.shape(labels) != np.shape(others):
-        return False
-    places = _positions(_plain_labels(labels), _plain_labels(others))
-    return places is not None and bool((np.diff(places) < 0).any())
+    """Whether two axes of one length have the same labels, but not in the same order."""
+    places = _positions(labels, others)
+    return places is not None and not _rises(places)
 
 
 def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
@@ -6268,7 +6267,7 @@ def _aligned(weights: _Array, own_axes: _Axes, axes: _Axes) -> _Array:
             raise ValueError("the axes of weights do not match those of X one to one; pass a plain array")
         targets.append(place)
         if own.ticks is not None and axes[place].ticks is not None:
-            order = _positions(_plain_labels(axes[place].ticks), _plain_labels(own.ticks))
+            order = _positions(axes[place].ticks, own.ticks)
             if order is None:
                 raise ValueError(
                     f"weights and X have different labels along {axes[place].name or 'an axis'}; give one "
@@ -6287,18 +6286,15 @@ def _matching_axis(own: _Axis, axes: _Axes) -> int | None:
     if own.name in names:
         return [axis.name for axis in axes].index(own.name)
 
-    labelled = [k for k, axis in enumerate(axes) if axis.ticks is not None]
-    if own.ticks is not None:
-        ticks = _plain_labels(own.ticks)
-        for k in reversed(labelled):
-            places = _positions(_plain_labels(axes[k].ticks), ticks)
-            is_renamed = own.name and axes[k].name  # then only the very same labels show a match
-            if places is not None and not (is_renamed and len(places) < len(ticks)):
-                return k
+    for k, axis in reversed(list(enumerate(axes))):
+        places = _positions(axis.ticks, own.ticks)
+        is_renamed = own.name and axis.name  # then only the very same labels show a match
+        if places is not None and not (is_renamed and len(places) < len(own.ticks)):
+            return k
 
     if _dimension_names((own,)) and len(names) == len(axes):
         raise ValueError(f"weights has the dimension {own.name!r}, but those of X are {names}; rename it")
-    if own.ticks is not None and len(labelled) == len(axes):
+    if all(axis.ticks is not None for axis in (own, *axes)):
         raise ValueError("the labels of weights cover no axis of X; give one weight for each of its labels")
     return None
 
