@@ -204,14 +204,9 @@ def _squares(A: _Array) -> float:
 def _norm(A: _Array) -> float:
     """The Frobenius norm, safe from overflow and underflow."""
     squares = _squares(A)
-    if _TINY < squares < 1 / _TINY or math.isnan(squares) or not A.size:
+    if _TINY < squares < 1 / _TINY or math.isnan(squares):
         return math.sqrt(squares)
-
-    parts = A.ravel("K").view(float)
-    peak = float(abs(parts).max())
-    if peak in (0, math.inf):
-        return peak
-    return peak * math.sqrt(_squares(parts / peak))
+    return float(np.hypot.reduce(abs(A[A != 0])))
 
 
 def _power(series: _Array) -> _Floats:
@@ -373,23 +368,20 @@ class _Factor:
 
     def __init__(self, width: int, depth: int) -> None:
         self.depth = min(max(depth, _OVERSAMPLING), width)
-        self.gram: _Array | None = None  # of the blocks that took the fast route
+        self.gram: Any = 0.0  # of the blocks that took the fast route
         self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
 
     def add(self, block: _Array) -> None:
         """Take in more rows of A."""
         gram = block.conj().T @ block
-        if not self._is_accurate(gram):
-            if block.any():
-                self.R = _triangle(self.R, block)
-        elif self.gram is None:
-            self.gram = gram
-        else:
+        if self._is_accurate(gram):
             self.gram += gram
+        elif block.any():
+            self.R = _triangle(self.R, block)
 
     def result(self) -> _Array:
         """F, with at most as many rows as columns."""
-        if self.gram is None:
+        if np.isscalar(self.gram):
             return self.R
         used = self.gram.diagonal() != 0
         gram = self.gram if used.all() else self.gram[used][:, used]
@@ -1051,6 +1043,7 @@ def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
 
 _MAX_MAGNIFICATION = 1e9  # of rounding errors by terms that cancel: seven digits are left
 _BLAS_WORK = 3e6  # multiplications in a projection, from which the BLAS beats the kernels
+_ORDERS_OF_PHI = 3  # of derivative that the Hessian needs, counting Phi itself
 _NEAR_MINIMUM = 0.1  # share of the cost left to gain, below which Newton's method is trusted
 _NEWTON_SHARES = 1.0, 0.8, 0.5  # of the near matrix in a blend, tried in turn until one is positive definite
 _ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
@@ -1125,11 +1118,9 @@ def _project_by_normal_equations(
     if cost < _EPS:  # so small a misfit needs an orthogonal basis
         return None
     overlaps = []
-    for k in range(3):
-        if len(P) < size:  # weight the smaller factor
-            overlaps.append(Phi @ (P * t**k).T)
-        else:
-            overlaps.append((Phi * t**k) @ P.T)
+    for _ in range(_ORDERS_OF_PHI):
+        overlaps.append(Phi @ P.T)
+        P *= t
     left_over, C = np.split(np.vstack(overlaps), [size])
     B += left_over.T @ W  # one step of refinement; P changes by rounding errors only
 
@@ -1369,6 +1360,11 @@ class _Options(NamedTuple):
     joint: bool = False  # the eigenvalues were fitted to other records too
     stable: _Complexes | None = None  # the eigenvalues that the choice of rank has kept from growing
 
+    @property
+    def reweights(self) -> bool:
+        """Whether the weights depend on the model."""
+        return self.noise_weights or self.loss != "squares"
+
 
 def _show_progress(progress: bool, stage: str, done: int, total: int | None = None) -> None:
     """Show progress on one line of standard error, if that is wanted. Without a total, every call shows."""
@@ -1386,7 +1382,6 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 
 
 _VANISHING = 37.0  # a decay by exp(-37) leaves nothing that double precision can see
-_ORDERS_OF_PHI = 3  # of Phi that the Hessian needs, counting Phi itself
 _REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
 _NEARLY_EQUAL = 0.5  # distance in alpha, within which the record hardly tells two eigenvalues apart
 _DECISIVE_RATE = 1.0  # a forecast is taken over by a faint term that grows so, and rid of one that decays so
@@ -1521,6 +1516,11 @@ class _Terms(list[_Term]):
         return self.rows_for(rank) - self.rows
 
     @property
+    def folded(self) -> _Complexes:
+        """The eigenvalues, with each conjugate pair as its member in the upper half plane."""
+        return _folded(self, self.alpha)
+
+    @property
     def waves(self) -> list[int]:
         """The places of the free terms that have a frequency."""
         return [j for j in self.free if self[j].width == 2]
@@ -1547,6 +1547,13 @@ class _Terms(list[_Term]):
     def coefficients(self, B: _Floats) -> _Complexes:
         """The complex coefficients of the members."""
         return _product(B, self.members.mixing)
+
+
+def _folded(model: "_Terms | _Problem", alpha: Any) -> Any:
+    """Of a conjugate pair, or of each in an array, the member in the upper half plane."""
+    if model.paired:
+        return alpha.real + 1j * abs(alpha.imag)
+    return alpha
 
 
 def _paired_up(alpha: _Complexes, nyquist: float, reals: bool = True) -> list[_Term]:
@@ -1743,14 +1750,9 @@ class _Run:
 
     def medians(self) -> _Floats:
         """The model that holds each channel at its median: a first guess that outliers cannot spoil."""
-        seen = np.broadcast_to(self.roots > 0, self.H.shape)
-        values = self.H / (self.scales * self.roots)
-        values[~seen] = np.inf  # which sorts last
-        values = np.sort(self.split(values), axis=2)
-        counts = np.count_nonzero(self.split(seen), axis=2, keepdims=True)
-        medians = np.take_along_axis(values, counts // 2, axis=2)
-        medians[np.isinf(medians)] = 0  # of a channel without data
-        return np.broadcast_to(medians, values.shape).reshape(self.H.shape)
+        values = self.split(self.H / (self.scales * self.roots))  # with NaN at holes
+        medians = np.ma.median(np.ma.masked_invalid(values), axis=2).filled(0)
+        return medians.repeat(len(self.t), axis=1)
 
     def scaled(self, factor: float) -> "_Run":
         """The run with all weights multiplied. One that needs no scaling is not copied."""
@@ -1922,6 +1924,10 @@ class _Fit:
     def worths(self) -> _Floats:
         return self.terms.layout.worths(self.point.sums[2])
 
+    @property
+    def inverse_curvature(self) -> _Floats:
+        return _inverse_curvature(self.point.x, self.box, self.point.sums[1][_KAUFMAN])
+
     @functools.cached_property
     def floor(self) -> float:
         """The cost that the rounding of values, times and sums would explain."""
@@ -1992,6 +1998,8 @@ class _Problem:
 
     def __post_init__(self) -> None:
         self.paired = self.options.paired
+        self.channels = sum(run.channels for run in self.runs)
+        self.longest = max(self.runs, key=lambda run: run.t[-1])
 
     @property
     def is_rigid(self) -> bool:
@@ -1999,14 +2007,10 @@ class _Problem:
         slowest, fastest = self.growth
         return self.paired and (self.band[0] > 0 or slowest == fastest)
 
-    @property
-    def longest(self) -> _Run:
-        return max(self.runs, key=lambda run: run.t[-1])
-
     @functools.cached_property
     def scanned_band(self) -> _Range:
         """The range of |Im alpha| that is searched."""
-        return self.band_below(max(run.natural_band() for run in self.runs))
+        return self.band_below(max(map(_Run.natural_band, self.runs)))
 
     @functools.cached_property
     def aliasing(self) -> _Aliasing:
@@ -2181,7 +2185,6 @@ _SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap r
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
 _Purpose = Literal["search", "fit", "errors"]
-_Rule = Callable[[_Problem, list[_Floats], _Purpose], _Problem]
 
 
 def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
@@ -2244,7 +2247,7 @@ def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Pr
     return replace(problem, known_variance=1.0).with_runs(runs)
 
 
-def _by_noise(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
+def _by_noise(problem: _Problem, models: list[_Floats]) -> _Problem:
     """Each channel weighted by the inverse variance of its own misfit, whatever its unit.
 
     A channel far clearer than the typical one is given more noise than it has, so that it cannot take
@@ -2280,20 +2283,14 @@ def _channel_rms(run: _Run, A: _Floats) -> _Floats:
     return peaks[:, 0] * np.sqrt(squares / np.maximum(counts, 1))
 
 
-_LOSSES: dict[str, list[_Rule]] = {"squares": [], "huber": [_huber], "poisson": [_poisson]}
-
-
-def _rules_of(options: _Options) -> list[_Rule]:
-    """The rules that the options ask for, in the order in which they apply."""
-    rules = _LOSSES[options.loss]
-    if options.noise_weights:
-        return [_by_noise, *rules]
-    return rules
+_LOSSES = {"squares": None, "huber": _huber, "poisson": _poisson}
 
 
 def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: bool = False) -> _Problem:
     """The least-squares problem that stands for the loss near some models; if `cheap`, averaged."""
-    for rule in _rules_of(problem.options):
+    if problem.options.noise_weights:
+        problem = _by_noise(problem, models)
+    if rule := _LOSSES[problem.options.loss]:
         problem = rule(problem, models, purpose)
     if cheap:
         return problem.averaged(models)
@@ -2333,7 +2330,7 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
 
 def _for_errors(problem: _Problem, fit: _Fit) -> _Fit:
     """A fit under the weights for which least squares has the errors of a problem's loss."""
-    if not _rules_of(problem.options):
+    if not problem.options.reweights:
         return fit
     return _weighted(problem, fit.models(), "errors", problem.is_expensive(fit.terms.rank)).fit(fit)
 
@@ -2362,7 +2359,7 @@ def _minimize(problem: _Problem, start: _Fit) -> _Fit:
         start = _reweight(problem, start, "fit", *limits, cheap=True)
         if start.converged:
             return start
-    if _rules_of(problem.options):
+    if problem.options.reweights:
         return _reweight(problem, start, "fit", *limits, cheap=False)
     return problem.minimum(start)
 
@@ -2533,7 +2530,7 @@ def _independent_grid(problem: _Problem, terms: _Terms) -> _Grid:
     """Frequencies just far enough apart for the noise at each to be independent, up to those of the terms."""
     clock = problem.longest.clock
     m = len(clock.t)
-    natural = max(run.natural_band() for run in problem.runs)
+    natural = max(map(_Run.natural_band, problem.runs))
     if clock.step:
         spacing = math.tau / (m * clock.step)
         top = max(m // 2, int(natural / spacing))  # another run may have a shorter step
@@ -2581,15 +2578,11 @@ class _Periodogram:
     def untouched(self) -> _Integers:
         """The bins that still show the noise. The fit has emptied one to a row, or a few for a wide line."""
         is_free = np.ones(len(self.power), bool)
-        reach = _MAX_EMPTIED * self.terms.rows + 1
         for term in self.terms:
-            place = self.place(term.alpha)
-            start = max(int(place) - reach, 0)
-            nearby = start + np.flatnonzero(is_free[start : int(place) + reach])
             count = term.width * term.multiplicity
             if _cycles(term.alpha) > 0:
                 count = round(count * min(1 + self.half_width(term.alpha.real), _MAX_EMPTIED))
-            is_free[_nearest(nearby, place, count)] = False
+            is_free[_nearest(np.flatnonzero(is_free), self.place(term.alpha), count)] = False
         if np.count_nonzero(is_free) < _MIN_STRETCH:
             return np.arange(len(is_free))
         return np.flatnonzero(is_free)
@@ -2633,9 +2626,7 @@ class _Periodogram:
         the bins held that the fit has emptied. Further away, the periodogram itself is good enough.
         """
         place = self.place(alpha)
-        middle = np.searchsorted(self.untouched, place)
-        nearby = self.untouched[max(middle - _LOCAL_BINS, 0) : middle + _LOCAL_BINS]
-        bins = np.sort(_nearest(nearby, place, _LOCAL_BINS))
+        bins = _nearest(self.untouched, place, _LOCAL_BINS)
         if mode is None:
             power = self.power
             channels = min(_independent_channels([self.transform[:, bins]]), _MAX_LOCAL_CHANNELS)
@@ -2671,7 +2662,11 @@ class _Periodogram:
 
 
 def _nearest(bins: _Integers, place: float, count: int) -> _Integers:
-    return bins[np.argsort(abs(bins - place))[:count]]
+    """The `count` of some sorted bins that are nearest to a place, in order."""
+    middle = int(bins.searchsorted(place))
+    nearby = bins[max(middle - count, 0) : middle + count]
+    by_distance = np.argsort(abs(nearby - place))
+    return np.sort(nearby[by_distance[:count]])
 
 
 # The estimate, and the test of a term -----------------------------------------------------------------------
@@ -2698,7 +2693,7 @@ class _Noise:
         self.cost = fit.cost
         self.freedom = fit.freedom
         self.value_count = sum(run.value_count for run in problem.runs)
-        self.channels = sum(run.channels for run in problem.runs)
+        self.channels = problem.channels
         self.retained = max(self.freedom / self.value_count, _EPS)  # the share of the noise that is left
         measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
         self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
@@ -2818,6 +2813,14 @@ class _Noise:
             signs = 1 if self.problem.paired else 2
             count += 2 * signs * (high - low)  # a dozen to a bin, as the rate is free too
         return count
+
+    def price(self, terms: _Terms) -> float:
+        """What a search for so many free terms may gain from noise, in twice the log-likelihood."""
+        price = -2 * math.lgamma(len(terms.free) + 1)  # all their orders are the same model
+        for j in terms.free:
+            width = terms[j].width
+            price += scipy.special.chdtri(2 * width, _SEARCH_ALARM / self.trials(width))
+        return price
 
     def chance(self, alpha: complex, gain: float, rows: int, parameters: int) -> float:
         """The chance that noise lets so many more rows and parameters at one place gain as much."""
@@ -2974,13 +2977,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         by_step = old.terms.rows * (1 - 1 / channels)  # what `_gls_residual` gains from noise
         lead += np.sum(gained + by_step - rows * digits)
 
-    for noise, sign in (old, 1), (new, -1):
-        widths = np.array([term.width for term in noise.terms if not term.fixed])
-        trials = np.array([new.trials(width) for width in widths])
-        prices = scipy.special.chdtri(2 * widths, _SEARCH_ALARM / trials)
-        orderings = 2 * math.lgamma(len(widths) + 1)  # all of which are the same model
-        lead += sign * (prices.sum() - orderings)
-    return lead
+    return lead + new.price(old.terms) - new.price(new.terms)
 
 
 class _Spectrum(NamedTuple):
@@ -3112,7 +3109,7 @@ def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
             covariance += _gram(B.T[columns]) * in_time
 
     links = len(layout.links)
-    inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
+    inverse = fit.inverse_curvature
     on_parameters = inverse @ layout.by_parameter(np.eye(len(columns), links)).T
     _, T, _ = fit.point.projections[-1]
     on_amplitudes = _amplitude_slopes(layout, _gram(B.T), T) @ on_parameters
@@ -3359,13 +3356,6 @@ def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
     return abs(a - b) < reach * (_RESOLUTION + _RATE_RESOLUTION * rates)
 
 
-def _folded(problem: _Problem, alpha: Any) -> Any:
-    """Of a conjugate pair, or of each in an array, the member in the upper half plane."""
-    if problem.paired:
-        return alpha.real + 1j * abs(alpha.imag)
-    return alpha
-
-
 def _nearest_real(problem: _Problem, alpha: complex) -> complex:
     """The alpha of the real term that is nearest to a pair in the upper half plane. It may change sign."""
     return complex(alpha.real, 0 if alpha.imag < problem.nyquist / 2 else problem.nyquist)
@@ -3440,7 +3430,7 @@ def _scan_reals(fit: _Fit) -> list[_Candidate]:
             gains[cut] += _power(P @ E.T) / outside
 
     found = []
-    unknowns = 1 + sum(run.channels for run in problem.runs)
+    unknowns = 1 + problem.channels
     freedom = fit.freedom - unknowns
     for omega, own in zip(frequencies, gains.reshape(len(frequencies), len(rates)), strict=True):
         gain = float(own.max())
@@ -3621,8 +3611,8 @@ def _exchanges(fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iter
     for old in places:
         rest = fit.exchanged(old) if old else fit
         for new, _, _ in _scan(rest, count=tries):
-            rivals = [fit.terms[j].alpha for j in old if fit.terms[j].width == new.width]
-            if not _are_alike(new.alpha, _folded(fit.problem, np.array(rivals))).any():
+            rivals = [j for j in old if fit.terms[j].width == new.width]
+            if not _are_alike(new.alpha, fit.terms.folded[rivals]).any():
                 yield rest.exchanged(add=[new])
 
 
@@ -3822,7 +3812,7 @@ def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]
 def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
     """The fit with two terms or the two members of a pair merged, if the data cannot tell them apart."""
     problem = noise.problem
-    alpha = _folded(problem, fit.terms.alpha)
+    alpha = fit.terms.folded
     couples = itertools.product(range(len(alpha)), fit.terms.free)
     clusters = [frozenset([j, k]) for j, k in couples if _are_alike(alpha[j], alpha[k])]
     for cluster in dict.fromkeys(clusters):
@@ -3875,7 +3865,7 @@ _COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinea
 
 def _neighbours(fit: _Fit) -> _Booleans:
     """For each two terms, whether they are neighbours. A term is its own."""
-    alpha = _folded(fit.problem, fit.terms.alpha)
+    alpha = fit.terms.folded
     return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
 
 
@@ -4099,7 +4089,7 @@ def _simpler_fits(model: _ScannedFit) -> Iterator[_Fit]:
 
     low, high = problem.band
     for j in order if problem.paired and not low else []:
-        alpha = _folded(problem, terms[j].alpha)
+        alpha = terms.folded.item(j)
         real = terms[j]._replace(alpha=_nearest_real(problem, alpha), width=1)
         is_simple_pair = terms.shapes[j] == (2, 1)
         if is_simple_pair and real.alpha.imag <= high and _are_alike(alpha, real.alpha):
@@ -4246,7 +4236,7 @@ def _with_mean_tested(model: _ScannedFit) -> _Fit:
 
 def _chains(fit: _Fit) -> list[list[int]]:
     """The places of each set of two or more free waves that follow each other as neighbours."""
-    alpha = _folded(fit.problem, fit.terms.alpha)
+    alpha = fit.terms.folded
     chains: list[list[int]] = []
     for j in sorted(fit.terms.waves, key=lambda j: alpha[j].imag):
         if chains and _are_alike(alpha[j], alpha[chains[-1]], _NEIGHBOURHOOD).any():
@@ -4491,8 +4481,8 @@ class _Diagnosis(_Noise):
             least_rise = self.fit.worths[j] * (_RIVAL_LOBE - strength) / 2  # as noise can halve it
             for shift in np.outer([1j, -1j], shifts).flat if least_rise <= tolerance else []:
                 rival = self.fit.exchanged([j], [_Term(alpha + shift)])
-                alias = _folded(problem, rival.terms[-1].alpha)
-                is_new = abs((alias - _folded(problem, self.terms.alpha)).imag).min() > _RESOLUTION
+                alias = rival.terms.folded[-1]
+                is_new = abs((alias - self.terms.folded).imag).min() > _RESOLUTION
                 is_in_band = abs(alias.imag) <= problem.scanned_band[1]
                 if is_new and is_in_band and rival.cost < self.cost + tolerance:
                     return alpha, alias
@@ -4517,7 +4507,7 @@ def _under_likelier_errors(plain: _Fit) -> _Fit:
     """
     problem = plain.problem
     run, *others = problem.runs
-    is_plain = not others and run.is_real and run.is_uniform and not _rules_of(problem.options)
+    is_plain = not others and run.is_real and run.is_uniform and not problem.options.reweights
     is_short = len(run.t) < _SHORT_RECORD and problem.options.noise == "auto"
     if not (is_plain and is_short and run.channels == len(run.H)):
         return plain
@@ -4540,11 +4530,11 @@ def _under_likelier_errors(plain: _Fit) -> _Fit:
 
 def _searchable(problem: _Problem, rank: int) -> _Problem:
     """Least squares that need no fit: few holes are bridged, and a loss is taken at a rough model."""
-    rules = _rules_of(problem.options)
-    if not rules:
+    reweights = problem.options.reweights
+    if not reweights:
         problem = problem.with_each(_Run.mended)
     is_expensive = problem.is_expensive(rank)
-    if not (rules or is_expensive):
+    if not (reweights or is_expensive):
         return problem
     if problem.options.loss == "poisson":
         models = [_moving_average(run.H, _VARIANCE_WINDOW) / run.roots.max() for run in problem.runs]
@@ -4570,7 +4560,7 @@ def _searched(problem: _Problem, rank: int | None) -> _Fit:
     tol = _RELAXED[0] / _WEIGHT_TOLERANCE
     for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
         fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
-        if not _rules_of(problem.options) and math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST):
+        if not problem.options.reweights and math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST):
             break
         found = _find_terms(fit.problem, rank, fit.terms)
         if found.terms.rank == fit.terms.rank:
@@ -8899,7 +8889,7 @@ def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
     if options.window and isinstance(record.source, _PODSource):
         raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
     depth = _MAX_RANK if rank is None else rank + 1
-    entrywise = bool(_rules_of(options) or options.window)
+    entrywise = options.reweights or bool(options.window)
     data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
     _check_counts(data.factor, options)
     return data
@@ -8974,7 +8964,7 @@ def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _P
             scales = data.scales + _NEGLIGIBLE
             run = _run_of(data, scales * data.factor, options.paired, scales)
         lost = data.tail
-        if options.project and rank and rank < len(run.H) and run.is_shared and not _rules_of(options):
+        if options.project and rank and rank < len(run.H) and run.is_shared and not options.reweights:
             whole = run
             run = run.on_pod_modes(rank)
             lost += _energy_lost(whole, run)
@@ -9071,8 +9061,7 @@ class _Errors(NamedTuple):
 def _standard_errors(loaded: list[_Data], problem: _Problem, fit: _Fit, lead: float = 0.0) -> _Errors:
     """The errors of a problem's minimum, with amplitudes taken a scaled time `lead` before the record."""
     fit, noise = _diagnose(problem, fit)
-    inverse = _inverse_curvature(fit.point.x, fit.box, fit.point.sums[1][_KAUFMAN])
-    covariance = _scaled_covariance(inverse, noise.variances.repeat(2) * noise.factors[0])
+    covariance = _scaled_covariance(fit.inverse_curvature, noise.variances.repeat(2) * noise.factors[0])
 
     layout = fit.terms.layout
     owners = layout.blocks[:, 0]
@@ -9607,7 +9596,7 @@ def _check_combination(options: _Options, real: bool, rank: int | None, has_init
     if options.accuracy is not None:
         if rank is not None or has_init:
             raise ValueError("accuracy chooses the rank, so it cannot go with rank or init; give one of them")
-        if _rules_of(options) or options.window or options.joint or options.confluent:
+        if options.reweights or options.window or options.joint or options.confluent:
             raise ValueError(
                 "accuracy is for plain least squares on one whole record; leave it out with a loss, "
                 'weights="noise", window, confluent or joint_dmd'
@@ -10523,7 +10512,7 @@ def _normal_equations(
 ) -> tuple[_Complexes, _Complexes]:
     """The Gram matrix of the terms outer(mode, z) and their products with the data, weighted as in a fit."""
     scales: _Floats | float
-    if _rules_of(options):  # a loss, or weights="noise", gives weights that depend on the model
+    if options.reweights:  # a loss, or weights="noise", gives weights that depend on the model
         model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
         model = np.nan_to_num(model) / data.source.norm
         model = _side_by_side(model, options.paired)
