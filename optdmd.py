@@ -4711,6 +4711,7 @@ def _no_results(channels: int, rank: int) -> dict[str, _Array]:
         "residual": abs(missing[:, 0]),
         "explained": abs(missing[:, 0]),
         "converged": np.zeros(channels, bool),
+        "powers": np.zeros(missing.shape, np.int64),
     }
 
 
@@ -4928,6 +4929,7 @@ class _Batch:
         by_member = {
             "eigenvalues": eigenvalues,
             "eigenvalue_errors": errors[:, term],
+            "powers": power[None],
             "modes": np.where(coefficients, coefficients / abs(coefficients), 1),
             "amplitudes": abs(coefficients) * units,
             "amplitude_errors": amplitude_errors[:, block] * shares * units,
@@ -8098,16 +8100,13 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     times = min(m, most_times)
     shown = np.arange(times) * (m - 1) // (times - 1)
     F = data.factor.take(shown, axis=1)
-    loudest = (-_power(D.T)).argsort(kind="stable")
-    if data.compressed:  # one round of subspace iteration is enough for a figure
-        channels = loudest[:0]
-        D = D[:, shown]
-        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
-        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
+    if data.compressed:
+        channels = shown[:0]
+        U = _truncated_svd(D[:, shown], count, rough=True).U.conj().T
         values = U @ F
         modes = U @ estimate.coefficients
     else:
-        channels = loudest[:count]
+        channels = np.argsort(-_power(D.T), kind="stable")[:count]
         values = F[channels]
         modes = estimate.coefficients[channels]
         if data.seen is not None:
@@ -10098,10 +10097,7 @@ def separate_dmd(
         warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
 
     source = record.source
-    held = problem.fixed
-    given = _eigenvalues(problem, held, held.alpha[None])
-    powers = np.zeros(results["modes"].shape[1], np.int64)
-    powers[: held.rank] = held.members.power[_column_order(problem, held, given)[0]]
+    powers = results.pop("powers").max(axis=0)  # the same in all channels that were fitted
     return SeparateFits(
         **{name: array.reshape(source.shape + array.shape[1:]) for name, array in results.items()},
         t0=problem.runs[0].clock.t0,
