@@ -1998,6 +1998,8 @@ class _Problem:
 
     def __post_init__(self) -> None:
         self.paired = self.options.paired
+        self.allows_reals = self.paired and not self.band[0]  # terms of one row
+        self.allows_waves = self.band[1] or not self.paired  # and of two
         self.channels = sum(run.channels for run in self.runs)
         self.longest = max(self.runs, key=lambda run: run.t[-1])
 
@@ -2136,7 +2138,7 @@ def _given_terms(problem: _Problem, eigenvalues: _Complexes, fixed: bool, merged
     _check_resolved("a given eigenvalue", abs(eigenvalues).max(), problem.span)
     alpha = eigenvalues * problem.span
     if problem.paired:
-        terms = _paired_up(alpha, problem.nyquist, reals=fixed or not problem.band[0])
+        terms = _paired_up(alpha, problem.nyquist, reals=fixed or problem.allows_reals)
     else:
         terms = list(map(_Term, np.sort(alpha).tolist()))
     counts = collections.Counter(terms).items() if merged else [(term, 1) for term in terms]
@@ -2738,10 +2740,6 @@ class _Noise:
             return _power(np.fft.rfft(steady))
         return np.fft.fftshift(_power(np.fft.fft(steady)))
 
-    @property
-    def is_white(self) -> bool:
-        return self.is_steady and not self.is_coloured
-
     @functools.cached_property
     def periodogram(self) -> _Periodogram:
         return _Periodogram(self.problem, self.terms, self.misfits)
@@ -3166,7 +3164,7 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
         if terms[j].width == 2 and omega < offset:
             split = [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)]
             yield terms.exchanged([j], split)
-        elif not omega and problem.band[1]:
+        elif not omega and problem.allows_waves:
             rates.append((rate, j))
 
     for (slower, j), (faster, k) in itertools.pairwise(sorted(rates)):
@@ -3370,18 +3368,18 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
     return np.where(is_near, nyquist - _NEARLY_EQUAL, omega.clip(_NEARLY_EQUAL))
 
 
-def _scan_pairs(fit: _Fit, count: int, is_white: bool = False) -> list[_Candidate]:
+def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
     """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain.
 
-    The background of a peak is the median of those near it or, in white noise, of all at its rate.
+    The background of a peak is the median of those near it.
     """
-    if fit.problem.paired and not fit.problem.band[1]:
+    if not fit.problem.allows_waves:
         return []
     tables = []
     for rate, omega, on_grid in _strips(fit):
         places, gains = _peaks(omega, on_grid)
         window = min(_NEARBY_PEAKS, len(gains))
-        background = np.median(gains) if is_white else scipy.ndimage.median_filter(gains, window)
+        background = scipy.ndimage.median_filter(gains, window)
         rates = np.full(len(gains), rate)
         tables.append([rates, places, gains, gains / (background + _TINY)])
 
@@ -3406,63 +3404,62 @@ def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
     return kept
 
 
-def _scan_reals(fit: _Fit) -> list[_Candidate]:
-    """The best real term, and the best one that changes sign at every step if that is more than noise."""
-    problem = fit.problem
-    low, high = problem.band
-    nyquist = problem.nyquist
-    if low:
-        return []  # then all terms are pairs, and the rank stays even
-    frequencies = [0, nyquist] if nyquist <= high and nyquist < math.inf else [0]
-    rates = np.array(_ladder(problem, *_REAL_RATES))
-    alpha = np.add.outer(1j * np.array(frequencies), rates).ravel()
-
+def _best_real(fit: _Fit, omega: float) -> _Candidate:
+    """The real term that gains most. With `omega` at the Nyquist frequency, it changes sign at every step."""
+    alpha = np.add(_ladder(fit.problem, *_REAL_RATES), 1j * omega)
     gains = np.zeros(len(alpha))
-    for run, P in zip(problem.runs, fit.misfits(), strict=True):
-        Q = run.orthonormal_rows(fit.terms)[0]
-        batch = max(_BLOCK // 4 // P.shape[1], 1)
-        for cut in _cuts(len(alpha), batch):
+    for run, P in zip(fit.problem.runs, fit.misfits(), strict=True):
+        Q, _ = run.orthonormal_rows(fit.terms)
+        for cut in _cuts(len(alpha), 1 + _BLOCK // 4 // len(run.t)):
             some = alpha[cut]
-            layout = _layout_of(((1, 1),) * len(some))
-            E = run.rows(some, layout) * run.profile
+            E = run.rows(some, _layout_of(((1, 1),) * len(some)))
+            E *= run.profile
             inside = _power(_deflate(E, Q).T)
-            outside = np.einsum("jt,jt->j", E, E) + _DEPENDENT * inside + _TINY
+            outside = _power(E.T) + _DEPENDENT * inside + _TINY
             gains[cut] += _power(P @ E.T) / outside
-
-    found = []
-    unknowns = 1 + problem.channels
-    freedom = fit.freedom - unknowns
-    for omega, own in zip(frequencies, gains.reshape(len(frequencies), len(rates)), strict=True):
-        gain = float(own.max())
-        term = _Term(complex(rates[own.argmax()], omega), width=1)
-        left = max(1 - gain / (fit.cost + _TINY), 0)
-        chance = scipy.special.betainc(max(freedom, 1) / 2, unknowns / 2, left)
-        if not omega or chance < _FALSE_ALARM:
-            found.append(_Candidate(term, gain, 1.0))
-    return found
+    best = gains.argmax()
+    return _Candidate(_Term(alpha.item(best), width=1), gains.item(best), 1.0)
 
 
-def _with_reals(fit: _Fit, peaks: list[_Candidate], count: int, room: int) -> list[_Candidate]:
+def _scan_reals(fit: _Fit) -> Iterator[_Candidate]:
+    """The best real term, and the best one that changes sign at every step if that passes an F test."""
+    problem = fit.problem
+    yield _best_real(fit, 0.0)
+    if problem.nyquist <= min(problem.band[1], _MAX_PHASE):
+        flipping = _best_real(fit, problem.nyquist)
+        unknowns = 1 + problem.channels
+        freedom = max(fit.freedom - unknowns, 1)
+        left = max(1 - flipping.gain / (fit.cost + _TINY), 0)
+        if scipy.special.betainc(freedom / 2, unknowns / 2, left) < _FALSE_ALARM:
+            yield flipping
+
+
+def _scan(
+    fit: _Fit, room: int = sys.maxsize, count: int = 1, peaks: Sequence[_Candidate] = ()
+) -> list[_Candidate]:
     """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
 
     A real term shows as a high peak on the real axis. A large problem is not scanned for it without one.
     """
     problem = fit.problem
+    if room > 1 and not peaks:
+        peaks = _scan_pairs(fit, _PEAKS_PER_TERM * count)
     found = _distinct(peaks, count)
     may_be_real = _is_small(fit)
     for term, gain, _ in peaks:
         if gain > peaks[0].gain / 2:
             may_be_real |= _are_alike(term.alpha, _nearest_real(problem, term.alpha))
     has_room = room % 2 or not problem.is_rigid
-    if problem.paired and ((may_be_real and has_room) or not found):
+    if problem.allows_reals and ((may_be_real and has_room) or not found):
         found += _scan_reals(fit)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
 
 
-def _scan(fit: _Fit, room: int = sys.maxsize, count: int = 1) -> list[_Candidate]:
-    """Terms that could fill part of `room` rows, the best gain per row first."""
-    peaks = _scan_pairs(fit, _PEAKS_PER_TERM * count) if room > 1 else []
-    return _with_reals(fit, peaks, count, room)
+def _best_term(fit: _Fit, room: int) -> list[_Term]:
+    """The term of most gain per row that fits into some rows, if there is one."""
+    if room <= 0:
+        return []
+    return [candidate.term for candidate in _scan(fit, room)[:1]]
 
 
 def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
@@ -3514,20 +3511,15 @@ def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
     while fit.terms.rows < rows:
         _show_progress(fit.problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
         room = rows - fit.terms.rows
-        choices = []
+        new: Sequence[_Term] = ()
         if room > 1 and max(room, fit.terms.rows) > _ROWS_PER_GUESS and not spare_last:
             peaks = _scan_pairs(fit, _PEAKS_PER_TERM * room // 2)
             guesses = room // _ROWS_PER_GUESS  # the last few terms need a cleaner misfit
-            choices = [_peaks_to_add(fit.problem, peaks, guesses, room - guesses)]
-        if not any(choices):
-            choices = [(candidate.term,) for candidate in _scan(fit, room, _TRIES)]
-        if not choices:
+            new = _peaks_to_add(fit.problem, peaks, guesses, room - guesses)
+        new = new or _best_term(fit, room)
+        if not new:
             break
-        base = fit
-        for new in choices:
-            fit = base.exchanged(add=new)
-            if fit.is_as_sound_as(base):
-                break
+        fit = fit.exchanged(add=new)
     return fit
 
 
@@ -3800,7 +3792,7 @@ def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]
     else:
         alpha = [_folded(problem, term.alpha) for term in cluster]
         centre = complex(np.average(alpha, weights=rows))
-        can_be_real = _are_alike(centre, centre.conjugate()) and not problem.band[0]
+        can_be_real = _are_alike(centre, centre.conjugate()) and problem.allows_reals
 
     if problem.paired and can_be_real and sum(rows) > anchor.multiplicity:
         yield anchor._replace(alpha=complex(centre.real), width=1, multiplicity=sum(rows))
@@ -3875,12 +3867,12 @@ class _ScannedFit(_Noise):
     @functools.cached_property
     def peaks(self) -> list[_Candidate]:
         count = _PEAKS_PER_TERM * (len(self.terms) + _TRIES)
-        return _scan_pairs(self.fit, count, self.is_tested and self.is_white)
+        return _scan_pairs(self.fit, count)
 
     @functools.cached_property
     def best(self) -> list[_Candidate]:
         """The highest peak and the best real terms, by gain per row."""
-        return _with_reals(self.fit, self.peaks, 1, sys.maxsize)
+        return _scan(self.fit, peaks=self.peaks)
 
     @property
     def steady_lines(self) -> list[_Candidate]:
@@ -3949,7 +3941,7 @@ class _ScannedFit(_Noise):
         if not (fit.cost < self.cost and fit.is_as_sound_as(self.fit)):
             return None
         larger = self.moved_to(fit)
-        is_noiseless = is_precise and (larger.is_exact or not larger.is_white)
+        is_noiseless = is_precise and (larger.is_exact or larger.is_coloured or not larger.is_steady)
         if is_noiseless and larger.flexible > self.flexible and not _cuts_beyond_noise(larger, self):
             return None
         if tested and not larger.is_significant(larger.terms[-1], self.cost - larger.cost):
@@ -4087,12 +4079,11 @@ def _simpler_fits(model: _ScannedFit) -> Iterator[_Fit]:
         if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
             yield smaller
 
-    low, high = problem.band
-    for j in order if problem.paired and not low else []:
+    for j in order if problem.allows_reals else []:
         alpha = terms.folded.item(j)
         real = terms[j]._replace(alpha=_nearest_real(problem, alpha), width=1)
         is_simple_pair = terms.shapes[j] == (2, 1)
-        if is_simple_pair and real.alpha.imag <= high and _are_alike(alpha, real.alpha):
+        if is_simple_pair and real.alpha.imag <= problem.band[1] and _are_alike(alpha, real.alpha):
             smaller = fit.exchanged([j], [real])
             if not model.is_significant(real, smaller.cost - fit.cost):
                 yield smaller
@@ -4294,11 +4285,10 @@ def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fi
     fit = problem.fit(problem.fixed)
     while not is_accurate(fit):
         _show_progress(problem.progress, "adding terms", fit.terms.rank)
-        room = fit.terms.room(min(problem.limit, _MAX_RANK))
-        found = _scan(fit, room)
-        if room <= 0 or fit.cost <= fit.floor or not found:
+        new = _best_term(fit, fit.terms.room(min(problem.limit, _MAX_RANK)))
+        if fit.cost <= fit.floor or not new:
             return fit
-        fit = _refine(problem, fit.terms.exchanged(add=[found[0].term]))
+        fit = _refine(problem, fit.terms.exchanged(add=new))
 
     step = 2 if problem.is_rigid else 1
     while fit.terms.rank - step >= max(problem.fixed.rank, 1):
@@ -4801,13 +4791,12 @@ class _Batch:
         """For each channel a new alpha, and whether it has two rows. Choice 0 has most gain per row."""
         problem = self.problem
         run = self.run
-        low, high = problem.band
         roots = self.roots[channels]
         series = run.series((self.Y[channels] - models) * roots**2)
         squares = roots[:, : series.shape[1]] ** 2
         gains, alpha = [], []
 
-        if room > 1 and (high or not problem.paired):
+        if room > 1 and problem.allows_waves:
             mildest, *ladder = _ladder(problem, *_COARSE_RATES)
             for rate in mildest, *(rate for rate in ladder if 0 < -rate < len(run.t)):
                 length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
@@ -4820,7 +4809,7 @@ class _Batch:
                     gains.append((sums.real**2 + sums.imag**2) / energies)
                     alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
         pairs = sum(map(len, alpha))
-        if problem.paired and not low and (room % 2 or not (pairs and problem.is_rigid)):
+        if problem.allows_reals and (room % 2 or not (pairs and problem.is_rigid)):
             rates = np.sort(_ladder(problem, *_REAL_RATES)).astype(complex)
             E = _exponential_rows(rates, run.clock)[::2].T
             gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
@@ -5038,10 +5027,10 @@ def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
     for _ in range(2 * rank):  # a new term may leave the band
         inside = [term.width for term in fit.terms if low <= abs(term.alpha.imag) <= high]
         room = fit.terms.rows_for(rank) - sum(inside)
-        found = _scan(replace(fit, problem=inner), room) if room > 0 else []
-        if not found:
+        new = _best_term(replace(fit, problem=inner), room)
+        if not new:
             break
-        fit = fit.exchanged(add=[found[0].term])
+        fit = fit.exchanged(add=new)
     return fit
 
 
