@@ -383,15 +383,13 @@ class _Factor:
         """F, with at most as many rows as columns."""
         if np.isscalar(self.gram):
             return self.R
-        used = self.gram.diagonal() != 0
-        gram = self.gram if used.all() else self.gram[used][:, used]
-        root = _cholesky(gram)
+        is_empty = self.gram.diagonal() == 0
+        root = _cholesky(self.gram + np.diag(is_empty))
         if root is None:
-            squares, V = np.linalg.eigh(gram)
+            squares, V = np.linalg.eigh(self.gram)
             squares[squares <= 2 * _ROUNDOFF * squares[-1]] = 0
             root = (V * np.sqrt(squares)).conj().T
-        F = np.zeros((len(root), len(used)), gram.dtype)
-        F[:, used] = root
+        F = np.multiply(root, ~is_empty, order="C")
         if len(self.R):
             return _triangle(self.R, F)
         return F
@@ -3176,14 +3174,11 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
 
 def _cross_double_roots(fit: _Fit) -> _Fit:
     """Carry on a descent that has come to rest at a double real eigenvalue."""
-    while True:
-        for terms in _across_double_root(fit.problem, fit.terms):
-            trial = fit.problem.fit(terms, *_REFINED)
-            if _is_better(trial, fit):
-                fit = trial
-                break
-        else:
-            return fit
+    for terms in _across_double_root(fit.problem, fit.terms):
+        trial = fit.problem.fit(terms, *_REFINED)
+        if _is_better(trial, fit):
+            return _cross_double_roots(trial)
+    return fit
 
 
 def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
@@ -3717,8 +3712,7 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     m = len(run.t)
     count = m // _HEAD_SHARE
     is_short = run.H.size <= _SMALL_SIZE or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
-    is_brief = run.t[count - 1] < _HEAD_SHARE**-2
-    if len(problem.runs) > 1 or is_short or is_brief:
+    if len(problem.runs) > 1 or is_short or not run.t[count - 1]:
         return None
 
     def cut(A: _Floats) -> _Floats:
@@ -3765,14 +3759,10 @@ def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough:
     if problem.fixed.rank == rank:
         return problem.fit(problem.fixed)
     main = _leading_components(problem, max(2 * rank, _STAND_IN_RANK))
-    stages = [main]
-    while start is None and (head := _head(stages[0], rank)):
-        stages.insert(0, head)
-
-    for stage, following in itertools.pairwise(stages):
-        terms = _best_fit(stage, rank, start, thorough=False).terms
-        free = terms.with_alpha(terms.alpha * following.span / stage.span)
-        start = following.fixed.exchanged(add=[free[j] for j in free.free])
+    if start is None and (head := _head(main, rank)):
+        terms = _search(head, rank, thorough=False).terms
+        stretched = terms.with_alpha(terms.alpha * main.span / head.span)
+        start = main.fixed.exchanged(add=[stretched[j] for j in terms.free])
     fit = _best_fit(main, rank, start, thorough)
     if main is problem or not thorough:
         return fit
@@ -3801,9 +3791,9 @@ def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]
         yield anchor._replace(alpha=centre, multiplicity=sum(rows) // anchor.width)
 
 
-def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
-    """The fit with two terms or the two members of a pair merged, if the data cannot tell them apart."""
-    problem = noise.problem
+def _merge_repeated(fit: _Fit, noise: _Noise) -> _Fit:
+    """Merge two terms, or the two members of a pair, for as long as the noise hides their difference."""
+    problem = fit.problem
     alpha = fit.terms.folded
     couples = itertools.product(range(len(alpha)), fit.terms.free)
     clusters = [frozenset([j, k]) for j, k in couples if _are_alike(alpha[j], alpha[k])]
@@ -3814,15 +3804,7 @@ def _merged_once(noise: _Noise, fit: _Fit) -> _Fit | None:
             merged = problem.fit(start, problem.options.tol, _REFINED[1])
             parameters = max(merged.freedom - fit.freedom, 1)
             if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
-                return merged
-    return None
-
-
-def _merge_repeated(fit: _Fit) -> _Fit:
-    """Merge eigenvalues for as long as the data cannot tell them apart."""
-    noise = _Noise(fit)
-    while merged := _merged_once(noise, fit):
-        fit = merged
+                return _merge_repeated(merged, noise)
     return fit
 
 
@@ -3925,7 +3907,7 @@ class _ScannedFit(_Noise):
         if fit is self.fit:
             return self
         if self.problem.options.confluent:
-            fit = _merge_repeated(fit)
+            fit = _merge_repeated(fit, _Noise(fit))
         return _ScannedFit(fit)
 
     def extended(self, new: Iterable[_Term], tested: bool = False) -> "_ScannedFit | None":
@@ -4180,9 +4162,7 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     least = min(fit.cost for fit in path)
     enough = least + _POOR_FIT * (path[0].cost - least)
     fuller = min(path, key=lambda fit: fit.cost > enough)
-    choice = _Choice(is_capped)
-    if fuller.terms.rank > model.terms.rank:
-        choice = _Choice(is_capped, fuller.terms.rank, problem.fit(fuller).cost / model.cost)
+    choice = _Choice(is_capped, fuller.terms.rank, problem.fit(fuller).cost / (model.cost + _TINY))
     return replace(model.fit, choice=choice)
 
 
@@ -4579,7 +4559,7 @@ def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _
     if not was_searched:
         fit = _cross_double_roots(fit)
     if problem.options.confluent:
-        fit = _merge_repeated(fit)
+        fit = _merge_repeated(fit, _Noise(fit))
     fit = _lowest_aliases(fit)
     if fit is minimum:
         return fit
