@@ -81,7 +81,6 @@ import functools
 import itertools
 import math
 import numbers
-import operator
 import os
 import pickle
 import re
@@ -168,6 +167,7 @@ _HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
 _TINY = 1e-290  # from here to its inverse, sums keep all their digits; it is added to a divisor that may be 0
 _IN_CACHE = 2**16  # entries that stay in the processor's cache
 _BLOCK = 2**21  # entries of a large array that are handled at a time
+_BLAS_WORK = 3e6  # multiplications, from which the BLAS beats the kernels
 
 
 def _quiet(function: _Function) -> _Function:
@@ -220,6 +220,9 @@ def _power(series: _Array) -> _Floats:
 
 def _gram(A: _Array) -> _Array:
     """A A*: the inner products of the rows."""
+    if A.dtype == float and len(A) * A.size < _BLAS_WORK:
+        A = np.ascontiguousarray(A)
+        return _inner(A, A)
     return A.dot(A.conj().T)
 
 
@@ -285,7 +288,6 @@ class _SVD(NamedTuple):
 _SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
 _MAX_ROUNDS = 12  # of iteration; a rough one must be cheap at half as many
 _TOLERATED_ERROR = 1e-10  # relative, of the quick routes in place of a full SVD or QR factorization
-_MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
 
 
 def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
@@ -297,7 +299,7 @@ def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
     affordable = min(A.shape) / (rank + _SPARE_VECTORS)  # rounds, for the price of a direct method
     if affordable * (1 + rough) >= _MAX_ROUNDS:
         svd = _svd_by_iteration(A, rank, rough)
-    if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
+    if svd is None and (rough or A.size > _IN_CACHE):
         svd = _svd_by_gram(A, rank, rough)
     if svd is None:
         try:
@@ -1040,7 +1042,6 @@ def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
 # Levenberg-Marquardt for any separable problem whose data have norm 1. It knows nothing of exponentials.
 
 _MAX_MAGNIFICATION = 1e9  # of rounding errors by terms that cancel: seven digits are left
-_BLAS_WORK = 3e6  # multiplications in a projection, from which the BLAS beats the kernels
 _ORDERS_OF_PHI = 3  # of derivative that the Hessian needs, counting Phi itself
 _NEAR_MINIMUM = 0.1  # share of the cost left to gain, below which Newton's method is trusted
 _NEWTON_SHARES = 1.0, 0.8, 0.5  # of the near matrix in a blend, tried in turn until one is positive definite
@@ -1647,7 +1648,7 @@ def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
     return series.reshape(A.shape)
 
 
-@dataclass
+@dataclass(eq=False)
 class _Run:
     """One record, as real data H that the model diag(scales) B Phi * roots should match.
 
@@ -2002,6 +2003,11 @@ class _Problem:
         self.longest = max(self.runs, key=lambda run: run.t[-1])
 
     @property
+    def has_mean(self) -> bool:
+        """Whether a constant is among the fixed terms."""
+        return 0 in self.fixed.alpha.tolist()
+
+    @property
     def is_rigid(self) -> bool:
         """Whether the bounds leave room for one real eigenvalue at most, in a paired model."""
         slowest, fastest = self.growth
@@ -2066,7 +2072,7 @@ class _Problem:
     def with_each(self, change: Callable[[_Run], _Run]) -> "_Problem":
         """The problem with each run changed, and scaled to norm 1; or itself, if no run changes."""
         runs = list(map(change, self.runs))
-        if all(map(operator.is_, runs, self.runs)):
+        if runs == self.runs:
             return self
         return self.with_runs(runs)
 
@@ -2074,6 +2080,8 @@ class _Problem:
         """The problem for other data, scaled to norm 1. Models keep their units."""
         unit = math.hypot(*[_norm(run.H) for run in runs]) or 1.0
         scaled = [run.scaled(1 / unit) for run in runs]
+        if scaled == self.runs:
+            return self
         if not all(math.isfinite(_squares(run.roots)) for run in scaled):
             raise ValueError("some values of X dwarf the rest beyond what doubles can hold; mark them as NaN")
         variance = self.known_variance / unit / unit
@@ -3530,8 +3538,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[
     m = len(t)
     X = run.series(run.shared.H)
     profile = run.time_profile
-    has_mean = 0 in problem.fixed.alpha
-    if has_mean:
+    if problem.has_mean:
         X = X - np.outer(X @ profile, profile / _squares(profile))
     if len(X) > rank:
         svd = _truncated_svd(X, rank, rough=True)
@@ -3562,12 +3569,12 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[
         delayed = [X[:, lag:][:, firsts] for lag in range(lags + 1)]
         matrix = np.concatenate(delayed)
         if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
-            if has_mean:
+            if problem.has_mean:
                 matrix -= matrix.mean(axis=1, keepdims=True)
             yield matrix, len(X), step
 
 
-def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
+def _starts(problem: _Problem, rank: int) -> Iterator[_Terms]:
     """For each delay stack, the eigenvalues of the shift by one snapshot that lie in the band (ESPRIT).
 
     The fixed terms alone come last. Like any start that is too small, they are filled up by scans.
@@ -3575,7 +3582,7 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
     low, high = problem.band
     if problem.paired:  # the scan finds real terms that change sign
         high = min(high, (1 - _SAME_EIGENVALUE) * problem.nyquist)
-    rank -= 0 in problem.fixed.alpha
+    rank -= problem.has_mean
     for matrix, block, step in _delay_stacks(problem, rank, _BLOCK):
         if min(matrix.shape[1], len(matrix) - block) < rank:
             continue
@@ -3586,8 +3593,8 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Fit]:
             alpha = cmath.log(factor) / step if factor else math.nan
             if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
                 found.append(_Term(alpha, width=1 if problem.paired and not alpha.imag else 2))
-        yield problem.fit(problem.fixed.exchanged(add=found))
-    yield problem.fit(problem.fixed)
+        yield problem.fixed.exchanged(add=found)
+    yield problem.fixed
 
 
 # Moves ------------------------------------------------------------------------------------------------------
@@ -3730,15 +3737,14 @@ def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool
     """The first start that is settled, or else the best of them all: after the moves, if `thorough`."""
     rows = problem.fixed.rows_for(rank)
     fits: list[_Fit] = []
-    inherited = [] if first is None else [problem.fit(first)]
+    inherited = [] if first is None else [first]
     for start in itertools.chain(inherited, _starts(problem, rank)):
         # Building a fit from nothing costs about as much as two moves for each term.
-        is_from_nothing = fits and not start.terms.free
+        is_from_nothing = fits and not start.free
         if is_from_nothing and not (thorough and _budget(problem, rows) > 2 * rank):
             break
-        if start.terms.rows != rows:
-            start = _resize(problem.fit(start, *_RELAXED), rows)
-        fits.append(_refine(problem, start))
+        sized = start if start.rows == rows else _resize(problem.fit(start, *_RELAXED), rows)
+        fits.append(_refine(problem, sized))
         is_best = not any(_is_better(fit, fits[-1]) for fit in fits)
         if is_best and _is_settled(fits[-1]):
             return fits[-1]
@@ -3937,14 +3943,13 @@ def _evident_rank(problem: _Problem) -> int:
     if not stacks:
         return 0
     s = np.linalg.svd(stacks[-1][0], compute_uv=False)
-    mean = 0 in problem.fixed.alpha
     reliable = len(s) - 1 - len(s) // 4  # the last ones fall steeply in noise too
-    highest = min(problem.limit - mean, _MAX_RANK, reliable)
+    highest = min(problem.limit - problem.has_mean, _MAX_RANK, reliable)
 
     is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
     is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
     gaps = np.flatnonzero(is_gap & is_resolved)
-    rank = mean + 1 + int(gaps.max(initial=-1))
+    rank = problem.has_mean + 1 + int(gaps.max(initial=-1))
     if problem.is_rigid:
         return rank - (rank - problem.fixed.rank) % 2
     return rank
@@ -4170,7 +4175,7 @@ def _holding_mean(problem: _Problem) -> _Problem:
     """The problem with a mean among its fixed terms, if it has none and the bounds allow one."""
     slowest, fastest = problem.growth
     is_allowed = slowest <= 0 <= fastest and not (problem.band[0] or problem.options.window)
-    if not is_allowed or 0 in problem.fixed.alpha:
+    if not is_allowed or problem.has_mean:
         return problem
     return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
 
@@ -5090,7 +5095,7 @@ _LASSO_STEPS = 100_000  # enough unless terms are so alike that the choice betwe
 def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
     """The inner products of the terms outer(A[:, j], Z[j]). `weights` has one row, or one for each of A."""
     if weights is None:
-        return A.conj().T.dot(A) * Z.conj().dot(Z.T)
+        return A.conj().T.dot(A) * _gram(Z).T
     if len(weights) == 1:
         return _term_gram(A, Z * np.sqrt(weights))
 
@@ -9011,8 +9016,7 @@ def _plain_noise(loaded: list[_Data], noise: _Diagnosis) -> list[_Diagnosis]:
     """
     problem = noise.problem
     runs = list(map(_unweighted, loaded, problem.runs))
-    is_unchanged = all(map(operator.is_, runs, problem.runs))
-    if is_unchanged and (len(runs) == 1 or noise.is_steady):
+    if runs == problem.runs and (len(runs) == 1 or noise.is_steady):
         return [noise]
     plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
     return [_Diagnosis(plain.with_runs([run]).fit(noise.fit)) for run in runs]
