@@ -1444,6 +1444,10 @@ class _Layout(NamedTuple):
         widths = self.blocks[self.last_blocks, 1]  # which are _ALONE and _WITH_NEXT
         return worths[..., widths, self.starts[self.last_blocks]]
 
+    def least_worths(self, worths: _Floats) -> _Floats:
+        """What each may be worth once the others move: half, and less the better they can mimic it."""
+        return self.worths(worths) ** 2 / (2 * self.energies(worths) + _TINY)
+
 
 @functools.lru_cache(maxsize=256)
 def _layout_of(shapes: _Shapes) -> _Layout:
@@ -1922,6 +1926,10 @@ class _Fit:
     @functools.cached_property
     def worths(self) -> _Floats:
         return self.terms.layout.worths(self.point.sums[2])
+
+    @property
+    def least_worths(self) -> _Floats:
+        return self.terms.layout.least_worths(self.point.sums[2])
 
     @property
     def inverse_curvature(self) -> _Floats:
@@ -3630,19 +3638,13 @@ _HEAD_SHARE = 8  # a head is this many times shorter than its record
 _HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd each other
 
 
-def _least_worth(fit: _Fit, j: int) -> float:
-    """What a term may be worth once the others move: half, and less the better they can mimic it."""
-    independent_share = fit.worths.item(j) / (fit.energies.item(j) + _TINY)
-    return fit.worths.item(j) * independent_share / 2
-
-
 def _margin(fit: _Fit) -> float:
     """The gain below which no new term can displace a present one.
 
     A wave at the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven
     times.
     """
-    margin = min(_least_worth(fit, j) for j in fit.terms.free)
+    margin = min(fit.least_worths[fit.terms.free])
     rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
     aliasing = fit.problem.aliasing.strength if rates else 0
     samples = max(run.clock.distinct for run in fit.problem.runs)
@@ -4054,10 +4056,8 @@ def _simpler_fits(model: _ScannedFit) -> Iterator[_Fit]:
         if smaller.cost < _PRUNING_SLACK * fit.cost:
             yield smaller
 
-    suspects = []
-    for j in order:
-        if not model.is_significant(terms[j], _least_worth(fit, j) / 2):
-            suspects.append(j)
+    least = fit.least_worths / 2
+    suspects = [j for j in order if not model.is_significant(terms[j], least[j])]
     for j in sorted(tested, key=fit.worths.item):
         if model.crowded[j] and j not in suspects and not model.is_coloured:
             suspects.append(j)
@@ -4845,8 +4845,7 @@ class _Batch:
     def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Booleans:
         """Where a descent has converged, and the whole cost is below the `_margin`."""
         aliasing = np.outer(self.aliasing[channels], [term.width == 2 for term in terms])
-        worths = terms.layout.worths(fits.worths) * (1 - aliasing)
-        least_worths = worths**2 / (2 * terms.layout.energies(fits.worths) + _TINY)
+        least_worths = terms.layout.least_worths(fits.worths) * (1 - aliasing) ** 2
         margins = least_worths[:, terms.free].min(axis=1, initial=np.inf)
         return (fits.converged > 0) & (fits.costs < margins + _NEARLY_EXACT)
 
