@@ -6364,9 +6364,7 @@ def _open_store(name: str, X: Any) -> _Store:
 
     packing = _packing_of(X, X.dtype)
     chunks = X.chunking() if hasattr(X, "chunking") else getattr(X, "chunks", None)
-    if hasattr(X, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
-        X = X.data
-    elif hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
+    if hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
         if chunks or getattr(X, "_in_memory", True):
             return _with_packing(_open_store(name, X.data), packing)
         by_name = X.encoding.get("preferred_chunks", {})
@@ -8492,16 +8490,16 @@ def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dat
     ticks = getattr(t, "datetime64", t)
     if times.values.dtype.kind in "iuf":
         ticks = _in_unit(times, fit._labels)
+    if "prediction" in {*dataset.variables, *dataset.dims}:
+        dataset = dataset.rename(prediction="prediction_")
     name = fit._labels.time_dim or "time"
-    if name in dataset.variables or name in dataset.dims:
+    if name in {*dataset.variables, *dataset.dims, "prediction"}:
         name += "_"
     dims = list(dataset.modes.dims[:-1])
     own_dims = [name] * times.values.ndim
     dims[fit._axis : fit._axis] = own_dims
     ticks = np.array(ticks).reshape(times.values.shape)
-    dataset = dataset.assign_coords({name: (own_dims, ticks)})
-    clashes = {"prediction": "prediction_"} if "prediction" in {*dataset.variables, *dataset.dims} else {}
-    return dataset.rename(clashes).assign(prediction=(dims, prediction))
+    return dataset.assign_coords({name: (own_dims, ticks)}).assign(prediction=(dims, prediction))
 
 
 # Saving and loading -----------------------------------------------------------------------------------------

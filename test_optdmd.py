@@ -42,6 +42,7 @@ import scipy.io
 import scipy.linalg
 import scipy.optimize
 import scipy.signal
+import scipy.sparse
 import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -1822,16 +1823,22 @@ def test_a_faint_term_that_truly_grows_keeps_its_rate_beside_a_close_doublet(gro
     assert fit.eigenvalue_errors[abs(fit.eigenvalues - alpha[2]).argmin()].real > 0
 
 
-def test_a_side_band_that_grows_does_not_take_over_a_forecast_of_steady_lines():
-    """The strongest line swells and fades more slowly than the record can resolve, as a tide does."""
+def swelling_tide(rng, t):
+    """The strongest line swells and fades more slowly than 1,200 samples can resolve."""
+    omega = np.array([0.506, 0.524, 0.263, 0.243, 0.496, 1.012])
+    terms = np.cos(np.outer(omega, t) + rng.uniform(0, 7, (6, 1)))
+    terms[0] *= 1 + 0.15 * np.sin(2 * np.pi * t / 2000 + rng.uniform(0, 7))
+    return [1, 0.4, 0.6, 0.35, 0.2, 0.1] @ terms + 0.05 * red(rng, 1, t, 10)[0]
+
+
+def test_a_side_band_that_grows_takes_over_neither_a_forecast_of_steady_lines_nor_its_band():
     t = np.arange(3600.0)
     for rng in map(default_rng, range(3)):
-        omega = np.array([0.506, 0.524, 0.263, 0.243, 0.496, 1.012])
-        terms = np.cos(np.outer(omega, t) + rng.uniform(0, 7, (6, 1)))
-        terms[0] *= 1 + 0.15 * np.sin(2 * np.pi * t / 2000 + rng.uniform(0, 7))
-        X = [1, 0.4, 0.6, 0.35, 0.2, 0.1] @ terms + 0.05 * red(rng, 1, t, 10)[0]
-        forecast = opt_dmd(X[:1200], t[:1200]).predict(t[1200:])
-        assert np.linalg.norm(forecast - X[1200:]) < np.linalg.norm(X[1200:] - X[:1200].mean())
+        X = swelling_tide(rng, t)
+        fit = opt_dmd(X[:1200], t[:1200])
+        assert np.linalg.norm(fit.predict(t[1200:]) - X[1200:]) < np.linalg.norm(X[1200:] - X[:1200].mean())
+        members = resample(fit, X[:1200], t[:1200], trials=10, rng=rng).eigenvalues
+        assert 1200 * members.real.max() < 1
 
 
 def concentrations(rng, n=6):
@@ -2105,6 +2112,14 @@ def test_units_order_and_layout_change_nothing(seed, size, unit, axis):
         ({"rank": True}, "positive integer"),
         ({"rank": 70}, "rank.*70"),
         ({"axis": 2}, "axis"),
+        ({"axis": 1.0}, "an integer or a name"),
+        ({"X": 3.0}, "scalar"),
+        ({"X": scipy.sparse.csr_matrix(signal())}, r"X\.toarray"),
+        ({"X": np.linalg.svd(signal())}, r"as POD\(U, s, Vh\)"),
+        ({"X": {"u": signal()}}, "pass one of them"),
+        ({"X": np.full((2, 76), None)}, "must hold numbers"),
+        ({"t": T.reshape(4, 19)}, "vector of times"),
+        ({"t": np.arange(76).astype("m8[M]")}, "months and years vary"),
     ],
 )
 @pytest.mark.parametrize("method", [*VARIANTS, initial_eigenvalues])
@@ -2120,6 +2135,13 @@ def test_bad_data_are_named(method, change, message):
         ({"jacobian": "Kaufmann"}, "jacobian must be"),
         ({"project": "no"}, "project must be"),
         ({"tol": -1}, "tol must"),
+        ({"tol": "tight"}, "tol must be a real number"),
+        ({"growth": (np.inf, np.inf)}, "no range"),
+        ({"init": np.ones((2, 3))}, "flat sequence"),
+        ({"weights": np.zeros(76)}, "not all zero"),
+        ({"weights": np.full(76, np.inf)}, "finite"),
+        ({"X": pod(signal(), 5), "loss": "huber"}, "pass the snapshots"),
+        ({"X": pod(signal(), 5), "window": (0, 1)}, "POD does not hold"),
         ({"max_iter": 1.5}, "max_iter must"),
         ({"frequency": (0, 1e9)}, "too wide"),
         ({"frequency": (-1, 1)}, "no range"),
@@ -2150,6 +2172,46 @@ def test_bad_data_are_named(method, change, message):
 def test_bad_options_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         opt_dmd(**({"X": signal(), "t": T, "rank": 5} | options))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda X, fit: exact_dmd(X, T, Y=X[:, 1:]), "Y must have the shape"),
+        (lambda X, fit: exact_dmd(pod(X), T, Y=X), "both as arrays"),
+        (lambda X, fit: initial_eigenvalues(X, T, 6), "rank 5 only"),
+        (lambda X, fit: fit_modes(X, T), "eigenvalues is empty"),
+        (lambda X, fit: separate_dmd(pod(X), T, 2), "POD does not hold"),
+        (lambda X, fit: joint_dmd(5), "list of pairs"),
+        (lambda X, fit: pod(X, 9), "exceeds the 8"),
+        (lambda X, fit: choose_rank(X, fraction=0.9), "fraction with the other rules"),
+        (lambda X, fit: resample(fit.eigenvalues, X, T), "must be a DMD"),
+        (lambda X, fit: resample(fit, X[1:], T), "data that were fitted"),
+        (lambda X, fit: resample(fit, X, T, fraction=0.05), "still determine"),
+        (lambda X, fit: resample(fit, X, T, trials=2).band(T, 95), "as 0.95 does"),
+        (lambda X, fit: fit.discrete_eigenvalues(np.datetime64("2020-01-01")), "not a date"),
+        (lambda X, fit: opt_dmd(X[0], T, 5).system_matrix(), "fewer modes"),
+        (lambda X, fit: varpro(X.T, lambda alpha: X.T, [1.0]), "the pair"),
+        (lambda X, fit: varpro(X.T, lambda alpha: (X.T, X.T), [1.0]), "with pattern"),
+        (lambda X, fit: varpro(X.T, exponentials, [-1.0], pattern=[(0, 1)]), "pattern must hold"),
+        (lambda X, fit: varpro(X.T, exponentials, []), "non-empty"),
+        (lambda X, fit: varpro(0 * X.T, exponentials, [-1.0]), "not all zero"),
+        (lambda X, fit: varpro(X[0], exponentials, -np.arange(40.0)), "too few"),
+    ],
+)
+def test_bad_arguments_of_the_other_functions_are_named(call, message):
+    X = signal()
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(X, opt_dmd(X, T, 5))
+
+
+def test_matrices_objects_and_months_are_taken_at_their_values():
+    X = signal(alpha=COMPLEX, real=False)
+    for disguised in X.view(np.matrix), X.astype(object):
+        assert error(opt_dmd(disguised, T, 3).eigenvalues, COMPLEX) < 1e-9
+    months = np.arange("2001-01", "2006-01", dtype="M8[M]")
+    days = (months.astype("M8[D]") - months[0]).astype(float)
+    assert_allclose(opt_dmd(np.cos(2 * np.pi * days / 365), months, 2, time_unit="D").periods, [365, -365])
 
 
 def test_no_output_and_no_dependence_on_global_state(capsys):
@@ -3809,6 +3871,14 @@ def test_the_spectrum_shows_the_lines_above_the_noise(pyplot):
     assert_allclose(np.unique(abs(frequencies)), [2 / 17, 2 / 7], rtol=0.01)
     assert gains.min() > 100 * curves(figure, "noise level")[0][1].max()
     assert not curves(fit.select([]).plot(), "noise level")
+
+
+@pytest.mark.parametrize("dims", [("prediction", "step"), ("x", "prediction")])
+def test_an_axis_that_is_called_prediction_makes_way_for_the_prediction(dims):
+    X = need("xarray").DataArray(signal(), dims=dims)
+    dataset = opt_dmd(X, T, 5).to_xarray(T)
+    assert dataset.prediction.dims == tuple(dim.replace("prediction", "prediction_") for dim in dims)
+    assert_allclose(dataset.prediction, X, atol=1e-9)
 
 
 # Pickles and files ------------------------------------------------------------------------------------------
