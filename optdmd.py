@@ -4791,8 +4791,10 @@ class _Batch:
                 energies = squares[:, window] @ envelope[:, None] ** 2 + _TINY
                 for grid in _scan_grids(problem, problem.scanned_band, length, _POINTS_PER_BIN // 2):
                     sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
-                    gains.append((sums.real**2 + sums.imag**2) / energies)
-                    alpha.append(rate + 1j * _off_the_axes(problem, grid.omega))
+                    omega = _off_the_axes(problem, grid.omega)
+                    per_row = np.where(omega == grid.omega, 1, 0.5)  # on an axis, one row gains nothing
+                    gains.append((sums.real**2 + sums.imag**2) / energies * per_row)
+                    alpha.append(rate + 1j * omega)
         pairs = sum(map(len, alpha))
         if problem.allows_reals and (room % 2 or not (pairs and problem.is_rigid)):
             rates = np.sort(_ladder(problem, *_REAL_RATES)).astype(complex)

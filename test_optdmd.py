@@ -5004,6 +5004,16 @@ def test_each_channel_gets_the_fit_and_the_errors_that_it_would_get_alone(kind):
         assert fits.residual[k] == pytest.approx(alone.residual, rel=1e-5)
 
 
+@pytest.mark.parametrize("t", [np.linspace(0, 10, 200), uneven(200, span=10)], ids=["even", "uneven"])
+def test_a_large_free_offset_beside_a_decay_is_not_taken_for_a_slow_wave(t):
+    rng = default_rng(0)
+    decays = -rng.uniform(0.5, 2, 40)
+    alpha = np.c_[decays, -0.1 + 1j * rng.uniform(3, 12, 40)]
+    X = 10 + image(rng, alpha, t)
+    fits = separate_dmd(X, t, 4)
+    assert_allclose(fits.growth_rates[:, :2], np.c_[decays, 0 * decays], rtol=0.1, atol=0.01)
+
+
 def test_separate_errors_cover_the_truth():
     rng = default_rng(0)
     rates = -rng.uniform(0.3, 1, (3000, 1))
