@@ -288,6 +288,7 @@ class _SVD(NamedTuple):
 _SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
 _MAX_ROUNDS = 12  # of iteration; a rough one must be cheap at half as many
 _TOLERATED_ERROR = 1e-10  # relative, of the quick routes in place of a full SVD or QR factorization
+_MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
 
 
 def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
@@ -299,7 +300,7 @@ def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
     affordable = min(A.shape) / (rank + _SPARE_VECTORS)  # rounds, for the price of a direct method
     if affordable * (1 + rough) >= _MAX_ROUNDS:
         svd = _svd_by_iteration(A, rank, rough)
-    if svd is None and (rough or A.size > _IN_CACHE):
+    if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
         svd = _svd_by_gram(A, rank, rough)
     if svd is None:
         try:
@@ -3233,7 +3234,7 @@ def _lowest_aliases(fit: _Fit) -> _Fit:
 _PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
 _REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
 _LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
-_SMALL_SIZE = 25_000  # entries of a problem that needs no short cut: no head, and a thorough scan
+_SMALL_SIZE = 25_000  # entries that need no short cut: no head, a thorough scan, and all singular values
 _FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
 _RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
 _RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
@@ -3832,7 +3833,6 @@ _PATH_FAILURES = 3  # steps in a row that promise too little, after which a path
 _PATH_MOVES = 32  # after each of its first steps, where aliases abound
 _SHORT_PATH = 6  # the rank that a path may reach in any record
 _SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
-_EVIDENT_ENTRIES = 2**14  # of a delay stack; more columns would not widen the gap in its singular values
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
 _NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
 _CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
@@ -3941,7 +3941,7 @@ class _ScannedFit(_Noise):
 
 def _evident_rank(problem: _Problem) -> int:
     """The rank at which the singular values of a delay stack fall steeply; 0 if there is none."""
-    stacks = list(_delay_stacks(problem, _STAND_IN_RANK, _EVIDENT_ENTRIES))
+    stacks = list(_delay_stacks(problem, _STAND_IN_RANK, _SMALL_SIZE))  # more columns widen no gap
     if not stacks:
         return 0
     s = np.linalg.svd(stacks[-1][0], compute_uv=False)
