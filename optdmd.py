@@ -3896,8 +3896,12 @@ class _ScannedFit(_Noise):
         return self.is_tested and not self.is_coloured
 
     def has_peak(self, level: float) -> bool:
-        """Whether a scan of the misfit finds a term with a p-value below some level."""
-        return any(self.p_value(term, gain) < level for term, gain, _ in self.best)
+        """Whether a scan finds a term with a p-value below some level, in the noise that it would leave."""
+        for term, gain, _ in self.best:
+            left = max(1 - gain / (self.cost + _TINY), _EPS)
+            if self.p_value(term, gain / left) < level:
+                return True
+        return False
 
     @property
     def is_complete(self) -> bool:

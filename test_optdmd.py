@@ -1823,6 +1823,18 @@ def test_a_faint_term_that_truly_grows_keeps_its_rate_beside_a_close_doublet(gro
     assert fit.eigenvalue_errors[abs(fit.eigenvalues - alpha[2]).argmin()].real > 0
 
 
+@pytest.mark.parametrize("n", [3, 10])
+def test_fast_waves_at_a_few_uneven_times_are_not_taken_for_white_noise(n):
+    """In the order of the samples they look white, and their own power must not count as noise."""
+    ranks = []
+    for rng in map(default_rng, range(30)):
+        t = np.sort(rng.uniform(0, 45, 45))
+        alpha = -rng.uniform(0, 0.07, 2) + 1j * rng.uniform([0.5, 1.3], [0.9, 2.8])
+        X = 2 + signal(t, alpha, n, 0.03, rng)
+        ranks.append(len(opt_dmd(X, t).eigenvalues))
+    assert ranks.count(5) >= 27, ranks
+
+
 def swelling_tide(rng, t):
     """The strongest line swells and fades more slowly than 1,200 samples can resolve."""
     omega = np.array([0.506, 0.524, 0.263, 0.243, 0.496, 1.012])
