@@ -7847,7 +7847,7 @@ class Ensemble:
         from_eigenvalues = self._inflation * spread
 
         Z = self._basis(fit.eigenvalues, elapsed)
-        leverage = np.sum(Z.conj() * (self._covariance @ Z), axis=0).real
+        leverage = abs(np.sum(Z.conj() * (self._covariance @ Z), axis=0))  # terms that cancel leave rounding
         if not fit._real:
             leverage = leverage.repeat(2)
         from_modes = np.outer((self._noise / unit) ** 2, leverage)

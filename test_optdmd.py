@@ -5745,6 +5745,15 @@ def test_sparsify_weighs_channels_by_their_noise():
     assert_allclose(sparsify(fit, X, t, 0).predict(t)[0], clean[0], atol=0.01)
 
 
+@pytest.mark.parametrize("gap", [1e-4, 3e-5, 1e-5, 3e-6])
+def test_the_band_of_terms_that_cancel_is_finite(gap):
+    t = np.linspace(0, 10, 60)
+    X = (1 + t + t**2) * np.exp(-t) + default_rng(0).normal(0, 0.01, 60)
+    fit = fit_modes(X, t, -1 - gap * np.arange(3))
+    low, high = resample(fit, X, t, trials=3, rng=0).band(t)
+    assert (low <= high).all()
+
+
 def test_tools_refuse_fits_that_they_cannot_honour():
     t = np.arange(2000.0)
     X = default_rng(0).poisson(20 + 10 * np.cos(t))
