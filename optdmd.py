@@ -890,7 +890,10 @@ def _bounded_step(
     n = len(x)
     A = np.zeros((n + 1, n + 1))
     M = np.zeros((n, n))
-    new, d, free = np.zeros((3, n))
+    work = np.zeros((3, n))  # unpacked, its rows would not count as contiguous, and kernels compile twice
+    new = work[0]
+    d = work[1]
+    free = work[2]
 
     # Border the damped matrix with -g. Sweeps then turn that column into the minimum.
     for i in range(n):
@@ -4636,7 +4639,8 @@ def _descend_each(
     xs, costs, _, converged, models, B, T, W, kaufman, worths = out
     t, step, blocks, _, size, _ = shared
     Phi = np.empty((size, H.shape[1]))
-    for p, x in enumerate(xs):
+    for p in range(len(xs)):
+        x = xs[p]
         problem = (H[p : p + 1], roots[p : p + 1], *shared)
         start = _linearize_exponentials(x, problem)
         point, ending, _ = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], settings)

@@ -535,6 +535,7 @@ def test_each_kernel_is_compiled_once_whatever_the_input_and_the_options():
     joint_dmd([(X, t), (X[:2, :50], t[:50])], fixed=[0, 0])
     resample(opt_dmd(X, t, 5), X, t, trials=2, rng=0)
     varpro(np.exp(-T), exponentials, [-2.0])
+    separate_dmd(X, t, 2)
 
     counts = {name: len(item.signatures) for name, item in vars(optdmd).items() if hasattr(item, "py_func")}
     assert max(counts.values()) == 1, counts
