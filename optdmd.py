@@ -219,7 +219,7 @@ def _power(series: _Array) -> _Floats:
 
 
 def _gram(A: _Array) -> _Array:
-    """A A*: the inner products of the rows."""
+    """A A*: the inner products of the rows. On a few long ones, the BLAS is slower than the kernel."""
     if A.dtype == float and len(A) * A.size < _BLAS_WORK:
         A = np.ascontiguousarray(A)
         return _inner(A, A)
@@ -2010,7 +2010,7 @@ class _Problem:
     def __post_init__(self) -> None:
         self.paired = self.options.paired
         self.allows_reals = self.paired and not self.band[0]  # terms of one row
-        self.allows_waves = self.band[1] or not self.paired  # and of two
+        self.allows_waves = self.band[1] > 0 or not self.paired  # and of two
         self.channels = sum(run.channels for run in self.runs)
         self.longest = max(self.runs, key=lambda run: run.t[-1])
 
@@ -2089,7 +2089,7 @@ class _Problem:
         return self.with_runs(runs)
 
     def with_runs(self, runs: list[_Run]) -> "_Problem":
-        """The problem for other data, scaled to norm 1. Models keep their units."""
+        """The problem for these runs, scaled to norm 1. Models keep their units."""
         unit = math.hypot(*[_norm(run.H) for run in runs]) or 1.0
         scaled = [run.scaled(1 / unit) for run in runs]
         if scaled == self.runs:
@@ -3146,7 +3146,7 @@ def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
 # Search =====================================================================================================
 # The cost has many local minima. For a given rank, the search is made of
 #
-#   starts      `_starts`: fits made from nothing. On even times the data's shift invariance gives one that
+#   starts      `_starts`: terms found afresh. On even times the data's shift invariance gives one that
 #               is usually right. Another adds terms where a Fourier scan of the misfit promises most.
 #   moves       `_improve`: fits near the best so far, with one or two terms exchanged for others.
 #   one rule    `_is_settled`: stop when no new term can gain what the weakest present one is worth. If that
@@ -3440,7 +3440,7 @@ def _scan_reals(fit: _Fit) -> Iterator[_Candidate]:
     """The best real term, and the best one that changes sign at every step if that passes an F test."""
     problem = fit.problem
     yield _best_real(fit, 0.0)
-    if problem.nyquist <= min(problem.band[1], _MAX_PHASE):
+    if math.isfinite(problem.nyquist) and problem.nyquist <= problem.band[1]:
         flipping = _best_real(fit, problem.nyquist)
         unknowns = 1 + problem.channels
         freedom = max(fit.freedom - unknowns, 1)
@@ -3454,7 +3454,8 @@ def _scan(
 ) -> list[_Candidate]:
     """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
 
-    A real term shows as a high peak on the real axis. A large problem is not scanned for it without one.
+    The `peaks` may be known from `_scan_pairs`. A real term shows as a high one on the real axis, without
+    which a large problem is not scanned for it.
     """
     problem = fit.problem
     if room > 1 and not peaks:
@@ -3725,7 +3726,8 @@ def _head(problem: _Problem, rank: int) -> _Problem | None:
     m = len(run.t)
     count = m // _HEAD_SHARE
     is_short = run.H.size <= _SMALL_SIZE or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
-    if len(problem.runs) > 1 or is_short or not run.t[count - 1]:
+    is_brief = run.t[count - 1] < _HEAD_SHARE**-2  # as where the steps grow
+    if len(problem.runs) > 1 or is_short or is_brief:
         return None
 
     def cut(A: _Floats) -> _Floats:
