@@ -3146,7 +3146,7 @@ def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
 # Search =====================================================================================================
 # The cost has many local minima. For a given rank, the search is made of
 #
-#   starts      `_starts`: terms found afresh. On even times the data's shift invariance gives one that
+#   starts      `_starts`: sets of terms. On even times the data's shift invariance gives one that
 #               is usually right. Another adds terms where a Fourier scan of the misfit promises most.
 #   moves       `_improve`: fits near the best so far, with one or two terms exchanged for others.
 #   one rule    `_is_settled`: stop when no new term can gain what the weakest present one is worth. If that
