@@ -387,15 +387,16 @@ class _Factor:
         if np.isscalar(self.gram):
             return self.R
         is_empty = self.gram.diagonal() == 0
-        root = _cholesky(self.gram + np.diag(is_empty))
+        self.gram[is_empty, is_empty] = self.gram.trace()  # any pivot will do for a column of zeros
+        root = _cholesky(self.gram)
         if root is None:
             squares, V = np.linalg.eigh(self.gram)
             squares[squares <= 2 * _ROUNDOFF * squares[-1]] = 0
             root = (V * np.sqrt(squares)).conj().T
-        F = np.multiply(root, ~is_empty, order="C")
+        root[:, is_empty] = 0
         if len(self.R):
-            return _triangle(self.R, F)
-        return F
+            return _triangle(self.R, root)
+        return root
 
     def _is_accurate(self, gram: _Array) -> bool:
         """Whether a block's Gram matrix holds `depth` of its singular values."""
