@@ -3901,19 +3901,26 @@ class _ScannedFit(_Noise):
         """Whether the misfit was tested for a colour, and has none."""
         return self.is_tested and not self.is_coloured
 
-    def has_peak(self, level: float) -> bool:
-        """Whether a scan finds a term with a p-value below some level, in the noise that it would leave."""
-        for term, gain, _ in self.best:
-            left = max(1 - gain / (self.cost + _TINY), _EPS)
-            if self.p_value(term, gain / left) < level:
-                return True
-        return False
+    @property
+    def has_peak(self) -> bool:
+        """Whether a scan of the misfit finds a significant term."""
+        return any(self.is_significant(term, gain) for term, gain, _ in self.best)
 
     @property
     def is_complete(self) -> bool:
-        """Whether only white noise is left. Near crowded terms, a scan cannot show that."""
-        is_plain = self.is_whitened and not self.crowded.any()
-        return self.is_exact or (is_plain and not self.has_peak(_SEARCH_ALARM))
+        """Whether only white noise is left: no peak stands out from the noise that it would leave.
+
+        Near crowded terms, a scan cannot show that.
+        """
+        if self.is_exact:
+            return True
+        if not self.is_whitened or self.crowded.any():
+            return False
+        for term, gain, _ in self.best:
+            left = max(1 - gain / self.cost, _EPS)
+            if self.p_value(term, gain / left) < _SEARCH_ALARM:
+                return False
+        return True
 
     @property
     def is_at_cap(self) -> bool:
@@ -3974,7 +3981,7 @@ def _cuts_beyond_noise(new: _ScannedFit, old: _ScannedFit) -> bool:
         missing = max(_LEAST_CUTS - new.independent_channels - added, 0)
         cuts = min(added, new.flexible) + missing
         has_fallen = old.cost > _CUT_PER_TERM**cuts * new.cost
-        return has_fallen and not new.has_peak(new.false_alarm)
+        return has_fallen and not new.has_peak
     highest = old.cost * _DECISIVE_CUT ** -max(added, 1)
     return new.cost < highest and new.fit.is_within(_PRECISE)
 
@@ -4173,7 +4180,7 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
         improved = model.moved_to(_improve(model.fit))
         model = model if improved is model else _prune(improved, allowed)
 
-    is_capped = model.is_at_cap and model.has_peak(model.false_alarm)
+    is_capped = model.is_at_cap and model.has_peak
     least = min(fit.cost for fit in path)
     enough = least + _POOR_FIT * (path[0].cost - least)
     fuller = min(path, key=lambda fit: fit.cost > enough)
