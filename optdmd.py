@@ -1121,10 +1121,7 @@ def _project_by_normal_equations(
     cost = _squares(P)
     if cost < _EPS:  # so small a misfit needs an orthogonal basis
         return None
-    overlaps = []
-    for _ in range(_ORDERS_OF_PHI):
-        overlaps.append(Phi @ P.T)
-        P *= t
+    overlaps = [(Phi * t**k) @ P.T for k in range(_ORDERS_OF_PHI)]
     left_over, C = np.split(np.vstack(overlaps), [size])
     B += left_over.T @ W  # one step of refinement; P changes by rounding errors only
 
@@ -8091,13 +8088,16 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
     times = min(m, most_times)
     shown = np.arange(times) * (m - 1) // (times - 1)
     F = data.factor.take(shown, axis=1)
-    if data.compressed:
-        channels = shown[:0]
-        U = _truncated_svd(D[:, shown], count, rough=True).U.conj().T
+    loudest = (-_power(D.T)).argsort(kind="stable")
+    if data.compressed:  # one round of subspace iteration is enough for a figure
+        channels = loudest[:0]
+        D = D[:, shown]
+        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
+        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
         values = U @ F
         modes = U @ estimate.coefficients
     else:
-        channels = np.argsort(-_power(D.T), kind="stable")[:count]
+        channels = loudest[:count]
         values = F[channels]
         modes = estimate.coefficients[channels]
         if data.seen is not None:
