@@ -8260,7 +8260,8 @@ def _table_of_modes(fit: DMD) -> list[str]:
     frequencies = fit.frequencies[shown]
     if frequencies.any():
         frequency_errors = errors.imag / math.tau
-        periods = fit.periods[shown]
+        is_round_off = abs(frequencies) < _HALF_DIGITS * abs(rates)
+        periods = np.where(is_round_off, np.inf, fit.periods[shown])
         period_errors = frequency_errors * periods * periods
         columns[_with_unit(fit, "frequency", "1/")] = _cells(frequencies, frequency_errors)
         columns[_with_unit(fit, "period")] = list(map(_rounded, periods, period_errors))

@@ -3734,6 +3734,14 @@ def test_a_value_and_its_error_are_printed_in_one_form(unit, noise):
     assert float(value + power) == pytest.approx(fit.amplitudes[0], abs=0.06 * fit.amplitude_errors[0])
 
 
+def test_a_decay_whose_frequency_is_round_off_is_printed_without_a_finite_period():
+    t = np.linspace(0, 5, 60)
+    X = np.exp(-t) + np.cos(4 * t) + default_rng(0).normal(0, 0.01, 60)
+    *_, wave, decay = str(opt_dmd(X, t, 3, conjugate_pairs=False)).splitlines()
+    assert abs(float(wave.split()[-5])) == pytest.approx(np.pi / 2, rel=0.01)
+    assert decay.split()[-5] == "inf"
+
+
 @pytest.mark.parametrize("n", [1, 7, 150])
 def test_a_mean_alone_is_printed_as_explaining_nothing(n):
     for rng in map(default_rng, range(4)):
