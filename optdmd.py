@@ -2411,6 +2411,10 @@ class _Misfit:
         """How many a channel has."""
         return self.run.H.shape[1]
 
+    @functools.cached_property
+    def innovations(self) -> _Floats:
+        return _innovations(self.series)
+
 
 def _misfits_of(fit: _Fit) -> list[_Misfit]:
     pairs = zip(fit.problem.runs, fit.misfits(), strict=True)
@@ -2735,7 +2739,7 @@ class _Noise:
         """Find out whether the variance changes and, with that divided out, whether there is a colour."""
         channels = max(self.independent_channels / len(self.misfits), 1.0)  # of an average run
         freedoms = [channels * misfit.real_values for misfit in self.misfits]
-        powers = [_innovations(misfit.series) for misfit in self.misfits]
+        powers = [misfit.innovations for misfit in self.misfits]
         pooled = np.concatenate(powers)
         self.is_steady = not _has_excess_power(pooled, sum(freedoms), self.retained)
 
@@ -9214,7 +9218,7 @@ def _on_events(case: _Case) -> str:
     cancels = case.noise.fit.energies.sum() > _CANCELLING_ENERGY
     if others or not case.is_local or not (case.is_poor or cancels):
         return ""
-    snapshot = case.loaded[0].columns[_innovations(misfit.series).argmax()]
+    snapshot = case.loaded[0].columns[misfit.innovations.argmax()]
     return (
         f'Much of the misfit lies near snapshot {snapshot}: use loss="huber" for an outlier, or fit only '
         "what follows if the signal starts, jumps or is struck again there."
