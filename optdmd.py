@@ -8264,8 +8264,9 @@ def _table_of_modes(fit: DMD) -> list[str]:
     frequencies = fit.frequencies[shown]
     if frequencies.any():
         frequency_errors = errors.imag / math.tau
-        is_round_off = abs(frequencies) < _HALF_DIGITS * abs(rates)
-        periods = np.where(is_round_off, np.inf, fit.periods[shown])
+        is_negligible = abs(frequencies) < _HALF_DIGITS * frequency_errors
+        is_printed_as_zero = is_negligible & np.isfinite(frequency_errors)
+        periods = np.where(is_printed_as_zero, np.inf, fit.periods[shown])
         period_errors = frequency_errors * periods * periods
         columns[_with_unit(fit, "frequency", "1/")] = _cells(frequencies, frequency_errors)
         columns[_with_unit(fit, "period")] = list(map(_rounded, periods, period_errors))

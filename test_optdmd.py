@@ -3742,6 +3742,13 @@ def test_a_decay_whose_frequency_is_round_off_is_printed_without_a_finite_period
     assert decay.split()[-5] == "inf"
 
 
+def test_an_undamped_mean_whose_frequency_is_round_off_is_printed_without_a_finite_period():
+    t = np.linspace(0, 5, 60)
+    X = 1 + np.cos(4 * t) + default_rng(0).normal(0, 0.01, 60)
+    mean = str(opt_dmd(X, t, 3, conjugate_pairs=False, growth=(0, 0))).splitlines()[3]
+    assert mean.split()[-5] == "inf"
+
+
 @pytest.mark.parametrize("n", [1, 7, 150])
 def test_a_mean_alone_is_printed_as_explaining_nothing(n):
     for rng in map(default_rng, range(4)):
