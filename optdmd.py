@@ -1242,7 +1242,7 @@ _SAME_STEP = 0.1  # steps that differ by less than this share count as one
 _LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
 _MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
 _ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
-_MAX_UPDATES = 100  # of a line of progress, so that a log file stays short
+_MAX_UPDATES = 100  # of a line of progress, one for each per cent, so that a log file stays short
 
 
 def _precision(dtype: np.dtype) -> float:
@@ -2413,6 +2413,7 @@ class _Misfit:
 
     @functools.cached_property
     def innovations(self) -> _Floats:
+        """The power at each time that the sample before does not predict."""
         return _innovations(self.series)
 
 
@@ -9178,15 +9179,15 @@ def _on_the_layout(case: _Case) -> str:
 
 def _on_the_chosen_rank(case: _Case) -> str:
     """That the choice stopped at its cap, or found little or nothing."""
-    is_capped, rank, left = case.choice
+    is_capped, rank, cost_ratio = case.choice
     if is_capped:
         return (
             f"The rank reached its cap of {_MAX_RANK}, and terms are missing or false; consider giving one."
         )
-    if left < 0.5 and rank > case.terms.rank and case.noise.unexplained > 0.5:
+    if cost_ratio < 0.5 and rank > case.terms.rank and case.noise.unexplained > 0.5:
         return (
             f"Little stood out from the noise; rank={rank} would explain about "
-            f"{1 - left * case.noise.unexplained:.0%}, as a description that may forecast badly."
+            f"{1 - cost_ratio * case.noise.unexplained:.0%}, as a description that may forecast badly."
         )
     was_tested = not case.rank_is_given and case.problem.options.accuracy is None
     if not was_tested or case.terms.rank > case.problem.fixed.rank:
@@ -10656,7 +10657,9 @@ class _Draws(NamedTuple):
         ratio = self.size / self.snapshots / self.share_left_out
         if self.block == 1:
             return ratio
-        return ratio * (1 + _STUDENT / (_FREEDOM_PER_BLOCK * (self.snapshots / self.block - 2)))
+        blocks = self.snapshots / self.block
+        freedom = _FREEDOM_PER_BLOCK * (blocks - 2)
+        return ratio * (1 + _STUDENT / freedom)
 
     def draw(self, run: _Run, rng: np.random.Generator) -> _Run:
         """A member's run, whose times need not be in order, as it only descends.
@@ -10852,13 +10855,15 @@ def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexe
     With Z = R' Q for orthonormal rows Q, it is found for the coefficients of Q, which are nearly independent
     even where terms are alike. Each meets the variance under its own envelope, and the colour at its term.
     """
-    Q, R = np.linalg.qr((Z * noise.problem.runs[0].time_profile).T)
+    weighted = Z * noise.problem.runs[0].time_profile
+    Q, R = np.linalg.qr(weighted.T)
     spread = Q.conj().T * np.sqrt(noise.misfits[0].variance_profile)
     if noise.is_coloured:
         alphas = fit.eigenvalues * noise.problem.span
         levels = [[noise.periodogram.level(alpha).mean] for alpha in alphas]
         spread *= np.sqrt(np.divide(levels, noise.pooled.mean))
-    return _gram((np.linalg.pinv(R) @ spread).conj())
+    influences = np.linalg.pinv(R) @ spread  # of the noise at each time, on each coefficient
+    return _gram(influences.conj())
 
 
 @_quiet
