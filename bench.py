@@ -1,40 +1,33 @@
 """Benchmarks of optdmd beside its peers, and the examples of Askham and Kutz (2018).
 
-With no arguments, runs a quick version of the parts that are not marked as slow. Needs the extra `bench`.
-Real records are looked for in the folder named by the environment variable OPTDMD_DATA.
+With no arguments, runs a quick version of the parts that --help does not star. Needs the extra `bench`.
+With --data FILE, fits your own record. `example4` and `picture` are the places to start reading.
 """
 
 import contextlib
-import csv
 import importlib.util
-import inspect
 import io
 import multiprocessing
 import os
 import platform
 import re
+import reprlib
 import shutil
 import subprocess
 import sys
-import textwrap
 import time
 import tracemalloc
 import warnings
-import zipfile
-import zlib
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
-from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from datetime import datetime, timedelta
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain, pairwise, product, takewhile
+from itertools import compress, product
 from multiprocessing.connection import Connection
 from pathlib import Path
-from statistics import median, multimode
+from statistics import median
 from tempfile import TemporaryDirectory
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
-from unittest.mock import patch
 
 import numpy as np
 import scipy.io
@@ -50,8 +43,9 @@ import optdmd
 from optdmd import DMD, opt_dmd
 
 if TYPE_CHECKING:
-    import netCDF4
     from matplotlib.figure import Figure
+    from pandas import DataFrame, Series
+    from xarray import DataArray
 
 Array = NDArray[Any]  # real or complex, as the data are
 Floats = NDArray[np.float64]
@@ -69,10 +63,6 @@ METHODS: dict[str, Callable[..., DMD]] = {
     "tls": optdmd.tls_dmd,
     "optimized": partial(opt_dmd, project=True),
 }
-
-
-class _Unavailable(Exception):
-    """A part cannot run here, for the reason given."""
 
 
 # Problems with known eigenvalues ============================================================================
@@ -96,6 +86,7 @@ class Case(NamedTuple):
 
 
 def _with_conjugates(alpha: Array) -> Array:
+    """Eigenvalues, followed by the conjugates of those that are not real."""
     oscillating = alpha[alpha.imag != 0]
     return np.append(alpha, oscillating.conj())
 
@@ -188,6 +179,7 @@ def field(rng: Rng, n: int, rank: int, t: Array | None = None) -> Case:
 
 
 def _close_lines(rng: Rng) -> Case:
+    """Three steady waves, two of them half a Fourier bin apart."""
     first = rng.uniform(0.3, 1.5)
     half_a_bin = np.pi / len(EVEN)
     omega = np.array([first, first + half_a_bin, 2])
@@ -195,6 +187,7 @@ def _close_lines(rng: Rng) -> Case:
 
 
 def _beyond_nyquist(rng: Rng) -> Case:
+    """Waves of up to two cycles in a mean step, which random times can tell from their aliases."""
     t = scattered(rng, 120)
     alpha = lines(rng, 3, top=4 * np.pi, span=len(t))
     case = waves(rng, t, alpha, n=6, noise=0.2)
@@ -202,11 +195,13 @@ def _beyond_nyquist(rng: Rng) -> Case:
 
 
 def _ringing(rng: Rng) -> Case:
+    """Three damped waves, about a decade apart in frequency, at logarithmic times."""
     omega = rng.uniform(0.7, 1.4, 3) * [0.3, 3, 25]
     return waves(rng, LOG, omega * (1j - 0.1), n=3, noise=0.05)
 
 
 def _triplet(rng: Rng) -> Case:
+    """Three steady waves about half a Fourier bin apart, in one channel at random times."""
     t = scattered(rng)
     omega = rng.uniform(0.3, 2) + np.array([0, 0.016, 0.035])
     return waves(rng, t, 1j * omega, n=1, noise=0.02)
@@ -239,27 +234,12 @@ FAMILIES: dict[str, Callable[[Rng], Case]] = {
 }
 
 
-class _Workload(NamedTuple):
-    """A problem that is timed."""
-
-    make: Callable[[Rng], Case]
-    project: bool
-    yardstick: str  # "peer", "SVD" or "X.T @ X"
-    target: float  # the most that our time may be of the yardstick's
-
-    def case(self) -> Case:
-        return self.make(default_rng(0))
-
-
-WORKLOADS = {
-    "tiny": _Workload(lambda g: periodic(g, 64, 0.03), False, "peer", 1 / 4),
-    "long": _Workload(lambda g: periodic(g, 8192, 0.03), False, "peer", 1 / 10),
-    "hidden": _Workload(lambda g: hidden(g, 512, 0.5), True, "peer", 1 / 10),
-    "rank 16": _Workload(lambda g: field(g, 2000, 16), True, "peer", 1 / 15),
-    "rank 16, all data": _Workload(lambda g: field(g, 2000, 16), False, "SVD", 0.6),
-    "rank 64": _Workload(lambda g: field(g, 2000, 64), True, "SVD", 1),
-    "rank 128": _Workload(lambda g: field(g, 2000, 128), True, "SVD", 2),
-    "tall": _Workload(lambda g: field(g, 100_000, 16), True, "X.T @ X", 2),
+# Problems that are timed, each with whether it is fitted on its leading principal components (`project`).
+WORKLOADS: dict[str, tuple[Callable[[Rng], Case], bool]] = {
+    "tiny": (lambda g: periodic(g, 64, 0.03), False),
+    "long": (lambda g: periodic(g, 8192, 0.03), False),
+    "Example 2": (lambda g: hidden(g, 512, 0.5), True),
+    "field": (lambda g: field(g, 2000, 16), True),
 }
 
 
@@ -290,6 +270,7 @@ def _tones(rng: Rng, errors: Floats, size: float = 1.5) -> Case:
 
 
 def _white(rng: Rng, n: int) -> Floats:
+    """n channels of white noise of variance 1."""
     return rng.normal(size=(n, len(_NOISY_TIMES)))
 
 
@@ -320,7 +301,7 @@ def _counts(rng: Rng) -> Case:
 
 
 def _red_with_gaps(rng: Rng) -> Case:
-    """Three outages of 40 steps, and a tenth of the other snapshots lost."""
+    """Waves in red noise, with three outages of 40 steps and a tenth of the other snapshots lost."""
     case = _tones(rng, _autoregression(rng, 2, 0.85))
     kept = rng.random(len(case.t)) > 0.1
     for start in rng.integers(20, 440, size=3):
@@ -329,6 +310,7 @@ def _red_with_gaps(rng: Rng) -> Case:
 
 
 def _decays_in_red(rng: Rng) -> Case:
+    """A slow and a fast decay in five channels of red noise."""
     rates = rng.uniform(0.8, 1.25, 2) * [-0.006, -0.05]
     clean = waves(rng, _NOISY_TIMES, rates, n=5, noise=0, sizes=100)
     errors = _autoregression(rng, 5, 0.8)
@@ -385,7 +367,7 @@ def _red_field(rng: Rng, n: int) -> Floats:
 
 
 def _with_holes(rng: Rng, case: Case) -> Case:
-    """3% of the entries lost, and a tenth of the record in one channel."""
+    """A problem with NaN in 3% of its entries, and in a tenth of the record of one channel."""
     lost = rng.random(case.X.shape) < 0.03
     outage = len(case.t) // 10
     lost[0, 3 * outage : 4 * outage] = True
@@ -471,7 +453,7 @@ def match(found: ArrayLike, truth: ArrayLike) -> Array:
 
 
 def misfit(case: Case, alpha: Array) -> Array:
-    """What given eigenvalues leave of the data, relative to their norm, in plain NumPy."""
+    """The data minus their least-squares fit by given eigenvalues, over the norm of the data."""
     peak_times = np.where(alpha.real > 0, case.t.max(), case.t.min())  # so that nothing overflows
     elapsed = np.subtract.outer(case.t, peak_times)
     Phi = np.exp(elapsed * (alpha + 0j))
@@ -531,77 +513,38 @@ def cramer_rao(clean: Case, sigma: float) -> float:
 
 # Timing, and peers that may hang ============================================================================
 
-_FEWEST_CALLS = 3  # for a median, unless one call takes over twice the budget
 _PEER_MEMORY = 12 << 30  # bytes; a peer that forms the whole Jacobian must not exhaust the machine
-_QUICK_SHARE = 1 / 6  # of the time limit: a peer this quick is worth timing again
-_NO_PEER = "needs PyDMD and fork"
-
-
-class _Pair(NamedTuple):
-    """The seconds that two calls take."""
-
-    first: float
-    second: float
-
-    @property
-    def quotient(self) -> float:
-        return self.first / self.second
-
-
-class _Race(NamedTuple):
-    ours: float  # seconds
-    theirs: float | str  # seconds, or why the peer did not finish
-    eigenvalues: Array | None  # the peer's
-
-
-def timings(function: Callable[[], _Result], budget: float) -> tuple[list[float], _Result]:
-    """Times of calls repeated for `budget` seconds, and the result. The first third only warm up."""
-    times = []
-    while True:
-        start = time.perf_counter()
-        result = function()
-        taken = time.perf_counter() - start
-        times.append(taken)
-
-        enough_calls = len(times) >= _FEWEST_CALLS or taken >= 2 * budget
-        if enough_calls and sum(times) >= budget:
-            warm_up = len(times) // 3
-            return times[warm_up:], result
 
 
 def _once(function: Callable[[], _Result]) -> tuple[float, _Result]:
-    """The time of a single call, and its result."""
-    (taken,), result = timings(function, budget=0)
-    return taken, result
+    """The seconds that a single call takes, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
 
 
-def seconds(function: _Call, budget: float) -> float:
-    """The median time of a call."""
-    times, _ = timings(function, budget)
+def _seconds(function: _Call, budget: float) -> float:
+    """The median time of calls that are repeated for `budget` seconds."""
+    times: list[float] = []
+    while sum(times) < budget:
+        taken, _ = _once(function)
+        times.append(taken)
     return median(times)
 
 
-def ratio(first: _Call, second: _Call, budget: float, rounds: int) -> _Pair:
-    """Median times of two functions that take turns, so that both meet the same load."""
-    times = [(seconds(first, budget), seconds(second, budget)) for _ in range(rounds)]
-    return _Pair(*np.median(times, axis=0))
-
-
-def _peak_bytes(function: _Call) -> int:
-    """The most that a call has allocated at once. LAPACK's own workspace is not seen."""
-    tracemalloc.start()
-    function()
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak
+def interleaved(args: Namespace, *functions: _Call) -> Floats:
+    """The median seconds of each function. They take turns, so that all meet the same load."""
+    rounds = [[_seconds(function, args.budget) for function in functions] for _ in range(args.rounds)]
+    return np.median(rounds, axis=0)
 
 
 def _has_peer() -> bool:
+    """Whether PyDMD is installed, and can be run in a forked process."""
     return hasattr(os, "fork") and importlib.util.find_spec("pydmd") is not None
 
 
-def _send_result(function: _Call, threads: int, sender: Connection) -> None:
-    """The child's side of `confined`."""
+def _send_result(function: _Call, sender: Connection) -> None:
+    """Make a call with no output, one thread and limited memory, and send its result down a pipe."""
     import resource
 
     from threadpoolctl import threadpool_limits
@@ -611,24 +554,20 @@ def _send_result(function: _Call, threads: int, sender: Connection) -> None:
         os.dup2(nowhere, stream)
     with contextlib.suppress(ValueError):
         resource.setrlimit(resource.RLIMIT_AS, (_PEER_MEMORY, _PEER_MEMORY))
-
-    try:
-        with threadpool_limits(threads):
-            sender.send(function())
-    except Exception as error:
-        sender.send(f"crash ({type(error).__name__})")
+    with threadpool_limits(1):
+        sender.send(function())
 
 
-def confined(function: Callable[[], _Result], limit: float, threads: int = 1) -> _Result | str:
-    """The result of a call in a silent child process, or a string that says why there is none."""
+def confined(function: Callable[[], _Result], limit: float) -> _Result | str:
+    """The result of a call in a child process that may take `limit` seconds, or why there is none."""
     if not _has_peer():
-        return _NO_PEER
+        return "needs PyDMD and fork"
     for name in "pydmd", "threadpoolctl":
         importlib.import_module(name)  # here, so that it does not count against the limit
 
     receiver, sender = multiprocessing.Pipe(duplex=False)
     context = multiprocessing.get_context("fork")
-    process = context.Process(target=_send_result, args=(function, threads, sender))
+    process = context.Process(target=_send_result, args=(function, sender))
     process.start()
     sender.close()
     try:
@@ -636,104 +575,57 @@ def confined(function: Callable[[], _Result], limit: float, threads: int = 1) ->
             return f"over {limit:g} s"
         return receiver.recv()
     except EOFError:
-        return "crash"
+        return "failed"
     finally:
         process.kill()
         process.join()
 
 
-def peer(name: str, case: Case, project: bool = True, **options: object) -> Array:
-    """The eigenvalues of one of PyDMD's solvers, with its defaults. `options` go to BOPDMD."""
+def peer(name: str, case: Case, project: bool = True) -> Array:
+    """The eigenvalues that PyDMD's BOPDMD or VarProDMD finds with its defaults, at the true rank."""
     import pydmd
 
     rank = len(case.truth)
     if name == "BOPDMD":
-        solver = pydmd.BOPDMD(rank, use_proj=project, **options)
-        solver.fit(case.X, case.t)
-    elif name == "VarProDMD":
-        solver = pydmd.VarProDMD(rank, exact=not project)
-        solver.fit(case.X, case.t)
-    elif name == "fb":
-        solver = pydmd.FbDMD(rank).fit(case.X)
+        solver = pydmd.BOPDMD(rank, use_proj=project)
     else:
-        solver = pydmd.DMD(rank, tlsq_rank=rank if name == "tls" else 0).fit(case.X)
+        solver = pydmd.VarProDMD(rank, exact=not project)
+    with contextlib.redirect_stdout(None), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solver.fit(case.X, case.t)
     return solver.eigs
-
-
-def race(ours: _Call, theirs: Callable[[], Array], args: Namespace, threads: Sequence[int]) -> _Race:
-    """Our median time, the peer's at its better number of threads (or why there is none), and its result.
-
-    The peer first runs confined. If it is quick, it is then timed here, as a fork would inflate its time.
-    """
-    finished = {}
-    for count in threads:
-        outcome = confined(partial(_once, theirs), args.limit, count)
-        if not isinstance(outcome, str):
-            finished[count], eigenvalues = outcome
-    if not finished:
-        return _Race(seconds(ours, args.budget), str(outcome), None)
-
-    quickest = min(finished.values())
-    if quickest > _QUICK_SHARE * args.limit:
-        return _Race(seconds(ours, args.budget), quickest, eigenvalues)
-
-    from threadpoolctl import threadpool_limits
-
-    rounds = []
-    for _ in range(args.rounds):
-        times = [seconds(ours, args.budget)]
-        for count in finished:
-            with threadpool_limits(count), contextlib.redirect_stdout(None), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                times.append(seconds(theirs, args.budget))
-        rounds.append(times)
-    our_time, *their_times = np.median(rounds, axis=0)
-    return _Race(our_time, min(their_times), eigenvalues)
-
-
-def _compile(module: ModuleType) -> None:
-    """Fit once, so that no later timing includes the compilation of the kernels."""
-    _fit_call(FAMILIES["random times"](default_rng(0)), module)()
 
 
 # Printing ===================================================================================================
 
 
-def show(value: float | str) -> str:
-    """Seconds to three digits, with their unit. A string passes through."""
-    if isinstance(value, str):
-        return value
-    milliseconds = 1000 * value
+def show(seconds: float) -> str:
+    """A time to three digits, with its unit."""
+    milliseconds = 1000 * seconds
     if round(milliseconds) < 1000:
         return f"{milliseconds:.3g} ms"
-    return f"{value:.3g} s"
+    return f"{seconds:.3g} s"
 
 
 class _Table(NamedTuple):
-    """The layout of a table: a label, cells of one width, and a remark."""
+    """The layout of a table: a label, and cells of one width."""
 
     label_width: int
     cell_width: int
 
-    def row(self, label: str, *cells: object, remark: str = "") -> None:
+    def row(self, label: str, *cells: object) -> None:
         body = "".join(str(cell).rjust(self.cell_width) for cell in cells)
-        line = f"{label.ljust(self.label_width)}{body}   {remark}"
-        print(line.rstrip(), flush=True)
+        print(label.ljust(self.label_width) + body, flush=True)
 
 
-def _print_ratio(label: str, times: _Pair, target: str = "") -> None:
-    """One time over another, with the target beside it."""
-    quotient = f"{show(times.first)} / {show(times.second)}"
-    print(f"{label:46}{quotient:>22} = {times.quotient:<7.3g} {target}".rstrip(), flush=True)
-
-
-def _print_times(args: Namespace, label: str, first: _Call, second: _Call, target: str = "") -> None:
-    """The same for two calls, which are timed in turns."""
-    _print_ratio(label, ratio(first, second, args.budget, args.rounds), target)
+def _print_ratio(label: str, first: float, second: float, remark: str = "") -> None:
+    """Print two times in seconds, and the first over the second."""
+    times = f"{show(first)} / {show(second)}"
+    print(f"{label:46}{times:>22} = {first / second:<7.3g} {remark}".rstrip(), flush=True)
 
 
 def _trials(args: Namespace, quick: int, full: int) -> int:
-    """The number of trials asked for, or else a part's own."""
+    """The number of trials that --trials asks for, or else a part's own number for a quick or a full run."""
     if args.trials:
         return args.trials
     return full if args.full else quick
@@ -789,7 +681,7 @@ def _score_ours(case: Case, goal: float) -> _Score:
 
 
 def _search_cells(scores: list[_Score]) -> Iterator[object]:
-    """Each column's count over the problems, or its median if it is the time."""
+    """A row of the table of `search`: each score summed over the problems, but the median of the times."""
     for column in scores[0]:
         values = [score[column] for score in scores]
         if column == "median time":
@@ -801,13 +693,7 @@ def _search_cells(scores: list[_Score]) -> Iterator[object]:
 def search(args: Namespace) -> None:
     """How often the untuned fit is the best known one, to 0.1%"""
     seeds = _trials(args, quick=1, full=20)
-    only = getattr(args, "only", None)
-    with_peers = only != "ours" and _has_peer()
-    if only != "ours" and not with_peers:
-        print(f"Skipped: the comparison {_NO_PEER}.")
-        if only:
-            return
-
+    with_peers = _has_peer() and not args.no_peers
     table = _Table(26, 12)
     all_scores: list[_Score] = []
     for index, (name, make) in enumerate(FAMILIES.items()):
@@ -815,9 +701,7 @@ def search(args: Namespace) -> None:
         for seed in range(seeds):
             case = make(default_rng([index, seed]))
             goal = _AS_GOOD * best_known(case)
-            score: _Score = {}
-            if only != "peers":
-                score |= _score_ours(case, goal)
+            score = _score_ours(case, goal)
             if with_peers:
                 score |= _score_peers(case, goal, args.limit)
             scores.append(score)
@@ -831,17 +715,19 @@ def search(args: Namespace) -> None:
     if with_peers:
         print(f"advised: BOPDMD with times from 0, and the better of no delays and {_DELAYS} delays.")
         print(f"unfinished: peers' runs cut off at {args.limit:g} s (--limit), which count as misses.")
+    elif not args.no_peers:
+        print("Skipped: the comparison needs PyDMD and fork.")
 
 
-def _score_noise(case: Case, assumption: str) -> tuple[bool, float, list[bool]]:
-    """Fit the start of a record with `noise=assumption`, and forecast its end.
+def _score_noise(case: Case) -> tuple[bool, float, list[bool]]:
+    """Fit the start of a record with no rank, and forecast its end.
 
     Gives whether the rank is right, the forecast's error over that of each channel's mean, and whether
     each true growth rate and frequency lies in its 95% interval.
     """
     split = round(_FITTED_SHARE * len(case.t))
     past, future = np.split(case.X, [split], axis=1)
-    call = partial(opt_dmd, past, case.t[:split], noise=assumption)
+    call = partial(opt_dmd, past, case.t[:split])
 
     fit = call()
     right_rank = len(fit.eigenvalues) == len(case.truth)
@@ -866,6 +752,7 @@ def _score_noise(case: Case, assumption: str) -> tuple[bool, float, list[bool]]:
 
 
 def _noise_cells(scores: list[tuple[bool, float, list[bool]]]) -> list[str]:
+    """A row of the table of `noise`, from the results of `_score_noise` on several records."""
     right_ranks, forecasts, intervals = zip(*scores, strict=True)
     covered = np.concatenate(intervals)
     coverage = "-"
@@ -893,6 +780,7 @@ def _score_simulation(rng: Rng, name: str, level: float) -> tuple[int, float]:
 
 
 def _print_simulations(table: _Table, seeds: int) -> None:
+    """Print the rank chosen for each simulation in two levels of noise, and the share explained."""
     table.row(f"simulations, of {seeds}", "rank", "explained", "worst")
     for name, level in product(_SIMULATIONS, [0.01, 0.05]):
         scores = [_score_simulation(default_rng(seed), name, level) for seed in range(seeds)]
@@ -900,7 +788,6 @@ def _print_simulations(table: _Table, seeds: int) -> None:
         table.row(
             f"{name}, {level:.0%}", f"{median(chosen):g}", f"{median(shares):.4f}", f"{min(shares):.4f}"
         )
-    table.row("target", "", "", "0.90")
     print("explained, worst: the median and the least share of the variance, in noise of 1% or 5%.")
 
 
@@ -908,19 +795,14 @@ def noise(args: Namespace) -> None:
     """Ranks, error bars and forecasts in realistic noise, in crowds and in fields; fits of simulations"""
     seeds = _trials(args, quick=3, full=50)
     table = _Table(22, 12)
-    assumptions = ["auto"]
-    if args.full:
-        assumptions.append("white")
-    groups = {"records": _NOISES, "fields": _FIELDS}
-    for assumption, (kind, families) in product(assumptions, groups.items()):
-        table.row(f"noise={assumption}, of {seeds}", "right rank", "coverage", "forecast", "worst")
+    for kind, families in ("records", _NOISES), ("fields", _FIELDS):
+        table.row(f"{kind}, of {seeds}", "right rank", "coverage", "forecast", "worst")
         all_scores = []
         for index, (name, make) in enumerate(families.items()):
-            scores = [_score_noise(make(default_rng([index, seed])), assumption) for seed in range(seeds)]
+            scores = [_score_noise(make(default_rng([index, seed]))) for seed in range(seeds)]
             table.row(name, *_noise_cells(scores))
             all_scores += scores
         table.row(f"all {len(all_scores)} {kind}", *_noise_cells(all_scores))
-    table.row("target", "0.90", "0.90-0.99", "", "1.3")
     print("right rank: as many terms as the truth has, so that a missed one counts like a false one.")
     print("coverage: of the 95% intervals of growth rates and frequencies, in a fit begun at the truth.")
     print("forecast, worst: the median and the largest error on the last sixth, over that of the mean.")
@@ -929,118 +811,102 @@ def noise(args: Namespace) -> None:
 
 # Parts: how long the fit takes ==============================================================================
 
-_YARDSTICKS: dict[str, Callable[..., object]] = {
-    "SVD": partial(np.linalg.svd, full_matrices=False),
-    "X.T @ X": lambda X: X.T @ X,
-}
-_TENFOLD_TARGET = 12  # the most that ten times the data may cost, in time and in memory
+_FIXED_COST = 0.002  # seconds that the choice of a rank may take on any data, however small
+_LINE_COUNT = 200
+_LINE_SAMPLES = 20_000
 
-
-def _fit_call(case: Case, module: ModuleType = optdmd, project: bool = False) -> Callable[[], DMD]:
-    """The call that fits a problem at its true rank."""
-    return partial(module.opt_dmd, case.X, case.t, len(case.truth), project=project)
+# A new user's first call, in a process of its own. It prints the seconds from the imports to the result.
+_FIRST_FIT = """
+import time
+start = time.perf_counter()
+import numpy as np
+t = np.arange(200.0) ** 1.1
+X = np.cos(0.3 * t + np.arange(3)[:, None]) + np.random.default_rng(0).normal(0, 0.1, (3, 200))
+{}
+print(time.perf_counter() - start)
+"""
 
 
 def speed(args: Namespace) -> None:
-    """Time of the call with a rank; in brackets, the residual over that of the true eigenvalues"""
-    solvers = ["BOPDMD", "VarProDMD"]
-    table = _Table(18, 23)
-    table.row("", "opt_dmd", *solvers, remark="our time over the yardstick's")
-    for name, (make, project, yardstick, target) in WORKLOADS.items():
+    """Time of the call with a rank, over that of PyDMD's two solvers"""
+    for name, (make, project) in WORKLOADS.items():
         case = make(default_rng(0))
-        ours = _fit_call(case, project=project)
-        floor = residual(case, case.truth)
+        rank = len(case.truth)
+        ours = partial(opt_dmd, case.X, case.t, rank, project=project)
+        fit = ours()
+        print(f"{name}, {case.X.shape} at rank {rank}: residual {fit.residual:.4f}")
 
-        cells = []
-        quotients = []
-        for solver in solvers:
-            mine, theirs, alpha = race(ours, partial(peer, solver, case, project), args, [1, 2])
-            cell = show(theirs)
-            if alpha is not None:
-                cell += f" ({residual(case, alpha) / floor:.4f})"
-                quotients.append(mine / float(theirs))
-            cells.append(cell)
-
-        quotient = max(quotients, default=np.nan)  # beside the quicker peer
-        if yardstick != "peer":
-            work = partial(_YARDSTICKS[yardstick], case.X)
-            quotient = ratio(ours, work, 3 * args.budget, args.rounds).quotient
-        quality = ours().residual / floor
-        verdict = f"{quotient:.3f} of {yardstick}, target {target:.3g}"
-        table.row(name, f"{show(mine)} ({quality:.4f})", *cells, remark=verdict)
-
-
-def classical(args: Namespace) -> None:
-    """Time of the classical variants: ours / PyDMD's (the residual that each one's eigenvalues allow)"""
-    variants = ["exact", "fb", "tls"]
-    names = ["tiny", "long", "hidden"]
-    if args.full:
-        names = list(WORKLOADS)
-
-    table = _Table(18, 39)
-    table.row("", *variants)
-    for name in names:
-        case = WORKLOADS[name].case()
-        step = case.t[1] - case.t[0]
-        cells = []
-        for variant in variants:
-            ours = partial(METHODS[variant], case.X, case.t, len(case.truth))
-            mine, theirs, multipliers = race(ours, partial(peer, variant, case), args, [1, 2])
-            our_residual = residual(case, ours().eigenvalues)
-            cell = f"{show(mine)} ({our_residual:.3f}) / {show(theirs)}"
-            if multipliers is not None:
-                alpha = np.log(multipliers + 0j) / step
-                cell += f" ({residual(case, alpha):.3f})"
-            cells.append(cell)
-        table.row(name, *cells)
+        for solver in "BOPDMD", "VarProDMD":
+            theirs = partial(peer, solver, case, project)
+            outcome = confined(theirs, args.limit)  # only a peer that finishes is safe to time here
+            if isinstance(outcome, str):
+                print(f"  {solver}: {outcome}; opt_dmd takes {show(*interleaved(args, ours))}")
+            else:
+                our_time, their_time = interleaved(args, ours, theirs)
+                remark = f"its residual {residual(case, outcome):.4f}"
+                _print_ratio(f"  opt_dmd / {solver}", our_time, their_time, remark)
 
 
 def ranks(args: Namespace) -> None:
-    """Time of the call with no rank; the target is 4 times the call with a rank, plus 2 ms"""
-    m = 1_000_000 if args.full else 100_000
-    series = _Workload(partial(field, n=1, rank=6, t=np.arange(float(m))), False, "", 0)
-    workloads = WORKLOADS | {"one channel": series}
-    for name in "tiny", "long", "hidden", "rank 16, all data", "one channel":
-        workload = workloads[name]
-        X, t, *_ = workload.case()
-        call = partial(opt_dmd, X, t, project=workload.project)
-        rank = len(call().eigenvalues)
-        _print_times(args, f"{name}: rank {rank} chosen / given", call, partial(call, rank))
-        if workload.yardstick == "SVD":
-            svd = partial(_YARDSTICKS["SVD"], X)
-            _print_times(args, f"{name}: no rank / thin SVD", call, svd, "target 1")
+    """Time of the call with no rank, over that with the rank given, and over a thin SVD"""
+    make, project = WORKLOADS["Example 2"]
+    case = make(default_rng(0))
+    call = partial(opt_dmd, case.X, case.t, project=project)
+    chosen, given = interleaved(args, call, partial(call, len(case.truth)))
+    _print_ratio("Example 2: no rank, less 2 ms / rank given", chosen - _FIXED_COST, given)
+
+    case = field(default_rng(0), 2000, 16)
+    call = partial(opt_dmd, case.X, case.t)
+    thin_svd = partial(np.linalg.svd, case.X, full_matrices=False)
+    chosen, given, svd = interleaved(args, call, partial(call, len(case.truth)), thin_svd)
+    _print_ratio(f"{case.X.shape}: rank 16 given / thin SVD", given, svd)
+    _print_ratio(f"{case.X.shape}: no rank / thin SVD", chosen, svd)
 
 
-def _print_growth(args: Namespace, label: str, small: _Call, big: _Call) -> None:
-    """How time and memory grow from one call to another with ten times the data."""
-    small()  # a first call may compile
-    memory = _peak_bytes(big) / _peak_bytes(small)
-    _print_times(args, f"tenfold / {label}", big, small, f"memory {memory:<5.3g} target {_TENFOLD_TARGET}")
+def damage(args: Namespace) -> None:
+    """Time with Huber's loss or holes, over a plain fit, on an ocean record at rank 16"""
+    path = Path(os.environ.get("OPTDMD_DATA", ""), "sst_oisst_pacific.npz")
+    if path.exists():
+        X, t = read_record(path)
+    else:
+        print(f"OSTIA stands in, as the variable OPTDMD_DATA names no folder with {path.name}.")
+        X, t = ostia()
 
-
-def scaling(args: Namespace) -> None:
-    """Growth of time and memory with ten times the snapshots, channels or runs"""
     rng = default_rng(0)
-    few = 5000 if args.full else 1000
-    alpha = lines(rng, 3, top=1.5)
-    rank = 2 * len(alpha)
+    with_holes = np.where(rng.random(X.shape) < 0.1, np.nan, X)
+    with_one_hole = X.copy()
+    with_one_hole.flat[rng.choice(np.flatnonzero(np.isfinite(X)))] = np.nan
 
-    def calls(m: int) -> Iterator[Callable[..., object]]:
-        for n, t in (10, np.arange(float(m))), (10, scattered(rng, m)), (m, None):
-            case = field(rng, n, rank, t)
-            yield partial(opt_dmd, case.X, case.t)
-        runs = [waves(rng, scattered(rng), alpha, n=5, noise=0.3)[:2] for _ in range(m // 200)]
-        yield partial(optdmd.joint_dmd, runs)
+    call = partial(opt_dmd, t=t, rank=16)
+    damaged = {
+        "Huber's loss": partial(call, X, loss="huber"),
+        "10% holes": partial(call, with_holes),
+        "one hole": partial(call, with_one_hole),
+    }
+    plain, *times = interleaved(args, partial(call, X), *damaged.values())
+    for name, taken in zip(damaged, times, strict=True):
+        _print_ratio(f"{name} / plain fit", taken, plain)
 
-    kinds = "even snapshots", "uneven snapshots", "channels", "snapshots in runs"
-    for kind, small, big in zip(kinds, calls(few), calls(10 * few), strict=True):
-        for given in rank, None:
-            label = f"{few:,} {kind}, rank {given or 'auto'}"
-            _print_growth(args, label, partial(small, given), partial(big, given))
+
+def spectrum(args: Namespace) -> None:
+    """200 lines in 20,000 complex samples, with and without a rank"""
+    rng = default_rng(0)
+    t = np.arange(float(_LINE_SAMPLES))
+    truth = lines(rng, _LINE_COUNT, top=3, span=_LINE_SAMPLES) - 1.5j
+    X = waves(rng, t, truth, n=1, noise=0.015, real=False).X  # each line is about 5 times the noise
+    half_a_bin = np.pi / _LINE_SAMPLES
+
+    for rank in _LINE_COUNT, None:
+        call = partial(opt_dmd, X, t, rank)
+        found = call().eigenvalues
+        taken, _ = _once(call)  # the first call may have compiled
+        distance = abs(np.subtract.outer(truth, found))
+        count = np.sum(np.any(distance < half_a_bin, axis=1))
+        print(f"rank={rank}: {show(taken)}; {len(found)} terms find {count} lines to half a Fourier bin")
 
 
 def large(args: Namespace) -> None:
-    """A float32 file as large as the paper's ocean record, at rank 16"""
+    """A float32 file of 1.5 GB, as large as the paper's ocean record, at rank 16"""
     rng = default_rng(0)
     t = np.arange(float(_WEEKS))
     alpha = lines(rng, 8, top=1.5, span=_WEEKS)
@@ -1054,69 +920,71 @@ def large(args: Namespace) -> None:
             X[start : start + block] = waves(rng, t, alpha, block, noise=0.3).X
         X.flush()
 
-        for n in 70_000, 210_000, channels:
-            call = partial(opt_dmd, X[:n], t, len(truth))
-            found = match(call().eigenvalues, truth)
-            error = abs(found - truth).max()
-            share = _peak_bytes(call) / X[:n].nbytes
-            taken = median(seconds(call, budget=0) for _ in range(_FEWEST_CALLS))
-            print(
-                f"{n:7} x {_WEEKS}: {show(taken)}, {1e6 * taken / n:.1f} us a channel, "
-                f"peak allocation {share:.0%} of the data, eigenvalue error {error:.0e}"
-            )
+        call = partial(opt_dmd, X, t, len(truth))
+        (taken,) = interleaved(args, call)
+        tracemalloc.start()  # which does not see LAPACK's own workspace
+        error = abs(match(call().eigenvalues, truth) - truth).max()
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        print(f"{show(taken)}, peak allocation {peak / X.nbytes:.0%} of the data, largest error {error:.0e}")
         del X, call  # Windows cannot remove a file that is still mapped
+
+
+def _time_first_fit(statement: str, folder: str) -> float:
+    """The seconds that a new process, which keeps its compiled kernels in `folder`, takes to fit."""
+    command = [sys.executable, "-W", "ignore", "-c", _FIRST_FIT.format(statement)]
+    output = subprocess.check_output(command, cwd=folder, env=os.environ | {"NUMBA_CACHE_DIR": folder})
+    return float(output.split()[-1])
+
+
+def startup(args: Namespace) -> None:
+    """Time of the import and the first fit, before and after the kernels are cached, beside PyDMD's"""
+    statements = ["import optdmd; optdmd.opt_dmd(X, t)"] * 2  # the second finds the cache of the first
+    if _has_peer():
+        statements.append("import pydmd; pydmd.BOPDMD(2).fit(X, t)")
+
+    rounds = []
+    for _ in range(args.rounds):
+        with TemporaryDirectory() as folder:
+            shutil.copy(optdmd.__file__, folder)
+            rounds.append([_time_first_fit(statement, folder) for statement in statements])
+    compiling, cached, *peers = np.median(rounds, axis=0)
+    _print_ratio("empty cache / full cache", compiling, cached)
+    for theirs in peers:
+        _print_ratio("full cache / PyDMD's BOPDMD", cached, theirs)
 
 
 # Part: a fit for each channel ===============================================================================
 
-_PEER_CHANNELS = 200  # the peers' time grows in proportion to the channels, so they get only these
-_NEARLY_AS_GOOD = 1.02  # times the residual of the full search
+_PEER_CHANNELS = 200  # the time of a loop grows in proportion to the channels, so it gets only these
+
+
+def _two_decays(t: Array, rate: float, size: float, slow_rate: float, slow_size: float) -> Array:
+    """A fast decay and a slow one."""
+    return size * np.exp(-rate * t) + slow_size * np.exp(-slow_rate * t)
 
 
 def _lifetime(t: Array, rate: float, size: float, background: float) -> Array:
+    """One decay on a constant background."""
     return size * np.exp(-rate * t) + background
 
 
 def _fringe(t: Array, rate: float, size: float, mean: float, omega: float, phase: float) -> Array:
+    """A damped wave on a mean."""
     return size * np.exp(-rate * t) * np.cos(omega * t + phase) + mean
 
 
-# A model and its typical parameters, of which the first is a rate of decay; the rank; and the loss.
-_IMAGES: dict[str, tuple[_Model, list[float], int, str]] = {
-    "decays": (_lifetime, [6, 30, 10], 2, "squares"),
-    "counts": (_lifetime, [6, 300, 10], 2, "poisson"),
-    "fringes": (_fringe, [2, 15, 20, 60, 2], 3, "squares"),
+# A model, its typical parameters, the number of samples, and the options with which optdmd fits it.
+_IMAGES: dict[str, tuple[_Model, list[float], int, dict[str, Any]]] = {
+    "two decays": (_two_decays, [18, 150, 2.5, 100], 64, {"rank": 2}),
+    "lifetimes": (_lifetime, [6, 50, 1], 256, {"rank": 2, "fixed": [0], "loss": "poisson"}),
+    "fringes": (_fringe, [2, 15, 20, 120, 2], 100, {"rank": 3, "fixed": [0]}),
 }
 
 
-def _curve_fits(model: _Model, X: Array, t: Array, starts: Array, is_counts: bool) -> Array:
-    """Each channel's rate and its standard error, by SciPy."""
-    found = []
-    for y, start in zip(X, starts, strict=True):
-        sigma = None
-        if is_counts:
-            sigma = np.sqrt(model(t, *start))
-        best, covariance = curve_fit(model, t, y, start, sigma, absolute_sigma=is_counts)
-        found.append([best[0], covariance[0, 0] ** 0.5])
-    return np.transpose(found)
-
-
-def _xarray_fits(model: _Model, X: Array, t: Array, starts: Array) -> list[Array]:
-    """The same by xarray, which has no weights for each channel."""
-    from xarray import DataArray
-
-    _, *names = inspect.signature(model).parameters
-    p0 = dict(zip(names, DataArray(starts.T, dims=["parameter", "channel"]), strict=True))
-    fits = DataArray(X, {"t": t}, ["channel", "t"]).curvefit("t", model, p0=p0)
-    rates = fits.curvefit_coefficients.data[:, 0]
-    variances = fits.curvefit_covariance.data[:, 0, 0]
-    return [rates, variances**0.5]
-
-
-def _our_fits(X: Array, **options: Any) -> list[Array]:
-    """The same by `separate_dmd`, which needs no start. Column 0 is the fixed mean."""
-    fits = optdmd.separate_dmd(X, **options)
-    return [-fits.growth_rates[:, 1], fits.eigenvalue_errors[:, 1].real]
+def _curve_fits(model: _Model, X: Array, t: Array, starts: Array) -> list[Array]:
+    """The parameters that SciPy's `curve_fit` finds for each row of X, each from its own start."""
+    return [curve_fit(model, t, y, start)[0] for y, start in zip(X, starts, strict=True)]
 
 
 def _rough_image(rng: Rng, n: int, t: Floats) -> Floats:
@@ -1132,215 +1000,30 @@ def _rough_image(rng: Rng, n: int, t: Floats) -> Floats:
     return np.hypot(rng.normal(clean), rng.normal(size=clean.shape))
 
 
-def _compare_with_loop(args: Namespace, X: Floats, t: Floats, rank: int) -> None:
-    """The time of `separate_dmd` beside a loop over `opt_dmd`, and how often it fits as closely."""
-    few = X[:_PEER_CHANNELS]
-    optdmd.separate_dmd(few, t, rank)  # a first call may compile
-    times, fits = timings(partial(optdmd.separate_dmd, X, t, rank), args.budget)
-    loop_times, looped = timings(lambda: [opt_dmd(y, t, rank).residual for y in few], args.budget)
-
-    each = _Pair(median(loop_times) / len(few), median(times) / len(X))
-    is_close = fits.residual[: len(few)] <= _NEARLY_AS_GOOD * np.array(looped)
-    _print_ratio("rough image, a pixel: opt_dmd / separate_dmd", each)
-    print(f"In {is_close.mean():.1%} of {len(few)} pixels, the residual is at most 2% above opt_dmd's.")
-
-
 def images(args: Namespace) -> None:
-    """A fit for each channel: separate_dmd on all cores, beside peers that start from the truth"""
+    """Time of a fit for each channel, beside SciPy's curve_fit begun at the true parameters"""
     n = 50_000 if args.full else 5000
-    t = np.linspace(0, 1, 120)
     rng = default_rng(0)
-    table = _Table(26, 12)
-    for name, (model, typical, rank, loss) in _IMAGES.items():
+    for name, (model, typical, m, options) in _IMAGES.items():
+        t = np.linspace(0, 1, m)
         truth = typical * rng.uniform(0.6, 1.4, (n, len(typical)))
         clean = model(t, *truth.T[..., None])
-        is_counts = loss == "poisson"
-        X = rng.poisson(clean) if is_counts else rng.normal(clean)
+        X = rng.poisson(clean) if "loss" in options else rng.normal(clean)
 
-        options: dict[str, Any] = {"t": t, "rank": rank, "fixed": [0], "loss": loss}
-        ours = partial(_our_fits, X, **options)
-        few = model, X[:_PEER_CHANNELS], t, truth[:_PEER_CHANNELS]
-        calls: dict[str, Callable[[], Iterable[Array]]] = {
-            "separate_dmd": ours,
-            "curve_fit": partial(_curve_fits, *few, is_counts),
-            "xarray's curvefit": partial(_xarray_fits, *few),
-        }
-        table.row(name, "a fit", "over ours", "coverage")
-        times = []
-        for solver, call in calls.items():
-            rates, errors = call()
-            covered = abs(rates - truth[: len(rates), 0]) <= _NORMAL_95 * errors
-            taken = seconds(call, args.budget) / len(rates)
-            times.append(taken)
-            table.row(f"  {solver}", show(taken), f"{taken / times[0]:.3g}", f"{covered.mean():.2f}")
-
-        tenth = partial(_our_fits, X[: n // 10], **options)
-        _print_growth(args, f"{n // 10:,} channels", tenth, ours)
-        single = partial(opt_dmd, X[0], **options)
-        theirs = partial(_curve_fits, model, X[:1], t, truth[:1], is_counts)
-        _print_times(args, "one channel, opt_dmd / curve_fit", single, theirs)
-    print("coverage: of the 95% intervals of the rate. xarray fits the counts without weights.")
-
-    echoes = np.linspace(0, 1, 32)
-    _compare_with_loop(args, _rough_image(rng, n // 5, echoes), echoes, rank=2)
-
-
-# Parts: real records, many lines, and other versions ========================================================
-
-_PACIFIC = "sst_oisst_pacific"
-_STARS = "rrlyrae_s82_all"  # a catalogue of short records
-_RECORDS = [
-    _PACIFIC,
-    "tide_honolulu_2010",
-    "tide_can1998",
-    "flow_cylinder_re100_pod",
-    "wake_openfoam",
-    "fluorescence_psi",
-    "ringdown_sxs0305",
-    _STARS,
-]
-
-_LINE_COUNT = 200
-_LINE_SAMPLES = 20_000
-_LINE_BAND = 0.24  # cycles a step, of either sign: above 0.25, harminv's default screening drops true lines
-_HARMINV_RANGES = 10  # of 100 basis functions each: with fewer, harminv misses many of the lines
-_WINDOW_LINES = 5
-
-# A new user's first call, in a process of its own. It prints the seconds from the import to the result.
-_FIRST_FIT = """
-import time
-start = time.perf_counter()
-import numpy as np
-import optdmd
-t = np.arange(200.0) ** 1.1
-noise = np.random.default_rng(0).normal(0, 0.1, (3, 200))
-optdmd.opt_dmd(np.cos(0.3 * t) + noise, t)
-print(time.perf_counter() - start)
-"""
-
-
-def _real_record(name: str) -> tuple[Array, Array]:
-    """X and t of a record in the folder OPTDMD_DATA. Of the catalogue of stars, the first star."""
-    path = Path(os.environ.get("OPTDMD_DATA", ""), f"{name}.npz")
-    if not path.exists():
-        raise _Unavailable(f"OPTDMD_DATA does not name a folder that holds {path.name}")
-
-    with np.load(path) as file:
-        if name != _STARS:
-            return file["X"], file["t"]
-        epochs = file["n_epochs"][0]
-        return file["X"][0, :, :epochs], file["t"][0, :epochs]
-
-
-def records(args: Namespace) -> None:
-    """Time of the call with no rank on real records; the target is about 5 s at most"""
-    table = _Table(25, 13)
-    table.row("", "shape", "rank", "residual", "time")
-    for name in _RECORDS:
-        try:
-            X, t = _real_record(name)
-        except _Unavailable as reason:
-            print(f"Skipped: {reason}.")
-        else:
-            times, fit = timings(partial(opt_dmd, X, t), args.budget)
-            taken = show(median(times))
-            table.row(name, X.shape, len(fit.eigenvalues), f"{fit.residual:.3g}", taken)
-
-
-def damage(args: Namespace) -> None:
-    """Cost of missing entries and of the Huber loss, on the Pacific record at rank 16"""
-    X, t = _real_record(_PACIFIC)
-    lost = default_rng(0).random(X.shape) < 0.1
-    call = partial(opt_dmd, t=t, rank=16)
-    plain = partial(call, X)
-
-    holes = partial(call, np.where(lost, np.nan, X))
-    _print_times(args, "10% of the entries missing / complete", holes, plain, "target 3")
-    huber = partial(call, X, loss="huber")
-    _print_times(args, "Huber loss / least squares", huber, plain, "target 5")
-
-
-def _harminv(samples: Complexes) -> Complexes:
-    """The eigenvalues that harminv reports, with its defaults, on the band cut into equal ranges."""
-    edges = np.linspace(-_LINE_BAND, _LINE_BAND, _HARMINV_RANGES + 1)
-    ranges = [f"{low:.6f}-{high:.6f}" for low, high in pairwise(edges)]
-    command = ["harminv", "-F", "--", *ranges]  # -F: each range reports only what lies inside it
-    text = "\n".join(f"{z:.17g}" for z in samples).replace("j", "i")
-    output = subprocess.check_output(command, input=text, text=True)
-    frequency, decay = np.loadtxt(output.splitlines(), comments="f", delimiter=",", usecols=(0, 1)).T
-    return -decay - 2j * np.pi * frequency
-
-
-def _time_lines(label: str, solver: Callable[[], Array], truth: Complexes) -> float:
-    """Time a call, and print how many true lines have one of its eigenvalues within half a Fourier bin."""
-    taken, eigenvalues = _once(solver)
-    fourier_bin = 2 * np.pi / _LINE_SAMPLES
-    distance = abs(np.subtract.outer(truth, eigenvalues))
-    errors = distance.min(axis=1, initial=np.inf) / fourier_bin
-    print(
-        f"{label}: {show(taken)}, {sum(errors < 0.5)} of {len(truth)} lines found "
-        f"by {len(eigenvalues)} terms, median error {median(errors):.2g} bins"
-    )
-    return taken
-
-
-def spectrum(args: Namespace) -> None:
-    """200 lines in 20,000 samples: with and without a rank, beside harminv, and through a window"""
-    rng = default_rng(0)
-    t = np.arange(float(_LINE_SAMPLES))
-    top = 2 * np.pi * _LINE_BAND
-    truth = lines(rng, _LINE_COUNT, 2 * top, _LINE_SAMPLES) - 1j * top
-    X = waves(rng, t, truth, n=1, noise=0.015, real=False).X  # each line is about 7 times the noise
-
-    def fit(**options: Any) -> Array:
-        return opt_dmd(X, t, **options).eigenvalues
-
-    ours = _time_lines("rank given", partial(fit, rank=_LINE_COUNT), truth)
-    _time_lines("no rank", fit, truth)
-    inside = truth[truth.imag > 0][:_WINDOW_LINES]
-    window = 0, 2 * _LINE_BAND * _WINDOW_LINES / _LINE_COUNT
-    _time_lines("window", partial(fit, window=window), inside)
-
-    if shutil.which("harminv"):
-        theirs = _time_lines("harminv", partial(_harminv, X[0]), truth)
-        _print_ratio("rank given / harminv", _Pair(ours, theirs), "target: near 1")
-    else:
-        print("Skipped: harminv is not on PATH.")
-
-
-def _time_startup(source: str) -> _Pair:
-    """The seconds of a first fit with a fresh copy of a file, and of the same in a second process."""
-    with TemporaryDirectory() as folder:
-        shutil.copy(source, Path(folder, "optdmd.py"))
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
-        run = partial(
-            subprocess.check_output, [sys.executable, "-c", _FIRST_FIT], cwd=folder, env=environment
+        together, alone, looped = interleaved(
+            args,
+            partial(optdmd.separate_dmd, X, t, **options),
+            partial(opt_dmd, X[0], t, **options),
+            partial(_curve_fits, model, X[:_PEER_CHANNELS], t, truth[:_PEER_CHANNELS]),
         )
-        return _Pair(float(run()), float(run()))
+        theirs = looped / _PEER_CHANNELS
+        _print_ratio(f"{name}: curve_fit / separate_dmd", theirs, together / n, "for each channel")
+        _print_ratio(f"{name}: one opt_dmd / curve_fit", alone, theirs)
 
-
-def startup(args: Namespace) -> None:
-    """The import and the first fit of a new process, with an empty cache of kernels and with a full one"""
-    for name, source in ("ours", optdmd.__file__), ("baseline", getattr(args, "baseline", None)):
-        if source:
-            rounds = [_time_startup(source) for _ in range(_FEWEST_CALLS if args.full else 1)]
-            _print_ratio(f"{name}, empty cache / full cache", _Pair(*np.median(rounds, axis=0)))
-
-
-def versions(args: Namespace) -> None:
-    """Time of the call with a rank, over that of the optdmd.py that --baseline names"""
-    if not getattr(args, "baseline", None):
-        raise _Unavailable("give --baseline FILE, another version of optdmd.py")
-
-    name = "optdmd_baseline"
-    with TemporaryDirectory() as folder, patch("sys.path", [folder, *sys.path]):
-        shutil.copy(args.baseline, Path(folder, f"{name}.py"))
-        sys.modules.pop(name, None)
-        baseline = importlib.import_module(name)
-        _compile(baseline)
-        for name, workload in WORKLOADS.items():
-            call = partial(_fit_call, workload.case(), project=workload.project)
-            _print_times(args, name, call(optdmd), call(baseline))
+    t = np.linspace(0, 1, 32)
+    X = _rough_image(rng, n // 5, t)
+    (taken,) = interleaved(args, partial(optdmd.separate_dmd, X, t, 2))
+    print(f"A rough image, which the model fits poorly, takes {show(taken / len(X))} for each channel.")
 
 
 # Part: the kernels ==========================================================================================
@@ -1389,16 +1072,17 @@ def numpy_step(H: Array, t: Array, alpha: Array) -> tuple[Array, Array]:
 
 
 def _kernel_step(H: Floats, t: Floats, alpha: Complexes) -> Callable[[], Floats]:
-    """The call that does the same in optdmd's kernels, for even times, and gives the Hessian."""
+    """A function that computes the Hessian for conjugate pairs at even times, in optdmd's kernels."""
     roots = np.ones((1, len(t)))
-    layout = optdmd._Terms(map(optdmd._Term, alpha), paired=True).layout
+    layout = optdmd._layout_of(((2, 1),) * len(alpha))  # each pair has two rows, and is not repeated
 
     def step() -> Floats:
         sums = optdmd._zero_sums(2 * len(alpha), layout.rows)
         rows = np.empty((3 * layout.rows, len(t)))  # Phi and two derivatives
         optdmd._fill_basis(alpha.view(float), layout.blocks, t, t[1] - t[0], layout.rows, rows)
         optdmd._project(H, roots, rows, layout.rows, layout.links, sums)
-        return sums[1][optdmd._HESSIAN]
+        _, matrices, _ = sums
+        return matrices[-1]  # the Hessian follows its two Gauss-Newton approximations
 
     return step
 
@@ -1416,929 +1100,322 @@ def kernels(args: Namespace) -> None:
         plain = partial(numpy_step, H, t, alpha)
         _, hessian = plain()
         np.testing.assert_allclose(compiled(), hessian, atol=1e-9)
-        _print_times(args, f"{m} snapshots, rank {rank}", plain, compiled)
+        _print_ratio(f"{m} snapshots, rank {rank}", *interleaved(args, plain, compiled))
 
 
 # Reading a user's record ====================================================================================
 #
-# Each format gives the data, the axis of time and, if the file has them, the times. What a file leaves open
-# is either printed as a note or refused with a ValueError that says what to do.
+# Each kind of file has one reader, which gives the data with time last, and the times or None. What a reader
+# decides is printed. What a file leaves open is refused, with the flag that settles it.
 
-_TIME_NAME = re.compile(
-    r"(?!T\b|T_|t_(?!m?s$))"  # T and T_air are temperatures
-    r"(?i:t|times?|dates?|date_?time|timestamp|years?|months?|days?|hours?|seconds)([ _(\[/].*)?"
-)
-_SHORTEST_RECORD = 8  # snapshots: a shorter axis is not taken for time, and fewer values may rise by chance
-_NINES = np.array([99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999])
-_FILL_VALUES = np.r_[_NINES, -_NINES, -99, -32767, -32768, 1e20, 1e30, 1e36, 9.96921e36]  # the last: netCDF's
-_Contents = tuple[Array, Array | None]  # X, with time last and NaN for gaps; the times, or the step alone
-_DAY = np.timedelta64(1, "D")
-_UNITS_IN_A_DAY = {"day": 1, "hour": 24, "minute": 1440, "second": 86_400}
+_Contents = tuple[Any, Array | None]
+_SHORTEST_RECORD = 8  # snapshots: fewer values may rise by chance, and a shorter axis is hardly time
+_is_time_name = re.compile(  # perhaps with a unit; T and t_air are temperatures
+    r"t(_[mun]?s| ?[(\[/].*)?"
+    r"|(?i:(times?|dates?|(date|valid)_?time|time_?stamp|elapsed)([ _(\[/].*)?"
+    r"|(year|month|day|hour|minute|second)s?|yr|yy|(yy|hh|dd|mm)+.?(yy|mm|dd|ss)+)"
+).fullmatch
 
 
-class _Choices(NamedTuple):
-    """What the user has said about the file."""
+def read_record(path: Path, **flags: Any) -> tuple[Array, Array]:
+    """Read the data X, with time last and NaN in the gaps, and the times t. Dates become days from the first.
 
-    variable: str | None
-    time_name: str | None
-    step: float | None
-    axis: str | None  # "first" or "last"
-
-
-def _note(text: str) -> None:
-    print(f"Note: {text}.")
-
-
-def _is_time_name(name: str) -> bool:
-    """Whether a column is called as times are, perhaps with a unit."""
-    return bool(_TIME_NAME.fullmatch(name))
-
-
-def _rises(values: Array) -> bool:
-    """Whether values run as sample times do."""
-    if len(values) < _SHORTEST_RECORD or np.iscomplexobj(values):
-        return False
-    steps = np.diff(values[~np.isnan(values)])
-    return all(steps >= 0) and sum(steps > 0) > len(steps) / 2
-
-
-def _pick(names: Collection[str], wanted: str | None, likely: Sequence[str], flag: str) -> str | None:
-    """The name that the user gave with `flag`, or else the only likely one, if there is one."""
-    if wanted:
-        if wanted not in names:
-            raise ValueError(f"{flag}: {wanted!r} is not among {', '.join(names)}")
-        return wanted
-    if len(likely) > 1:
-        raise ValueError(f"choose one of {', '.join(likely)} with {flag} NAME")
-    return likely[0] if likely else None
-
-
-def _as_numbers(values: Array, name: str) -> Array:
-    """Floating-point values, with NaN for masked ones."""
-    if values.dtype.kind not in "biufc":
-        raise ValueError(f"{name} holds {values.dtype} values, not numbers")
-    if values.dtype.kind in "biu":
-        values = values.astype(float)
-    return np.ma.filled(values, np.nan)
-
-
-def _as_times(t: Array) -> Array:
-    """Numbers as they are; dates and durations in days since the earliest."""
-    if t.dtype.kind in "US":
-        t = t.astype("datetime64")
-    if t.dtype.kind not in "mM":
-        return _as_numbers(t, "the array of times")
-    t = t + 0 * _DAY  # months and years become days
-    _note("times count in days")
-    return (t - t.min()) / _DAY
-
-
-def _without_fill_values(X: Array) -> Array:
-    """NaN in place of the customary marks for missing data, where they lie far outside their channel."""
-    if np.iscomplexobj(X):
-        return X
-    with np.errstate(over="ignore"):
-        suspect = np.isin(X.astype(np.float32), _FILL_VALUES.astype(np.float32))
-    others = np.isfinite(X) & ~suspect
-    if not others.any():
-        return X
-
-    low = X.min(axis=-1, keepdims=True, where=others, initial=np.inf)
-    high = X.max(axis=-1, keepdims=True, where=others, initial=-np.inf)
-    distance = np.maximum(low - X, X - high)
-    far = distance > np.maximum(high - low, abs(X) / 10)
-    alone_negative = (X < 0) & (low >= 0)
-    marked = suspect & (far | alone_negative)
-    for value, count in Counter(X[marked]).items():
-        _note(f"{count} entries of {value:g} are taken to be missing")
-    return np.where(marked, np.nan, X)
-
-
-def read_record(
-    path: Path, variable: str | None = None, sample_times: str | None = None, axis: str | None = None
-) -> tuple[Array, Array]:
-    """A user's X, with time last and NaN where it is masked, and t. Dates become days.
-
-    The optional arguments are the flags of the same names.
+    The keywords are the flags that `bench.py --help` lists for your own data, such as ``time_format="%H%M"``.
     """
-    path = Path(path)
-    try:
-        step = float(sample_times or "")
-    except ValueError:
-        choices = _Choices(variable, sample_times, None, axis)
+    args = _make_parser().parse_args([], Namespace(**flags))
+    suffix = path.suffix.lower()
+    if suffix in (".npy", ".npz", ".mat"):
+        X, t = _find_record(_load_arrays(path, scipy.io.loadmat if suffix == ".mat" else np.load), args)
+    elif ".nc" in suffix:
+        X, t = _read_netcdf(path, args)
     else:
-        choices = _Choices(variable, None, step, axis)
-        if not 0 < step < np.inf:
-            raise ValueError(f"--sample-times: the step must be positive, not {sample_times}")
-    with path.open("rb") as file:
-        opening = file.read(16)
+        X, t = _read_text(path, args)
 
-    if not opening:
-        raise ValueError("the file is empty")
-    if opening.startswith((b"PK", b"\x93NUMPY")) or path.suffix in (".npz", ".npy"):
-        X, t = _from_arrays(_numpy_arrays(path), choices)
-    elif path.suffix.lower() == ".mat":
-        X, t = _from_arrays(_matlab_arrays(path, opening), choices)
-    elif opening.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")) or path.suffix == ".nc":
-        X, t = _read_netcdf(path, choices)
-    else:
-        X, t = _read_csv(path, choices)
+    if t is None or args.step:
+        print("The snapshots are taken to be --step apart, or else 1.")
+        t = (args.step or 1.0) * np.arange(X.shape[-1])
+    elif t.dtype.kind in "mMO":  # durations, dates, and dates of other calendars
+        print("Times count in days.")
+        t = (t - t.min()).astype("timedelta64[us]") / np.timedelta64(1, "D")
 
-    if choices.step:
-        t = np.array([choices.step])
-    if t is None:
-        _note("the file has no times, so the step is 1 (--sample-times sets it)")
-        t = np.ones(1)
-    if len(t) == 1:
-        t = t * np.arange(X.shape[-1])
-    if np.isnan(t).any():
-        raise ValueError("some of the times are missing")
-    return _without_fill_values(X), t
-
-
-# Named arrays: NumPy and MATLAB -----------------------------------------------------------------------------
-
-
-def _numpy_arrays(path: Path) -> _Arrays:
-    """The arrays of an .npz or .npy file. Those that only pickle could read are left out."""
-    arrays = {}
-    try:
-        with path.open("rb") as stream:
-            file = np.load(stream)
-            if isinstance(file, np.ndarray):
-                return {"X": file}
-            for name in file.files:
-                try:
-                    arrays[name] = file[name]
-                except ValueError:
-                    _note(f"{name} is left out, as it holds Python objects")
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            "it is damaged, or is not a NumPy file of plain arrays (no pickle is read)"
-        ) from error
-
-    if not all(isinstance(array, np.ndarray) for array in arrays.values()):
-        raise ValueError("it is a spreadsheet or a zip archive; save the table as CSV")
-    return arrays
-
-
-def _matlab_arrays(path: Path, opening: bytes) -> _Arrays:
-    """The numeric variables of a .mat file. Those of version 7.3 are HDF5, with their axes reversed."""
-    if opening.startswith(b"MATLAB 7.3"):
-        import h5py
-
-        with h5py.File(path) as file:
-            stored = {name: item[...].T for name, item in file.items() if isinstance(item, h5py.Dataset)}
-    else:
-        try:
-            stored = scipy.io.loadmat(path)
-        except (scipy.io.matlab.MatReadError, ValueError, IndexError, OSError, zlib.error) as error:
-            raise ValueError(f"it is damaged, or is not a MATLAB file ({error})") from error
-
-    arrays = {}
-    for name, array in stored.items():
-        if not isinstance(array, np.ndarray):
-            continue
-        if array.dtype.names == ("real", "imag"):
-            arrays[name] = array["real"] + 1j * array["imag"]
-        elif array.dtype.kind in "biufc":
-            arrays[name] = array
-    if not arrays:
-        raise ValueError("it has no numeric arrays; structs, cells and tables are not read")
-    return arrays
-
-
-def _apply_mask(X: Array, mask: Array) -> Array:
-    """NaN where a mask is true. It covers all of X, or one snapshot."""
-    mask = mask.squeeze().astype(bool)
-    shape = X.squeeze().shape
-    if mask.shape == shape[:-1]:
-        mask = mask[..., None]
-    elif mask.shape not in (shape, shape[1:]):
-        _note(f"mask is not applied, as its shape {mask.shape} does not fit the data's {X.shape}")
-        return X
-    mask = np.broadcast_to(mask, shape).reshape(X.shape)
-
-    masked = np.where(mask, np.nan, X)
-    if np.isnan(masked).all():  # the mask marks the values that are present
-        return X
-    _note(f"the {mask.sum()} entries where mask is true are left out")
-    return masked
-
-
-def _time_axis(shape: tuple[int, ...], count: int, choice: str | None) -> int:
-    """The axis of time, given how many times there are. One time is a step, which fits any axis."""
-    last = len(shape) - 1
-    possible = list(range(len(shape)))
-    if choice:
-        possible = [0 if choice == "first" else last]
-    elif count == 1:
-        possible = [axis for axis in sorted({0, last}) if shape[axis] >= _SHORTEST_RECORD] or [last]
-
-    possible = [axis for axis in possible if count in (1, shape[axis])]
-    if not possible:
-        raise ValueError(f"there are {count} times, but the data have the shape {shape}")
-    if len(possible) > 1:
-        _note(f"time is taken to be axis {possible[-1]} of the shape {shape} (--axis sets it)")
-    return possible[-1]
-
-
-def _from_arrays(arrays: _Arrays, choices: _Choices) -> _Contents:
-    """The record among named arrays: X and t, or else the only ones that could be those."""
-    likely = [name for name in arrays if _is_time_name(name) or name == "dt"]
-    if "t" in arrays:
-        likely = ["t"]
-    time_name = None if choices.step else _pick(arrays, choices.time_name, likely, "--sample-times")
-
-    reserved = [*likely, time_name, "mask", "grid_shape"]
-    likely = [name for name in arrays if name not in reserved and arrays[name].size > 1]
-    if "X" in arrays:
-        likely = ["X"]
-    name = _pick(arrays, choices.variable, likely, "--variable")
-    if not name:
-        raise ValueError(f"it has no array of data, only {', '.join(arrays) or 'nothing'}")
-
-    X = np.atleast_1d(_as_numbers(arrays[name], name))
-    if "mask" in arrays:
-        X = _apply_mask(X, arrays["mask"])
-
-    t = None
-    count = 1
-    if time_name:
-        t = arrays[time_name]
-        if t.squeeze().ndim > 1:
-            raise ValueError(f"{time_name} has the shape {t.shape}; times must be a vector")
-        t = _as_times(t.ravel())
-        count = len(t)
-    X = np.moveaxis(X, _time_axis(X.shape, count, choices.axis), -1)
-
-    is_table = X.ndim == 2 and len(X) > 1
-    if not (time_name or choices.step) and is_table and _rises(X[0]):
-        _note("the first channel only rises, so it is taken for the times (--sample-times STEP keeps it)")
-        return X[1:], X[0]
-    if "grid_shape" in arrays:
-        X = X.reshape(*map(int, arrays["grid_shape"].flat), X.shape[-1])
+    for value in args.missing:
+        X = np.where(value == X, np.nan, X)
     return X, t
 
 
-# netCDF -----------------------------------------------------------------------------------------------------
+def _choose(names: Any, wanted: list[Any], flag: str) -> str:
+    """The only name in `wanted`, which must be among `names`. Otherwise the user is asked for `flag`."""
+    if len(wanted) != 1 or wanted[0] not in names:
+        raise ValueError(f"no one name fits {flag}; give it one of {list(names)}")
+    return wanted[0]
 
 
-def _netcdf_times(clock: "netCDF4.Variable") -> Array:
-    """A time coordinate, in days if it counts from a date."""
-    t = _as_times(clock[...])
-    units = getattr(clock, "units", "no stated unit")
-    for unit, in_a_day in _UNITS_IN_A_DAY.items():
-        if re.match(rf"(?i)\s*{unit}s?\s+since ", str(units)):
-            t = t.astype(float) / in_a_day
-            units = "days"
-    _note(f"times count in {units}")
-    return t
-
-
-def _netcdf_clock(file: "netCDF4.Dataset", choices: _Choices) -> str | None:
-    """The name of the variable that holds the times."""
-    vectors = []
-    likely = []
-    for name, variable in file.variables.items():
-        if variable.ndim == 1:
-            vectors.append(name)
-            dated = " since " in str(getattr(variable, "units", ""))
-            if dated or getattr(variable, "axis", None) == "T" or _is_time_name(name):
-                likely.append(name)
-    coordinates = [name for name in likely if name in file.dimensions]
-    return _pick(vectors, choices.time_name, coordinates or likely, "--sample-times")
-
-
-def _read_netcdf(path: Path, choices: _Choices) -> _Contents:
-    """One variable of a netCDF file. The library masks fill values and unpacks."""
-    import netCDF4
-
-    with netCDF4.Dataset(path) as file:
-        clock = _netcdf_clock(file, choices)
-        along = file[clock].dimensions[0] if clock else None
-        auxiliary = {clock, *file.dimensions}
-        in_time = []
-        for name, variable in file.variables.items():
-            for attribute in "bounds", "climatology", "coordinates":
-                auxiliary.update(str(getattr(variable, attribute, "")).split())
-            if variable.ndim and along in (None, *variable.dimensions):
-                in_time.append(name)
-        likely = [name for name in in_time if name not in auxiliary]
-        chosen = _pick(in_time, choices.variable, likely, "--variable")
-        if not chosen:
-            raise ValueError("it has no variable that changes in time, outside groups")
-
-        variable = file[chosen]
-        X = _as_numbers(variable[...], chosen)
-        named = list(map(_is_time_name, variable.dimensions))
-        t = None
-        if clock:
-            axis = variable.dimensions.index(along)
-            t = _netcdf_times(file[clock])
-        elif any(named) and not choices.axis:
-            axis = named.index(True)
-        else:
-            axis = _time_axis(X.shape, 1, choices.axis)
-    return np.moveaxis(X, axis, -1).squeeze(), t  # a single level is no dimension of a map
-
-
-# CSV --------------------------------------------------------------------------------------------------------
-
-_MISSING_WORDS = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--", "?", "."}
-_COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]|N/A|####+)$)")  # but not a spreadsheet's error, such as #REF!
-_UNSIGNED = r"((\d+|[1-9]\d?\d?([,'\s]\d\d\d)+)(\.\d*)?|\.\d+)(e[-+]?\d+)?"  # perhaps in groups of three
-_IMAGINARY = rf"([-+]?{_UNSIGNED}(?=[-+]))?[-+]?{_UNSIGNED}j"
-_NUMBER = re.compile(rf"[-+]?{_UNSIGNED}|{_IMAGINARY}|\({_IMAGINARY}\)")
-_AS_PYTHON = {".": str.maketrans("di", "ej"), ",": str.maketrans("di,.", "ej.,")}  # for each decimal mark
-_ROW_NAME = re.compile(r"(?i)column 1|unnamed.*|index|idx|row|id|no\.?|sample")
-_TIME_LAYOUT = re.compile(r"(?i)(yy|hh|dd|mm).?(yy|mm|dd|ss)")  # a heading such as hhmm or yyyy.mm
-_TIME_HINT = re.compile(r"(?i)time|elapsed|epoch|sec|yy|hh|[ _(\[/]([mun]?s|min|h)\b")
-_CALENDAR = ["year|yr|yy(yy)?", "month|mon?|mm", "day|dd|dy", "hour|hr|hh", "min(ute)?|mm", "sec(ond)?|ss"]
-
-# These patterns only tell times from other text. Reading them is left to pandas.
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_GAP = r"([-/.,\s]+|(?<!\d)|(?!\d))"
-_FIELD = rf"(\d\d?|({_MONTHS})[a-z]*)"
-_FULL_DATE = rf"\d{{4}}({_GAP}{_FIELD}){{1,2}}|({_FIELD}{_GAP}){{2}}\d{{4}}|\d{{8}}"
-_SHORT_DATE = rf"({_FIELD}{_GAP}){{2}}\d\d|{_FIELD}{_GAP}\d{{4}}|(?!\d){_FIELD}{_GAP}\d\d"
-_CLOCK = r"\d+(:\d\d?){1,2}([.,]\d+)?\s*(?P<half>[AP]M)?\s*(?P<zone>Z|UTC|GMT|[-+]\d\d:?(\d\d)?)?"
-_DURATION = (
-    r"-?(\d[\d.]* ?(days?|hours?|h|min(utes?)?|sec(onds?)?|[mun]?s),? ?)+[-+\d:.]*"
-    r"|-?P(T?\d[\d.,]*[YMWDHS])+"  # ISO 8601
-)
-_STAMP = re.compile(
-    rf"(?i)(?P<date>(?P<full>{_FULL_DATE})|{_SHORT_DATE})?\.?((^|T|_|,?\s+)(?P<clock>{_CLOCK}))?"
-    rf"|(?P<duration>{_DURATION})"
-)
-_COMPACT = re.compile(  # from 202401 to 20240131T235959
-    r"(18|19|20)\d\d(0[1-9]|1[0-2])([0-3]\d([T_ ]?([01]\d|2[0-4])([0-5]\d){0,2}Z?)?)?"
-)
-_DATE_ORDERS = "dmY mdY dbY bdY Ymd Ybd Ym Yb mY bY dmy mdy dby bdy by ymd bd"  # in the codes of strftime
-_RARE_ORDERS = "ymd", "bd"
-_CENTURY = 36_525  # days
-
-# Spellings that pandas refuses or misreads, such as the fractions of ISO 8601, and others that it reads.
-_RESPELLINGS = {
-    r"(?<=\d),": ".",
-    r"^\d+:\d+$": r"\g<0>:00",  # hours and minutes
-    r"^\d+:\d+\.\d+$": r"0:\g<0>",  # minutes and seconds
-    r"(?<=\d)H": "h",
-    r"(?<=\d)S": "s",
-    r"(T.*\d)M": r"\1m",  # before the T it is a month, which has no length
-    r"^(-?)P(0Y)?(0M)?([^T]*)T?": r"\1\4",
-}
-
-# Times that pass for numbers. The zeros make up six decimals; as %w, a zero is each week's Sunday.
-_PACKED_LAYOUTS = """
-    %H%M.000000 %H%M%S.%f %H.%M0000 %H.%M%S00 %y%m.000000 %Y.%m0000 %G%V.%w00000 19%y%j.000000 20%y%j.000000
-    %y%m%d.000000 %d%m%y.000000 %m%d%y.000000 %Y%m%d.000000 %d%m%Y.000000 %m%d%Y.000000 %Y%m.000000
-    %y%m%d%H.000000 %y%m%d%H%M.000000 %y%m%d%H%M%S.000000 %Y%m%d.%H%M%S
-"""
-_CLOCK_HINT = re.compile(r"(?i)hh.?mm|mm.?ss| 0[1-9]\.?\d\d")  # in a heading, or in the first time after it
-_CLEAR_GAIN = np.log(6)  # in roughness: the schedule 30, 40, 50, 100 gains log 5 if it is read as a clock
-
-_COMMA_NUMBER = re.compile(
-    r"(?i)(?<!\S)[-+\N{MINUS SIGN}]?(0|[1-9]\d*(\.\d{3})*),(\d{3}\.)?\d+(e[-+]?\d+)?(?!\S)"
-)
-_SPLIT_NUMBER = re.compile(  # signs that a comma is no delimiter
-    r"(?m),0\d|-0,"  # it would leave a padded or a negative zero
-    r"|\d +\D?\d+,\d"  # or two numbers in one cell
-    r"|^[^\W\d][^\s,]*( ([(\[/]|in ).*)?\n"  # or one name heads numbers
-    r"((-?\d+(,\d)?\b\s*)+|(-?\d+,\d\d\b\s*){1,40})\Z"  # with too few decimals to show a padded zero
-)
-
-
-class _Cell(str):
-    """The text of a cell, which knows its line in the file."""
-
-    line: int
-
-    def __new__(cls, text: str, line: int) -> "_Cell":
-        cell = super().__new__(cls, text)
-        cell.line = line
-        return cell
-
-    def fault(self, cause: str) -> ValueError:
-        return ValueError(f"line {self.line}: {self!r} {cause}")
-
-
-_Cells = Sequence[_Cell]
-_Rows = list[_Cells]
-_Columns = dict[str, _Cells]
-
-
-def _decode(raw: bytes) -> str:
-    """Text in UTF-8, 16 or 32. Any other code page is read as Windows', which can garble only the names."""
-    for encoding in "utf-32", "utf-16":
-        mark = "".encode(encoding)
-        if raw.startswith((mark, mark[::-1])):  # in either order of bytes
-            return raw.decode(encoding)
-    if b"\0" in raw:
-        raise ValueError("it is not an .npz, .npy, .mat or netCDF file, nor text in a marked encoding")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
-
-
-def _has_commas_in_numbers(text: str) -> bool:
-    """Whether 1,5 is one number: each comma allows that, some call for it, and they do not follow times."""
-    if re.search(",(?! )", _COMMA_NUMBER.sub("", text)) or not _SPLIT_NUMBER.search(text):
-        return False
-    return not _looks_like_times(re.findall(r"(?m)^(-?\d+|\w+ \w+ \w+),\d+$", text))
-
-
-def _delimiter(text: str) -> str:
-    """The first of the usual delimiters that most lines have. The comma is late, as numbers may hold it."""
-    unquoted = re.sub(r'"[^"\n]*"', "quoted", text)
-    filled = re.findall(r"(?m)^(?!#).*\S.*\n?", unquoted)  # the lines, but for comments and blank ones
-    for delimiter in ";\t|" if _has_commas_in_numbers("".join(filled)) else ";\t|,":
-        if sum(delimiter in line for line in filled) > len(filled) / 2:
-            return delimiter
-    return " "
-
-
-def _split_rows(text: str, delimiter: str) -> _Rows:
-    """The rows that hold anything, with their cells trimmed."""
-    text = re.sub(r"(?m)^ +| +$", "", text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: _Rows = []
-    try:
-        for texts in reader:
-            row = [_Cell(text.strip().strip("\ufeff\u200b"), reader.line_num) for text in texts]
-            if any(row):
-                rows.append(row)
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}") from error
-    return rows
-
-
-def _number(text: str, decimal_mark: str) -> complex | None:
-    """The number that a cell spells with this decimal mark, NaN if it is missing, or else None."""
-    text = text.lower().replace("\N{MINUS SIGN}", "-")
-    if text in _MISSING_WORDS:
-        return np.nan
-
-    text = text.translate(_AS_PYTHON[decimal_mark])
-    if _NUMBER.fullmatch(text):
-        return complex(re.sub(r"[,'\s]", "", text))
-    return None
-
-
-def _is_number(cell: str) -> bool:
-    """Whether a cell is a number with either decimal mark, or a missing one."""
-    return any(_number(cell, mark) is not None for mark in ".,")
-
-
-def _stamp(cell: str) -> re.Match[str] | None:
-    """The parts of a date, a clock time or a duration that could not be a number."""
-    if _is_number(cell):
-        return None
-    return _STAMP.fullmatch(cell)
-
-
-def _is_date(cell: _Cell) -> bool:
-    """Whether a cell is beyond doubt a date, with its year in full."""
-    stamp = _stamp(cell)
-    return bool(stamp and stamp["full"])
-
-
-def _is_label(cell: _Cell) -> bool:
-    return not (_is_number(cell) or _stamp(cell) or _COMPACT.fullmatch(cell))
-
-
-def _has_integers(cells: Iterable[_Cell]) -> bool:
-    return any(cell.lstrip("-").isdigit() for cell in cells)
-
-
-def _names_time(row: _Cells) -> bool:
-    return any(map(_is_time_name, row))
-
-
-def _is_heading(row: _Cells) -> bool:
-    """Whether a row holds only names or units. A dash stands for no unit."""
-    return not any((_is_number(cell) and cell not in ("", "-")) or _is_date(cell) for cell in row)
-
-
-def _calendar_cell(fields: Sequence[str], line: int) -> _Cell:
-    """The date of a year, a month, and as many of day, hour, minute and second as there are."""
-    defaults = ["", "", "1", "0", "0", "0"]
-    return _Cell("{}-{}-{} {}:{}:{}".format(*fields, *defaults[len(fields) :]), line)
-
-
-def _read_days(cells: _Cells, dates: list[str]) -> Floats:
-    """The days of dates whose fields share one order."""
-    import pandas
-
-    field = rf"(?i)(?<!\d)\d{{4}}|\d\d?|{_MONTHS}"
-    fields = [
-        " ".join(re.findall(field, date)) + " 1900" for date in dates
-    ]  # a year for those that have none
-    readings: list[Floats] = []
-    longest = 0  # the most dates, from the top, that any order reads
-    for order in _DATE_ORDERS.split():
-        layout = "%" + " %".join(order) + (" %Y" if order == "bd" else " 1900")
-        found = pandas.to_datetime(fields, format=layout, errors="coerce")
-        if found.hasnans:
-            longest = max(longest, found.isna().argmax())
-            continue
-        days = found.to_numpy("datetime64[D]").astype(float)
-        days -= days[0]
-        if "y" in order:
-            days = np.unwrap(days, period=_CENTURY)
-        # 01/03/21, 02/03/21 are days in a row, not years: a rare order must not stretch the record.
-        travel = [abs(np.diff(reading)).sum() for reading in (days, *readings)]
-        if order not in _RARE_ORDERS or travel[0] == min(travel):
-            readings.append(days)
-    if not readings:
-        raise cells[longest].fault("is not a date like the others; write dates as 2024-01-31 12:00")
-    if np.ptp(readings, axis=0).any():
-        raise cells[0].fault("may have the day or the month first, or the year; write dates as 2024-01-31")
-    return readings[0]
-
-
-def _read_clock(text: str) -> float:
-    """A duration or a time of day, in days; in UTC, if it names a zone."""
-    import pandas
-
-    for pattern, replacement in _RESPELLINGS.items():
-        text = re.sub(pattern, replacement, text)
-    if re.search(r":.*[-+a-zA-Z]", text):
-        return pandas.Timestamp(f"1970-01-01 {text}").timestamp() / _UNITS_IN_A_DAY["second"]
-    return pandas.Timedelta(text) / _DAY
-
-
-def _read_stamps(cells: _Cells, first: re.Match[str]) -> Floats:
-    """Days since the earliest of dates, clock times or durations."""
-    dates = []
-    t = np.zeros(len(cells))
-    for k, cell in enumerate(cells):
-        stamp = _stamp(cell)
-        if not stamp or bool(stamp["date"]) != bool(first["date"]):
-            raise cell.fault("is not a date or a time like those above it")
-        if bool(stamp["zone"]) != bool(first["zone"]):
-            raise cell.fault("differs from the first date in naming a time zone; give all or none a zone")
-        dates.append(stamp["date"])
+def _load_arrays(path: Path, load: Callable[..., Any]) -> _Arrays:
+    """The named arrays that `load`, which is NumPy's or SciPy's, finds in a file. Nothing is unpickled."""
+    with path.open("rb") as file:
         try:
-            t[k] = _read_clock(stamp["clock"] or stamp["duration"] or "0:00")
-        except ValueError as error:
-            raise cell.fault("is no valid time; write it as 13:30:00, or as a number") from error
-
-    if first["date"]:
-        t += _read_days(cells, dates)
-    elif first["clock"]:
-        _note("clock times such as 10:30 are hours and minutes")
-        steps = np.diff(t)
-        if steps.min() < 0 < steps.max():  # they may pass midnight
-            t = np.unwrap(t, period=1)
-            steps = np.diff(t)
-        if steps.min() < 0 < steps.max():
-            raise cells[int(steps.argmin()) + 1].fault("is out of order, so its day is open; add the dates")
-    _note("times count in days")
-    return t - t.min()
+            stored = load(file)
+            if isinstance(stored, np.ndarray):
+                return {"X": stored}
+            return {name: stored[name] for name in stored if "__" not in name}  # not MATLAB's __header__
+        except Exception as error:  # a damaged file raises any of a dozen kinds
+            raise ValueError(
+                "it is damaged, holds Python objects or is of MATLAB's version 7.3; "
+                "save plain arrays with np.savez, or in MATLAB with -v7"
+            ) from error
 
 
-def _roughness(t: Floats) -> float:
-    """The total variation of the logarithm of the step. It is 0 for even times, in any unit."""
-    steps = abs(np.diff(t))
-    return abs(np.diff(np.log(steps[steps > 0]))).sum()
+def _find_record(arrays: _Arrays, args: Namespace) -> _Contents:
+    """Find the data and the times among named arrays: X and t, or else the only ones that could be those."""
+    clocks = args.sample_times or list(filter(_is_time_name, arrays))
+    others = ["X"] if "X" in arrays else [name for name in arrays if name not in clocks]
+    name = _choose(arrays, args.variable or others, "--variable")
+    X = arrays[name].squeeze()
+
+    t = None
+    axis = args.axis
+    if clocks and not args.step:
+        t = arrays[_choose(arrays, clocks, "--sample-times")].squeeze()
+        if not axis and len(X) == t.size != X.shape[-1]:
+            axis = "first"
+    elif not axis and X.shape[-1] < _SHORTEST_RECORD:
+        raise ValueError(f"{name} has the shape {X.shape}; say where time is with --axis first or last")
+    print(f"Of {list(arrays)}, {name} is fitted, with time on its {axis or 'last'} axis (--axis sets it).")
+    return np.moveaxis(X, 0, -1) if axis == "first" else X, t
 
 
-def _unpacked(numbers: Floats, top: str = "") -> Floats:
-    """Days, if numbers such as 0850 or 210301 run more smoothly as times; or else the numbers themselves.
+def _read_netcdf(path: Path, args: Namespace) -> _Contents:
+    """Read one variable of a netCDF file as a DataArray, which xarray has unpacked, masked and dated."""
+    import xarray
 
-    Plain numbers often pass for clock times by chance. So the roughness of those counts twice, unless the
-    `top` of the column, its heading and first cell, hints at a clock.
+    with xarray.open_dataset(path, decode_coords="all", decode_times=args.time_format != "number") as file:
+        X: Any = file[_choose(file, args.variable or list(file), "--variable")]
+        clocks = args.sample_times or list(filter(_is_time_name, X.dims))
+        t = file[_choose([*file.variables, *X.dims], clocks, "--sample-times")]
+        return X.load().squeeze().transpose(..., *t.dims), t.to_numpy()
+
+
+# A table of text is kept as a frame of strings, indexed by line, so that a refusal can name both.
+
+_MISSING = r"(?i)^(|nan|#?n/?a|<na>|null|none|--?|[?.])$"
+_REAL = r"(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
+_NUMBER = rf"(?i)nan|(\((?=.*j\)))?[-+]?{_REAL}(([-+]{_REAL})?j(?(1)\)))?"  # or complex, as in (1+2j)
+_THOUSANDS = r"[-+]?[1-9]\d?\d?[.,]\d\d\d$"  # or three decimals
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+# Times that may begin with a letter: PT5S, Q1 2024, Wed 31 Jan 2024, January 31.
+_SPELT_TIME = rf"P[T\d]+[.DHMS]|\w+\W(19|20)\d\d$|\w+\W+\d+[-/. ]\w+[-/. ]\d|(\w+\W+)?({_MONTH})[a-z]*\W*\d"
+_VALUE = rf"(?i)\W{{0,2}}\d|{_SPELT_TIME}"  # how any number or time begins
+_STAMP = (  # how a date, a clock time or a duration begins
+    r"(?i)(?![-+\d.,ej]*[ej][-+\d]*$|\d+[.,]\d+$)"  # not a number such as 1e-3, 1-2j or 12.2015
+    rf"(\d+([-/:]\d|\.\d\d?\.\d|\W*[a-z]\w*\W*\d)|{_SPELT_TIME}"
+    r"|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?$)"  # from 20240131 to 20240131235959
+)
+_CLOCK = r"(?i)(\d+:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)(?: |$)"
+_DATE_FIELD = (
+    rf"(?i)(?<!\d)(?<!\dT)\d{{4}}|\d\d?|{_MONTH}"
+    r"|:|[AP]M|\b(?:[A-Z]+DT|[A-Z]EST|BST)\b"  # an unread clock or a summer time must make the date fail
+)
+_DATE_LAYOUTS = (
+    "%Y %m %d,%d %m %Y,%m %d %Y,%Y %b %d,%d %b %Y,%b %d %Y,"
+    "%y %m %d,%d %m %y,%m %d %y,%d %b %y,%b %d %y,"
+    "%Y %m,%m %Y,%Y %b,%b %Y,%b %y,%Y %m %d %H,%Y %m %d %H %M,%Y %m %d %H %M %S"
+)
+
+
+def _refuse(cells: "Series", is_wrong: ArrayLike, cause: str) -> None:
+    """Raise a ValueError that names the line and the text of the first wrong cell, if there is one."""
+    for place, text in cells[is_wrong].items():
+        raise ValueError(f"{cells.index.name} {place}: {text!r} {cause}")
+
+
+def _matches(cells: "DataFrame", pattern: str) -> "DataFrame":
+    """Whether each cell begins with the regular expression."""
+    return cells.apply(lambda column: column.str.match(pattern))
+
+
+def _split_cells(path: Path, decimal: str | None) -> "DataFrame":
+    """The cells of a text file, without empty rows, and without titles that are not as wide as the table.
+
+    The separator is the first of semicolon, tab, bar and comma that most lines have, or else the space.
     """
-    best = numbers
-    least = _roughness(numbers)
-    for layout in _PACKED_LAYOUTS.split():
-        width = len(time.strftime(layout))
-        try:
-            dates = [datetime.strptime(f"{number:0{width}f}", layout) for number in numbers]
-        except ValueError:
-            continue
-        days = np.array([(date - dates[0]) / timedelta(1) for date in dates])
-        weight = 1
-        if layout.startswith("%H"):
-            days = np.unwrap(days, period=1)
-            weight = 1 if _CLOCK_HINT.search(top) else 2
-        roughness = weight * _roughness(days)
-        if roughness < least - _CLEAR_GAIN:
-            best = days
-            least = roughness
-    return best
+    from pandas import Series, read_csv
+
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    if "\0" in text or not re.search(r"\d", text):
+        raise ValueError("it has no numbers in UTF-8 text; save it as CSV (UTF-8), .npz, .npy, .mat or .nc")
+    # Padding goes, and so does the # of a comment, which may be the heading. Lines count from 1.
+    text = re.sub(r"(?im)^ *(# *(?=[a-z]))?| +(?=[,;|\t]|$)", "", f"\n{text}")
+    lines = Series(text.split("\n"), dtype=object).rename_axis("line")
+    lines = lines[lines.str.contains(r'[^\s,;|"]')]
+    _refuse(lines, lines.str.count('"') % 2 == 1, "has a quotation mark that is not closed; remove it")
+
+    # Nothing separates inside quotes, and the commas of 0,5 1,25 are decimal marks.
+    bare = lines.str.replace(r'"[^"]*"|^(\S+ +)*(-?\d+,\d\S*( +|$)){2,}$', "", regex=True)
+    sep = next((s for s in ";\t|," if s != decimal and bare.str.contains(f"[{s}]").mean() > 0.5), " ")
+    cells = read_csv(
+        io.StringIO("\n".join(lines)),
+        sep=sep,
+        names=range(1, max(lines.str.count(f"[{sep}]")) + 2),
+        dtype=object,
+        keep_default_na=False,
+        skipinitialspace=True,
+        engine="python",  # which tells a cell that is absent from one that is empty
+    ).set_axis(lines.index)
+
+    widths = cells.count(axis=1)
+    is_whole = widths == max(widths.mode())
+    if sep == "," and not decimal and all(bare[is_whole].str.fullmatch(r"[^.,]*\d(,\d[^.,]*)+|\D*, \D*")):
+        _refuse(lines, is_whole, "may hold decimal commas; give --decimal , if so, or else --decimal .")
+    _refuse(lines, is_whole.cummax() & ~is_whole, "has more or fewer cells than most; mend it or remove it")
+    return cells[is_whole].dropna(axis=1)
 
 
-def _read_numbers(columns: list[_Cells], delimiter: str) -> Array:
-    """Columns of numbers that share one decimal mark, as rows."""
-    readings: dict[str, list[complex]] = {".": [], ",": []}
-    for cell in chain(*columns):
-        for mark in list(readings):
-            value = _number(cell, mark)
-            if value is None:
-                del readings[mark]
-            else:
-                readings[mark].append(value)
-        if readings:
-            continue
-        if _is_number(cell):
-            raise cell.fault("has another decimal mark than the numbers before it; use points throughout")
-        raise cell.fault("is not a number; leave a missing one empty, or name the columns with --variable")
+def _below_heading(cells: "DataFrame") -> "DataFrame":
+    """The columns of numbers and times under their names, without the titles, settings and units above."""
+    is_value = _matches(cells, _VALUE)
+    is_data = 3 * is_value.sum() > (~_matches(cells, _MISSING)).sum()
+    if not any(is_data):
+        raise ValueError("it has no column of numbers; give it a row for each snapshot")
+    is_snapshot = is_value[is_data.idxmax()] & (is_value.sum(axis=1) >= min(2, sum(is_data)))
 
-    mark = next(iter(readings))
-    doubtful = r"\d[.,]\d" if delimiter == ";" else r"\d,\d"  # semicolons go with points between thousands
-    for cells in columns:
-        marked = [cell for cell in cells if re.search(doubtful, cell)]
-        if len(readings) > 1 and marked:
-            first = marked[0]
-            if delimiter != ";" or _has_integers(cells) or len(marked) < _SHORTEST_RECORD:
-                raise first.fault("may hold decimals or thousands; save it with commas and decimal points")
-            if "," in first:
-                mark = ","
-            _note(f"{first} is taken to have three decimals")
+    def merit(line: int) -> tuple[int, bool, bool, int]:
+        """The heading is the fullest row; in a tie it names the time, has no numbers, or comes last."""
+        row = cells.loc[line]
+        return sum(row.iloc[1:] != ""), any(map(_is_time_name, row)), not is_value.loc[line].any(), line
 
-    values = np.reshape(readings[mark], (len(columns), -1))
+    heading = max(cells.index[~is_snapshot.cummax()], key=merit, default=0)
+    names = list(map(str, cells))
+    if heading:
+        names = list(cells.loc[heading])
+    elif re.fullmatch(r"0( 1( 2( \d+)*)?)?", " ".join(cells.iloc[0])):
+        raise ValueError("its first row may number the columns or be a snapshot; give the columns names")
+    cells.columns = [f"{name} ({j + 1})" if name in names[:j] else name for j, name in enumerate(names)]
+    has_begun = (is_value.any(axis=1) & (cells.index > heading)).cummax()
+    is_time = cells.columns.isin(filter(_is_time_name, names))
+    return cells.loc[has_begun, list(is_value[has_begun].any() | is_time)]
+
+
+def _numbers(table: "DataFrame", decimal: str | None) -> Array:
+    """The numbers of a table, a row for each column. Unless the decimal mark is given, they must show it."""
+    cells = table.stack().droplevel(1).replace({_MISSING: "nan", "\N{MINUS SIGN}": "-"}, regex=True)
+    if not decimal:
+        is_doubtful = cells.str.match(_THOUSANDS)
+        decimal = max(cells[~is_doubtful].str.extract("([.,])")[0].mode(), default=None)
+        is_mixed = _matches(table, _THOUSANDS).any() & _matches(table, r"-?\d+$").any()  # as 987 and 1.234
+        if not decimal and (any(is_mixed) or "," in "".join(cells)):
+            _refuse(cells, is_doubtful, "may have decimals or thousands; give --decimal, or write 1234")
+
+    spelt = cells.str.translate(str.maketrans(",.", ".,")) if decimal == "," else cells
+    cause = f"is not a number like -1234{decimal or '.'}5; mend it, empty it, or name columns with --variable"
+    _refuse(cells, ~spelt.str.fullmatch(_NUMBER), cause)
+    values = spelt.map(complex).to_numpy().reshape(table.shape).T
     return values if values.imag.any() else values.real
 
 
-def _without_comments(rows: _Rows) -> _Rows:
-    """The rows that are no comments. The last comment above the values may head them, as in `savetxt`."""
-    kept: _Rows = []
-    heading: list[_Cell] = []
-    for row in rows:
-        first, *rest = row
-        if not _COMMENT.match(first):
-            kept.append(row)
-        elif kept:
-            _note(f"line {first.line} is skipped as a comment")
-        else:
-            heading = rest if first == "#" else [_Cell(first.lstrip("# "), first.line), *rest]
-
-    if kept and len(heading) == len(kept[0]) and _is_heading(heading) and not _is_heading(kept[0]):
-        return [heading, *kept]
-    return kept
+def _is_ordered(values: Array) -> bool:
+    """Whether values never fall, or never rise."""
+    rising = np.sort(values)
+    return all(values == rising) or all(values == np.flip(rising))
 
 
-def _without_preamble(rows: _Rows) -> _Rows:
-    """The rows from the table's heading on. Instruments write settings above it, such as "Rate,1000"."""
-    start = 0
-    for k, (row, below) in enumerate(pairwise(rows), start=1):
-        words_follow = _is_label(below[0])
-        heading_follows = words_follow and _is_heading(below)
-        if _is_heading(row):
-            if words_follow and not heading_follows and not _names_time(row):
-                start = k
-        elif row[0] and not _is_label(row[0]) and len(row) == len(below) and not heading_follows:
-            if start:
-                _note(f"the table begins on line {rows[start][0].line}")
-            return rows[start:]
-        elif words_follow:
-            start = k
-    return rows
+def _dates(stamps: "Series", time_format: str | None) -> Array:
+    """Dates or times of day, in UTC if they name a zone. One order of day, month and year must fit all."""
+    from pandas import isna, to_datetime
 
-
-def _table_rows(rows: _Rows) -> _Rows:
-    """The rectangle of the table, without the titles above it and without empty columns."""
-    widths = multimode(len(row) for row in rows if not _is_heading(row))
-    if not widths:
-        raise ValueError("it has no rows of numbers")
-    width = max(widths)
-    regular = [row for row in rows if len(row) == width]
-    used = [j for j in range(width) if any(row[j] for row in regular)]
-
-    table: _Rows = []
-    for row in rows:
-        cells = [row[j] for j in used if j < len(row)]
-        whole = len(cells) == len(used) and not any(row[width:])
-        filled = whole and all(cells[1:])
-        if not table and not filled and any(map(_is_label, row)):
-            _note(f"line {row[0].line} is skipped as a title")
-        elif whole:
-            table.append(cells)
-        else:
-            raise ValueError(f"line {row[0].line} has {len(row)} cells, where most lines have {width}")
-    if not table:
-        raise ValueError("it has no complete rows")
-    return table
-
-
-def _looks_like_times(cells: Sequence[str]) -> bool:
-    """Whether cells, but for a heading, are dates, clock times, durations or rising numbers."""
-    cells = cells[1:]
-    if all(map(_stamp, cells)):
-        return len(set(cells)) > len(cells) / 2
-    for mark in ".,":
-        values: Any = [_number(cell, mark) for cell in cells]
-        if None not in values and _rises(_unpacked(np.real(values))):
-            return True
-    return False
-
-
-def _is_numbered(row: _Cells) -> bool:
-    return all(cell == str(j) for j, cell in enumerate(row))
-
-
-def _time_runs_across(table: _Rows, axis: str | None) -> bool:
-    """Whether each row of a table is a channel, and not a snapshot."""
-    if axis:
-        return axis == "last"
-    top = table[0]
-    left = [row[0] for row in table]
-    if len(top) < _SHORTEST_RECORD or any(map(_is_label, top[1:])):
-        return False
-    if len(left) < _SHORTEST_RECORD or all(map(_is_label, left[1:])):
-        return True
-
-    few_numbered_channels = _is_numbered(top) and len(top) < min(len(left), 2 * _SHORTEST_RECORD)
-    across = _looks_like_times(top) and not few_numbered_channels
-    down = _looks_like_times(left)
-    if across == down:
-        _note("time is taken to run down the rows (--axis last turns the table)")
-    return across and not down
-
-
-def _has_numbers_for_names(table: _Rows) -> bool:
-    """Whether numbers head the channels, such as wavelengths or a data frame's 0, 1, 2."""
-    top, *body = table
-    is_timed = _looks_like_times([row[0] for row in table])
-    if not _is_numbered(top):
-        return is_timed and (_is_label(top[0]) or not top[0])
-
-    # A snapshot may be 0, 1 as well, so two of three signs must agree.
-    is_wide = len(top) > 2
-    starts_times = is_timed and _number(body[0][0], ".") != 0
-    all_decimals = not _has_integers(chain(*body))
-    return sum([is_wide, not starts_times, all_decimals]) >= 2
-
-
-def _named_columns(table: _Rows) -> _Columns:
-    """Each column under its heading, or under its number. A second row of headings may hold units."""
-    headings = list(takewhile(_is_heading, table))
-    if not headings and _has_numbers_for_names(table):
-        _note(f"line {table[0][0].line} is taken to name the channels")
-        headings = table[:1]
-    body = table[len(headings) :]
-    if len(body) < 2:
-        raise ValueError("it has fewer than two snapshots")
-
-    names = next(chain(filter(_names_time, headings), headings), [""] * len(body[0]))
-
-    columns: _Columns = {}
-    for j, cells in enumerate(zip(*body, strict=True)):
-        name = names[j]
-        if not name or name in columns:
-            name = f"{name} column {j + 1}".strip()
-        columns[name] = cells
-    return columns
-
-
-def _join_dates_and_clocks(columns: _Columns) -> None:
-    """Make one column of a column of dates and a column of clock times next to it."""
-    for (left, dates), (right, clocks) in pairwise(list(columns.items())):
-        stamp = _stamp(dates[0])
-        is_day = stamp and stamp.lastgroup == "date"
-        if is_day and re.fullmatch(_CLOCK, clocks[0], re.IGNORECASE):
-            pairs = zip(dates, columns.pop(right), strict=True)
-            columns[left] = [_Cell(f"{date} {clock}", date.line) for date, clock in pairs]
-
-
-def _join_calendar(columns: _Columns) -> list[str]:
-    """Make one column of those of a year, a month and any finer fields, and list its name."""
-    parts: list[str] = []
-    for pattern in _CALENDAR:
-        found = [name for name in columns if re.fullmatch(pattern, name.lower()) and name not in parts]
-        if not found:
-            break
-        parts.append(found[0])
-    if len(parts) < 2:
-        return []
-    years = columns[parts[0]]
-    if len(set(years)) == len(years):  # in a yearly record, mm is rain
-        return []
-
-    rows = zip(*map(columns.pop, parts), strict=True)
-    name = "-".join(parts)
-    columns[name] = [_calendar_cell(row, row[0].line) for row in rows]
-    return [name]
-
-
-def _time_column(columns: _Columns, choices: _Choices) -> str | None:
-    """The column of dates, or else one that is called as times are, or else one that runs as they do."""
-    dated = [name for name in columns if _is_date(columns[name][0])]
-    if not dated and not choices.time_name:
-        dated = _join_calendar(columns)
-    called = list(filter(_is_time_name, columns))
-    name = _pick(columns, choices.time_name, dated or called, "--sample-times")
-    if name or choices.step or len(columns) == 1:
-        return name
-
-    first, *others = columns
-    cells = columns[first]
-    running = [name for name in others if _looks_like_times(columns[name])]
-    if _is_row_count(cells) and len(others) > 1:
-        better = [name for name in running if _ROW_NAME.fullmatch(first) or _TIME_HINT.search(name)]
-        if len(better) == 1:
-            return better[0]
-    if _looks_like_times(cells):
-        return first
-    if _looks_like_times(cells[::-1]):
-        raise ValueError(
-            f"{first!r} only falls; give --sample-times its name if it holds the times, or else the step"
-        )
-    return next((name for name in running if _stamp(columns[name][0]) or _TIME_LAYOUT.match(name)), None)
-
-
-def _is_row_count(cells: _Cells) -> bool:
-    """Whether cells number the rows from near 0, as a data frame's index does, with few gaps."""
-    if len(cells) < _SHORTEST_RECORD or not all(map(str.isdecimal, cells)):
-        return False
-    numbers = list(map(int, cells))
-    return numbers == sorted(set(numbers)) and numbers[-1] < 1.5 * len(cells)
-
-
-def _channel_columns(columns: _Columns, time_name: str | None, variable: str | None) -> list[str]:
-    """The columns that the user named, or else all but times, row numbers and text."""
-    if variable:
-        wanted = re.split(r"\s*,\s*", variable.strip())
-        for name in wanted:
-            _pick(columns, name, [], "--variable")
-        return wanted
-
-    channels = []
-    for name, cells in columns.items():
-        if name == time_name:
-            continue
-        if _is_row_count(cells) or _is_time_name(name) or _stamp(cells[0]):
-            _note(f"{name!r} is left out, as it counts rows or time (--variable names the columns to fit)")
-        elif _is_heading(cells) and any(map(_is_label, cells)):
-            _note(f"{name!r} is left out, as it holds no plain numbers")
-        else:
-            channels.append(name)
-    if not channels:
-        raise ValueError("it has no column of data")
-    return channels
-
-
-def _read_csv(path: Path, choices: _Choices) -> _Contents:
-    """A table with a snapshot to a row or to a column, with or without headings and times."""
-    text = re.sub(r"\r+\n?", "\n", _decode(path.read_bytes()))
-    text = text.rstrip("\x1a")  # the end of a file, in DOS
-    delimiter = _delimiter(text)
-
-    rows = _without_comments(_split_rows(text, delimiter))
-    table = _table_rows(_without_preamble(rows))
-    if _time_runs_across(table, choices.axis):
-        table = list(zip(*table, strict=True))
-    columns = _named_columns(table)
-    _join_dates_and_clocks(columns)
-
-    time_name = _time_column(columns, choices)
-    names = _channel_columns(columns, time_name, choices.variable)
-    channels = [columns[name] for name in names]
-    listed = textwrap.shorten(", ".join(names), width=60, placeholder=" etc")
-    _note(f"the channels ({len(names)}) are {listed}")
-    if time_name:
-        _note(f"the times are {time_name!r}")
-        return _read_timed(time_name, columns[time_name], channels, delimiter)
-
-    for above, cell in pairwise(channels[0]):
-        if cell.line > above.line + 1:
-            raise cell.fault(
-                "follows a line with no values, which may be a gap; write NaN there, or remove it"
-            )
-    return _read_numbers(channels, delimiter), None
-
-
-def _read_timed(name: str, times: _Cells, channels: list[_Cells], delimiter: str) -> _Contents:
-    """The channels and their times, which must all be there and must mostly differ."""
-    for cell in times:
-        if cell.lower() in _MISSING_WORDS:
-            raise cell.fault("stands where a time should be")
-    if all(map(_COMPACT.fullmatch, times)):
-        times = [_calendar_cell(re.findall(r"^\d{4}|\d\d", cell), cell.line) for cell in times]
-
-    stamp = _stamp(times[0])
-    if stamp:
-        t = _read_stamps(times, stamp)
-        X = _read_numbers(channels, delimiter)
+    parse = partial(to_datetime, utc=True, errors="coerce")
+    clocks = parse("1900-01-01 " + stamps.str.extract(_CLOCK)[0].fillna(""), format="mixed")
+    fields = stamps.str.replace(_CLOCK, "", regex=True).str.findall(_DATE_FIELD).str.join(" ")
+    if time_format:
+        readings = [parse(stamps, format=time_format)]
+    elif not any(fields):
+        print("A time such as 10:30 is in hours and minutes (--time-format sets it).")
+        readings = [clocks]
     else:
-        numbers = _read_numbers([times, *channels], delimiter)  # together, as they share a decimal mark
-        plain = numbers[0].real
-        if len(set(plain)) < len(set(times)):
-            raise ValueError(
-                "some times differ only in zeros, as 2018.1 and 2018.10 do; write months as 2018-01"
-            )
-        t = _unpacked(plain, f"{name} {times[0]}")
-        if t is not plain:
-            _note(
-                "the times are taken to be written as 210301 for a date or 0850 for 8:50, and count in days"
-            )
-        X = numbers[1:]
-    if len(set(t)) <= len(t) / 2:
-        raise ValueError("most of its times repeat; give each channel a column, and each snapshot one time")
-    return X, t
+        since_midnight = clocks - parse("1900")
+        readings = [parse(fields, format=layout) + since_midnight for layout in _DATE_LAYOUTS.split(",")]
+
+    is_unread = min(map(isna, readings), key=sum)
+    _refuse(stamps, is_unread, "is no date like 2024-01-31; mend it, or give --time-format or --sample-times")
+    whole = [dates.to_numpy("datetime64[us]") for dates in readings if not dates.hasnans]
+    likely = list(filter(_is_ordered, whole)) or whole
+    if not _is_ordered(likely[0]) and set(readings[0].dt.year) == {1900}:  # the year of times that have none
+        raise ValueError("its times are out of order, perhaps as they pass midnight; add their dates")
+    for other in likely:
+        _refuse(
+            stamps, other != likely[0], "may have day, month or year first; give --time-format, like %d/%m/%Y"
+        )
+    return likely[0]
+
+
+def _may_be_packed(t: Floats) -> bool:
+    """Whether numbers run as clock times or dates without their separators do, such as 850, 900 or 2018.12.
+
+    Their last two digits stay below 60, and so jump by 40 or more where the others change. With the day
+    first, they are whole numbers out of order.
+    """
+    if any(t % 1):
+        t = np.round(100 * t)
+    elif not _is_ordered(t):
+        return True
+    steps = abs(np.diff(t))
+    carries = steps[np.diff(t // 100) != 0]
+    return any(carries) and max(t % 100) < 60 and min(steps) + 40 <= median(carries) < 100
+
+
+def _unnamed_times(X: Array, names: list[str]) -> list[str]:
+    """The name of the first row of X, as a list, if that row alone runs as times do; [] if none does."""
+    if len(X) < 2 or X.shape[1] < _SHORTEST_RECORD:
+        return []
+    steps = np.diff(X.real)
+    is_even = np.ptp(steps, axis=1) < abs(steps[:, 0]) / 10
+    found = list(compress(names, is_even if any(is_even) else map(_is_ordered, X)))
+    if found and (found != names[:1] or steps[0, 0] <= 0):
+        raise ValueError(f"the times may be among the columns {found}; give --sample-times, or --step")
+    return found
+
+
+def _read_text(path: Path, args: Namespace) -> _Contents:
+    """Read a table that has a snapshot in each row, with or without a heading and a column of times."""
+    cells = _split_cells(path, args.decimal)
+    if args.axis == "last":
+        cells = cells.T.rename_axis("column")
+    table = _below_heading(cells)
+    numbers = partial(_numbers, decimal=args.decimal)
+
+    stamped = list(compress(table, _matches(table, _STAMP).mean() > 0.5))
+    called = list(filter(_is_time_name, table))
+    plain = [name for name in table if name not in stamped + called]
+    clocks = [_choose(table, [name], "--sample-times") for name in args.sample_times]
+    if not (clocks or args.step):
+        clocks = stamped or called or _unnamed_times(numbers(table[plain]), plain)
+    channels = [name for name in plain if name not in [*clocks, "", "index"]]  # those two number the rows
+    channels = [_choose(table, [name], "--variable") for name in args.variable or channels or [None]]
+    print(f"From {table.index.name} {table.index[0]} on, the channels are {reprlib.repr(channels)}.")
+
+    if not clocks:
+        if len(channels) > len(table) and not args.axis:
+            raise ValueError("it has more columns than rows; give --axis last if time runs across, or first")
+        follows_gap = table.index.to_series().diff() > 1
+        _refuse(table[channels[0]], follows_gap, "follows an empty row; remove that, or fill a gap with NaN")
+        return numbers(table[channels]), None
+
+    print(f"The times are {clocks}.")
+    stamps = table[clocks].agg(" ".join, axis=1)
+    _refuse(stamps, stamps.str.match(_MISSING), "stands where a time should be; mend or remove the row")
+    if not args.sample_times:
+        _refuse(stamps, stamps.duplicated(), "repeats a time; if it should, give --sample-times its column")
+    is_date = args.time_format or len(clocks) > 1 or clocks[0] in stamped
+    if is_date and args.time_format != "number":
+        return numbers(table[channels]), _dates(stamps, args.time_format)
+
+    X = numbers(table[clocks + channels])  # together, as they share a decimal mark
+    t = X[0].real
+    if not args.time_format and _may_be_packed(t):
+        raise ValueError(
+            f"times such as {stamps.iloc[-1]!r} may be dates or clock times; "
+            "give --time-format, such as %H%M or %y%m%d, or else --time-format number"
+        )
+    return X[1:], t
 
 
 # Parts: the paper's examples ================================================================================
@@ -2352,7 +1429,7 @@ _DRAWN_MODES = 4
 def trial_errors(
     make: Callable[[Rng], Case], trials: int, methods: Iterable[str] = METHODS
 ) -> dict[str, _Arrays]:
-    """For each method and trial: the eigenvalues minus the truth, the residual they allow, and so on."""
+    """The measures of `_trial` for each method, each as an array over `trials` seeded problems."""
     results = {}
     for name in methods:
         rows = [_trial(METHODS[name], make(default_rng(seed))) for seed in range(trials)]
@@ -2361,6 +1438,7 @@ def trial_errors(
 
 
 def _trial(method: Callable[..., DMD], case: Case) -> dict[str, ArrayLike]:
+    """One fit's errors in eigenvalues and system matrix, its residual with refitted modes, and its time."""
     taken, fit = _once(partial(method, case.X, case.t, len(case.truth)))
     matrix_error = np.nan
     if len(case.X) == len(ROTATION):
@@ -2374,7 +1452,7 @@ def _trial(method: Callable[..., DMD], case: Case) -> dict[str, ArrayLike]:
 
 
 def _mean_errors(results: dict[str, _Arrays]) -> _Measures:
-    """What the paper plots, from the result of `trial_errors`."""
+    """The mean errors that the paper plots, by measure and method, from the result of `trial_errors`."""
     exact_time = median(results["exact"]["seconds"])
     measures: _Measures = defaultdict(dict)
     for method, result in results.items():
@@ -2522,22 +1600,26 @@ def example3(args: Namespace) -> None:
     example(args, "example3", jittered, variances, sizes, drawn=variances[0])
 
 
-def ostia() -> tuple[Array, Array]:
-    """Monthly equatorial sea-surface temperatures (UK Met Office, Open Government Licence), and days."""
-    import h5py
+def _ostia_field() -> "DataArray":
+    """Monthly maps of equatorial sea-surface temperature: UK Met Office OSTIA, Open Government Licence."""
     import iris_sample_data
+    import xarray
 
-    with h5py.File(Path(iris_sample_data.path, "ostia_monthly.nc")) as file:
-        temperature = file["surface_temperature"]
-        land = temperature.attrs["_FillValue"]
-        X = np.moveaxis(temperature[...], 0, -1)
-        days = file["time"][...] / 24
-    X = np.where(land == X, np.nan, X)
-    return np.flipud(X), days  # north at the top
+    return xarray.load_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature
+
+
+def ostia() -> tuple[Array, Array]:
+    """The OSTIA record as plain arrays: kelvin by latitude (north first), longitude and time; and days."""
+    sst = _ostia_field().transpose(..., "time")
+    days = sst.time.to_numpy().astype("datetime64[h]").astype(float) / 24
+    return np.flipud(sst.to_numpy()), days
 
 
 def _rank_residual(name: str, X: Array, t: Array, rank: int) -> float:
-    """The residual of one variant at a rank, or the least that any model of that rank can have."""
+    """The residual of one variant at a rank, or the least that any model of that rank can have.
+
+    The classical variants need even times, so they are given the mean step.
+    """
     if name == "optimized":
         return opt_dmd(X, t, rank).residual
     if name == "POD bound":
@@ -2548,26 +1630,18 @@ def _rank_residual(name: str, X: Array, t: Array, rank: int) -> float:
     return optdmd.fit_modes(X, t, alpha).residual
 
 
-def _compare_residuals(args: Namespace, X: Array, t: Array) -> None:
+def _compare_residuals(X: Array, t: Array) -> None:
+    """Print the residuals of three variants at doubling ranks, beside the least that a rank allows."""
     names = ["exact", "tls", "optimized", "POD bound"]
     table = _Table(8, 10)
-    table.row("residual", *names, remark="(exact and tls take the mean step)")
+    table.row("residual", *names)
 
-    highest = 128 if args.full else 16
-    rank = 2
-    while rank <= highest and rank < len(t) / 2:
-        cells = []
-        for name in names:
-            try:
-                cells.append(f"{_rank_residual(name, X, t, rank):.2e}")
-            except ValueError:  # too few channels, or scattered missing entries
-                cells.append("refused")
-        table.row(str(rank), *cells)
-        rank *= 2
+    for rank in 2, 4, 8, 16:
+        table.row(str(rank), *(f"{_rank_residual(name, X, t, rank):.2e}" for name in names))
 
 
 def compare_samplings(args: Namespace, X: Array, t: Array) -> None:
-    """Every other snapshot against as many random ones: periods, and cosines between the modes."""
+    """Fit every other snapshot, and as many random ones; print the periods, and the cosines between modes."""
     alternate = np.arange(0, len(t), 2)
     drawn = default_rng(0).choice(len(t), len(alternate), replace=False)
     rank = min(args.rank, len(alternate) // 2)
@@ -2587,7 +1661,7 @@ def compare_samplings(args: Namespace, X: Array, t: Array) -> None:
         table.row("", f"{even.periods[i]:.6g}", f"{random.periods[j]:.6g}", f"{cosine:.4f}")
 
     pairs = pairs[:_DRAWN_MODES]
-    if args.figures and X.ndim == 3 and pairs:
+    if args.figures:
         canvas, axes = figure(len(pairs), 2)
         for (row, column), j in np.ndenumerate(pairs):
             fit = fits[column]
@@ -2598,47 +1672,109 @@ def compare_samplings(args: Namespace, X: Array, t: Array) -> None:
         canvas.savefig(args.figures / "example4_modes.png")
 
 
-def example4(args: Namespace) -> None:
-    """Example 4: sea-surface temperature (not the paper's own data)"""
-    if args.data:
-        X, t = read_record(args.data, *map(vars(args).get, ["variable", "sample_times", "axis"]))
-    else:
-        X, t = ostia()
+def _nearest_period(fit: DMD, period: float) -> int:
+    """The index of the term whose period is nearest to a given one."""
+    return int(np.argmin(abs(fit.periods - period)))
 
+
+def example4(args: Namespace) -> None:
+    """Example 4: sea-surface temperature (not the paper's own data); with a --rank, its comparisons too"""
+    X, t = ostia()
     fit = opt_dmd(X, t, args.rank)
-    year = min(fit.periods, key=lambda period: abs(period - _YEAR), default=np.nan)
-    print(f"{args.data or 'OSTIA (UK Met Office), in days'}: shape {X.shape}")
-    print(f"The period nearest to {_YEAR} is {year:.2f}.")
+    print(f"OSTIA (UK Met Office): {len(t)} monthly maps of {X.shape[:-1]}, with times in days.")
+    for name, period in ("year", _YEAR), ("half year", _YEAR / 2):
+        found = fit.periods[_nearest_period(fit, period)]
+        print(f"The period nearest to the {name}, {period} days, is {found:.2f}.")
     print(fit)
     if args.figures:
         fit.plot(_DRAWN_MODES).savefig(args.figures / "example4_fit.png")
 
-    if args.rank is not None:  # the paper's comparisons are at given ranks
-        order = np.argsort(t)
-        for compare in _compare_residuals, compare_samplings:
-            print()
-            compare(args, X[..., order], t[order])
+    if args.rank:
+        _compare_residuals(X, t)
+        compare_samplings(args, X, t)
+
+
+# Part: the picture of the README ============================================================================
+
+_SEA_POINT = {"latitude": -2.5, "longitude": 355}  # in the Atlantic's tongue of cold water
+_FORECAST_DAYS = 550
+_LAND_COLOUR = "#c5d3b5"
+
+
+def picture(args: Namespace) -> None:
+    """Draw the fit of the ocean record to fit.png, in the folder --figures or else .github"""
+    from matplotlib.figure import Figure
+
+    sst = _ostia_field()
+    fit = opt_dmd(sst, time_unit="D")
+    canvas = Figure(figsize=(9, 5.6), layout="constrained")
+    series, sizes, phases = canvas.subplots(3, height_ratios=[2, 1, 1])
+
+    last = sst.time.to_numpy()[-1]
+    days = np.arange(
+        sst.time.to_numpy()[0], last + np.timedelta64(_FORECAST_DAYS, "D"), dtype="datetime64[D]"
+    )
+    model = fit.to_xarray(days).prediction.sel(_SEA_POINT, method="nearest")
+    series.plot(sst.time, sst.sel(_SEA_POINT, method="nearest"), "k.", label="monthly data")
+    series.plot(days[days <= last], model[days <= last], color="C0", label="model")
+    series.plot(days[days > last], model[days > last], "--", color="C1", label="forecast")
+    series.set(title="One fit of all the maps of sea-surface temperature, seen at the star", ylabel="kelvin")
+    series.margins(0.01, 0.25)
+    series.legend(loc="upper left", ncols=3, frameon=False, borderpad=0)
+
+    # A real wave is a term plus its conjugate: 2 |c| cos(2 pi (t - t0) / period + arg c).
+    year = _nearest_period(fit, _YEAR)
+    period = fit.periods[year]
+    c = fit.amplitudes[year] * fit.modes[..., year]
+    warmest_day = sst.time.dt.dayofyear.item(0) - np.angle(c) / (2 * np.pi) * period
+
+    grid = sst.longitude, sst.latitude
+    image = sizes.pcolormesh(*grid, 2 * abs(c), vmin=0, cmap="magma")
+    canvas.colorbar(image, label="kelvin", aspect=8, pad=0.01)
+    image = phases.pcolormesh(*grid, warmest_day % _YEAR, vmin=0, vmax=_YEAR, cmap="twilight")
+    bar = canvas.colorbar(image, aspect=8, pad=0.01)
+    bar.set_ticks([15, 105, 196, 288], labels=["Jan", "Apr", "Jul", "Oct"])
+    sizes.set_title(f"Amplitude of the yearly wave, whose period the fit finds to be {period:.0f} days")
+    phases.set(title="Phase of that wave: the month of its peak", xlabel="degrees east")
+    for ax in sizes, phases:
+        ax.set(facecolor=_LAND_COLOUR, ylabel="degrees north", yticks=[-4, 0, 4])
+        ax.text(26, 2, "Africa", ha="center", va="center", size=9)
+        ax.text(296, -2, "South\nAmerica", ha="center", va="center", size=9)
+        ax.plot(_SEA_POINT["longitude"], _SEA_POINT["latitude"], "w*", markersize=12, markeredgecolor="k")
+    canvas.supxlabel("Data: UK Met Office OSTIA, Open Government Licence", x=0.99, ha="right", size=8)
+
+    path = Path(args.figures or ".github", "fit.png")
+    path.parent.mkdir(exist_ok=True)
+    canvas.savefig(path, dpi=110)
+    print(f"Drew {path}, of {path.stat().st_size // 1000} kB.")
 
 
 # The command line ===========================================================================================
 
-_QUICK = [example4, example1, example2, example3, search, noise, speed, ranks, classical, scaling, kernels]
-_SLOW = [records, damage, spectrum, startup, versions, large, images]
-PARTS: dict[str, Callable[[Namespace], None]] = {part.__name__: part for part in _QUICK + _SLOW}
+_QUICK = [example4, example1, example2, example3, search, noise, speed, ranks, kernels]
+_OTHERS = [damage, images, spectrum, large, startup, picture]
+PARTS: dict[str, Callable[[Namespace], None]] = {part.__name__: part for part in _QUICK + _OTHERS}
 _FEWEST_TRIALS = 3  # for the covariance of a confidence ellipse
 
 
 def _rank(text: str) -> int | None:
+    """The value of --rank: a number, or None for "auto"."""
     if text == "auto":
         return None
     return int(text)
 
 
+def _names(text: str) -> list[str]:
+    """The value of a flag that takes names separated by commas."""
+    return re.split(" *, *", text)
+
+
 def _make_parser() -> ArgumentParser:
-    listing = ["parts:"]
+    """The parser of the command line, whose help lists the parts."""
+    listing = ["parts (those with a star run only if they are named):"]
     for name, part in PARTS.items():
-        mark = " (slow)" if part in _SLOW else ""
-        listing.append(f"  {name:11}{part.__doc__}{mark}")
+        mark = "*" if part in _OTHERS else " "
+        listing.append(f" {mark}{name:10}{part.__doc__}")
     parser = ArgumentParser(
         description=__doc__, epilog="\n".join(listing), formatter_class=RawDescriptionHelpFormatter
     )
@@ -2648,21 +1784,19 @@ def _make_parser() -> ArgumentParser:
     add("--full", action="store_true", help="the paper's grids of 1,000 trials, more seeds, patient timing")
     add("--trials", type=int, help="trials per setting of an example, or seeds per family")
     add("--limit", type=float, help="seconds that a peer may take (default 2; 30 with --full)")
-    add("--only", choices=["ours", "peers"], help="run one side of search")
-    add("--baseline", type=Path, metavar="FILE", help="another optdmd.py, for versions and startup")
-    add("--figures", type=Path, metavar="FOLDER", help="save the examples' figures there")
+    add("--no-peers", action="store_true", help="run search without PyDMD")
+    add("--figures", type=Path, metavar="FOLDER", help="save figures there")
+    add("--rank", type=_rank, help="for example4 and --data: the number of eigenvalues, or auto (default)")
 
-    add = parser.add_argument_group("your own data, for example4").add_argument
-    add("--data", type=Path, metavar="FILE", help=".npz, .npy, .mat, netCDF or CSV; dates count in days")
-    add(
-        "--rank",
-        type=_rank,
-        default=8,
-        help="the number of eigenvalues (default 8), or auto: the fit chooses",
-    )
-    add("--variable", metavar="NAME", help="the array to fit, or CSV columns separated by commas")
-    add("--sample-times", metavar="NAME|STEP", help="the array or column of times, or the step between them")
-    add("--axis", choices=["first", "last"], help="the axis of time; in a CSV file, first is down the rows")
+    add = parser.add_argument_group("your own data").add_argument
+    add("--data", type=Path, metavar="FILE", help="fit this .npz, .npy, .mat or .nc file, or table of text")
+    add("--variable", type=_names, default=[], metavar="NAME", help="the array to fit, or columns as a,b")
+    add("--sample-times", type=_names, default=[], metavar="NAME", help="the array or columns of the times")
+    add("--step", type=float, help="the time between snapshots, in place of the file's times")
+    add("--time-format", metavar="FORMAT", help="as in %%d/%%m/%%Y or %%H%%M; number takes times as they are")
+    add("--axis", choices=["first", "last"], help="the axis of time; in a table, first is down the rows")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark of a table: . or ,")
+    add("--missing", type=float, action="append", default=[], metavar="VALUE", help="marks a gap, like -999")
     return parser
 
 
@@ -2673,61 +1807,56 @@ def _parse_arguments(argv: Sequence[str] | None) -> Namespace:
     for name in args.parts:
         if name not in PARTS:
             parser.error(f"unknown part {name!r}; choose from {', '.join(PARTS)}")
+    if args.data and set(args.parts) - {"example4"}:
+        parser.error("--data fits a file in place of the parts; name none")
     if args.trials is not None and args.trials < _FEWEST_TRIALS:
         parser.error(f"--trials must be at least {_FEWEST_TRIALS}")
-    if args.baseline and not args.baseline.is_file():
-        parser.error(f"--baseline: there is no file {args.baseline}")
+    if args.step is not None and not 0 < args.step < np.inf:
+        parser.error("--step must be positive")
 
     if args.full:
         args.limit = args.limit or 30
         args.budget = 0.4
-        args.rounds = 5
+        args.rounds = 7
     else:
         args.limit = args.limit or 2
         args.budget = 0.1
-        args.rounds = 1
-
-    usual = _QUICK
-    if args.data:
-        usual = [example4]
-    args.parts = args.parts or [part.__name__ for part in usual]
+        args.rounds = 3
     return args
 
 
-def _run_part(name: str, args: Namespace) -> None:
-    """Run a part, or say why it cannot run. A fault in the user's file ends the program with its cause."""
-    users_file = args.data and name == "example4"
+def fit_file(args: Namespace) -> None:
+    """Fit the file that --data names, and print the result. A fault in it ends the program with its cause."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", optdmd.ConvergenceWarning)
-            PARTS[name](args)
-    except _Unavailable as reason:
-        print(f"Skipped: {reason}.")
-    except ImportError as error:
-        advice = f'{error}. Install what is missing with pip install ".[bench]"'
-        if users_file:
-            sys.exit(f"cannot fit {args.data}: {advice}")
-        print(f"Skipped: {advice}")
-    except (OSError, TypeError, ValueError) as error:
-        if not users_file:
-            raise
+        X, t = read_record(args.data, **vars(args))
+        fit = opt_dmd(X, t, args.rank, axis=-1)
+    except (ImportError, OSError, TypeError, ValueError) as error:
         sys.exit(f"cannot fit {args.data}: {error}")
+    print(fit)
+    if args.figures:
+        fit.plot(_DRAWN_MODES).savefig(args.figures / "data_fit.png")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Run the parts that the command line names."""
+    """Fit the file, or run the parts, that the command line names."""
     args = _parse_arguments(argv)
     if args.figures:
         args.figures.mkdir(parents=True, exist_ok=True)
-
-    machine = f"{os.cpu_count()} cores, {platform.machine()}"
-    print(f"optdmd {optdmd.__version__}, NumPy {np.__version__}, {machine}")
+    print(f"optdmd {optdmd.__version__}, NumPy {np.__version__}, {os.cpu_count()} {platform.machine()} cores")
     print("The first fit compiles the kernels, which takes some seconds once.", flush=True)
-    _compile(optdmd)
+    if args.data:
+        fit_file(args)
+        return
 
-    for count, name in enumerate(args.parts, start=1):
-        print(f"\n[{count}/{len(args.parts)}] {PARTS[name].__doc__}", flush=True)
-        _run_part(name, args)
+    parts = [PARTS[name] for name in args.parts] or _QUICK
+    for count, part in enumerate(parts, start=1):
+        print(f"\n[{count}/{len(parts)}] {part.__doc__}", flush=True)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", optdmd.ConvergenceWarning)
+                part(args)
+        except ImportError as error:
+            print(f'Skipped: {error}. Install what is missing with pip install ".[bench]"')
 
 
 if __name__ == "__main__":
