@@ -621,7 +621,7 @@ class _Table(NamedTuple):
 def _print_ratio(label: str, first: float, second: float, remark: str = "") -> None:
     """Print two times in seconds, and the first over the second."""
     times = f"{show(first)} / {show(second)}"
-    print(f"{label:46}{times:>22} = {first / second:<7.3g} {remark}".rstrip(), flush=True)
+    print(f"{label:48}{times:>22} = {first / second:<7.3g} {remark}".rstrip(), flush=True)
 
 
 def _trials(args: Namespace, quick: int, full: int) -> int:
@@ -849,11 +849,11 @@ def speed(args: Namespace) -> None:
 
 def ranks(args: Namespace) -> None:
     """Time of the call with no rank, over that with the rank given, and over a thin SVD"""
-    make, project = WORKLOADS["Example 2"]
-    case = make(default_rng(0))
-    call = partial(opt_dmd, case.X, case.t, project=project)
-    chosen, given = interleaved(args, call, partial(call, len(case.truth)))
-    _print_ratio("Example 2: no rank, less 2 ms / rank given", chosen - _FIXED_COST, given)
+    case = hidden(default_rng(0), 512, 0.5)
+    for label, project in ("all data", False), ("projected", True):
+        call = partial(opt_dmd, case.X, case.t, project=project)
+        chosen, given = interleaved(args, call, partial(call, len(case.truth)))
+        _print_ratio(f"Example 2, {label}: (no rank - 2 ms) / rank 4", chosen - _FIXED_COST, given)
 
     case = field(default_rng(0), 2000, 16)
     call = partial(opt_dmd, case.X, case.t)
@@ -1171,6 +1171,8 @@ def _find_record(arrays: _Arrays, args: Namespace) -> _Contents:
     others = ["X"] if "X" in arrays else [name for name in arrays if name not in clocks]
     name = _choose(arrays, args.variable or others, "--variable")
     X = arrays[name].squeeze()
+    if not X.ndim:
+        raise ValueError("it holds a struct or a single value; save the data as a plain array")
 
     t = None
     axis = args.axis
@@ -1192,7 +1194,7 @@ def _read_netcdf(path: Path, args: Namespace) -> _Contents:
         X: Any = file[_choose(file, args.variable or list(file), "--variable")]
         clocks = args.sample_times or list(filter(_is_time_name, X.dims))
         t = file[_choose([*file.variables, *X.dims], clocks, "--sample-times")]
-        return X.load().squeeze().transpose(..., *t.dims), t.to_numpy()
+        return X.load().squeeze().transpose(..., *t.dims), t.values
 
 
 # A table of text is kept as a frame of strings, indexed by line, so that a refusal can name both.
@@ -1212,8 +1214,9 @@ _STAMP = (  # how a date, a clock time or a duration begins
 )
 _CLOCK = r"(?i)(\d+:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)(?: |$)"
 _DATE_FIELD = (
-    rf"(?i)(?<!\d)(?<!\dT)\d{{4}}|\d\d?|{_MONTH}"
-    r"|:|[AP]M|\b(?:[A-Z]+DT|[A-Z]EST|BST)\b"  # an unread clock or a summer time must make the date fail
+    r"(?i)(?:\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*)?"  # a weekday is passed over
+    rf"((?<!\d)(?<!\dT)\d{{4}}|\d\d?|{_MONTH}|[a-z:])"  # any other word is kept, so that no layout fits
+    r"(?:(?<=[a-z])[a-z]+|st|nd|rd|th|[TZ])?"  # the end of a month's name, or of 1st, is passed over
 )
 _DATE_LAYOUTS = (
     "%Y %m %d,%d %m %Y,%m %d %Y,%Y %b %d,%d %b %Y,%b %d %Y,"
@@ -1241,11 +1244,11 @@ def _split_cells(path: Path, decimal: str | None) -> "DataFrame":
     from pandas import Series, read_csv
 
     text = path.read_text(encoding="utf-8-sig", errors="replace")
-    if "\0" in text or not re.search(r"\d", text):
+    if not re.fullmatch(r"[^\0\d]*\d[^\0]*", text):  # binary files and UTF-16 have null bytes
         raise ValueError("it has no numbers in UTF-8 text; save it as CSV (UTF-8), .npz, .npy, .mat or .nc")
     # Padding goes, and so does the # of a comment, which may be the heading. Lines count from 1.
     text = re.sub(r"(?im)^ *(# *(?=[a-z]))?| +(?=[,;|\t]|$)", "", f"\n{text}")
-    lines = Series(text.split("\n"), dtype=object).rename_axis("line")
+    lines = Series(text.splitlines(), dtype=object).rename_axis("line")
     lines = lines[lines.str.contains(r'[^\s,;|"]')]
     _refuse(lines, lines.str.count('"') % 2 == 1, "has a quotation mark that is not closed; remove it")
 
@@ -1334,17 +1337,15 @@ def _dates(stamps: "Series", time_format: str | None) -> Array:
         since_midnight = clocks - parse("1900")
         readings = [parse(fields, format=layout) + since_midnight for layout in _DATE_LAYOUTS.split(",")]
 
-    is_unread = min(map(isna, readings), key=sum)
+    is_unread = min(map(isna, readings), key=sum)  # under the layout that reads the most
     _refuse(stamps, is_unread, "is no date like 2024-01-31; mend it, or give --time-format or --sample-times")
     whole = [dates.to_numpy("datetime64[us]") for dates in readings if not dates.hasnans]
-    likely = list(filter(_is_ordered, whole)) or whole
-    if not _is_ordered(likely[0]) and set(readings[0].dt.year) == {1900}:  # the year of times that have none
+    t, *others = list(filter(_is_ordered, whole)) or whole
+    if not _is_ordered(t) and set(readings[0].dt.year) == {1900}:  # the year of times that have none
         raise ValueError("its times are out of order, perhaps as they pass midnight; add their dates")
-    for other in likely:
-        _refuse(
-            stamps, other != likely[0], "may have day, month or year first; give --time-format, like %d/%m/%Y"
-        )
-    return likely[0]
+    for other in others:
+        _refuse(stamps, other != t, "may have day, month or year first; give --time-format, like %d/%m/%Y")
+    return t
 
 
 def _may_be_packed(t: Floats) -> bool:
