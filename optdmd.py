@@ -59,7 +59,7 @@ The file has three parts, and each uses only those above it:
     I.   The method, on plain arrays      linear algebra; kernels; the descent; the exponential
                                           problem; noise; search; the diagnosis of a fit;
                                           separate fits; windows; the classical operators
-    II.  Data and results                 input and time; sources, which read by blocks; the POD;
+    II.  Data and results                 input and time; records, which are read by parts; the POD;
                                           results, with their tables, figures and files
     III. The public functions             each checks its input, calls part I, and reports
 
@@ -71,26 +71,24 @@ References
    mode decomposition", SIAM J. Appl. Dyn. Syst. 17(1), 2018.
 """
 
-import base64
 import cmath
 import collections
 import contextlib
 import copy
 import datetime
 import functools
+import io
 import itertools
 import math
 import numbers
 import os
-import pickle
 import re
 import shutil
 import sys
 import tempfile
 import warnings
 import zipfile
-import zlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import (
@@ -167,6 +165,7 @@ _HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
 _TINY = 1e-290  # from here to its inverse, sums keep all their digits; it is added to a divisor that may be 0
 _IN_CACHE = 2**16  # entries that stay in the processor's cache
 _BLOCK = 2**21  # entries of a large array that are handled at a time
+_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
 _BLAS_WORK = 3e6  # multiplications, from which the BLAS beats the kernels
 
 
@@ -412,55 +411,7 @@ class _Factor:
 
 
 # Kernels ====================================================================================================
-# Plain loops that Numba compiles on first use. It keeps the machine code on disk for later runs, but lets
-# any trouble with those files raise an error, and runs whatever it finds in them. So each kernel gets a
-# cache that treats trouble as a miss. Numba turns to the cache only for a kernel's first call.
-
-
-class _ForgivingCache:
-    """Numba's cache of one kernel, behind methods that cannot fail, with a checksum on each entry.
-
-    Damaged files raise errors of many kinds, and damaged machine code would crash the process. Compiling the
-    kernel again is the remedy for all. The sum also covers what the entry was compiled from: when a full disk
-    lets Numba write its index but no data, the index points to the code of an earlier source.
-    """
-
-    def __init__(self, function: Callable) -> None:
-        self.cache = numba.core.caching.FunctionCache(function)
-        self.cache_path = self.cache.cache_path
-        self.files = self.cache._cache_file
-        self.source_stamp = self.files._source_stamp
-        self.cache._cache_file = self  # so that its entries pass through `load` and `save`
-
-    def checksum(self, key: object, payload: bytes) -> int:
-        origin = repr((self.source_stamp, key))
-        return zlib.crc32(origin.encode() + payload)
-
-    def save(self, key: object, entry: object) -> None:
-        payload = numba.core.serialize.dumps(entry)
-        self.files.save(key, (self.checksum(key, payload), payload))
-
-    def load(self, key: object) -> object:
-        """The entry for a signature and a processor, or None unless it is there and whole."""
-        checksum, payload = self.files.load(key) or (None, b"")
-        if checksum != self.checksum(key, payload):
-            return None
-        return pickle.loads(payload)
-
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            return self.cache.load_overload(signature, context)
-        except Exception:
-            self.flush()  # an empty index in place of the damaged one lets the next save succeed
-            return None
-
-    def save_overload(self, signature: object, compiled: object) -> None:
-        with contextlib.suppress(Exception):
-            self.cache.save_overload(signature, compiled)
-
-    def flush(self) -> None:
-        with contextlib.suppress(Exception):
-            self.files.flush()
+# Plain loops that Numba compiles on first use. It keeps the machine code on disk for later runs.
 
 
 def _kernel(function: _Function, inline: str = "never") -> _Function:
@@ -474,12 +425,12 @@ def _kernel(function: _Function, inline: str = "never") -> _Function:
         "no_cfunc_wrapper": True,  # less to compile
         "inline": inline,
     }
-    kernel: Any = numba.njit(**settings)(function)
-
-    if __name__ in sys.modules:  # Numba imports the module to load an entry
-        with contextlib.suppress(Exception):  # as when no folder is writable, or the source is in an archive
-            kernel._cache = _ForgivingCache(function)
-    return kernel
+    # To load an entry, Numba imports this module by name. For a file in an archive, it tests no folder first.
+    can_cache = __name__ in sys.modules and os.path.isfile(function.__code__.co_filename)
+    try:
+        return numba.njit(cache=can_cache, **settings)(function)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(**settings)(function)
 
 
 def _inlined(function: _Function) -> _Function:
@@ -5193,66 +5144,46 @@ def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexe
 
 # Input and time =============================================================================================
 # What users pass in becomes plain numbers here: options, arrays with their missing values, times, labels and
-# weights. The objects of other libraries are known by what they offer, and none is imported to that end.
+# weights. An object is told by the package that defines its class, and is then handled by that package, which
+# must be installed for the object to exist. What can be read in two ways is refused.
 
 
 # Options ----------------------------------------------------------------------------------------------------
 
 
-def _unboxed(value: Any) -> Any:
-    """The element of a one-element array, which is how MATLAB files hold a scalar; else the value itself."""
-    if isinstance(value, np.ndarray) and value.size == 1 and not hasattr(value, "unit"):
-        return value.flat[0]
-    return value
-
-
 def _check_choice(name: str, value: Any, *choices: _Value) -> _Value:
-    """The one of the choices that the value is."""
-    given = _unboxed(value)
-    is_flag = isinstance(given, bool | np.bool_) or given is not value  # MATLAB stores flags as numbers
-    if (given is None or is_flag or isinstance(given, str)) and given in choices:
-        return choices[choices.index(given)]
+    """Return the choice that equals an option's value, which must be a word, a boolean or None."""
+    if isinstance(value, str | bool | np.bool_ | None) and value in choices:
+        return cast(_Value, value)
     listed = ", ".join(map(repr, choices))
     raise ValueError(f"{name} must be one of {listed}; got {value!r}")
 
 
-def _as_integer(value: Any) -> int | None:
-    """The value as an integer, or None if it is not one."""
-    number = _unboxed(value)
-    if isinstance(number, int | np.integer) and not isinstance(number, bool):
-        return int(number)
-    if number is not value and isinstance(number, float) and number.is_integer():
-        return int(number)  # MATLAB stores counts as doubles
-    return None
-
-
 def _check_count(name: str, value: Any, least: int = 1) -> int:
-    """The value as an integer of at least `least`."""
-    count = _as_integer(value)
-    if count is None or count < least:
-        error = TypeError if count is None else ValueError
-        wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
-        raise error(f"{name} must be {wanted}; got {value if count is None else count!r}")
-    return count
+    """Return an option's value as an integer of at least `least`."""
+    is_integer = np.issubdtype(type(value), np.integer)
+    if is_integer and value >= least:
+        return int(value)
+    error = ValueError if is_integer else TypeError
+    wanted = "a positive integer" if least == 1 else f"an integer of at least {least}"
+    raise error(f"{name} must be {wanted}; got {value!r}")
 
 
 def _check_number(name: str, value: Any, low: float, high: float = sys.float_info.max) -> float:
-    """The value as a float from `low` to `high`."""
-    number = _unboxed(value)
-    if not isinstance(number, float | numbers.Real):  # float first, as the abstract class is slow
+    """Return an option's value as a float from `low` to `high`."""
+    if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number; got {value!r}")
-    if not low <= float(number) <= high:
-        raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {number}")
-    return float(number)
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name} must lie between {low:g} and {high:.2g}; got {value}")
+    return float(value)
 
 
 def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
-    """The bounds as (low, high), neither below `lowest`. None is the widest range."""
+    """Return an option's bounds as (low, high), neither below `lowest`. None is the widest range."""
     if bounds is None:
         return lowest, math.inf
-    ends = bounds.ravel() if isinstance(bounds, np.ndarray) else bounds
     try:
-        low, high = (float(_unboxed(end)) for end in ends)
+        low, high = map(float, bounds)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be two numbers, (low, high); got {bounds!r}") from None
     if not lowest <= low <= high or low == math.inf or high == -math.inf:
@@ -5264,289 +5195,152 @@ def _check_range(name: str, bounds: Any, lowest: float) -> _Range:
 
 _NUMBER_KINDS = "biufc"  # NumPy's codes for booleans, integers, floats and complex numbers
 _NETCDF_FILL = 9.969209968386869e36  # what netCDF leaves in floats that were never written
-_LEAST_SENTINEL = 99  # a storage format's own fill value means "missing" from here on; 0 or 1 may be data
-_MOST_FLAGS = 8  # different numbers by which a file marks land, cloud and the like
-_STALE_SHARE = 0.125  # of the values: if more break a valid range and are no flags, the range is stale
+_NETCDF_INTEGER_FILLS = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
+_LEAST_FILL = 99  # HDF5 and Zarr always have a fill value; a smaller one, such as their default 0, is data
+_PACKING_ERROR = 1e-6  # relative, of a value that was unpacked in single precision
+_ZARR_NAN = "AAAAAAAA+H8="  # the text that xarray writes to Zarr 3 for a fill value of NaN
 
 
-def _detached(values: Any) -> Any:
-    """A shallow copy of a DataArray, whose caches fill when it is looked at; anything else as it is."""
-    if hasattr(type(values), "coords"):
-        return copy.copy(values)
-    return values
+def _is_from(value: Any, *packages: str) -> bool:
+    """Whether one of some packages defines the class of an object, or a base of that class."""
+    return any(kind.__module__.partition(".")[0] in packages for kind in type(value).__mro__)
 
 
-def _with_numpy_mask(values: Any) -> Any:
-    """An array that carries another library's mask as NumPy's masked array; anything else as it is."""
-    mask = getattr(values, "mask", None)
-    if isinstance(mask, np.ndarray) and hasattr(values, "data") and not np.ma.isMaskedArray(values):
-        data = values if isinstance(values, np.ndarray) else values.data
-        return np.ma.array(np.asarray(data), mask=mask)
-    return values
+def _attributes(variable: Any) -> dict[str, Any]:
+    """Return the attributes of an array of netCDF4, h5py, Zarr or xarray, such as its units."""
+    if not _is_from(variable, "netCDF4"):
+        return dict(getattr(variable, "attrs", {}))
+    import netCDF4
+
+    if not isinstance(variable, netCDF4.Variable):
+        raise TypeError("pass one variable of one netCDF file; join several by xarray.open_mfdataset")
+    return variable.__dict__
+
+
+def _storage_fill(variable: Any) -> Any:
+    """Return the fill value of an array of h5py or Zarr; NaN if it has none, or one that may be data."""
+    fill = getattr(variable, "fillvalue", getattr(variable, "fill_value", None))
+    if fill is None:
+        return math.nan
+    is_declared = "_ARRAY_DIMENSIONS" in _attributes(variable)  # in Zarr 2, xarray keeps _FillValue there
+    is_remote = abs(complex(fill)) >= _LEAST_FILL and variable.dtype.itemsize > 1  # bytes have none to spare
+    return fill if is_declared or is_remote else math.nan
+
+
+def _fill_remover(name: str, variable: Any) -> Callable[[_Array], _Array]:
+    """Return the function that puts NaN in place of the fill values in a slice of a numeric variable.
+
+    Fill values and the valid range refer to the numbers in the file, so values that xarray or netCDF4 has
+    unpacked are compared as (value - add_offset) / scale_factor. Packed numbers are refused here, and values
+    outside the valid range by the function. That is a local one, which Dask can send to any worker.
+    """
+    encoding = getattr(variable, "encoding", {"dtype": variable.dtype})  # how xarray found it in a file
+    declared = encoding | _attributes(variable)
+    dtype = np.dtype(encoding.get("dtype", variable.dtype))
+    scale = declared.get("scale_factor", 1)
+    offset = declared.get("add_offset", 0)
+    is_packed = scale != 1 or offset != 0
+    is_unsigned = declared.get("_Unsigned") in ("true", b"true")
+
+    is_netcdf4 = _is_from(variable, "netCDF4")
+    is_unpacked = (
+        variable.scale if is_netcdf4 else encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"}
+    )
+    if (is_packed or is_unsigned) and not is_unpacked:
+        raise ValueError(
+            f"{name} has a scale_factor, add_offset or _Unsigned that its reader has not applied; open the "
+            "file with xarray's defaults or, if you have unpacked the values yourself, drop the attribute"
+        )
+
+    is_netcdf = is_netcdf4 or is_packed or "source" in encoding
+    fill = _NETCDF_INTEGER_FILLS.get(dtype.name, _NETCDF_FILL) if is_netcdf else _storage_fill(variable)
+    fill = declared.get("_FillValue", fill)
+    if "_FillValue" in encoding or str(fill) == _ZARR_NAN:  # which is NaN already
+        fill = math.nan
+    limits = declared.get("valid_min", -math.inf), declared.get("valid_max", math.inf)
+    try:
+        marks = np.hstack([*declared.get("valid_range", limits), fill, declared.get("missing_value", ())])
+        marks = marks.real.astype(dtype if dtype.kind == "f" else float).astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} has a fill value or a valid range that is no number; open the file with xarray, or drop "
+            "the attribute"
+        ) from None
+    marks[marks < 0] += is_unsigned * 256.0**dtype.itemsize
+    low, high, *fills = marks
+    if "dtype" not in encoding:  # xarray has computed it, so the file's range no longer applies
+        low, high = -math.inf, math.inf
+    if not is_packed and set(filter(math.isfinite, [low, high, *fills])) <= {_NETCDF_FILL}:
+        return np.asanyarray
+    slack = is_packed / 2  # of a step of the packed numbers, for the rounding of unpacked ones
+
+    def remove_fills(entries: _Array) -> _Array:
+        stored = (np.asarray(entries.real, float) - offset) / scale
+        missing = np.ma.getmaskarray(entries)
+        for fill in fills:
+            missing = missing | (abs(stored - fill) <= slack * (1 + _PACKING_ERROR * abs(fill)))
+        if np.any((stored < low - slack) | (stored > high + slack), where=~missing):
+            raise ValueError(
+                f"{name} has values outside its valid range, {low:g} to {high:g} in the file's numbers; in "
+                "xarray, mask them with where() if they are flags, or drop the attribute if it is stale"
+            )
+        return np.where(missing, np.nan, entries)
+
+    return remove_fills
+
+
+def _as_array(name: str, values: Any) -> _Array:
+    """Read all of some values into a NumPy array, with a mask or NaN for missing ones. It may be a view."""
+    if _is_from(values, "polars", "pyarrow", "scipy"):
+        raise TypeError(
+            f"{name} is a {type(values)}; convert the tables and times of polars or Arrow by to_pandas(), a "
+            "sparse matrix by X.toarray(), and open a netCDF file with xarray"
+        )
+    if isinstance(values, list | tuple) and any(issubclass(kind, Sized) for kind in set(map(type, values))):
+        rows = [_as_array(name, row) for row in values]  # NumPy alone would drop their masks
+        if len(set(map(np.shape, rows))) > 1:
+            raise ValueError(
+                f"{name} is ragged: its rows must have equal lengths; pass an SVD as POD(U, s, Vh)"
+            )
+        values = np.ma.stack(rows)
+
+    array = np.asanyarray(values[...] if _is_from(values, "netCDF4") else values)
+    if _is_from(values, "xarray", "netCDF4", "h5py", "zarr") and array.dtype.kind in _NUMBER_KINDS:
+        array = _fill_remover(name, values)(array)
+    if np.ma.is_masked(array):
+        return np.ma.array(np.asarray(array), mask=np.ma.getmask(array))
+    return np.asarray(array)
+
+
+def _as_numbers(name: str, values: Any) -> _Array:
+    """Read all of some values as `_as_array` does, and refuse any that are no numbers."""
+    array = _as_array(name, values)
+    if array.dtype == object:
+        if _is_from(values, "pandas"):
+            array = values.to_numpy(object, na_value=np.nan)
+        array = np.array(array.tolist())
+    if array.dtype.kind not in _NUMBER_KINDS:
+        raise TypeError(
+            f"{name} must hold numbers, not text, dates or objects (dtype {array.dtype}); convert them by "
+            "astype(float) or, of a file or a collection of variables, pass one of them"
+        )
+    return array
 
 
 def _as_floats(values: Any) -> _Array:
-    """A plain array in double precision, with NaN for masked entries."""
-    dtype = complex if values.dtype.kind == "c" else float
-    values = _with_numpy_mask(values)
-    floats = np.asarray(values, dtype)
+    """Return an array as a plain one in double precision, with NaN for masked entries."""
+    floats = np.asarray(values, complex if values.dtype.kind == "c" else float)
     if np.ma.is_masked(values):
         return np.where(values.mask, np.nan, floats)
     return floats
 
 
-class _Packing(NamedTuple):
-    """How the numbers that a file's reader gives stand for values, by the conventions of netCDF."""
-
-    gaps: tuple[_Range, ...] = ()  # values within these mean "missing"
-    valid: _Range | None = None  # and so do those beyond this
-    scale: float = 1.0
-    offset: float = 0.0
-    modulus: float = 0.0  # to add to negative numbers, where unsigned integers are stored as signed ones
-
-    @property
-    def rescales(self) -> bool:
-        """Whether the values differ from the numbers by a factor or an offset."""
-        return self.scale != 1 or self.offset != 0
-
-    def unpack(self, values: _Array) -> _Array:
-        """The values of the reader's numbers, with NaN for missing ones. A Dask array stays lazy."""
-        if self.modulus:
-            values = np.where(values < 0, values + self.modulus, values)
-        if self.rescales:
-            values = values * self.scale + self.offset
-        for low, high in self.gaps:
-            values = np.where((low <= values.real) & (values.real <= high), np.nan, values)
-        if self.valid:
-            low, high = self.valid
-            values = np.where((values.real < low) | (high < values.real), np.nan, values)
-        return values
-
-
-def _attributes(variable: Any) -> Mapping[str, Any]:
-    """What a file says about a variable."""
-    for place in "attrs", "_attributes":  # of xarray, h5py and Zarr; of scipy.io.netcdf_file
-        attributes = getattr(variable, place, None)
-        if isinstance(attributes, Mapping):
-            return attributes
-    if hasattr(variable, "ncattrs"):  # netCDF4
-        return {name: getattr(variable, name) for name in variable.ncattrs()}
-    return {}
-
-
-def _attribute_text(variable: Any, name: str) -> str:
-    """An attribute as text, which h5py and SciPy give as bytes; empty if it is absent."""
-    value = _attributes(variable).get(name, "")
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return str(value)
-
-
-def _attribute_numbers(attributes: Mapping[str, Any], name: str) -> list[Any]:
-    """The numbers in an attribute; none if it is absent or mere text."""
-    value = attributes.get(name, ())
-    if not isinstance(value, str | bytes):
-        return [x for x in np.ravel(value) if isinstance(x, np.number)]
-    with contextlib.suppress(ValueError):
-        return [float(value)]
-    with contextlib.suppress(ValueError):  # xarray writes a double to Zarr 3 in base 64
-        packed = base64.b64decode(value, validate=True)
-        return list(np.frombuffer(packed, "<f8"))
-    return []
-
-
-def _implied_fill(variable: Any, dtype: np.dtype, is_packed: bool) -> list[Any]:
-    """What the storage format leaves in entries that were never written, unless that may be data."""
-    is_netcdf = hasattr(variable, "set_auto_scale") or hasattr(variable, "maskandscale")
-    if is_packed and dtype.kind == "f":  # if it is not rescaled, _clean_block knows it in any array
-        return [_NETCDF_FILL]
-    encoding = getattr(variable, "encoding", ())
-    is_netcdf |= "source" in encoding or "scale_factor" in encoding
-    if is_netcdf and dtype.kind in "iu" and dtype.itemsize > 1:  # netCDF's defaults lie at the ends
-        ends = np.iinfo(dtype)
-        return [ends.min + 1 + (ends.bits == 64) if ends.min else ends.max]
-
-    fill = getattr(variable, "fillvalue", getattr(variable, "fill_value", None))  # of h5py, and of Zarr
-    if not isinstance(fill, numbers.Real):
-        return []
-    is_declared = "_ARRAY_DIMENSIONS" in _attributes(variable)  # in Zarr 2, xarray keeps _FillValue there
-    is_sentinel = abs(float(fill)) >= _LEAST_SENTINEL and dtype.itemsize > 1  # bytes have no value to spare
-    if is_declared or is_sentinel:
-        return [fill]
-    return []
-
-
-def _valid_range(attributes: Mapping[str, Any], dtype: np.dtype, packing: _Packing) -> _Floats:
-    """The least and the greatest value that a file calls valid.
-
-    They should be given as stored numbers. Some files that pack into integers give them as values instead,
-    which shows in that they are floats, and within reach of those integers.
-    """
-    ends = _attribute_numbers(attributes, "valid_range")
-    if len(ends) != 2:
-        lows = _attribute_numbers(attributes, "valid_min") or [-math.inf]
-        highs = _attribute_numbers(attributes, "valid_max") or [math.inf]
-        ends = [lows[0], highs[0]]
-    given = np.array(ends, dtype if dtype.kind == "f" else float).astype(float)
-
-    step = abs(packing.scale)
-    reach = step * 256**dtype.itemsize
-    is_within_reach = np.isinf(given) | (abs(given - packing.offset) < reach)
-    are_floats = any(isinstance(end, np.floating) for end in ends)
-    if packing.rescales and dtype.kind in "iu" and are_floats and is_within_reach.all():
-        return np.add(given, [-step / 2, step / 2])
-    return np.sort(packing.unpack(given))
-
-
-def _packing_of(variable: Any, dtype: np.dtype) -> _Packing:
-    """What remains to be done to the numbers that slicing a variable gives. Each reader leaves something."""
-    attributes = _attributes(variable)
-    encoding = getattr(variable, "encoding", {})
-    files = getattr(variable, "_recVar", [variable])  # netCDF4's MFDataset has several
-    is_unpacked = hasattr(variable, "set_auto_scale") and files[0].scale
-    if "dtype" in encoding:  # by xarray, which drops this after arithmetic
-        dtype = np.dtype(encoding["dtype"])
-        attributes = {**encoding, **attributes}
-        is_unpacked = "scale_factor" in encoding or "add_offset" in encoding
-
-    scale = next(iter(_attribute_numbers(attributes, "scale_factor")), 1)
-    offset = next(iter(_attribute_numbers(attributes, "add_offset")), 0)
-    is_unsigned = dtype.kind == "i" and attributes.get("_Unsigned") in ("true", b"true")
-    modulus = 256.0**dtype.itemsize if is_unsigned else 0.0
-    packing = _Packing(scale=float(scale), offset=float(offset), modulus=modulus)
-
-    fills = _attribute_numbers(attributes, "_FillValue") or _implied_fill(variable, dtype, packing.rescales)
-    if "_FillValue" in encoding:  # xarray has masked it
-        fills = []
-    fills += _attribute_numbers(attributes, "missing_value")
-    finite = np.array([fill for fill in fills if np.isfinite(fill)])
-    if dtype.kind in "fc":  # rounded as the variable's own numbers are
-        finite = finite.astype(dtype)
-    marks = packing.unpack(finite.real.astype(float))
-    gaps = np.column_stack([marks, marks])
-    ranges = np.vstack([gaps, _valid_range(attributes, dtype, packing)])
-
-    if is_unpacked:
-        if packing.rescales:  # perhaps in single precision
-            precision = max(_precision(np.result_type(x)) for x in (dtype, scale, offset))
-            ranges += precision * (abs(ranges) + abs(offset)) * [-2, 2]
-        packing = _Packing()
-    *missing, (low, high) = map(tuple, ranges.tolist())
-    packing = packing._replace(gaps=tuple(missing))
-
-    size = math.prod(getattr(variable, "shape", ()))
-    is_joined = size > math.prod(encoding.get("original_shape", [math.inf]))
-    if len(files) > 1 or is_joined:
-        width = high - low  # the range is the first file's; the others may reach further, but not as flags do
-        low, high = low - width, high + width
-    is_computed = hasattr(variable, "encoding") and "dtype" not in encoding
-    if is_computed or not np.isfinite([low, high]).any():
-        return packing
-    return packing._replace(valid=(low, high))
-
-
-def _with_range_tested(packing: _Packing, parts: Iterable[_Array]) -> tuple[_Packing, str]:
-    """The packing without its valid range if the numbers show that to be stale, and a note for `message`."""
-    low, high = cast(_Range, packing.valid)
-    unbounded = packing._replace(valid=None)
-    present = beyond = varied = 0
-    for part in parts:
-        values = unbounded.unpack(part).real
-        strays, counts = np.unique(values[(values < low) | (high < values)], return_counts=True)
-        present += int(np.count_nonzero(~np.isnan(values)))
-        beyond += counts.sum()
-        is_near = abs(strays - (low + high) / 2) < high - low  # flags are few, and repeat or lie far out
-        lone = int(np.count_nonzero(is_near & (counts == 1)))
-        varied += max(int(np.sort(counts)[:-_MOST_FLAGS].sum()), lone)
-    found = f"{beyond} of {present} values checked lie outside the valid range, {low:g} to {high:g}"
-    if varied > _STALE_SHARE * present:
-        return unbounded, f"{found}, so it was taken as stale, and they were kept."
-    return packing, f"{found}, and were left out; if it is stale, remove the attribute." if beyond else ""
-
-
-def _unpacked(values: Any) -> _Array:
-    """All of the values as a NumPy array, which may be masked, with a file's packing undone."""
-    if isinstance(values, np.generic | float | int):
-        return np.asarray(values)
-    if isinstance(values, list | tuple):
-        if set(map(type, values)) <= {float, int, complex, np.float64, np.ndarray}:
-            return np.asarray(values)
-        # Member by member, as NumPy alone would drop their masks and fill values.
-        members = [_unpacked(x) if hasattr(x, "__len__") else x for x in values]
-        is_masked = any(map(np.ma.isMaskedArray, members))
-        if is_masked:
-            return np.ma.stack(members)
-        return np.asarray(members)
-
-    array: _Array
-    if hasattr(values, "maskandscale"):  # of scipy.io, whose own unpacking is incomplete
-        array = values.data
-    elif hasattr(values, "ncattrs"):  # netCDF4 masks only slices
-        array = values[...]
-    else:
-        array = np.asanyarray(_with_numpy_mask(values))
-    if array.dtype.kind not in _NUMBER_KINDS or isinstance(values, np.ndarray):
-        return array
-    stored_type = values.dtype if hasattr(values, "ncattrs") else array.dtype  # netCDF4 has changed it
-    packing = _packing_of(values, stored_type)
-    if packing == _Packing():
-        return array
-    array = _as_floats(array)
-    if packing.valid:
-        packing, _ = _with_range_tested(packing, [array])
-    return packing.unpack(array)
-
-
-def _as_numbers(name: str, values: Any) -> _Array:
-    """A NumPy array of numbers, possibly masked, without a copy where none is needed."""
-    if hasattr(values, "toarray"):
-        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
-    try:
-        array = _unpacked(values)
-    except ValueError as error:
-        if not isinstance(values, list | tuple):
-            raise
-        remedy = "; pass an SVD as POD(U, s, Vh)" if name == "X" and isinstance(values, tuple) else ""
-        raise ValueError(f"{name} is ragged: its rows must have equal lengths{remedy}") from error
-
-    if array.dtype == object:
-        array = _objects_as_numbers(values, array)
-    if array.dtype.kind not in _NUMBER_KINDS:
-        strays = (x for x in array.flat if not isinstance(x, numbers.Number))
-        stray = next(strays, array.dtype)
-        raise TypeError(f"{name} must hold numbers, not text, dates or objects, such as {stray!r:.60}")
-    if isinstance(array, np.matrix):
-        return np.asarray(array)
-    return array
-
-
-def _objects_as_numbers(values: Any, objects: _Array) -> _Array:
-    """The array of objects that the values gave, as numbers if all are numbers or missing."""
-    if hasattr(values, "to_numpy") and hasattr(values, "isna"):  # pandas
-        objects = values.to_numpy(dtype=object, na_value=np.nan)
-    elif hasattr(values, "null_count"):  # polars
-        objects = np.where(np.equal(objects, None), np.nan, objects)  # type: ignore[call-overload]
-    objects = np.ma.filled(objects, np.nan)
-    if not all(isinstance(x, numbers.Number | np.bool_) for x in objects.flat):
-        return objects
-    array = objects.astype(complex)
-    if array.imag.any():
-        return array
-    return array.real
-
-
-def _is_quantity(values: Any) -> bool:
-    """Whether these are numbers with a unit, of astropy's or of pint's."""
-    return hasattr(values, "to_value") or hasattr(values, "m_as")
-
-
 def _as_vector(name: str, values: Any) -> _Array:
-    """Rates or other parameters, as a new flat array of finite numbers in double precision."""
-    if _is_quantity(values):  # its unit need not be the one that the times are converted to
+    """Return rates or other parameters as a new flat array of finite numbers in double precision."""
+    if _is_from(values, "astropy", "pint"):  # its unit need not be the one that the times are converted to
         raise TypeError(f"{name} has a unit, which would be lost; give bare numbers, and rates per time_unit")
     vector = _as_floats(_as_numbers(name, values))
-    is_flat = vector.ndim <= 1 or vector.size in vector.shape
-    if not (is_flat and np.isfinite(vector).all()):
+    if vector.squeeze().ndim > 1 or not np.isfinite(vector).all():
         raise ValueError(f"{name} must be a flat sequence of finite numbers")
     return vector.flatten()
 
@@ -5565,7 +5359,7 @@ class _Coordinate(NamedTuple):
 
 
 class _Labels(NamedTuple):
-    """What the input said beside its numbers. The defaults stand for a bare array at bare times."""
+    """The unit and calendar of a fit's times, and the names and coordinates of its snapshots."""
 
     time_unit: str | None = None  # a key of _SECONDS; None for bare numbers
     calendar: str | None = None  # of dates: "naive", "zoned", "astropy", or a model calendar's name
@@ -5574,305 +5368,206 @@ class _Labels(NamedTuple):
     dims: tuple[str, ...] = ()  # the names of all axes of a snapshot, or of none
     coords: tuple[_Coordinate, ...] = ()
     name: str | None = None  # of the variable
-    own_units: str = ""  # what times that were numbers said they count, such as "days since 1900-01-01"
+    own_units: str = ""  # the units of times that were numbers, such as "days since 1900-01-01"
 
 
 # Times ------------------------------------------------------------------------------------------------------
-# Durations become numbers in the fit's unit. Dates become *stamps*: datetime64 values with the right
-# differences. These are in UTC for zoned dates, and mere counts of days and seconds for a model calendar.
+# Numbers stay as they are, and durations become numbers in the fit's unit. A date becomes a *stamp*: the
+# datetime64 that is as far from 1970 as the date is from a fixed origin, by its own library's subtraction.
+# So stamps have the right differences in any calendar, and those of dates with a time zone are in UTC.
 
 _SECONDS = {"W": 604800.0, "D": 86400.0, "h": 3600.0, "m": 60.0, "s": 1.0}  # in each of NumPy's units
 _SECONDS |= {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15, "as": 1e-18}
-_EPOCH_DAY = 2440588  # the Julian day number of 1970-01-01, where stamps start; Julian days count from noon
+_UNIT_NAMES = {"W": "week", "D": "day", "h": "hour", "m": "minute", "s": "second"}  # in the CF conventions
+_STAMP_ORIGIN = np.datetime64("1970-01-01")
+_ORIGIN_DAY = 2440588  # the Julian day number of that date, which counts from noon
+_NANOSECOND_DAYS = 106_000  # from that date, beyond which 64 bits cannot count nanoseconds
 _CIVIL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"  # of cftime: their dates are ordinary ones
-_UNIT_WORDS = {  # how files spell these units, in the singular. To them, "m" is a metre and "W" a watt
-    "W": "week wk",
-    "D": "day d jd mjd",
-    "h": "hour hr h",
-    "m": "min minute",
-    "s": "second sec s",
-    "ms": "millisecond millisec msec ms",
-    "us": "microsecond microsec usec us \u00b5s \u03bcs",
-    "ns": "nanosecond nsec ns",
-    "ps": "picosecond ps",
-    "fs": "femtosecond fs",
-    "as": "attosecond as",
-    "year": "year yr",  # this and the rest are known, but are no time_unit
-    "month": "month mon",
-    "metre": "metre meter m",
-    "km": "kilometre kilometer km",
-}
 
 
 class _Times(NamedTuple):
-    """A user's times as plain values."""
+    """A user's times as a plain array, with what that cannot say about them."""
 
     values: _Array  # numbers, stamps, or durations as timedelta64
     calendar: str | None = None  # as in _Labels
-    scale: str | None = None
-    is_quantity: bool = False  # the numbers had a unit of astropy or pint; a time is now in seconds
-    units: str = ""  # what other numbers say they count
+    scale: str | None = None  # of astropy's dates
+    units: str = ""  # that numbers are labelled with
+    in_seconds: bool = False  # the numbers were a duration of astropy or pint
 
 
-def _convert_times(t: Any, scale: str | None = None) -> _Times:
-    """Times of any library as plain values, unchecked. Astropy's dates go to `scale`, if it is given."""
-    if hasattr(t, "dims") and _is_quantity(getattr(t, "data", None)):  # inside xarray
-        t = t.data
-    if _has_time_unit(t):
-        return _convert_with_unit(t, scale)
+def _origin(calendar: str, scale: str | None = None) -> Any:
+    """Return the date whose stamp is 1970-01-01, in a calendar of cftime or in a time scale of astropy."""
+    if scale:
+        from astropy.time import Time
 
-    dtype = getattr(t, "dtype", None)
-    if getattr(dtype, "tz", None) is not None:  # pandas and xarray
-        dates = t.to_index() if hasattr(t, "to_index") and t.ndim == 1 else t
-        tick = getattr(dtype, "unit", "ns")
-        return _Times(np.asarray(dates, f"datetime64[{tick}]"), "zoned")
-    if getattr(dtype, "time_zone", None):  # polars
-        return _Times(np.asarray(t), "zoned")
+        return Time(_ORIGIN_DAY - 0.5, format="jd", scale=scale.replace("utc", "tai"))  # without leap seconds
+    import cftime
 
-    if isinstance(t, list | tuple) and t and _has_time_unit(t[0]):  # which NumPy would drop
-        return _joined_times(t, (len(t),), scale or getattr(t[0], "scale", None))
-    values = _unpacked(t)
-    if values.dtype == object and values.size:
-        return _joined_times(values.flat, values.shape, scale)
-    if values.dtype.kind in "mM":
-        return _Times(values, "naive" if values.dtype.kind == "M" else None)
-
-    units = {_attribute_text(part, "units") for part in getattr(t, "_recVar", ())}
-    if len(units) > 1 and type(t).__name__ != "MFTime":
-        raise ValueError(f"the files of t count in different units, {sorted(units)}; pass netCDF4.MFTime(t)")
-    unit = getattr(t, "unit", None) if isinstance(t, np.ndarray) else None  # of astropy's Column
-    return _Times(values, units=str(unit or _attribute_text(t, "units")))
-
-
-def _has_time_unit(t: Any) -> bool:
-    """Whether these are astropy's dates, or a quantity."""
-    return hasattr(t, "jd1") or _is_quantity(t)
-
-
-def _convert_with_unit(t: Any, scale: str | None) -> _Times:
-    """Astropy's dates as stamps, or a quantity in seconds if it is a time. Masks become NaT or NaN."""
-    if hasattr(t, "jd1") and not hasattr(t, "sec"):  # astropy's Time, but not its TimeDelta
-        return _astropy_dates(t, scale or t.scale)
-    convert = t.to_value if hasattr(t, "to_value") else t.m_as
-    try:
-        values, units = convert("s"), ""
-    except (TypeError, ValueError):  # a length, say, which counts in its own unit
-        units = str(getattr(t, "unit", None) or t.units)
-        values = convert(units)
-    return _Times(_as_floats(np.asanyarray(values)), is_quantity=True, units=units)
-
-
-def _convert_time(x: Any, scale: str | None) -> _Times:
-    """One element of an array of objects as a plain value."""
-    if _has_time_unit(x):
-        return _convert_with_unit(x, scale)
-    x = getattr(x, "start_time", x)  # a period of pandas counts from its start
-    zone = getattr(x, "tzinfo", None)
-    calendar = "naive" if zone is None else "zoned"
-    x = getattr(x, "asm8", x)  # pandas, which has nanoseconds
-
-    if isinstance(x, datetime.date):
-        if isinstance(x, datetime.datetime) and zone is not None:
-            x = x.astimezone(datetime.timezone.utc).replace(tzinfo=None)
-        x = np.datetime64(x, "us")
-    elif isinstance(x, datetime.timedelta):
-        x = np.timedelta64(x)
-    elif hasattr(x, "calendar"):  # cftime
-        calendar = "naive" if x.calendar in _CIVIL_CALENDARS else x.calendar
-        rest = x - x.replace(hour=0, minute=0, second=0, microsecond=0)
-        x = np.datetime64(x.toordinal() - _EPOCH_DAY, "D") + np.timedelta64(rest)
-    elif not isinstance(x, np.generic):
-        if not isinstance(x, numbers.Real):
-            raise TypeError(
-                f"t must hold real numbers, dates or durations, not {x!r}; convert it to one of these"
-            )
-        x = np.float64(float(x))
-    return _Times(np.array(x), calendar if x.dtype.kind == "M" else None)
-
-
-def _joined_times(times: Iterable[Any], shape: _Shape, scale: str | None) -> _Times:
-    """Single times as one array, if they are all of one kind."""
-    members = [_convert_time(x, scale) for x in times]
-    if not all(np.isfinite(x.values).all() for x in members):  # NaT has no zone
-        return _Times(np.full(shape, np.nan))
-    kinds = {(x.values.dtype.kind == "m", *x[1:]) for x in members}
-    if len(kinds) > 1:
-        raise TypeError(
-            "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
-            "numbers and dates; convert them all to one kind"
-        )
-    values = np.array([member.values for member in members])
-    return members[0]._replace(values=values.reshape(shape + values.shape[1:]))
-
-
-def _uniform_scale(scale: str) -> str:
-    """The scale in which astropy's dates are subtracted. UTC will not do, as it has leap seconds."""
-    if scale == "utc":
-        return "tai"
-    return scale
-
-
-def _astropy_dates(t: Any, scale: str) -> _Times:
-    """The stamps of astropy's dates, each of which is the sum of a whole and a fractional Julian date."""
-    uniform = getattr(t, _uniform_scale(scale))
-    days = _as_floats(np.asanyarray(uniform.jd1)) - (_EPOCH_DAY - 0.5)
-    fraction = _as_floats(np.asanyarray(uniform.jd2))
-    seconds = np.rint(days * _SECONDS["D"])
-    reach = np.iinfo(np.int64).max * _SECONDS["ns"]
-    overflows = abs(seconds) + _SECONDS["D"] > reach
-    tick = "us" if overflows.any() else "ns"
-
-    ticks = np.rint(fraction * _SECONDS["D"] / _SECONDS[tick])
-    stamps = np.datetime64(0, "s") + seconds.astype("timedelta64[s]")
-    stamps = stamps + ticks.astype(f"timedelta64[{tick}]")
-    return _Times(np.asarray(stamps), "astropy", scale)
-
-
-def _plain_time(t0: Any, labels: _Labels) -> Any:
-    """A fit's first time as a number or a stamp, which can be stored. `_native_time` is the inverse."""
-    if isinstance(t0, int | float | np.generic):
-        return t0
-    return _convert_times(t0, labels.time_scale).values[()]
+    return cftime.datetime.fromordinal(_ORIGIN_DAY, calendar).replace(hour=0)
 
 
 def _native_time(stamp: Any, labels: _Labels) -> Any:
-    """A stamp as the date that it stands for, where datetime64 cannot say that and its library is at hand."""
+    """Convert a stamp back to a date of cftime or astropy, if it was one and that library is installed."""
     if labels.calendar in (None, "naive", "zoned"):
         return stamp
-    day = stamp.astype("datetime64[D]")
-    number = int(day.astype(np.int64)) + _EPOCH_DAY
-    with contextlib.suppress(ImportError):
-        if labels.time_scale:
-            from astropy.time import Time
+    days, rest = divmod(stamp - _STAMP_ORIGIN, np.timedelta64(1, "D"))
+    try:
+        origin = _origin(str(labels.calendar), labels.time_scale)
+    except ImportError:
+        return stamp
+    if not labels.time_scale:
+        return origin + datetime.timedelta(int(days)) + rest.item()
+    from astropy.time import TimeDelta
 
-            fraction = (stamp - day) / np.timedelta64(1, "D")
-            date = Time(number - 0.5, fraction, format="jd", scale=_uniform_scale(labels.time_scale))
-            return getattr(date, labels.time_scale)
+    return getattr(origin + TimeDelta(days, rest / np.timedelta64(1, "D"), format="jd"), labels.time_scale)
 
-        import cftime
 
-        noon = cftime.datetime.fromordinal(number, calendar=labels.calendar)
-        return noon.replace(hour=0) + (stamp - day).item()
-    return stamp
+def _astropy_times(t: Any, scale: str | None) -> _Times:
+    """Convert astropy's dates to stamps, in `scale` or else their own, and its other objects to numbers."""
+    from astropy.time import Time
+
+    if not isinstance(t, Time):
+        with contextlib.suppress(AttributeError, ValueError):  # a column or a length keeps its unit
+            return _Times(_as_floats(np.asanyarray(t.to_value("s"))), in_seconds=True)
+        return _Times(_as_array("t", t), units=str(getattr(t, "unit", None) or ""))
+    scale = scale or t.scale
+    before = _origin("astropy", scale) - t  # astropy subtracts in the scale of the first
+    days = _as_floats(np.asanyarray(before.jd1))  # with NaN for masked dates
+    tick = "ns" if (abs(days) < _NANOSECOND_DAYS).all() else "us"
+    ticks = np.rint(np.asarray(before.jd2) * _SECONDS["D"] / _SECONDS[tick])
+    return _Times(_STAMP_ORIGIN - days.astype("m8[D]") - ticks.astype(f"m8[{tick}]"), "astropy", scale)
+
+
+def _object_times(objects: _Array) -> _Times:
+    """Convert an array of dates or durations of Python or cftime, or of numbers, to a plain one."""
+    first = objects.flat[0]
+    calendar = "naive"
+    origin = _STAMP_ORIGIN.item()
+    if isinstance(first, datetime.timedelta):
+        return _Times(objects.astype("m8[us]"))
+    if isinstance(first, datetime.datetime):
+        origin = datetime.datetime(1970, 1, 1, tzinfo=first.tzinfo and datetime.timezone.utc)
+        calendar = "zoned" if first.tzinfo else "naive"
+    elif _is_from(first, "cftime"):
+        origin = _origin(first.calendar)
+        calendar = "naive" if first.calendar in _CIVIL_CALENDARS else first.calendar
+    elif not isinstance(first, datetime.date):
+        return _Times(np.array(objects.tolist()))
+    try:
+        return _Times(_STAMP_ORIGIN + np.array(objects - origin, "m8[us]"), calendar)
+    except TypeError:
+        raise TypeError(
+            "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
+            "numbers and dates; convert them all to one kind"
+        ) from None
+
+
+def _convert_times(t: Any, scale: str | None = None) -> _Times:
+    """Convert the times of any library to a plain array. Astropy's dates go to `scale`, if it is given."""
+    units = np.array(_attributes(t).get("units", ""), str).item()  # h5py may give bytes
+    if _is_from(t, "xarray") and not _is_from(t, "pandas"):
+        t = copy.copy(t).data  # which may be a quantity, or pandas' dates with a time zone
+    first = t[0] if isinstance(t, list | tuple) and t else t
+    if first is not t and _is_from(first, "astropy", "pint"):
+        t = np.stack(t)
+
+    if _is_from(t, "astropy"):
+        return _astropy_times(t, scale)
+    if _is_from(t, "pint"):
+        if t.check("[time]"):
+            return _Times(np.asarray(t.m_as("s"), float), in_seconds=True)
+        return _Times(np.asarray(t.magnitude), units=str(t.units))
+    if _is_from(first, "pandas") and np.ndim(t) < 2:
+        import pandas
+
+        index = pandas.Index(t if np.ndim(t) else [t])
+        if isinstance(index, pandas.PeriodIndex):
+            index = index.to_timestamp()
+        if isinstance(index.dtype, pandas.DatetimeTZDtype):
+            return _Times(index.tz_convert(None).to_numpy().reshape(np.shape(t)), "zoned")
+        t = index.to_numpy().reshape(np.shape(t))
+
+    values = _as_array("t", t)
+    if values.dtype == object and values.size:
+        return _object_times(values)
+    return _Times(values, "naive" if values.dtype.kind == "M" else None, units=units)
 
 
 def _read_times(t: Any, scale: str | None = None) -> _Times:
-    """One time or a vector of times, checked."""
-    times = _convert_times(_detached(t), scale)
+    """Convert one time or a vector of times as `_convert_times` does, and check them."""
+    times = _convert_times(t, scale)
     values = np.asarray(times.values)
-
-    kind = values.dtype.kind
-    if kind not in "iufmM":
+    if values.dtype.kind not in "iufmM":
         raise TypeError(f"t must hold real numbers, dates or durations, not {values.dtype}; convert it")
-    if kind in "mM" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
-        if kind == "m":
-            raise ValueError("months and years vary in length; give t in days or as dates")
-        values = values.astype("datetime64[D]")
+    if values.dtype in ("m8[Y]", "m8[M]"):
+        raise ValueError("months and years vary in length; give t in days or as dates")
+    if values.dtype in ("M8[Y]", "M8[M]"):
+        values = values.astype("M8[D]")
     if np.ma.is_masked(times.values) or not np.isfinite(values).all():
         raise ValueError("t contains NaN, NaT, infinity or masked entries; drop those snapshots")
-
-    if values.ndim > 1:
-        if values.size not in values.shape:
-            raise ValueError(f"t must be a vector of times, not of shape {values.shape}")
-        values = values.ravel()
-    return times._replace(values=values)
+    if "%" in times.units:
+        raise ValueError(
+            f"t holds dates spelt as numbers, {times.units!r}; convert them by pandas.to_datetime"
+        )
+    if values.squeeze().ndim > 1:
+        raise ValueError(f"t must be a vector of times, not of shape {values.shape}")
+    return times._replace(values=values.ravel() if values.ndim else values)
 
 
 def _in_unit(times: _Times, labels: _Labels) -> _Array:
-    """Durations and quantities as numbers in a fit's unit, by default seconds. Others stay as they are."""
-    unit = labels.time_unit
-    if times.values.dtype.kind == "m":
-        tick: Any = "ms" if times.values.dtype == "m8[as]" else "s"  # NumPy cannot divide "as" by "s"
-        seconds = times.values / np.timedelta64(1, tick) * _SECONDS[tick]
-        return np.asarray(seconds / _SECONDS[unit or "s"])
-    if times.units:
-        _check_units(times, labels)
-    if times.units or not times.is_quantity:
-        return times.values
-    if unit is None:
-        raise TypeError("the fit's times were bare numbers, so a quantity cannot be converted; give numbers")
-    return np.asarray(times.values / _SECONDS[unit])
-
-
-def _known_units(text: str) -> set[str]:
-    """The keys of _UNIT_WORDS that the words of a text spell."""
-    words = re.findall(r"[^\W\d_]+", text.lower())
-    singulars = {word.removesuffix("s") if len(word) > 2 else word for word in words}
-    return {code for code, spellings in _UNIT_WORDS.items() if singulars & set(spellings.split())}
-
-
-def _epoch(units: str) -> str:
-    """Any date in words such as "days since 1900-01-01", in a standard form."""
-    fields = re.findall(r"\d+", units.partition(" since ")[2])
-    return " ".join(field.lstrip("0") for field in fields).rstrip()
-
-
-def _check_units(times: _Times, labels: _Labels) -> None:
-    """Refuse numbers whose unit or epoch is known, and known to differ from a fit's."""
-    units, own = times.units, labels.own_units
-    fitted = {labels.time_unit} if labels.time_unit else _known_units(own)
-    if times.is_quantity:  # which is no time, and is always spelt in one way
-        differs = bool(labels.time_unit) or own not in ("", units)
-    else:
-        given = _known_units(units)
-        differs = bool(given and fitted) and not given & fitted and units != labels.time_unit
-    if differs or len({_epoch(units), _epoch(own)} - {""}) > 1:
-        counted = labels.time_unit if own in ("", units) else own
-        raise ValueError(
-            f"t holds numbers in {units!r}, but the fit counts in {counted!r}, and numbers are never "
-            "converted; decode them to dates, or keep to one unit and epoch"
-        )
+    """Return durations as numbers in a fit's unit, by default seconds, and other times as they are."""
+    values = times.values
+    fitted = labels.own_units or labels.time_unit
+    if values.dtype.kind == "m":
+        tick: Any = "ms" if values.dtype == "m8[as]" else "s"  # NumPy cannot divide "as" by "s"
+        values = values / np.timedelta64(1, tick) * _SECONDS[tick]
+    elif not times.in_seconds:
+        if fitted and times.units not in ("", fitted):
+            raise ValueError(
+                f"t holds numbers in {times.units!r}, but the fit counts in {fitted!r}, and numbers are "
+                "never converted; decode both to dates or, if the two mean the same, pass bare numbers"
+            )
+        return values
+    if not labels.time_unit and (fitted or times.in_seconds):
+        raise TypeError("the fit's times were bare numbers, with no time_unit to convert to; give numbers")
+    return np.asarray(values / _SECONDS[labels.time_unit or "s"])
 
 
 def _since(t: _Array, t0: Any, unit: str | None = None) -> _Floats:
-    """t - t0 for numbers, or for stamps in `unit`, subtracting before any digits are lost."""
+    """Return t - t0 for numbers, or for stamps in `unit`, subtracting before any digits are lost."""
     if t.dtype.kind == "M":  # whole seconds apart, as a difference in nanoseconds overflows within 300 years
-        whole = t.astype("datetime64[s]")
-        whole0 = t0.astype("datetime64[s]")
+        whole = t.astype("M8[s]")
+        whole0 = t0.astype("M8[s]")
         rest = (t - whole) - (t0 - whole0)
         seconds = (whole - whole0).astype(float) + rest / np.timedelta64(1, "s")
         return np.asarray(seconds / _SECONDS[unit or "s"])
-    if t.dtype.kind in "iu" and isinstance(t0, int):
-        return np.asarray(t.astype(np.int64) - t0, float)
-    return np.asarray(t.astype(float, copy=False) - float(t0))
-
-
-def _describe_calendar(calendar: str | None) -> str:
-    """A kind of time, in words."""
-    words = {
-        None: "numbers or durations",
-        "naive": "dates without a time zone",
-        "zoned": "dates with a time zone",
-        "astropy": "astropy Time objects",
-    }
-    return words.get(calendar, f"dates of the {calendar} calendar")
+    exact = np.int64 if t.dtype.kind in "iu" else float
+    return np.asarray(t.astype(exact) - t0, float)
 
 
 def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
-    """A user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
+    """Return a user's times minus a fit's first time, in the fit's unit. One time gives no axis."""
     times = _read_times(t, labels.time_scale)
     if not times.values.size:
         return np.zeros(0)
-    start = _plain_time(t0, labels)
-    calendar = labels.calendar
-    if calendar is None and isinstance(start, np.datetime64):  # an old fit, which does not know its zone
-        calendar = "zoned" if times.calendar == "zoned" else "naive"
+    start = _convert_times(t0)
+    calendar = labels.calendar or (start.calendar and (times.calendar or "naive"))  # an old fit has no label
 
     # Neither datetime64, as a zoned fit's own t0 is, nor one date that xarray picked out can hold a zone.
-    is_numpy = isinstance(t, np.ndarray | np.generic) or getattr(t, "dims", None) == ()
+    is_numpy = _is_from(t, "numpy") or getattr(t, "dims", None) == ()
     if calendar == "zoned" and is_numpy and times.calendar == "naive":
         message = "the fit's dates had a time zone and datetime64 has none, so these times are taken as UTC"
         warnings.warn(message, UserWarning, stacklevel=4)
     elif times.calendar != calendar:
         raise TypeError(
-            f"give times of the same kind as the fit's, which are {_describe_calendar(calendar)} from "
-            f"{t0} on; these are {_describe_calendar(times.calendar)}"
+            f"give times of the same kind as the fit's, which start at {t0}: their calendar is {calendar}, "
+            f"and that of these is {times.calendar} (None for numbers; naive for dates without a time zone)"
         )
-    return _since(_in_unit(times, labels), start, labels.time_unit)
+    return _since(_in_unit(times, labels), start.values, labels.time_unit)
 
 
 def _duration(dt: Any, labels: _Labels) -> _Floats:
-    """A user's number or duration in the fit's unit."""
+    """Return a user's number or duration in the fit's unit."""
     times = _read_times(dt)
     if times.calendar:
         raise TypeError(f"a length of time must be a number or a duration, not a date; got {dt!r}")
@@ -5881,418 +5576,295 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
 
 # Labelled arrays --------------------------------------------------------------------------------------------
 
-_TIME_NAMES = "t", "time", "times", "date", "dates", "datetime", "timestamp", "valid_time"
-_TIME_TITLE = re.compile(  # of a column that may hold the times: "Time (s)", "elapsed_ms", "t [min]"
-    rf"""\W* (?: (?i: elapsed | (?:elapsed[ _]?)? time (?:stamp)? ) (?: \W+ [\w.]+ (?=[])]) )? | (t) )
-    (?: [\W_]+ (?:in\ )? (?i: {"|".join(" ".join(_UNIT_WORDS.values()).split())} ) s? )? \W*""",
-    re.VERBOSE,
+_TIME_NAME = "t|(?i:times?|dates?|datetime|timestamp|valid_time)"  # of an axis; "T" is a temperature
+_CLOCK_TITLE = r"\W*(t( ?[(\[/].*|_[a-z]?s|_min|_h)?|(?i:time|elapsed).*)"  # "t [min]", "Time (s)"
+_DATED_TITLE = (  # may name a snapshot as well as a channel, so tells no axis: "0.5", "Jan 2015", "day 3"
+    r"(?i)\W*\d|t\W+\d|(time|step|frame|snap|snapshot|hour|day|week|month|year)[\W_]*\d"
+    r"|.*((\b|_)(19|20)\d\d|\d:\d\d|\d ?([mun]?s|sec|min|h)"
+    r"|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))\b"
 )
-_NO_NAME = re.compile(r"(column_)?[-+.]?\d[-+.:/\d eT]*")  # a number or a date as text, or made up by polars
-_MOMENT = re.compile(  # in the title of a snapshot: "Jan 2015", "2015Q1", "day 3", "5 min", "t0"
-    r"""(?<!\d) (?:19|20)\d\d (?!\d) | \d:\d\d | ^t\W*\d | \d\ ?(?:[mun]?s|sec|min|h) \b
-    | (?i: \b (?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec) \b
-    | ^ (?:time|step|frame|snap|snapshot|hour|day|week|month|year) [\W_]* \d )""",
-    re.VERBOSE,
-)
-_LEAST_MOMENTS = 12  # fewer titles such as t1, t2, ... are more likely to be sensors than snapshots
 
 
 class _Axis(NamedTuple):
-    """What is known of one axis of a labelled array."""
+    """The name and the labels of one axis of a user's array."""
 
     name: str | None
-    ticks: Any = None  # its labels, as their library holds them; None if it has none, or just 0, 1, 2, ...
-    is_time: bool = False  # by its name or its ticks
+    ticks: Any = None  # its labels, as pandas or xarray holds them; None for none, or for just 0, 1, 2, ...
+    is_time: bool = False  # by its name, its attributes or its dates
+    is_default: bool = False  # it is the time axis if nothing else tells
+
+    @property
+    def own_name(self) -> str | None:
+        """The name, unless it is one that xarray makes up, such as dim_0."""
+        return None if str(self.name).startswith("dim_") else self.name
 
 
 _Axes = tuple[_Axis, ...]  # one for each axis of an array, or none
 
 
-class _Labelled(NamedTuple):
-    """A user's array, apart from its labels."""
-
-    values: Any
-    axes: _Axes = ()
-    name: str | None = None
-    coords: Mapping[str, Any] | None = None  # of a DataArray, which may have more than ticks
-    is_frame: bool = False
-
-
-def _split_labels(name: str, X: Any, t: Any = None) -> _Labelled:
-    """The values and the labels of any array, for which the user may have given the times t."""
-    if isinstance(X, np.ndarray | list | tuple):
-        return _Labelled(X)
-    X = _detached(X)
-    if hasattr(X, "column_names"):  # an Arrow table
-        X = X.to_pandas()
-    if hasattr(X, "iloc") and X.ndim == 1:  # a Series of pandas
-        return _Labelled(X, (_pandas_axis(X.index),), _text(X.name))
-    if hasattr(X, "iloc") or hasattr(X, "get_column"):
-        return _split_frame(name, X, t)
-    is_netcdf_file = not hasattr(X, "shape") and hasattr(X, "variables")
-    is_mapping = hasattr(X, "keys") and not hasattr(X, "dtype")  # a Dataset, or a file of HDF5, Zarr or NumPy
-    if is_netcdf_file or is_mapping or hasattr(X, "colnames"):  # the last, of astropy's tables
-        names = list(X.keys() if hasattr(X, "keys") else X.variables)
-        raise TypeError(f"{name} is a collection of variables, {names}; pass one of them, as in {name}[name]")
-    if hasattr(X, "dims") and hasattr(X, "coords"):
-        axes = tuple(_xarray_axis(X, dim) for dim in X.dims)
-        return _Labelled(X, axes, _text(X.name), X.coords)
-    return _split_stored(X)
+def _holds_dates(labels: Any) -> bool:
+    """Whether an index, a column or a coordinate holds dates, periods or durations."""
+    if labels.dtype.kind != "O" or not labels.size:
+        return labels.dtype.kind in "mM"
+    first = np.asarray(labels).flat[0]
+    is_period = labels.dtype.name.startswith("period")
+    return is_period or isinstance(first, datetime.date | datetime.timedelta) or _is_from(first, "cftime")
 
 
-def _text(name: Any) -> str | None:
-    """A name as text, if there is one."""
-    if name is None:
-        return None
-    return str(name)
-
-
-def _holds_times(values: Any) -> bool:
-    """Whether labels or a column are dates or durations."""
-    dtype = values.dtype
-    if hasattr(dtype, "is_temporal"):  # polars
-        return bool(dtype.is_temporal())
-    kind = getattr(dtype, "kind", "")
-    if kind != "O":
-        return kind in ("m", "M")
-    present = (x for x in np.asarray(values).flat if x is not None and x == x)
-    with contextlib.suppress(TypeError):  # text is no time, and pandas' NA cannot be compared
-        return _convert_time(next(present, None), None).values.dtype.kind in "mM"
-    return False
-
-
-def _is_called_time(name: Any, ticks: Any = None) -> bool:
+def _is_marked_as_time(name: Any, ticks: Any = None) -> bool:
     """Whether a name, or the attributes that the CF conventions give to a coordinate, say "time"."""
-    word = str(name)
-    if word.lower() in _TIME_NAMES and word != "T":  # which is a temperature
-        return True
-    return ticks is not None and (
-        _attribute_text(ticks, "axis") == "T"
-        or _attribute_text(ticks, "standard_name") == "time"
-        or " since " in _attribute_text(ticks, "units")
+    attributes = _attributes(ticks)
+    return (
+        bool(re.fullmatch(_TIME_NAME, str(name)))
+        or attributes.get("axis") == "T"
+        or attributes.get("standard_name") == "time"
+        or " since " in str(attributes.get("units"))
     )
 
 
-def _make_axis(name: Any, ticks: Any) -> _Axis:
-    """The axis with this name and these labels."""
-    is_time = _is_called_time(name, ticks) or (ticks is not None and _holds_times(ticks))
-    return _Axis(_text(name), ticks, is_time)
+def _make_axis(name: Any, ticks: Any = None) -> _Axis:
+    """Return the axis with this name and these labels. The index that pandas makes up is no labels."""
+    if name is None and getattr(ticks, "start", None) == 0 and ticks.step == 1:
+        return _Axis(None)
+    is_time = _is_marked_as_time(name, ticks) or (ticks is not None and _holds_dates(ticks))
+    return _Axis(None if name is None else str(name), ticks, is_time)
 
 
 def _xarray_axis(X: Any, dim: Any) -> _Axis:
-    """One axis of a DataArray. Its times may be in a coordinate with another name than the dimension's."""
+    """Return one axis of a DataArray. Its times may be in a coordinate with another name than its own."""
     along = {name: coord for name, coord in X.coords.items() if coord.dims == (dim,)}
     axis = _make_axis(dim, along.get(dim))
-    if axis.is_time and axis.ticks is not None:
-        return axis
-    for name, coord in along.items():
-        if _is_called_time(name, coord) or (axis.is_time and _holds_times(coord)):
-            return _Axis(axis.name, coord, True)
-    return axis
+    if not axis.is_time or axis.ticks is None:
+        for name, coord in along.items():
+            if _is_marked_as_time(name, coord) or (axis.is_time and _holds_dates(coord)):
+                return _Axis(axis.name, coord, True)
+    return axis._replace(is_default=dim == f"dim_{X.ndim - 1}")
 
 
-def _pandas_axis(index: Any) -> _Axis:
-    """The axis of a pandas index, or of the titles of polars."""
-    name = getattr(index, "name", None)
-    counts_from_zero = getattr(index, "start", None) == 0 and index.step == 1
-    return _make_axis(name, None if counts_from_zero and name is None else index)
-
-
-def _are_names(ticks: Any) -> bool:
-    """Whether some labels name things, as those of times never do."""
-    names = [x for x in ticks if isinstance(x, str) and not _NO_NAME.fullmatch(x)]
-    if len(names) < _LEAST_MOMENTS:
-        return bool(names)
-    return not all(map(_MOMENT.search, names))
-
-
-def _numbers_rows(rows: _Axis) -> bool:
-    """Whether the labels of a frame's rows may be mere numbers, as dropping or sorting rows leaves them."""
-    return rows.ticks is None or (not rows.name and rows.ticks.dtype.kind == "i")
-
-
-def _split_frame(name: str, X: Any, t: Any) -> _Labelled:
-    """A DataFrame of pandas or polars, without the columns that hold times.
-
-    A column holds them if it is t or the index, has dates, or is called "time". A title such as "Time (s)"
-    counts only if the column rises with the other times, or if there are none; a mere "t" must always rise.
-    """
-    is_pandas = hasattr(X, "iloc")
-    by_place = X.iloc if is_pandas else X
-    rows = _pandas_axis(X.index) if is_pandas else _Axis(None)
-    titles = X.columns if is_pandas else np.array(X.columns, object)
-    given = _read_times(0 if t is None else t).values
-    clock = given
-    if given.shape != (len(X),):
-        clock = np.asarray(X.index if is_pandas else range(len(X)))
-
-    passed = getattr(t, "name", "0")
-    others = [k for k, title in enumerate(titles) if title != passed or not _are_names([title])]
-    dtypes = list(X.dtypes)  # which spare a look at most columns
-    stated = [
-        k
-        for k in others
-        if (_is_called_time(titles[k]) and titles[k] != "t")
-        or (getattr(dtypes[k], "kind", "O") not in _NUMBER_KINDS and _holds_times(by_place[:, k]))
-    ]
-    has_times = t is not None or stated or not _numbers_rows(rows)
-    titled = []
-    for k in others:
-        if match := _TIME_TITLE.fullmatch(str(titles[k])):
-            column = _plain_labels(by_place[:, k])
-            must_rise = has_times or match[1]
-            if not must_rise or _rises(column) or _rises(column[np.argsort(clock)]):
-                titled.append(k)
-
-    timed = stated or titled
-    if rows.is_time:
-        timed = [k for k in stated if not _has_ticks(rows, by_place[:, k])]
-    if len(timed) + rows.is_time > 1:
-        raise TypeError(
-            f"{name} has times in the column(s) {[titles[k] for k in timed]}, which are no channels, and "
-            "more than one set of times; keep one as the times and drop the rest"
-        )
-    kept = np.setdiff1d(others, stated + titled)
-    channels = by_place[:, kept] if len(kept) < len(titles) else X
-    values = _as_numbers(name, channels)
-
-    is_table = len(X) > len(kept) and _are_names(titles)  # in others, a snapshot may equal the index
-    if clock.dtype.kind in "iuf" and (is_table or clock is given):
-        is_copy = (values == clock[:, None]).all(axis=0)
-        if is_copy.any() and not is_copy.all():
-            values, kept = values[:, ~is_copy], kept[~is_copy]
-
-    if timed:
-        rows = _make_axis(titles[timed[0]], by_place[:, timed[0]])
-    if len(kept) < len(titles):
-        rows = rows._replace(is_time=True)
-        titles = titles[kept]
-    return _Labelled(values, (rows, _pandas_axis(titles)), is_frame=True)
-
-
-def _rises(values: _Array) -> bool:
-    """Whether some values never fall."""
-    return np.array_equal(values, np.sort(values))
-
-
-def _split_stored(X: Any) -> _Labelled:
-    """A bare variable of netCDF, HDF5, xarray or Zarr, which may name its dimensions; or any other array."""
-    if hasattr(X, "is_scale") and X.shape and all(map(len, X.dims)):  # h5py, with scales on all dimensions
-        axes = []
-        for dim, size in zip(X.dims, X.shape, strict=True):
-            scale = dim[0]
-            is_empty = scale.shape != (size,) or "not a netCDF variable" in _attribute_text(scale, "NAME")
-            axes.append(_make_axis(scale.name.rpartition("/")[2], None if is_empty else scale))
-        return _Labelled(X, tuple(axes), X.name.rpartition("/")[2])
-
-    names = (
-        getattr(X, "dimensions", None)
-        or (hasattr(X, "encoding") and getattr(X, "dims", None))
-        or getattr(getattr(X, "metadata", None), "dimension_names", None)
-        or _attributes(X).get("_ARRAY_DIMENSIONS")
+def _is_time_column(X: Any, k: int, title: Any) -> bool:
+    """Whether column k of a frame holds times: by its dates, its name, or a like title if it also rises."""
+    column = X.iloc[:, k]
+    if _holds_dates(column) or (title != "t" and _is_marked_as_time(title)):
+        return True
+    if not re.fullmatch(_CLOCK_TITLE, str(title)):
+        return False
+    rises = column.is_monotonic_increasing or column.sort_index().is_monotonic_increasing
+    if rises or _holds_dates(X.index):
+        return rises
+    raise ValueError(
+        f"the column {title!r} is titled like times, but does not rise; pass it as t, or rename it if it is "
+        "a channel"
     )
-    if not isinstance(names, list | tuple) or len(names) != len(X.shape):
-        return _Labelled(X)
 
-    coordinates: dict[str, Any] = {}
-    unresolved = set(names)
-    group = X.group() if hasattr(X, "group") else getattr(X, "_dset", None)  # the second, of an MFDataset
-    while group is not None and unresolved:  # up to the group that defines each dimension
-        for name in unresolved & set(group.variables):
-            if group.variables[name].dimensions == (name,):
-                coordinates.setdefault(name, group.variables[name])
-        unresolved -= set(group.dimensions)
-        group = getattr(group, "parent", None)
-    axes = [_make_axis(name, coordinates.get(name)) for name in names]
-    return _Labelled(X, tuple(axes), _text(getattr(X, "name", None)))
+
+def _has_names(index: Any) -> bool:
+    """Whether some label of a pandas index is text that cannot stand for a time."""
+    return any(isinstance(label, str) and not re.match(_DATED_TITLE, label) for label in index)
+
+
+def _split_frame(name: str, X: Any, t: Any) -> tuple[_Array, _Axes]:
+    """Return the channels of a pandas DataFrame, and its axes. Columns that hold times are left out."""
+    rows = _make_axis(X.index.name, X.index)
+    repeated = getattr(t, "name", None), X.index.name
+    kept = []
+    for k, (title, dtype) in enumerate(X.dtypes.items()):
+        is_text = isinstance(title, str)
+        if is_text and title in repeated:
+            continue
+        if not ((is_text or dtype.kind not in _NUMBER_KINDS) and _is_time_column(X, k, title)):
+            kept.append(k)
+        elif rows.is_time:
+            raise TypeError(
+                f"{name} has more than one set of times, {[rows.name or 'index', title]}; drop one, or "
+                "rename it if it is a channel"
+            )
+        else:
+            rows = _Axis(str(title), X.iloc[:, k], True)
+    values = _as_numbers(name, X.iloc[:, kept])
+    titles = X.columns[kept]
+
+    # A column is no channel if it equals t or, in a table, the index.
+    is_table = len(X) > len(titles) and _has_names(titles)
+    clock = _read_times(t).values if np.shape(t) == X.index.shape else np.asarray(X.index if is_table else "")
+    if clock.dtype.kind in _NUMBER_KINDS:
+        differs = (values != clock[:, None]).any(axis=0)
+        if 0 < differs.sum() < len(titles):
+            values, titles = values[:, differs], titles[differs]
+
+    by_index = t is None and rows.ticks is X.index and X.index.dtype.kind in "iuf"
+    may_number_rows = by_index and not rows.name and X.index.dtype.kind == "i" and X.index.min() < len(X)
+    if may_number_rows and (np.diff(values[X.index.argsort()].real, axis=0) > 0).all(axis=0).any():
+        raise ValueError(
+            "the index of X looks like row numbers, and a column rises with them as times would; pass that "
+            "column or the index as t"
+        )
+    rows = rows._replace(is_time=rows.is_time or len(titles) < X.shape[1], is_default=is_table or by_index)
+    columns = _make_axis(titles.name, titles)
+    may_be_times = _has_names(X.index) or (by_index and columns.ticks is not None)
+    return values, (rows, columns._replace(is_default=may_be_times and titles.inferred_type != "string"))
+
+
+def _as_field(name: str, dataset: Any) -> Any:
+    """Stack the variables of an xarray Dataset into one DataArray, along a new first axis "variable"."""
+    if len({frozenset(variable.dims) for variable in dataset.values()}) != 1:
+        raise ValueError(
+            f"the variables of {name}, {list(dataset)}, must have the same dimensions; select such ones, "
+            f"as in {name}[['u', 'v']]"
+        )
+    cleaned = {}
+    for key, variable in dataset.items():
+        if variable.chunks:
+            dtype = np.result_type(variable.dtype, math.nan)
+            cleaned[key] = variable.data.map_blocks(_fill_remover(key, variable), dtype=dtype)
+        elif variable.size * len(dataset) <= _MAX_HELD:
+            cleaned[key] = _as_numbers(key, copy.copy(variable))
+        else:
+            raise ValueError(
+                f"{name} exceeds the limit of {_MAX_HELD} entries for a copy; pass {name}.chunk()"
+            )
+    return dataset.copy(data=cleaned).to_dataarray().drop_attrs(deep=False)
+
+
+def _split_labels(name: str, X: Any, t: Any) -> tuple[Any, _Axes]:
+    """Return the values of any array, still unread, and its axes if it has names or labels for them."""
+    if _is_from(X, "xarray") and hasattr(X, "coords"):
+        X = _as_field(name, X) if isinstance(X, Mapping) else copy.copy(X)  # whose caches may be filled
+        return X, tuple(_xarray_axis(X, dim) for dim in X.dims)
+    if _is_from(X, "pandas") and hasattr(X, "index"):
+        return _split_frame(name, X, t) if X.ndim == 2 else (X, (_make_axis(X.index.name, X.index),))
+
+    names = _attributes(X).get("_ARRAY_DIMENSIONS") or getattr(X, "dimensions", getattr(X, "dims", None))
+    if _is_from(X, "h5py") and names:
+        names = all(names) and [dim[0].name.rpartition("/")[2] for dim in names]  # those of its scales
+    elif _is_from(X, "zarr"):
+        names = names or getattr(getattr(X, "metadata", None), "dimension_names", None)
+    return X, tuple(map(_make_axis, names or ()))
+
+
+def _check_axis(axis: Any, axes: _Axes, ndim: int) -> int:
+    """Return the number, from 0, of an axis that is given by number or by name."""
+    if isinstance(axis, str):
+        names = [known.name for known in axes]
+        if axis in names:
+            return names.index(axis)
+        if axis not in ("index", "columns")[: len(axes)]:
+            raise ValueError(
+                f"axis={axis!r} is not among the named axes of X, {names}; give one, or a number"
+            )
+        return int(axis == "columns")
+    if not np.issubdtype(type(axis), np.integer):
+        raise TypeError(f"axis must be an integer or a name; got {axis!r}")
+    if not -ndim <= axis < ndim:
+        raise ValueError(f"axis={axis} is out of range for X with {ndim} axes")
+    return int(axis) % ndim
+
+
+def _time_axis(axes: _Axes, shape: _Shape, t: Any) -> int:
+    """Find the time axis of a labelled array, by the first test that just one axis as long as t passes."""
+    times = _read_times(1 if t is None else t).values
+    places = [k for k, size in enumerate(shape) if size == times.size > 1] or range(len(shape))
+    tests: list[Callable] = [
+        lambda axis: axis.own_name in getattr(t, "dims", ()),
+        lambda axis: np.array_equal(axis.ticks, times),
+        lambda axis: axis.is_time,
+        lambda axis: True,
+        lambda axis: axis.is_default,
+    ]
+    for test in tests:
+        found = [k for k in places if test(axes[k])]
+        if len(found) == 1:
+            return found[0]
+    names = [axes[k].name or k for k in places]
+    raise ValueError(f"the labels of X do not single out a time axis; pass one of {names} as axis")
 
 
 def _plain_labels(labels: Any) -> _Array:
-    """Labels in a new array that needs no pickle. Those that NumPy has no type for become text."""
-    if _holds_times(labels):
+    """Copy an index or a coordinate into a plain array. What NumPy has no type for becomes text."""
+    if _holds_dates(labels):
         times = _convert_times(labels)
         if times.calendar in (None, "naive", "zoned"):
             return np.array(times.values)
-    array = np.asarray(labels[...] if hasattr(labels, "ncattrs") else labels)
+    array = np.array(labels)
     if array.dtype.kind not in "OT":  # objects, or text of any length
-        return array.copy()
-    elements = array.ravel().tolist()
-    if not all(isinstance(x, int | float) for x in elements):
-        elements = list(map(str, elements))
+        return array
+    elements = [x if isinstance(x, int | float) else str(x) for x in array.flat]
     return np.reshape(elements, array.shape)
 
 
-def _positions(wanted: Any, labels: Any) -> _Integers | None:
-    """Where each wanted label is among some labels; None unless there are both, and each is there once."""
-    if wanted is None or labels is None:
-        return None
-    wanted, labels = map(_plain_labels, [wanted, labels])
-    kinds = {wanted.dtype.kind, labels.dtype.kind}
-    if len(kinds) > 1 and not kinds <= set("iuf"):
-        return None
-    if np.float32 in (wanted.dtype, labels.dtype):  # two files may hold one grid in different precisions
-        wanted = wanted.astype(np.float32)
-        labels = labels.astype(np.float32)
-    if np.array_equal(wanted, labels):
-        return np.arange(len(labels))
-
-    order = np.argsort(labels)
-    first = np.searchsorted(labels, wanted, "left", order)
-    beyond = np.searchsorted(labels, wanted, "right", order)
-    if (beyond - first == 1).all():
-        return order[first]
-    return None
-
-
-def _check_axis(axis: Any, axes: _Axes, shape: _Shape) -> int:
-    """The number, from 0, of an axis that is given by number or by name."""
-    if isinstance(axis, str):
-        places = {known.name: k for k, known in enumerate(axes) if known.name}
-        if len(axes) <= 2:  # pandas' words for them
-            places = dict(zip(["index", "columns"], range(len(axes)), strict=False)) | places
-        if axis not in places:
-            raise ValueError(
-                f"axis={axis!r} is not among the named axes of X, {[*places]}; give one, or a number"
-            )
-        return places[axis]
-
-    number = _as_integer(axis)
-    if number is None:
-        raise TypeError(f"axis must be an integer or a name; got {axis!r}")
-    if not -len(shape) <= number < len(shape):
-        raise ValueError(f"axis={number} is out of range for X of shape {shape}")
-    return number % len(shape)
-
-
-def _time_axis(X: _Labelled, shape: _Shape, t: Any, times: _Array) -> tuple[int, str]:
-    """The time axis that goes by the table of `opt_dmd`; and a note if it is a guess."""
-    axes = X.axes
-    is_vector = times.size > 1 and times.size in shape
-    fitting = list(range(len(axes)))
-    if is_vector:
-        fitting = [k for k in fitting if shape[k] == times.size]
-    shared_names = set(_dimension_names(axes)) & set(getattr(t, "dims", ()))
-    named = [k for k in fitting if axes[k].name in shared_names]
-    equal = [k for k in fitting if is_vector and _has_ticks(axes[k], times)]
-    timed = [k for k in fitting if axes[k].is_time]
-    for found in named, equal, timed, fitting if X.is_frame else []:
-        if len(found) == 1:
-            return found[0], ""
-    if t is None:
-        labelled = [k for k in fitting if axes[k].ticks is not None]
-        found = timed or [k for k in labelled if _plain_labels(axes[k].ticks).dtype.kind in "iuf"]
-        if not found or (found == [0] and (X.is_frame or len(axes) == 1)):
-            return 0, ""  # and _own_times refuses labels that are no times
-        names = [axes[k].name or k for k in found]
-        raise ValueError(
-            f"the labels of X do not single out a time axis; pass one of {names} as axis, or give t"
-        )
-    if not X.is_frame:
-        return len(shape) - 1, ""
-
-    has_names = [axis.ticks is not None and _are_names(axis.ticks) for axis in axes]
-    axis = 0 if has_names[1] and shape[0] > shape[1] else 1
-    if has_names[1 - axis] and not has_names[axis]:
-        return axis, ""
-    direction = "across its columns" if axis else "down its rows"
-    return axis, f"The frame was read with time {direction}; if that is wrong, pass axis={1 - axis}."
-
-
-def _dimension_names(axes: _Axes) -> list[str]:
-    """The names that someone gave to axes. Those that xarray makes up, dim_0 and so on, say nothing."""
-    return [axis.name for axis in axes if axis.name and not axis.name.startswith("dim_")]
-
-
-def _has_ticks(axis: _Axis, values: _Array) -> bool:
-    """Whether an axis is labelled with just these values, of which there are as many as it has places."""
-    places = _positions(values, axis.ticks)
-    return places is not None and bool((np.diff(places) == 1).all())
+def _snapshot_labels(X: Any, axes: _Axes, time_axis: int) -> _Labels:
+    """Return the name of a labelled array, and the names and coordinates of its axes other than time."""
+    others = axes[:time_axis] + axes[time_axis + 1 :]
+    dims = tuple(axis.name or "channel" for axis in others)
+    if _is_from(X, "xarray"):
+        found = [(name, tuple(map(str, x.dims)), x) for name, x in getattr(X, "coords", {}).items()]
+    else:
+        found = [(dims[0], dims, axis.ticks) for axis in others if axis.ticks is not None]
+    coords = []
+    for name, own_dims, ticks in found:
+        if set(own_dims) <= set(dims):
+            units = str(_attributes(ticks).get("units", "")) or None
+            coords.append(_Coordinate(str(name), own_dims, _plain_labels(ticks), units))
+    name = getattr(X, "name", None)
+    return _Labels(
+        time_dim=axes[time_axis].name,
+        dims=dims,
+        coords=tuple(coords),
+        name=None if name is None else str(name),
+    )
 
 
 def _is_reordered(labels: Any, others: Any) -> bool:
-    """Whether two axes of one length have the same labels, but not in the same order."""
-    places = _positions(labels, others)
-    return places is not None and not _rises(places)
-
-
-def _snapshot_labels(X: _Labelled, time_axis: int) -> _Labels:
-    """The names and coordinates of the axes other than time."""
-    if not X.axes:
-        return _Labels()
-    others = X.axes[:time_axis] + X.axes[time_axis + 1 :]
-    dims = tuple(
-        axis.name or ("channel" if len(others) == 1 else f"dim_{k}") for k, axis in enumerate(others)
-    )
-    by_dimension = {dim: axis.ticks for dim, axis in zip(dims, others, strict=True)}
-    coords = []
-    for name, ticks in (X.coords or by_dimension).items():
-        own_dims = tuple(map(str, ticks.dims if X.coords else [name]))
-        if ticks is not None and set(own_dims) <= set(dims):
-            units = _attribute_text(ticks, "units") or None
-            coords.append(_Coordinate(str(name), own_dims, _plain_labels(ticks), units))
-    return _Labels(time_dim=X.axes[time_axis].name, dims=dims, coords=tuple(coords), name=X.name)
+    """Whether two vectors of plain labels hold the same values in different orders."""
+    return not np.array_equal(labels, others) and np.array_equal(np.sort(labels), np.sort(others))
 
 
 # Weights ----------------------------------------------------------------------------------------------------
 
 
-def _aligned(weights: _Array, own_axes: _Axes, axes: _Axes) -> _Array:
-    """Labelled weights with their axes, and their entries along each, in the order of those of X.
+def _positions(axis: _Axis, own: _Axis) -> _Integers | None:
+    """Find each label of an axis of X on an axis of the weights; None unless each is there once."""
+    if axis.ticks is None:
+        return None
+    import pandas
 
-    If either side has nothing to match by, the weights stay as they are, and broadcast by position.
-    """
-    places = [_matching_axis(own, axes) for own in own_axes]
-    if all(place is None for place in places):
-        return weights
-
-    free = [k for k in range(len(axes)) if k not in places]
-    targets = []
-    for k, (own, place) in enumerate(zip(own_axes, places, strict=True)):
-        if place is None and free:
-            place = free.pop()
-        if place is None or place in targets:
-            raise ValueError("the axes of weights do not match those of X one to one; pass a plain array")
-        targets.append(place)
-        if own.ticks is not None and axes[place].ticks is not None:
-            order = _positions(axes[place].ticks, own.ticks)
-            if order is None:
-                raise ValueError(
-                    f"weights and X have different labels along {axes[place].name or 'an axis'}; give one "
-                    "weight for each label of X, or a plain array"
-                )
-            weights = weights.take(order, axis=k)
-
-    padding = (1,) * (len(axes) - weights.ndim)
-    padded = weights.reshape(weights.shape + padding)
-    return np.moveaxis(padded, range(len(targets)), targets)
-
-
-def _matching_axis(own: _Axis, axes: _Axes) -> int | None:
-    """The axis of X that an axis of the weights goes with, by name or else by labels, if either tells."""
-    names = _dimension_names(axes)
-    if own.name in names:
-        return [axis.name for axis in axes].index(own.name)
-
-    for k, axis in reversed(list(enumerate(axes))):
-        places = _positions(axis.ticks, own.ticks)
-        is_renamed = own.name and axis.name  # then only the very same labels show a match
-        if places is not None and not (is_renamed and len(places) < len(own.ticks)):
-            return k
-
-    if _dimension_names((own,)) and len(names) == len(axes):
-        raise ValueError(f"weights has the dimension {own.name!r}, but those of X are {names}; rename it")
-    if all(axis.ticks is not None for axis in (own, *axes)):
-        raise ValueError("the labels of weights cover no axis of X; give one weight for each of its labels")
+    wanted = _plain_labels(axis.ticks)
+    labels = pandas.Index(_plain_labels(own.ticks))
+    if np.array_equal(labels, wanted):
+        return np.arange(len(labels))
+    if labels.is_unique and (places := labels.get_indexer(wanted)).min() >= 0:
+        return places
     return None
 
 
+def _aligned(weights: _Array, own_axes: _Axes, axes: _Axes) -> _Array:
+    """Arrange labelled weights like X. Each axis is matched by name, else by labels, else by its position."""
+    weights = np.array(weights, ndmin=len(axes))
+    targets = []
+    for k, own in enumerate(own_axes, -len(own_axes)):
+        places = [j for j, axis in enumerate(axes) if axis.name == own.own_name is not None]
+        if own.ticks is not None:
+            places = places or [j for j, axis in enumerate(axes) if not (axis.own_name and own.own_name)]
+            places = [j for j in places if _positions(axes[j], own) is not None]
+        elif not own.own_name:
+            places = [k % len(axes)]
+        if not places or places[-1] in targets:
+            raise ValueError(
+                f"the dimension {own.name!r} of weights matches none of X in its name and labels; give one "
+                "weight for each label of X, or a plain array"
+            )
+        targets.append(places[-1])
+        if own.ticks is not None:
+            weights = weights.take(cast(_Integers, _positions(axes[places[-1]], own)), k)
+    return np.moveaxis(weights, range(-len(targets), 0), targets)
+
+
 # Sources ====================================================================================================
-# A *source* shows a user's array as a channels x snapshots matrix, wherever that array is kept. The array is
-# fetched in *tiles* of whole chunks, and handed on in *blocks* of doubles with zeros for missing entries.
-# A product with the matrix can take the blocks as they come. A factor of it needs *strips*, which reach all
+# A *record* shows a user's array as a channels x snapshots matrix with its times, wherever it is kept.
+# The array is fetched in *tiles* of whole chunks, which are cut into *parts* of bounded size, as doubles.
+# A product with the matrix can take the parts as they come. A factor of it needs *strips*, which reach all
 # the way across the shorter side; where the chunks lie crosswise, the tiles pass through a temporary file.
-# Anything with a shape, a dtype and slices is read as it is. Storage that has its own way to tell of chunks,
-# or to be sliced, is a new case in `_open_store`; nothing after that knows one kind of file from another.
+# Anything with a shape, a dtype and slices is read as it is. Storage that has its own way to tell of chunks
+# is a new case in `_open_store`; nothing after that knows one kind of file from another.
 
 
 class POD(NamedTuple):
@@ -6312,151 +5884,94 @@ class POD(NamedTuple):
 
 # Storage ----------------------------------------------------------------------------------------------------
 
-
-_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
-
 _Key = tuple[slice, ...]  # a tile, as slices of each axis of an array
 
 
 class _Store(NamedTuple):
-    """A user's array, left where it is."""
+    """A user's array, left where it is, and the way to read it."""
 
     array: Any  # with a shape, a dtype and slices
-    in_memory: bool
-    packing: _Packing = _Packing()
-    chunk_starts: tuple[Sequence[int], ...] | None = None  # along each axis
+    in_memory: bool = False
+    remove_fills: Callable = np.asanyarray  # from `_fill_remover`
+    chunk_starts: Sequence[Sequence[int]] = ()  # along each axis, if it has chunks
     hidden: _Booleans | None = None  # the entries of weight 0, which count as missing
-    note: str = ""  # on values beyond the valid range
-
-    @property
-    def is_dask(self) -> bool:
-        """Whether slicing the array only describes a computation."""
-        return hasattr(self.array, "to_delayed")
 
     def fetch(self, key: _Key) -> _Array:
-        """Some entries in memory, in the type that they have and with their mask."""
-        lazy = getattr(self.array, "_data", None)
-        if type(getattr(lazy, "key", None)).__name__ == "VectorizedIndexer":
-            part: Any = _read_transposed(lazy, key)
-        else:
-            part = self.array[key]
-        if self.is_dask:
+        """Read a tile into memory, in the type that it has and with its mask."""
+        part = _xarray_tile(self.array, key) if _is_from(self.array, "xarray") else self.array[key]
+        if _is_from(part, "dask"):
             import dask
 
             (culled,) = dask.optimize(part)  # so that only its own tasks travel to a cluster
             part = culled.compute()
-        part = np.asanyarray(_with_numpy_mask(part))
+        part = np.asanyarray(part)
         if self.hidden is None:
             return part
         return np.ma.array(part, mask=self.hidden[key])
 
     def decode(self, entries: _Array) -> _Array:
-        """Fetched entries as values in double precision, with NaN for missing ones."""
-        return self.packing.unpack(_as_floats(entries))
+        """Convert fetched entries to double precision, with NaN for missing ones."""
+        return _as_floats(self.remove_fills(entries))
 
 
-def _read_transposed(lazy: Any, key: _Key) -> _Array:
-    """Some entries of a file that xarray has transposed without reading it.
+def _xarray_tile(variable: Any, key: _Key) -> Any:
+    """Slice a variable of xarray that is still in its file.
 
-    It holds an array of indices for each axis in the file. Its own slicing would broadcast them all.
+    If it was transposed, xarray holds an array of indices for each axis, and its own slicing broadcasts them
+    all. That was measured to take 26 times the memory of a float32 tile, so here its private names are used.
     """
+    lazy: Any = copy.copy(getattr(variable, "_data", None))
+    if type(lazy).__name__ != "LazilyVectorizedIndexedArray":
+        return variable[key]
     indices = []
     for index in lazy.key.tuple:
         cuts = [cut if size > 1 else slice(None) for cut, size in zip(key, index.shape, strict=True)]
         indices.append(index[tuple(cuts)])
-    part = copy.copy(lazy)
-    part.key = type(lazy.key)(tuple(indices))
-    return np.asarray(part)
+    lazy.key = type(lazy.key)(tuple(indices))
+    return lazy
 
 
 def _open_store(name: str, X: Any) -> _Store:
-    """Any kind of array as a store. Data that are not in memory are not read."""
-    is_array = isinstance(getattr(X, "dtype", None), np.dtype) and hasattr(X, "__getitem__")
-    if isinstance(X, np.ndarray) or not is_array or hasattr(X, "iloc") or hasattr(X, "toarray"):
+    """Find out where an array is kept, and in what chunks. Data that are not in memory are not read."""
+    if _is_from(X, "numpy", "pandas", "scipy") or not isinstance(getattr(X, "dtype", None), np.dtype):
         X = _as_numbers(name, X)
     if not X.shape or 0 in X.shape:
         raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
     if isinstance(X, np.ndarray):
-        is_mapped = isinstance(X, np.memmap) and X.filename is not None
-        return _Store(X, not is_mapped)
+        owner = X  # of the memory. A memory map has none, and a broadcast array is larger than its owner
+        while isinstance(owner.base, np.ndarray):
+            owner = owner.base
+        return _Store(X, X.size <= _BLOCK or (owner.base is None and owner.nbytes >= X.nbytes))
     if X.dtype.kind not in _NUMBER_KINDS:
         raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
-    if any(map(math.isnan, X.shape)):
+    if math.isnan(sum(X.shape)):
         raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
 
-    packing = _packing_of(X, X.dtype)
+    remove_fills = _fill_remover(name, X)
     chunks = X.chunking() if hasattr(X, "chunking") else getattr(X, "chunks", None)
-    if hasattr(X, "dims") and hasattr(X, "encoding"):  # xarray
-        if chunks or getattr(X, "_in_memory", True):
-            return _with_packing(_open_store(name, X.data), packing)
+    if _is_from(X, "xarray"):
+        X = getattr(X, "variable", X)  # which is sliced without its coordinates
+        if chunks or X[:0].values.base is X[:0].values.base is not None:  # slices of a file share no array
+            return _open_store(name, X.data)._replace(remove_fills=remove_fills)
         by_name = X.encoding.get("preferred_chunks", {})
         renamed = (length for dim, length in by_name.items() if dim not in X.dims)
         chunks = [by_name.get(dim) or next(renamed, 1) for dim in X.dims]
-        X = getattr(X, "variable", X)  # which is sliced without its coordinates
-    store = _Store(X, False)
-    if isinstance(chunks, list | tuple) and len(chunks) == len(X.shape):
-        store = store._replace(chunk_starts=tuple(map(_chunk_starts, chunks, X.shape)))
-    return _with_packing(store, packing)
-
-
-def _with_packing(store: _Store, packing: _Packing) -> _Store:
-    """A store of a reader's numbers as one of values. Dask's workers do their own unpacking."""
-    if packing.valid:
-        parts = (values for _, _, values in _Source([store], 0, False).parts("checking"))
-        first = itertools.islice(parts, _MAX_HELD // _BLOCK)  # so that a huge file needs no further pass
-        packing, note = _with_range_tested(packing, first)
-        store = store._replace(note=note)
-    if not store.is_dask:
-        return store._replace(packing=packing)
-    array = store.array.astype(float) if packing.rescales else store.array  # as the gaps were computed
-    return store._replace(array=packing.unpack(array))
+    starts = list(map(_chunk_starts, chunks, X.shape)) if isinstance(chunks, list | tuple) else ()
+    return _Store(X, False, remove_fills, starts)
 
 
 def _chunk_starts(lengths: int | Sequence[int], size: int) -> Sequence[int]:
-    """Where chunks start along an axis, from their one length or from a list of their lengths."""
+    """Return where chunks start along an axis, from their one length or from a list of their lengths."""
     if isinstance(lengths, Sequence):
         return sorted({0, *itertools.accumulate(lengths)} - {size})
     return range(0, size, lengths)
 
 
 def _longest_chunk(starts: Sequence[int], size: int) -> int:
-    """The greatest length of a chunk along an axis."""
+    """Return the greatest length of a chunk along an axis."""
     if isinstance(starts, range):
         return min(starts.step, size)
     return int(np.diff([*starts, size]).max())
-
-
-# Blocks -----------------------------------------------------------------------------------------------------
-
-_MAX_AMPLITUDE = 1e305  # of X or of one term: predictions overflow beyond it, and underflow below its inverse
-
-
-class _Block(NamedTuple):
-    """A part of the matrix."""
-
-    values: _Array  # with zeros for missing entries
-    seen: _Booleans | None  # where it has data; None for everywhere
-    norm: float
-
-
-def _clean_block(values: _Array) -> _Block:
-    """The block of values in which NaN, or netCDF's default fill value, marks what is missing."""
-    norm = _norm(values)
-    if norm < _NETCDF_FILL / 2:  # then neither is there
-        return _Block(values, None, norm)
-    seen = ~np.isnan(values)
-    seen &= values.real != _NETCDF_FILL
-    values = np.where(seen, values, 0)
-    return _Block(values, seen, _check_norm(_norm(values)))
-
-
-def _check_norm(norm: float) -> float:
-    """The norm of some of X, if that is finite."""
-    if not norm < _MAX_AMPLITUDE:
-        raise ValueError(
-            "X contains infinity, or values near overflow; rescale it, or mark bad entries as NaN"
-        )
-    return norm
 
 
 class _Scratch(NamedTuple):
@@ -6467,7 +5982,7 @@ class _Scratch(NamedTuple):
     shape: _Shape
 
     def mapped(self) -> _Array:
-        """The whole file."""
+        """Map the whole file into memory."""
         return np.memmap(self.file, self.dtype, "r+", shape=self.shape)
 
     def __getitem__(self, key: Any) -> Any:
@@ -6476,49 +5991,72 @@ class _Scratch(NamedTuple):
 
 # The matrix -------------------------------------------------------------------------------------------------
 
+_MAX_AMPLITUDE = 1e305  # of X or of one term: predictions overflow beyond it, and underflow below its inverse
 _HELD_SHARE = 8  # one part in this many of stored data may be in memory at once
+_MIN_REDUCTION = 4  # a reduction, by workers or by a randomized SVD, pays if it is at least this many times
+_MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
 
-_Reductions = Iterator[tuple[_Integers, list[_Array]]]  # some rows of X, and what they are reduced to
+
+class _Part(NamedTuple):
+    """Some rows and columns of a record's matrix, with zeros for missing entries."""
+
+    rows: _Integers
+    columns: _Integers
+    values: _Array  # or, from one of Dask's workers, a list of their products or triangular factors
+    norm: float
+    in_rows: Any  # how many entries of each row have data
+    in_columns: Any
+    seen: _Booleans | None = (
+        None  # which entries have data; None if all have, or if a worker has reduced them
+    )
 
 
-class _Source:
-    """One array of snapshots, or that and their successors, as a matrix X of channels x snapshots.
+def _zero_filled(rows: _Integers, columns: _Integers, values: _Array) -> _Part:
+    """Count the missing entries of some values, which are NaN or netCDF's default fill, and set them to 0."""
+    norm = _norm(values)
+    if norm < _NETCDF_FILL / 2:  # then neither is there
+        return _Part(rows, columns, values, norm, len(columns), len(rows))
+    seen = ~np.isnan(values) & (values.real != _NETCDF_FILL)
+    values = np.where(seen, values, 0)
+    return _Part(rows, columns, values, _norm(values), seen.sum(axis=1), seen.sum(axis=0), seen)
 
-    The first pass over it finds `norm`, and what is missing.
+
+class _Record:
+    """An array of snapshots, or that and their successors, as a matrix X of n channels x m snapshots.
+
+    `_open_record` adds the times and labels. The first pass over X finds its norm, and what is missing.
     """
 
-    tile_sizes = 2**16, _BLOCK  # least and most entries of stored data; smaller reads are mostly overhead
+    t: _Array  # numbers in the fit's unit, one for each snapshot of one array, in its order
+    stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
+    labels = _Labels()
+    axes: _Axes = ()  # of the user's array, if it has labels
+    note = ""  # for `message`
 
-    def __init__(self, stores: list[_Store], axis: int, progress: bool) -> None:
+    norm = math.nan
+    live: _Booleans | None = None  # which channels have any data; None if nothing is missing
+    kept: _Booleans | None = None  # which snapshots have
+    complete = True  # no other entries are missing
+
+    def __init__(self, stores: list[_Store], axis: int, progress: bool = False) -> None:
         self.stores = stores
         self.axis = axis  # of time in the arrays, from 0
         self.progress = progress
         self.has_successors = len(stores) == 2
+        self.stored = not all(store.in_memory for store in stores)
 
         self.array_shape = tuple(stores[0].array.shape)
         self.shape = self.array_shape[:axis] + self.array_shape[axis + 1 :]  # of a snapshot
-        self.n = math.prod(self.shape)
-        self.m = self.array_shape[axis] * len(stores)
+        self.channels = self.n = math.prod(self.shape)  # a pass leaves in `channels` how many have data
+        self.snapshots = self.m = self.array_shape[axis] * len(stores)  # and likewise in `snapshots`
         self.size = self.n * self.m
         self.tall = self.n > self.m
         self.short = min(self.n, self.m)  # the number of singular values
 
-        self.real = True
-        self.stored = False  # not in memory
-        self.precision = _EPS
-        for store in stores:
-            dtype = store.array.dtype
-            self.real &= dtype.kind != "c"
-            self.stored |= not store.in_memory
-            self.precision = max(self.precision, _precision(dtype))
-        self.dtype = float if self.real else complex  # of the blocks
-
-        self.norm = math.nan
-        self.live: _Booleans | None = None  # the channels with any data; None if nothing is missing
-        self.kept: _Booleans | None = None  # the same for the snapshots
-        self.complete = True  # no other entries are missing
-        self.channels = self.n  # how many are live
-        self.snapshots = self.m  # how many are kept
+        dtypes = [store.array.dtype for store in stores]
+        self.precision = max(map(_precision, dtypes))
+        self.real = np.result_type(*dtypes).kind != "c"
+        self.dtype = float if self.real else complex  # of the parts
 
     def hide_weightless(self, weights: _Floats | None) -> None:
         """Count the entries of weight 0 as missing, whatever they hold."""
@@ -6526,107 +6064,92 @@ class _Source:
             self.stores = [self.stores[0]._replace(hidden=np.broadcast_to(weights == 0, self.array_shape))]
 
     def dense(self) -> tuple[_Array, _Booleans | None]:
-        """A new C-contiguous copy of X, and where it has data (None: everywhere)."""
+        """Read X into a new C-contiguous array. Return that, and where it has data (None: everywhere)."""
         if not (self.stored or self.has_successors or self.size > _BLOCK):
             store = self.stores[0]
-            block = _clean_block(store.decode(self._as_matrix(store.fetch(()))))
-            if block.seen is None:  # the common case, which needs no tiles and no census
-                self._record_norm(block.norm)
-                return block.values.copy(), None
+            X = store.decode(self._as_matrix(store.fetch(()))).copy()
+            self.norm = _norm(X)
+            if _TINY < self.norm < _NETCDF_FILL / 2:  # nothing is missing, so a small fit is spared the tiles
+                return X, None
 
-        X: _Array = np.empty((self.n, self.m), self.dtype)
+        X = np.empty((self.n, self.m), self.dtype)
         seen = np.ones(X.shape, bool)
-        for rows, columns, block in self._blocks("reading"):
-            place = np.ix_(rows, columns)
-            X[place] = block.values
-            if block.seen is not None:
-                seen[place] = block.seen
+        for part in self._parts("reading"):
+            place = np.ix_(part.rows, part.columns)
+            X[place] = part.values
+            if part.seen is not None:
+                seen[place] = part.seen
         return X, None if self.live is None else seen
 
     def by_channels(self) -> Iterator[tuple[_Integers, _Array]]:
-        """The one pass over X, as some channels and all their values, with NaN for missing ones."""
+        """Make one pass over X, and yield some rows at a time with all their values, NaN where missing."""
         self.tall = True
         with self.rearranged():
-            for rows, _, values in self.parts("reading"):
+            for rows, _, values in self._read("reading"):
                 yield rows, np.where(values.real == _NETCDF_FILL, np.nan, values)
 
     def multiply(self, W: _Array) -> _Array:
-        """X W."""
+        """Compute X W in one pass."""
         product = np.zeros((self.n, W.shape[1]), np.result_type(self.dtype, W))
-        for rows, (part,) in self._reduced("combining snapshots", None, W):
-            product[rows] += part
+        for rows, (term,) in self._reduced("combining snapshots", None, W):
+            product[rows] += term
         return product
 
     def project(self, U: _Array) -> _Array:
-        """U* X."""
+        """Compute U* X in one pass."""
         product = np.zeros((U.shape[1], self.m), np.result_type(self.dtype, U))
-        for rows, columns, block in self._blocks("projecting"):
-            product[:, columns] += U[rows].conj().T @ block.values
+        for part in self._parts("projecting"):
+            product[:, part.columns] += U[part.rows].conj().T @ part.values
         return product
 
     def factors(self, depth: int, scales: _Floats | None = None) -> list[_Array]:
-        """F with F* F = X* X, or X X* if X is not tall; and the same for diag(scales) X, if there are any.
+        """Compute [F] with F* F = X* X, or X X* if X is not tall, in one pass.
 
-        The leading `depth` singular values are accurate, however small.
+        Given scales, the list also has such a factor of diag(scales) X. The leading `depth` singular values
+        are accurate, however small.
         """
-        count = 1 if scales is None else 2
         width = self.m if self.tall else self.n
-        sums = [_Factor(width, depth) for _ in range(count)]
+        sums = [_Factor(width, depth) for _ in range(1 if scales is None else 2)]
         with self.rearranged():
             for _, strips in self._reduced("compressing", scales, None):
                 for factor, strip in zip(sums, strips, strict=True):
                     factor.add(strip if self.tall else strip.conj().T)
         return [factor.result() for factor in sums]
 
-    def _reduced(self, stage: str, scales: _Floats | None, W: _Array | None) -> _Reductions:
-        """One pass over X: the rows of each block, and its product with W or else it and any scaled copy."""
-        for rows, columns, (values, _, _) in self._blocks(stage):
-            if W is not None:
-                yield rows, [_product(values, W[columns])]
-            else:
-                yield rows, [values] if scales is None else [values, scales[rows] * values]
-
     @contextlib.contextmanager
     def rearranged(self) -> Iterator[None]:
-        """Serve the passes inside by strips: from a temporary copy, if the chunks lie crosswise."""
+        """Let the passes in this context read strips: from a temporary copy, if chunks lie crosswise."""
         originals = self.stores
         with contextlib.ExitStack() as files:
-            try:
-                if self._lies_crosswise():
-                    self.stores = [self._copy(store, files) for store in originals]
-                yield
-            finally:
-                self.stores = originals
+            files.callback(setattr, self, "stores", originals)
+            if self._lies_crosswise():
+                self.stores = [self._copy(store, files) for store in originals]
+            yield
 
     def _copy(self, store: _Store, files: contextlib.ExitStack) -> _Store:
-        """A store's values in a temporary file. If its disk is too full, cut through the chunks instead."""
-        is_single = store.array.dtype.char in "ef" and not store.packing.rescales
-        dtype = np.dtype(np.float32 if is_single else self.dtype)
-        needed = math.prod(self.array_shape) * dtype.itemsize
+        """Copy a store's values to a temporary file. If its disk is too full, ignore the chunks instead."""
+        dtype = np.dtype(np.float32 if store.array.dtype.char in "ef" else self.dtype)
+        needed = self.size * dtype.itemsize
         folder = tempfile.gettempdir()
-        if shutil.disk_usage(folder).free < needed * len(self.stores):
+        if shutil.disk_usage(folder).free < needed:
             message = (
-                f"{folder} has no room for a temporary copy of X ({needed / 1e9:.2g} GB), so its chunks are "
-                "read many times; set TMPDIR to a larger folder, or rechunk X"
+                f"{folder} has no room for a temporary copy of X ({needed:,} bytes), so its chunks are read "
+                "many times; set TMPDIR to a larger folder, or rechunk X"
             )
             warnings.warn(message, UserWarning, stacklevel=2)
-            return store._replace(chunk_starts=None)
+            return store._replace(chunk_starts=())
 
         file = files.enter_context(tempfile.TemporaryFile(prefix="optdmd-"))  # noqa: SIM115
-        file.truncate(needed)
         if sys.platform == "linux":  # claim the room now: a write to a map on a full disk ends the process
-            os.posix_fallocate(file.fileno(), 0, needed)
+            os.posix_fallocate(file.fileno(), 0, needed // len(self.stores))
         scratch = _Scratch(file, dtype, self.array_shape)
-        tiles = self._tiles()
-        for done, key in enumerate(tiles, 1):
+        for key in self._each_tile("rearranging"):
             scratch.mapped()[key] = store.decode(store.fetch(key))
-            _show_progress(self.progress, "rearranging", done, len(tiles))
-        return _Store(scratch, False)
+        return _Store(scratch)
 
-    def parts(self, stage: str) -> Iterator[tuple[_Integers, _Integers, _Array]]:
-        """One pass over X, as rows, columns and their values. Each tile is cut along the longer side."""
-        tiles = self._tiles()
-        for done, key in enumerate(tiles, 1):
+    def _read(self, stage: str) -> Iterator[tuple[_Integers, _Integers, _Array]]:
+        """Make one pass over X, and yield rows, columns and their values: tiles, cut on the longer side."""
+        for key in self._each_tile(stage):
             rows, columns = self._places(key)
             matrices = [(store, self._as_matrix(store.fetch(key))) for store in self.stores]
             length = matrices[0][1].shape[not self.tall]
@@ -6637,33 +6160,114 @@ class _Source:
                 yield (
                     rows[down],
                     columns[:, across].ravel(),
-                    values.pop() if len(values) == 1 else np.hstack(values),
+                    np.hstack(values) if self.has_successors else values.pop(),
                 )
             del matrices  # so that two tiles are never in memory together
-            _show_progress(self.progress, stage, done, len(tiles))
 
-    def _blocks(self, stage: str) -> Iterator[tuple[_Integers, _Integers, _Block]]:
-        """One pass over X, as rows, columns and their block, which also takes a census of what is missing."""
+    def _parts(self, stage: str) -> Iterator[_Part]:
+        """Make one pass over X, and yield its parts."""
+        return self._counted(itertools.starmap(_zero_filled, self._read(stage)))
+
+    def _counted(self, parts: Iterable[_Part]) -> Iterator[_Part]:
+        """Pass on parts that cover X once, and record the norm of X and which rows and columns have data."""
         by_row = np.zeros(self.n, np.int64)
         by_column = np.zeros(self.m, np.int64)
         norm = 0.0
-        for rows, columns, values in self.parts(stage):
-            block = _clean_block(values)
-            del values  # which would keep a second block in memory
-            norm = math.hypot(norm, block.norm)
-            by_row[rows] += len(columns) if block.seen is None else block.seen.sum(axis=1)
-            by_column[columns] += len(rows) if block.seen is None else block.seen.sum(axis=0)
-            yield rows, columns, block
-        self._record_census(norm, by_row, by_column)
+        for part in parts:
+            norm = math.hypot(norm, part.norm)
+            if not norm < _MAX_AMPLITUDE:
+                raise ValueError(
+                    "X contains infinity, or values near overflow; rescale it, or mark bad entries as NaN"
+                )
+            by_row[part.rows] += part.in_rows
+            by_column[part.columns] += part.in_columns
+            yield part
+        if norm < 1 / _MAX_AMPLITUDE:
+            raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
+
+        self.norm = norm
+        present = by_row.sum()
+        if present < self.size:
+            self.live = by_row > 0
+            self.kept = by_column > 0
+            self.channels = int(self.live.sum())
+            self.snapshots = int(self.kept.sum())
+            self.complete = present == self.channels * self.snapshots
+
+    def _reduced(
+        self, stage: str, scales: _Floats | None, W: _Array | None
+    ) -> Iterator[tuple[_Integers, Any]]:
+        """Make one pass over X, and yield the rows of each part A with a list: [A W], or [A] if W is None.
+
+        Given scales, diag(scales) A follows A. Dask's workers do this for tall strips of a Dask array, and
+        send the triangles of QR factorizations in place of A and its scaled copy.
+        """
+        store = self.stores[0]
+        is_mixed = self.has_successors or store.hidden is not None or self._lies_crosswise()
+        if _is_from(store.array, "dask") and not is_mixed:
+            heights = [len(self._places(key)[0]) for key in self._tiles()]
+            embedded = 1 if scales is None else max(heights)  # the numbers that are sent along with a tile
+            pays = heights[0] >= _MIN_REDUCTION * self.m
+            if W is not None:
+                embedded = 2 * W.size + 1  # it may be complex
+                pays &= _MIN_REDUCTION * W.shape[1] <= self.m
+            if pays and embedded <= _MAX_EMBEDDED:
+                for part in self._counted(self._on_workers(stage, scales, W, _MAX_EMBEDDED // embedded)):
+                    yield part.rows, part.values
+                return
+
+        for rows, columns, values, *_ in self._parts(stage):
+            if W is not None:
+                yield rows, [_product(values, W[columns])]
+            else:
+                yield rows, [values] if scales is None else [values, scales[rows] * values]
+
+    def _on_workers(self, stage: str, scales: _Floats | None, W: _Array | None, most: int) -> Iterator[_Part]:
+        """Have the user's scheduler reduce the strips of a Dask array, at `most` so many in one graph."""
+        import dask
+
+        axis, m, dtype = self.axis, self.m, self.dtype
+        array, _, remove_fills, *_ = self.stores[0]
+        height = max(_BLOCK // m, _MIN_REDUCTION * m)
+
+        @dask.delayed  # a local function is sent by value, so the workers need not have this module
+        def reduce_tile(entries: _Array, scales: _Floats | None) -> list[tuple]:
+            matrix = np.moveaxis(entries, axis, -1).reshape(-1, m)
+            results = []
+            for start in range(0, len(matrix), height):
+                cut = slice(start, start + height)
+                values: _Array = np.ma.filled(remove_fills(matrix[cut]).astype(dtype), np.nan)
+                seen = ~np.isnan(values) & (values.real != _NETCDF_FILL)
+                values[~seen] = 0
+                with np.errstate(all="ignore"):
+                    peak = abs(values).max() or 1.0
+                    norm = peak * np.linalg.norm(values / peak)
+                    scaled = [values] if scales is None else [values, scales[cut] * values]
+                    reduced = [np.linalg.qr(A, "r") if W is None else A @ W for A in scaled if norm < np.inf]
+                results.append((cut, reduced, norm, seen.sum(axis=1), seen.sum(axis=0)))
+            return results
+
+        tiles = self._tiles()
+        held = min(len(tiles) // _HELD_SHARE, _MAX_HELD // _BLOCK, most)  # a graph's results wait together
+        for batch in _cuts(len(tiles), max(held, 2)):
+            places = [self._places(key)[0] for key in tiles[batch]]
+            tasks = []
+            for key, rows in zip(tiles[batch], places, strict=True):
+                whole = array[key].rechunk(-1, method="tasks")
+                tasks.append(reduce_tile(whole.to_delayed().item(), None if scales is None else scales[rows]))
+            for rows, results in zip(places, dask.compute(*tasks), strict=True):
+                for cut, *reduction in results:
+                    yield _Part(rows[cut], np.arange(m), *reduction)
+            _show_progress(self.progress, stage, batch.stop, len(tiles))
 
     def _as_matrix(self, entries: _Array) -> _Array:
-        """Entries of an array as channels x snapshots."""
+        """Reshape a tile to channels x snapshots."""
         if self.axis < len(self.shape):
             entries = np.moveaxis(entries, self.axis, -1)
         return entries.reshape(-1, entries.shape[-1])
 
     def _places(self, key: _Key) -> tuple[_Integers, _Integers]:
-        """The rows of X that a tile holds, and for each store the columns."""
+        """Return the rows of X that a tile holds, and for each store the columns."""
         ranges = [np.r_[cut] for cut in key]
         period = ranges.pop(self.axis)
         grid = np.ix_([0], *ranges)  # with an axis of one entry, as a snapshot may have none
@@ -6671,7 +6275,7 @@ class _Source:
         return rows, np.add.outer(range(0, self.m, self.array_shape[self.axis]), period)
 
     def _long_axes(self) -> list[int]:
-        """The axes of the arrays that make up the longer side of X, those that vary fastest first."""
+        """Return the axes of the arrays that make up the longer side of X, those that vary fastest first."""
         if not self.tall:
             return [self.axis]
         axes = [k for k in reversed(range(len(self.array_shape))) if k != self.axis]
@@ -6681,22 +6285,19 @@ class _Source:
         return axes
 
     def _chunks(self) -> list[Sequence[int]]:
-        """Where chunks start along each axis. Of two stores, the one with the longer chunks decides."""
-        entries: list[Sequence[int]] = [range(size) for size in self.array_shape]
+        """Return where chunks start along each axis. Of two stores, the one with longer chunks decides."""
         known = [store.chunk_starts for store in self.stores if store.chunk_starts]
-        return [min(starts, key=len) for starts in zip(entries, *known, strict=True)]
+        return [min(starts, key=len) for starts in zip(map(range, self.array_shape), *known, strict=True)]
 
     def _lies_crosswise(self) -> bool:
         """Whether the least strip of whole chunks is too large to hold, as when each is one snapshot."""
-        if not self.stored:
-            return False
         chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
         length = math.prod(chunk[k] for k in self._long_axes())
         allowed = min(self.size, 2 * _MAX_HELD) // _HELD_SHARE
         return length > 1 and length * self.short > max(allowed, _BLOCK)
 
     def _tiles(self) -> list[_Key]:
-        """All tiles. Each grows from one chunk, first across the shorter side and then along the longer."""
+        """Divide the arrays into tiles. Each grows from a chunk, first across the shorter side."""
         sizes = self.array_shape
         chunks = self._chunks()
         long_axes = self._long_axes()
@@ -6705,194 +6306,111 @@ class _Source:
             for k in short_axes:
                 chunks[k] = [0]
 
-        least, most = self.tile_sizes
-        share = self.size // (2 * _HELD_SHARE)
-        target = min(max(share, least), most) if self.stored else _BLOCK
+        # Small reads are mostly overhead, above all those that start a graph of Dask's.
+        is_dask = _is_from(self.stores[0].array, "dask")
+        least, most = (_BLOCK // 2, 4 * _BLOCK) if is_dask else (_IN_CACHE, _BLOCK)
+        target = min(max(self.size // (2 * _HELD_SHARE), least), most) if self.stored else _BLOCK
         lengths = list(map(_longest_chunk, chunks, sizes))
         for k in short_axes + long_axes:
             count = max(1, target // math.prod(lengths))
             chunks[k] = chunks[k][::count]
             lengths[k] = min(count * lengths[k], sizes[k])
-        cuts = []
-        for starts, size in zip(chunks, sizes, strict=True):
-            cuts.append(map(slice, starts, [*starts[1:], size]))
+        cuts = [map(slice, starts, [*starts[1:], size]) for starts, size in zip(chunks, sizes, strict=True)]
         return list(itertools.product(*cuts))
 
-    def _record_norm(self, norm: float) -> None:
-        """Keep the norm of X, if X can be divided by it."""
-        self.norm = _check_norm(norm)
-        if norm < 1 / _MAX_AMPLITUDE:
-            raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
-
-    def _record_census(self, norm: float, by_row: _Integers, by_column: _Integers) -> None:
-        """Keep what a pass has found: the norm, and how many entries with data each row and column has."""
-        self._record_norm(norm)
-        present = int(by_row.sum())
-        if present < self.size:
-            self.live = by_row > 0
-            self.kept = by_column > 0
-            self.channels = int(np.count_nonzero(self.live))
-            self.snapshots = int(np.count_nonzero(self.kept))
-            self.complete = present == self.channels * self.snapshots
-
-
-_MIN_REDUCTION = 4  # a reduction, by workers or by a randomized SVD, pays if it is at least this many times
-_MAX_EMBEDDED = 2**19  # numbers that travel inside one graph; Dask warns of graphs of over 10 MB
-
-
-class _DaskSource(_Source):
-    """A Dask array, which the user's scheduler computes a part at a time.
-
-    Tall tiles that hold all snapshots are reduced by the workers. Others are fetched, like those of a file.
-    Workers need not have this module, so what they run is local functions, which Dask sends by value.
-    """
-
-    tile_sizes = _BLOCK // 2, 4 * _BLOCK  # each fetch has the cost of starting a graph
-
-    def _reduced(self, stage: str, scales: _Floats | None, W: _Array | None) -> _Reductions:
-        """As for any source, but workers shrink each strip to the triangle of its QR factorization."""
-        import dask
-
-        store, *successors = self.stores
+    def _each_tile(self, stage: str) -> Iterator[_Key]:
+        """Yield the tiles in turn, and show the progress if that is wanted."""
         tiles = self._tiles()
-        heights = [len(self._places(key)[0]) for key in tiles]
-        embedded = 1 if scales is None else max(heights)  # the numbers that are sent along with a tile
-        pays = heights[0] >= _MIN_REDUCTION * self.m
-        if W is not None:
-            embedded = 2 * W.size + 1  # it may be complex
-            pays &= _MIN_REDUCTION * W.shape[1] <= self.m
-        is_mixed = successors or store.hidden is not None or self._lies_crosswise()
-        if is_mixed or not (pays and store.is_dask and embedded <= _MAX_EMBEDDED):
-            yield from super()._reduced(stage, scales, W)
-            return
-
-        held = min(len(tiles) // _HELD_SHARE, _MAX_HELD // _BLOCK)  # a graph's results wait together
-        size = max(min(held, _MAX_EMBEDDED // embedded), 2)
-        task = dask.delayed(_worker_task(self.axis, self.m, self.dtype, W))
-        by_row = np.zeros(self.n, np.int64)
-        by_column = np.zeros(self.m, np.int64)
-        total = 0.0
-
-        for batch in _cuts(len(tiles), size):
-            places = [self._places(key)[0] for key in tiles[batch]]
-            tasks = []
-            for key, rows in zip(tiles[batch], places, strict=True):
-                whole = store.array[key].rechunk(-1, method="tasks")
-                own = None if scales is None else scales[rows]
-                tasks.append(task(whole.to_delayed().item(), own))
-            for rows, results in zip(places, dask.compute(*tasks), strict=True):
-                for cut, norm, in_rows, in_columns, reduced in results:
-                    total = _check_norm(math.hypot(total, norm))
-                    by_row[rows[cut]] = in_rows
-                    by_column += in_columns
-                    yield rows[cut], reduced
-            _show_progress(self.progress, stage, batch.stop, len(tiles))
-        self._record_census(total, by_row, by_column)
+        for done, key in enumerate(tiles, 1):
+            yield key
+            _show_progress(self.progress, stage, done, len(tiles))
 
 
-def _worker_task(axis: int, m: int, dtype: type, W: _Array | None) -> Callable:
-    """The function by which a worker cuts a tile into blocks, and cleans, counts and reduces each."""
-    height = max(_BLOCK // m, _MIN_REDUCTION * m)
-
-    def reduce_tile(entries: _Array, scales: _Floats | None) -> list[tuple]:
-        matrix = np.moveaxis(entries, axis, -1).reshape(-1, m)
-        results = []
-        for start in range(0, len(matrix), height):
-            cut = slice(start, start + height)
-            values: _Array = np.ma.filled(matrix[cut].astype(dtype), np.nan)
-            seen = ~np.isnan(values) & (values.real != _NETCDF_FILL)
-            values[~seen] = 0
-            with np.errstate(all="ignore"):
-                peak = abs(values).max() or 1.0
-                norm = peak * np.linalg.norm(values / peak)
-                scaled = [values] if scales is None else [values, scales[cut] * values]
-                reduced = []
-                for A in scaled if norm < np.inf else []:
-                    reduced.append(np.linalg.qr(A, mode="r") if W is None else A @ W)
-            results.append((cut, norm, seen.sum(axis=1), seen.sum(axis=0), reduced))
-        return results
-
-    return reduce_tile
-
-
-class _PODSource(_Source):
-    """A `POD`, as the product of a source of spatial vectors and a small matrix."""
+class _PODRecord(_Record):
+    """A `POD` as a record: X is the product of U, which is read by parts, and the small matrix s Vh."""
 
     def __init__(self, X: POD, axis: Any) -> None:
         vectors = _open_store("U", X.U)
-        self.U = _source_over([vectors], len(vectors.array.shape) - 1)
+        *shape, rank = vectors.array.shape
+        self.U = _Record([vectors], len(shape))
         self.U.tall = True  # whatever its shape, so that its factor spans the vectors
-        s = _as_vector("s", _as_floats(_as_numbers("s", X.s)))  # without its unit, as for any X
+        s = _as_vector("s", np.asarray(X.s))  # without its unit, as for any X
         Vh = _as_numbers("Vh", X.Vh)
-        if Vh.ndim != 2 or not self.U.m == len(s) == len(Vh):
+        if Vh.ndim != 2 or not rank == len(s) == len(Vh):
             raise ValueError("a POD needs U (..., k), s (k,) and Vh (k, times) with the same k")
-        self.dynamics = _clean_block(s[:, None] * _as_floats(Vh))
 
-        snapshots = Vh.shape[1]
-        shape = list(self.U.shape)
-        axis = _check_axis(-1 if axis is None else axis, (), (*shape, snapshots))
-        shape.insert(axis, snapshots)
-        outline = _Store(np.broadcast_to(0.0, shape), in_memory=True)  # gives the shape, and is never read
-        super().__init__([outline], axis, False)
-        self.real = self.U.real and self.dynamics.values.dtype.kind != "c"
+        axis = _check_axis(-1 if axis is None else axis, (), len(shape) + 1)
+        shape.insert(axis, Vh.shape[1])
+        outline = np.broadcast_to(
+            np.zeros((), np.result_type(self.U.dtype, Vh)), shape
+        )  # which is never read
+        super().__init__([_Store(outline, in_memory=True)], axis)
+        self.dynamics = _zero_filled(np.arange(rank), np.arange(self.m), s[:, None] * _as_floats(Vh))
         self.precision = max(self.U.precision, _precision(Vh.dtype))
 
     def multiply(self, W: _Array) -> _Array:
-        """X W."""
+        """Compute X W in one pass over U."""
         return self.U.multiply(self.dynamics.values @ W)
 
     def factors(self, depth: int, scales: _Floats | None = None) -> list[_Array]:
-        """As for a tall source, whatever the shape of X."""
-        spatial = self.U.factors(self.U.m, scales)
-        factors = [F @ self.dynamics.values for F in spatial]
+        """Compute F with F* F = X* X, whatever the shape of X; given scales, one for diag(scales) X too."""
+        dynamics = self.dynamics
+        factors = [F @ dynamics.values for F in self.U.factors(self.U.m, scales)]
 
-        seen = self.dynamics.seen
-        kept = np.ones(self.m, bool) if seen is None else seen.all(axis=0)
-        live = np.ones(self.n, bool) if self.U.live is None else self.U.live
-        by_row = live * kept.sum()
-        by_column = kept * live.sum()
-        self._record_census(_norm(factors[0]), by_row, by_column)
-        self.complete = self.U.complete and (seen is None or bool((seen == kept).all()))
+        rows = np.arange(self.n) if self.U.live is None else np.flatnonzero(self.U.live)
+        is_whole = np.broadcast_to(dynamics.in_columns == self.U.m, self.m)
+        columns = np.flatnonzero(is_whole)
+        list(self._counted([_Part(rows, columns, factors[0], _norm(factors[0]), len(columns), len(rows))]))
+        self.complete = self.U.complete and not np.any(dynamics.in_columns * ~is_whole)
         return factors
 
 
-def _source_over(stores: list[_Store], axis: int, progress: bool = False) -> _Source:
-    """The source that suits some stores."""
-    kind = _DaskSource if any(store.is_dask for store in stores) else _Source
-    return kind(stores, axis, progress)
+# Opening a record -------------------------------------------------------------------------------------------
+# Every public function takes its data through `_open_record`, or `_open_snapshots` if it needs no times.
+
+_MONTHS_RATIO = 1.15  # of the longest gap between times to the shortest, up to which a step may replace them
 
 
-# The door ---------------------------------------------------------------------------------------------------
-# Every public function takes its snapshots through `_open_record`, or `_open_source` if it needs no times.
-
-
-class _Record(NamedTuple):
-    """Checked snapshots with their times, before any of the data are read."""
-
-    source: _Source
-    t: _Array  # numbers in the fit's unit, one for each snapshot of one array, in its order
-    labels: _Labels
-    stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
-    axes: _Axes = ()  # of the user's array, if it had labels
-    note: str = ""  # for `message`: how the array was read, if that was a guess
-
-
-def _open_source(X: Any, axis: Any, progress: bool = False) -> _Source:
-    """The source of a user's snapshots, where no times are needed."""
-    return _open_labelled(_split_labels("X", X), axis, progress, 1, np.ones(1))[0]
-
-
-def _open_labelled(X: _Labelled, axis: Any, progress: bool, t: Any, times: _Array) -> tuple[_Source, str]:
-    """The source of an array or a POD, and a note on what was decided about it."""
-    if isinstance(X.values, POD):
-        return _PODSource(X.values, axis), ""
-    store = _open_store("X", X.values)
-    shape = tuple(store.array.shape)
-    note = ""
+def _open_snapshots(X: Any, axis: Any, progress: bool = False, t: Any = 1, Y: Any = None) -> _Record:
+    """Open a user's array or POD, and any successors Y, as a record without times. t only tells the axis."""
+    if isinstance(X, POD) and Y is None:
+        return _PODRecord(X, axis)
+    if isinstance(X, POD) or isinstance(Y, POD):
+        raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
+    X, axes = _split_labels("X", X, t)
+    stores = [_open_store("X", X)]
+    shape = stores[0].array.shape
     if axis is None:
-        axis, note = _time_axis(X, shape, t, times)
-    axis = _check_axis(axis, X.axes, shape)
-    return _source_over([store], axis, progress), f"{store.note} {note}"
+        axis = _time_axis(axes, shape, t) if axes else -1
+    axis = _check_axis(axis, axes, len(shape))
+    labels = _snapshot_labels(X, axes, axis) if axes else _Labels()
+
+    if Y is not None:
+        Y, own_axes = _split_labels("Y", Y, t)
+        stores.append(_open_store("Y", Y))
+        if stores[1].array.shape != shape:
+            raise ValueError(f"Y must have the shape of X, {shape}; got {stores[1].array.shape}")
+        if own_axes:
+            _check_order("Y", _snapshot_labels(Y, own_axes, axis), labels)
+
+    record = _Record(stores, axis, progress)
+    record.axes = axes
+    record.labels = labels
+    if record.stored and record.m > _MAX_HELD:
+        raise ValueError(f"X has {record.m} snapshots, and the limit is {_MAX_HELD}; pass a part of it")
+    return record
+
+
+def _check_order(name: str, found: _Labels, expected: _Labels) -> None:
+    """Refuse an array whose dimensions or labels are the expected ones, but in another order."""
+    coords = {coord.name: coord.values for coord in expected.coords}
+    pairs: list[Any] = [([*found.dims, str(found.time_dim)], [*expected.dims, str(expected.time_dim)])]
+    pairs += [(x.values, coords[x.name]) for x in found.coords if x.dims == (x.name,) and x.name in coords]
+    if any(itertools.starmap(_is_reordered, pairs)):
+        raise ValueError(
+            f"{name} has its dimensions or labels in another order than the data that it goes with; "
+            "transpose or sort it like them"
+        )
 
 
 def _open_record(
@@ -6907,155 +6425,102 @@ def _open_record(
 ) -> _Record:
     """Check a user's snapshots, times and axis against each other, and fill in from labels what is None."""
     time_unit = _check_choice("time_unit", time_unit, *_SECONDS)
-    t = _detached(t)
-    times = _read_times(0 if t is None else t, time_scale)
-    labelled = _split_labels("X", X, t)
-    source, note = _open_labelled(labelled, axis, progress, t, times.values)
-    if Y is not None:
-        if isinstance(X, POD) or isinstance(Y, POD):
-            raise ValueError("a POD stands for a sequence; with Y, pass both as arrays")
-        successors = _open_successors(_split_labels("Y", Y, t), labelled.axes, source)
-        source = _source_over([*source.stores, successors], source.axis, progress)
-    if source.stored and source.m > _MAX_HELD:
-        raise ValueError(f"X has {source.m} snapshots, and the limit is {_MAX_HELD}; pass a part of it")
+    record = _open_snapshots(X, axis, progress, t, Y)
+    own = record.axes[record.axis] if record.axes else _Axis(None)
+    times = _read_times(_own_times(own) if t is None else t, time_scale)
 
-    if t is None:
-        ticks, remark = _own_times(labelled, source.axis)
-        times = _read_times(ticks, time_scale)
-        note += remark
-    note = note.strip()
-    unit: str | None = time_unit
-    if time_unit == "s" and times.units:  # numbers count in their own unit, and have no default
-        unit = min(_known_units(times.units.partition(" ")[0]) & set(_SECONDS), default=None)
-    elif time_unit == "s" and not (times.is_quantity or times.values.dtype.kind in "mM"):
-        unit = None
-    labels = _snapshot_labels(labelled, source.axis)
-    if unit or times.units:
-        labels = labels._replace(
-            time_unit=unit, calendar=times.calendar, time_scale=times.scale, own_units=times.units
-        )
-
-    values = _sample_times(_in_unit(times, labels), source)
-    if times.calendar is None:
-        return _Record(source, values, labels, None, labelled.axes, note)
-    return _Record(source, _since(values, values.min(), unit), labels, values, labelled.axes, note)
-
-
-def _open_successors(Y: _Labelled, axes: _Axes, X: _Source) -> _Store:
-    """The store of Y, which must be laid out like X, whose axes these are."""
-    store = _open_store("Y", Y.values)
-    if tuple(store.array.shape) != X.array_shape:
-        raise ValueError(f"Y must have the shape of X, {X.array_shape}; got {store.array.shape}")
-    for k, (own, other) in enumerate(zip(Y.axes, axes, strict=False)):
-        is_moved = own.name != other.name and own.name in _dimension_names(axes)
-        if is_moved or (k != X.axis and _is_reordered(own.ticks, other.ticks)):
-            raise ValueError("Y has the dimensions or labels of X in another order; arrange it like X")
-    return store
-
-
-def _own_times(X: _Labelled, time_axis: int) -> tuple[Any, str]:
-    """The labels of the time axis, for lack of other times; and a note if they may be none."""
-    name, ticks, is_time = axis = X.axes[time_axis] if X.axes else _Axis(None)
-    values = np.array("") if ticks is None else _plain_labels(ticks)
-    if ticks is None or (values.dtype.kind == "U" and not is_time):
-        raise TypeError("t is missing, and X has no labels that are times; give the sample times or the step")
-    is_called_date = str(name).lower().startswith("date")
-    is_integer = values.dtype.kind in "iu"
-    if is_called_date and is_integer and len(str(values.min())) in (6, 8):
+    unit = next((code for code, word in _UNIT_NAMES.items() if times.units.startswith(word)), None)
+    if unit and time_unit not in ("s", unit):
         raise ValueError(
-            f"{name!r} holds numbers such as 20200131, whose differences are no lengths of time; convert "
-            "them to dates, or pass them as t if they do count time"
+            f"t holds numbers in {times.units!r}, which are never converted; leave out time_unit, or decode "
+            "them to dates"
         )
+    if time_unit != "s" or times.in_seconds or times.values.dtype.kind in "mM":
+        unit = time_unit
+    record.labels = record.labels._replace(
+        time_unit=unit, calendar=times.calendar, time_scale=times.scale, own_units=times.units
+    )
 
-    if time_axis or not (X.is_frame and _numbers_rows(axis)) or values.min() >= len(values):
-        return ticks, ""
-    steps = np.diff(X.values[np.argsort(values)].real.astype(float), axis=0)
-    rises = (steps > 0).all(axis=0)
-    is_dense = 2 * len(values) > values.max()  # as after a few rows are dropped
-    falls = (steps < 0).all(axis=0)
-    if is_dense and rises.sum() == 1 < len(rises) and not falls.any():
-        raise ValueError(
-            "the index of X looks like row numbers, and a column rises with them as times would; pass that "
-            "column or the index as t"
-        )
-    return ticks, "The frame's index was taken as the times; if it only numbers the rows, pass t."
-
-
-def _sample_times(t: _Array, source: _Source) -> _Array:
-    """The time of each snapshot of one array, from a vector of times or from a step."""
-    shape = source.array_shape
-    count = shape[source.axis]
-    if t.ndim == 0 or t.size == 1 < count:
-        step = t.flat[0]
-        if t.dtype.kind == "M" or not 0 < float(step) * count < math.inf:
+    values = _in_unit(times, record.labels)
+    shape = record.array_shape
+    count = shape[record.axis]
+    if values.ndim == 0 or values.size == 1 < count:
+        step = values.flat[0]
+        if times.calendar or not 0 < float(step) * count < math.inf:
             raise ValueError(f"a single t is the time step and must be positive; got {step}")
-        t = np.arange(float(count))
-        t *= float(step)
-        return t
-
-    if len(t) != count:
-        remedy = "give one time for each, or the step"
-        if len(t) in shape:
-            remedy = f"pass axis={shape.index(len(t))}"
-        raise ValueError(
-            f"t has length {len(t)}, but X of shape {shape} has {count} snapshots along "
-            f"axis {source.axis}; {remedy}"
+        if own.ticks is not None and Y is None:
+            _check_even(own.ticks)
+        values = np.arange(count) * float(step)
+    elif len(values) != count:
+        remedy = (
+            f"pass axis={shape.index(len(values))}"
+            if len(values) in shape
+            else "give one for each, or the step"
         )
-    return t
-
-
-def _reopen_record(X: Any, t: Any, axis: int, labels: _Labels, progress: bool = False) -> _Record:
-    """Open the data that a fit with this axis and these labels was made from."""
-    unit = labels.time_unit or "s"
-    record = _open_record(X, t, axis, unit, progress=progress, time_scale=labels.time_scale)
-    found = record.labels
-    if labels.time_unit and found.time_unit not in (None, labels.time_unit):
         raise ValueError(
-            f"t counts in {found.time_unit!r}, but the fit in {labels.time_unit!r}; give the times as they "
-            "were fitted"
+            f"t has length {len(values)}, but X of shape {shape} has {count} snapshots along "
+            f"axis {record.axis}; {remedy}"
         )
 
-    fitted = (*labels.dims, labels.time_dim)
-    given = (*found.dims, found.time_dim)
-    if given != fitted and set(given) == set(fitted):
-        raise ValueError("X has its dimensions in another order than the data that were fitted; transpose it")
-
-    coords = {coord.name: coord.values for coord in labels.coords}
-    for coord in found.coords:
-        if coord.dims == (coord.name,) and _is_reordered(coord.values, coords.get(coord.name)):
-            raise ValueError(
-                f"X has {coord.name!r} in another order than the data that were fitted; sort it back"
-            )
+    record.t = values
+    if times.calendar:
+        record.stamps = values
+        record.t = _since(values, values.min(), unit)
     return record
 
 
+def _own_times(axis: _Axis) -> Any:
+    """Return the labels of a time axis, unless they are no times."""
+    ticks = axis.ticks
+    if ticks is None or not (ticks.dtype.kind in "iuf" or axis.is_time):
+        raise TypeError(
+            "t is missing, and X has no labels that are times, as only objects of pandas and xarray can; "
+            "give the sample times or the step"
+        )
+    if ticks.dtype.kind in "iu" and str(ticks.name).lower().startswith("date"):
+        raise ValueError(
+            "the dates of X are numbers, and the differences of such as 20200131 are no lengths of time; "
+            "convert them to dates, or pass them as t if they do count time"
+        )
+    return ticks
+
+
+def _check_even(ticks: Any) -> None:
+    """Refuse a step in place of labels that are times, if they fall or are more uneven than months."""
+    if len(ticks) > 1 and (ticks.dtype.kind in "iuf" or _holds_dates(ticks)):
+        times = _convert_times(ticks).values
+        gaps = (times[1:] > times[:-1]) * np.diff(times).astype(float)
+        if not 0 < gaps.max() <= _MONTHS_RATIO * gaps.min():
+            raise ValueError(
+                "t is a step, but the labels of the time axis fall or are uneven; leave out t to use them, "
+                "or pass t=step * np.arange(snapshots) to ignore them"
+            )
+
+
 def _check_weights(weights: Any, record: _Record) -> _Floats | None:
-    """A user's weights as a new array that broadcasts against X, with 0 for missing ones."""
+    """Return a user's weights as a new array that broadcasts against X, with 0 for missing ones."""
     if weights is None:
         return None
-    labelled = _split_labels("weights", weights)
-    values = _as_floats(_as_numbers("weights", labelled.values))
-    if labelled.axes and record.axes:
-        values = _aligned(values, labelled.axes, record.axes)
+    weights, axes = _split_labels("weights", weights, 1)
+    values = _as_floats(_as_numbers("weights", weights))
+    if axes and record.axes:
+        values = _aligned(values, axes, record.axes)
 
     values = np.where(np.isnan(values) | (values == _NETCDF_FILL), 0, values)
-    is_valid = np.isrealobj(values) and np.isfinite(values).all() and (values >= 0).all()
-    if not (is_valid and values.any()):
+    if not (np.isrealobj(values) and values.min() >= 0 and 0 < values.max() < math.inf):
         raise ValueError("weights must be real, finite and non-negative, and not all zero")
-
-    shape = record.source.array_shape
     try:
-        np.broadcast_to(values, shape)
+        np.broadcast_to(values, record.array_shape)
     except ValueError:
         raise ValueError(
-            f"weights of shape {values.shape} do not broadcast against X of shape {shape}; "
+            f"weights of shape {values.shape} do not broadcast against X of shape {record.array_shape}; "
             "give them length 1 along the axes on which they are constant, as in w[:, None]"
         ) from None
     return values
 
 
 # POD and rank rules =========================================================================================
-# The SVD of a source, the rules that choose how much of it to keep, and `_load`, which turns a record into
+# The SVD of a record, the rules that choose how much of it to keep, and `_load`, which turns a record into
 # what every variant works on: a factor of X that is small where X is tall, with the snapshots in time order.
 
 _MAX_SIDE = 3000  # of a square factor, where a truncated SVD would do; its own SVD takes some seconds
@@ -7063,53 +6528,53 @@ _SAFE_DIVISOR = 1e-2  # of the largest singular value: dividing by a smaller one
 _RANDOMIZED_ROUNDS = 3  # of two passes each; the error falls with the sixth power of the gap at the rank
 
 
-def _check_room(source: _Source, entries: int) -> None:
-    """Refuse to hold so many entries for the sake of data that are not in memory."""
-    if source.stored and entries > _MAX_HELD:
+def _check_room(record: _Record, entries: int) -> None:
+    """Refuse a factor with too many entries to hold, unless the data themselves are in memory."""
+    if record.stored and entries > _MAX_HELD:
         raise ValueError(
-            f"{source.n} channels x {source.m} snapshots are too many for a full factor in memory, whose "
+            f"{record.n} channels x {record.m} snapshots are too many for a full factor in memory, whose "
             f"limit is {_MAX_HELD} entries; give a rank and, in opt_dmd, project=True, or pass pod(X, rank) "
             "or a part of X"
         )
 
 
-def _require_complete(source: _Source) -> None:
+def _require_complete(record: _Record) -> None:
     """Refuse data that lack more than whole channels and whole snapshots."""
-    if not source.complete:
+    if not record.complete:
         raise ValueError("X has scattered missing entries, which only opt_dmd can leave out")
 
 
-def _exact_svd(source: _Source, rank: int) -> _SVD:
-    """The leading singular triplets in two passes: the vectors of the shorter side, then the others."""
-    (F,) = source.factors(rank)
-    F /= source.norm
+def _exact_svd(record: _Record, rank: int) -> _SVD:
+    """Compute the leading singular triplets of X in two passes, the vectors of the shorter side first."""
+    (F,) = record.factors(rank)
+    F /= record.norm
     if len(F) < rank:
         F = np.pad(F, [(0, rank - len(F)), (0, 0)])
     _, s, short = _truncated_svd(F, rank)
 
     vectors = short.conj().T
-    long = source.multiply(vectors) if source.tall else source.project(vectors).conj().T
-    long /= source.norm
+    long = record.multiply(vectors) if record.tall else record.project(vectors).conj().T
+    long /= record.norm
     if s[-1] > _SAFE_DIVISOR * s[0]:
         long /= s
     else:
         long, s, rotation = np.linalg.svd(long, full_matrices=False)
         short = rotation @ short
 
-    if source.tall:
-        return _SVD(long, s * source.norm, short)
-    return _SVD(short.conj().T, s * source.norm, long.conj().T)
+    if record.tall:
+        return _SVD(long, s * record.norm, short)
+    return _SVD(short.conj().T, s * record.norm, long.conj().T)
 
 
 def _randomized_svd(
-    source: _Source, rank: int, rng: np.random.Generator, scales: _Floats | float = 1.0
+    record: _Record, rank: int, rng: np.random.Generator, scales: _Floats | float = 1.0
 ) -> _SVD:
-    """The leading triplets, roughly, of X with its channels scaled: subspace iteration, in six passes."""
-    vectors = min(rank + _OVERSAMPLING, source.short)
-    V = rng.standard_normal((source.m, vectors))
-    with source.rearranged():
+    """Estimate the leading singular triplets of diag(scales) X by subspace iteration, in six passes."""
+    vectors = min(rank + _OVERSAMPLING, record.short)
+    V = rng.standard_normal((record.m, vectors))
+    with record.rearranged():
         for _ in range(_RANDOMIZED_ROUNDS):
-            svd = _svd_in_range(scales * source.multiply(V), lambda Q: source.project(scales * Q))
+            svd = _svd_in_range(scales * record.multiply(V), lambda Q: record.project(scales * Q))
             V = svd.Vh.conj().T
     return svd.leading(rank)
 
@@ -7122,31 +6587,32 @@ _NOISY_SHARE = 0.75  # of the singular values: unless more stand above round-off
 _FEW_VALUES = 32  # up to this many singular values may well be signal for the greater part
 
 
-def _above_roundoff(F: _Array, source: _Source) -> _Floats:
-    """The singular values of X that are more than round-off, from a factor F of norm 1."""
+def _above_roundoff(F: _Array, record: _Record) -> _Floats:
+    """Return the singular values of X / |X| that are more than round-off, from a factor F of norm 1."""
     s = np.linalg.svd(F, compute_uv=False)
-    side = min(max(source.n, source.m), _MAX_ROUNDOFF_SIDE)
-    floor = max(_ROUNDOFF * side * s[0], source.precision)
+    side = min(max(record.n, record.m), _MAX_ROUNDOFF_SIDE)
+    floor = max(_ROUNDOFF * side * s[0], record.precision)
     return s[s > floor]
 
 
-def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
-    """How many singular values stand above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
+def _gavish_donoho(F: _Array, record: _Record, noise: float | None) -> int:
+    """Count the singular values above white noise (Gavish and Donoho, IEEE Trans. Inf. Theory 60, 2014).
 
-    F is a factor of norm 1 of X or, if X is wide, of its transpose. Its columns of zeros do not count.
+    F is a factor of norm 1 of X or, if X is wide, of its transpose. Its columns of zeros do not count. Unless
+    the standard deviation `noise` is given, it follows from the median singular value.
     """
-    s = _above_roundoff(F, source)
+    s = _above_roundoff(F, record)
     used = int(np.count_nonzero(F.any(axis=0)))
-    short = min(source.channels, source.snapshots, used)
-    long = max(source.channels, source.snapshots)
-    if source.channels > source.snapshots and len(s) == short - 1:
+    short = min(record.channels, record.snapshots, used)
+    long = max(record.channels, record.snapshots)
+    if record.channels > record.snapshots and len(s) == short - 1:
         short -= 1  # as after the mean snapshot is subtracted
     beta = short / long
     root = math.sqrt(beta**2 + 14 * beta + 1)
     threshold = math.sqrt(2 * (beta + 1) + 8 * beta / (beta + 1 + root))  # their equation 11
 
     if noise is not None:
-        level = math.sqrt(long) * noise / source.norm
+        level = math.sqrt(long) * noise / record.norm
         return max(1, int(np.count_nonzero(s > threshold * level)))
 
     is_truncated = len(F) < short
@@ -7171,14 +6637,13 @@ def _gavish_donoho(F: _Array, source: _Source, noise: float | None) -> int:
 
 @dataclass(slots=True)
 class _Data:
-    """What the variants know of X / source.norm, with the snapshots in time order."""
+    """What a fit keeps of a record: X / record.norm or a factor of it, with the snapshots in time order."""
 
-    source: _Source
     record: _Record
     clock: _Clock
     columns: _Integers  # of X, in time order and without the empty ones
     factor: _Array  # F with X = U F, for some U with orthonormal columns
-    weighted: _Array | None  # the same for diag(scales) X, if X is compressed and has scales
+    weighted: _Array | None  # such a factor of diag(scales) X, if X is compressed and has scales
     scales: _Floats | None  # a column of the square roots of the channels' weights
     roots: _Floats  # of all other weights, as in _Run
     seen: _Booleans | None  # where X has data, if it has scattered holes; it is then not compressed
@@ -7188,102 +6653,95 @@ class _Data:
     basis: _Array | None = None  # U, if the factor is truncated
 
     @property
+    def source(self) -> _Record:
+        """The record, as `_on_the_layout` names it."""
+        return self.record
+
+    @property
     def channels(self) -> int:
         """The number of independent time series, which for a POD is its rank."""
-        if isinstance(self.source, _PODSource):
-            return min(self.source.channels, len(self.factor))
-        return self.source.channels
+        if isinstance(self.record, _PODRecord):
+            return min(self.record.channels, len(self.factor))
+        return self.record.channels
 
     def multiply(self, W: _Array) -> _Array:
-        """X W / source.norm, for W with a row for each of the sorted snapshots."""
+        """Compute X W / record.norm, for W with a row for each of the sorted snapshots."""
         if not self.compressed:
             return _product(self.factor, W)
         if self.basis is not None:
             return _product(self.basis, _product(self.factor, W))
 
-        scattered = np.zeros((self.source.m, W.shape[1]), W.dtype)
+        scattered = np.zeros((self.record.m, W.shape[1]), W.dtype)
         scattered[self.columns] = W
-        product = self.source.multiply(scattered)
-        product /= self.source.norm
+        product = self.record.multiply(scattered)
+        product /= self.record.norm
         return product
 
 
-def _read_entrywise(source: _Source) -> tuple[_Array, _Booleans | None]:
-    """X itself, and where it has data, unless that is too much to hold."""
+def _read_entrywise(record: _Record) -> tuple[_Array, _Booleans | None]:
+    """Read X itself into memory, and where it has data, unless that is too much to hold."""
     reason = (
         "scattered missing entries, weights per entry and losses other than squares need all of X in memory"
     )
-    if isinstance(source, _PODSource):
+    if isinstance(record, _PODRecord):
         raise ValueError(f"{reason}, which a POD is not; pass the snapshots themselves")
-    if source.stored and source.size > _MAX_HELD:
+    if record.stored and record.size > _MAX_HELD:
         raise ValueError(
-            f"{reason}, and {source.n} channels x {source.m} snapshots exceed the limit of {_MAX_HELD} "
-            "entries; pass a part of X, or load it first, with NaN or a mask for its missing values"
+            f"{reason}, and its shape {record.array_shape} exceeds the limit of {_MAX_HELD} entries; pass a "
+            "part of X, or load it first, with NaN or a mask for its missing values"
         )
-    return source.dense()
+    return record.dense()
 
 
-def _truncate(source: _Source, rank: int, scales: _Floats | None) -> list[_Array]:
-    """A basis of leading POD modes, found with any scales; X in that basis; and any scaled X in its own."""
-    rank = min(rank, source.short)
+def _compress(record: _Record, depth: int, truncate: bool, scales: _Floats | None) -> Sequence[Any]:
+    """Return [U, F, G] with X = U F, where G is a factor of diag(scales) X and is left out without scales.
+
+    The leading `depth` singular values are accurate. With `truncate`, a large X is cut to them, and U holds
+    their vectors. Otherwise U is None, and a wide X, which a factor would not shrink, gives just [None].
+    """
+    entries = record.m * record.short
+    is_pod = isinstance(record, _PODRecord)
+    if is_pod or not truncate or entries <= _MAX_SIDE**2:
+        _check_room(record, entries)
+        return [None, *record.factors(depth, scales)] if record.tall or is_pod else [None]
+
+    rank = min(depth, record.short)
     rng = np.random.default_rng(0)
     if scales is None:
-        is_small = source.short <= _MAX_SIDE
-        U, s, Vh = _exact_svd(source, rank) if is_small else _randomized_svd(source, rank, rng)
+        U, s, Vh = (
+            _exact_svd(record, rank) if record.short <= _MAX_SIDE else _randomized_svd(record, rank, rng)
+        )
         return [U, s[:, None] * Vh]
+    with record.rearranged():
+        _, s, Vh = _randomized_svd(record, rank, rng, scales)
+        U = np.linalg.qr(record.multiply(Vh.conj().T))[0]
+        return [U, record.project(U), s[:, None] * Vh]
 
-    with source.rearranged():
-        _, s, Vh = _randomized_svd(source, rank, rng, scales)
-        U = np.linalg.qr(source.multiply(Vh.conj().T))[0]
-        return [U, source.project(U), s[:, None] * Vh]
 
+def _split_weights(weights: _Floats, record: _Record) -> tuple[_Floats | None, _Floats | None]:
+    """Return sqrt(weights / their maximum) as (scales, roots), of which one is None.
 
-def _compress(source: _Source, depth: int, truncate: bool, scales: _Floats | None) -> Sequence[Any]:
-    """[basis or None, factor of X, factor of diag(scales) X if any]; just [None] for a wide X.
-
-    The leading `depth` singular values are kept accurate. With `truncate`, the others are dropped if there
-    is no room for them.
+    Weights that are constant in time give scales, a column with one for each channel. Others give roots: one
+    row that all channels share, or a row for each.
     """
-    entries = source.m * source.short
-    is_pod = isinstance(source, _PODSource)
-    if truncate and entries > _MAX_SIDE**2 and not is_pod:
-        return _truncate(source, depth, scales)
-    _check_room(source, entries)
-    if source.tall or is_pod:
-        return [None, *source.factors(depth, scales)]
-    return [None]
-
-
-def _split_weights(weights: _Floats, source: _Source) -> tuple[_Floats | None, _Floats | None]:
-    """Square roots of the weights over their maximum: a column for the channels, or else as in `_Run`."""
-    padding = (1,) * (len(source.array_shape) - weights.ndim)
     roots = np.sqrt(weights / weights.max()).clip(_NEGLIGIBLE * (weights > 0))
-    roots = roots.reshape(padding + weights.shape)
-    roots = np.moveaxis(roots, source.axis, -1)
+    roots = np.array(roots, ndmin=len(record.array_shape))
+    roots = np.moveaxis(roots, record.axis, -1)
 
     first_snapshot = roots[..., :1]
     if (roots == first_snapshot).all():
-        return np.broadcast_to(first_snapshot, (*source.shape, 1)).reshape(-1, 1), None
-    first_channel = roots[(0,) * len(source.shape)]
+        return np.broadcast_to(first_snapshot, (*record.shape, 1)).reshape(-1, 1), None
+    first_channel = roots[(0,) * len(record.shape)]
     if (roots == first_channel).all():
         return None, first_channel[None]
-    by_entry = np.broadcast_to(roots, (*source.shape, source.m))
-    return None, by_entry.reshape(source.n, source.m)
-
-
-def _in_order(A: _Array, order: _Integers | None) -> _Array:
-    """Some columns of A, or for None all of them as they are; C-contiguous."""
-    if order is None:
-        return np.ascontiguousarray(A)
-    return A.take(order, axis=1)
+    return None, np.broadcast_to(roots, (*record.shape, record.m)).reshape(-1, record.m)
 
 
 def _record_clock(record: _Record, snapshots: _Integers) -> _Clock:
-    """The clock of some snapshots of a record, given in time order."""
+    """Return the scaled times of some snapshots of a record, which are given in time order."""
     clock = _make_clock(record.t.take(snapshots, mode="wrap"))  # successors repeat the times
     if record.stamps is not None:
-        first = record.stamps.take(snapshots[0], mode="wrap")
-        clock.t0 = _native_time(first, record.labels)
+        clock.t0 = _native_time(record.stamps.take(snapshots[0], mode="wrap"), record.labels)
     return clock
 
 
@@ -7295,47 +6753,43 @@ def _load(
     weights: _Floats | None = None,
     entrywise: bool = False,
 ) -> _Data:
-    """Read the data, and keep what a fit needs: a factor as in `_compress` or, if `entrywise`, X itself.
+    """Read a record, and keep what a fit needs: a factor from `_compress` or, if `entrywise`, X itself.
 
     Scattered holes and weights per entry need X itself too.
     """
-    source = record.source
-    source.hide_weightless(weights)
-    scales, roots = (None, None) if weights is None else _split_weights(weights, source)
+    record.hide_weightless(weights)
+    scales, roots = (None, None) if weights is None else _split_weights(weights, record)
     by_entry = roots is not None and len(roots) > 1
 
-    basis = None
-    factors: list[_Array] = []
-    if not (entrywise or by_entry):
-        basis, *factors = _compress(source, depth, truncate, scales)
-    compressed = bool(factors) and source.complete
+    basis, *factors = [None] if entrywise or by_entry else _compress(record, depth, truncate, scales)
+    compressed = bool(factors) and bool(record.complete)
     seen: Any = None
     if not compressed:
-        X, seen = _read_entrywise(source)
+        X, seen = _read_entrywise(record)
         basis, factors = None, [X]
-    if seen is not None and (by_entry or not source.complete):
+    if seen is not None and (by_entry or not record.complete):
         roots = seen * (1.0 if roots is None else roots)
 
-    t = np.tile(record.t, 2) if source.has_successors else record.t
-    columns = np.arange(source.m) if source.kept is None else np.flatnonzero(source.kept)
-    order = None
-    is_unsorted = np.count_nonzero(t[1:] < t[:-1])
-    if is_unsorted or len(columns) < source.m:
-        columns = order = columns[np.argsort(t[columns], kind="stable")]
-    factor = _in_order(factors[0], order)
-    factor /= source.norm
-    tail = 0.0 if basis is None else 1 - _squares(factor)
+    columns = np.resize(record.t, record.m).argsort(kind="stable")  # successors repeat the times
+    if record.kept is not None:
+        columns = columns[record.kept[columns]]
+    is_in_order = np.array_equal(columns, np.arange(record.m))
 
+    def in_order(A: Any) -> _Array:
+        return np.ascontiguousarray(A) if is_in_order else A.take(columns, axis=1)
+
+    factor = in_order(factors[0])
+    factor /= record.norm
+    tail = 0.0 if basis is None else 1 - _squares(factor)
     return _Data(
-        source=source,
         record=record,
         clock=_record_clock(record, columns),
         columns=columns,
         factor=factor,
-        weighted=_in_order(factors[1], order) / source.norm if factors[1:] else None,
+        weighted=in_order(factors[1]) / record.norm if factors[1:] else None,
         scales=scales,
-        roots=np.ones((1, len(columns))) if roots is None else _in_order(roots, order),
-        seen=None if source.complete else _in_order(seen, order),
+        roots=np.ones((1, len(columns))) if roots is None else in_order(roots),
+        seen=None if record.complete else in_order(seen),
         compressed=compressed,
         tail=tail if tail > _AS_GOOD_AS_ZERO else 0.0,
         basis=basis,
@@ -7987,7 +7441,7 @@ class _Estimate(NamedTuple):
     powers: _Integers
     rows: _Floats  # Re z and Im z of each term at the sample times, from _exponential_rows
     coefficients: _Complexes  # C-contiguous, with data.factor close to coefficients @ z
-    modes: _Complexes  # the same for X / source.norm; _report overwrites them
+    modes: _Complexes  # the same for X / record.norm; _report overwrites them
     eigenvalue_errors: _Complexes
     amplitude_errors: _Floats  # at t0, in the units of the norm of a column of `modes`
     converged: bool
@@ -8006,7 +7460,7 @@ def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) ->
     span = data.clock.span
     length = span * data.clock.t[-1]
     growth = length * np.maximum(eigenvalues.real, 0)
-    units = np.exp(-growth) * data.source.norm
+    units = np.exp(-growth) * data.record.norm
     for power in range(powers.max(initial=0)):  # one at a time, as a power of the span may overflow
         units[powers > power] /= span
     return units
@@ -8046,7 +7500,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     sorter = np.diag(to_unit_norm).take(order, axis=1)
     return DMD(
         eigenvalues=estimate.eigenvalues[order],
-        modes=_unit_modes(data.source, estimate.modes, sorter),
+        modes=_unit_modes(data.record, estimate.modes, sorter),
         amplitudes=np.where(is_kept, amplitudes, 0)[order],
         powers=estimate.powers[order],
         t0=data.clock.t0,
@@ -8059,7 +7513,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         message=" ".join([estimate.message, *remarks[:_MOST_LISTED]]),
         _real=estimate.real,
         _options=estimate.options,
-        _axis=data.source.axis,
+        _axis=data.record.axis,
         _overlaps=overlaps._replace(variation=variation),
         _terms=order,
         _labels=data.record.labels,
@@ -8108,7 +7562,7 @@ def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
         if data.seen is not None:
             values[~data.seen[channels][:, shown]] = np.nan
     t = data.record.t[data.columns[shown]]
-    return variation, _Trace(t, values * data.source.norm, modes, channels)
+    return variation, _Trace(t, values * data.record.norm, modes, channels)
 
 
 def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
@@ -8150,17 +7604,17 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
     return np.array([j for _, _, _, j in sorted(places)], np.int64)
 
 
-def _unit_modes(source: _Source, modes: _Complexes, sorter: _Complexes) -> _Complexes:
+def _unit_modes(record: _Record, modes: _Complexes, sorter: _Complexes) -> _Complexes:
     """The modes times the matrix that sorts and scales them, as snapshots. Being large, they are reused."""
     height = _IN_CACHE // (len(sorter) + 1)
     for cut in _cuts(len(modes), height):
         modes[cut] = modes[cut].dot(sorter)
 
     if np.count_nonzero(sorter) < len(sorter):
-        modes[:, ~sorter.any(axis=0)] = 1 / math.sqrt(source.channels)  # any direction will do
-    if source.live is not None:
-        modes[~source.live] = complex(math.nan, math.nan)
-    return modes.reshape(*source.shape, len(sorter))
+        modes[:, ~sorter.any(axis=0)] = 1 / math.sqrt(record.channels)  # any direction will do
+    if record.live is not None:
+        modes[~record.live] = complex(math.nan, math.nan)
+    return modes.reshape(*record.shape, len(sorter))
 
 
 # Tables, figures and Datasets -------------------------------------------------------------------------------
@@ -8193,8 +7647,11 @@ def _with_unit(fit: DMD, title: str, per: str = "") -> str:
 def _time_unit(fit: DMD | SeparateFits) -> str | None:
     """Any unit of a fit's times, as others would read it. Without labels, dates count in seconds."""
     unit = fit._labels.time_unit
-    if unit in ("m", "W"):
-        return _UNIT_WORDS[unit].split()[0]
+    if fit._labels.own_units:
+        return fit._labels.own_units.partition(" since ")[0]
+    if unit in ("W", "D", "m"):  # to CF and pint, these are a watt, a debye and a metre
+        return _UNIT_NAMES[unit]
+
     return unit or ("s" if isinstance(fit.t0, np.datetime64) else None)
 
 
@@ -8526,150 +7983,111 @@ def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dat
     own_dims = [name] * times.values.ndim
     dims[fit._axis : fit._axis] = own_dims
     ticks = np.array(ticks).reshape(times.values.shape)
+    if times.calendar == "zoned" and own_dims:  # an array of NumPy's cannot hold the zone
+        import pandas
+
+        ticks = pandas.Index(t.data if _is_from(t, "xarray") else t)
     return dataset.assign_coords({name: (own_dims, ticks)}).assign(prediction=(dims, prediction))
 
 
 # Saving and loading -----------------------------------------------------------------------------------------
 # A file has one plain array for each attribute that is not None, named by its path without underscores in
 # front: "eigenvalues", "options.loss", "labels.coords.0.values", and for an Ensemble "fit.eigenvalues".
-# A new field needs a line in _ENTRIES. Entries that have none there are never read.
+# The annotations of the fields say how to read them back, so a new field needs only a default.
 
 _FORMAT_VERSION = 1  # to be raised by any change after which this code would misread a file
 _FORMATS = {f"optdmd.{kind.__name__}": kind for kind in (DMD, Ensemble, SeparateFits)}  # in any module
-# For each entry, how the name of its type begins, and its shape. A letter is the same length throughout a
-# file: r the rank, p the parts of the terms, e the members of an ensemble. S stands for the axes of a
-# snapshot, "_" for any length, and "..." for any number of axes.
-_ENTRIES = {
-    "format": "str",
-    "format_version": "int|uint",
-    "contents": "str c",
-    "eigenvalues": "complex128 r",
-    "modes": "complex128 S r",
-    "amplitudes": "float64 r",
-    "t0": "int|uint|float|datetime",
-    "residual": "float",
-    "explained": "float",
-    "eigenvalue_errors": "complex128 r",
-    "converged": "bool",
-    "iterations": "int",
-    "message": "str",
-    "real": "bool",
-    "axis": "int",
-    "terms": "int r",
-    "amplitude_errors": "float64 r",
-    "powers": "int r",
-    "options.fixed": "complex128 f",
-    "options.paired": "bool",
-    "options.project": "bool",
-    "options.growth": "float 2",
-    "options.frequency": "float 2",
-    "options.weights": "float64 ...",
-    "options.loss": "str",
-    "options.jacobian": "str",
-    "options.tol": "float|int",
-    "options.max_iter": "int",
-    "options.noise": "str",
-    "options.confluent": "bool",
-    "options.noise_weights": "bool",
-    "options.accuracy": "float",
-    "options.window": "float 2",
-    "options.joint": "bool",
-    "options.stable": "complex128 _",
-    "overlaps.misfit": "float",
-    "overlaps.cross": "float64|complex128 p",
-    "overlaps.gram": "float64|complex128 p p",
-    "overlaps.energy": "float",
-    "overlaps.variation": "float",
-    "labels.time_unit": "str",
-    "labels.calendar": "str",
-    "labels.time_scale": "str",
-    "labels.time_dim": "str",
-    "labels.dims": "str|float d",  # NumPy makes floats of an empty tuple
-    "labels.coords.name": "str",
-    "labels.coords.dims": "str|float _",
-    "labels.coords.values": "bool|int|uint|float|complex|datetime|timedelta|bytes|str|void ...",
-    "labels.coords.units": "str",
-    "labels.name": "str",
-    "labels.own_units": "str",
-    "spectrum.frequencies": "float64 b",
-    "spectrum.power": "float64 b",
-    "spectrum.level": "float64 b",
-    "spectrum.line_frequencies": "float64 l",
-    "spectrum.line_power": "float64 l",
-    "trace.t": "int|uint|float m",
-    "trace.values": "float64|complex128 s m",
-    "trace.modes": "complex128 s r",
-    "trace.channels": "int _",
-    "Ensemble.eigenvalues": "complex128 e r",
-    "Ensemble.amplitudes": "float64 e r",
-    "Ensemble.failed": "int",
-    "Ensemble.inflation": "float",
-    "Ensemble.ends": "float64 r",
-    "Ensemble.blends": "complex128 e r r",
-    "Ensemble.covariance": "complex128 r r",
-    "Ensemble.noise": "float64 n",
-    "Ensemble.block": "int",
-    "Ensemble.span": "float",
-    "Ensemble.scatter": "float64 n",
-    "Ensemble.scatter_profile": "float64 2 _",
-    "SeparateFits.eigenvalues": "complex128 S r",
-    "SeparateFits.eigenvalue_errors": "complex128 S r",
-    "SeparateFits.amplitudes": "float64 S r",
-    "SeparateFits.amplitude_errors": "float64 S r",
-    "SeparateFits.residual": "float64 S",
-    "SeparateFits.explained": "float64 S",
-    "SeparateFits.converged": "bool S",
+_DTYPES: dict[Any, Any] = {
+    _Array: None,
+    _Floats: float,
+    _Complexes: complex,
+    _Integers: np.int64,
+    _Booleans: bool,
 }
 
 
-def _fields(kind: Any, path: str) -> Iterator[tuple[str, Any, str]]:
-    """The name, the annotation and the path of each field of a class."""
-    for name, annotation in get_type_hints(kind).items():
-        place = f"{path}.{name.lstrip('_')}"
-        yield name, annotation, place.lstrip(".")
-
-
-def _plain_values(value: Any, path: str) -> Iterator[tuple[str, Any]]:
-    """The name and the value of everything in a result, or in the part of one that is at `path`."""
-    if hasattr(value, "__match_args__"):
-        for name, _, place in _fields(type(value), path):
-            member = getattr(value, name)
-            if name == "t0":
-                member = _plain_time(member, value._labels)
-            yield from _plain_values(member, place)
-    elif path.endswith("coords"):
+def _flattened(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the name in the file and the value of each array in a result, or in the part of one at `path`."""
+    if path.endswith("coords."):
         for k, coord in enumerate(value):
-            yield from _plain_values(coord, f"{path}.{k}")
+            yield from _flattened(coord, f"{path}{k}.")
+    elif hasattr(value, "__match_args__"):  # the fields of a dataclass or a named tuple
+        for name in value.__match_args__:
+            yield from _flattened(getattr(value, name), f"{path}{name.lstrip('_')}.")
     elif value is not None:
-        yield path, value
+        yield path[:-1], _convert_times(value).values if path.endswith("t0.") else value
 
 
-def _save(result: DMD | Ensemble | SeparateFits, file: _File) -> None:
-    """Write a result to a path or to an open file."""
-    kind = next(name for name, kind in _FORMATS.items() if isinstance(result, kind))
-    arrays = dict(_plain_values(result, ""), format=kind, format_version=_FORMAT_VERSION)
-    arrays["contents"] = list(arrays)  # so that a lost array cannot pass for one that was None
-
-    with _opened(file, "write", _replacement) as stream, zipfile.ZipFile(stream, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+def _read_array(archive: zipfile.ZipFile, name: str) -> _Array:
+    """Read one array of an ``.npz`` file, all of its bytes first, so that their checksum is tested."""
+    return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
 
-def _opened(file: _File, method: str, open_path: Callable) -> contextlib.AbstractContextManager[IO[bytes]]:
-    """A path as `open_path` opens it, or else the user's own binary file, which stays open."""
+def _restored(kind: Any, arrays: dict[str, _Array], path: str = "") -> Any:
+    """Build the value with the annotation `kind` from the arrays at `path`: the inverse of `_flattened`."""
+    if type(None) in get_args(kind):
+        kind, _ = get_args(kind)
+    if path.endswith("coords."):
+        count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
+        return tuple(_restored(_Coordinate, arrays, f"{path}{k}.") for k in range(count))
+    if hasattr(kind, "__match_args__"):
+        fields: dict[str, Any] = {"_options": None} if kind is DMD else {}  # the others have defaults
+        for name, annotation in get_type_hints(kind).items():
+            place = f"{path}{name.lstrip('_')}."
+            if any(f"{other}.".startswith(place) for other in arrays):
+                fields[name] = _restored(annotation, arrays, place)
+        if "t0" in fields:
+            fields["t0"] = _native_time(fields["t0"], fields["_labels"])
+        return kind(**fields)
+
+    array = arrays[path[:-1]]
+    if get_origin(kind) is tuple:
+        return tuple(array.tolist())
+    if kind in _DTYPES:
+        return array.astype(_DTYPES[kind] or array.dtype, "C", "safe", copy=False)
+    if kind is not Any:
+        return array.astype(kind, casting="safe").item()
+    return array[()] if array.dtype.kind == "M" else array.item()
+
+
+@_quiet
+def _check_whole(result: DMD | Ensemble | SeparateFits) -> None:
+    """Raise an error of any kind unless the arrays of a result agree with each other."""
+    fit = result.fit if isinstance(result, Ensemble) else result
+    labels = fit._labels
+    sizes = dict(zip(labels.dims, fit.modes.shape, strict=False))
+    by_mode = fit.eigenvalue_errors, fit.amplitudes, fit.amplitude_errors, fit.modes
+    agreements = {
+        "amplitudes, errors or modes": all(
+            x.shape[-fit.eigenvalues.ndim :] == fit.eigenvalues.shape for x in by_mode
+        ),
+        "axis": fit._axis in range(fit.modes.ndim),
+        "t0": not labels.calendar or _read_times(fit.t0).calendar,
+        "time_unit": labels.time_unit in (None, *_SECONDS),
+        "coords": all(x.values.shape == tuple(map(sizes.get, x.dims)) for x in labels.coords),
+    }
+    for name in itertools.filterfalse(agreements.get, agreements):
+        raise ValueError(f"{name} and the other arrays do not agree")
+    repr(result)  # which, with the next two, uses most of the rest
+    if isinstance(result, Ensemble):
+        result._forecast_errors(np.zeros(1))
+
+    if isinstance(fit, DMD):
+        fit.select(slice(1, None))
+
+
+def _opened(file: _File, open_path: Callable) -> contextlib.AbstractContextManager[IO[bytes]]:
+    """Open a path by `open_path`, or pass on the user's own binary file, which stays open."""
     if isinstance(file, str | bytes | os.PathLike):
         return open_path(os.fsdecode(file))
-    if not hasattr(file, method) or hasattr(file, "encoding"):
-        raise TypeError(
-            f"file must be a path, or a file that is open to {method} in binary mode; got {file!r}"
-        )
+    if not hasattr(file, "read") or hasattr(file, "encoding"):
+        raise TypeError(f"file must be a path, or a file that is open in binary mode; got {file!r}")
     return contextlib.nullcontext(file)
 
 
 @contextlib.contextmanager
 def _replacement(path: str) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` once it is complete, and is removed if it never is."""
+    """Open a new file that takes the place of `path` once it is complete, and is removed if it never is."""
     exists = os.path.exists(path)
     if exists and not os.path.isfile(path):  # a device or a pipe must not be replaced
         with open(path, "wb") as stream:
@@ -8688,145 +8106,17 @@ def _replacement(path: str) -> Iterator[IO[bytes]]:
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(draft, target)
-    except BaseException:
+    finally:
         with contextlib.suppress(OSError):
             os.remove(draft)
-        raise
 
 
-def _damaged(cause: str) -> ValueError:
-    return ValueError(f"the saved fit is damaged: {cause}; restore the file from a copy, or fit again")
-
-
-def _foreign(cause: str) -> ValueError:
-    return ValueError(f"the file is not a saved fit: {cause}; load() reads what a result's save() writes")
-
-
-def _check_format(archive: zipfile.ZipFile) -> type:
-    """The class that a file holds, unless it is from another program or from a later version of this one."""
-    if not {"format.npy", "format_version.npy"} <= set(archive.namelist()):
-        raise _foreign("it names no format and version")
-    name, version = map(np.ndarray.item, _read_entries(archive, ["format", "format_version"]).values())
-    if not name.startswith("optdmd."):
-        raise _foreign(f"its format is {name!r:.60}, version {version}")
-    if version > _FORMAT_VERSION or name not in _FORMATS:
-        raise ValueError(
-            f"the file holds an {name} in format version {version}, but optdmd {__version__} reads "
-            f"versions up to {_FORMAT_VERSION}; load it with a newer optdmd"
-        )
-    return _FORMATS[name]
-
-
-def _entry(name: str, kind: type) -> str | None:
-    """Any line of _ENTRIES for an array in the file of some class."""
-    key = re.sub(r"\.\d+\.", ".", name)  # all coordinates are alike
-    own = _ENTRIES.get(f"{kind.__name__}.{key}")
-    return own or _ENTRIES.get(key.removeprefix("fit."))
-
-
-def _read_entries(archive: zipfile.ZipFile, names: list[str], kind: type = DMD) -> dict[str, _Array]:
-    """Those of some arrays that have a line in _ENTRIES, in this machine's byte order.
-
-    No room is taken until all headers fit that table, nor for an array until its bytes have been counted.
-    """
-    lengths: dict[str, object] = {"2": 2}
-    sizes = {}
-    arrays = {}
-    try:
-        for name in names:
-            if not (line := _entry(name, kind)):
-                continue
-            with archive.open(f"{name}.npy") as member:
-                if np.lib.format.read_magic(member) != (1, 0):
-                    raise ValueError("its header is of an unknown kind")
-                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-                content = math.prod(shape) * max(dtype.itemsize, 1)
-                sizes[name] = member.tell() + content
-            _check_entry(line, dtype, shape, lengths)
-
-        for name, size in sizes.items():
-            with archive.open(f"{name}.npy") as member:
-                while member.read(_BLOCK) and member.tell() <= size:  # to the checksum at its end
-                    pass
-                if member.tell() != size:
-                    raise ValueError(f"it does not hold the {size} bytes that it claims")
-                member.seek(0)
-                array = np.lib.format.read_array(member, allow_pickle=False)
-            arrays[name] = array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
-    except MemoryError:
-        raise
-    except Exception as error:  # what damage raises depends on where it is
-        raise _damaged(f"{name!r} cannot be read as the plain array that it should be ({error})") from error
-    return arrays
-
-
-def _check_entry(line: str, dtype: np.dtype, shape: _Shape, lengths: dict[str, object]) -> None:
-    """Refuse an array that does not fit its line of _ENTRIES. `lengths` gains the letters that are new."""
-    types, *axes = line.split()
-    sizes: Sequence[object] = shape
-    if {"S", "..."} & set(axes):
-        cut = len(shape) + 1 - len(axes)
-        sizes = shape[:cut], *shape[cut:]
-    agrees = len(sizes) == len(axes)
-    for axis, size in zip(axes, sizes, strict=False):
-        agrees &= axis in ("_", "...") or lengths.setdefault(axis, size) == size
-    if not (agrees and dtype.name.startswith(tuple(types.split("|")))):
-        raise ValueError(f"it has the type {dtype} and the shape {shape}")
-
-
-def _restored(kind: Any, arrays: dict[str, _Array], path: str) -> Any:
-    """The value at `path` that has this annotation: the inverse of `_plain_values`."""
-    if type(None) in get_args(kind):
-        kind, _ = get_args(kind)
-    if path.endswith("coords"):
-        count = sum(name.startswith(path) and name.endswith(".values") for name in arrays)
-        return tuple(_restored(_Coordinate, arrays, f"{path}.{k}") for k in range(count))
-    if not hasattr(kind, "__match_args__"):  # which dataclasses and named tuples have
-        array = arrays[path]
-        if get_origin(kind) is tuple:
-            return tuple(array.tolist())
-        if kind in (_Array, _Floats, _Complexes, _Integers, _Booleans):
-            return array
-        if array.dtype.kind == "M":
-            return array[()]
-        return array.item()
-
-    members: dict[str, Any] = {"_options": None} if kind is DMD else {}  # others have their defaults
-    for name, annotation, place in _fields(kind, path):
-        if any(f"{other}.".startswith(f"{place}.") for other in arrays):
-            members[name] = _restored(annotation, arrays, place)
-    try:
-        result = kind(**members)
-    except TypeError as error:
-        raise _damaged(f"an array is missing ({error})") from None
-    if kind in (DMD, SeparateFits):
-        return _checked_fit(result)
-    return result
-
-
-def _checked_fit(fit: DMD | SeparateFits) -> DMD | SeparateFits:
-    """A fit from a file with its own kind of t0, if the entries that refer to others agree with them."""
-    labels = fit._labels
-    shape = fit.modes.shape[:-1]
-    sizes = dict(zip(labels.dims, shape, strict=False))
-    are_names = all(isinstance(x, str) for x in labels.dims)
-    agreements = {
-        "axis": 0 <= fit._axis <= len(shape),
-        "t0": not labels.calendar or isinstance(fit.t0, np.datetime64),
-        "labels.time_unit": labels.time_unit in (None, *_SECONDS),
-        "labels.dims": len(labels.dims) in (0, len(shape)) and are_names,
-        "labels.coords": all(x.values.shape == tuple(map(sizes.get, x.dims)) for x in labels.coords),
-    }
-    if isinstance(fit, DMD):
-        terms, rest = divmod(len(fit._overlaps.cross), 2 if fit._real else 1)
-        agreements["terms"] = not rest and bool(np.isin(fit._terms, range(terms)).all())
-    for name, agrees in agreements.items():
-        if not agrees:
-            raise _damaged(f"{name!r} does not agree with the other arrays")
-    try:
-        return replace(fit, t0=_native_time(fit.t0, labels))
-    except (AttributeError, OverflowError, ValueError) as error:
-        raise _damaged(f"'t0' is no date of its calendar ({error})") from error
+def _save(result: DMD | Ensemble | SeparateFits, file: _File) -> None:
+    """Write a result to a path or to an open file."""
+    kind = next(name for name, kind in _FORMATS.items() if isinstance(result, kind))
+    arrays: dict[str, Any] = dict(_flattened(result), format=kind, format_version=_FORMAT_VERSION)
+    with _opened(file, _replacement) as stream:
+        np.savez(stream, **arrays, contents=list(arrays))  # so that a lost array cannot pass for None
 
 
 ##############################################################################################################
@@ -8859,7 +8149,7 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
         del errors  # its misfit may be as large as the data
         results = list(map(_report, loaded, estimates))
 
-    _show_progress(records[0].source.progress, "fitting", 1, 1)
+    _show_progress(records[0].progress, "fitting", 1, 1)
     if not results[0].converged:
         warnings.warn(results[0].message, ConvergenceWarning, stacklevel=4)
     return results
@@ -8883,7 +8173,7 @@ def _check_counts(values: _Array, options: _Options) -> None:
 
 def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
     """Read a record, and keep what a fit with these options needs."""
-    if options.window and isinstance(record.source, _PODSource):
+    if options.window and isinstance(record, _PODRecord):
         raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
     depth = _MAX_RANK if rank is None else rank + 1
     entrywise = options.reweights or bool(options.window)
@@ -8917,7 +8207,7 @@ def _run_of(data: _Data, values: _Array, paired: bool, scales: _Floats | float =
     if not paired:
         roots = np.tile(roots, 2)
     H = _side_by_side(values, paired)
-    return _Run(H, roots, data.clock, data.channels, data.source.precision, data.source.norm, scales)
+    return _Run(H, roots, data.clock, data.channels, data.record.precision, data.record.norm, scales)
 
 
 def _rank_limit(runs: list[_Run], rank: int, fixed: int) -> int:
@@ -8951,7 +8241,7 @@ def _energy_lost(whole: _Run, projected: _Run) -> float:
 
 def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _Problem:
     """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
-    largest = max(data.source.norm for data in loaded)
+    largest = max(data.record.norm for data in loaded)
     runs = []
     dropped = 0.0
     for data in loaded:
@@ -8965,10 +8255,10 @@ def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _P
             whole = run
             run = run.on_pod_modes(rank)
             lost += _energy_lost(whole, run)
-        share = data.source.norm / largest  # each record's factor has norm 1, but all count in one unit
+        share = data.record.norm / largest  # each record's factor has norm 1, but all count in one unit
         runs.append(run.scaled(share))
         dropped += lost * share**2
-    problem = _problem_of(runs, options, loaded[0].source.progress)
+    problem = _problem_of(runs, options, loaded[0].record.progress)
     fixed = len(options.fixed)
     problem.limit = _rank_limit(runs, rank or max(fixed, 1), fixed)
     problem.dropped = dropped
@@ -9113,7 +8403,7 @@ def _estimates(
                 converged=fit.converged,
                 iterations=fit.iterations,
                 message=_ENDINGS[fit.ending],
-                real=data.source.real,
+                real=data.record.real,
                 options=options,
                 spectrum=spectrum,
                 remarks=remarks,
@@ -9447,7 +8737,7 @@ def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
         )
     step = _even_step(clock)
     low = max(math.tau * step * window[0], -math.pi)
-    nyquist = math.pi - math.pi / m if data.source.real else math.pi  # there, a real line is its own mirror
+    nyquist = math.pi - math.pi / m if data.record.real else math.pi  # there, a real line is its own mirror
     high = min(math.tau * step * window[1], nyquist)
     if low >= high:
         raise ValueError(
@@ -9492,7 +8782,7 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
 
     problem = _pose([short], options, rank)
     share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
-    error = max(data.source.precision, _LEAKAGE if share < 1 else data.clock.precision)
+    error = max(data.record.precision, _LEAKAGE if share < 1 else data.clock.precision)
     problem.runs[0].precision = error * math.sqrt(share / short.energy)
     steps = clock.span / step  # of the long record, that the short one lasts
     shift = band_filter.shift
@@ -9634,7 +8924,7 @@ def _check_options(
     confluent: Any = False,
 ) -> _Options:
     """The options of `opt_dmd`, each checked by itself, with the weights aligned to the first record."""
-    real = all(record.source.real for record in records)
+    real = all(record.real for record in records)
     conjugate_pairs = _check_choice("conjugate_pairs", conjugate_pairs, None, False, True)
     if conjugate_pairs and not real:
         raise ValueError("conjugate_pairs=True needs real data; pass X.real, or leave it out")
@@ -9673,7 +8963,7 @@ def _check_together(
 ) -> tuple[int | None, _Complexes | None]:
     """Check the options against each other, the rank and init. Returns the rank and the free starts."""
     rank = None if rank is None else _check_count("rank", rank)
-    _check_combination(options, all(record.source.real for record in records), rank, init is not None)
+    _check_combination(options, all(record.real for record in records), rank, init is not None)
     if init is None:
         for record in records:
             _check_band(options.frequency, record.t)
@@ -9714,10 +9004,9 @@ def opt_dmd(
 
     Parameters
     ----------
-    X : array_like, DataArray, DataFrame, Series or POD
-        Snapshots along `axis`: one channel, channels x times, or fields of any shape.
-        NaN, masked entries and fill values are left out, and so are values beyond a file's valid
-        range, unless over an eighth of them break it in more ways than flags do. Memory maps and h5py,
+    X : array_like, DataArray, Dataset, DataFrame, Series or POD
+        Snapshots along `axis`: one channel, channels x times, or fields of any shape; see the table
+        in the Notes. NaN, masked entries and fill values are left out. Memory maps and h5py,
         netCDF, Zarr and Dask arrays are read by blocks; `persist` whatever all blocks of a Dask array
         share, such as a mean. A channel that has no data while a mode lasts gets its part of
         that mode by extrapolation.
@@ -9733,15 +9022,7 @@ def opt_dmd(
         steady lines must be preferred too. A side band that grows is made to decay. Beyond rank 64,
         only lines far above the noise are added, up to 1,024. The README has the details.
     axis : int or str, optional
-        The time axis of `X`. By default, among the axes that are as long as a vector `t`, the first
-        line of this table that singles out one decides:
-
-        1. the axis that has the name of the dimension of `t`;
-        2. the axis that is labelled with the values of `t`;
-        3. the axis that is marked as time: by dates, a name, an attribute or a column of times;
-        4. of a frame, the only such axis or, without `t`, its rows if they alone have numbers;
-        5. the rows of a frame that has names on its columns, and more rows than columns;
-        6. the last axis, whatever its length.
+        The time axis of `X`; by default, that of the table in the Notes.
     project : bool
         Fit only the `rank` leading POD modes (Algorithm 3), not all the data (Algorithm 2).
         It has no effect with scattered holes, weights per entry, ``weights="noise"``, a loss
@@ -9817,6 +9098,37 @@ def opt_dmd(
     -----
     ConvergenceWarning
         If the fit is not stationary. It is then the best one seen.
+
+    Notes
+    -----
+    ===================  ========================  =================================  ===============
+    X                    values                    time axis, unless `axis` is given  times, unless
+                                                                                      `t` is given
+    ===================  ========================  =================================  ===============
+    NumPy array, masked  as they are               the last                           none
+    array, memory map,
+    list
+    h5py, netCDF4, Zarr  what slicing gives, less  the last; if it names its          none
+    or Dask array        a declared fill value     dimensions, the one called time
+    xarray DataArray     as xarray shows them; a   the dimension of `t`; else the     its coordinate
+    or Dataset           Dataset is one field,     only one with dates, or marked or
+                         with an axis "variable"   named as time
+    pandas Series or     its numbers, less a       the only axis that has times, is   that axis or
+    DataFrame            column of dates, the one  as long as `t`, or has no text;    column
+                         passed as `t` and,        the rows, if they outnumber named
+                         unless the index has      columns
+                         dates, one titled "t" or
+                         "time..."
+    ===================  ========================  =================================  ===============
+
+    Of named or labelled axes, only those as long as a vector `t` are considered. What the table does not
+    settle is refused, with the remedy. So are:
+
+    - a step for labelled times that fall, or are more uneven than months;
+    - a column titled like times that does not rise, or that rises beside an index of dates;
+    - numbers with a ``scale_factor`` or ``add_offset`` that their reader has not applied;
+    - values outside a file's valid range, unless netCDF4 has masked them;
+    - objects of polars and Arrow, which ``to_pandas()`` converts.
 
     Examples
     --------
@@ -9903,7 +9215,7 @@ def joint_dmd(
     if not opened:
         raise ValueError("records is empty; give at least one pair (X, t)")
     labels = [record.labels for record in opened]
-    known = {own.time_unit or min(_known_units(own.own_units), default=None) for own in labels}
+    known = {own.time_unit or own.own_units.partition(" since ")[0] or None for own in labels}
     if not any(own.time_unit and not own.own_units for own in labels):  # no dates were turned into seconds
         known.discard(None)
     if len(known) > 1:
@@ -9913,21 +9225,20 @@ def joint_dmd(
 
 def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_Integers, _Batch]]:
     """One pass over a record, as the places of some channels and their batch."""
-    source = record.source
     order = np.argsort(record.t, kind="stable")
-    ones = np.ones((1, source.m * (1 if options.paired else 2)))
-    run = _Run(ones, ones, _record_clock(record, order), 1, source.precision, 1.0)
+    ones = np.ones((1, record.m * (1 if options.paired else 2)))
+    run = _Run(ones, ones, _record_clock(record, order), 1, record.precision, 1.0)
     _rank_limit([run], rank, len(options.fixed))
     problem = _problem_of([run], options)
     roots = np.ones(1)
     if options.weights is not None:
         roots = np.sqrt(options.weights / options.weights.max())
-    roots = np.moveaxis(np.broadcast_to(roots, source.array_shape), source.axis, -1)[None]
+    roots = np.moveaxis(np.broadcast_to(roots, record.array_shape), record.axis, -1)[None]
 
     scanned = int(np.ptp(problem.scanned_band) / math.pi)  # frequencies
-    height = 1 + _IN_CACHE // max(source.m, scanned)
-    source.hide_weightless(options.weights)
-    for places, block in source.by_channels():
+    height = 1 + _IN_CACHE // max(record.m, scanned)
+    record.hide_weightless(options.weights)
+    for places, block in record.by_channels():
         for cut in _cuts(len(places), height):
             values = block[cut].take(order, axis=1)
             is_bad = abs(values) > _MAX_AMPLITUDE
@@ -9935,7 +9246,7 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
                 is_bad |= values < 0
             seen = ~np.isnan(values) & ~is_bad.any(axis=1, keepdims=True)
             _check_counts(np.median(np.fmin.reduce(values.real, axis=1, initial=0)), options)
-            indices = np.unravel_index(places[cut], (1, *source.shape))
+            indices = np.unravel_index(places[cut], (1, *record.shape))
             own = roots[indices].take(order, axis=1)
             values[~seen] = 0
             yield places[cut], _Batch(problem, rank, values, own * seen)
@@ -9952,7 +9263,7 @@ def _fit_separately(
     record: _Record, options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
 ) -> tuple[dict[str, _Array], _Problem]:
     """The results of all channels. Threads work a few batches ahead, and full searches stay in this one."""
-    n = record.source.n
+    n = record.n
     results = _no_results(n, rank)
     pending: collections.deque[tuple[_Integers, _Batch, Future[_Integers]]] = collections.deque()
     start = None
@@ -10090,17 +9401,16 @@ def separate_dmd(
 
     results, problem = _fit_separately(record, options, cast(int, rank), start, workers, progress)
     if failed := np.count_nonzero(~results["converged"]):
-        message = f"{failed} of {record.source.n} channels are empty, too short, bad or not converged"
+        message = f"{failed} of {record.n} channels are empty, too short, bad or not converged"
         warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
 
-    source = record.source
     powers = results.pop("powers").max(axis=0)  # the same in all channels that were fitted
     return SeparateFits(
-        **{name: array.reshape(source.shape + array.shape[1:]) for name, array in results.items()},
+        **{name: array.reshape(record.shape + array.shape[1:]) for name, array in results.items()},
         t0=problem.runs[0].clock.t0,
         _powers=powers,
-        _real=source.real,
-        _axis=source.axis,
+        _real=record.real,
+        _axis=record.axis,
         _labels=record.labels,
     )
 
@@ -10147,7 +9457,7 @@ def fit_modes(
         raise ValueError("eigenvalues is empty; give at least one")
     data = _load(record, len(values) + 1)
 
-    paired = data.source.real and _are_paired(values * data.clock.span, data.clock.nyquist)
+    paired = data.record.real and _are_paired(values * data.clock.span, data.clock.nyquist)
     problem = _pose([data], _Options(values, paired, confluent=confluent))
     problem.fixed = _Terms(_given_terms(problem, values, fixed=True, merged=confluent), paired)
 
@@ -10195,7 +9505,7 @@ def _even_step(clock: _Clock) -> float:
     if not clock.fills_lattice:
         raise ValueError(
             "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
-            "pass the step as t to treat them as even"
+            "pass even times as t"
         )
     steps = clock.nyquist / math.pi  # of the lattice, in the span
     return clock.span / steps
@@ -10203,16 +9513,16 @@ def _even_step(clock: _Clock) -> float:
 
 def _snapshot_pairs(data: _Data, dt: float) -> _Pairs:
     """The pairs in which neither snapshot is missing, and the first is not zero."""
-    source = data.source
-    if source.has_successors:
+    record = data.record
+    if record.has_successors:
         sequence = _Sequence(data.factor, data.clock.t)
-        places = np.full((2, source.m // 2), -1)  # of the snapshots of X and of Y, in the factor
+        places = np.full((2, record.m // 2), -1)  # of the snapshots of X and of Y, in the factor
         places.flat[data.columns] = np.arange(len(data.columns))
         both_present = (places >= 0).all(axis=0)
         before, after = places[:, both_present]
     else:
         sequence = _averaged_sequence(data)
-        if source.kept is None and sequence.factor[0].all():  # every pair serves, so nothing need be copied
+        if record.kept is None and sequence.factor[0].all():  # every pair serves, so nothing need be copied
             return _Pairs(sequence, slice(-1), slice(1, None))
         gaps = np.diff(sequence.t) * data.clock.span
         before = np.flatnonzero(np.rint(gaps / dt) <= 1)
@@ -10238,12 +9548,11 @@ def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
 
 def _load_pairs(record: _Record, rank: int | None) -> _Data:
     """The data for a classical variant."""
-    source = record.source
     if rank is None:
-        data = _load(record, source.short)
+        data = _load(record, record.short)
     else:
-        data = _load(record, rank + _OVERSAMPLING, truncate=not source.has_successors)
-    _require_complete(source)
+        data = _load(record, rank + _OVERSAMPLING, truncate=not record.has_successors)
+    _require_complete(record)
     return data
 
 
@@ -10283,7 +9592,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
     Y = pairs.sequence.factor[:, pairs.after]
     if rank is None:
         factor = data.factor if data.compressed else data.factor.T
-        rank = min(_gavish_donoho(factor, data.source, None), *X.shape)
+        rank = min(_gavish_donoho(factor, data.record, None), *X.shape)
     svd = _svd_above_round_off(X, rank)
     found = len(svd.s)
     if not found or svd.s[0] <= _NEGLIGIBLE:
@@ -10295,8 +9604,8 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
     eigenvalues = np.asarray(np.log(mu) / dt, complex)
     coefficients, modes = _step_modes(data, pairs, svd, mu, w)
 
-    if data.source.has_successors:  # the model describes X, as a sequence
-        own = data.columns < data.source.m // 2
+    if data.record.has_successors:  # the model describes X, as a sequence
+        own = data.columns < data.record.m // 2
         factor = data.factor[:, own]
         clock = replace(data.clock, t=data.clock.t[own], step=0.0)
         data = replace(data, columns=data.columns[own], factor=factor, clock=clock, energy=_squares(factor))
@@ -10308,7 +9617,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
         b = b / _complex_rows(rows[:, 0])
         b = np.where(abs(b) < 1 / _NEGLIGIBLE, b, 1 / _NEGLIGIBLE)
 
-    message = f"Direct solution. {data.record.note}".rstrip()
+    message = "Direct solution."
     if found < rank:
         message += f" The snapshots have rank {found} only."
     estimate = _Estimate(
@@ -10323,7 +9632,7 @@ def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: 
         converged=True,
         iterations=0,
         message=message,
-        real=data.source.real,
+        real=data.record.real,
     )
     return _report(data, estimate)
 
@@ -10454,7 +9763,7 @@ def initial_eigenvalues(
     record = _open_record(X, t, axis, time_unit)
     rank = _check_count("rank", rank)
     data = _load(record, rank + 1, truncate=True)
-    _require_complete(data.source)
+    _require_complete(data.record)
 
     sequence = _averaged_sequence(data)
     F = sequence.factor
@@ -10471,6 +9780,8 @@ def initial_eigenvalues(
 # Tools on a result ==========================================================================================
 # Each takes a fit and the data that it was made from, and treats the data as the fit's options say.
 
+_SAME_TIME = 1e-4  # of the length of the record: times that differ by less are the same ones, rounded
+
 
 def _reopen_for(fit: DMD, X: Any, t: Any, tool: str, progress: bool = False) -> _Record:
     """The record that a fit was made from."""
@@ -10482,14 +9793,32 @@ def _reopen_for(fit: DMD, X: Any, t: Any, tool: str, progress: bool = False) -> 
             "use its select() and eigenvalue_errors, or fit without a window"
         )
 
-    record = _reopen_record(X, t, fit._axis, fit._labels, progress)
+    labels = fit._labels
+    unit = labels.time_unit or "s"
+    record = _open_record(X, t, fit._axis, unit, progress=progress, time_scale=labels.time_scale)
+    _check_order("X", record.labels, labels)
     fitted_shape = fit.modes.shape[:-1]
-    if record.source.shape != fitted_shape:
+    if record.shape != fitted_shape:
         raise ValueError(
-            f"X has snapshots of shape {record.source.shape}, but the fit has {fitted_shape}; "
+            f"X has snapshots of shape {record.shape}, but the fit has {fitted_shape}; "
             "pass the data that were fitted"
         )
+    is_other_unit = labels.time_unit and record.labels.time_unit not in (None, unit)
+    if is_other_unit or (fit._trace and not _includes(record.t, fit._trace.t)):
+        raise ValueError("t does not hold the times of the fit; give the times as they were fitted")
     return record
+
+
+def _includes(t: _Array, wanted: _Array) -> bool:
+    """Whether t includes some sorted times, as they are or shifted to start together, to within rounding."""
+    t = np.sort(t).astype(float)
+    wanted = wanted.astype(float)
+    slack = _SAME_TIME * np.ptp(wanted)
+    for shifted in wanted, wanted - wanted[0] + t[0]:
+        nearest = t.take(t.searchsorted(shifted - slack), mode="clip")
+        if abs(nearest - shifted).max() <= slack:
+            return True
+    return False
 
 
 def _rows_of(fit: DMD, clock: _Clock) -> _Floats:
@@ -10507,7 +9836,7 @@ def _normal_equations(
     scales: _Floats | float
     if options.reweights:  # a loss, or weights="noise", gives weights that depend on the model
         model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
-        model = np.nan_to_num(model) / data.source.norm
+        model = np.nan_to_num(model) / data.record.norm
         model = _side_by_side(model, options.paired)
         (run,) = _weighted(_pose([data], options), [model], "fit").runs
         run = run.scaled(1 / np.max(run.scales * run.roots))
@@ -10572,8 +9901,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
     if not rank:
         return fit
     if not record.labels.dims:
-        labels = record.labels._replace(dims=fit._labels.dims, coords=fit._labels.coords)
-        data.record = record._replace(labels=labels)
+        record.labels = record.labels._replace(dims=fit._labels.dims, coords=fit._labels.coords)
 
     rows = _rows_of(fit, data.clock)
     gram, products = _normal_equations(data, options, fit, _complex_rows(rows))
@@ -10583,9 +9911,9 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
 
     span = data.clock.span
     at_t0 = np.exp(-span * np.maximum(fit.growth_rates, 0))  # of each z, but for its power
-    b, converged = _lasso(gram, products, gamma / data.source.norm * at_t0 / lengths)
+    b, converged = _lasso(gram, products, gamma / data.record.norm * at_t0 / lengths)
     keep = b != 0
-    real = fit._real and data.source.real
+    real = fit._real and data.record.real
     if real:
         keep |= fit._conjugates() @ keep
     gram = gram[np.ix_(keep, keep)]
@@ -10683,8 +10011,8 @@ class _Draws(NamedTuple):
 def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
     """The size of the errors in the times, in the fit's unit."""
     is_duration = isinstance(time_jitter, np.timedelta64 | datetime.timedelta)
-    if is_duration or _is_quantity(time_jitter):
-        time_jitter = _duration(time_jitter, labels)
+    if is_duration or _is_from(time_jitter, "astropy", "pint"):
+        time_jitter = _duration(time_jitter, labels)[()]
     return _check_number("time_jitter", time_jitter, 0)
 
 
@@ -10762,7 +10090,7 @@ def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> list[_
 
     B = _channel_coefficients(data, run, terms, B)
     lengths = np.hypot.reduce(abs(coefficients_of(B)))
-    amplitudes = lengths * data.source.norm / span**fit.powers
+    amplitudes = lengths * data.record.norm / span**fit.powers
 
     series = rows if terms.paired else _complex_rows(rows)
     blend = coefficients_of(run.coefficients(terms, functools.partial(_product, series)))
@@ -10819,10 +10147,10 @@ def _channel_noise(data: _Data, noise: _Noise, Z: _Complexes) -> _Floats:
         counts = np.count_nonzero(data.roots, axis=1)
         freedom = noise.snapshots * (1 - len(Z) / counts)  # shared weights have filled the holes
 
-    parts = 2 - data.source.real
+    parts = 2 - data.record.real
     squares = _power(misfit.T) / parts
     variances = np.where(freedom > 0, squares / freedom, np.inf)
-    return np.sqrt(variances) * data.source.norm
+    return np.sqrt(variances) * data.record.norm
 
 
 def _measurement_noise(
@@ -10830,7 +10158,7 @@ def _measurement_noise(
 ) -> tuple[_Floats, _Floats | None]:
     """The `_scatter` of an `Ensemble` and its profile. `sizes` are those that `_channel_noise` gives."""
     if noise.problem.known_variance:
-        return np.full(data.source.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
+        return np.full(data.record.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
     elapsed = data.clock.t * data.clock.span
     is_seen = data.roots > 0
     factors = is_seen.sum(axis=0) / _power(data.roots)
@@ -10841,10 +10169,10 @@ def _measurement_noise(
     if len(data.roots) == 1:
         sizes = sizes * data.roots.max() / noise.problem.runs[0].profile.max()
     else:
-        errors = data.factor - fit._combine(fit._dynamics(elapsed)) / data.source.norm
+        errors = data.factor - fit._combine(fit._dynamics(elapsed)) / data.record.norm
         squares = _power((errors * is_seen / np.sqrt(factors)).T)
         freedom = (is_seen.sum(axis=1) - len(fit.eigenvalues)) * (2 - fit._real)
-        sizes = data.source.norm * np.sqrt(squares / freedom.clip(0))
+        sizes = data.record.norm * np.sqrt(squares / freedom.clip(0))
     stride = 1 + len(elapsed) // _KEPT_POINTS
     return sizes, np.array([elapsed[::stride], factors[::stride]])
 
@@ -10959,7 +10287,7 @@ def resample(
     channel_noise = _channel_noise(data, noise, Z)
     scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
     if size == snapshots:  # members that keep all snapshots stand for the jitter alone
-        channel_noise = np.zeros(data.source.n)
+        channel_noise = np.zeros(data.record.n)
     eigenvalues, amplitudes, blends = map(np.array, zip(*refits, strict=True))
     return Ensemble(
         fit=fit,
@@ -11014,19 +10342,25 @@ def load(file: _File) -> DMD | Ensemble | SeparateFits:
     >>> load(file).predict([4, 5]).round(8)
     array([0.5 , 0.25])
     """
-    with _opened(file, "read", lambda path: open(path, "rb")) as stream:
+    with _opened(file, lambda path: open(path, "rb")) as stream:
         try:
-            archive = zipfile.ZipFile(stream)
-        except (zipfile.BadZipFile, NotImplementedError, ValueError):
-            raise _foreign("it is no .npz archive, or one that is cut short or damaged") from None
-        kind = _check_format(archive)
-        names = _read_entries(archive, ["contents"])["contents"].tolist()
-        arrays = _read_entries(archive, names, kind)
+            read = functools.partial(_read_array, zipfile.ZipFile(stream))
+            version = read("format_version").item()
+            if version <= _FORMAT_VERSION:
+                arrays = {name: read(name) for name in read("contents").tolist()}
+                result = _restored(_FORMATS[read("format").item()], arrays)
 
-    result = _restored(kind, arrays, "")
-    if isinstance(result, Ensemble) and len(result._noise) != len(result.fit._flat_modes()):
-        raise _damaged("'noise' does not agree with the channels of the modes")
-    return result
+                _check_whole(result)
+                return result
+        except Exception as error:  # what damage raises depends on where it is
+            raise ValueError(
+                f"the file is not a saved fit, or is damaged ({error!r:.200}); load() reads what a result's "
+                "save() writes, so restore the file from a copy, or fit again"
+            ) from error
+    raise ValueError(
+        f"the saved fit has format version {version}, but optdmd {__version__} reads versions up to "
+        f"{_FORMAT_VERSION}; load it with a newer optdmd"
+    )
 
 
 # The POD, and a rank for it =================================================================================
@@ -11070,8 +10404,8 @@ def pod(
     array([4., 3.])
     """
     method = _check_choice("method", method, "auto", "exact", "randomized")
-    source = _open_source(X, axis, progress)
-    short = len(X.s) if isinstance(X, POD) else source.short
+    record = _open_snapshots(X, axis, progress)
+    short = len(X.s) if isinstance(X, POD) else record.short
     rank = short if rank is None else _check_count("rank", rank)
     if rank > short:
         raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
@@ -11083,19 +10417,19 @@ def pod(
 
     is_large = short > max(_MAX_SIDE, _MIN_REDUCTION * rank)
     if method == "randomized" or (method == "auto" and is_large):
-        svd = _randomized_svd(source, rank, np.random.default_rng(0 if rng is None else rng))
+        svd = _randomized_svd(record, rank, np.random.default_rng(0 if rng is None else rng))
     else:
-        _check_room(source, short**2)
-        svd = _exact_svd(source, rank)
-    _require_complete(source)
+        _check_room(record, short**2)
+        svd = _exact_svd(record, rank)
+    _require_complete(record)
 
-    rank = min(rank, source.channels, source.snapshots)
+    rank = min(rank, record.channels, record.snapshots)
     U, s, Vh = svd.leading(rank)
-    if source.live is not None and source.kept is not None:
-        missing = math.nan if source.real else complex(math.nan, math.nan)
-        U[~source.live] = missing
-        Vh[:, ~source.kept] = missing
-    return POD(U.reshape(*source.shape, rank), s, Vh)
+    if record.live is not None and record.kept is not None:
+        missing = math.nan if record.real else complex(math.nan, math.nan)
+        U[~record.live] = missing
+        Vh[:, ~record.kept] = missing
+    return POD(U.reshape(*record.shape, rank), s, Vh)
 
 
 @_quiet
@@ -11143,15 +10477,15 @@ def choose_rank(
     if noise is not None:
         noise = _check_number("noise", noise, 0)
 
-    source = _open_source(X, axis)
-    _check_room(source, source.short**2)
-    (F,) = source.factors(source.short)
-    _require_complete(source)
-    F = F / source.norm
+    record = _open_snapshots(X, axis)
+    _check_room(record, record.short**2)
+    (F,) = record.factors(record.short)
+    _require_complete(record)
+    F = F / record.norm
     if rule == "gavish-donoho":
-        return _gavish_donoho(F, source, noise)
+        return _gavish_donoho(F, record, noise)
 
-    s = _above_roundoff(F, source)
+    s = _above_roundoff(F, record)
     sizes = s**2 if rule == "energy" else s
     tails = np.cumsum(sizes[::-1])  # what is lost by dropping the last one, two, ...
     needed = tails > (1 - fraction) * tails[-1]

@@ -209,16 +209,6 @@ def check_model(fit, X, t, tolerance=1e-9):
     assert_allclose(np.nansum(abs(fit.modes) ** 2, axis=tuple(range(fit.modes.ndim - 1))), 1)
 
 
-def check_right_or_refused(call, check):
-    """A call gives the right result, or one of our own errors."""
-    try:
-        result = call()
-    except (TypeError, ValueError) as refusal:
-        assert type(refusal) in (TypeError, ValueError)  # a LinAlgError is a ValueError too
-    else:
-        check(result)
-
-
 def coverage(trials):
     """How often 95% intervals hold the truth, for eigenvalues and for amplitudes, in pairs (fit, case).
 
@@ -2048,7 +2038,7 @@ DISGUISES = {
     "read-only": lambda X, t: (read_only(X), read_only(t)),
     "objects": lambda X, t: (X.astype(object), t.astype(object)),
     "field": lambda X, t: (X.reshape(2, -1, 2, len(t)), t),
-    "DataFrame": lambda X, t: (need("pandas").DataFrame(X).convert_dtypes(), t),
+    "DataFrame": lambda X, t: (need("pandas").DataFrame(X).rename(index="c{}".format).convert_dtypes(), t),
     "DataArray": lambda X, t: tuple(map(need("xarray").DataArray, (X, t))),
     "land and gaps": with_land_and_gaps,
     "masked": masked,
@@ -2322,7 +2312,7 @@ def test_frames_and_series_have_time_down_their_index():
 def test_labels_yield_to_an_axis_and_to_times_that_contradict_them():
     pandas, xarray = need("pandas"), need("xarray")
     X = two_waves(shape=(60,)).T
-    check_periods(opt_dmd(pandas.DataFrame(X), DAYS, 4))
+    check_periods(opt_dmd(pandas.DataFrame(X[:9]), DAYS, 4))
     check_periods(opt_dmd(xarray.DataArray(X), DAYS, 4))
     check_periods(opt_dmd(pandas.DataFrame(X, DATES), 1, 4, axis=1))
     check_periods(opt_dmd(pandas.DataFrame(X[:9], DATES[:9]), DAYS, 4))
@@ -2343,45 +2333,44 @@ def test_labels_that_do_not_tell_are_refused():
         opt_dmd(data.drop_vars(["time", "lon"]).rename(time="k"), rank=4)
     with pytest.raises(ValueError, match="'lat', 'lon'"):
         opt_dmd(data, rank=4, axis="day")
-    with pytest.raises(TypeError, match="'v', 'w'"):
-        opt_dmd(data.to_dataset().assign(w=data), rank=4)
+    with pytest.raises(ValueError, match="single out"):
+        opt_dmd(data.drop_vars("time").rename(time="k"), 1, 4)
     with pytest.raises(ValueError, match="time_unit"):
         opt_dmd(data, rank=4, time_unit="M")
 
 
-@pytest.mark.parametrize("library", ["pandas", "polars"])
 @pytest.mark.parametrize("dates", [DATES, DATES.astype("datetime64[D]").tolist(), DATES - DATES[0]])
-def test_a_column_of_dates_gives_the_times_and_is_no_channel(library, dates):
+def test_a_column_of_dates_gives_the_times_and_is_no_channel(dates):
     X = two_waves(shape=(2,))
     columns = {"a": X[:, 0], "when": dates, "b": X[:, 1]}
-    frame = need(library).DataFrame(columns)
+    frame = need("pandas").DataFrame(columns)
     for t in None, frame["when"]:
         fit = opt_dmd(frame, t, 4)
         check_periods(fit, DAY)
         assert_allclose(fit.predict(frame["when"]), X, atol=1e-7)
     with pytest.raises(TypeError, match="'when', 'until'"):
-        opt_dmd(need(library).DataFrame(columns | {"until": dates}), 1, 4, axis=0)
+        opt_dmd(need("pandas").DataFrame(columns | {"until": dates}), 1, 4, axis=0)
 
 
-@pytest.mark.parametrize("library", ["pandas", "polars"])
-def test_a_column_of_numbers_is_the_time_only_if_it_is_called_so_and_agrees(library):
+def test_a_column_of_numbers_is_the_time_only_if_it_is_called_so_and_agrees():
     X = two_waves(shape=(2,))
-    frame = need(library).DataFrame({"a": X[:, 0], "Time": DAYS, "b": X[:, 1]})
+    frame = need("pandas").DataFrame({"a": X[:, 0], "Time": DAYS, "b": X[:, 1]})
     for t in None, frame["Time"]:
         assert_allclose(opt_dmd(frame, t, 4).predict(DAYS), X, atol=1e-7)
-    temperatures = need(library).DataFrame({"t": X[:, 0], "b": X[:, 1]})
-    assert_allclose(opt_dmd(temperatures, DAYS, 4, axis=0).predict(DAYS), X, atol=1e-7)
-    with pytest.raises(TypeError, match="t is missing"):
-        opt_dmd(temperatures, rank=4)
+    temperatures = need("pandas").DataFrame({"t": X[:, 0], "b": X[:, 1]})
+    for t in DAYS, None:
+        with pytest.raises(ValueError, match="does not rise"):
+            opt_dmd(temperatures, t, 4, axis=0)
+    assert_allclose(opt_dmd(temperatures.rename(columns={"t": "T"}), DAYS, 4).predict(DAYS), X, atol=1e-7)
 
 
 def test_weights_align_by_name_and_by_label():
     data = data_array(noise=0.3)
     w = data.lat.copy(data=[1.0, 5, 0.2, 9]) * data.lon.copy(data=[3.0, 1, 1, 7, 2])
     expected = opt_dmd(data.values, 1, 4, axis=0, weights=w.values).eigenvalues
-    for weights in w, w.T, w[::-1], w.assign_coords(lat=w.lat.astype("f4")):
+    for weights in w, w.T, w[::-1], w.to_pandas().T, w.drop_vars("lon").T:
         assert_allclose(opt_dmd(data, 1, 4, weights=weights).eigenvalues, expected, rtol=1e-9)
-    with pytest.raises(ValueError, match="different labels along lat"):
+    with pytest.raises(ValueError, match="dimension 'lat'"):
         opt_dmd(data, 1, 4, weights=w.assign_coords(lat=w.lat + 1))
     with pytest.raises(ValueError, match="dimension 'depth'"):
         opt_dmd(data, 1, 4, weights=need("xarray").DataArray(np.ones(5), dims="depth"))
@@ -2397,7 +2386,7 @@ def test_a_series_of_weights_finds_its_axis():
     for labelled, plain in cases:
         expected = opt_dmd(frame.values, 1, 4, axis=0, weights=plain).eigenvalues
         assert_allclose(opt_dmd(frame, 1, 4, weights=labelled).eigenvalues, expected, rtol=1e-9)
-    with pytest.raises(ValueError, match="labels of weights"):
+    with pytest.raises(ValueError, match="one weight for each label"):
         opt_dmd(frame, 1, 4, weights=pandas.Series({"c0": 1, "c1": 2, "c9": 3}))
 
 
@@ -2453,9 +2442,8 @@ def test_zoned_and_naive_dates_are_not_mixed():
     pandas, X = need("pandas"), two_waves()
     naive = pandas.DatetimeIndex(DATES)
     zoned = naive.tz_localize("UTC").tz_convert("Europe/Paris")  # summer time begins within the record
-    polars_zoned = need("polars").Series(DATES).dt.replace_time_zone("UTC").dt.convert_time_zone("Asia/Tokyo")
     forms = zoned, pandas.Series(zoned), list(zoned), zoned.to_pydatetime(), data_array(time=zoned).time
-    for t in *forms, polars_zoned:
+    for t in forms:
         fit = opt_dmd(X, t, 4, axis=0)
         check_periods(fit, DAY)
         assert_allclose(fit.predict(zoned.tz_convert("America/Lima")), X, atol=1e-7)
@@ -2509,26 +2497,23 @@ def test_a_quantity_that_is_no_time_counts_in_its_own_unit():
     for call in fit.predict, fit.discrete_eigenvalues:
         with pytest.raises(ValueError, match="'km'"):
             call(2 * units.km)
-    with pytest.raises(ValueError, match="never converted"):
-        opt_dmd(X, DAYS * units.m, 4, axis=0, time_unit="m")
 
 
-def test_what_loadmat_gives_is_taken_as_it_is(tmp_path):
-    options = {"t": 1.0, "rank": 4.0, "axis": 0, "tol": 1e-9, "project": True, "loss": "squares"}
-    scipy.io.savemat(tmp_path / "x.mat", options | {"X": two_waves(), "frequency": [0.01, 0.3]})
-    inputs = {name: value for name, value in scipy.io.loadmat(tmp_path / "x.mat").items() if name[0] != "_"}
-    check_periods(opt_dmd(**inputs))
+def test_loadmat_gives_data_and_times_but_no_options(tmp_path):
+    scipy.io.savemat(tmp_path / "x.mat", {"X": two_waves(), "t": DAYS, "dt": 1.0, "rank": 4})
+    file = scipy.io.loadmat(tmp_path / "x.mat")
+    for t in file["t"], file["dt"]:
+        check_periods(opt_dmd(file["X"], t, file["rank"].item(), axis=0))
     with pytest.raises(TypeError, match="positive integer"):
-        opt_dmd(**inputs | {"rank": np.array([[4.5]])})
+        opt_dmd(file["X"], 1, file["rank"], axis=0)
 
 
 COUNT = np.arange(60.0)
 CIRCLE = {"a": np.cos(COUNT / 2), "b": np.sin(COUNT / 2)}
 
 
-@pytest.mark.parametrize("library", ["pandas", "polars"])
-def test_a_column_called_time_is_no_channel_however_the_times_are_given(library):
-    frame = need(library).DataFrame({"time": 24 * COUNT} | CIRCLE)
+def test_a_column_called_time_is_no_channel_however_the_times_are_given():
+    frame = need("pandas").DataFrame({"time": 24 * COUNT} | CIRCLE)
     fits = (
         opt_dmd(frame, 1, 2),
         opt_dmd(frame, frame["time"] / 24, 2),
@@ -2547,7 +2532,9 @@ def test_dates_that_are_spelt_as_integers_are_not_taken_for_times():
     frame = pandas.DataFrame({"date": spelt} | CIRCLE)
     with pytest.raises(ValueError, match="20200131"):
         opt_dmd(frame, rank=2)
-    assert_allclose(opt_dmd(frame, 1, 2).eigenvalues, [0.5j, -0.5j], atol=1e-8)
+    assert_allclose(opt_dmd(frame, COUNT, 2).eigenvalues, [0.5j, -0.5j], atol=1e-8)
+    with pytest.raises(ValueError, match="to_datetime"):
+        opt_dmd(CIRCLE["a"], counted_in("day as %Y%m%d.%f", spelt.to_numpy(float)), 2)
 
 
 def test_undecoded_times_in_another_unit_than_the_fits_are_refused():
@@ -2577,57 +2564,60 @@ def counted_in(units, t=DAYS):
 
 
 @pytest.mark.parametrize(
-    ("units", "code"), [("ms", "ms"), ("min", "m"), ("Hrs", "h"), ("d", "D"), (b"weeks since 2000-1-1", "W")]
+    ("units", "code"), [("hours", "h"), (b"weeks since 2000-1-1", "W"), ("minutes", "m")]
 )
-def test_numbers_are_labelled_with_their_own_unit_or_refused(units, code):
-    X = two_waves()
-    forms = [counted_in(units)]
-    if units in ("ms", "min", "d"):
-        forms.append(need("astropy.table").Column(DAYS, unit=units))
-    for t in forms:
-        for fit in opt_dmd(X, t, 4, axis=0), opt_dmd(X, t, 4, axis=0, time_unit=code):
-            assert_allclose(fit.predict(np.timedelta64(3, code)), X[3], atol=1e-7)
-        with pytest.raises(ValueError, match="never converted"):
-            opt_dmd(X, t, 4, axis=0, time_unit="us")
-    assert fit.to_xarray().periods.units == {"m": "min", "W": "week"}.get(code, code)
+def test_numbers_in_a_unit_of_the_cf_conventions_count_in_it(units, code):
+    X, t = two_waves(), counted_in(units)
+    for fit in opt_dmd(X, t, 4, axis=0), opt_dmd(X, t, 4, axis=0, time_unit=code):
+        assert_allclose(fit.predict(np.timedelta64(3, code)), X[3], atol=1e-7)
+    with pytest.raises(ValueError, match="never converted"):
+        opt_dmd(X, t, 4, axis=0, time_unit="us")
+
+
+@pytest.mark.parametrize(("units", "code"), [("ms", "ms"), ("min", "m"), ("d", "D")])
+def test_numbers_in_any_other_unit_keep_its_name_and_take_durations_with_time_unit(units, code):
+    X, duration = two_waves(), np.timedelta64(3, code)
+    for t in counted_in(units), need("astropy.table").Column(DAYS, unit=units):
+        fit = opt_dmd(X, t, 4, axis=0)
+        assert fit.to_xarray().periods.units == units
+        with pytest.raises(TypeError, match="time_unit"):
+            fit.predict(duration)
+        assert_allclose(opt_dmd(X, t, 4, axis=0, time_unit=code).predict(duration), X[3], atol=1e-7)
 
 
 @pytest.mark.parametrize("unit", ["days", "months"])
 def test_numbers_from_another_epoch_are_not_predicted(unit):
     X = two_waves()
     fit = reloaded(opt_dmd(X, counted_in(f"{unit} since 2000-01-10"), 4, axis=0))
-    for units in f"{unit} since 2000-1-10 00:00:00", unit:
+    for units in f"{unit} since 2000-01-10", "":
         assert_allclose(fit.predict(counted_in(units)), X, atol=1e-7)
     for units in f"{unit} since 2000-01-01", "years since 2000-01-10":
         with pytest.raises(ValueError, match=units):
             fit.predict(counted_in(units))
-    with pytest.raises(ValueError, match=unit):
-        opt_dmd(X, counted_in(f"{unit} since 2000-01-10"), 4, axis=0, time_unit="h")
 
 
-@pytest.mark.parametrize("library", ["pandas", "polars"])
 @pytest.mark.parametrize("method", [opt_dmd, exact_dmd])
-def test_a_long_frame_with_named_columns_has_time_down_its_rows(library, method):
-    make, X = need(library).DataFrame, two_waves(shape=(5,))
+def test_a_long_frame_with_named_columns_has_time_down_its_rows(method):
+    make, X = need("pandas").DataFrame, two_waves(shape=(5,))
     named = make(dict(zip("abcde", X.T, strict=True)))
     for t in 1, DAYS:
-        fit = method(named, t, 4)
-        check_periods(fit)
-        assert "frame" not in fit.message
+        check_periods(method(named, t, 4))
+    with pytest.raises(ValueError, match="as axis"):
+        method(named[:5], 1, 2)
 
     tall = two_waves(shape=(70,)).T
     for frame in make(tall), make({str(day): column for day, column in zip(DAYS, tall.T, strict=True)}):
-        fit = method(frame, 1, 4)
-        check_periods(fit)
-        assert "across its columns" in fit.message
-        assert "frame" not in method(frame, DAYS, 4).message + method(frame, 1, 4, axis=1).message
+        with pytest.raises(ValueError, match="as axis"):
+            method(frame, 1, 4)
+        check_periods(method(frame, DAYS, 4))
+        check_periods(method(frame, 1, 4, axis=1))
 
 
 @pytest.mark.parametrize("title", ["t", "Time (s)", "time_ms", "t [min]", "Elapsed time / h", "time [a.u.]"])
 def test_a_column_of_times_beats_the_numbers_of_the_rows(title):
     columns = {title: COUNT / 10} | CIRCLE
     frame = need("pandas").DataFrame(columns)
-    frames = frame.drop([3, 9]), frame[::-1], frame.sort_values("a"), need("polars").DataFrame(columns)
+    frames = frame.drop([3, 9]), frame[::-1], frame.sort_values("a")
     for data in frames:
         fit = opt_dmd(data, rank=2)
         assert fit.modes.shape == (2, 2)
@@ -2635,27 +2625,16 @@ def test_a_column_of_times_beats_the_numbers_of_the_rows(title):
 
 
 def test_row_numbers_are_times_only_where_no_column_may_be():
-    frame = (
-        need("pandas").DataFrame(CIRCLE | {"t_min": CIRCLE["a"], "time constant": CIRCLE["b"]}).drop([3, 9])
-    )
+    frame = need("pandas").DataFrame(CIRCLE | {"t_air": CIRCLE["a"], "lifetime": CIRCLE["b"]}).drop([3, 9])
     fit = opt_dmd(frame, rank=2)
     assert fit.modes.shape == (4, 2)
     assert_allclose(fit.eigenvalues, [0.5j, -0.5j], atol=1e-8)
-    assert "index was taken" in fit.message
     with pytest.raises(ValueError, match="row numbers"):
         opt_dmd(frame.assign(Zeit=np.sqrt(frame.index)), rank=2)
 
 
-def test_a_stale_range_drops_nothing_from_a_list_of_small_snapshots():
-    anomalies = np.cos(EVEN[:, None] / 2 + np.arange(5))
-    data = need("xarray").DataArray(anomalies, dims=("time", "x"), attrs={"valid_range": [0.0, 50.0]})
-    data.encoding["dtype"] = data.dtype  # as when it was read from a file, and then changed in place
-    assert_allclose(pod(list(data), axis=0).s, np.linalg.svd(anomalies, compute_uv=False), atol=1e-6)
-
-
-@pytest.mark.parametrize("library", ["pandas", "polars"])
-def test_a_column_that_is_passed_as_t_is_no_channel(library):
-    frame = need(library).DataFrame(CIRCLE | {"depth": 2 * COUNT})
+def test_a_column_that_is_passed_as_t_is_no_channel():
+    frame = need("pandas").DataFrame(CIRCLE | {"depth": 2 * COUNT})
     for t, rate in (frame["depth"], 0.25), (2 * COUNT, 0.25), (frame["depth"] / 2, 0.5):
         fit = opt_dmd(frame, t, 2)
         assert_allclose(fit.eigenvalues.imag, [rate, -rate])
@@ -2682,6 +2661,11 @@ def check_filled_in(X, atol=1e-5):
     assert_allclose(opt_dmd(X, 1, 4, axis=0).predict(DAYS), two_waves(), atol=atol)
 
 
+def check_still_packed(X, atol=None):
+    with pytest.raises(ValueError, match="reader has not applied"):
+        opt_dmd(X, 1, 4, axis=0)
+
+
 ENCODINGS = {
     "fill value": {"dtype": "f4", "_FillValue": 1e20},
     "missing value": {"dtype": "f8", "_FillValue": None, "missing_value": -9.5},
@@ -2698,25 +2682,35 @@ ENCODINGS = {
 
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 @pytest.mark.parametrize("encoding", ENCODINGS)
-def test_netcdf_files_give_the_same_values_through_any_library(encoding, tmp_path):
+def test_netcdf_files_give_the_same_values_through_any_reader_that_unpacks_them(encoding, tmp_path):
     xarray, netcdf, h5py = need("xarray"), need("netCDF4"), need("h5py")
     path = tmp_path / "x.nc"
     data_array().where(~HOLES).to_netcdf(path, encoding={"v": ENCODINGS[encoding]}, engine="netcdf4")
+    check_raw = check_still_packed if "scale_factor" in ENCODINGS[encoding] else check_filled_in
     with netcdf.Dataset(path) as file:
-        check_periods(opt_dmd(file["v"], rank=4), rtol=1e-3)
+        check_periods(opt_dmd(file["v"], file["time"], 4), rtol=1e-3)
+        with pytest.raises(TypeError, match="t is missing"):
+            opt_dmd(file["v"], rank=4)
         for mask, scale in (True, True), (True, False), (False, True), (False, False):
             file.set_auto_mask(mask)
             file.set_auto_scale(scale)
-            check_filled_in(file["v"], 1e-3)
-        with pytest.raises(TypeError, match="'v'"):
+            (check_filled_in if scale else check_raw)(file["v"], 1e-3)
+        with pytest.raises(TypeError, match="one variable"):
             opt_dmd(file, 1, 4)
     with h5py.File(path) as file:
-        check_filled_in(file["v"], 1e-3)
+        check_raw(file["v"], 1e-3)
     with xarray.open_dataarray(path, mask_and_scale=False) as raw:
-        check_filled_in(raw, 1e-3)
-        check_filled_in(raw.load(), 1e-3)
+        check_raw(raw, 1e-3)
+        check_raw(raw.load(), 1e-3)
     with xarray.open_dataarray(path) as decoded:
         check_filled_in(decoded, 1e-3)
+
+
+def test_values_that_may_have_been_unpacked_by_hand_are_not_scaled_again():
+    data = data_array().where(~HOLES)
+    check_still_packed(data.assign_attrs(scale_factor=0.01))
+    check_still_packed(data.assign_attrs(add_offset=273.15))
+    check_filled_in(data.assign_attrs(scale_factor=1.0, add_offset=0.0))
 
 
 def write_netcdf(path, stored, t=DAYS, units="days since 2020-03-01", **attributes):
@@ -2742,39 +2736,40 @@ PACKED = {"scale_factor": np.float32(1e-3), "add_offset": np.float32(3)}
 CONVENTIONS = {
     "double missing value": (spoiled(-999.9), {"missing_value": -999.9}),
     "range": (spoiled(-999), {"valid_range": np.float32([-50, 50])}),
-    "minimum": (spoiled(-999), {"valid_min": -50.1}),
+    "minimum": (spoiled(-999), {"valid_min": np.float32(-50.1)}),
     "maximum": (spoiled(999), {"valid_max": np.float32(50)}),
     "packed range": (spoiled(20001, "i2", 1e-3, 3), PACKED | {"valid_range": np.int16([-20000, 20000])}),
-    "range of values": (spoiled(30000, "i2", 1e-3, 3), PACKED | {"valid_range": np.float32([-20.5, 20.5])}),
     "unwritten integers": (spoiled(-32767, "i2", 1e-3, 3)[:-3], PACKED),
     "unwritten floats": (((two_waves() - 3) * 1000).astype("f4")[:-3], PACKED),
 }
 
 
-@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed", "ignore:WARNING", "ignore:Cannot close")
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed", "ignore:WARNING")
 @pytest.mark.parametrize("convention", CONVENTIONS)
-def test_every_reader_leaves_out_what_the_conventions_call_missing(convention, tmp_path):
-    xarray, netcdf = need("xarray"), need("netCDF4")
+def test_fill_values_are_left_out_and_flags_beyond_a_range_once_they_are_masked(convention, tmp_path):
+    xarray = need("xarray")
     stored, attributes = CONVENTIONS[convention]
     path, classic = (write_netcdf(tmp_path / name, stored, **attributes) for name in ("x.nc", "x.cdf"))
-    readers = [
-        netcdf.Dataset(path),
-        need("h5py").File(path),
+    with need("netCDF4").Dataset(path) as file:
+        check_filled_in(file["v"], 2e-3)
+    for file in (
         xarray.open_dataset(path),
         xarray.load_dataset(path),
-        xarray.open_dataset(path, mask_and_scale=False),
         xarray.open_dataset(path, chunks={}),
         xarray.open_dataset(classic, engine="scipy"),
-        scipy.io.netcdf_file(classic, mmap=False),
-        scipy.io.netcdf_file(classic, mmap=False, maskandscale=True),
-    ]
-    for file in readers:
-        variable = file.variables["v"] if isinstance(file, scipy.io.netcdf_file) else file["v"]
-        assert_allclose(opt_dmd(variable, 1, 4).predict(DAYS), two_waves(), atol=2e-3)
-    for file in readers[: 2 if len(stored) == 60 else 1]:  # to h5py, unwritten records do not exist
-        assert opt_dmd(file["v"], rank=4).to_xarray().periods.units == "D"
-    for file in readers:
-        file.close()
+    ):
+        with file:
+            variable = file.v
+            if any(name.startswith("valid") for name in attributes):
+                for data in variable, file:
+                    with pytest.raises(ValueError, match="valid range"):
+                        opt_dmd(data, 1, 4)
+                variable = variable.where(abs(variable) < 20)
+            else:
+                assert_allclose(opt_dmd(file, 1, 4).predict(DAYS)[0], two_waves(), atol=2e-3)
+            check_filled_in(variable, 2e-3)
+    with scipy.io.netcdf_file(classic, mmap=False) as file, pytest.raises(TypeError, match="xarray"):
+        opt_dmd(file.variables["v"], 1, 4)
 
 
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
@@ -2785,27 +2780,15 @@ def test_a_valid_range_does_not_outlive_arithmetic(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
-def test_variables_across_files_and_within_groups(tmp_path):
-    netcdf = need("netCDF4")
-    stored = spoiled(-32767, "i2", 1e-3, 3)
-    first = write_netcdf(tmp_path / "a.nc", stored[:30], DAYS[:30], **PACKED)
-    second = write_netcdf(tmp_path / "b.nc", stored[30:], DAYS[30:], **PACKED)
-    restarted = write_netcdf(tmp_path / "c.nc", stored[30:], DAYS[:30], "days since 2020-03-31", **PACKED)
-    with netcdf.MFDataset([first, second]) as files:
-        assert_allclose(opt_dmd(files["v"], rank=4).predict(DAYS), two_waves(), atol=2e-3)
-    with netcdf.MFDataset([first, restarted]) as files:
-        with pytest.raises(ValueError, match="MFTime"):
-            opt_dmd(files["v"], rank=4)
-        check_periods(opt_dmd(files["v"], netcdf.MFTime(files["time"], calendar="standard"), 4), rtol=1e-3)
-
-    with netcdf.Dataset(tmp_path / "groups.nc", "w") as file:
-        file.createDimension("step", 60)
-        file.createVariable("step", "f8", ["step"])[:] = 24 * DAYS
-        file["step"].units = "hours since 2020-03-01"
-        group = file.createGroup("outer/inner")
-        group.createDimension("x", 3)
-        group.createVariable("v", "f8", ["step", "x"])[:] = two_waves(shape=(3,))
-        check_periods(opt_dmd(group["v"], rank=4), 24)
+def test_several_files_are_joined_by_xarray(tmp_path):
+    first = write_netcdf(tmp_path / "a.nc", two_waves()[:30], DAYS[:30])
+    restarted = write_netcdf(tmp_path / "b.nc", two_waves()[30:], DAYS[:30], "days since 2020-03-31")
+    with need("netCDF4").MFDataset([first, restarted]) as files:
+        for X, t in (files["v"], 1), (two_waves(), files["time"]):
+            with pytest.raises(TypeError, match="open_mfdataset"):
+                opt_dmd(X, t, 4, axis=0)
+    with need("xarray").open_mfdataset([first, restarted]) as files:
+        check_periods(opt_dmd(files.v, rank=4), DAY)
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -2815,7 +2798,12 @@ def test_zarr_arrays_written_by_xarray(version, encoding, tmp_path):
     zarr = need("zarr", minversion="3")
     data = data_array().where(~HOLES)
     data.to_zarr(tmp_path / "x", zarr_format=version, encoding={"v": ENCODINGS[encoding]})
-    check_filled_in(zarr.open(tmp_path / "x")["v"], 1e-3)
+    check_filled_in(need("xarray").open_zarr(tmp_path / "x").v, 1e-3)
+    if (version, encoding) == (2, "fill value"):
+        check_filled_in(zarr.open(tmp_path / "x")["v"], 1e-3)
+    else:  # the numbers are packed, or the fill value is in base 64
+        with pytest.raises(ValueError, match="open the file with xarray"):
+            opt_dmd(zarr.open(tmp_path / "x")["v"], 1, 4)
 
 
 def test_a_storage_fill_value_means_missing_unless_it_may_be_data(tmp_path):
@@ -2840,13 +2828,10 @@ def test_masks_of_any_library_and_inside_lists():
     masked = need("astropy.utils.masked").Masked
     metres = need("astropy.units").m
     nested = [list(snapshot) for snapshot in np.ma.array(X, mask=HOLES)]
-    containers = (
-        need("astropy.nddata").NDData(X, mask=HOLES),
-        need("astropy.nddata").NDDataArray(X, mask=HOLES),
-    )
-    for data in masked(X, HOLES), masked(X * metres, HOLES), list(masked(X, HOLES)), nested, *containers:
+    container = need("astropy.nddata").NDDataArray(X, mask=HOLES)
+    for data in masked(X, HOLES), masked(X * metres, HOLES), list(masked(X, HOLES)), nested, container:
         check_filled_in(data)
-    frame = need("polars").DataFrame(np.where(HOLES, np.nan, X).reshape(60, -1)).fill_nan(None)
+    frame = need("pandas").DataFrame(np.where(HOLES, np.nan, X).reshape(60, -1)).convert_dtypes()
     check_periods(opt_dmd(frame, 1, 4, axis=0))
     with pytest.raises(ValueError, match="masked"):
         opt_dmd(two_waves(), masked(DAYS, DAYS == 3), 4, axis=0)
@@ -2889,19 +2874,22 @@ def through_a_file(folder, reader, stored, **attributes):
     data.to_netcdf(path, engine="netcdf4", encoding={"v": {"_FillValue": None}})
     if reader == "loaded":
         return xarray.load_dataarray(path)
-    return xarray.open_dataarray(path, chunks={}, mask_and_scale=reader != "raw Dask")
+    return xarray.open_dataarray(path, chunks={})
 
 
-@pytest.mark.parametrize("title", ["{1:%b %Y}", "{1:%d-%b-%y}", "{1}", "day {0}", "{0} min", "t{0}"])
-def test_a_tall_frame_whose_titles_are_moments_has_time_across(title):
+@pytest.mark.parametrize("title", ["{1:%b %Y}", "{1:%d-%b-%y}", "{1}", "day {0}", "{0} min", "t={0}"])
+@pytest.mark.parametrize("index", [None, [f"site{k}" for k in range(100)]])
+def test_a_tall_frame_whose_titles_may_be_times_needs_an_axis(title, index):
     titles = [title.format(*pair) for pair in enumerate(MONTHS)]
-    check_year_wave(opt_dmd(need("pandas").DataFrame(year_wave(100).T, columns=titles), 1, 3), 12, 100)
+    frame = need("pandas").DataFrame(year_wave(100).T, index, titles)
+    with pytest.raises(ValueError, match="as axis"):
+        opt_dmd(frame, 1, 3)
+    check_year_wave(opt_dmd(frame, 1, 3, axis=1), 12, 100)
 
 
-@pytest.mark.parametrize(("title", "n"), [("ch{}", 5), ("s{}", 30), ("t{}", 5), ("45{}nm", 30)])
-@pytest.mark.parametrize("library", ["pandas", "polars"])
-def test_a_tall_frame_whose_titles_are_names_has_time_down(library, title, n):
-    frame = need(library).DataFrame({title.format(k): x for k, x in enumerate(year_wave(n).T)})
+@pytest.mark.parametrize(("title", "n"), [("ch{}", 5), ("s{}", 30), ("t{}", 16), ("S20{:02}", 16)])
+def test_a_tall_frame_whose_titles_are_names_has_time_down(title, n):
+    frame = need("pandas").DataFrame({title.format(k): x for k, x in enumerate(year_wave(n).T)})
     check_year_wave(opt_dmd(frame, 1, 3), 12, n)
 
 
@@ -2913,14 +2901,17 @@ def test_a_title_like_time_yields_to_the_values_and_to_other_times(title, is_clo
         check_year_wave(opt_dmd(frame.assign(**{title: COUNT / 10}).drop([3, 9]), rank=3), 1.2, 4)
     else:
         check_year_wave(opt_dmd(frame.set_index(COUNT.astype("M8[D]")), rank=3, time_unit="D"))
-        check_year_wave(opt_dmd(frame, COUNT, 3, axis=0))
+        with pytest.raises(ValueError, match="does not rise"):
+            opt_dmd(frame, COUNT, 3, axis=0)
 
 
 @pytest.mark.parametrize("minutes", [[0, 1, 2, 4, 8, 16, 32], range(0, 60, 5), [*range(9), *range(10, 30)]])
 def test_whole_numbers_on_the_index_are_times(minutes):
     left = np.exp(-0.1 * np.array(minutes))
     frame = need("pandas").DataFrame({"reactant": left, "product": 1 - left}, list(minutes))
-    assert_allclose(opt_dmd(frame, rank=2).growth_rates.min(), -0.1)
+    assert_allclose(opt_dmd(frame["reactant"], rank=1).growth_rates, -0.1)
+    for data, t in (frame, frame.index), (frame.rename_axis("minutes"), None):
+        assert_allclose(opt_dmd(data, t, 2).growth_rates.min(), -0.1)
 
 
 @pytest.mark.parametrize("units", ["d", "DOY", "unknown", "N/A", "Julian days", "BJD - 2457000"])
@@ -2929,15 +2920,11 @@ def test_a_unit_that_is_not_known_to_differ_is_accepted(units):
     check_year_wave(joint_dmd([in_units(units), (year_wave().T, COUNT)], 3)[0])
 
 
-@pytest.mark.parametrize(("own", "other"), [("yr", "years"), ("days", "DOY"), ("meters", "m"), ("", "h")])
-def test_two_spellings_of_one_unit(own, other):
-    assert_allclose(opt_dmd(in_units(own), rank=3).predict(in_units(other).time), year_wave(), 0.002)
-
-
 @pytest.mark.parametrize(("own", "other"), [("days", "hours"), ("years", "months"), ("m", "km")])
-def test_units_that_are_known_to_differ_are_refused(own, other):
+def test_numbers_in_other_units_are_refused(own, other):
     with pytest.raises(ValueError, match="never converted"):
         opt_dmd(in_units(own), rank=3).predict(in_units(other).time)
+    assert_allclose(opt_dmd(in_units(own), rank=3).predict(in_units(other).time.values), year_wave(), 0.002)
     with pytest.raises(ValueError, match="different units"):
         joint_dmd([in_units(own), in_units(other)], 3)
 
@@ -2950,22 +2937,24 @@ def test_a_quantity_inside_a_data_array_is_converted():
 @pytest.mark.parametrize(("factor", "shift"), [(1, -10), (1, 273), (4.6, 0)])
 @pytest.mark.parametrize("reader", ["loaded", "Dask"])
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
-def test_a_stale_valid_range_drops_nothing(reader, factor, shift, tmp_path):
+def test_a_stale_valid_range_is_refused_until_it_is_dropped(reader, factor, shift, tmp_path):
     data = through_a_file(tmp_path, reader, year_wave(), valid_range=[0.0, 50.0])
     data *= factor
     data += shift
+    with pytest.raises(ValueError, match="drop the attribute"):
+        opt_dmd(data, 1, 3)
+    del data.attrs["valid_range"]
     assert_allclose(opt_dmd(data, 1, 3).residual, opt_dmd(data.values.T, 1, 3).residual)
 
 
-@pytest.mark.parametrize("marked_by", [{"valid_min": -2000.0}, {"missing_value": np.float32(-9999.9)}])
-@pytest.mark.parametrize("reader", ["loaded", "Dask", "raw Dask"])
+@pytest.mark.parametrize("missing", [np.float32(-9999.9), -9999.9])
+@pytest.mark.parametrize("reader", ["loaded", "Dask"])
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
-def test_flags_in_packed_single_precision_are_left_out(reader, marked_by, tmp_path):
+def test_missing_values_in_packed_single_precision_are_left_out(reader, missing, tmp_path):
     stored = np.where(FLAGGED, -9999.9, 1000 * (year_wave() - 10))
     packing = {"scale_factor": np.float32(1e-3), "add_offset": np.float32(10)}
-    fit = opt_dmd(through_a_file(tmp_path, reader, stored, **packing, **marked_by), 1, 3)
+    fit = opt_dmd(through_a_file(tmp_path, reader, stored, **packing, missing_value=missing), 1, 3)
     assert_allclose(fit.predict(COUNT), year_wave(), atol=0.02)
-    assert (f"{FLAGGED.sum()} " in fit.message) == ("valid_min" in marked_by)
 
 
 @pytest.mark.parametrize("value", [1e6, 1e300, np.inf])
@@ -2992,23 +2981,18 @@ def test_what_has_no_weight_does_not_sway_the_rank(place):
 
 
 @pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
-@pytest.mark.parametrize("value", [1e160, -1e305])
 @pytest.mark.parametrize("rank", [3, None])
-def test_one_value_near_overflow_is_discounted_or_refused(value, rank, capfd):
+def test_a_huge_value_is_fitted_by_squares_and_one_near_overflow_is_refused(rank, capfd):
     X = year_wave().T
-    X[4, 20] = value
-    check_right_or_refused(lambda: opt_dmd(X, 1, rank, loss="huber"), check_year_wave)
-    check_right_or_refused(lambda: opt_dmd(X, 1, rank), lambda fit: check_model(fit, X, COUNT, 1e-6))
+    X[4, 20] = 1e160
+    check_model(opt_dmd(X, 1, rank), X, COUNT, 1e-6)
+    with pytest.raises(ValueError, match="dwarf the rest"):
+        opt_dmd(X, 1, rank, loss="huber")
+    X[4, 20] = -1e305
+    for loss in "squares", "huber":
+        with pytest.raises(ValueError, match="near overflow"):
+            opt_dmd(X, 1, rank, loss=loss)
     assert capfd.readouterr() == ("", "")
-
-
-@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
-@pytest.mark.parametrize("limits", [{"valid_range": [0.0, 50.0]}, {"valid_max": 50.0}])
-def test_values_outside_a_valid_range_are_counted_in_the_message(limits, tmp_path):
-    fit = opt_dmd(through_a_file(tmp_path, "loaded", np.where(FLAGGED, 99, year_wave()), **limits), 1, 3)
-    assert_allclose(fit.predict(COUNT), year_wave(), atol=0.02)
-    assert re.search(rf"\b{FLAGGED.sum()} [^.]*valid", fit.message)
-    assert "valid" not in opt_dmd(through_a_file(tmp_path, "loaded", year_wave(), **limits), 1, 3).message
 
 
 @pytest.mark.parametrize("unit", ["ps", "fs", "as"])
@@ -3016,21 +3000,79 @@ def test_the_shortest_units_of_numpy(unit):
     check_year_wave(opt_dmd(year_wave().T, np.arange(60).astype(f"m8[{unit}]"), 3, time_unit=unit))
 
 
-@pytest.mark.parametrize("kind", ["table", "record_batch"])
-@pytest.mark.parametrize("t", [1, COUNT], ids=["step", "times"])
-def test_arrow_data_are_read_rightly_or_refused(kind, t):
-    data = getattr(need("pyarrow"), kind)(dict(zip("vwxyz", year_wave().T, strict=True)))
-    check_right_or_refused(lambda: opt_dmd(data, t, 3), check_year_wave)
+@pytest.mark.parametrize(("library", "kind"), [("pyarrow", "table"), ("polars", "DataFrame")])
+def test_arrow_and_polars_go_through_pandas(library, kind):
+    dates = need("pandas").DatetimeIndex(DATES, tz="Asia/Tokyo").to_pydatetime().tolist()
+    data = getattr(need(library), kind)(dict(zip("vwxyz", year_wave().T, strict=True), when=dates))
+    for X, t in (data, None), (year_wave().T, data["when"]):
+        with pytest.raises(TypeError, match="to_pandas"):
+            opt_dmd(X, t, 3)
+    check_year_wave(opt_dmd(data.to_pandas(), rank=3, time_unit="D"))
 
 
 @pytest.mark.parametrize("is_wrapped", [False, True])
-def test_times_in_a_unit_of_pint_are_converted_or_refused(is_wrapped):
+def test_times_in_a_unit_of_pint_are_converted(is_wrapped):
     t = need("pint").Quantity(COUNT, "hour")
     if is_wrapped:
         t = need("xarray").DataArray(t, dims="time")
-    check_right_or_refused(
-        lambda: opt_dmd(year_wave().T, t, 3, time_unit="D"), lambda fit: check_year_wave(fit, 0.5)
-    )
+    check_year_wave(opt_dmd(year_wave().T, t, 3, time_unit="D"), 0.5)
+
+
+@pytest.mark.parametrize("labels", [DATES, DAYS, DATES - DATES[0]], ids=["dates", "numbers", "durations"])
+def test_a_step_neither_reverses_time_nor_closes_gaps(labels):
+    series = need("pandas").Series(np.exp(-DAYS / 30), labels).rename_axis("time")
+    for data in series[::-1], series[DAYS % 7 < 5], series[::-1].to_frame(), series[::-1].to_xarray():
+        with pytest.raises(ValueError, match="fall or are uneven"):
+            opt_dmd(data, 1.0, 1)
+        assert_allclose(opt_dmd(data, rank=1, time_unit="D").growth_rates, -1 / 30)
+
+
+def test_a_step_may_stand_for_months():
+    check_year_wave(opt_dmd(need("pandas").DataFrame(year_wave(), MONTHS), 1, 3))
+
+
+def test_a_prediction_keeps_its_time_zone():
+    data = data_array(time=need("pandas").DatetimeIndex(DATES, tz="UTC").tz_convert("CET"))
+    fit = opt_dmd(data, rank=4)
+    for t in data.time, data.indexes["time"], list(data.indexes["time"]):
+        misfit = data - fit.to_xarray(t).prediction
+        assert misfit.shape == data.shape
+        assert abs(misfit).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("code", "seconds"), [("W", 7 * DAY), ("D", DAY), ("h", 3600), ("m", 60), ("ms", 1e-3)]
+)
+def test_pint_reads_the_unit_of_the_periods(code, seconds):
+    units = opt_dmd(data_array(), rank=4, time_unit=code).to_xarray().periods.units
+    assert need("pint").Quantity(1, units).m_as("s") == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_dataset_is_fitted_as_one_field(is_lazy):
+    u = data_array()
+    v = u.copy(data=two_waves(DAYS + 3))
+    data = need("xarray").Dataset({"u": u, "v": v.where(~HOLES, -999).assign_attrs(missing_value=-999).T})
+    fit = opt_dmd(data.chunk(lat=2) if is_lazy else data, rank=4)
+    check_periods(fit, DAY)
+    prediction = reloaded(fit).to_xarray(u.time).prediction
+    assert abs(prediction.sel(variable="u") - u).max() < 1e-6
+    assert abs(prediction.sel(variable="v") - v).max() < 1e-6
+    with pytest.raises(ValueError, match="same dimensions"):
+        opt_dmd(data.assign(depth=u[0]), rank=4)
+    check_still_packed(data.assign(u=u.assign_attrs(scale_factor=2)))
+
+
+def test_tools_refuse_other_times_than_the_fitted_ones():
+    X = year_wave().T
+    fit = opt_dmd(X, 100 + COUNT, 3)
+    for t in 60 * COUNT, COUNT / 2, 59 * np.sqrt(COUNT / 59):
+        with pytest.raises(ValueError, match="as they were fitted"):
+            resample(fit, X, t, trials=3)
+        with pytest.raises(ValueError, match="as they were fitted"):
+            sparsify(fit, X, t, 1.0)
+    by_step, by_times = (resample(fit, X, t, trials=3, rng=0) for t in (1, 100 + COUNT))
+    assert_allclose(by_step.eigenvalues, by_times.eigenvalues)
 
 
 # Sources ====================================================================================================
@@ -3221,6 +3263,15 @@ def test_small_stored_data_take_every_option(options, tmp_path):
     lazy = need("dask.array").from_array(X, chunks=(7, 2, 5))
     for stored in np.load(tmp_path / "x.npy", mmap_mode="r"), Chunked(X, (1, 4, 5)), lazy:
         assert_allclose(opt_dmd(stored, 1, 4, axis=0, **options).eigenvalues, expected, rtol=1e-9)
+
+
+def test_a_view_that_is_too_large_to_copy_is_refused_with_the_limit():
+    windows = np.lib.stride_tricks.sliding_window_view(np.ones(400_000), 200_000)
+    repeated = np.broadcast_to(np.float32(1), (200_000, 200_000))
+    for X in windows, repeated, repeated.T[::2], np.ma.array(repeated), need("xarray").DataArray(repeated):
+        for options in {}, {"loss": "huber"}:
+            with pytest.raises(ValueError, match=str(2**27)):
+                opt_dmd(X, 1.0, **options)
 
 
 def test_huge_stored_data_are_not_loaded_unasked():
@@ -3801,7 +3852,7 @@ def test_the_error_of_a_slope_is_that_of_linear_regression(unit):
 
 def test_the_table_names_the_unit_of_time():
     X = small_field()
-    assert "period (D)" in repr(exact_dmd(X, WHOLE_DAYS, 4, axis=0, time_unit="D"))
+    assert "period (day)" in repr(exact_dmd(X, WHOLE_DAYS, 4, axis=0, time_unit="D"))
     assert "frequency (1/s)" in repr(exact_dmd(X, WHOLE_DAYS, 4, axis=0))
     assert "(" not in repr(exact_dmd(X, 1.0, 4, axis=0))
 
@@ -3814,7 +3865,7 @@ def test_a_dataset_has_the_coordinates_of_the_data():
     assert result.modes.dims == ("lat", "lon", "mode")
     for name in "lat", "lon", "basin", "depth":
         assert result[name].identical(data[name].assign_coords(t0=WHOLE_DAYS[0]))
-    assert result.periods.units == "D"
+    assert result.periods.units == "day"
 
     elapsed = (data.time - result.t0) / np.timedelta64(1, "D")
     model = (result.amplitudes * result.modes * np.exp(result.eigenvalues * elapsed)).sum("mode")
@@ -4104,11 +4155,11 @@ def test_a_damaged_file_is_refused_or_read_right():
         ({"labels.time_unit": None}, "damaged.*labels.time_unit"),
         ({"amplitudes": np.ones(3)}, "damaged.*amplitudes"),
         ({"axis": 3}, "damaged.*axis"),
-        ({"terms": np.arange(1, 5)}, "damaged.*terms"),
+        ({"terms": np.arange(1, 5)}, "damaged"),
         ({"t0": 1.0}, "damaged.*t0"),
         ({"labels.time_unit": "Y"}, "damaged.*time_unit"),
-        ({"modes": np.array("text")}, "damaged.*modes"),
-        ({"message": np.array([{}], object)}, "damaged.*plain array"),
+        ({"modes": np.array("text")}, "damaged"),
+        ({"message": np.array([{}], object)}, "damaged.*allow_pickle"),
     ],
 )
 def test_foreign_newer_and_edited_files_are_named(changes, message, monkeypatch):
@@ -4151,32 +4202,17 @@ def test_every_entry_is_read_back(full_file):
         assert saved(reloaded(fit)) == saved(fit)
 
 
-def test_entries_of_another_type_or_shape_are_refused(full_file):
-    rng = default_rng(0)
+def test_entries_that_are_no_arrays_or_claim_more_than_they_hold_are_refused(full_file):
     for name, array in np.load(io.BytesIO(full_file)).items():
-        is_free = name.endswith((".values", "weights"))  # of any type, or of any shape that broadcasts
-        other = rng.choice(["S3", "m8[s]", "?"] if array.dtype.kind in "ifc" else ["c16", "V8"])
-        changes = [npy(array, (10**7, 10**7)), npy(array, (10**12,) * array.ndim or (1,)), rng.bytes(200)]
-        changes = [changes[rng.integers(3)]]
-        if not is_free:
-            changes += [npy(np.zeros(array.shape, other)), npy(array[..., None])]
-        if array.ndim and not name.endswith(("weights", "fixed", "contents", "channels")):
-            changes.append(npy(np.zeros(np.add(array.shape, 1), array.dtype)))
-        for content in changes:
+        for content in npy(array, (10**7, 10**7)), default_rng(0).bytes(200):
             with pytest.raises(ValueError, match="saved fit"):
                 load(with_entry(full_file, name, content))
 
 
-def test_no_room_is_taken_for_entries_that_are_unlisted_or_too_large(full_file):
+def test_no_room_is_taken_for_entries_that_are_unlisted(full_file):
     zeros = npy(np.zeros(2**20, complex))
-    unlisted, large = (with_entry(full_file, name, zeros) for name in ("junk", "fit.eigenvalues"))
+    unlisted = with_entry(full_file, "junk", zeros)
     assert traced_peak(lambda: load(unlisted))[1] < len(zeros) / 10
-
-    def refuse():
-        with pytest.raises(ValueError, match="shape"):
-            load(large)
-
-    assert traced_peak(refuse)[1] < len(zeros) / 10
 
 
 def test_what_is_no_file_of_a_fit(tmp_path):
@@ -6104,22 +6140,16 @@ def test_a_renamed_copy_keeps_its_own_cache(tmp_path):
     assert is_cached(tmp_path, "package.first")
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
-def test_a_damaged_cache_on_a_full_disk_stops_nothing_and_mends(tmp_path):
+def test_two_copies_that_are_not_in_sys_modules_run_side_by_side_twice(tmp_path):
     shutil.copy(optdmd.__file__, tmp_path / "copied.py")
-    assert not is_cached(tmp_path, "copied")
-    (entry,) = tmp_path.rglob("*.nbc")
-    code = bytearray(entry.read_bytes())
-    code[300:2000] = bytes(1700)  # still a valid pickle, but no longer valid machine code
-    entry.write_bytes(code)
-    assert not is_cached(
-        tmp_path, "copied", "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
-    )
-
-    (index,) = tmp_path.rglob("*.nbi")
-    index.write_bytes(b"")
-    assert not is_cached(tmp_path, "copied")
-    assert is_cached(tmp_path, "copied")
+    script = """
+        import importlib.util, numpy as np
+        for name in "first", "second":
+            spec = importlib.util.spec_from_file_location(name, "copied.py")
+            spec.loader.exec_module(dmd := importlib.util.module_from_spec(spec))
+            print(dmd._transpose(np.eye(1)))
+    """
+    assert run(tmp_path, script) == run(tmp_path, script) == "[[1.]]\n[[1.]]\n"
 
 
 def test_copies_in_a_zip_and_in_a_folder_work_with_nowhere_to_keep_a_cache(tmp_path):
