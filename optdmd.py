@@ -5551,7 +5551,9 @@ def _elapsed(t: Any, t0: Any, labels: _Labels) -> _Floats:
     if not times.values.size:
         return np.zeros(0)
     start = _convert_times(t0)
-    calendar = labels.calendar or (start.calendar and (times.calendar or "naive"))  # an old fit has no label
+    calendar = labels.calendar or start.calendar
+    if start.calendar and not labels.calendar and times.calendar == "zoned":  # an old fit knows no zone
+        calendar = "zoned"
 
     # Neither datetime64, as a zoned fit's own t0 is, nor one date that xarray picked out can hold a zone.
     is_numpy = _is_from(t, "numpy") or getattr(t, "dims", None) == ()
@@ -5577,7 +5579,9 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
 # Labelled arrays --------------------------------------------------------------------------------------------
 
 _TIME_NAME = "t|(?i:times?|dates?|datetime|timestamp|valid_time)"  # of an axis; "T" is a temperature
-_CLOCK_TITLE = r"\W*(t( ?[(\[/].*|_[a-z]?s|_min|_h)?|(?i:time|elapsed).*)"  # "t [min]", "Time (s)"
+_CLOCK_TITLE = (
+    _TIME_NAME + r"|\W*(t( ?[(\[/].*|_[a-z]?s|_min|_h)?|(?i:time|elapsed).*)"
+)  # "t [min]", "Time (s)"
 _DATED_TITLE = (  # may name a snapshot as well as a channel, so tells no axis: "0.5", "Jan 2015", "day 3"
     r"(?i)\W*\d|t\W+\d|(time|step|frame|snap|snapshot|hour|day|week|month|year)[\W_]*\d"
     r"|.*((\b|_)(19|20)\d\d|\d:\d\d|\d ?([mun]?s|sec|min|h)"
@@ -5641,19 +5645,18 @@ def _xarray_axis(X: Any, dim: Any) -> _Axis:
     return axis._replace(is_default=dim == f"dim_{X.ndim - 1}")
 
 
-def _is_time_column(X: Any, k: int, title: Any) -> bool:
-    """Whether column k of a frame holds times: by its dates, its name, or a like title if it also rises."""
-    column = X.iloc[:, k]
-    if _holds_dates(column) or (title != "t" and _is_marked_as_time(title)):
+def _is_time_column(column: Any) -> bool:
+    """Whether a column that holds no numbers, or is titled like times, holds the times of its frame."""
+    if _holds_dates(column) or (column.name != "t" and _is_marked_as_time(column.name)):
         return True
-    if not re.fullmatch(_CLOCK_TITLE, str(title)):
+    if not re.fullmatch(_CLOCK_TITLE, str(column.name)):
         return False
     rises = column.is_monotonic_increasing or column.sort_index().is_monotonic_increasing
-    if rises or _holds_dates(X.index):
+    if rises or _holds_dates(column.index):
         return rises
     raise ValueError(
-        f"the column {title!r} is titled like times, but does not rise; pass it as t, or rename it if it is "
-        "a channel"
+        f"the column {column.name!r} is titled like times, but does not rise; pass it as t, or rename it if "
+        "it is a channel"
     )
 
 
@@ -5668,10 +5671,10 @@ def _split_frame(name: str, X: Any, t: Any) -> tuple[_Array, _Axes]:
     repeated = getattr(t, "name", None), X.index.name
     kept = []
     for k, (title, dtype) in enumerate(X.dtypes.items()):
-        is_text = isinstance(title, str)
-        if is_text and title in repeated:
+        if isinstance(title, str) and title in repeated:
             continue
-        if not ((is_text or dtype.kind not in _NUMBER_KINDS) and _is_time_column(X, k, title)):
+        is_suspect = dtype.kind not in _NUMBER_KINDS or re.fullmatch(_CLOCK_TITLE, str(title))
+        if not (is_suspect and _is_time_column(X.iloc[:, k])):
             kept.append(k)
         elif rows.is_time:
             raise TypeError(
@@ -5734,29 +5737,22 @@ def _split_labels(name: str, X: Any, t: Any) -> tuple[Any, _Axes]:
         return _split_frame(name, X, t) if X.ndim == 2 else (X, (_make_axis(X.index.name, X.index),))
 
     names = _attributes(X).get("_ARRAY_DIMENSIONS") or getattr(X, "dimensions", getattr(X, "dims", None))
-    if _is_from(X, "h5py") and names:
-        names = all(names) and [dim[0].name.rpartition("/")[2] for dim in names]  # those of its scales
-    elif _is_from(X, "zarr"):
-        names = names or getattr(getattr(X, "metadata", None), "dimension_names", None)
-    return X, tuple(map(_make_axis, names or ()))
+    names = names or getattr(getattr(X, "metadata", None), "dimension_names", None)  # of Zarr 3
+    if not (names and all(names)):
+        return X, ()
+    if _is_from(X, "h5py"):  # whose dimensions are named by the scales attached to them
+        names = [dim[0].name.rpartition("/")[2] for dim in names]
+    return X, tuple(map(_make_axis, names))
 
 
 def _check_axis(axis: Any, axes: _Axes, ndim: int) -> int:
-    """Return the number, from 0, of an axis that is given by number or by name."""
-    if isinstance(axis, str):
-        names = [known.name for known in axes]
-        if axis in names:
-            return names.index(axis)
-        if axis not in ("index", "columns")[: len(axes)]:
-            raise ValueError(
-                f"axis={axis!r} is not among the named axes of X, {names}; give one, or a number"
-            )
-        return int(axis == "columns")
-    if not np.issubdtype(type(axis), np.integer):
-        raise TypeError(f"axis must be an integer or a name; got {axis!r}")
-    if not -ndim <= axis < ndim:
-        raise ValueError(f"axis={axis} is out of range for X with {ndim} axes")
-    return int(axis) % ndim
+    """Return the number, from 0, of an axis that is given by number, by name, or by pandas' word for it."""
+    places: dict[Any, int] = {k: k % ndim for k in range(-ndim, ndim)}
+    places.update(zip(["index", "columns"], range(len(axes)), strict=False))
+    places |= {known.name: k for k, known in enumerate(axes) if known.name}
+    if isinstance(axis, bool | float) or axis not in places:
+        raise ValueError(f"axis must be an integer or a name, one of {list(places)}; got {axis!r}")
+    return places[axis]
 
 
 def _time_axis(axes: _Axes, shape: _Shape, t: Any) -> int:
@@ -6065,21 +6061,15 @@ class _Record:
 
     def dense(self) -> tuple[_Array, _Booleans | None]:
         """Read X into a new C-contiguous array. Return that, and where it has data (None: everywhere)."""
-        if not (self.stored or self.has_successors or self.size > _BLOCK):
+        if self.stored or self.has_successors or self.size > _BLOCK:
+            X: _Array = np.empty((self.n, self.m), self.dtype)
+            for rows, columns, values in self._read("reading"):
+                X[np.ix_(rows, columns)] = values
+        else:  # a small fit is spared the tiles
             store = self.stores[0]
             X = store.decode(self._as_matrix(store.fetch(()))).copy()
-            self.norm = _norm(X)
-            if _TINY < self.norm < _NETCDF_FILL / 2:  # nothing is missing, so a small fit is spared the tiles
-                return X, None
-
-        X = np.empty((self.n, self.m), self.dtype)
-        seen = np.ones(X.shape, bool)
-        for part in self._parts("reading"):
-            place = np.ix_(part.rows, part.columns)
-            X[place] = part.values
-            if part.seen is not None:
-                seen[place] = part.seen
-        return X, None if self.live is None else seen
+        (part,) = self._counted([_zero_filled(np.arange(self.n), np.arange(self.m), X)])
+        return part.values, None if self.live is None else part.seen
 
     def by_channels(self) -> Iterator[tuple[_Integers, _Array]]:
         """Make one pass over X, and yield some rows at a time with all their values, NaN where missing."""
@@ -6186,7 +6176,7 @@ class _Record:
             raise ValueError("X is all zero or NaN (or near underflow); there is nothing to fit")
 
         self.norm = norm
-        present = by_row.sum()
+        present = int(by_row.sum())
         if present < self.size:
             self.live = by_row > 0
             self.kept = by_column > 0
@@ -6368,6 +6358,7 @@ class _PODRecord(_Record):
 # Opening a record -------------------------------------------------------------------------------------------
 # Every public function takes its data through `_open_record`, or `_open_snapshots` if it needs no times.
 
+_MAX_CHANNELS = 2**30  # of stored data; each mode then takes 17 GB
 _MONTHS_RATIO = 1.15  # of the longest gap between times to the shortest, up to which a step may replace them
 
 
@@ -6396,8 +6387,11 @@ def _open_snapshots(X: Any, axis: Any, progress: bool = False, t: Any = 1, Y: An
     record = _Record(stores, axis, progress)
     record.axes = axes
     record.labels = labels
-    if record.stored and record.m > _MAX_HELD:
-        raise ValueError(f"X has {record.m} snapshots, and the limit is {_MAX_HELD}; pass a part of it")
+    if record.stored and (record.m > _MAX_HELD or record.n > _MAX_CHANNELS):
+        raise ValueError(
+            f"X of shape {shape} exceeds the limit of {_MAX_HELD} snapshots or {_MAX_CHANNELS} channels; "
+            "pass a part of it"
+        )
     return record
 
 
@@ -6507,7 +6501,7 @@ def _check_weights(weights: Any, record: _Record) -> _Floats | None:
         values = _aligned(values, axes, record.axes)
 
     values = np.where(np.isnan(values) | (values == _NETCDF_FILL), 0, values)
-    if not (np.isrealobj(values) and values.min() >= 0 and 0 < values.max() < math.inf):
+    if not (np.isrealobj(values) and (values >= 0).all() and 0 < values.max(initial=0) < math.inf):
         raise ValueError("weights must be real, finite and non-negative, and not all zero")
     try:
         np.broadcast_to(values, record.array_shape)
@@ -6762,7 +6756,7 @@ def _load(
     by_entry = roots is not None and len(roots) > 1
 
     basis, *factors = [None] if entrywise or by_entry else _compress(record, depth, truncate, scales)
-    compressed = bool(factors) and bool(record.complete)
+    compressed = bool(factors) and record.complete
     seen: Any = None
     if not compressed:
         X, seen = _read_entrywise(record)
@@ -9128,7 +9122,9 @@ def opt_dmd(
     - a column titled like times that does not rise, or that rises beside an index of dates;
     - numbers with a ``scale_factor`` or ``add_offset`` that their reader has not applied;
     - values outside a file's valid range, unless netCDF4 has masked them;
-    - objects of polars and Arrow, which ``to_pandas()`` converts.
+    - objects of polars and Arrow, which ``to_pandas()`` converts;
+    - a Dataset whose variables differ in their dimensions, or that has over 2^27 entries and is not in
+      Dask's chunks, as it is then copied into memory.
 
     Examples
     --------

@@ -3268,7 +3268,15 @@ def test_small_stored_data_take_every_option(options, tmp_path):
 def test_a_view_that_is_too_large_to_copy_is_refused_with_the_limit():
     windows = np.lib.stride_tricks.sliding_window_view(np.ones(400_000), 200_000)
     repeated = np.broadcast_to(np.float32(1), (200_000, 200_000))
-    for X in windows, repeated, repeated.T[::2], np.ma.array(repeated), need("xarray").DataArray(repeated):
+    tall = np.broadcast_to(np.arange(50.0), (10**10, 50))
+    for X in (
+        windows,
+        tall,
+        repeated,
+        repeated.T[::2],
+        np.ma.array(repeated),
+        need("xarray").DataArray(repeated),
+    ):
         for options in {}, {"loss": "huber"}:
             with pytest.raises(ValueError, match=str(2**27)):
                 opt_dmd(X, 1.0, **options)
