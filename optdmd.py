@@ -95,6 +95,7 @@ from typing import (
     IO,
     TYPE_CHECKING,
     Any,
+    Final,
     Literal,
     NamedTuple,
     TypeVar,
@@ -1853,7 +1854,7 @@ class _Choice(NamedTuple):
 class _Fit:
     """Some terms, a problem linearized at them, and how the descent that led there ended."""
 
-    problem: "_Problem"
+    problem: Final["_Problem"]  # with a bare string here, a dataclass needs its module in sys.modules
     terms: _Terms
     box: _Floats  # row 0 has the least value of each parameter, and row 1 the greatest
     point: _Point
@@ -5270,8 +5271,8 @@ def _fill_remover(name: str, variable: Any) -> Callable[[_Array], _Array]:
     low, high, *fills = marks
     if "dtype" not in encoding:  # xarray has computed it, so the file's range no longer applies
         low, high = -math.inf, math.inf
-    if not is_packed and set(filter(math.isfinite, [low, high, *fills])) <= {_NETCDF_FILL}:
-        return np.asanyarray
+    if not any(math.isfinite(x) and (is_packed or x != _NETCDF_FILL) for x in (low, high, *fills)):
+        return np.asanyarray  # netCDF's default fill is left out of any array
     slack = is_packed / 2  # of a step of the packed numbers, for the rounding of unpacked ones
 
     def remove_fills(entries: _Array) -> _Array:
@@ -5395,7 +5396,7 @@ class _Times(NamedTuple):
     in_seconds: bool = False  # the numbers were a duration of astropy or pint
 
 
-def _origin(calendar: str, scale: str | None = None) -> Any:
+def _origin(calendar: str, scale: str | None, has_year_zero: bool | None = None) -> Any:
     """Return the date whose stamp is 1970-01-01, in a calendar of cftime or in a time scale of astropy."""
     if scale:
         from astropy.time import Time
@@ -5403,7 +5404,7 @@ def _origin(calendar: str, scale: str | None = None) -> Any:
         return Time(_ORIGIN_DAY - 0.5, format="jd", scale=scale.replace("utc", "tai"))  # without leap seconds
     import cftime
 
-    return cftime.datetime.fromordinal(_ORIGIN_DAY, calendar).replace(hour=0)
+    return cftime.datetime.fromordinal(_ORIGIN_DAY, calendar, has_year_zero).replace(hour=0)
 
 
 def _native_time(stamp: Any, labels: _Labels) -> Any:
@@ -5441,25 +5442,26 @@ def _astropy_times(t: Any, scale: str | None) -> _Times:
 def _object_times(objects: _Array) -> _Times:
     """Convert an array of dates or durations of Python or cftime, or of numbers, to a plain one."""
     first = objects.flat[0]
-    calendar = "naive"
-    origin = _STAMP_ORIGIN.item()
+    calendar: str | None = "naive"
+    origin: Any = _STAMP_ORIGIN.item()
     if isinstance(first, datetime.timedelta):
-        return _Times(objects.astype("m8[us]"))
-    if isinstance(first, datetime.datetime):
+        origin, calendar = datetime.timedelta(0), None
+    elif isinstance(first, datetime.datetime):
         origin = datetime.datetime(1970, 1, 1, tzinfo=first.tzinfo and datetime.timezone.utc)
         calendar = "zoned" if first.tzinfo else "naive"
     elif _is_from(first, "cftime"):
-        origin = _origin(first.calendar)
+        origin = _origin(first.calendar, None, first.has_year_zero)
         calendar = "naive" if first.calendar in _CIVIL_CALENDARS else first.calendar
     elif not isinstance(first, datetime.date):
         return _Times(np.array(objects.tolist()))
     try:
-        return _Times(_STAMP_ORIGIN + np.array(objects - origin, "m8[us]"), calendar)
+        durations = np.array(objects - origin, "m8[us]")
     except TypeError:
         raise TypeError(
             "t mixes kinds of time, such as dates with and without a time zone, two calendars, or "
             "numbers and dates; convert them all to one kind"
         ) from None
+    return _Times(_STAMP_ORIGIN + durations if calendar else durations, calendar)
 
 
 def _convert_times(t: Any, scale: str | None = None) -> _Times:
@@ -5489,7 +5491,7 @@ def _convert_times(t: Any, scale: str | None = None) -> _Times:
 
     values = _as_array("t", t)
     if values.dtype == object and values.size:
-        return _object_times(values)
+        return _object_times(np.ma.filled(values))  # masked ones become text, which is refused
     return _Times(values, "naive" if values.dtype.kind == "M" else None, units=units)
 
 
@@ -5738,11 +5740,9 @@ def _split_labels(name: str, X: Any, t: Any) -> tuple[Any, _Axes]:
 
     names = _attributes(X).get("_ARRAY_DIMENSIONS") or getattr(X, "dimensions", getattr(X, "dims", None))
     names = names or getattr(getattr(X, "metadata", None), "dimension_names", None)  # of Zarr 3
-    if not (names and all(names)):
-        return X, ()
-    if _is_from(X, "h5py"):  # whose dimensions are named by the scales attached to them
-        names = [dim[0].name.rpartition("/")[2] for dim in names]
-    return X, tuple(map(_make_axis, names))
+    if _is_from(X, "h5py") and names:  # whose dimensions are named by the scales attached to them
+        names = all(names) and [dim[0].name.rpartition("/")[2] for dim in names]
+    return X, tuple(map(_make_axis, names)) if names and any(names) else ()
 
 
 def _check_axis(axis: Any, axes: _Axes, ndim: int) -> int:
@@ -5750,7 +5750,7 @@ def _check_axis(axis: Any, axes: _Axes, ndim: int) -> int:
     places: dict[Any, int] = {k: k % ndim for k in range(-ndim, ndim)}
     places.update(zip(["index", "columns"], range(len(axes)), strict=False))
     places |= {known.name: k for k, known in enumerate(axes) if known.name}
-    if isinstance(axis, bool | float) or axis not in places:
+    if isinstance(axis, bool) or not isinstance(axis, str | int | np.integer) or axis not in places:
         raise ValueError(f"axis must be an integer or a name, one of {list(places)}; got {axis!r}")
     return places[axis]
 
@@ -5790,7 +5790,7 @@ def _plain_labels(labels: Any) -> _Array:
 def _snapshot_labels(X: Any, axes: _Axes, time_axis: int) -> _Labels:
     """Return the name of a labelled array, and the names and coordinates of its axes other than time."""
     others = axes[:time_axis] + axes[time_axis + 1 :]
-    dims = tuple(axis.name or "channel" for axis in others)
+    dims = tuple(axis.name or (f"dim_{k}" if k else "channel") for k, axis in enumerate(others))
     if _is_from(X, "xarray"):
         found = [(name, tuple(map(str, x.dims)), x) for name, x in getattr(X, "coords", {}).items()]
     else:
@@ -5931,6 +5931,8 @@ def _open_store(name: str, X: Any) -> _Store:
     """Find out where an array is kept, and in what chunks. Data that are not in memory are not read."""
     if _is_from(X, "numpy", "pandas", "scipy") or not isinstance(getattr(X, "dtype", None), np.dtype):
         X = _as_numbers(name, X)
+    if X.dtype.kind not in _NUMBER_KINDS:
+        raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
     if not X.shape or 0 in X.shape:
         raise ValueError(f"{name} is empty or a scalar (shape {X.shape}); it must hold snapshots")
     if isinstance(X, np.ndarray):
@@ -5938,8 +5940,6 @@ def _open_store(name: str, X: Any) -> _Store:
         while isinstance(owner.base, np.ndarray):
             owner = owner.base
         return _Store(X, X.size <= _BLOCK or (owner.base is None and owner.nbytes >= X.nbytes))
-    if X.dtype.kind not in _NUMBER_KINDS:
-        raise TypeError(f"{name} must hold numbers, not text, dates or objects (dtype {X.dtype})")
     if math.isnan(sum(X.shape)):
         raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
 
@@ -6496,7 +6496,11 @@ def _check_weights(weights: Any, record: _Record) -> _Floats | None:
     if weights is None:
         return None
     weights, axes = _split_labels("weights", weights, 1)
-    values = _as_floats(_as_numbers("weights", weights))
+    values = _as_numbers("weights", weights)
+    remedy = "give them length 1 along the axes on which they are constant, as in w[:, None]"
+    if values.size > _MAX_HELD and (record.stored or values.size > record.size):
+        raise ValueError(f"weights exceed the limit of {_MAX_HELD} entries; {remedy}")
+    values = _as_floats(values)
     if axes and record.axes:
         values = _aligned(values, axes, record.axes)
 
@@ -6508,7 +6512,7 @@ def _check_weights(weights: Any, record: _Record) -> _Floats | None:
     except ValueError:
         raise ValueError(
             f"weights of shape {values.shape} do not broadcast against X of shape {record.array_shape}; "
-            "give them length 1 along the axes on which they are constant, as in w[:, None]"
+            f"{remedy}"
         ) from None
     return values
 
@@ -7976,11 +7980,12 @@ def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dat
     dims = list(dataset.modes.dims[:-1])
     own_dims = [name] * times.values.ndim
     dims[fit._axis : fit._axis] = own_dims
-    ticks = np.array(ticks).reshape(times.values.shape)
     if times.calendar == "zoned" and own_dims:  # an array of NumPy's cannot hold the zone
         import pandas
 
         ticks = pandas.Index(t.data if _is_from(t, "xarray") else t)
+    else:
+        ticks = np.array(ticks).reshape(times.values.shape)
     return dataset.assign_coords({name: (own_dims, ticks)}).assign(prediction=(dims, prediction))
 
 
@@ -8050,11 +8055,12 @@ def _check_whole(result: DMD | Ensemble | SeparateFits) -> None:
     fit = result.fit if isinstance(result, Ensemble) else result
     labels = fit._labels
     sizes = dict(zip(labels.dims, fit.modes.shape, strict=False))
+    shape = fit.eigenvalues.shape
     by_mode = fit.eigenvalue_errors, fit.amplitudes, fit.amplitude_errors, fit.modes
+    by_fit = fit.residual, fit.explained, fit.converged
     agreements = {
-        "amplitudes, errors or modes": all(
-            x.shape[-fit.eigenvalues.ndim :] == fit.eigenvalues.shape for x in by_mode
-        ),
+        "amplitudes, errors or modes": all(x.shape[-len(shape) :] == shape for x in by_mode),
+        "residual, explained or converged": set(map(np.shape, by_fit)) == {shape[:-1]},
         "axis": fit._axis in range(fit.modes.ndim),
         "t0": not labels.calendar or _read_times(fit.t0).calendar,
         "time_unit": labels.time_unit in (None, *_SECONDS),

@@ -2122,6 +2122,7 @@ def test_units_order_and_layout_change_nothing(seed, size, unit, axis):
         ({"X": {"u": signal()}}, "pass one of them"),
         ({"X": np.full((2, 76), None)}, "must hold numbers"),
         ({"t": T.reshape(4, 19)}, "vector of times"),
+        ({"t": [datetime.timedelta(1), *T[1:]]}, "mixes kinds"),
         ({"t": np.arange(76).astype("m8[M]")}, "months and years vary"),
     ],
 )
@@ -2167,6 +2168,7 @@ def test_bad_data_are_named(method, change, message):
         ({"init": [1j, -1j]}, "does not match"),
         ({"init": [np.nan] * 5}, "finite"),
         ({"weights": np.ones(8)}, "do not broadcast"),
+        ({"weights": np.broadcast_to(1.0, (10**6, 10**6))}, "limit"),
         ({"weights": -np.ones(76)}, "non-negative"),
         ({"weights": T < 0.5}, "can determine"),
         ({"X": signal(real=False), "conjugate_pairs": True}, "needs real data"),
@@ -3025,6 +3027,21 @@ def test_a_step_neither_reverses_time_nor_closes_gaps(labels):
         with pytest.raises(ValueError, match="fall or are uneven"):
             opt_dmd(data, 1.0, 1)
         assert_allclose(opt_dmd(data, rank=1, time_unit="D").growth_rates, -1 / 30)
+
+
+def test_any_name_of_a_zarr_dimension_counts():
+    X = year_wave()
+    for data, names in (X, ["time", None]), (X.T, [None, None]):
+        stored = need("zarr", minversion="3").create_array({}, data=data, dimension_names=names)
+        check_year_wave(opt_dmd(stored, 1, 3))
+
+
+def test_model_dates_with_or_without_a_year_zero():
+    for has_year_zero in False, True:
+        t = need("cftime").num2date(
+            COUNT, "days since 2000-1-1", "proleptic_gregorian", has_year_zero=has_year_zero
+        )
+        check_year_wave(opt_dmd(year_wave().T, t, 3, time_unit="D"))
 
 
 def test_a_step_may_stand_for_months():
