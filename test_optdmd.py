@@ -6259,294 +6259,330 @@ def test_readme_examples_run_and_print_what_they_show(pyplot, tmp_path, monkeypa
 # The benchmark ==============================================================================================
 
 
-def test_bench_fits_a_file(tmp_path, capsys):
+def test_bench_fits_a_file_at_a_rank_of_its_own_choice(tmp_path, capsys):
     t = 30.0 * np.arange(80)
-    np.savez(tmp_path / "mine.npz", X=signal(t, [0, 2j * np.pi / 365], 30, 0.001), t=t)
-    bench.main(["--data", str(tmp_path / "mine.npz"), "--rank", "3"])
-    assert re.search(r"nearest to 365.24 is 36(5\.0|4\.9)", capsys.readouterr().out)
-
-
-def test_bench_lets_the_fit_choose_its_rank(tmp_path, capsys):
-    t = 30.0 * np.arange(80)
-    X = signal(t, [0, 2j * np.pi / 365], 30, 0.001)
+    X = waves(default_rng(0), t, [0, 2j * np.pi / 365], n=30, noise=0.01).X
     np.savez(tmp_path / "mine.npz", X=X, t=t)
-    bench.main(["--data", str(tmp_path / "mine.npz"), "--rank", "auto"])
-    assert capsys.readouterr().out.endswith(f"{opt_dmd(X, t)}\n")
+    bench.main(["--data", str(tmp_path / "mine.npz")])
+    printed = capsys.readouterr().out
+    assert printed.endswith(f"{opt_dmd(X, t)}\n")
+    assert "year" not in printed.replace(str(tmp_path), "")
 
 
-def test_bench_ends_its_first_example_with_the_default_fit(capsys):
+def test_bench_fits_a_table_with_the_flags_given(tmp_path, capsys):
+    X = np.round(np.cos(0.7 * np.arange(40)), 2)
+    path = csv_file(tmp_path, "a;b\n" + csv_lines(zip(np.r_[X[:-1], -999], X, strict=True), ";"))
+    bench.main(["--data", str(path), "--rank", "2", "--step", "0.5", "--variable", "a", "--missing", "-999"])
+    expected = opt_dmd(np.r_[X[:-1], np.nan][None], 0.5 * np.arange(40), 2)
+    assert capsys.readouterr().out.endswith(f"{expected}\n")
+
+
+def test_bench_ends_with_the_cause_if_a_file_is_faulty(tmp_path):
+    with pytest.raises(SystemExit, match=r"cannot fit .*record.csv: line 3: 'oops'"):
+        bench.main(["--data", str(csv_file(tmp_path, "t,a\n0,1\n1,oops\n2,3\n"))])
+
+
+def test_bench_finds_the_year_and_its_half_in_the_ocean(capsys):
     need("iris_sample_data")
     bench.main(["example4", "--rank", "auto"])
-    fit = opt_dmd(*ostia())
-    assert capsys.readouterr().out.endswith(f"{fit}\n")
-    assert fit.converged
-    assert min(abs(fit.periods - 365.24)) < 4
+    periods = re.findall(r"year, \S+ days, is (\S+)\.", capsys.readouterr().out)
+    assert_allclose(np.array(periods, float), [365.24, 182.62], rtol=0.01)
+
+
+def test_bench_draws_a_small_picture(tmp_path):
+    need("iris_sample_data")
+    need("matplotlib")
+    bench.main(["picture", "--figures", str(tmp_path)])
+    assert 20_000 < (tmp_path / "fit.png").stat().st_size < 150_000
+
+
+def test_bench_takes_the_same_step_in_numpy_as_in_the_kernels():
+    t = np.linspace(0, 1, 50)
+    alpha = np.array([-1 + 9j, 0.5 + 30j])
+    H = waves(default_rng(0), t, alpha, n=4, noise=0.3).X
+    _, hessian = bench.numpy_step(H, t, alpha)
+    assert_allclose(bench._kernel_step(H, t, alpha)(), hessian, atol=1e-9)
 
 
 FILE_TIMES = 0.5 * np.arange(12)
 FILE_DATA = np.round(np.cos(np.outer([1, 2, 3], FILE_TIMES + 1)), 4)
 FILE_HOLES = np.where(np.eye(3, 12, 2, dtype=bool), np.nan, FILE_DATA)
 FILE_TABLE = np.vstack([FILE_TIMES, FILE_HOLES])
+FILE_WAVE = np.round(np.cos(0.7 * np.arange(120)) + 0.3 * np.sin(np.arange(120.0) ** 2), 3)
 
 
-def assert_file_reads(path, X=FILE_HOLES, t=FILE_TIMES, **choices):
-    found, times = bench.read_record(path, **choices)
-    assert found.shape == X.shape
+def assert_file_reads(path, X=FILE_HOLES, t=FILE_TIMES, **flags):
+    found, times = bench.read_record(path, **flags)
+    assert found.shape == np.shape(X)
     assert_allclose(found, X, atol=1e-6)
     assert_allclose(times, t, atol=1e-12)
 
 
-def csv_lines(table, delimiter=","):
-    return "".join(delimiter.join(map(str, row)) + "\n" for row in table)
+def csv_lines(table, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in table)
 
 
 def csv_file(folder, text, encoding="utf-8"):
+    need("pandas")
     path = folder / "record.csv"
     path.write_bytes(text.encode(encoding))
     return path
 
 
-@pytest.mark.parametrize("time_first", [False, True])
-@pytest.mark.parametrize("suffix", [".npz", ".mat"])
-def test_bench_reads_named_arrays_with_a_mask(tmp_path, suffix, time_first):
-    turn = np.transpose if time_first else np.asarray
-    arrays = {"height": turn(FILE_DATA), "time": FILE_TIMES, "mask": turn(np.isnan(FILE_HOLES))}
-    path = tmp_path / f"record{suffix}"
-    if suffix == ".npz":
-        np.savez(path, **arrays)
-    else:
-        scipy.io.savemat(path, arrays)
-    assert_file_reads(path)
+def file_of_times(folder, heading, times):
+    return csv_file(folder, f"{heading},a\n" + csv_lines(zip(times, FILE_WAVE, strict=False)))
 
 
-def test_bench_reads_dates_steps_and_grids_from_npz(tmp_path):
-    path = tmp_path / "record.npz"
-    dates = np.datetime64("2020-01-01T00") + 12 * np.arange(12)
-    np.savez(path, X=FILE_HOLES, t=dates, other=FILE_DATA)
-    assert_file_reads(path)
-    np.savez(path, X=FILE_HOLES.T, t=0.5, grid_shape=[1, 3])
-    assert_file_reads(path, FILE_HOLES[None])
+@pytest.mark.parametrize("X", [FILE_HOLES, FILE_HOLES.T])
+def test_bench_finds_the_time_axis_of_named_arrays(tmp_path, X):
+    arrays = {"height": X, "time": FILE_TIMES}
+    np.savez(tmp_path / "record.npz", **arrays)
+    scipy.io.savemat(tmp_path / "record.mat", arrays)
+    assert_file_reads(tmp_path / "record.npz")
+    assert_file_reads(tmp_path / "record.mat")
 
 
-def test_bench_reads_npy_and_says_what_it_assumes(tmp_path, capsys):
+def test_bench_counts_the_dates_of_an_array_in_days(tmp_path):
+    np.savez(tmp_path / "record.npz", X=FILE_HOLES, t=np.datetime64("2020-01-01T00") + 12 * np.arange(12))
+    assert_file_reads(tmp_path / "record.npz")
+
+
+def test_bench_asks_for_the_time_axis_of_a_tall_array(tmp_path):
     path = tmp_path / "record.npy"
-    np.save(path, np.nan_to_num(FILE_HOLES, nan=-9999).T)
-    assert_file_reads(path, sample_times="0.5")
-    assert "3 entries of -9999" in capsys.readouterr().out
-
-    np.save(path, FILE_TABLE.T)
-    assert_file_reads(path)
-
-    square = np.cos(np.arange(144.0)).reshape(12, 12)
-    np.save(path, square)
-    assert_file_reads(path, square, np.arange(12))
-    assert re.search(r"--axis(.|\n)*step is 1", capsys.readouterr().out)
-    assert_file_reads(path, square.T, np.arange(12), axis="first")
+    np.save(path, FILE_HOLES.T)
+    with pytest.raises(ValueError, match=r"\(12, 3\).*--axis"):
+        bench.read_record(path)
+    assert_file_reads(path, axis="first", step=0.5)
 
 
-def test_bench_reads_complex_matlab_73(tmp_path):
-    h5py = need("h5py")
-    path = tmp_path / "record.mat"
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file["X"] = np.rec.fromarrays([FILE_DATA.T, -FILE_DATA.T], names="real,imag")
-        file["t"] = FILE_TIMES[:, None]
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-    assert_file_reads(path, FILE_DATA * (1 - 1j))
+@pytest.mark.parametrize("fill", [999, -99.9])
+def test_bench_takes_a_value_for_missing_only_if_told_to(tmp_path, fill):
+    path = tmp_path / "record.npz"
+    X = np.nan_to_num(FILE_HOLES, nan=fill).astype(np.float32)
+    np.savez(path, X=X, t=FILE_TIMES)
+    assert_file_reads(path, X)
+    assert_file_reads(path, missing=[fill])
+
+
+def test_bench_asks_which_of_two_arrays_to_fit(tmp_path):
+    path = tmp_path / "record.npz"
+    np.savez(path, u=FILE_DATA, v=FILE_HOLES, t=FILE_TIMES)
+    with pytest.raises(ValueError, match=r"--variable.*'u', 'v'"):
+        bench.read_record(path)
+    assert_file_reads(path, variable=["v"])
+
+
+def test_bench_refuses_a_matlab_struct(tmp_path):
+    scipy.io.savemat(tmp_path / "record.mat", {"run": {"X": FILE_DATA, "t": FILE_TIMES}})
+    with pytest.raises(ValueError, match="struct"):
+        bench.read_record(tmp_path / "record.mat")
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".npy", ".mat"])
+def test_bench_refuses_a_damaged_file_of_arrays(tmp_path, suffix):
+    path = tmp_path / f"record{suffix}"
+    path.write_bytes(b"PK\x03\x04" + 200 * b"?")
+    with pytest.raises(ValueError, match="damaged"):
+        bench.read_record(path)
 
 
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
 @pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
-def test_bench_reads_packed_netcdf(tmp_path, kind):
-    netCDF4 = need("netCDF4")
+def test_bench_reads_packed_netcdf(tmp_path, kind, calendar):
+    need("xarray")
     path = tmp_path / "record.nc"
-    with netCDF4.Dataset(path, "w", format=kind) as file:
+    with need("netCDF4").Dataset(path, "w", format=kind) as file:
         for name, length in {"time": 12, "level": 1, "x": 3, "edge": 2}.items():
             file.createDimension(name, length)
         time = file.createVariable("time", "i4", ["time"])
-        time.setncatts({"units": "hours since 2000-01-01", "bounds": "edges"})
+        time.setncatts({"units": "hours since 2000-01-01", "calendar": calendar, "bounds": "edges"})
         time[:] = 24 * FILE_TIMES
-        file.createVariable("edges", "f8", ["time", "edge"])
+        file.createVariable("edges", "f8", ["time", "edge"])[:] = 0
         height = file.createVariable("height", "i2", ["time", "level", "x"], fill_value=-20000)
         height.setncatts({"scale_factor": 1e-4, "add_offset": 0.25})
         height[:, 0] = np.ma.array(FILE_DATA, mask=np.isnan(FILE_HOLES)).T
     assert_file_reads(path)
-
-    with netCDF4.Dataset(path, "a") as file:
-        file.createVariable("wind", "f8", ["x", "time"])[:] = FILE_DATA
-    with pytest.raises(ValueError, match="height, wind with --variable"):
-        bench.read_record(path)
-    assert_file_reads(path, FILE_DATA, variable="wind")
+    assert_file_reads(path, t=24 * FILE_TIMES, time_format="number")
 
 
 PLAIN_CSV = "time,a,b,c\n" + csv_lines(FILE_TABLE.T)
 CSV_SPELLINGS = {
     "plain": PLAIN_CSV,
-    "no header": csv_lines(FILE_TABLE.T),
-    "time across": csv_lines(FILE_TABLE),
-    "labelled rows": csv_lines([name, *row] for name, row in zip("tabc", FILE_TABLE, strict=True)),
+    "a byte order mark": "\ufeff" + PLAIN_CSV,
+    "no heading": csv_lines(FILE_TABLE.T),
     "numbers as headings": PLAIN_CSV.replace("a,b,c", "670,672,674"),
+    "tabs": PLAIN_CSV.replace(",", "\t"),
+    "padding": PLAIN_CSV.replace(",", " , "),
     "decimal commas": PLAIN_CSV.replace(",", ";").replace(".", ","),
-    "savetxt": "# time a b c\n" + csv_lines(FILE_TABLE.T, "  "),
-    "title and units": "Run 7,,,\n\n" + PLAIN_CSV.replace("c\n", "c\ns,m,-,m\n"),
+    "decimal commas between spaces": PLAIN_CSV.replace(",", " ").replace(".", ","),
+    "decimal commas in quotes": "time,a,b,c\n"
+    + csv_lines([f'"{x}"'.replace(".", ",") for x in row] for row in FILE_TABLE.T),
+    "savetxt": "# made today\n# time a b c\n" + csv_lines(FILE_TABLE.T, "  "),
+    "title and units": "Time series 7,,,\n\n" + PLAIN_CSV.replace("c\n", "c\ns,m,-,m\n"),
+    "empty rows": PLAIN_CSV.replace("\n2.0", "\n\n,,,\n2.0"),
     "trailing commas": PLAIN_CSV.replace("\n", ",\r\n"),
     "a column of text": PLAIN_CSV.replace("\n", ",checked\n"),
     "empty cells": PLAIN_CSV.replace("nan", ""),
     "row numbers": ",t,a,b,c\n" + csv_lines([k, *row] for k, row in enumerate(FILE_TABLE.T)),
-    "row numbers with gaps": ",t,a,b,c\n"
-    + csv_lines([k + k // 5, *row] for k, row in enumerate(FILE_TABLE.T)),
-    "row numbers and unnamed times": ",x,a,b,c\n"
-    + csv_lines([k, *row] for k, row in enumerate(FILE_TABLE.T)),
-    "frames and elapsed times": "frame,elapsed,a,b,c\n"
-    + csv_lines([k, *row] for k, row in enumerate(FILE_TABLE.T)),
-    "numbered columns": PLAIN_CSV.replace("time,a,b,c", "0,1,2,3"),
     "settings above": "Model,DL-4\n2024-05-01 10:00\nGain,2,2,5\n\n" + PLAIN_CSV,
-    "a table of settings above": "rate,gain,bits,range\n2,10,16,5\n" + PLAIN_CSV,
-    "settings and no heading": "Unit,V,V,V\nGain,2,2,5\nOffset,0,0,0\n" + csv_lines(FILE_TABLE.T),
     "oscilloscope": "x-axis,1,2,3\nsecond,Volt,Volt,Volt\n" + csv_lines(FILE_TABLE.T),
-    "a clock beside the times": PLAIN_CSV.replace("\n", ",03/01/24 10:00\n").replace(
-        "03/01/24 10:00", "started", 1
-    ),
     "times last": "a,b,c,Time (s)\n" + csv_lines(np.roll(FILE_TABLE, -1, axis=0).T),
 }
 
 
 @pytest.mark.parametrize("spelling", CSV_SPELLINGS)
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_bench_reads_csv(tmp_path, spelling, encoding):
-    assert_file_reads(csv_file(tmp_path, CSV_SPELLINGS[spelling], encoding))
+def test_bench_reads_a_table(tmp_path, spelling):
+    assert_file_reads(csv_file(tmp_path, CSV_SPELLINGS[spelling]))
+
+
+def test_bench_reads_complex_numbers_in_a_table(tmp_path):
+    X = FILE_DATA * (1 - 2j)
+    assert_file_reads(csv_file(tmp_path, csv_lines(zip(FILE_TIMES, *X, strict=True))), X)
 
 
 @pytest.mark.parametrize(
-    ("stamps", "days"),
+    ("heading", "stamps", "days"),
     [
-        (["2024-02-28", "2024-02-29 06:00", "2024-03-01T12:00:00"], [0, 1.25, 2.5]),
-        (["28.02.2024", "29.02.2024", "02.03.2024"], [0, 1, 3]),
-        (["2/28/2024 12:00 AM", "2/28/2024 6:00 PM", "3/1/2024 12:00 PM"], [0, 0.75, 2.5]),
-        (["20240131", "20240201", "20240301"], [0, 1, 30]),
-        (["2024-03-31T00:00+01:00", "2024-03-31T07:00+02:00", "2024-03-31T23:00Z"], [0, 0.25, 1]),
-        (["2024-02-28 12:00", "2024-02-28 24:00", "2024-02-29 06:00"], [0, 0.5, 0.75]),
-        (["2024022818", "2024022900", "2024030112"], [0, 0.25, 1.75]),
-        (["202402282230", "202402290000", "202402290130"], [0, 1 / 16, 1 / 8]),
-        (["20240228T223000", "20240229T000000", "20240229T013000"], [0, 1 / 16, 1 / 8]),
-        (["02/28/24", "02/29/24", "03/02/24"], [0, 1, 3]),
-        (["27.02.24", "28.02.24", "02.03.24"], [0, 1, 4]),
-        (["28Feb2024", "29Feb2024", "02Mar2024"], [0, 1, 3]),
-        (["30-Dec-68", "31-Dec-68", "02-Jan-69"], [0, 1, 3]),
-        (["Dec 2023", "Jan 2024", "March 2024"], [0, 31, 91]),
-        (["Dec-23", "Jan-24", "Mar-24"], [0, 31, 91]),
-        (["12/2023", "01/2024", "03/2024"], [0, 31, 91]),
-        (["21:00:00", "22:30:00", "01:30:00"], [0, 1 / 16, 3 / 16]),
-        (["9:00 AM", "12:00 PM", "3:00 PM"], [0, 0.125, 0.25]),
-        (["00:00.0", "00:43.2", "14:24.0"], [0, 0.0005, 0.01]),
-        (["0:00:00", "18:00:00", "36:00:00"], [0, 0.75, 1.5]),
-        (["0 days 00:00:00", "0 days 00:00:43.200000", "2 days 06:00:00"], [0, 0.0005, 2.25]),
-        (["0:00:00", "18:00:00", "1 day, 12:00:00"], [0, 0.75, 1.5]),
-        (["PT0S", "PT1H30M", "P1DT6H"], [0, 1 / 16, 1.25]),
-        (["0 s", "864 ms", "90 min"], [0, 1e-5, 1 / 16]),
+        ("date", ["2024-02-28", "2024-02-29 06:00", "2024-03-01T12:00:00"], [0, 1.25, 2.5]),
+        ("date", ["2024-03-01", "2024-02-28", "2024-02-29"], [2, 0, 1]),
+        ("when", ["28.02.2024", "29.02.2024", "02.03.2024"], [0, 1, 3]),
+        ("date", ["2/28/2024 12:00 AM", "2/28/2024 6:00 PM", "3/1/2024 12:00 PM"], [0, 0.75, 2.5]),
+        ("date", ["2024-03-31T00:00+01:00", "2024-03-31T07:00+02:00", "2024-03-31T23:00Z"], [0, 0.25, 1]),
+        ("date", ["20240131", "20240201", "20240301"], [0, 1, 30]),
+        ("date", ["202402282230", "202402290000", "202402290130"], [0, 1 / 16, 1 / 8]),
+        ("date", ["20240228T223000", "20240229T000000", "20240229T013000"], [0, 1 / 16, 1 / 8]),
+        ("date", ["02/28/24", "02/29/24", "03/02/24"], [0, 1, 3]),
+        ("date", ["28Feb2024", "29Feb2024", "02Mar2024"], [0, 1, 3]),
+        ("date", ['"Feb 28, 2024"', '"Feb 29, 2024"', '"March 2, 2024"'], [0, 1, 3]),
+        ("when", ['"Wed, 28 Feb 2024"', '"Thu, 29 Feb 2024"', '"Sat, 02 Mar 2024"'], [0, 1, 3]),
+        ("month", ["Dec 2023", "Jan 2024", "March 2024"], [0, 31, 91]),
+        ("time", ["9:00 AM", "12:00 PM", "3:00 PM"], [0, 0.125, 0.25]),
+        ("time", ["10:00:00", "10:00:43.2", "16:00:00"], [0, 0.0005, 0.25]),
+        ("year,month", ["2023,12", "2024,1", "2024,3"], [0, 31, 91]),
+        ("Month,Year", ["Dec,2023", "Jan,2024", "Mar,2024"], [0, 31, 91]),
+        ("Date,Time", ["02/28/24,18:00", "02/29/24,00:00", "03/01/24,06:00"], [0, 0.25, 1.5]),
+        ("date,year", ["2024-02-28,2024", "2024-02-29,2024", "2024-03-02,2024"], [0, 1, 3]),
     ],
 )
-def test_bench_reads_csv_dates_as_days(tmp_path, stamps, days):
-    need("pandas")
-    stamps = [f'"{stamp}"' for stamp in stamps]
-    X, t = bench.read_record(csv_file(tmp_path, "date,T\n" + csv_lines(zip(stamps, [5, 3, 4], strict=True))))
-    assert_array_equal(X, [[5, 3, 4]])
-    assert_allclose(t, days)
+def test_bench_counts_the_dates_of_a_table_in_days(tmp_path, heading, stamps, days):
+    assert_file_reads(file_of_times(tmp_path, heading, stamps), FILE_WAVE[None, :3], days)
 
 
 @pytest.mark.parametrize(
-    ("text", "days"),
+    ("text", "cause", "flags", "X", "t"),
     [
-        ("year,month,T\n2023,12,5\n2024,1,3\n2024,3,4\n", [0, 31, 91]),
-        ("Month,Year,T\nDec,2023,5\nJan,2024,3\nMar,2024,4\n", [0, 31, 91]),
+        ("t;a\n0;1,234\n1;2,345\n", "line 2.*thousands", {"decimal": ","}, [[1.234, 2.345]], [0, 1]),
+        ("t;a\n0;1.234\n1;987\n", "line 2.*thousands", {"decimal": "."}, [[1.234, 987]], [0, 1]),
+        ("a\n1,5\n0,25\n", "line 2.*decimal commas", {"decimal": ","}, [[1.5, 0.25]], [0, 1]),
+        ("1,5\n3,2\n", "line 1.*decimal commas", {"decimal": "."}, [[1, 3], [5, 2]], [0, 1]),
         (
-            "#YY MM DD hh mm T\n2024 02 28 22 30 5\n2024 02 29 00 00 3\n2024 03 01 00 00 4\n",
-            [0, 1 / 16, 17 / 16],
+            "date,a\n01/02/2024,1\n01/03/2024,2\n",
+            "line 2: '01/02/2024' may have day",
+            {"time_format": "%d/%m/%Y"},
+            [[1, 2]],
+            [0, 29],
         ),
-        ("year,mm\n2000,5\n2001,3\n2002,4\n", [2000, 2001, 2002]),
-        ("Date,Time,T\n02/28/24,18:00,5\n02/29/24,00:00,3\n03/01/24,06:00,4\n", [0, 0.25, 1.5]),
-        ("date,year,month,T\n2024-02-28,2024,2,5\n2024-02-29,2024,2,3\n2024-03-02,2024,3,4\n", [0, 1, 3]),
+        ("t,a\n0,1\n0,2\n1,3\n", "line 3.*repeats", {"sample_times": ["t"]}, [[1, 2, 3]], [0, 0, 1]),
+        ("t,a\n3,1\n0,2\n1,3\n", "may be dates", {"time_format": "number"}, [[1, 2, 3]], [3, 0, 1]),
+        (csv_lines(FILE_TABLE), "more columns than rows", {"axis": "last"}, FILE_HOLES, FILE_TIMES),
+        (
+            csv_lines(FILE_TABLE[::-1].T),
+            r"among the columns \['4'\]",
+            {"sample_times": ["4"]},
+            FILE_HOLES[::-1],
+            FILE_TIMES,
+        ),
+    ],
+    ids=lambda value: "".join(value) if isinstance(value, dict) else "",
+)
+def test_bench_refuses_an_ambiguous_table_until_a_flag_settles_it(tmp_path, text, cause, flags, X, t):
+    path = csv_file(tmp_path, text)
+    with pytest.raises(ValueError, match=cause):
+        bench.read_record(path)
+    assert_file_reads(path, X, t, **flags)
+
+
+@pytest.mark.parametrize(
+    ("layout", "step", "unit"),
+    [
+        ("%H%M", 1, "m"),
+        ("%H%M", 30, "m"),
+        ("%H.%M", 10, "m"),
+        ("%H%M%S", 5, "s"),
+        ("%y%m%d", 1, "D"),
+        ("%d%m%y", 1, "D"),
+        ("%Y%m", 1, "M"),
+        ("%Y.%m", 1, "M"),
     ],
 )
-def test_bench_joins_the_columns_of_a_date(tmp_path, text, days):
-    need("pandas")
-    assert_file_reads(csv_file(tmp_path, text), np.array([[5, 3, 4]]), days)
+def test_bench_asks_for_the_format_of_times_that_pass_for_numbers(tmp_path, layout, step, unit):
+    dates = np.datetime64("2008-11-20T08:50", unit) + np.timedelta64(step, unit) * np.arange(24)
+    dates = dates.astype("datetime64[us]")
+    path = file_of_times(tmp_path, "time", [date.strftime(layout) for date in dates.tolist()])
+    with pytest.raises(ValueError, match="--time-format"):
+        bench.read_record(path)
+    days = (dates - dates[0]) / np.timedelta64(1, "D")
+    assert_file_reads(path, FILE_WAVE[None, :24], days, time_format=layout)
 
 
-@pytest.mark.parametrize("fill", [-99, -99.9, -999, 999.9, -9999.9])
-def test_bench_judges_fill_values_in_their_own_channel(tmp_path, fill):
-    X = np.vstack([FILE_HOLES, 20_000 * FILE_DATA[:1]])
-    written = np.nan_to_num(X, nan=fill)
-    written[-1, 4] = X[-1, 4] = fill  # in the loud channel it is an ordinary value
-    assert_file_reads(csv_file(tmp_path, csv_lines(written.T)), X, sample_times="0.5")
-
-
-@pytest.mark.parametrize("mark", ".,")
-def test_bench_reads_three_decimals_between_semicolons(tmp_path, mark):
-    X = np.round(FILE_DATA + 5, 3)
-    text = "t;a;b;c\n" + csv_lines(([k, *(f"{x:.3f}" for x in row)] for k, row in enumerate(X.T)), ";")
-    assert_file_reads(csv_file(tmp_path, text.replace(".", mark)), X, np.arange(12))
-
-
-@pytest.mark.parametrize("width", [1, 2, 3, 10])
-def test_bench_takes_a_data_frames_numbers_for_a_heading(tmp_path, width):
-    X = default_rng(0).normal(size=(width, 30))
-    assert_file_reads(csv_file(tmp_path, csv_lines([range(width), *X.T])), X, np.arange(30))
-
-
-def test_bench_keeps_snapshots_and_channels_that_only_look_like_counters(tmp_path):
-    t = np.arange(12)
-    X = np.round(np.exp([0.1 * t]), 4)
-    for heading in "", "step,cells\n":
-        text = heading + "".join(f"{k},{x:g}\n" for k, x in enumerate(X[0]))  # the first snapshot is 0,1
-        assert_file_reads(csv_file(tmp_path, text), X, t)
+@pytest.mark.parametrize(
+    "t",
+    [
+        np.r_[0:30, 300:330, 1000:1030],
+        np.arange(0, 1000, 50),
+        np.arange(40) / 4,
+        np.array([0, 1, 2, 5, 10, 20, 50, 100, 200, 500]),
+        np.round(2018 + np.arange(120) / 12, 2),
+        1.7e9 + 60 * np.arange(50),
+    ],
+)
+def test_bench_keeps_plain_times(tmp_path, t):
+    assert_file_reads(file_of_times(tmp_path, "time", t), FILE_WAVE[None, : len(t)], t)
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "empty"),
-        ("t,a\n", "no rows of numbers"),
+        ("", "no numbers"),
         ("t,a\n0,1\n1,oops\n2,3\n", "line 3: 'oops' is not a number"),
-        ("t,a\n0,1\n1,2,5\n2,3\n", "line 3 has 3 cells"),
+        ("a,b\noops,1.5\n1,2\n2,3\n", "line 2: 'oops' is not a number"),
+        ("t,a\n0,1\n1,(2)\n2,3\n", r"line 3: '\(2\)' is not a number"),
+        ("t,a\n0,1\n1,2,5\n2,3\n", "line 3.*more or fewer cells"),
+        ('t,a\n0,"1\n1,2\n', "line 2.*quotation mark"),
+        ("t,a\n0,5,1,25\n1,0,2,75\n", "line 2.*decimal commas"),
         ("t,a\n0,1\n,2\n2,3\n", "line 3: '' stands where a time"),
-        ("t;a\n0;1,234\n1;2,345\n", "line 2: '1,234' may hold decimals or thousands"),
-        ("t;a\n0;1,5\n1;2.5\n", "line 3: '2.5' has another decimal mark"),
-        ("date,a\n01/02/2024,1\n01/03/2024,2\n", "line 2: '01/02/2024' may have the day or the month first"),
-        ("date,a\n2024-01-01 00:00Z,1\n2024-01-02 00:00,2\n", "line 3.*time zone"),
-        ("a\n1\n\n3\n2\n", "line 4.*may be a gap"),
-        ("t,a\n0,1\n#REF!,2\n2,3\n", "line 3: '#REF!' is not a number"),
-        ("t,site,a\n0,A,1\n0,B,2\n1,A,3\n1,B,4\n", "times repeat"),
-        ("year,day,a\n2000,1,5\n2000,2,6\n", "year, day"),
-        ("year,month,a\n2000,12,5\n2000,13,6\n", "line 3.*not a date"),
-        ("date,a\n01/02/24,1\n01/03/24,2\n", "line 2.*the day or the month first"),
-        ("date,a\n24-02-13,1\n24-02-14,2\n", "line 2.*or the year"),
-        ("date,a\n2023-02-28,1\n2023-02-29,2\n", "line 3: '2023-02-29' is not a date"),
-        ("date,a\n2023-02-27,1\n2023-02-28,2\nsoon,3\n", "line 4: 'soon' is not a date"),
-        ("time,a\n10:00,1\n11:00,2\n09:00,3\n", "line 4: '09:00' is out of order"),
-        (
-            "t;a\n0;987\n" + csv_lines(([k, "1.234"] for k in range(1, 12)), ";"),
-            "line 3.*decimals or thousands",
-        ),
+        ("t;a\n0;1,5\n1;2.5\n2;3,5\n", "line 3: '2.5' is not a number like -1234,5"),
         ("t,a\n0,1\n1,2\nt,a\n2,3\n3,4\n", "line 4: 't' is not a number"),
+        ("0,1,2\n0.3,0.1,0.5\n0.2,0.4,0.1\n", "number the columns"),
+        ("a\n1\n\n3\n2\n", "line 4.*empty row"),
+        ("date,a\n24-02-13,1\n24-02-14,2\n", "line 2.*or year first"),
+        ("date,a\n2023-02-28,1\n2023-02-29,2\n", "line 3: '2023-02-29' is no date"),
+        ("time,a\n22:00,1\n23:00,2\n00:00,3\n", "pass midnight"),
+        ("time,a\n00:00.0,1\n00:43.2,2\n", "line 2.*--time-format"),
+        ("date,a\n2024-03-09 12:00 EST,1\n2024-03-10 12:00 EDT,2\n", "line 2.*is no date"),
+        ("period,a\nQ1 2024,1\nQ2 2024,2\n", "line 2: 'Q1 2024'"),
+        ("time,a\nPT0H,1\nPT0.5H,2\n", "line 2.*is no date"),
     ],
 )
-def test_bench_names_what_is_wrong_with_a_csv_file(tmp_path, text, cause):
+def test_bench_names_what_is_wrong_with_a_table(tmp_path, text, cause):
     with pytest.raises(ValueError, match=cause):
         bench.read_record(csv_file(tmp_path, text))
 
 
-def test_bench_names_what_is_wrong_with_an_array_file(tmp_path):
-    path = tmp_path / "record.npz"
-    np.savez(path, X=FILE_DATA, t=FILE_TIMES[1:])
-    with pytest.raises(ValueError, match=r"11 times, but the data have the shape \(3, 12\)"):
-        bench.read_record(path)
-    np.savez(path, u=FILE_DATA, v=FILE_DATA, t=FILE_TIMES)
-    with pytest.raises(ValueError, match="u, v with --variable"):
-        bench.read_record(path)
-    path.write_bytes(path.read_bytes()[:100])
-    with pytest.raises(ValueError, match="damaged"):
-        bench.read_record(path)
+def test_bench_asks_for_utf_8(tmp_path):
+    with pytest.raises(ValueError, match="UTF-8"):
+        bench.read_record(csv_file(tmp_path, PLAIN_CSV, "utf-16"))
+
+
+@pytest.mark.parametrize("name", bench._IMAGES)
+def test_bench_gives_curve_fit_the_model_that_separate_dmd_fits(name):
+    model, typical, m, options = bench._IMAGES[name]
+    t = np.linspace(0, 1, m)
+    truth = np.outer([0.8, 1, 1.2], typical)
+    X = np.array([model(t, *row) for row in truth])
+    rates = np.array(bench._curve_fits(model, X, t, 1.001 * truth))[:, 0]
+    assert_allclose(-separate_dmd(X, t, **options).growth_rates.min(axis=1), rates, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -6557,153 +6593,6 @@ def test_bench_crowds_are_plainly_resolvable(name):
     fit = opt_dmd(case.X[:, :500], case.t[:500], init=case.truth, noise="white")
     assert np.all(fit.amplitudes > 20 * fit.amplitude_errors)
     assert_allclose(match(fit.eigenvalues, case.truth), case.truth, rtol=0.01)
-
-
-@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
-@pytest.mark.parametrize("name", ["decays", "fringes"])
-def test_bench_compares_the_same_rate_and_error_in_each_channel(name):
-    need("xarray")
-    model, typical, rank, _ = bench._IMAGES[name]
-    t = np.linspace(0, 1, 120)
-    truth = np.outer([0.8, 1, 1.2], typical)
-    X = default_rng(0).normal([model(t, *row) for row in truth])
-    expected = bench._curve_fits(model, X, t, truth, is_counts=False)
-    assert_allclose(bench._xarray_fits(model, X, t, truth), expected, rtol=1e-3)
-    assert_allclose(bench._our_fits(X, t=t, rank=rank, fixed=[0]), expected, rtol=0.05)
-
-
-FILE_WAVE = np.round(np.cos(0.7 * np.arange(120)) + 0.3 * np.sin(np.arange(120.0) ** 2), 3)
-
-
-@pytest.mark.parametrize("ending", ["\n", "\r\n"])
-@pytest.mark.parametrize(
-    ("heading", "row", "level", "decimals", "step"),
-    [
-        ("a", "{x:.3f}", 0, 3, 1),
-        ("", "{x:.2f}", 20, 2, 1),
-        ("Temperature (C)", "{x:.1f}", 20, 1, 1),
-        ("Temperature, C", "{x:g}", 20, 3, 1),
-        ("a", "{x:.5e}", 20, 3, 1),
-        ("time a", "{half:.1f} {x:.3f}", 0, 3, 0.5),
-        ("", "  {half:6.1f}  {x:8.1f}", 20, 1, 0.5),
-        ("year a", "{year} {x:.1f}", 8, 1, 1),
-        ("date a", "{date} {x:.2f}", 20, 2, 1),
-    ],
-)
-def test_bench_reads_decimal_commas_without_a_delimiter(
-    tmp_path, heading, row, level, decimals, step, ending
-):
-    need("pandas")
-    X = np.round(level + FILE_WAVE, decimals)
-    dates = np.arange("2021-03", "2021-08", dtype="datetime64[D]")
-    rows = [row.format(x=x, half=k / 2, year=1900 + k, date=dates[k]) for k, x in enumerate(X)]
-    text = ending.join([heading, *rows]).replace(".", ",")
-    found, t = bench.read_record(csv_file(tmp_path, text))
-    assert_allclose(found, [X], atol=1e-9)
-    assert_allclose(np.diff(t), step)
-
-
-@pytest.mark.parametrize("heading", ["", "Run 7\n", "t,count\n", "t, count\n"])
-@pytest.mark.parametrize("row", ["{},{}\n", "{},{:03}\n"])
-def test_bench_keeps_two_columns_of_integers_apart(tmp_path, heading, row):
-    rng = default_rng(0)
-    t = rng.integers(1, 9, 60).cumsum()
-    counts = rng.integers(0, 10, 60)
-    text = heading + "".join(map(row.format, t, counts))
-    assert_file_reads(csv_file(tmp_path, text), counts[None], t)
-
-
-def file_of_times(folder, heading, times):
-    return csv_file(folder, f"{heading},a\n" + csv_lines(zip(times, FILE_WAVE, strict=False)))
-
-
-@pytest.mark.parametrize("is_resaved", [False, True])  # a spreadsheet drops zeros from both ends of a number
-@pytest.mark.parametrize(
-    ("layout", "step", "unit"),
-    [
-        ("%H%M", 1, "m"),
-        ("%H%M", 30, "m"),
-        ("%H.%M", 10, "m"),
-        ("%H%M%S", 5, "s"),
-        ("%H%M%S.%f", 1500, "ms"),
-        ("%y%m%d", 1, "D"),
-        ("%d%m%y", 1, "D"),
-        ("%m%d%Y", 7, "D"),
-        ("%Y%m%d.0", 1, "D"),
-        ("%Y%j", 5, "D"),
-        ("%G%V", 7, "D"),
-        ("%y%m%d%H", 6, "h"),
-        ("%y%m%d%H%M", 20, "m"),
-        ("%Y.%m", 1, "M"),
-        ("%y%m", 1, "M"),
-    ],
-)
-@pytest.mark.parametrize("heading", ["time", "when"])
-def test_bench_reads_times_that_pass_for_numbers(tmp_path, heading, layout, step, unit, is_resaved):
-    dates = np.datetime64("2008-11-03T08:00", unit) + np.timedelta64(step, unit) * np.arange(120)
-    dates = dates.astype("datetime64[us]")
-    times = [date.strftime(layout) for date in dates.tolist()]
-    if is_resaved:
-        times = [f"{float(text):.15g}" for text in times]
-    days = (dates - dates[0]) / np.timedelta64(1, "D")
-    assert_file_reads(file_of_times(tmp_path, heading, times), FILE_WAVE[None], days)
-
-
-@pytest.mark.parametrize(
-    ("heading", "layout", "unit"), [("hhmm", "%H%M", "m"), ("time", "%H%M", "m"), ("date", "%y%m%d", "D")]
-)
-def test_bench_reads_uneven_times_that_pass_for_numbers(tmp_path, heading, layout, unit):
-    steps = default_rng(0).integers(1, 12, 120) * np.timedelta64(1, unit)
-    dates = np.datetime64("2021-03-01T08:00", unit) + steps.cumsum()
-    times = [date.strftime(layout) for date in dates.tolist()]
-    days = (dates - dates[0]) / np.timedelta64(1, "D")
-    assert_file_reads(file_of_times(tmp_path, heading, times), FILE_WAVE[None], days)
-
-
-@pytest.mark.parametrize(
-    "t",
-    [
-        np.r_[0:60:10, 100],
-        np.r_[0:55:5, 100:550:50],
-        np.r_[0:30, 300:330, 1000:1030],
-        np.add.outer(np.r_[0:400:100], np.r_[0:30]).ravel(),
-        np.outer(10.0 ** np.arange(-2, 4), [1, 2, 3, 5]).ravel().round(2),
-        np.round(2018 + np.arange(120) / 12, 2),
-        210301 + np.arange(31),
-    ],
-)
-def test_bench_keeps_plain_times_that_could_be_dates(tmp_path, t):
-    assert_file_reads(file_of_times(tmp_path, "time", t), FILE_WAVE[None, : len(t)], t)
-
-
-@pytest.mark.parametrize(
-    ("times", "hours"),
-    [
-        (["PT0.0H", "PT0.5H", "PT1.25H"], [0, 0.5, 1.25]),
-        (["PT0M", "PT1.5M", '"PT90,75M"'], [0, 0.025, 1.5125]),
-        (["P0D", "P0.5D", "P1W"], [0, 12, 168]),
-        (["-PT1H", "PT1.8S", "P0Y0M1DT100H30M"], [0, 1.0005, 125.5]),
-        (["1700-01-01", "1701-01-01", "2100-01-01"], [0, 24 * 365, 24 * 146_097]),
-    ],
-)
-def test_bench_reads_fractions_of_durations_and_dates_of_any_span(tmp_path, times, hours):
-    need("pandas")
-    assert_file_reads(file_of_times(tmp_path, "time", times), FILE_WAVE[None, :3], np.divide(hours, 24))
-
-
-@pytest.mark.parametrize(
-    ("times", "cause"),
-    [
-        (["P1D", "P1M", "P2M"], "line 3.*no valid time; write"),
-        (["P1D", "P1Y", "P2Y"], "line 3.*no valid time; write"),
-        (["Feb 27", "Feb 28", "Mar 02"], "line 2.*or the year; write"),
-        ([f"2018.{month}" for month in range(1, 13)], "differ only in zeros.*write"),
-    ],
-)
-def test_bench_refuses_times_that_it_cannot_be_sure_of(tmp_path, times, cause):
-    need("pandas")
-    with pytest.raises(ValueError, match=cause):
-        bench.read_record(file_of_times(tmp_path, "time", times))
 
 
 @pytest.mark.parametrize("name", bench._FIELDS)
@@ -6748,7 +6637,7 @@ def test_bench_gives_a_mean_no_share_of_a_simulation(monkeypatch):
 
 
 def test_bench_scores_a_forecast_beside_holes():
-    _, forecast, covered = bench._score_noise(bench._FIELDS["transient with holes"](default_rng(0)), "white")
+    _, forecast, covered = bench._score_noise(bench._FIELDS["transient with holes"](default_rng(0)))
     assert 0 < forecast < 1
     assert len(covered) == 7  # a rate for the decay, and a rate and a frequency for each wave
 
@@ -6759,17 +6648,3 @@ def test_bench_rough_image_has_air_and_dim_pixels():
     assert np.mean(first < 3) == pytest.approx(0.32, abs=0.04)
     assert np.mean(first > 30) == pytest.approx(0.35, abs=0.04)
     assert X[first < 2].mean() == pytest.approx(math.sqrt(np.pi / 2), rel=0.05)  # Rayleigh's mean
-
-
-def test_bench_counts_the_pixels_that_fit_as_in_a_loop(capsys):
-    rng = default_rng(0)
-    t = np.linspace(0, 1, 32)
-    X = rng.normal(100 * np.exp(-np.outer(rng.uniform(2, 8, 10), t)))
-    bench._compare_with_loop(bench.Namespace(budget=0), X, t, rank=1)
-    assert "In 100.0% of 10 pixels" in capsys.readouterr().out
-
-
-def test_bench_reads_times_from_a_later_column_that_names_their_layout(tmp_path):
-    times = [f"{8 + k // 6:02}{k % 6}0" for k in range(30)]
-    text = "a,hhmm\n" + csv_lines(zip(FILE_WAVE, times, strict=False))
-    assert_file_reads(csv_file(tmp_path, text), FILE_WAVE[None, :30], np.arange(30) / 144)
