@@ -113,7 +113,6 @@ from numpy.typing import ArrayLike, NDArray
 if TYPE_CHECKING:  # optional libraries, which are imported where they are used
     import xarray
     from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure, SubFigure
 
 __all__ = [
@@ -5001,18 +5000,21 @@ _Operator = Callable[[_Array, _Array, _Floats], _Array]
 
 
 def _eigenpairs(A: _Array) -> tuple[_Complexes, _Complexes]:
-    """Eigenvalues and eigenvectors as complex arrays. A real eigenvalue gets the imaginary part +0."""
+    """Compute eigenvalues and eigenvectors as complex arrays. A real value gets the imaginary part +0."""
     values, vectors = np.linalg.eig(A)
     return values + 0j, vectors + 0j
 
 
 def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """The least-squares operator."""
+    """Compute the A that minimizes |Y - A X|, which is Y X* as X has orthonormal rows."""
     return Y.dot(X.conj().T)
 
 
 def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """The square root of (forward operator) inv(backward operator) that is near the forward operator."""
+    """Compute sqrt(A inv(B)) for the least-squares operators with Y = A X and X = B Y.
+
+    Of the many square roots, this is the one near A.
+    """
     forward = _forward_operator(X, Y, s)
     gains = np.linalg.svd(forward, compute_uv=False)
     size = gains[0]
@@ -5040,7 +5042,10 @@ def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
 
 
 def _root_like(square: _Array, guide: _Array) -> _Complexes:
-    """A square root of a matrix, where each eigenvalue takes its sign from `guide` in the same eigenbasis."""
+    """Compute a square root W diag(+-sqrt(lambda)) inv(W) of a matrix W diag(lambda) inv(W).
+
+    Each sign is the one that brings the root nearer to its diagonal entry of inv(W) guide W.
+    """
     squares, W = _eigenpairs(square)
     inverse = _solve(W, np.eye(len(W)))
     guides = inverse.dot(guide).dot(W).diagonal()
@@ -5051,7 +5056,10 @@ def _root_like(square: _Array, guide: _Array) -> _Complexes:
 
 
 def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """The operator that needs the least change to both X and Y, in the units of the data."""
+    """Compute the A for which Y = A X holds after the least change to both, in the units of the data.
+
+    With the leading left singular vectors [U1; U2] of X stacked on Y, that is U2 inv(U1).
+    """
     rank = len(s)
     scale = np.concatenate([s, s])[:, None]
     stacked = scale * np.concatenate([X, Y])
@@ -5062,11 +5070,15 @@ def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
 # Amplitudes for given modes ---------------------------------------------------------------------------------
 
 _MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
-_LASSO_STEPS = 100_000  # enough unless terms are so alike that the choice between them means nothing
+_LASSO_STEPS = 100_000  # enough unless modes are so alike that the choice between them means nothing
 
 
 def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
-    """The inner products of the terms outer(A[:, j], Z[j]). `weights` has one row, or one for each of A."""
+    """Compute the Gram matrix of the modes outer(A[:, j], Z[j]) under weights w.
+
+    Entry (j, k) is the sum over channels p and times i of w[p, i] conj(A[p, j] Z[j, i]) A[p, k] Z[k, i].
+    `weights` has one row for all channels, or a row for each.
+    """
     if weights is None:
         return A.conj().T.dot(A) * _gram(Z).T
     if len(weights) == 1:
@@ -5083,12 +5095,12 @@ def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
 
 
 def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
-    """The b for which all of (C * b) Z is nearest to F. Z has the real `rows`."""
+    """Find the b that minimizes |F - C diag(b) Z|, where `rows` holds Re z and Im z for each row of Z."""
     Z = _complex_rows(rows)
     gram = _term_gram(C, Z)
     diagonal = np.diag(gram.diagonal())
-    terms_cancel = _cholesky(gram - _HALF_DIGITS * diagonal) is None
-    if terms_cancel and len(gram) <= _MAX_RANK_FOR_QR:
+    modes_cancel = _cholesky(gram - _HALF_DIGITS * diagonal) is None
+    if modes_cancel and len(gram) <= _MAX_RANK_FOR_QR:
         return _multipliers_by_qr(F, C, Z)
 
     in_time = _product(F, Z.conj().T)
@@ -5098,16 +5110,19 @@ def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
 
 
 def _multipliers_by_qr(F: _Array, C: _Complexes, Z: _Complexes) -> _Complexes:
-    """The same b without normal equations, in orthonormal bases of space and of time."""
+    """Find the b that minimizes |F - C diag(b) Z|, without normal equations, for modes that nearly cancel.
+
+    In orthonormal bases of the columns of C and of the rows of Z, the problem has rank^2 equations.
+    """
     U, in_space = np.linalg.qr(C)
     V, in_time = np.linalg.qr(Z.T)
     target = U.conj().T @ F @ V.conj()
 
-    terms = in_space[:, None] * in_time
-    terms = terms.reshape(-1, len(Z))
-    lengths = np.linalg.norm(terms, axis=0) + _TINY
-    terms /= lengths
-    b = np.linalg.lstsq(terms, target.ravel(), rcond=_AS_GOOD_AS_ZERO)[0]
+    modes = in_space[:, None] * in_time
+    modes = modes.reshape(-1, len(Z))
+    lengths = np.linalg.norm(modes, axis=0) + _TINY
+    modes /= lengths
+    b = np.linalg.lstsq(modes, target.ravel(), rcond=_AS_GOOD_AS_ZERO)[0]
     return b / lengths
 
 
@@ -6798,6 +6813,7 @@ def _load(
 # Every variant fills in an _Estimate, which _report turns into the DMD that users get. A result can be
 # printed, drawn, labelled and saved. Users also keep pickles of DMD, Ensemble and the named tuples in them:
 # never rename or reorder a field, and give each new one a default.
+# A *mode* is one eigenvalue with its pattern. A *term* is a real mode, or two conjugate ones: a real wave.
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -6805,9 +6821,10 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class _Overlaps(NamedTuple):
-    """Inner products of a fit's misfit P and its parts T, which give the residual of any subset of terms.
+    """Inner products of a fit's misfit P and its parts T, which give the residual of any subset of modes.
 
-    A term is one part of a complex model, and two of a real one: those that go with Re z and with Im z.
+    A mode with the coefficients c and the time series z is one part of a complex model, c z, and two of a
+    real one, Re c Re z and -Im c Im z.
     """
 
     misfit: float  # |P|^2 / energy
@@ -6823,11 +6840,21 @@ class _Trace(NamedTuple):
     t: _Array  # as in _Record
     values: _Array  # series x times, with NaN where there are none
     modes: _Complexes  # series x rank: the part of each mode in them
-    channels: _Integers  # which they are; empty for principal components
+    channels: _Integers  # which they are, in a flattened snapshot; empty for principal components
 
 
 _OMITTED: Any = None  # the default of an array whose length depends on other fields
 _MAX_SYSTEM_CHANNELS = 20_000  # a complex matrix of this side takes 6 GB
+_BY_MODE = (  # the fields of a DMD whose last axis runs over the modes
+    "eigenvalues",
+    "modes",
+    "amplitudes",
+    "powers",
+    "eigenvalue_errors",
+    "amplitude_errors",
+    "shares",
+    "_terms",
+)
 
 _File = str | os.PathLike[str] | IO[bytes]
 
@@ -6857,6 +6884,12 @@ class DMD:
         without weights. Unlike `residual`, it is not flattered by a large mean. It is negative if the means
         alone fit better, and NaN for constant data and in results stored by versions before 0.3. For a
         `POD`, X is what that has kept.
+    shares : ndarray, shape (rank,)
+        Each mode's variance in time over that of the data, both about each channel's mean, summed over the
+        entries given, without weights. The two modes of a real wave have half of its share each, and a
+        constant has none. Shares add up to `explained` only if the modes are uncorrelated over the record.
+        With a ``window``, they refer to the filtered record. NaN for constant data and in results stored by
+        versions up to 0.4.
     eigenvalue_errors : ndarray, shape (rank,)
         Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
         found. Zero for a part that is fixed, as the rate of a constant mean is, or on a bound that you gave.
@@ -6890,22 +6923,25 @@ class DMD:
     _options: _Options | None  # None unless this is a whole least-squares fit
     _axis: int  # of time in the data
     _overlaps: _Overlaps
-    _terms: _Integers  # for each mode, its term in the overlaps
+    _terms: _Integers  # for each mode, its place in the overlaps
     amplitude_errors: _Floats = _OMITTED
     powers: _Integers = _OMITTED
     _labels: _Labels = _Labels()  # noqa: RUF009 (it is immutable)
     _spectrum: _Spectrum | None = None
     explained: float = math.nan
     _trace: _Trace | None = None
+    shares: _Floats = _OMITTED
+    _snapshots: int = 0  # how many were read; 0 if that was not stored
 
     def __post_init__(self) -> None:
         rank = len(self.eigenvalues)
-        if self.amplitude_errors is _OMITTED:
-            object.__setattr__(self, "amplitude_errors", np.full(rank, np.nan))
+        for name in "amplitude_errors", "shares":
+            if getattr(self, name) is _OMITTED:
+                object.__setattr__(self, name, np.full(rank, np.nan))
         if self.powers is _OMITTED:
             object.__setattr__(self, "powers", np.zeros(rank, np.int64))
-        for array in self._arrays_by_mode().values():
-            array.setflags(write=False)
+        for name in _BY_MODE:
+            getattr(self, name).setflags(write=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Open a pickle. Fields that it lacks get their defaults."""
@@ -6928,6 +6964,15 @@ class DMD:
         """Inverses of the frequencies; infinite for modes that do not oscillate."""
         frequencies = self.frequencies
         return np.where(frequencies == 0, np.inf, 1 / frequencies)
+
+    @property
+    @_quiet
+    def damping_ratios(self) -> _Floats:
+        """Fractions of critical damping, ``-Re(alpha) / |alpha|`` for each eigenvalue alpha.
+
+        The ratio is 0 for a steady wave, 1 for a pure decay, negative for growth, and NaN where alpha is 0.
+        """
+        return 0 - self.eigenvalues.real / abs(self.eigenvalues)  # a plain minus would give -0.0
 
     @_quiet
     def discrete_eigenvalues(self, dt: Any) -> _Complexes:
@@ -6957,8 +7002,9 @@ class DMD:
     def system_matrix(self) -> _Array:
         """Return ``A = modes J pinv(modes)``, so that ``x' = A x`` if the modes are independent.
 
-        J has the eigenvalues on its diagonal. The terms ``t^k exp(alpha t)`` of a repeated eigenvalue make a
-        Jordan block of it. Snapshots are flattened, and channels without data have NaN rows and columns.
+        J has the eigenvalues on its diagonal. The modes ``t^k exp(alpha t)`` of a repeated eigenvalue put
+        entries beside it, as in a Jordan form. Snapshots are flattened, and channels without data have NaN
+        rows and columns.
 
         Examples
         --------
@@ -6992,7 +7038,8 @@ class DMD:
         ----------
         mask : array_like or slice
             A boolean for each mode, or indices. With real data, keep both members of a pair: one alone
-            predicts half of their sum.
+            predicts half of their sum, and has half of the amplitude in the table and the maps. Each mode
+            keeps its entry of `shares`.
 
         Examples
         --------
@@ -7012,9 +7059,7 @@ class DMD:
         if keep.sum() < len(chosen):  # most likely, zeros and ones that were meant as booleans
             raise ValueError(refusal)
 
-        arrays: dict[str, Any] = {
-            name: array.compress(keep, -1) for name, array in self._arrays_by_mode().items()
-        }
+        arrays: dict[str, Any] = {name: getattr(self, name).compress(keep, -1) for name in _BY_MODE}
         if keep.all():
             return replace(self, **arrays)
 
@@ -7034,12 +7079,15 @@ class DMD:
         )
 
     def plot(self, modes: int = 3) -> "Figure":
-        """Draw the data with the model and the misfit, the terms, the residual's spectrum, and the modes.
+        """Draw the data with the model and the misfit, the eigenvalues, the residual's spectrum, and modes.
 
-        The first panels show the channels that vary most or, of data with more channels than snapshots,
-        roughly the leading principal components: up to three, at up to 2,000 of the times. Fits with a
-        ``window``, and those stored by versions before 0.3, lack them. Oscillations are drawn by frequency,
-        and pure decays by time constant.
+        The first panels show up to three channels, at up to 2,000 of the times: the one that varies most, and
+        others that vary much and differ from it. Fits with a ``window``, and those stored by versions before
+        0.3, lack them. Stored data whose chunks are so large that three channels would cost an eighth of a
+        pass show their leading principal components instead.
+
+        The amplitudes of the printed table are drawn by frequency or, if nothing oscillates, by time
+        constant. Their bars, and those of the eigenvalues, reach one standard error to either side.
 
         The spectrum shows why a term was kept: its gain stands above the level of the noise at its frequency.
         A peak that is left in the residual is something that the model lacks. Subsets of a fit and the
@@ -7048,8 +7096,10 @@ class DMD:
         Parameters
         ----------
         modes : int
-            How many modes to draw, if there are several channels; a conjugate pair counts once. Those of a
-            2-D field are drawn as maps, on the coordinates of the data if they had any.
+            How many modes to draw, if there are several channels; a conjugate pair counts once. Each is drawn
+            as its amplitude in the units of the data and its phase at `t0` or, if it is real, as its signed
+            values. A field gets maps, on the coordinates of the data if they had any, for each of its first
+            three variables or levels.
 
         Returns
         -------
@@ -7069,12 +7119,24 @@ class DMD:
         -------
         xarray.Dataset
             Its variables are `eigenvalues`, `eigenvalue_errors`, `growth_rates`, `frequencies`, `periods`,
-            `amplitudes`, `amplitude_errors` and `powers` along the dimension "mode", and `modes`, which also
-            has the dimensions and coordinates of a snapshot. `t0` is a coordinate, and `residual`,
-            `explained`, `converged`, `message` and any ``time_unit`` are attributes. If the data use one of
-            these names, theirs gets an underscore at its end.
+            `damping_ratios`, `amplitudes`, `amplitude_errors`, `shares` and `powers` along the dimension
+            "mode", and `modes`, `amplitude_maps` and `phase_maps`, which also have the dimensions and
+            coordinates of a snapshot. `t0` is a coordinate, and `residual`, `explained`, `converged`,
+            `message` and any ``time_unit`` are attributes. If the data use one of these names, theirs gets an
+            underscore at its end.
+
+            The maps hold each channel's amplitude A, in the units of the data, and its phase p, in radians.
+            With s = t - t0, a term of a real model is ``A s^power exp(growth_rate s) cos(2 pi frequency s +
+            p)``. Either mode of a real wave gives the whole wave in this way, so count just one of them.
         """
-        dataset = _as_dataset(self, self.powers, {}).assign_attrs(
+        sizes = self._multiplicities() * self.amplitudes
+        own = {
+            "powers": self.powers,
+            "shares": self.shares,
+            "amplitude_maps": sizes * abs(self.modes),
+            "phase_maps": np.angle(self.modes),
+        }
+        dataset = _as_dataset(self, own, {}).assign_attrs(
             residual=self.residual,
             explained=self.explained,
             converged=int(self.converged),  # netCDF has no booleans
@@ -7096,92 +7158,85 @@ class DMD:
 
     @_quiet
     def __repr__(self) -> str:
-        heading = f"DMD of rank {len(self.eigenvalues)}, residual {self.residual:.4g}"
+        shape = " x ".join(map(str, self.modes.shape[:-1])) or "1"
+        heading = f"DMD of rank {len(self.eigenvalues)} for {shape} channel{'s' * (shape != '1')}"
+        if self._snapshots:
+            heading += f" at {self._snapshots} times"
+        heading += f", residual {self.residual:.4g}"
         if not math.isnan(self.explained):
-            heading += f", explained {_share(self.explained)}"
-        return "\n".join([heading, self.message, *_table_of_modes(self)])
-
-    def _arrays_by_mode(self) -> dict[str, _Array]:
-        """The fields whose last axis runs over the modes."""
-        return {
-            "eigenvalues": self.eigenvalues,
-            "modes": self.modes,
-            "amplitudes": self.amplitudes,
-            "powers": self.powers,
-            "eigenvalue_errors": self.eigenvalue_errors,
-            "amplitude_errors": self.amplitude_errors,
-            "_terms": self._terms,
-        }
+            heading += f", explained {round(self.explained, _EXPLAINED_DECIMALS) + 0:g}"
+        return "\n".join(filter(None, [heading, self.message.strip(), *_table_of_terms(self)]))
 
     def _flat_modes(self) -> _Complexes:
-        """The modes as channels x rank."""
+        """Return the modes as channels x rank."""
         *shape, rank = self.modes.shape
         return self.modes.reshape(math.prod(shape), rank)
 
     def _conjugates(self) -> _Booleans:
-        """Entry (j, k) says whether terms j and k are conjugate in time. A real term is its own conjugate."""
+        """Entry (j, k) says whether modes j and k are conjugate in time. A real mode is its own conjugate."""
         mirrored = self.eigenvalues[:, None] == self.eigenvalues.conj()
         return mirrored & (self.powers[:, None] == self.powers)
 
-    def _distinct(self) -> tuple[_Integers, _Integers]:
-        """The modes but for the mirror images of real waves; and each one's mirror image, or itself."""
-        conjugates = self._conjugates() & self._real
-        partners = np.arange(len(conjugates))
-        rows, columns = np.nonzero(conjugates & (self.frequencies != 0))
+    def _partners(self) -> _Integers:
+        """Find for each mode the other half of its real wave; where there is none, the mode itself."""
+        partners = np.arange(len(self.powers))
+        rows, columns = np.nonzero(self._conjugates() & (self.frequencies != 0) & self._real)
         partners[rows] = columns
-        modes = np.flatnonzero((self.frequencies >= 0) | ~conjugates.any(axis=1))
+        return partners
+
+    def _multiplicities(self) -> _Integers:
+        """Count the modes in each mode's term: 2 if both halves of a real wave are present, or else 1."""
+        return 1 + (self.frequencies[self._partners()] != self.frequencies)
+
+    def _distinct(self) -> tuple[_Integers, _Integers]:
+        """Return a mode for each term, and its partner. That of a real wave has the positive frequency."""
+        partners = self._partners()
+        modes = np.flatnonzero(self.frequencies >= self.frequencies[partners])
         return modes, partners[modes]
 
     def _trace_of(self, keep: _Booleans) -> _Trace | None:
-        """The trace for some of the modes."""
+        """Return the stored time series, if there are any, with the parts of some modes only."""
         return self._trace and self._trace._replace(modes=self._trace.modes.compress(keep, -1))
 
     def _dynamics(self, elapsed: _Floats) -> _Complexes:
-        """The time series b t^k exp(alpha t) of each mode."""
-        dynamics = _time_series(self.amplitudes, self.eigenvalues, elapsed)
-        if self.powers.any():
-            dynamics *= elapsed ** self.powers[:, None]
-        return dynamics
+        """Compute b t^k exp(alpha t) for each mode's amplitude b, power k and eigenvalue alpha."""
+        return _time_series(self.amplitudes, self.eigenvalues, elapsed) * elapsed ** self.powers[:, None]
 
     def _combine(self, dynamics: _Complexes) -> _Array:
-        """Channels x times, from a time series for each mode."""
+        """Compute modes @ dynamics, or its real part for a real model, as channels x times."""
         modes = self._flat_modes()
         if self._real:
             return modes.real @ dynamics.real - modes.imag @ dynamics.imag
         return modes @ dynamics
 
     def _lay_out(self, X: _Array, elapsed: _Floats) -> _Array:
-        """Channels x times as snapshots, in the layout of the data; or the one at a single time."""
+        """Reshape channels x times to the layout of the data, or to one snapshot for a single time."""
         X = X.reshape(*self.modes.shape[:-1], elapsed.size)
         if elapsed.ndim:
             return np.moveaxis(X, -1, self._axis)
         return X[..., 0]
 
     def _jordan_form(self) -> _Complexes:
-        """J with A modes = modes J.
+        """Build the matrix J with A modes = modes J, where x' = A x.
 
-        Differentiating the term b[k] phi[k] t^k exp(alpha t) also gives one of the power k - 1. Therefore
+        Differentiating the mode b[k] phi[k] t^k exp(alpha t) also gives one of the power k - 1. Therefore
         A phi[k - 1] = alpha phi[k - 1] + k (b[k] / b[k - 1]) phi[k].
         """
-        J = np.diag(self.eigenvalues)
         b = self.amplitudes
-        for j in np.flatnonzero(self.powers * b):
-            power = self.powers[j]
-            same_eigenvalue = self.eigenvalues == self.eigenvalues[j]
-            lower = np.flatnonzero(same_eigenvalue & (self.powers == power - 1) & (b > 0))
-            if not len(lower):
-                raise ValueError(
-                    f"mode {j} has the power {power} of t, which no matrix gives without the power "
-                    f"{power - 1} of the same eigenvalue; select() both or neither"
-                )
-            k = lower[0]
-            J[j, k] = power * b[j] / b[k]
-        return J
+        slopes = self.powers * b
+        same_eigenvalue = self.eigenvalues[:, None] == self.eigenvalues
+        is_lower = same_eigenvalue & (self.powers[:, None] - 1 == self.powers) & (b > 0)
+        for j in np.flatnonzero(slopes * ~is_lower.any(axis=1)):
+            raise ValueError(
+                f"mode {j} has the power {self.powers[j]} of t, which no matrix gives without the next lower "
+                "power of the same eigenvalue; select() both or neither"
+            )
+        return np.diag(self.eigenvalues) + np.where(is_lower, slopes[:, None] / b, 0)
 
 
 def _time_series(coefficients: _Array, eigenvalues: _Complexes, elapsed: _Floats) -> _Complexes:
-    """b exp(alpha t) for each b and alpha of two arrays, along a new last axis."""
-    alpha = eigenvalues * (coefficients != 0)  # a term without amplitude cannot overflow
+    """Compute b exp(alpha t) for each coefficient b and its eigenvalue alpha, along a new last axis."""
+    alpha = eigenvalues * (coefficients != 0)  # a mode without amplitude cannot overflow
     half = np.exp(alpha[..., None] * elapsed / 2)  # in halves, a huge exponential can meet a tiny amplitude
     return coefficients[..., None] * half * half
 
@@ -7286,13 +7341,13 @@ class Ensemble:
 
     @_quiet
     def _standard_errors(self, values: _Floats) -> _Floats:
-        """The standard error in the fit of each column of the members' values."""
+        """Estimate the fit's error from each column v of members' values: sqrt(inflation |v - mean|^2)."""
         shifts = values - values[0]  # exactly 0 for what is fixed
         deviations = abs(shifts - shifts.mean(axis=0))
         return np.hypot.reduce(deviations) * math.sqrt(self._inflation)
 
     def _basis(self, eigenvalues: _Complexes, elapsed: _Floats) -> _Complexes:
-        """A time series t^k exp(alpha t) for each eigenvalue, scaled to be at most about 1 on the record."""
+        """Compute t^k exp(alpha t) for each eigenvalue, scaled to be at most about 1 on the record."""
         peaks = eigenvalues.real * self._ends
         exponents = np.outer(eigenvalues, elapsed) - peaks[:, None]
         monomials = (elapsed / self._span) ** self.fit.powers[:, None]
@@ -7315,14 +7370,17 @@ class Ensemble:
         from_eigenvalues = self._inflation * spread
 
         Z = self._basis(fit.eigenvalues, elapsed)
-        leverage = abs(np.sum(Z.conj() * (self._covariance @ Z), axis=0))  # terms that cancel leave rounding
+        leverage = abs(np.sum(Z.conj() * (self._covariance @ Z), axis=0))  # modes that cancel leave rounding
         if not fit._real:
             leverage = leverage.repeat(2)
         from_modes = np.outer((self._noise / unit) ** 2, leverage)
         return unit * np.sqrt(from_eigenvalues + from_modes)
 
     def _measurement_errors(self, elapsed: _Floats, expected: _Array) -> _Floats:
-        """The standard deviations of new noise, laid out as those errors are."""
+        """Standard deviations of a new measurement's noise, channels x times, given its expected value.
+
+        Real and imaginary parts alternate along the times if the data are complex.
+        """
         if self._scatter is None:
             raise ValueError(
                 "this ensemble was stored before version 0.4, without the size of a measurement's noise; "
@@ -7338,16 +7396,16 @@ class Ensemble:
 class SeparateFits:
     """A model like that of `DMD` for each channel, with eigenvalues of its own; see `separate_dmd`.
 
-    Column k means the same in every channel. The fixed terms come first, as they were given. The others
+    Column k means the same in every channel. The fixed modes come first, as they were given. The others
     follow by rising frequency and then by rising growth rate, with the positive member of a pair first.
     A channel that could not be fitted is NaN throughout.
 
     Attributes
     ----------
     eigenvalues, eigenvalue_errors, amplitudes, amplitude_errors : ndarray, shape (*snapshot_shape, rank)
-        As in `DMD`, and so are `growth_rates`, `frequencies` and `periods`.
+        As in `DMD`, and so are `growth_rates`, `frequencies`, `periods` and `damping_ratios`.
     modes : ndarray, shape (*snapshot_shape, rank)
-        Of modulus 1: the sign or the phase of each term at `t0`.
+        Of modulus 1: the sign or the phase of each mode at `t0`.
     residual, explained, converged : ndarray, shape snapshot_shape
         As in `DMD`. `explained` is NaN in results stored by versions before 0.4.
     t0 : number or date
@@ -7385,6 +7443,7 @@ class SeparateFits:
     growth_rates = vars(DMD)["growth_rates"]
     frequencies = vars(DMD)["frequencies"]
     periods = vars(DMD)["periods"]
+    damping_ratios = vars(DMD)["damping_ratios"]
 
     def __post_init__(self) -> None:
         if self.explained is _OMITTED:
@@ -7401,15 +7460,15 @@ class SeparateFits:
         X = np.zeros(self.residual.shape + t.shape, float if self._real else complex)
         coefficients = self.amplitudes * self.modes
         for k, power in enumerate(self._powers):
-            term = _time_series(coefficients[..., k], self.eigenvalues[..., k], t) * t**power
-            X += term.real if self._real else term
+            series = _time_series(coefficients[..., k], self.eigenvalues[..., k], t) * t**power
+            X += series.real if self._real else series
         _warn_of_overflow(X[~np.isnan(self.residual)])
         return self._lay_out(X, elapsed)
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return the attributes as maps on the coordinates of the data, as `DMD.to_xarray` does."""
         by_channel = {"residual": self.residual, "explained": self.explained, "converged": self.converged}
-        return _as_dataset(self, self._powers, by_channel)
+        return _as_dataset(self, {"powers": self._powers}, by_channel)
 
     def save(self, file: _File) -> None:
         """Write the fits to an ``.npz`` file, as `DMD.save` does."""
@@ -7424,22 +7483,22 @@ class SeparateFits:
 
 # From an estimate to a result -------------------------------------------------------------------------------
 
-_CANCELLING_ENERGY = 50  # times that of the data: terms that hold more must mostly cancel each other
+_CANCELLING_ENERGY = 50  # times that of the data: modes that hold more must mostly cancel each other
 _MOST_LISTED = 3  # remarks in a message, and frequencies in a remark
-_TRACE_SHAPE = 3, 2000  # the most series and times: as many as a figure can show
+_MOST_SERIES = 3  # channels, variables or levels: as many as a figure can show
+_MOST_TIMES = 2000  # in a series, likewise
+_FEWEST_CHUNKS = 24  # in a snapshot, so that those of three channels are about an eighth of the data at most
+_MOST_CANDIDATES = 4096  # channels to choose the series from; in a larger field, neighbours are alike
 
 
 class _Estimate(NamedTuple):
-    """What a variant finds. Each array has an entry for each term, with conjugates side by side.
-
-    From here on a *term* is one eigenvalue, which part I calls a member: a conjugate pair is two.
-    """
+    """What a variant finds. Each array has an entry for each mode, with conjugates side by side."""
 
     eigenvalues: _Complexes  # per unit of time
     powers: _Integers
-    rows: _Floats  # Re z and Im z of each term at the sample times, from _exponential_rows
+    rows: _Floats  # Re z and Im z of each mode at the sample times, from _exponential_rows
     coefficients: _Complexes  # C-contiguous, with data.factor close to coefficients @ z
-    modes: _Complexes  # the same for X / record.norm; _report overwrites them
+    modes: _Complexes  # with X / record.norm close to modes @ z; _report overwrites them
     eigenvalue_errors: _Complexes
     amplitude_errors: _Floats  # at t0, in the units of the norm of a column of `modes`
     converged: bool
@@ -7448,13 +7507,18 @@ class _Estimate(NamedTuple):
     real: bool  # the model is the real part of the sum
     options: _Options | None = None
     spectrum: _Spectrum | None = None
-    multipliers: Any = 1.0  # of the terms; where one is 0, its mode keeps its direction
-    survey: tuple[float, _Trace | None] | None = None  # from _survey, unless _report is to make it
+    multipliers: Any = 1.0  # of the modes; where one is 0, its mode keeps its direction
+    reduced: tuple[_Data, _Floats, _Trace | None] | None = (
+        None  # data, rows and trace, as `sparsify` has them
+    )
     remarks: tuple[str, ...] = ()  # that follow the message, the gravest first
 
 
 def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) -> _Floats:
-    """The amplitudes at t0, in the user's units, of the rows of `_exponential_rows` in data of norm 1."""
+    """Compute the factors from coefficients of `_exponential_rows`, in data of norm 1, to amplitudes at t0.
+
+    Each is |X| / (span^power max |exp(alpha t)|), with the maximum taken over the record.
+    """
     span = data.clock.span
     length = span * data.clock.t[-1]
     growth = length * np.maximum(eigenvalues.real, 0)
@@ -7465,7 +7529,7 @@ def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) ->
 
 
 def _report(data: _Data, estimate: _Estimate) -> DMD:
-    """The result of a fit: its terms sorted and in the user's units, and its residual."""
+    """Turn an estimate into a result: modes sorted and in the user's units, with shares and a residual."""
     squares = _power(estimate.modes)
     lengths = np.sqrt(squares) * (squares > _TINY)
     multipliers = estimate.multipliers
@@ -7486,15 +7550,19 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         remarks.insert(-1, f"Some modes nearly cancel; {remedy}.")
 
     coefficients = estimate.coefficients * (multipliers * is_kept)
-    overlaps = _measure_misfit(data, coefficients, estimate.rows, estimate.real)
+    variation = (_squares(_deviations(data.factor, data.seen)) + data.tail) / data.energy
+    if variation <= _AS_GOOD_AS_ZERO**2:  # the data are constant
+        variation = math.nan
+    variances = _mode_variances(estimate, coefficients, data.seen)
+    compared, rows, trace = estimate.reduced or (data, estimate.rows, _make_trace(data, estimate))
+    overlaps = _measure_misfit(compared, coefficients, rows, estimate.real, variation)
     accuracy = estimate.options and estimate.options.accuracy
     if accuracy is not None and overlaps.misfit > accuracy**2:
         remarks.insert(0, f"No fit that was found reaches accuracy={accuracy:g}; ask for less.")
-    variation, trace = estimate.survey or _survey(data, estimate)
 
     order = _order_by_energy(estimate, energies.tolist())
-    phases = np.exp(1j * np.angle(multipliers))
-    to_unit_norm = phases / np.where(lengths, lengths, np.inf)
+    turns = multipliers + _TINY  # never 0, so that each has a phase
+    to_unit_norm = turns / abs(turns) / np.where(lengths, lengths, np.inf)
     sorter = np.diag(to_unit_norm).take(order, axis=1)
     return DMD(
         eigenvalues=estimate.eigenvalues[order],
@@ -7512,58 +7580,107 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         _real=estimate.real,
         _options=estimate.options,
         _axis=data.record.axis,
-        _overlaps=overlaps._replace(variation=variation),
+        _overlaps=overlaps,
         _terms=order,
         _labels=data.record.labels,
         _spectrum=estimate.spectrum,
         _trace=trace and trace._replace(modes=trace.modes.dot(sorter)),
+        shares=variances[order] / (variation * data.energy),
+        _snapshots=data.record.array_shape[data.record.axis],
     )
 
 
-def _deviations(data: _Data) -> tuple[_Array, float]:
-    """The factor less the mean of each row, and the `variation` of `_Overlaps`."""
-    F = data.factor
-    counts = F.shape[1]
-    if data.seen is not None:
-        counts = data.seen.sum(axis=1, keepdims=True).clip(1)
-    D = F - F.sum(axis=1, keepdims=True) / counts
-    if data.seen is not None:
-        D *= data.seen
-    variation = (_squares(D) + data.tail) / data.energy
-    return D, variation if variation > _AS_GOOD_AS_ZERO**2 else math.nan
+def _deviations(F: _Array, seen: _Booleans | None = None) -> _Array:
+    """Subtract from each row its mean. If only some entries were seen, the others are 0 and stay so."""
+    sums = F.sum(axis=1, keepdims=True)
+    if seen is None:
+        return F - sums / F.shape[1]
+    return np.where(seen, F - sums / seen.sum(axis=1, keepdims=True), 0)
 
 
-def _survey(data: _Data, estimate: _Estimate) -> tuple[float, _Trace | None]:
-    """The variation of the data, and their trace with the estimate's coefficients in place of the modes."""
-    D, variation = _deviations(data)
+def _mode_variances(estimate: _Estimate, C: _Complexes, seen: _Booleans | None) -> _Floats:
+    """Sum the squares of each mode c z about its mean in each channel, over the entries that were seen.
+
+    With d = z - mean(z), that is the sum of |c d|^2. A mode of a real wave gets half of the wave's sum,
+    |2 Re(c d)|^2 / 2 = |c d|^2 + Re (c d)^2.
+    """
+    D = _complex_rows(_deviations(estimate.rows)).T
+    alpha = estimate.eigenvalues.tolist()
+    is_wave = [estimate.real and value != value.conjugate() in alpha for value in alpha]
+    if seen is None:
+        moduli = _power(D)
+        squares = np.einsum("tj,tj->j", D, D)
+    else:  # each channel has a mean of its own
+        sums = _product(seen, D) / np.sqrt(seen.sum(axis=1, keepdims=True).clip(1))
+        moduli = seen @ abs(D) ** 2 - abs(sums) ** 2
+        squares = _product(seen, D * D) - sums**2
+    return (C * (C.conj() * moduli + C * squares * is_wave)).real.sum(axis=0)
+
+
+def _differing_channels(record: _Record, estimate: _Estimate) -> _Integers:
+    """Choose a few channels with data, in which the model varies much and in different ways.
+
+    A channel is a point: its coefficients, each times the standard deviation of its mode in time. Each in
+    turn is the one farthest from the origin and from those chosen before.
+    """
+    candidates = np.arange(record.n) if record.live is None else np.flatnonzero(record.live)
+    if len(candidates) <= _MOST_SERIES:
+        return candidates
+    candidates = candidates[:: 1 + len(candidates) // _MOST_CANDIDATES]
+    spreads = (
+        _complex_rows(estimate.rows).std(axis=1) + _HALF_DIGITS
+    )  # so that means decide if nothing varies
+    points = estimate.modes[candidates] * estimate.multipliers * spreads
+    distances = _power(points.T)
+    chosen = []
+    for _ in range(_MOST_SERIES):
+        best = distances.argmax()
+        chosen.append(best)
+        distances = np.minimum(distances, _power((points - points[best]).T))
+        distances[best] = -1
+    return candidates[chosen]
+
+
+def _read_channel(record: _Record, channel: int) -> _Array:
+    """Read one row of X, and no more of a stored array than the chunks that hold it."""
+    if isinstance(record, _PODRecord):
+        return _read_channel(record.U, channel) @ record.dynamics.values
+    key: list[slice] = [slice(k, k + 1) for k in np.unravel_index(channel, record.shape)]
+    key.insert(record.axis, slice(0, record.array_shape[record.axis]))
+    store = record.stores[0]
+    return store.decode(store.fetch(tuple(key))).ravel()
+
+
+def _make_trace(data: _Data, estimate: _Estimate) -> _Trace | None:
+    """Pick the time series for `DMD.plot`, with the estimate's coefficients in place of the unit modes.
+
+    Compressed data no longer hold their channels. These are read once more or, if their chunks make up
+    much of the array, principal components of the factor are shown instead.
+    """
     if estimate.options and estimate.options.window:
-        return variation, None  # of a filtered record, at other times and frequencies than the result's
-
-    most_series, most_times = _TRACE_SHAPE
-    count = min(most_series, data.channels)
+        return None  # the data are a filtered record, at other times and frequencies than the result's
+    record = data.record
     m = len(data.columns)
-    times = min(m, most_times)
-    shown = np.arange(times) * (m - 1) // (times - 1)
-    F = data.factor.take(shown, axis=1)
-    loudest = (-_power(D.T)).argsort(kind="stable")
-    if data.compressed:  # one round of subspace iteration is enough for a figure
-        channels = loudest[:0]
-        D = D[:, shown]
-        start = D[loudest[: count + _SPARE_VECTORS]].conj().T
-        U = _svd_in_range(D @ start, D).U[:, :count].conj().T
-        values = U @ F
-        modes = U @ estimate.coefficients
-    else:
-        channels = loudest[:count]
-        values = F[channels]
-        modes = estimate.coefficients[channels]
+    shown = slice(None) if m <= _MOST_TIMES else np.linspace(0, m - 1, _MOST_TIMES, dtype=int)
+    columns = data.columns[shown]
+    t = record.t[columns]
+    channels = _differing_channels(record, estimate)
+    if not data.compressed:
+        values = data.factor[channels][:, shown] * record.norm
         if data.seen is not None:
             values[~data.seen[channels][:, shown]] = np.nan
-    t = data.record.t[data.columns[shown]]
-    return variation, _Trace(t, values * data.record.norm, modes, channels)
+    elif np.delete(list(map(len, record._chunks())), record.axis).prod() >= min(record.n, _FEWEST_CHUNKS):
+        values = np.array([_read_channel(record, channel)[columns] for channel in channels])
+    else:
+        F = data.factor[:, shown]
+        U = _truncated_svd(_deviations(F), min(_MOST_SERIES, len(F))).U.conj().T
+        return _Trace(t, U @ F * record.norm, U @ estimate.coefficients, channels[:0])
+    return _Trace(t, values, estimate.modes[channels], channels)
 
 
-def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: bool) -> _Overlaps:
+def _measure_misfit(
+    data: _Data, coefficients: _Complexes, rows: _Floats, real: bool, variation: float
+) -> _Overlaps:
     """Compare the data with the model coefficients @ z, or with its real part, a block of times at a time."""
     A: _Array = coefficients.conj().view(float) if real else coefficients  # Re(c z) = Re c Re z - Im c Im z
     Z: _Array = rows if real else _complex_rows(rows)
@@ -7581,21 +7698,21 @@ def _measure_misfit(data: _Data, coefficients: _Complexes, rows: _Floats, real: 
         in_time = P.dot(block.conj().T)
         cross += A.conj().T.dot(in_time).diagonal()
 
-    return _Overlaps(cost / data.energy, cross, _term_gram(A, Z, data.seen), data.energy)
+    return _Overlaps(cost / data.energy, cross, _term_gram(A, Z, data.seen), data.energy, variation)
 
 
 def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
-    """The terms by falling energy. A conjugate pair stays together, with its positive frequency first."""
+    """Sort the modes by falling energy. A conjugate pair stays together, its positive frequency first."""
     places = []
-    awaited = None  # the conjugate of the last term, unless that one completed a pair
+    awaited = None  # the conjugate of the last mode, unless that one completed a pair
     for j, alpha in enumerate(estimate.eigenvalues.tolist()):
         power = estimate.powers.item(j)
         if (alpha, power) == awaited:
-            awaited = None  # and the term shares the place of its leader
+            awaited = None  # and the mode shares the place of its leader
         else:
             leader = j
             energy = energies[j]
-            if alpha.imag < 0:  # of two terms that are conjugate but for rounding, this is the second
+            if alpha.imag < 0:  # of two modes that are conjugate but for rounding, this is the second
                 energy *= 1 - _HALF_DIGITS
             awaited = (alpha.conjugate(), power) if alpha.imag else None
         places.append((-energy, leader, -alpha.imag, j))
@@ -7603,7 +7720,7 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
 
 
 def _unit_modes(record: _Record, modes: _Complexes, sorter: _Complexes) -> _Complexes:
-    """The modes times the matrix that sorts and scales them, as snapshots. Being large, they are reused."""
+    """Multiply the modes, in place, by the matrix that sorts and scales them; shape them as snapshots."""
     height = _IN_CACHE // (len(sorter) + 1)
     for cut in _cuts(len(modes), height):
         modes[cut] = modes[cut].dot(sorter)
@@ -7619,31 +7736,33 @@ def _unit_modes(record: _Record, modes: _Complexes, sorter: _Complexes) -> _Comp
 
 _LONGEST_TABLE = 24  # rows
 _MOST_DIGITS = 10  # that are printed, however small the error
-_PANEL_SIZE = 10, 2.3  # inches, of a row of the figure
-_LOG_MARGIN = 4  # around what a logarithmic axis shows, so that it spans a decade at least
+_EXPLAINED_DECIMALS = 6  # that are printed, so that round-off is 0
+_SHARE_DECIMALS = 4  # that are printed, down to 0.01%
+_FIGURE_WIDTH = 10  # inches
+_ROW_HEIGHT = 2.3  # inches, of a row of panels
+_PHASE = "phase at t0 (rad)"
+_LOG_MARGIN = 64  # from the lowest level of the noise down to the end of the spectrum's axis
 _VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
     "eigenvalues": "1/{}",
     "eigenvalue_errors": "1/{}",
     "growth_rates": "1/{}",
     "frequencies": "1/{}",
     "periods": "{}",
+    "damping_ratios": "",
     "amplitudes": "",
     "amplitude_errors": "",
-    "powers": "",
     "modes": "",
 }
 
 
 def _with_unit(fit: DMD, title: str, per: str = "") -> str:
-    """A title with the unit of time, if that is known, after the text `per`."""
+    """Append the unit of time to a title, if it is known: "period (day)", or with `per`, "rate (1/day)"."""
     unit = _time_unit(fit)
-    if unit:
-        return f"{title} ({per}{unit})"
-    return title
+    return f"{title} ({per}{unit})" if unit else title
 
 
 def _time_unit(fit: DMD | SeparateFits) -> str | None:
-    """Any unit of a fit's times, as others would read it. Without labels, dates count in seconds."""
+    """Name the unit of a fit's times as CF and pint do, if it has one. Unlabelled dates are in seconds."""
     unit = fit._labels.time_unit
     if fit._labels.own_units:
         return fit._labels.own_units.partition(" since ")[0]
@@ -7653,24 +7772,30 @@ def _time_unit(fit: DMD | SeparateFits) -> str | None:
     return unit or ("s" if isinstance(fit.t0, np.datetime64) else None)
 
 
-def _share(value: float) -> str:
-    """A share as text, in which round-off is 0."""
-    if abs(value) < _HALF_DIGITS:
-        return "0"
-    return f"{value:.6g}"
-
-
 def _time_constants(fit: DMD) -> _Floats:
-    """The time in which each term falls by the factor e; NaN unless it clearly decays."""
+    """Compute -1 / growth rate for each mode, above a row of the standard errors.
+
+    Both are NaN unless the mode decays by more than two standard errors.
+    """
+    errors = fit.eigenvalue_errors.real
     round_off = _HALF_DIGITS * abs(fit.eigenvalues).max(initial=0)
-    decays = -fit.growth_rates > np.fmax(2 * fit.eigenvalue_errors.real, round_off)
-    return -1 / np.where(decays, fit.growth_rates, np.nan)
+    lifetimes = -1 / np.where(-fit.growth_rates > np.fmax(2 * errors, round_off), fit.growth_rates, np.nan)
+    return np.array([lifetimes, errors * lifetimes * lifetimes])
+
+
+def _term_amplitudes(fit: DMD) -> _Floats:
+    """Compute the amplitude of each mode's whole term, above a row of the standard errors.
+
+    It is the root mean square of the term's amplitudes in the channels that have data.
+    """
+    channels = np.isfinite(fit.modes[..., :1]).sum()
+    return fit._multiplicities() / np.sqrt(channels) * [fit.amplitudes, fit.amplitude_errors]
 
 
 def _rounded(value: float, error: float, with_error: bool = False) -> str:
-    """A value up to the second digit of its error, perhaps with that error in the same form.
+    """Format a value up to the second digit of its error, perhaps followed by that error in the same form.
 
-    One that is smaller than its error keeps two digits. NaN is left blank.
+    A value that is smaller than its error keeps two digits. NaN is left blank.
     """
     if math.isnan(value):
         return ""
@@ -7694,90 +7819,111 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
 
 
 def _cells(values: _Floats, errors: _Floats) -> list[str]:
-    """Each value with its error, if it has one, padded so that the values line up."""
+    """Format each value with its error, if it has one, padded so that the values line up."""
     parts = [_rounded(*pair, with_error=True).partition(" +- ") for pair in zip(values, errors, strict=True)]
     width = max(len(sign + bar) for _, sign, bar in parts)
     return [text + (sign + bar).ljust(width) for text, sign, bar in parts]
 
 
-def _table_of_modes(fit: DMD) -> list[str]:
-    """The lines of a table with a row for each mode, or for each pair that makes a real wave."""
-    distinct, partners = fit._distinct()
-    if not len(distinct):
-        return []
-    shown = distinct[:_LONGEST_TABLE]
-    partners = partners[:_LONGEST_TABLE]
-    errors = fit.eigenvalue_errors[shown]
-    pairs = zip(shown, partners, strict=True)
-    names = [str(j) if j == k else f"{j},{k}" for j, k in pairs]
-    columns = {"mode": names}
-    rates = fit.growth_rates[shown]
-    columns[_with_unit(fit, "growth rate", "1/")] = _cells(rates, errors.real)
-    lifetimes = _time_constants(fit)[shown]
-    if not np.isnan(lifetimes).all():
-        lifetime_errors = errors.real * lifetimes * lifetimes
-        columns[_with_unit(fit, "time constant")] = _cells(lifetimes, lifetime_errors)
-    frequencies = fit.frequencies[shown]
-    if frequencies.any():
-        frequency_errors = errors.imag / math.tau
-        is_negligible = abs(frequencies) < _HALF_DIGITS * frequency_errors
-        is_printed_as_zero = is_negligible & np.isfinite(frequency_errors)
-        periods = np.where(is_printed_as_zero, np.inf, fit.periods[shown])
-        period_errors = frequency_errors * periods * periods
-        columns[_with_unit(fit, "frequency", "1/")] = _cells(frequencies, frequency_errors)
-        columns[_with_unit(fit, "period")] = list(map(_rounded, periods, period_errors))
+def _percent(fraction: float) -> str:
+    """Format a fraction as a percentage of three digits. NaN is left blank."""
+    return "" if math.isnan(fraction) else f"{100 * fraction:.3g}%"
 
-    members = np.where(shown == partners, 1, 2)
-    amplitudes = members * fit.amplitudes[shown]
-    amplitude_errors = members * fit.amplitude_errors[shown]
-    phases = np.full(len(shown), np.nan)
-    if fit.modes.size == len(fit.eigenvalues):  # one channel, where a real term has a sign and others a phase
-        modes = fit.modes.ravel()[shown]
+
+def _table_of_terms(fit: DMD) -> list[str]:
+    """Format the lines of a table with a row for each term. A column without entries is left out.
+
+    A pure decay has a time constant, and a wave that clearly decays has a damping ratio instead.
+    """
+    shown, partners = (modes[:_LONGEST_TABLE] for modes in fit._distinct())
+    if not len(shown):
+        return []
+    members = 1 + (shown != partners)
+    errors = fit.eigenvalue_errors[shown]
+    frequencies = fit.frequencies[shown]
+    frequency_errors = errors.imag / math.tau
+    is_wave = abs(frequencies) > _HALF_DIGITS * np.nan_to_num(frequency_errors, posinf=0)
+    lifetimes = _time_constants(fit)[:, shown]
+    damping = np.where(is_wave & (lifetimes[0] > 0), fit.damping_ratios[shown], np.nan)
+    lifetimes[:, is_wave] = np.nan
+
+    columns: dict[str, Iterable[str]] = {
+        "mode": (str(j) if j == k else f"{j},{k}" for j, k in zip(shown, partners, strict=True)),
+        "share": map(_percent, np.round(members * fit.shares[shown], _SHARE_DECIMALS)),
+        _with_unit(fit, "growth rate", "1/"): _cells(fit.growth_rates[shown], errors.real),
+        _with_unit(fit, "time constant"): _cells(*lifetimes),
+        "damping": map(_percent, damping),
+    }
+    if frequencies.any():
+        periods = np.where(is_wave, 1 / frequencies, np.inf)
+        columns[_with_unit(fit, "frequency", "1/")] = _cells(frequencies, frequency_errors)
+        columns[_with_unit(fit, "period")] = map(_rounded, periods, frequency_errors * periods * periods)
+    amplitudes, bars = _term_amplitudes(fit)[:, shown]
+    if fit.modes.size > len(fit.powers):
+        columns["RMS channel amplitude"] = _cells(amplitudes, bars)
+    else:  # a real term has a sign; another has a phase, about as certain as the logarithm of its amplitude
+        modes = fit.modes.take(shown)
         is_real = fit._real & (frequencies == 0)
-        amplitudes *= np.where(is_real, modes.real, 1)
         phases = np.where(is_real, np.nan, np.angle(modes))
-    columns["amplitude"] = _cells(amplitudes, amplitude_errors)
-    if not np.isnan(phases).all():  # a phase is about as certain as the logarithm of its amplitude
-        columns["phase at t0 (rad)"] = list(map(_rounded, phases, amplitude_errors / amplitudes))
+        columns["amplitude"] = _cells(amplitudes * np.where(is_real, modes.real, 1), bars)
+        columns["phase (rad)"] = map(_rounded, phases, bars / amplitudes)
     if fit.powers.any():
-        columns["power of t"] = [str(power) for power in fit.powers[shown]]
+        columns["power of t"] = map(str, fit.powers[shown])
 
     aligned = []
-    for title, cells in columns.items():
-        width = max(len(title), *map(len, cells))
-        aligned.append([cell.rjust(width) for cell in [title, *cells]])
-    lines = ["   ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
-    if len(distinct) > len(shown):
-        lines.append(f"... and {len(fit.eigenvalues) - members.sum()} weaker modes")
+    for title, entries in columns.items():
+        cells = [title, *entries]
+        if any(map(str.strip, cells[1:])):
+            aligned.append([cell.rjust(max(map(len, cells))) for cell in cells])
+    lines = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
+    if omitted := len(fit.powers) - members.sum():
+        lines.append(f"... and {omitted} weaker modes")
     return lines
 
 
 @_quiet
 def _draw_fit(fit: DMD, count: int) -> "Figure":
-    """The figure of `DMD.plot`, whose rows of panels are each there only if they have something to show."""
+    """Make the figure of `DMD.plot`, with `count` modes. A row of panels with nothing to show is left out."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
 
     distinct, _ = fit._distinct()
-    drawn = distinct[: count if fit.modes.size > len(fit.eigenvalues) else 0]
-    heights = [2] if fit._trace else []
-    heights += [1] * (1 + bool(fit._spectrum) + len(drawn))
-    width, height = _PANEL_SIZE
-    figure = pyplot.figure(figsize=(width, height * sum(heights)), layout="constrained")
-    rows = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
+    rows: list[tuple[Callable, Any]] = [
+        (_draw_trace, fit._trace),
+        (_draw_terms, distinct),
+        (_draw_spectrum, fit._spectrum),
+    ]
+    if fit.modes.size > len(fit.powers):
+        rows += [(_draw_mode, (*layer, j)) for j in distinct[:count] for layer in _layers(fit)]
+    rows = [(draw, subject) for draw, subject in rows if subject is not None]
+    heights = [1 + (draw is _draw_trace) for draw, _ in rows]
 
-    if fit._trace:
-        _draw_trace(next(rows), fit, fit._trace)
-    _draw_terms(next(rows), fit)
-    if fit._spectrum:
-        _draw_spectrum(next(rows).subplots(), fit, fit._spectrum)
-    for j, row in zip(drawn, rows, strict=True):
-        _draw_mode(row, fit, j)
+    figure = pyplot.figure(figsize=(_FIGURE_WIDTH, _ROW_HEIGHT * sum(heights)), layout="constrained")
+    places = figure.add_gridspec(len(rows), height_ratios=heights)
+    for k, (draw, subject) in enumerate(rows):
+        draw(figure.add_subfigure(places[k]), fit, subject)
     for ax in figure.axes:  # the user's names are text, whatever dollars they hold
         pyplot.setp([ax.title, ax.xaxis.label, ax.yaxis.label], parse_math=False)
     return figure
+
+
+def _ruler(fit: DMD, axis: int) -> _Coordinate:
+    """Return the coordinate along an axis of a snapshot: its own, or another, or else 0, 1, 2, ..."""
+    dims = fit._labels.dims[axis : axis + 1]
+    along = [coord for coord in fit._labels.coords if dims and coord.dims == dims]
+    bare = f"axis {axis}" if fit.modes.ndim > 2 else "channel"
+    counting = _Coordinate("".join(dims) or bare, (), np.arange(fit.modes.shape[axis]))
+    return min(along, key=lambda coord: coord.name not in dims, default=counting)
+
+
+def _place_names(fit: DMD, index: Iterable) -> Iterator[str]:
+    """Name a place in a snapshot along each axis that is not sliced, as "lat: 40" and "lon: 110"."""
+    for axis, k in enumerate(index):
+        name, _, ticks, _ = _ruler(fit, axis)
+        if not isinstance(k, slice):
+            yield f"{name}: {ticks[k]:{'.5g' if ticks.dtype.kind == 'f' else ''}}"
 
 
 def _draw_trace(row: "SubFigure", fit: DMD, trace: _Trace) -> None:
@@ -7786,72 +7932,50 @@ def _draw_trace(row: "SubFigure", fit: DMD, trace: _Trace) -> None:
     model = (trace.modes @ fit._dynamics(elapsed)).real
     is_dated = not isinstance(fit.t0, numbers.Real)
     t = elapsed if is_dated else trace.t
-    components = [f"component {k}" for k in range(len(model))]
-    names = [f"channel {k}" for k in trace.channels] or components
-    for coord in fit._labels.coords:
-        if coord.dims == fit._labels.dims == (coord.name,) and len(trace.channels):
-            names = [str(label) for label in coord.values.take(trace.channels, mode="clip")]
-    if len(fit._flat_modes()) == 1:
-        names = [fit._labels.name or ""]
 
     *upper, lowest = row.subplots(len(model) + 1, sharex=True)
-    for k, (ax, name, values) in enumerate(zip(upper, names, trace.values.real, strict=False)):
+    for k, (ax, values) in enumerate(zip(upper, trace.values.real, strict=True)):
+        names: Iterable[str] = [f"component {k}"]
+        if len(trace.channels):
+            names = _place_names(fit, np.unravel_index(trace.channels[k], fit.modes.shape[:-1]))
         ax.plot(t, values, ".", color="0.55", markersize=4, label="data")
         ax.plot(t, model[k], color=f"C{k}", linewidth=1, label="model")
-        ax.set(ylabel=name)
+        ax.set_ylabel("\n".join(names) or fit._labels.name, rotation=0, ha="right", va="center")
         lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
     part = "" if fit._real else " (real parts)"
-    upper[0].set_title(f"data and model{part}: explained {_share(fit.explained)}")
-    upper[0].legend(loc="upper right", ncols=2)
+    upper[0].set_title(f"data and model{part}: explained {fit.explained:.2%}")
+    upper[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
     lowest.axhline(0, color="0.8", zorder=0)
-    lowest.set(ylabel="misfit", xlabel=_with_unit(fit, f"time since {fit.t0}" if is_dated else "t"))
+    start = re.sub(r"\.0+$", "", str(fit.t0))
+    lowest.set(ylabel="misfit", xlabel=_with_unit(fit, f"time since {start}" if is_dated else "t"))
 
 
-def _draw_terms(row: "SubFigure", fit: DMD) -> None:
-    """Draw pure decays by time constant, and other terms by frequency, with the amplitudes of the table."""
-    shown, partners = fit._distinct()
-    amplitudes = np.where(shown == partners, 1, 2) * fit.amplitudes[shown]
-    frequencies = fit.frequencies[shown]
-    lifetimes = _time_constants(fit)[shown]
-    decays = (frequencies == 0) & (lifetimes > 0)
-    by_frequency = frequencies.any() or not decays.any()
-    (axes,) = row.subplots(1, 2 * by_frequency + decays.any(), squeeze=False)
+def _draw_terms(row: "SubFigure", fit: DMD, shown: _Integers) -> None:
+    """Draw some modes' eigenvalues, and their terms' amplitudes by frequency or else by time constant."""
+    amplitudes, bars = _term_amplitudes(fit)[:, shown]
+    errors = fit.eigenvalue_errors[shown]
+    places = fit.frequencies[shown]
+    place_errors = errors.imag / math.tau
+    label = _with_unit(fit, "frequency", "1/")
+    left, right = row.subplots(1, 2)
+    left.axhline(0, color="0.8")
+    left.errorbar(places, fit.growth_rates[shown], errors.real, place_errors, ".")
+    left.set(title="eigenvalues", xlabel=label, ylabel=_with_unit(fit, "growth rate", "1/"))
 
-    if by_frequency:
-        label = _with_unit(fit, "frequency", "1/")
-        axes[0].axhline(0, color="0.8", zorder=0)
-        axes[0].plot(frequencies[~decays], fit.growth_rates[shown[~decays]], "o")
-        axes[0].set(title="eigenvalues", xlabel=label, ylabel=_with_unit(fit, "growth rate", "1/"))
-        axes[1].sharex(axes[0])
-        axes[1].locator_params("x", nbins=5)
-        _draw_stems(axes[1], frequencies, amplitudes, ~decays, title="amplitudes at t0", xlabel=label)
-    else:
-        for level in amplitudes[~decays]:
-            line = axes[0].axhline(level, color="0.5", linestyle="--")
-            axes[0].legend([line], ["terms that do not clearly decay"])
-    if decays.any():
-        axes[-1].set(xscale="log", xlim=_log_limits(lifetimes[decays]))
-        axes[-1].tick_params("x", which="minor", labelbottom=False)
+    lifetimes = _time_constants(fit)[:, shown]
+    if not places.any() and (lifetimes > 0).any():
+        places, place_errors = lifetimes
         label = _with_unit(fit, "time constant")
-        _draw_stems(axes[-1], lifetimes, amplitudes, decays, title="decays at t0", xlabel=label)
+        right.set_xscale("log")
+        for level in amplitudes[np.isnan(places)]:
+            right.legend([right.axhline(level, linestyle="--")], ["no clear decay"])
+    right.errorbar(places, amplitudes, bars, place_errors, ".")
+    right.set(title="amplitudes at t0", xlabel=label, yscale="log" if amplitudes.any() else "linear")
 
 
-def _log_limits(values: _Floats) -> _Range:
-    """The ends of a logarithmic axis for the positive ones of some values."""
-    return values[values > 0].min() / _LOG_MARGIN, values.max() * _LOG_MARGIN
-
-
-def _draw_stems(ax: "Axes", places: _Floats, heights: _Floats, chosen: _Booleans, **titles: str) -> None:
-    """Draw the chosen heights, on a scale that suits all."""
-    ax.vlines(places[chosen], 0, heights[chosen])
-    ax.plot(places[chosen], heights[chosen], "o")
-    ax.set(**titles)
-    if heights.any():
-        ax.set(yscale="log", ylim=_log_limits(heights))
-
-
-def _draw_spectrum(ax: "Axes", fit: DMD, spectrum: _Spectrum) -> None:
+def _draw_spectrum(row: "SubFigure", fit: DMD, spectrum: _Spectrum) -> None:
     """Draw the residual's periodogram, the level of the noise, and the gains of the terms."""
+    ax = row.subplots()
     frequencies, power, level, lines, gains = spectrum
     ax.plot(frequencies, power, color="0.6", linewidth=0.8, label="residual")
     ax.plot(frequencies, level, color="C3", label="noise level")
@@ -7860,79 +7984,82 @@ def _draw_spectrum(ax: "Axes", fit: DMD, spectrum: _Spectrum) -> None:
     ax.set(title="spectrum of the residual", xlabel=_with_unit(fit, "frequency", "1/"), ylabel="power")
     if level.any():  # the fit empties some bins, which must not set the scale
         ax.set_yscale("log")
-        ax.set_ylim(bottom=_log_limits(level)[0] / _LOG_MARGIN**2)
-    ax.legend(loc="upper right")
+        ax.set_ylim(bottom=level[level > 0].min() / _LOG_MARGIN)
+    ax.legend()
 
 
-def _ruler(labels: _Labels, axis: int, size: int) -> tuple[str, _Array | None]:
-    """The title of an axis of a snapshot, and any coordinate along it that rises or falls throughout."""
-    dims = labels.dims[axis : axis + 1]
-    for coord in sorted(labels.coords, key=lambda coord: coord.name not in dims):  # the dimension's own first
-        if dims and coord.dims == dims and coord.values.dtype.kind in "iuf":
-            steps = np.diff(coord.values.astype(float))
-            is_monotonic = abs(np.sign(steps).sum()) == size - 1
-            if np.isfinite(steps).all() and is_monotonic:
-                return coord.name + (f" ({coord.units})" if coord.units else ""), coord.values
-    return "".join(dims), None
+def _layers(fit: DMD) -> list[tuple]:
+    """Index the first few maps or curves in a snapshot: one for each variable or level.
+
+    A map spans the last two axes, but for a Dataset's variables, and axes as short as a vector's components
+    if there are longer ones. Of the other axes, the first changes fastest.
+    """
+    shape = fit.modes.shape[:-1]
+    spanned = [k for k, size in enumerate(shape) if size > 1]
+    if len(spanned) > 1 and fit._labels.dims[:1] == ("variable",):
+        spanned = [k for k in spanned if k]
+    spanned.sort(key=lambda k: shape[k] > _MOST_SERIES)
+    choices: list[Any] = [[slice(None)] if k in spanned[-2:] else range(size) for k, size in enumerate(shape)]
+    return [index[::-1] for index in itertools.islice(itertools.product(*choices[::-1]), _MOST_SERIES)]
 
 
-def _draw_mode(row: "SubFigure", fit: DMD, j: int) -> None:
-    """Draw the real part of mode j and any imaginary part, on one scale."""
-    title = f"mode {j}"
-    lifetime = _time_constants(fit)[j]
+def _drawn_axis(fit: DMD, axis: int) -> tuple[str, _Array]:
+    """Return a title and positions for an axis of a snapshot: its coordinate, if that rises or falls."""
+    name, _, ticks, units = _ruler(fit, axis)
+    if ticks.dtype.kind in "iuf" and abs(np.sign(np.diff(ticks * 1.0)).sum()) == len(ticks) - 1:
+        return f"{name} ({units})" if units else name, ticks
+    return f"index along {name}", np.arange(len(ticks))
+
+
+def _draw_mode(row: "SubFigure", fit: DMD, index: tuple) -> None:
+    """Draw the term of fit.modes[index] in the data's units: amplitude and phase, or values if it is real."""
+    *layer, j = index
+    names = [f"mode {j}", *_place_names(fit, layer)]
+    lifetime = _time_constants(fit)[0, j]
     if fit.frequencies[j]:
-        title += _with_unit(fit, f", period {fit.periods[j]:.5g}")
+        names.append(_with_unit(fit, f"period {fit.periods[j]:.5g}"))
     elif lifetime > 0:
-        title += _with_unit(fit, f", time constant {lifetime:.5g}")
+        names.append(_with_unit(fit, f"time constant {lifetime:.5g}"))
     if fit.powers[j]:
-        title += f", times t^{fit.powers[j]}"
+        names.append(f"times t^{fit.powers[j]}")
 
-    mode = fit.modes[..., j]
-    top = float(np.nanmax(abs(mode)))
-    rulers = []
-    for k, size in enumerate(mode.shape):
-        if size > 1:
-            rulers.append(_ruler(fit._labels, k, size))
-    parts = ["real", "imag"] if np.nanmax(abs(mode.imag)) > _HALF_DIGITS else ["real"]
-    for ax, part in zip(row.subplots(1, len(parts), squeeze=False).flat, parts, strict=True):
-        values = getattr(mode.squeeze(), part)
-        ax.set_title(f"{title}: {part} part")
+    values = fit._multiplicities()[j] * fit.amplitudes[j] * fit.modes[index]
+    rulers = [_drawn_axis(fit, axis) for axis, k in enumerate(layer) if isinstance(k, slice)]
+    panels = {"amplitude": abs(values), _PHASE: np.angle(values)}
+    if fit._real and not fit.frequencies[j]:
+        panels = {"value": values.real}
+    for place, (name, part) in enumerate(panels.items(), 1):
+        ax = row.add_subplot(1, len(panels), place)
+        ax.set_title(", ".join(names), fontsize="medium")
         if len(rulers) == 2:
-            _draw_map(ax, values, top, *rulers)
-            continue
-        label, ticks = rulers[0] if len(rulers) == 1 else ("", None)
-        places = np.arange(values.size) if ticks is None else ticks
-        ax.plot(places, values.ravel(), ".-", markersize=3)
-        ax.update_datalim([(places[0], -top), (places[0], top)])
-        ax.set(xlabel=label or "channel")
+            _draw_map(ax, part, name, *rulers)
+        else:
+            ((label, ticks),) = rulers
+            ax.plot(ticks, part, "." if name == _PHASE else ".-", markersize=3, linewidth=0.3)
+            ax.set(xlabel=label, ylabel=name)
 
 
-def _draw_map(ax: "Axes", values: _Floats, top: float, *rulers: tuple[str, _Array | None]) -> None:
-    """Draw a 2-D field whose entries are at most `top` in size. Missing ones are grey."""
-    first_name, _, _ = rulers[0][0].lower().partition(" ")
-    if first_name in ("lon", "longitude", "x"):  # which a map shows from left to right
+def _draw_map(ax: "Axes", values: _Floats, name: str, *rulers: tuple[str, _Array]) -> None:
+    """Draw a 2-D field, with missing entries in grey. Phases get cyclic colours, and signs opposite ones."""
+    if re.match(r"(?i)(lon|longitude|x)( |$)", rulers[0][0]):  # which a map shows from left to right
         rulers = rulers[::-1]
         values = values.T
     (upward, y), (across, x) = rulers
-
-    image: ScalarMappable
-    if x is None and y is None:
-        image = ax.imshow(values, aspect="auto")
-    else:
-        x = np.arange(values.shape[1]) if x is None else x
-        y = np.arange(values.shape[0]) if y is None else y
-        image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True)
-    if np.nanmin(values) <= 0 <= np.nanmax(values):  # a diverging scale would flatten a mean field
-        image.set_cmap("RdBu_r")
-        image.set_clim(-top, top)
-    ax.figure.colorbar(image, ax=ax)
+    image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True)
+    if name == _PHASE:
+        image.set(cmap="twilight", clim=(-math.pi, math.pi))
+    elif (values < 0).any() and (values > 0).any():
+        top = np.nanmax(abs(values))
+        image.set(cmap="RdBu_r", clim=(-top, top))
+    ax.figure.colorbar(image, ax=ax, label=name)
     ax.set(xlabel=across, ylabel=upward, facecolor="0.6")
+    ax.yaxis.set_inverted(upward.startswith("axis"))  # a bare array is shown as a matrix is
 
 
 def _as_dataset(
-    fit: DMD | SeparateFits, powers: _Integers, by_channel: dict[str, _Array]
+    fit: DMD | SeparateFits, own: dict[str, _Array], by_channel: dict[str, _Array]
 ) -> "xarray.Dataset":
-    """A Dataset of copies of a fit's arrays, and of some that have the shape of a snapshot."""
+    """Copy a fit's arrays into a Dataset, with more that run over the modes and some shaped as a snapshot."""
     try:
         import xarray
     except ImportError as error:
@@ -7942,7 +8069,7 @@ def _as_dataset(
     *shape, rank = fit.modes.shape
     start = getattr(fit.t0, "isot", fit.t0)  # xarray cannot hold astropy's dates, so they become text
     coords: dict[str, object] = {"mode": np.arange(rank), "t0": start}
-    taken = {*_VARIABLES, *by_channel, *coords}
+    taken = {*_VARIABLES, *own, *by_channel, *coords}
 
     def renamed(*names: str) -> list[str]:
         return [f"{name}_" if name in taken else name for name in names]
@@ -7955,8 +8082,8 @@ def _as_dataset(
     unit = _time_unit(fit)
     dims = renamed(*labels.dims) or [f"dim_{k}" for k in range(len(shape))]
     variables: dict[str, object] = {name: (dims, array) for name, array in by_channel.items()}
-    for name, pattern in _VARIABLES.items():
-        array = getattr(fit, name, powers)
+    for name, array in ({name: getattr(fit, name) for name in _VARIABLES} | own).items():
+        pattern = _VARIABLES.get(name)
         units = {"units": pattern.format(unit)} if unit and pattern else {}
         variables[name] = [*dims, "mode"][-array.ndim :], array, units
 
@@ -7966,7 +8093,7 @@ def _as_dataset(
 
 
 def _with_prediction(dataset: "xarray.Dataset", fit: DMD, t: Any) -> "xarray.Dataset":
-    """The Dataset of a fit with its prediction at some times, which stay dates if they are."""
+    """Add a fit's prediction at some times to its Dataset. The times stay dates if they are."""
     prediction = fit.predict(t)
     times = _read_times(t, fit._labels.time_scale)
     ticks = getattr(t, "datetime64", t)
@@ -8051,7 +8178,7 @@ def _restored(kind: Any, arrays: dict[str, _Array], path: str = "") -> Any:
 
 @_quiet
 def _check_whole(result: DMD | Ensemble | SeparateFits) -> None:
-    """Raise an error of any kind unless the arrays of a result agree with each other."""
+    """Raise an error, of any type, unless the shapes and labels of a result agree with each other."""
     fit = result.fit if isinstance(result, Ensemble) else result
     labels = fit._labels
     sizes = dict(zip(labels.dims, fit.modes.shape, strict=False))
@@ -9494,7 +9621,7 @@ class _Pairs(NamedTuple):
 
 
 def _averaged_sequence(data: _Data) -> _Sequence:
-    """The snapshots with one for each distinct time."""
+    """Average the snapshots that share a time, which leaves one for each distinct time."""
     if data.clock.distinct == len(data.clock.t):
         return _Sequence(data.factor, data.clock.t)
     t, starts, counts = np.unique(data.clock.t, return_index=True, return_counts=True)
@@ -9503,7 +9630,7 @@ def _averaged_sequence(data: _Data) -> _Sequence:
 
 
 def _even_step(clock: _Clock) -> float:
-    """The step of evenly spaced times, which may be rounded or repeated."""
+    """Return the step of evenly spaced times, which may be rounded or repeated. Refuse uneven ones."""
     if not clock.fills_lattice:
         raise ValueError(
             "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
@@ -9514,7 +9641,7 @@ def _even_step(clock: _Clock) -> float:
 
 
 def _snapshot_pairs(data: _Data, dt: float) -> _Pairs:
-    """The pairs in which neither snapshot is missing, and the first is not zero."""
+    """Find the pairs of snapshots, a step dt apart, in which neither is missing and the first is not 0."""
     record = data.record
     if record.has_successors:
         sequence = _Sequence(data.factor, data.clock.t)
@@ -9537,7 +9664,7 @@ def _snapshot_pairs(data: _Data, dt: float) -> _Pairs:
 
 
 def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
-    """The `rank` leading singular triplets, or as many of them as are more than round-off."""
+    """Compute the `rank` leading singular triplets of F, or as many of them as are more than round-off."""
     if rank > min(F.shape):
         raise ValueError(
             f"rank={rank} exceeds the {min(F.shape)} that these channels and pairs of snapshots "
@@ -9549,7 +9676,7 @@ def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
 
 
 def _load_pairs(record: _Record, rank: int | None) -> _Data:
-    """The data for a classical variant."""
+    """Read and compress a record for a classical variant, which cannot leave out scattered holes."""
     if rank is None:
         data = _load(record, record.short)
     else:
@@ -9561,9 +9688,9 @@ def _load_pairs(record: _Record, rank: int | None) -> _Data:
 def _step_modes(
     data: _Data, pairs: _Pairs, svd: _SVD, mu: _Complexes, w: _Complexes
 ) -> tuple[_Complexes, _Complexes]:
-    """The exact modes for an operator's eigenpairs (mu, w): in the factor's coordinates, and as snapshots.
+    """Compute the exact modes for an operator's eigenpairs (mu, w), for the factor and for the channels.
 
-    Each is a combination of the later snapshots, or of the earlier ones if the step annihilates it.
+    With the earlier snapshots X = U s V* and the later ones Y, a mode is Y V w, or X V w if mu is about 0.
     """
     mixtures = _product(svd.Vh.conj().T, w)
     annihilated = abs(mu) < _HALF_DIGITS  # too little of the mode is left to be read off afterwards
@@ -9582,7 +9709,10 @@ def _step_modes(
 
 
 def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: Any) -> DMD:
-    """Algorithm 1, with any of the three operators."""
+    """Compute the DMD of Algorithm 1, with any of the three estimates of the operator for one step dt.
+
+    Each eigenvalue mu of the operator gives the eigenvalue log(mu) / dt in continuous time.
+    """
     amplitudes = _check_choice("amplitudes", amplitudes, "optimal", "first")
     if rank is not None:
         rank = _check_count("rank", rank)
@@ -9662,7 +9792,7 @@ def exact_dmd(
     t : array_like or scalar, optional
         The step, or times that are even to within 2% of it; by default, the labels of `X`.
     rank : int, optional
-        The number of POD modes to keep; by default that of `choose_rank`.
+        The number of POD modes to keep; by default, what `choose_rank` gives.
     Y : array_like, optional
         The successor of each snapshot in `X`, if that is not the next one. Amplitudes and residual still
         describe `X` as a sequence.
@@ -9698,7 +9828,8 @@ def fb_dmd(
 ) -> DMD:
     """Compute the forward-backward DMD, in which the biases of the two directions of time cancel.
 
-    The parameters and the result are those of `exact_dmd`.
+    Its operator is ``sqrt(A inv(B))``, where A is the least-squares map from each snapshot to the next, and B
+    the map back. It takes the parameters of `exact_dmd`, and returns a `DMD` without standard errors.
 
     Examples
     --------
@@ -9724,7 +9855,8 @@ def tls_dmd(
 ) -> DMD:
     """Compute the total-least-squares DMD, which allows for noise on both sides of a step.
 
-    The parameters and the result are those of `exact_dmd`.
+    Its operator maps each snapshot exactly to the next, after the least change to both in the sum of squares.
+    It takes the parameters of `exact_dmd`, and returns a `DMD` without standard errors.
 
     Examples
     --------
@@ -9864,7 +9996,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
 
     The modes kept are those with non-zero b at the minimum of
     ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``
-    (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014). A term with a power of ``t - t0`` counts that time
+    (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014). A mode with a power of ``t - t0`` counts that time
     in lengths of the record. The errors are weighted as they were in `fit`, by its loss and by its weights
     over their maximum.
 
@@ -9880,7 +10012,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
     Returns
     -------
     DMD
-        Its standard errors are those that its modes had in `fit`.
+        The modes that are kept, each with the standard errors that it had in `fit`.
 
     Examples
     --------
@@ -9926,18 +10058,17 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         message += " Not converged: modes are too alike."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    survey = None
-    if data.compressed:  # in an orthonormal basis of the rows, the factor can have a row for each channel
-        survey = _deviations(data)[1], fit._trace_of(keep)
-        Q = np.linalg.qr(rows.T)[0]
+    rows = rows[keep.repeat(2)]
+    reduced = None
+    if data.compressed:  # in an orthonormal basis Q of the rows, the factor can have a row for each channel
+        Q = np.linalg.qr(_rows_of(fit, data.clock).T)[0]
         outside = _squares(data.factor - data.factor @ Q @ Q.T)
-        data = replace(data, factor=data.multiply(Q), compressed=False, tail=outside)
-        rows = rows @ Q
+        reduced = replace(data, factor=data.multiply(Q), tail=outside), rows @ Q, fit._trace_of(keep)
     modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
     estimate = _Estimate(
         eigenvalues=fit.eigenvalues[keep],
         powers=fit.powers[keep],
-        rows=rows[keep.repeat(2)],
+        rows=rows,
         coefficients=modes,
         modes=modes,
         multipliers=b / lengths[keep],
@@ -9947,7 +10078,7 @@ def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD
         iterations=fit.iterations,
         message=message,
         real=real,
-        survey=survey,
+        reduced=reduced,
     )
     return _report(data, estimate)
 
@@ -10519,7 +10650,7 @@ class SeparableFit(NamedTuple):
 
 
 def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> tuple[_Array, _Array]:
-    """The user's Phi and D, transposed."""
+    """Call the user's basis at alpha, check that Phi and D have m rows, and return their transposes."""
     result = basis(alpha.copy())
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError("basis(alpha) must return the pair (Phi, D)")
@@ -10533,7 +10664,7 @@ def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> tuple[
 
 
 def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int) -> list[list[int]]:
-    """For each column of D, the column of Phi and the parameter that it belongs to."""
+    """Return [j, k] for each column of D, which is the derivative of column j of Phi in parameter k."""
     if pattern is None:
         if not derivatives == parameters <= columns:
             raise ValueError(
@@ -10552,7 +10683,7 @@ def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int
 
 
 def _real_rows(Z: _Array, width: int) -> _Floats:
-    """Rows of a real model as they are (width 1), or each z as [Re z, Im z] above [Im z, -Re z]."""
+    """Write rows in real arithmetic: as they are (width 1), or each z as [Re z, Im z] over [Im z, -Re z]."""
     if width == 2:
         Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1)
         Z = Z.reshape(2 * len(Z), -1)

@@ -3237,7 +3237,9 @@ def test_too_large_for_a_square_factor(n, weighted, passes):
 
     counting = Counting(X)
     fit = opt_dmd(counting, t, 5, project=True, weights=weights)
-    assert (counting.reads == passes).all()
+    drawn = 3 if n > len(t) else 0  # channels that a compressed record reads once more, for the figure
+    assert (counting.reads == counting.reads[:, :1]).all()
+    assert sorted(counting.reads[:, 0]) == [passes] * (n - drawn) + [passes + 1] * drawn
     assert error(fit.eigenvalues, direct.eigenvalues) < 1e-7
     if weighted:
         assert np.isnan(fit.modes[0]).all()
@@ -3328,11 +3330,11 @@ def test_a_memory_map_that_is_too_large_is_refused_unloaded_whatever_its_shape(t
 
 
 @pytest.mark.parametrize("chunks", [(1, 200, 250), (7, 200, 250), (1, 128, 250), (60, 9, 11), (13, 70, 60)])
-def test_no_chunk_is_read_more_than_twice(chunks, large_field):
+def test_chunks_are_read_twice_at_most_but_for_small_ones_that_hold_a_drawn_channel(chunks, large_field):
     X, singular_values = large_field
     stored = Chunked(X, chunks)
     fit = opt_dmd(stored, 1, 4, axis=0)
-    assert stored.reads.max() <= 2
+    assert (stored.reads - 2).clip(0).sum() == (3 if chunks == (60, 9, 11) else 0)
     check_periods(fit, rtol=1e-3)
     assert_allclose(fit.predict(DAYS[5]), X[5], atol=0.6)
     assert_allclose(pod(stored, 4, axis=0).s, singular_values, rtol=1e-10)
@@ -3633,7 +3635,7 @@ def test_the_result_is_frozen_printable_and_picklable():
     with pytest.raises(ValueError, match="read-only"):
         fit.eigenvalues[0] = 0
     assert re.search(
-        r"growth rate +time constant +frequency +period +amplitude\n.*\+- .* 6\.283", repr(fit), re.S
+        r"time constant +damping +frequency +period +RMS channel amplitude\n.*\+- .* 6\.283", repr(fit), re.S
     )
     assert_array_equal(pickle.loads(pickle.dumps(fit)).predict(T), fit.predict(T))
     assert_array_equal(fit.predict(3.0), fit.predict([3.0])[:, 0])
@@ -3675,19 +3677,231 @@ def curves(figure, label):
     return [line.get_xydata().T for ax in figure.axes for line in ax.lines if line.get_label() == label]
 
 
+def points_and_bars(ax):
+    """The points of a panel, and the half-widths of any error bars, as rows (x, y)."""
+    ((line, _, bars),) = ax.containers
+    widths = [[math.dist(*ends) / 2 for ends in bar.get_segments() if len(ends)] for bar in bars]
+    return line.get_xydata(), list(zip(*widths, strict=True))
+
+
+def drawn_modes(figure):
+    """The title, the name and the values of each map or curve of a mode."""
+    found = []
+    for ax in figure.axes:
+        if ax.get_title().startswith("mode") and ax.lines:
+            found.append((ax.get_title(), ax.get_ylabel(), ax.lines[0].get_ydata()))
+        elif ax.get_title().startswith("mode"):
+            (mesh,) = ax.collections
+            found.append((ax.get_title(), mesh.colorbar.ax.get_ylabel(), mesh.get_array().filled(np.nan)))
+    return found
+
+
+def drawn_channels(figure, X):
+    """Which rows of X the first panels show."""
+    rows = [np.isclose(X.real, x, equal_nan=True).all(axis=1) for _, x in curves(figure, "data")]
+    return [np.flatnonzero(row).item() for row in rows]
+
+
+def table_of(fit):
+    """The printed table as a list of cells for each title. Titles and cells end in the same place."""
+    titles, *rows = re.search(r"^ *mode  .*", repr(fit), re.S | re.M)[0].splitlines()
+    found = list(re.finditer(r"\S+( \S+)*", titles))
+    starts = [0, *(title.end() for title in found)]
+    return {
+        title[0]: [row[start : title.end()].strip() for row in rows]
+        for title, start in zip(found, starts, strict=False)
+    }
+
+
 @pytest.mark.parametrize(
-    ("shape", "panels", "images"), [((), 0, 0), ((12,), 5, 0), ((3, 4), 5, 5), ((2, 3, 2), 5, 0)]
+    ("shape", "panels", "maps"),
+    [((), 0, 0), ((12,), 5, 0), ((1, 12), 5, 0), ((3, 4), 5, 5), ((2, 3, 2), 10, 10)],
 )
-def test_plot(pyplot, shape, panels, images):
+def test_plot(pyplot, shape, panels, maps):
     fit = opt_dmd(signal(n=math.prod(shape)).reshape(*shape, -1), T, 5)
     figure = fit.plot()
     figure.canvas.draw()
     assert figure.axes[0].get_title().startswith("data and model")
-    waves = sorted(panel(figure, "eigenvalues").lines[1].get_xydata().tolist())
-    assert_allclose(waves, [[0.5 / np.pi, -0.05], [1.25 / np.pi, 0.02]])
-    assert_allclose(panel(figure, "decays").lines[0].get_xdata(), [1 / 0.3])
-    assert sum(ax.get_title().startswith("mode") for ax in figure.axes) == panels
-    assert sum(len(ax.images) for ax in figure.axes) == images
+    points, _ = points_and_bars(panel(figure, "eigenvalues"))
+    assert_allclose(sorted(points.tolist()), [[0, -0.3], [0.5 / np.pi, -0.05], [1.25 / np.pi, 0.02]])
+    assert len(drawn_modes(figure)) == panels
+    assert sum(values.ndim == 2 for *_, values in drawn_modes(figure)) == maps
+
+
+def test_the_bars_of_a_drawn_eigenvalue_are_the_errors_of_theory(pyplot):
+    m, noise = 2000, 0.1
+    t = np.arange(m)
+    fit = opt_dmd(2 * np.cos(t) + default_rng(0).normal(0, noise, m), t, 2)
+    error = noise / 2 * math.sqrt(24 / m**3)  # the Cramer-Rao bound for a steady wave
+    _, bars = points_and_bars(panel(fit.plot(), "eigenvalues"))
+    assert_allclose(bars, [[error / math.tau, error]], rtol=0.1)
+
+
+def steady_wave(shape, seed=0):
+    """A field with a mean, an amplitude and a phase of its own in each channel; and these three."""
+    mean, size, phase = default_rng(seed).uniform(1, 3, (3, *shape, 1))
+    return -280 * mean + size * np.cos(2 * T + phase), -280 * mean[..., 0], size[..., 0], phase[..., 0]
+
+
+@pytest.mark.parametrize(
+    ("shape", "layers"),
+    [
+        ((9,), [np.s_[:]]),
+        ((8, 9), [np.s_[:]]),
+        ((2, 8, 9), [0, 1]),
+        ((8, 9, 2), [np.s_[..., 0], np.s_[..., 1]]),
+        ((10, 8, 9), [0, 1, 2]),
+        ((2, 5, 8, 9), [(0, 0), (1, 0), (0, 1)]),
+    ],
+)
+def test_modes_are_drawn_in_the_units_of_the_data_for_each_variable_or_level(pyplot, shape, layers):
+    X, mean, size, phase = steady_wave(shape)
+    _, names, values = zip(*drawn_modes(opt_dmd(X, T, 3, fixed=[0]).plot()), strict=True)
+    assert names == ("value",) * len(layers) + ("amplitude", "phase at t0 (rad)") * len(layers)
+    assert_allclose(
+        values, [mean[k] for k in layers] + [x[k] for k in layers for x in (size, phase)], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("dims", [("x",), ("y", "x")])
+def test_each_variable_of_a_dataset_is_drawn_apart_under_its_name(pyplot, dims):
+    X, _, size, _ = steady_wave((2, *[6] * len(dims)))
+    data = need("xarray").Dataset({"u": ((*dims, "time"), X[0]), "v": ((*dims, "time"), X[1])}, {"time": T})
+    titles, _, values = zip(*drawn_modes(opt_dmd(data, rank=3).plot())[2::2], strict=True)
+    assert [re.search(r"variable: (\w)", title)[1] for title in titles] == ["u", "v"]
+    assert_allclose(values, size, rtol=1e-6)
+
+
+def test_damping_ratios_are_those_of_the_oscillators():
+    t = np.linspace(0, 30, 300)
+    ratios = np.array([[0.02], [0.3], [-0.01]])
+    X = 1 + np.exp(-2 * ratios * t) * np.cos(2 * np.sqrt(1 - ratios**2) * t)
+    fits = reloaded(separate_dmd(X, t, 3, fixed=[0]))
+    assert_allclose(fits.damping_ratios, ratios * [np.nan, 1, 1], rtol=1e-6)
+    fit = opt_dmd(X[0] + np.exp(-t), t, 4, fixed=[0])
+    with np.errstate(all="raise"):
+        assert_allclose(np.sort(fit.damping_ratios), [0.02, 0.02, 1, np.nan], rtol=1e-6)
+    assert sorted(table_of(fit)["damping"]) == ["", "", "2%"]
+
+
+def known_terms(n, real=True, t=T):
+    """The eigenvalue, the power of t and the values of a mean, a trend, a decay and two waves, one brief."""
+    c = default_rng(0).normal(size=(5, n, 2)).view(complex)
+    shapes = [(0, 0), (0, 1), (-0.4, 0), (-0.02 + 2j, 0), (-0.8 + 0.9j, 0)]
+    terms = [(a, k, b * t**k * np.exp(a * t) / 9**k) for (a, k), b in zip(shapes, c, strict=True)]
+    return [(a, k, x.real if real else x) for a, k, x in terms]
+
+
+def check_shares(fit, terms, X):
+    def variation(A):
+        A = np.ma.array(A, mask=np.isnan(X))
+        return np.sum(abs(A - A.mean(axis=1, keepdims=True)) ** 2)
+
+    for alpha, power, values in terms:
+        is_pair = np.isrealobj(X) and alpha.imag != 0
+        own = np.isclose(fit.eigenvalues.real + 1j * abs(fit.eigenvalues.imag), alpha, atol=1e-5)
+        expected = [variation(values) / variation(X) / (1 + is_pair)] * (1 + is_pair)
+        assert_allclose(fit.shares[own & (fit.powers == power)], expected, rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 8, 200])
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("holes", [False, True])
+def test_shares_are_the_variances_of_the_true_terms(n, real, holes):
+    terms = known_terms(n, real)
+    X = sum(values for *_, values in terms)
+    if holes:
+        X = with_holes(default_rng(0), X, 0.1)
+        X[1:2] = X[2:3, len(T) // 2 :] = np.nan
+    alpha = [a for a, *_ in terms] + [a.conjugate() for a, *_ in terms if real and a.imag]
+    fit = opt_dmd(X, T, init=alpha[2:], fixed=[0, 0], weights=np.arange(1.0, n + 1)[:, None])
+    fits = [fit, reloaded(fit), pickle.loads(pickle.dumps(fit)), sparsify(fit, X, T, 0)]
+    fits += [fit_modes(X, T, alpha, confluent=True)]
+    fits += joint_dmd([(X, T), (5 * X, T)], init=alpha[2:], fixed=[0, 0])
+    if not holes:
+        fits += [opt_dmd(pod(X), T, init=alpha[2:], fixed=[0, 0])]
+    for result in fits:
+        check_shares(result, terms, X)
+    assert_array_equal(fit.select([1, 2]).shares, fit.shares[1:3])
+
+
+@pytest.mark.parametrize("method", CLASSICAL)
+@pytest.mark.parametrize("n", [8, 200])
+def test_shares_of_the_classical_variants(method, n):
+    terms = known_terms(n)[2:]
+    X = sum(values for *_, values in terms)
+    check_shares(method(X, T, 5), terms, X)
+
+
+def test_shares_and_maps_in_a_window_are_those_of_its_lines():
+    t = np.arange(4000.0)
+    X = 3 * np.cos(0.6 * t + 1) + np.cos(0.63 * t + 2) + 9 * np.cos(2 * t)
+    fit = reloaded(opt_dmd(X, t, 4, window=(0.09, 0.105)))
+    assert_allclose(fit.shares, [0.45, 0.45, 0.05, 0.05], rtol=0.03)
+    assert "1 channel at 4000 times" in repr(fit)
+    need("xarray")
+    maps = fit.to_xarray()
+    assert_allclose([maps.amplitude_maps, maps.phase_maps], [[3, 3, 1, 1], [1, -1, 2, -2]], rtol=1e-4)
+
+
+def test_a_large_mean_has_no_share_and_constant_data_have_none_to_give():
+    fit = opt_dmd(1e7 + np.cos(2 * T), T, 3, fixed=[0])
+    assert_allclose(fit.shares, [0, 0.5, 0.5], atol=1e-6)
+    assert np.isnan(opt_dmd(np.full(50, 0.1), 1, 1).shares).all()
+
+
+@pytest.mark.parametrize("method", VARIANTS)
+def test_maps_hold_the_amplitude_and_the_phase_of_each_channel(method):
+    need("xarray")
+    X, mean, size, phase = steady_wave((10, 12))
+    X[0, 0] = mean[0, 0] = size[0, 0] = phase[0, 0] = np.nan
+    fit = reloaded(method(X, T + 5, 3))
+    maps = fit.to_xarray().transpose("mode", ...)
+    assert_allclose(maps.amplitude_maps, [-mean, size, size], rtol=1e-6)
+    assert_allclose(maps.phase_maps[1:], [phase, -phase], rtol=1e-6)
+    assert_allclose(np.cos(maps.phase_maps[0]), np.sign(mean))
+    assert_allclose(maps.shares, [0, 0.5, 0.5], atol=1e-9)
+    assert_allclose(maps.damping_ratios[1:], 0, atol=1e-9)
+
+    for k in 1, 2:  # one mode of a pair predicts half of the wave
+        half = fit.select([k])
+        own = half.to_xarray()
+        wave = own.amplitude_maps.values * np.cos(math.tau * half.frequencies * T + own.phase_maps.values)
+        assert_allclose(own.amplitude_maps[..., 0], size / 2, rtol=1e-6)
+        assert_allclose(wave, half.predict(T + 5), atol=1e-6)
+
+
+def test_the_maps_of_complex_data_count_each_mode_once():
+    need("xarray")
+    c = np.array([[2j, 0.5], [-1 + 1j, 0.1j]])
+    maps = opt_dmd(c @ np.exp(np.outer([1j, -1j], T)), T, 2, fixed=[1j, -1j]).to_xarray()
+    assert_allclose(maps.amplitude_maps * np.exp(1j * maps.phase_maps), c, atol=1e-9)
+
+
+def test_the_heading_shows_how_the_data_were_read():
+    X = signal(n=12).reshape(3, 4, -1)
+    assert f"for 3 x 4 channels at {len(T)} times" in repr(reloaded(opt_dmd(X, T, 5)).select([0]))
+    assert f"for 4 x {len(T)} channels at 3 times" in repr(exact_dmd(X, 1, 1, axis=0))
+    assert "for 3 x 4 channels at 20 times" in repr(exact_dmd(X[..., :20], 1, 5, Y=X[..., 1:21]))
+
+
+def test_an_empty_message_leaves_no_blank_line():
+    fit = dataclasses.replace(opt_dmd(np.cos(T), T, 2), message="")
+    assert [line.split()[0] for line in repr(fit).splitlines()] == ["DMD", "mode", "0,1"]
+
+
+def test_the_table_of_a_field_is_in_the_units_of_the_data_and_fits_a_page():
+    X, mean, size, _ = steady_wave((20, 30))
+    X[:5] = np.nan
+    noise = default_rng(1).normal(0, 0.1, X.shape)
+    fit = opt_dmd(X + noise, T, 3, fixed=[0])
+    table = table_of(fit)
+    values, errors = np.array([cell.split(" +- ") for cell in table["RMS channel amplitude"]], float).T
+    assert_allclose(values, np.sqrt([np.mean(mean[5:] ** 2), np.mean(size[5:] ** 2)]), atol=0.003)
+    assert errors[0] == pytest.approx(0.1 / math.sqrt(X[5:].size), rel=0.1)
+    assert table["share"][0] == "0%"
+    assert float(table["share"][1][:-1]) == pytest.approx(100 - 1 / np.var(X[5:], axis=-1).mean(), abs=0.1)
+    assert max(map(len, repr(fit).splitlines()[-3:])) <= 100
 
 
 def explained_by(fit, X, t):
@@ -3719,28 +3933,43 @@ def test_explained_leaves_out_holes_and_weights_and_needs_some_variation():
 
 
 @pytest.mark.parametrize("real", [True, False])
-def test_the_figure_begins_with_the_channels_that_vary_most(pyplot, real):
+@pytest.mark.parametrize(("n", "holes"), [(2, 0), (8, 0.1), (200, 0), (200, 0.1)])
+def test_the_figure_begins_with_channels_of_the_data_and_of_the_model(pyplot, real, n, holes):
     t = 100 + T
-    X = with_holes(default_rng(0), signal(noise=0.1, real=real), 0.1)
-    loudest = np.argsort(-np.nansum(abs(X - np.nanmean(X, axis=1, keepdims=True)) ** 2, axis=1))[:3]
-    whole = opt_dmd(X, t, 5)
+    X = with_holes(default_rng(0), signal(n=n, noise=0.1, real=real), holes)
+    whole = opt_dmd(*shuffled(X, t), 5)
     for fit in reloaded(whole), whole.select([2, 3]), sparsify(whole, X, t, 10):
         figure = fit.plot(0)
-        model = fit.predict(t).real[loudest]
-        assert_allclose(curves(figure, "data"), [(t, x) for x in X.real[loudest]])
+        shown = drawn_channels(figure, X)
+        assert len(set(shown)) == min(n, 3)
+        assert [int(ax.get_ylabel().split()[-1]) for ax in figure.axes[: len(shown)]] == shown
+        model = fit.predict(t).real[shown]
+        assert_allclose(curves(figure, "data"), [(t, x) for x in X.real[shown]])
         assert_allclose(curves(figure, "model"), [(t, x) for x in model], atol=1e-9)
-        assert_allclose(
-            [line.get_ydata() for line in figure.axes[3].lines[:3]], X.real[loudest] - model, atol=1e-9
-        )
+        misfits = [line.get_ydata() for line in figure.axes[len(shown)].lines[:-1]]
+        assert_allclose(misfits, X.real[shown] - model, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [opt_dmd, exact_dmd])
-def test_the_figure_of_a_field_begins_with_its_principal_components(pyplot, method):
+@pytest.mark.parametrize("kind", [np.array, pod, Counting, lambda X: X[::10]])
+def test_the_drawn_channels_are_the_loudest_and_others_unlike_it(pyplot, method, kind):
+    x = np.linspace(-3, 3, 601)[:, None]
+    X = 280 + 3 * np.exp(-((x - 1) ** 2)) * np.cos(2 * T - 2 * x) + np.exp(-((x + 2) ** 2) - T / 3)
+    X[:50] = np.nan
+    shown = drawn_channels(method(kind(X), T, 4).plot(0), X)
+    assert shown[0] == pytest.approx(400, abs=2)
+    assert np.diff(np.sort(shown)).min() > 30
+
+
+@pytest.mark.parametrize("method", [opt_dmd, exact_dmd])
+def test_data_stored_by_snapshots_show_principal_components_for_want_of_a_third_pass(pyplot, method):
     X = signal(n=200, noise=0.1)
     U = np.linalg.svd(X - X.mean(axis=1, keepdims=True), full_matrices=False)[0][:, :3]
-    whole = method(X, T, 5)
-    for fit in whole, sparsify(whole, X, T, 100):
+    whole = method(stored := Counting(X, chunks=(200, 1)), T, 5)
+    assert (stored.reads == 2).all()
+    for fit in reloaded(whole), sparsify(whole, X, T, 100):
         figure = fit.plot(0)
+        assert figure.axes[0].get_ylabel() == "component 0"
         data, model = (np.array(curves(figure, label))[:, 1] for label in ("data", "model"))
         signs = np.sign(np.sum(data * (U.T @ X), axis=1))
         assert_allclose([data, model], (U * signs).T @ [X, fit.predict(T)], atol=0.01 * abs(data).max())
@@ -3758,10 +3987,11 @@ def test_a_fit_keeps_a_bounded_part_of_a_long_record(pyplot):
 def test_pure_decays_are_shown_by_their_time_constants(pyplot):
     fit = opt_dmd(0.5 + 3 * np.exp(-T / 4) - 2 * np.exp(-T / 0.5), T, 3)
     figure = fit.plot()
-    level, points = panel(figure, "decays").lines
-    assert_allclose(sorted(points.get_xydata().tolist()), [[0.5, 2], [4, 3]])
-    assert_allclose(level.get_ydata(), 0.5)
-    assert "eigenvalues" not in [ax.get_title() for ax in figure.axes]
+    ax = panel(figure, "amplitudes")
+    assert ax.get_xlabel() == "time constant"
+    points, _ = points_and_bars(ax)
+    assert_allclose(points[points[:, 0].argsort()[:2]], [[0.5, 2], [4, 3]])
+    assert_allclose(ax.lines[0].get_ydata(), 0.5)
     assert re.search(r"growth rate +time constant +amplitude\n.* 0\.50* .* -2(\.0*)?(?!\S)", repr(fit), re.S)
 
 
@@ -3789,10 +4019,12 @@ def test_a_huge_error_does_not_round_a_period_to_zero():
 def test_the_table_has_one_row_for_a_real_wave_rounded_to_its_errors():
     t = 10 + EVEN
     X = 3 * np.exp(-EVEN / 80) * np.cos(2 * np.pi * EVEN / 8 + 1) + default_rng(0).normal(0, 0.01, 200)
-    _, row = repr(opt_dmd(X, t, 2)).splitlines()[2:]
-    modes, *cells = re.findall(r"(\S+)(?: \+- (\S+))?", row)
+    (row,) = zip(*table_of(opt_dmd(X, t, 2)).values(), strict=True)
+    modes, *cells = re.findall(r"([^\s%]+)(?: \+- (\S+))?", " ".join(row))
     assert modes == ("0,1", "")
-    assert_allclose([float(value) for value, _ in cells], [-1 / 80, 80, 1 / 8, 8, 3, 1], rtol=5e-3)
+    assert_allclose(
+        [float(value) for value, _ in cells], [100, -1 / 80, 5 / np.pi, 1 / 8, 8, 3, 1], rtol=5e-3
+    )
     for value, error in filter(all, cells):
         places = [decimal.Decimal(text).as_tuple() for text in (value, error)]
         assert (places[0].exponent, len(places[1].digits)) == (places[1].exponent, 2)
@@ -3821,8 +4053,7 @@ def test_a_decay_whose_frequency_is_round_off_is_printed_without_a_finite_period
 def test_an_undamped_mean_whose_frequency_is_round_off_is_printed_without_a_finite_period():
     t = np.linspace(0, 5, 60)
     X = 1 + np.cos(4 * t) + default_rng(0).normal(0, 0.01, 60)
-    mean = str(opt_dmd(X, t, 3, conjugate_pairs=False, growth=(0, 0))).splitlines()[3]
-    assert mean.split()[-5] == "inf"
+    assert table_of(opt_dmd(X, t, 3, conjugate_pairs=False, growth=(0, 0)))["period"][0] == "inf"
 
 
 @pytest.mark.parametrize("n", [1, 7, 150])
@@ -3960,10 +4191,10 @@ def test_names_are_drawn_as_they_are_written(pyplot, name):
 def test_maps_lie_on_their_coordinates(pyplot, dims):
     data = labelled_waves().transpose("time", *dims)
     fit = exact_dmd(data, rank=4)
-    ax = next(ax for ax in fit.plot(1).axes if ax.get_title().endswith("real part"))
+    ax = next(ax for ax in fit.plot(1).axes if ax.get_title().startswith("mode"))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat (degrees_north)")
     assert_allclose([ax.get_xlim(), ax.get_ylim()], [(95, 135), (5, 50)])
-    expected = fit.to_xarray().modes.sel(mode=0).real.transpose("lat", "lon")
+    expected = fit.to_xarray().amplitude_maps.sel(mode=0).transpose("lat", "lon")
     assert_allclose(ax.collections[0].get_array().reshape(3, 4), expected)
 
 
@@ -4000,15 +4231,18 @@ def test_pickles_and_constructor_calls_without_the_newer_fields(pyplot):
     X = small_field()
     fit = exact_dmd(X, WHOLE_DAYS, 4, axis=0)
     first_fields = [getattr(fit, field.name) for field in dataclasses.fields(fit)[:14]]
-    unpickled = pickle.loads(
-        without(fit, "amplitude_errors", "powers", "_labels", "_spectrum", "explained", "_trace")
-    )
+    unpickled = pickle.loads(without(fit, *(field.name for field in dataclasses.fields(fit)[14:])))
     for old in optdmd.DMD(*first_fields), unpickled, reloaded(unpickled):
         assert_array_equal(old.powers, [0, 0, 0, 0])
         assert np.isnan(old.select([0]).amplitude_errors).all()
         assert_array_equal(old.predict(WHOLE_DAYS), fit.predict(WHOLE_DAYS))
         assert np.isnan(old.explained)
-        assert repr(old) == re.sub(", explained .*", "", repr(fit))
+        assert np.isnan(old.select([0]).shares).all()
+        assert_array_equal(old.damping_ratios, fit.damping_ratios)
+        assert repr(old).splitlines()[0] == re.sub(
+            " at 60 times|, explained .*", "", repr(fit).splitlines()[0]
+        )
+        assert table_of(old) == {title: cells for title, cells in table_of(fit).items() if title != "share"}
         assert old.plot(0).axes[0].get_title() == "eigenvalues"
         assert not old.modes.flags.writeable
 
