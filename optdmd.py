@@ -7091,7 +7091,7 @@ class DMD:
 
         The spectrum shows why a term was kept: its gain stands above the level of the noise at its frequency.
         A peak that is left in the residual is something that the model lacks. Subsets of a fit and the
-        classical variants lack this panel.
+        classical variants lack this panel. The figure needs matplotlib.
 
         Parameters
         ----------
@@ -7108,7 +7108,7 @@ class DMD:
         return _draw_fit(self, _check_count("modes", modes, 0))
 
     def to_xarray(self, t: Any = None) -> "xarray.Dataset":
-        """Return the fit as an xarray Dataset.
+        """Return the fit as an xarray Dataset. This needs xarray.
 
         Parameters
         ----------
@@ -7200,7 +7200,10 @@ class DMD:
 
     def _dynamics(self, elapsed: _Floats) -> _Complexes:
         """Compute b t^k exp(alpha t) for each mode's amplitude b, power k and eigenvalue alpha."""
-        return _time_series(self.amplitudes, self.eigenvalues, elapsed) * elapsed ** self.powers[:, None]
+        dynamics = _time_series(self.amplitudes, self.eigenvalues, elapsed)
+        if self.powers.any():
+            dynamics *= elapsed ** self.powers[:, None]
+        return dynamics
 
     def _combine(self, dynamics: _Complexes) -> _Array:
         """Compute modes @ dynamics, or its real part for a real model, as channels x times."""
@@ -7351,9 +7354,7 @@ class Ensemble:
         peaks = eigenvalues.real * self._ends
         exponents = np.outer(eigenvalues, elapsed) - peaks[:, None]
         monomials = (elapsed / self._span) ** self.fit.powers[:, None]
-        basis = np.exp(exponents)
-        basis *= monomials
-        return basis
+        return np.exp(exponents) * monomials
 
     def _forecast_errors(self, elapsed: _Floats) -> _Floats:
         """Standard errors of a forecast, channels x times; real and imaginary parts alternate if complex."""
@@ -7520,8 +7521,7 @@ def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) ->
     Each is |X| / (span^power max |exp(alpha t)|), with the maximum taken over the record.
     """
     span = data.clock.span
-    length = span * data.clock.t[-1]
-    growth = length * np.maximum(eigenvalues.real, 0)
+    growth = span * data.clock.t[-1] * np.maximum(eigenvalues.real, 0)
     units = np.exp(-growth) * data.record.norm
     for power in range(powers.max(initial=0)):  # one at a time, as a power of the span may overflow
         units[powers > power] /= span
@@ -7538,8 +7538,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     amplitudes = peaks * units
     is_kept = (amplitudes > 1 / _MAX_AMPLITUDE) & (amplitudes < _MAX_AMPLITUDE)
     in_time = _power(estimate.rows.T)
-    energies = in_time[::2] + in_time[1::2]
-    energies *= (peaks * is_kept) ** 2
+    energies = (in_time[::2] + in_time[1::2]) * (peaks * is_kept) ** 2
 
     remarks = list(estimate.remarks)
     if peaks.dot(~is_kept) > _HALF_DIGITS:
@@ -7687,8 +7686,7 @@ def _measure_misfit(
 
     cost = data.tail
     cross = np.zeros(len(Z), Z.dtype)
-    width = 1 + _BLOCK // len(A)
-    for times in _cuts(Z.shape[1], width):
+    for times in _cuts(Z.shape[1], 1 + _BLOCK // len(A)):
         block = Z[:, times]
         P = A.dot(block)
         np.subtract(data.factor[:, times], P, P)
@@ -7716,13 +7714,12 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
                 energy *= 1 - _HALF_DIGITS
             awaited = (alpha.conjugate(), power) if alpha.imag else None
         places.append((-energy, leader, -alpha.imag, j))
-    return np.array([j for _, _, _, j in sorted(places)], np.int64)
+    return np.array([j for *_, j in sorted(places)], np.int64)
 
 
 def _unit_modes(record: _Record, modes: _Complexes, sorter: _Complexes) -> _Complexes:
     """Multiply the modes, in place, by the matrix that sorts and scales them; shape them as snapshots."""
-    height = _IN_CACHE // (len(sorter) + 1)
-    for cut in _cuts(len(modes), height):
+    for cut in _cuts(len(modes), _IN_CACHE // (len(sorter) + 1)):
         modes[cut] = modes[cut].dot(sorter)
 
     if np.count_nonzero(sorter) < len(sorter):
@@ -7741,18 +7738,15 @@ _SHARE_DECIMALS = 4  # that are printed, down to 0.01%
 _FIGURE_WIDTH = 10  # inches
 _ROW_HEIGHT = 2.3  # inches, of a row of panels
 _PHASE = "phase at t0 (rad)"
-_LOG_MARGIN = 64  # from the lowest level of the noise down to the end of the spectrum's axis
-_VARIABLES = {  # of a Dataset, with their units; {} stands for the unit of time
+_LOG_MARGIN = 64  # ratio from the lowest level of the noise down to the end of the spectrum's axis
+_UNITS = {  # of the variables in a Dataset that have one; {} stands for the unit of time
     "eigenvalues": "1/{}",
     "eigenvalue_errors": "1/{}",
     "growth_rates": "1/{}",
     "frequencies": "1/{}",
     "periods": "{}",
-    "damping_ratios": "",
-    "amplitudes": "",
-    "amplitude_errors": "",
-    "modes": "",
 }
+_VARIABLES = *_UNITS, "damping_ratios", "amplitudes", "amplitude_errors", "modes"  # of every fit's Dataset
 
 
 def _with_unit(fit: DMD, title: str, per: str = "") -> str:
@@ -7808,7 +7802,7 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
     _, e, power = f"{max(abs(value), error):g}".partition("e")
     finest = min(error, abs(value)) if abs(value) > _HALF_DIGITS * error else error
     unit = 10.0 ** int(power or 0)
-    _, _, exponent = f"{finest / unit:.1e}".partition("e")
+    _, exponent = f"{finest / unit:.1e}".split("e")
     decimals = 1 - int(exponent)
     shown = [value, error] if with_error else [value]
     scaled = np.divide(shown, unit).round(decimals) + 0
@@ -7821,7 +7815,7 @@ def _rounded(value: float, error: float, with_error: bool = False) -> str:
 def _cells(values: _Floats, errors: _Floats) -> list[str]:
     """Format each value with its error, if it has one, padded so that the values line up."""
     parts = [_rounded(*pair, with_error=True).partition(" +- ") for pair in zip(values, errors, strict=True)]
-    width = max(len(sign + bar) for _, sign, bar in parts)
+    width = max((len(sign + bar) for _, sign, bar in parts), default=0)
     return [text + (sign + bar).ljust(width) for text, sign, bar in parts]
 
 
@@ -7836,8 +7830,6 @@ def _table_of_terms(fit: DMD) -> list[str]:
     A pure decay has a time constant, and a wave that clearly decays has a damping ratio instead.
     """
     shown, partners = (modes[:_LONGEST_TABLE] for modes in fit._distinct())
-    if not len(shown):
-        return []
     members = 1 + (shown != partners)
     errors = fit.eigenvalue_errors[shown]
     frequencies = fit.frequencies[shown]
@@ -7847,7 +7839,7 @@ def _table_of_terms(fit: DMD) -> list[str]:
     damping = np.where(is_wave & (lifetimes[0] > 0), fit.damping_ratios[shown], np.nan)
     lifetimes[:, is_wave] = np.nan
 
-    columns: dict[str, Iterable[str]] = {
+    columns: dict[str, Iterable] = {
         "mode": (str(j) if j == k else f"{j},{k}" for j, k in zip(shown, partners, strict=True)),
         "share": map(_percent, np.round(members * fit.shares[shown], _SHARE_DECIMALS)),
         _with_unit(fit, "growth rate", "1/"): _cells(fit.growth_rates[shown], errors.real),
@@ -7884,17 +7876,10 @@ def _table_of_terms(fit: DMD) -> list[str]:
 @_quiet
 def _draw_fit(fit: DMD, count: int) -> "Figure":
     """Make the figure of `DMD.plot`, with `count` modes. A row of panels with nothing to show is left out."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+    from matplotlib import pyplot
 
     distinct, _ = fit._distinct()
-    rows: list[tuple[Callable, Any]] = [
-        (_draw_trace, fit._trace),
-        (_draw_terms, distinct),
-        (_draw_spectrum, fit._spectrum),
-    ]
+    rows: list = [(_draw_trace, fit._trace), (_draw_terms, distinct), (_draw_spectrum, fit._spectrum)]
     if fit.modes.size > len(fit.powers):
         rows += [(_draw_mode, (*layer, j)) for j in distinct[:count] for layer in _layers(fit)]
     rows = [(draw, subject) for draw, subject in rows if subject is not None]
@@ -7939,13 +7924,13 @@ def _draw_trace(row: "SubFigure", fit: DMD, trace: _Trace) -> None:
         if len(trace.channels):
             names = _place_names(fit, np.unravel_index(trace.channels[k], fit.modes.shape[:-1]))
         ax.plot(t, values, ".", color="0.55", markersize=4, label="data")
-        ax.plot(t, model[k], color=f"C{k}", linewidth=1, label="model")
+        ax.plot(t, model[k], color=f"C{k}", label="model")
         ax.set_ylabel("\n".join(names) or fit._labels.name, rotation=0, ha="right", va="center")
         lowest.plot(t, values - model[k], ".-", color=f"C{k}", linewidth=0.5, markersize=2)
     part = "" if fit._real else " (real parts)"
     upper[0].set_title(f"data and model{part}: explained {fit.explained:.2%}")
     upper[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
-    lowest.axhline(0, color="0.8", zorder=0)
+    lowest.grid()
     start = re.sub(r"\.0+$", "", str(fit.t0))
     lowest.set(ylabel="misfit", xlabel=_with_unit(fit, f"time since {start}" if is_dated else "t"))
 
@@ -7979,12 +7964,11 @@ def _draw_spectrum(row: "SubFigure", fit: DMD, spectrum: _Spectrum) -> None:
     frequencies, power, level, lines, gains = spectrum
     ax.plot(frequencies, power, color="0.6", linewidth=0.8, label="residual")
     ax.plot(frequencies, level, color="C3", label="noise level")
-    ax.vlines(lines, 0, gains, color="C0")
     ax.plot(lines, gains, "o", color="C0", label="fitted terms")
     ax.set(title="spectrum of the residual", xlabel=_with_unit(fit, "frequency", "1/"), ylabel="power")
     if level.any():  # the fit empties some bins, which must not set the scale
         ax.set_yscale("log")
-        ax.set_ylim(bottom=level[level > 0].min() / _LOG_MARGIN)
+        ax.set_ylim(level[level > 0].min() / _LOG_MARGIN)
     ax.legend()
 
 
@@ -7996,8 +7980,8 @@ def _layers(fit: DMD) -> list[tuple]:
     """
     shape = fit.modes.shape[:-1]
     spanned = [k for k, size in enumerate(shape) if size > 1]
-    if len(spanned) > 1 and fit._labels.dims[:1] == ("variable",):
-        spanned = [k for k in spanned if k]
+    if fit._labels.dims[:1] == ("variable",):
+        spanned = [k for k in spanned if k] or spanned
     spanned.sort(key=lambda k: shape[k] > _MOST_SERIES)
     choices: list[Any] = [[slice(None)] if k in spanned[-2:] else range(size) for k, size in enumerate(shape)]
     return [index[::-1] for index in itertools.islice(itertools.product(*choices[::-1]), _MOST_SERIES)]
@@ -8035,12 +8019,14 @@ def _draw_mode(row: "SubFigure", fit: DMD, index: tuple) -> None:
             _draw_map(ax, part, name, *rulers)
         else:
             ((label, ticks),) = rulers
-            ax.plot(ticks, part, "." if name == _PHASE else ".-", markersize=3, linewidth=0.3)
+            ax.plot(ticks, part, "." if name == _PHASE else ".-", markersize=3, linewidth=0.8)
             ax.set(xlabel=label, ylabel=name)
 
 
 def _draw_map(ax: "Axes", values: _Floats, name: str, *rulers: tuple[str, _Array]) -> None:
     """Draw a 2-D field, with missing entries in grey. Phases get cyclic colours, and signs opposite ones."""
+    from matplotlib.colors import CenteredNorm
+
     if re.match(r"(?i)(lon|longitude|x)( |$)", rulers[0][0]):  # which a map shows from left to right
         rulers = rulers[::-1]
         values = values.T
@@ -8049,8 +8035,7 @@ def _draw_map(ax: "Axes", values: _Floats, name: str, *rulers: tuple[str, _Array
     if name == _PHASE:
         image.set(cmap="twilight", clim=(-math.pi, math.pi))
     elif (values < 0).any() and (values > 0).any():
-        top = np.nanmax(abs(values))
-        image.set(cmap="RdBu_r", clim=(-top, top))
+        image.set(cmap="RdBu_r", norm=CenteredNorm())
     ax.figure.colorbar(image, ax=ax, label=name)
     ax.set(xlabel=across, ylabel=upward, facecolor="0.6")
     ax.yaxis.set_inverted(upward.startswith("axis"))  # a bare array is shown as a matrix is
@@ -8060,10 +8045,7 @@ def _as_dataset(
     fit: DMD | SeparateFits, own: dict[str, _Array], by_channel: dict[str, _Array]
 ) -> "xarray.Dataset":
     """Copy a fit's arrays into a Dataset, with more that run over the modes and some shaped as a snapshot."""
-    try:
-        import xarray
-    except ImportError as error:
-        raise ImportError("to_xarray() needs xarray: pip install xarray") from error
+    import xarray
 
     labels = fit._labels
     *shape, rank = fit.modes.shape
@@ -8083,8 +8065,7 @@ def _as_dataset(
     dims = renamed(*labels.dims) or [f"dim_{k}" for k in range(len(shape))]
     variables: dict[str, object] = {name: (dims, array) for name, array in by_channel.items()}
     for name, array in ({name: getattr(fit, name) for name in _VARIABLES} | own).items():
-        pattern = _VARIABLES.get(name)
-        units = {"units": pattern.format(unit)} if unit and pattern else {}
+        units = {"units": _UNITS[name].format(unit)} if unit and name in _UNITS else {}
         variables[name] = [*dims, "mode"][-array.ndim :], array, units
 
     known = {"time_unit": labels.time_unit or unit, "time_scale": labels.time_scale, "variable": labels.name}

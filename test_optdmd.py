@@ -3946,7 +3946,7 @@ def test_the_figure_begins_with_channels_of_the_data_and_of_the_model(pyplot, re
         model = fit.predict(t).real[shown]
         assert_allclose(curves(figure, "data"), [(t, x) for x in X.real[shown]])
         assert_allclose(curves(figure, "model"), [(t, x) for x in model], atol=1e-9)
-        misfits = [line.get_ydata() for line in figure.axes[len(shown)].lines[:-1]]
+        misfits = [line.get_ydata() for line in figure.axes[len(shown)].lines]
         assert_allclose(misfits, X.real[shown] - model, atol=1e-9)
 
 
