@@ -38,9 +38,47 @@ add up over several records (*runs*), and over channels that have weights of the
 
 Search and rank. A new term *gains* the amount by which it lowers the cost, and a present
 one is *worth* the amount by which the cost would rise without it. The search adds and
-exchanges terms by these two measures. With no rank given (`_of_chosen_rank`), it builds
-a path of ever larger fits, takes the one that `_is_preferred`, and keeps its *significant*
-terms: the noise near them, as the misfit shows it, would hardly gain as much.
+exchanges terms by these two measures.
+
+The choice of rank (`_of_chosen_rank`). Dead and copied channels are set aside, and a mean is
+held in the model. The misfit of each fit is tested for a variance that changes in time, and
+then for a spectrum that is not flat (*coloured*); if it has neither it is *white*.
+
+Significance. Let v be the variance of the noise under a term's envelope and near its
+frequency, summed over c independent channels, and estimated with d degrees of freedom. Noise
+gains g or more with k rows and k parameters with the chance of the F test,
+
+    p = I(d v / (d v + c g); d / 2, k (c + 1) / 2),
+
+where I is the regularized incomplete beta function. In coloured noise p is averaged over
+the likely shapes of the spectrum, and unless the noise is white, c is 8 at most. A term is
+significant if N p < 0.001 for the N terms that the search tells apart: 20 rates, and for a
+wave 4 pi more to each bin of the band. On n < 32 values the bound is 1 / n^2. The gain does
+not count the snapshot where the term is largest: g = worth exp(-2 |Re alpha| step).
+
+1. Path. Terms are added by their gain, a third more at each step, up to the rank 6 + m / 4
+   or 64. The path ends when the misfit is white and has no peak with N p < 0.03, or after
+   three steps that promise little. If a fit to under 1,500 snapshots still leaves a tenth of
+   the variation, it takes two more; and a wide field tries the rank at which its singular
+   values fall threefold.
+2. Preference. Let a fit have a more terms than the best so far, and leave the share s of the
+   degrees of freedom. It takes its place on any one kind of evidence:
+   - s > 0.2, and every term would be significant at g = worth^2 / (30 energy);
+   - s > 0.7, and it divides the cost by 1.8^(a + 6). If it leaves no colour and no significant
+     peak, 1.8^(b + max(7 - c - a + b, 0)) will do, where b of the a terms are steep or crowded;
+   - s > 0.7 or m < 40, and it is likelier. Each misfit is scored as an autoregression whose
+     variance has a floor, and each term pays for its search (`_log_likelihood_ratio`).
+3. Tests. Terms that are not significant are dropped, the weakest first. In coloured noise one
+   stays if it is worth a fifth of the cost and has such evidence. Significant terms are then
+   added; unless the noise is white, each must be a narrow line or have such evidence. Beyond
+   rank 64 only peaks of 20 times their background are added, up to rank 1,024.
+4. Outliers. Snapshots whose misfit has 20 times the power of its highest running median, and
+   a quarter of all, are left out of the fit, and the choice is made again.
+5. Under 170 snapshots that span a decade without turning back, the choice is also made for
+   errors in proportion to the data, and the likelier one is kept.
+6. The mean stays if it has three standard errors or, in coloured noise, is worth a fifth of
+   the cost. It may drift, or become a straight line, if that has p < 0.001 (0.01 for a line
+   that is worth four times the cost). A side band or faint slow term that grows is made to decay.
 
 Where to find the method of [1]:
 
@@ -1311,6 +1349,7 @@ class _Options(NamedTuple):
     window: _Range | None = None
     joint: bool = False  # the eigenvalues were fitted to other records too
     stable: _Complexes | None = None  # the eigenvalues that the choice of rank has kept from growing
+    outliers: _Integers | None = None  # the snapshots that it has left out, counted in time order
 
     @property
     def reweights(self) -> bool:
@@ -1766,6 +1805,22 @@ class _Run:
         H = _bridged(self.H, is_seen, self.t)
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
+    def at(self, snapshots: _Array | slice, clock: _Clock) -> "_Run":
+        """The run with only some of its snapshots, whose times are those of `clock`."""
+        H, roots = (self.split(A)[:, :, snapshots].reshape(len(A), -1).copy() for A in (self.H, self.roots))
+        return replace(self, H=H, roots=roots, clock=clock, components=None)
+
+    def without_copies(self) -> "_Run":
+        """The run on a basis of its channels, if some are zero or mere combinations of the others."""
+        X = self.series(self.H)
+        if not (self.is_shared and 1 < min(X.shape) < _SHORT_RECORD):
+            return self
+        s = np.linalg.svd(X, compute_uv=False)
+        rank = int(np.count_nonzero(s > s[0] * max(_AS_GOOD_AS_ZERO, _DATA_ERROR * self.precision)))
+        if not 0 < rank < min(len(X), len(self.t) / 2):  # a higher rank is limited by the snapshots
+            return self
+        return replace(self.on_pod_modes(rank), channels=rank)
+
     def shortened(self) -> "_Run":
         """The run with a factor in place of a tall H, if its channels share their weights."""
         channels, columns = self.H.shape
@@ -1842,11 +1897,12 @@ class _Run:
 
 
 class _Choice(NamedTuple):
-    """What the choice of rank has passed over."""
+    """What the choice of rank has left out, for `message`."""
 
-    is_capped: bool = False  # significant terms are left, as the rank is too high for them to be tried
-    fuller_rank: int = 0  # of the first fit on its path that gains nearly all that the path's end does
-    fuller_cost_ratio: float = 1.0  # of that fit, over the cost of the chosen one
+    lacks_terms: bool = False  # the data hold more terms than the choice can take up
+    fuller_rank: int = 0  # of the first fit on the path that gains nine tenths of what the path's end does
+    fuller_cost_ratio: float = 1.0  # the cost of that fit, over the cost of the chosen one
+    outliers: _Integers | None = None  # the places of the snapshots that were left out, in time order
 
 
 @dataclass
@@ -1871,6 +1927,21 @@ class _Fit:
         """Each run, with its coefficients B."""
         coefficients = [B for B, _, _ in self.point.projections]
         return list(zip(self.problem.runs, coefficients, strict=True))
+
+    @functools.cached_property
+    def noise(self) -> "_Noise":
+        """The noise in the data, as estimated from the misfit."""
+        return _Noise(self, _misfits_of(self))
+
+    @functools.cached_property
+    def peaks(self) -> "list[_Candidate]":
+        """The waves that a Fourier scan finds in the misfit, by falling gain."""
+        return _scan_pairs(self, _PEAKS_PER_TERM * (len(self.terms) + _TRIES))
+
+    @functools.cached_property
+    def candidates(self) -> "list[_Candidate]":
+        """The best wave and the best real terms that could be added, by falling gain per row of Phi."""
+        return _scan(self, peaks=self.peaks)
 
     @functools.cached_property
     def energies(self) -> _Floats:
@@ -1952,7 +2023,6 @@ class _Problem:
     options: _Options
     progress: bool = False
     known_variance: float = 0.0  # of an entry of H, if the loss tells it
-    limit: int = sys.maxsize  # of a rank that is chosen
     dropped: float = 0.0  # the energy that a projection of the data has left out
     in_deviance: bool = False  # the runs hold counts, and the cost is their deviance
 
@@ -1967,6 +2037,21 @@ class _Problem:
     def has_mean(self) -> bool:
         """Whether a constant is among the fixed terms."""
         return 0 in self.fixed.alpha.tolist()
+
+    @functools.cached_property
+    def value_count(self) -> int:
+        """The number of independent values in the data, plus one for each eigenvalue that is given."""
+        count = len(self.options.fixed)
+        for run in self.runs:
+            count += min(run.value_count // (2 - run.is_real), run.clock.distinct * run.channels)
+        return count
+
+    @property
+    def limit(self) -> int:
+        """The highest rank that may be chosen: it leaves the misfit a degree of freedom."""
+        times = min(run.clock.distinct for run in self.runs)
+        spare = min((self.value_count - 1) // (self.channels + 1), times - 1, _MAX_CLEAR_RANK)
+        return max(spare, len(self.options.fixed), 1)
 
     @property
     def is_rigid(self) -> bool:
@@ -2648,7 +2733,7 @@ def _nearest(bins: _Integers, place: float, count: int) -> _Integers:
 _FALSE_ALARM = 1e-3  # chance that noise alone adds a term; on fewer than 32 values it is 1 / values^2
 _DISTINCT_RATES = 20  # real exponentials that a long record tells apart, each a further chance for noise
 _MIN_SAMPLES = 40  # a shorter record cannot show what its noise is like, and counts as white
-_LEAST_RETAINED = 0.25  # nor can a misfit with less than this share of the degrees of freedom
+_LEAST_RETAINED = 0.2  # nor can a misfit with less than this share of the degrees of freedom
 _OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
 _SIGNIFICANT = 3  # standard errors, for a quantity that no search has chosen
 _SLOW = 2.0  # a rate or a frequency below this hardly bends a term within the record
@@ -2659,9 +2744,9 @@ _KEPT_POINTS = 500  # of a smooth curve that a result stores
 class _Noise:
     """The noise in a problem, as the misfit of a fit shows it."""
 
-    def __init__(self, fit: _Fit, misfits: Sequence[_Misfit] = (), dropped: float = 0.0) -> None:
+    def __init__(self, fit: _Fit, misfits: list[_Misfit], dropped: float = 0.0) -> None:
         """`misfits` may be a part of the fit's, and `dropped` is energy that its cost leaves out."""
-        self.fit = fit
+        self.floor = fit.floor
         self.problem = problem = fit.problem
         self.terms = fit.terms
         self.cost = fit.cost
@@ -2672,7 +2757,7 @@ class _Noise:
         measured = (fit.cost + dropped) / self.freedom if self.freedom > 0 else math.inf
         self.variance = max(measured, problem.known_variance)  # of one real value, if all are alike
 
-        self.misfits = misfits or _misfits_of(fit)
+        self.misfits = misfits
         self.snapshots = sum(len(run.t) for run in problem.runs) / len(problem.runs)
         independent = _independent_channels([misfit.series for misfit in self.misfits])
         self.independent_channels = min(independent, self.channels)
@@ -2686,6 +2771,7 @@ class _Noise:
         self.is_coloured = False
         if self.is_tested:
             self._test()
+        self.is_white = self.is_tested and self.is_steady and not self.is_coloured
 
     def _test(self) -> None:
         """Find out whether the variance changes and, with that divided out, whether there is a colour."""
@@ -2767,8 +2853,9 @@ class _Noise:
             variance = max(
                 scipy.ndimage.uniform_filter1d(own.variance_profile, lifetime).max() for own in self.misfits
             )
-        freedom = min(level.freedom, samples * level.channels)
-        return level._replace(variances=level.variances * variance, freedom=freedom)
+        channels = min(level.channels, _MAX_LOCAL_CHANNELS)
+        freedom = channels * min(level.freedom / level.channels, samples)
+        return level._replace(variances=level.variances * variance, channels=channels, freedom=freedom)
 
     @property
     def false_alarm(self) -> float:
@@ -2794,31 +2881,30 @@ class _Noise:
 
     def chance(self, alpha: complex, gain: float, rows: int, parameters: int) -> float:
         """The chance that noise lets so many more rows and parameters at one place gain as much."""
-        if gain <= self.fit.floor or self.freedom <= 0:
+        if gain <= self.floor or self.freedom <= 0:
             return 1.0
-        if self.cost <= self.fit.floor:
+        if self.cost <= self.floor:
             return 0.0
         return self.level(alpha).chance(gain, rows, parameters, searched=rows == parameters)
 
     def p_value(self, term: _Term, gain: float) -> float:
         """The chance that the search finds such a gain in noise, adjusted for all that it tries (Bonferroni).
 
-        A term that grows must do without the last snapshot, which may be an outlier.
+        A term must do without the snapshots at the end where it is largest, which may be outliers.
         """
         t = self.problem.runs[0].t
-        last_step = t[-1] - t[-2]
-        growth = max(term.alpha.real, 0)
-        gain *= math.exp(-2 * growth * last_step)
+        rate = term.alpha.real
+        step = t[-1] - t[t.searchsorted(t[-1]) - 1] if rate > 0 else t[t.searchsorted(0, "right")]
+        gain *= math.exp(-2 * abs(rate) * step)
         return self.chance(term.alpha, gain, term.width, term.width) * self.trials(term.width)
 
     def is_significant(self, term: _Term, gain: float) -> bool:
         return self.p_value(term, gain) < self.false_alarm
 
-    @property
-    def insignificant(self) -> list[int]:
-        """The places of the free terms that are not significant."""
-        worths = self.fit.worths
-        return [j for j in self.terms.free if not self.is_significant(self.terms[j], worths[j])]
+    def insignificant(self, worths: _Floats) -> list[int]:
+        """The places of the terms that are not significant at the given worths, but for the fixed ones."""
+        tested = [(j, term) for j, term in enumerate(self.terms) if term not in self.problem.fixed]
+        return [j for j, term in tested if not self.is_significant(term, worths[j])]
 
 
 # The likelihood of a misfit ---------------------------------------------------------------------------------
@@ -2864,8 +2950,10 @@ def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Fl
 def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: int) -> tuple[_Floats, _Floats]:
     """Minus twice the log-likelihood of each row as noise, and the variance of its real innovations.
 
-    The variance has a profile at orders 0 and 1 only: a resonance that could fade would swallow a ring-down.
-    Its window is twice as long as a stretch that so many `rows` of Phi could empty, and so make likely.
+    `series` holds the misfits of one fit above those of its rival. Both get the same floor on their variance,
+    so that neither gains by a stretch that is silent in both. The variance may change with time at orders 0
+    and 1 only: a resonance that could fade would swallow a ring-down. It is averaged over twice the stretch
+    that so many `rows` of Phi could fit exactly.
     """
     m = len(t)
     parts = 2 if series.dtype == complex else 1
@@ -2879,9 +2967,10 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: in
     for p, errors, variances in noises:
         power = abs(errors) ** 2 / variances
         level = power.mean(axis=1) + floor
-        misfit = m * np.log(level)
+        least = _LEAST_VARIANCE * np.tile(level.reshape(2, -1).mean(axis=0), 2)
+        misfit = m * np.log(level + least)
         if p <= 1:
-            variance = _moving_average(power, window) + floor
+            variance = _moving_average(power, window) + least[:, None]
             price = _PROFILE_PRICE * m / window / parts
             misfit = np.minimum(misfit, np.log(variance).sum(axis=1) + price)
         misfit += np.log(variances).sum(axis=-1)
@@ -2904,7 +2993,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     """
     series = _series_left(run, terms, B)
     rows = run.rows(terms.alpha, terms.layout, orders=2)
-    rows = run.series(rows * run.roots.max(axis=0))
+    rows = run.series(rows[:: 2 - run.is_real] * run.roots.max(axis=0))
 
     variance = _moving_average(_innovations(series), _VARIANCE_WINDOW) + _TINY
     scales = np.sqrt(variance / variance.max() + _EPS)
@@ -2915,7 +3004,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     return series - step.conj().T @ rows
 
 
-def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
+def _log_likelihood_ratio(new: _Fit, old: _Fit) -> float:
     """Twice the log-likelihood that a larger fit gains on a smaller one, less the price of its further terms.
 
     Each combination of channels in which the two differ has noise of its own. A term pays for having been
@@ -2925,7 +3014,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
     rows = max(new.terms.rows - old.terms.rows, 1)
     channels = sum(len(run.H) for run in problem.runs)
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
-    for (run, smaller), (_, larger) in zip(old.fit.parts, new.fit.parts, strict=True):
+    for (run, smaller), (_, larger) in zip(old.parts, new.parts, strict=True):
         before = _gls_residual(run, old.terms, smaller)
         after = _series_left(run, new.terms, larger)
         m = after.shape[1]
@@ -2934,9 +3023,9 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         directions = _truncated_svd(before - after, count, rough=True).U.conj().T
         before = directions @ before
         after = directions @ after
-        after *= math.sqrt(old.retained / new.retained)
+        after *= math.sqrt(old.noise.retained / new.noise.retained)
 
-        floor = max(new.fit.floor, _NEARLY_EXACT) / run.value_count
+        floor = max(new.floor, _NEARLY_EXACT) / run.value_count
         places = run.clock.nyquist * run.t[-1] / math.pi
         has_few_gaps = places < (1 + _SAME_STEP) * m  # the mean step is the lattice's
         both = np.vstack([before, after])
@@ -2947,7 +3036,7 @@ def _log_likelihood_ratio(new: _Noise, old: _Noise) -> float:
         by_step = old.terms.rows * (1 - 1 / channels)  # what `_gls_residual` gains from noise
         lead += np.sum(gained + by_step - rows * digits)
 
-    return lead + new.price(old.terms) - new.price(new.terms)
+    return lead + new.noise.price(old.terms) - new.noise.price(new.terms)
 
 
 class _Spectrum(NamedTuple):
@@ -2960,7 +3049,7 @@ class _Spectrum(NamedTuple):
     line_power: _Floats  # their gains, in the units of `power`
 
 
-def _plotted_spectrum(noise: _Noise) -> _Spectrum:
+def _plotted_spectrum(noise: "_Diagnosis") -> _Spectrum:
     """What `DMD.plot` shows of the noise."""
     periodogram = noise.periodogram
     width = math.ceil(len(periodogram.power) / _KEPT_POINTS)
@@ -3056,7 +3145,7 @@ def _amplitude_errors(
     return np.where(squares < 1 / _TINY, np.sqrt(squares), np.inf)
 
 
-def _sandwich(noise: _Noise) -> tuple[_Floats, _Floats]:
+def _sandwich(noise: "_Diagnosis") -> tuple[_Floats, _Floats]:
     """The factors by which a profile in time changes the variances of the parameters and of the amplitudes.
 
     Noise reaches a fit through some functions of time, its *influences* f: a row of E for each link, and
@@ -3191,7 +3280,7 @@ def _lowest_aliases(fit: _Fit) -> _Fit:
 _PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
 _REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
 _LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
-_SMALL_SIZE = 25_000  # entries that need no short cut: no head, a thorough scan, and all singular values
+_SMALL_SIZE = 25_000  # entries that need no short cut: a thorough scan, and all singular values
 _FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
 _RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
 _RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
@@ -3593,8 +3682,6 @@ _SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves
 _MOVE_BUDGET = 8, 160  # the fewest and the most moves
 _PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget over this
 _STAND_IN_RANK = 32  # the channels or components of a stand-in for many, unless the rank asks for more
-_HEAD_SHARE = 8  # a head is this many times shorter than its record
-_HEAD_PER_TERM = 32  # samples for each eigenvalue: with fewer, the lines crowd each other
 
 
 def _margin(fit: _Fit) -> float:
@@ -3626,7 +3713,7 @@ def _is_settled(fit: _Fit) -> bool:
 
 
 def _budget(problem: _Problem, rows: int) -> int:
-    """How many moves are worth trying: fewer as they get dearer."""
+    """How many trial fits with so many rows of Phi a search may make: fewer as they get dearer."""
     low, high = problem.scanned_band
     work = 0.0
     for run in problem.runs:
@@ -3674,27 +3761,6 @@ def _leading_components(problem: _Problem, count: int) -> _Problem:
     return problem.with_each(reduced)
 
 
-def _head(problem: _Problem, rank: int) -> _Problem | None:
-    """A stand-in for a long record: its first samples, in their own scaled time."""
-    run = problem.runs[0]
-    m = len(run.t)
-    count = m // _HEAD_SHARE
-    is_short = run.H.size <= _SMALL_SIZE or count < _HEAD_PER_TERM * max(rank, _TYPICAL_RANK)
-    is_brief = run.t[count - 1] < _HEAD_SHARE**-2  # as where the steps grow
-    if len(problem.runs) > 1 or is_short or is_brief:
-        return None
-
-    def cut(A: _Floats) -> _Floats:
-        return run.split(A)[:, :, :count].reshape(len(A), -1)
-
-    clock = _make_clock(run.t[:count] * problem.span)
-    head = replace(run, H=cut(run.H), roots=cut(run.roots), clock=clock)
-    if _squares(head.H) < _PRECISE or clock.distinct < _HEAD_PER_TERM * rank:
-        return None
-    fixed = problem.fixed.with_alpha(problem.fixed.alpha * run.t[count - 1])
-    return replace(_problem_of([head], problem.options), fixed=fixed).with_runs([head])
-
-
 def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool) -> _Fit:
     """The first start that is settled, or else the best of them all: after the moves, if `thorough`."""
     rows = problem.fixed.rows_for(rank)
@@ -3727,10 +3793,6 @@ def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough:
     if problem.fixed.rank == rank:
         return problem.fit(problem.fixed)
     main = _leading_components(problem, max(2 * rank, _STAND_IN_RANK))
-    if start is None and (head := _head(main, rank)):
-        terms = _search(head, rank, thorough=False).terms
-        stretched = terms.with_alpha(terms.alpha * main.span / head.span)
-        start = main.fixed.exchanged(add=[stretched[j] for j in terms.free])
     fit = _best_fit(main, rank, start, thorough)
     if main is problem or not thorough:
         return fit
@@ -3759,9 +3821,12 @@ def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]
         yield anchor._replace(alpha=centre, multiplicity=sum(rows) // anchor.width)
 
 
-def _merge_repeated(fit: _Fit, noise: _Noise) -> _Fit:
-    """Merge two terms, or the two members of a pair, for as long as the noise hides their difference."""
+def _merge_repeated(fit: _Fit, noise: _Noise | None = None) -> _Fit:
+    """With confluent=True, merge close terms into t^k exp(alpha t) while the noise hides their difference."""
     problem = fit.problem
+    if not problem.options.confluent:
+        return fit
+    noise = noise or fit.noise
     alpha = fit.terms.folded
     couples = itertools.product(range(len(alpha)), fit.terms.free)
     clusters = [frozenset([j, k]) for j, k in couples if _are_alike(alpha[j], alpha[k])]
@@ -3777,368 +3842,386 @@ def _merge_repeated(fit: _Fit, noise: _Noise) -> _Fit:
 
 
 # The choice of rank -----------------------------------------------------------------------------------------
-# Terms that are missing look like coloured noise, and so hide each other from any test of one term. Hence:
-#
-#   path     ever larger fits are built by plain gain, whatever the noise
-#   choose   a larger fit is preferred if it is likelier, or cuts the cost as no fit to noise does
-#   test     each term is tested against the noise near it: what fails is dropped, and what passes is added
-#
-# A mean is held in the model throughout, so that an offset changes nothing else, and is tested last.
+# The module's docstring states the rules. Terms that are missing look like noise, and so hide each other from
+# any test of one term. Hence `_choose_terms` first builds a path of fits, and only then tests each term.
 
-_MAX_RANK = 64  # beyond it, only clear peaks are added
+_MAX_RANK = 64  # of a path; beyond it, only clear peaks are added
 _MAX_CLEAR_RANK = 1024
 _TYPICAL_RANK = 16  # by which effort is judged, while the rank is unknown or smaller
 _PATH_FAILURES = 3  # steps in a row that promise too little, after which a path ends
-_PATH_MOVES = 32  # after each of its first steps, where aliases abound
+_LOOK_AHEAD = 2  # further such steps from a poor fit, whose misfit may be many like lines
+_HIDING_LENGTH = 1500  # snapshots; in a longer record, 32 like lines stand out from each other
+_PATH_MOVES = 32  # after each of a path's first steps, where aliases abound
 _SHORT_PATH = 6  # the rank that a path may reach in any record
 _SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
 _EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
+_RELIABLE_SHARE = 0.8  # of the singular values; the last ones fall steeply in noise too
 _NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
+_PLAIN = 30  # a term is plain if it would be significant at a gain so many times smaller
 _CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
-_DECISIVE_CUT = 4  # of the cost: a term that halves the misfit counts, whatever the noise
-_PRUNING_SLACK = 4  # factor by which dropping terms may raise the cost without a comparison of fits
-_LEAST_CUTS = 7  # less the independent channels, in few of which some terms may whiten red noise by chance
+_EXTRA_CUTS = 6  # allowed for the first terms, which can follow a random walk much more closely
+_DECISIVE_CUT = 4  # of the cost: a step that halves the misfit does not merely follow noise
 _LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
-_LINES_TRIED = 5  # at each step in coloured noise: one by one, and together in case they hide each other
+_LINES_TRIED = 5  # at each step in coloured noise
 _FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without a term would be a tenth worse
+_TREND_ALARM = 0.01  # chance allowed for a trend that dwarfs the misfit, as the slowest noise is unknown
+_DOUBT = 2 * math.log(20)  # a term that matters is dropped only if that is twenty times likelier
 _COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinear with the others
+_OUTLYING = 20  # times the highest running median of the misfit's power, which noise does not reach
+_OUTLIER_WINDOW = 9  # snapshots of that median, so up to four in a row can be outliers
 
 
 def _neighbours(fit: _Fit) -> _Booleans:
-    """For each two terms, whether they are neighbours. A term is its own."""
+    """A matrix that says which terms lie within about a bin and a half of each other, or of themselves."""
     alpha = fit.terms.folded
     return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
 
 
-class _ScannedFit(_Noise):
-    """A fit with its noise, and with what a scan finds in its misfit."""
-
-    @functools.cached_property
-    def peaks(self) -> list[_Candidate]:
-        count = _PEAKS_PER_TERM * (len(self.terms) + _TRIES)
-        return _scan_pairs(self.fit, count)
-
-    @functools.cached_property
-    def best(self) -> list[_Candidate]:
-        """The highest peak and the best real terms, by gain per row."""
-        return _scan(self.fit, peaks=self.peaks)
-
-    @property
-    def steady_lines(self) -> list[_Candidate]:
-        """The undamped peaks of a few cycles or more that stand highest above their neighbours."""
-        mildest = _ladder(self.problem, *_PAIR_RATES)[0]
-        lines = [peak for peak in self.peaks if peak.term.alpha.real == mildest]
-        lines = [peak for peak in lines if _cycles(peak.term.alpha) > _LINE_CYCLES]
-        return _distinct(sorted(lines, key=lambda peak: -peak.score), _LINES_TRIED)
-
-    @functools.cached_property
-    def crowded(self) -> _Booleans:
-        """Which terms have a neighbour."""
-        return _neighbours(self.fit).sum(axis=1) > 1
-
-    @property
-    def flexible(self) -> int:
-        """How many terms are steep or crowded. The others are steady lines, which cannot follow noise."""
-        is_steep = abs(self.terms.alpha.real) > _SLOW
-        return int(np.count_nonzero(is_steep | self.crowded))
-
-    @property
-    def lines(self) -> int:
-        """How many terms last through the record, and are no neighbours of a mean."""
-        alpha = self.terms.alpha
-        lasting = alpha[abs(alpha.real) < _SLOW]
-        return int(np.count_nonzero(~_are_alike(lasting, 0j, _NEIGHBOURHOOD)))
-
-    @property
-    def is_whitened(self) -> bool:
-        """Whether the misfit was tested for a colour, and has none."""
-        return self.is_tested and not self.is_coloured
-
-    @property
-    def has_peak(self) -> bool:
-        """Whether a scan of the misfit finds a significant term."""
-        return any(self.is_significant(term, gain) for term, gain, _ in self.best)
-
-    @property
-    def is_complete(self) -> bool:
-        """Whether only white noise is left: no peak stands out from the noise that it would leave.
-
-        Near crowded terms, a scan cannot show that.
-        """
-        if self.is_exact:
-            return True
-        if not self.is_whitened or self.crowded.any():
-            return False
-        for term, gain, _ in self.best:
-            left = max(1 - gain / self.cost, _EPS)
-            if self.p_value(term, gain / left) < _SEARCH_ALARM:
-                return False
-        return True
-
-    @property
-    def is_at_cap(self) -> bool:
-        """Whether only clear peaks may still be added."""
-        return self.terms.rank >= _MAX_RANK + len(self.problem.options.fixed)
-
-    def moved_to(self, fit: _Fit) -> "_ScannedFit":
-        """The model of another fit, whose repeated eigenvalues are merged if the options ask for that."""
-        if fit is self.fit:
-            return self
-        if self.problem.options.confluent:
-            fit = _merge_repeated(fit, _Noise(fit))
-        return _ScannedFit(fit)
-
-    def extended(self, new: Iterable[_Term], tested: bool = False) -> "_ScannedFit | None":
-        """The model with further terms, unless those gain nothing or overfit, or are `tested` and fail.
-
-        They overfit if they cancel beyond rounding or, in data without noise, crowd in for too little gain.
-        """
-        problem = self.problem
-        _show_progress(problem.progress, "choosing the rank", self.terms.rank)
-        fit = self.fit.exchanged(add=new)
-        is_precise = self.fit.is_within(_PRECISE)
-        fit = _refine(problem, fit) if is_precise else _cross_double_roots(fit)
-        if not (fit.cost < self.cost and fit.is_as_sound_as(self.fit)):
-            return None
-        larger = self.moved_to(fit)
-        is_noiseless = is_precise and (larger.is_exact or larger.is_coloured or not larger.is_steady)
-        if is_noiseless and larger.flexible > self.flexible and not _cuts_beyond_noise(larger, self):
-            return None
-        if tested and not larger.is_significant(larger.terms[-1], self.cost - larger.cost):
-            return None
-        return larger
+def _crowded(fit: _Fit) -> _Booleans:
+    """For each term, whether another lies within about a bin and a half of it."""
+    return _neighbours(fit).sum(axis=1) > 1
 
 
-def _evident_rank(problem: _Problem) -> int:
-    """The rank at which the singular values of a delay stack fall steeply; 0 if there is none."""
-    stacks = list(_delay_stacks(problem, _STAND_IN_RANK, _SMALL_SIZE))  # more columns widen no gap
-    if not stacks:
-        return 0
-    s = np.linalg.svd(stacks[-1][0], compute_uv=False)
-    reliable = len(s) - 1 - len(s) // 4  # the last ones fall steeply in noise too
-    highest = min(problem.limit - problem.has_mean, _MAX_RANK, reliable)
-
-    is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
-    is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
-    gaps = np.flatnonzero(is_gap & is_resolved)
-    rank = problem.has_mean + 1 + int(gaps.max(initial=-1))
-    if problem.is_rigid:
-        return rank - (rank - problem.fixed.rank) % 2
-    return rank
+def _count_flexible(fit: _Fit) -> int:
+    """The number of steep or crowded terms. Unlike steady, separate lines, they can follow smooth noise."""
+    is_steep = abs(fit.terms.alpha.real) > _SLOW
+    return int(np.count_nonzero(is_steep | _crowded(fit)))
 
 
-def _cuts_beyond_noise(new: _ScannedFit, old: _ScannedFit) -> bool:
-    """Whether a larger fit leaves white noise or next to none, and cuts the cost as no fit to noise does."""
-    added = len(new.terms) - len(old.terms)
-    if new.is_whitened and new.retained > _LEAST_FREEDOM:
-        missing = max(_LEAST_CUTS - new.independent_channels - added, 0)
-        cuts = min(added, new.flexible) + missing
-        has_fallen = old.cost > _CUT_PER_TERM**cuts * new.cost
-        return has_fallen and not new.has_peak
-    highest = old.cost * _DECISIVE_CUT ** -max(added, 1)
-    return new.cost < highest and new.fit.is_within(_PRECISE)
+def _count_lines(fit: _Fit) -> int:
+    """The number of waves whose lines are narrower than a bin, and lie well away from zero frequency."""
+    alpha = fit.terms.alpha
+    lasting = alpha[abs(alpha.real) < math.pi]
+    return int(np.count_nonzero(~_are_alike(lasting, 0j, _NEIGHBOURHOOD)))
 
 
-def _is_preferred(new: _ScannedFit, old: _ScannedFit) -> bool:
-    """The one comparison of a larger fit with a smaller one."""
-    return new.is_exact or _cuts_beyond_noise(new, old) or _log_likelihood_ratio(new, old) > 0
+def _fills_band(fit: _Fit) -> bool:
+    """Whether the broad lines of many steep waves cover the band, so that they can fit any burst of noise."""
+    rates = abs(fit.terms.alpha.real[fit.terms.waves])
+    low, high = fit.problem.scanned_band
+    room = (high - low) / (1 + fit.problem.paired)  # half of the frequencies that a term may have
+    return len(rates) > _TRIES and math.pi * len(rates) * np.median(rates) > room
 
 
-def _first_model(problem: _Problem, start: _Terms | None) -> _ScannedFit:
-    """Where a path begins: at some terms or the evident ones, if they are preferred to the fixed ones."""
-    empty = _ScannedFit(problem.fit(problem.fixed))
-    _show_progress(problem.progress, "choosing the rank", problem.fixed.rank)
-    if start is None and (rank := _evident_rank(problem)) > problem.fixed.rank:
-        start = _search(problem, rank, thorough=False).terms
-    if start is None or not start.free:
-        return empty
-    model = empty.moved_to(_refine(problem, start))
-    if _is_preferred(model, empty):
-        return model
-    return empty
+def _has_peak(fit: _Fit) -> bool:
+    """Whether a scan of the misfit finds a term that would be significant."""
+    return any(fit.noise.is_significant(term, gain) for term, gain, _ in fit.candidates)
 
 
-def _path_length(problem: _Problem) -> int:
-    """The rank at which a path ends at the latest."""
-    snapshots = min(run.clock.distinct for run in problem.runs)
-    return min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM) + problem.fixed.rank
+def _is_complete(fit: _Fit) -> bool:
+    """Whether the misfit is round-off, or white noise in which no peak stands out.
 
-
-def _path(model: _ScannedFit) -> Iterator[_ScannedFit]:
-    """Ever larger fits, whatever the noise.
-
-    While the misfit is coloured, a third more terms join at each step, until their shrinking gains could no
-    longer use it up below the cap. Once it is white, the path ends when no peak is left.
+    Each peak is judged against the noise that it would leave. Near crowded terms a scan is not reliable.
     """
-    problem = model.problem
-    cap = _path_length(problem)
+    if fit.is_exact:
+        return True
+    if not fit.noise.is_white or _crowded(fit).any():
+        return False
+    for term, gain, _ in fit.candidates:
+        left = max(1 - gain / fit.cost, _EPS)
+        if fit.noise.p_value(term, gain / left) < _SEARCH_ALARM:
+            return False
+    return True
+
+
+def _outliers(fit: _Fit) -> list[int]:
+    """The snapshots at which the misfit has far more power than anywhere else, if they hold a quarter of it.
+
+    As a steep decay may start at the first snapshot, that is one only if a large term fits nothing else.
+    Only a least-squares fit to a single record has any.
+    """
+    misfit, *others = fit.noise.misfits
+    power = _power(misfit.series)
+    can_tell = len(power) > 2 * _OUTLIER_WINDOW and fit.noise.retained > 0.5 and not fit.is_exact
+    if others or not can_tell or fit.problem.options.loss != "squares":
+        return []
+    for term, worth in zip(fit.terms, fit.worths, strict=True):
+        is_brief = term.alpha.real * misfit.run.t[1] < -1
+        if is_brief and worth > fit.cost and not fit.noise.is_significant(term, worth):
+            return [0]
+    usual = scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
+    places = [
+        place for k, place in enumerate(np.flatnonzero(power > _OUTLYING * usual).tolist()) if place > k
+    ]
+    return places if _DECISIVE_CUT * power[places].sum() > power.sum() else []
+
+
+def _is_plain(fit: _Fit) -> bool:
+    """Whether every free term would be significant at a thirtieth of its worth."""
+    worths = 2 * fit.least_worths / _PLAIN
+    weakest_first = sorted(fit.terms.free, key=worths.item)
+    has_room = fit.noise.retained > _LEAST_RETAINED
+    return has_room and all(fit.noise.is_significant(fit.terms[j], worths[j]) for j in weakest_first)
+
+
+def _cuts_enough(new: _Fit, old: _Fit) -> bool:
+    """Whether a larger fit lowers the cost by a greater factor than terms that follow noise can."""
+    noise = new.noise
+    added = len(new.terms) - len(old.terms)
+    if noise.retained < _LEAST_FREEDOM:
+        return False
+    if old.cost > _CUT_PER_TERM ** (added + _EXTRA_CUTS) * new.cost:
+        return True
+    flexible = min(added, _count_flexible(new)) if noise.is_tested else added
+    extra = max(_EXTRA_CUTS + 1 - noise.independent_channels - (added - flexible), 0)
+    has_fallen = old.cost > _CUT_PER_TERM ** (flexible + extra) * new.cost
+    return has_fallen and not (noise.is_coloured or _has_peak(new))
+
+
+def _is_preferred(new: _Fit, old: _Fit, doubt: float = 0.0) -> bool:
+    """Whether a fit is to replace another. A larger one needs any one of three kinds of evidence.
+
+    `doubt` is given to it in twice the log-likelihood.
+    """
+    if new.terms.rank <= old.terms.rank:
+        return new.cost < old.cost
+    if new.is_exact or _is_plain(new) or _cuts_enough(new, old):
+        return True
+    is_too_free = new.noise.snapshots >= _MIN_SAMPLES and new.noise.retained < _LEAST_FREEDOM
+    return not is_too_free and _log_likelihood_ratio(new, old) > -doubt
+
+
+def _extended(fit: _Fit, new: Iterable[_Term]) -> _Fit | None:
+    """The fit after a short descent with further terms; None if they gain nothing, or cancel too much."""
+    _show_progress(fit.problem.progress, "choosing the rank", fit.terms.rank)
+    larger = fit.exchanged(add=new)
+    larger = _refine(fit.problem, larger) if fit.is_within(_PRECISE) else _cross_double_roots(larger)
+    if larger.cost < fit.cost and larger.is_as_sound_as(fit):
+        return _merge_repeated(larger)
+    return None
+
+
+def _next_terms(fit: _Fit, count: int) -> list[_Term]:
+    """The `count` best separate peaks of the misfit, and all clear ones; past the cap, few side bands."""
+    room = fit.terms.room(fit.problem.limit)
+    if count and fit.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
+        room = min(room, 2)
+    best = [peak for peak in fit.candidates if peak.term.width <= room][: min(count, 1)]
+    new = _peaks_to_add(fit.problem, best + fit.peaks, count, room) or [peak.term for peak in best]
+    tried = max(count, _TRIES, fit.terms.room(_MAX_RANK) // 2)
+    others = fit.terms.folded
+    return [*new[:tried], *(x for x in new[tried:] if not _are_alike(x.alpha, others, _NEIGHBOURHOOD).any())]
+
+
+def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
+    """Yield ever larger fits, each with up to a third more terms, until three steps in a row promise little.
+
+    `variation` is the cost without any free term. Where a misfit is coloured, a step is promising if gains
+    that go on shrinking as they did would use up the cost below the highest rank. Otherwise its best term
+    must be nearly significant.
+    """
+    problem = fit.problem
+    snapshots = min(run.clock.distinct for run in problem.runs)
+    length = min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM)
+    highest = min(length + problem.fixed.rank, problem.limit)
     failures = 0
     last_gain = _TINY  # for each row
-    while failures < _PATH_FAILURES and model.terms.rank < min(cap, problem.limit) and not model.is_complete:
-        old = model.fit
-        room = model.terms.room(problem.limit)
-        if old.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
-            room = min(room, 2)
-        best = [candidate for candidate in model.best if candidate.term.width <= room][:1]
-        count = 1 + model.is_coloured * len(old.terms) // 3
-        new = _peaks_to_add(problem, best + model.peaks, count, room) or [own.term for own in best]
-        if not new or not (larger := model.extended(new)):
+    while fit.terms.rank < highest and not _outliers(fit):
+        is_poor = fit.cost > _POOR_FIT * variation and not fit.is_exact
+        may_hide = is_poor and snapshots < _HIDING_LENGTH and not fit.noise.is_coloured
+        if failures >= _PATH_FAILURES + _LOOK_AHEAD * may_hide or (not may_hide and _is_complete(fit)):
             return
-        model = larger
-        if problem.is_aliased and model.is_tested and not failures and old.terms.rank < _TYPICAL_RANK:
-            model = model.moved_to(_improve(model.fit, _PATH_MOVES))  # or aliases pile up
+        old = fit
+        new = _next_terms(old, 1 + len(old.terms) // 3)
+        if not new or not (larger := _extended(old, new)):
+            return
+        fit = larger
+        is_cheap = fit.terms.rank <= _TYPICAL_RANK and _budget(problem, fit.terms.rows) == _MOVE_BUDGET[1]
+        if problem.is_aliased and is_cheap and fit.noise.is_tested and not failures:
+            fit = _merge_repeated(_improve(fit, _PATH_MOVES))  # or aliases pile up
+        is_noiseless = old.is_within(_PRECISE) and old.noise.is_coloured
+        if _DECISIVE_CUT * fit.cost > old.cost and (is_noiseless or _fills_band(fit)):
+            return
 
-        rows = model.terms.rows - old.terms.rows
-        gain = max(old.cost - model.cost, _TINY) / rows
-        if model.is_coloured:
-            shrinking = min(gain / last_gain, 1) ** (1 / rows)
-            to_come = shrinking ** np.arange(model.terms.room(cap))
-            is_hopeful = gain * to_come.sum() > model.cost
+        rows = fit.terms.rows - old.terms.rows
+        gain = max(old.cost - fit.cost, _TINY) / rows
+        if fit.noise.is_coloured:
+            to_come = min(gain / last_gain, 1) ** (np.arange(fit.terms.room(highest)) / rows)
+            is_promising = gain * to_come.sum() > fit.cost
         else:
-            is_hopeful = model.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
-            if model.is_tested and not is_hopeful:  # in a short record, missing terms still pass for noise
-                return
-        failures = 0 if is_hopeful else failures + 1
+            is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
+        failures = 0 if is_promising else failures + 1
         last_gain = gain
-        yield _prune(model) if model.is_whitened else model  # its last step may have added too much
+        if fit.noise.is_coloured or _outliers(fit):
+            yield fit
+        elif is_promising:
+            yield _pruned(fit)  # a step may add too much
 
 
-def _simpler_fits(model: _ScannedFit) -> Iterator[_Fit]:
-    """Fits without terms, or without the second row of a slow pair, that are not significant.
+def _simpler_fits(fit: _Fit) -> Iterator[_Fit]:
+    """Yield fits without some terms that are not significant, or with a slow wave made a real term.
 
-    Terms that fail by their worth go together, but no two neighbours. One that may be worth less once the
-    others move is dropped on trial.
+    The weakest terms go together, but never two neighbours, which may stand for one line. A term that may be
+    worth less once the others move is judged by a trial without it.
     """
-    problem = model.problem
-    fit = model.fit
     terms = fit.terms
-    tested = [j for j, term in enumerate(terms) if term not in problem.fixed]
-    p_values = {j: model.p_value(terms[j], fit.worths[j]) for j in tested}
-    order = sorted(tested, key=lambda j: (-p_values[j], fit.worths[j]))
-    failing = [j for j in order if p_values[j] >= model.false_alarm]
+    noise = fit.noise
+    failing = sorted(noise.insignificant(fit.worths), key=fit.worths.item)
     neighbours = _neighbours(fit)
     apart: list[int] = []
     for j in failing:
         if not neighbours[j, apart].any():
             apart.append(j)
-    if len(apart) > 1:
-        smaller = fit.exchanged(apart)
-        if smaller.cost < _PRUNING_SLACK * fit.cost:
-            yield smaller
+    count = int(np.count_nonzero(fit.worths[apart].cumsum() < _FORECAST_LOSS * fit.cost))
+    if not noise.is_coloured:
+        count = max(count, len(apart) // 2)
+    if count > 1:
+        yield fit.exchanged(apart[:count])
+    if failing:
+        yield fit.exchanged(failing[:1])
 
-    least = fit.least_worths / 2
-    suspects = [j for j in order if not model.is_significant(terms[j], least[j])]
-    for j in sorted(tested, key=fit.worths.item):
-        if model.crowded[j] and j not in suspects and not model.is_coloured:
-            suspects.append(j)
-    for j in suspects[:_TRIES]:
-        smaller = problem.fit(terms.exchanged([j]), *(_RELAXED if model.is_coloured else _REFINED))
-        if j in failing or not model.is_significant(terms[j], smaller.cost - fit.cost):
-            yield smaller
+    crowded = _crowded(fit) & (not noise.is_coloured)
+    for j in sorted(terms.free, key=fit.least_worths.item)[:_TRIES]:
+        if j not in failing and (crowded[j] or not noise.is_significant(terms[j], fit.least_worths[j] / 2)):
+            rest = fit.problem.fit(terms.exchanged([j]), *(_RELAXED if noise.is_coloured else _REFINED))
+            if not noise.is_significant(terms[j], rest.cost - fit.cost):
+                yield rest
 
-    for j in order if problem.allows_reals else []:
+    for j in terms.waves if fit.problem.allows_reals else []:
         alpha = terms.folded.item(j)
-        real = terms[j]._replace(alpha=_nearest_real(problem, alpha), width=1)
-        is_simple_pair = terms.shapes[j] == (2, 1)
-        if is_simple_pair and real.alpha.imag <= problem.band[1] and _are_alike(alpha, real.alpha):
-            smaller = fit.exchanged([j], [real])
-            if not model.is_significant(real, smaller.cost - fit.cost):
-                yield smaller
+        real = terms[j]._replace(alpha=complex(alpha.real), width=1)
+        if _are_alike(alpha, real.alpha):
+            rest = fit.exchanged([j], [real._replace(multiplicity=1)])
+            if not noise.is_significant(real, rest.cost - fit.cost):
+                yield rest
 
 
-def _prune(model: _ScannedFit, allowed: float = 0.0) -> _ScannedFit:
-    """Drop what is not significant.
+def _pruned(first: _Fit) -> _Fit:
+    """The fit without its insignificant terms, as far as the budget of trials goes.
 
-    In coloured noise each drop would bring on the next. So none is made if the present fit or the first one
-    is preferred to what is left, unless that stays within an `allowed` cost.
+    In coloured noise, each term that is dropped raises the noise and so brings on the next. There, a term
+    that is worth a fifth of the cost stays if the fit with it, or the first one, is preferred.
     """
-    first = model
-    while True:
-        for rest in map(_ScannedFit, _simpler_fits(model)):
-            is_kept = _is_preferred if rest.cost > allowed else _cuts_beyond_noise
-            rivals = dict.fromkeys([model, first])
-            if not (model.is_coloured and any(is_kept(rival, rest) for rival in rivals)):
-                model = rest
+    fit = first
+    for _ in range(_budget(fit.problem, fit.terms.rows)):
+        for rest in _simpler_fits(fit):
+            matters = fit.noise.is_coloured and rest.cost > (1 + _FORECAST_LOSS) * fit.cost
+            if not (matters and (_is_preferred(fit, rest, _DOUBT) or _is_preferred(first, rest))):
+                fit = rest
                 break
         else:
-            return model
+            break
+    return fit
 
 
-def _larger_model(model: _ScannedFit, allowed: float, was_coloured: bool) -> _ScannedFit | None:
-    """A model with more terms that would not be dropped, if there is one.
+def _steady_lines(fit: _Fit) -> list[_Candidate]:
+    """The few undamped peaks of the misfit, of three cycles or more, that rise most above those nearby."""
+    mildest = _ladder(fit.problem, *_PAIR_RATES)[0]
+    lines = [peak for peak in fit.peaks if peak.term.alpha.real == mildest]
+    lines = [peak for peak in lines if _cycles(peak.term.alpha) > _LINE_CYCLES]
+    return _distinct(sorted(lines, key=lambda peak: -peak.score), _LINES_TRIED)
 
-    Clear peaks are always tried. Fainter ones are not at the cap, nor in the smooth errors of a simulation.
-    Terms can whiten coloured noise. So if the misfit is or was coloured, the model must also be preferred,
-    unless it has a new line and its misfit is still coloured.
+
+def _is_at_cap(fit: _Fit) -> bool:
+    """Whether a fit has so many free terms that only clear peaks may still be added."""
+    return fit.terms.rank >= _MAX_RANK + len(fit.problem.options.fixed)
+
+
+def _larger_fits(fit: _Fit) -> Iterator[_Fit]:
+    """Yield the fit with all clear peaks of its misfit added, and then with single significant terms.
+
+    Single terms are not tried at the cap, nor in the smooth errors of data without noise.
     """
-    old = model.fit
-    room = model.terms.room(model.problem.limit)
-    if room <= 0 or model.is_complete:
-        return None
-    choices = [_peaks_to_add(model.problem, model.peaks, 0, room)]
-    if not (model.is_at_cap or (model.is_coloured and old.is_within(_PRECISE))):
-        singles = model.steady_lines + model.best if model.is_coloured else model.best
-        choices += [(single.term,) for single in singles if single.term.width <= room]
-        choices.append(_peaks_to_add(model.problem, model.peaks, _LINES_TRIED * model.is_coloured, room))
+    room = fit.terms.room(fit.problem.limit)
+    if room <= 0 or _is_complete(fit):
+        return
+    clear = _next_terms(fit, 0)
+    larger = _extended(fit, clear) if clear else None
+    if larger and (not _is_at_cap(fit) or 2 * larger.cost < fit.cost or _is_plain(larger)):
+        yield larger
+    if _is_at_cap(fit) or (fit.noise.is_coloured and fit.is_within(_PRECISE)):
+        return
+    lines = _steady_lines(fit) if fit.noise.is_coloured else []
+    for term, _, _ in lines + fit.candidates:
+        larger = _extended(fit, [term]) if term.width <= room else None
+        if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
+            yield larger
 
-    for new in filter(None, dict.fromkeys(choices)):
-        larger = model.extended(new, tested=len(new) == 1)
-        if not larger:
-            continue
-        larger = _prune(larger, allowed)
-        has_held = larger.terms.rows > old.terms.rows + len(new) * model.is_at_cap
-        is_line = larger.is_coloured and larger.lines > model.lines
-        is_trusted = is_line or not (was_coloured or model.is_coloured)
-        if has_held and larger.cost < old.cost and (is_trusted or _is_preferred(larger, model)):
-            return larger
-    return None
+
+def _grown(fit: _Fit) -> _Fit:
+    """The fit with significant terms added. Outside white noise, each must be a line or be preferred."""
+    is_trusted = fit.noise.is_assumed or fit.noise.is_white
+    for larger in _larger_fits(fit):
+        is_line = larger.noise.is_coloured and _count_lines(larger) > _count_lines(fit)
+        if is_trusted or is_line or _is_preferred(larger, fit):
+            return _grown(larger)
+    return fit
+
+
+def _evident_fit(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None:
+    """A fit of the rank at which the singular values of a data matrix last fall steeply, if they do."""
+    s = np.linalg.svd(matrix, compute_uv=False)
+    highest = min(highest, problem.limit - problem.has_mean, int(_RELIABLE_SHARE * (len(s) - 1)))
+    is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
+    is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
+    rank = problem.has_mean + 1 + int(np.flatnonzero(is_gap & is_resolved).max(initial=-1))
+    if problem.is_rigid:
+        rank -= (rank - problem.fixed.rank) % 2
+    if rank <= problem.fixed.rank:
+        return None
+    start = problem.fit(next(_starts(problem, rank)))
+    if _fills_band(start) and not start.is_within(_NEARLY_EXACT):
+        return None
+    return _refine(problem, _search(problem, rank, start.terms, thorough=False).terms)
+
+
+def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
+    """Where a path begins: at the given terms, or the rank that a delay stack shows, if that is preferred."""
+    problem = empty.problem
+    guess = None
+    if start and start.free:
+        guess = _refine(problem, start)
+    elif stacks := list(_delay_stacks(problem, _STAND_IN_RANK, _SMALL_SIZE)):  # more columns widen no gap
+        guess = _evident_fit(problem, stacks[-1][0], _MAX_RANK)
+    if guess is None or not _is_preferred(guess, empty):
+        return empty
+    return _merge_repeated(guess)
 
 
 def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
-    """The preferred fit on a path, with terms then dropped and added by test. White noise needs no path.
+    """Choose the preferred fit on a path, and then drop and add terms by their significance.
 
-    The path's end serves instead if it cuts the cost of that fit beyond what noise allows.
-    If the preference has kept rising towards the cap, the data are no short sum of exponentials. The test of
-    terms then decides alone, until it has let the cost grow fourfold.
+    Many channels are first reduced to leading components. A fit that shows outliers is returned at once.
     """
-    main = _leading_components(problem, _STAND_IN_RANK)
+    reduced = _leading_components(problem, _STAND_IN_RANK)
+    empty = reduced.fit(reduced.fixed)
+    best = empty if _outliers(empty) else _first_fit(empty, start)
+    path = [best]
+    for fit in _path(best, empty.cost):
+        path.append(fit)
+        if _is_preferred(fit, best):
+            best = fit
+    last = path[-1]
+    if _outliers(last):
+        return last
+    fit = best if reduced is problem else _refine(problem, best.terms)
 
-    def in_full(model: _ScannedFit) -> _ScannedFit:
-        if main is problem:
-            return model
-        return _ScannedFit(_refine(problem, model.terms))
+    run = problem.runs[0]
+    is_wide = run.is_shared and min(len(run.t), _MAX_RANK) <= len(run.H) and len(run.t) < 2 * _SHORT_RECORD
+    if is_wide and best.cost > _POOR_FIT * empty.cost:  # it may hold more waves than a path can reach
+        full = _evident_fit(problem, problem.fit(problem.fixed).noise.misfits[0].series, _MAX_CLEAR_RANK)
+        if full and full.terms.rank > fit.terms.rank and _is_plain(full):
+            fit = full
 
-    best = last = _first_model(main, start)
-    model = in_full(best)
-    was_coloured = model.is_coloured
-    path = [best.fit]
-    slack = 0
-    if not model.is_whitened:  # in white noise, no terms hide each other
-        for last in _path(best):
-            path.append(last.fit)
-            if _is_preferred(last, best):
-                best = last
-        if best.is_coloured and best.terms.rank > _path_length(problem) / 2:
-            slack = _PRUNING_SLACK
-        model = best if main is problem else in_full(_prune(best, slack * best.cost))
+    fit = _pruned(fit)
+    if (larger := _grown(fit)) is not fit:
+        fit = _pruned(larger)
+    if last.noise.is_white and last.terms.rank > fit.terms.rank and _cuts_enough(last, reduced.fit(fit)):
+        fit = _refine(problem, last.terms)
+    may_move = problem.is_aliased or not fit.noise.is_coloured  # or moves would trade weak lines for noise
+    if (
+        may_move
+        and _budget(problem, fit.terms.rows) > _MOVE_BUDGET[0]
+        and (moved := _improve(fit)) is not fit
+    ):
+        fit = _pruned(_merge_repeated(moved))
 
-    allowed = slack * model.cost
-    model = _prune(model, allowed)
-    while larger := _larger_model(model, allowed, was_coloured):
-        model = larger
-    is_beyond = last.is_whitened and last.terms.rank > model.terms.rank
-    if is_beyond and _cuts_beyond_noise(last, _ScannedFit(main.fit(model.terms))):
-        model = in_full(last)
-    if not model.is_coloured or problem.is_aliased:  # elsewhere, moves would trade weak lines for noise
-        improved = model.moved_to(_improve(model.fit))
-        model = model if improved is model else _prune(improved, allowed)
-
-    is_capped = model.is_at_cap and model.has_peak
-    least = min(fit.cost for fit in path)
-    enough = least + _POOR_FIT * (path[0].cost - least)
+    gave_up = _is_at_cap(best) and (1 + _FORECAST_LOSS) * best.cost < reduced.fit(fit).cost
+    enough = last.cost + _POOR_FIT * (empty.cost - last.cost)
     fuller = min(path, key=lambda fit: fit.cost > enough)
-    choice = _Choice(is_capped, fuller.terms.rank, problem.fit(fuller).cost / (model.cost + _TINY))
-    return replace(model.fit, choice=choice)
+    cost_ratio = problem.fit(fuller).cost / (fit.cost + _TINY)
+    fit.choice = _Choice(gave_up or (_is_at_cap(fit) and _has_peak(fit)), fuller.terms.rank, cost_ratio)
+    return fit
 
 
 def _holding_mean(problem: _Problem) -> _Problem:
@@ -4150,34 +4233,62 @@ def _holding_mean(problem: _Problem) -> _Problem:
     return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
 
 
-def _with_mean_tested(model: _ScannedFit) -> _Fit:
+def _with_mean_tested(fit: _Fit) -> _Fit:
     """The fit with the mean that was held in it set free, dropped, or left as it is.
 
     It is set free if its drift is significant, and else dropped unless it is significant itself, or large
     beside coloured noise. In white noise, one that stands apart is also set free, to give its drift an error.
     """
-    problem = model.problem
-    fit = model.fit
+    noise = fit.noise
     j = [term.fixed and not term.alpha for term in fit.terms].index(True)
     mean = fit.terms[j]
     if mean.multiplicity > 1:
         return fit
     without = fit.exchanged([j])
     gain = without.cost - fit.cost
-    alarm = max(math.erfc(_SIGNIFICANT / math.sqrt(2)), model.false_alarm)
-    is_there = model.chance(0j, gain, mean.width, 0) < alarm
-    is_there |= model.is_coloured and gain > _FORECAST_LOSS * fit.cost
-    if not is_there and (model.is_tested or fit.terms.free):
+    alarm = max(math.erfc(_SIGNIFICANT / math.sqrt(2)), noise.false_alarm)
+    is_there = noise.chance(0j, gain, mean.width, 0) < alarm
+    is_there |= noise.is_coloured and gain > _FORECAST_LOSS * fit.cost
+    if not is_there and (noise.is_tested or fit.terms.free):
         return without
 
-    free = _refine(problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
-    stays = not model.crowded[j] and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
-    if is_there and stays and not model.is_coloured:
+    free = _refine(fit.problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
+    stays = not _crowded(fit)[j] and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
+    if is_there and stays and not noise.is_coloured:
         return free
-    by_drift = fit.cost - free.cost
-    if _Noise(free).chance(0j, by_drift, 0, mean.width) < model.false_alarm:
+    if free.noise.chance(0j, fit.cost - free.cost, 0, mean.width) < noise.false_alarm:
         return free
     return fit if is_there else without
+
+
+def _with_trend_tested(fit: _Fit) -> _Fit:
+    """The fit with a straight line a + b t in place of its mean and slow terms, if the slope is significant.
+
+    The line replaces terms that grow or have more unknowns, unless they fit significantly better. It
+    replaces any others only if it fits significantly better than they do.
+    """
+    terms = fit.terms
+    mean = terms.mean()
+    slow = [j for j, term in enumerate(terms) if abs(term.alpha) < _SLOW and not (term.fixed and term.alpha)]
+    start = terms.exchanged(slow, [mean._replace(multiplicity=2)])
+    if start.rank > fit.problem.limit or any(terms[j].multiplicity > 1 for j in slow):
+        return fit
+    line = fit.problem.fit(start, *_RELAXED)
+    alarm = fit.noise.false_alarm
+    gain = fit.problem.fit(start.exchanged([len(start) - 1]), *_RELAXED).cost - line.cost
+    is_large = gain > _DECISIVE_CUT * line.cost
+    if line.noise.chance(0j, gain, mean.width, 0) >= (_TREND_ALARM if is_large else alarm):
+        return fit
+    if all(terms[j].fixed for j in slow):
+        return line
+
+    rows = start.rows - terms.rows
+    grows = (terms.alpha.real[slow] > 0).any()
+    if line.freedom + grows > fit.freedom:
+        is_better = fit.noise.chance(0j, line.cost - fit.cost, max(-rows, 0), mean.width) > alarm
+    else:
+        is_better = line.noise.chance(0j, fit.cost - line.cost, max(rows, 1), 0) < alarm
+    return line if is_better else fit
 
 
 def _chains(fit: _Fit) -> list[list[int]]:
@@ -4197,42 +4308,49 @@ def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
     return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in chain)
 
 
-def _side_bands(model: _ScannedFit) -> list[int]:
+def _side_bands(fit: _Fit) -> list[int]:
     """The places of the terms that grow only to shape a line, which they form with a chain of neighbours.
 
     In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
     be missing, it is enough that the line does not grow. There, a neighbour of the mean counts too, unless
-    it is worth several times the misfit.
+    it is worth far more than the misfit, and so does any term that is not significant.
     """
-    fit = model.fit
     run, B = fit.parts[0]
-    is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & model.is_coloured
-    is_faint = fit.worths < _DECISIVE_CUT * fit.cost
-    places = [j for j in fit.terms.free if is_slow[j] and is_faint[j]]
+    places = []
+    if fit.noise.is_coloured:
+        is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & _crowded(fit)
+        places += [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _PLAIN * fit.cost]
+        places += fit.noise.insignificant(fit.worths)
     for chain in _chains(fit):
         line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
         early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
         is_split = 2 * late < early and _are_collinear(fit, chain)
-        if is_split or (model.is_coloured and late < 2 * early):
+        if is_split or (fit.noise.is_coloured and late < 2 * early):
             places += chain
     return [j for j in places if fit.terms[j].alpha.real > _DECISIVE_RATE / 2]
 
 
 def _with_stable_lines(fit: _Fit) -> _Fit:
-    """The fit in which the side bands that grew must decay, as they would take over a forecast."""
-    may_decay = fit.problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
+    """The fit in which the side bands that grew must decay, as they would take over a forecast.
+
+    Terms whose growth explains over a twentieth of the variation are no side bands, and are left to grow.
+    """
+    problem = fit.problem
+    may_decay = problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
         return fit
-    model = _ScannedFit(fit.problem.minimum(fit))
+    allowed = fit.cost + _POOR_FIT / 2 * problem.fit(_holding_mean(problem).fixed).cost
     for _ in fit.terms:
-        places = _side_bands(model)
+        fit = problem.minimum(fit)
+        places = _side_bands(fit)
         if not places:
             break
-        terms = model.terms.copy()
-        for j in places:
-            terms[j] = terms[j]._replace(stable=True)
-        model = _prune(_ScannedFit(fit.problem.minimum(_Terms(terms, fit.problem.paired))))
-    return model.fit
+        terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
+        stable = _pruned(_refine(problem, _Terms(terms, problem.paired)))
+        if stable.cost > allowed:
+            break
+        fit = stable
+    return fit
 
 
 def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fit:
@@ -4307,6 +4425,7 @@ class _Diagnosis(_Noise):
                 modes = basis @ modes
             self.modes.append(modes.take(highest, 1))
         super().__init__(fit, misfits, fit.problem.dropped)
+        self.fit = fit
 
     @functools.cached_property
     def variances(self) -> _Floats:
@@ -4375,7 +4494,7 @@ class _Diagnosis(_Noise):
         mean = self.terms.mean()
         for others in self.terms, self.problem.fixed:  # aliases of the mean may have taken it from the misfit
             fit = self.problem.fit(others.exchanged(add=[mean]))
-            if _Noise(fit).chance(0j, fit.worths[-1], mean.width, 0) < _FALSE_ALARM:
+            if fit.noise.chance(0j, fit.worths[-1], mean.width, 0) < _FALSE_ALARM:
                 return True
         return False
 
@@ -4402,17 +4521,17 @@ class _Diagnosis(_Noise):
         has_peak = power.max() * len(power) > _CLEAR * power.sum()
         if not (self.is_tested and (self.is_coloured or has_peak)):
             return None
-        model = _ScannedFit(_leading_components(self.problem, self.terms.rank + _STAND_IN_RANK).fit(self.fit))
-        larger = model.extended([candidate.term for candidate in model.best[:1]], tested=True)
-        if larger:
+        fit = _leading_components(self.problem, self.terms.rank + _STAND_IN_RANK).fit(self.fit)
+        larger = _extended(fit, [candidate.term for candidate in fit.candidates[:1]])
+        if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
             return larger.terms[-1]
         return None
 
     @property
     def weak_terms(self) -> list[int]:
         """The places of terms that may be noise. That along the modes is quick to try, but overstates it."""
-        if self.freedom > 0 and self.insignificant:
-            return _Noise(self.fit).insignificant
+        if self.freedom > 0 and self.insignificant(self.fit.worths):
+            return self.fit.noise.insignificant(self.fit.worths)
         return []
 
     @property
@@ -4441,40 +4560,45 @@ class _Diagnosis(_Noise):
 _SHORT_RECORD = 10 * _VARIANCE_WINDOW  # snapshots, which are too few for a variance profile
 _DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
 _SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
-_SEARCH_ROUNDS = 2  # under new weights, while the rank changes; beyond them it only wanders
+_SEARCH_ROUNDS = 3  # under new weights, while the rank changes; beyond them it only wanders
+_OUTLIER_ROUNDS = 6  # each of which leaves out the grossest outliers that remain
+
+
+def _with_relative_errors(problem: _Problem) -> _Problem | None:
+    """The problem with each snapshot weighted by its inverse power, if its errors may be in proportion.
+
+    That is a record too short to follow its variance, whose snapshots never turn back and span a decade.
+    """
+    run, *others = problem.runs
+    is_plain = not others and run.is_real and run.is_uniform and not problem.options.reweights
+    if not (is_plain and len(run.t) < _SHORT_RECORD and problem.options.noise == "auto"):
+        return None
+    sizes = np.sqrt(_power(run.H))
+    overlaps = (run.H[:, 1:] * run.H[:, :-1]).sum(axis=0)
+    if not (_NEGLIGIBLE < _DECADE * sizes.min() < sizes.max() and overlaps.min() > 0):
+        return None
+    return problem.with_runs([run.reweighted(1 / sizes)])
+
+
+def _geometric_cost(fit: _Fit) -> float:
+    """The cost of a fit to one run under weights of geometric mean 1: the lower, the likelier the fit."""
+    return fit.cost * np.exp(-2 * np.log(fit.problem.runs[0].roots).mean())
 
 
 def _under_likelier_errors(plain: _Fit) -> _Fit:
-    """The fit, or one for errors in proportion to the data if those are likelier at the smaller rank.
+    """The fit, or one chosen for errors in proportion to the data if those are likelier at the smaller rank.
 
-    A record too short to follow its variance may have such errors if it has one sign and spans a decade.
     Their weights only choose the terms: the last descent is under the user's own.
     """
-    problem = plain.problem
-    run, *others = problem.runs
-    is_plain = not others and run.is_real and run.is_uniform and not problem.options.reweights
-    is_short = len(run.t) < _SHORT_RECORD and problem.options.noise == "auto"
-    if not (is_plain and is_short and run.channels == len(run.H)):
+    problem = _with_relative_errors(plain.problem)
+    if problem is None or (relative := _choose_terms(problem, None)).cost > _POOR_FIT:
         return plain
-    sizes = run.H * np.sign(run.H[:, :1])
-    if not _NEGLIGIBLE < _DECADE * sizes.min() < sizes.max():
-        return plain
-    roots = np.exp(np.log(sizes).mean()) / sizes  # of geometric mean 1, so that costs compare as likelihoods
-    weighted = run.reweighted(roots)
-    relative = _choose_terms(problem.with_runs([weighted]), None)
-
-    if relative.cost > _POOR_FIT:
-        return plain
-
     rank = min(plain.terms.rank, relative.terms.rank)
-    relative_cost = _search(relative.problem, rank).cost * _squares(weighted.H)
-    if relative_cost < _search(problem, rank).cost:
-        return relative
-    return plain
+    return min(plain, relative, key=lambda fit: _geometric_cost(_search(fit.problem, rank)))
 
 
 def _searchable(problem: _Problem, rank: int) -> _Problem:
-    """Least squares that need no fit: few holes are bridged, and a loss is taken at a rough model."""
+    """A least-squares problem to search in: few holes are bridged, and a loss is taken at a rough model."""
     reweights = problem.options.reweights
     if not reweights:
         problem = problem.with_each(_Run.mended)
@@ -4499,7 +4623,8 @@ def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None) -> _F
 
 def _searched(problem: _Problem, rank: int | None) -> _Fit:
     """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
-    size = rank or _TYPICAL_RANK
+    is_field = problem.channels > _TYPICAL_RANK  # whose holes are filled while its rank is chosen
+    size = rank or (2 * _MAX_RANK if is_field else _TYPICAL_RANK)
     working = _searchable(problem, size)
     found = _find_terms(working, rank, None)
     tol = _RELAXED[0] / _WEIGHT_TOLERANCE
@@ -4513,19 +4638,51 @@ def _searched(problem: _Problem, rank: int | None) -> _Fit:
     return found
 
 
+def _searched_without_outliers(problem: _Problem) -> _Fit:
+    """Choose the terms, leave out any outlying snapshots that they show, and choose again."""
+    whole = problem.runs[0]
+    kept = np.arange(len(whole.t))
+    clean = problem
+    for _ in range(_OUTLIER_ROUNDS):
+        fit = _searched(clean, None)
+        places = _outliers(fit)
+        if not places:
+            break
+        kept = np.delete(kept, places)
+        clock = _make_clock(whole.t[kept] * problem.span).within(problem.span)
+        clean = problem.with_runs([whole.at(kept, clock)])
+    if clean is problem:
+        return fit
+
+    # A bridged hole, or the misfit of a poor fit, may have passed for an outlier.
+    is_kept = np.isin(np.arange(whole.H.shape[1]) % len(whole.t), kept)
+    (model,) = problem.with_runs([whole.reweighted(is_kept)]).fit(fit).models()
+    power = _power(whole.series(whole.misfit(model)))
+    outliers = np.setdiff1d(np.flatnonzero(power > _OUTLYING * power[kept].mean()), kept)
+    return replace(fit, choice=fit.choice._replace(outliers=outliers if len(outliers) else None))
+
+
 def _of_chosen_rank(problem: _Problem) -> _Fit:
-    """Choose the rank: hold a mean, search, try relative errors, test the mean, make side bands decay."""
+    """Choose the rank: hold a mean, search, try relative errors, test mean and trend, damp side bands."""
+    if not problem.options.reweights:
+        problem = problem.with_each(_Run.without_copies)
     held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
-    found = _searched(held, None)
+    found = _searched_without_outliers(held)
     if held is not problem and problem.limit <= problem.fixed.rank + _SHORT_PATH:
         unheld = _searched(problem, None)  # the mean may have left no room
         if _DECISIVE_CUT * unheld.cost < found.cost:
             held, found = problem, unheld
 
-    fit = _for_errors(held, _under_likelier_errors(found))
+    fit = _under_likelier_errors(found)
+    if found.choice.outliers is None:
+        fit = _for_errors(held, fit)
+    fit = _refine(fit.problem, fit)
     if held is not problem:
-        fit = _with_mean_tested(_ScannedFit(_refine(fit.problem, fit)))
-    return replace(_with_stable_lines(_refine(fit.problem, fit)), choice=found.choice)
+        fit = _with_mean_tested(fit)
+    fit = _with_stable_lines(_refine(fit.problem, fit))
+    if held.has_mean and problem.growth[1] > 0:
+        fit = _with_trend_tested(fit)
+    return replace(fit, choice=found.choice)
 
 
 def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
@@ -4533,9 +4690,7 @@ def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _
     fit = minimum = _minimize(problem, start)
     if not was_searched:
         fit = _cross_double_roots(fit)
-    if problem.options.confluent:
-        fit = _merge_repeated(fit, _Noise(fit))
-    fit = _lowest_aliases(fit)
+    fit = _lowest_aliases(_merge_repeated(fit))
     if fit is minimum:
         return fit
     return _minimize(problem, fit)
@@ -6874,7 +7029,7 @@ class DMD:
     amplitudes : ndarray, shape (rank,)
         Real and non-negative, at `t0`. A real wave is two modes, each with half its amplitude.
     powers : ndarray of int, shape (rank,)
-        Zero, unless an eigenvalue is repeated by ``fixed`` or ``confluent=True``.
+        Zero, unless an eigenvalue is repeated: by ``fixed``, ``confluent=True``, or a trend that was found.
     t0 : number or date
         The first time with data.
     residual : float
@@ -8247,7 +8402,8 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
     else:
         problem = _pose(loaded, options, rank)
         start = _search_start(loaded, problem, rank, init)
-        if options.project and not rank:  # only now is it known onto how many POD modes
+        options = options._replace(outliers=start.choice.outliers)
+        if options.outliers is not None or (options.project and not rank):  # which only the choice can tell
             problem = _pose(loaded, options, start.terms.rank)
         fit = _descend_to_minimum(problem, start, was_searched=init is None)
         errors = _standard_errors(loaded, problem, fit)
@@ -8318,23 +8474,15 @@ def _run_of(data: _Data, values: _Array, paired: bool, scales: _Floats | float =
     return _Run(H, roots, data.clock, data.channels, data.record.precision, data.record.norm, scales)
 
 
-def _rank_limit(runs: list[_Run], rank: int, fixed: int) -> int:
-    """The largest rank that leaves the misfit a degree of freedom. `rank` may use that up, but no more."""
-    times = min(run.clock.distinct for run in runs)
-    channels = sum(run.channels for run in runs)
-    values = fixed  # which take no unknown
-    for run in runs:
-        seen = run.value_count // (2 - run.is_real)
-        values += min(seen, run.clock.distinct * run.channels)
-
-    determined = min(values // (channels + 1), times)
+def _check_determined(problem: _Problem, rank: int) -> None:
+    """Refuse a rank that has more unknowns than the data have values."""
+    times = min(run.clock.distinct for run in problem.runs)
+    determined = min(problem.value_count // (problem.channels + 1), times)
     if rank > determined:
         raise ValueError(
-            f"rank {rank} is more than {times} distinct times in {channels} channel(s) can determine; "
-            f"use a rank of at most {determined}, or more snapshots"
+            f"rank {rank} is more than {times} distinct times in {problem.channels} channel(s) can "
+            f"determine; use a rank of at most {determined}, or more snapshots"
         )
-    spare = min((values - 1) // (channels + 1), times - 1, _MAX_CLEAR_RANK)
-    return max(spare, fixed, 1)
 
 
 def _energy_lost(whole: _Run, projected: _Run) -> float:
@@ -8358,6 +8506,8 @@ def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _P
         else:
             scales = data.scales + _NEGLIGIBLE
             run = _run_of(data, scales * data.factor, options.paired, scales)
+        if options.outliers is not None:
+            run = run.reweighted(~np.isin(np.arange(run.H.shape[1]) % len(run.t), options.outliers))
         lost = data.tail
         if options.project and rank and rank < len(run.H) and run.is_shared and not options.reweights:
             whole = run
@@ -8367,8 +8517,7 @@ def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _P
         runs.append(run.scaled(share))
         dropped += lost * share**2
     problem = _problem_of(runs, options, loaded[0].record.progress)
-    fixed = len(options.fixed)
-    problem.limit = _rank_limit(runs, rank or max(fixed, 1), fixed)
+    _check_determined(problem, rank or max(len(options.fixed), 1))
     problem.dropped = dropped
     return problem.with_runs(runs)
 
@@ -8491,8 +8640,9 @@ def _estimates(
     is_stable = [terms[j].stable for j in members.term.tolist()]
     if any(is_stable):
         options = options._replace(stable=eigenvalues[is_stable])
-    if _holds_mean(problem, terms):
-        options = options._replace(fixed=np.append(options.fixed, 0))
+    is_fixed = [terms[j].fixed for j in members.term.tolist()]
+    if sum(is_fixed) > len(options.fixed):  # the choice has added a mean or a trend
+        options = options._replace(fixed=eigenvalues[is_fixed])
 
     estimates = []
     for data, (run, B), amplitude_errors in zip(loaded, fit.parts, errors.amplitudes, strict=True):
@@ -8577,10 +8727,14 @@ def _on_the_layout(case: _Case) -> str:
 
 def _on_the_chosen_rank(case: _Case) -> str:
     """That the choice stopped at its cap, or found little or nothing."""
-    is_capped, rank, cost_ratio = case.choice
-    if is_capped:
+    lacks_terms, rank, cost_ratio, outliers = case.choice
+    if outliers is not None:
+        named = ", ".join(f"snapshot {k}" for k in case.loaded[0].columns[outliers])
+        return f'Left out as outlying: {named}; mark bad values as NaN, or use loss="huber".'
+    if lacks_terms:
         return (
-            f"The rank reached its cap of {_MAX_RANK}, and terms are missing or false; consider giving one."
+            f"The rank reached its cap of {_MAX_RANK}, and terms are missing; fit one band at a time with "
+            "window=(low, high), or give a rank."
         )
     if cost_ratio < 0.5 and rank > case.terms.rank and case.noise.unexplained > 0.5:
         return (
@@ -9122,13 +9276,9 @@ def opt_dmd(
         The sample times, in any order, or the step. By default, those in the labels of `X`.
     rank : int, optional
         The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
-        number of channels. By default it is chosen in three steps. Fits grow up to the rank
-        6 + snapshots / 4, at most 64. A larger one is preferred if it is likelier, with each misfit scored as
-        an autoregression, or if it leaves white noise and cuts the cost by 1.8 for each steep or
-        crowded term. Terms are then dropped and added, until each would arise from the noise near
-        it with a chance below 0.001, allowing for all that were tried; in coloured noise, all but
-        steady lines must be preferred too. A side band that grows is made to decay. Beyond rank 64,
-        only lines far above the noise are added, up to 1,024. The README has the details.
+        number of channels. By default it is chosen, by the rules in this module's docstring: the fit
+        has the terms that stand out from the noise. It may then hold a straight trend, as
+        ``fixed=[0, 0]`` gives, and it leaves out any gross outliers, which `message` names.
     axis : int or str, optional
         The time axis of `X`; by default, that of the table in the Notes.
     project : bool
@@ -9338,8 +9488,8 @@ def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_I
     order = np.argsort(record.t, kind="stable")
     ones = np.ones((1, record.m * (1 if options.paired else 2)))
     run = _Run(ones, ones, _record_clock(record, order), 1, record.precision, 1.0)
-    _rank_limit([run], rank, len(options.fixed))
     problem = _problem_of([run], options)
+    _check_determined(problem, rank)
     roots = np.ones(1)
     if options.weights is not None:
         roots = np.sqrt(options.weights / options.weights.max())
@@ -10250,16 +10400,16 @@ def _probed_misfit(data: _Data, Z: _Complexes, profile: _Floats) -> _Complexes:
     return replace(data, basis=None).multiply(profile[:, None] * beyond_model)
 
 
-def _channel_noise(data: _Data, noise: _Noise, Z: _Complexes) -> _Floats:
+def _channel_noise(data: _Data, fit: _Fit, Z: _Complexes) -> _Floats:
     """The standard deviation of each channel's noise where the profile of the weights is 1."""
-    (run,) = noise.problem.runs
+    (run,) = fit.problem.runs
     if data.compressed or run.components is not None:
         misfit = _probed_misfit(data, Z, run.time_profile)
         freedom: Any = misfit.shape[1]
     else:
-        misfit = run.series(next(noise.fit.misfits()) / run.scales)
+        misfit = run.series(next(fit.misfits()) / run.scales)
         counts = np.count_nonzero(data.roots, axis=1)
-        freedom = noise.snapshots * (1 - len(Z) / counts)  # shared weights have filled the holes
+        freedom = len(run.t) * (1 - len(Z) / counts)  # shared weights have filled the holes
 
     parts = 2 - data.record.real
     squares = _power(misfit.T) / parts
@@ -10388,7 +10538,7 @@ def resample(
 
     problem, solution = _solved_again(fit, data, options)
     _, along_modes = _diagnose(problem, solution)
-    noise = _Noise(along_modes.fit)
+    noise = along_modes.fit.noise
     memory = max(along_modes.memory, noise.memory)
     block = _block_length(block, memory, snapshots, size)
     draws = _Draws(snapshots, size, block, jitter / data.clock.span)
@@ -10398,7 +10548,7 @@ def resample(
         raise ValueError(f"{len(refits)} of {trials} refits converged; lower the rank or raise fraction")
 
     Z = _complex_rows(_rows_of(fit, data.clock))
-    channel_noise = _channel_noise(data, noise, Z)
+    channel_noise = _channel_noise(data, along_modes.fit, Z)
     scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
     if size == snapshots:  # members that keep all snapshots stand for the jitter alone
         channel_noise = np.zeros(data.record.n)

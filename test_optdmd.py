@@ -1102,12 +1102,12 @@ def share_of_right_ranks(kind):
 
 
 @pytest.mark.parametrize("kind", NOISES)
-def test_the_rank_is_mostly_right_in_each_kind_of_noise(kind):
-    assert share_of_right_ranks(kind) >= 0.75
+def test_the_rank_is_right_but_for_one_record_in_twelve_in_each_kind_of_noise(kind):
+    assert share_of_right_ranks(kind) >= 11 / 12
 
 
-def test_the_rank_is_right_nine_times_in_ten_over_all_kinds_of_noise():
-    assert np.mean([share_of_right_ranks(kind) for kind in NOISES]) >= 0.9
+def test_the_rank_is_right_in_98_records_of_100_over_all_kinds_of_noise():
+    assert np.mean([share_of_right_ranks(kind) for kind in NOISES]) >= 0.98
 
 
 @pytest.mark.parametrize("kind", NOISES)
@@ -1720,6 +1720,126 @@ def test_a_line_that_carries_the_record_is_kept_although_it_starts_late():
     size = scipy.special.expit((t - 300) / 40)
     X = size * np.cos(0.2 * t + np.arange(3)[:, None]) + default_rng(0).normal(0, 1e-3, (3, 1500))
     assert opt_dmd(X, t).explained > 0.75
+
+
+# What is plain to the eye -----------------------------------------------------------------------------------
+
+
+def plain_terms(rng, m):
+    """One to three lines, ring-downs or decays that m samples resolve, each in its own third of the band."""
+    omega = (np.arange(3) + rng.uniform(0.3, 0.7, 3)) * 0.9
+    rates = -rng.choice([0, 1], 3) * rng.uniform(2, 8, 3) / m
+    if rng.random() < 0.5:
+        omega[0], rates[0] = 0, -rng.uniform(3, 15) / m
+    return rng.permutation(rates + 1j * omega)[: rng.integers(1, 4)]
+
+
+@settings(max_examples=60)
+@given(seeds, st.sampled_from(["white", "red", "rounding"]), st.sampled_from([1, 3, 40]), st.booleans())
+def test_the_bare_call_follows_any_sum_that_stands_well_above_its_noise(seed, kind, n, is_even):
+    rng = default_rng(seed)
+    m = int(rng.integers(60, 600))
+    t = np.arange(m) + (0 if is_even else rng.uniform(-0.3, 0.3, m))
+    alpha = plain_terms(rng, m)
+    phases = np.where(alpha.imag, rng.uniform(0, 7, (n, len(alpha))), 0)
+    clean = (rng.uniform(1, 2, phases.shape) * np.exp(1j * phases) @ np.exp(np.outer(alpha, t))).real
+    clean += rng.uniform(-50, 50, (n, 1))
+    size = rng.uniform(0.003, 0.04)
+    X = {
+        "white": clean + size * rng.normal(size=clean.shape),
+        "red": clean + size * red(rng, n, t, 3),
+        "rounding": 3 * size * np.round(clean / (3 * size)),
+    }[kind]
+    fit = opt_dmd(X, t)
+    assert explained_by(fit, clean, t) > 0.95
+    assert abs(fit.predict(1.2 * m) - clean[:, -1]).max() < 15
+    if kind != "rounding":  # which gives a wave true harmonics
+        assert len(fit.eigenvalues) <= 2 * len(alpha) + 3
+
+
+@pytest.mark.parametrize("noise", [0, 0.15])
+def test_a_cooling_curve_in_whole_degrees_is_forecast_to_its_plateau(noise):
+    t = np.arange(900.0)
+    for rng in map(default_rng, range(4)):
+        rate = -rng.uniform(4, 9) / 900
+        fit = opt_dmd(np.round(21 + 70 * np.exp(rate * t) + rng.normal(0, noise, 900)), t)
+        assert fit.predict(1400.0) == pytest.approx(21, abs=0.6)
+
+
+def test_a_brief_decay_in_a_long_record_is_found():
+    t = np.arange(8000.0)
+    assert error(opt_dmd(default_rng(0).normal(2 + np.exp(-t / 6), 0.02), t).eigenvalues, [0, -1 / 6]) < 0.02
+
+
+def test_a_ring_down_that_is_rounded_to_silence_gets_no_terms_for_its_rounding():
+    t = np.arange(1400.0)
+    for rng in map(default_rng, range(3)):
+        X = np.round(40 * np.exp(-t / 12) * np.cos(0.5 * t + rng.uniform(0, 7)) + rng.normal(0, 0.1, 1400))
+        assert len(opt_dmd(X, t).eigenvalues) == 2
+
+
+@pytest.mark.parametrize(("n", "m", "count"), [(1, 900, 36), (200, 32, 11), (200, 90, 30)])
+def test_many_like_tones_do_not_pass_for_white_noise(n, m, count):
+    rng = default_rng(0)
+    omega = 3 * (np.arange(count) + rng.uniform(0.35, 0.65, count)) / count
+    X = np.cos(np.outer(omega, range(m)) + rng.uniform(0, 7, (n, count, 1))).sum(axis=1)
+    assert error(opt_dmd(rng.normal(X, 0.05), 1).eigenvalues, 1j * np.r_[omega, -omega]) < 0.01
+
+
+@pytest.mark.parametrize(
+    "more", [lambda x: [x, 0 * x], lambda x: [x] * 15, lambda x: np.outer(range(-40, 60), x)]
+)
+@pytest.mark.parametrize("is_relative", [False, True])
+def test_dead_and_copied_channels_change_no_eigenvalue(more, is_relative):
+    t = np.arange(36.0)
+    for rng in map(default_rng, range(3)):
+        x = np.exp(-0.3 * t) + 0.5 * np.exp(-0.08 * t)
+        x += rng.normal(0, 0.03 * x if is_relative else 0.004, 36)
+        assert error(opt_dmd(more(x), t).eigenvalues, opt_dmd(x, t).eigenvalues) < 1e-6
+
+
+@pytest.mark.parametrize("places", [[0], [1], [77], [199], [30, 31, 150]])
+@pytest.mark.parametrize(("n", "size"), [(1, 4), (1, -9999), (300, 1e6)])
+def test_outliers_are_named_and_change_no_term(places, n, size):
+    X = 2 + np.cos(0.7 * EVEN + np.arange(n)[:, None]) + default_rng(0).normal(0, 0.05, (n, 200))
+    expected = opt_dmd(np.delete(X, places, axis=1), np.delete(EVEN, places))
+    X[0, places] += size
+    fit = opt_dmd(X, EVEN)
+    assert [int(k) for k in re.findall(r"snapshot (\d+)", fit.message)] == places
+    assert_allclose(fit.predict(EVEN), expected.predict(EVEN), atol=0.01)
+    assert len(fit.eigenvalues) == 3
+    assert_allclose(
+        resample(fit, X, EVEN, trials=5, rng=0).eigenvalues.mean(axis=0), fit.eigenvalues, atol=1e-3
+    )
+    assert reloaded(fit).message == fit.message
+
+
+@pytest.mark.parametrize("rate", [-0.8, -3])
+def test_a_steep_decay_at_the_start_is_no_outlier(rate):
+    fit = opt_dmd(default_rng(0).normal(np.cos(EVEN) + 50 * np.exp(rate * EVEN), 1e-3), EVEN)
+    assert error(fit.eigenvalues, [1j, -1j, rate]) < 0.01
+    assert "outl" not in fit.message
+
+
+def test_the_first_and_last_of_times_that_repeat_get_no_terms_of_their_own():
+    for rng in map(default_rng, range(2)):
+        t = rng.uniform(0.002, 0.004, 3000).cumsum()
+        X = 4 + np.cos(3 * t + np.arange(2)[:, None]) + rng.normal(0, 1e-3, (2, 3000))
+        assert len(opt_dmd(X, t.round(2)).eigenvalues) == 3
+
+
+@pytest.mark.parametrize("memory", [1e-9, 3])
+@pytest.mark.parametrize("start", [-5, 10])
+def test_a_straight_trend_is_found_and_forecast(memory, start):
+    misses = []
+    for rng in map(default_rng, range(10)):
+        fit = opt_dmd(start + 0.06 * EVEN + 2 * np.cos(EVEN) + red(rng, 1, EVEN, memory), EVEN)
+        misses.append(abs(fit.select(fit.frequencies == 0).predict(260.0).item() - start - 0.06 * 260))
+    assert sorted(misses)[-2] < 2
+    exact = opt_dmd(start + 0.06 * EVEN, EVEN)
+    assert sorted(exact.powers) == [0, 1]
+    assert exact.predict(1e4) == pytest.approx(start + 600)
+    assert not opt_dmd(start + 0.06 * EVEN, EVEN, growth=(-np.inf, 0)).powers.any()
 
 
 # Fields, holes and forecasts --------------------------------------------------------------------------------
@@ -3993,13 +4113,6 @@ def test_pure_decays_are_shown_by_their_time_constants(pyplot):
     assert_allclose(points[points[:, 0].argsort()[:2]], [[0.5, 2], [4, 3]])
     assert_allclose(ax.lines[0].get_ydata(), 0.5)
     assert re.search(r"growth rate +time constant +amplitude\n.* 0\.50* .* -2(\.0*)?(?!\S)", repr(fit), re.S)
-
-
-def test_a_straight_trend_in_white_noise_is_named_with_its_remedy():
-    t = np.linspace(0, 20, 300)
-    X = 5 + 0.3 * t + np.cos(2 * t) + default_rng(0).normal(0, 0.1, 300)
-    assert "fixed=[0, 0]" in opt_dmd(X, t).message
-    assert "fixed=[0, 0]" not in opt_dmd(X, t, fixed=[0, 0]).message
 
 
 def test_a_faint_term_that_grows_in_red_noise_is_named_with_its_remedy():
