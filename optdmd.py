@@ -101,7 +101,7 @@ The file has three parts, and each uses only those above it:
                                           results, with their tables, figures and files
     III. The public functions             each checks its input, calls part I, and reports
 
-A new remark is a function in `_REMARKS`, and a new kind of storage a case of `_open_store`.
+A new remark is a case of `_remarks`, and a new kind of storage a case of `_open_store`.
 
 References
 ----------
@@ -3049,8 +3049,8 @@ class _Spectrum(NamedTuple):
     line_power: _Floats  # their gains, in the units of `power`
 
 
-def _plotted_spectrum(noise: "_Diagnosis") -> _Spectrum:
-    """What `DMD.plot` shows of the noise."""
+def _plotted_spectrum(noise: _Noise, worths: _Floats) -> _Spectrum:
+    """The periodogram of a misfit, the level of its noise and the worths of the terms, for `DMD.plot`."""
     periodogram = noise.periodogram
     width = math.ceil(len(periodogram.power) / _KEPT_POINTS)
     count = len(periodogram.power) // width
@@ -3068,7 +3068,7 @@ def _plotted_spectrum(noise: "_Diagnosis") -> _Spectrum:
     one_cycle = math.tau * noise.problem.span
     frequencies = (places + periodogram.grid.first) * (periodogram.grid.spacing / one_cycle)
     lines = noise.terms.alpha.imag / one_cycle
-    gains = noise.fit.worths / [term.width for term in noise.terms]
+    gains = worths / [term.width for term in noise.terms]
     return _Spectrum(frequencies, power, level, abs(lines) if noise.problem.paired else lines, gains)
 
 
@@ -3088,6 +3088,16 @@ def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
     return np.linalg.inv(unit_diagonal) * scales
 
 
+def _is_on_given_bound(problem: _Problem, x: _Floats) -> _Booleans:
+    """For each parameter of one fit or a stack, whether it equals a bound that the user gave."""
+    slowest, fastest = (rate * problem.span for rate in problem.options.growth)
+    lowest, highest = problem.band
+    is_held = (x == slowest) | (x == fastest)
+    omega = abs(x[..., 1::2])
+    is_held[..., 1::2] = (omega == highest) | (omega == (lowest or highest))
+    return is_held
+
+
 def _eigenvalue_errors(
     problem: _Problem, x: _Floats, box: _Floats, covariance: _Floats, energies: _Floats
 ) -> _Complexes:
@@ -3102,14 +3112,7 @@ def _eigenvalue_errors(
     is_known &= energies.repeat(2, -1) > _AS_GOOD_AS_ZERO**2
     errors[~is_known] = np.inf
 
-    slowest, fastest = (rate * problem.span for rate in problem.options.growth)
-    lowest, highest = problem.band
-    is_held = low == high
-    rates = x[..., ::2]
-    is_held[..., ::2] |= (rates == slowest) | (rates == fastest)
-    omega = abs(x[..., 1::2])
-    is_held[..., 1::2] |= (omega == highest) | (omega == (lowest or highest))
-    errors[is_held] = 0
+    errors[_is_on_given_bound(problem, x) | (low == high)] = 0
     return (errors / problem.span).view(complex)
 
 
@@ -3145,24 +3148,23 @@ def _amplitude_errors(
     return np.where(squares < 1 / _TINY, np.sqrt(squares), np.inf)
 
 
-def _sandwich(noise: "_Diagnosis") -> tuple[_Floats, _Floats]:
-    """The factors by which a profile in time changes the variances of the parameters and of the amplitudes.
+def _sandwich(fit: _Fit, profiles: list[Any]) -> tuple[_Floats, _Floats]:
+    """Variance inflation factors, as (parameters, amplitudes), where noise has these variances in time.
 
     Noise reaches a fit through some functions of time, its *influences* f: a row of E for each link, and
     the rows of W Phi. Each error is a sum of products B[:, j]' N f'. The factors on amplitudes hold for a
     single run.
     """
-    fit = noise.fit
     layout = fit.terms.layout
     columns = np.append(layout.links[:, 0], range(layout.rows))
     covariances = np.zeros((2, len(columns), len(columns)))  # of those products: as it is, and if steady
-    for (run, B), misfit in zip(fit.parts, noise.misfits, strict=True):
+    for (run, B), profile in zip(fit.parts, profiles, strict=True):
         Q, E = np.split(run.basis(fit.terms, orders=2), 2)
         L = _orthonormalize(Q)
         _deflate(E, Q)
         duals = _back_substitute(Q.T.copy(), L).T
         influences = np.vstack([E[layout.links[:, 1]], duals])
-        for covariance, variance in zip(covariances, [misfit.variance_profile, 1], strict=True):
+        for covariance, variance in zip(covariances, [profile, 1], strict=True):
             weighted = run.split(influences) * np.sqrt(variance)
             in_time = _gram(weighted.reshape(len(columns), -1))
             covariance += _gram(B.T[columns]) * in_time
@@ -3865,7 +3867,7 @@ _LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves les
 _LINES_TRIED = 5  # at each step in coloured noise
 _FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without a term would be a tenth worse
 _TREND_ALARM = 0.01  # chance allowed for a trend that dwarfs the misfit, as the slowest noise is unknown
-_DOUBT = 2 * math.log(20)  # a term that matters is dropped only if that is twenty times likelier
+_DOUBT = 2 * math.log(20)  # a line that matters is dropped only if that is twenty times likelier
 _COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinear with the others
 _OUTLYING = 20  # times the highest running median of the misfit's power, which noise does not reach
 _OUTLIER_WINDOW = 9  # snapshots of that median, so up to four in a row can be outliers
@@ -3924,20 +3926,21 @@ def _is_complete(fit: _Fit) -> bool:
     return True
 
 
-def _outliers(fit: _Fit) -> list[int]:
+def _outliers(fit: _Fit, noise: _Noise | None = None) -> list[int]:
     """The snapshots at which the misfit has far more power than anywhere else, if they hold a quarter of it.
 
     As a steep decay may start at the first snapshot, that is one only if a large term fits nothing else.
-    Only a least-squares fit to a single record has any.
+    Only a least-squares fit to a single record has any. `noise` may stand for the fit's own.
     """
-    misfit, *others = fit.noise.misfits
+    noise = noise or fit.noise
+    misfit, *others = noise.misfits
     power = _power(misfit.series)
-    can_tell = len(power) > 2 * _OUTLIER_WINDOW and fit.noise.retained > 0.5 and not fit.is_exact
+    can_tell = len(power) > 2 * _OUTLIER_WINDOW and noise.retained > 0.5 and not fit.is_exact
     if others or not can_tell or fit.problem.options.loss != "squares":
         return []
     for term, worth in zip(fit.terms, fit.worths, strict=True):
         is_brief = term.alpha.real * misfit.run.t[1] < -1
-        if is_brief and worth > fit.cost and not fit.noise.is_significant(term, worth):
+        if is_brief and worth > fit.cost and not noise.is_significant(term, worth):
             return [0]
     usual = scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
     places = [
@@ -4096,7 +4099,8 @@ def _pruned(first: _Fit) -> _Fit:
     for _ in range(_budget(fit.problem, fit.terms.rows)):
         for rest in _simpler_fits(fit):
             matters = fit.noise.is_coloured and rest.cost > (1 + _FORECAST_LOSS) * fit.cost
-            if not (matters and (_is_preferred(fit, rest, _DOUBT) or _is_preferred(first, rest))):
+            doubt = _DOUBT * (_count_lines(rest) < _count_lines(fit))
+            if not (matters and (_is_preferred(fit, rest, doubt) or _is_preferred(first, rest))):
                 fit = rest
                 break
         else:
@@ -4191,9 +4195,9 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
         path.append(fit)
         if _is_preferred(fit, best):
             best = fit
-    last = path[-1]
-    if _outliers(last):
-        return last
+    if _outliers(path[-1]):
+        return path[-1]
+    last = min(path, key=lambda fit: fit.cost)
     fit = best if reduced is problem else _refine(problem, best.terms)
 
     run = problem.runs[0]
@@ -4313,13 +4317,13 @@ def _side_bands(fit: _Fit) -> list[int]:
 
     In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
     be missing, it is enough that the line does not grow. There, a neighbour of the mean counts too, unless
-    it is worth far more than the misfit, and so does any term that is not significant.
+    it is worth several times the misfit, and so does any term that is not significant.
     """
     run, B = fit.parts[0]
     places = []
     if fit.noise.is_coloured:
         is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & _crowded(fit)
-        places += [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _PLAIN * fit.cost]
+        places += [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _DECISIVE_CUT * fit.cost]
         places += fit.noise.insignificant(fit.worths)
     for chain in _chains(fit):
         line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
@@ -4333,7 +4337,7 @@ def _side_bands(fit: _Fit) -> list[int]:
 def _with_stable_lines(fit: _Fit) -> _Fit:
     """The fit in which the side bands that grew must decay, as they would take over a forecast.
 
-    Terms whose growth explains over a twentieth of the variation are no side bands, and are left to grow.
+    Waves whose growth explains over a twentieth of the variation are no side bands, and are left to grow.
     """
     problem = fit.problem
     may_decay = problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
@@ -4347,7 +4351,7 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
             break
         terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
         stable = _pruned(_refine(problem, _Terms(terms, problem.paired)))
-        if stable.cost > allowed:
+        if stable.cost > allowed and set(places) <= set(fit.terms.waves):
             break
         fit = stable
     return fit
@@ -4374,183 +4378,210 @@ def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fi
 
 
 # The diagnosis of a finished fit ============================================================================
-# What the standard errors and the remarks in `message` rest on. Each test is made once, if it is asked for.
+# The noise that moves each term, on which the standard errors rest, and the tests behind `message`.
 
 _MAX_INFLATION = 1e3  # times its usual variance, for a coefficient that counts as undetermined
 _RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
 _SMOOTH_LINE = 0.02  # of its energy, that a smooth envelope and phase leave; true lines beat, and leave more
 
 
-def _roughness(run: _Run, alpha: _Complexes, modes: _Array) -> tuple[float, float]:
-    """What one mode times exp(polynomial in t) leaves of the sum of some waves, and the energy of that sum.
+class _Errors(NamedTuple):
+    """The noise along the modes of a fit, which is all that moves it."""
 
-    The degree is 2 for two waves, and otherwise 4: the polynomial has fewer parameters than the waves.
+    fit: _Fit  # whose channels share their weights
+    noise: _Noise
+    variances: _Floats  # that each term meets, apart from changes in time
+    on_parameters: Any  # the factors by which those changes inflate the variances of the parameters
+    on_amplitudes: Any  # and of the amplitudes
+
+
+def _along_modes(fit: _Fit) -> tuple[_Noise, _Floats]:
+    """The noise in the span of a fit's modes, and its variance along the mode of each term."""
+    terms = fit.terms
+    highest = terms.members.block.searchsorted(terms.layout.last_blocks)
+    misfits = _misfits_of(fit)
+    by_run = []  # the mode of each term's highest power, in the channels of the run's misfit
+    for (_, B), misfit in zip(fit.parts, misfits, strict=True):
+        modes = terms.coefficients(B) * misfit.run.t[-1] ** terms.members.power  # at their own size
+        if 0 < terms.rank < len(B):
+            basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
+            misfit.series = basis @ misfit.series
+            modes = basis @ modes
+        by_run.append(modes.take(highest, 1))
+    noise = _Noise(fit, misfits, fit.problem.dropped)
+    if noise.is_assumed or not terms or noise.freedom <= 0:
+        return noise, np.full(len(terms), noise.variance)
+
+    modes = np.concatenate(by_run)
+    energies = _power(modes) + _TINY
+    if noise.is_coloured:
+        pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
+        return noise, np.array([noise.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
+    variances = np.zeros(len(terms))
+    samples = 0.0
+    for misfit, own in zip(misfits, by_run, strict=True):
+        own_samples = misfit.real_values * noise.retained
+        variances += abs(own.conj().T.dot(_gram(misfit.series)).dot(own).diagonal()) / energies / own_samples
+        samples += own_samples
+    if not noise.is_steady:
+        under_envelopes = np.array([noise.local_variance(term.alpha.real)[1] for term in terms])
+        return noise, variances * (1 + _STUDENT / under_envelopes)
+    differs = abs(np.log(variances / noise.variance)) > _SIGNIFICANT * math.sqrt(2 / samples)
+    return noise, np.where(differs, variances, noise.variance)
+
+
+def _errors_of(fit: _Fit) -> _Errors:
+    """Estimate the noise that moves a fit. In a short record it may follow the data, or their square root."""
+    likeliest = fit
+    for exponent in 0.5, 1.0:
+        if fit.is_exact or not (problem := _with_relative_errors(fit.problem, exponent)):
+            break
+        likeliest = min(likeliest, problem.fit(fit, *_RELAXED), key=_geometric_cost)
+    noise, variances = _along_modes(likeliest)
+    profiles = [misfit.variance_profile for misfit in noise.misfits]
+    if likeliest is not fit:
+        profiles[0] *= (fit.problem.runs[0].profile / likeliest.problem.runs[0].profile) ** 2
+    if likeliest is fit and noise.is_steady:
+        return _Errors(fit, noise, variances, 1.0, 1.0)
+    return _Errors(fit, noise, variances, *_sandwich(fit, profiles))
+
+
+def _amplitude_biases(errors: _Errors, run: _Run, B: _Floats, W: _Floats) -> _Floats:
+    """By how much the norm of each block of B is too large, for the noise in all channels but one.
+
+    Each adds its variance times the trace of W to the squared norm.
     """
-    if run.is_real:  # take each at its positive frequency, which holds half of its energy
-        is_negative = alpha.imag < 0
-        modes = math.sqrt(2) * np.where(is_negative, modes.conj(), modes)
-        alpha = np.where(is_negative, alpha.conj(), alpha)
-    baseband = _exponential_rows(alpha - 1j * alpha.imag.mean(), run.clock)
-    Z = _triangle(modes) @ _complex_rows(baseband)
-    profile = run.time_profile
+    noise = errors.noise
+    layout = errors.fit.terms.layout
+    levels = np.full(len(errors.variances), noise.variance * (run.channels - 1))
+    if noise.is_coloured:  # in all channels as along the modes
+        levels *= errors.variances * len(noise.periodogram.transform) / noise.periodogram.power.mean()
+    added = levels[layout.blocks[:, 0]] * layout.by_block(W.diagonal()) * errors.on_amplitudes
+    squares = layout.by_block(_power(B))
+    return np.sqrt(squares) - np.sqrt(np.fmax(squares - added, 0))
+
+
+def _shrunk(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
+    """B with the parts that holes leave undetermined drawn towards 0; and the doubt on each squared norm.
+
+    A part is undetermined if its standard error exceeds its usual size, which follows from the channels that
+    see the term and from each channel's own spread. That size then serves as a Gaussian prior.
+    """
+    doubts = np.zeros(terms.rows)
+    if run.is_shared:
+        return B, terms.layout.by_block(doubts)
+    Phi = run.rows(terms.alpha, terms.layout)
+    seen = (run.roots > 0) @ (Phi**2).T / (_power(Phi.T) + _TINY)  # the share of each row's energy
+    suspects = np.flatnonzero((seen < 0.5).any(axis=1) & seen.any(axis=1))
+    if not len(suspects):
+        return B, terms.layout.by_block(doubts)
+
+    spreads = _channel_rms(run, run.misfit(run.medians())) ** 2
+    usual = terms.layout.by_block((seen * B**2).sum(axis=0) / (spreads @ seen + _TINY))
+    usual = usual.repeat(terms.layout.blocks[:, 1])
+    B = B.copy()
+    for p in suspects:
+        A = Phi * run.roots[p]
+        freedom = np.count_nonzero(run.roots[p]) - terms.rows
+        variance = _squares(run.H[p] - B[p] @ A) / freedom if freedom > 0 else spreads[p] * _POOR_FIT
+        priors = usual * spreads[p] + _NEGLIGIBLE
+        covariance = np.linalg.inv(_gram(A) / (variance + _NEGLIGIBLE) + np.diag(1 / priors))
+        if (covariance.diagonal() > priors / 2).any():
+            B[p] = covariance @ A @ run.H[p] / (variance + _NEGLIGIBLE)
+        doubts += covariance.diagonal() + 2 * abs(B[p]) * np.sqrt(abs(covariance.diagonal()))
+    return B, terms.layout.by_block(doubts)
+
+
+def _unidentifiable(fit: _Fit) -> list[int]:
+    """The places of the fixed waves, and of any mean, whose amplitudes the sample times cannot show.
+
+    Aliases have the same rows of Phi, and a wave at the Nyquist frequency has a row of zeros.
+    """
+    if not np.count_nonzero(fit.problem.fixed.alpha.imag):
+        return []
+    simple = {}
+    for j, term in enumerate(fit.terms):
+        if (term.fixed and term.alpha.imag) or abs(term.alpha) < _NEARLY_EQUAL:
+            simple[j] = _Term(term.alpha, 2 if term.alpha.imag else term.width)
+    terms = _Terms(simple.values(), fit.terms.paired)
+    owners = terms.layout.owners
+
+    gram = _gram(np.hstack([run.basis(terms) for run in fit.problem.runs]))
+    energies = np.bincount(owners, gram.diagonal())[owners] + _TINY
+    inflations = energies * np.linalg.inv(gram + _HALF_DIGITS * np.diag(energies)).diagonal()
+    return [j for k, j in enumerate(simple) if k in owners[inflations > _MAX_INFLATION]]
+
+
+def _has_mean_outside(fit: _Fit) -> bool:
+    """Whether the bounds on frequency shut out a mean that would be significant."""
+    problem = fit.problem
+    if not problem.band[0] or 0 in fit.terms.alpha.imag:
+        return False
+    mean = fit.terms.mean()
+    for others in fit.terms, problem.fixed:  # aliases of the mean may have taken it from the misfit
+        trial = problem.fit(others.exchanged(add=[mean]))
+        if trial.noise.chance(0j, trial.worths[-1], mean.width, 0) < _FALSE_ALARM:
+            return True
+    return False
+
+
+def _is_one_line(fit: _Fit, noise: _Noise, chain: list[int]) -> bool:
+    """Whether some neighbouring waves add up to one mode times exp(polynomial in t).
+
+    They must share that mode to within the noise. They must follow the polynomial, which has fewer parameters
+    than they have, to within the noise or, if they are many or nearly collinear, to within a small share.
+    """
+    run, B = fit.parts[0]
+    members = fit.terms.members
+    alpha = _eigenvalues(fit.problem, fit.terms, fit.terms.alpha) * fit.problem.span
+    is_own = np.isin(members.term, chain) & ((alpha.imag > 0) | (not run.is_real))
+    baseband = _exponential_rows(alpha[is_own] - 1j * alpha.imag[is_own].mean(), run.clock)
+    Z = _triangle(fit.terms.coefficients(B)[:, is_own]) @ _complex_rows(baseband)
+    profile = run.time_profile * math.sqrt(1 + run.is_real)  # a mirror image has as much energy
 
     _, s, Vh = _truncated_svd(Z, 1, rough=True)
     z = s[0] * Vh[0]
-    phase = np.unwrap(np.angle(z))
-    logarithm = np.log(abs(z) + _TINY) + 1j * phase
-    powers = np.vander(run.t, 2 * min(len(alpha), 3) - 1)
+    logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
+    powers = np.vander(run.t, 2 * min(len(chain), 3) - 1)
     weights = abs(z) * profile
-    polynomial = _solve(powers * weights[:, None], logarithm * weights)
-    rough = z - np.exp(powers @ polynomial)
+    smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
 
-    energy = _squares(Z * profile)
-    return energy - _squares(z * profile) + _squares(rough * profile), energy
-
-
-class _Diagnosis(_Noise):
-    """The noise along the modes of a fit, which is all that moves it, and what may mislead in the fit."""
-
-    def __init__(self, fit: _Fit) -> None:
-        terms = fit.terms
-        highest = terms.members.block.searchsorted(terms.layout.last_blocks)
-        misfits = _misfits_of(fit)
-        self.modes = []  # for each run, of the highest power of each term, in the channels of its misfit
-        self.channel_variances: list[float] = []
-        for (_, B), misfit in zip(fit.parts, misfits, strict=True):
-            self.channel_variances += (_power(misfit.series.T) / misfit.real_values).tolist()
-            modes = terms.coefficients(B) * misfit.run.t[-1] ** terms.members.power  # at their own size
-            if 0 < terms.rank < len(B):
-                basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
-                misfit.series = basis @ misfit.series
-                modes = basis @ modes
-            self.modes.append(modes.take(highest, 1))
-        super().__init__(fit, misfits, fit.problem.dropped)
-        self.fit = fit
-
-    @functools.cached_property
-    def variances(self) -> _Floats:
-        """For each term, the variance of the noise that moves it, apart from its profile in time."""
-        terms = self.terms
-        if self.is_assumed or not terms or self.freedom <= 0:
-            return np.full(len(terms), self.variance)
-        modes = np.concatenate(self.modes)
-        energies = _power(modes) + _TINY
-        if self.is_coloured:
-            pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
-            return np.array([self.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
-
-        variances = np.zeros(len(terms))
-        samples = 0.0
-        for misfit, own_modes in zip(self.misfits, self.modes, strict=True):
-            own_samples = misfit.real_values * self.retained
-            along = own_modes.conj().T.dot(_gram(misfit.series))
-            variances += abs(along.dot(own_modes).diagonal()) / energies / own_samples
-            samples += own_samples
-        if not self.is_steady:
-            under_envelopes = np.array([self.local_variance(term.alpha.real)[1] for term in terms])
-            return variances * (1 + _STUDENT / under_envelopes)
-        spread = math.sqrt(2 / samples)
-        differs = abs(np.log(variances / self.variance)) > _SIGNIFICANT * spread
-        return np.where(differs, variances, self.variance)
-
-    @functools.cached_property
-    def factors(self) -> tuple[Any, Any]:
-        """Those of `_sandwich`, on the variances of the parameters and of the amplitudes."""
-        if self.is_steady or not self.terms:
-            return 1.0, 1.0
-        return _sandwich(self)
-
-    @functools.cached_property
-    def unidentifiable(self) -> list[int]:
-        """The places of the fixed waves, and of any mean, that have a row which the times all but hide.
-
-        Aliases have the same rows, and a wave at the Nyquist frequency has one of zeros.
-        """
-        if not np.count_nonzero(self.problem.fixed.alpha.imag):
-            return []
-        simple = {}
-        for j, (alpha, width, _, is_fixed, _) in enumerate(self.terms):
-            if (is_fixed and alpha.imag) or abs(alpha) < _NEARLY_EQUAL:
-                simple[j] = _Term(alpha, 2 if alpha.imag else width)
-        terms = _Terms(simple.values(), self.terms.paired)
-        owners = terms.layout.owners
-
-        gram = _gram(np.hstack([run.basis(terms) for run in self.problem.runs]))
-        energies = np.bincount(owners, gram.diagonal())[owners] + _TINY
-        inflations = energies * np.linalg.inv(gram + _HALF_DIGITS * np.diag(energies)).diagonal()
-        return [j for k, j in enumerate(simple) if k in owners[inflations > _MAX_INFLATION]]
-
-    @functools.cached_property
-    def unexplained(self) -> float:
-        """The misfit's share of the variation about each channel's mean, under the weights of the fit."""
-        mean = _Terms([self.terms.mean()], self.terms.paired)
-        return self.cost / (self.problem.fit(mean).cost + _TINY)
-
-    @property
-    def has_mean_outside(self) -> bool:
-        """Whether the band shuts out a mean which the data have."""
-        if not self.problem.band[0] or 0 in self.terms.alpha.imag:
-            return False
-        mean = self.terms.mean()
-        for others in self.terms, self.problem.fixed:  # aliases of the mean may have taken it from the misfit
-            fit = self.problem.fit(others.exchanged(add=[mean]))
-            if fit.noise.chance(0j, fit.worths[-1], mean.width, 0) < _FALSE_ALARM:
-                return True
+    energy = _squares(z * profile)
+    rough = _squares((z - smooth) * profile)
+    term = fit.terms[chain[0]]
+    if rough > _SMOOTH_LINE * energy or noise.is_significant(term, _squares(Z * profile) - energy):
         return False
+    return len(chain) > 2 or _are_collinear(fit, chain) or not noise.is_significant(term, rough)
 
-    @property
-    def split_line(self) -> list[int]:
-        """The places of waves that add up to one smooth line, the strongest first.
 
-        They do so to within the noise or, if they are many or nearly collinear, to within a small share.
-        """
-        for chain in [] if self.is_exact else _chains(self.fit):
-            chain.sort(key=self.fit.energies.item, reverse=True)
-            modes = self.modes[0][:, chain]
-            left, energy = _roughness(self.problem.runs[0], self.terms.alpha[chain], modes)
-            is_suspect = len(chain) > 2 or _are_collinear(self.fit, chain)
-            is_smooth = left < _SMOOTH_LINE * energy
-            if is_smooth and (is_suspect or not self.is_significant(self.terms[chain[0]], left)):
-                return chain
-        return []
-
-    @property
-    def missed_line(self) -> _Term | None:
-        """A further term that would be significant, if the spectrum of the misfit hints at one."""
-        power = self.periodogram.power
-        has_peak = power.max() * len(power) > _CLEAR * power.sum()
-        if not (self.is_tested and (self.is_coloured or has_peak)):
-            return None
-        fit = _leading_components(self.problem, self.terms.rank + _STAND_IN_RANK).fit(self.fit)
-        larger = _extended(fit, [candidate.term for candidate in fit.candidates[:1]])
-        if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
-            return larger.terms[-1]
+def _missed_line(fit: _Fit, noise: _Noise) -> complex | None:
+    """The alpha of a further term that would be significant, if the misfit's spectrum has a clear peak."""
+    power = noise.periodogram.power
+    has_peak = power.max() * len(power) > _CLEAR * power.sum()
+    if not (noise.is_tested and (noise.is_coloured or has_peak)):
         return None
+    fit = _leading_components(fit.problem, fit.terms.rank + _STAND_IN_RANK).fit(fit)
+    larger = _extended(fit, [candidate.term for candidate in fit.candidates[:1]])
+    if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
+        return larger.terms[-1].alpha
+    return None
 
-    @property
-    def weak_terms(self) -> list[int]:
-        """The places of terms that may be noise. That along the modes is quick to try, but overstates it."""
-        if self.freedom > 0 and self.insignificant(self.fit.worths):
-            return self.fit.noise.insignificant(self.fit.worths)
-        return []
 
-    @property
-    def rival_alias(self) -> tuple[complex, ...]:
-        """The alpha of a term, and one a side lobe away that fits about as well; or nothing."""
-        problem = self.problem
-        strength, shifts = problem.aliasing
-        for j in self.terms.waves if problem.is_aliased else []:
-            alpha = self.terms[j].alpha
-            tolerance = _RIVAL * self.level(alpha).mean / self.independent_channels
-            least_rise = self.fit.worths[j] * (_RIVAL_LOBE - strength) / 2  # as noise can halve it
-            for shift in np.outer([1j, -1j], shifts).flat if least_rise <= tolerance else []:
-                rival = self.fit.exchanged([j], [_Term(alpha + shift)])
-                alias = rival.terms.folded[-1]
-                is_new = abs((alias - self.terms.folded).imag).min() > _RESOLUTION
-                is_in_band = abs(alias.imag) <= problem.scanned_band[1]
-                if is_new and is_in_band and rival.cost < self.cost + tolerance:
-                    return alpha, alias
-        return ()
+def _rival_alias(fit: _Fit, noise: _Noise) -> tuple[complex, ...]:
+    """The alpha of a wave, and one a side lobe away that fits about as well; or nothing."""
+    problem = fit.problem
+    strength, shifts = problem.aliasing
+    for j in fit.terms.waves if problem.is_aliased else []:
+        alpha = fit.terms[j].alpha
+        tolerance = _RIVAL * noise.level(alpha).mean / noise.independent_channels
+        least_rise = fit.worths[j] * (_RIVAL_LOBE - strength) / 2  # as noise can halve it
+        for shift in np.outer([1j, -1j], shifts).flat if least_rise <= tolerance else []:
+            rival = fit.exchanged([j], [_Term(alpha + shift)])
+            alias = rival.terms.folded[-1]
+            is_new = abs((alias - fit.terms.folded).imag).min() > _RESOLUTION
+            if is_new and abs(alias.imag) <= problem.scanned_band[1] and rival.cost < fit.cost + tolerance:
+                return alpha, alias
+    return ()
 
 
 # The optimized DMD ==========================================================================================
@@ -4564,8 +4595,8 @@ _SEARCH_ROUNDS = 3  # under new weights, while the rank changes; beyond them it 
 _OUTLIER_ROUNDS = 6  # each of which leaves out the grossest outliers that remain
 
 
-def _with_relative_errors(problem: _Problem) -> _Problem | None:
-    """The problem with each snapshot weighted by its inverse power, if its errors may be in proportion.
+def _with_relative_errors(problem: _Problem, exponent: float = 1.0) -> _Problem | None:
+    """The problem weighted for errors in proportion to |snapshot|^exponent, if it may have such errors.
 
     That is a record too short to follow its variance, whose snapshots never turn back and span a decade.
     """
@@ -4577,7 +4608,7 @@ def _with_relative_errors(problem: _Problem) -> _Problem | None:
     overlaps = (run.H[:, 1:] * run.H[:, :-1]).sum(axis=0)
     if not (_NEGLIGIBLE < _DECADE * sizes.min() < sizes.max() and overlaps.min() > 0):
         return None
-    return problem.with_runs([run.reweighted(1 / sizes)])
+    return problem.with_runs([run.reweighted(sizes**-exponent)])
 
 
 def _geometric_cost(fit: _Fit) -> float:
@@ -5056,8 +5087,29 @@ class _Batch:
         self.results["explained"][channels] = 1 - misfits / variations
         self.results["converged"][channels] = fits.converged
 
+    def colours(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Floats:
+        """For each channel and term, the level of the noise there over its mean level.
+
+        If neighbouring misfits have a significant correlation c, the noise is taken as an autoregression. Its
+        level is Re (1 + c z) / (1 - c z), where z = exp((-|Re alpha| + i Im alpha) step).
+        """
+        m = len(self.run.t)
+        if self.is_poisson or m < _MIN_SAMPLES:
+            return np.ones((len(channels), len(terms)))
+        roots = self.roots[channels]
+        series = self.run.series((self.Y[channels] - fits.models) * roots)
+        lagged = np.einsum("pt,pt->p", series[:, 1:].conj(), series[:, :-1])
+        pairs = np.count_nonzero(roots[:, 1:m] * roots[:, : m - 1], axis=1) + 1
+        c = lagged / pairs / (_power(series.T) / np.count_nonzero(roots[:, :m], axis=1) + _TINY)
+        c += (1 + c) * terms.rows / self.counts[channels]  # which the fit has taken
+        c *= np.minimum((1 - 1 / m) / abs(c), 1) * (abs(c) > (_SIGNIFICANT + 0.5) / np.sqrt(pairs))
+        alpha = fits.x.view(complex)
+        carried = c[:, None] * np.exp((1j * alpha.imag - abs(alpha.real)) / (m - 1))
+        return ((1 + carried) / (1 - carried)).real
+
     def errors(self, channels: _Integers, terms: _Terms, fits: _Fits) -> tuple[_Complexes, _Floats]:
         """The standard errors of the eigenvalues, per unit of time, and of the norms of the blocks of B."""
+        colours = self.colours(channels, terms, fits)
         if self.is_poisson:  # under Fisher's weights
             units = self.units[channels]
             roots = _count_roots(units * fits.models, self.means[channels], "errors")
@@ -5069,12 +5121,14 @@ class _Batch:
         freedom = self.counts[channels] - terms.rows - moving
         variances = np.where(freedom > 0, fits.costs / freedom, np.inf)
         variances = np.maximum(variances[:, None], self.is_poisson * fits.scales**2)
+        variances = variances * colours
         inverse = _inverse_curvature(fits.x, box, fits.kaufman)
-        covariances = _scaled_covariance(inverse, variances)
+        covariances = _scaled_covariance(inverse, variances.repeat(2, axis=1))
 
         energies = terms.layout.energies(fits.worths)
         errors = _eigenvalue_errors(self.problem, fits.x, box, covariances, energies)
-        return errors, _amplitude_errors(terms.layout, (fits.B, fits.T, fits.W), variances, covariances)
+        by_block = variances[:, terms.layout.blocks[:, 0]]
+        return errors, _amplitude_errors(terms.layout, (fits.B, fits.T, fits.W), by_block, covariances)
 
 
 # Windows ====================================================================================================
@@ -5133,17 +5187,19 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
 
 
 def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
-    """The fit with the best terms added, until `rank` of its eigenvalues lie in a band."""
+    """The best fit with `rank` eigenvalues in a band of |Im alpha|, beside a fit's terms outside it."""
+    problem = fit.problem
     low, high = band
-    inner = replace(fit.problem, band=band)
-    for _ in range(2 * rank):  # a new term may leave the band
-        inside = [term.width for term in fit.terms if low <= abs(term.alpha.imag) <= high]
-        room = fit.terms.rows_for(rank) - sum(inside)
-        new = _best_term(replace(fit, problem=inner), room)
-        if not new:
-            break
-        fit = fit.exchanged(add=new)
-    return fit
+    outside = [term for term in fit.terms if not low <= abs(term.alpha.imag) <= high]
+    held = _Terms([term._replace(fixed=True) for term in outside], problem.paired)
+    inner = replace(problem, fixed=held, band=band)
+    found = inner.minimum(_search(inner, held.rank + rank))
+    freed = problem.fit(_Terms([term._replace(fixed=False) for term in found.terms], problem.paired))
+    moved = problem.minimum(freed)
+    is_inside = (low <= abs(moved.terms.alpha.imag)) & (abs(moved.terms.alpha.imag) <= high)
+    if is_inside.tolist() == [not term.fixed for term in found.terms]:
+        return moved
+    return replace(freed, ending=found.ending, iterations=found.iterations)
 
 
 # The classical operators ====================================================================================
@@ -6197,7 +6253,6 @@ class _Record:
     stamps: _Array | None = None  # if the times were dates; t then counts from the earliest
     labels = _Labels()
     axes: _Axes = ()  # of the user's array, if it has labels
-    note = ""  # for `message`
 
     norm = math.nan
     live: _Booleans | None = None  # which channels have any data; None if nothing is missing
@@ -6819,11 +6874,6 @@ class _Data:
     tail: float = 0.0  # what a truncated factor leaves out of the squared norm
     energy: float = 1.0  # that squared norm
     basis: _Array | None = None  # U, if the factor is truncated
-
-    @property
-    def source(self) -> _Record:
-        """The record, as `_on_the_layout` names it."""
-        return self.record
 
     @property
     def channels(self) -> int:
@@ -7640,7 +7690,7 @@ class SeparateFits:
 # From an estimate to a result -------------------------------------------------------------------------------
 
 _CANCELLING_ENERGY = 50  # times that of the data: modes that hold more must mostly cancel each other
-_MOST_LISTED = 3  # remarks in a message, and frequencies in a remark
+_MOST_REMARKS = 2  # in a message, before what it says of the noise
 _MOST_SERIES = 3  # channels, variables or levels: as many as a figure can show
 _MOST_TIMES = 2000  # in a series, likewise
 _FEWEST_CHUNKS = 24  # in a snapshot, so that those of three channels are about an eighth of the data at most
@@ -7667,7 +7717,7 @@ class _Estimate(NamedTuple):
     reduced: tuple[_Data, _Floats, _Trace | None] | None = (
         None  # data, rows and trace, as `sparsify` has them
     )
-    remarks: tuple[str, ...] = ()  # that follow the message, the gravest first
+    remarks: tuple[str, ...] = ()  # that go before the message, the gravest first
 
 
 def _amplitude_units(data: _Data, eigenvalues: _Complexes, powers: _Integers) -> _Floats:
@@ -7699,9 +7749,9 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
     if peaks.dot(~is_kept) > _HALF_DIGITS:
         remedy = "bound growth, or start later"
         remarks.insert(0, f"A mode too steep to have an amplitude at t0 is left at 0; {remedy}.")
-    if energies.sum() > _CANCELLING_ENERGY:  # which is graver than the last remark, on the noise
+    if energies.sum() > _CANCELLING_ENERGY:
         remedy = "lower the rank or, for a repeated eigenvalue, use opt_dmd with confluent=True"
-        remarks.insert(-1, f"Some modes nearly cancel; {remedy}.")
+        remarks.append(f"Some modes nearly cancel; {remedy}.")
 
     coefficients = estimate.coefficients * (multipliers * is_kept)
     variation = (_squares(_deviations(data.factor, data.seen)) + data.tail) / data.energy
@@ -7730,7 +7780,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         amplitude_errors=(estimate.amplitude_errors * units)[order],
         converged=estimate.converged,
         iterations=estimate.iterations,
-        message=" ".join([estimate.message, *remarks[:_MOST_LISTED]]),
+        message=" ".join([*remarks[:_MOST_REMARKS], estimate.message]).strip(),
         _real=estimate.real,
         _options=estimate.options,
         _axis=data.record.axis,
@@ -8406,12 +8456,8 @@ def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywo
         if options.outliers is not None or (options.project and not rank):  # which only the choice can tell
             problem = _pose(loaded, options, start.terms.rank)
         fit = _descend_to_minimum(problem, start, was_searched=init is None)
-        errors = _standard_errors(loaded, problem, fit)
-
-        remarks = _remarks(_Case(loaded, errors, start.choice, bool(rank), init is None))
-        estimates = _estimates(loaded, fit, errors, remarks)
-        del errors  # its misfit may be as large as the data
-        results = list(map(_report, loaded, estimates))
+        remarks = functools.partial(_remarks, loaded[0].columns, None if rank else start.choice)
+        results = list(map(_report, loaded, _estimates(loaded, problem, fit, remarks)))
 
     _show_progress(records[0].progress, "fitting", 1, 1)
     if not results[0].converged:
@@ -8567,74 +8613,71 @@ def _channel_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats) -> 
     return run.coefficients(terms, functools.partial(_product, data.factor))
 
 
-def _holds_mean(problem: _Problem, terms: _Terms) -> bool:
-    """Whether the search has fixed a mean that the user did not."""
-    return sum(term.fixed for term in terms) > len(problem.fixed)
-
-
-def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Diagnosis]:
-    """A fit under the weights that give the errors of a problem's loss, and its diagnosis."""
+def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Errors]:
+    """The fit under the weights that give the errors of a problem's loss, and the noise that moves it."""
     fit = shared = _for_errors(problem, fit)
     if not all(run.is_shared for run in fit.problem.runs):
-        shared = fit.problem.averaged(fit.models()).fit(fit)
-    return fit, _Diagnosis(shared)
+        models = [run.model(fit.terms, _shrunk(run, fit.terms, B)[0]) for run, B in fit.parts]
+        shared = fit.problem.averaged(models).fit(fit)
+    return fit, _errors_of(shared)
 
 
-def _plain_noise(loaded: list[_Data], noise: _Diagnosis) -> list[_Diagnosis]:
-    """The noise for the amplitudes: the same estimate if it will do, or else one for each record.
+def _amplitude_noise(loaded: list[_Data], errors: _Errors) -> list[_Errors]:
+    """The noise that the amplitudes meet: that of the fit if it will do, or else one for each record.
 
     An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
     """
-    problem = noise.problem
+    problem = errors.fit.problem
     runs = list(map(_unweighted, loaded, problem.runs))
-    if runs == problem.runs and (len(runs) == 1 or noise.is_steady):
-        return [noise]
+    if runs == problem.runs and (len(runs) == 1 or errors.noise.is_steady):
+        return [errors]
     plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
-    return [_Diagnosis(plain.with_runs([run]).fit(noise.fit)) for run in runs]
+    return [_errors_of(plain.with_runs([run]).fit(errors.fit)) for run in runs]
 
 
-class _Errors(NamedTuple):
-    """The standard errors of a fit, and the noise that they allow for."""
+def _standard_errors(
+    loaded: list[_Data], fit: _Fit, errors: _Errors, lead: float = 0.0
+) -> tuple[_Complexes, list[_Floats]]:
+    """The standard errors of each alpha, and for each run the RMS error of the norm of each block of B.
 
-    alpha: _Complexes  # of each term's real and imaginary part, per unit of time
-    amplitudes: list[_Floats]  # for each run, of the norm of each block of B
-    noise: _Diagnosis
-
-
-def _standard_errors(loaded: list[_Data], problem: _Problem, fit: _Fit, lead: float = 0.0) -> _Errors:
-    """The errors of a problem's minimum, with amplitudes taken a scaled time `lead` before the record."""
-    fit, noise = _diagnose(problem, fit)
-    covariance = _scaled_covariance(fit.inverse_curvature, noise.variances.repeat(2) * noise.factors[0])
-
+    `fit` and `errors` are from `_diagnose`. Amplitudes are taken a scaled time `lead` before the record.
+    """
+    covariance = _scaled_covariance(fit.inverse_curvature, errors.variances.repeat(2) * errors.on_parameters)
     layout = fit.terms.layout
     owners = layout.blocks[:, 0]
     amplitudes = []
-    for own in _plain_noise(loaded, noise):
-        on_parameters, on_amplitudes = own.factors
-        if_steady = covariance if own.is_steady else _scaled_covariance(covariance, 1 / on_parameters)
-        for projection in own.fit.point.projections:
-            errors = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
-            for j in noise.unidentifiable:
-                errors[owners == j] = np.inf
-            amplitudes.append(errors * on_amplitudes**0.5)
-    alpha = _eigenvalue_errors(problem, fit.point.x, fit.box, covariance, fit.energies)
-    return _Errors(alpha, amplitudes, noise)
+    for own in _amplitude_noise(loaded, errors):
+        if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
+        for run, projection in zip(own.fit.problem.runs, own.fit.point.projections, strict=True):
+            spreads = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
+            biases = _amplitude_biases(own, run, projection[0], projection[2])
+            amplitudes.append(np.hypot(spreads * own.on_amplitudes**0.5, biases))
+            for j in _unidentifiable(fit):
+                amplitudes[-1][owners == j] = np.inf
+    return _eigenvalue_errors(fit.problem, fit.point.x, fit.box, covariance, fit.energies), amplitudes
 
 
 def _estimates(
-    loaded: list[_Data], fit: _Fit, errors: _Errors, remarks: tuple[str, ...] = ()
+    loaded: list[_Data],
+    problem: _Problem,
+    fit: _Fit,
+    remarks_on: Callable[[_Errors], Iterable[str]],
+    lead: float = 0.0,
 ) -> list[_Estimate]:
-    """The estimate for each record, with the message of the last descent.
+    """The estimate for each record at a problem's minimum, with standard errors and the gravest remarks.
 
     Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
     of the record's factor, and the modes those of its channels.
     """
-    problem = fit.problem
+    weighted, errors = _diagnose(problem, fit)
+    alpha_errors, block_errors = _standard_errors(loaded, weighted, errors, lead)
+    failure = [] if fit.converged else [_ENDINGS[fit.ending]]
+    remarks = tuple(itertools.islice(itertools.chain(failure, remarks_on(errors)), _MOST_REMARKS))
+
     terms = fit.terms
     members = terms.members
     eigenvalues = _eigenvalues(problem, terms, terms.alpha)
     powers = members.power
-    spectrum = _plotted_spectrum(errors.noise)
 
     options = problem.options
     is_stable = [terms[j].stable for j in members.term.tolist()]
@@ -8645,7 +8688,12 @@ def _estimates(
         options = options._replace(fixed=eigenvalues[is_fixed])
 
     estimates = []
-    for data, (run, B), amplitude_errors in zip(loaded, fit.parts, errors.amplitudes, strict=True):
+    for data, (run, B), amplitude_errors in zip(loaded, fit.parts, block_errors, strict=True):
+        B, doubts = _shrunk(run, terms, B)
+        if doubts.any():
+            squares = terms.layout.by_block(_power(B))
+            sizes = np.sqrt(terms.layout.by_block(_power(B / run.scales)))
+            amplitude_errors = np.hypot(amplitude_errors, sizes * (np.sqrt(1 + doubts / squares) - 1))
         coefficients = modes = terms.coefficients(_channel_coefficients(data, run, terms, B))
         if data.compressed:
             modes = terms.coefficients(run.coefficients(terms, data.multiply))
@@ -8656,14 +8704,14 @@ def _estimates(
                 rows=_exponential_rows(eigenvalues * data.clock.span, data.clock, powers),
                 coefficients=coefficients,
                 modes=modes,
-                eigenvalue_errors=errors.alpha[members.term],
+                eigenvalue_errors=alpha_errors[members.term],
                 amplitude_errors=amplitude_errors[members.block] * members.shares,
                 converged=fit.converged,
                 iterations=fit.iterations,
-                message=_ENDINGS[fit.ending],
+                message=_noise_in_words(errors),
                 real=data.record.real,
                 options=options,
-                spectrum=spectrum,
+                spectrum=_plotted_spectrum(errors.noise, errors.fit.worths),
                 remarks=remarks,
             )
         )
@@ -8671,291 +8719,125 @@ def _estimates(
 
 
 # Remarks ----------------------------------------------------------------------------------------------------
-# Each function says one thing that a user should know of a fit, or nothing. `_REMARKS` has the gravest first.
+# Each names something that only the user can mend, and how.
 
-_DECILE = 0.1  # the share of the snapshots or channels that counts as their loudest or quietest part
-_UNEQUAL_NOISE = 100  # ratio of the variances of loud and quiet channels, at which the quiet ones are ignored
-_HUMP = 5  # times the level on both of its sides, for a broad peak in the noise
+_MOST_NAMED = 5  # frequencies or snapshots in a remark
 
 
-@dataclass
-class _Case:
-    """What the steps of a fit have recorded."""
-
-    loaded: list[_Data]
-    errors: _Errors
-    choice: _Choice
-    rank_is_given: bool
-    was_searched: bool
-    shift: float = 0.0  # by which a window has lowered all frequencies, in cycles per unit of time
-
-    def __post_init__(self) -> None:
-        self.noise = self.errors.noise
-        self.problem = self.noise.problem
-        self.terms = self.noise.terms
-
-    def frequency(self, *alpha: complex) -> str:
-        """The frequencies of the first few of some terms, as a user would look them up."""
-        omega = _folded(self.problem, np.array(alpha)).imag
-        cycles = omega / (math.tau * self.problem.span) + self.shift
-        shown = ", ".join(f"{value:.5g}" for value in cycles[:_MOST_LISTED])
-        return f"frequency {shown}" + (", ..." if len(alpha) > _MOST_LISTED else "")
-
-    @property
-    def is_local(self) -> bool:
-        """Whether a small part of the first record holds most of its misfit."""
-        if self.noise.is_steady:
-            return False
-        variance = np.sort(self.noise.misfits[0].variance_profile)
-        count = math.ceil(_DECILE * len(variance))
-        return variance[-count:].sum() > variance.sum() / 2
-
-    @property
-    def is_poor(self) -> bool:
-        return self.noise.unexplained > _POOR_FIT
+def _frequencies_in_words(problem: _Problem, *alpha: complex) -> str:
+    """The frequencies of the first few of some terms, as a user would look them up."""
+    cycles = _folded(problem, np.array(alpha)).imag / (math.tau * problem.span)
+    return "frequency " + ", ".join(f"{value:.5g}" for value in cycles[:_MOST_NAMED])
 
 
-def _on_the_layout(case: _Case) -> str:
-    """That the reading of a frame was a guess, or that few snapshots of many channels may be a table."""
-    data = case.loaded[0]
-    source = data.source
-    may_be_table = source.m < _FEW_SAMPLES and source.n >= _MIN_SAMPLES  # a fair record, if transposed
-    if len(source.shape) == 1 and may_be_table and case.is_poor:
-        return f"X was read as {source.m} snapshots of {source.n} channels; if that is wrong, pass axis."
-    return data.record.note
-
-
-def _on_the_chosen_rank(case: _Case) -> str:
-    """That the choice stopped at its cap, or found little or nothing."""
-    lacks_terms, rank, cost_ratio, outliers = case.choice
-    if outliers is not None:
-        named = ", ".join(f"snapshot {k}" for k in case.loaded[0].columns[outliers])
-        return f'Left out as outlying: {named}; mark bad values as NaN, or use loss="huber".'
-    if lacks_terms:
-        return (
+def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
+    """Yield a remark if the choice of rank stopped at its cap, or found little or nothing."""
+    problem = fit.problem
+    if choice.lacks_terms:
+        yield (
             f"The rank reached its cap of {_MAX_RANK}, and terms are missing; fit one band at a time with "
             "window=(low, high), or give a rank."
         )
-    if cost_ratio < 0.5 and rank > case.terms.rank and case.noise.unexplained > 0.5:
-        return (
-            f"Little stood out from the noise; rank={rank} would explain about "
-            f"{1 - cost_ratio * case.noise.unexplained:.0%}, as a description that may forecast badly."
+        return
+    if choice.fuller_cost_ratio < 0.5 and choice.fuller_rank > fit.terms.rank:
+        unexplained = fit.cost / (problem.fit(_Terms([fit.terms.mean()], problem.paired)).cost + _TINY)
+        if unexplained > 0.5:
+            yield (
+                f"Little stood out from the noise; rank={choice.fuller_rank} would explain about "
+                f"{1 - choice.fuller_cost_ratio * unexplained:.0%}, as a description that may forecast badly."
+            )
+            return
+    if (
+        fit.terms.rank == problem.fixed.rank + (0 in fit.terms.alpha and not problem.has_mean)
+        and not fit.is_exact
+    ):
+        remedy = "give a rank to see the likeliest terms"
+        if min(problem.band[1], problem.nyquist) == math.inf:
+            highest = _frequencies_in_words(problem, 1j * problem.scanned_band[1])
+            remedy += f", or frequency=(low, high) to search above {highest}"
+        yield f"Nothing stood out from the noise{' but the mean or fixed terms' * bool(fit.terms)}; {remedy}."
+
+
+def _on_aliases(errors: _Errors) -> Iterator[str]:
+    """Yield remarks on terms that the sample times cannot tell from others."""
+    fit = errors.fit
+    if hidden := _unidentifiable(fit):
+        where = _frequencies_in_words(fit.problem, *fit.terms.alpha[hidden])
+        yield (
+            f"At these times, the terms at {where} are aliases of each other or lie at the Nyquist "
+            "frequency, so their amplitudes are unknown; fix fewer."
         )
-    was_tested = not case.rank_is_given and case.problem.options.accuracy is None
-    if not was_tested or case.terms.rank > case.problem.fixed.rank:
-        return ""
-    but = " but the fixed terms" if case.terms else ""
-    return f"Nothing stood out from the noise{but}; give a rank to see the likeliest terms."
-
-
-def _on_fixed_terms(case: _Case) -> str:
-    """That the times cannot show the amplitudes of some fixed waves."""
-    if not case.noise.unidentifiable:
-        return ""
-    frequencies = case.frequency(*case.terms.alpha[case.noise.unidentifiable])
-    return (
-        f"At these times, the terms at {frequencies} are aliases of each other or lie at the Nyquist "
-        "frequency, so their amplitudes are unknown; fix fewer, or sample at other times."
-    )
-
-
-def _on_a_missing_mean(case: _Case) -> str:
-    """That the band shuts out a mean which the data have."""
-    if not case.noise.has_mean_outside:
-        return ""
-    return "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
-
-
-def _on_events(case: _Case) -> str:
-    """That a small part of a single record holds most of a misfit that does visible harm."""
-    misfit, *others = case.noise.misfits
-    cancels = case.noise.fit.energies.sum() > _CANCELLING_ENERGY
-    if others or not case.is_local or not (case.is_poor or cancels):
-        return ""
-    snapshot = case.loaded[0].columns[misfit.innovations.argmax()]
-    return (
-        f'Much of the misfit lies near snapshot {snapshot}: use loss="huber" for an outlier, or fit only '
-        "what follows if the signal starts, jumps or is struck again there."
-    )
-
-
-def _on_overlapping_terms(case: _Case) -> str:
-    """That some terms add up to one smooth line."""
-    chain = case.noise.split_line
-    if not chain:
-        return ""
-    return (
-        f"{len(chain)} overlapping terms near {case.frequency(case.terms.alpha[chain[0]])} are probably one "
-        "line that is not exactly exponential, so their own values and errors mean little; use their sum, or "
-        "fit a shorter stretch."
-    )
-
-
-def _resonance(periodogram: _Periodogram) -> float:
-    """The angular frequency of a broad peak in a spectrum, or else 0."""
-    background = periodogram.background
-    omega = periodogram.grid.omega[periodogram.untouched]
-    top = omega[background.argmax()]
-
-    # On either side of the top, take the half that is further from it; below it, stop at zero frequency.
-    ratios = omega / top
-    below = background[(ratios >= 0) & (ratios < 0.5)]
-    above = background[ratios > (1 + ratios.max()) / 2]
-    for side in below, above:
-        if not (len(side) and background.max() > _HUMP * side.mean()):
-            return 0.0
-    return top
-
-
-def _on_the_misfit(case: _Case) -> str:
-    """That a given rank has left a term out, that the misfit has a lasting resonance, or else weak terms."""
-    noise = case.noise
-    if case.rank_is_given and (line := noise.missed_line):
-        return (
-            f"A term at {case.frequency(line.alpha)} is left in the misfit; raise the rank, or leave it out."
+    if pair := _rival_alias(fit, errors.noise):
+        term, alias = (_frequencies_in_words(fit.problem, alpha) for alpha in pair)
+        yield (
+            f"The term at {term} has an alias at {alias} that fits about as well, which its error leaves "
+            "out; narrow frequency, or sample in the gaps."
         )
-    is_lasting = noise.is_coloured and not (case.is_local or noise.fit.is_within(_PRECISE))
-    if is_lasting and (top := _resonance(noise.periodogram)):
-        peak = f"The misfit has a broad peak near {case.frequency(1j * top)}"
-        if case.rank_is_given:
-            return f"{peak}; raise the rank if terms are left there, or fit the autocorrelation if not."
-        return f"{peak}, as a randomly forced vibration does; for its damping, fit the autocorrelation."
-    if case.rank_is_given and (weak := noise.weak_terms):
-        return (
-            f"{len(weak)} term(s), at {case.frequency(*case.terms.alpha[weak])}, do not stand out from the "
-            "noise and may spoil a forecast; lower the rank, or leave it out."
+
+
+def _on_bounds(fit: _Fit) -> Iterator[str]:
+    """Yield remarks if the user's bounds shut out a mean, or hold a term back."""
+    if _has_mean_outside(fit):
+        yield "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
+    low, high = fit.box
+    is_held = _is_on_given_bound(fit.problem, fit.point.x) & (low < high)
+    held = fit.terms.alpha[is_held[::2] | is_held[1::2]]
+    if len(held) and not fit.is_exact:
+        yield (
+            f"{len(held)} term(s), at {_frequencies_in_words(fit.problem, *held)}, rest on a bound, and have "
+            "no error bar; widen growth or frequency, or use window to ignore what lies outside a band."
         )
-    return ""
 
 
-def _on_aliases(case: _Case) -> str:
-    """That a term fits about as well a side lobe away."""
-    pair = case.noise.rival_alias
-    if not pair:
-        return ""
-    term, alias = map(case.frequency, pair)
-    return (
-        f"The term at {term} has an alias at {alias} that fits about as well, which its error leaves out; "
-        "narrow frequency, or sample in the gaps."
+def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Iterator[str]:
+    """Yield the remarks on a fit, the gravest first. `choice` is None if the rank was given.
+
+    `columns` are the user's numbers for the snapshots.
+    """
+    fit, noise = errors[:2]
+    left_out = fit.problem.options.outliers
+    places = [] if noise.is_white or left_out is not None else _outliers(fit, noise)
+    named = ", ".join(
+        f"snapshot {k}" for k in columns[places if left_out is None else left_out][:_MOST_NAMED]
     )
+    if left_out is not None:
+        yield f"Left out as outlying, though residual and explained count them: {named}."
+    elif places:
+        yield f'Outliers pull at the fit: {named}; mark bad values as NaN, or use loss="huber".'
+    if choice and fit.problem.options.accuracy is None:
+        yield from _on_the_choice(fit, choice)
+    yield from _on_bounds(fit)
+    yield from _on_aliases(errors)
+    if not choice and (alpha := _missed_line(fit, noise)) is not None:
+        where = _frequencies_in_words(fit.problem, alpha)
+        yield f"A term at {where} is left in the misfit; raise the rank, or leave it out."
+    for chain in _chains(fit) if choice and not fit.is_exact else []:
+        if _is_one_line(fit, noise, chain):
+            where = _frequencies_in_words(fit.problem, fit.terms[max(chain, key=fit.energies.item)].alpha)
+            yield (
+                f"{len(chain)} overlapping terms near {where} are probably one line that is not exactly "
+                "exponential; use their sum, or fit a shorter stretch."
+            )
+            return
 
 
-def _on_the_band(case: _Case) -> str:
-    """That uneven times could show higher frequencies than were searched, and the misfit is rough."""
-    problem = case.problem
-    run = max(problem.runs, key=lambda run: run.value_count)
-    has_limit = min(problem.band[1], run.clock.nyquist) < math.inf
-    if has_limit or not case.was_searched:
-        return ""
-    gaps = np.diff(run.t)
-    is_nearly_even = gaps.std() < 2 * _SAME_STEP * gaps.mean()
-    if is_nearly_even or case.noise.memory >= 2 or not case.is_poor:
-        return ""
-    return (
-        f"The search went up to {case.frequency(1j * problem.scanned_band[1])} only, and uneven times can "
-        "show higher ones; give frequency=(low, high) to search a wider band."
-    )
-
-
-def _on_bounds(case: _Case) -> str:
-    """That a term is held back by a bound that the user gave."""
-    low, high = case.noise.fit.box
-    is_held = (case.errors.alpha.view(float) == 0) & (low < high)
-    held = case.terms.alpha[is_held[::2] | is_held[1::2]]
-    if not len(held) or case.noise.is_exact:
-        return ""
-    return (
-        f"{len(held)} term(s), at {case.frequency(*held)}, rest on a bound, where they have no error bar; if "
-        "that is not meant, widen growth or frequency, or use window to ignore what lies outside a band."
-    )
-
-
-def _on_channels(case: _Case) -> str:
-    """That some channels have too few values, or are drowned by the noise of others."""
-    thin = 0
-    for data in case.loaded:
-        if len(data.roots) > 1:
-            counts = np.count_nonzero(data.roots, axis=1)
-            thin += int(np.count_nonzero((counts > 0) & (counts < case.terms.rank)))
-    if thin:
-        return f"{thin} channel(s) have too few values to determine their part of the modes; leave them out."
-
-    options = case.problem.options
-    is_weighted = options.weights is not None or options.noise_weights or options.loss == "poisson"
-    are_channels = not options.project and not any(data.compressed for data in case.loaded)
-    if is_weighted or not are_channels or case.noise.is_exact:
-        return ""
-    variances = sorted(filter(None, case.noise.channel_variances))
-    outer = int(_DECILE * len(variances))
-    if variances[-1 - outer] < _UNEQUAL_NOISE * variances[outer]:
-        return ""
-    return 'The channels differ greatly in noise, so the loudest decide the fit; consider weights="noise".'
-
-
-def _on_trends(case: _Case) -> str:
-    """That a faint term which grows, or a slow one that may be a straight line, decides the forecast."""
-    fit = case.noise.fit
-    for j in [] if case.noise.is_exact or case.problem.options.confluent else fit.terms.free:
-        alpha = fit.terms[j].alpha
-        grows = case.noise.is_coloured and alpha.real > _DECISIVE_RATE / 2
-        is_pair = fit.terms.paired and fit.terms[j].width == 2
-        is_arc = is_pair and abs(alpha.real) < _SLOW
-        is_slope = abs(alpha) < _NEARLY_EQUAL and _are_collinear(fit, [j])  # it nearly cancels the mean
-        matters = fit.worths[j] > _FORECAST_LOSS * fit.cost
-        if abs(alpha.imag) < _SLOW and (grows or is_arc or is_slope) and matters:
-            return "A slow term will decide a forecast; if it stands for a straight trend, use fixed=[0, 0]."
-        is_faint = fit.worths[j] < fit.cost
-        if case.noise.is_coloured and is_faint and alpha.real > _DECISIVE_RATE:
-            return "A faint term grows, and will decide a forecast; if none can, use growth=(-np.inf, 0)."
-    return ""
-
-
-def _on_the_noise(case: _Case) -> str:
-    """What kind of noise the errors allow for."""
-    noise = case.noise
+def _noise_in_words(errors: _Errors) -> str:
+    """A sentence on the kind of noise that the standard errors allow for."""
+    noise = errors.noise
     if noise.is_exact:
         return "The misfit is round-off."
     if noise.is_assumed:
-        if case.problem.options.noise == "auto":
-            return "The noise is that of counts."
-        return ""
-    if not noise.is_tested:
-        return "The record is too short to test the noise, which is taken as white."
-
-    kind = "white"
+        return "The noise is that of counts." if noise.problem.options.noise == "auto" else ""
+    kind = "white" if noise.is_tested else "taken as white, as the record is too short to test it"
     if noise.is_coloured:
         frequencies = abs(noise.periodogram.grid.omega)
         is_red = np.average(frequencies, weights=noise.periodogram.power) < frequencies.mean()
         kind = "red" if is_red else "coloured"
     if noise.memory >= 2:
         kind += f", with a memory of about {noise.memory:.0f} snapshots"
-    if not noise.is_steady:
+    if np.ndim(errors.on_parameters):
         kind += ", and its loudness varies"
-    if _holds_mean(case.problem, case.terms):
-        kind += "; the mean is held constant, as letting it drift gains too little"
     return f"The noise is {kind}."
-
-
-_REMARKS = (
-    _on_the_layout,
-    _on_the_chosen_rank,
-    _on_fixed_terms,
-    _on_a_missing_mean,
-    _on_events,
-    _on_overlapping_terms,
-    _on_the_misfit,
-    _on_aliases,
-    _on_the_band,
-    _on_bounds,
-    _on_channels,
-    _on_trends,
-    _on_the_noise,
-)
-
-
-def _remarks(case: _Case, remarks: Iterable[Callable[[_Case], str]] = _REMARKS) -> tuple[str, ...]:
-    """The first few that apply."""
-    return tuple(itertools.islice(filter(None, (remark(case) for remark in remarks)), _MOST_LISTED))
 
 
 # Windows ----------------------------------------------------------------------------------------------------
@@ -9009,28 +8891,14 @@ def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
     return step, low, high
 
 
-def _report_inside(data: _Data, estimate: _Estimate, band: _Range, rank: int | None) -> DMD:
-    """The result for the lines in a band, or the `rank` strongest, with the others taken off the data."""
+def _report_inside(data: _Data, estimate: _Estimate, band: _Range) -> DMD:
+    """The result for the lines in a band of |Im alpha|, with the other terms taken off the data."""
     omega = abs(estimate.eigenvalues.imag) * data.clock.span
-    is_inside = (band[0] <= omega) & (omega <= band[1])
+    is_inside = (band[0] * (1 - _HALF_DIGITS) <= omega) & (omega <= band[1] * (1 + _HALF_DIGITS))
     others = estimate.coefficients * ~is_inside @ _complex_rows(estimate.rows)
     within = _with_values(data, data.factor - (others.real if estimate.real else others))
-
-    found = int(is_inside.sum())
-    rank = rank or found
-    remarks = {
-        "Nothing stood out from the noise in the window; widen it, or give a rank.": not found,
-        f"Only {found} eigenvalues stayed in the window; widen it, or lower the rank.": 0 < found < rank,
-        "A line of the window is left in the misfit; raise the rank, or leave it out.": found > rank,
-    }
-    gravest = filter(remarks.get, remarks)
-    fit = _report(within, estimate._replace(multipliers=is_inside, remarks=(*gravest, *estimate.remarks)))
-
-    kept: set[int] = set()
-    for pair in zip(*fit._distinct(), strict=True):  # the strongest first
-        if is_inside[fit._terms[pair[0]]] and len(kept.union(pair)) <= rank:
-            kept.update(pair)
-    return replace(fit.select(list(kept)), _options=fit._options, _spectrum=fit._spectrum)
+    fit = _report(within, estimate._replace(multipliers=is_inside))
+    return replace(fit.select(is_inside[fit._terms]), _options=fit._options, _spectrum=fit._spectrum)
 
 
 def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD:
@@ -9050,18 +8918,18 @@ def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD
     shift = band_filter.shift
     band = max(low - shift, 0) * steps, (high - shift) * steps
 
-    start = _of_chosen_rank(problem)
-    if rank:
-        start = _with_lines_inside(start, band, rank)
-    solution = _descend_to_minimum(problem, start, was_searched=True)
-
-    errors = _standard_errors([short], problem, solution, lead=len(band_filter.taps) // 2 / steps)
-    cycles = shift / step / math.tau
-    case = _Case([short], errors, start.choice, bool(rank), True, cycles)
-    remarks = _remarks(case, [_on_the_layout, _on_overlapping_terms, _on_channels, _on_the_noise])
-    (estimate,) = _estimates([short], solution, errors, remarks)
-    fit = _report_inside(short, estimate, band, rank)
-    return _unfiltered(fit, band_filter, step)
+    fit = _descend_to_minimum(problem, _of_chosen_rank(problem), was_searched=True)
+    omega = abs(fit.terms.alpha.imag[fit.terms.members.term])
+    found = np.count_nonzero((band[0] <= omega) & (omega <= band[1]))
+    remarks = []
+    if rank and found > rank:
+        remarks = ["A line of the window is left in the misfit; raise the rank, or leave it out."]
+    elif not (rank or found):
+        remarks = ["Nothing stood out from the noise in the window; widen it, or give a rank."]
+    if rank and found != rank:
+        fit = _with_lines_inside(fit, band, rank)
+    (estimate,) = _estimates([short], problem, fit, lambda _: remarks, len(band_filter.taps) // 2 / steps)
+    return _unfiltered(_report_inside(short, estimate, band), band_filter, step)
 
 
 # opt_dmd and its kin ----------------------------------------------------------------------------------------
@@ -9270,8 +9138,8 @@ def opt_dmd(
         Snapshots along `axis`: one channel, channels x times, or fields of any shape; see the table
         in the Notes. NaN, masked entries and fill values are left out. Memory maps and h5py,
         netCDF, Zarr and Dask arrays are read by blocks; `persist` whatever all blocks of a Dask array
-        share, such as a mean. A channel that has no data while a mode lasts gets its part of
-        that mode by extrapolation.
+        share, such as a mean. A channel that has no data while a mode lasts gets 0 for its
+        part of that mode, if the rest of its data cannot determine it.
     t : array_like or scalar, optional
         The sample times, in any order, or the step. By default, those in the labels of `X`.
     rank : int, optional
@@ -9350,7 +9218,7 @@ def opt_dmd(
     Returns
     -------
     DMD
-        Its `message` has up to three remarks, the gravest first, on what may mislead and on the noise.
+        Its `message` has up to two remarks on what may mislead, the gravest first, and names the noise.
 
     Warns
     -----
@@ -9583,7 +9451,7 @@ def separate_dmd(
     """Fit each channel (a pixel, a voxel, a qubit, a window) by exponentials of its own.
 
     `opt_dmd` gives all channels one set of eigenvalues. Here each minimizes the cost that it would have
-    alone, with the errors of white noise, or of counts. The data are read once, by blocks. A channel keeps
+    alone, with the errors of white or red noise, or of counts. The data are read once. A channel keeps
     the best of up to five starts, and takes the full search of `opt_dmd`, which is hundreds of times slower,
     only if that has not converged or if gaps give its waves aliases. Where the model is right and clear
     of the noise, the fit is that of `opt_dmd`. Where it fits only roughly, either may find the lower of two
@@ -9722,7 +9590,7 @@ def fit_modes(
     problem.fixed = _Terms(_given_terms(problem, values, fixed=True, merged=confluent), paired)
 
     solution = problem.fit(problem.fixed)
-    (estimate,) = _estimates([data], solution, _standard_errors([data], problem, solution))
+    (estimate,) = _estimates([data], problem, solution, _on_aliases)
     return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
 
 
@@ -10352,7 +10220,7 @@ def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> list[_
         """The multiples of t^k exp(alpha t)."""
         return terms.coefficients(B)[:, match] * at_t0
 
-    B = _channel_coefficients(data, run, terms, B)
+    B = _channel_coefficients(data, run, terms, _shrunk(run, terms, B)[0])
     lengths = np.hypot.reduce(abs(coefficients_of(B)))
     amplitudes = lengths * data.record.norm / span**fit.powers
 
@@ -10539,7 +10407,7 @@ def resample(
     problem, solution = _solved_again(fit, data, options)
     _, along_modes = _diagnose(problem, solution)
     noise = along_modes.fit.noise
-    memory = max(along_modes.memory, noise.memory)
+    memory = max(along_modes.noise.memory, noise.memory)
     block = _block_length(block, memory, snapshots, size)
     draws = _Draws(snapshots, size, block, jitter / data.clock.span)
 

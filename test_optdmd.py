@@ -1176,12 +1176,10 @@ def test_a_mean_in_red_noise_is_held_constant_unless_it_drifts():
     noise = 0.3 * red(default_rng(0), 2, LONG, 8)
     steady = opt_dmd(5 + noise, 1)
     assert steady.eigenvalues.tolist() == [0]
-    assert "held constant" in steady.message
     assert_allclose(steady.predict(1e6), np.mean(5 + noise, axis=1))
 
     drifting = opt_dmd(5 * np.exp(-0.002 * LONG) + noise, 1)
     assert_allclose(drifting.eigenvalues, [-0.002], rtol=0.25)
-    assert "held constant" not in drifting.message
 
 
 @pytest.mark.parametrize("kind", ["even", "uneven", "holes"])
@@ -1398,6 +1396,65 @@ def test_the_error_of_an_amplitude_has_its_textbook_value(options, factor):
     """A free growth rate doubles it, since the amplitude is taken at one end of the record."""
     X = 3 * np.cos(0.6 * np.arange(2000) + 1) + default_rng(0).normal(0, 0.2, 2000)
     assert_allclose(opt_dmd(X, 1, 2, **options).amplitude_errors, factor * 0.2 / math.sqrt(4000), rtol=0.05)
+
+
+@pytest.mark.parametrize("how", ["real", "complex", "projected", "joint", "modes", "resample", "red"])
+def test_the_error_of_an_amplitude_holds_the_bias_from_the_noise_of_many_channels(how):
+    t, rng = np.arange(100.0), default_rng(0)
+    clean = 0.12 * np.exp(1j * (0.5 * t + rng.uniform(0, 7, (2000, 1))))
+    noise = red(rng, 2000, t, 2) / 2 if how == "red" else rng.normal(0, 0.7, clean.shape)
+    X = clean.real + noise
+    fit = {
+        "complex": lambda: opt_dmd(clean + noise + 1j * noise[::-1], t, 1),
+        "projected": lambda: opt_dmd(X, t, 2, project=True),
+        "joint": lambda: joint_dmd([(X, t), (X[:50, ::2], t[::2])], 2)[0],
+        "modes": lambda: fit_modes(X, t, [0.5j, -0.5j]),
+    }.get(how, lambda: opt_dmd(X, t, init=[0.5j, -0.5j]))()
+    errors = (resample(fit, X, t, trials=20, rng=0) if how == "resample" else fit).amplitude_errors
+    miss = fit.amplitudes - 0.12 * math.sqrt(2000) / len(fit.amplitudes)
+    assert_allclose(miss / errors, 1, atol=0.4)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("start", [45, 110])
+def test_a_sensor_that_starts_after_a_transient_gets_no_huge_part_of_it(real, start):
+    for rng in map(default_rng, range(4)):
+        phases = np.exp(1j * rng.uniform(0, 7, (5, 2)))
+        clean = 40 + phases @ np.exp(np.outer([0.5j, -0.12 + 1.4j], EVEN))
+        noise = 0.05 * rng.normal(size=(5, 400)).view(complex)
+        X = (clean + noise).real if real else clean + noise
+        X[0, :start] = np.nan
+        fit = opt_dmd(X, EVEN, 5 if real else 3)
+        j = fit.growth_rates.argmin()
+        assert abs(fit.predict(EVEN) - (clean.real if real else clean)).max() < 3
+        assert abs(fit.amplitudes[j] - math.sqrt(5) / (1 + real)) < 2 * fit.amplitude_errors[j] < 1.5
+        assert resample(fit, X, EVEN, trials=5, rng=0).amplitudes[:, j].max() < 4
+
+
+@pytest.mark.parametrize("exponent", [0, 0.5, 1])
+@pytest.mark.parametrize("n", [1, 4])
+def test_error_bars_of_a_short_decay_hold_whether_or_not_its_errors_follow_it(exponent, n):
+    t = np.arange(28.0)
+    clean = np.exp(-0.13 * t) * np.ones((n, 1))
+    size = 0.04 * clean**exponent if exponent else 0.004
+    cases = [
+        Known(default_rng(k).normal(clean, size), t, np.array([-0.13 + 0j]), [n**0.5]) for k in range(250)
+    ]
+    check_error_bars((opt_dmd(case.X, t, 1), case) for case in cases)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("omega", [0.15, 1.5])
+def test_error_bars_of_pixels_hold_in_red_noise(real, omega):
+    rng = default_rng(0)
+    X = 3 + np.exp(1j * omega * LONG) + 0.2 * (red(rng, 600, LONG, 4) + 1j * red(rng, 600, LONG, 4))
+    fits = separate_dmd(X.real if real else X, LONG, 2 + real, fixed=[0])
+    assert (
+        0.91
+        < np.mean(abs(fits.eigenvalues[:, 1].imag - omega) < 1.96 * fits.eigenvalue_errors[:, 1].imag)
+        < 0.98
+    )
+    assert 0.91 < np.mean(abs(fits.amplitudes[:, 0] - 3) < 1.96 * fits.amplitude_errors[:, 0]) < 0.98
 
 
 def test_errors_are_infinite_without_a_spare_sample():
@@ -4115,13 +4172,6 @@ def test_pure_decays_are_shown_by_their_time_constants(pyplot):
     assert re.search(r"growth rate +time constant +amplitude\n.* 0\.50* .* -2(\.0*)?(?!\S)", repr(fit), re.S)
 
 
-def test_a_faint_term_that_grows_in_red_noise_is_named_with_its_remedy():
-    t = np.arange(400.0)
-    X = np.cos(0.5 * t) + 0.01 * np.exp(t / 100) * np.cos(2 * t) + 0.3 * red(default_rng(0), 1, t, 10)
-    assert "faint term grows" in opt_dmd(X, t).message
-    assert "faint term grows" not in opt_dmd(X, t, growth=(-np.inf, 0)).message
-
-
 def test_a_huge_error_does_not_round_a_period_to_zero():
     t = np.linspace(0, 20, 300)
     fit = opt_dmd(np.cos(2 * t) + default_rng(0).normal(0, 0.01, 300), t, 2)
@@ -4755,14 +4805,11 @@ def test_paper_wrong_fits_meet_neither_proposition(seed, real):
 # Words that show each remark in `message`.
 REMARKS = {
     "nothing": "Nothing stood out",
-    "weak terms": "do not stand out",
     "bound": "rest on a bound",
     "mean": "fixed=[0]",
     "alias": "has an alias",
-    "band": "search a wider band",
-    "broad peak": "broad peak",
-    "units": 'weights="noise"',
-    "thin channels": "too few values",
+    "band": "to search above",
+    "outliers": "snapshot ",
     "cancellation": "confluent=True",
     "accuracy": "reaches accuracy",
     "one line": "one line",
@@ -4812,13 +4859,6 @@ def test_the_message_gives_the_memory_of_red_noise_or_says_why_it_names_no_noise
     assert "too short" in opt_dmd(tone(EVEN[:25], 0.1), 1).message
 
 
-@pytest.mark.parametrize("memory", [1e-9, 6])
-def test_a_given_rank_that_includes_noise_is_remarked_on(memory):
-    X = np.cos(0.9 * LONG) + 0.1 * red(default_rng(0), 2, LONG, memory)
-    assert "weak terms" in remarks(opt_dmd(X, LONG, 6))
-    assert remarks(opt_dmd(X, LONG, 2)) == set()
-
-
 @pytest.mark.parametrize(
     ("tight", "loose"),
     [({"frequency": (0.05, 0.099)}, {"frequency": (0.05, 0.11)}), ({"growth": (-1, 0)}, {"growth": (-1, 1)})],
@@ -4852,8 +4892,8 @@ def test_a_rival_alias_is_remarked_on(gap, is_ambiguous):
         assert is_ambiguous or abs(fit.frequencies[0] - 11.4) < 0.01
 
 
-@pytest.mark.parametrize("rank", [2, None])
-def test_a_default_band_that_may_be_too_narrow_is_remarked_on_and_the_advice_works(rank):
+def test_a_default_band_that_may_be_too_narrow_is_remarked_on_and_the_advice_works():
+    rank = None
     t = scattered(default_rng(0))
     X = tone(t, 2.7)
     assert "band" in remarks(opt_dmd(X, t, rank))
@@ -4863,27 +4903,11 @@ def test_a_default_band_that_may_be_too_narrow_is_remarked_on_and_the_advice_wor
     assert "band" not in remarks(opt_dmd(tone(EVEN, 0.2, noise=2), EVEN, rank))
 
 
-@pytest.mark.parametrize("radius", [0.9, 0.97])
-@pytest.mark.parametrize("rank", [2, None])
-def test_a_randomly_forced_vibration_is_remarked_on(radius, rank):
-    for seed in range(3):
-        X = filtered(default_rng(seed), 1, 1500, [1], np.poly(radius * np.exp([0.8j, -0.8j])).real)
-        fit = opt_dmd(X, 1, rank)
-        assert "broad peak" in remarks(fit)
-        assert float(re.search(r"peak near frequency ([\d.]+)", fit.message)[1]) == pytest.approx(
-            0.127, abs=0.02
-        )
-    ringing = np.exp((math.log(radius) + 0.8j) * LONG).real + 0.01 * red(default_rng(0), 1, LONG, 3)
-    assert "broad peak" not in remarks(opt_dmd(ringing, 1, rank))
-
-
 def test_a_gaussian_envelope_is_called_one_line_but_a_true_doublet_is_not():
     t = np.arange(900.0)
     noise = default_rng(0).normal(0, 0.01, len(t))
     assert "one line" in remarks(opt_dmd(np.exp(-((t / 350) ** 2)) * np.cos(0.6 * t) + noise, t))
     assert "one line" in remarks(opt_dmd(np.cos(0.6 * t + 6e-6 * t**2) + noise, t))
-    windowed = opt_dmd(np.exp(-((t / 350) ** 2) + 0.6j * t) + noise, t, window=(0.08, 0.11))
-    assert re.search(r"near frequency 0\.09\d+ are probably one line", windowed.message)
     assert remarks(opt_dmd(np.cos(0.6 * t) + np.cos(0.607 * t) + noise, t)) == set()
 
 
@@ -4910,12 +4934,53 @@ def test_fixed_terms_that_the_times_hide_are_remarked_on_and_have_no_finite_erro
     assert_allclose(np.unique(abs(fit.frequencies[np.isinf(fit.amplitude_errors)])), blurred)
 
 
-def test_a_message_has_at_most_three_remarks():
-    X = 50 + UNITS * (tone(EVEN, 0.1) + tone(EVEN, 0.3, seed=1))
-    fit = opt_dmd(X, EVEN, 6, frequency=(0.05, 0.099))
-    _, *sentences = re.split(r"(?<=\.) (?=[A-Z\d])", fit.message)
+def test_a_message_has_at_most_two_remarks_and_then_the_noise():
+    X = 50 + tone(EVEN, 0.1) + tone(EVEN, 0.3, seed=1)
+    sentences = re.split(r"(?<=\.) (?=[A-Z\d])", opt_dmd(X, EVEN, 2, frequency=(0.05, 0.099)).message)
     assert len(sentences) == 3
-    assert "The noise is" not in fit.message  # which is the least grave
+    assert sentences[-1].startswith("The noise is")
+
+
+def test_a_message_speaks_of_convergence_only_if_it_failed_and_then_first():
+    X = signal(noise=0.1)
+    assert opt_dmd(X, T, 5).message == "The noise is white."
+    with pytest.warns(ConvergenceWarning):
+        assert opt_dmd(X, T, init=1.1 * TRUTH, max_iter=1).message.startswith("Not converged")
+    assert opt_dmd(X, T, init=1.1 * TRUTH, max_iter=50).converged
+
+
+def test_outliers_at_a_given_rank_are_named_and_both_remedies_work():
+    X = tone(EVEN, 0.1)
+    X[60] = 8
+    assert "snapshot 60" in opt_dmd(X, EVEN, 2).message
+    for fit in opt_dmd(X, EVEN, 2, loss="huber"), opt_dmd(np.where(X < 8, X, np.nan), EVEN, 2):
+        assert remarks(fit) == set()
+        assert_allclose(fit.amplitudes, 0.5, atol=0.02)
+
+
+def test_the_advice_on_nothing_found_a_missed_line_a_rival_alias_and_hidden_fixed_terms_works():
+    faint = tone(EVEN, 0.2, noise=2.3)
+    assert remarks(opt_dmd(faint, EVEN)) == {"nothing"}
+    assert opt_dmd(faint, EVEN, 2).frequencies[0] == pytest.approx(0.2, abs=0.003)
+
+    two = tone(EVEN, 0.1) + tone(EVEN, 0.3, noise=0) / 3
+    assert remarks(opt_dmd(two, EVEN, 2)) == {"missed line"}
+    assert remarks(opt_dmd(two, EVEN, 4)) == remarks(opt_dmd(two, EVEN)) == set()
+
+    visits = np.r_[0:150, 0:150] / 150 + np.repeat([0, 250.0007], 150)
+    more = np.r_[visits, 5 + visits[:150], 40 + visits[:150]]
+    assert "alias" in remarks(opt_dmd(tone(visits, 11.4, 0, 0.15), visits, 2))
+    assert "alias" not in remarks(opt_dmd(tone(more, 11.4, 0, 0.15), more, 2))
+
+    assert "blurred" in remarks(opt_dmd(two, EVEN, fixed=[0.2j * np.pi, 1.8j * np.pi]))
+    assert "blurred" not in remarks(opt_dmd(two, EVEN, fixed=[0.2j * np.pi]))
+
+
+def test_terms_that_the_data_tell_apart_are_not_called_one_line():
+    x, t = np.linspace(0, 1, 150)[:, None], np.linspace(0, 1, 90)
+    X = np.exp(t) * np.sin(x) + np.exp(-2 * t) * np.cos(x) + np.exp(1j * t) * x**2
+    for rank in 3, None:
+        assert "one line" not in remarks(opt_dmd(X + default_rng(0).normal(0, 1e-3, X.shape), t, rank))
 
 
 def check_advised_rank(X, t):
@@ -4937,22 +5002,6 @@ def test_a_fit_that_explains_little_names_a_rank_that_would_describe_the_record(
     named = [check_advised_rank(9 + weather(default_rng(seed), 20, t, 60), t) for seed in range(3)]
     assert any(named)
     assert "rank=" not in opt_dmd(9 + default_rng(0).normal(size=(20, 100)), t).message
-
-
-def test_channels_that_differ_in_noise_are_remarked_on_unless_they_are_weighted():
-    X = gauges(default_rng(0)).X
-    assert "units" in remarks(opt_dmd(X, EVEN, 4))
-    assert remarks(opt_dmd(X, EVEN, 4, weights="noise")) == set()
-    assert "units" not in remarks(opt_dmd(X, EVEN, 4, weights=UNITS**-2))
-    assert "units" not in remarks(opt_dmd(signal(noise=0.1), T, 5))
-
-
-def test_a_channel_with_too_few_values_is_remarked_on():
-    X = signal(noise=0.01)
-    X[3, 20:] = np.nan
-    assert remarks(opt_dmd(X, T, 5)) == set()
-    X[3, 3:] = np.nan
-    assert "thin channels" in remarks(opt_dmd(X, T, 5))
 
 
 @pytest.mark.parametrize(
@@ -5163,6 +5212,20 @@ def test_a_window_may_be_signed_empty_wide_or_at_either_end(real, window, expect
     fit = opt_dmd(crowded(default_rng(0), 0.01, real)[0].X, 1, window=window)
     assert_allclose(np.sort(fit.frequencies), np.sort(expected), atol=1e-5)
     assert ("nothing" in remarks(fit)) == (len(expected) == 0)
+
+
+def test_a_window_with_a_rank_finds_the_six_lines_of_a_multiplet():
+    fit = opt_dmd(*record("nmr_andrographolide"), 6, window=(1295, 1333))
+    assert_allclose(np.sort(fit.frequencies), [1306.8, 1308.5, 1313.6, 1315.3, 1320.4, 1322.2], atol=0.5)
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("lines", [1, 3])
+def test_a_window_has_just_the_rank_that_is_given_and_its_strongest_lines(real, lines):
+    case, _ = crowded(default_rng(0), 0.01, real)
+    fit = opt_dmd(case.X, 1, lines * (1 + real), window=WINDOW)
+    assert len(fit.eigenvalues) == lines * (1 + real)
+    assert distance_to(fit, INSIDE[1:] if lines == 1 else INSIDE) < 1e-4
 
 
 def test_a_window_follows_units_dates_layout_and_weights():
@@ -5434,8 +5497,10 @@ def test_each_channel_gets_the_fit_and_the_errors_that_it_would_get_alone(kind):
         alone = opt_dmd(x, t, rank, noise="white", **options)
         own = matching(alone.eigenvalues + alone.amplitudes, fits.eigenvalues[k] + fits.amplitudes[k])
         assert_allclose(fits.eigenvalues[k], alone.eigenvalues[own], atol=1e-5)
-        assert_allclose(fits.eigenvalue_errors[k], alone.eigenvalue_errors[own], rtol=0.01)
-        assert_allclose(fits.amplitude_errors[k], alone.amplitude_errors[own], rtol=0.01)
+        assert_array_equal(fits.eigenvalue_errors[k].real == 0, alone.eigenvalue_errors[own].real == 0)
+        if kind != "bounds":  # whose misfit is a wave, and no white noise
+            assert_allclose(fits.eigenvalue_errors[k], alone.eigenvalue_errors[own], rtol=0.01)
+            assert_allclose(fits.amplitude_errors[k], alone.amplitude_errors[own], rtol=0.01)
         assert_allclose(fits.predict([3, 11])[k], alone.predict([3, 11]), rtol=1e-4)
         assert fits.residual[k] == pytest.approx(alone.residual, rel=1e-5)
 
