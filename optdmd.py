@@ -58,9 +58,9 @@ not count the snapshot where the term is largest: g = worth exp(-2 |Re alpha| st
 
 1. Path. Terms are added by their gain, a third more at each step, up to the rank 6 + m / 4
    or 64. The path ends when the misfit is white and has no peak with N p < 0.03, or after
-   three steps that promise little. If a fit to under 1,500 snapshots still leaves a tenth of
-   the variation, it takes two more; and a wide field tries the rank at which its singular
-   values fall threefold.
+   three steps that promise little. If a fit to under 1,500 snapshots of up to 16 channels
+   leaves a tenth of the variation, it takes two more; and a wide field tries the rank at
+   which its singular values fall threefold.
 2. Preference. Let a fit have a more terms than the best so far, and leave the share s of the
    degrees of freedom. It takes its place on any one kind of evidence:
    - s > 0.2, and every term would be significant at g = worth^2 / (30 energy);
@@ -935,6 +935,43 @@ def _bounded_step(
     return new, 2 * slope - bend, slope / (length + _TINY)
 
 
+@_kernel
+def _subtract_model(H: _Floats, model: _Floats, roots: _Floats, scales: _Floats) -> _Floats:
+    """H - diag(scales) model * roots, in one pass. `roots` has a row for each channel, or one for all."""
+    P = np.empty(H.shape)
+    for p in range(len(H)):
+        own = roots[p % len(roots)]
+        for i in range(H.shape[1]):
+            P[p, i] = H[p, i] - scales[p] * own[i] * model[p, i]
+    return P
+
+
+@_kernel
+def _share_weights(P: _Floats, roots: _Floats, weights: _Floats) -> tuple[_Floats, _Floats]:
+    """Replace the weights roots^2 * weights of a misfit by (scale of the channel x profile in time)^2.
+
+    P is overwritten so that it pulls at the model as before. Returns the scales and the profile.
+    """
+    n, m = P.shape
+    scales = np.zeros(n)
+    profile = np.zeros(m)
+    for p in range(n):
+        own, further = roots[p % len(roots)], weights[p % len(weights)]
+        total = 0.0
+        for i in range(m):
+            square = own[i] * own[i] * further[i]
+            total += square
+            profile[i] += square / n
+            P[p, i] *= own[i] * further[i]
+        scales[p] = total
+    scales = np.sqrt(scales / (profile.sum() + _TINY)) + _NEGLIGIBLE
+    profile = np.sqrt(profile)
+    for p in range(n):
+        for i in range(m):
+            P[p, i] /= scales[p] * profile[i] + _TINY
+    return scales, profile
+
+
 # Fourier sums, and their peaks ------------------------------------------------------------------------------
 
 _SPREAD_CELLS = 12  # under the Gaussian that spreads an uneven sample onto a grid: five digits
@@ -1110,8 +1147,7 @@ def _project_by_normal_equations(
     cost = _squares(P)
     if cost < _EPS:  # so small a misfit needs an orthogonal basis
         return None
-    overlaps = [(Phi * t**k) @ P.T for k in range(_ORDERS_OF_PHI)]
-    left_over, C = np.split(np.vstack(overlaps), [size])
+    left_over, C = np.split(np.vstack([Phi, Phi * t, Phi * t**2]) @ P.T, [size])
     B += left_over.T @ W  # one step of refinement; P changes by rounding errors only
 
     T = gram[size:, :size] @ W
@@ -1738,16 +1774,15 @@ class _Run:
 
     def misfit(self, model: _Floats) -> _Floats:
         """What a model leaves of H."""
-        misfit = model * self.roots
-        misfit *= -self.scales
-        misfit += self.H
-        return misfit
+        return _subtract_model(self.H, model, self.roots, np.resize(self.scales, len(model)))
 
     def medians(self) -> _Floats:
         """The model that holds each channel at its median: a first guess that outliers cannot spoil."""
         values = self.split(self.H / (self.scales * self.roots))  # with NaN at holes
-        medians = np.ma.median(np.ma.masked_invalid(values), axis=2).filled(0)
-        return medians.repeat(len(self.t), axis=1)
+        values.sort()  # which puts NaN last
+        counts = np.count_nonzero(values == values, axis=2, keepdims=True)
+        middles = np.take_along_axis(values, np.dstack([counts - 1, counts]) // 2, axis=2)
+        return np.nan_to_num(middles.mean(axis=2)).repeat(len(self.t), axis=1)
 
     def scaled(self, factor: float) -> "_Run":
         """The run with all weights multiplied. One that needs no scaling is not copied."""
@@ -1764,27 +1799,18 @@ class _Run:
         fitted = self.scales * self.roots * model
         return replace(self, H=fitted + factors * (self.H - fitted))
 
-    def evened(self, model: _Floats) -> tuple[_Floats, _Floats]:
-        """The misfit with the same gradient under the profile times a scale for each channel; and those."""
-        roots = self.roots
-        lengths = np.sqrt(_power(roots.T))
-        scales = lengths[:, None] / _norm(self.profile) + _NEGLIGIBLE
-        misfit = self.misfit(model)
-        misfit *= roots
-        misfit /= scales * self.profile + _TINY
-        return misfit, scales
+    def averaged(self, model: _Floats, weights: _Floats | None = None) -> "_Run":
+        """A run whose channels share their weights, and whose cost has the same gradient at a model.
 
-    def averaged(self, model: _Floats) -> "_Run":
-        """A run whose channels share their weights, with the same gradient of the cost at a model.
-
-        Each weight is replaced by a scale of its channel times the profile. Holes take the model's value.
+        Any further `weights` of the entries are included. Holes take the model's value.
         """
-        if self.is_shared:
+        if weights is None and self.is_shared:
             return self
-        H, scales = self.evened(model)
-        scales *= self.scales
-        H += scales * self.profile * model
-        return replace(self, H=H, roots=self.profile[None], scales=scales)
+        P = self.misfit(model)
+        scales, profile = _share_weights(P, self.roots, np.ones_like(P[:1]) if weights is None else weights)
+        scales = scales[:, None] * self.scales
+        H = _subtract_model(P, model, profile[None], -scales[:, 0])
+        return replace(self, H=H, roots=profile[None], scales=scales)
 
     @property
     def shared(self) -> "_Run":
@@ -2003,7 +2029,9 @@ class _Fit:
                 model = B.dot(run.basis(self.terms))
                 yield np.subtract(run.H, model, model)
             else:
-                yield run.evened(run.model(self.terms, B))[0]
+                P = run.misfit(run.model(self.terms, B))
+                _share_weights(P, run.roots, np.ones((1, P.shape[1])))
+                yield P
 
     def exchanged(self, drop: Collection[int] = (), add: Iterable[_Term] = ()) -> "_Fit":
         """The fit after a short descent with other terms: see `_Terms.exchanged`."""
@@ -2235,6 +2263,7 @@ _LEAST_COUNT = 1e-2  # that is expected, lest a stray count weigh too much; the 
 _MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
 _WEIGHT_TOLERANCE = 100  # times tol, for weights from the model, whose last digits come slowly
 _FEW_ROUNDS = 4  # of reweighting, which give weights to search under, or show that they do not settle
+_MOMENTUM = 0.35  # share of a round's change by which the next looks ahead, once they settle slowly
 _SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
@@ -2244,24 +2273,25 @@ _Purpose = Literal["search", "fit", "errors"]
 def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
     """For each run, min(1, knee / |misfit|). The two parts of a complex entry share their weight."""
     sizes = []
-    fitted = 0.0
+    least = _TINY  # below which misfits are round-off
     for run, model in zip(problem.runs, models, strict=True):
-        misfit = run.misfit(model)
-        sizes.append(abs(run.series(misfit)))
-        fitted += _norm(np.subtract(run.H, misfit, misfit))
+        sizes.append(abs(run.series(run.misfit(model))))
+        typical = np.mean(run.scales) * run.profile.mean() * _norm(model) / math.sqrt(model.size)
+        least = max(least, _AS_GOOD_AS_ZERO * typical)
 
-    # Misfits of 0 are holes, dead channels, and ties with a median.
-    informative = np.concatenate([size[size > 0] for size in sizes])
-    knee = _AS_GOOD_AS_ZERO * fitted / math.sqrt(len(informative) + 1) + _TINY
-    if len(informative):
-        knee = max(knee, _HUBER_KNEE * float(np.median(informative)))
+    pooled = np.concatenate([size.ravel() for size in sizes])
+    zeros = len(pooled) - int(np.count_nonzero(pooled))  # holes, dead channels, and ties with a median
+    middle = min((zeros + len(pooled)) // 2, len(pooled) - 1)
+    pooled.partition(middle)
+    below = pooled[middle] if (zeros + len(pooled)) % 2 else pooled[:middle].max()
+    knee = max(_HUBER_KNEE * (below + pooled[middle]) / 2, least)
     weights = [knee / np.maximum(size, knee, out=size) for size in sizes]
     if problem.paired:
         return weights
     return [np.tile(own, 2) for own in weights]
 
 
-def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
+def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: bool) -> _Problem:
     """Huber's loss, which is linear in misfits beyond a knee.
 
     The search squares the weights, so that gross errors hardly count. The errors are those of least squares
@@ -2270,7 +2300,9 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Prob
     runs = []
     for run, model, weights in zip(problem.runs, models, _huber_weights(problem, models), strict=True):
         if purpose == "search":
-            runs.append(run.reweighted(weights))
+            runs.append(run.averaged(model, weights**2) if cheap else run.reweighted(weights))
+        elif purpose == "fit" and cheap:
+            runs.append(run.averaged(model, weights))
         elif purpose == "fit":
             if weights.min() < _LEAST_HUBER_WEIGHT:
                 run = run.drawn_in(model, np.minimum(weights / _LEAST_HUBER_WEIGHT, 1))
@@ -2337,15 +2369,14 @@ def _channel_rms(run: _Run, A: _Floats) -> _Floats:
     return peaks[:, 0] * np.sqrt(squares / np.maximum(counts, 1))
 
 
-_LOSSES = {"squares": None, "huber": _huber, "poisson": _poisson}
-
-
 def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: bool = False) -> _Problem:
     """The least-squares problem that stands for the loss near some models; if `cheap`, averaged."""
     if problem.options.noise_weights:
         problem = _by_noise(problem, models)
-    if rule := _LOSSES[problem.options.loss]:
-        problem = rule(problem, models, purpose)
+    if problem.options.loss == "huber":
+        problem = _huber(problem, models, purpose, cheap)
+    elif problem.options.loss == "poisson":
+        problem = _poisson(problem, models, purpose)
     if cheap:
         return problem.averaged(models)
     return problem
@@ -2357,24 +2388,28 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
     If `cheap`, the channels share averaged weights. That leads to the same fit without a factorization
     for each channel. It gives up where it is slow or diverges, as it does if much of a channel is missing.
     """
-    models = fit.models()
+    models = ahead = fit.models()
     last_change = 1.0
-    slow_rounds = 0
+    slow_rounds = momentum = 0.0
     for done in range(1, rounds + 1):
         _show_progress(problem.progress, "reweighting, round", done)
-        working = _weighted(problem, models, purpose, cheap)
+        working = _weighted(problem, ahead, purpose, cheap)
         inner_tol = max(tol, _RELAXED[0] * math.sqrt(last_change))
         fit = working.fit(fit, inner_tol, _RELAXED[1])
 
-        before = models
-        models = fit.models()
+        ahead, models = models, fit.models()
         moved = 0.0
-        for run, old, new in zip(working.runs, before, models, strict=True):
-            moved += _squares((new - old) * run.scales * run.roots)
+        for run, step, new in zip(working.runs, ahead, models, strict=True):
+            step -= new
+            moved += np.sum(np.einsum("pt,pt,t->p", step, step, run.profile**2) * np.ravel(run.scales) ** 2)
+            step *= -momentum
+            step += new
         if moved <= (_WEIGHT_TOLERANCE * tol) ** 2 * fit.cost + fit.floor:
             return replace(working.fit(fit, tol, rounds), iterations=done)
 
         change = moved / (fit.cost + moved)
+        if done > 1 and change > _MOMENTUM**2 * last_change:
+            momentum = _MOMENTUM
         slow_rounds += change > _SLOW_SETTLING * last_change and fit.converged
         if cheap and slow_rounds > _FEW_ROUNDS:
             break
@@ -4017,11 +4052,12 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     snapshots = min(run.clock.distinct for run in problem.runs)
     length = min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM)
     highest = min(length + problem.fixed.rank, problem.limit)
+    is_small = snapshots < _HIDING_LENGTH and problem.channels <= 2 * _MAX_LOCAL_CHANNELS
     failures = 0
     last_gain = _TINY  # for each row
     while fit.terms.rank < highest and not _outliers(fit):
         is_poor = fit.cost > _POOR_FIT * variation and not fit.is_exact
-        may_hide = is_poor and snapshots < _HIDING_LENGTH and not fit.noise.is_coloured
+        may_hide = is_poor and is_small and not fit.noise.is_coloured
         if failures >= _PATH_FAILURES + _LOOK_AHEAD * may_hide or (not may_hide and _is_complete(fit)):
             return
         old = fit
@@ -4191,14 +4227,17 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     empty = reduced.fit(reduced.fixed)
     best = empty if _outliers(empty) else _first_fit(empty, start)
     path = [best]
-    for fit in _path(best, empty.cost):
-        path.append(fit)
-        if _is_preferred(fit, best):
-            best = fit
+    is_good = best.cost < _POOR_FIT * empty.cost
+    fit = _refine(problem, best.terms) if is_good and reduced is not problem else best
+    for larger in [] if is_good and fit.noise.is_white else _path(best, empty.cost):
+        path.append(larger)
+        if _is_preferred(larger, best):
+            best = fit = larger
     if _outliers(path[-1]):
         return path[-1]
     last = min(path, key=lambda fit: fit.cost)
-    fit = best if reduced is problem else _refine(problem, best.terms)
+    if fit.problem is not problem:
+        fit = _refine(problem, fit.terms)
 
     run = problem.runs[0]
     is_wide = run.is_shared and min(len(run.t), _MAX_RANK) <= len(run.H) and len(run.t) < 2 * _SHORT_RECORD
@@ -4275,7 +4314,8 @@ def _with_trend_tested(fit: _Fit) -> _Fit:
     mean = terms.mean()
     slow = [j for j, term in enumerate(terms) if abs(term.alpha) < _SLOW and not (term.fixed and term.alpha)]
     start = terms.exchanged(slow, [mean._replace(multiplicity=2)])
-    if start.rank > fit.problem.limit or any(terms[j].multiplicity > 1 for j in slow):
+    is_flat = fit.noise.is_white and len(slow) <= 1 and (abs(terms.alpha[slow]) < _SAME_STEP).all()
+    if is_flat or start.rank > fit.problem.limit or any(terms[j].multiplicity > 1 for j in slow):
         return fit
     line = fit.problem.fit(start, *_RELAXED)
     alarm = fit.noise.false_alarm
@@ -4343,7 +4383,7 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
     may_decay = problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
         return fit
-    allowed = fit.cost + _POOR_FIT / 2 * problem.fit(_holding_mean(problem).fixed).cost
+    first = fit
     for _ in fit.terms:
         fit = problem.minimum(fit)
         places = _side_bands(fit)
@@ -4351,7 +4391,8 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
             break
         terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
         stable = _pruned(_refine(problem, _Terms(terms, problem.paired)))
-        if stable.cost > allowed and set(places) <= set(fit.terms.waves):
+        variation = problem.fit(_holding_mean(problem).fixed).cost
+        if stable.cost - first.cost > _POOR_FIT / 2 * variation and set(places) <= set(fit.terms.waves):
             break
         fit = stable
     return fit
@@ -4391,15 +4432,25 @@ class _Errors(NamedTuple):
     fit: _Fit  # whose channels share their weights
     noise: _Noise
     variances: _Floats  # that each term meets, apart from changes in time
-    on_parameters: Any  # the factors by which those changes inflate the variances of the parameters
-    on_amplitudes: Any  # and of the amplitudes
+    colours: _Floats  # the level of the noise in all channels near each term, over its mean level
+    on_parameters: Any = 1.0  # the factors by which changes in time inflate the variances of the parameters
+    on_amplitudes: Any = 1.0  # and of the amplitudes
 
 
-def _along_modes(fit: _Fit) -> tuple[_Noise, _Floats]:
+def _colours(fit: _Fit, misfits: list[_Misfit]) -> _Floats:
+    """The power of the misfits near each term over their mean power, from a few random sums of channels."""
+    rng = np.random.default_rng(0)
+    sums = [_Misfit(x.run, rng.normal(size=(_MAX_LOCAL_CHANNELS, len(x.series))) @ x.series) for x in misfits]
+    periodogram = _Periodogram(fit.problem, fit.terms, sums)
+    return np.array([periodogram.level(term.alpha).mean for term in fit.terms]) / periodogram.power.mean()
+
+
+def _along_modes(fit: _Fit) -> _Errors:
     """The noise in the span of a fit's modes, and its variance along the mode of each term."""
     terms = fit.terms
     highest = terms.members.block.searchsorted(terms.layout.last_blocks)
-    misfits = _misfits_of(fit)
+    whole = _misfits_of(fit)
+    misfits = [_Misfit(misfit.run, misfit.series) for misfit in whole]
     by_run = []  # the mode of each term's highest power, in the channels of the run's misfit
     for (_, B), misfit in zip(fit.parts, misfits, strict=True):
         modes = terms.coefficients(B) * misfit.run.t[-1] ** terms.members.power  # at their own size
@@ -4409,14 +4460,16 @@ def _along_modes(fit: _Fit) -> tuple[_Noise, _Floats]:
             modes = basis @ modes
         by_run.append(modes.take(highest, 1))
     noise = _Noise(fit, misfits, fit.problem.dropped)
+    flat = np.ones(len(terms))
     if noise.is_assumed or not terms or noise.freedom <= 0:
-        return noise, np.full(len(terms), noise.variance)
+        return _Errors(fit, noise, flat * noise.variance, flat)
 
     modes = np.concatenate(by_run)
     energies = _power(modes) + _TINY
     if noise.is_coloured:
         pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
-        return noise, np.array([noise.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
+        variances = np.array([noise.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
+        return _Errors(fit, noise, variances, _colours(fit, whole) if noise.channels > 1 else flat)
     variances = np.zeros(len(terms))
     samples = 0.0
     for misfit, own in zip(misfits, by_run, strict=True):
@@ -4425,9 +4478,9 @@ def _along_modes(fit: _Fit) -> tuple[_Noise, _Floats]:
         samples += own_samples
     if not noise.is_steady:
         under_envelopes = np.array([noise.local_variance(term.alpha.real)[1] for term in terms])
-        return noise, variances * (1 + _STUDENT / under_envelopes)
+        return _Errors(fit, noise, variances * (1 + _STUDENT / under_envelopes), flat)
     differs = abs(np.log(variances / noise.variance)) > _SIGNIFICANT * math.sqrt(2 / samples)
-    return noise, np.where(differs, variances, noise.variance)
+    return _Errors(fit, noise, np.where(differs, variances, noise.variance), flat)
 
 
 def _errors_of(fit: _Fit) -> _Errors:
@@ -4437,13 +4490,13 @@ def _errors_of(fit: _Fit) -> _Errors:
         if fit.is_exact or not (problem := _with_relative_errors(fit.problem, exponent)):
             break
         likeliest = min(likeliest, problem.fit(fit, *_RELAXED), key=_geometric_cost)
-    noise, variances = _along_modes(likeliest)
-    profiles = [misfit.variance_profile for misfit in noise.misfits]
+    errors = _along_modes(likeliest)
+    profiles = [misfit.variance_profile for misfit in errors.noise.misfits]
     if likeliest is not fit:
-        profiles[0] *= (fit.problem.runs[0].profile / likeliest.problem.runs[0].profile) ** 2
-    if likeliest is fit and noise.is_steady:
-        return _Errors(fit, noise, variances, 1.0, 1.0)
-    return _Errors(fit, noise, variances, *_sandwich(fit, profiles))
+        profiles[0] = profiles[0] * (fit.problem.runs[0].profile / likeliest.problem.runs[0].profile) ** 2
+    elif errors.noise.is_steady or not fit.terms:
+        return errors
+    return _Errors(fit, *errors[1:4], *_sandwich(fit, profiles))
 
 
 def _amplitude_biases(errors: _Errors, run: _Run, B: _Floats, W: _Floats) -> _Floats:
@@ -4451,11 +4504,8 @@ def _amplitude_biases(errors: _Errors, run: _Run, B: _Floats, W: _Floats) -> _Fl
 
     Each adds its variance times the trace of W to the squared norm.
     """
-    noise = errors.noise
     layout = errors.fit.terms.layout
-    levels = np.full(len(errors.variances), noise.variance * (run.channels - 1))
-    if noise.is_coloured:  # in all channels as along the modes
-        levels *= errors.variances * len(noise.periodogram.transform) / noise.periodogram.power.mean()
+    levels = errors.noise.variance * (run.channels - 1) * errors.colours
     added = levels[layout.blocks[:, 0]] * layout.by_block(W.diagonal()) * errors.on_amplitudes
     squares = layout.by_block(_power(B))
     return np.sqrt(squares) - np.sqrt(np.fmax(squares - added, 0))
@@ -4643,11 +4693,11 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
     return _weighted(problem, models, "search", is_expensive)
 
 
-def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None) -> _Fit:
+def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None, thorough: bool = True) -> _Fit:
     """A fit of the rank given or of one that is chosen. Tall data that are not yet a factor become one."""
-    short = problem.with_each(_Run.shortened)
-    found = _search(short, rank, start) if rank else _choose_terms(short, start)
-    if short is problem:
+    short = problem.with_each(_Run.shortened) if thorough else problem
+    found = _search(short, rank, start, thorough) if rank else _choose_terms(short, start)
+    if found.problem is problem:
         return found
     return replace(problem.fit(found), choice=found.choice)
 
@@ -4657,11 +4707,14 @@ def _searched(problem: _Problem, rank: int | None) -> _Fit:
     is_field = problem.channels > _TYPICAL_RANK  # whose holes are filled while its rank is chosen
     size = rank or (2 * _MAX_RANK if is_field else _TYPICAL_RANK)
     working = _searchable(problem, size)
-    found = _find_terms(working, rank, None)
+    is_rough = problem.is_expensive(size) and not all(run.is_uniform for run in working.runs)
+    found = _find_terms(working, rank, None, thorough=not (is_rough and rank))  # for the first weights
     tol = _RELAXED[0] / _WEIGHT_TOLERANCE
     for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
         fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
-        if not problem.options.reweights and math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST):
+        if not (is_rough or problem.options.reweights) and math.isclose(
+            fit.cost, found.cost, rel_tol=_SAME_COST
+        ):
             break
         found = _find_terms(fit.problem, rank, fit.terms)
         if found.terms.rank == fit.terms.rank:
@@ -9075,7 +9128,7 @@ def _check_options(
         growth=_check_range("growth", growth, -math.inf),
         frequency=_check_range("frequency", frequency, 0),
         weights=None if noise_weights else _check_weights(weights, records[0]),
-        loss=_check_choice("loss", loss, *_LOSSES),
+        loss=_check_choice("loss", loss, "squares", "huber", "poisson"),
         jacobian=_check_choice("jacobian", jacobian, *_MATRICES),
         tol=_check_number("tol", tol, 0, 1),
         max_iter=_check_count("max_iter", max_iter, 0),
