@@ -178,11 +178,6 @@ __all__ = [
 __version__ = "0.4.0"
 
 
-##############################################################################################################
-# Part I. The method
-# Plain arrays in, plain arrays out. Nothing here uses a name from the other two parts.
-##############################################################################################################
-
 # Constants ==================================================================================================
 # Those that several sections share. A threshold that belongs to one section stands there.
 
@@ -224,229 +219,384 @@ def _cuts(length: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, length))
 
 
-# Linear algebra =============================================================================================
-# Norms, solves, one truncated SVD and a factor that grows by blocks, all in double precision. They use SciPy
-# only where NumPy fails: it carries a second BLAS, and the threads of the two fight for the cores. A star
-# marks the conjugate transpose.
+##############################################################################################################
+# Part I. The four variants
+##############################################################################################################
+
+# The four variants ==========================================================================================
 
 
-def _squares(A: _Array) -> float:
-    """The sum of the squared moduli."""
-    flat = A.ravel("K")
-    if flat.dtype.kind == "c":
-        flat = flat.view(float)
-    return float(flat.dot(flat))
+@_quiet
+def opt_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    project: bool = False,
+    init: ArrayLike | None = None,
+    fixed: ArrayLike = (),
+    growth: _Range | None = None,
+    frequency: _Range | None = None,
+    conjugate_pairs: bool | None = None,
+    weights: ArrayLike | None = None,
+    loss: str = "squares",
+    jacobian: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+    progress: bool = False,
+    noise: str = "auto",
+    accuracy: float | None = None,
+    time_unit: str = "s",
+    window: _Range | None = None,
+    confluent: bool = False,
+) -> "DMD":
+    """Fit snapshots by a sum of exponentials in time: the optimized DMD.
 
+    Parameters
+    ----------
+    X : array_like, DataArray, Dataset, DataFrame, Series or POD
+        Snapshots along `axis`: one channel, channels x times, or fields of any shape; see the table
+        in the Notes. NaN, masked entries and fill values are left out. Memory maps and h5py,
+        netCDF, Zarr and Dask arrays are read by blocks; `persist` whatever all blocks of a Dask array
+        share, such as a mean. A channel that has no data while a mode lasts gets 0 for its
+        part of that mode, if the rest of its data cannot determine it.
+    t : array_like or scalar, optional
+        The sample times, in any order, or the step. By default, those in the labels of `X`.
+    rank : int, optional
+        The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
+        number of channels. By default it is chosen, by the rules in this module's docstring: the fit
+        has the terms that stand out from the noise. It may then hold a straight trend, as
+        ``fixed=[0, 0]`` gives, and it leaves out any gross outliers, which `message` names.
+    axis : int or str, optional
+        The time axis of `X`; by default, that of the table in the Notes.
+    project : bool
+        Fit only the `rank` leading POD modes (Algorithm 3), not all the data (Algorithm 2).
+        It has no effect with scattered holes, weights per entry, ``weights="noise"``, a loss
+        other than squares, `accuracy` or `window`. Beyond 9 million entries of snapshots x
+        min(channels, snapshots), only a truncated SVD is kept, and a `residual` below 1e-6 is
+        not resolved. It is randomized if both sides exceed 3,000.
+    init : array_like, optional
+        Starting eigenvalues for a local descent, with both members of each pair. Without
+        `rank`, the `fixed` ones are added. By default the best fit is searched for, with an
+        effort that depends on the sizes alone.
+    fixed : array_like
+        Known eigenvalues, exempt from the bounds. With pairs, conjugates are implied. One
+        that is given k + 1 times has the terms up to ``t^k exp(alpha t)``, so ``[0]`` is a
+        mean and ``[0, 0]`` a linear trend.
+    growth : (float, float), optional
+        Bounds on the real parts: ``(-inf, 0)`` is stable, and ``(0, 0)`` undamped. Growth
+        by more than exp(650) over the record is never considered.
+    frequency : (float, float), optional
+        Bounds on ``abs(imag) / (2 pi)`` in a model of all the data, and the band that is
+        searched, of at most 2 million cycles over the record. If all gaps are multiples of
+        the least, the default band ends at its Nyquist frequency, and the lowest alias in the
+        band is reported. Otherwise it ends at that of the smaller of the median and the mean
+        step. It is never wider than 32 times that of the mean step.
+    conjugate_pairs : bool, optional
+        Whether eigenvalues are real or exact conjugate pairs; by default, if `X` is real.
+        Even so, a term that changes sign at every step has one eigenvalue, with the imaginary
+        part ``pi / step``.
+    weights : array_like or "noise", optional
+        Weights of the squared errors, such as cell areas or inverse variances, broadcast
+        against `X` or matched by name. An entry of weight 0 or NaN counts as missing.
+        "noise" weights each channel by the inverse variance of its own misfit, so that its unit
+        does not matter.
+    loss : {"squares", "huber", "poisson"}
+        The Huber loss resists outliers; it turns linear at twice the median error. "poisson"
+        is maximum likelihood for counts.
+    jacobian : {"auto", "kaufman", "full"}
+        Kaufman's Jacobian with Newton steps at the end, Kaufman's, or Golub and Pereyra's.
+    tol : float
+        Stop when a full step would change the misfit by less than `tol` times its norm.
+    max_iter : int
+        The most steps in a descent.
+    progress : bool
+        Report long passes and searches on standard error.
+    noise : {"auto", "white"}
+        What the choice of rank and the standard errors assume. "auto" estimates the noise's
+        correlation across channels and, from 40 snapshots on, its spectrum and its variance in
+        time. "white" takes it as independent, with variances inverse to the weights. Under 170
+        snapshots of data of one sign that span a decade, "auto" also tries errors in proportion
+        to the data for the rank. With `rank` or `init`, the eigenvalues and modes are the same
+        for both, unless `window` or `confluent` is used.
+    accuracy : float, optional
+        In place of a rank: find the fewest terms, up to 64, whose `residual` is at most this.
+    time_unit : str
+        NumPy's code ("D", "h", "ms", ...) for the unit in which dates and durations count.
+    window : (float, float), optional
+        Fit only the lines between these frequencies, whatever lies outside. It needs even
+        times, and is signed for complex data. `rank` counts the eigenvalues inside, `predict`
+        gives their sum, and `residual` is their error on the filtered record, once the lines
+        just outside are taken out. Up to a twentieth of the record at each end goes into the
+        filter, so a line that dies within that time is lost.
+    confluent : bool
+        Merge eigenvalues that the data cannot tell apart into terms ``t^k exp(alpha t)``,
+        as critical damping and resonance need. Equal values in `init` start out merged.
+        Without it such terms are fitted by close modes with large amplitudes that nearly
+        cancel, which magnifies rounding errors in `predict` and `residual`.
 
-def _norm(A: _Array) -> float:
-    """The Frobenius norm, safe from overflow and underflow."""
-    squares = _squares(A)
-    if _TINY < squares < 1 / _TINY or math.isnan(squares):
-        return math.sqrt(squares)
-    return float(np.hypot.reduce(abs(A[A != 0])))
+    Returns
+    -------
+    DMD
+        Its `message` has up to two remarks on what may mislead, the gravest first, and names the noise.
 
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit is not stationary. It is then the best one seen.
 
-def _power(series: _Array) -> _Floats:
-    """The squared moduli, summed over the rows: one value for each column."""
-    if series.dtype == float:
-        return np.einsum("pt,pt->t", series, series)
-    parts = np.ascontiguousarray(series).view(float)
-    squares = np.einsum("pt,pt->t", parts, parts)
-    return squares[::2] + squares[1::2]
+    Notes
+    -----
+    ===================  ========================  =================================  ===============
+    X                    values                    time axis, unless `axis` is given  times, unless
+                                                                                      `t` is given
+    ===================  ========================  =================================  ===============
+    NumPy array, masked  as they are               the last                           none
+    array, memory map,
+    list
+    h5py, netCDF4, Zarr  what slicing gives, less  the last; if it names its          none
+    or Dask array        a declared fill value     dimensions, the one called time
+    xarray DataArray     as xarray shows them; a   the dimension of `t`; else the     its coordinate
+    or Dataset           Dataset is one field,     only one with dates, or marked or
+                         with an axis "variable"   named as time
+    pandas Series or     its numbers, less a       the only axis that has times, is   that axis or
+    DataFrame            column of dates, the one  as long as `t`, or has no text;    column
+                         passed as `t` and,        the rows, if they outnumber named
+                         unless the index has      columns
+                         dates, one titled "t" or
+                         "time..."
+    ===================  ========================  =================================  ===============
 
+    Of named or labelled axes, only those as long as a vector `t` are considered. What the table does not
+    settle is refused, with the remedy. So are:
 
-def _gram(A: _Array) -> _Array:
-    """A A*: the inner products of the rows. On a few long ones, the BLAS is slower than the kernel."""
-    if A.dtype == float and len(A) * A.size < _BLAS_WORK:
-        A = np.ascontiguousarray(A)
-        return _inner(A, A)
-    return A.dot(A.conj().T)
+    - a step for labelled times that fall, or are more uneven than months;
+    - a column titled like times that does not rise, or that rises beside an index of dates;
+    - numbers with a ``scale_factor`` or ``add_offset`` that their reader has not applied;
+    - values outside a file's valid range, unless netCDF4 has masked them;
+    - objects of polars and Arrow, which ``to_pandas()`` converts;
+    - a Dataset whose variables differ in their dimensions, or that has over 2^27 entries and is not in
+      Dask's chunks, as it is then copied into memory.
 
-
-def _short_gram(A: _Array) -> _Array:
-    """The Gram matrix of the shorter side, which has the same norm as that of the longer."""
-    return _gram(A if len(A) <= A.shape[1] else A.T)
-
-
-def _complex_rows(rows: _Array) -> _Complexes:
-    """Each z from its two rows, Re z and Im z."""
-    return rows[::2] + 1j * rows[1::2]
-
-
-def _side_by_side(A: _Array, real: bool) -> _Floats:
-    """The rows of a real model as they are, and those of a complex one as [Re A, Im A]."""
-    return np.ascontiguousarray(A if real else np.hstack([A.real, A.imag]))
-
-
-def _product(A: _Array, W: _Array) -> _Array:
-    """A W, without the complex copy of a real A that NumPy would make for a complex matrix W."""
-    if A.dtype.kind == "c" or W.dtype.kind != "c":
-        return A @ W
-    parts = np.ascontiguousarray(W).view(float)
-    return (A @ parts).view(complex)
-
-
-def _cholesky(gram: _Array) -> _Array | None:
-    """The upper triangular R with R* R = gram, or None if there is none."""
-    try:
-        return np.linalg.cholesky(gram).conj().T
-    except np.linalg.LinAlgError:
-        return None
-
-
-def _triangle(*blocks: _Array) -> Any:
-    """R of the QR factorization of some blocks of rows."""
-    return np.linalg.qr(np.vstack(blocks), mode="r")
-
-
-def _solve(A: _Array, B: _Array, limit: float = 1 / _AS_GOOD_AS_ZERO) -> _Array:
-    """pinv(A) B. Elimination serves if A is square and the norm of the result is below `limit`."""
-    if A.shape[0] == A.shape[1]:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            solution = np.linalg.solve(A, B)
-            if _norm(solution) < limit:
-                return solution
-    return np.linalg.lstsq(A, B, rcond=None)[0]
-
-
-class _SVD(NamedTuple):
-    """Singular triplets, largest first: the matrix is close to ``(U * s) @ Vh``."""
-
-    U: _Array
-    s: _Floats
-    Vh: _Array
-
-    def leading(self, rank: int) -> "_SVD":
-        """The first `rank` triplets."""
-        first = slice(rank)
-        return _SVD(self.U[:, first], self.s[first], self.Vh[first])
-
-
-_SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
-_MAX_ROUNDS = 12  # of iteration; a rough one must be cheap at half as many
-_TOLERATED_ERROR = 1e-10  # relative, of the quick routes in place of a full SVD or QR factorization
-_MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
-
-
-def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
-    """The `rank` leading singular triplets of a matrix of moderate norm, by the cheapest route.
-
-    They are accurate to about ten digits or, if `rough`, good enough for a start.
+    Examples
+    --------
+    >>> t = np.sqrt(np.arange(100.0))
+    >>> fit = opt_dmd(np.exp(-0.1 * t) * np.cos(2 * t), t)
+    >>> fit.eigenvalues.round(8)
+    array([-0.1+2.j, -0.1-2.j])
     """
-    svd = None
-    affordable = min(A.shape) / (rank + _SPARE_VECTORS)  # rounds, for the price of a direct method
-    if affordable * (1 + rough) >= _MAX_ROUNDS:
-        svd = _svd_by_iteration(A, rank, rough)
-    if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
-        svd = _svd_by_gram(A, rank, rough)
-    if svd is None:
-        try:
-            V, s, Uh = np.linalg.svd(A.T, full_matrices=False)  # quicker on the tall A.T of a wide A
-        except np.linalg.LinAlgError:  # its divide and conquer fails on a rare matrix of low rank
-            V, s, Uh = scipy.linalg.svd(A.T, full_matrices=False, lapack_driver="gesvd")
-        svd = _SVD(Uh.T, s, V.T)
-    return svd.leading(rank)
+    record = _open_record(X, t, axis, time_unit, progress=progress)
+    (fit,) = _optimize(
+        [record],
+        rank,
+        init,
+        joint=False,
+        project=project,
+        fixed=fixed,
+        growth=growth,
+        frequency=frequency,
+        conjugate_pairs=conjugate_pairs,
+        weights=weights,
+        loss=loss,
+        jacobian=jacobian,
+        tol=tol,
+        max_iter=max_iter,
+        noise=noise,
+        accuracy=accuracy,
+        window=window,
+        confluent=confluent,
+    )
+    return fit
 
 
-def _svd_in_range(Y: _Array, A: _Array | Callable[[_Array], _Array]) -> _SVD:
-    """The SVD of the part of A that lies in the range of Y. A may be given as the function Q -> Q* A.
+@_quiet
+def exact_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    time_unit: str = "s",
+    progress: bool = False,
+) -> "DMD":
+    """Compute the exact DMD (Algorithm 1): the best linear map from a snapshot to the next.
 
-    With Y = A V for the last right vectors V, this is one round of subspace iteration.
+    Noise biases its eigenvalues towards decay.
+
+    Parameters
+    ----------
+    X, axis, time_unit, progress
+        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
+    t : array_like or scalar, optional
+        The step, or times that are even to within 2% of it; by default, the labels of `X`.
+    rank : int, optional
+        The number of POD modes to keep; by default, what `choose_rank` gives.
+    Y : array_like, optional
+        The successor of each snapshot in `X`, if that is not the next one. Amplitudes and residual still
+        describe `X` as a sequence.
+    amplitudes : {"optimal", "first"}
+        Fit the amplitudes to all snapshots, or to the first.
+
+    Returns
+    -------
+    DMD
+        Without standard errors. A negative step eigenvalue has the imaginary part ``pi / step``, and one of
+        zero decays by the machine precision in a step.
+
+    Examples
+    --------
+    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).discrete_eigenvalues(1).round(8)
+    array([0.5+0.j])
     """
-    Q = np.linalg.qr(Y)[0]
-    projected = A(Q) if callable(A) else Q.conj().T @ A
-    V, s, rotation = np.linalg.svd(projected.conj().T, full_matrices=False)
-    return _SVD(Q @ rotation.conj().T, s, V.conj().T)
+    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
+    return _classical_dmd(_forward_operator, record, rank, amplitudes)
 
 
-def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
-    """At least `rank` leading triplets by subspace iteration; None if that converges too slowly."""
-    shape = A.shape[1], rank + _SPARE_VECTORS
-    start = np.random.default_rng(0).standard_normal(shape)
-    svd = _svd_in_range(A @ start, A)
-    for _ in range(1, _MAX_ROUNDS):
-        Y = A @ svd.Vh.conj().T
-        misfits = abs(Y - svd.U * svd.s).max(axis=0)  # of A v = s u
-        svd = _svd_in_range(Y, A)
+@_quiet
+def fb_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    time_unit: str = "s",
+    progress: bool = False,
+) -> "DMD":
+    """Compute the forward-backward DMD, in which the biases of the two directions of time cancel.
 
-        wanted = svd.s[:rank]
-        contraction = (svd.s[-1] / wanted) ** 2  # of the misfits, by the round just made
-        allowed = _TOLERATED_ERROR * wanted + _EPS * wanted[0]
-        if rough or (misfits[:rank] * contraction <= allowed).all():
-            return svd
-        if contraction[-1] ** _MAX_ROUNDS > _TOLERATED_ERROR:
-            break
-    return None
+    Its operator is ``sqrt(A inv(B))``, where A is the least-squares map from each snapshot to the next, and B
+    the map back. It takes the parameters of `exact_dmd`, and returns a `DMD` without standard errors.
 
-
-def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
-    """The leading triplets from the Gram matrix of the shorter side; None if that loses too many digits."""
-    if A.shape[0] > A.shape[1]:
-        svd = _svd_by_gram(A.T, rank, rough)
-        return svd and _SVD(svd.Vh.T, svd.s, svd.U.T)
-    squares, vectors = np.linalg.eigh(_gram(A))
-    leading = slice(None, -rank - 1, -1)
-    s = np.sqrt(squares[leading])
-    least = (_EPS / _TOLERATED_ERROR) ** (1 + rough)  # four digits will do for a start
-    if not s[-1] ** 2 > least * squares[-1]:
-        return None
-    U = vectors[:, leading].copy()
-    return _SVD(U, s, (U / s).conj().T @ A)
-
-
-_OVERSAMPLING = 15  # singular values that a factor or a randomized SVD keeps in reserve
-_GRAM_FLOOR = 1e-10  # of a block's energy: a squared singular value above this keeps five digits
-
-
-class _Factor:
-    """Accumulates F with F* F = A* A from blocks of rows of A.
-
-    Summing Gram matrices is four times faster than QR, but rounds away singular values below 1e-8 of the
-    largest. A block takes that route only if it provably has `depth` singular values well above this level.
-    By interlacing, it does if any `depth` of its columns do.
+    Examples
+    --------
+    >>> k = np.arange(20)
+    >>> fb_dmd([np.cos(2 * k), np.sin(2 * k)], 1).eigenvalues.imag.round(8)
+    array([ 2., -2.])
     """
+    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
+    return _classical_dmd(_forward_backward_operator, record, rank, amplitudes)
 
-    def __init__(self, width: int, depth: int) -> None:
-        self.depth = min(max(depth, _OVERSAMPLING), width)
-        self.gram: Any = 0.0  # of the blocks that took the fast route
-        self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
 
-    def add(self, block: _Array) -> None:
-        """Take in more rows of A."""
-        gram = block.conj().T @ block
-        if self._is_accurate(gram):
-            self.gram += gram
-        elif block.any():
-            self.R = _triangle(self.R, block)
+@_quiet
+def tls_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    Y: Any = None,
+    amplitudes: str = "optimal",
+    time_unit: str = "s",
+    progress: bool = False,
+) -> "DMD":
+    """Compute the total-least-squares DMD, which allows for noise on both sides of a step.
 
-    def result(self) -> _Array:
-        """F, with at most as many rows as columns."""
-        if np.isscalar(self.gram):
-            return self.R
-        is_empty = self.gram.diagonal() == 0
-        self.gram[is_empty, is_empty] = self.gram.trace()  # any pivot will do for a column of zeros
-        root = _cholesky(self.gram)
-        if root is None:
-            squares, V = np.linalg.eigh(self.gram)
-            squares[squares <= 2 * _ROUNDOFF * squares[-1]] = 0
-            root = (V * np.sqrt(squares)).conj().T
-        root[:, is_empty] = 0
-        if len(self.R):
-            return _triangle(self.R, root)
-        return root
+    Its operator maps each snapshot exactly to the next, after the least change to both in the sum of squares.
+    It takes the parameters of `exact_dmd`, and returns a `DMD` without standard errors.
 
-    def _is_accurate(self, gram: _Array) -> bool:
-        """Whether a block's Gram matrix holds `depth` of its singular values."""
-        squares = gram.diagonal().real
-        energy = squares.sum()
-        if not _TINY < energy < 1 / _TINY:
-            return False
-        used = np.flatnonzero(squares)
-        stride = max(1, len(used) // self.depth)
-        probe = used[::stride][: self.depth]
-        floor = _GRAM_FLOOR * energy * np.eye(len(probe))
-        return _cholesky(gram[np.ix_(probe, probe)] - floor) is not None
+    Examples
+    --------
+    >>> t = np.arange(20) / 10
+    >>> tls_dmd([np.cos(t), np.sin(t)], t).periods.round(4)
+    array([ 6.2832, -6.2832])
+    """
+    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
+    return _classical_dmd(_total_least_squares_operator, record, rank, amplitudes)
 
+
+def _optimize(records: "list[_Record]", rank: Any, init: Any, joint: bool, **keywords: Any) -> "list[DMD]":
+    """Algorithms 2 and 3 of the paper: read, pose, search, descend, estimate the errors, and report."""
+    options = _check_options(records, joint, **keywords)
+    rank, init = _check_together(records, options, rank, init)
+    loaded = _read_all(records, options, rank, keywords.get("weights"))
+
+    if options.window:  # the same steps, for a filtered record
+        results = [_optimize_in_window(loaded[0], options, rank)]
+    else:
+        problem = _pose(loaded, options, rank)
+        start = _search_start(loaded, problem, rank, init)
+        options = options._replace(outliers=start.choice.outliers)
+        if options.outliers is not None or (options.project and not rank):  # which only the choice can tell
+            problem = _pose(loaded, options, start.terms.rank)
+        fit = _descend_to_minimum(problem, start, was_searched=init is None)
+        remarks = functools.partial(_remarks, loaded[0].columns, None if rank else start.choice)
+        results = list(map(_report, loaded, _estimates(loaded, problem, fit, remarks)))
+
+    _show_progress(records[0].progress, "fitting", 1, 1)
+    if not results[0].converged:
+        warnings.warn(results[0].message, ConvergenceWarning, stacklevel=4)
+    return results
+
+
+def _classical_dmd(operator: "_Operator", record: "_Record", rank: Any, amplitudes: Any) -> "DMD":
+    """Compute the DMD of Algorithm 1, with any of the three estimates of the operator for one step dt.
+
+    Each eigenvalue mu of the operator gives the eigenvalue log(mu) / dt in continuous time.
+    """
+    amplitudes = _check_choice("amplitudes", amplitudes, "optimal", "first")
+    if rank is not None:
+        rank = _check_count("rank", rank)
+    dt = _even_step(_make_clock(np.sort(record.t)))  # the times of missing snapshots fill their gaps
+    data = _load_pairs(record, rank)
+
+    pairs = _snapshot_pairs(data, dt)
+    X = pairs.sequence.factor[:, pairs.before]
+    Y = pairs.sequence.factor[:, pairs.after]
+    if rank is None:
+        factor = data.factor if data.compressed else data.factor.T
+        rank = min(_gavish_donoho(factor, data.record, None), *X.shape)
+    svd = _svd_above_round_off(X, rank)
+    found = len(svd.s)
+    if not found or svd.s[0] <= _NEGLIGIBLE:
+        raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
+
+    projected = (svd.U / svd.s).conj().T.dot(Y)
+    mu, w = _eigenpairs(operator(svd.Vh, projected, svd.s))
+    mu[abs(mu) <= _AS_GOOD_AS_ZERO] = _EPS  # 0 has no logarithm
+    eigenvalues = np.asarray(np.log(mu) / dt, complex)
+    coefficients, modes = _step_modes(data, pairs, svd, mu, w)
+
+    if data.record.has_successors:  # the model describes X, as a sequence
+        own = data.columns < data.record.m // 2
+        factor = data.factor[:, own]
+        clock = replace(data.clock, t=data.clock.t[own], step=0.0)
+        data = replace(data, columns=data.columns[own], factor=factor, clock=clock, energy=_squares(factor))
+    rows = _exponential_rows(eigenvalues * data.clock.span, data.clock)
+    if amplitudes == "optimal":
+        b = _optimal_multipliers(data.factor, coefficients, rows)
+    else:
+        b = _solve(coefficients, data.factor[:, 0])
+        b = b / _complex_rows(rows[:, 0])
+        b = np.where(abs(b) < 1 / _NEGLIGIBLE, b, 1 / _NEGLIGIBLE)
+
+    message = "Direct solution."
+    if found < rank:
+        message += f" The snapshots have rank {found} only."
+    estimate = _Estimate(
+        eigenvalues=eigenvalues,
+        powers=np.zeros(found, np.int64),
+        rows=rows,
+        coefficients=coefficients,
+        modes=modes,
+        multipliers=b,
+        eigenvalue_errors=np.full(found, complex(math.nan, math.nan)),
+        amplitude_errors=np.full(found, math.nan),
+        converged=True,
+        iterations=0,
+        message=message,
+        real=data.record.real,
+    )
+    return _report(data, estimate)
+
+
+##############################################################################################################
+# Part II. The method of the paper
+##############################################################################################################
 
 # Kernels ====================================================================================================
 # Plain loops that Numba compiles on first use. It keeps the machine code on disk for later runs.
@@ -2453,6 +2603,1875 @@ def _minimize(problem: _Problem, start: _Fit) -> _Fit:
     return problem.minimum(start)
 
 
+# The classical operators ====================================================================================
+# The three variants of Algorithm 1 differ in how they estimate the operator from one snapshot to the next.
+# The operators take the pairs (X, Y) in the coordinates of the POD of X, divided by its singular values s.
+# So X has orthonormal rows.
+
+_Operator = Callable[[_Array, _Array, _Floats], _Array]
+
+
+def _eigenpairs(A: _Array) -> tuple[_Complexes, _Complexes]:
+    """Compute eigenvalues and eigenvectors as complex arrays. A real value gets the imaginary part +0."""
+    values, vectors = np.linalg.eig(A)
+    return values + 0j, vectors + 0j
+
+
+def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """Compute the A that minimizes |Y - A X|, which is Y X* as X has orthonormal rows."""
+    return Y.dot(X.conj().T)
+
+
+def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """Compute sqrt(A inv(B)) for the least-squares operators with Y = A X and X = B Y.
+
+    Of the many square roots, this is the one near A.
+    """
+    forward = _forward_operator(X, Y, s)
+    gains = np.linalg.svd(forward, compute_uv=False)
+    size = gains[0]
+    if gains[-1] <= _HALF_DIGITS * size:
+        return forward  # there is no way back, and no noise to cause a bias
+
+    backward_inverse = _solve(forward, _gram(Y), math.inf).conj().T
+    root = _root_like(forward.dot(backward_inverse), forward)
+    disagreement = _norm(backward_inverse - forward)
+    allowed = 2 * disagreement + _AS_GOOD_AS_ZERO * size
+    if _norm(root - forward) <= allowed:
+        if X.dtype == complex:
+            return root
+        if _norm(root.imag) <= _HALF_DIGITS * size:
+            return root.real
+
+    # Where mu and -mu are both eigenvalues, their squares coincide, and no choice of signs gives the root.
+    # Then the geometric mean forward (backward forward)^(-1/2) serves. The matrix under its root is positive,
+    # and its eigenvalues are the squared cosines between the row spaces of X and Y.
+    Q = np.linalg.qr(Y.conj().T)[0]
+    overlaps = (X @ Q).conj().T
+    _, cosines, Vh = np.linalg.svd(overlaps)
+    inverse_root = (Vh.conj().T / cosines) @ Vh
+    return forward @ inverse_root
+
+
+def _root_like(square: _Array, guide: _Array) -> _Complexes:
+    """Compute a square root W diag(+-sqrt(lambda)) inv(W) of a matrix W diag(lambda) inv(W).
+
+    Each sign is the one that brings the root nearer to its diagonal entry of inv(W) guide W.
+    """
+    squares, W = _eigenpairs(square)
+    inverse = _solve(W, np.eye(len(W)))
+    guides = inverse.dot(guide).dot(W).diagonal()
+    roots = np.sqrt(squares)
+    opposed = (roots.conj() * guides).real < 0
+    roots[opposed] *= -1
+    return (W * roots).dot(inverse)
+
+
+def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
+    """Compute the A for which Y = A X holds after the least change to both, in the units of the data.
+
+    With the leading left singular vectors [U1; U2] of X stacked on Y, that is U2 inv(U1).
+    """
+    rank = len(s)
+    scale = np.concatenate([s, s])[:, None]
+    stacked = scale * np.concatenate([X, Y])
+    U = _truncated_svd(stacked, rank).U / scale * s
+    return _solve(U[:rank].T, U[rank:].T).T
+
+
+# Amplitudes for given modes ---------------------------------------------------------------------------------
+
+_MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
+_LASSO_STEPS = 100_000  # enough unless modes are so alike that the choice between them means nothing
+
+
+def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
+    """Compute the Gram matrix of the modes outer(A[:, j], Z[j]) under weights w.
+
+    Entry (j, k) is the sum over channels p and times i of w[p, i] conj(A[p, j] Z[j, i]) A[p, k] Z[k, i].
+    `weights` has one row for all channels, or a row for each.
+    """
+    if weights is None:
+        return A.conj().T.dot(A) * _gram(Z).T
+    if len(weights) == 1:
+        return _term_gram(A, Z * np.sqrt(weights))
+
+    is_plain = (weights == 1).all(axis=1)
+    gram = _term_gram(A[is_plain], Z)
+    A = A[~is_plain]
+    weights = weights[~is_plain].astype(float)
+    for j, z in enumerate(Z):
+        in_time = _product(weights, (z.conj() * Z).T)  # for each channel
+        gram[j] += A[:, j].conj() @ (A * in_time)
+    return gram
+
+
+def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
+    """Find the b that minimizes |F - C diag(b) Z|, where `rows` holds Re z and Im z for each row of Z."""
+    Z = _complex_rows(rows)
+    gram = _term_gram(C, Z)
+    diagonal = np.diag(gram.diagonal())
+    modes_cancel = _cholesky(gram - _HALF_DIGITS * diagonal) is None
+    if modes_cancel and len(gram) <= _MAX_RANK_FOR_QR:
+        return _multipliers_by_qr(F, C, Z)
+
+    in_time = _product(F, Z.conj().T)
+    products = np.einsum("pj,pj->j", C.conj(), in_time)
+    ridge = _ROUNDOFF * diagonal  # enough to keep the matrix from being singular
+    return _solve(gram + ridge, products, math.inf)
+
+
+def _multipliers_by_qr(F: _Array, C: _Complexes, Z: _Complexes) -> _Complexes:
+    """Find the b that minimizes |F - C diag(b) Z|, without normal equations, for modes that nearly cancel.
+
+    In orthonormal bases of the columns of C and of the rows of Z, the problem has rank^2 equations.
+    """
+    U, in_space = np.linalg.qr(C)
+    V, in_time = np.linalg.qr(Z.T)
+    target = U.conj().T @ F @ V.conj()
+
+    modes = in_space[:, None] * in_time
+    modes = modes.reshape(-1, len(Z))
+    lengths = np.linalg.norm(modes, axis=0) + _TINY
+    modes /= lengths
+    b = np.linalg.lstsq(modes, target.ravel(), rcond=_AS_GOOD_AS_ZERO)[0]
+    return b / lengths
+
+
+def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexes, bool]:
+    """Minimize b* gram b - 2 Re(q* b) + penalty . |b|, where gram has a unit diagonal; say if that converged.
+
+    These are accelerated proximal gradient steps, whose momentum is dropped whenever it turns uphill
+    (O'Donoghue and Candes, Found. Comput. Math. 15, 2015).
+    """
+    step = 1 / np.linalg.eigvalsh(gram)[-1]
+    shrinkage = step * penalty / 2
+    tolerance = _AS_GOOD_AS_ZERO * step * abs(q).max()
+
+    b = ahead = np.zeros_like(q)
+    streak = 0
+    for _ in range(_LASSO_STEPS):
+        moved = ahead - step * (gram @ ahead - q)
+        kept_share = 1 - shrinkage / (abs(moved) + _TINY)
+        new = moved * np.maximum(kept_share, 0)
+        if abs(new - ahead).max() <= tolerance:
+            return new, True
+
+        is_uphill = np.vdot(ahead - new, new - b).real > 0
+        streak = 0 if is_uphill else streak + 1
+        momentum = streak / (streak + 3)
+        ahead = new + momentum * (new - b)
+        b = new
+    return b, False
+
+
+# The classical variants =====================================================================================
+# Algorithm 1 of the paper. Pairs of snapshots, one step apart, are projected onto the leading POD modes of
+# the earlier ones. A small operator maps each to its successor, and the three variants differ only in how
+# they estimate it. Its eigenvectors give the modes, and the amplitudes are fitted last.
+
+
+_Columns = slice | _Integers
+
+
+class _Sequence(NamedTuple):
+    """Snapshots in time order, where those at a repeated time are averaged."""
+
+    factor: _Array
+    t: _Floats  # in scaled time
+    counts: _Integers | None = None  # how many went into each; None if no time repeats
+
+
+class _Pairs(NamedTuple):
+    """The columns of a sequence that come before a step, and those that come after it."""
+
+    sequence: _Sequence
+    before: _Columns
+    after: _Columns
+
+
+def _averaged_sequence(data: "_Data") -> _Sequence:
+    """Average the snapshots that share a time, which leaves one for each distinct time."""
+    if data.clock.distinct == len(data.clock.t):
+        return _Sequence(data.factor, data.clock.t)
+    t, starts, counts = np.unique(data.clock.t, return_index=True, return_counts=True)
+    sums = np.add.reduceat(data.factor, starts, axis=1)
+    return _Sequence(sums / counts, t, counts)
+
+
+def _even_step(clock: _Clock) -> float:
+    """Return the step of evenly spaced times, which may be rounded or repeated. Refuse uneven ones."""
+    if not clock.fills_lattice:
+        raise ValueError(
+            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
+            "pass even times as t"
+        )
+    steps = clock.nyquist / math.pi  # of the lattice, in the span
+    return clock.span / steps
+
+
+def _snapshot_pairs(data: "_Data", dt: float) -> _Pairs:
+    """Find the pairs of snapshots, a step dt apart, in which neither is missing and the first is not 0."""
+    record = data.record
+    if record.has_successors:
+        sequence = _Sequence(data.factor, data.clock.t)
+        places = np.full((2, record.m // 2), -1)  # of the snapshots of X and of Y, in the factor
+        places.flat[data.columns] = np.arange(len(data.columns))
+        both_present = (places >= 0).all(axis=0)
+        before, after = places[:, both_present]
+    else:
+        sequence = _averaged_sequence(data)
+        if record.kept is None and sequence.factor[0].all():  # every pair serves, so nothing need be copied
+            return _Pairs(sequence, slice(-1), slice(1, None))
+        gaps = np.diff(sequence.t) * data.clock.span
+        before = np.flatnonzero(np.rint(gaps / dt) <= 1)
+        after = before + 1
+
+    useful = sequence.factor[:, before].any(axis=0)  # a step from zero says nothing about a linear operator
+    if not useful.any():
+        raise ValueError("no non-zero snapshot has a successor one step later; use opt_dmd")
+    return _Pairs(sequence, before[useful], after[useful])
+
+
+def _svd_above_round_off(F: _Array, rank: int) -> "_SVD":
+    """Compute the `rank` leading singular triplets of F, or as many of them as are more than round-off."""
+    if rank > min(F.shape):
+        raise ValueError(
+            f"rank={rank} exceeds the {min(F.shape)} that these channels and pairs of snapshots "
+            "allow; lower it, or use opt_dmd, where it may exceed the number of channels"
+        )
+    svd = _truncated_svd(F, rank)
+    significant = np.count_nonzero(svd.s > _AS_GOOD_AS_ZERO * svd.s[0])
+    return svd.leading(int(significant))
+
+
+def _load_pairs(record: "_Record", rank: int | None) -> "_Data":
+    """Read and compress a record for a classical variant, which cannot leave out scattered holes."""
+    if rank is None:
+        data = _load(record, record.short)
+    else:
+        data = _load(record, rank + _OVERSAMPLING, truncate=not record.has_successors)
+    _require_complete(record)
+    return data
+
+
+def _step_modes(
+    data: "_Data", pairs: _Pairs, svd: "_SVD", mu: _Complexes, w: _Complexes
+) -> tuple[_Complexes, _Complexes]:
+    """Compute the exact modes for an operator's eigenpairs (mu, w), for the factor and for the channels.
+
+    With the earlier snapshots X = U s V* and the later ones Y, a mode is Y V w, or X V w if mu is about 0.
+    """
+    mixtures = _product(svd.Vh.conj().T, w)
+    annihilated = abs(mu) < _HALF_DIGITS  # too little of the mode is left to be read off afterwards
+    sequence = pairs.sequence
+    shape = len(sequence.t), len(mu)
+    W = np.zeros(shape, complex)
+    W[pairs.after] = mixtures * ~annihilated
+    W[pairs.before] += mixtures * annihilated
+
+    coefficients = _product(sequence.factor, W)
+    if not data.compressed:
+        return coefficients, coefficients
+    if sequence.counts is not None:  # from the averages back to the data's own snapshots
+        W = np.repeat(W / sequence.counts[:, None], sequence.counts, axis=0)
+    return coefficients, data.multiply(W)
+
+
+# Linear algebra =============================================================================================
+# Norms, solves, one truncated SVD and a factor that grows by blocks, all in double precision. They use SciPy
+# only where NumPy fails: it carries a second BLAS, and the threads of the two fight for the cores. A star
+# marks the conjugate transpose.
+
+
+def _squares(A: _Array) -> float:
+    """The sum of the squared moduli."""
+    flat = A.ravel("K")
+    if flat.dtype.kind == "c":
+        flat = flat.view(float)
+    return float(flat.dot(flat))
+
+
+def _norm(A: _Array) -> float:
+    """The Frobenius norm, safe from overflow and underflow."""
+    squares = _squares(A)
+    if _TINY < squares < 1 / _TINY or math.isnan(squares):
+        return math.sqrt(squares)
+    return float(np.hypot.reduce(abs(A[A != 0])))
+
+
+def _power(series: _Array) -> _Floats:
+    """The squared moduli, summed over the rows: one value for each column."""
+    if series.dtype == float:
+        return np.einsum("pt,pt->t", series, series)
+    parts = np.ascontiguousarray(series).view(float)
+    squares = np.einsum("pt,pt->t", parts, parts)
+    return squares[::2] + squares[1::2]
+
+
+def _gram(A: _Array) -> _Array:
+    """A A*: the inner products of the rows. On a few long ones, the BLAS is slower than the kernel."""
+    if A.dtype == float and len(A) * A.size < _BLAS_WORK:
+        A = np.ascontiguousarray(A)
+        return _inner(A, A)
+    return A.dot(A.conj().T)
+
+
+def _short_gram(A: _Array) -> _Array:
+    """The Gram matrix of the shorter side, which has the same norm as that of the longer."""
+    return _gram(A if len(A) <= A.shape[1] else A.T)
+
+
+def _complex_rows(rows: _Array) -> _Complexes:
+    """Each z from its two rows, Re z and Im z."""
+    return rows[::2] + 1j * rows[1::2]
+
+
+def _side_by_side(A: _Array, real: bool) -> _Floats:
+    """The rows of a real model as they are, and those of a complex one as [Re A, Im A]."""
+    return np.ascontiguousarray(A if real else np.hstack([A.real, A.imag]))
+
+
+def _product(A: _Array, W: _Array) -> _Array:
+    """A W, without the complex copy of a real A that NumPy would make for a complex matrix W."""
+    if A.dtype.kind == "c" or W.dtype.kind != "c":
+        return A @ W
+    parts = np.ascontiguousarray(W).view(float)
+    return (A @ parts).view(complex)
+
+
+def _cholesky(gram: _Array) -> _Array | None:
+    """The upper triangular R with R* R = gram, or None if there is none."""
+    try:
+        return np.linalg.cholesky(gram).conj().T
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _triangle(*blocks: _Array) -> Any:
+    """R of the QR factorization of some blocks of rows."""
+    return np.linalg.qr(np.vstack(blocks), mode="r")
+
+
+def _solve(A: _Array, B: _Array, limit: float = 1 / _AS_GOOD_AS_ZERO) -> _Array:
+    """pinv(A) B. Elimination serves if A is square and the norm of the result is below `limit`."""
+    if A.shape[0] == A.shape[1]:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            solution = np.linalg.solve(A, B)
+            if _norm(solution) < limit:
+                return solution
+    return np.linalg.lstsq(A, B, rcond=None)[0]
+
+
+class _SVD(NamedTuple):
+    """Singular triplets, largest first: the matrix is close to ``(U * s) @ Vh``."""
+
+    U: _Array
+    s: _Floats
+    Vh: _Array
+
+    def leading(self, rank: int) -> "_SVD":
+        """The first `rank` triplets."""
+        first = slice(rank)
+        return _SVD(self.U[:, first], self.s[first], self.Vh[first])
+
+
+_SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
+_MAX_ROUNDS = 12  # of iteration; a rough one must be cheap at half as many
+_TOLERATED_ERROR = 1e-10  # relative, of the quick routes in place of a full SVD or QR factorization
+_MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
+
+
+def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
+    """The `rank` leading singular triplets of a matrix of moderate norm, by the cheapest route.
+
+    They are accurate to about ten digits or, if `rough`, good enough for a start.
+    """
+    svd = None
+    affordable = min(A.shape) / (rank + _SPARE_VECTORS)  # rounds, for the price of a direct method
+    if affordable * (1 + rough) >= _MAX_ROUNDS:
+        svd = _svd_by_iteration(A, rank, rough)
+    if svd is None and A.size > _MIN_SIZE_FOR_GRAM:
+        svd = _svd_by_gram(A, rank, rough)
+    if svd is None:
+        try:
+            V, s, Uh = np.linalg.svd(A.T, full_matrices=False)  # quicker on the tall A.T of a wide A
+        except np.linalg.LinAlgError:  # its divide and conquer fails on a rare matrix of low rank
+            V, s, Uh = scipy.linalg.svd(A.T, full_matrices=False, lapack_driver="gesvd")
+        svd = _SVD(Uh.T, s, V.T)
+    return svd.leading(rank)
+
+
+def _svd_in_range(Y: _Array, A: _Array | Callable[[_Array], _Array]) -> _SVD:
+    """The SVD of the part of A that lies in the range of Y. A may be given as the function Q -> Q* A.
+
+    With Y = A V for the last right vectors V, this is one round of subspace iteration.
+    """
+    Q = np.linalg.qr(Y)[0]
+    projected = A(Q) if callable(A) else Q.conj().T @ A
+    V, s, rotation = np.linalg.svd(projected.conj().T, full_matrices=False)
+    return _SVD(Q @ rotation.conj().T, s, V.conj().T)
+
+
+def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
+    """At least `rank` leading triplets by subspace iteration; None if that converges too slowly."""
+    shape = A.shape[1], rank + _SPARE_VECTORS
+    start = np.random.default_rng(0).standard_normal(shape)
+    svd = _svd_in_range(A @ start, A)
+    for _ in range(1, _MAX_ROUNDS):
+        Y = A @ svd.Vh.conj().T
+        misfits = abs(Y - svd.U * svd.s).max(axis=0)  # of A v = s u
+        svd = _svd_in_range(Y, A)
+
+        wanted = svd.s[:rank]
+        contraction = (svd.s[-1] / wanted) ** 2  # of the misfits, by the round just made
+        allowed = _TOLERATED_ERROR * wanted + _EPS * wanted[0]
+        if rough or (misfits[:rank] * contraction <= allowed).all():
+            return svd
+        if contraction[-1] ** _MAX_ROUNDS > _TOLERATED_ERROR:
+            break
+    return None
+
+
+def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
+    """The leading triplets from the Gram matrix of the shorter side; None if that loses too many digits."""
+    if A.shape[0] > A.shape[1]:
+        svd = _svd_by_gram(A.T, rank, rough)
+        return svd and _SVD(svd.Vh.T, svd.s, svd.U.T)
+    squares, vectors = np.linalg.eigh(_gram(A))
+    leading = slice(None, -rank - 1, -1)
+    s = np.sqrt(squares[leading])
+    least = (_EPS / _TOLERATED_ERROR) ** (1 + rough)  # four digits will do for a start
+    if not s[-1] ** 2 > least * squares[-1]:
+        return None
+    U = vectors[:, leading].copy()
+    return _SVD(U, s, (U / s).conj().T @ A)
+
+
+_OVERSAMPLING = 15  # singular values that a factor or a randomized SVD keeps in reserve
+_GRAM_FLOOR = 1e-10  # of a block's energy: a squared singular value above this keeps five digits
+
+
+class _Factor:
+    """Accumulates F with F* F = A* A from blocks of rows of A.
+
+    Summing Gram matrices is four times faster than QR, but rounds away singular values below 1e-8 of the
+    largest. A block takes that route only if it provably has `depth` singular values well above this level.
+    By interlacing, it does if any `depth` of its columns do.
+    """
+
+    def __init__(self, width: int, depth: int) -> None:
+        self.depth = min(max(depth, _OVERSAMPLING), width)
+        self.gram: Any = 0.0  # of the blocks that took the fast route
+        self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
+
+    def add(self, block: _Array) -> None:
+        """Take in more rows of A."""
+        gram = block.conj().T @ block
+        if self._is_accurate(gram):
+            self.gram += gram
+        elif block.any():
+            self.R = _triangle(self.R, block)
+
+    def result(self) -> _Array:
+        """F, with at most as many rows as columns."""
+        if np.isscalar(self.gram):
+            return self.R
+        is_empty = self.gram.diagonal() == 0
+        self.gram[is_empty, is_empty] = self.gram.trace()  # any pivot will do for a column of zeros
+        root = _cholesky(self.gram)
+        if root is None:
+            squares, V = np.linalg.eigh(self.gram)
+            squares[squares <= 2 * _ROUNDOFF * squares[-1]] = 0
+            root = (V * np.sqrt(squares)).conj().T
+        root[:, is_empty] = 0
+        if len(self.R):
+            return _triangle(self.R, root)
+        return root
+
+    def _is_accurate(self, gram: _Array) -> bool:
+        """Whether a block's Gram matrix holds `depth` of its singular values."""
+        squares = gram.diagonal().real
+        energy = squares.sum()
+        if not _TINY < energy < 1 / _TINY:
+            return False
+        used = np.flatnonzero(squares)
+        stride = max(1, len(used) // self.depth)
+        probe = used[::stride][: self.depth]
+        floor = _GRAM_FLOOR * energy * np.eye(len(probe))
+        return _cholesky(gram[np.ix_(probe, probe)] - floor) is not None
+
+
+##############################################################################################################
+# Part III. The search, the rank and the errors
+##############################################################################################################
+
+# The optimized DMD ==========================================================================================
+# The steps of Algorithms 2 and 3 of the paper that lie between a problem and its eigenvalues: find the terms,
+# under whatever weights the loss asks for, and descend to the minimum.
+
+_SHORT_RECORD = 170  # snapshots: ten times _VARIANCE_WINDOW, the fewest that can show a variance profile
+_DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
+_SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
+_SEARCH_ROUNDS = 3  # under new weights, while the rank changes; beyond them it only wanders
+_OUTLIER_ROUNDS = 6  # each of which leaves out the grossest outliers that remain
+
+
+def _with_relative_errors(problem: _Problem, exponent: float = 1.0) -> _Problem | None:
+    """The problem weighted for errors in proportion to |snapshot|^exponent, if it may have such errors.
+
+    That is a record too short to follow its variance, whose snapshots never turn back and span a decade.
+    """
+    run, *others = problem.runs
+    is_plain = not others and run.is_real and run.is_uniform and not problem.options.reweights
+    if not (is_plain and len(run.t) < _SHORT_RECORD and problem.options.noise == "auto"):
+        return None
+    sizes = np.sqrt(_power(run.H))
+    overlaps = (run.H[:, 1:] * run.H[:, :-1]).sum(axis=0)
+    if not (_NEGLIGIBLE < _DECADE * sizes.min() < sizes.max() and overlaps.min() > 0):
+        return None
+    return problem.with_runs([run.reweighted(sizes**-exponent)])
+
+
+def _geometric_cost(fit: _Fit) -> float:
+    """The cost of a fit to one run under weights of geometric mean 1: the lower, the likelier the fit."""
+    return fit.cost * np.exp(-2 * np.log(fit.problem.runs[0].roots).mean())
+
+
+def _under_likelier_errors(plain: _Fit) -> _Fit:
+    """The fit, or one chosen for errors in proportion to the data if those are likelier at the smaller rank.
+
+    Their weights only choose the terms: the last descent is under the user's own.
+    """
+    problem = _with_relative_errors(plain.problem)
+    if problem is None or (relative := _choose_terms(problem, None)).cost > _POOR_FIT:
+        return plain
+    rank = min(plain.terms.rank, relative.terms.rank)
+    return min(plain, relative, key=lambda fit: _geometric_cost(_search(fit.problem, rank)))
+
+
+def _searchable(problem: _Problem, rank: int) -> _Problem:
+    """A least-squares problem to search in: few holes are bridged, and a loss is taken at a rough model."""
+    reweights = problem.options.reweights
+    if not reweights:
+        problem = problem.with_each(_Run.mended)
+    is_expensive = problem.is_expensive(rank)
+    if not (reweights or is_expensive):
+        return problem
+    if problem.options.loss == "poisson":
+        models = [_moving_average(run.H, _VARIANCE_WINDOW) / run.roots.max() for run in problem.runs]
+    else:
+        models = [run.medians() for run in problem.runs]
+    return _weighted(problem, models, "search", is_expensive)
+
+
+def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None, thorough: bool = True) -> _Fit:
+    """A fit of the rank given or of one that is chosen. Tall data that are not yet a factor become one."""
+    short = problem.with_each(_Run.shortened) if thorough else problem
+    found = _search(short, rank, start, thorough) if rank else _choose_terms(short, start)
+    if found.problem is problem:
+        return found
+    return replace(problem.fit(found), choice=found.choice)
+
+
+def _searched(problem: _Problem, rank: int | None) -> _Fit:
+    """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
+    is_field = problem.channels > _TYPICAL_RANK  # whose holes are filled while its rank is chosen
+    size = rank or (2 * _MAX_RANK if is_field else _TYPICAL_RANK)
+    working = _searchable(problem, size)
+    is_rough = problem.is_expensive(size) and not all(run.is_uniform for run in working.runs)
+    found = _find_terms(working, rank, None, thorough=not (is_rough and rank))  # for the first weights
+    tol = _RELAXED[0] / _WEIGHT_TOLERANCE
+    for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
+        fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
+        if not (is_rough or problem.options.reweights) and math.isclose(
+            fit.cost, found.cost, rel_tol=_SAME_COST
+        ):
+            break
+        found = _find_terms(fit.problem, rank, fit.terms)
+        if found.terms.rank == fit.terms.rank:
+            break
+    return found
+
+
+def _searched_without_outliers(problem: _Problem) -> _Fit:
+    """Choose the terms, leave out any outlying snapshots that they show, and choose again."""
+    whole = problem.runs[0]
+    kept = np.arange(len(whole.t))
+    clean = problem
+    for _ in range(_OUTLIER_ROUNDS):
+        fit = _searched(clean, None)
+        places = _outliers(fit)
+        if not places:
+            break
+        kept = np.delete(kept, places)
+        clock = _make_clock(whole.t[kept] * problem.span).within(problem.span)
+        clean = problem.with_runs([whole.at(kept, clock)])
+    if clean is problem:
+        return fit
+
+    # A bridged hole, or the misfit of a poor fit, may have passed for an outlier.
+    is_kept = np.isin(np.arange(whole.H.shape[1]) % len(whole.t), kept)
+    (model,) = problem.with_runs([whole.reweighted(is_kept)]).fit(fit).models()
+    power = _power(whole.series(whole.misfit(model)))
+    outliers = np.setdiff1d(np.flatnonzero(power > _OUTLYING * power[kept].mean()), kept)
+    return replace(fit, choice=fit.choice._replace(outliers=outliers if len(outliers) else None))
+
+
+def _of_chosen_rank(problem: _Problem) -> _Fit:
+    """Choose the rank: hold a mean, search, try relative errors, test mean and trend, damp side bands."""
+    if not problem.options.reweights:
+        problem = problem.with_each(_Run.without_copies)
+    held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
+    found = _searched_without_outliers(held)
+    if held is not problem and problem.limit <= problem.fixed.rank + _SHORT_PATH:
+        unheld = _searched(problem, None)  # the mean may have left no room
+        if _DECISIVE_CUT * unheld.cost < found.cost:
+            held, found = problem, unheld
+
+    fit = _under_likelier_errors(found)
+    if found.choice.outliers is None:
+        fit = _for_errors(held, fit)
+    fit = _refine(fit.problem, fit)
+    if held is not problem:
+        fit = _with_mean_tested(fit)
+    fit = _with_stable_lines(_refine(fit.problem, fit))
+    if held.has_mean and problem.growth[1] > 0:
+        fit = _with_trend_tested(fit)
+    return replace(fit, choice=found.choice)
+
+
+def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
+    """The minimum next to a start, in the form in which it is reported."""
+    fit = minimum = _minimize(problem, start)
+    if not was_searched:
+        fit = _cross_double_roots(fit)
+    fit = _lowest_aliases(_merge_repeated(fit))
+    if fit is minimum:
+        return fit
+    return _minimize(problem, fit)
+
+
+def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
+    """The eigenvalue of each member per unit of time, where the last axis of alpha runs over the terms.
+
+    Rounding neither moves a fixed value nor breaks a bound.
+    """
+    options = problem.options
+    values = alpha / problem.span
+    low, high = (math.tau * frequency for frequency in options.frequency)
+    if low / math.tau < options.frequency[0]:
+        low = math.nextafter(low, math.inf)
+    if high / math.tau > options.frequency[1]:
+        high = math.nextafter(high, 0)
+    omega = np.copysign(abs(values.imag).clip(low, high), values.imag)
+    values = values.real.clip(*options.growth) + 1j * omega
+    for j, term in enumerate(terms):
+        if term.fixed:
+            mirrored = options.fixed.conj() if options.paired else options.fixed
+            given = np.concatenate([options.fixed, mirrored, [0]])
+            value = given[np.argmin(abs(given - term.alpha / problem.span))]
+            values[..., j] = value.real if options.paired and not term.alpha.imag else value
+
+    values = values.take(terms.members.term, -1)
+    return np.where(terms.members.is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
+
+
+# Search =====================================================================================================
+# The cost has many local minima. For a given rank, the search is made of
+#
+#   starts      `_starts`: sets of terms. On even times the data's shift invariance gives one that
+#               is usually right. Another adds terms where a Fourier scan of the misfit promises most.
+#   moves       `_improve`: fits near the best so far, with one or two terms exchanged for others.
+#   one rule    `_is_settled`: stop when no new term can gain what the weakest present one is worth. If that
+#               cannot be shown, stop when the moves have failed for long enough.
+#
+# It runs first on cheap stand-ins for a large problem, and each hands its best fit to the next as a start.
+# Nothing is random, and the effort depends on sizes alone, so that equal data give equal fits.
+
+# Local descents ---------------------------------------------------------------------------------------------
+
+_CLOSE_RATES = 0.2  # of their size: two rates this close may be a pair in disguise, and the reverse
+
+
+def _is_better(new: _Fit, old: _Fit) -> bool:
+    highest = new.cost + new.point.rounding
+    lowest = (1 - _REFINED[0] ** 2) * old.cost - old.point.rounding
+    return highest < lowest and new.is_as_sound_as(old)
+
+
+def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
+    """The terms with a slow pair split into two rates, or two close rates joined into a pair.
+
+    A descent cannot pass through the double real eigenvalue that lies between the two forms.
+    """
+    if not problem.paired or problem.is_rigid:
+        return
+    simple = [j for j in terms.free if terms[j].multiplicity == 1]
+    rates = []
+    for j in simple:
+        rate = terms[j].alpha.real
+        omega = abs(terms[j].alpha.imag)
+        offset = _NEARLY_EQUAL + _CLOSE_RATES * abs(rate)
+        if terms[j].width == 2 and omega < offset:
+            split = [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)]
+            yield terms.exchanged([j], split)
+        elif not omega and problem.allows_waves:
+            rates.append((rate, j))
+
+    for (slower, j), (faster, k) in itertools.pairwise(sorted(rates)):
+        rate = (slower + faster) / 2
+        offset = _NEARLY_EQUAL + _CLOSE_RATES * abs(rate)
+        if faster - rate < offset:
+            yield terms.exchanged([j, k], [_Term(complex(rate, offset))])
+
+
+def _cross_double_roots(fit: _Fit) -> _Fit:
+    """Carry on a descent that has come to rest at a double real eigenvalue."""
+    for terms in _across_double_root(fit.problem, fit.terms):
+        trial = fit.problem.fit(terms, *_REFINED)
+        if _is_better(trial, fit):
+            return _cross_double_roots(trial)
+    return fit
+
+
+def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
+    """Descend until the cost is known well enough to compare fits."""
+    fit = problem.fit(start, *_REFINED)
+    if _NEARLY_EXACT < fit.cost < _PRECISE and not fit.converged:
+        fit = problem.fit(fit, _REFINED[0], problem.options.max_iter)
+    return _cross_double_roots(fit)
+
+
+def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Floats:
+    """Each Im alpha of a free wave as its alias in the Nyquist band, where the bounds allow that."""
+    period = 2 * problem.nyquist
+    folded = omega - period * np.rint(omega / period)  # NaN if there is no lattice
+    is_wave = np.array([term.width == 2 and not term.fixed for term in terms], bool)
+    return np.where(is_wave & (abs(folded) >= problem.band[0]), folded, omega)
+
+
+def _lowest_aliases(fit: _Fit) -> _Fit:
+    """The fit at those frequencies, if the data allow it."""
+    problem = fit.problem
+    terms = fit.terms
+    if all(abs(terms[j].alpha.imag) <= problem.nyquist for j in terms.free):
+        return fit
+    alpha = terms.alpha.copy()
+    alpha.imag = _lowest_frequencies(problem, terms, alpha.imag)
+    trial = problem.fit(terms.with_alpha(alpha), *_REFINED)
+    allowed = (1 + _REFINED[0]) * fit.cost + fit.floor
+    if trial.cost <= allowed:
+        return trial
+    return fit
+
+
+# The scan ---------------------------------------------------------------------------------------------------
+
+_PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
+_REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
+_LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
+_SMALL_SIZE = 25_000  # entries that need no short cut: a thorough scan, and all singular values
+_FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
+_RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
+_RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
+_LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
+_PEAKS_PER_TERM = 8  # that are kept, as one line shows at several rates
+_CLEAR = 20  # times its background, from which a peak joins without a trial: twice what noise gives
+
+
+class _Candidate(NamedTuple):
+    term: _Term
+    gain: float  # by which it would lower the cost, if the other eigenvalues stayed
+    score: float  # the same, over that of the peaks around it
+
+
+def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
+    """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
+    low, high = problem.growth
+    steepest = max(-low, high, first * ratio)
+    count = int(math.log(steepest / first, ratio)) + 1
+    rungs = [first * ratio**k for k in range(count)]
+    rates = [0.0, *rungs, *(-rate for rate in rungs)]
+    return sorted({min(max(rate, low), high) for rate in rates}, key=abs)
+
+
+def _window(t: _Floats, rate: float, length: float) -> slice:
+    """The samples within a length of the end at which an exponential is largest."""
+    if rate > 0:
+        return slice(t.searchsorted(t[-1] - length), None)
+    return slice(t.searchsorted(length, "right"))
+
+
+def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: float, grid: _Grid) -> _Floats:
+    """For each omega, the gain from the two rows of y = exp((rate + i omega) t) in a misfit P.
+
+    Once the model's orthonormal rows Q are projected out of y, the Gram matrix of Re y and Im y follows from
+    a = sum |y|^2 and b = sum y^2. Without Q, b counts as 0, as it nearly is between 0 and Nyquist.
+    """
+    t = run.t[window]
+    step = run.clock.step
+    envelope = run.envelope(rate, window)
+    is_real = run.is_real
+    needs_squares = is_real and Q is not None
+
+    def sums(rows: _Floats) -> tuple[_Floats, _Complexes]:
+        """The squared moduli of the rows' products with y, and their plain squares."""
+        power = np.zeros(grid.stop - grid.first)
+        square = np.zeros(len(power) if needs_squares else 0, complex)
+        batch = max(_BLOCK // 8 // len(power), 1)
+        for cut in _cuts(len(rows), batch):
+            series = run.series(rows[cut])
+            products = _fourier(series[:, window] * envelope, t, step, grid)
+            power += _power(products)
+            if needs_squares:
+                square += np.einsum("pk,pk->k", products, products)
+        return power, square
+
+    whole = envelope @ envelope
+    power, square = sums(P)
+    if Q is None:
+        return power * ((2 if is_real else 1) / (whole + _TINY))
+    inside, inside_square = sums(Q if is_real else Q[::2])
+    a = np.maximum(whole - inside, 0) + (_FOURIER_ERROR * whole + _TINY)
+    if not is_real:
+        return power / a
+
+    doubled = grid._replace(spacing=2 * grid.spacing)
+    b = _fourier(envelope[None] ** 2, t, step, doubled)[0] - inside_square
+    ratio = b / np.maximum(a, (1 + _FOURIER_ERROR) * abs(b))
+    overlap = (ratio.conj() * square).real
+    determinant = 1 - abs(ratio) ** 2
+    return 2 * (power - overlap) / (a * determinant)
+
+
+def _is_small(fit: _Fit) -> bool:
+    shapes = (run.H.shape for run in fit.problem.runs)
+    return all((channels + fit.terms.rows) * m <= _SMALL_SIZE for channels, m in shapes)
+
+
+def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
+    """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
+    clock = problem.longest.clock
+    period = points * length
+    if clock.step:  # a whole number of steps lets one FFT serve
+        period = clock.step * _fast_length(period / clock.step + points)
+    spacing = math.tau / period
+    size = max(_IN_CACHE, points * len(clock.t))
+
+    low, high = band
+    if problem.paired or low:
+        yield from _grids(low, high, spacing, size)
+    if not problem.paired:
+        yield from _grids(-high, -low if low else high, spacing, size)
+
+
+def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
+    """For each rate of a ladder, some frequencies in the allowed band and their gains.
+
+    A steep exponential reaches few samples and has a broad spectrum, so the whole ladder costs about as much
+    as five transforms of the record. A large problem is scanned as if the model were empty, which understates
+    the gains near present terms only.
+    """
+    problem = fit.problem
+    thorough = _is_small(fit) or problem.is_aliased
+    points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
+    bases = [run.orthonormal_rows(fit.terms)[0] if thorough else None for run in problem.runs]
+    parts = list(zip(problem.runs, fit.misfits(), bases, strict=True))
+
+    for rung, rate in enumerate(_ladder(problem, *_PAIR_RATES)):
+        length = min(_LIFETIMES / abs(rate), 1) if rung else 1  # the mildest rate is scanned throughout
+        reached = []  # the runs in which the term reaches enough samples to have a frequency
+        for run, P, Q in parts:
+            window = _window(run.t, rate, length)
+            t = run.t[window]
+            if not rung or (len(t) >= _MIN_STRETCH and t[0] < t[-1]):
+                reached.append((run, P, Q, window))
+        if reached:
+            highest = max(run.natural_band(window, length) for run, _, _, window in reached)
+            for grid in _scan_grids(problem, problem.band_below(highest), length, points):
+                gains = [_pair_gains(*part, rate, grid) for part in reached]
+                yield rate, grid.omega, np.sum(gains, axis=0)
+
+
+def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
+    """Whether two eigenvalues, or arrays of them, are so close that descents from them will meet.
+
+    With a `reach` of 2, it is whether they feel each other at all.
+    """
+    rates = abs(a.real) + abs(b.real)
+    return abs(a - b) < reach * (_RESOLUTION + _RATE_RESOLUTION * rates)
+
+
+def _nearest_real(problem: _Problem, alpha: complex) -> complex:
+    """The alpha of the real term that is nearest to a pair in the upper half plane. It may change sign."""
+    return complex(alpha.real, 0 if alpha.imag < problem.nyquist / 2 else problem.nyquist)
+
+
+def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
+    """Frequencies for new terms, kept off the two at which a conjugate pair would have one row only."""
+    if not problem.paired:
+        return omega
+    nyquist = problem.nyquist
+    is_near = abs(omega - nyquist) < _NEARLY_EQUAL
+    return np.where(is_near, nyquist - _NEARLY_EQUAL, omega.clip(_NEARLY_EQUAL))
+
+
+def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
+    """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain.
+
+    The background of a peak is the median of those near it.
+    """
+    if not fit.problem.allows_waves:
+        return []
+    tables = []
+    for rate, omega, on_grid in _strips(fit):
+        places, gains = _peaks(omega, on_grid)
+        window = min(_NEARBY_PEAKS, len(gains))
+        background = scipy.ndimage.median_filter(gains, window)
+        rates = np.full(len(gains), rate)
+        tables.append([rates, places, gains, gains / (background + _TINY)])
+
+    table = np.hstack(tables)
+    split = min(count, table.shape[1] - 1)
+    best = np.argpartition(-table[2:], split)[:, :count]
+    rates, omega, gains, scores = table[:, np.unique(best)]
+    alpha = rates + 1j * _off_the_axes(fit.problem, omega)
+    terms = map(_Term, alpha.tolist())
+    found = map(_Candidate, terms, gains.tolist(), scores.tolist())
+    return sorted(found, key=lambda candidate: -candidate.gain)
+
+
+def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
+    """The first `count` candidates that are not like one before them."""
+    kept: list[_Candidate] = []
+    for candidate in candidates:
+        if len(kept) == count:
+            break
+        if not any(_are_alike(candidate.term.alpha, other.term.alpha) for other in kept):
+            kept.append(candidate)
+    return kept
+
+
+def _best_real(fit: _Fit, omega: float) -> _Candidate:
+    """The real term that gains most. With `omega` at the Nyquist frequency, it changes sign at every step."""
+    alpha = np.add(_ladder(fit.problem, *_REAL_RATES), 1j * omega)
+    gains = np.zeros(len(alpha))
+    for run, P in zip(fit.problem.runs, fit.misfits(), strict=True):
+        Q, _ = run.orthonormal_rows(fit.terms)
+        for cut in _cuts(len(alpha), 1 + _BLOCK // 4 // len(run.t)):
+            some = alpha[cut]
+            E = run.rows(some, _layout_of(((1, 1),) * len(some)))
+            E *= run.profile
+            inside = _power(_deflate(E, Q).T)
+            outside = _power(E.T) + _DEPENDENT * inside + _TINY
+            gains[cut] += _power(P @ E.T) / outside
+    best = gains.argmax()
+    return _Candidate(_Term(alpha.item(best), width=1), gains.item(best), 1.0)
+
+
+def _scan_reals(fit: _Fit) -> Iterator[_Candidate]:
+    """The best real term, and the best one that changes sign at every step if that passes an F test."""
+    problem = fit.problem
+    yield _best_real(fit, 0.0)
+    if math.isfinite(problem.nyquist) and problem.nyquist <= problem.band[1]:
+        flipping = _best_real(fit, problem.nyquist)
+        unknowns = 1 + problem.channels
+        freedom = max(fit.freedom - unknowns, 1)
+        left = max(1 - flipping.gain / (fit.cost + _TINY), 0)
+        if scipy.special.betainc(freedom / 2, unknowns / 2, left) < _FALSE_ALARM:
+            yield flipping
+
+
+def _scan(
+    fit: _Fit, room: int = sys.maxsize, count: int = 1, peaks: Sequence[_Candidate] = ()
+) -> list[_Candidate]:
+    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
+
+    The `peaks` may be known from `_scan_pairs`. A real term shows as a high one on the real axis, without
+    which a large problem is not scanned for it.
+    """
+    problem = fit.problem
+    if room > 1 and not peaks:
+        peaks = _scan_pairs(fit, _PEAKS_PER_TERM * count)
+    found = _distinct(peaks, count)
+    may_be_real = _is_small(fit)
+    for term, gain, _ in peaks:
+        if gain > peaks[0].gain / 2:
+            may_be_real |= _are_alike(term.alpha, _nearest_real(problem, term.alpha))
+    has_room = room % 2 or not problem.is_rigid
+    if problem.allows_reals and ((may_be_real and has_room) or not found):
+        found += _scan_reals(fit)
+    return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
+
+
+def _best_term(fit: _Fit, room: int) -> list[_Term]:
+    """The term of most gain per row that fits into some rows, if there is one."""
+    if room <= 0:
+        return []
+    return [candidate.term for candidate in _scan(fit, room)[:1]]
+
+
+def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
+    """Peaks that owe little to a higher one, as far as they fit: the `least` highest, and all clear ones.
+
+    The squared cosine of two exponentials is about 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even
+    times. Uneven ones add their highest side lobe, which grows as a term reaches fewer samples.
+    """
+    alpha = np.array([peak.term.alpha for peak in peaks], complex)
+    rates = abs(alpha.real)
+    widths = 1 + rates
+    leakage = np.zeros(len(peaks))
+    separate = []
+    for k, peak in enumerate(peaks):
+        if peak.gain > _LEAKAGE_MARGIN * leakage[k]:
+            separate.append(peak)
+            offsets = alpha.imag - alpha[k].imag
+            distances = np.hypot(rates + rates[k], offsets) / 2
+            wings = widths[k] / (distances**2 + _TINY)
+            overlaps = widths * (wings + problem.aliasing.strength)
+            leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
+
+    chosen = separate[:least]
+    chosen += [peak for peak in separate[least:] if peak.score > _CLEAR]
+    return tuple(peak.term for peak in chosen[: room // 2])
+
+
+# Starts -----------------------------------------------------------------------------------------------------
+
+_TRIES = 3  # terms that are tried for adding or dropping, as the first by its estimate may fail
+_ROWS_PER_GUESS = 16  # missing ones, for each peak that may join without being clear
+_MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
+_SAMPLES_PER_LAG = 3  # a stack of a third of the record in depth resolves lines best
+_MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lines less well
+
+
+def _weakest(fit: _Fit) -> list[int]:
+    """The places of the free terms, the one that is worth least per row first."""
+    return sorted(fit.terms.free, key=lambda j: fit.worths[j] / fit.terms[j].width)
+
+
+def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
+    """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
+    while fit.terms.rows > rows:
+        order = _weakest(fit)
+        older = [j for j in order if not spare_last or j < len(fit.terms) - 1]
+        fit = fit.exchanged(older[:1] or order)
+
+    while fit.terms.rows < rows:
+        _show_progress(fit.problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
+        room = rows - fit.terms.rows
+        new: Sequence[_Term] = ()
+        if room > 1 and max(room, fit.terms.rows) > _ROWS_PER_GUESS and not spare_last:
+            peaks = _scan_pairs(fit, _PEAKS_PER_TERM * room // 2)
+            guesses = room // _ROWS_PER_GUESS  # the last few terms need a cleaner misfit
+            new = _peaks_to_add(fit.problem, peaks, guesses, room - guesses)
+        new = new or _best_term(fit, room)
+        if not new:
+            break
+        fit = fit.exchanged(add=new)
+    return fit
+
+
+def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[_Array, int, float]]:
+    """Matrices with a run of evenly spaced snapshots in each column; the rows of a snapshot; and the step.
+
+    They come from the largest record, and have about so many entries at most.
+    Runs of two snapshots give total least squares. Few channels and standing waves need longer ones.
+    A fixed mean is taken out of each row.
+    """
+    run = max(problem.runs, key=lambda run: run.value_count)
+    t = run.t
+    m = len(t)
+    X = run.series(run.shared.H)
+    profile = run.time_profile
+    if problem.has_mean:
+        X = X - np.outer(X @ profile, profile / _squares(profile))
+    if len(X) > rank:
+        svd = _truncated_svd(X, rank, rough=True)
+        X = svd.s[:, None] * svd.Vh
+    if not run.is_uniform:
+        X = X / (profile + _TINY)
+    step = run.clock.step or float(np.median(np.diff(t)))
+
+    depths = []
+    if len(X) == rank:
+        depths.append(1)
+    deep = math.ceil(max(3 * rank, _MIN_STACK) / len(X))
+    deep = min(deep, m // _SAMPLES_PER_LAG)
+    if 1 < deep <= _MAX_LAGS:
+        depths.append(deep)
+
+    for lags in depths:
+        stride = 1
+        if lags > 1:
+            stride += m * lags * len(X) // entries
+        firsts: slice | _Integers = slice(0, m - lags, stride)
+        if not (run.clock.step and run.is_uniform):
+            regular = abs(np.diff(t) - step) < _SAME_STEP * step
+            regular &= profile[1:] * profile[:-1] > 0
+            breaks = np.append(0, np.cumsum(~regular))
+            is_unbroken = breaks[lags:] == breaks[:-lags]
+            firsts = np.flatnonzero(is_unbroken)[::stride]
+        delayed = [X[:, lag:][:, firsts] for lag in range(lags + 1)]
+        matrix = np.concatenate(delayed)
+        if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
+            if problem.has_mean:
+                matrix -= matrix.mean(axis=1, keepdims=True)
+            yield matrix, len(X), step
+
+
+def _starts(problem: _Problem, rank: int) -> Iterator[_Terms]:
+    """For each delay stack, the eigenvalues of the shift by one snapshot that lie in the band (ESPRIT).
+
+    The fixed terms alone come last. Like any start that is too small, they are filled up by scans.
+    """
+    low, high = problem.band
+    if problem.paired:  # the scan finds real terms that change sign
+        high = min(high, (1 - _SAME_EIGENVALUE) * problem.nyquist)
+    rank -= problem.has_mean
+    for matrix, block, step in _delay_stacks(problem, rank, _BLOCK):
+        if min(matrix.shape[1], len(matrix) - block) < rank:
+            continue
+        U = _truncated_svd(matrix, rank, rough=True).U
+        found = []
+        shift = _solve(U[:-block], U[block:])
+        for factor in np.linalg.eigvals(shift).tolist():
+            alpha = cmath.log(factor) / step if factor else math.nan
+            if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
+                found.append(_Term(alpha, width=1 if problem.paired and not alpha.imag else 2))
+        yield problem.fixed.exchanged(add=found)
+    yield problem.fixed
+
+
+# Moves ------------------------------------------------------------------------------------------------------
+
+
+def _exchanges(fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iterator[_Fit]:
+    """Fits without the terms at each of some places, and with each of some new ones."""
+    for old in places:
+        rest = fit.exchanged(old) if old else fit
+        for new, _, _ in _scan(rest, count=tries):
+            rivals = [j for j in old if fit.terms[j].width == new.width]
+            if not _are_alike(new.alpha, fit.terms.folded[rivals]).any():
+                yield rest.exchanged(add=[new])
+
+
+def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
+    """Exchanges for none or one of the weakest terms; and for two among aliases, which prop each other up."""
+    weakest = _weakest(fit)
+    singles = [(), *itertools.combinations(weakest[:_TRIES], 1)]
+    yield from itertools.islice(_exchanges(fit, singles, _TRIES), patience)
+    if fit.problem.is_aliased and not fit.is_within(_PRECISE):
+        couples = itertools.combinations(weakest, 2)
+        yield from itertools.islice(_exchanges(fit, couples, _TRIES**2), 2 * patience)
+
+
+# The best fit of a given rank -------------------------------------------------------------------------------
+
+_SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
+_MOVE_BUDGET = 8, 160  # the fewest and the most moves
+_PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget over this
+_STAND_IN_RANK = 32  # the channels or components of a stand-in for many, unless the rank asks for more
+
+
+def _margin(fit: _Fit) -> float:
+    """The gain below which no new term can displace a present one.
+
+    A wave at the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven
+    times.
+    """
+    margin = min(fit.least_worths[fit.terms.free])
+    rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
+    aliasing = fit.problem.aliasing.strength if rates else 0
+    samples = max(run.clock.distinct for run in fit.problem.runs)
+    if aliasing and 2 * _FEW_SAMPLES * max(rates) > samples:
+        return 0.0
+    return margin * (1 - aliasing) ** 2
+
+
+def _is_settled(fit: _Fit) -> bool:
+    """Whether no new term can gain the margin. Two bounds may save the scan: |P|^2, and sqrt(2) |P P'|."""
+    margin = _margin(fit) if fit.terms.free else math.inf
+    if fit.cost < margin or fit.is_exact:
+        return True
+    if not margin:
+        return False
+    norms = [_norm(_short_gram(P)) for P in fit.misfits()]
+    if math.sqrt(2) * sum(norms) < margin:
+        return True
+    return all(candidate.gain < margin for candidate in _scan(fit))
+
+
+def _budget(problem: _Problem, rows: int) -> int:
+    """How many trial fits with so many rows of Phi a search may make: fewer as they get dearer."""
+    low, high = problem.scanned_band
+    work = 0.0
+    for run in problem.runs:
+        channels, samples = run.H.shape
+        descent = samples * rows * (channels + rows * len(run.roots))
+        points = max(samples, high - low)
+        scan = (channels + rows) * points * math.log2(points)
+        work = max(work, descent + scan)
+    fewest, most = _MOVE_BUDGET
+    return int(min(max(_SEARCH_WORK / work, fewest), most))
+
+
+def _improve(fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
+    """Make moves while they lower the cost, within the budget and some number."""
+    if _is_settled(fit):
+        return fit
+    rows = fit.terms.rows
+    budget = min(_budget(fit.problem, rows), most)
+    patience = max(budget // _PATIENCE, 2)
+
+    made = 0
+    while True:
+        for trial in _moves(fit, patience):
+            made += 1
+            _show_progress(fit.problem.progress, "exchanging terms, try", made)
+            trial = _refine(fit.problem, _resize(trial, rows, spare_last=True))
+            if _is_better(trial, fit):
+                fit = trial
+                break
+        else:
+            return fit
+        if made >= budget or _is_settled(fit):
+            return fit
+
+
+def _leading_components(problem: _Problem, count: int) -> _Problem:
+    """A stand-in with `count` POD components of each run that has many channels; else the problem itself."""
+
+    def reduced(run: _Run) -> _Run:
+        if len(run.H) <= count * (1 + run.is_shared):
+            return run
+        run = run.shared.on_pod_modes(count, rough=True)
+        return replace(run, channels=len(run.H))
+
+    return problem.with_each(reduced)
+
+
+def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool) -> _Fit:
+    """The first start that is settled, or else the best of them all: after the moves, if `thorough`."""
+    rows = problem.fixed.rows_for(rank)
+    fits: list[_Fit] = []
+    inherited = [] if first is None else [first]
+    for start in itertools.chain(inherited, _starts(problem, rank)):
+        # Building a fit from nothing costs about as much as two moves for each term.
+        is_from_nothing = fits and not start.free
+        if is_from_nothing and not (thorough and _budget(problem, rows) > 2 * rank):
+            break
+        sized = start if start.rows == rows else _resize(problem.fit(start, *_RELAXED), rows)
+        fits.append(_refine(problem, sized))
+        is_best = not any(_is_better(fit, fits[-1]) for fit in fits)
+        if is_best and _is_settled(fits[-1]):
+            return fits[-1]
+
+    best = min(
+        fits, key=lambda fit: (fit.point.magnification > _MAX_MAGNIFICATION, fit.cost + fit.point.rounding)
+    )
+    if thorough:
+        return _improve(best)
+    return best
+
+
+def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough: bool = True) -> _Fit:
+    """The best fit that can be found with `rank` eigenvalues, perhaps from those under other weights.
+
+    Unless the search is `thorough`, it gives only a start, which may be a fit to a stand-in.
+    """
+    if problem.fixed.rank == rank:
+        return problem.fit(problem.fixed)
+    main = _leading_components(problem, max(2 * rank, _STAND_IN_RANK))
+    fit = _best_fit(main, rank, start, thorough)
+    if main is problem or not thorough:
+        return fit
+    return _improve(_refine(problem, fit.terms))
+
+
+# Repeated eigenvalues ---------------------------------------------------------------------------------------
+
+
+def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]:
+    """Single terms with as many rows as a cluster: one on the real axis, and one of its own kind."""
+    rows = [term.width * term.multiplicity for term in cluster]
+    anchor = max(cluster, key=lambda term: term.fixed)
+    if anchor.fixed:
+        centre = anchor.alpha
+        can_be_real = anchor.width == 1
+    else:
+        alpha = [_folded(problem, term.alpha) for term in cluster]
+        centre = complex(np.average(alpha, weights=rows))
+        can_be_real = _are_alike(centre, centre.conjugate()) and problem.allows_reals
+
+    if problem.paired and can_be_real and sum(rows) > anchor.multiplicity:
+        yield anchor._replace(alpha=complex(centre.real), width=1, multiplicity=sum(rows))
+    is_of_one_kind = all(term.width == anchor.width for term in cluster)
+    if len(cluster) > 1 and is_of_one_kind and (centre.imag or not problem.paired):
+        yield anchor._replace(alpha=centre, multiplicity=sum(rows) // anchor.width)
+
+
+def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
+    """With confluent=True, merge close terms into t^k exp(alpha t) while the noise hides their difference."""
+    problem = fit.problem
+    if not problem.options.confluent:
+        return fit
+    noise = noise or fit.noise
+    alpha = fit.terms.folded
+    couples = itertools.product(range(len(alpha)), fit.terms.free)
+    clusters = [frozenset([j, k]) for j, k in couples if _are_alike(alpha[j], alpha[k])]
+    for cluster in dict.fromkeys(clusters):
+        for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
+            others = [own for j, own in enumerate(fit.terms) if j not in cluster]
+            start = _Terms([*others, term], problem.paired)
+            merged = problem.fit(start, problem.options.tol, _REFINED[1])
+            parameters = max(merged.freedom - fit.freedom, 1)
+            if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
+                return _merge_repeated(merged, noise)
+    return fit
+
+
+# The choice of rank -----------------------------------------------------------------------------------------
+# The module's docstring states the rules. Terms that are missing look like noise, and so hide each other from
+# any test of one term. Hence `_choose_terms` first builds a path of fits, and only then tests each term.
+
+_MAX_RANK = 64  # of a path; beyond it, only clear peaks are added
+_MAX_CLEAR_RANK = 1024
+_TYPICAL_RANK = 16  # by which effort is judged, while the rank is unknown or smaller
+_PATH_FAILURES = 3  # steps in a row that promise too little, after which a path ends
+_LOOK_AHEAD = 2  # further such steps from a poor fit, whose misfit may be many like lines
+_HIDING_LENGTH = 1500  # snapshots; in a longer record, 32 like lines stand out from each other
+_PATH_MOVES = 32  # after each of a path's first steps, where aliases abound
+_SHORT_PATH = 6  # the rank that a path may reach in any record
+_SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
+_EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
+_RELIABLE_SHARE = 0.8  # of the singular values; the last ones fall steeply in noise too
+_NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
+_PLAIN = 30  # a term is plain if it would be significant at a gain so many times smaller
+_CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
+_EXTRA_CUTS = 6  # allowed for the first terms, which can follow a random walk much more closely
+_DECISIVE_CUT = 4  # of the cost: a step that halves the misfit does not merely follow noise
+_LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
+_LINES_TRIED = 5  # at each step in coloured noise
+_FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without a term would be a tenth worse
+_TREND_ALARM = 0.01  # chance allowed for a trend that dwarfs the misfit, as the slowest noise is unknown
+_DOUBT = 2 * math.log(20)  # a line that matters is dropped only if that is twenty times likelier
+_COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinear with the others
+_OUTLYING = 20  # times the highest running median of the misfit's power, which noise does not reach
+_OUTLIER_WINDOW = 9  # snapshots of that median, so up to four in a row can be outliers
+
+
+def _neighbours(fit: _Fit) -> _Booleans:
+    """A matrix that says which terms lie within about a bin and a half of each other, or of themselves."""
+    alpha = fit.terms.folded
+    return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
+
+
+def _crowded(fit: _Fit) -> _Booleans:
+    """For each term, whether another lies within about a bin and a half of it."""
+    return _neighbours(fit).sum(axis=1) > 1
+
+
+def _count_flexible(fit: _Fit) -> int:
+    """The number of steep or crowded terms. Unlike steady, separate lines, they can follow smooth noise."""
+    is_steep = abs(fit.terms.alpha.real) > _SLOW
+    return int(np.count_nonzero(is_steep | _crowded(fit)))
+
+
+def _count_lines(fit: _Fit) -> int:
+    """The number of waves whose lines are narrower than a bin, and lie well away from zero frequency."""
+    alpha = fit.terms.alpha
+    lasting = alpha[abs(alpha.real) < math.pi]
+    return int(np.count_nonzero(~_are_alike(lasting, 0j, _NEIGHBOURHOOD)))
+
+
+def _fills_band(fit: _Fit) -> bool:
+    """Whether the broad lines of many steep waves cover the band, so that they can fit any burst of noise."""
+    rates = abs(fit.terms.alpha.real[fit.terms.waves])
+    low, high = fit.problem.scanned_band
+    room = (high - low) / (1 + fit.problem.paired)  # half of the frequencies that a term may have
+    return len(rates) > _TRIES and math.pi * len(rates) * np.median(rates) > room
+
+
+def _has_peak(fit: _Fit) -> bool:
+    """Whether a scan of the misfit finds a term that would be significant."""
+    return any(fit.noise.is_significant(term, gain) for term, gain, _ in fit.candidates)
+
+
+def _is_complete(fit: _Fit) -> bool:
+    """Whether the misfit is round-off, or white noise in which no peak stands out.
+
+    Each peak is judged against the noise that it would leave. Near crowded terms a scan is not reliable.
+    """
+    if fit.is_exact:
+        return True
+    if not fit.noise.is_white or _crowded(fit).any():
+        return False
+    for term, gain, _ in fit.candidates:
+        left = max(1 - gain / fit.cost, _EPS)
+        if fit.noise.p_value(term, gain / left) < _SEARCH_ALARM:
+            return False
+    return True
+
+
+def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
+    """The snapshots at which the misfit has far more power than anywhere else, if they hold a quarter of it.
+
+    As a steep decay may start at the first snapshot, that is one only if a large term fits nothing else.
+    Only a least-squares fit to a single record has any. `noise` may stand for the fit's own.
+    """
+    noise = noise or fit.noise
+    misfit, *others = noise.misfits
+    power = _power(misfit.series)
+    can_tell = len(power) > 2 * _OUTLIER_WINDOW and noise.retained > 0.5 and not fit.is_exact
+    if others or not can_tell or fit.problem.options.loss != "squares":
+        return []
+    for term, worth in zip(fit.terms, fit.worths, strict=True):
+        is_brief = term.alpha.real * misfit.run.t[1] < -1
+        if is_brief and worth > fit.cost and not noise.is_significant(term, worth):
+            return [0]
+    usual = scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
+    places = [
+        place for k, place in enumerate(np.flatnonzero(power > _OUTLYING * usual).tolist()) if place > k
+    ]
+    return places if _DECISIVE_CUT * power[places].sum() > power.sum() else []
+
+
+def _is_plain(fit: _Fit) -> bool:
+    """Whether every free term would be significant at a thirtieth of its worth."""
+    worths = 2 * fit.least_worths / _PLAIN
+    weakest_first = sorted(fit.terms.free, key=worths.item)
+    has_room = fit.noise.retained > _LEAST_RETAINED
+    return has_room and all(fit.noise.is_significant(fit.terms[j], worths[j]) for j in weakest_first)
+
+
+def _cuts_enough(new: _Fit, old: _Fit) -> bool:
+    """Whether a larger fit lowers the cost by a greater factor than terms that follow noise can."""
+    noise = new.noise
+    added = len(new.terms) - len(old.terms)
+    if noise.retained < _LEAST_FREEDOM:
+        return False
+    if old.cost > _CUT_PER_TERM ** (added + _EXTRA_CUTS) * new.cost:
+        return True
+    flexible = min(added, _count_flexible(new)) if noise.is_tested else added
+    extra = max(_EXTRA_CUTS + 1 - noise.independent_channels - (added - flexible), 0)
+    has_fallen = old.cost > _CUT_PER_TERM ** (flexible + extra) * new.cost
+    return has_fallen and not (noise.is_coloured or _has_peak(new))
+
+
+def _is_preferred(new: _Fit, old: _Fit, doubt: float = 0.0) -> bool:
+    """Whether a fit is to replace another. A larger one needs any one of three kinds of evidence.
+
+    `doubt` is given to it in twice the log-likelihood.
+    """
+    if new.terms.rank <= old.terms.rank:
+        return new.cost < old.cost
+    if new.is_exact or _is_plain(new) or _cuts_enough(new, old):
+        return True
+    is_too_free = new.noise.snapshots >= _MIN_SAMPLES and new.noise.retained < _LEAST_FREEDOM
+    return not is_too_free and _log_likelihood_ratio(new, old) > -doubt
+
+
+def _extended(fit: _Fit, new: Iterable[_Term]) -> _Fit | None:
+    """The fit after a short descent with further terms; None if they gain nothing, or cancel too much."""
+    _show_progress(fit.problem.progress, "choosing the rank", fit.terms.rank)
+    larger = fit.exchanged(add=new)
+    larger = _refine(fit.problem, larger) if fit.is_within(_PRECISE) else _cross_double_roots(larger)
+    if larger.cost < fit.cost and larger.is_as_sound_as(fit):
+        return _merge_repeated(larger)
+    return None
+
+
+def _next_terms(fit: _Fit, count: int) -> list[_Term]:
+    """The `count` best separate peaks of the misfit, and all clear ones; past the cap, few side bands."""
+    room = fit.terms.room(fit.problem.limit)
+    if count and fit.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
+        room = min(room, 2)
+    best = [peak for peak in fit.candidates if peak.term.width <= room][: min(count, 1)]
+    new = _peaks_to_add(fit.problem, best + fit.peaks, count, room) or [peak.term for peak in best]
+    tried = max(count, _TRIES, fit.terms.room(_MAX_RANK) // 2)
+    others = fit.terms.folded
+    return [*new[:tried], *(x for x in new[tried:] if not _are_alike(x.alpha, others, _NEIGHBOURHOOD).any())]
+
+
+def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
+    """Yield ever larger fits, each with up to a third more terms, until three steps in a row promise little.
+
+    `variation` is the cost without any free term. Where a misfit is coloured, a step is promising if gains
+    that go on shrinking as they did would use up the cost below the highest rank. Otherwise its best term
+    must be nearly significant.
+    """
+    problem = fit.problem
+    snapshots = min(run.clock.distinct for run in problem.runs)
+    length = min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM)
+    highest = min(length + problem.fixed.rank, problem.limit)
+    is_small = snapshots < _HIDING_LENGTH and problem.channels <= 2 * _MAX_LOCAL_CHANNELS
+    failures = 0
+    last_gain = _TINY  # for each row
+    while fit.terms.rank < highest and not _outliers(fit):
+        is_poor = fit.cost > _POOR_FIT * variation and not fit.is_exact
+        may_hide = is_poor and is_small and not fit.noise.is_coloured
+        if failures >= _PATH_FAILURES + _LOOK_AHEAD * may_hide or (not may_hide and _is_complete(fit)):
+            return
+        old = fit
+        new = _next_terms(old, 1 + len(old.terms) // 3)
+        if not new or not (larger := _extended(old, new)):
+            return
+        fit = larger
+        is_cheap = fit.terms.rank <= _TYPICAL_RANK and _budget(problem, fit.terms.rows) == _MOVE_BUDGET[1]
+        if problem.is_aliased and is_cheap and fit.noise.is_tested and not failures:
+            fit = _merge_repeated(_improve(fit, _PATH_MOVES))  # or aliases pile up
+        is_noiseless = old.is_within(_PRECISE) and old.noise.is_coloured
+        if _DECISIVE_CUT * fit.cost > old.cost and (is_noiseless or _fills_band(fit)):
+            return
+
+        rows = fit.terms.rows - old.terms.rows
+        gain = max(old.cost - fit.cost, _TINY) / rows
+        if fit.noise.is_coloured:
+            to_come = min(gain / last_gain, 1) ** (np.arange(fit.terms.room(highest)) / rows)
+            is_promising = gain * to_come.sum() > fit.cost
+        else:
+            is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
+        failures = 0 if is_promising else failures + 1
+        last_gain = gain
+        if fit.noise.is_coloured or _outliers(fit):
+            yield fit
+        elif is_promising:
+            yield _pruned(fit)  # a step may add too much
+
+
+def _simpler_fits(fit: _Fit) -> Iterator[_Fit]:
+    """Yield fits without some terms that are not significant, or with a slow wave made a real term.
+
+    The weakest terms go together, but never two neighbours, which may stand for one line. A term that may be
+    worth less once the others move is judged by a trial without it.
+    """
+    terms = fit.terms
+    noise = fit.noise
+    failing = sorted(noise.insignificant(fit.worths), key=fit.worths.item)
+    neighbours = _neighbours(fit)
+    apart: list[int] = []
+    for j in failing:
+        if not neighbours[j, apart].any():
+            apart.append(j)
+    count = int(np.count_nonzero(fit.worths[apart].cumsum() < _FORECAST_LOSS * fit.cost))
+    if not noise.is_coloured:
+        count = max(count, len(apart) // 2)
+    if count > 1:
+        yield fit.exchanged(apart[:count])
+    if failing:
+        yield fit.exchanged(failing[:1])
+
+    crowded = _crowded(fit) & (not noise.is_coloured)
+    for j in sorted(terms.free, key=fit.least_worths.item)[:_TRIES]:
+        if j not in failing and (crowded[j] or not noise.is_significant(terms[j], fit.least_worths[j] / 2)):
+            rest = fit.problem.fit(terms.exchanged([j]), *(_RELAXED if noise.is_coloured else _REFINED))
+            if not noise.is_significant(terms[j], rest.cost - fit.cost):
+                yield rest
+
+    for j in terms.waves if fit.problem.allows_reals else []:
+        alpha = terms.folded.item(j)
+        real = terms[j]._replace(alpha=complex(alpha.real), width=1)
+        if _are_alike(alpha, real.alpha):
+            rest = fit.exchanged([j], [real._replace(multiplicity=1)])
+            if not noise.is_significant(real, rest.cost - fit.cost):
+                yield rest
+
+
+def _pruned(first: _Fit) -> _Fit:
+    """The fit without its insignificant terms, as far as the budget of trials goes.
+
+    In coloured noise, each term that is dropped raises the noise and so brings on the next. There, a term
+    that is worth a fifth of the cost stays if the fit with it, or the first one, is preferred.
+    """
+    fit = first
+    for _ in range(_budget(fit.problem, fit.terms.rows)):
+        for rest in _simpler_fits(fit):
+            matters = fit.noise.is_coloured and rest.cost > (1 + _FORECAST_LOSS) * fit.cost
+            doubt = _DOUBT * (_count_lines(rest) < _count_lines(fit))
+            if not (matters and (_is_preferred(fit, rest, doubt) or _is_preferred(first, rest))):
+                fit = rest
+                break
+        else:
+            break
+    return fit
+
+
+def _steady_lines(fit: _Fit) -> list[_Candidate]:
+    """The few undamped peaks of the misfit, of three cycles or more, that rise most above those nearby."""
+    mildest = _ladder(fit.problem, *_PAIR_RATES)[0]
+    lines = [peak for peak in fit.peaks if peak.term.alpha.real == mildest]
+    lines = [peak for peak in lines if _cycles(peak.term.alpha) > _LINE_CYCLES]
+    return _distinct(sorted(lines, key=lambda peak: -peak.score), _LINES_TRIED)
+
+
+def _is_at_cap(fit: _Fit) -> bool:
+    """Whether a fit has so many free terms that only clear peaks may still be added."""
+    return fit.terms.rank >= _MAX_RANK + len(fit.problem.options.fixed)
+
+
+def _larger_fits(fit: _Fit) -> Iterator[_Fit]:
+    """Yield the fit with all clear peaks of its misfit added, and then with single significant terms.
+
+    Single terms are not tried at the cap, nor in the smooth errors of data without noise.
+    """
+    room = fit.terms.room(fit.problem.limit)
+    if room <= 0 or _is_complete(fit):
+        return
+    clear = _next_terms(fit, 0)
+    larger = _extended(fit, clear) if clear else None
+    if larger and (not _is_at_cap(fit) or 2 * larger.cost < fit.cost or _is_plain(larger)):
+        yield larger
+    if _is_at_cap(fit) or (fit.noise.is_coloured and fit.is_within(_PRECISE)):
+        return
+    lines = _steady_lines(fit) if fit.noise.is_coloured else []
+    for term, _, _ in lines + fit.candidates:
+        larger = _extended(fit, [term]) if term.width <= room else None
+        if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
+            yield larger
+
+
+def _grown(fit: _Fit) -> _Fit:
+    """The fit with significant terms added. Outside white noise, each must be a line or be preferred."""
+    is_trusted = fit.noise.is_assumed or fit.noise.is_white
+    for larger in _larger_fits(fit):
+        is_line = larger.noise.is_coloured and _count_lines(larger) > _count_lines(fit)
+        if is_trusted or is_line or _is_preferred(larger, fit):
+            return _grown(larger)
+    return fit
+
+
+def _evident_fit(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None:
+    """A fit of the rank at which the singular values of a data matrix last fall steeply, if they do."""
+    s = np.linalg.svd(matrix, compute_uv=False)
+    highest = min(highest, problem.limit - problem.has_mean, int(_RELIABLE_SHARE * (len(s) - 1)))
+    is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
+    is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
+    rank = problem.has_mean + 1 + int(np.flatnonzero(is_gap & is_resolved).max(initial=-1))
+    if problem.is_rigid:
+        rank -= (rank - problem.fixed.rank) % 2
+    if rank <= problem.fixed.rank:
+        return None
+    start = problem.fit(next(_starts(problem, rank)))
+    if _fills_band(start) and not start.is_within(_NEARLY_EXACT):
+        return None
+    return _refine(problem, _search(problem, rank, start.terms, thorough=False).terms)
+
+
+def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
+    """Where a path begins: at the given terms, or the rank that a delay stack shows, if that is preferred."""
+    problem = empty.problem
+    guess = None
+    if start and start.free:
+        guess = _refine(problem, start)
+    elif stacks := list(_delay_stacks(problem, _STAND_IN_RANK, _SMALL_SIZE)):  # more columns widen no gap
+        guess = _evident_fit(problem, stacks[-1][0], _MAX_RANK)
+    if guess is None or not _is_preferred(guess, empty):
+        return empty
+    return _merge_repeated(guess)
+
+
+def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
+    """Choose the preferred fit on a path, and then drop and add terms by their significance.
+
+    Many channels are first reduced to leading components. A fit that shows outliers is returned at once.
+    """
+    reduced = _leading_components(problem, _STAND_IN_RANK)
+    empty = reduced.fit(reduced.fixed)
+    best = empty if _outliers(empty) else _first_fit(empty, start)
+    path = [best]
+    is_good = best.cost < _POOR_FIT * empty.cost
+    fit = _refine(problem, best.terms) if is_good and reduced is not problem else best
+    for larger in [] if is_good and fit.noise.is_white else _path(best, empty.cost):
+        path.append(larger)
+        if _is_preferred(larger, best):
+            best = fit = larger
+    if _outliers(path[-1]):
+        return path[-1]
+    last = min(path, key=lambda fit: fit.cost)
+    if fit.problem is not problem:
+        fit = _refine(problem, fit.terms)
+
+    run = problem.runs[0]
+    is_wide = run.is_shared and min(len(run.t), _MAX_RANK) <= len(run.H) and len(run.t) < 2 * _SHORT_RECORD
+    if is_wide and best.cost > _POOR_FIT * empty.cost:  # it may hold more waves than a path can reach
+        full = _evident_fit(problem, problem.fit(problem.fixed).noise.misfits[0].series, _MAX_CLEAR_RANK)
+        if full and full.terms.rank > fit.terms.rank and _is_plain(full):
+            fit = full
+
+    fit = _pruned(fit)
+    if (larger := _grown(fit)) is not fit:
+        fit = _pruned(larger)
+    if last.noise.is_white and last.terms.rank > fit.terms.rank and _cuts_enough(last, reduced.fit(fit)):
+        fit = _refine(problem, last.terms)
+    may_move = problem.is_aliased or not fit.noise.is_coloured  # or moves would trade weak lines for noise
+    if (
+        may_move
+        and _budget(problem, fit.terms.rows) > _MOVE_BUDGET[0]
+        and (moved := _improve(fit)) is not fit
+    ):
+        fit = _pruned(_merge_repeated(moved))
+
+    gave_up = _is_at_cap(best) and (1 + _FORECAST_LOSS) * best.cost < reduced.fit(fit).cost
+    enough = last.cost + _POOR_FIT * (empty.cost - last.cost)
+    fuller = min(path, key=lambda fit: fit.cost > enough)
+    cost_ratio = problem.fit(fuller).cost / (fit.cost + _TINY)
+    fit.choice = _Choice(gave_up or (_is_at_cap(fit) and _has_peak(fit)), fuller.terms.rank, cost_ratio)
+    return fit
+
+
+def _holding_mean(problem: _Problem) -> _Problem:
+    """The problem with a mean among its fixed terms, if it has none and the bounds allow one."""
+    slowest, fastest = problem.growth
+    is_allowed = slowest <= 0 <= fastest and not (problem.band[0] or problem.options.window)
+    if not is_allowed or problem.has_mean:
+        return problem
+    return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
+
+
+def _with_mean_tested(fit: _Fit) -> _Fit:
+    """The fit with the mean that was held in it set free, dropped, or left as it is.
+
+    It is set free if its drift is significant, and else dropped unless it is significant itself, or large
+    beside coloured noise. In white noise, one that stands apart is also set free, to give its drift an error.
+    """
+    noise = fit.noise
+    j = [term.fixed and not term.alpha for term in fit.terms].index(True)
+    mean = fit.terms[j]
+    if mean.multiplicity > 1:
+        return fit
+    without = fit.exchanged([j])
+    gain = without.cost - fit.cost
+    alarm = max(math.erfc(_SIGNIFICANT / math.sqrt(2)), noise.false_alarm)
+    is_there = noise.chance(0j, gain, mean.width, 0) < alarm
+    is_there |= noise.is_coloured and gain > _FORECAST_LOSS * fit.cost
+    if not is_there and (noise.is_tested or fit.terms.free):
+        return without
+
+    free = _refine(fit.problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
+    stays = not _crowded(fit)[j] and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
+    if is_there and stays and not noise.is_coloured:
+        return free
+    if free.noise.chance(0j, fit.cost - free.cost, 0, mean.width) < noise.false_alarm:
+        return free
+    return fit if is_there else without
+
+
+def _with_trend_tested(fit: _Fit) -> _Fit:
+    """The fit with a straight line a + b t in place of its mean and slow terms, if the slope is significant.
+
+    The line replaces terms that grow or have more unknowns, unless they fit significantly better. It
+    replaces any others only if it fits significantly better than they do.
+    """
+    terms = fit.terms
+    mean = terms.mean()
+    slow = [j for j, term in enumerate(terms) if abs(term.alpha) < _SLOW and not (term.fixed and term.alpha)]
+    start = terms.exchanged(slow, [mean._replace(multiplicity=2)])
+    is_flat = fit.noise.is_white and len(slow) <= 1 and (abs(terms.alpha[slow]) < _SAME_STEP).all()
+    if is_flat or start.rank > fit.problem.limit or any(terms[j].multiplicity > 1 for j in slow):
+        return fit
+    line = fit.problem.fit(start, *_RELAXED)
+    alarm = fit.noise.false_alarm
+    gain = fit.problem.fit(start.exchanged([len(start) - 1]), *_RELAXED).cost - line.cost
+    is_large = gain > _DECISIVE_CUT * line.cost
+    if line.noise.chance(0j, gain, mean.width, 0) >= (_TREND_ALARM if is_large else alarm):
+        return fit
+    if all(terms[j].fixed for j in slow):
+        return line
+
+    rows = start.rows - terms.rows
+    grows = (terms.alpha.real[slow] > 0).any()
+    if line.freedom + grows > fit.freedom:
+        is_better = fit.noise.chance(0j, line.cost - fit.cost, max(-rows, 0), mean.width) > alarm
+    else:
+        is_better = line.noise.chance(0j, fit.cost - line.cost, max(rows, 1), 0) < alarm
+    return line if is_better else fit
+
+
+def _chains(fit: _Fit) -> list[list[int]]:
+    """The places of each set of two or more free waves that follow each other as neighbours."""
+    alpha = fit.terms.folded
+    chains: list[list[int]] = []
+    for j in sorted(fit.terms.waves, key=lambda j: alpha[j].imag):
+        if chains and _are_alike(alpha[j], alpha[chains[-1]], _NEIGHBOURHOOD).any():
+            chains[-1].append(j)
+        else:
+            chains.append([j])
+    return [chain for chain in chains if len(chain) > 1]
+
+
+def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
+    """Whether the other terms can do most of the work of one in a chain."""
+    return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in chain)
+
+
+def _side_bands(fit: _Fit) -> list[int]:
+    """The places of the terms that grow only to shape a line, which they form with a chain of neighbours.
+
+    In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
+    be missing, it is enough that the line does not grow. There, a neighbour of the mean counts too, unless
+    it is worth several times the misfit, and so does any term that is not significant.
+    """
+    run, B = fit.parts[0]
+    places = []
+    if fit.noise.is_coloured:
+        is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & _crowded(fit)
+        places += [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _DECISIVE_CUT * fit.cost]
+        places += fit.noise.insignificant(fit.worths)
+    for chain in _chains(fit):
+        line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
+        early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
+        is_split = 2 * late < early and _are_collinear(fit, chain)
+        if is_split or (fit.noise.is_coloured and late < 2 * early):
+            places += chain
+    return [j for j in places if fit.terms[j].alpha.real > _DECISIVE_RATE / 2]
+
+
+def _with_stable_lines(fit: _Fit) -> _Fit:
+    """The fit in which the side bands that grew must decay, as they would take over a forecast.
+
+    Waves whose growth explains over a twentieth of the variation are no side bands, and are left to grow.
+    """
+    problem = fit.problem
+    may_decay = problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
+    if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
+        return fit
+    first = fit
+    for _ in fit.terms:
+        fit = problem.minimum(fit)
+        places = _side_bands(fit)
+        if not places:
+            break
+        terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
+        stable = _pruned(_refine(problem, _Terms(terms, problem.paired)))
+        variation = problem.fit(_holding_mean(problem).fixed).cost
+        if stable.cost - first.cost > _POOR_FIT / 2 * variation and set(places) <= set(fit.terms.waves):
+            break
+        fit = stable
+    return fit
+
+
+def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fit:
+    """The fit of lowest rank that is accurate enough or, if none is, the best one found."""
+    fit = problem.fit(problem.fixed)
+    while not is_accurate(fit):
+        _show_progress(problem.progress, "adding terms", fit.terms.rank)
+        new = _best_term(fit, fit.terms.room(min(problem.limit, _MAX_RANK)))
+        if fit.cost <= fit.floor or not new:
+            return fit
+        fit = _refine(problem, fit.terms.exchanged(add=new))
+
+    step = 2 if problem.is_rigid else 1
+    while fit.terms.rank - step >= max(problem.fixed.rank, 1):
+        rank = fit.terms.rank - step
+        smaller = problem.minimum(_search(problem, rank))
+        if not is_accurate(smaller):
+            break
+        fit = smaller
+    return fit
+
+
 # Noise ======================================================================================================
 # One estimate of the noise, `_Noise`, is made from a fit's misfit. It decides which terms are significant,
 # how sure they are, and how long the blocks of `resample` are. It starts from white noise of one size, and
@@ -3223,1201 +5242,6 @@ def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
     return np.where(covariance, scaled, 0)
 
 
-# Search =====================================================================================================
-# The cost has many local minima. For a given rank, the search is made of
-#
-#   starts      `_starts`: sets of terms. On even times the data's shift invariance gives one that
-#               is usually right. Another adds terms where a Fourier scan of the misfit promises most.
-#   moves       `_improve`: fits near the best so far, with one or two terms exchanged for others.
-#   one rule    `_is_settled`: stop when no new term can gain what the weakest present one is worth. If that
-#               cannot be shown, stop when the moves have failed for long enough.
-#
-# It runs first on cheap stand-ins for a large problem, and each hands its best fit to the next as a start.
-# Nothing is random, and the effort depends on sizes alone, so that equal data give equal fits.
-
-# Local descents ---------------------------------------------------------------------------------------------
-
-_CLOSE_RATES = 0.2  # of their size: two rates this close may be a pair in disguise, and the reverse
-
-
-def _is_better(new: _Fit, old: _Fit) -> bool:
-    highest = new.cost + new.point.rounding
-    lowest = (1 - _REFINED[0] ** 2) * old.cost - old.point.rounding
-    return highest < lowest and new.is_as_sound_as(old)
-
-
-def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
-    """The terms with a slow pair split into two rates, or two close rates joined into a pair.
-
-    A descent cannot pass through the double real eigenvalue that lies between the two forms.
-    """
-    if not problem.paired or problem.is_rigid:
-        return
-    simple = [j for j in terms.free if terms[j].multiplicity == 1]
-    rates = []
-    for j in simple:
-        rate = terms[j].alpha.real
-        omega = abs(terms[j].alpha.imag)
-        offset = _NEARLY_EQUAL + _CLOSE_RATES * abs(rate)
-        if terms[j].width == 2 and omega < offset:
-            split = [_Term(complex(rate + shift), width=1) for shift in (-offset, offset)]
-            yield terms.exchanged([j], split)
-        elif not omega and problem.allows_waves:
-            rates.append((rate, j))
-
-    for (slower, j), (faster, k) in itertools.pairwise(sorted(rates)):
-        rate = (slower + faster) / 2
-        offset = _NEARLY_EQUAL + _CLOSE_RATES * abs(rate)
-        if faster - rate < offset:
-            yield terms.exchanged([j, k], [_Term(complex(rate, offset))])
-
-
-def _cross_double_roots(fit: _Fit) -> _Fit:
-    """Carry on a descent that has come to rest at a double real eigenvalue."""
-    for terms in _across_double_root(fit.problem, fit.terms):
-        trial = fit.problem.fit(terms, *_REFINED)
-        if _is_better(trial, fit):
-            return _cross_double_roots(trial)
-    return fit
-
-
-def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
-    """Descend until the cost is known well enough to compare fits."""
-    fit = problem.fit(start, *_REFINED)
-    if _NEARLY_EXACT < fit.cost < _PRECISE and not fit.converged:
-        fit = problem.fit(fit, _REFINED[0], problem.options.max_iter)
-    return _cross_double_roots(fit)
-
-
-def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Floats:
-    """Each Im alpha of a free wave as its alias in the Nyquist band, where the bounds allow that."""
-    period = 2 * problem.nyquist
-    folded = omega - period * np.rint(omega / period)  # NaN if there is no lattice
-    is_wave = np.array([term.width == 2 and not term.fixed for term in terms], bool)
-    return np.where(is_wave & (abs(folded) >= problem.band[0]), folded, omega)
-
-
-def _lowest_aliases(fit: _Fit) -> _Fit:
-    """The fit at those frequencies, if the data allow it."""
-    problem = fit.problem
-    terms = fit.terms
-    if all(abs(terms[j].alpha.imag) <= problem.nyquist for j in terms.free):
-        return fit
-    alpha = terms.alpha.copy()
-    alpha.imag = _lowest_frequencies(problem, terms, alpha.imag)
-    trial = problem.fit(terms.with_alpha(alpha), *_REFINED)
-    allowed = (1 + _REFINED[0]) * fit.cost + fit.floor
-    if trial.cost <= allowed:
-        return trial
-    return fit
-
-
-# The scan ---------------------------------------------------------------------------------------------------
-
-_PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
-_REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
-_LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
-_SMALL_SIZE = 25_000  # entries that need no short cut: a thorough scan, and all singular values
-_FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
-_RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
-_RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
-_LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
-_PEAKS_PER_TERM = 8  # that are kept, as one line shows at several rates
-_CLEAR = 20  # times its background, from which a peak joins without a trial: twice what noise gives
-
-
-class _Candidate(NamedTuple):
-    term: _Term
-    gain: float  # by which it would lower the cost, if the other eigenvalues stayed
-    score: float  # the same, over that of the peaks around it
-
-
-def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
-    """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
-    low, high = problem.growth
-    steepest = max(-low, high, first * ratio)
-    count = int(math.log(steepest / first, ratio)) + 1
-    rungs = [first * ratio**k for k in range(count)]
-    rates = [0.0, *rungs, *(-rate for rate in rungs)]
-    return sorted({min(max(rate, low), high) for rate in rates}, key=abs)
-
-
-def _window(t: _Floats, rate: float, length: float) -> slice:
-    """The samples within a length of the end at which an exponential is largest."""
-    if rate > 0:
-        return slice(t.searchsorted(t[-1] - length), None)
-    return slice(t.searchsorted(length, "right"))
-
-
-def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: float, grid: _Grid) -> _Floats:
-    """For each omega, the gain from the two rows of y = exp((rate + i omega) t) in a misfit P.
-
-    Once the model's orthonormal rows Q are projected out of y, the Gram matrix of Re y and Im y follows from
-    a = sum |y|^2 and b = sum y^2. Without Q, b counts as 0, as it nearly is between 0 and Nyquist.
-    """
-    t = run.t[window]
-    step = run.clock.step
-    envelope = run.envelope(rate, window)
-    is_real = run.is_real
-    needs_squares = is_real and Q is not None
-
-    def sums(rows: _Floats) -> tuple[_Floats, _Complexes]:
-        """The squared moduli of the rows' products with y, and their plain squares."""
-        power = np.zeros(grid.stop - grid.first)
-        square = np.zeros(len(power) if needs_squares else 0, complex)
-        batch = max(_BLOCK // 8 // len(power), 1)
-        for cut in _cuts(len(rows), batch):
-            series = run.series(rows[cut])
-            products = _fourier(series[:, window] * envelope, t, step, grid)
-            power += _power(products)
-            if needs_squares:
-                square += np.einsum("pk,pk->k", products, products)
-        return power, square
-
-    whole = envelope @ envelope
-    power, square = sums(P)
-    if Q is None:
-        return power * ((2 if is_real else 1) / (whole + _TINY))
-    inside, inside_square = sums(Q if is_real else Q[::2])
-    a = np.maximum(whole - inside, 0) + (_FOURIER_ERROR * whole + _TINY)
-    if not is_real:
-        return power / a
-
-    doubled = grid._replace(spacing=2 * grid.spacing)
-    b = _fourier(envelope[None] ** 2, t, step, doubled)[0] - inside_square
-    ratio = b / np.maximum(a, (1 + _FOURIER_ERROR) * abs(b))
-    overlap = (ratio.conj() * square).real
-    determinant = 1 - abs(ratio) ** 2
-    return 2 * (power - overlap) / (a * determinant)
-
-
-def _is_small(fit: _Fit) -> bool:
-    shapes = (run.H.shape for run in fit.problem.runs)
-    return all((channels + fit.terms.rows) * m <= _SMALL_SIZE for channels, m in shapes)
-
-
-def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
-    """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
-    clock = problem.longest.clock
-    period = points * length
-    if clock.step:  # a whole number of steps lets one FFT serve
-        period = clock.step * _fast_length(period / clock.step + points)
-    spacing = math.tau / period
-    size = max(_IN_CACHE, points * len(clock.t))
-
-    low, high = band
-    if problem.paired or low:
-        yield from _grids(low, high, spacing, size)
-    if not problem.paired:
-        yield from _grids(-high, -low if low else high, spacing, size)
-
-
-def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
-    """For each rate of a ladder, some frequencies in the allowed band and their gains.
-
-    A steep exponential reaches few samples and has a broad spectrum, so the whole ladder costs about as much
-    as five transforms of the record. A large problem is scanned as if the model were empty, which understates
-    the gains near present terms only.
-    """
-    problem = fit.problem
-    thorough = _is_small(fit) or problem.is_aliased
-    points = _POINTS_PER_BIN if thorough else _POINTS_PER_BIN // 2
-    bases = [run.orthonormal_rows(fit.terms)[0] if thorough else None for run in problem.runs]
-    parts = list(zip(problem.runs, fit.misfits(), bases, strict=True))
-
-    for rung, rate in enumerate(_ladder(problem, *_PAIR_RATES)):
-        length = min(_LIFETIMES / abs(rate), 1) if rung else 1  # the mildest rate is scanned throughout
-        reached = []  # the runs in which the term reaches enough samples to have a frequency
-        for run, P, Q in parts:
-            window = _window(run.t, rate, length)
-            t = run.t[window]
-            if not rung or (len(t) >= _MIN_STRETCH and t[0] < t[-1]):
-                reached.append((run, P, Q, window))
-        if reached:
-            highest = max(run.natural_band(window, length) for run, _, _, window in reached)
-            for grid in _scan_grids(problem, problem.band_below(highest), length, points):
-                gains = [_pair_gains(*part, rate, grid) for part in reached]
-                yield rate, grid.omega, np.sum(gains, axis=0)
-
-
-def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
-    """Whether two eigenvalues, or arrays of them, are so close that descents from them will meet.
-
-    With a `reach` of 2, it is whether they feel each other at all.
-    """
-    rates = abs(a.real) + abs(b.real)
-    return abs(a - b) < reach * (_RESOLUTION + _RATE_RESOLUTION * rates)
-
-
-def _nearest_real(problem: _Problem, alpha: complex) -> complex:
-    """The alpha of the real term that is nearest to a pair in the upper half plane. It may change sign."""
-    return complex(alpha.real, 0 if alpha.imag < problem.nyquist / 2 else problem.nyquist)
-
-
-def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
-    """Frequencies for new terms, kept off the two at which a conjugate pair would have one row only."""
-    if not problem.paired:
-        return omega
-    nyquist = problem.nyquist
-    is_near = abs(omega - nyquist) < _NEARLY_EQUAL
-    return np.where(is_near, nyquist - _NEARLY_EQUAL, omega.clip(_NEARLY_EQUAL))
-
-
-def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
-    """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain.
-
-    The background of a peak is the median of those near it.
-    """
-    if not fit.problem.allows_waves:
-        return []
-    tables = []
-    for rate, omega, on_grid in _strips(fit):
-        places, gains = _peaks(omega, on_grid)
-        window = min(_NEARBY_PEAKS, len(gains))
-        background = scipy.ndimage.median_filter(gains, window)
-        rates = np.full(len(gains), rate)
-        tables.append([rates, places, gains, gains / (background + _TINY)])
-
-    table = np.hstack(tables)
-    split = min(count, table.shape[1] - 1)
-    best = np.argpartition(-table[2:], split)[:, :count]
-    rates, omega, gains, scores = table[:, np.unique(best)]
-    alpha = rates + 1j * _off_the_axes(fit.problem, omega)
-    terms = map(_Term, alpha.tolist())
-    found = map(_Candidate, terms, gains.tolist(), scores.tolist())
-    return sorted(found, key=lambda candidate: -candidate.gain)
-
-
-def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
-    """The first `count` candidates that are not like one before them."""
-    kept: list[_Candidate] = []
-    for candidate in candidates:
-        if len(kept) == count:
-            break
-        if not any(_are_alike(candidate.term.alpha, other.term.alpha) for other in kept):
-            kept.append(candidate)
-    return kept
-
-
-def _best_real(fit: _Fit, omega: float) -> _Candidate:
-    """The real term that gains most. With `omega` at the Nyquist frequency, it changes sign at every step."""
-    alpha = np.add(_ladder(fit.problem, *_REAL_RATES), 1j * omega)
-    gains = np.zeros(len(alpha))
-    for run, P in zip(fit.problem.runs, fit.misfits(), strict=True):
-        Q, _ = run.orthonormal_rows(fit.terms)
-        for cut in _cuts(len(alpha), 1 + _BLOCK // 4 // len(run.t)):
-            some = alpha[cut]
-            E = run.rows(some, _layout_of(((1, 1),) * len(some)))
-            E *= run.profile
-            inside = _power(_deflate(E, Q).T)
-            outside = _power(E.T) + _DEPENDENT * inside + _TINY
-            gains[cut] += _power(P @ E.T) / outside
-    best = gains.argmax()
-    return _Candidate(_Term(alpha.item(best), width=1), gains.item(best), 1.0)
-
-
-def _scan_reals(fit: _Fit) -> Iterator[_Candidate]:
-    """The best real term, and the best one that changes sign at every step if that passes an F test."""
-    problem = fit.problem
-    yield _best_real(fit, 0.0)
-    if math.isfinite(problem.nyquist) and problem.nyquist <= problem.band[1]:
-        flipping = _best_real(fit, problem.nyquist)
-        unknowns = 1 + problem.channels
-        freedom = max(fit.freedom - unknowns, 1)
-        left = max(1 - flipping.gain / (fit.cost + _TINY), 0)
-        if scipy.special.betainc(freedom / 2, unknowns / 2, left) < _FALSE_ALARM:
-            yield flipping
-
-
-def _scan(
-    fit: _Fit, room: int = sys.maxsize, count: int = 1, peaks: Sequence[_Candidate] = ()
-) -> list[_Candidate]:
-    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
-
-    The `peaks` may be known from `_scan_pairs`. A real term shows as a high one on the real axis, without
-    which a large problem is not scanned for it.
-    """
-    problem = fit.problem
-    if room > 1 and not peaks:
-        peaks = _scan_pairs(fit, _PEAKS_PER_TERM * count)
-    found = _distinct(peaks, count)
-    may_be_real = _is_small(fit)
-    for term, gain, _ in peaks:
-        if gain > peaks[0].gain / 2:
-            may_be_real |= _are_alike(term.alpha, _nearest_real(problem, term.alpha))
-    has_room = room % 2 or not problem.is_rigid
-    if problem.allows_reals and ((may_be_real and has_room) or not found):
-        found += _scan_reals(fit)
-    return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
-
-
-def _best_term(fit: _Fit, room: int) -> list[_Term]:
-    """The term of most gain per row that fits into some rows, if there is one."""
-    if room <= 0:
-        return []
-    return [candidate.term for candidate in _scan(fit, room)[:1]]
-
-
-def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
-    """Peaks that owe little to a higher one, as far as they fit: the `least` highest, and all clear ones.
-
-    The squared cosine of two exponentials is about 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even
-    times. Uneven ones add their highest side lobe, which grows as a term reaches fewer samples.
-    """
-    alpha = np.array([peak.term.alpha for peak in peaks], complex)
-    rates = abs(alpha.real)
-    widths = 1 + rates
-    leakage = np.zeros(len(peaks))
-    separate = []
-    for k, peak in enumerate(peaks):
-        if peak.gain > _LEAKAGE_MARGIN * leakage[k]:
-            separate.append(peak)
-            offsets = alpha.imag - alpha[k].imag
-            distances = np.hypot(rates + rates[k], offsets) / 2
-            wings = widths[k] / (distances**2 + _TINY)
-            overlaps = widths * (wings + problem.aliasing.strength)
-            leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
-
-    chosen = separate[:least]
-    chosen += [peak for peak in separate[least:] if peak.score > _CLEAR]
-    return tuple(peak.term for peak in chosen[: room // 2])
-
-
-# Starts -----------------------------------------------------------------------------------------------------
-
-_TRIES = 3  # terms that are tried for adding or dropping, as the first by its estimate may fail
-_ROWS_PER_GUESS = 16  # missing ones, for each peak that may join without being clear
-_MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
-_SAMPLES_PER_LAG = 3  # a stack of a third of the record in depth resolves lines best
-_MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lines less well
-
-
-def _weakest(fit: _Fit) -> list[int]:
-    """The places of the free terms, the one that is worth least per row first."""
-    return sorted(fit.terms.free, key=lambda j: fit.worths[j] / fit.terms[j].width)
-
-
-def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
-    """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
-    while fit.terms.rows > rows:
-        order = _weakest(fit)
-        older = [j for j in order if not spare_last or j < len(fit.terms) - 1]
-        fit = fit.exchanged(older[:1] or order)
-
-    while fit.terms.rows < rows:
-        _show_progress(fit.problem.progress and not spare_last, "adding terms", fit.terms.rows, rows)
-        room = rows - fit.terms.rows
-        new: Sequence[_Term] = ()
-        if room > 1 and max(room, fit.terms.rows) > _ROWS_PER_GUESS and not spare_last:
-            peaks = _scan_pairs(fit, _PEAKS_PER_TERM * room // 2)
-            guesses = room // _ROWS_PER_GUESS  # the last few terms need a cleaner misfit
-            new = _peaks_to_add(fit.problem, peaks, guesses, room - guesses)
-        new = new or _best_term(fit, room)
-        if not new:
-            break
-        fit = fit.exchanged(add=new)
-    return fit
-
-
-def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[_Array, int, float]]:
-    """Matrices with a run of evenly spaced snapshots in each column; the rows of a snapshot; and the step.
-
-    They come from the largest record, and have about so many entries at most.
-    Runs of two snapshots give total least squares. Few channels and standing waves need longer ones.
-    A fixed mean is taken out of each row.
-    """
-    run = max(problem.runs, key=lambda run: run.value_count)
-    t = run.t
-    m = len(t)
-    X = run.series(run.shared.H)
-    profile = run.time_profile
-    if problem.has_mean:
-        X = X - np.outer(X @ profile, profile / _squares(profile))
-    if len(X) > rank:
-        svd = _truncated_svd(X, rank, rough=True)
-        X = svd.s[:, None] * svd.Vh
-    if not run.is_uniform:
-        X = X / (profile + _TINY)
-    step = run.clock.step or float(np.median(np.diff(t)))
-
-    depths = []
-    if len(X) == rank:
-        depths.append(1)
-    deep = math.ceil(max(3 * rank, _MIN_STACK) / len(X))
-    deep = min(deep, m // _SAMPLES_PER_LAG)
-    if 1 < deep <= _MAX_LAGS:
-        depths.append(deep)
-
-    for lags in depths:
-        stride = 1
-        if lags > 1:
-            stride += m * lags * len(X) // entries
-        firsts: slice | _Integers = slice(0, m - lags, stride)
-        if not (run.clock.step and run.is_uniform):
-            regular = abs(np.diff(t) - step) < _SAME_STEP * step
-            regular &= profile[1:] * profile[:-1] > 0
-            breaks = np.append(0, np.cumsum(~regular))
-            is_unbroken = breaks[lags:] == breaks[:-lags]
-            firsts = np.flatnonzero(is_unbroken)[::stride]
-        delayed = [X[:, lag:][:, firsts] for lag in range(lags + 1)]
-        matrix = np.concatenate(delayed)
-        if matrix.shape[1] >= max(m // _SAMPLES_PER_LAG // stride, 1):
-            if problem.has_mean:
-                matrix -= matrix.mean(axis=1, keepdims=True)
-            yield matrix, len(X), step
-
-
-def _starts(problem: _Problem, rank: int) -> Iterator[_Terms]:
-    """For each delay stack, the eigenvalues of the shift by one snapshot that lie in the band (ESPRIT).
-
-    The fixed terms alone come last. Like any start that is too small, they are filled up by scans.
-    """
-    low, high = problem.band
-    if problem.paired:  # the scan finds real terms that change sign
-        high = min(high, (1 - _SAME_EIGENVALUE) * problem.nyquist)
-    rank -= problem.has_mean
-    for matrix, block, step in _delay_stacks(problem, rank, _BLOCK):
-        if min(matrix.shape[1], len(matrix) - block) < rank:
-            continue
-        U = _truncated_svd(matrix, rank, rough=True).U
-        found = []
-        shift = _solve(U[:-block], U[block:])
-        for factor in np.linalg.eigvals(shift).tolist():
-            alpha = cmath.log(factor) / step if factor else math.nan
-            if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
-                found.append(_Term(alpha, width=1 if problem.paired and not alpha.imag else 2))
-        yield problem.fixed.exchanged(add=found)
-    yield problem.fixed
-
-
-# Moves ------------------------------------------------------------------------------------------------------
-
-
-def _exchanges(fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iterator[_Fit]:
-    """Fits without the terms at each of some places, and with each of some new ones."""
-    for old in places:
-        rest = fit.exchanged(old) if old else fit
-        for new, _, _ in _scan(rest, count=tries):
-            rivals = [j for j in old if fit.terms[j].width == new.width]
-            if not _are_alike(new.alpha, fit.terms.folded[rivals]).any():
-                yield rest.exchanged(add=[new])
-
-
-def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
-    """Exchanges for none or one of the weakest terms; and for two among aliases, which prop each other up."""
-    weakest = _weakest(fit)
-    singles = [(), *itertools.combinations(weakest[:_TRIES], 1)]
-    yield from itertools.islice(_exchanges(fit, singles, _TRIES), patience)
-    if fit.problem.is_aliased and not fit.is_within(_PRECISE):
-        couples = itertools.combinations(weakest, 2)
-        yield from itertools.islice(_exchanges(fit, couples, _TRIES**2), 2 * patience)
-
-
-# The best fit of a given rank -------------------------------------------------------------------------------
-
-_SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
-_MOVE_BUDGET = 8, 160  # the fewest and the most moves
-_PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget over this
-_STAND_IN_RANK = 32  # the channels or components of a stand-in for many, unless the rank asks for more
-
-
-def _margin(fit: _Fit) -> float:
-    """The gain below which no new term can displace a present one.
-
-    A wave at the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven
-    times.
-    """
-    margin = min(fit.least_worths[fit.terms.free])
-    rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
-    aliasing = fit.problem.aliasing.strength if rates else 0
-    samples = max(run.clock.distinct for run in fit.problem.runs)
-    if aliasing and 2 * _FEW_SAMPLES * max(rates) > samples:
-        return 0.0
-    return margin * (1 - aliasing) ** 2
-
-
-def _is_settled(fit: _Fit) -> bool:
-    """Whether no new term can gain the margin. Two bounds may save the scan: |P|^2, and sqrt(2) |P P'|."""
-    margin = _margin(fit) if fit.terms.free else math.inf
-    if fit.cost < margin or fit.is_exact:
-        return True
-    if not margin:
-        return False
-    norms = [_norm(_short_gram(P)) for P in fit.misfits()]
-    if math.sqrt(2) * sum(norms) < margin:
-        return True
-    return all(candidate.gain < margin for candidate in _scan(fit))
-
-
-def _budget(problem: _Problem, rows: int) -> int:
-    """How many trial fits with so many rows of Phi a search may make: fewer as they get dearer."""
-    low, high = problem.scanned_band
-    work = 0.0
-    for run in problem.runs:
-        channels, samples = run.H.shape
-        descent = samples * rows * (channels + rows * len(run.roots))
-        points = max(samples, high - low)
-        scan = (channels + rows) * points * math.log2(points)
-        work = max(work, descent + scan)
-    fewest, most = _MOVE_BUDGET
-    return int(min(max(_SEARCH_WORK / work, fewest), most))
-
-
-def _improve(fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
-    """Make moves while they lower the cost, within the budget and some number."""
-    if _is_settled(fit):
-        return fit
-    rows = fit.terms.rows
-    budget = min(_budget(fit.problem, rows), most)
-    patience = max(budget // _PATIENCE, 2)
-
-    made = 0
-    while True:
-        for trial in _moves(fit, patience):
-            made += 1
-            _show_progress(fit.problem.progress, "exchanging terms, try", made)
-            trial = _refine(fit.problem, _resize(trial, rows, spare_last=True))
-            if _is_better(trial, fit):
-                fit = trial
-                break
-        else:
-            return fit
-        if made >= budget or _is_settled(fit):
-            return fit
-
-
-def _leading_components(problem: _Problem, count: int) -> _Problem:
-    """A stand-in with `count` POD components of each run that has many channels; else the problem itself."""
-
-    def reduced(run: _Run) -> _Run:
-        if len(run.H) <= count * (1 + run.is_shared):
-            return run
-        run = run.shared.on_pod_modes(count, rough=True)
-        return replace(run, channels=len(run.H))
-
-    return problem.with_each(reduced)
-
-
-def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool) -> _Fit:
-    """The first start that is settled, or else the best of them all: after the moves, if `thorough`."""
-    rows = problem.fixed.rows_for(rank)
-    fits: list[_Fit] = []
-    inherited = [] if first is None else [first]
-    for start in itertools.chain(inherited, _starts(problem, rank)):
-        # Building a fit from nothing costs about as much as two moves for each term.
-        is_from_nothing = fits and not start.free
-        if is_from_nothing and not (thorough and _budget(problem, rows) > 2 * rank):
-            break
-        sized = start if start.rows == rows else _resize(problem.fit(start, *_RELAXED), rows)
-        fits.append(_refine(problem, sized))
-        is_best = not any(_is_better(fit, fits[-1]) for fit in fits)
-        if is_best and _is_settled(fits[-1]):
-            return fits[-1]
-
-    best = min(
-        fits, key=lambda fit: (fit.point.magnification > _MAX_MAGNIFICATION, fit.cost + fit.point.rounding)
-    )
-    if thorough:
-        return _improve(best)
-    return best
-
-
-def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough: bool = True) -> _Fit:
-    """The best fit that can be found with `rank` eigenvalues, perhaps from those under other weights.
-
-    Unless the search is `thorough`, it gives only a start, which may be a fit to a stand-in.
-    """
-    if problem.fixed.rank == rank:
-        return problem.fit(problem.fixed)
-    main = _leading_components(problem, max(2 * rank, _STAND_IN_RANK))
-    fit = _best_fit(main, rank, start, thorough)
-    if main is problem or not thorough:
-        return fit
-    return _improve(_refine(problem, fit.terms))
-
-
-# Repeated eigenvalues ---------------------------------------------------------------------------------------
-
-
-def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]:
-    """Single terms with as many rows as a cluster: one on the real axis, and one of its own kind."""
-    rows = [term.width * term.multiplicity for term in cluster]
-    anchor = max(cluster, key=lambda term: term.fixed)
-    if anchor.fixed:
-        centre = anchor.alpha
-        can_be_real = anchor.width == 1
-    else:
-        alpha = [_folded(problem, term.alpha) for term in cluster]
-        centre = complex(np.average(alpha, weights=rows))
-        can_be_real = _are_alike(centre, centre.conjugate()) and problem.allows_reals
-
-    if problem.paired and can_be_real and sum(rows) > anchor.multiplicity:
-        yield anchor._replace(alpha=complex(centre.real), width=1, multiplicity=sum(rows))
-    is_of_one_kind = all(term.width == anchor.width for term in cluster)
-    if len(cluster) > 1 and is_of_one_kind and (centre.imag or not problem.paired):
-        yield anchor._replace(alpha=centre, multiplicity=sum(rows) // anchor.width)
-
-
-def _merge_repeated(fit: _Fit, noise: _Noise | None = None) -> _Fit:
-    """With confluent=True, merge close terms into t^k exp(alpha t) while the noise hides their difference."""
-    problem = fit.problem
-    if not problem.options.confluent:
-        return fit
-    noise = noise or fit.noise
-    alpha = fit.terms.folded
-    couples = itertools.product(range(len(alpha)), fit.terms.free)
-    clusters = [frozenset([j, k]) for j, k in couples if _are_alike(alpha[j], alpha[k])]
-    for cluster in dict.fromkeys(clusters):
-        for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
-            others = [own for j, own in enumerate(fit.terms) if j not in cluster]
-            start = _Terms([*others, term], problem.paired)
-            merged = problem.fit(start, problem.options.tol, _REFINED[1])
-            parameters = max(merged.freedom - fit.freedom, 1)
-            if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
-                return _merge_repeated(merged, noise)
-    return fit
-
-
-# The choice of rank -----------------------------------------------------------------------------------------
-# The module's docstring states the rules. Terms that are missing look like noise, and so hide each other from
-# any test of one term. Hence `_choose_terms` first builds a path of fits, and only then tests each term.
-
-_MAX_RANK = 64  # of a path; beyond it, only clear peaks are added
-_MAX_CLEAR_RANK = 1024
-_TYPICAL_RANK = 16  # by which effort is judged, while the rank is unknown or smaller
-_PATH_FAILURES = 3  # steps in a row that promise too little, after which a path ends
-_LOOK_AHEAD = 2  # further such steps from a poor fit, whose misfit may be many like lines
-_HIDING_LENGTH = 1500  # snapshots; in a longer record, 32 like lines stand out from each other
-_PATH_MOVES = 32  # after each of a path's first steps, where aliases abound
-_SHORT_PATH = 6  # the rank that a path may reach in any record
-_SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
-_EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
-_RELIABLE_SHARE = 0.8  # of the singular values; the last ones fall steeply in noise too
-_NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
-_PLAIN = 30  # a term is plain if it would be significant at a gain so many times smaller
-_CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
-_EXTRA_CUTS = 6  # allowed for the first terms, which can follow a random walk much more closely
-_DECISIVE_CUT = 4  # of the cost: a step that halves the misfit does not merely follow noise
-_LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
-_LINES_TRIED = 5  # at each step in coloured noise
-_FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without a term would be a tenth worse
-_TREND_ALARM = 0.01  # chance allowed for a trend that dwarfs the misfit, as the slowest noise is unknown
-_DOUBT = 2 * math.log(20)  # a line that matters is dropped only if that is twenty times likelier
-_COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinear with the others
-_OUTLYING = 20  # times the highest running median of the misfit's power, which noise does not reach
-_OUTLIER_WINDOW = 9  # snapshots of that median, so up to four in a row can be outliers
-
-
-def _neighbours(fit: _Fit) -> _Booleans:
-    """A matrix that says which terms lie within about a bin and a half of each other, or of themselves."""
-    alpha = fit.terms.folded
-    return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
-
-
-def _crowded(fit: _Fit) -> _Booleans:
-    """For each term, whether another lies within about a bin and a half of it."""
-    return _neighbours(fit).sum(axis=1) > 1
-
-
-def _count_flexible(fit: _Fit) -> int:
-    """The number of steep or crowded terms. Unlike steady, separate lines, they can follow smooth noise."""
-    is_steep = abs(fit.terms.alpha.real) > _SLOW
-    return int(np.count_nonzero(is_steep | _crowded(fit)))
-
-
-def _count_lines(fit: _Fit) -> int:
-    """The number of waves whose lines are narrower than a bin, and lie well away from zero frequency."""
-    alpha = fit.terms.alpha
-    lasting = alpha[abs(alpha.real) < math.pi]
-    return int(np.count_nonzero(~_are_alike(lasting, 0j, _NEIGHBOURHOOD)))
-
-
-def _fills_band(fit: _Fit) -> bool:
-    """Whether the broad lines of many steep waves cover the band, so that they can fit any burst of noise."""
-    rates = abs(fit.terms.alpha.real[fit.terms.waves])
-    low, high = fit.problem.scanned_band
-    room = (high - low) / (1 + fit.problem.paired)  # half of the frequencies that a term may have
-    return len(rates) > _TRIES and math.pi * len(rates) * np.median(rates) > room
-
-
-def _has_peak(fit: _Fit) -> bool:
-    """Whether a scan of the misfit finds a term that would be significant."""
-    return any(fit.noise.is_significant(term, gain) for term, gain, _ in fit.candidates)
-
-
-def _is_complete(fit: _Fit) -> bool:
-    """Whether the misfit is round-off, or white noise in which no peak stands out.
-
-    Each peak is judged against the noise that it would leave. Near crowded terms a scan is not reliable.
-    """
-    if fit.is_exact:
-        return True
-    if not fit.noise.is_white or _crowded(fit).any():
-        return False
-    for term, gain, _ in fit.candidates:
-        left = max(1 - gain / fit.cost, _EPS)
-        if fit.noise.p_value(term, gain / left) < _SEARCH_ALARM:
-            return False
-    return True
-
-
-def _outliers(fit: _Fit, noise: _Noise | None = None) -> list[int]:
-    """The snapshots at which the misfit has far more power than anywhere else, if they hold a quarter of it.
-
-    As a steep decay may start at the first snapshot, that is one only if a large term fits nothing else.
-    Only a least-squares fit to a single record has any. `noise` may stand for the fit's own.
-    """
-    noise = noise or fit.noise
-    misfit, *others = noise.misfits
-    power = _power(misfit.series)
-    can_tell = len(power) > 2 * _OUTLIER_WINDOW and noise.retained > 0.5 and not fit.is_exact
-    if others or not can_tell or fit.problem.options.loss != "squares":
-        return []
-    for term, worth in zip(fit.terms, fit.worths, strict=True):
-        is_brief = term.alpha.real * misfit.run.t[1] < -1
-        if is_brief and worth > fit.cost and not noise.is_significant(term, worth):
-            return [0]
-    usual = scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
-    places = [
-        place for k, place in enumerate(np.flatnonzero(power > _OUTLYING * usual).tolist()) if place > k
-    ]
-    return places if _DECISIVE_CUT * power[places].sum() > power.sum() else []
-
-
-def _is_plain(fit: _Fit) -> bool:
-    """Whether every free term would be significant at a thirtieth of its worth."""
-    worths = 2 * fit.least_worths / _PLAIN
-    weakest_first = sorted(fit.terms.free, key=worths.item)
-    has_room = fit.noise.retained > _LEAST_RETAINED
-    return has_room and all(fit.noise.is_significant(fit.terms[j], worths[j]) for j in weakest_first)
-
-
-def _cuts_enough(new: _Fit, old: _Fit) -> bool:
-    """Whether a larger fit lowers the cost by a greater factor than terms that follow noise can."""
-    noise = new.noise
-    added = len(new.terms) - len(old.terms)
-    if noise.retained < _LEAST_FREEDOM:
-        return False
-    if old.cost > _CUT_PER_TERM ** (added + _EXTRA_CUTS) * new.cost:
-        return True
-    flexible = min(added, _count_flexible(new)) if noise.is_tested else added
-    extra = max(_EXTRA_CUTS + 1 - noise.independent_channels - (added - flexible), 0)
-    has_fallen = old.cost > _CUT_PER_TERM ** (flexible + extra) * new.cost
-    return has_fallen and not (noise.is_coloured or _has_peak(new))
-
-
-def _is_preferred(new: _Fit, old: _Fit, doubt: float = 0.0) -> bool:
-    """Whether a fit is to replace another. A larger one needs any one of three kinds of evidence.
-
-    `doubt` is given to it in twice the log-likelihood.
-    """
-    if new.terms.rank <= old.terms.rank:
-        return new.cost < old.cost
-    if new.is_exact or _is_plain(new) or _cuts_enough(new, old):
-        return True
-    is_too_free = new.noise.snapshots >= _MIN_SAMPLES and new.noise.retained < _LEAST_FREEDOM
-    return not is_too_free and _log_likelihood_ratio(new, old) > -doubt
-
-
-def _extended(fit: _Fit, new: Iterable[_Term]) -> _Fit | None:
-    """The fit after a short descent with further terms; None if they gain nothing, or cancel too much."""
-    _show_progress(fit.problem.progress, "choosing the rank", fit.terms.rank)
-    larger = fit.exchanged(add=new)
-    larger = _refine(fit.problem, larger) if fit.is_within(_PRECISE) else _cross_double_roots(larger)
-    if larger.cost < fit.cost and larger.is_as_sound_as(fit):
-        return _merge_repeated(larger)
-    return None
-
-
-def _next_terms(fit: _Fit, count: int) -> list[_Term]:
-    """The `count` best separate peaks of the misfit, and all clear ones; past the cap, few side bands."""
-    room = fit.terms.room(fit.problem.limit)
-    if count and fit.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
-        room = min(room, 2)
-    best = [peak for peak in fit.candidates if peak.term.width <= room][: min(count, 1)]
-    new = _peaks_to_add(fit.problem, best + fit.peaks, count, room) or [peak.term for peak in best]
-    tried = max(count, _TRIES, fit.terms.room(_MAX_RANK) // 2)
-    others = fit.terms.folded
-    return [*new[:tried], *(x for x in new[tried:] if not _are_alike(x.alpha, others, _NEIGHBOURHOOD).any())]
-
-
-def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
-    """Yield ever larger fits, each with up to a third more terms, until three steps in a row promise little.
-
-    `variation` is the cost without any free term. Where a misfit is coloured, a step is promising if gains
-    that go on shrinking as they did would use up the cost below the highest rank. Otherwise its best term
-    must be nearly significant.
-    """
-    problem = fit.problem
-    snapshots = min(run.clock.distinct for run in problem.runs)
-    length = min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM)
-    highest = min(length + problem.fixed.rank, problem.limit)
-    is_small = snapshots < _HIDING_LENGTH and problem.channels <= 2 * _MAX_LOCAL_CHANNELS
-    failures = 0
-    last_gain = _TINY  # for each row
-    while fit.terms.rank < highest and not _outliers(fit):
-        is_poor = fit.cost > _POOR_FIT * variation and not fit.is_exact
-        may_hide = is_poor and is_small and not fit.noise.is_coloured
-        if failures >= _PATH_FAILURES + _LOOK_AHEAD * may_hide or (not may_hide and _is_complete(fit)):
-            return
-        old = fit
-        new = _next_terms(old, 1 + len(old.terms) // 3)
-        if not new or not (larger := _extended(old, new)):
-            return
-        fit = larger
-        is_cheap = fit.terms.rank <= _TYPICAL_RANK and _budget(problem, fit.terms.rows) == _MOVE_BUDGET[1]
-        if problem.is_aliased and is_cheap and fit.noise.is_tested and not failures:
-            fit = _merge_repeated(_improve(fit, _PATH_MOVES))  # or aliases pile up
-        is_noiseless = old.is_within(_PRECISE) and old.noise.is_coloured
-        if _DECISIVE_CUT * fit.cost > old.cost and (is_noiseless or _fills_band(fit)):
-            return
-
-        rows = fit.terms.rows - old.terms.rows
-        gain = max(old.cost - fit.cost, _TINY) / rows
-        if fit.noise.is_coloured:
-            to_come = min(gain / last_gain, 1) ** (np.arange(fit.terms.room(highest)) / rows)
-            is_promising = gain * to_come.sum() > fit.cost
-        else:
-            is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
-        failures = 0 if is_promising else failures + 1
-        last_gain = gain
-        if fit.noise.is_coloured or _outliers(fit):
-            yield fit
-        elif is_promising:
-            yield _pruned(fit)  # a step may add too much
-
-
-def _simpler_fits(fit: _Fit) -> Iterator[_Fit]:
-    """Yield fits without some terms that are not significant, or with a slow wave made a real term.
-
-    The weakest terms go together, but never two neighbours, which may stand for one line. A term that may be
-    worth less once the others move is judged by a trial without it.
-    """
-    terms = fit.terms
-    noise = fit.noise
-    failing = sorted(noise.insignificant(fit.worths), key=fit.worths.item)
-    neighbours = _neighbours(fit)
-    apart: list[int] = []
-    for j in failing:
-        if not neighbours[j, apart].any():
-            apart.append(j)
-    count = int(np.count_nonzero(fit.worths[apart].cumsum() < _FORECAST_LOSS * fit.cost))
-    if not noise.is_coloured:
-        count = max(count, len(apart) // 2)
-    if count > 1:
-        yield fit.exchanged(apart[:count])
-    if failing:
-        yield fit.exchanged(failing[:1])
-
-    crowded = _crowded(fit) & (not noise.is_coloured)
-    for j in sorted(terms.free, key=fit.least_worths.item)[:_TRIES]:
-        if j not in failing and (crowded[j] or not noise.is_significant(terms[j], fit.least_worths[j] / 2)):
-            rest = fit.problem.fit(terms.exchanged([j]), *(_RELAXED if noise.is_coloured else _REFINED))
-            if not noise.is_significant(terms[j], rest.cost - fit.cost):
-                yield rest
-
-    for j in terms.waves if fit.problem.allows_reals else []:
-        alpha = terms.folded.item(j)
-        real = terms[j]._replace(alpha=complex(alpha.real), width=1)
-        if _are_alike(alpha, real.alpha):
-            rest = fit.exchanged([j], [real._replace(multiplicity=1)])
-            if not noise.is_significant(real, rest.cost - fit.cost):
-                yield rest
-
-
-def _pruned(first: _Fit) -> _Fit:
-    """The fit without its insignificant terms, as far as the budget of trials goes.
-
-    In coloured noise, each term that is dropped raises the noise and so brings on the next. There, a term
-    that is worth a fifth of the cost stays if the fit with it, or the first one, is preferred.
-    """
-    fit = first
-    for _ in range(_budget(fit.problem, fit.terms.rows)):
-        for rest in _simpler_fits(fit):
-            matters = fit.noise.is_coloured and rest.cost > (1 + _FORECAST_LOSS) * fit.cost
-            doubt = _DOUBT * (_count_lines(rest) < _count_lines(fit))
-            if not (matters and (_is_preferred(fit, rest, doubt) or _is_preferred(first, rest))):
-                fit = rest
-                break
-        else:
-            break
-    return fit
-
-
-def _steady_lines(fit: _Fit) -> list[_Candidate]:
-    """The few undamped peaks of the misfit, of three cycles or more, that rise most above those nearby."""
-    mildest = _ladder(fit.problem, *_PAIR_RATES)[0]
-    lines = [peak for peak in fit.peaks if peak.term.alpha.real == mildest]
-    lines = [peak for peak in lines if _cycles(peak.term.alpha) > _LINE_CYCLES]
-    return _distinct(sorted(lines, key=lambda peak: -peak.score), _LINES_TRIED)
-
-
-def _is_at_cap(fit: _Fit) -> bool:
-    """Whether a fit has so many free terms that only clear peaks may still be added."""
-    return fit.terms.rank >= _MAX_RANK + len(fit.problem.options.fixed)
-
-
-def _larger_fits(fit: _Fit) -> Iterator[_Fit]:
-    """Yield the fit with all clear peaks of its misfit added, and then with single significant terms.
-
-    Single terms are not tried at the cap, nor in the smooth errors of data without noise.
-    """
-    room = fit.terms.room(fit.problem.limit)
-    if room <= 0 or _is_complete(fit):
-        return
-    clear = _next_terms(fit, 0)
-    larger = _extended(fit, clear) if clear else None
-    if larger and (not _is_at_cap(fit) or 2 * larger.cost < fit.cost or _is_plain(larger)):
-        yield larger
-    if _is_at_cap(fit) or (fit.noise.is_coloured and fit.is_within(_PRECISE)):
-        return
-    lines = _steady_lines(fit) if fit.noise.is_coloured else []
-    for term, _, _ in lines + fit.candidates:
-        larger = _extended(fit, [term]) if term.width <= room else None
-        if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
-            yield larger
-
-
-def _grown(fit: _Fit) -> _Fit:
-    """The fit with significant terms added. Outside white noise, each must be a line or be preferred."""
-    is_trusted = fit.noise.is_assumed or fit.noise.is_white
-    for larger in _larger_fits(fit):
-        is_line = larger.noise.is_coloured and _count_lines(larger) > _count_lines(fit)
-        if is_trusted or is_line or _is_preferred(larger, fit):
-            return _grown(larger)
-    return fit
-
-
-def _evident_fit(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None:
-    """A fit of the rank at which the singular values of a data matrix last fall steeply, if they do."""
-    s = np.linalg.svd(matrix, compute_uv=False)
-    highest = min(highest, problem.limit - problem.has_mean, int(_RELIABLE_SHARE * (len(s) - 1)))
-    is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
-    is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
-    rank = problem.has_mean + 1 + int(np.flatnonzero(is_gap & is_resolved).max(initial=-1))
-    if problem.is_rigid:
-        rank -= (rank - problem.fixed.rank) % 2
-    if rank <= problem.fixed.rank:
-        return None
-    start = problem.fit(next(_starts(problem, rank)))
-    if _fills_band(start) and not start.is_within(_NEARLY_EXACT):
-        return None
-    return _refine(problem, _search(problem, rank, start.terms, thorough=False).terms)
-
-
-def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
-    """Where a path begins: at the given terms, or the rank that a delay stack shows, if that is preferred."""
-    problem = empty.problem
-    guess = None
-    if start and start.free:
-        guess = _refine(problem, start)
-    elif stacks := list(_delay_stacks(problem, _STAND_IN_RANK, _SMALL_SIZE)):  # more columns widen no gap
-        guess = _evident_fit(problem, stacks[-1][0], _MAX_RANK)
-    if guess is None or not _is_preferred(guess, empty):
-        return empty
-    return _merge_repeated(guess)
-
-
-def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
-    """Choose the preferred fit on a path, and then drop and add terms by their significance.
-
-    Many channels are first reduced to leading components. A fit that shows outliers is returned at once.
-    """
-    reduced = _leading_components(problem, _STAND_IN_RANK)
-    empty = reduced.fit(reduced.fixed)
-    best = empty if _outliers(empty) else _first_fit(empty, start)
-    path = [best]
-    is_good = best.cost < _POOR_FIT * empty.cost
-    fit = _refine(problem, best.terms) if is_good and reduced is not problem else best
-    for larger in [] if is_good and fit.noise.is_white else _path(best, empty.cost):
-        path.append(larger)
-        if _is_preferred(larger, best):
-            best = fit = larger
-    if _outliers(path[-1]):
-        return path[-1]
-    last = min(path, key=lambda fit: fit.cost)
-    if fit.problem is not problem:
-        fit = _refine(problem, fit.terms)
-
-    run = problem.runs[0]
-    is_wide = run.is_shared and min(len(run.t), _MAX_RANK) <= len(run.H) and len(run.t) < 2 * _SHORT_RECORD
-    if is_wide and best.cost > _POOR_FIT * empty.cost:  # it may hold more waves than a path can reach
-        full = _evident_fit(problem, problem.fit(problem.fixed).noise.misfits[0].series, _MAX_CLEAR_RANK)
-        if full and full.terms.rank > fit.terms.rank and _is_plain(full):
-            fit = full
-
-    fit = _pruned(fit)
-    if (larger := _grown(fit)) is not fit:
-        fit = _pruned(larger)
-    if last.noise.is_white and last.terms.rank > fit.terms.rank and _cuts_enough(last, reduced.fit(fit)):
-        fit = _refine(problem, last.terms)
-    may_move = problem.is_aliased or not fit.noise.is_coloured  # or moves would trade weak lines for noise
-    if (
-        may_move
-        and _budget(problem, fit.terms.rows) > _MOVE_BUDGET[0]
-        and (moved := _improve(fit)) is not fit
-    ):
-        fit = _pruned(_merge_repeated(moved))
-
-    gave_up = _is_at_cap(best) and (1 + _FORECAST_LOSS) * best.cost < reduced.fit(fit).cost
-    enough = last.cost + _POOR_FIT * (empty.cost - last.cost)
-    fuller = min(path, key=lambda fit: fit.cost > enough)
-    cost_ratio = problem.fit(fuller).cost / (fit.cost + _TINY)
-    fit.choice = _Choice(gave_up or (_is_at_cap(fit) and _has_peak(fit)), fuller.terms.rank, cost_ratio)
-    return fit
-
-
-def _holding_mean(problem: _Problem) -> _Problem:
-    """The problem with a mean among its fixed terms, if it has none and the bounds allow one."""
-    slowest, fastest = problem.growth
-    is_allowed = slowest <= 0 <= fastest and not (problem.band[0] or problem.options.window)
-    if not is_allowed or problem.has_mean:
-        return problem
-    return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
-
-
-def _with_mean_tested(fit: _Fit) -> _Fit:
-    """The fit with the mean that was held in it set free, dropped, or left as it is.
-
-    It is set free if its drift is significant, and else dropped unless it is significant itself, or large
-    beside coloured noise. In white noise, one that stands apart is also set free, to give its drift an error.
-    """
-    noise = fit.noise
-    j = [term.fixed and not term.alpha for term in fit.terms].index(True)
-    mean = fit.terms[j]
-    if mean.multiplicity > 1:
-        return fit
-    without = fit.exchanged([j])
-    gain = without.cost - fit.cost
-    alarm = max(math.erfc(_SIGNIFICANT / math.sqrt(2)), noise.false_alarm)
-    is_there = noise.chance(0j, gain, mean.width, 0) < alarm
-    is_there |= noise.is_coloured and gain > _FORECAST_LOSS * fit.cost
-    if not is_there and (noise.is_tested or fit.terms.free):
-        return without
-
-    free = _refine(fit.problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
-    stays = not _crowded(fit)[j] and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
-    if is_there and stays and not noise.is_coloured:
-        return free
-    if free.noise.chance(0j, fit.cost - free.cost, 0, mean.width) < noise.false_alarm:
-        return free
-    return fit if is_there else without
-
-
-def _with_trend_tested(fit: _Fit) -> _Fit:
-    """The fit with a straight line a + b t in place of its mean and slow terms, if the slope is significant.
-
-    The line replaces terms that grow or have more unknowns, unless they fit significantly better. It
-    replaces any others only if it fits significantly better than they do.
-    """
-    terms = fit.terms
-    mean = terms.mean()
-    slow = [j for j, term in enumerate(terms) if abs(term.alpha) < _SLOW and not (term.fixed and term.alpha)]
-    start = terms.exchanged(slow, [mean._replace(multiplicity=2)])
-    is_flat = fit.noise.is_white and len(slow) <= 1 and (abs(terms.alpha[slow]) < _SAME_STEP).all()
-    if is_flat or start.rank > fit.problem.limit or any(terms[j].multiplicity > 1 for j in slow):
-        return fit
-    line = fit.problem.fit(start, *_RELAXED)
-    alarm = fit.noise.false_alarm
-    gain = fit.problem.fit(start.exchanged([len(start) - 1]), *_RELAXED).cost - line.cost
-    is_large = gain > _DECISIVE_CUT * line.cost
-    if line.noise.chance(0j, gain, mean.width, 0) >= (_TREND_ALARM if is_large else alarm):
-        return fit
-    if all(terms[j].fixed for j in slow):
-        return line
-
-    rows = start.rows - terms.rows
-    grows = (terms.alpha.real[slow] > 0).any()
-    if line.freedom + grows > fit.freedom:
-        is_better = fit.noise.chance(0j, line.cost - fit.cost, max(-rows, 0), mean.width) > alarm
-    else:
-        is_better = line.noise.chance(0j, fit.cost - line.cost, max(rows, 1), 0) < alarm
-    return line if is_better else fit
-
-
-def _chains(fit: _Fit) -> list[list[int]]:
-    """The places of each set of two or more free waves that follow each other as neighbours."""
-    alpha = fit.terms.folded
-    chains: list[list[int]] = []
-    for j in sorted(fit.terms.waves, key=lambda j: alpha[j].imag):
-        if chains and _are_alike(alpha[j], alpha[chains[-1]], _NEIGHBOURHOOD).any():
-            chains[-1].append(j)
-        else:
-            chains.append([j])
-    return [chain for chain in chains if len(chain) > 1]
-
-
-def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
-    """Whether the other terms can do most of the work of one in a chain."""
-    return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in chain)
-
-
-def _side_bands(fit: _Fit) -> list[int]:
-    """The places of the terms that grow only to shape a line, which they form with a chain of neighbours.
-
-    In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
-    be missing, it is enough that the line does not grow. There, a neighbour of the mean counts too, unless
-    it is worth several times the misfit, and so does any term that is not significant.
-    """
-    run, B = fit.parts[0]
-    places = []
-    if fit.noise.is_coloured:
-        is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & _crowded(fit)
-        places += [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _DECISIVE_CUT * fit.cost]
-        places += fit.noise.insignificant(fit.worths)
-    for chain in _chains(fit):
-        line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
-        early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
-        is_split = 2 * late < early and _are_collinear(fit, chain)
-        if is_split or (fit.noise.is_coloured and late < 2 * early):
-            places += chain
-    return [j for j in places if fit.terms[j].alpha.real > _DECISIVE_RATE / 2]
-
-
-def _with_stable_lines(fit: _Fit) -> _Fit:
-    """The fit in which the side bands that grew must decay, as they would take over a forecast.
-
-    Waves whose growth explains over a twentieth of the variation are no side bands, and are left to grow.
-    """
-    problem = fit.problem
-    may_decay = problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
-    if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
-        return fit
-    first = fit
-    for _ in fit.terms:
-        fit = problem.minimum(fit)
-        places = _side_bands(fit)
-        if not places:
-            break
-        terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
-        stable = _pruned(_refine(problem, _Terms(terms, problem.paired)))
-        variation = problem.fit(_holding_mean(problem).fixed).cost
-        if stable.cost - first.cost > _POOR_FIT / 2 * variation and set(places) <= set(fit.terms.waves):
-            break
-        fit = stable
-    return fit
-
-
-def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fit:
-    """The fit of lowest rank that is accurate enough or, if none is, the best one found."""
-    fit = problem.fit(problem.fixed)
-    while not is_accurate(fit):
-        _show_progress(problem.progress, "adding terms", fit.terms.rank)
-        new = _best_term(fit, fit.terms.room(min(problem.limit, _MAX_RANK)))
-        if fit.cost <= fit.floor or not new:
-            return fit
-        fit = _refine(problem, fit.terms.exchanged(add=new))
-
-    step = 2 if problem.is_rigid else 1
-    while fit.terms.rank - step >= max(problem.fixed.rank, 1):
-        rank = fit.terms.rank - step
-        smaller = problem.minimum(_search(problem, rank))
-        if not is_accurate(smaller):
-            break
-        fit = smaller
-    return fit
-
-
 # The diagnosis of a finished fit ============================================================================
 # The noise that moves each term, on which the standard errors rest, and the tests behind `message`.
 
@@ -4634,175 +5458,880 @@ def _rival_alias(fit: _Fit, noise: _Noise) -> tuple[complex, ...]:
     return ()
 
 
-# The optimized DMD ==========================================================================================
-# The steps of Algorithms 2 and 3 of the paper that lie between a problem and its eigenvalues: find the terms,
-# under whatever weights the loss asks for, and descend to the minimum.
+# Windows ====================================================================================================
+# A finite filter turns each exponential into itself times a known gain. So a band is filtered out, shifted
+# towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
+# filter's two transition bands are fitted too, and then left out.
 
-_SHORT_RECORD = 10 * _VARIANCE_WINDOW  # snapshots, which are too few for a variance profile
-_DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
-_SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
-_SEARCH_ROUNDS = 3  # under new weights, while the rank changes; beyond them it only wanders
-_OUTLIER_ROUNDS = 6  # each of which leaves out the grossest outliers that remain
+_LEAKAGE = 1e-7  # of the lines beyond the transition bands: 140 dB
+_MIN_TRANSITION = 100  # bins, so that the filter uses up less than a tenth of the record
 
 
-def _with_relative_errors(problem: _Problem, exponent: float = 1.0) -> _Problem | None:
-    """The problem weighted for errors in proportion to |snapshot|^exponent, if it may have such errors.
+class _Filter(NamedTuple):
+    """Taps for a band, the step between the outputs that are kept, and the shift in radians per sample."""
 
-    That is a record too short to follow its variance, whose snapshots never turn back and span a decade.
+    taps: _Array
+    stride: int
+    shift: float
+
+    def apply(self, X: _Array) -> _Array:
+        """The short record, whose first sample stands at the filter's middle."""
+        windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)
+        filtered = np.einsum("ptk,k->pt", windows[:, :: self.stride], self.taps)
+        if not self.shift:
+            return filtered
+        starts = self.stride * np.arange(filtered.shape[1])
+        filtered = filtered * np.exp(-1j * self.shift * starts)
+        if X.dtype == float:
+            return 2 * filtered.real
+        return filtered
+
+
+def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
+    """The filter for a band in radians per sample. What folds over the new Nyquist band misses the band."""
+    transition = max(high - low, _MIN_TRANSITION * math.tau / samples)
+    whole = math.pi if real else math.tau
+    stride = int(whole / (high - low + transition))
+    centre = (low + high) / 2
+    half_width = whole / max(stride, 1) / 2
+    shift = centre - half_width if real else centre
+    if real and shift <= 0:  # a low-pass filter needs no shift, and keeps real terms real
+        stride = int(math.pi / (high + transition / 2))
+        low = -high
+        centre = shift = 0.0
+        half_width = math.pi / max(stride, 1)
+    if stride <= 1:
+        return _Filter(np.ones(1), 1, 0.0 if real else shift)
+
+    transition = 2 * half_width - (high - low)
+    decibels = -20 * math.log10(_LEAKAGE)
+    length, shape = scipy.signal.kaiserord(decibels, transition / math.pi)
+    taps = scipy.signal.firwin(length | 1, half_width / math.pi, window=("kaiser", shape))
+    if shift:
+        from_middle = np.arange(len(taps)) - len(taps) // 2
+        taps = taps * np.exp(-1j * centre * from_middle)
+    return _Filter(taps, stride, shift)
+
+
+def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
+    """The best fit with `rank` eigenvalues in a band of |Im alpha|, beside a fit's terms outside it."""
+    problem = fit.problem
+    low, high = band
+    outside = [term for term in fit.terms if not low <= abs(term.alpha.imag) <= high]
+    held = _Terms([term._replace(fixed=True) for term in outside], problem.paired)
+    inner = replace(problem, fixed=held, band=band)
+    found = inner.minimum(_search(inner, held.rank + rank))
+    freed = problem.fit(_Terms([term._replace(fixed=False) for term in found.terms], problem.paired))
+    moved = problem.minimum(freed)
+    is_inside = (low <= abs(moved.terms.alpha.imag)) & (abs(moved.terms.alpha.imag) <= high)
+    if is_inside.tolist() == [not term.fixed for term in found.terms]:
+        return moved
+    return replace(freed, ending=found.ending, iterations=found.iterations)
+
+
+# Fits to records ============================================================================================
+# `_pose` maps the user's weights and scales into a problem of norm 1, and `_estimates` maps a fit back,
+# through `_channel_coefficients` for the modes and `_unweighted` for the noise that their amplitudes meet.
+
+# Reading the records ----------------------------------------------------------------------------------------
+
+
+def _check_counts(values: _Array, options: _Options) -> None:
+    """Refuse values that cannot be counts, if the loss takes them as such."""
+    if options.loss == "poisson" and values.min() < 0:
+        raise ValueError(
+            'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
+            "subtracted"
+        )
+
+
+def _load_for(record: "_Record", options: _Options, rank: int | None) -> "_Data":
+    """Read a record, and keep what a fit with these options needs."""
+    if options.window and isinstance(record, _PODRecord):
+        raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
+    depth = _MAX_RANK if rank is None else rank + 1
+    entrywise = options.reweights or bool(options.window)
+    data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
+    _check_counts(data.factor, options)
+    return data
+
+
+def _read_all(records: "list[_Record]", options: _Options, rank: int | None, weights: Any) -> "list[_Data]":
+    """Read some records onto one scale of time, each with the user's weights as they go with it."""
+    loaded = []
+    for record in records:
+        if options.joint and options.weights is not None:
+            options = options._replace(weights=_check_weights(weights, record))
+        loaded.append(_load_for(record, options, rank))
+    longest = max(data.clock.span for data in loaded)
+    for data in loaded:
+        if data.clock.span < longest:
+            data.clock = data.clock.within(longest)
+    return loaded
+
+
+# Posing the problem -----------------------------------------------------------------------------------------
+
+
+def _run_of(data: "_Data", values: _Array, paired: bool, scales: _Floats | float = 1.0) -> _Run:
+    """A run with some values in place of the factor of the data, under the weights of their snapshots."""
+    roots = data.roots
+    if roots.min() < 1:
+        values = values * roots
+    if not paired:
+        roots = np.tile(roots, 2)
+    H = _side_by_side(values, paired)
+    return _Run(H, roots, data.clock, data.channels, data.record.precision, data.record.norm, scales)
+
+
+def _check_determined(problem: _Problem, rank: int) -> None:
+    """Refuse a rank that has more unknowns than the data have values."""
+    times = min(run.clock.distinct for run in problem.runs)
+    determined = min(problem.value_count // (problem.channels + 1), times)
+    if rank > determined:
+        raise ValueError(
+            f"rank {rank} is more than {times} distinct times in {problem.channels} channel(s) can "
+            f"determine; use a rank of at most {determined}, or more snapshots"
+        )
+
+
+def _energy_lost(whole: _Run, projected: _Run) -> float:
+    """What the projection of a run has left out."""
+    lost = _squares(whole.H) - _squares(projected.H)
+    if lost > _HALF_DIGITS:  # or else that difference has too few digits
+        return lost
+    X = whole.series(whole.H)
+    V = cast(_Array, projected.components)
+    return _squares(X - X @ V.conj().T @ V)
+
+
+def _pose(loaded: "list[_Data]", options: _Options, rank: int | None = None) -> _Problem:
+    """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
+    largest = max(data.record.norm for data in loaded)
+    runs = []
+    dropped = 0.0
+    for data in loaded:
+        if data.scales is None or data.compressed:
+            run = _run_of(data, data.factor if data.weighted is None else data.weighted, options.paired)
+        else:
+            scales = data.scales + _NEGLIGIBLE
+            run = _run_of(data, scales * data.factor, options.paired, scales)
+        if options.outliers is not None:
+            run = run.reweighted(~np.isin(np.arange(run.H.shape[1]) % len(run.t), options.outliers))
+        lost = data.tail
+        if options.project and rank and rank < len(run.H) and run.is_shared and not options.reweights:
+            whole = run
+            run = run.on_pod_modes(rank)
+            lost += _energy_lost(whole, run)
+        share = data.record.norm / largest  # each record's factor has norm 1, but all count in one unit
+        runs.append(run.scaled(share))
+        dropped += lost * share**2
+    problem = _problem_of(runs, options, loaded[0].record.progress)
+    _check_determined(problem, rank or max(len(options.fixed), 1))
+    problem.dropped = dropped
+    return problem.with_runs(runs)
+
+
+# The start --------------------------------------------------------------------------------------------------
+
+
+def _is_accurate(data: "_Data", fit: _Fit) -> bool:
+    """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
+    ((run, B),) = fit.parts
+    B = _channel_coefficients(data, run, fit.terms, B)
+    model = B @ run.rows(fit.terms.alpha, fit.terms.layout)
+    misfit = data.factor - run.series(model)
+    if data.seen is not None:
+        misfit *= data.seen
+    return _norm(misfit) <= cast(float, fit.problem.options.accuracy)
+
+
+def _search_start(
+    loaded: "list[_Data]", problem: _Problem, rank: int | None, init: _Complexes | None
+) -> _Fit:
+    """A start for the last descent."""
+    if init is not None:
+        terms = _initial_terms(problem, init)
+        return _searchable(problem, terms.rank).fit(terms)
+    if problem.options.accuracy is not None:
+        return _fewest_terms(problem, functools.partial(_is_accurate, loaded[0]))
+    if rank:
+        return _searched(problem, rank)
+    return _of_chosen_rank(problem)
+
+
+# From a fit back to the records -----------------------------------------------------------------------------
+
+
+def _unweighted(data: "_Data", run: _Run) -> _Run:
+    """A run whose channels count alike again, at their own sizes. It keeps its other weights."""
+    if isinstance(run.scales, np.ndarray):
+        return replace(run, H=run.H / run.scales, scales=1.0)
+    if data.scales is None:
+        return run
+    return _run_of(data, data.factor, run.is_real)
+
+
+def _channel_coefficients(data: "_Data", run: _Run, terms: _Terms, B: _Floats) -> _Floats:
+    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
+    if run.components is None and (data.scales is None or isinstance(run.scales, np.ndarray)):
+        return B / run.scales
+    return run.coefficients(terms, functools.partial(_product, data.factor))
+
+
+def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Errors]:
+    """The fit under the weights that give the errors of a problem's loss, and the noise that moves it."""
+    fit = shared = _for_errors(problem, fit)
+    if not all(run.is_shared for run in fit.problem.runs):
+        models = [run.model(fit.terms, _shrunk(run, fit.terms, B)[0]) for run, B in fit.parts]
+        shared = fit.problem.averaged(models).fit(fit)
+    return fit, _errors_of(shared)
+
+
+def _amplitude_noise(loaded: "list[_Data]", errors: _Errors) -> list[_Errors]:
+    """The noise that the amplitudes meet: that of the fit if it will do, or else one for each record.
+
+    An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
     """
-    run, *others = problem.runs
-    is_plain = not others and run.is_real and run.is_uniform and not problem.options.reweights
-    if not (is_plain and len(run.t) < _SHORT_RECORD and problem.options.noise == "auto"):
-        return None
-    sizes = np.sqrt(_power(run.H))
-    overlaps = (run.H[:, 1:] * run.H[:, :-1]).sum(axis=0)
-    if not (_NEGLIGIBLE < _DECADE * sizes.min() < sizes.max() and overlaps.min() > 0):
-        return None
-    return problem.with_runs([run.reweighted(sizes**-exponent)])
+    problem = errors.fit.problem
+    runs = list(map(_unweighted, loaded, problem.runs))
+    if runs == problem.runs and (len(runs) == 1 or errors.noise.is_steady):
+        return [errors]
+    plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
+    return [_errors_of(plain.with_runs([run]).fit(errors.fit)) for run in runs]
 
 
-def _geometric_cost(fit: _Fit) -> float:
-    """The cost of a fit to one run under weights of geometric mean 1: the lower, the likelier the fit."""
-    return fit.cost * np.exp(-2 * np.log(fit.problem.runs[0].roots).mean())
+def _standard_errors(
+    loaded: "list[_Data]", fit: _Fit, errors: _Errors, lead: float = 0.0
+) -> tuple[_Complexes, list[_Floats]]:
+    """The standard errors of each alpha, and for each run the RMS error of the norm of each block of B.
 
-
-def _under_likelier_errors(plain: _Fit) -> _Fit:
-    """The fit, or one chosen for errors in proportion to the data if those are likelier at the smaller rank.
-
-    Their weights only choose the terms: the last descent is under the user's own.
+    `fit` and `errors` are from `_diagnose`. Amplitudes are taken a scaled time `lead` before the record.
     """
-    problem = _with_relative_errors(plain.problem)
-    if problem is None or (relative := _choose_terms(problem, None)).cost > _POOR_FIT:
-        return plain
-    rank = min(plain.terms.rank, relative.terms.rank)
-    return min(plain, relative, key=lambda fit: _geometric_cost(_search(fit.problem, rank)))
+    covariance = _scaled_covariance(fit.inverse_curvature, errors.variances.repeat(2) * errors.on_parameters)
+    layout = fit.terms.layout
+    owners = layout.blocks[:, 0]
+    amplitudes = []
+    for own in _amplitude_noise(loaded, errors):
+        if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
+        for run, projection in zip(own.fit.problem.runs, own.fit.point.projections, strict=True):
+            spreads = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
+            biases = _amplitude_biases(own, run, projection[0], projection[2])
+            amplitudes.append(np.hypot(spreads * own.on_amplitudes**0.5, biases))
+            for j in _unidentifiable(fit):
+                amplitudes[-1][owners == j] = np.inf
+    return _eigenvalue_errors(fit.problem, fit.point.x, fit.box, covariance, fit.energies), amplitudes
 
 
-def _searchable(problem: _Problem, rank: int) -> _Problem:
-    """A least-squares problem to search in: few holes are bridged, and a loss is taken at a rough model."""
-    reweights = problem.options.reweights
-    if not reweights:
-        problem = problem.with_each(_Run.mended)
-    is_expensive = problem.is_expensive(rank)
-    if not (reweights or is_expensive):
-        return problem
-    if problem.options.loss == "poisson":
-        models = [_moving_average(run.H, _VARIANCE_WINDOW) / run.roots.max() for run in problem.runs]
-    else:
-        models = [run.medians() for run in problem.runs]
-    return _weighted(problem, models, "search", is_expensive)
+def _estimates(
+    loaded: "list[_Data]",
+    problem: _Problem,
+    fit: _Fit,
+    remarks_on: Callable[[_Errors], Iterable[str]],
+    lead: float = 0.0,
+) -> "list[_Estimate]":
+    """The estimate for each record at a problem's minimum, with standard errors and the gravest remarks.
 
-
-def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None, thorough: bool = True) -> _Fit:
-    """A fit of the rank given or of one that is chosen. Tall data that are not yet a factor become one."""
-    short = problem.with_each(_Run.shortened) if thorough else problem
-    found = _search(short, rank, start, thorough) if rank else _choose_terms(short, start)
-    if found.problem is problem:
-        return found
-    return replace(problem.fit(found), choice=found.choice)
-
-
-def _searched(problem: _Problem, rank: int | None) -> _Fit:
-    """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
-    is_field = problem.channels > _TYPICAL_RANK  # whose holes are filled while its rank is chosen
-    size = rank or (2 * _MAX_RANK if is_field else _TYPICAL_RANK)
-    working = _searchable(problem, size)
-    is_rough = problem.is_expensive(size) and not all(run.is_uniform for run in working.runs)
-    found = _find_terms(working, rank, None, thorough=not (is_rough and rank))  # for the first weights
-    tol = _RELAXED[0] / _WEIGHT_TOLERANCE
-    for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
-        fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
-        if not (is_rough or problem.options.reweights) and math.isclose(
-            fit.cost, found.cost, rel_tol=_SAME_COST
-        ):
-            break
-        found = _find_terms(fit.problem, rank, fit.terms)
-        if found.terms.rank == fit.terms.rank:
-            break
-    return found
-
-
-def _searched_without_outliers(problem: _Problem) -> _Fit:
-    """Choose the terms, leave out any outlying snapshots that they show, and choose again."""
-    whole = problem.runs[0]
-    kept = np.arange(len(whole.t))
-    clean = problem
-    for _ in range(_OUTLIER_ROUNDS):
-        fit = _searched(clean, None)
-        places = _outliers(fit)
-        if not places:
-            break
-        kept = np.delete(kept, places)
-        clock = _make_clock(whole.t[kept] * problem.span).within(problem.span)
-        clean = problem.with_runs([whole.at(kept, clock)])
-    if clean is problem:
-        return fit
-
-    # A bridged hole, or the misfit of a poor fit, may have passed for an outlier.
-    is_kept = np.isin(np.arange(whole.H.shape[1]) % len(whole.t), kept)
-    (model,) = problem.with_runs([whole.reweighted(is_kept)]).fit(fit).models()
-    power = _power(whole.series(whole.misfit(model)))
-    outliers = np.setdiff1d(np.flatnonzero(power > _OUTLYING * power[kept].mean()), kept)
-    return replace(fit, choice=fit.choice._replace(outliers=outliers if len(outliers) else None))
-
-
-def _of_chosen_rank(problem: _Problem) -> _Fit:
-    """Choose the rank: hold a mean, search, try relative errors, test mean and trend, damp side bands."""
-    if not problem.options.reweights:
-        problem = problem.with_each(_Run.without_copies)
-    held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
-    found = _searched_without_outliers(held)
-    if held is not problem and problem.limit <= problem.fixed.rank + _SHORT_PATH:
-        unheld = _searched(problem, None)  # the mean may have left no room
-        if _DECISIVE_CUT * unheld.cost < found.cost:
-            held, found = problem, unheld
-
-    fit = _under_likelier_errors(found)
-    if found.choice.outliers is None:
-        fit = _for_errors(held, fit)
-    fit = _refine(fit.problem, fit)
-    if held is not problem:
-        fit = _with_mean_tested(fit)
-    fit = _with_stable_lines(_refine(fit.problem, fit))
-    if held.has_mean and problem.growth[1] > 0:
-        fit = _with_trend_tested(fit)
-    return replace(fit, choice=found.choice)
-
-
-def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
-    """The minimum next to a start, in the form in which it is reported."""
-    fit = minimum = _minimize(problem, start)
-    if not was_searched:
-        fit = _cross_double_roots(fit)
-    fit = _lowest_aliases(_merge_repeated(fit))
-    if fit is minimum:
-        return fit
-    return _minimize(problem, fit)
-
-
-def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
-    """The eigenvalue of each member per unit of time, where the last axis of alpha runs over the terms.
-
-    Rounding neither moves a fixed value nor breaks a bound.
+    Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
+    of the record's factor, and the modes those of its channels.
     """
+    weighted, errors = _diagnose(problem, fit)
+    alpha_errors, block_errors = _standard_errors(loaded, weighted, errors, lead)
+    failure = [] if fit.converged else [_ENDINGS[fit.ending]]
+    remarks = tuple(itertools.islice(itertools.chain(failure, remarks_on(errors)), _MOST_REMARKS))
+
+    terms = fit.terms
+    members = terms.members
+    eigenvalues = _eigenvalues(problem, terms, terms.alpha)
+    powers = members.power
+
     options = problem.options
-    values = alpha / problem.span
-    low, high = (math.tau * frequency for frequency in options.frequency)
-    if low / math.tau < options.frequency[0]:
-        low = math.nextafter(low, math.inf)
-    if high / math.tau > options.frequency[1]:
-        high = math.nextafter(high, 0)
-    omega = np.copysign(abs(values.imag).clip(low, high), values.imag)
-    values = values.real.clip(*options.growth) + 1j * omega
-    for j, term in enumerate(terms):
-        if term.fixed:
-            mirrored = options.fixed.conj() if options.paired else options.fixed
-            given = np.concatenate([options.fixed, mirrored, [0]])
-            value = given[np.argmin(abs(given - term.alpha / problem.span))]
-            values[..., j] = value.real if options.paired and not term.alpha.imag else value
+    is_stable = [terms[j].stable for j in members.term.tolist()]
+    if any(is_stable):
+        options = options._replace(stable=eigenvalues[is_stable])
+    is_fixed = [terms[j].fixed for j in members.term.tolist()]
+    if sum(is_fixed) > len(options.fixed):  # the choice has added a mean or a trend
+        options = options._replace(fixed=eigenvalues[is_fixed])
 
-    values = values.take(terms.members.term, -1)
-    return np.where(terms.members.is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
+    estimates = []
+    for data, (run, B), amplitude_errors in zip(loaded, fit.parts, block_errors, strict=True):
+        B, doubts = _shrunk(run, terms, B)
+        if doubts.any():
+            squares = terms.layout.by_block(_power(B))
+            sizes = np.sqrt(terms.layout.by_block(_power(B / run.scales)))
+            amplitude_errors = np.hypot(amplitude_errors, sizes * (np.sqrt(1 + doubts / squares) - 1))
+        coefficients = modes = terms.coefficients(_channel_coefficients(data, run, terms, B))
+        if data.compressed:
+            modes = terms.coefficients(run.coefficients(terms, data.multiply))
+        estimates.append(
+            _Estimate(
+                eigenvalues=eigenvalues,
+                powers=powers,
+                rows=_exponential_rows(eigenvalues * data.clock.span, data.clock, powers),
+                coefficients=coefficients,
+                modes=modes,
+                eigenvalue_errors=alpha_errors[members.term],
+                amplitude_errors=amplitude_errors[members.block] * members.shares,
+                converged=fit.converged,
+                iterations=fit.iterations,
+                message=_noise_in_words(errors),
+                real=data.record.real,
+                options=options,
+                spectrum=_plotted_spectrum(errors.noise, errors.fit.worths),
+                remarks=remarks,
+            )
+        )
+    return estimates
+
+
+# Remarks ----------------------------------------------------------------------------------------------------
+# Each names something that only the user can mend, and how.
+
+_MOST_NAMED = 5  # frequencies or snapshots in a remark
+
+
+def _frequencies_in_words(problem: _Problem, *alpha: complex) -> str:
+    """The frequencies of the first few of some terms, as a user would look them up."""
+    cycles = _folded(problem, np.array(alpha)).imag / (math.tau * problem.span)
+    return "frequency " + ", ".join(f"{value:.5g}" for value in cycles[:_MOST_NAMED])
+
+
+def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
+    """Yield a remark if the choice of rank stopped at its cap, or found little or nothing."""
+    problem = fit.problem
+    if choice.lacks_terms:
+        yield (
+            f"The rank reached its cap of {_MAX_RANK}, and terms are missing; fit one band at a time with "
+            "window=(low, high), or give a rank."
+        )
+        return
+    if choice.fuller_cost_ratio < 0.5 and choice.fuller_rank > fit.terms.rank:
+        unexplained = fit.cost / (problem.fit(_Terms([fit.terms.mean()], problem.paired)).cost + _TINY)
+        if unexplained > 0.5:
+            yield (
+                f"Little stood out from the noise; rank={choice.fuller_rank} would explain about "
+                f"{1 - choice.fuller_cost_ratio * unexplained:.0%}, as a description that may forecast badly."
+            )
+            return
+    if (
+        fit.terms.rank == problem.fixed.rank + (0 in fit.terms.alpha and not problem.has_mean)
+        and not fit.is_exact
+    ):
+        remedy = "give a rank to see the likeliest terms"
+        if min(problem.band[1], problem.nyquist) == math.inf:
+            highest = _frequencies_in_words(problem, 1j * problem.scanned_band[1])
+            remedy += f", or frequency=(low, high) to search above {highest}"
+        yield f"Nothing stood out from the noise{' but the mean or fixed terms' * bool(fit.terms)}; {remedy}."
+
+
+def _on_aliases(errors: _Errors) -> Iterator[str]:
+    """Yield remarks on terms that the sample times cannot tell from others."""
+    fit = errors.fit
+    if hidden := _unidentifiable(fit):
+        where = _frequencies_in_words(fit.problem, *fit.terms.alpha[hidden])
+        yield (
+            f"At these times, the terms at {where} are aliases of each other or lie at the Nyquist "
+            "frequency, so their amplitudes are unknown; fix fewer."
+        )
+    if pair := _rival_alias(fit, errors.noise):
+        term, alias = (_frequencies_in_words(fit.problem, alpha) for alpha in pair)
+        yield (
+            f"The term at {term} has an alias at {alias} that fits about as well, which its error leaves "
+            "out; narrow frequency, or sample in the gaps."
+        )
+
+
+def _on_bounds(fit: _Fit) -> Iterator[str]:
+    """Yield remarks if the user's bounds shut out a mean, or hold a term back."""
+    if _has_mean_outside(fit):
+        yield "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
+    low, high = fit.box
+    is_held = _is_on_given_bound(fit.problem, fit.point.x) & (low < high)
+    held = fit.terms.alpha[is_held[::2] | is_held[1::2]]
+    if len(held) and not fit.is_exact:
+        yield (
+            f"{len(held)} term(s), at {_frequencies_in_words(fit.problem, *held)}, rest on a bound, and have "
+            "no error bar; widen growth or frequency, or use window to ignore what lies outside a band."
+        )
+
+
+def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Iterator[str]:
+    """Yield the remarks on a fit, the gravest first. `choice` is None if the rank was given.
+
+    `columns` are the user's numbers for the snapshots.
+    """
+    fit, noise = errors[:2]
+    left_out = fit.problem.options.outliers
+    places = [] if noise.is_white or left_out is not None else _outliers(fit, noise)
+    named = ", ".join(
+        f"snapshot {k}" for k in columns[places if left_out is None else left_out][:_MOST_NAMED]
+    )
+    if left_out is not None:
+        yield f"Left out as outlying, though residual and explained count them: {named}."
+    elif places:
+        yield f'Outliers pull at the fit: {named}; mark bad values as NaN, or use loss="huber".'
+    if choice and fit.problem.options.accuracy is None:
+        yield from _on_the_choice(fit, choice)
+    yield from _on_bounds(fit)
+    yield from _on_aliases(errors)
+    if not choice and (alpha := _missed_line(fit, noise)) is not None:
+        where = _frequencies_in_words(fit.problem, alpha)
+        yield f"A term at {where} is left in the misfit; raise the rank, or leave it out."
+    for chain in _chains(fit) if choice and not fit.is_exact else []:
+        if _is_one_line(fit, noise, chain):
+            where = _frequencies_in_words(fit.problem, fit.terms[max(chain, key=fit.energies.item)].alpha)
+            yield (
+                f"{len(chain)} overlapping terms near {where} are probably one line that is not exactly "
+                "exponential; use their sum, or fit a shorter stretch."
+            )
+            return
+
+
+def _noise_in_words(errors: _Errors) -> str:
+    """A sentence on the kind of noise that the standard errors allow for."""
+    noise = errors.noise
+    if noise.is_exact:
+        return "The misfit is round-off."
+    if noise.is_assumed:
+        return "The noise is that of counts." if noise.problem.options.noise == "auto" else ""
+    kind = "white" if noise.is_tested else "taken as white, as the record is too short to test it"
+    if noise.is_coloured:
+        frequencies = abs(noise.periodogram.grid.omega)
+        is_red = np.average(frequencies, weights=noise.periodogram.power) < frequencies.mean()
+        kind = "red" if is_red else "coloured"
+    if noise.memory >= 2:
+        kind += f", with a memory of about {noise.memory:.0f} snapshots"
+    if np.ndim(errors.on_parameters):
+        kind += ", and its loudness varies"
+    return f"The noise is {kind}."
+
+
+# Windows ----------------------------------------------------------------------------------------------------
+
+
+def _with_values(data: "_Data", factor: _Array) -> "_Data":
+    """Uncompressed data with other values, at the times of their clock."""
+    roots = np.ones((1, factor.shape[1]))
+    return replace(data, factor=factor, roots=roots, energy=_squares(factor) + _TINY)
+
+
+def _unfiltered(fit: "DMD", band_filter: _Filter, step: float) -> "DMD":
+    """The fit of a filtered record as one of the long record, whose samples are `step` apart."""
+    shift = band_filter.shift / step
+    signs = np.where(fit._real & (fit.frequencies < 0), -1, 1)  # a mirror image has the mirrored filter
+    eigenvalues = fit.eigenvalues + 1j * signs * shift
+    taps = band_filter.taps.real + 1j * np.outer(signs, band_filter.taps.imag)
+    delays = step * np.arange(taps.shape[1])
+    gains = np.sum(taps * np.exp(np.outer(eigenvalues, delays)), axis=1)  # the first output for each term
+
+    frequencies, power, level, lines, heights = cast(_Spectrum, fit._spectrum)
+    cycles = shift / math.tau
+    return replace(
+        fit,
+        eigenvalues=eigenvalues,
+        modes=fit.modes * (abs(gains) / gains),
+        amplitudes=fit.amplitudes / abs(gains),
+        amplitude_errors=fit.amplitude_errors / abs(gains),
+        _spectrum=_Spectrum(frequencies + cycles, power, level, lines + cycles, heights),
+    )
+
+
+def _check_window(data: "_Data", window: _Range) -> tuple[float, float, float]:
+    """The time step, and the ends of a window in radians per step."""
+    clock = data.clock
+    m = len(clock.t)
+    if clock.distinct < m or not clock.fills_lattice or data.roots.min() < 1:
+        raise ValueError(
+            "window needs even times, without gaps, holes or weights that change in time; otherwise fit all "
+            "lines, and select() those that you want"
+        )
+    step = _even_step(clock)
+    low = max(math.tau * step * window[0], -math.pi)
+    nyquist = math.pi - math.pi / m if data.record.real else math.pi  # there, a real line is its own mirror
+    high = min(math.tau * step * window[1], nyquist)
+    if low >= high:
+        raise ValueError(
+            f"window={window} holds nothing below the Nyquist frequency of these times, {0.5 / step:g}; "
+            "give (low, high) in cycles per unit of t"
+        )
+    return step, low, high
+
+
+def _report_inside(data: "_Data", estimate: "_Estimate", band: _Range) -> "DMD":
+    """The result for the lines in a band of |Im alpha|, with the other terms taken off the data."""
+    omega = abs(estimate.eigenvalues.imag) * data.clock.span
+    is_inside = (band[0] * (1 - _HALF_DIGITS) <= omega) & (omega <= band[1] * (1 + _HALF_DIGITS))
+    others = estimate.coefficients * ~is_inside @ _complex_rows(estimate.rows)
+    within = _with_values(data, data.factor - (others.real if estimate.real else others))
+    fit = _report(within, estimate._replace(multipliers=is_inside))
+    return replace(fit.select(is_inside[fit._terms]), _options=fit._options, _spectrum=fit._spectrum)
+
+
+def _optimize_in_window(data: "_Data", options: _Options, rank: int | None) -> "DMD":
+    """The lines of a record that lie in the window of the options."""
+    step, low, high = _check_window(data, cast(_Range, options.window))
+    band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
+    values = band_filter.apply(data.factor)
+    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
+    clock.t0 = data.clock.t0
+    short = _with_values(replace(data, clock=clock), values)
+
+    problem = _pose([short], options, rank)
+    share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
+    error = max(data.record.precision, _LEAKAGE if share < 1 else data.clock.precision)
+    problem.runs[0].precision = error * math.sqrt(share / short.energy)
+    steps = clock.span / step  # of the long record, that the short one lasts
+    shift = band_filter.shift
+    band = max(low - shift, 0) * steps, (high - shift) * steps
+
+    fit = _descend_to_minimum(problem, _of_chosen_rank(problem), was_searched=True)
+    omega = abs(fit.terms.alpha.imag[fit.terms.members.term])
+    found = np.count_nonzero((band[0] <= omega) & (omega <= band[1]))
+    remarks = []
+    if rank and found > rank:
+        remarks = ["A line of the window is left in the misfit; raise the rank, or leave it out."]
+    elif not (rank or found):
+        remarks = ["Nothing stood out from the noise in the window; widen it, or give a rank."]
+    if rank and found != rank:
+        fit = _with_lines_inside(fit, band, rank)
+    (estimate,) = _estimates([short], problem, fit, lambda _: remarks, len(band_filter.taps) // 2 / steps)
+    return _unfiltered(_report_inside(short, estimate, band), band_filter, step)
+
+
+# opt_dmd and its kin ----------------------------------------------------------------------------------------
+
+_MAX_CYCLES = 2e6  # over the record, in a band that is to be scanned; more would take minutes
+
+
+def _check_fixed(fixed: Any, paired: bool) -> _Complexes:
+    """The fixed eigenvalues, with the conjugates that pairs imply."""
+    if fixed is None or (isinstance(fixed, tuple) and not fixed):
+        return np.zeros(0, complex)
+    values = _as_vector("fixed", fixed).astype(complex)
+    implied = []
+    for value, count in collections.Counter(values.tolist()).items() if paired else []:
+        distances = abs(values - value.conjugate())
+        partners = np.count_nonzero(distances <= _SAME_EIGENVALUE * abs(value))
+        implied += [value.conjugate()] * (count - partners)
+    return np.append(values, implied)
+
+
+def _check_init(init: Any, rank: int | None, fixed: _Complexes) -> _Complexes:
+    """The starts of the free eigenvalues. `init` may list the fixed ones too."""
+    free = _as_vector("init", init).astype(complex)
+    for value in fixed[: len(free)]:
+        lists_fixed = rank is not None and len(free) + len(fixed) > rank >= len(free)
+        if lists_fixed or value in free:
+            free = np.delete(free, np.argmin(abs(free - value)))
+    total = len(free) + len(fixed)
+    if rank not in (None, total) or not total:
+        raise ValueError(
+            f"init has {len(free)} free eigenvalues, which does not match rank={rank}; give one for each"
+        )
+    return free
+
+
+def _check_room_for(rank: int, options: _Options) -> None:
+    """Refuse a rank that the fixed eigenvalues and the bounds rule out."""
+    free = rank - len(options.fixed)
+    if free < 0:
+        raise ValueError(
+            f"rank={rank} counts the {len(options.fixed)} fixed eigenvalues (a pair is two); raise it"
+        )
+    slowest, fastest = options.growth
+    lowest, highest = options.window or options.frequency
+    reals = math.inf  # that may still be added
+    if lowest:
+        reals = 0
+    elif slowest == fastest:
+        reals = 0 if slowest in options.fixed else 1
+
+    if options.paired and free % 2 > reals:
+        raise ValueError(
+            f"rank={rank} leaves an odd number of free eigenvalues, but growth, frequency, window and "
+            "fixed allow no further real one; change the rank by one"
+        )
+    if slowest == fastest and lowest == highest and free > (2 if lowest else reals):
+        raise ValueError(f"growth and frequency leave no room for rank={rank}; widen one of them")
+
+
+def _check_band(frequency: _Range, t: _Array) -> None:
+    """Refuse a band that is too wide to scan."""
+    low, high = frequency
+    if high == math.inf:
+        return
+    cycles = (high - low) * (float(t.max()) - float(t.min()))
+    if cycles > max(_MAX_CYCLES, len(t)):
+        raise ValueError(
+            f"frequency={frequency} is too wide to scan: {cycles:.3g} cycles over the record, where the "
+            f"limit is {_MAX_CYCLES:.0e}; narrow it (it is in cycles per unit of t) or give init"
+        )
+
+
+def _check_combination(options: _Options, real: bool, rank: int | None, has_init: bool) -> None:
+    """Refuse options that contradict each other."""
+    if options.loss == "poisson":
+        if not options.paired:
+            raise ValueError('loss="poisson" is for counts, so it needs real data and conjugate pairs')
+        if options.weights is not None or options.noise_weights:
+            raise ValueError('loss="poisson" sets the weights itself; mark entries to leave out as NaN')
+    if options.accuracy is not None:
+        if rank is not None or has_init:
+            raise ValueError("accuracy chooses the rank, so it cannot go with rank or init; give one of them")
+        if options.reweights or options.window or options.joint or options.confluent:
+            raise ValueError(
+                "accuracy is for plain least squares on one whole record; leave it out with a loss, "
+                'weights="noise", window, confluent or joint_dmd'
+            )
+    if options.window:
+        conflicts = {
+            "init": has_init,
+            "fixed": len(options.fixed) > 0,
+            "frequency": options.frequency != (0, math.inf),
+            "loss": options.loss != "squares",
+            "confluent": options.confluent,
+            "conjugate_pairs=False": real and not options.paired,
+            "joint_dmd": options.joint,
+        }
+        for name in filter(conflicts.get, conflicts):
+            raise ValueError(
+                f"window cannot go with {name}, since it fits a filtered and shifted record; fit all lines "
+                "instead, and select() those that you want"
+            )
+
+
+def _check_options(
+    records: "list[_Record]",
+    joint: bool,
+    *,
+    project: Any = False,
+    fixed: Any = (),
+    growth: Any = None,
+    frequency: Any = None,
+    conjugate_pairs: Any = None,
+    weights: Any = None,
+    loss: Any = "squares",
+    jacobian: Any = "auto",
+    tol: Any = 1e-8,
+    max_iter: Any = 200,
+    noise: Any = "auto",
+    accuracy: Any = None,
+    window: Any = None,
+    confluent: Any = False,
+) -> _Options:
+    """The options of `opt_dmd`, each checked by itself, with the weights aligned to the first record."""
+    real = all(record.real for record in records)
+    conjugate_pairs = _check_choice("conjugate_pairs", conjugate_pairs, None, False, True)
+    if conjugate_pairs and not real:
+        raise ValueError("conjugate_pairs=True needs real data; pass X.real, or leave it out")
+    paired = real and conjugate_pairs is not False
+
+    noise_weights = isinstance(weights, str)
+    if noise_weights and weights != "noise":
+        raise ValueError(f'weights must be numbers or "noise"; got {weights!r}')
+    if window is not None:
+        window = _check_range("window", window, 0 if paired else -math.inf)
+    if accuracy is not None:
+        accuracy = _check_number("accuracy", accuracy, 0, 1)
+
+    return _Options(
+        fixed=_check_fixed(fixed, paired),
+        paired=paired,
+        project=_check_choice("project", project, False, True) and accuracy is None and window is None,
+        growth=_check_range("growth", growth, -math.inf),
+        frequency=_check_range("frequency", frequency, 0),
+        weights=None if noise_weights else _check_weights(weights, records[0]),
+        loss=_check_choice("loss", loss, "squares", "huber", "poisson"),
+        jacobian=_check_choice("jacobian", jacobian, *_MATRICES),
+        tol=_check_number("tol", tol, 0, 1),
+        max_iter=_check_count("max_iter", max_iter, 0),
+        noise=_check_choice("noise", noise, "auto", "white"),
+        confluent=_check_choice("confluent", confluent, False, True),
+        noise_weights=noise_weights,
+        accuracy=accuracy,
+        window=window,
+        joint=joint,
+    )
+
+
+def _check_together(
+    records: "list[_Record]", options: _Options, rank: Any, init: Any
+) -> tuple[int | None, _Complexes | None]:
+    """Check the options against each other, the rank and init. Returns the rank and the free starts."""
+    rank = None if rank is None else _check_count("rank", rank)
+    _check_combination(options, all(record.real for record in records), rank, init is not None)
+    if init is None:
+        for record in records:
+            _check_band(options.frequency, record.t)
+    else:
+        init = _check_init(init, rank, options.fixed)
+        rank = len(init) + len(options.fixed)
+    if rank is not None:
+        _check_room_for(rank, options)
+    return rank, init
+
+
+##############################################################################################################
+# Part IV. The other public functions
+##############################################################################################################
+
+# Relatives of opt_dmd =======================================================================================
+
+
+@_quiet
+def joint_dmd(
+    records: Iterable[Any],
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    init: ArrayLike | None = None,
+    time_unit: str = "s",
+    progress: bool = False,
+    **options: Any,
+) -> "list[DMD]":
+    """Fit several records with one set of eigenvalues, and modes of their own.
+
+    The squared errors of all records are added, so records in different units need
+    ``weights="noise"``.
+
+    Parameters
+    ----------
+    records : iterable
+        Pairs ``(X, t)``, or labelled arrays that hold their own times. They may differ in
+        length, times and channels.
+    rank, axis, init, time_unit, progress, **options
+        As in `opt_dmd`, but for `window` and `accuracy`. An array of `weights` must broadcast
+        against each record.
+
+    Returns
+    -------
+    list of DMD
+        One for each record, with amplitudes at its own first time and in its own order of
+        energy. All hold the same eigenvalues, with the same errors.
+
+    Examples
+    --------
+    >>> t, u = np.arange(6.0), np.arange(0, 9, 0.7)
+    >>> fits = joint_dmd([(2 * np.exp(-t / 4), t), (5 * np.exp(-u / 4), u)])
+    >>> [(fit.growth_rates.round(8), fit.amplitudes.round(8)) for fit in fits]
+    [(array([-0.25]), array([2.])), (array([-0.25]), array([5.]))]
+    """
+    for name in options.keys() - (_check_options.__kwdefaults__ or {}):
+        raise TypeError(f"joint_dmd() got an unexpected keyword argument {name!r}; see help(opt_dmd)")
+    if hasattr(records, "shape") or not isinstance(records, Iterable):
+        raise TypeError("records must be a list of pairs (X, t), or of labelled arrays; for one, use opt_dmd")
+
+    opened = []
+    for item in records:
+        is_pair = isinstance(item, tuple | list) and len(item) == 2
+        X, t = item if is_pair else (item, None)
+        try:
+            opened.append(_open_record(X, t, axis, time_unit, progress=progress))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"in record {len(opened)}, which must be (X, t) or labelled: {error}") from None
+    if not opened:
+        raise ValueError("records is empty; give at least one pair (X, t)")
+    labels = [record.labels for record in opened]
+    known = {own.time_unit or own.own_units.partition(" since ")[0] or None for own in labels}
+    if not any(own.time_unit and not own.own_units for own in labels):  # no dates were turned into seconds
+        known.discard(None)
+    if len(known) > 1:
+        raise ValueError("the records count time in different units, or only some have one; give them alike")
+    return _optimize(opened, rank, init, joint=True, **options)
+
+
+@_quiet
+def fit_modes(
+    X: Any,
+    t: Any = None,
+    eigenvalues: ArrayLike = (),
+    *,
+    axis: int | str | None = None,
+    time_unit: str = "s",
+    confluent: bool = False,
+) -> "DMD":
+    """Find the best modes and amplitudes for given eigenvalues.
+
+    The `residual` measures how well the eigenvalues alone can reconstruct the data.
+
+    Parameters
+    ----------
+    X, t, axis, time_unit
+        As in `opt_dmd`.
+    eigenvalues : array_like
+        In continuous time. Unless they are real or conjugate pairs, the model is complex
+        even for real data.
+    confluent : bool
+        Whether a repeated eigenvalue stands for the terms ``t^k exp(alpha t)``. Otherwise
+        its repeats get no amplitude.
+
+    Returns
+    -------
+    DMD
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 5, 30)
+    >>> fit_modes(3 * np.exp(-t) + 0.5, t, [-1, 0]).amplitudes.round(8)
+    array([3. , 0.5])
+    """
+    record = _open_record(X, t, axis, time_unit)
+    confluent = _check_choice("confluent", confluent, False, True)
+    values = _as_vector("eigenvalues", eigenvalues).astype(complex)
+    if not len(values):
+        raise ValueError("eigenvalues is empty; give at least one")
+    data = _load(record, len(values) + 1)
+
+    paired = data.record.real and _are_paired(values * data.clock.span, data.clock.nyquist)
+    problem = _pose([data], _Options(values, paired, confluent=confluent))
+    problem.fixed = _Terms(_given_terms(problem, values, fixed=True, merged=confluent), paired)
+
+    solution = problem.fit(problem.fixed)
+    (estimate,) = _estimates([data], problem, solution, _on_aliases)
+    return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
+
+
+@_quiet
+def initial_eigenvalues(
+    X: Any, t: Any = None, rank: int | None = None, *, axis: int | str | None = None, time_unit: str = "s"
+) -> _Complexes:
+    """Estimate eigenvalues from the trapezoidal rule (Algorithm 4), as a start for ``init``.
+
+    With an even step h, an eigenvalue alpha comes out as ``(2 / h) tanh(alpha h / 2)``. The search of
+    `opt_dmd` does not depend on this estimate.
+
+    Parameters
+    ----------
+    X, t, axis, time_unit
+        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
+    rank : int
+        The number of eigenvalues, at most the rank of the snapshots. It must be given.
+
+    Returns
+    -------
+    ndarray, shape (rank,)
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 1, 101)
+    >>> initial_eigenvalues(np.exp(-2 * t), t, 1).round(4)
+    array([-1.9999+0.j])
+    """
+    record = _open_record(X, t, axis, time_unit)
+    rank = _check_count("rank", rank)
+    data = _load(record, rank + 1, truncate=True)
+    _require_complete(data.record)
+
+    sequence = _averaged_sequence(data)
+    F = sequence.factor
+    midpoints = (F[:, 1:] + F[:, :-1]) / 2
+    slopes = np.diff(F) / np.diff(sequence.t)
+    U, s, Vh = _svd_above_round_off(midpoints, rank)
+    if len(s) < rank:
+        raise ValueError(f"the snapshots have rank {len(s)} only; lower rank={rank}, or use opt_dmd")
+
+    A = U.conj().T @ slopes @ Vh.conj().T / s
+    return np.linalg.eigvals(A) / data.clock.span + 0j
 
 
 # Separate fits ==============================================================================================
@@ -4812,6 +6341,198 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
 
 _COARSE_RATES = 2.0, 8.0  # first rate and ratio of the ladder in a batch's scan
 _SCAN_STARTS = 4  # fewer leave over one rough channel in fifty in a poor minimum
+
+
+@_quiet
+def separate_dmd(
+    X: Any,
+    t: Any = None,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    init: ArrayLike | None = None,
+    fixed: ArrayLike = (),
+    growth: _Range | None = None,
+    frequency: _Range | None = None,
+    weights: ArrayLike | None = None,
+    loss: str = "squares",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+    time_unit: str = "s",
+    workers: int | None = None,
+    progress: bool = False,
+) -> "SeparateFits":
+    """Fit each channel (a pixel, a voxel, a qubit, a window) by exponentials of its own.
+
+    `opt_dmd` gives all channels one set of eigenvalues. Here each minimizes the cost that it would have
+    alone, with the errors of white or red noise, or of counts. The data are read once. A channel keeps
+    the best of up to five starts, and takes the full search of `opt_dmd`, which is hundreds of times slower,
+    only if that has not converged or if gaps give its waves aliases. Where the model is right and clear
+    of the noise, the fit is that of `opt_dmd`. Where it fits only roughly, either may find the lower of two
+    minima: about one channel in a hundred is left with a residual over 2% higher.
+
+    Parameters
+    ----------
+    X, t, axis, fixed, growth, frequency, weights, tol, max_iter, time_unit, progress
+        As in `opt_dmd`, but for a POD.
+    rank : int, optional
+        The number of eigenvalues in each channel. It must be given, unless `init` is.
+    init : array_like, optional
+        One set of starting eigenvalues, from which every channel only descends.
+    loss : {"squares", "poisson"}
+        "poisson" is maximum likelihood for counts.
+    workers : int, optional
+        The number of threads; by default, one for each core that the process may use. It does not change
+        the results.
+
+    Returns
+    -------
+    SeparateFits
+        A channel that is empty, all zero or too short, or holds infinity or a negative count, has NaN and has
+        not `converged`. Data in which most channels have negative counts are refused.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, with the number of channels that did not converge.
+
+    Examples
+    --------
+    A map of lifetimes, from photon counts on a background:
+
+    >>> t = np.linspace(0, 12, 200)
+    >>> lifetimes = np.array([[1.0, 1.5], [2.0, 3.0]])
+    >>> counts = np.random.default_rng(0).poisson(5 + 1e4 * np.exp(-t / lifetimes[..., None]))
+    >>> fits = separate_dmd(counts, t, 2, fixed=[0], loss="poisson")
+    >>> (-1 / fits.growth_rates[..., 1]).round(1)
+    array([[1. , 1.5],
+           [2. , 3. ]])
+
+    A frequency that changes, in sliding windows:
+
+    >>> from numpy.lib.stride_tricks import sliding_window_view
+    >>> k = np.arange(400)
+    >>> chirp = np.cos(2 * np.pi * (0.1 * k + 1e-4 * k**2))
+    >>> separate_dmd(sliding_window_view(chirp, 41)[30::100], 1, 2).frequencies[:, 0].round(3)
+    array([0.11, 0.13, 0.15, 0.17])
+
+    A Dask array is computed block by block, and fitted here. To fit on a cluster, whose workers then need
+    this file, give each task whole time series and one thread:
+
+    >>> import dask.array
+    >>> def rates(chunk):
+    ...     return separate_dmd(chunk, t, 2, fixed=[0], loss="poisson", workers=1).growth_rates
+    >>> lazy = dask.array.from_array(counts, chunks=(1, 2, -1))
+    >>> maps = lazy.map_blocks(rates, chunks=(*lazy.chunks[:-1], 2), meta=np.empty((0, 0, 0)))
+    >>> (-1 / maps[..., 1].compute()).round(1)
+    array([[1. , 1.5],
+           [2. , 3. ]])
+    """
+    if isinstance(X, POD):
+        raise TypeError("separate_dmd fits the channels themselves, which a POD does not hold; pass them")
+    if rank is None and init is None:
+        raise TypeError("separate_dmd needs a rank, or init; opt_dmd on a typical channel can choose one")
+    record = _open_record(X, t, axis, time_unit)
+    loss = _check_choice("loss", loss, "squares", "poisson")
+    if isinstance(weights, str):
+        raise ValueError(f"weights must be numbers, as each channel has its own noise; got {weights!r}")
+    keywords = {"fixed": fixed, "growth": growth, "frequency": frequency, "tol": tol, "max_iter": max_iter}
+    options = _check_options([record], False, weights=weights, loss=loss, **keywords)
+    rank, start = _check_together([record], options, rank, init)
+    workers = _usable_cores() if workers is None else _check_count("workers", workers)
+
+    results, problem = _fit_separately(record, options, cast(int, rank), start, workers, progress)
+    if failed := np.count_nonzero(~results["converged"]):
+        message = f"{failed} of {record.n} channels are empty, too short, bad or not converged"
+        warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
+
+    powers = results.pop("powers").max(axis=0)  # the same in all channels that were fitted
+    return SeparateFits(
+        **{name: array.reshape(record.shape + array.shape[1:]) for name, array in results.items()},
+        t0=problem.runs[0].clock.t0,
+        _powers=powers,
+        _real=record.real,
+        _axis=record.axis,
+        _labels=record.labels,
+    )
+
+
+def _fit_separately(
+    record: "_Record", options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
+) -> tuple[dict[str, _Array], _Problem]:
+    """The results of all channels. Threads work a few batches ahead, and full searches stay in this one."""
+    n = record.n
+    results = _no_results(n, rank)
+    pending: collections.deque[tuple[_Integers, _Batch, Future[_Integers]]] = collections.deque()
+    start = None
+    done = 0
+
+    def collect() -> None:
+        nonlocal done
+        places, batch, future = pending.popleft()
+        for channel in future.result()[:, None]:
+            batch.settle(channel, batch.search(channel, thorough=True))
+        for name, part in batch.results.items():
+            results[name][places] = part
+        before = _MAX_UPDATES * done // n
+        done += len(places)
+        share = _MAX_UPDATES * done // n
+        _show_progress(progress and share > before, "fitting, per cent", share, _MAX_UPDATES)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for places, batch in _batches(record, options, rank):
+            problem = batch.problem
+            if init is not None:
+                start = _initial_terms(problem, init)
+            elif start is None and len(batch.usable):
+                stride = 1 + len(batch.usable) // _STAND_IN_RANK
+                start = batch.search(batch.usable[::stride], thorough=False)
+            future = pool.submit(batch.try_starts, start or problem.fixed, init is not None)
+            pending.append((places, batch, future))
+            if len(pending) > 2 * workers:
+                collect()
+        while pending:
+            collect()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results, problem
+
+
+def _batches(record: "_Record", options: _Options, rank: int) -> "Iterator[tuple[_Integers, _Batch]]":
+    """One pass over a record, as the places of some channels and their batch."""
+    order = np.argsort(record.t, kind="stable")
+    ones = np.ones((1, record.m * (1 if options.paired else 2)))
+    run = _Run(ones, ones, _record_clock(record, order), 1, record.precision, 1.0)
+    problem = _problem_of([run], options)
+    _check_determined(problem, rank)
+    roots = np.ones(1)
+    if options.weights is not None:
+        roots = np.sqrt(options.weights / options.weights.max())
+    roots = np.moveaxis(np.broadcast_to(roots, record.array_shape), record.axis, -1)[None]
+
+    scanned = int(np.ptp(problem.scanned_band) / math.pi)  # frequencies
+    height = 1 + _IN_CACHE // max(record.m, scanned)
+    record.hide_weightless(options.weights)
+    for places, block in record.by_channels():
+        for cut in _cuts(len(places), height):
+            values = block[cut].take(order, axis=1)
+            is_bad = abs(values) > _MAX_AMPLITUDE
+            if options.loss == "poisson":
+                is_bad |= values < 0
+            seen = ~np.isnan(values) & ~is_bad.any(axis=1, keepdims=True)
+            _check_counts(np.median(np.fmin.reduce(values.real, axis=1, initial=0)), options)
+            indices = np.unravel_index(places[cut], (1, *record.shape))
+            own = roots[indices].take(order, axis=1)
+            values[~seen] = 0
+            yield places[cut], _Batch(problem, rank, values, own * seen)
+
+
+def _usable_cores() -> int:
+    """How many cores this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @_inlined
@@ -5184,242 +6905,873 @@ class _Batch:
         return errors, _amplitude_errors(terms.layout, (fits.B, fits.T, fits.W), by_block, covariances)
 
 
-# Windows ====================================================================================================
-# A finite filter turns each exponential into itself times a known gain. So a band is filtered out, shifted
-# towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
-# filter's two transition bands are fitted too, and then left out.
+# Tools on a result ==========================================================================================
+# Each takes a fit and the data that it was made from, and treats the data as the fit's options say.
 
-_LEAKAGE = 1e-7  # of the lines beyond the transition bands: 140 dB
-_MIN_TRANSITION = 100  # bins, so that the filter uses up less than a tenth of the record
+_SAME_TIME = 1e-4  # of the length of the record: times that differ by less are the same ones, rounded
 
 
-class _Filter(NamedTuple):
-    """Taps for a band, the step between the outputs that are kept, and the shift in radians per sample."""
+def _reopen_for(fit: "DMD", X: Any, t: Any, tool: str, progress: bool = False) -> "_Record":
+    """The record that a fit was made from."""
+    if not isinstance(fit, DMD):
+        raise TypeError(f"fit must be a DMD, as opt_dmd returns; got {type(fit).__name__}")
+    if fit._options is not None and fit._options.window is not None:
+        raise ValueError(
+            f"{tool} needs a model of all the data, and one with a window leaves out the lines beyond it; "
+            "use its select() and eigenvalue_errors, or fit without a window"
+        )
 
-    taps: _Array
-    stride: int
-    shift: float
-
-    def apply(self, X: _Array) -> _Array:
-        """The short record, whose first sample stands at the filter's middle."""
-        windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)
-        filtered = np.einsum("ptk,k->pt", windows[:, :: self.stride], self.taps)
-        if not self.shift:
-            return filtered
-        starts = self.stride * np.arange(filtered.shape[1])
-        filtered = filtered * np.exp(-1j * self.shift * starts)
-        if X.dtype == float:
-            return 2 * filtered.real
-        return filtered
-
-
-def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
-    """The filter for a band in radians per sample. What folds over the new Nyquist band misses the band."""
-    transition = max(high - low, _MIN_TRANSITION * math.tau / samples)
-    whole = math.pi if real else math.tau
-    stride = int(whole / (high - low + transition))
-    centre = (low + high) / 2
-    half_width = whole / max(stride, 1) / 2
-    shift = centre - half_width if real else centre
-    if real and shift <= 0:  # a low-pass filter needs no shift, and keeps real terms real
-        stride = int(math.pi / (high + transition / 2))
-        low = -high
-        centre = shift = 0.0
-        half_width = math.pi / max(stride, 1)
-    if stride <= 1:
-        return _Filter(np.ones(1), 1, 0.0 if real else shift)
-
-    transition = 2 * half_width - (high - low)
-    decibels = -20 * math.log10(_LEAKAGE)
-    length, shape = scipy.signal.kaiserord(decibels, transition / math.pi)
-    taps = scipy.signal.firwin(length | 1, half_width / math.pi, window=("kaiser", shape))
-    if shift:
-        from_middle = np.arange(len(taps)) - len(taps) // 2
-        taps = taps * np.exp(-1j * centre * from_middle)
-    return _Filter(taps, stride, shift)
+    labels = fit._labels
+    unit = labels.time_unit or "s"
+    record = _open_record(X, t, fit._axis, unit, progress=progress, time_scale=labels.time_scale)
+    _check_order("X", record.labels, labels)
+    fitted_shape = fit.modes.shape[:-1]
+    if record.shape != fitted_shape:
+        raise ValueError(
+            f"X has snapshots of shape {record.shape}, but the fit has {fitted_shape}; "
+            "pass the data that were fitted"
+        )
+    is_other_unit = labels.time_unit and record.labels.time_unit not in (None, unit)
+    if is_other_unit or (fit._trace and not _includes(record.t, fit._trace.t)):
+        raise ValueError("t does not hold the times of the fit; give the times as they were fitted")
+    return record
 
 
-def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
-    """The best fit with `rank` eigenvalues in a band of |Im alpha|, beside a fit's terms outside it."""
-    problem = fit.problem
-    low, high = band
-    outside = [term for term in fit.terms if not low <= abs(term.alpha.imag) <= high]
-    held = _Terms([term._replace(fixed=True) for term in outside], problem.paired)
-    inner = replace(problem, fixed=held, band=band)
-    found = inner.minimum(_search(inner, held.rank + rank))
-    freed = problem.fit(_Terms([term._replace(fixed=False) for term in found.terms], problem.paired))
-    moved = problem.minimum(freed)
-    is_inside = (low <= abs(moved.terms.alpha.imag)) & (abs(moved.terms.alpha.imag) <= high)
-    if is_inside.tolist() == [not term.fixed for term in found.terms]:
-        return moved
-    return replace(freed, ending=found.ending, iterations=found.iterations)
+def _includes(t: _Array, wanted: _Array) -> bool:
+    """Whether t includes some sorted times, as they are or shifted to start together, to within rounding."""
+    t = np.sort(t).astype(float)
+    wanted = wanted.astype(float)
+    slack = _SAME_TIME * np.ptp(wanted)
+    for shifted in wanted, wanted - wanted[0] + t[0]:
+        nearest = t.take(t.searchsorted(shifted - slack), mode="clip")
+        if abs(nearest - shifted).max() <= slack:
+            return True
+    return False
 
 
-# The classical operators ====================================================================================
-# The three variants of Algorithm 1 differ in how they estimate the operator from one snapshot to the next.
-# The operators take the pairs (X, Y) in the coordinates of the POD of X, divided by its singular values s.
-# So X has orthonormal rows.
-
-_Operator = Callable[[_Array, _Array, _Floats], _Array]
+def _rows_of(fit: "DMD", clock: _Clock) -> _Floats:
+    """The rows Re z and Im z of each term of a fit."""
+    return _exponential_rows(fit.eigenvalues * clock.span, clock, fit.powers)
 
 
-def _eigenpairs(A: _Array) -> tuple[_Complexes, _Complexes]:
-    """Compute eigenvalues and eigenvectors as complex arrays. A real value gets the imaginary part +0."""
-    values, vectors = np.linalg.eig(A)
-    return values + 0j, vectors + 0j
+# Sparse models ----------------------------------------------------------------------------------------------
 
 
-def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """Compute the A that minimizes |Y - A X|, which is Y X* as X has orthonormal rows."""
-    return Y.dot(X.conj().T)
+@_quiet
+def sparsify(fit: "DMD", X: Any, t: Any = None, gamma: float | None = None) -> "DMD":
+    """Keep the few modes that matter most, and refit their amplitudes.
 
+    The modes kept are those with non-zero b at the minimum of
+    ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``
+    (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014). A mode with a power of ``t - t0`` counts that time
+    in lengths of the record. The errors are weighted as they were in `fit`, by its loss and by its weights
+    over their maximum.
 
-def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """Compute sqrt(A inv(B)) for the least-squares operators with Y = A X and X = B Y.
+    Parameters
+    ----------
+    fit : DMD
+        From any variant, but not with ``loss="poisson"`` or a ``window``.
+    X, t
+        The data that were fitted, as in `opt_dmd`.
+    gamma : float
+        The price of amplitude, in the units of `X`: the higher, the fewer modes. It must be given.
 
-    Of the many square roots, this is the one near A.
+    Returns
+    -------
+    DMD
+        The modes that are kept, each with the standard errors that it had in `fit`.
+
+    Examples
+    --------
+    >>> t = np.arange(50.0)
+    >>> X = 2 + 0.01 * np.cos(t)
+    >>> sparsify(opt_dmd(X, t, 3), X, t, gamma=5).amplitudes.round(3)
+    array([2.])
     """
-    forward = _forward_operator(X, Y, s)
-    gains = np.linalg.svd(forward, compute_uv=False)
-    size = gains[0]
-    if gains[-1] <= _HALF_DIGITS * size:
-        return forward  # there is no way back, and no noise to cause a bias
+    record = _reopen_for(fit, X, t, "sparsify")
+    gamma = _check_number("gamma", gamma, 0)
+    options = fit._options or _Options(np.zeros(0, complex), paired=False)
+    if options.loss == "poisson":
+        raise ValueError(
+            'sparsify weighs amplitude against squared errors, which a fit with loss="poisson" does not '
+            "minimize; fit again with a lower rank, or with the eigenvalues that you want as fixed"
+        )
+    rank = len(fit.eigenvalues)
+    options = options._replace(project=False)
+    data = _load_for(record, options, rank)
+    if not rank:
+        return fit
+    if not record.labels.dims:
+        record.labels = record.labels._replace(dims=fit._labels.dims, coords=fit._labels.coords)
 
-    backward_inverse = _solve(forward, _gram(Y), math.inf).conj().T
-    root = _root_like(forward.dot(backward_inverse), forward)
-    disagreement = _norm(backward_inverse - forward)
-    allowed = 2 * disagreement + _AS_GOOD_AS_ZERO * size
-    if _norm(root - forward) <= allowed:
-        if X.dtype == complex:
-            return root
-        if _norm(root.imag) <= _HALF_DIGITS * size:
-            return root.real
+    rows = _rows_of(fit, data.clock)
+    gram, products = _normal_equations(data, options, fit, _complex_rows(rows))
+    lengths = np.sqrt(gram.diagonal().real) + _TINY
+    gram = gram / lengths / lengths[:, None]
+    products = products / lengths
 
-    # Where mu and -mu are both eigenvalues, their squares coincide, and no choice of signs gives the root.
-    # Then the geometric mean forward (backward forward)^(-1/2) serves. The matrix under its root is positive,
-    # and its eigenvalues are the squared cosines between the row spaces of X and Y.
-    Q = np.linalg.qr(Y.conj().T)[0]
-    overlaps = (X @ Q).conj().T
-    _, cosines, Vh = np.linalg.svd(overlaps)
-    inverse_root = (Vh.conj().T / cosines) @ Vh
-    return forward @ inverse_root
+    span = data.clock.span
+    at_t0 = np.exp(-span * np.maximum(fit.growth_rates, 0))  # of each z, but for its power
+    b, converged = _lasso(gram, products, gamma / data.record.norm * at_t0 / lengths)
+    keep = b != 0
+    real = fit._real and data.record.real
+    if real:
+        keep |= fit._conjugates() @ keep
+    gram = gram[np.ix_(keep, keep)]
+    b = np.linalg.lstsq(gram, products[keep], rcond=None)[0]
+
+    message = f"Kept {keep.sum()} of {rank} modes."
+    if not converged:
+        message += " Not converged: modes are too alike."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    rows = rows[keep.repeat(2)]
+    reduced = None
+    if data.compressed:  # in an orthonormal basis Q of the rows, the factor can have a row for each channel
+        Q = np.linalg.qr(_rows_of(fit, data.clock).T)[0]
+        outside = _squares(data.factor - data.factor @ Q @ Q.T)
+        reduced = replace(data, factor=data.multiply(Q), tail=outside), rows @ Q, fit._trace_of(keep)
+    modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
+    estimate = _Estimate(
+        eigenvalues=fit.eigenvalues[keep],
+        powers=fit.powers[keep],
+        rows=rows,
+        coefficients=modes,
+        modes=modes,
+        multipliers=b / lengths[keep],
+        eigenvalue_errors=fit.eigenvalue_errors[keep],
+        amplitude_errors=(fit.amplitude_errors / _amplitude_units(data, fit.eigenvalues, fit.powers))[keep],
+        converged=converged and fit.converged,
+        iterations=fit.iterations,
+        message=message,
+        real=real,
+        reduced=reduced,
+    )
+    return _report(data, estimate)
 
 
-def _root_like(square: _Array, guide: _Array) -> _Complexes:
-    """Compute a square root W diag(+-sqrt(lambda)) inv(W) of a matrix W diag(lambda) inv(W).
+def _normal_equations(
+    data: "_Data", options: _Options, fit: "DMD", Z: _Complexes
+) -> tuple[_Complexes, _Complexes]:
+    """The Gram matrix of the terms outer(mode, z) and their products with the data, weighted as in a fit."""
+    scales: _Floats | float
+    if options.reweights:  # a loss, or weights="noise", gives weights that depend on the model
+        model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
+        model = np.nan_to_num(model) / data.record.norm
+        model = _side_by_side(model, options.paired)
+        (run,) = _weighted(_pose([data], options), [model], "fit").runs
+        run = run.scaled(1 / np.max(run.scales * run.roots))
+        scales = run.scales
+        roots = run.roots[:, : Z.shape[1]]
+        in_time = _product(run.series(run.H) * roots, Z.conj().T)
+    else:
+        scales = 1.0 if data.scales is None else data.scales
+        roots = data.roots
+        if len(data.roots) == 1:
+            in_time = scales * data.multiply((Z.conj() * roots**2).T)
+        else:
+            in_time = scales * _product(data.factor * roots**2, Z.conj().T)
 
-    Each sign is the one that brings the root nearer to its diagonal entry of inv(W) guide W.
+    modes = scales * np.nan_to_num(fit._flat_modes())
+    products = np.einsum("pj,pj->j", modes.conj(), in_time)
+    return _term_gram(modes, Z, roots**2), products
+
+
+# Resampling -------------------------------------------------------------------------------------------------
+# A member is a refit to a share f of the snapshots. Members vary less than fits to new data would, by the
+# factor (1 - f) / f, if what they draw is independent. In noise with a memory, only long blocks are.
+
+_SUBSET_SHARE = 0.8  # by default: members stay near the fit, yet leave out more than the longest block
+_BLOCK_MEMORIES = 8  # to a block, which then shows about seven eighths of the variance of red noise's mean
+_MIN_BLOCKS = 8  # in a record, or half as many on demand: the spread of fewer is too uncertain itself
+_FREEDOM_PER_BLOCK = 1.5  # of that spread, as blocks may start anywhere (Kunsch, Ann. Statist. 17, 1989)
+_MEMBER_ACCURACY = 0.01  # of a standard error: how near to its minimum a member must come
+_NOISE_PROBES = 32  # random components of a channel's misfit, which give its size to an eighth
+
+
+@_quiet
+def resample(
+    fit: "DMD",
+    X: Any,
+    t: Any = None,
+    *,
+    trials: int = 100,
+    fraction: float | None = None,
+    block: int | None = None,
+    time_jitter: Any = 0.0,
+    rng: Any = None,
+    progress: bool = False,
+) -> "Ensemble":
+    """Estimate a fit's uncertainty by refitting subsets of the snapshots, or jittered times.
+
+    Each member is a descent from `fit`, under the options of `fit`. The variance among subsets is multiplied
+    by ``fraction / (1 - fraction)`` to estimate that of the full fit, and by a little more if there are
+    few blocks.
+
+    Parameters
+    ----------
+    fit : DMD
+        All the modes of a result of `fit_modes`, or of `opt_dmd` without a ``window``.
+    X, t
+        The data that were fitted, as in `opt_dmd`. Stored data are compressed once, and read once more for
+        the noise level of each channel.
+    trials : int
+        The number of refits.
+    fraction : float, optional
+        The share of the snapshots in each; by default 0.8, or all with `time_jitter`.
+    block : int, optional
+        How many consecutive snapshots are drawn together. By default 1 if the residual is white or the fit
+        had ``noise="white"``; otherwise eight times the residual's memory, up to an eighth of the record.
+        Noise that remembers for longer than that, as 1/f noise does, leaves the slowest terms less certain
+        than they seem.
+    time_jitter : float or duration
+        The standard deviation of the errors in the sample times.
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same result.
+    progress : bool
+        Report progress on standard error.
+
+    Returns
+    -------
+    Ensemble
+
+    Examples
+    --------
+    >>> t = np.arange(100.0)
+    >>> X = np.cos(t) + np.random.default_rng(0).normal(0, 0.1, 100)
+    >>> ensemble = resample(opt_dmd(X, t, 2), X, t, rng=0)
+    >>> low, high = ensemble.band(120.0)
+    >>> bool(low < np.cos(120) < high)
+    True
     """
-    squares, W = _eigenpairs(square)
-    inverse = _solve(W, np.eye(len(W)))
-    guides = inverse.dot(guide).dot(W).diagonal()
-    roots = np.sqrt(squares)
-    opposed = (roots.conj() * guides).real < 0
-    roots[opposed] *= -1
-    return (W * roots).dot(inverse)
+    record = _reopen_for(fit, X, t, "resample", progress)
+    options = fit._options
+    if options is None or not len(fit.eigenvalues):
+        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
+    if options.joint:
+        raise ValueError(
+            "resample refits one record, but the eigenvalues of joint_dmd rest on all of them; use its "
+            "eigenvalue_errors, or fit this record alone with init=fit.eigenvalues"
+        )
+    trials = _check_count("trials", trials, 2)
+    jitter = _check_jitter(time_jitter, fit._labels)
+    if fraction is None:
+        fraction = 1 if jitter else _SUBSET_SHARE
+    fraction = _check_number("fraction", fraction, 0, 1)
+    if block is not None:
+        block = _check_count("block", block)
+    rng = np.random.default_rng(rng)
+
+    rank = len(fit.eigenvalues)
+    data = _load_for(record, options, rank)
+    snapshots = len(data.columns)
+    size = _subset_size(fraction, snapshots, rank, data.channels, jitter)
+
+    problem, solution = _solved_again(fit, data, options)
+    _, along_modes = _diagnose(problem, solution)
+    noise = along_modes.fit.noise
+    memory = max(along_modes.noise.memory, noise.memory)
+    block = _block_length(block, memory, snapshots, size)
+    draws = _Draws(snapshots, size, block, jitter / data.clock.span)
+
+    refits = _refits(fit, data, problem, solution, draws, trials, rng)
+    if len(refits) < 2:
+        raise ValueError(f"{len(refits)} of {trials} refits converged; lower the rank or raise fraction")
+
+    Z = _complex_rows(_rows_of(fit, data.clock))
+    channel_noise = _channel_noise(data, along_modes.fit, Z)
+    scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
+    if size == snapshots:  # members that keep all snapshots stand for the jitter alone
+        channel_noise = np.zeros(data.record.n)
+    eigenvalues, amplitudes, blends = map(np.array, zip(*refits, strict=True))
+    return Ensemble(
+        fit=fit,
+        eigenvalues=eigenvalues,
+        amplitudes=amplitudes,
+        failed=trials - len(refits),
+        block=block,
+        _inflation=draws.inflation / (len(refits) - 1),
+        _ends=np.where(fit.growth_rates > 0, data.clock.span, 0.0),
+        _span=data.clock.span,
+        _blends=blends,
+        _covariance=_coefficient_covariance(fit, noise, Z),
+        _noise=channel_noise,
+        _scatter=scatter,
+        _scatter_profile=scatter_profile,
+    )
 
 
-def _total_least_squares_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
-    """Compute the A for which Y = A X holds after the least change to both, in the units of the data.
+class _Draws(NamedTuple):
+    """How the members' data are drawn."""
 
-    With the leading left singular vectors [U1; U2] of X stacked on Y, that is U2 inv(U1).
+    snapshots: int
+    size: int  # how many of them a member keeps
+    block: int
+    jitter: float  # the standard deviation of the errors in the times, in scaled time
+
+    @property
+    def share_left_out(self) -> float:
+        """Of the snapshots; or 1 if members keep all, as their jitter alone needs no correction."""
+        return 1 - self.size / self.snapshots or 1.0
+
+    @property
+    def inflation(self) -> float:
+        """The variance of the fit over that of the members.
+
+        The spread among few blocks is itself uncertain. It is widened so that the normal 95% interval is
+        nearly that of Student's distribution.
+        """
+        ratio = self.size / self.snapshots / self.share_left_out
+        if self.block == 1:
+            return ratio
+        blocks = self.snapshots / self.block
+        freedom = _FREEDOM_PER_BLOCK * (blocks - 2)
+        return ratio * (1 + _STUDENT / freedom)
+
+    def draw(self, run: _Run, rng: np.random.Generator) -> _Run:
+        """A member's run, whose times need not be in order, as it only descends.
+
+        Its blocks start anywhere and wrap around, to give all snapshots the same chance.
+        """
+        m = self.snapshots
+        starts = rng.permutation(range(0, m, self.block))
+        places = np.add.outer(starts, range(self.block))
+        kept = places[places < m][: self.size]  # the last block may be short
+        if self.block > 1:
+            kept += rng.integers(m)
+        is_kept = np.isin(np.arange(run.H.shape[1]) % m, kept % m)
+        run = replace(run, components=None).reweighted(is_kept)
+        if not self.jitter:
+            return run
+        deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
+        return replace(run, clock=replace(run.clock, t=rng.normal(run.t, deviation), step=0.0))
+
+
+def _check_jitter(time_jitter: Any, labels: "_Labels") -> float:
+    """The size of the errors in the times, in the fit's unit."""
+    is_duration = isinstance(time_jitter, np.timedelta64 | datetime.timedelta)
+    if is_duration or _is_from(time_jitter, "astropy", "pint"):
+        time_jitter = _duration(time_jitter, labels)[()]
+    return _check_number("time_jitter", time_jitter, 0)
+
+
+def _subset_size(fraction: float, count: int, rank: int, channels: int, jitter: float) -> int:
+    """The number of snapshots that a member keeps, out of `count`."""
+    size = round(fraction * count)
+    never_varies = size == count and not jitter
+    if never_varies or size * channels <= rank * (channels + 1):
+        raise ValueError(
+            f"fraction={fraction} keeps {size} of {count} snapshots; a subset must leave some out, and still "
+            "determine the fit"
+        )
+    return size
+
+
+def _block_length(given: int | None, memory: float, count: int, size: int) -> int:
+    """The snapshots to a block, where members keep `size` of `count`."""
+    if size == count:
+        return 1
+    longest = min(size, count - size)  # the shorter part of a draw must hold a whole block
+    if given is None:
+        needed = math.ceil(_BLOCK_MEMORIES * memory)
+        return max(min(needed, count // _MIN_BLOCKS, longest), 1)
+
+    longest = max(min(longest, 2 * count // _MIN_BLOCKS), 1)
+    if given > longest:
+        raise ValueError(
+            f"block={given} is too long for members that keep {size} of {count} snapshots; use at most "
+            f"{longest}, or a fraction nearer to 0.5"
+        )
+    return given
+
+
+def _solved_again(fit: "DMD", data: "_Data", options: _Options) -> tuple[_Problem, _Fit]:
+    """The problem that a fit solves, and its solution."""
+    eigenvalues = fit.eigenvalues
+    given = options.fixed
+    if options.paired:
+        given = np.append(given, given.conj())
+    matches = np.isclose(eigenvalues[:, None], given, rtol=_SAME_EIGENVALUE, atol=0)
+    is_fixed = matches.any(axis=1)
+    options = options._replace(fixed=eigenvalues[is_fixed])  # as often as each has powers of t
+
+    rank = len(eigenvalues)
+    problem = _pose([data], options, rank)
+    terms = _initial_terms(problem, eigenvalues[~is_fixed])
+    if options.stable is not None:
+        held = _initial_terms(problem, options.stable)
+        terms = _Terms(
+            [term._replace(stable=term in held and not term.fixed) for term in terms], terms.paired
+        )
+    if sorted(terms.members.power) != sorted(fit.powers):
+        raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
+    return problem, _minimize(problem, _searchable(problem, rank).fit(terms))
+
+
+def _describe_refit(fit: "DMD", data: "_Data", refit: _Fit, rows: _Floats) -> list[_Array]:
+    """A member's eigenvalues, amplitudes and blend, in the order of a fit that has these rows."""
+    ((run, B),) = refit.parts
+    terms = refit.terms
+    span = data.clock.span
+    eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
+    distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
+    same_power = fit.powers[:, None] == terms.members.power
+    costs = np.where(same_power, distances**2, np.inf)
+    _, match = scipy.optimize.linear_sum_assignment(costs)  # close terms may have changed places
+
+    rates = eigenvalues[match].real * span
+    peak_times = np.where(rates > 0, run.t[-1], run.t[0])
+    at_t0 = np.exp(-rates * peak_times)  # of each z of the run, but for its power
+
+    def coefficients_of(B: _Floats) -> _Complexes:
+        """The multiples of t^k exp(alpha t)."""
+        return terms.coefficients(B)[:, match] * at_t0
+
+    B = _channel_coefficients(data, run, terms, _shrunk(run, terms, B)[0])
+    lengths = np.hypot.reduce(abs(coefficients_of(B)))
+    amplitudes = lengths * data.record.norm / span**fit.powers
+
+    series = rows if terms.paired else _complex_rows(rows)
+    blend = coefficients_of(run.coefficients(terms, functools.partial(_product, series)))
+    if terms.paired:  # a real model is fitted to Re z and Im z apart
+        blend = _complex_rows(blend)
+    blend *= np.exp(rates * (fit.growth_rates > 0))
+    return [eigenvalues[match], amplitudes, blend]
+
+
+def _refits(
+    fit: "DMD",
+    data: "_Data",
+    posed: _Problem,
+    solution: _Fit,
+    draws: _Draws,
+    trials: int,
+    rng: np.random.Generator,
+) -> list[list[_Array]]:
+    """Those of some trials that converge."""
+    options = posed.options
+    if not draws.jitter:  # a standard error changes the misfit by its norm over the root of its entries
+        sufficient = _MEMBER_ACCURACY / math.sqrt(draws.snapshots * data.channels)
+        options = options._replace(tol=max(options.tol, sufficient))
+    problem = replace(posed, options=options, progress=False)
+    rows = _rows_of(fit, data.clock)
+
+    refits = []
+    for done in range(1, trials + 1):
+        run = draws.draw(problem.runs[0], rng)
+        refit = _minimize(problem.with_runs([run]), solution)
+        if refit.converged:
+            refits.append(_describe_refit(fit, data, refit, rows))
+        _show_progress(posed.progress, "resampling", done, trials)
+    return refits
+
+
+def _probed_misfit(data: "_Data", Z: _Complexes, profile: _Floats) -> _Complexes:
+    """A few random components of each channel's weighted misfit to the time series Z, in one pass over X."""
+    rank, m = Z.shape
+    probes = np.random.default_rng(0).standard_normal((_NOISE_PROBES, m))
+    Q = np.linalg.qr(np.vstack([Z * profile, probes]).T)[0]
+    beyond_model = Q[:, rank:].conj()
+    return replace(data, basis=None).multiply(profile[:, None] * beyond_model)
+
+
+def _channel_noise(data: "_Data", fit: _Fit, Z: _Complexes) -> _Floats:
+    """The standard deviation of each channel's noise where the profile of the weights is 1."""
+    (run,) = fit.problem.runs
+    if data.compressed or run.components is not None:
+        misfit = _probed_misfit(data, Z, run.time_profile)
+        freedom: Any = misfit.shape[1]
+    else:
+        misfit = run.series(next(fit.misfits()) / run.scales)
+        counts = np.count_nonzero(data.roots, axis=1)
+        freedom = len(run.t) * (1 - len(Z) / counts)  # shared weights have filled the holes
+
+    parts = 2 - data.record.real
+    squares = _power(misfit.T) / parts
+    variances = np.where(freedom > 0, squares / freedom, np.inf)
+    return np.sqrt(variances) * data.record.norm
+
+
+def _measurement_noise(
+    fit: "DMD", data: "_Data", noise: _Noise, sizes: _Floats
+) -> tuple[_Floats, _Floats | None]:
+    """The `_scatter` of an `Ensemble` and its profile. `sizes` are those that `_channel_noise` gives."""
+    if noise.problem.known_variance:
+        return np.full(data.record.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
+    elapsed = data.clock.t * data.clock.span
+    is_seen = data.roots > 0
+    factors = is_seen.sum(axis=0) / _power(data.roots)
+    if data.seen is None:  # holes would pass for changes in variance
+        factors *= noise.misfits[0].variance_profile
+    factors = _moving_average(factors, _VARIANCE_WINDOW)
+
+    if len(data.roots) == 1:
+        sizes = sizes * data.roots.max() / noise.problem.runs[0].profile.max()
+    else:
+        errors = data.factor - fit._combine(fit._dynamics(elapsed)) / data.record.norm
+        squares = _power((errors * is_seen / np.sqrt(factors)).T)
+        freedom = (is_seen.sum(axis=1) - len(fit.eigenvalues)) * (2 - fit._real)
+        sizes = data.record.norm * np.sqrt(squares / freedom.clip(0))
+    stride = 1 + len(elapsed) // _KEPT_POINTS
+    return sizes, np.array([elapsed[::stride], factors[::stride]])
+
+
+def _coefficient_covariance(fit: "DMD", noise: _Noise, Z: _Complexes) -> _Complexes:
+    """The covariance of a channel's coefficients of Z, under noise of this kind whose mean variance is 1.
+
+    With Z = R' Q for orthonormal rows Q, it is found for the coefficients of Q, which are nearly independent
+    even where terms are alike. Each meets the variance under its own envelope, and the colour at its term.
     """
-    rank = len(s)
-    scale = np.concatenate([s, s])[:, None]
-    stacked = scale * np.concatenate([X, Y])
-    U = _truncated_svd(stacked, rank).U / scale * s
-    return _solve(U[:rank].T, U[rank:].T).T
+    weighted = Z * noise.problem.runs[0].time_profile
+    Q, R = np.linalg.qr(weighted.T)
+    spread = Q.conj().T * np.sqrt(noise.misfits[0].variance_profile)
+    if noise.is_coloured:
+        alphas = fit.eigenvalues * noise.problem.span
+        levels = [[noise.periodogram.level(alpha).mean] for alpha in alphas]
+        spread *= np.sqrt(np.divide(levels, noise.pooled.mean))
+    influences = np.linalg.pinv(R) @ spread  # of the noise at each time, on each coefficient
+    return _gram(influences.conj())
 
 
-# Amplitudes for given modes ---------------------------------------------------------------------------------
+# The POD, and a rank for it =================================================================================
 
-_MAX_RANK_FOR_QR = 200  # the safer solution costs the fourth power of the rank
-_LASSO_STEPS = 100_000  # enough unless modes are so alike that the choice between them means nothing
+_DEFAULT_FRACTION = 0.99
 
 
-def _term_gram(A: _Array, Z: _Array, weights: _Array | None = None) -> _Array:
-    """Compute the Gram matrix of the modes outer(A[:, j], Z[j]) under weights w.
+@_quiet
+def pod(
+    X: Any,
+    rank: int | None = None,
+    *,
+    axis: int | str | None = None,
+    method: str = "auto",
+    rng: Any = None,
+    progress: bool = False,
+) -> "POD":
+    """Compute the proper orthogonal decomposition: the leading part of the SVD.
 
-    Entry (j, k) is the sum over channels p and times i of w[p, i] conj(A[p, j] Z[j, i]) A[p, k] Z[k, i].
-    `weights` has one row for all channels, or a row for each.
+    Parameters
+    ----------
+    X, axis, progress
+        As in `opt_dmd`, but only whole channels and snapshots may be missing. They come back as NaN.
+    rank : int, optional
+        The number of singular values; by default, all.
+    method : {"auto", "exact", "randomized"}
+        "exact" reads `X` twice, using Gram matrices where they are accurate enough and QR
+        elsewhere. "randomized" reads it six times and needs no square factor. "auto" is
+        exact unless there are over 3,000 channels and snapshots and the rank is small.
+    rng : int or numpy.random.Generator, optional
+        For the randomized method; by default a fixed seed.
+
+    Returns
+    -------
+    POD
+
+    Examples
+    --------
+    >>> U, s, Vh = pod([[3.0, 0, 0], [0, 0, 4.0]])
+    >>> s.round(8)
+    array([4., 3.])
     """
-    if weights is None:
-        return A.conj().T.dot(A) * _gram(Z).T
-    if len(weights) == 1:
-        return _term_gram(A, Z * np.sqrt(weights))
+    method = _check_choice("method", method, "auto", "exact", "randomized")
+    record = _open_snapshots(X, axis, progress)
+    short = len(X.s) if isinstance(X, POD) else record.short
+    rank = short if rank is None else _check_count("rank", rank)
+    if rank > short:
+        raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
+    if isinstance(X, POD):
+        U = _open_store("U", X.U).array
+        s = np.array(X.s[:rank])
+        Vh = np.array(X.Vh[:rank])
+        return POD(U[..., :rank].copy(), s, Vh)
 
-    is_plain = (weights == 1).all(axis=1)
-    gram = _term_gram(A[is_plain], Z)
-    A = A[~is_plain]
-    weights = weights[~is_plain].astype(float)
-    for j, z in enumerate(Z):
-        in_time = _product(weights, (z.conj() * Z).T)  # for each channel
-        gram[j] += A[:, j].conj() @ (A * in_time)
-    return gram
+    is_large = short > max(_MAX_SIDE, _MIN_REDUCTION * rank)
+    if method == "randomized" or (method == "auto" and is_large):
+        svd = _randomized_svd(record, rank, np.random.default_rng(0 if rng is None else rng))
+    else:
+        _check_room(record, short**2)
+        svd = _exact_svd(record, rank)
+    _require_complete(record)
+
+    rank = min(rank, record.channels, record.snapshots)
+    U, s, Vh = svd.leading(rank)
+    if record.live is not None and record.kept is not None:
+        missing = math.nan if record.real else complex(math.nan, math.nan)
+        U[~record.live] = missing
+        Vh[:, ~record.kept] = missing
+    return POD(U.reshape(*record.shape, rank), s, Vh)
 
 
-def _optimal_multipliers(F: _Array, C: _Complexes, rows: _Floats) -> _Complexes:
-    """Find the b that minimizes |F - C diag(b) Z|, where `rows` holds Re z and Im z for each row of Z."""
-    Z = _complex_rows(rows)
-    gram = _term_gram(C, Z)
-    diagonal = np.diag(gram.diagonal())
-    modes_cancel = _cholesky(gram - _HALF_DIGITS * diagonal) is None
-    if modes_cancel and len(gram) <= _MAX_RANK_FOR_QR:
-        return _multipliers_by_qr(F, C, Z)
+@_quiet
+def choose_rank(
+    X: Any,
+    rule: str = "gavish-donoho",
+    *,
+    noise: float | None = None,
+    fraction: float | None = None,
+    axis: int | str | None = None,
+) -> int:
+    """Choose how many singular values of the snapshots to keep.
 
-    in_time = _product(F, Z.conj().T)
-    products = np.einsum("pj,pj->j", C.conj(), in_time)
-    ridge = _ROUNDOFF * diagonal  # enough to keep the matrix from being singular
-    return _solve(gram + ridge, products, math.inf)
+    Parameters
+    ----------
+    X, axis
+        As in `pod`.
+    rule : {"gavish-donoho", "energy", "nuclear"}
+        The optimal hard threshold for white noise, or the fewest singular values that
+        hold a `fraction` of the sum of their squares, or of their sum.
+    noise : float, optional
+        The standard deviation of the noise, for "gavish-donoho". By default it follows
+        from the median singular value. Where that is not white noise (four channels or
+        fewer, up to 32 singular values that spread too widely, noise-free data, a
+        truncated POD), everything above round-off is kept.
+    fraction : float, optional
+        For "energy" and "nuclear"; 0.99 by default.
 
+    Returns
+    -------
+    int
+        At least 1, and never counting round-off.
 
-def _multipliers_by_qr(F: _Array, C: _Complexes, Z: _Complexes) -> _Complexes:
-    """Find the b that minimizes |F - C diag(b) Z|, without normal equations, for modes that nearly cancel.
-
-    In orthonormal bases of the columns of C and of the rows of Z, the problem has rank^2 equations.
+    Examples
+    --------
+    >>> x, t = np.ogrid[0:6:50j, 0:9:80j]
+    >>> choose_rank(np.sin(x - t) + np.random.default_rng(0).normal(0, 0.1, (50, 80)))
+    2
     """
-    U, in_space = np.linalg.qr(C)
-    V, in_time = np.linalg.qr(Z.T)
-    target = U.conj().T @ F @ V.conj()
+    rule = _check_choice("rule", rule, "gavish-donoho", "energy", "nuclear")
+    unused = fraction if rule == "gavish-donoho" else noise
+    if unused is not None:
+        raise ValueError('noise goes with rule="gavish-donoho", and fraction with the other rules')
+    fraction = _DEFAULT_FRACTION if fraction is None else _check_number("fraction", fraction, _TINY, 1)
+    if noise is not None:
+        noise = _check_number("noise", noise, 0)
 
-    modes = in_space[:, None] * in_time
-    modes = modes.reshape(-1, len(Z))
-    lengths = np.linalg.norm(modes, axis=0) + _TINY
-    modes /= lengths
-    b = np.linalg.lstsq(modes, target.ravel(), rcond=_AS_GOOD_AS_ZERO)[0]
-    return b / lengths
+    record = _open_snapshots(X, axis)
+    _check_room(record, record.short**2)
+    (F,) = record.factors(record.short)
+    _require_complete(record)
+    F = F / record.norm
+    if rule == "gavish-donoho":
+        return _gavish_donoho(F, record, noise)
+
+    s = _above_roundoff(F, record)
+    sizes = s**2 if rule == "energy" else s
+    tails = np.cumsum(sizes[::-1])  # what is lost by dropping the last one, two, ...
+    needed = tails > (1 - fraction) * tails[-1]
+    return max(1, int(np.count_nonzero(needed)))
 
 
-def _lasso(gram: _Complexes, q: _Complexes, penalty: _Floats) -> tuple[_Complexes, bool]:
-    """Minimize b* gram b - 2 Re(q* b) + penalty . |b|, where gram has a unit diagonal; say if that converged.
+# Any separable problem ======================================================================================
 
-    These are accelerated proximal gradient steps, whose momentum is dropped whenever it turns uphill
-    (O'Donoghue and Candes, Found. Comput. Math. 15, 2015).
+
+class SeparableFit(NamedTuple):
+    """The result of `varpro`: ``H`` is close to ``Phi(alpha) @ coefficients``.
+
+    Attributes
+    ----------
+    alpha, coefficients : ndarray
+        The nonlinear and the linear parameters.
+    residual : float
+        Frobenius norm of the misfit, relative to that of ``H``.
+    converged, iterations, message : bool, int, str
+        Whether `alpha` is stationary, the number of steps, and why they stopped.
     """
-    step = 1 / np.linalg.eigvalsh(gram)[-1]
-    shrinkage = step * penalty / 2
-    tolerance = _AS_GOOD_AS_ZERO * step * abs(q).max()
 
-    b = ahead = np.zeros_like(q)
-    streak = 0
-    for _ in range(_LASSO_STEPS):
-        moved = ahead - step * (gram @ ahead - q)
-        kept_share = 1 - shrinkage / (abs(moved) + _TINY)
-        new = moved * np.maximum(kept_share, 0)
-        if abs(new - ahead).max() <= tolerance:
-            return new, True
+    alpha: _Array
+    coefficients: _Array
+    residual: float
+    converged: bool
+    iterations: int
+    message: str
 
-        is_uphill = np.vdot(ahead - new, new - b).real > 0
-        streak = 0 if is_uphill else streak + 1
-        momentum = streak / (streak + 3)
-        ahead = new + momentum * (new - b)
-        b = new
-    return b, False
+
+@_quiet
+def varpro(
+    H: ArrayLike,
+    basis: Callable[[_Array], Any],
+    alpha0: ArrayLike,
+    *,
+    pattern: ArrayLike | None = None,
+    jacobian: str = "auto",
+    tol: float = 1e-8,
+    max_iter: int = 200,
+) -> SeparableFit:
+    """Minimize ``|H - Phi(alpha) B|`` over alpha and B, by variable projection.
+
+    Parameters
+    ----------
+    H : array_like, shape (m,) or (m, n)
+        One or many right-hand sides. Rows that are NaN throughout are left out.
+    basis : callable
+        ``basis(alpha)`` returns ``(Phi, D)``, both with m rows. The columns of ``D`` are
+        the non-zero derivatives of the columns of ``Phi``.
+    alpha0 : array_like
+        The start. If it is real, so are the parameters; if it is complex, ``Phi`` must be
+        analytic in them.
+    pattern : sequence of (int, int), optional
+        ``pattern[i] = (j, k)`` says that ``D[:, i]`` is the derivative of ``Phi[:, j]`` in
+        ``alpha[k]``. By default, column j depends on parameter j alone.
+    jacobian : {"auto", "kaufman", "full"}
+        "auto" uses Kaufman's Jacobian far from the minimum and the full one near it.
+    tol, max_iter
+        As in `opt_dmd`.
+
+    Returns
+    -------
+    SeparableFit
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 4, 20)[:, None]
+    >>> def basis(alpha):
+    ...     return 1 / (1 + alpha * x), -x / (1 + alpha * x) ** 2
+    >>> fit = varpro(5 / (1 + 2 * x[:, 0]), basis, [1.0])
+    >>> fit.alpha.round(8), fit.coefficients.round(8)
+    (array([2.]), array([5.]))
+
+    Decays seen through a Gaussian instrument response, as in time-resolved fluorescence. The
+    parameters are the rates, then the response's centre and its standard deviation:
+
+    >>> from scipy.special import log_ndtr
+    >>> def blurred_decays(t):
+    ...     def basis(alpha):
+    ...         rates, centre, width = alpha[:-2], alpha[-2], alpha[-1]
+    ...         u = (t[:, None] - centre) / width
+    ...         k = rates * width
+    ...         Phi = np.exp(k * (k / 2 - u) + log_ndtr(u - k))
+    ...         bell = np.exp(-u**2 / 2) / np.sqrt(2 * np.pi)
+    ...         by_rate = width * ((k - u) * Phi - bell)
+    ...         by_centre = (k * Phi - bell) / width
+    ...         by_width = (k**2 * Phi - (u + k) * bell) / width
+    ...         return Phi, np.hstack([by_rate, by_centre, by_width])
+    ...     return basis
+    >>> def blurred_pattern(n):
+    ...     return [(j, j) for j in range(n)] + [(j, k) for k in (n, n + 1) for j in range(n)]
+    >>> t = np.linspace(-5, 60, 400)
+    >>> X = [[3, 1], [-1, 2]] @ blurred_decays(t)(np.array([1 / 4, 1 / 15, 0.5, 1.2]))[0].T
+    >>> fit = varpro(X.T, blurred_decays(t), [1 / 3, 1 / 20, 0, 1], pattern=blurred_pattern(2))
+    >>> (1 / fit.alpha[:2]).round(6), fit.alpha[2:].round(6)
+    (array([ 4., 15.]), array([0.5, 1.2]))
+
+    On J. Snellenburg's streak-camera record of photosystem I, this gives lifetimes of 4.22, 15.4,
+    48.3 and 2,650 ps, where 4.445, 14.69, 47.11 and 6,263 are published. The last is far longer
+    than that record of 200 ps can determine.
+    """
+    _check_choice("jacobian", jacobian, *_MATRICES)
+    tol = _check_number("tol", tol, 0, 1)
+    max_iter = _check_count("max_iter", max_iter, 0)
+    given = _as_numbers("H", H)
+    start = _as_vector("alpha0", alpha0)
+    if given.ndim not in (1, 2) or not given.size or not start.size:
+        raise ValueError("H must be a non-empty vector or matrix, and alpha0 a non-empty vector")
+
+    m = len(given)
+    values = _as_floats(given).reshape(m, -1).T
+    kept = ~np.isnan(values).all(axis=0)
+    values = values[:, kept]
+    unit = _norm(values)
+    if not 0 < unit < math.inf:
+        raise ValueError("H must be finite, but for rows of NaN, and not all zero")
+
+    first_Phi, first_D = _call_basis(basis, start, m)
+    entries = _check_pattern(pattern, len(first_Phi), len(first_D), len(start))
+    if len(first_Phi) * len(values) + len(start) > values.size:
+        raise ValueError(f"H has {values.size} values, too few for so many parameters; use fewer")
+
+    # In real arithmetic, a complex column is two rows, and a complex parameter two real ones.
+    width = 2 if complex in (values.dtype, start.dtype, first_Phi.dtype, first_D.dtype) else 1
+    split = 2 if start.dtype == complex else 1
+    blocks = []
+    for d, (j, k) in enumerate(entries):
+        blocks.append((width * j, width * d, split * k, width, split))
+    links = _links_of(blocks)
+    data = _real_rows(values / unit, width)[::width].copy()
+    roots = np.ones((1, data.shape[1]))
+
+    def linearize(x: _Floats, _: None) -> _Point:
+        Phi, D = _call_basis(basis, x.view(start.dtype), m)
+        turned_complex = width == 1 and complex in (Phi.dtype, D.dtype)
+        if Phi.shape != first_Phi.shape or D.shape != first_D.shape or turned_complex:
+            raise ValueError("basis must return the same shapes and types for every alpha")
+
+        peaks = abs(Phi[:, kept]).max(axis=1)
+        peaks = np.repeat(peaks + _TINY, width)
+        Phi = _real_rows(Phi[:, kept], width) / peaks[:, None]
+        D = _real_rows(D[:, kept], width)
+        D[links[:, 1]] /= peaks[links[:, 0], None]
+        sums = _zero_sums(len(x), len(Phi))
+        if not (np.isfinite(Phi).all() and abs(D).max() < 1 / _NEGLIGIBLE):
+            return _Point(x, math.inf, math.inf, 0.0, sums, ())
+        rows = np.vstack([Phi, D])
+        cost, (B, T, W) = _project(data, roots, rows, len(D), links, sums)
+        magnification, rounding = _rounding_errors(x, cost, sums, data.shape[1])
+        projection = B / peaks * unit, T, W
+        return _Point(x, cost, magnification, rounding, sums, (projection,))
+
+    first = linearize(start.view(float), None)
+    if not first.projections:
+        raise ValueError("basis(alpha0) is not finite; choose another start")
+    unbounded = np.outer([-math.inf, math.inf], np.ones_like(first.x))
+    far, near = (_KAUFMAN, _FULL) if jacobian == "auto" else _MATRICES[jacobian]
+    settings = far, near, math.inf, tol, max_iter
+    point, ending, iterations = _descend(linearize, None, first, unbounded, settings)
+    converged = ending < _STALLED
+    message = _ENDINGS[ending]
+    if not converged:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    B: _Array = point.projections[0][0]
+    if width == 2:
+        B = B.view(complex).conj()
+    coefficients = B.T.reshape(-1, *given.shape[1:])
+    alpha = point.x.view(start.dtype)
+    return SeparableFit(alpha, coefficients, math.sqrt(point.cost), converged, iterations, message)
+
+
+def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> tuple[_Array, _Array]:
+    """Call the user's basis at alpha, check that Phi and D have m rows, and return their transposes."""
+    result = basis(alpha.copy())
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError("basis(alpha) must return the pair (Phi, D)")
+    Phi, D = (_as_floats(_as_numbers("the result of basis", part)) for part in result)
+    for part in Phi, D:
+        if part.ndim not in (1, 2) or len(part) != m or not part.size:
+            raise ValueError(
+                f"Phi and D must have {m} rows, like H; basis returned shapes {Phi.shape} and {D.shape}"
+            )
+    return Phi.reshape(m, -1).T, D.reshape(m, -1).T
+
+
+def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int) -> list[list[int]]:
+    """Return [j, k] for each column of D, which is the derivative of column j of Phi in parameter k."""
+    if pattern is None:
+        if not derivatives == parameters <= columns:
+            raise ValueError(
+                f"D has {derivatives} columns for {parameters} parameters; say what they are with pattern"
+            )
+        return [[k, k] for k in range(parameters)]
+
+    pattern = np.asarray(pattern)
+    well_formed = pattern.shape == (derivatives, 2) and pattern.dtype.kind in "iu"
+    if not well_formed or (pattern < 0).any() or (pattern >= (columns, parameters)).any():
+        raise ValueError(
+            f"pattern must hold one (column of Phi < {columns}, parameter < {parameters}) for each of "
+            f"the {derivatives} columns of D"
+        )
+    return pattern.tolist()
+
+
+def _real_rows(Z: _Array, width: int) -> _Floats:
+    """Write rows in real arithmetic: as they are (width 1), or each z as [Re z, Im z] over [Im z, -Re z]."""
+    if width == 2:
+        Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1)
+        Z = Z.reshape(2 * len(Z), -1)
+    return np.ascontiguousarray(Z, float)
 
 
 ##############################################################################################################
-# Part II. Data and results
-# From the arrays, times and files of other libraries to plain arrays, and from plain arrays to results.
+# Part V. Data and results
 ##############################################################################################################
 
 # Input and time =============================================================================================
@@ -7612,7 +9964,7 @@ class Ensemble:
         peaks = eigenvalues.real * self._ends
         exponents = np.outer(eigenvalues, elapsed) - peaks[:, None]
         monomials = (elapsed / self._span) ** self.fit.powers[:, None]
-        return np.exp(exponents) * monomials
+        return np.multiply(np.exp(exponents), monomials, dtype=complex)
 
     def _forecast_errors(self, elapsed: _Floats) -> _Floats:
         """Standard errors of a forecast, channels x times; real and imaginary parts alternate if complex."""
@@ -8371,6 +10723,60 @@ _DTYPES: dict[Any, Any] = {
 }
 
 
+def load(file: _File) -> DMD | Ensemble | SeparateFits:
+    """Read a result that its own `save` wrote. No pickle is ever read, so no code is run.
+
+    Parameters
+    ----------
+    file : path or binary file
+        An open file must be able to seek.
+
+    Returns
+    -------
+    DMD, Ensemble or SeparateFits
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no saved result, or has a newer format than this code knows.
+
+    Notes
+    -----
+    The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd." and the name
+    of the class, ``format_version`` is 1, and ``contents`` lists the other arrays. Each field of the
+    result is stored under its own name, and those of an ensemble's fit as ``fit.eigenvalues`` and so on.
+    Names that start with ``labels.`` hold the unit of time and the coordinates. The rest serve `DMD.select`,
+    `DMD.plot`, `Ensemble.band` and `resample`.
+
+    Examples
+    --------
+    >>> import io
+    >>> file = io.BytesIO()
+    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).save(file)
+    >>> load(file).predict([4, 5]).round(8)
+    array([0.5 , 0.25])
+    """
+    with _opened(file, lambda path: open(path, "rb")) as stream:
+        try:
+            read = functools.partial(_read_array, zipfile.ZipFile(stream))
+            version = read("format_version").item()
+            if version <= _FORMAT_VERSION:
+                arrays = {name: read(name) for name in read("contents").tolist()}
+                result = _restored(_FORMATS[read("format").item()], arrays)
+
+                _check_whole(result)
+                return result
+        except Exception as error:  # what damage raises depends on where it is
+            raise ValueError(
+                f"the file is not a saved fit, or is damaged ({error!r:.200}); load() reads what a result's "
+                "save() writes, so restore the file from a copy, or fit again"
+            ) from error
+    raise ValueError(
+        f"the saved fit has format version {version}, but optdmd {__version__} reads versions up to "
+        f"{_FORMAT_VERSION}; load it with a newer optdmd"
+    )
+
+
 def _flattened(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     """Yield the name in the file and the value of each array in a result, or in the part of one at `path`."""
     if path.endswith("coords."):
@@ -8483,2403 +10889,3 @@ def _save(result: DMD | Ensemble | SeparateFits, file: _File) -> None:
     arrays: dict[str, Any] = dict(_flattened(result), format=kind, format_version=_FORMAT_VERSION)
     with _opened(file, _replacement) as stream:
         np.savez(stream, **arrays, contents=list(arrays))  # so that a lost array cannot pass for None
-
-
-##############################################################################################################
-# Part III. The public functions
-# Each checks its input, calls part I, and reports.
-##############################################################################################################
-
-# The way of a fit ===========================================================================================
-# What `opt_dmd` and `joint_dmd` do with opened records. The steps that part I lacks are in the next section.
-
-
-def _optimize(records: list[_Record], rank: Any, init: Any, joint: bool, **keywords: Any) -> list[DMD]:
-    """Algorithms 2 and 3 of the paper: read, pose, search, descend, estimate the errors, and report."""
-    options = _check_options(records, joint, **keywords)
-    rank, init = _check_together(records, options, rank, init)
-    loaded = _read_all(records, options, rank, keywords.get("weights"))
-
-    if options.window:  # the same steps, for a filtered record
-        results = [_optimize_in_window(loaded[0], options, rank)]
-    else:
-        problem = _pose(loaded, options, rank)
-        start = _search_start(loaded, problem, rank, init)
-        options = options._replace(outliers=start.choice.outliers)
-        if options.outliers is not None or (options.project and not rank):  # which only the choice can tell
-            problem = _pose(loaded, options, start.terms.rank)
-        fit = _descend_to_minimum(problem, start, was_searched=init is None)
-        remarks = functools.partial(_remarks, loaded[0].columns, None if rank else start.choice)
-        results = list(map(_report, loaded, _estimates(loaded, problem, fit, remarks)))
-
-    _show_progress(records[0].progress, "fitting", 1, 1)
-    if not results[0].converged:
-        warnings.warn(results[0].message, ConvergenceWarning, stacklevel=4)
-    return results
-
-
-# Fits to records ============================================================================================
-# `_pose` maps the user's weights and scales into a problem of norm 1, and `_estimates` maps a fit back,
-# through `_channel_coefficients` for the modes and `_unweighted` for the noise that their amplitudes meet.
-
-# Reading the records ----------------------------------------------------------------------------------------
-
-
-def _check_counts(values: _Array, options: _Options) -> None:
-    """Refuse values that cannot be counts, if the loss takes them as such."""
-    if options.loss == "poisson" and values.min() < 0:
-        raise ValueError(
-            'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
-            "subtracted"
-        )
-
-
-def _load_for(record: _Record, options: _Options, rank: int | None) -> _Data:
-    """Read a record, and keep what a fit with these options needs."""
-    if options.window and isinstance(record, _PODRecord):
-        raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
-    depth = _MAX_RANK if rank is None else rank + 1
-    entrywise = options.reweights or bool(options.window)
-    data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
-    _check_counts(data.factor, options)
-    return data
-
-
-def _read_all(records: list[_Record], options: _Options, rank: int | None, weights: Any) -> list[_Data]:
-    """Read some records onto one scale of time, each with the user's weights as they go with it."""
-    loaded = []
-    for record in records:
-        if options.joint and options.weights is not None:
-            options = options._replace(weights=_check_weights(weights, record))
-        loaded.append(_load_for(record, options, rank))
-    longest = max(data.clock.span for data in loaded)
-    for data in loaded:
-        if data.clock.span < longest:
-            data.clock = data.clock.within(longest)
-    return loaded
-
-
-# Posing the problem -----------------------------------------------------------------------------------------
-
-
-def _run_of(data: _Data, values: _Array, paired: bool, scales: _Floats | float = 1.0) -> _Run:
-    """A run with some values in place of the factor of the data, under the weights of their snapshots."""
-    roots = data.roots
-    if roots.min() < 1:
-        values = values * roots
-    if not paired:
-        roots = np.tile(roots, 2)
-    H = _side_by_side(values, paired)
-    return _Run(H, roots, data.clock, data.channels, data.record.precision, data.record.norm, scales)
-
-
-def _check_determined(problem: _Problem, rank: int) -> None:
-    """Refuse a rank that has more unknowns than the data have values."""
-    times = min(run.clock.distinct for run in problem.runs)
-    determined = min(problem.value_count // (problem.channels + 1), times)
-    if rank > determined:
-        raise ValueError(
-            f"rank {rank} is more than {times} distinct times in {problem.channels} channel(s) can "
-            f"determine; use a rank of at most {determined}, or more snapshots"
-        )
-
-
-def _energy_lost(whole: _Run, projected: _Run) -> float:
-    """What the projection of a run has left out."""
-    lost = _squares(whole.H) - _squares(projected.H)
-    if lost > _HALF_DIGITS:  # or else that difference has too few digits
-        return lost
-    X = whole.series(whole.H)
-    V = cast(_Array, projected.components)
-    return _squares(X - X @ V.conj().T @ V)
-
-
-def _pose(loaded: list[_Data], options: _Options, rank: int | None = None) -> _Problem:
-    """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
-    largest = max(data.record.norm for data in loaded)
-    runs = []
-    dropped = 0.0
-    for data in loaded:
-        if data.scales is None or data.compressed:
-            run = _run_of(data, data.factor if data.weighted is None else data.weighted, options.paired)
-        else:
-            scales = data.scales + _NEGLIGIBLE
-            run = _run_of(data, scales * data.factor, options.paired, scales)
-        if options.outliers is not None:
-            run = run.reweighted(~np.isin(np.arange(run.H.shape[1]) % len(run.t), options.outliers))
-        lost = data.tail
-        if options.project and rank and rank < len(run.H) and run.is_shared and not options.reweights:
-            whole = run
-            run = run.on_pod_modes(rank)
-            lost += _energy_lost(whole, run)
-        share = data.record.norm / largest  # each record's factor has norm 1, but all count in one unit
-        runs.append(run.scaled(share))
-        dropped += lost * share**2
-    problem = _problem_of(runs, options, loaded[0].record.progress)
-    _check_determined(problem, rank or max(len(options.fixed), 1))
-    problem.dropped = dropped
-    return problem.with_runs(runs)
-
-
-# The start --------------------------------------------------------------------------------------------------
-
-
-def _is_accurate(data: _Data, fit: _Fit) -> bool:
-    """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
-    ((run, B),) = fit.parts
-    B = _channel_coefficients(data, run, fit.terms, B)
-    model = B @ run.rows(fit.terms.alpha, fit.terms.layout)
-    misfit = data.factor - run.series(model)
-    if data.seen is not None:
-        misfit *= data.seen
-    return _norm(misfit) <= cast(float, fit.problem.options.accuracy)
-
-
-def _search_start(loaded: list[_Data], problem: _Problem, rank: int | None, init: _Complexes | None) -> _Fit:
-    """A start for the last descent."""
-    if init is not None:
-        terms = _initial_terms(problem, init)
-        return _searchable(problem, terms.rank).fit(terms)
-    if problem.options.accuracy is not None:
-        return _fewest_terms(problem, functools.partial(_is_accurate, loaded[0]))
-    if rank:
-        return _searched(problem, rank)
-    return _of_chosen_rank(problem)
-
-
-# From a fit back to the records -----------------------------------------------------------------------------
-
-
-def _unweighted(data: _Data, run: _Run) -> _Run:
-    """A run whose channels count alike again, at their own sizes. It keeps its other weights."""
-    if isinstance(run.scales, np.ndarray):
-        return replace(run, H=run.H / run.scales, scales=1.0)
-    if data.scales is None:
-        return run
-    return _run_of(data, data.factor, run.is_real)
-
-
-def _channel_coefficients(data: _Data, run: _Run, terms: _Terms, B: _Floats) -> _Floats:
-    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
-    if run.components is None and (data.scales is None or isinstance(run.scales, np.ndarray)):
-        return B / run.scales
-    return run.coefficients(terms, functools.partial(_product, data.factor))
-
-
-def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Errors]:
-    """The fit under the weights that give the errors of a problem's loss, and the noise that moves it."""
-    fit = shared = _for_errors(problem, fit)
-    if not all(run.is_shared for run in fit.problem.runs):
-        models = [run.model(fit.terms, _shrunk(run, fit.terms, B)[0]) for run, B in fit.parts]
-        shared = fit.problem.averaged(models).fit(fit)
-    return fit, _errors_of(shared)
-
-
-def _amplitude_noise(loaded: list[_Data], errors: _Errors) -> list[_Errors]:
-    """The noise that the amplitudes meet: that of the fit if it will do, or else one for each record.
-
-    An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
-    """
-    problem = errors.fit.problem
-    runs = list(map(_unweighted, loaded, problem.runs))
-    if runs == problem.runs and (len(runs) == 1 or errors.noise.is_steady):
-        return [errors]
-    plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
-    return [_errors_of(plain.with_runs([run]).fit(errors.fit)) for run in runs]
-
-
-def _standard_errors(
-    loaded: list[_Data], fit: _Fit, errors: _Errors, lead: float = 0.0
-) -> tuple[_Complexes, list[_Floats]]:
-    """The standard errors of each alpha, and for each run the RMS error of the norm of each block of B.
-
-    `fit` and `errors` are from `_diagnose`. Amplitudes are taken a scaled time `lead` before the record.
-    """
-    covariance = _scaled_covariance(fit.inverse_curvature, errors.variances.repeat(2) * errors.on_parameters)
-    layout = fit.terms.layout
-    owners = layout.blocks[:, 0]
-    amplitudes = []
-    for own in _amplitude_noise(loaded, errors):
-        if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
-        for run, projection in zip(own.fit.problem.runs, own.fit.point.projections, strict=True):
-            spreads = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
-            biases = _amplitude_biases(own, run, projection[0], projection[2])
-            amplitudes.append(np.hypot(spreads * own.on_amplitudes**0.5, biases))
-            for j in _unidentifiable(fit):
-                amplitudes[-1][owners == j] = np.inf
-    return _eigenvalue_errors(fit.problem, fit.point.x, fit.box, covariance, fit.energies), amplitudes
-
-
-def _estimates(
-    loaded: list[_Data],
-    problem: _Problem,
-    fit: _Fit,
-    remarks_on: Callable[[_Errors], Iterable[str]],
-    lead: float = 0.0,
-) -> list[_Estimate]:
-    """The estimate for each record at a problem's minimum, with standard errors and the gravest remarks.
-
-    Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
-    of the record's factor, and the modes those of its channels.
-    """
-    weighted, errors = _diagnose(problem, fit)
-    alpha_errors, block_errors = _standard_errors(loaded, weighted, errors, lead)
-    failure = [] if fit.converged else [_ENDINGS[fit.ending]]
-    remarks = tuple(itertools.islice(itertools.chain(failure, remarks_on(errors)), _MOST_REMARKS))
-
-    terms = fit.terms
-    members = terms.members
-    eigenvalues = _eigenvalues(problem, terms, terms.alpha)
-    powers = members.power
-
-    options = problem.options
-    is_stable = [terms[j].stable for j in members.term.tolist()]
-    if any(is_stable):
-        options = options._replace(stable=eigenvalues[is_stable])
-    is_fixed = [terms[j].fixed for j in members.term.tolist()]
-    if sum(is_fixed) > len(options.fixed):  # the choice has added a mean or a trend
-        options = options._replace(fixed=eigenvalues[is_fixed])
-
-    estimates = []
-    for data, (run, B), amplitude_errors in zip(loaded, fit.parts, block_errors, strict=True):
-        B, doubts = _shrunk(run, terms, B)
-        if doubts.any():
-            squares = terms.layout.by_block(_power(B))
-            sizes = np.sqrt(terms.layout.by_block(_power(B / run.scales)))
-            amplitude_errors = np.hypot(amplitude_errors, sizes * (np.sqrt(1 + doubts / squares) - 1))
-        coefficients = modes = terms.coefficients(_channel_coefficients(data, run, terms, B))
-        if data.compressed:
-            modes = terms.coefficients(run.coefficients(terms, data.multiply))
-        estimates.append(
-            _Estimate(
-                eigenvalues=eigenvalues,
-                powers=powers,
-                rows=_exponential_rows(eigenvalues * data.clock.span, data.clock, powers),
-                coefficients=coefficients,
-                modes=modes,
-                eigenvalue_errors=alpha_errors[members.term],
-                amplitude_errors=amplitude_errors[members.block] * members.shares,
-                converged=fit.converged,
-                iterations=fit.iterations,
-                message=_noise_in_words(errors),
-                real=data.record.real,
-                options=options,
-                spectrum=_plotted_spectrum(errors.noise, errors.fit.worths),
-                remarks=remarks,
-            )
-        )
-    return estimates
-
-
-# Remarks ----------------------------------------------------------------------------------------------------
-# Each names something that only the user can mend, and how.
-
-_MOST_NAMED = 5  # frequencies or snapshots in a remark
-
-
-def _frequencies_in_words(problem: _Problem, *alpha: complex) -> str:
-    """The frequencies of the first few of some terms, as a user would look them up."""
-    cycles = _folded(problem, np.array(alpha)).imag / (math.tau * problem.span)
-    return "frequency " + ", ".join(f"{value:.5g}" for value in cycles[:_MOST_NAMED])
-
-
-def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
-    """Yield a remark if the choice of rank stopped at its cap, or found little or nothing."""
-    problem = fit.problem
-    if choice.lacks_terms:
-        yield (
-            f"The rank reached its cap of {_MAX_RANK}, and terms are missing; fit one band at a time with "
-            "window=(low, high), or give a rank."
-        )
-        return
-    if choice.fuller_cost_ratio < 0.5 and choice.fuller_rank > fit.terms.rank:
-        unexplained = fit.cost / (problem.fit(_Terms([fit.terms.mean()], problem.paired)).cost + _TINY)
-        if unexplained > 0.5:
-            yield (
-                f"Little stood out from the noise; rank={choice.fuller_rank} would explain about "
-                f"{1 - choice.fuller_cost_ratio * unexplained:.0%}, as a description that may forecast badly."
-            )
-            return
-    if (
-        fit.terms.rank == problem.fixed.rank + (0 in fit.terms.alpha and not problem.has_mean)
-        and not fit.is_exact
-    ):
-        remedy = "give a rank to see the likeliest terms"
-        if min(problem.band[1], problem.nyquist) == math.inf:
-            highest = _frequencies_in_words(problem, 1j * problem.scanned_band[1])
-            remedy += f", or frequency=(low, high) to search above {highest}"
-        yield f"Nothing stood out from the noise{' but the mean or fixed terms' * bool(fit.terms)}; {remedy}."
-
-
-def _on_aliases(errors: _Errors) -> Iterator[str]:
-    """Yield remarks on terms that the sample times cannot tell from others."""
-    fit = errors.fit
-    if hidden := _unidentifiable(fit):
-        where = _frequencies_in_words(fit.problem, *fit.terms.alpha[hidden])
-        yield (
-            f"At these times, the terms at {where} are aliases of each other or lie at the Nyquist "
-            "frequency, so their amplitudes are unknown; fix fewer."
-        )
-    if pair := _rival_alias(fit, errors.noise):
-        term, alias = (_frequencies_in_words(fit.problem, alpha) for alpha in pair)
-        yield (
-            f"The term at {term} has an alias at {alias} that fits about as well, which its error leaves "
-            "out; narrow frequency, or sample in the gaps."
-        )
-
-
-def _on_bounds(fit: _Fit) -> Iterator[str]:
-    """Yield remarks if the user's bounds shut out a mean, or hold a term back."""
-    if _has_mean_outside(fit):
-        yield "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
-    low, high = fit.box
-    is_held = _is_on_given_bound(fit.problem, fit.point.x) & (low < high)
-    held = fit.terms.alpha[is_held[::2] | is_held[1::2]]
-    if len(held) and not fit.is_exact:
-        yield (
-            f"{len(held)} term(s), at {_frequencies_in_words(fit.problem, *held)}, rest on a bound, and have "
-            "no error bar; widen growth or frequency, or use window to ignore what lies outside a band."
-        )
-
-
-def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Iterator[str]:
-    """Yield the remarks on a fit, the gravest first. `choice` is None if the rank was given.
-
-    `columns` are the user's numbers for the snapshots.
-    """
-    fit, noise = errors[:2]
-    left_out = fit.problem.options.outliers
-    places = [] if noise.is_white or left_out is not None else _outliers(fit, noise)
-    named = ", ".join(
-        f"snapshot {k}" for k in columns[places if left_out is None else left_out][:_MOST_NAMED]
-    )
-    if left_out is not None:
-        yield f"Left out as outlying, though residual and explained count them: {named}."
-    elif places:
-        yield f'Outliers pull at the fit: {named}; mark bad values as NaN, or use loss="huber".'
-    if choice and fit.problem.options.accuracy is None:
-        yield from _on_the_choice(fit, choice)
-    yield from _on_bounds(fit)
-    yield from _on_aliases(errors)
-    if not choice and (alpha := _missed_line(fit, noise)) is not None:
-        where = _frequencies_in_words(fit.problem, alpha)
-        yield f"A term at {where} is left in the misfit; raise the rank, or leave it out."
-    for chain in _chains(fit) if choice and not fit.is_exact else []:
-        if _is_one_line(fit, noise, chain):
-            where = _frequencies_in_words(fit.problem, fit.terms[max(chain, key=fit.energies.item)].alpha)
-            yield (
-                f"{len(chain)} overlapping terms near {where} are probably one line that is not exactly "
-                "exponential; use their sum, or fit a shorter stretch."
-            )
-            return
-
-
-def _noise_in_words(errors: _Errors) -> str:
-    """A sentence on the kind of noise that the standard errors allow for."""
-    noise = errors.noise
-    if noise.is_exact:
-        return "The misfit is round-off."
-    if noise.is_assumed:
-        return "The noise is that of counts." if noise.problem.options.noise == "auto" else ""
-    kind = "white" if noise.is_tested else "taken as white, as the record is too short to test it"
-    if noise.is_coloured:
-        frequencies = abs(noise.periodogram.grid.omega)
-        is_red = np.average(frequencies, weights=noise.periodogram.power) < frequencies.mean()
-        kind = "red" if is_red else "coloured"
-    if noise.memory >= 2:
-        kind += f", with a memory of about {noise.memory:.0f} snapshots"
-    if np.ndim(errors.on_parameters):
-        kind += ", and its loudness varies"
-    return f"The noise is {kind}."
-
-
-# Windows ----------------------------------------------------------------------------------------------------
-
-
-def _with_values(data: _Data, factor: _Array) -> _Data:
-    """Uncompressed data with other values, at the times of their clock."""
-    roots = np.ones((1, factor.shape[1]))
-    return replace(data, factor=factor, roots=roots, energy=_squares(factor) + _TINY)
-
-
-def _unfiltered(fit: DMD, band_filter: _Filter, step: float) -> DMD:
-    """The fit of a filtered record as one of the long record, whose samples are `step` apart."""
-    shift = band_filter.shift / step
-    signs = np.where(fit._real & (fit.frequencies < 0), -1, 1)  # a mirror image has the mirrored filter
-    eigenvalues = fit.eigenvalues + 1j * signs * shift
-    taps = band_filter.taps.real + 1j * np.outer(signs, band_filter.taps.imag)
-    delays = step * np.arange(taps.shape[1])
-    gains = np.sum(taps * np.exp(np.outer(eigenvalues, delays)), axis=1)  # the first output for each term
-
-    frequencies, power, level, lines, heights = cast(_Spectrum, fit._spectrum)
-    cycles = shift / math.tau
-    return replace(
-        fit,
-        eigenvalues=eigenvalues,
-        modes=fit.modes * (abs(gains) / gains),
-        amplitudes=fit.amplitudes / abs(gains),
-        amplitude_errors=fit.amplitude_errors / abs(gains),
-        _spectrum=_Spectrum(frequencies + cycles, power, level, lines + cycles, heights),
-    )
-
-
-def _check_window(data: _Data, window: _Range) -> tuple[float, float, float]:
-    """The time step, and the ends of a window in radians per step."""
-    clock = data.clock
-    m = len(clock.t)
-    if clock.distinct < m or not clock.fills_lattice or data.roots.min() < 1:
-        raise ValueError(
-            "window needs even times, without gaps, holes or weights that change in time; otherwise fit all "
-            "lines, and select() those that you want"
-        )
-    step = _even_step(clock)
-    low = max(math.tau * step * window[0], -math.pi)
-    nyquist = math.pi - math.pi / m if data.record.real else math.pi  # there, a real line is its own mirror
-    high = min(math.tau * step * window[1], nyquist)
-    if low >= high:
-        raise ValueError(
-            f"window={window} holds nothing below the Nyquist frequency of these times, {0.5 / step:g}; "
-            "give (low, high) in cycles per unit of t"
-        )
-    return step, low, high
-
-
-def _report_inside(data: _Data, estimate: _Estimate, band: _Range) -> DMD:
-    """The result for the lines in a band of |Im alpha|, with the other terms taken off the data."""
-    omega = abs(estimate.eigenvalues.imag) * data.clock.span
-    is_inside = (band[0] * (1 - _HALF_DIGITS) <= omega) & (omega <= band[1] * (1 + _HALF_DIGITS))
-    others = estimate.coefficients * ~is_inside @ _complex_rows(estimate.rows)
-    within = _with_values(data, data.factor - (others.real if estimate.real else others))
-    fit = _report(within, estimate._replace(multipliers=is_inside))
-    return replace(fit.select(is_inside[fit._terms]), _options=fit._options, _spectrum=fit._spectrum)
-
-
-def _optimize_in_window(data: _Data, options: _Options, rank: int | None) -> DMD:
-    """The lines of a record that lie in the window of the options."""
-    step, low, high = _check_window(data, cast(_Range, options.window))
-    band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
-    values = band_filter.apply(data.factor)
-    clock = _make_clock(step * band_filter.stride * np.arange(values.shape[1]))
-    clock.t0 = data.clock.t0
-    short = _with_values(replace(data, clock=clock), values)
-
-    problem = _pose([short], options, rank)
-    share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
-    error = max(data.record.precision, _LEAKAGE if share < 1 else data.clock.precision)
-    problem.runs[0].precision = error * math.sqrt(share / short.energy)
-    steps = clock.span / step  # of the long record, that the short one lasts
-    shift = band_filter.shift
-    band = max(low - shift, 0) * steps, (high - shift) * steps
-
-    fit = _descend_to_minimum(problem, _of_chosen_rank(problem), was_searched=True)
-    omega = abs(fit.terms.alpha.imag[fit.terms.members.term])
-    found = np.count_nonzero((band[0] <= omega) & (omega <= band[1]))
-    remarks = []
-    if rank and found > rank:
-        remarks = ["A line of the window is left in the misfit; raise the rank, or leave it out."]
-    elif not (rank or found):
-        remarks = ["Nothing stood out from the noise in the window; widen it, or give a rank."]
-    if rank and found != rank:
-        fit = _with_lines_inside(fit, band, rank)
-    (estimate,) = _estimates([short], problem, fit, lambda _: remarks, len(band_filter.taps) // 2 / steps)
-    return _unfiltered(_report_inside(short, estimate, band), band_filter, step)
-
-
-# opt_dmd and its kin ----------------------------------------------------------------------------------------
-
-_MAX_CYCLES = 2e6  # over the record, in a band that is to be scanned; more would take minutes
-
-
-def _check_fixed(fixed: Any, paired: bool) -> _Complexes:
-    """The fixed eigenvalues, with the conjugates that pairs imply."""
-    if fixed is None or (isinstance(fixed, tuple) and not fixed):
-        return np.zeros(0, complex)
-    values = _as_vector("fixed", fixed).astype(complex)
-    implied = []
-    for value, count in collections.Counter(values.tolist()).items() if paired else []:
-        distances = abs(values - value.conjugate())
-        partners = np.count_nonzero(distances <= _SAME_EIGENVALUE * abs(value))
-        implied += [value.conjugate()] * (count - partners)
-    return np.append(values, implied)
-
-
-def _check_init(init: Any, rank: int | None, fixed: _Complexes) -> _Complexes:
-    """The starts of the free eigenvalues. `init` may list the fixed ones too."""
-    free = _as_vector("init", init).astype(complex)
-    for value in fixed[: len(free)]:
-        lists_fixed = rank is not None and len(free) + len(fixed) > rank >= len(free)
-        if lists_fixed or value in free:
-            free = np.delete(free, np.argmin(abs(free - value)))
-    total = len(free) + len(fixed)
-    if rank not in (None, total) or not total:
-        raise ValueError(
-            f"init has {len(free)} free eigenvalues, which does not match rank={rank}; give one for each"
-        )
-    return free
-
-
-def _check_room_for(rank: int, options: _Options) -> None:
-    """Refuse a rank that the fixed eigenvalues and the bounds rule out."""
-    free = rank - len(options.fixed)
-    if free < 0:
-        raise ValueError(
-            f"rank={rank} counts the {len(options.fixed)} fixed eigenvalues (a pair is two); raise it"
-        )
-    slowest, fastest = options.growth
-    lowest, highest = options.window or options.frequency
-    reals = math.inf  # that may still be added
-    if lowest:
-        reals = 0
-    elif slowest == fastest:
-        reals = 0 if slowest in options.fixed else 1
-
-    if options.paired and free % 2 > reals:
-        raise ValueError(
-            f"rank={rank} leaves an odd number of free eigenvalues, but growth, frequency, window and "
-            "fixed allow no further real one; change the rank by one"
-        )
-    if slowest == fastest and lowest == highest and free > (2 if lowest else reals):
-        raise ValueError(f"growth and frequency leave no room for rank={rank}; widen one of them")
-
-
-def _check_band(frequency: _Range, t: _Array) -> None:
-    """Refuse a band that is too wide to scan."""
-    low, high = frequency
-    if high == math.inf:
-        return
-    cycles = (high - low) * (float(t.max()) - float(t.min()))
-    if cycles > max(_MAX_CYCLES, len(t)):
-        raise ValueError(
-            f"frequency={frequency} is too wide to scan: {cycles:.3g} cycles over the record, where the "
-            f"limit is {_MAX_CYCLES:.0e}; narrow it (it is in cycles per unit of t) or give init"
-        )
-
-
-def _check_combination(options: _Options, real: bool, rank: int | None, has_init: bool) -> None:
-    """Refuse options that contradict each other."""
-    if options.loss == "poisson":
-        if not options.paired:
-            raise ValueError('loss="poisson" is for counts, so it needs real data and conjugate pairs')
-        if options.weights is not None or options.noise_weights:
-            raise ValueError('loss="poisson" sets the weights itself; mark entries to leave out as NaN')
-    if options.accuracy is not None:
-        if rank is not None or has_init:
-            raise ValueError("accuracy chooses the rank, so it cannot go with rank or init; give one of them")
-        if options.reweights or options.window or options.joint or options.confluent:
-            raise ValueError(
-                "accuracy is for plain least squares on one whole record; leave it out with a loss, "
-                'weights="noise", window, confluent or joint_dmd'
-            )
-    if options.window:
-        conflicts = {
-            "init": has_init,
-            "fixed": len(options.fixed) > 0,
-            "frequency": options.frequency != (0, math.inf),
-            "loss": options.loss != "squares",
-            "confluent": options.confluent,
-            "conjugate_pairs=False": real and not options.paired,
-            "joint_dmd": options.joint,
-        }
-        for name in filter(conflicts.get, conflicts):
-            raise ValueError(
-                f"window cannot go with {name}, since it fits a filtered and shifted record; fit all lines "
-                "instead, and select() those that you want"
-            )
-
-
-def _check_options(
-    records: list[_Record],
-    joint: bool,
-    *,
-    project: Any = False,
-    fixed: Any = (),
-    growth: Any = None,
-    frequency: Any = None,
-    conjugate_pairs: Any = None,
-    weights: Any = None,
-    loss: Any = "squares",
-    jacobian: Any = "auto",
-    tol: Any = 1e-8,
-    max_iter: Any = 200,
-    noise: Any = "auto",
-    accuracy: Any = None,
-    window: Any = None,
-    confluent: Any = False,
-) -> _Options:
-    """The options of `opt_dmd`, each checked by itself, with the weights aligned to the first record."""
-    real = all(record.real for record in records)
-    conjugate_pairs = _check_choice("conjugate_pairs", conjugate_pairs, None, False, True)
-    if conjugate_pairs and not real:
-        raise ValueError("conjugate_pairs=True needs real data; pass X.real, or leave it out")
-    paired = real and conjugate_pairs is not False
-
-    noise_weights = isinstance(weights, str)
-    if noise_weights and weights != "noise":
-        raise ValueError(f'weights must be numbers or "noise"; got {weights!r}')
-    if window is not None:
-        window = _check_range("window", window, 0 if paired else -math.inf)
-    if accuracy is not None:
-        accuracy = _check_number("accuracy", accuracy, 0, 1)
-
-    return _Options(
-        fixed=_check_fixed(fixed, paired),
-        paired=paired,
-        project=_check_choice("project", project, False, True) and accuracy is None and window is None,
-        growth=_check_range("growth", growth, -math.inf),
-        frequency=_check_range("frequency", frequency, 0),
-        weights=None if noise_weights else _check_weights(weights, records[0]),
-        loss=_check_choice("loss", loss, "squares", "huber", "poisson"),
-        jacobian=_check_choice("jacobian", jacobian, *_MATRICES),
-        tol=_check_number("tol", tol, 0, 1),
-        max_iter=_check_count("max_iter", max_iter, 0),
-        noise=_check_choice("noise", noise, "auto", "white"),
-        confluent=_check_choice("confluent", confluent, False, True),
-        noise_weights=noise_weights,
-        accuracy=accuracy,
-        window=window,
-        joint=joint,
-    )
-
-
-def _check_together(
-    records: list[_Record], options: _Options, rank: Any, init: Any
-) -> tuple[int | None, _Complexes | None]:
-    """Check the options against each other, the rank and init. Returns the rank and the free starts."""
-    rank = None if rank is None else _check_count("rank", rank)
-    _check_combination(options, all(record.real for record in records), rank, init is not None)
-    if init is None:
-        for record in records:
-            _check_band(options.frequency, record.t)
-    else:
-        init = _check_init(init, rank, options.fixed)
-        rank = len(init) + len(options.fixed)
-    if rank is not None:
-        _check_room_for(rank, options)
-    return rank, init
-
-
-@_quiet
-def opt_dmd(
-    X: Any,
-    t: Any = None,
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    project: bool = False,
-    init: ArrayLike | None = None,
-    fixed: ArrayLike = (),
-    growth: _Range | None = None,
-    frequency: _Range | None = None,
-    conjugate_pairs: bool | None = None,
-    weights: ArrayLike | None = None,
-    loss: str = "squares",
-    jacobian: str = "auto",
-    tol: float = 1e-8,
-    max_iter: int = 200,
-    progress: bool = False,
-    noise: str = "auto",
-    accuracy: float | None = None,
-    time_unit: str = "s",
-    window: _Range | None = None,
-    confluent: bool = False,
-) -> DMD:
-    """Fit snapshots by a sum of exponentials in time: the optimized DMD.
-
-    Parameters
-    ----------
-    X : array_like, DataArray, Dataset, DataFrame, Series or POD
-        Snapshots along `axis`: one channel, channels x times, or fields of any shape; see the table
-        in the Notes. NaN, masked entries and fill values are left out. Memory maps and h5py,
-        netCDF, Zarr and Dask arrays are read by blocks; `persist` whatever all blocks of a Dask array
-        share, such as a mean. A channel that has no data while a mode lasts gets 0 for its
-        part of that mode, if the rest of its data cannot determine it.
-    t : array_like or scalar, optional
-        The sample times, in any order, or the step. By default, those in the labels of `X`.
-    rank : int, optional
-        The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
-        number of channels. By default it is chosen, by the rules in this module's docstring: the fit
-        has the terms that stand out from the noise. It may then hold a straight trend, as
-        ``fixed=[0, 0]`` gives, and it leaves out any gross outliers, which `message` names.
-    axis : int or str, optional
-        The time axis of `X`; by default, that of the table in the Notes.
-    project : bool
-        Fit only the `rank` leading POD modes (Algorithm 3), not all the data (Algorithm 2).
-        It has no effect with scattered holes, weights per entry, ``weights="noise"``, a loss
-        other than squares, `accuracy` or `window`. Beyond 9 million entries of snapshots x
-        min(channels, snapshots), only a truncated SVD is kept, and a `residual` below 1e-6 is
-        not resolved. It is randomized if both sides exceed 3,000.
-    init : array_like, optional
-        Starting eigenvalues for a local descent, with both members of each pair. Without
-        `rank`, the `fixed` ones are added. By default the best fit is searched for, with an
-        effort that depends on the sizes alone.
-    fixed : array_like
-        Known eigenvalues, exempt from the bounds. With pairs, conjugates are implied. One
-        that is given k + 1 times has the terms up to ``t^k exp(alpha t)``, so ``[0]`` is a
-        mean and ``[0, 0]`` a linear trend.
-    growth : (float, float), optional
-        Bounds on the real parts: ``(-inf, 0)`` is stable, and ``(0, 0)`` undamped. Growth
-        by more than exp(650) over the record is never considered.
-    frequency : (float, float), optional
-        Bounds on ``abs(imag) / (2 pi)`` in a model of all the data, and the band that is
-        searched, of at most 2 million cycles over the record. If all gaps are multiples of
-        the least, the default band ends at its Nyquist frequency, and the lowest alias in the
-        band is reported. Otherwise it ends at that of the smaller of the median and the mean
-        step. It is never wider than 32 times that of the mean step.
-    conjugate_pairs : bool, optional
-        Whether eigenvalues are real or exact conjugate pairs; by default, if `X` is real.
-        Even so, a term that changes sign at every step has one eigenvalue, with the imaginary
-        part ``pi / step``.
-    weights : array_like or "noise", optional
-        Weights of the squared errors, such as cell areas or inverse variances, broadcast
-        against `X` or matched by name. An entry of weight 0 or NaN counts as missing.
-        "noise" weights each channel by the inverse variance of its own misfit, so that its unit
-        does not matter.
-    loss : {"squares", "huber", "poisson"}
-        The Huber loss resists outliers; it turns linear at twice the median error. "poisson"
-        is maximum likelihood for counts.
-    jacobian : {"auto", "kaufman", "full"}
-        Kaufman's Jacobian with Newton steps at the end, Kaufman's, or Golub and Pereyra's.
-    tol : float
-        Stop when a full step would change the misfit by less than `tol` times its norm.
-    max_iter : int
-        The most steps in a descent.
-    progress : bool
-        Report long passes and searches on standard error.
-    noise : {"auto", "white"}
-        What the choice of rank and the standard errors assume. "auto" estimates the noise's
-        correlation across channels and, from 40 snapshots on, its spectrum and its variance in
-        time. "white" takes it as independent, with variances inverse to the weights. Under 170
-        snapshots of data of one sign that span a decade, "auto" also tries errors in proportion
-        to the data for the rank. With `rank` or `init`, the eigenvalues and modes are the same
-        for both, unless `window` or `confluent` is used.
-    accuracy : float, optional
-        In place of a rank: find the fewest terms, up to 64, whose `residual` is at most this.
-    time_unit : str
-        NumPy's code ("D", "h", "ms", ...) for the unit in which dates and durations count.
-    window : (float, float), optional
-        Fit only the lines between these frequencies, whatever lies outside. It needs even
-        times, and is signed for complex data. `rank` counts the eigenvalues inside, `predict`
-        gives their sum, and `residual` is their error on the filtered record, once the lines
-        just outside are taken out. Up to a twentieth of the record at each end goes into the
-        filter, so a line that dies within that time is lost.
-    confluent : bool
-        Merge eigenvalues that the data cannot tell apart into terms ``t^k exp(alpha t)``,
-        as critical damping and resonance need. Equal values in `init` start out merged.
-        Without it such terms are fitted by close modes with large amplitudes that nearly
-        cancel, which magnifies rounding errors in `predict` and `residual`.
-
-    Returns
-    -------
-    DMD
-        Its `message` has up to two remarks on what may mislead, the gravest first, and names the noise.
-
-    Warns
-    -----
-    ConvergenceWarning
-        If the fit is not stationary. It is then the best one seen.
-
-    Notes
-    -----
-    ===================  ========================  =================================  ===============
-    X                    values                    time axis, unless `axis` is given  times, unless
-                                                                                      `t` is given
-    ===================  ========================  =================================  ===============
-    NumPy array, masked  as they are               the last                           none
-    array, memory map,
-    list
-    h5py, netCDF4, Zarr  what slicing gives, less  the last; if it names its          none
-    or Dask array        a declared fill value     dimensions, the one called time
-    xarray DataArray     as xarray shows them; a   the dimension of `t`; else the     its coordinate
-    or Dataset           Dataset is one field,     only one with dates, or marked or
-                         with an axis "variable"   named as time
-    pandas Series or     its numbers, less a       the only axis that has times, is   that axis or
-    DataFrame            column of dates, the one  as long as `t`, or has no text;    column
-                         passed as `t` and,        the rows, if they outnumber named
-                         unless the index has      columns
-                         dates, one titled "t" or
-                         "time..."
-    ===================  ========================  =================================  ===============
-
-    Of named or labelled axes, only those as long as a vector `t` are considered. What the table does not
-    settle is refused, with the remedy. So are:
-
-    - a step for labelled times that fall, or are more uneven than months;
-    - a column titled like times that does not rise, or that rises beside an index of dates;
-    - numbers with a ``scale_factor`` or ``add_offset`` that their reader has not applied;
-    - values outside a file's valid range, unless netCDF4 has masked them;
-    - objects of polars and Arrow, which ``to_pandas()`` converts;
-    - a Dataset whose variables differ in their dimensions, or that has over 2^27 entries and is not in
-      Dask's chunks, as it is then copied into memory.
-
-    Examples
-    --------
-    >>> t = np.sqrt(np.arange(100.0))
-    >>> fit = opt_dmd(np.exp(-0.1 * t) * np.cos(2 * t), t)
-    >>> fit.eigenvalues.round(8)
-    array([-0.1+2.j, -0.1-2.j])
-    """
-    record = _open_record(X, t, axis, time_unit, progress=progress)
-    (fit,) = _optimize(
-        [record],
-        rank,
-        init,
-        joint=False,
-        project=project,
-        fixed=fixed,
-        growth=growth,
-        frequency=frequency,
-        conjugate_pairs=conjugate_pairs,
-        weights=weights,
-        loss=loss,
-        jacobian=jacobian,
-        tol=tol,
-        max_iter=max_iter,
-        noise=noise,
-        accuracy=accuracy,
-        window=window,
-        confluent=confluent,
-    )
-    return fit
-
-
-@_quiet
-def joint_dmd(
-    records: Iterable[Any],
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    init: ArrayLike | None = None,
-    time_unit: str = "s",
-    progress: bool = False,
-    **options: Any,
-) -> list[DMD]:
-    """Fit several records with one set of eigenvalues, and modes of their own.
-
-    The squared errors of all records are added, so records in different units need
-    ``weights="noise"``.
-
-    Parameters
-    ----------
-    records : iterable
-        Pairs ``(X, t)``, or labelled arrays that hold their own times. They may differ in
-        length, times and channels.
-    rank, axis, init, time_unit, progress, **options
-        As in `opt_dmd`, but for `window` and `accuracy`. An array of `weights` must broadcast
-        against each record.
-
-    Returns
-    -------
-    list of DMD
-        One for each record, with amplitudes at its own first time and in its own order of
-        energy. All hold the same eigenvalues, with the same errors.
-
-    Examples
-    --------
-    >>> t, u = np.arange(6.0), np.arange(0, 9, 0.7)
-    >>> fits = joint_dmd([(2 * np.exp(-t / 4), t), (5 * np.exp(-u / 4), u)])
-    >>> [(fit.growth_rates.round(8), fit.amplitudes.round(8)) for fit in fits]
-    [(array([-0.25]), array([2.])), (array([-0.25]), array([5.]))]
-    """
-    for name in options.keys() - (_check_options.__kwdefaults__ or {}):
-        raise TypeError(f"joint_dmd() got an unexpected keyword argument {name!r}; see help(opt_dmd)")
-    if hasattr(records, "shape") or not isinstance(records, Iterable):
-        raise TypeError("records must be a list of pairs (X, t), or of labelled arrays; for one, use opt_dmd")
-
-    opened = []
-    for item in records:
-        is_pair = isinstance(item, tuple | list) and len(item) == 2
-        X, t = item if is_pair else (item, None)
-        try:
-            opened.append(_open_record(X, t, axis, time_unit, progress=progress))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"in record {len(opened)}, which must be (X, t) or labelled: {error}") from None
-    if not opened:
-        raise ValueError("records is empty; give at least one pair (X, t)")
-    labels = [record.labels for record in opened]
-    known = {own.time_unit or own.own_units.partition(" since ")[0] or None for own in labels}
-    if not any(own.time_unit and not own.own_units for own in labels):  # no dates were turned into seconds
-        known.discard(None)
-    if len(known) > 1:
-        raise ValueError("the records count time in different units, or only some have one; give them alike")
-    return _optimize(opened, rank, init, joint=True, **options)
-
-
-def _batches(record: _Record, options: _Options, rank: int) -> Iterator[tuple[_Integers, _Batch]]:
-    """One pass over a record, as the places of some channels and their batch."""
-    order = np.argsort(record.t, kind="stable")
-    ones = np.ones((1, record.m * (1 if options.paired else 2)))
-    run = _Run(ones, ones, _record_clock(record, order), 1, record.precision, 1.0)
-    problem = _problem_of([run], options)
-    _check_determined(problem, rank)
-    roots = np.ones(1)
-    if options.weights is not None:
-        roots = np.sqrt(options.weights / options.weights.max())
-    roots = np.moveaxis(np.broadcast_to(roots, record.array_shape), record.axis, -1)[None]
-
-    scanned = int(np.ptp(problem.scanned_band) / math.pi)  # frequencies
-    height = 1 + _IN_CACHE // max(record.m, scanned)
-    record.hide_weightless(options.weights)
-    for places, block in record.by_channels():
-        for cut in _cuts(len(places), height):
-            values = block[cut].take(order, axis=1)
-            is_bad = abs(values) > _MAX_AMPLITUDE
-            if options.loss == "poisson":
-                is_bad |= values < 0
-            seen = ~np.isnan(values) & ~is_bad.any(axis=1, keepdims=True)
-            _check_counts(np.median(np.fmin.reduce(values.real, axis=1, initial=0)), options)
-            indices = np.unravel_index(places[cut], (1, *record.shape))
-            own = roots[indices].take(order, axis=1)
-            values[~seen] = 0
-            yield places[cut], _Batch(problem, rank, values, own * seen)
-
-
-def _usable_cores() -> int:
-    """How many cores this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _fit_separately(
-    record: _Record, options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
-) -> tuple[dict[str, _Array], _Problem]:
-    """The results of all channels. Threads work a few batches ahead, and full searches stay in this one."""
-    n = record.n
-    results = _no_results(n, rank)
-    pending: collections.deque[tuple[_Integers, _Batch, Future[_Integers]]] = collections.deque()
-    start = None
-    done = 0
-
-    def collect() -> None:
-        nonlocal done
-        places, batch, future = pending.popleft()
-        for channel in future.result()[:, None]:
-            batch.settle(channel, batch.search(channel, thorough=True))
-        for name, part in batch.results.items():
-            results[name][places] = part
-        before = _MAX_UPDATES * done // n
-        done += len(places)
-        share = _MAX_UPDATES * done // n
-        _show_progress(progress and share > before, "fitting, per cent", share, _MAX_UPDATES)
-
-    pool = ThreadPoolExecutor(workers)
-    try:
-        for places, batch in _batches(record, options, rank):
-            problem = batch.problem
-            if init is not None:
-                start = _initial_terms(problem, init)
-            elif start is None and len(batch.usable):
-                stride = 1 + len(batch.usable) // _STAND_IN_RANK
-                start = batch.search(batch.usable[::stride], thorough=False)
-            future = pool.submit(batch.try_starts, start or problem.fixed, init is not None)
-            pending.append((places, batch, future))
-            if len(pending) > 2 * workers:
-                collect()
-        while pending:
-            collect()
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return results, problem
-
-
-@_quiet
-def separate_dmd(
-    X: Any,
-    t: Any = None,
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    init: ArrayLike | None = None,
-    fixed: ArrayLike = (),
-    growth: _Range | None = None,
-    frequency: _Range | None = None,
-    weights: ArrayLike | None = None,
-    loss: str = "squares",
-    tol: float = 1e-8,
-    max_iter: int = 200,
-    time_unit: str = "s",
-    workers: int | None = None,
-    progress: bool = False,
-) -> SeparateFits:
-    """Fit each channel (a pixel, a voxel, a qubit, a window) by exponentials of its own.
-
-    `opt_dmd` gives all channels one set of eigenvalues. Here each minimizes the cost that it would have
-    alone, with the errors of white or red noise, or of counts. The data are read once. A channel keeps
-    the best of up to five starts, and takes the full search of `opt_dmd`, which is hundreds of times slower,
-    only if that has not converged or if gaps give its waves aliases. Where the model is right and clear
-    of the noise, the fit is that of `opt_dmd`. Where it fits only roughly, either may find the lower of two
-    minima: about one channel in a hundred is left with a residual over 2% higher.
-
-    Parameters
-    ----------
-    X, t, axis, fixed, growth, frequency, weights, tol, max_iter, time_unit, progress
-        As in `opt_dmd`, but for a POD.
-    rank : int, optional
-        The number of eigenvalues in each channel. It must be given, unless `init` is.
-    init : array_like, optional
-        One set of starting eigenvalues, from which every channel only descends.
-    loss : {"squares", "poisson"}
-        "poisson" is maximum likelihood for counts.
-    workers : int, optional
-        The number of threads; by default, one for each core that the process may use. It does not change
-        the results.
-
-    Returns
-    -------
-    SeparateFits
-        A channel that is empty, all zero or too short, or holds infinity or a negative count, has NaN and has
-        not `converged`. Data in which most channels have negative counts are refused.
-
-    Warns
-    -----
-    ConvergenceWarning
-        Once, with the number of channels that did not converge.
-
-    Examples
-    --------
-    A map of lifetimes, from photon counts on a background:
-
-    >>> t = np.linspace(0, 12, 200)
-    >>> lifetimes = np.array([[1.0, 1.5], [2.0, 3.0]])
-    >>> counts = np.random.default_rng(0).poisson(5 + 1e4 * np.exp(-t / lifetimes[..., None]))
-    >>> fits = separate_dmd(counts, t, 2, fixed=[0], loss="poisson")
-    >>> (-1 / fits.growth_rates[..., 1]).round(1)
-    array([[1. , 1.5],
-           [2. , 3. ]])
-
-    A frequency that changes, in sliding windows:
-
-    >>> from numpy.lib.stride_tricks import sliding_window_view
-    >>> k = np.arange(400)
-    >>> chirp = np.cos(2 * np.pi * (0.1 * k + 1e-4 * k**2))
-    >>> separate_dmd(sliding_window_view(chirp, 41)[30::100], 1, 2).frequencies[:, 0].round(3)
-    array([0.11, 0.13, 0.15, 0.17])
-
-    A Dask array is computed block by block, and fitted here. To fit on a cluster, whose workers then need
-    this file, give each task whole time series and one thread:
-
-    >>> import dask.array
-    >>> def rates(chunk):
-    ...     return separate_dmd(chunk, t, 2, fixed=[0], loss="poisson", workers=1).growth_rates
-    >>> lazy = dask.array.from_array(counts, chunks=(1, 2, -1))
-    >>> maps = lazy.map_blocks(rates, chunks=(*lazy.chunks[:-1], 2), meta=np.empty((0, 0, 0)))
-    >>> (-1 / maps[..., 1].compute()).round(1)
-    array([[1. , 1.5],
-           [2. , 3. ]])
-    """
-    if isinstance(X, POD):
-        raise TypeError("separate_dmd fits the channels themselves, which a POD does not hold; pass them")
-    if rank is None and init is None:
-        raise TypeError("separate_dmd needs a rank, or init; opt_dmd on a typical channel can choose one")
-    record = _open_record(X, t, axis, time_unit)
-    loss = _check_choice("loss", loss, "squares", "poisson")
-    if isinstance(weights, str):
-        raise ValueError(f"weights must be numbers, as each channel has its own noise; got {weights!r}")
-    keywords = {"fixed": fixed, "growth": growth, "frequency": frequency, "tol": tol, "max_iter": max_iter}
-    options = _check_options([record], False, weights=weights, loss=loss, **keywords)
-    rank, start = _check_together([record], options, rank, init)
-    workers = _usable_cores() if workers is None else _check_count("workers", workers)
-
-    results, problem = _fit_separately(record, options, cast(int, rank), start, workers, progress)
-    if failed := np.count_nonzero(~results["converged"]):
-        message = f"{failed} of {record.n} channels are empty, too short, bad or not converged"
-        warnings.warn(f"{message}; mask them by the result's converged", ConvergenceWarning, stacklevel=3)
-
-    powers = results.pop("powers").max(axis=0)  # the same in all channels that were fitted
-    return SeparateFits(
-        **{name: array.reshape(record.shape + array.shape[1:]) for name, array in results.items()},
-        t0=problem.runs[0].clock.t0,
-        _powers=powers,
-        _real=record.real,
-        _axis=record.axis,
-        _labels=record.labels,
-    )
-
-
-@_quiet
-def fit_modes(
-    X: Any,
-    t: Any = None,
-    eigenvalues: ArrayLike = (),
-    *,
-    axis: int | str | None = None,
-    time_unit: str = "s",
-    confluent: bool = False,
-) -> DMD:
-    """Find the best modes and amplitudes for given eigenvalues.
-
-    The `residual` measures how well the eigenvalues alone can reconstruct the data.
-
-    Parameters
-    ----------
-    X, t, axis, time_unit
-        As in `opt_dmd`.
-    eigenvalues : array_like
-        In continuous time. Unless they are real or conjugate pairs, the model is complex
-        even for real data.
-    confluent : bool
-        Whether a repeated eigenvalue stands for the terms ``t^k exp(alpha t)``. Otherwise
-        its repeats get no amplitude.
-
-    Returns
-    -------
-    DMD
-
-    Examples
-    --------
-    >>> t = np.linspace(0, 5, 30)
-    >>> fit_modes(3 * np.exp(-t) + 0.5, t, [-1, 0]).amplitudes.round(8)
-    array([3. , 0.5])
-    """
-    record = _open_record(X, t, axis, time_unit)
-    confluent = _check_choice("confluent", confluent, False, True)
-    values = _as_vector("eigenvalues", eigenvalues).astype(complex)
-    if not len(values):
-        raise ValueError("eigenvalues is empty; give at least one")
-    data = _load(record, len(values) + 1)
-
-    paired = data.record.real and _are_paired(values * data.clock.span, data.clock.nyquist)
-    problem = _pose([data], _Options(values, paired, confluent=confluent))
-    problem.fixed = _Terms(_given_terms(problem, values, fixed=True, merged=confluent), paired)
-
-    solution = problem.fit(problem.fixed)
-    (estimate,) = _estimates([data], problem, solution, _on_aliases)
-    return _report(data, estimate._replace(real=paired, message="Least-squares modes for given eigenvalues."))
-
-
-# The classical variants =====================================================================================
-# Algorithm 1 of the paper. Pairs of snapshots, one step apart, are projected onto the leading POD modes of
-# the earlier ones. A small operator maps each to its successor, and the three variants differ only in how
-# they estimate it. Its eigenvectors give the modes, and the amplitudes are fitted last.
-
-
-_Columns = slice | _Integers
-
-
-class _Sequence(NamedTuple):
-    """Snapshots in time order, where those at a repeated time are averaged."""
-
-    factor: _Array
-    t: _Floats  # in scaled time
-    counts: _Integers | None = None  # how many went into each; None if no time repeats
-
-
-class _Pairs(NamedTuple):
-    """The columns of a sequence that come before a step, and those that come after it."""
-
-    sequence: _Sequence
-    before: _Columns
-    after: _Columns
-
-
-def _averaged_sequence(data: _Data) -> _Sequence:
-    """Average the snapshots that share a time, which leaves one for each distinct time."""
-    if data.clock.distinct == len(data.clock.t):
-        return _Sequence(data.factor, data.clock.t)
-    t, starts, counts = np.unique(data.clock.t, return_index=True, return_counts=True)
-    sums = np.add.reduceat(data.factor, starts, axis=1)
-    return _Sequence(sums / counts, t, counts)
-
-
-def _even_step(clock: _Clock) -> float:
-    """Return the step of evenly spaced times, which may be rounded or repeated. Refuse uneven ones."""
-    if not clock.fills_lattice:
-        raise ValueError(
-            "the times are uneven, by more than 2% of a step; use opt_dmd, which takes any times, or "
-            "pass even times as t"
-        )
-    steps = clock.nyquist / math.pi  # of the lattice, in the span
-    return clock.span / steps
-
-
-def _snapshot_pairs(data: _Data, dt: float) -> _Pairs:
-    """Find the pairs of snapshots, a step dt apart, in which neither is missing and the first is not 0."""
-    record = data.record
-    if record.has_successors:
-        sequence = _Sequence(data.factor, data.clock.t)
-        places = np.full((2, record.m // 2), -1)  # of the snapshots of X and of Y, in the factor
-        places.flat[data.columns] = np.arange(len(data.columns))
-        both_present = (places >= 0).all(axis=0)
-        before, after = places[:, both_present]
-    else:
-        sequence = _averaged_sequence(data)
-        if record.kept is None and sequence.factor[0].all():  # every pair serves, so nothing need be copied
-            return _Pairs(sequence, slice(-1), slice(1, None))
-        gaps = np.diff(sequence.t) * data.clock.span
-        before = np.flatnonzero(np.rint(gaps / dt) <= 1)
-        after = before + 1
-
-    useful = sequence.factor[:, before].any(axis=0)  # a step from zero says nothing about a linear operator
-    if not useful.any():
-        raise ValueError("no non-zero snapshot has a successor one step later; use opt_dmd")
-    return _Pairs(sequence, before[useful], after[useful])
-
-
-def _svd_above_round_off(F: _Array, rank: int) -> _SVD:
-    """Compute the `rank` leading singular triplets of F, or as many of them as are more than round-off."""
-    if rank > min(F.shape):
-        raise ValueError(
-            f"rank={rank} exceeds the {min(F.shape)} that these channels and pairs of snapshots "
-            "allow; lower it, or use opt_dmd, where it may exceed the number of channels"
-        )
-    svd = _truncated_svd(F, rank)
-    significant = np.count_nonzero(svd.s > _AS_GOOD_AS_ZERO * svd.s[0])
-    return svd.leading(int(significant))
-
-
-def _load_pairs(record: _Record, rank: int | None) -> _Data:
-    """Read and compress a record for a classical variant, which cannot leave out scattered holes."""
-    if rank is None:
-        data = _load(record, record.short)
-    else:
-        data = _load(record, rank + _OVERSAMPLING, truncate=not record.has_successors)
-    _require_complete(record)
-    return data
-
-
-def _step_modes(
-    data: _Data, pairs: _Pairs, svd: _SVD, mu: _Complexes, w: _Complexes
-) -> tuple[_Complexes, _Complexes]:
-    """Compute the exact modes for an operator's eigenpairs (mu, w), for the factor and for the channels.
-
-    With the earlier snapshots X = U s V* and the later ones Y, a mode is Y V w, or X V w if mu is about 0.
-    """
-    mixtures = _product(svd.Vh.conj().T, w)
-    annihilated = abs(mu) < _HALF_DIGITS  # too little of the mode is left to be read off afterwards
-    sequence = pairs.sequence
-    shape = len(sequence.t), len(mu)
-    W = np.zeros(shape, complex)
-    W[pairs.after] = mixtures * ~annihilated
-    W[pairs.before] += mixtures * annihilated
-
-    coefficients = _product(sequence.factor, W)
-    if not data.compressed:
-        return coefficients, coefficients
-    if sequence.counts is not None:  # from the averages back to the data's own snapshots
-        W = np.repeat(W / sequence.counts[:, None], sequence.counts, axis=0)
-    return coefficients, data.multiply(W)
-
-
-def _classical_dmd(operator: _Operator, record: _Record, rank: Any, amplitudes: Any) -> DMD:
-    """Compute the DMD of Algorithm 1, with any of the three estimates of the operator for one step dt.
-
-    Each eigenvalue mu of the operator gives the eigenvalue log(mu) / dt in continuous time.
-    """
-    amplitudes = _check_choice("amplitudes", amplitudes, "optimal", "first")
-    if rank is not None:
-        rank = _check_count("rank", rank)
-    dt = _even_step(_make_clock(np.sort(record.t)))  # the times of missing snapshots fill their gaps
-    data = _load_pairs(record, rank)
-
-    pairs = _snapshot_pairs(data, dt)
-    X = pairs.sequence.factor[:, pairs.before]
-    Y = pairs.sequence.factor[:, pairs.after]
-    if rank is None:
-        factor = data.factor if data.compressed else data.factor.T
-        rank = min(_gavish_donoho(factor, data.record, None), *X.shape)
-    svd = _svd_above_round_off(X, rank)
-    found = len(svd.s)
-    if not found or svd.s[0] <= _NEGLIGIBLE:
-        raise ValueError("the snapshots that have a successor are negligible beside the others; use opt_dmd")
-
-    projected = (svd.U / svd.s).conj().T.dot(Y)
-    mu, w = _eigenpairs(operator(svd.Vh, projected, svd.s))
-    mu[abs(mu) <= _AS_GOOD_AS_ZERO] = _EPS  # 0 has no logarithm
-    eigenvalues = np.asarray(np.log(mu) / dt, complex)
-    coefficients, modes = _step_modes(data, pairs, svd, mu, w)
-
-    if data.record.has_successors:  # the model describes X, as a sequence
-        own = data.columns < data.record.m // 2
-        factor = data.factor[:, own]
-        clock = replace(data.clock, t=data.clock.t[own], step=0.0)
-        data = replace(data, columns=data.columns[own], factor=factor, clock=clock, energy=_squares(factor))
-    rows = _exponential_rows(eigenvalues * data.clock.span, data.clock)
-    if amplitudes == "optimal":
-        b = _optimal_multipliers(data.factor, coefficients, rows)
-    else:
-        b = _solve(coefficients, data.factor[:, 0])
-        b = b / _complex_rows(rows[:, 0])
-        b = np.where(abs(b) < 1 / _NEGLIGIBLE, b, 1 / _NEGLIGIBLE)
-
-    message = "Direct solution."
-    if found < rank:
-        message += f" The snapshots have rank {found} only."
-    estimate = _Estimate(
-        eigenvalues=eigenvalues,
-        powers=np.zeros(found, np.int64),
-        rows=rows,
-        coefficients=coefficients,
-        modes=modes,
-        multipliers=b,
-        eigenvalue_errors=np.full(found, complex(math.nan, math.nan)),
-        amplitude_errors=np.full(found, math.nan),
-        converged=True,
-        iterations=0,
-        message=message,
-        real=data.record.real,
-    )
-    return _report(data, estimate)
-
-
-@_quiet
-def exact_dmd(
-    X: Any,
-    t: Any = None,
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    Y: Any = None,
-    amplitudes: str = "optimal",
-    time_unit: str = "s",
-    progress: bool = False,
-) -> DMD:
-    """Compute the exact DMD (Algorithm 1): the best linear map from a snapshot to the next.
-
-    Noise biases its eigenvalues towards decay.
-
-    Parameters
-    ----------
-    X, axis, time_unit, progress
-        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
-    t : array_like or scalar, optional
-        The step, or times that are even to within 2% of it; by default, the labels of `X`.
-    rank : int, optional
-        The number of POD modes to keep; by default, what `choose_rank` gives.
-    Y : array_like, optional
-        The successor of each snapshot in `X`, if that is not the next one. Amplitudes and residual still
-        describe `X` as a sequence.
-    amplitudes : {"optimal", "first"}
-        Fit the amplitudes to all snapshots, or to the first.
-
-    Returns
-    -------
-    DMD
-        Without standard errors. A negative step eigenvalue has the imaginary part ``pi / step``, and one of
-        zero decays by the machine precision in a step.
-
-    Examples
-    --------
-    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).discrete_eigenvalues(1).round(8)
-    array([0.5+0.j])
-    """
-    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
-    return _classical_dmd(_forward_operator, record, rank, amplitudes)
-
-
-@_quiet
-def fb_dmd(
-    X: Any,
-    t: Any = None,
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    Y: Any = None,
-    amplitudes: str = "optimal",
-    time_unit: str = "s",
-    progress: bool = False,
-) -> DMD:
-    """Compute the forward-backward DMD, in which the biases of the two directions of time cancel.
-
-    Its operator is ``sqrt(A inv(B))``, where A is the least-squares map from each snapshot to the next, and B
-    the map back. It takes the parameters of `exact_dmd`, and returns a `DMD` without standard errors.
-
-    Examples
-    --------
-    >>> k = np.arange(20)
-    >>> fb_dmd([np.cos(2 * k), np.sin(2 * k)], 1).eigenvalues.imag.round(8)
-    array([ 2., -2.])
-    """
-    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
-    return _classical_dmd(_forward_backward_operator, record, rank, amplitudes)
-
-
-@_quiet
-def tls_dmd(
-    X: Any,
-    t: Any = None,
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    Y: Any = None,
-    amplitudes: str = "optimal",
-    time_unit: str = "s",
-    progress: bool = False,
-) -> DMD:
-    """Compute the total-least-squares DMD, which allows for noise on both sides of a step.
-
-    Its operator maps each snapshot exactly to the next, after the least change to both in the sum of squares.
-    It takes the parameters of `exact_dmd`, and returns a `DMD` without standard errors.
-
-    Examples
-    --------
-    >>> t = np.arange(20) / 10
-    >>> tls_dmd([np.cos(t), np.sin(t)], t).periods.round(4)
-    array([ 6.2832, -6.2832])
-    """
-    record = _open_record(X, t, axis, time_unit, Y=Y, progress=progress)
-    return _classical_dmd(_total_least_squares_operator, record, rank, amplitudes)
-
-
-@_quiet
-def initial_eigenvalues(
-    X: Any, t: Any = None, rank: int | None = None, *, axis: int | str | None = None, time_unit: str = "s"
-) -> _Complexes:
-    """Estimate eigenvalues from the trapezoidal rule (Algorithm 4), as a start for ``init``.
-
-    With an even step h, an eigenvalue alpha comes out as ``(2 / h) tanh(alpha h / 2)``. The search of
-    `opt_dmd` does not depend on this estimate.
-
-    Parameters
-    ----------
-    X, t, axis, time_unit
-        As in `opt_dmd`, but only whole channels and whole snapshots may be missing.
-    rank : int
-        The number of eigenvalues, at most the rank of the snapshots. It must be given.
-
-    Returns
-    -------
-    ndarray, shape (rank,)
-
-    Examples
-    --------
-    >>> t = np.linspace(0, 1, 101)
-    >>> initial_eigenvalues(np.exp(-2 * t), t, 1).round(4)
-    array([-1.9999+0.j])
-    """
-    record = _open_record(X, t, axis, time_unit)
-    rank = _check_count("rank", rank)
-    data = _load(record, rank + 1, truncate=True)
-    _require_complete(data.record)
-
-    sequence = _averaged_sequence(data)
-    F = sequence.factor
-    midpoints = (F[:, 1:] + F[:, :-1]) / 2
-    slopes = np.diff(F) / np.diff(sequence.t)
-    U, s, Vh = _svd_above_round_off(midpoints, rank)
-    if len(s) < rank:
-        raise ValueError(f"the snapshots have rank {len(s)} only; lower rank={rank}, or use opt_dmd")
-
-    A = U.conj().T @ slopes @ Vh.conj().T / s
-    return np.linalg.eigvals(A) / data.clock.span + 0j
-
-
-# Tools on a result ==========================================================================================
-# Each takes a fit and the data that it was made from, and treats the data as the fit's options say.
-
-_SAME_TIME = 1e-4  # of the length of the record: times that differ by less are the same ones, rounded
-
-
-def _reopen_for(fit: DMD, X: Any, t: Any, tool: str, progress: bool = False) -> _Record:
-    """The record that a fit was made from."""
-    if not isinstance(fit, DMD):
-        raise TypeError(f"fit must be a DMD, as opt_dmd returns; got {type(fit).__name__}")
-    if fit._options is not None and fit._options.window is not None:
-        raise ValueError(
-            f"{tool} needs a model of all the data, and one with a window leaves out the lines beyond it; "
-            "use its select() and eigenvalue_errors, or fit without a window"
-        )
-
-    labels = fit._labels
-    unit = labels.time_unit or "s"
-    record = _open_record(X, t, fit._axis, unit, progress=progress, time_scale=labels.time_scale)
-    _check_order("X", record.labels, labels)
-    fitted_shape = fit.modes.shape[:-1]
-    if record.shape != fitted_shape:
-        raise ValueError(
-            f"X has snapshots of shape {record.shape}, but the fit has {fitted_shape}; "
-            "pass the data that were fitted"
-        )
-    is_other_unit = labels.time_unit and record.labels.time_unit not in (None, unit)
-    if is_other_unit or (fit._trace and not _includes(record.t, fit._trace.t)):
-        raise ValueError("t does not hold the times of the fit; give the times as they were fitted")
-    return record
-
-
-def _includes(t: _Array, wanted: _Array) -> bool:
-    """Whether t includes some sorted times, as they are or shifted to start together, to within rounding."""
-    t = np.sort(t).astype(float)
-    wanted = wanted.astype(float)
-    slack = _SAME_TIME * np.ptp(wanted)
-    for shifted in wanted, wanted - wanted[0] + t[0]:
-        nearest = t.take(t.searchsorted(shifted - slack), mode="clip")
-        if abs(nearest - shifted).max() <= slack:
-            return True
-    return False
-
-
-def _rows_of(fit: DMD, clock: _Clock) -> _Floats:
-    """The rows Re z and Im z of each term of a fit."""
-    return _exponential_rows(fit.eigenvalues * clock.span, clock, fit.powers)
-
-
-# Sparse models ----------------------------------------------------------------------------------------------
-
-
-def _normal_equations(
-    data: _Data, options: _Options, fit: DMD, Z: _Complexes
-) -> tuple[_Complexes, _Complexes]:
-    """The Gram matrix of the terms outer(mode, z) and their products with the data, weighted as in a fit."""
-    scales: _Floats | float
-    if options.reweights:  # a loss, or weights="noise", gives weights that depend on the model
-        model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
-        model = np.nan_to_num(model) / data.record.norm
-        model = _side_by_side(model, options.paired)
-        (run,) = _weighted(_pose([data], options), [model], "fit").runs
-        run = run.scaled(1 / np.max(run.scales * run.roots))
-        scales = run.scales
-        roots = run.roots[:, : Z.shape[1]]
-        in_time = _product(run.series(run.H) * roots, Z.conj().T)
-    else:
-        scales = 1.0 if data.scales is None else data.scales
-        roots = data.roots
-        if len(data.roots) == 1:
-            in_time = scales * data.multiply((Z.conj() * roots**2).T)
-        else:
-            in_time = scales * _product(data.factor * roots**2, Z.conj().T)
-
-    modes = scales * np.nan_to_num(fit._flat_modes())
-    products = np.einsum("pj,pj->j", modes.conj(), in_time)
-    return _term_gram(modes, Z, roots**2), products
-
-
-@_quiet
-def sparsify(fit: DMD, X: Any, t: Any = None, gamma: float | None = None) -> DMD:
-    """Keep the few modes that matter most, and refit their amplitudes.
-
-    The modes kept are those with non-zero b at the minimum of
-    ``|X - sum_j b_j mode_j exp(alpha_j (t - t0))|^2 + gamma sum_j |b_j|``
-    (Jovanovic, Schmid and Nichols, Phys. Fluids 26, 2014). A mode with a power of ``t - t0`` counts that time
-    in lengths of the record. The errors are weighted as they were in `fit`, by its loss and by its weights
-    over their maximum.
-
-    Parameters
-    ----------
-    fit : DMD
-        From any variant, but not with ``loss="poisson"`` or a ``window``.
-    X, t
-        The data that were fitted, as in `opt_dmd`.
-    gamma : float
-        The price of amplitude, in the units of `X`: the higher, the fewer modes. It must be given.
-
-    Returns
-    -------
-    DMD
-        The modes that are kept, each with the standard errors that it had in `fit`.
-
-    Examples
-    --------
-    >>> t = np.arange(50.0)
-    >>> X = 2 + 0.01 * np.cos(t)
-    >>> sparsify(opt_dmd(X, t, 3), X, t, gamma=5).amplitudes.round(3)
-    array([2.])
-    """
-    record = _reopen_for(fit, X, t, "sparsify")
-    gamma = _check_number("gamma", gamma, 0)
-    options = fit._options or _Options(np.zeros(0, complex), paired=False)
-    if options.loss == "poisson":
-        raise ValueError(
-            'sparsify weighs amplitude against squared errors, which a fit with loss="poisson" does not '
-            "minimize; fit again with a lower rank, or with the eigenvalues that you want as fixed"
-        )
-    rank = len(fit.eigenvalues)
-    options = options._replace(project=False)
-    data = _load_for(record, options, rank)
-    if not rank:
-        return fit
-    if not record.labels.dims:
-        record.labels = record.labels._replace(dims=fit._labels.dims, coords=fit._labels.coords)
-
-    rows = _rows_of(fit, data.clock)
-    gram, products = _normal_equations(data, options, fit, _complex_rows(rows))
-    lengths = np.sqrt(gram.diagonal().real) + _TINY
-    gram = gram / lengths / lengths[:, None]
-    products = products / lengths
-
-    span = data.clock.span
-    at_t0 = np.exp(-span * np.maximum(fit.growth_rates, 0))  # of each z, but for its power
-    b, converged = _lasso(gram, products, gamma / data.record.norm * at_t0 / lengths)
-    keep = b != 0
-    real = fit._real and data.record.real
-    if real:
-        keep |= fit._conjugates() @ keep
-    gram = gram[np.ix_(keep, keep)]
-    b = np.linalg.lstsq(gram, products[keep], rcond=None)[0]
-
-    message = f"Kept {keep.sum()} of {rank} modes."
-    if not converged:
-        message += " Not converged: modes are too alike."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-    rows = rows[keep.repeat(2)]
-    reduced = None
-    if data.compressed:  # in an orthonormal basis Q of the rows, the factor can have a row for each channel
-        Q = np.linalg.qr(_rows_of(fit, data.clock).T)[0]
-        outside = _squares(data.factor - data.factor @ Q @ Q.T)
-        reduced = replace(data, factor=data.multiply(Q), tail=outside), rows @ Q, fit._trace_of(keep)
-    modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
-    estimate = _Estimate(
-        eigenvalues=fit.eigenvalues[keep],
-        powers=fit.powers[keep],
-        rows=rows,
-        coefficients=modes,
-        modes=modes,
-        multipliers=b / lengths[keep],
-        eigenvalue_errors=fit.eigenvalue_errors[keep],
-        amplitude_errors=(fit.amplitude_errors / _amplitude_units(data, fit.eigenvalues, fit.powers))[keep],
-        converged=converged and fit.converged,
-        iterations=fit.iterations,
-        message=message,
-        real=real,
-        reduced=reduced,
-    )
-    return _report(data, estimate)
-
-
-# Resampling -------------------------------------------------------------------------------------------------
-# A member is a refit to a share f of the snapshots. Members vary less than fits to new data would, by the
-# factor (1 - f) / f, if what they draw is independent. In noise with a memory, only long blocks are.
-
-_SUBSET_SHARE = 0.8  # by default: members stay near the fit, yet leave out more than the longest block
-_BLOCK_MEMORIES = 8  # to a block, which then shows about seven eighths of the variance of red noise's mean
-_MIN_BLOCKS = 8  # in a record, or half as many on demand: the spread of fewer is too uncertain itself
-_FREEDOM_PER_BLOCK = 1.5  # of that spread, as blocks may start anywhere (Kunsch, Ann. Statist. 17, 1989)
-_MEMBER_ACCURACY = 0.01  # of a standard error: how near to its minimum a member must come
-_NOISE_PROBES = 32  # random components of a channel's misfit, which give its size to an eighth
-
-
-class _Draws(NamedTuple):
-    """How the members' data are drawn."""
-
-    snapshots: int
-    size: int  # how many of them a member keeps
-    block: int
-    jitter: float  # the standard deviation of the errors in the times, in scaled time
-
-    @property
-    def share_left_out(self) -> float:
-        """Of the snapshots; or 1 if members keep all, as their jitter alone needs no correction."""
-        return 1 - self.size / self.snapshots or 1.0
-
-    @property
-    def inflation(self) -> float:
-        """The variance of the fit over that of the members.
-
-        The spread among few blocks is itself uncertain. It is widened so that the normal 95% interval is
-        nearly that of Student's distribution.
-        """
-        ratio = self.size / self.snapshots / self.share_left_out
-        if self.block == 1:
-            return ratio
-        blocks = self.snapshots / self.block
-        freedom = _FREEDOM_PER_BLOCK * (blocks - 2)
-        return ratio * (1 + _STUDENT / freedom)
-
-    def draw(self, run: _Run, rng: np.random.Generator) -> _Run:
-        """A member's run, whose times need not be in order, as it only descends.
-
-        Its blocks start anywhere and wrap around, to give all snapshots the same chance.
-        """
-        m = self.snapshots
-        starts = rng.permutation(range(0, m, self.block))
-        places = np.add.outer(starts, range(self.block))
-        kept = places[places < m][: self.size]  # the last block may be short
-        if self.block > 1:
-            kept += rng.integers(m)
-        is_kept = np.isin(np.arange(run.H.shape[1]) % m, kept % m)
-        run = replace(run, components=None).reweighted(is_kept)
-        if not self.jitter:
-            return run
-        deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
-        return replace(run, clock=replace(run.clock, t=rng.normal(run.t, deviation), step=0.0))
-
-
-def _check_jitter(time_jitter: Any, labels: _Labels) -> float:
-    """The size of the errors in the times, in the fit's unit."""
-    is_duration = isinstance(time_jitter, np.timedelta64 | datetime.timedelta)
-    if is_duration or _is_from(time_jitter, "astropy", "pint"):
-        time_jitter = _duration(time_jitter, labels)[()]
-    return _check_number("time_jitter", time_jitter, 0)
-
-
-def _subset_size(fraction: float, count: int, rank: int, channels: int, jitter: float) -> int:
-    """The number of snapshots that a member keeps, out of `count`."""
-    size = round(fraction * count)
-    never_varies = size == count and not jitter
-    if never_varies or size * channels <= rank * (channels + 1):
-        raise ValueError(
-            f"fraction={fraction} keeps {size} of {count} snapshots; a subset must leave some out, and still "
-            "determine the fit"
-        )
-    return size
-
-
-def _block_length(given: int | None, memory: float, count: int, size: int) -> int:
-    """The snapshots to a block, where members keep `size` of `count`."""
-    if size == count:
-        return 1
-    longest = min(size, count - size)  # the shorter part of a draw must hold a whole block
-    if given is None:
-        needed = math.ceil(_BLOCK_MEMORIES * memory)
-        return max(min(needed, count // _MIN_BLOCKS, longest), 1)
-
-    longest = max(min(longest, 2 * count // _MIN_BLOCKS), 1)
-    if given > longest:
-        raise ValueError(
-            f"block={given} is too long for members that keep {size} of {count} snapshots; use at most "
-            f"{longest}, or a fraction nearer to 0.5"
-        )
-    return given
-
-
-def _solved_again(fit: DMD, data: _Data, options: _Options) -> tuple[_Problem, _Fit]:
-    """The problem that a fit solves, and its solution."""
-    eigenvalues = fit.eigenvalues
-    given = options.fixed
-    if options.paired:
-        given = np.append(given, given.conj())
-    matches = np.isclose(eigenvalues[:, None], given, rtol=_SAME_EIGENVALUE, atol=0)
-    is_fixed = matches.any(axis=1)
-    options = options._replace(fixed=eigenvalues[is_fixed])  # as often as each has powers of t
-
-    rank = len(eigenvalues)
-    problem = _pose([data], options, rank)
-    terms = _initial_terms(problem, eigenvalues[~is_fixed])
-    if options.stable is not None:
-        held = _initial_terms(problem, options.stable)
-        terms = _Terms(
-            [term._replace(stable=term in held and not term.fixed) for term in terms], terms.paired
-        )
-    if sorted(terms.members.power) != sorted(fit.powers):
-        raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
-    return problem, _minimize(problem, _searchable(problem, rank).fit(terms))
-
-
-def _describe_refit(fit: DMD, data: _Data, refit: _Fit, rows: _Floats) -> list[_Array]:
-    """A member's eigenvalues, amplitudes and blend, in the order of a fit that has these rows."""
-    ((run, B),) = refit.parts
-    terms = refit.terms
-    span = data.clock.span
-    eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
-    distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
-    same_power = fit.powers[:, None] == terms.members.power
-    costs = np.where(same_power, distances**2, np.inf)
-    _, match = scipy.optimize.linear_sum_assignment(costs)  # close terms may have changed places
-
-    rates = eigenvalues[match].real * span
-    peak_times = np.where(rates > 0, run.t[-1], run.t[0])
-    at_t0 = np.exp(-rates * peak_times)  # of each z of the run, but for its power
-
-    def coefficients_of(B: _Floats) -> _Complexes:
-        """The multiples of t^k exp(alpha t)."""
-        return terms.coefficients(B)[:, match] * at_t0
-
-    B = _channel_coefficients(data, run, terms, _shrunk(run, terms, B)[0])
-    lengths = np.hypot.reduce(abs(coefficients_of(B)))
-    amplitudes = lengths * data.record.norm / span**fit.powers
-
-    series = rows if terms.paired else _complex_rows(rows)
-    blend = coefficients_of(run.coefficients(terms, functools.partial(_product, series)))
-    if terms.paired:  # a real model is fitted to Re z and Im z apart
-        blend = _complex_rows(blend)
-    blend *= np.exp(rates * (fit.growth_rates > 0))
-    return [eigenvalues[match], amplitudes, blend]
-
-
-def _refits(
-    fit: DMD,
-    data: _Data,
-    posed: _Problem,
-    solution: _Fit,
-    draws: _Draws,
-    trials: int,
-    rng: np.random.Generator,
-) -> list[list[_Array]]:
-    """Those of some trials that converge."""
-    options = posed.options
-    if not draws.jitter:  # a standard error changes the misfit by its norm over the root of its entries
-        sufficient = _MEMBER_ACCURACY / math.sqrt(draws.snapshots * data.channels)
-        options = options._replace(tol=max(options.tol, sufficient))
-    problem = replace(posed, options=options, progress=False)
-    rows = _rows_of(fit, data.clock)
-
-    refits = []
-    for done in range(1, trials + 1):
-        run = draws.draw(problem.runs[0], rng)
-        refit = _minimize(problem.with_runs([run]), solution)
-        if refit.converged:
-            refits.append(_describe_refit(fit, data, refit, rows))
-        _show_progress(posed.progress, "resampling", done, trials)
-    return refits
-
-
-def _probed_misfit(data: _Data, Z: _Complexes, profile: _Floats) -> _Complexes:
-    """A few random components of each channel's weighted misfit to the time series Z, in one pass over X."""
-    rank, m = Z.shape
-    probes = np.random.default_rng(0).standard_normal((_NOISE_PROBES, m))
-    Q = np.linalg.qr(np.vstack([Z * profile, probes]).T)[0]
-    beyond_model = Q[:, rank:].conj()
-    return replace(data, basis=None).multiply(profile[:, None] * beyond_model)
-
-
-def _channel_noise(data: _Data, fit: _Fit, Z: _Complexes) -> _Floats:
-    """The standard deviation of each channel's noise where the profile of the weights is 1."""
-    (run,) = fit.problem.runs
-    if data.compressed or run.components is not None:
-        misfit = _probed_misfit(data, Z, run.time_profile)
-        freedom: Any = misfit.shape[1]
-    else:
-        misfit = run.series(next(fit.misfits()) / run.scales)
-        counts = np.count_nonzero(data.roots, axis=1)
-        freedom = len(run.t) * (1 - len(Z) / counts)  # shared weights have filled the holes
-
-    parts = 2 - data.record.real
-    squares = _power(misfit.T) / parts
-    variances = np.where(freedom > 0, squares / freedom, np.inf)
-    return np.sqrt(variances) * data.record.norm
-
-
-def _measurement_noise(
-    fit: DMD, data: _Data, noise: _Noise, sizes: _Floats
-) -> tuple[_Floats, _Floats | None]:
-    """The `_scatter` of an `Ensemble` and its profile. `sizes` are those that `_channel_noise` gives."""
-    if noise.problem.known_variance:
-        return np.full(data.record.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
-    elapsed = data.clock.t * data.clock.span
-    is_seen = data.roots > 0
-    factors = is_seen.sum(axis=0) / _power(data.roots)
-    if data.seen is None:  # holes would pass for changes in variance
-        factors *= noise.misfits[0].variance_profile
-    factors = _moving_average(factors, _VARIANCE_WINDOW)
-
-    if len(data.roots) == 1:
-        sizes = sizes * data.roots.max() / noise.problem.runs[0].profile.max()
-    else:
-        errors = data.factor - fit._combine(fit._dynamics(elapsed)) / data.record.norm
-        squares = _power((errors * is_seen / np.sqrt(factors)).T)
-        freedom = (is_seen.sum(axis=1) - len(fit.eigenvalues)) * (2 - fit._real)
-        sizes = data.record.norm * np.sqrt(squares / freedom.clip(0))
-    stride = 1 + len(elapsed) // _KEPT_POINTS
-    return sizes, np.array([elapsed[::stride], factors[::stride]])
-
-
-def _coefficient_covariance(fit: DMD, noise: _Noise, Z: _Complexes) -> _Complexes:
-    """The covariance of a channel's coefficients of Z, under noise of this kind whose mean variance is 1.
-
-    With Z = R' Q for orthonormal rows Q, it is found for the coefficients of Q, which are nearly independent
-    even where terms are alike. Each meets the variance under its own envelope, and the colour at its term.
-    """
-    weighted = Z * noise.problem.runs[0].time_profile
-    Q, R = np.linalg.qr(weighted.T)
-    spread = Q.conj().T * np.sqrt(noise.misfits[0].variance_profile)
-    if noise.is_coloured:
-        alphas = fit.eigenvalues * noise.problem.span
-        levels = [[noise.periodogram.level(alpha).mean] for alpha in alphas]
-        spread *= np.sqrt(np.divide(levels, noise.pooled.mean))
-    influences = np.linalg.pinv(R) @ spread  # of the noise at each time, on each coefficient
-    return _gram(influences.conj())
-
-
-@_quiet
-def resample(
-    fit: DMD,
-    X: Any,
-    t: Any = None,
-    *,
-    trials: int = 100,
-    fraction: float | None = None,
-    block: int | None = None,
-    time_jitter: Any = 0.0,
-    rng: Any = None,
-    progress: bool = False,
-) -> Ensemble:
-    """Estimate a fit's uncertainty by refitting subsets of the snapshots, or jittered times.
-
-    Each member is a descent from `fit`, under the options of `fit`. The variance among subsets is multiplied
-    by ``fraction / (1 - fraction)`` to estimate that of the full fit, and by a little more if there are
-    few blocks.
-
-    Parameters
-    ----------
-    fit : DMD
-        All the modes of a result of `fit_modes`, or of `opt_dmd` without a ``window``.
-    X, t
-        The data that were fitted, as in `opt_dmd`. Stored data are compressed once, and read once more for
-        the noise level of each channel.
-    trials : int
-        The number of refits.
-    fraction : float, optional
-        The share of the snapshots in each; by default 0.8, or all with `time_jitter`.
-    block : int, optional
-        How many consecutive snapshots are drawn together. By default 1 if the residual is white or the fit
-        had ``noise="white"``; otherwise eight times the residual's memory, up to an eighth of the record.
-        Noise that remembers for longer than that, as 1/f noise does, leaves the slowest terms less certain
-        than they seem.
-    time_jitter : float or duration
-        The standard deviation of the errors in the sample times.
-    rng : int or numpy.random.Generator, optional
-        The same seed gives the same result.
-    progress : bool
-        Report progress on standard error.
-
-    Returns
-    -------
-    Ensemble
-
-    Examples
-    --------
-    >>> t = np.arange(100.0)
-    >>> X = np.cos(t) + np.random.default_rng(0).normal(0, 0.1, 100)
-    >>> ensemble = resample(opt_dmd(X, t, 2), X, t, rng=0)
-    >>> low, high = ensemble.band(120.0)
-    >>> bool(low < np.cos(120) < high)
-    True
-    """
-    record = _reopen_for(fit, X, t, "resample", progress)
-    options = fit._options
-    if options is None or not len(fit.eigenvalues):
-        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
-    if options.joint:
-        raise ValueError(
-            "resample refits one record, but the eigenvalues of joint_dmd rest on all of them; use its "
-            "eigenvalue_errors, or fit this record alone with init=fit.eigenvalues"
-        )
-    trials = _check_count("trials", trials, 2)
-    jitter = _check_jitter(time_jitter, fit._labels)
-    if fraction is None:
-        fraction = 1 if jitter else _SUBSET_SHARE
-    fraction = _check_number("fraction", fraction, 0, 1)
-    if block is not None:
-        block = _check_count("block", block)
-    rng = np.random.default_rng(rng)
-
-    rank = len(fit.eigenvalues)
-    data = _load_for(record, options, rank)
-    snapshots = len(data.columns)
-    size = _subset_size(fraction, snapshots, rank, data.channels, jitter)
-
-    problem, solution = _solved_again(fit, data, options)
-    _, along_modes = _diagnose(problem, solution)
-    noise = along_modes.fit.noise
-    memory = max(along_modes.noise.memory, noise.memory)
-    block = _block_length(block, memory, snapshots, size)
-    draws = _Draws(snapshots, size, block, jitter / data.clock.span)
-
-    refits = _refits(fit, data, problem, solution, draws, trials, rng)
-    if len(refits) < 2:
-        raise ValueError(f"{len(refits)} of {trials} refits converged; lower the rank or raise fraction")
-
-    Z = _complex_rows(_rows_of(fit, data.clock))
-    channel_noise = _channel_noise(data, along_modes.fit, Z)
-    scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
-    if size == snapshots:  # members that keep all snapshots stand for the jitter alone
-        channel_noise = np.zeros(data.record.n)
-    eigenvalues, amplitudes, blends = map(np.array, zip(*refits, strict=True))
-    return Ensemble(
-        fit=fit,
-        eigenvalues=eigenvalues,
-        amplitudes=amplitudes,
-        failed=trials - len(refits),
-        block=block,
-        _inflation=draws.inflation / (len(refits) - 1),
-        _ends=np.where(fit.growth_rates > 0, data.clock.span, 0.0),
-        _span=data.clock.span,
-        _blends=blends,
-        _covariance=_coefficient_covariance(fit, noise, Z),
-        _noise=channel_noise,
-        _scatter=scatter,
-        _scatter_profile=scatter_profile,
-    )
-
-
-# Saved results ----------------------------------------------------------------------------------------------
-
-
-def load(file: _File) -> DMD | Ensemble | SeparateFits:
-    """Read a result that its own `save` wrote. No pickle is ever read, so no code is run.
-
-    Parameters
-    ----------
-    file : path or binary file
-        An open file must be able to seek.
-
-    Returns
-    -------
-    DMD, Ensemble or SeparateFits
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, is no saved result, or has a newer format than this code knows.
-
-    Notes
-    -----
-    The file is an ``.npz`` archive, which ``numpy.load`` reads too. ``format`` is "optdmd." and the name
-    of the class, ``format_version`` is 1, and ``contents`` lists the other arrays. Each field of the
-    result is stored under its own name, and those of an ensemble's fit as ``fit.eigenvalues`` and so on.
-    Names that start with ``labels.`` hold the unit of time and the coordinates. The rest serve `DMD.select`,
-    `DMD.plot`, `Ensemble.band` and `resample`.
-
-    Examples
-    --------
-    >>> import io
-    >>> file = io.BytesIO()
-    >>> exact_dmd([8.0, 4.0, 2.0, 1.0], 1).save(file)
-    >>> load(file).predict([4, 5]).round(8)
-    array([0.5 , 0.25])
-    """
-    with _opened(file, lambda path: open(path, "rb")) as stream:
-        try:
-            read = functools.partial(_read_array, zipfile.ZipFile(stream))
-            version = read("format_version").item()
-            if version <= _FORMAT_VERSION:
-                arrays = {name: read(name) for name in read("contents").tolist()}
-                result = _restored(_FORMATS[read("format").item()], arrays)
-
-                _check_whole(result)
-                return result
-        except Exception as error:  # what damage raises depends on where it is
-            raise ValueError(
-                f"the file is not a saved fit, or is damaged ({error!r:.200}); load() reads what a result's "
-                "save() writes, so restore the file from a copy, or fit again"
-            ) from error
-    raise ValueError(
-        f"the saved fit has format version {version}, but optdmd {__version__} reads versions up to "
-        f"{_FORMAT_VERSION}; load it with a newer optdmd"
-    )
-
-
-# The POD, and a rank for it =================================================================================
-
-_DEFAULT_FRACTION = 0.99
-
-
-@_quiet
-def pod(
-    X: Any,
-    rank: int | None = None,
-    *,
-    axis: int | str | None = None,
-    method: str = "auto",
-    rng: Any = None,
-    progress: bool = False,
-) -> POD:
-    """Compute the proper orthogonal decomposition: the leading part of the SVD.
-
-    Parameters
-    ----------
-    X, axis, progress
-        As in `opt_dmd`, but only whole channels and snapshots may be missing. They come back as NaN.
-    rank : int, optional
-        The number of singular values; by default, all.
-    method : {"auto", "exact", "randomized"}
-        "exact" reads `X` twice, using Gram matrices where they are accurate enough and QR
-        elsewhere. "randomized" reads it six times and needs no square factor. "auto" is
-        exact unless there are over 3,000 channels and snapshots and the rank is small.
-    rng : int or numpy.random.Generator, optional
-        For the randomized method; by default a fixed seed.
-
-    Returns
-    -------
-    POD
-
-    Examples
-    --------
-    >>> U, s, Vh = pod([[3.0, 0, 0], [0, 0, 4.0]])
-    >>> s.round(8)
-    array([4., 3.])
-    """
-    method = _check_choice("method", method, "auto", "exact", "randomized")
-    record = _open_snapshots(X, axis, progress)
-    short = len(X.s) if isinstance(X, POD) else record.short
-    rank = short if rank is None else _check_count("rank", rank)
-    if rank > short:
-        raise ValueError(f"rank={rank} exceeds the {short} singular values of X; lower it")
-    if isinstance(X, POD):
-        U = _open_store("U", X.U).array
-        s = np.array(X.s[:rank])
-        Vh = np.array(X.Vh[:rank])
-        return POD(U[..., :rank].copy(), s, Vh)
-
-    is_large = short > max(_MAX_SIDE, _MIN_REDUCTION * rank)
-    if method == "randomized" or (method == "auto" and is_large):
-        svd = _randomized_svd(record, rank, np.random.default_rng(0 if rng is None else rng))
-    else:
-        _check_room(record, short**2)
-        svd = _exact_svd(record, rank)
-    _require_complete(record)
-
-    rank = min(rank, record.channels, record.snapshots)
-    U, s, Vh = svd.leading(rank)
-    if record.live is not None and record.kept is not None:
-        missing = math.nan if record.real else complex(math.nan, math.nan)
-        U[~record.live] = missing
-        Vh[:, ~record.kept] = missing
-    return POD(U.reshape(*record.shape, rank), s, Vh)
-
-
-@_quiet
-def choose_rank(
-    X: Any,
-    rule: str = "gavish-donoho",
-    *,
-    noise: float | None = None,
-    fraction: float | None = None,
-    axis: int | str | None = None,
-) -> int:
-    """Choose how many singular values of the snapshots to keep.
-
-    Parameters
-    ----------
-    X, axis
-        As in `pod`.
-    rule : {"gavish-donoho", "energy", "nuclear"}
-        The optimal hard threshold for white noise, or the fewest singular values that
-        hold a `fraction` of the sum of their squares, or of their sum.
-    noise : float, optional
-        The standard deviation of the noise, for "gavish-donoho". By default it follows
-        from the median singular value. Where that is not white noise (four channels or
-        fewer, up to 32 singular values that spread too widely, noise-free data, a
-        truncated POD), everything above round-off is kept.
-    fraction : float, optional
-        For "energy" and "nuclear"; 0.99 by default.
-
-    Returns
-    -------
-    int
-        At least 1, and never counting round-off.
-
-    Examples
-    --------
-    >>> x, t = np.ogrid[0:6:50j, 0:9:80j]
-    >>> choose_rank(np.sin(x - t) + np.random.default_rng(0).normal(0, 0.1, (50, 80)))
-    2
-    """
-    rule = _check_choice("rule", rule, "gavish-donoho", "energy", "nuclear")
-    unused = fraction if rule == "gavish-donoho" else noise
-    if unused is not None:
-        raise ValueError('noise goes with rule="gavish-donoho", and fraction with the other rules')
-    fraction = _DEFAULT_FRACTION if fraction is None else _check_number("fraction", fraction, _TINY, 1)
-    if noise is not None:
-        noise = _check_number("noise", noise, 0)
-
-    record = _open_snapshots(X, axis)
-    _check_room(record, record.short**2)
-    (F,) = record.factors(record.short)
-    _require_complete(record)
-    F = F / record.norm
-    if rule == "gavish-donoho":
-        return _gavish_donoho(F, record, noise)
-
-    s = _above_roundoff(F, record)
-    sizes = s**2 if rule == "energy" else s
-    tails = np.cumsum(sizes[::-1])  # what is lost by dropping the last one, two, ...
-    needed = tails > (1 - fraction) * tails[-1]
-    return max(1, int(np.count_nonzero(needed)))
-
-
-# Any separable problem ======================================================================================
-
-
-class SeparableFit(NamedTuple):
-    """The result of `varpro`: ``H`` is close to ``Phi(alpha) @ coefficients``.
-
-    Attributes
-    ----------
-    alpha, coefficients : ndarray
-        The nonlinear and the linear parameters.
-    residual : float
-        Frobenius norm of the misfit, relative to that of ``H``.
-    converged, iterations, message : bool, int, str
-        Whether `alpha` is stationary, the number of steps, and why they stopped.
-    """
-
-    alpha: _Array
-    coefficients: _Array
-    residual: float
-    converged: bool
-    iterations: int
-    message: str
-
-
-def _call_basis(basis: Callable[[_Array], Any], alpha: _Array, m: int) -> tuple[_Array, _Array]:
-    """Call the user's basis at alpha, check that Phi and D have m rows, and return their transposes."""
-    result = basis(alpha.copy())
-    if not isinstance(result, tuple | list) or len(result) != 2:
-        raise TypeError("basis(alpha) must return the pair (Phi, D)")
-    Phi, D = (_as_floats(_as_numbers("the result of basis", part)) for part in result)
-    for part in Phi, D:
-        if part.ndim not in (1, 2) or len(part) != m or not part.size:
-            raise ValueError(
-                f"Phi and D must have {m} rows, like H; basis returned shapes {Phi.shape} and {D.shape}"
-            )
-    return Phi.reshape(m, -1).T, D.reshape(m, -1).T
-
-
-def _check_pattern(pattern: Any, columns: int, derivatives: int, parameters: int) -> list[list[int]]:
-    """Return [j, k] for each column of D, which is the derivative of column j of Phi in parameter k."""
-    if pattern is None:
-        if not derivatives == parameters <= columns:
-            raise ValueError(
-                f"D has {derivatives} columns for {parameters} parameters; say what they are with pattern"
-            )
-        return [[k, k] for k in range(parameters)]
-
-    pattern = np.asarray(pattern)
-    well_formed = pattern.shape == (derivatives, 2) and pattern.dtype.kind in "iu"
-    if not well_formed or (pattern < 0).any() or (pattern >= (columns, parameters)).any():
-        raise ValueError(
-            f"pattern must hold one (column of Phi < {columns}, parameter < {parameters}) for each of "
-            f"the {derivatives} columns of D"
-        )
-    return pattern.tolist()
-
-
-def _real_rows(Z: _Array, width: int) -> _Floats:
-    """Write rows in real arithmetic: as they are (width 1), or each z as [Re z, Im z] over [Im z, -Re z]."""
-    if width == 2:
-        Z = np.stack([Z.real, Z.imag, Z.imag, -Z.real], axis=1)
-        Z = Z.reshape(2 * len(Z), -1)
-    return np.ascontiguousarray(Z, float)
-
-
-@_quiet
-def varpro(
-    H: ArrayLike,
-    basis: Callable[[_Array], Any],
-    alpha0: ArrayLike,
-    *,
-    pattern: ArrayLike | None = None,
-    jacobian: str = "auto",
-    tol: float = 1e-8,
-    max_iter: int = 200,
-) -> SeparableFit:
-    """Minimize ``|H - Phi(alpha) B|`` over alpha and B, by variable projection.
-
-    Parameters
-    ----------
-    H : array_like, shape (m,) or (m, n)
-        One or many right-hand sides. Rows that are NaN throughout are left out.
-    basis : callable
-        ``basis(alpha)`` returns ``(Phi, D)``, both with m rows. The columns of ``D`` are
-        the non-zero derivatives of the columns of ``Phi``.
-    alpha0 : array_like
-        The start. If it is real, so are the parameters; if it is complex, ``Phi`` must be
-        analytic in them.
-    pattern : sequence of (int, int), optional
-        ``pattern[i] = (j, k)`` says that ``D[:, i]`` is the derivative of ``Phi[:, j]`` in
-        ``alpha[k]``. By default, column j depends on parameter j alone.
-    jacobian : {"auto", "kaufman", "full"}
-        "auto" uses Kaufman's Jacobian far from the minimum and the full one near it.
-    tol, max_iter
-        As in `opt_dmd`.
-
-    Returns
-    -------
-    SeparableFit
-
-    Examples
-    --------
-    >>> x = np.linspace(0, 4, 20)[:, None]
-    >>> def basis(alpha):
-    ...     return 1 / (1 + alpha * x), -x / (1 + alpha * x) ** 2
-    >>> fit = varpro(5 / (1 + 2 * x[:, 0]), basis, [1.0])
-    >>> fit.alpha.round(8), fit.coefficients.round(8)
-    (array([2.]), array([5.]))
-
-    Decays seen through a Gaussian instrument response, as in time-resolved fluorescence. The
-    parameters are the rates, then the response's centre and its standard deviation:
-
-    >>> from scipy.special import log_ndtr
-    >>> def blurred_decays(t):
-    ...     def basis(alpha):
-    ...         rates, centre, width = alpha[:-2], alpha[-2], alpha[-1]
-    ...         u = (t[:, None] - centre) / width
-    ...         k = rates * width
-    ...         Phi = np.exp(k * (k / 2 - u) + log_ndtr(u - k))
-    ...         bell = np.exp(-u**2 / 2) / np.sqrt(2 * np.pi)
-    ...         by_rate = width * ((k - u) * Phi - bell)
-    ...         by_centre = (k * Phi - bell) / width
-    ...         by_width = (k**2 * Phi - (u + k) * bell) / width
-    ...         return Phi, np.hstack([by_rate, by_centre, by_width])
-    ...     return basis
-    >>> def blurred_pattern(n):
-    ...     return [(j, j) for j in range(n)] + [(j, k) for k in (n, n + 1) for j in range(n)]
-    >>> t = np.linspace(-5, 60, 400)
-    >>> X = [[3, 1], [-1, 2]] @ blurred_decays(t)(np.array([1 / 4, 1 / 15, 0.5, 1.2]))[0].T
-    >>> fit = varpro(X.T, blurred_decays(t), [1 / 3, 1 / 20, 0, 1], pattern=blurred_pattern(2))
-    >>> (1 / fit.alpha[:2]).round(6), fit.alpha[2:].round(6)
-    (array([ 4., 15.]), array([0.5, 1.2]))
-
-    On J. Snellenburg's streak-camera record of photosystem I, this gives lifetimes of 4.22, 15.4,
-    48.3 and 2,650 ps, where 4.445, 14.69, 47.11 and 6,263 are published. The last is far longer
-    than that record of 200 ps can determine.
-    """
-    _check_choice("jacobian", jacobian, *_MATRICES)
-    tol = _check_number("tol", tol, 0, 1)
-    max_iter = _check_count("max_iter", max_iter, 0)
-    given = _as_numbers("H", H)
-    start = _as_vector("alpha0", alpha0)
-    if given.ndim not in (1, 2) or not given.size or not start.size:
-        raise ValueError("H must be a non-empty vector or matrix, and alpha0 a non-empty vector")
-
-    m = len(given)
-    values = _as_floats(given).reshape(m, -1).T
-    kept = ~np.isnan(values).all(axis=0)
-    values = values[:, kept]
-    unit = _norm(values)
-    if not 0 < unit < math.inf:
-        raise ValueError("H must be finite, but for rows of NaN, and not all zero")
-
-    first_Phi, first_D = _call_basis(basis, start, m)
-    entries = _check_pattern(pattern, len(first_Phi), len(first_D), len(start))
-    if len(first_Phi) * len(values) + len(start) > values.size:
-        raise ValueError(f"H has {values.size} values, too few for so many parameters; use fewer")
-
-    # In real arithmetic, a complex column is two rows, and a complex parameter two real ones.
-    width = 2 if complex in (values.dtype, start.dtype, first_Phi.dtype, first_D.dtype) else 1
-    split = 2 if start.dtype == complex else 1
-    blocks = []
-    for d, (j, k) in enumerate(entries):
-        blocks.append((width * j, width * d, split * k, width, split))
-    links = _links_of(blocks)
-    data = _real_rows(values / unit, width)[::width].copy()
-    roots = np.ones((1, data.shape[1]))
-
-    def linearize(x: _Floats, _: None) -> _Point:
-        Phi, D = _call_basis(basis, x.view(start.dtype), m)
-        turned_complex = width == 1 and complex in (Phi.dtype, D.dtype)
-        if Phi.shape != first_Phi.shape or D.shape != first_D.shape or turned_complex:
-            raise ValueError("basis must return the same shapes and types for every alpha")
-
-        peaks = abs(Phi[:, kept]).max(axis=1)
-        peaks = np.repeat(peaks + _TINY, width)
-        Phi = _real_rows(Phi[:, kept], width) / peaks[:, None]
-        D = _real_rows(D[:, kept], width)
-        D[links[:, 1]] /= peaks[links[:, 0], None]
-        sums = _zero_sums(len(x), len(Phi))
-        if not (np.isfinite(Phi).all() and abs(D).max() < 1 / _NEGLIGIBLE):
-            return _Point(x, math.inf, math.inf, 0.0, sums, ())
-        rows = np.vstack([Phi, D])
-        cost, (B, T, W) = _project(data, roots, rows, len(D), links, sums)
-        magnification, rounding = _rounding_errors(x, cost, sums, data.shape[1])
-        projection = B / peaks * unit, T, W
-        return _Point(x, cost, magnification, rounding, sums, (projection,))
-
-    first = linearize(start.view(float), None)
-    if not first.projections:
-        raise ValueError("basis(alpha0) is not finite; choose another start")
-    unbounded = np.outer([-math.inf, math.inf], np.ones_like(first.x))
-    far, near = (_KAUFMAN, _FULL) if jacobian == "auto" else _MATRICES[jacobian]
-    settings = far, near, math.inf, tol, max_iter
-    point, ending, iterations = _descend(linearize, None, first, unbounded, settings)
-    converged = ending < _STALLED
-    message = _ENDINGS[ending]
-    if not converged:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-    B: _Array = point.projections[0][0]
-    if width == 2:
-        B = B.view(complex).conj()
-    coefficients = B.T.reshape(-1, *given.shape[1:])
-    alpha = point.x.view(start.dtype)
-    return SeparableFit(alpha, coefficients, math.sqrt(point.cost), converged, iterations, message)

@@ -6510,23 +6510,19 @@ def test_nist_with_known_eigenvalues(name, rank, options):
 
 def test_no_name_is_defined_twice():
     """In a flat module, a second constant of the same name would silently replace the first."""
-    source = Path(optdmd.__file__).read_text(encoding="utf-8")
-    names = re.findall(r"^(?:def |class )?(_\w+)(?: =|: |\(|:$)", source, re.M)
-    assert len(names) > 400
+    names = []
+    for statement in ast.parse(Path(optdmd.__file__).read_text(encoding="utf-8")).body:
+        targets = [node for target in getattr(statement, "targets", []) for node in ast.walk(target)]
+        names += [node.id for node in targets if isinstance(node, ast.Name)]
+        names += [statement.name] if isinstance(statement, ast.FunctionDef | ast.ClassDef) else []
+    assert {"opt_dmd", "DMD", "_EPS"} <= set(names)
     assert [name for name in set(names) if names.count(name) > 1] == []
 
 
-def test_each_part_uses_no_name_of_a_later_one():
+def test_the_file_opens_on_the_four_variants():
     source = Path(optdmd.__file__).read_text(encoding="utf-8")
-    _, *parts = re.split(r"^# Part I+\. .*$", source, flags=re.M)
-    assert len(parts) == 3
-    later = set()
-    for part in map(ast.parse, reversed(parts)):
-        assert not later & {node.id for node in ast.walk(part) if isinstance(node, ast.Name)}
-        for statement in part.body:
-            targets = [name for target in getattr(statement, "targets", []) for name in ast.walk(target)]
-            later |= {getattr(node, "id", getattr(node, "name", None)) for node in [statement, *targets]}
-    assert {"_project", "DMD", "opt_dmd"} <= later
+    public = re.findall(r"^(?:def|class) ([^_]\w*)", source, re.M)
+    assert public[:4] == ["opt_dmd", "exact_dmd", "fb_dmd", "tls_dmd"]
 
 
 def test_the_module_docstring_names_only_what_exists():
