@@ -192,18 +192,18 @@ _Function = TypeVar("_Function", bound=Callable)
 _Value = TypeVar("_Value")
 
 _EPS = 2.0**-52
-_ROUNDOFF = 4 * _EPS  # of a whole: what a few operations lose
-_AS_GOOD_AS_ZERO = 1e-13  # of a whole: what the rounding errors of a long computation add up to
-_HALF_DIGITS = 1e-7  # of a whole: the square of a smaller part is round-off
-_TINY = 1e-290  # from here to its inverse, sums keep all their digits; it is added to a divisor that may be 0
-_IN_CACHE = 2**16  # entries that stay in the processor's cache
-_BLOCK = 2**21  # entries of a large array that are handled at a time
-_MAX_HELD = 2**27  # entries, or 1 GB, of stored data or of their factor: what fits comfortably in memory
-_BLAS_WORK = 3e6  # multiplications, from which the BLAS beats the kernels
+_ROUNDOFF = 4 * _EPS  # relative rounding error of a few arithmetic operations
+_AS_GOOD_AS_ZERO = 1e-13  # relative rounding error that a long computation accumulates
+_HALF_DIGITS = 1e-7  # about sqrt(eps): the square of a smaller relative size is lost in rounding
+_TINY = 1e-290  # sums between this and its inverse keep all digits; also added to divisors that may be 0
+_IN_CACHE = 2**16  # number of array entries that fit in the processor's cache
+_BLOCK = 2**21  # number of entries of a large array that are processed at a time
+_MAX_HELD = 2**27  # most entries (1 GB) of stored data, or of their factor, to hold in memory
+_BLAS_WORK = 3e6  # number of multiplications above which the BLAS is faster than the kernels
 
 
 def _quiet(function: _Function) -> _Function:
-    """Shield a function from the caller's floating-point error settings."""
+    """Wrap a function so that it ignores NumPy's floating-point errors, whatever the caller's settings."""
 
     @functools.wraps(function)
     def shielded(*args: object, **kwargs: object) -> object:
@@ -214,7 +214,7 @@ def _quiet(function: _Function) -> _Function:
 
 
 def _cuts(length: int, size: int) -> Iterator[slice]:
-    """Slices that cover some length, each of some size but for the last."""
+    """Yield consecutive slices of `size` indices that cover range(length); the last may be shorter."""
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))
 
@@ -510,7 +510,11 @@ def tls_dmd(
 
 
 def _optimize(records: "list[_Record]", rank: Any, init: Any, joint: bool, **keywords: Any) -> "list[DMD]":
-    """Algorithms 2 and 3 of the paper: read, pose, search, descend, estimate the errors, and report."""
+    """Compute the optimized DMD of records that share their eigenvalues, and return a `DMD` for each.
+
+    These are Algorithms 2 and 3 of [1]: check the options, read the data, set up the least-squares problem,
+    search for a start, descend, and estimate the errors. It warns if the fit has not converged.
+    """
     options = _check_options(records, joint, **keywords)
     rank, init = _check_together(records, options, rank, init)
     loaded = _read_all(records, options, rank, keywords.get("weights"))
@@ -603,7 +607,7 @@ def _classical_dmd(operator: "_Operator", record: "_Record", rank: Any, amplitud
 
 
 def _kernel(function: _Function, inline: str = "never") -> _Function:
-    """Compile a function on first use, with a cache on disk where there is a place for one."""
+    """Wrap a function for Numba to compile on first use, with a cache on disk if a folder is writable."""
     # Cache files are named after the function. Copies of this file under other names must not share them.
     function.__qualname__ = f"{__name__}.{function.__name__}"
     settings: dict[str, Any] = {
@@ -622,14 +626,14 @@ def _kernel(function: _Function, inline: str = "never") -> _Function:
 
 
 def _inlined(function: _Function) -> _Function:
-    """A kernel that is compiled as part of the kernel that calls it, to shorten the first fit."""
+    """Make a Numba kernel that is inlined into its callers, which shortens the compilation of a first fit."""
     return _kernel(function, "always")
 
 
-_NEGLIGIBLE = 1e-100  # as good as 0, yet its square and its inverse are normal numbers, which are quick
-_MAX_GROWTH = 650.0  # over the record, of any rate that is considered: exp(-650) is still a normal number
-_DEPENDENT = 1e-24  # share of an energy that rounding can explain, as of a row outside the span of others
-_RIDGE = 1e-14  # relative: added to a diagonal or a variance that rounding could make zero or negative
+_NEGLIGIBLE = 1e-100  # treated as 0, yet its square and inverse avoid slow subnormal numbers
+_MAX_GROWTH = 650.0  # largest Re alpha over the record: exp(-650) is still a normal number
+_DEPENDENT = 1e-24  # share of a squared norm that is only rounding error, as in a test of linear dependence
+_RIDGE = 1e-14  # relative amount added to a diagonal or variance that rounding could make 0 or negative
 
 
 # Kernels take plain arrays and tuples. Numba knows a named tuple by its name, so that with two copies of this
@@ -640,20 +644,20 @@ _RIDGE = 1e-14  # relative: added to a diagonal or a variance that rounding coul
 #   links       a line (j, d, k, c) for each link: row j of dPhi/dx[k] is c D[d]
 #   sums        (slopes, matrices, worths), added over channels and runs; their first axes are named below
 
-_GRADIENT, _MOTION = range(2)  # by parameter: of half the cost; the energy of the model's derivative
+_GRADIENT, _MOTION = range(2)  # rows of slopes: gradient of cost / 2; squared norm of B dPhi/dx[k]
 _KAUFMAN, _FULL, _HESSIAN = range(3)  # the matrices of the module's docstring
-_ENERGY, _ALONE, _WITH_NEXT = range(3)  # by row of Phi: its part of the model, its worth, and that of two
+_ENERGY, _ALONE, _WITH_NEXT = range(3)  # rows of worths: energy and worth of row j; worth of rows j, j + 1
 
 _Sums = tuple[_Floats, _Floats, _Floats]  # slopes, matrices and worths
-_Projection = tuple[_Floats, _Floats, _Floats]  # B, T and W; the last two for channels that share weights
+_Projection = tuple[_Floats, _Floats, _Floats]  # (B, T, W); T and W hold only if the channels share weights
 
 
 @_inlined
 def _fill_exponential(alpha: complex, t: _Floats, step: float, real: _Floats, imag: _Floats) -> None:
-    """Write the two parts of exp(alpha t), over its largest modulus, for sorted t.
+    """Write Re z to `real` and Im z to `imag`, for z = exp(alpha t) / max |exp(alpha t)| at sorted times t.
 
-    If `step` is not 0, t is even. Each value is then a product of two out of 2 sqrt(m) exponentials,
-    which is as accurate and several times faster.
+    A non-zero `step` says that t is evenly spaced by it. Each value is then computed as the product of two
+    out of 2 sqrt(m) exponentials, which is as accurate and several times faster.
     """
     m = len(t)
     rate = alpha.real
@@ -683,10 +687,11 @@ def _fill_exponential(alpha: complex, t: _Floats, step: float, real: _Floats, im
 
 @_kernel
 def _fill_basis(x: _Floats, blocks: _Integers, t: _Floats, step: float, size: int, rows: _Floats) -> None:
-    """Fill the first `size` rows with Phi, and each further one with t times the one `size` above it.
+    """Write the basis Phi to the first `size` of `rows`, and t * Phi, t^2 * Phi, ... to any further rows.
 
-    x holds Re alpha and Im alpha of each term. If the rows are twice as long as t, each block is
-    [Re z, Im z] above [Im z, -Re z].
+    x holds Re alpha and Im alpha of each term. Each line (term, width, k) of `blocks` gives the row Re z and,
+    if the width is 2, Im z, for z = t^k exp(alpha t) / max |exp(alpha t)|. If the rows are twice as long as t
+    (complex data), a block is [Re z, Im z] above [Im z, -Re z]. `step` is the spacing of t, or 0 if uneven.
     """
     m = len(t)
     first = 0
@@ -714,7 +719,7 @@ def _fill_basis(x: _Floats, blocks: _Integers, t: _Floats, step: float, size: in
 
 @_kernel
 def _inner(A: _Floats, B: _Floats) -> _Floats:
-    """A B', two rows of each at a time."""
+    """Return the matrix product A B', computed from two rows of A and two of B at a time."""
     product = np.empty((len(A), len(B)))
     for p in range(0, len(A), 2):
         q = min(p + 1, len(A) - 1)
@@ -735,7 +740,7 @@ def _inner(A: _Floats, B: _Floats) -> _Floats:
 
 @_kernel
 def _deflate(A: _Floats, Q: _Floats) -> _Floats:
-    """Overwrite A with A - A Q'Q, and return A Q'. Takes two rows of Q at a time."""
+    """Remove from A, in place, its projection A Q'Q onto the orthonormal rows of Q, and return A Q'."""
     Y = _inner(A, Q)
     for p in range(len(A)):
         for j in range(0, len(Q), 2):
@@ -749,7 +754,10 @@ def _deflate(A: _Floats, Q: _Floats) -> _Floats:
 
 @_kernel
 def _copy(A: _Floats, place: _Floats) -> None:
-    """Copy the rows of a matrix, as far as both have some. Numba takes seconds to compile its own copy."""
+    """Copy the leading rows of A into `place`, as many as both matrices have.
+
+    Numba takes seconds to compile its own array assignment.
+    """
     for j in range(min(len(A), len(place))):
         for i in range(A.shape[1]):
             place[j, i] = A[j, i]
@@ -757,7 +765,7 @@ def _copy(A: _Floats, place: _Floats) -> None:
 
 @_kernel
 def _transpose(A: _Floats) -> _Floats:
-    """A', as a contiguous array."""
+    """Return the transpose of A as a new contiguous array."""
     flipped = np.empty((A.shape[1], A.shape[0]))
     for j in range(A.shape[0]):
         for i in range(A.shape[1]):
@@ -767,10 +775,10 @@ def _transpose(A: _Floats) -> _Floats:
 
 @_kernel
 def _orthonormalize(Q: _Floats) -> _Floats:
-    """Overwrite Phi with Q, where Phi = L Q, by Gram-Schmidt, and return the triangle L.
+    """Factor Phi = L Q by Gram-Schmidt on the rows: overwrite the argument Phi with Q, and return L.
 
-    A row that loses half of its energy is treated twice. One that depends on those above it becomes
-    zero, and infinity in L zeroes its coefficient.
+    L is lower triangular. A row that loses half of its squared norm is orthogonalized a second time. A row
+    that depends on earlier ones becomes zero, and L[j, j] = inf then makes its coefficient zero.
     """
     size, m = Q.shape
     L = np.zeros((size, size))
@@ -801,7 +809,7 @@ def _orthonormalize(Q: _Floats) -> _Floats:
 
 @_kernel
 def _back_substitute(Y: _Floats, L: _Floats) -> _Floats:
-    """Overwrite Y with Y inv(L), and return it."""
+    """Overwrite Y with Y inv(L), for a lower triangular L, and return Y."""
     for p in range(len(Y)):
         for j in range(len(L) - 1, -1, -1):
             value = Y[p, j] / L[j, j]
@@ -815,7 +823,12 @@ def _back_substitute(Y: _Floats, L: _Floats) -> _Floats:
 def _derivative_products(
     D: _Floats, count: int, Q: _Floats, L: _Floats, P: _Floats, B: _Floats
 ) -> tuple[_Floats, ...]:
-    """EE, BB, CB, CC, T and W, for `count` first derivatives in D, which become E, and any second ones."""
+    """Return (E E', B'B, C B, C C', T, W), the products that make up the gradient and Hessian of the cost.
+
+    Phi = L Q is the basis, P the misfit and B the coefficients. The first `count` rows of D are first
+    derivatives of Phi, and are overwritten with E = D - D Q'Q. Then T = D Q' inv(L), C = E P' and
+    W = inv(Phi Phi'). Any further rows D2 of D are second derivatives, and append the rows D2 P'B to C B.
+    """
     E = D[:count]
     T = _back_substitute(_deflate(E, Q), L)
     C = _inner(D, P)
@@ -837,7 +850,12 @@ def _derivative_products(
 
 @_inlined
 def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers, sums: _Sums) -> None:
-    """Add one group of channels to the sums. `energies` are those of the rows of [Phi; D]."""
+    """Add to `sums` the contribution of one group of channels that share their weights.
+
+    `sums` holds the gradient of half the cost, the Kaufman, Golub-Pereyra and Hessian matrices, and the
+    energy and worth of each row of Phi; the module docstring has the formulas. `products` comes from
+    `_derivative_products`, and `energies` holds the squared norms of the rows of [Phi; D].
+    """
     EE, BB, CB, CC, T, W = products
     slopes, matrices, worths = sums
     rows = len(BB)
@@ -877,10 +895,12 @@ def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers
 def _project(
     H: _Floats, roots: _Floats, rows: _Floats, derivatives: int, links: _Integers, sums: _Sums
 ) -> tuple[float, _Projection]:
-    """Project the weighted data H onto Phi, add to the sums, and return the cost and the projection.
+    """Solve H ~ B Phi by weighted least squares, and return (cost, (B, T, W)): one variable projection.
 
-    `rows` is [Phi; D], with so many first `derivatives` in D, and perhaps as many second ones. `roots` are
-    the square roots of the weights: one row for all channels, or one for each.
+    The gradient, the Gauss-Newton and Hessian matrices and the worths are added to `sums`. H is already
+    weighted. `roots` holds the square roots of the weights, in one row for all channels or one for each.
+    `rows` is the unweighted [Phi; D], where D has `derivatives` rows of first derivatives, optionally
+    followed by as many second ones. T = D pinv(Phi) and W = inv(Phi Phi') are for the last row of weights.
     """
     size = sums[2].shape[1]
     m = H.shape[1]
@@ -913,17 +933,18 @@ def _project(
     return cost, (B, products[4], products[5])
 
 
-_ZERO_CURVATURE = 0.01  # that a count of 0 is given, over Fisher's: with none, Newton's step may be unbounded
-_LEAST_EXPECTED = 1e-6  # of the mean count; below it, the deviance of a count of 0 is a parabola
-_COUNT_STEPS = 100  # towards the likeliest coefficients; a few are enough unless a zero bound holds them
+_ZERO_CURVATURE = 0.01  # least curvature, relative to Fisher's: a count of 0 has none to bound a step
+_LEAST_EXPECTED = 1e-6  # share of the mean count below which the deviance of a count of 0 is a parabola
+_COUNT_STEPS = 100  # most Newton steps in a Poisson regression; a few do unless a mean is held at 0
 
 
 @_kernel
 def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float:
-    """The deviance of the counts y from the likeliest combination mu of the rows of Phi, by Newton's method.
+    """Fit Poisson means mu = b Phi to the counts y by Newton's method, and return the deviance.
 
-    That is 2 sum(y log(y / mu) - y + mu). A step that would make mu negative goes most of the way to 0.
-    The row H and `roots` become the data and weights of least squares with the same slope and curvature.
+    The deviance is 2 sum(y log(y / mu) - y + mu). A step that would make mu negative is shortened to go 90%
+    of the way to 0. The single row of H and `roots` are overwritten with the weighted data and the square
+    roots of the weights of a least-squares problem that has the deviance's gradient and curvature at the fit.
     """
     size, m = Phi.shape
     total = y.sum() + _TINY
@@ -986,7 +1007,11 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
 def _project_counts(
     Y: _Floats, seen: _Floats, rows: _Floats, count: int, links: _Integers, sums: _Sums
 ) -> tuple[float, _Projection]:
-    """What `_project` does, where the cost is the deviance of counts. `seen` is 0 at holes, else even."""
+    """Fit the basis Phi to each row of counts Y by Poisson regression, and return (deviance, (B, T, W)).
+
+    This is `_project` with the deviance as its cost: the derivatives are added to `sums`. `rows` is [Phi; D],
+    with `count` first derivatives in D. `seen` is 0 at missing entries, and one constant elsewhere.
+    """
     Phi = np.empty((sums[2].shape[1], Y.shape[1]))
     H = np.empty(Y.shape)
     roots = np.empty(Y.shape)
@@ -1004,7 +1029,10 @@ def _project_counts(
 
 @_kernel
 def _sweep(A: _Floats, k: int) -> None:
-    """Sweep the symmetric A on pivot k. Sweeping a block turns it into minus its inverse."""
+    """Apply the sweep operator (a Gauss-Jordan step) to the symmetric matrix A on pivot k, in place.
+
+    Sweeping on several pivots replaces their principal submatrix by minus its inverse.
+    """
     pivot = 1 / A[k, k]
     for i in range(len(A)):
         if i != k:
@@ -1021,11 +1049,12 @@ def _sweep(A: _Floats, k: int) -> None:
 def _bounded_step(
     x: _Floats, box: _Floats, g: _Floats, far: _Floats, near: _Floats, share: float, damping: float
 ) -> tuple[_Floats, float, float]:
-    """Head for the least of 2 g'd + d'M d + damping d' diag(far) d, where M = far + share (near - far).
+    """Compute a Levenberg-Marquardt step d from x, with box[0] <= x + d <= box[1].
 
-    `box` has the least and the greatest x + d. A parameter that meets a wall stays there for the rest of
-    the step, and the others turn to their new minimum. Returns x + d, the gain that M predicts (NaN unless
-    the damped M is positive definite), and the damping that would halve the step.
+    The step approximately minimizes 2 g'd + d'M d + damping d' diag(far) d, for M = far + share (near - far).
+    A parameter that reaches a bound is held there, and the others continue towards their new minimum.
+    Return (x + d, the predicted fall in cost -2 g'd - d'M d, the damping that would halve the step). The
+    predicted fall is NaN unless the damped M is positive definite.
     """
     n = len(x)
     A = np.zeros((n + 1, n + 1))
@@ -1087,7 +1116,7 @@ def _bounded_step(
 
 @_kernel
 def _subtract_model(H: _Floats, model: _Floats, roots: _Floats, scales: _Floats) -> _Floats:
-    """H - diag(scales) model * roots, in one pass. `roots` has a row for each channel, or one for all."""
+    """Return H - diag(scales) model * roots in one pass. `roots` has a row per channel, or one for all."""
     P = np.empty(H.shape)
     for p in range(len(H)):
         own = roots[p % len(roots)]
@@ -1098,9 +1127,10 @@ def _subtract_model(H: _Floats, model: _Floats, roots: _Floats, scales: _Floats)
 
 @_kernel
 def _share_weights(P: _Floats, roots: _Floats, weights: _Floats) -> tuple[_Floats, _Floats]:
-    """Replace the weights roots^2 * weights of a misfit by (scale of the channel x profile in time)^2.
+    """Approximate the weights roots^2 * weights by (scales[p] profile[i])^2, and return (scales, profile).
 
-    P is overwritten so that it pulls at the model as before. Returns the scales and the profile.
+    There is a scale for each channel p, and a profile over the times i. The misfit P, weighted by `roots`, is
+    rescaled in place so that the gradient of the cost in the model is equal under both sets of weights.
     """
     n, m = P.shape
     scales = np.zeros(n)
@@ -1124,12 +1154,15 @@ def _share_weights(P: _Floats, roots: _Floats, weights: _Floats) -> tuple[_Float
 
 # Fourier sums, and their peaks ------------------------------------------------------------------------------
 
-_SPREAD_CELLS = 12  # under the Gaussian that spreads an uneven sample onto a grid: five digits
+_SPREAD_CELLS = 12  # grid cells over which the non-uniform FFT spreads a sample, for five digits
 
 
 @_kernel
 def _spread(series: _Complexes, position: _Floats, decline: float, grid: NDArray[np.complex64]) -> None:
-    """Add series[p, i] to the periodic grid[p], spread around position[i] by exp(decline x^2)."""
+    """Spread samples onto a periodic grid with a Gaussian: the gridding step of a non-uniform FFT.
+
+    Add series[p, i] exp(decline (c - position[i])^2) to grid[p, c], for the cells c nearest to position[i].
+    """
     size = grid.shape[1]
     for i in range(len(position)):
         cell = math.floor(position[i]) - _SPREAD_CELLS // 2 + 1
@@ -1154,19 +1187,20 @@ class _Grid(NamedTuple):
 
     @property
     def omega(self) -> _Floats:
+        """The angular frequencies of the grid, as an array."""
         return self.spacing * np.arange(self.first, self.stop, dtype=float)
 
 
 def _fast_length(least: float) -> int:
-    """The next even length that suits the FFT."""
+    """Return an even length, no less than `least`, for which the FFT is fast."""
     return 2 * scipy.fft.next_fast_len(math.ceil(least / 2), real=True)
 
 
 def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes:
-    """The sums over i of series[p, i] exp(-1j omega[k] (t[i] - t[0])), as rows p and columns k.
+    """Compute F[p, k] = sum over i of series[p, i] exp(-1j omega[k] (t[i] - t[0])) at a grid's frequencies.
 
-    Even times, with a `step` that suits the grid, need one FFT. Any others are first spread onto even
-    cells by a Gaussian, whose transform is then divided out. That gives about five digits.
+    Evenly spaced times whose `step` suits the grid need one FFT. Otherwise a non-uniform FFT gives about five
+    digits: it spreads the samples onto even cells by a Gaussian, and divides out the Gaussian's transform.
     """
     period = math.tau / (grid.spacing * step) if step else 0.0  # in samples
     size = round(period)
@@ -1196,7 +1230,7 @@ def _fourier(series: _Array, t: _Floats, step: float, grid: _Grid) -> _Complexes
 
 
 def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid]:
-    """Grids of bounded size that cover a range of frequencies, and overlap by two points."""
+    """Yield frequency grids of at most size + 2 points that cover [low, high] and overlap by two points."""
     first = math.floor(low / spacing)
     stop = max(math.ceil(high / spacing), first + 2) + 1
     for start in range(first, stop - 2, size):
@@ -1204,7 +1238,10 @@ def _grids(low: float, high: float, spacing: float, size: int) -> Iterator[_Grid
 
 
 def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
-    """The places and heights of all peaks, each from a parabola through three points. An end may be one."""
+    """Return (frequencies, heights) of all local maxima of `gains` on the evenly spaced grid `omega`.
+
+    Each is refined by a parabola through three points. An end of the grid can be a maximum.
+    """
     mirrored = np.concatenate([gains[1:2], gains, gains[-2:-1]])
     left = mirrored[:-2]
     right = mirrored[2:]
@@ -1222,12 +1259,12 @@ def _peaks(omega: _Floats, gains: _Floats) -> tuple[_Floats, _Floats]:
 # The descent ================================================================================================
 # Levenberg-Marquardt for any separable problem whose data have norm 1. It knows nothing of exponentials.
 
-_MAX_MAGNIFICATION = 1e9  # of rounding errors by terms that cancel: seven digits are left
-_ORDERS_OF_PHI = 3  # of derivative that the Hessian needs, counting Phi itself
-_NEAR_MINIMUM = 0.1  # share of the cost left to gain, below which Newton's method is trusted
-_NEWTON_SHARES = 1.0, 0.8, 0.5  # of the near matrix in a blend, tried in turn until one is positive definite
-_ROUNDING_MARGIN = 25  # on the estimated rounding error of a cost, before anything is read into it
-_FLAT = 1e-9  # share of the cost that a gradient step may still promise at a point that counts as stationary
+_MAX_MAGNIFICATION = 1e9  # most that cancelling terms may magnify rounding errors: seven digits remain
+_ORDERS_OF_PHI = 3  # the Hessian needs Phi and its first and second derivatives
+_NEAR_MINIMUM = 0.1  # Newton's method is tried once a step predicts a fall below this share of the cost
+_NEWTON_SHARES = 1.0, 0.8, 0.5  # shares of the Hessian in a blend, tried until one is positive definite
+_ROUNDING_MARGIN = 25  # safety factor on the estimated rounding error of a cost
+_FLAT = 1e-9  # a point is stationary if a gradient step predicts a fall below this share of the cost
 
 # For each choice of `jacobian`, the matrices to use far from a minimum, and near it.
 _MATRICES = {"auto": (_KAUFMAN, _HESSIAN), "kaufman": (_KAUFMAN, _KAUFMAN), "full": (_FULL, _FULL)}
@@ -1247,23 +1284,25 @@ class _Point(NamedTuple):
 
     x: _Floats
     cost: float
-    magnification: float  # of the rounding errors in x and Phi: large if terms cancel
-    rounding: float  # the error of the cost
+    magnification: float  # factor by which rounding errors in x and Phi grow: large if terms cancel
+    rounding: float  # estimated rounding error of the cost
     sums: _Sums
     projections: tuple[_Projection, ...]  # one for each record
 
 
 def _zero_sums(parameters: int, rows: int) -> _Sums:
+    """Return zeroed accumulators (slopes, matrices, worths), given the numbers of parameters and rows."""
     slopes = np.zeros((2, parameters))
     matrices = np.zeros((3, parameters, parameters))
     return slopes, matrices, np.zeros((3, rows))
 
 
 def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Integers:
-    """The links of blocks given as (first row, first derivative, first parameter, rows, parameters).
+    """Return the sparse derivative of Phi as a table of links (j, d, k, c): row j of dPhi/dx[k] is c D[d].
 
-    A block of two parameters is analytic in them: the second, Im alpha, turns Re z into -Im z and Im z
-    into Re z.
+    Each block is given as (first row of Phi, first row of D, first parameter, number of rows, number of
+    parameters). A block with two parameters is analytic in alpha, so that its derivative in Im alpha is i
+    times its derivative in Re alpha: the rows (Re, Im) of D become (-Im, Re).
     """
     links = []
     for row, derivative, parameter, rows, parameters in blocks:
@@ -1277,9 +1316,11 @@ def _links_of(blocks: Iterable[tuple[int, int, int, int, int]]) -> _Integers:
 def _project_by_normal_equations(
     H: _Floats, Phi: _Floats, t: _Floats, gram: _Floats, links: _Integers, sums: _Sums
 ) -> tuple[float, _Projection] | None:
-    """What `_project` does for exponentials, in the BLAS; None if that would lose too many digits.
+    """Solve H ~ B Phi by the normal equations in the BLAS, and return (cost, (B, T, W)) as `_project` does.
 
-    Phi is weighted, and `gram` is that of [Phi; t * Phi].
+    Phi is a weighted basis of exponentials, and `gram` is the Gram matrix of [Phi; t * Phi]. The derivatives
+    of the cost are added to `sums`. Return None if Phi is too ill-conditioned, or the misfit too small, for
+    the normal equations to be accurate.
     """
     size = len(Phi)
     energies = gram.diagonal().copy()
@@ -1311,7 +1352,11 @@ def _project_by_normal_equations(
 
 @_kernel
 def _rounding_errors(x: _Floats, cost: float, sums: _Sums, samples: int) -> tuple[float, float]:
-    """The magnification of rounding errors at a point, and the error that they cause in its cost."""
+    """Estimate (the magnification of rounding errors in the model, the rounding error of the cost) at x.
+
+    For data of norm 1, the squared magnification is 1 + sum |B[:, j] Phi[j]|^2 + sum |x[k] B dPhi/dx[k]|^2,
+    which is large if terms cancel. `samples` is the number of columns of Phi.
+    """
     slopes, _, worths = sums
     energy = 1.0
     for j in range(worths.shape[1]):
@@ -1330,7 +1375,12 @@ def _rounding_errors(x: _Floats, cost: float, sums: _Sums, samples: int) -> tupl
 def _propose(
     x: _Floats, cost: float, sums: _Sums, bounds: _Floats, settings: tuple, damping: float
 ) -> tuple[_Floats, float, float]:
-    """The step of `_bounded_step` under the best matrix that is positive definite."""
+    """Propose a Levenberg-Marquardt step, as (new x, predicted fall in cost, damping that would halve it).
+
+    The step respects `bounds` and a limit on its length in each parameter. It uses the far (Gauss-Newton)
+    matrix of `settings`, with more damping if that is not positive definite. Near a minimum it uses instead
+    the near matrix (the Hessian), or the first blend of the two that is positive definite.
+    """
     far_kind, near_kind, least_reach, _, _ = settings
     slopes, matrices, _ = sums
     g = slopes[_GRADIENT]
@@ -1363,11 +1413,12 @@ def _descend(
     bounds: _Floats,
     settings: tuple,
 ) -> tuple[_Point, int, int]:
-    """Levenberg-Marquardt from a point, within bounds: the last point, the ending, and the steps taken.
+    """Minimize the cost by Levenberg-Marquardt within bounds, and return (last point, ending, steps taken).
 
-    linearize(x, problem) gives the point at x. The settings are the far and the near matrix, the reach of a
-    step, tol and max_iter. A point is stationary if the undamped step, within the bounds, would change the
-    misfit P by less than tol |P|. That is a test of angles, whatever the noise level.
+    linearize(x, problem) gives the `_Point` at x, and the ending is an index into `_ENDINGS`. `settings` is
+    (matrix to use far from a minimum, matrix to use near one, limit on a step, tol, max_iter). A point is
+    stationary if the undamped step, within the bounds, would change the misfit P by less than tol |P|. This
+    tests an angle, and so does not depend on the noise level.
 
     Python runs this loop for one fit, and Numba compiles it for many.
     """
@@ -1413,15 +1464,15 @@ def _descend(
 # What is given ----------------------------------------------------------------------------------------------
 
 
-_SAME_STEP = 0.1  # steps that differ by less than this share count as one
-_LATTICE_SLACK = 0.04  # of a step: times this close to a lattice cannot tell its aliases apart
+_SAME_STEP = 0.1  # time steps that differ by less than this share count as equal
+_LATTICE_SLACK = 0.04  # in steps: times that scatter less about a lattice cannot tell its aliases apart
 _MAX_CROWDING = 32  # the default band reaches at most this many times the mean Nyquist frequency
-_ROUNDING_SPREAD = 1.5  # digits: rounding spreads times over one, and the fitted step adds a little
-_MAX_UPDATES = 100  # of a line of progress, one for each per cent, so that a log file stays short
+_ROUNDING_SPREAD = 1.5  # scatter of rounded times, in last digits: 1, plus the error of the fitted step
+_MAX_UPDATES = 100  # most updates of a progress line, so that a log file stays short
 
 
 def _precision(dtype: np.dtype) -> float:
-    """The relative spacing of such numbers, once they are in double precision."""
+    """Return the machine epsilon of a half or single precision dtype, and that of doubles for any other."""
     if dtype.char in "efF":
         return float(np.finfo(dtype).eps)
     return _EPS
@@ -1434,19 +1485,19 @@ class _Clock:
     t0: Any  # a number or a datetime64, or else a date of the user's own kind: see _native_time
     span: float
     t: _Floats
-    step: float  # of t, if it is even to the last digits, and otherwise 0
-    nyquist: float  # pi over the step of a lattice that t is on, to 2% or up to rounding; else infinite
-    precision: float  # of t, from the rounding of the times given
+    step: float  # spacing of t if it is even to rounding error, and otherwise 0
+    nyquist: float  # pi / step of the lattice that t lies on (to 2%, or to rounding); infinite if none
+    precision: float  # uncertainty of t, from the rounding of the times given
     distinct: int  # the number of different times
 
     @property
     def fills_lattice(self) -> bool:
-        """Whether the times are on a lattice, and take every place on it."""
+        """Whether the times lie on an evenly spaced lattice and occupy every point of it."""
         steps = self.nyquist / math.pi
         return abs(steps - (self.distinct - 1)) < 0.5
 
     def within(self, span: float) -> "_Clock":
-        """The same times, as shares of a longer span."""
+        """Return the clock with its times expressed as fractions of a longer `span`."""
         share = self.span / span
         t = self.t * share
         return _Clock(
@@ -1455,7 +1506,7 @@ class _Clock:
 
 
 def _make_clock(t: _Array) -> _Clock:
-    """The clock of sorted numbers."""
+    """Return the `_Clock` of sorted numeric times: scale them to [0, 1], and detect any lattice."""
     t0 = t[0].item()
     exact = np.int64 if isinstance(t0, int) else float  # integers are subtracted before they lose digits
     elapsed = np.asarray(t, exact) - np.asarray(t[0]).astype(exact)
@@ -1481,7 +1532,10 @@ def _make_clock(t: _Array) -> _Clock:
 
 
 def _lattice_step(t: _Floats, precision: float) -> float | None:
-    """The step of the lattice that sorted times lie on, gaps allowed; None if there is none."""
+    """Return the step of an evenly spaced lattice that the sorted times lie on, or None if there is none.
+
+    The lattice may have gaps, and the times may deviate from it by a little jitter or by their rounding.
+    """
     gaps = np.diff(t)
     close = np.median(gaps[gaps > 0]) * _LATTICE_SLACK / _MAX_CROWDING  # no band tells such times apart
     positive = gaps[gaps > close]
@@ -1506,7 +1560,10 @@ def _lattice_step(t: _Floats, precision: float) -> float | None:
 
 
 def _exponential_rows(alpha: _Complexes, clock: _Clock, powers: _Integers | int = 0) -> _Floats:
-    """The rows Re z and Im z for each z = t^k exp(alpha t), over the largest |exp(alpha t)|."""
+    """Return the rows Re z and Im z of z = t^k exp(alpha t) / max |exp(alpha t)| at a clock's times.
+
+    There are two consecutive rows for each alpha, and `powers` gives each k.
+    """
     blocks = _layout_of(((2, 1),) * len(alpha)).blocks.copy()
     blocks[:, 2] = powers
     rows = np.empty((2 * len(alpha), len(clock.t)))
@@ -1534,8 +1591,8 @@ class _Options(NamedTuple):
     accuracy: float | None = None
     window: _Range | None = None
     joint: bool = False  # the eigenvalues were fitted to other records too
-    stable: _Complexes | None = None  # the eigenvalues that the choice of rank has kept from growing
-    outliers: _Integers | None = None  # the snapshots that it has left out, counted in time order
+    stable: _Complexes | None = None  # eigenvalues that the choice of rank constrained not to grow
+    outliers: _Integers | None = None  # indices, in time order, of snapshots the choice of rank left out
 
     @property
     def reweights(self) -> bool:
@@ -1544,7 +1601,10 @@ class _Options(NamedTuple):
 
 
 def _show_progress(progress: bool, stage: str, done: int, total: int | None = None) -> None:
-    """Show progress on one line of standard error, if that is wanted. Without a total, every call shows."""
+    """If `progress` is true, overwrite one line of standard error with "stage done/total".
+
+    With a total, the line is updated about `_MAX_UPDATES` times at most; without one, at every call.
+    """
     if not progress:
         return
     finished = done == total
@@ -1559,25 +1619,25 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 
 
 _VANISHING = 37.0  # a decay by exp(-37) leaves nothing that double precision can see
-_REACH = 2.0  # of a step in alpha, plus half the rate: it changes an exponential by about its own size
-_NEARLY_EQUAL = 0.5  # distance in alpha, within which the record hardly tells two eigenvalues apart
-_DECISIVE_RATE = 1.0  # a forecast is taken over by a faint term that grows so, and rid of one that decays so
-_BELOW_NYQUIST = 1e-4  # how far a pair stays from the Nyquist frequency, where Im z would be round-off
+_REACH = 2.0  # a step moves alpha at most this plus |Re alpha| / 2: exp(alpha t) changes by about its size
+_NEARLY_EQUAL = 0.5  # distance in alpha below which the record hardly tells two eigenvalues apart
+_DECISIVE_RATE = 1.0  # |Re alpha| at which a faint term comes to dominate a forecast, or fades from it
+_BELOW_NYQUIST = 1e-4  # least distance of a wave from the Nyquist frequency, where Im z is round-off
 _SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are meant to be equal
 _TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
-_DATA_ERROR = 2.0  # the same for the values, which may have been rounded a few times
-_MAX_PHASE_ERROR = 1e-3  # from rounded times; a larger one is noise like any other, which a line may beat
-_RELAXED = 1e-2, 8  # tol and max_iter that show whether a change is promising
-_REFINED = 1e-3, 30  # and that make a cost precise enough to compare fits
-_POOR_FIT = 0.1  # share of what there is to explain: a fit that leaves more does not describe the data
-_PRECISE = 1e-7  # share of the energy that is left of data with next to no noise
-_NEARLY_EXACT = 1e-18  # and that below which no better fit is sought
-_POINTS_PER_BIN = 4  # in a thorough scan; any other takes half as many
-_ALIASED = 0.2  # squared cosine at which a distant frequency can pass for the true one
-_MIRROR_REACH = 1.5  # times the band's width: a line may also be mistaken for the mirror image of another
-_RIVAL_LOBE = 0.8  # of the highest side lobe: the grid on which lobes are found may understate one by so much
-_FEW_HOLES = 0.01  # of a channel, plus one: so few can be bridged while terms are searched for
-_EXPENSIVE_WORK = 5e7  # multiplications, from which a factorization for each channel is worth avoiding
+_DATA_ERROR = 2.0  # bounds the RMS error of values rounded a few times, in units of their precision
+_MAX_PHASE_ERROR = 1e-3  # most phase error put down to rounded times; more counts as ordinary noise
+_RELAXED = 1e-2, 8  # (tol, max_iter) of a short descent that shows whether a change is promising
+_REFINED = 1e-3, 30  # (tol, max_iter) of a descent whose cost is precise enough to compare fits
+_POOR_FIT = 0.1  # a fit that leaves more than this share of the variation does not describe the data
+_PRECISE = 1e-7  # a cost below this share of the energy means that the data have almost no noise
+_NEARLY_EXACT = 1e-18  # share of the energy below which a cost is so small that no better fit is sought
+_POINTS_PER_BIN = 4  # frequencies per bin in a thorough Fourier scan; other scans take half as many
+_ALIASED = 0.2  # squared cosine between two distant frequencies above which one can pass for the other
+_MIRROR_REACH = 1.5  # aliases are sought over this many band widths, to cover mirror images of lines
+_RIVAL_LOBE = 0.8  # side lobes above this share of the highest may equal it, as the grid is coarse
+_FEW_HOLES = 0.01  # share of a channel (plus one entry) that may be interpolated during the search
+_EXPENSIVE_WORK = 5e7  # multiplications above which a factorization for each channel is avoided
 
 
 class _Term(NamedTuple):
@@ -1585,16 +1645,16 @@ class _Term(NamedTuple):
 
     alpha: complex
     width: int = 2  # rows of Phi for each k: Re z and Im z, or Re z alone for a real term of a paired model
-    multiplicity: int = 1  # k runs from 0 to this, less one
+    multiplicity: int = 1  # the powers k run from 0 to multiplicity - 1
     fixed: bool = False
-    stable: bool = False  # it must decay
+    stable: bool = False  # whether the term is constrained to decay
 
 
 _Shapes = tuple[tuple[int, int], ...]  # the width and the multiplicity of each term
 
 
 class _Layout(NamedTuple):
-    """Where some terms stand in Phi, whatever their eigenvalues."""
+    """Index tables that map terms to blocks, rows and links of Phi. They do not depend on the eigenvalues."""
 
     blocks: _Integers
     links: _Integers
@@ -1604,32 +1664,41 @@ class _Layout(NamedTuple):
     owners: _Integers  # the term of each row
 
     def by_block(self, A: _Floats) -> _Floats:
-        """Sums over the rows of each block, along the last axis."""
+        """Sum the last axis of A, which runs over the rows of Phi, within each block."""
         return np.add.reduceat(A, self.starts, -1)
 
     def by_parameter(self, A: _Floats) -> _Floats:
-        """Sums over the links of each parameter, with their signs, along the last axis."""
+        """Sum the last axis of A, which runs over the links (j, d, k, c), by parameter k with signs c."""
         _, _, parameters, signs = self.links.T
         is_own = parameters[:, None] == np.arange(2 * len(self.last_blocks))
         return (A * signs).dot(is_own)
 
     def energies(self, worths: _Floats) -> _Floats:
-        """The squared norm of the highest power of each term, from the sums of one fit or a stack."""
+        """Return each term's energy: the sum of |B[:, j] Phi[j]|^2 over the rows j of its highest power.
+
+        `worths` is the third array of the sums, for one fit or a stack of fits.
+        """
         return self.by_block(worths[..., _ENERGY, :]).take(self.last_blocks, -1)
 
     def worths(self, worths: _Floats) -> _Floats:
-        """Likewise the rise in cost without that power, if no eigenvalue moves."""
+        """Return for each term the rise in cost if its highest power is removed and no eigenvalue moves.
+
+        `worths` is the third array of the sums, for one fit or a stack of fits.
+        """
         widths = self.blocks[self.last_blocks, 1]  # which are _ALONE and _WITH_NEXT
         return worths[..., widths, self.starts[self.last_blocks]]
 
     def least_worths(self, worths: _Floats) -> _Floats:
-        """What each may be worth once the others move: half, and less the better they can mimic it."""
+        """Estimate a lower bound on the rise in cost if a term is removed and the others are refitted.
+
+        It is worth^2 / (2 energy) for each term: half its worth, and less if the other terms can mimic it.
+        """
         return self.worths(worths) ** 2 / (2 * self.energies(worths) + _TINY)
 
 
 @functools.lru_cache(maxsize=256)
 def _layout_of(shapes: _Shapes) -> _Layout:
-    """The layout of terms with these shapes."""
+    """Return the `_Layout` of Phi for terms that are given as (width, multiplicity) pairs."""
     blocks = []
     for j, (width, multiplicity) in enumerate(shapes):
         blocks += [(j, width, power) for power in range(multiplicity)]
@@ -1642,19 +1711,23 @@ def _layout_of(shapes: _Shapes) -> _Layout:
 
 
 class _Members(NamedTuple):
-    """The eigenvalues that a user sees, conjugates side by side. Each array has a column for each."""
+    """Tables of a model's modes, with conjugates adjacent. Each array's last axis runs over the modes."""
 
     term: _Integers
     block: _Integers
     power: _Integers
     is_conjugate: _Integers  # 1 for the conjugate of the term's alpha
-    shares: _Floats  # of the amplitude of its block
-    mixing: _Complexes  # B times this gives their coefficients
+    shares: _Floats  # the mode's share of its block's amplitude: 1/2 in a conjugate pair, else 1
+    mixing: _Complexes  # B @ mixing gives the complex coefficients of the modes
 
 
 @functools.lru_cache(maxsize=16)
 def _members_of(shapes: _Shapes, paired: bool) -> _Members:
-    """b1 Re z + b2 Im z is the real part of (b1 - i b2) z, of which each of a conjugate pair has half."""
+    """Return the tables that map the blocks of Phi to modes, for terms given as (width, multiplicity) pairs.
+
+    A block contributes b1 Re z + b2 Im z = Re((b1 - i b2) z), so its mode has the coefficient b1 - i b2. In a
+    paired model a wave is two conjugate modes, with the coefficients (b1 - i b2) / 2 and (b1 + i b2) / 2.
+    """
     layout = _layout_of(shapes)
     members: list[tuple[int, ...]] = []
     mixing = np.zeros((layout.rows, layout.rows // (2 - paired)), complex)
@@ -1687,35 +1760,39 @@ class _Terms(list[_Term]):
         self.rank = self.rows if paired else self.rows // 2  # the number of eigenvalues
 
     def rows_for(self, rank: int) -> int:
-        """The rows that a model of this kind has at a given rank."""
+        """Return the number of rows of Phi for `rank` eigenvalues: `rank` if paired, else twice as many."""
         if self.paired:
             return rank
         return 2 * rank
 
     def room(self, rank: int) -> int:
-        """The rows that may be added up to some rank."""
+        """Return how many rows can be added to Phi before the model exceeds `rank` eigenvalues."""
         return self.rows_for(rank) - self.rows
 
     @property
     def folded(self) -> _Complexes:
-        """The eigenvalues, with each conjugate pair as its member in the upper half plane."""
+        """The alpha of each term, reflected into the upper half plane if the model is paired."""
         return _folded(self, self.alpha)
 
     @property
     def waves(self) -> list[int]:
-        """The places of the free terms that have a frequency."""
+        """The indices of the free terms that have two rows of Phi, and so a frequency to fit."""
         return [j for j in self.free if self[j].width == 2]
 
     def mean(self) -> _Term:
-        """The fixed term that is a constant, in a model of this kind."""
+        """Return a fixed constant term (alpha = 0), with one row if the model is paired and two if not."""
         return _Term(0j, width=1 if self.paired else 2, fixed=True)
 
     def with_alpha(self, alpha: _Complexes) -> "_Terms":
+        """Return a copy of the terms with their eigenvalues replaced by `alpha`."""
         moved = zip(alpha.tolist(), self, strict=True)
         return _Terms([_Term(new, *term[1:]) for new, term in moved], self.paired)
 
     def exchanged(self, drop: Collection[int] = (), add: Iterable[_Term] = ()) -> "_Terms":
-        """These terms without the highest power of the ones at some places, and with others at the end."""
+        """Return a copy of the terms with the ones at the indices `drop` removed, and `add` appended.
+
+        A repeated term in `drop` loses only its highest power of t.
+        """
         kept = self.copy()
         for j in drop:
             kept[j] = kept[j]._replace(multiplicity=kept[j].multiplicity - 1)
@@ -1723,25 +1800,27 @@ class _Terms(list[_Term]):
 
     @property
     def members(self) -> _Members:
+        """The tables that map the terms to the modes that the user sees."""
         return _members_of(self.shapes, self.paired)
 
     def coefficients(self, B: _Floats) -> _Complexes:
-        """The complex coefficients of the members."""
+        """Convert real coefficients B (a column per row of Phi) to complex ones (a column per mode)."""
         return _product(B, self.members.mixing)
 
 
 def _folded(model: "_Terms | _Problem", alpha: Any) -> Any:
-    """Of a conjugate pair, or of each in an array, the member in the upper half plane."""
+    """Return Re alpha + i |Im alpha| if the model is paired, and otherwise alpha. It may be an array."""
     if model.paired:
         return alpha.real + 1j * abs(alpha.imag)
     return alpha
 
 
 def _paired_up(alpha: _Complexes, nyquist: float, reals: bool = True) -> list[_Term]:
-    """Real terms and conjugate pairs near the given eigenvalues, whatever their order.
+    """Match eigenvalues, in any order, into conjugate pairs and real values, and return them as terms.
 
-    The closest two are matched first. A value is at twice its imaginary part from its own mirror image,
-    and becomes a real term if that is nearest. So does one that changes sign at every step.
+    After reflection into the upper half plane, the closest two are matched first, and give a wave at their
+    mean. If `reals` is true, a value may also match its own conjugate, at the distance 2 |Im alpha|, and
+    become a real term. A value at the Nyquist frequency, which changes sign at every step, counts as real.
     """
     folded = np.sort(alpha.real + 1j * abs(alpha.imag))
     flips = np.isclose(folded.imag, nyquist, rtol=_SAME_EIGENVALUE, atol=0)
@@ -1765,7 +1844,10 @@ def _paired_up(alpha: _Complexes, nyquist: float, reals: bool = True) -> list[_T
 
 
 def _are_paired(alpha: _Complexes, nyquist: float) -> bool:
-    """Whether some eigenvalues are real ones and conjugate pairs, up to rounding."""
+    """Whether the eigenvalues consist of real values and conjugate pairs, up to rounding.
+
+    A value at the Nyquist frequency counts as real.
+    """
     terms = _paired_up(alpha, nyquist)
     closure = [term.alpha for term in terms]
     closure += [term.alpha.conjugate() for term in terms if term.width == 2]
@@ -1775,15 +1857,15 @@ def _are_paired(alpha: _Complexes, nyquist: float) -> bool:
 
 
 def _moments(A: _Complexes, B: _Complexes, t: _Floats) -> tuple[_Complexes, _Complexes, _Complexes]:
-    """The products of the rows of A and B, weighted by 1, t and t^2."""
+    """Return the three matrices A diag(t^k) B' for k = 0, 1, 2. B is transposed but not conjugated."""
     return A @ B.T, (A * t) @ B.T, (A * t**2) @ B.T
 
 
 def _even_gram(alpha: _Complexes, layout: _Layout, t: _Floats, real: bool) -> _Floats:
-    """The inner products of the rows of [Phi; t Phi] at even times, for simple terms, in O(r^2 sqrt(m)).
+    """Compute the Gram matrix of [Phi; t * Phi] for evenly spaced t and simple terms, in O(r^2 sqrt(m)).
 
     Each time is a start s plus an offset u, so a sum of (s + u)^k exp(beta (s + u)) splits into sums over the
-    starts and sums over the offsets. Every row is Re(c z), where c is 1 or -i.
+    starts and sums over the offsets. Every row is Re(c z), where c is 1 or -i. `real` says that the data are.
     """
     stride = math.isqrt(len(t))
     whole = len(t) // stride * stride
@@ -1813,14 +1895,17 @@ def _even_gram(alpha: _Complexes, layout: _Layout, t: _Floats, real: bool) -> _F
 
 
 class _Aliasing(NamedTuple):
-    """How well some sample times and weights tell distant frequencies apart."""
+    """The highest side lobe of the spectral window of the sample times and weights: a measure of aliasing."""
 
-    strength: float  # the largest squared cosine between two of them
-    shifts: list[float]  # differences in frequency at which it is about that large
+    strength: float  # the largest squared cosine between the exponentials of two distant frequencies
+    shifts: list[float]  # differences in frequency at which the squared cosine is about `strength`
 
 
 def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
-    """Rows of one or two time series each, with a straight line across each hole."""
+    """Return a copy of A with the entries where `is_seen` is false filled by linear interpolation in t.
+
+    Each row holds one time series, or two side by side. A series with no seen entry is left unchanged.
+    """
     series = A.reshape(-1, len(t)).copy()
     masks = np.broadcast_to(is_seen, A.shape).reshape(series.shape)
     for k in np.flatnonzero(masks.any(axis=1) & ~masks.all(axis=1)):
@@ -1838,11 +1923,11 @@ class _Run:
     """
 
     H: _Floats  # weighted; complex data are [Re X, Im X]
-    roots: _Floats  # of the weights, with 0 at holes: one row that the channels share, or one for each
+    roots: _Floats  # square roots of the weights, 0 at holes: one row for all channels, or one for each
     clock: _Clock
-    channels: int  # that H stands for
-    precision: float  # relative, of the values given
-    unit: float  # of the model, in the user's units
+    channels: int  # number of channels in the data; H has fewer rows if it is compressed
+    precision: float  # relative precision of the values given
+    unit: float  # factor that converts the model to the user's units
     scales: _Floats | float = 1.0  # a column of factors on the rows of H, which B includes
     components: _Array | None = None  # the orthonormal time series that H was projected onto
 
@@ -1853,14 +1938,15 @@ class _Run:
 
     @functools.cached_property
     def is_uniform(self) -> bool:
+        """Whether all entries of the run have the same weight."""
         return self.is_shared and not np.count_nonzero(self.roots != self.roots[0, 0])
 
     def split(self, A: _Array) -> _Array:
-        """Rows like those of H, with an axis in the middle for the real and any imaginary part."""
+        """Reshape an array laid out like H to (rows, 1, times), or to (rows, 2, times) for [Re, Im]."""
         return A.reshape(len(A), -1, len(self.t))
 
     def series(self, A: _Floats) -> _Array:
-        """Rows like those of H, as real or complex time series."""
+        """Convert an array laid out like H to time series: [Re, Im] becomes complex, and real data stay."""
         m = len(self.t)
         if self.is_real:
             return A
@@ -1868,53 +1954,65 @@ class _Run:
 
     @functools.cached_property
     def profile(self) -> _Floats:
-        """The roots of the weights of an average channel."""
+        """The square root of the mean weight over the channels, for each column of H."""
         if self.is_shared:
             return self.roots[0]
         return np.sqrt(_power(self.roots) / len(self.roots))
 
     @property
     def time_profile(self) -> _Floats:
-        """The same with one entry for each time, also for complex data."""
+        """The square root of the mean weight over the channels, for each sample time."""
         return self.profile[: len(self.t)]
 
     @functools.cached_property
     def value_count(self) -> int:
-        """The number of real values that count."""
+        """The number of real data values with non-zero weight. A complex entry counts as two."""
         count = int(np.count_nonzero(self.roots))
         if self.is_shared:
             return count * self.channels
         return count
 
     def rows(self, alpha: _Complexes, layout: _Layout, orders: int = 1) -> _Floats:
-        """Phi without weights, above its derivatives in Re alpha up to an order less than `orders`."""
+        """Return the unweighted basis at the run's times, as [Phi; t * Phi; ...] with `orders` parts.
+
+        The further parts are the derivatives of Phi in Re alpha.
+        """
         rows = np.empty((orders * layout.rows, self.H.shape[1]))
         _fill_basis(alpha.view(float), layout.blocks, self.t, self.clock.step, layout.rows, rows)
         return rows
 
     def basis(self, terms: _Terms, orders: int = 1) -> _Floats:
-        """Those rows under the weights of an average channel."""
+        """Return the weighted basis Phi at the run's times, stacked as [Phi; t * Phi; ...] in `orders` parts.
+
+        Each column is multiplied by the square root of its mean weight over the channels.
+        """
         rows = self.rows(terms.alpha, terms.layout, orders)
         rows *= self.profile
         return rows
 
     def envelope(self, rate: float, window: slice = slice(None)) -> _Floats:
-        """exp(rate t) over its maximum, under those weights, at some of the times."""
+        """Return exp(rate t) / max exp(rate t) on a slice of the times, times the square root of the weights.
+
+        The weights are averaged over the channels, and the maximum is taken within the slice.
+        """
         t = self.t[window]
         peak = t[-1] if rate > 0 else t[0]
         return self.time_profile[window] * np.exp(rate * (t - peak))
 
     def orthonormal_rows(self, terms: _Terms) -> tuple[_Floats, _Floats]:
-        """Q and L, where Phi = L Q under the weights of an average channel."""
+        """Return (Q, L) with Phi = L Q and orthonormal rows in Q, under the channels' mean weights."""
         Q = self.basis(terms)
         return Q, _orthonormalize(Q)
 
     def model(self, terms: _Terms, B: _Floats) -> _Floats:
-        """B Phi, without any of the weights."""
+        """Return the model's unweighted values at the run's times: B Phi, with `scales` divided out."""
         return (B / self.scales).dot(self.rows(terms.alpha, terms.layout))
 
     def coefficients(self, terms: _Terms, multiply: Callable[[_Array], _Array]) -> _Floats:
-        """The best B for other data X at the same times, weighted and projected alike. multiply(W) is X W."""
+        """Return the least-squares coefficients B of the terms for other data X at the run's times.
+
+        X is weighted, and projected onto POD components, as the run is. multiply(W) must return X W.
+        """
         Q, L = self.orthonormal_rows(terms)
         W = self.series(Q).conj().T
         if self.components is not None:
@@ -1923,11 +2021,11 @@ class _Run:
         return _back_substitute(np.ascontiguousarray(product.real), L)
 
     def misfit(self, model: _Floats) -> _Floats:
-        """What a model leaves of H."""
+        """Return the weighted residual H - scales * roots * model, given a model's unweighted values."""
         return _subtract_model(self.H, model, self.roots, np.resize(self.scales, len(model)))
 
     def medians(self) -> _Floats:
-        """The model that holds each channel at its median: a first guess that outliers cannot spoil."""
+        """Return unweighted model values that hold each channel at its median: a robust first guess."""
         values = self.split(self.H / (self.scales * self.roots))  # with NaN at holes
         values.sort()  # which puts NaN last
         counts = np.count_nonzero(values == values, axis=2, keepdims=True)
@@ -1935,24 +2033,25 @@ class _Run:
         return np.nan_to_num(middles.mean(axis=2)).repeat(len(self.t), axis=1)
 
     def scaled(self, factor: float) -> "_Run":
-        """The run with all weights multiplied. One that needs no scaling is not copied."""
+        """Return the run with H and `roots` multiplied by `factor`, or the run itself if the factor is 1."""
         if math.isclose(factor, 1):
             return self
         return self.reweighted(factor)
 
     def reweighted(self, roots: _Array | float) -> "_Run":
-        """The run with further weights, on snapshots (one row) or on entries."""
+        """Return the run with its weights multiplied by roots^2: a scalar, one row, or one per channel."""
         return replace(self, H=self.H * roots, roots=self.roots * roots)
 
     def drawn_in(self, model: _Floats, factors: _Floats) -> "_Run":
-        """The run whose misfit to a model is this one's times some factors."""
+        """Return the run with its data moved so that their misfit to `model` is multiplied by `factors`."""
         fitted = self.scales * self.roots * model
         return replace(self, H=fitted + factors * (self.H - fitted))
 
     def averaged(self, model: _Floats, weights: _Floats | None = None) -> "_Run":
-        """A run whose channels share their weights, and whose cost has the same gradient at a model.
+        """Return a run whose channels share one row of weights, with an unchanged cost gradient at `model`.
 
-        Any further `weights` of the entries are included. Holes take the model's value.
+        The weights, times any further entrywise `weights`, are approximated by a scale for each channel times
+        a profile in time, and the data are adjusted to keep the gradient. Holes take the model's value.
         """
         if weights is None and self.is_shared:
             return self
@@ -1964,13 +2063,16 @@ class _Run:
 
     @property
     def shared(self) -> "_Run":
-        """The run with weights that its channels share, where no model is known."""
+        """The run with one row of weights for all channels: `averaged` about the channels' medians."""
         if self.is_shared:
             return self
         return self.averaged(self.medians())
 
     def mended(self) -> "_Run":
-        """The run with its holes bridged, if they are few and all other entries have one weight."""
+        """Return the run with its missing entries filled by linear interpolation, and with uniform weights.
+
+        Return it unchanged unless the holes are few and all other entries have the same weight.
+        """
         if self.is_uniform:
             return self
         roots = self.roots
@@ -1982,12 +2084,15 @@ class _Run:
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
     def at(self, snapshots: _Array | slice, clock: _Clock) -> "_Run":
-        """The run with only some of its snapshots, whose times are those of `clock`."""
+        """Return the run restricted to the given snapshots, whose times `clock` must hold."""
         H, roots = (self.split(A)[:, :, snapshots].reshape(len(A), -1).copy() for A in (self.H, self.roots))
         return replace(self, H=H, roots=roots, clock=clock, components=None)
 
     def without_copies(self) -> "_Run":
-        """The run on a basis of its channels, if some are zero or mere combinations of the others."""
+        """Return the run reduced to its numerical rank by an SVD, if channels are zero or linearly dependent.
+
+        Only a small run whose channels share their weights is reduced; any other is returned unchanged.
+        """
         X = self.series(self.H)
         if not (self.is_shared and 1 < min(X.shape) < _SHORT_RECORD):
             return self
@@ -1998,7 +2103,10 @@ class _Run:
         return replace(self.on_pod_modes(rank), channels=rank)
 
     def shortened(self) -> "_Run":
-        """The run with a factor in place of a tall H, if its channels share their weights."""
+        """Return the run with a tall H replaced by a factor F with F'F = H'H and no more rows than columns.
+
+        Return it unchanged unless its channels share their weights and H is over twice as tall as wide.
+        """
         channels, columns = self.H.shape
         if not self.is_shared or channels <= 2 * columns:
             return self
@@ -2007,14 +2115,18 @@ class _Run:
         return replace(self, H=np.ascontiguousarray(factor.result()), scales=1.0)
 
     def on_pod_modes(self, rank: int, rough: bool = False) -> "_Run":
-        """The run cut to its leading POD components. Its channels must share their weights."""
+        """Return the run projected onto its `rank` leading POD modes: H becomes diag(s) Vh of its SVD.
+
+        The channels must share their weights.
+        """
         _, s, Vh = _truncated_svd(self.series(self.H), rank, rough)
         return replace(self, H=_side_by_side(s[:, None] * Vh, self.is_real), scales=1.0, components=Vh)
 
     def natural_band(self, window: slice = slice(None), length: float = 1.0) -> float:
-        """The highest frequency that a window of the times resolves, when it has a given length.
+        """Return the highest angular frequency resolved by a slice of the times that lasts `length`.
 
-        That is the Nyquist frequency of their lattice, or else of the smaller of their median and mean steps.
+        This is the Nyquist frequency of their lattice or, without one, of the smaller of their median and
+        mean steps. It is limited to `_MAX_CROWDING` times the Nyquist frequency of the mean step.
         """
         highest = self.clock.nyquist
         if not self.clock.step:
@@ -2027,7 +2139,11 @@ class _Run:
         return highest
 
     def aliasing(self, widest: float) -> _Aliasing:
-        """The highest side lobe in the spectrum of the squared weights, up to a difference in frequency."""
+        """Find the highest side lobe of |sum w exp(-i omega t) / sum w|^2, for the run's weights w.
+
+        Search omega from one bin up to `widest`. Return the lobe's height, and the omega of that lobe and of
+        the first one that is nearly as high. Even times with uniform weights give a height of 0.
+        """
         aliasing = _Aliasing(0.0, [])
         if self.clock.step and self.is_uniform:
             return aliasing
@@ -2045,13 +2161,17 @@ class _Run:
         return aliasing
 
     def is_large(self, rows: int) -> bool:
-        """Whether a projection onto so many rows is large enough for the BLAS to beat the kernels."""
+        """Whether projecting H onto a basis of `rows` rows is faster in the BLAS than in the kernels."""
         return rows * (rows + len(self.H)) * self.H.shape[1] > _BLAS_WORK
 
     def project(
         self, alpha: _Complexes, layout: _Layout, sums: _Sums, counts: bool
     ) -> tuple[float, _Projection]:
-        """Project H onto Phi, and add to the sums. A large run with shared weights tries the BLAS first."""
+        """Fit the coefficients B of H for fixed eigenvalues `alpha`, and return (cost, (B, T, W)).
+
+        The derivatives of the cost are added to `sums`, as in `_project`. If `counts` is true, the cost is
+        the Poisson deviance. A large run with shared weights tries the normal equations in the BLAS first.
+        """
         roots = self.roots
         if self.is_shared and self.is_large(layout.rows) and not counts:
             Phi = self.rows(alpha, layout)
@@ -2073,17 +2193,17 @@ class _Run:
 
 
 class _Choice(NamedTuple):
-    """What the choice of rank has left out, for `message`."""
+    """What the automatic choice of rank left out, for the result's `message`."""
 
-    lacks_terms: bool = False  # the data hold more terms than the choice can take up
-    fuller_rank: int = 0  # of the first fit on the path that gains nine tenths of what the path's end does
-    fuller_cost_ratio: float = 1.0  # the cost of that fit, over the cost of the chosen one
-    outliers: _Integers | None = None  # the places of the snapshots that were left out, in time order
+    lacks_terms: bool = False  # whether the data hold more terms than the choice of rank can add
+    fuller_rank: int = 0  # rank of the first fit on the path with 90% of the path's whole fall in cost
+    fuller_cost_ratio: float = 1.0  # cost of the fit of rank `fuller_rank` / cost of the chosen fit
+    outliers: _Integers | None = None  # indices, in time order, of the snapshots that were left out
 
 
 @dataclass
 class _Fit:
-    """Some terms, a problem linearized at them, and how the descent that led there ended."""
+    """A fitted model: its terms, the problem linearized at them, and how the descent to them ended."""
 
     problem: Final["_Problem"]  # with a bare string here, a dataclass needs its module in sys.modules
     terms: _Terms
@@ -2096,11 +2216,12 @@ class _Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the descent reached a stationary or exact fit, and did not stall or run out of steps."""
         return self.ending < _STALLED
 
     @property
     def parts(self) -> list[tuple[_Run, _Floats]]:
-        """Each run, with its coefficients B."""
+        """A list of (run, its coefficients B), one for each run of the problem."""
         coefficients = [B for B, _, _ in self.point.projections]
         return list(zip(self.problem.runs, coefficients, strict=True))
 
@@ -2121,23 +2242,27 @@ class _Fit:
 
     @functools.cached_property
     def energies(self) -> _Floats:
+        """The energy of each term's part of the model; for a repeated term, of its highest power of t."""
         return self.terms.layout.energies(self.point.sums[2])
 
     @functools.cached_property
     def worths(self) -> _Floats:
+        """For each term, the rise in cost if its highest power of t is removed and no eigenvalue moves."""
         return self.terms.layout.worths(self.point.sums[2])
 
     @property
     def least_worths(self) -> _Floats:
+        """For each term, a low estimate of the rise in cost if it is removed and the others are refitted."""
         return self.terms.layout.least_worths(self.point.sums[2])
 
     @property
     def inverse_curvature(self) -> _Floats:
+        """The inverse of Kaufman's Gauss-Newton matrix, with zeros for the parameters that are on a bound."""
         return _inverse_curvature(self.point.x, self.box, self.point.sums[1][_KAUFMAN])
 
     @functools.cached_property
     def floor(self) -> float:
-        """The cost that the rounding of values, times and sums would explain."""
+        """The cost that rounding alone would explain: of the data values, the times and the arithmetic."""
         runs = self.problem.runs
         of_values = _DATA_ERROR * max(run.precision for run in runs)
         time_error = _TIME_ERROR * max(run.clock.precision for run in runs)
@@ -2147,33 +2272,36 @@ class _Fit:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the misfit is rounding, or too small for a better fit to be worth seeking."""
+        """Whether the cost is only rounding error, or so small that no better fit is worth seeking."""
         return self.cost <= self.floor or self.is_within(_NEARLY_EXACT)
 
     @property
     def freedom(self) -> int:
-        """The degrees of freedom that the terms leave to the misfit."""
+        """The residual degrees of freedom: real data values, less coefficients and free parameters."""
         freedom = -int(np.count_nonzero(np.less(*self.box)))  # the parameters that can move
         for run in self.problem.runs:
             freedom += run.value_count - self.terms.rows * run.channels
         return freedom
 
     def is_within(self, share: float) -> bool:
-        """Whether the cost is below a share of the data's energy, not counting that of the fixed terms."""
+        """Whether the cost is below `share` times both the data's energy and the energy of the free terms."""
         if self.cost >= share:
             return False
         return self.cost < share * self.energies[self.terms.free].sum()
 
     def is_as_sound_as(self, other: "_Fit") -> bool:
-        """Whether the terms cancel tolerably, or no more than those of another fit."""
+        """Whether cancelling terms magnify rounding errors tolerably, or no more than in `other`."""
         return self.point.magnification <= max(_MAX_MAGNIFICATION, other.point.magnification)
 
     def models(self) -> list[_Floats]:
-        """The model of each run, without weights."""
+        """Return the unweighted values B Phi of the fitted model, as one array for each run."""
         return [run.model(self.terms, B) for run, B in self.parts]
 
     def misfits(self) -> Iterator[_Floats]:
-        """The misfit P of each run, as it is when the channels share the weights of the run's profile."""
+        """Yield the weighted misfit P of each run.
+
+        If a run's channels have weights of their own, P is rescaled to shared ones by `_share_weights`.
+        """
         for run, B in self.parts:
             if run.is_shared:
                 model = B.dot(run.basis(self.terms))
@@ -2184,23 +2312,26 @@ class _Fit:
                 yield P
 
     def exchanged(self, drop: Collection[int] = (), add: Iterable[_Term] = ()) -> "_Fit":
-        """The fit after a short descent with other terms: see `_Terms.exchanged`."""
+        """Remove the terms at the indices `drop`, append `add`, and return the fit after a short descent.
+
+        A repeated term in `drop` loses only its highest power of t.
+        """
         return self.problem.fit(self.terms.exchanged(drop, add), *_RELAXED)
 
 
 @dataclass
 class _Problem:
-    """Weighted least squares for exponentials that some runs share. Their H have a joint norm of 1."""
+    """A weighted least-squares problem for exponentials shared by several runs, whose H have joint norm 1."""
 
     runs: list[_Run]
-    fixed: _Terms  # which every fit holds
-    growth: _Range  # of Re alpha, for the free terms
-    band: _Range  # of |Im alpha|
-    nyquist: float  # of the lattice that the times lie on; infinite if there is none
-    span: float  # of the longest record, in the user's unit
+    fixed: _Terms  # the fixed terms, which every fit includes
+    growth: _Range  # bounds on Re alpha of the free terms
+    band: _Range  # bounds on |Im alpha| of the free terms
+    nyquist: float  # angular Nyquist frequency of the times' lattice; infinite if there is none
+    span: float  # duration of the longest record, in the user's unit
     options: _Options
     progress: bool = False
-    known_variance: float = 0.0  # of an entry of H, if the loss tells it
+    known_variance: float = 0.0  # noise variance of an entry of H if the loss implies one, else 0
     dropped: float = 0.0  # the energy that a projection of the data has left out
     in_deviance: bool = False  # the runs hold counts, and the cost is their deviance
 
@@ -2218,7 +2349,7 @@ class _Problem:
 
     @functools.cached_property
     def value_count(self) -> int:
-        """The number of independent values in the data, plus one for each eigenvalue that is given."""
+        """The number of independent data values (real or complex), plus one per fixed eigenvalue given."""
         count = len(self.options.fixed)
         for run in self.runs:
             count += min(run.value_count // (2 - run.is_real), run.clock.distinct * run.channels)
@@ -2226,14 +2357,17 @@ class _Problem:
 
     @property
     def limit(self) -> int:
-        """The highest rank that may be chosen: it leaves the misfit a degree of freedom."""
+        """The highest rank that may be chosen automatically, so that the misfit keeps a degree of freedom."""
         times = min(run.clock.distinct for run in self.runs)
         spare = min((self.value_count - 1) // (self.channels + 1), times - 1, _MAX_CLEAR_RANK)
         return max(spare, len(self.options.fixed), 1)
 
     @property
     def is_rigid(self) -> bool:
-        """Whether the bounds leave room for one real eigenvalue at most, in a paired model."""
+        """Whether the model is paired and its bounds allow at most one real eigenvalue.
+
+        This is so if the band excludes zero frequency, or the growth rate is bounded to a single value.
+        """
         slowest, fastest = self.growth
         return self.paired and (self.band[0] > 0 or slowest == fastest)
 
@@ -2244,25 +2378,32 @@ class _Problem:
 
     @functools.cached_property
     def aliasing(self) -> _Aliasing:
-        """That of the worst run, for the differences between frequencies in the band."""
+        """The strongest aliasing in any run, over the frequency differences within the searched band."""
         low, high = self.scanned_band
         widest = high - low if self.paired else 2 * high - low
         return max(run.aliasing(_MIRROR_REACH * widest) for run in self.runs)
 
     @property
     def is_aliased(self) -> bool:
-        """Whether gaps in the times let a frequency pass for a distant one."""
+        """Whether the sample times and weights let a frequency be mistaken for a distant one."""
         return self.aliasing.strength > _ALIASED
 
     def band_below(self, highest: float) -> _Range:
-        """The user's band if it has an upper end, or else the one up to a natural highest frequency."""
+        """Return the range (low, high) of |Im alpha|: the user's band, ended at `highest` if it is unbounded.
+
+        If an unbounded band starts at or above `highest`, it ends at low + highest.
+        """
         low, high = self.band
         if high < math.inf:
             return low, high
         return low, highest if low < highest else low + highest
 
     def frequency_range(self, term: _Term) -> _Range:
-        """The values that Im alpha can reach from where it is."""
+        """Return the bounds (low, high) on a term's Im alpha during a descent.
+
+        A fixed or real term keeps its value. A wave stays in the user's band, keeps its sign if the band
+        excludes 0, and in a paired model does not rise through the Nyquist frequency.
+        """
         omega = term.alpha.imag
         low, high = self.band
         if term.fixed or term.width == 1:
@@ -2276,7 +2417,7 @@ class _Problem:
         return -high, -low
 
     def box(self, terms: _Terms) -> _Floats:
-        """Row 0 has the least value of each parameter, and row 1 the greatest."""
+        """Return the lower (row 0) and upper (row 1) bounds on Re alpha and Im alpha of each term in turn."""
         ranges = []
         for term in terms:
             growth = self.growth
@@ -2287,21 +2428,27 @@ class _Problem:
         return np.array(ranges, float).reshape(-1, 2).T.copy()
 
     def is_expensive(self, rank: int) -> bool:
-        """Whether channels have weights of their own, and are too many to factor Phi for each lightly."""
+        """Whether it is expensive at this rank to factor Phi for each channel that has its own weights.
+
+        Under any loss other than least squares, every channel has its own weights.
+        """
         rows = self.fixed.rows_for(rank)
         by_loss = self.options.loss != "squares"
         entries = sum(run.H.size for run in self.runs if by_loss or not run.is_shared)
         return entries * rows**2 > _EXPENSIVE_WORK
 
     def with_each(self, change: Callable[[_Run], _Run]) -> "_Problem":
-        """The problem with each run changed, and scaled to norm 1; or itself, if no run changes."""
+        """Apply `change` to each run; return the problem rescaled to norm 1, or itself if none changes."""
         runs = list(map(change, self.runs))
         if runs == self.runs:
             return self
         return self.with_runs(runs)
 
     def with_runs(self, runs: list[_Run]) -> "_Problem":
-        """The problem for these runs, scaled to norm 1. Models keep their units."""
+        """Return the problem with new runs, their weights rescaled so that their H have joint norm 1.
+
+        The unweighted model keeps its units.
+        """
         unit = math.hypot(*[_norm(run.H) for run in runs]) or 1.0
         scaled = [run.scaled(1 / unit) for run in runs]
         if scaled == self.runs:
@@ -2312,11 +2459,15 @@ class _Problem:
         return replace(self, runs=scaled, known_variance=variance, dropped=self.dropped / unit / unit)
 
     def averaged(self, models: list[_Floats]) -> "_Problem":
-        """The problem in which the channels of each run share their weights: see `_Run.averaged`."""
+        """Return the problem with weights shared by each run's channels, and the same gradient at `models`.
+
+        See `_Run.averaged`.
+        """
         pairs = zip(self.runs, models, strict=True)
         return replace(self, runs=[run.averaged(model) for run, model in pairs])
 
     def linearize(self, x: _Floats, layout: _Layout) -> _Point:
+        """Return the `_Point` at parameters x: the cost and its derivatives over all runs, and each B."""
         sums = _zero_sums(len(x), layout.rows)
         cost = 0.0
         projections = []
@@ -2329,7 +2480,10 @@ class _Problem:
         return _Point(x, cost, magnification, rounding, sums, tuple(projections))
 
     def fit(self, start: _Terms | _Fit, tol: float | None = None, max_iter: int = 0) -> _Fit:
-        """Move a start within the bounds, and descend from it. Without `tol`, only linearize there."""
+        """Clip the eigenvalues of `start` to their bounds, and return the fit after Levenberg-Marquardt.
+
+        Without `tol`, take no step: only fit the coefficients and linearize at the start.
+        """
         terms = start.terms if isinstance(start, _Fit) else start
         box = self.box(terms)
         if isinstance(start, _Fit) and start.problem is self:
@@ -2347,7 +2501,7 @@ class _Problem:
         return _Fit(self, terms.with_alpha(point.x.view(complex)), box, point, point.cost, ending, steps)
 
     def minimum(self, start: _Terms | _Fit) -> _Fit:
-        """The fit after a descent to the user's tolerance."""
+        """Return the fit after Levenberg-Marquardt from `start`, with the user's tol and max_iter."""
         return self.fit(start, self.options.tol, self.options.max_iter)
 
 
@@ -2357,12 +2511,16 @@ _MAX_PHASE = 1e18  # |alpha| over the record, beyond which no digit of exp(alpha
 
 
 def _check_resolved(name: str, rate: float, span: float) -> None:
+    """Raise ValueError if rate * span is so large that no digit of exp(alpha t) is known."""
     if rate * span > _MAX_PHASE:
         raise ValueError(f"{name} is too large for a record of length {span:g}; check the unit of t")
 
 
 def _given_terms(problem: _Problem, eigenvalues: _Complexes, fixed: bool, merged: bool = True) -> list[_Term]:
-    """Terms in scaled time for a user's eigenvalues. If `merged`, equal ones become one repeated term."""
+    """Convert eigenvalues in the user's units to terms in scaled time, matching conjugates if paired.
+
+    The terms are marked `fixed` as given. If `merged`, equal eigenvalues become one repeated term.
+    """
     if not len(eigenvalues):
         return []
     _check_resolved("a given eigenvalue", abs(eigenvalues).max(), problem.span)
@@ -2376,7 +2534,10 @@ def _given_terms(problem: _Problem, eigenvalues: _Complexes, fixed: bool, merged
 
 
 def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> _Problem:
-    """The problem of some runs, with the user's bounds cut to what double precision can tell apart."""
+    """Build the `_Problem` for the runs, with the user's bounds and fixed eigenvalues in scaled time.
+
+    The bounds on the growth rate are narrowed to the rates that double precision can tell apart.
+    """
     span = runs[0].clock.span
     _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
     clocks = [run.clock for run in runs]
@@ -2399,7 +2560,7 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
 
 
 def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
-    """The fixed terms, and free ones at a user's eigenvalues."""
+    """Return the problem's fixed terms, followed by free terms at eigenvalues given in the user's units."""
     return problem.fixed.exchanged(add=_given_terms(problem, eigenvalues, False, problem.options.confluent))
 
 
@@ -2407,21 +2568,25 @@ def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
 # The search and the errors know only least squares, so each other loss has a rule for weights from a model.
 # The last descent applies the rules until the model stops changing; for counts, it is one in their deviance.
 
-_HUBER_KNEE = 2.0  # times the median misfit: 1.345 sigma of normal noise, for 95% efficiency
-_LEAST_HUBER_WEIGHT = 1e-6  # a wilder value is drawn in instead, at the same pull, lest it swamp the cost
-_LEAST_COUNT = 1e-2  # that is expected, lest a stray count weigh too much; the search expects one at least
-_MAX_CLARITY = 1e4  # a channel's signal-to-noise ratio counts up to this many times the typical one
-_WEIGHT_TOLERANCE = 100  # times tol, for weights from the model, whose last digits come slowly
-_FEW_ROUNDS = 4  # of reweighting, which give weights to search under, or show that they do not settle
-_MOMENTUM = 0.35  # share of a round's change by which the next looks ahead, once they settle slowly
-_SLOW_SETTLING = 0.8  # ratio of successive squared changes, above which cheap rounds no longer pay
+_HUBER_KNEE = 2.0  # Huber's threshold / median |misfit|: 1.345 sigma of normal noise, 95% efficiency
+_LEAST_HUBER_WEIGHT = 1e-6  # worse outliers are moved in, at equal gradient, so as not to swamp the cost
+_LEAST_COUNT = 1e-2  # floor on an expected count, to limit a stray count's weight; the search uses 1
+_MAX_CLARITY = 1e4  # cap on a channel's signal-to-noise power ratio, relative to the median channel's
+_WEIGHT_TOLERANCE = 100  # factor on tol in reweighting, whose last digits converge slowly
+_FEW_ROUNDS = 4  # rounds of reweighting that give weights for a search, or show that they do not settle
+_MOMENTUM = 0.35  # share of the last change by which slowly converging reweighting extrapolates
+_SLOW_SETTLING = 0.8  # ratio of successive squared changes above which cheap reweighting is too slow
 
 # The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
 _Purpose = Literal["search", "fit", "errors"]
 
 
 def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
-    """For each run, min(1, knee / |misfit|). The two parts of a complex entry share their weight."""
+    """Return Huber's weights min(1, knee / |misfit|) for the entries of each run, given the runs' models.
+
+    The knee is `_HUBER_KNEE` times the median non-zero |misfit| of all runs. The real and imaginary parts of
+    a complex entry share one weight.
+    """
     sizes = []
     least = _TINY  # below which misfits are round-off
     for run, model in zip(problem.runs, models, strict=True):
@@ -2442,10 +2607,11 @@ def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
 
 
 def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: bool) -> _Problem:
-    """Huber's loss, which is linear in misfits beyond a knee.
+    """Return the weighted least-squares problem that approximates Huber's loss near the given models.
 
-    The search squares the weights, so that gross errors hardly count. The errors are those of least squares
-    for the clipped misfit over the mean slope of the clipping (Huber, Ann. Statist. 1, 1973).
+    The purpose "fit" uses Huber's weights, and "search" their squares, so that gross errors hardly count. For
+    "errors" the misfit is clipped, and divided by the mean slope of the clipping, so that least squares gives
+    the standard errors (Huber, Ann. Statist. 1, 1973). If `cheap`, the channels share averaged weights.
     """
     runs = []
     for run, model, weights in zip(problem.runs, models, _huber_weights(problem, models), strict=True):
@@ -2466,7 +2632,10 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: b
 
 
 def _count_roots(expected: _Floats, mean: _Floats | float, purpose: _Purpose) -> _Floats:
-    """The roots of the weights of counts, from those that are expected and their mean."""
+    """Return 1 / sqrt(max(expected, floor)), the square roots of the weights of Poisson counts.
+
+    The floor is min(mean count, 1) for the purpose "search", and `_LEAST_COUNT` times that for any other.
+    """
     least = np.minimum(mean, 1) + _TINY
     if purpose != "search":
         least *= _LEAST_COUNT
@@ -2474,7 +2643,10 @@ def _count_roots(expected: _Floats, mean: _Floats | float, purpose: _Purpose) ->
 
 
 def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Problem:
-    """The Poisson likelihood, whose equations are those of least squares with weights 1 / expected count."""
+    """Return the least-squares problem with weights 1 / (count that `models` expect), and known variance.
+
+    Its normal equations are the Poisson likelihood equations.
+    """
     runs = []
     for run, model in zip(problem.runs, models, strict=True):
         one_count = run.roots.max() / run.unit  # in H; the user's weights are all 1 or 0
@@ -2484,10 +2656,10 @@ def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Pr
 
 
 def _by_noise(problem: _Problem, models: list[_Floats]) -> _Problem:
-    """Each channel weighted by the inverse variance of its own misfit, whatever its unit.
+    """Return the problem with each channel weighted by the inverse variance of its misfit to `models`.
 
-    A channel far clearer than the typical one is given more noise than it has, so that it cannot take
-    over. A constant one says nothing of its noise, and counts as if that were as large as its value.
+    A channel's signal-to-noise ratio is capped at `_MAX_CLARITY` times the median one, so that it cannot
+    dominate. A constant channel shows nothing of its noise, which is taken to be as large as its value.
     """
     runs = []
     for run, model in zip(problem.runs, models, strict=True):
@@ -2512,7 +2684,7 @@ def _by_noise(problem: _Problem, models: list[_Floats]) -> _Problem:
 
 
 def _channel_rms(run: _Run, A: _Floats) -> _Floats:
-    """The root mean square of each row, over the entries that count."""
+    """Return the root mean square of each row of A, counting only the entries that have weight in the run."""
     counts = np.count_nonzero(run.roots, axis=1)
     peaks = abs(A).max(axis=1, keepdims=True) + _TINY
     squares = _power((A / peaks).T)
@@ -2520,7 +2692,11 @@ def _channel_rms(run: _Run, A: _Floats) -> _Floats:
 
 
 def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: bool = False) -> _Problem:
-    """The least-squares problem that stands for the loss near some models; if `cheap`, averaged."""
+    """Return the weighted least-squares problem that approximates the user's loss near the given models.
+
+    It applies any weights by noise level, then Huber's or Poisson weights. If `cheap`, the channels of each
+    run share averaged weights.
+    """
     if problem.options.noise_weights:
         problem = _by_noise(problem, models)
     if problem.options.loss == "huber":
@@ -2533,10 +2709,11 @@ def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap
 
 
 def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, rounds: int, cheap: bool) -> _Fit:
-    """Alternate between weights from the model and a short descent, until the model stops changing.
+    """Refine a fit by iteratively reweighted least squares, until the model stops changing or `rounds` end.
 
-    If `cheap`, the channels share averaged weights. That leads to the same fit without a factorization
-    for each channel. It gives up where it is slow or diverges, as it does if much of a channel is missing.
+    Each round takes weights from the model, and makes a short descent. If `cheap`, the channels share
+    averaged weights, which leads to the same fit without a factorization for each channel. That variant stops
+    early, unconverged, if it is slow or diverges, as it does when much of a channel is missing.
     """
     models = ahead = fit.models()
     last_change = 1.0
@@ -2568,14 +2745,21 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
 
 
 def _for_errors(problem: _Problem, fit: _Fit) -> _Fit:
-    """A fit under the weights for which least squares has the errors of a problem's loss."""
+    """Linearize a fit in the weighted least-squares problem whose standard errors match the user's loss.
+
+    Return the fit unchanged if the weights do not depend on the model.
+    """
     if not problem.options.reweights:
         return fit
     return _weighted(problem, fit.models(), "errors", problem.is_expensive(fit.terms.rank)).fit(fit)
 
 
 def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Fit:
-    """A descent in the deviance, from some terms or milder ones: no count pulls at one that underflows."""
+    """Fit counts by maximum likelihood: minimize the Poisson deviance, starting from the given terms.
+
+    The start has its rates clipped to +-`_VANISHING` if that lowers the deviance, as a term that underflows
+    has no gradient. The fit returned is linearized as least squares with weights 1 / expected count.
+    """
     counts = replace(problem, in_deviance=True)
     milder = terms.alpha.copy()
     milder.real[terms.free] = milder.real[terms.free].clip(-_VANISHING, _VANISHING)
@@ -2590,7 +2774,7 @@ def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Fit:
 
 
 def _minimize(problem: _Problem, start: _Fit) -> _Fit:
-    """The last descent: the minimum of the loss next to a start, to the user's tolerance."""
+    """Run the final descent: minimize the user's loss from `start`, to the user's tolerance."""
     limits = problem.options.tol, problem.options.max_iter
     if problem.options.loss == "poisson":
         return _likeliest_counts(problem, start.terms)
@@ -2779,11 +2963,11 @@ class _Sequence(NamedTuple):
 
     factor: _Array
     t: _Floats  # in scaled time
-    counts: _Integers | None = None  # how many went into each; None if no time repeats
+    counts: _Integers | None = None  # snapshots averaged at each time; None if no time repeats
 
 
 class _Pairs(NamedTuple):
-    """The columns of a sequence that come before a step, and those that come after it."""
+    """Pairs of snapshots one step apart: column before[k] of the sequence is followed by column after[k]."""
 
     sequence: _Sequence
     before: _Columns
@@ -2858,9 +3042,10 @@ def _load_pairs(record: "_Record", rank: int | None) -> "_Data":
 def _step_modes(
     data: "_Data", pairs: _Pairs, svd: "_SVD", mu: _Complexes, w: _Complexes
 ) -> tuple[_Complexes, _Complexes]:
-    """Compute the exact modes for an operator's eigenpairs (mu, w), for the factor and for the channels.
+    """Compute the exact DMD modes from the eigenpairs (mu, w) of the reduced operator for one step.
 
     With the earlier snapshots X = U s V* and the later ones Y, a mode is Y V w, or X V w if mu is about 0.
+    Returns (the modes in the rows of `data.factor`, the modes in the channels).
     """
     mixtures = _product(svd.Vh.conj().T, w)
     annihilated = abs(mu) < _HALF_DIGITS  # too little of the mode is left to be read off afterwards
@@ -2885,7 +3070,7 @@ def _step_modes(
 
 
 def _squares(A: _Array) -> float:
-    """The sum of the squared moduli."""
+    """Return the squared Frobenius norm, the sum of |A[i, j]|^2."""
     flat = A.ravel("K")
     if flat.dtype.kind == "c":
         flat = flat.view(float)
@@ -2893,7 +3078,7 @@ def _squares(A: _Array) -> float:
 
 
 def _norm(A: _Array) -> float:
-    """The Frobenius norm, safe from overflow and underflow."""
+    """Return the Frobenius norm, without overflow or underflow in the squares."""
     squares = _squares(A)
     if _TINY < squares < 1 / _TINY or math.isnan(squares):
         return math.sqrt(squares)
@@ -2901,7 +3086,7 @@ def _norm(A: _Array) -> float:
 
 
 def _power(series: _Array) -> _Floats:
-    """The squared moduli, summed over the rows: one value for each column."""
+    """Return the squared norm of each column: the sum of |series[p, i]|^2 over the rows p."""
     if series.dtype == float:
         return np.einsum("pt,pt->t", series, series)
     parts = np.ascontiguousarray(series).view(float)
@@ -2910,7 +3095,10 @@ def _power(series: _Array) -> _Floats:
 
 
 def _gram(A: _Array) -> _Array:
-    """A A*: the inner products of the rows. On a few long ones, the BLAS is slower than the kernel."""
+    """Return the Gram matrix A A* of the rows of A.
+
+    A small real product uses the kernel `_inner`, which is faster than the BLAS on a few long rows.
+    """
     if A.dtype == float and len(A) * A.size < _BLAS_WORK:
         A = np.ascontiguousarray(A)
         return _inner(A, A)
@@ -2918,22 +3106,22 @@ def _gram(A: _Array) -> _Array:
 
 
 def _short_gram(A: _Array) -> _Array:
-    """The Gram matrix of the shorter side, which has the same norm as that of the longer."""
+    """Return the smaller of the Gram matrices of the rows and of the columns of A; their norms are equal."""
     return _gram(A if len(A) <= A.shape[1] else A.T)
 
 
 def _complex_rows(rows: _Array) -> _Complexes:
-    """Each z from its two rows, Re z and Im z."""
+    """Combine alternating real rows Re z, Im z into complex rows z, which are half as many."""
     return rows[::2] + 1j * rows[1::2]
 
 
 def _side_by_side(A: _Array, real: bool) -> _Floats:
-    """The rows of a real model as they are, and those of a complex one as [Re A, Im A]."""
+    """Return A as a contiguous real matrix: A itself if `real`, and otherwise [Re A, Im A]."""
     return np.ascontiguousarray(A if real else np.hstack([A.real, A.imag]))
 
 
 def _product(A: _Array, W: _Array) -> _Array:
-    """A W, without the complex copy of a real A that NumPy would make for a complex matrix W."""
+    """Return the matrix product A W, avoiding NumPy's complex copy of a real A when W is complex."""
     if A.dtype.kind == "c" or W.dtype.kind != "c":
         return A @ W
     parts = np.ascontiguousarray(W).view(float)
@@ -2941,7 +3129,7 @@ def _product(A: _Array, W: _Array) -> _Array:
 
 
 def _cholesky(gram: _Array) -> _Array | None:
-    """The upper triangular R with R* R = gram, or None if there is none."""
+    """Return the upper triangular R with R* R = gram, or None if `gram` is not positive definite."""
     try:
         return np.linalg.cholesky(gram).conj().T
     except np.linalg.LinAlgError:
@@ -2949,12 +3137,15 @@ def _cholesky(gram: _Array) -> _Array | None:
 
 
 def _triangle(*blocks: _Array) -> Any:
-    """R of the QR factorization of some blocks of rows."""
+    """Stack the given matrices vertically, and return the triangular factor R of their QR factorization."""
     return np.linalg.qr(np.vstack(blocks), mode="r")
 
 
 def _solve(A: _Array, B: _Array, limit: float = 1 / _AS_GOOD_AS_ZERO) -> _Array:
-    """pinv(A) B. Elimination serves if A is square and the norm of the result is below `limit`."""
+    """Return pinv(A) B, the least-squares solution X of A X = B.
+
+    A square system is solved by Gaussian elimination, if that gives a solution of norm below `limit`.
+    """
     if A.shape[0] == A.shape[1]:
         with contextlib.suppress(np.linalg.LinAlgError):
             solution = np.linalg.solve(A, B)
@@ -2971,21 +3162,22 @@ class _SVD(NamedTuple):
     Vh: _Array
 
     def leading(self, rank: int) -> "_SVD":
-        """The first `rank` triplets."""
+        """Return the SVD truncated to its `rank` largest singular values."""
         first = slice(rank)
         return _SVD(self.U[:, first], self.s[first], self.Vh[first])
 
 
-_SPARE_VECTORS = 6  # iterated beside the wanted ones, whose convergence they speed up
-_MAX_ROUNDS = 12  # of iteration; a rough one must be cheap at half as many
-_TOLERATED_ERROR = 1e-10  # relative, of the quick routes in place of a full SVD or QR factorization
-_MIN_SIZE_FOR_GRAM = 4096  # entries; the full SVD of a smaller matrix is as quick
+_SPARE_VECTORS = 6  # extra vectors in subspace iteration, which speed up its convergence
+_MAX_ROUNDS = 12  # most rounds of subspace iteration; it is tried if this many (half, if rough) are cheap
+_TOLERATED_ERROR = 1e-10  # relative error allowed in the fast substitutes for a full SVD or QR
+_MIN_SIZE_FOR_GRAM = 4096  # entries below which a full SVD is as fast as one from the Gram matrix
 
 
 def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
-    """The `rank` leading singular triplets of a matrix of moderate norm, by the cheapest route.
+    """Compute the `rank` leading singular triplets of a matrix of moderate norm.
 
-    They are accurate to about ten digits or, if `rough`, good enough for a start.
+    Use the cheapest adequate method: subspace iteration, the Gram matrix, or a full SVD. The triplets are
+    accurate to about ten digits or, if `rough`, only enough for an initial guess.
     """
     svd = None
     affordable = min(A.shape) / (rank + _SPARE_VECTORS)  # rounds, for the price of a direct method
@@ -3003,9 +3195,10 @@ def _truncated_svd(A: _Array, rank: int, rough: bool = False) -> _SVD:
 
 
 def _svd_in_range(Y: _Array, A: _Array | Callable[[_Array], _Array]) -> _SVD:
-    """The SVD of the part of A that lies in the range of Y. A may be given as the function Q -> Q* A.
+    """Compute the SVD of Q Q* A, where Q is an orthonormal basis of the range of Y.
 
-    With Y = A V for the last right vectors V, this is one round of subspace iteration.
+    A may be given as the function Q -> Q* A. With Y = A V for the current right singular vectors V, this is
+    one round of subspace iteration.
     """
     Q = np.linalg.qr(Y)[0]
     projected = A(Q) if callable(A) else Q.conj().T @ A
@@ -3014,7 +3207,10 @@ def _svd_in_range(Y: _Array, A: _Array | Callable[[_Array], _Array]) -> _SVD:
 
 
 def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
-    """At least `rank` leading triplets by subspace iteration; None if that converges too slowly."""
+    """Compute at least `rank` leading singular triplets of A by subspace iteration from a random start.
+
+    Return None if it converges too slowly. If `rough`, stop after two rounds without testing convergence.
+    """
     shape = A.shape[1], rank + _SPARE_VECTORS
     start = np.random.default_rng(0).standard_normal(shape)
     svd = _svd_in_range(A @ start, A)
@@ -3034,7 +3230,10 @@ def _svd_by_iteration(A: _Array, rank: int, rough: bool) -> _SVD | None:
 
 
 def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
-    """The leading triplets from the Gram matrix of the shorter side; None if that loses too many digits."""
+    """Compute the `rank` leading singular triplets of A from the eigenvectors of its smaller Gram matrix.
+
+    Return None if squaring the singular values would leave fewer than ten digits, or four if `rough`.
+    """
     if A.shape[0] > A.shape[1]:
         svd = _svd_by_gram(A.T, rank, rough)
         return svd and _SVD(svd.Vh.T, svd.s, svd.U.T)
@@ -3048,16 +3247,16 @@ def _svd_by_gram(A: _Array, rank: int, rough: bool) -> _SVD | None:
     return _SVD(U, s, (U / s).conj().T @ A)
 
 
-_OVERSAMPLING = 15  # singular values that a factor or a randomized SVD keeps in reserve
-_GRAM_FLOOR = 1e-10  # of a block's energy: a squared singular value above this keeps five digits
+_OVERSAMPLING = 15  # singular values beyond the rank that a factor or a randomized SVD keeps
+_GRAM_FLOOR = 1e-10  # share of a Gram matrix's trace above which an eigenvalue keeps five digits
 
 
 class _Factor:
-    """Accumulates F with F* F = A* A from blocks of rows of A.
+    """An accumulator of a factor F with F* F = A* A, for a matrix A that is given a strip of rows at a time.
 
-    Summing Gram matrices is four times faster than QR, but rounds away singular values below 1e-8 of the
-    largest. A block takes that route only if it provably has `depth` singular values well above this level.
-    By interlacing, it does if any `depth` of its columns do.
+    Summing Gram matrices is four times faster than updating a QR factorization, but loses singular values
+    below 1e-8 of the largest. So a strip's Gram matrix is used only if the strip provably has `depth`
+    singular values well above that level. By interlacing, it is enough to test any `depth` of its columns.
     """
 
     def __init__(self, width: int, depth: int) -> None:
@@ -3066,7 +3265,7 @@ class _Factor:
         self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
 
     def add(self, block: _Array) -> None:
-        """Take in more rows of A."""
+        """Add a strip of rows of A to the factor: by its Gram matrix if that is accurate, or else by QR."""
         gram = block.conj().T @ block
         if self._is_accurate(gram):
             self.gram += gram
@@ -3074,7 +3273,7 @@ class _Factor:
             self.R = _triangle(self.R, block)
 
     def result(self) -> _Array:
-        """F, with at most as many rows as columns."""
+        """Return F with F* F = A* A for the rows of A added so far. F has no more rows than columns."""
         if np.isscalar(self.gram):
             return self.R
         is_empty = self.gram.diagonal() == 0
@@ -3090,7 +3289,10 @@ class _Factor:
         return root
 
     def _is_accurate(self, gram: _Array) -> bool:
-        """Whether a block's Gram matrix holds `depth` of its singular values."""
+        """Whether a Gram matrix provably has `depth` eigenvalues above `_GRAM_FLOOR` times its trace.
+
+        The test is a Cholesky factorization of a shifted principal submatrix. Zero columns are left out.
+        """
         squares = gram.diagonal().real
         energy = squares.sum()
         if not _TINY < energy < 1 / _TINY:
@@ -3110,17 +3312,18 @@ class _Factor:
 # The steps of Algorithms 2 and 3 of the paper that lie between a problem and its eigenvalues: find the terms,
 # under whatever weights the loss asks for, and descend to the minimum.
 
-_SHORT_RECORD = 170  # snapshots: ten times _VARIANCE_WINDOW, the fewest that can show a variance profile
-_DECADE = 10  # largest value over smallest, from which the size of the errors may follow that of the data
-_SAME_COST = 0.05  # by which bridged holes may change the cost, without another search
-_SEARCH_ROUNDS = 3  # under new weights, while the rank changes; beyond them it only wanders
-_OUTLIER_ROUNDS = 6  # each of which leaves out the grossest outliers that remain
+_SHORT_RECORD = 170  # fewer snapshots cannot show how the noise variance changes in time
+_DECADE = 10  # ratio of largest to smallest snapshot, above which errors may be in proportion to the data
+_SAME_COST = 0.05  # relative change in cost from interpolating holes, within which no new search is made
+_SEARCH_ROUNDS = 3  # most searches under new weights while the rank changes; after that it only wanders
+_OUTLIER_ROUNDS = 6  # most rounds of leaving out the grossest remaining outliers and choosing again
 
 
 def _with_relative_errors(problem: _Problem, exponent: float = 1.0) -> _Problem | None:
-    """The problem weighted for errors in proportion to |snapshot|^exponent, if it may have such errors.
+    """Return the problem weighted for errors in proportion to |snapshot|^exponent, or None if not applicable.
 
-    That is a record too short to follow its variance, whose snapshots never turn back and span a decade.
+    It applies to one real, unweighted run of under 170 snapshots, too few to estimate a variance in time.
+    Their norms must span a factor of ten, and successive snapshots must have positive inner products.
     """
     run, *others = problem.runs
     is_plain = not others and run.is_real and run.is_uniform and not problem.options.reweights
@@ -3134,14 +3337,18 @@ def _with_relative_errors(problem: _Problem, exponent: float = 1.0) -> _Problem 
 
 
 def _geometric_cost(fit: _Fit) -> float:
-    """The cost of a fit to one run under weights of geometric mean 1: the lower, the likelier the fit."""
+    """Compute the cost of a fit to one run, with the weights rescaled to a geometric mean of 1.
+
+    This makes fits under different weights comparable: the lower it is, the higher the Gaussian likelihood.
+    """
     return fit.cost * np.exp(-2 * np.log(fit.problem.runs[0].roots).mean())
 
 
 def _under_likelier_errors(plain: _Fit) -> _Fit:
-    """The fit, or one chosen for errors in proportion to the data if those are likelier at the smaller rank.
+    """Return `plain`, or a fit whose rank is chosen anew for errors in proportion to the data, if likelier.
 
-    Their weights only choose the terms: the last descent is under the user's own.
+    The two error models are compared at the smaller of their two ranks. The relative weights serve only to
+    choose the terms: the caller's last descent is under the user's own.
     """
     problem = _with_relative_errors(plain.problem)
     if problem is None or (relative := _choose_terms(problem, None)).cost > _POOR_FIT:
@@ -3151,7 +3358,12 @@ def _under_likelier_errors(plain: _Fit) -> _Fit:
 
 
 def _searchable(problem: _Problem, rank: int) -> _Problem:
-    """A least-squares problem to search in: few holes are bridged, and a loss is taken at a rough model."""
+    """Return a weighted least-squares problem that approximates `problem`, for the search to work on.
+
+    A few holes are interpolated. Weights that depend on the model are computed from a rough one: the
+    channels' medians or, for counts, a moving average. If weights for each channel would be too expensive at
+    this rank, the channels share averaged ones.
+    """
     reweights = problem.options.reweights
     if not reweights:
         problem = problem.with_each(_Run.mended)
@@ -3166,7 +3378,11 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
 
 
 def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None, thorough: bool = True) -> _Fit:
-    """A fit of the rank given or of one that is chosen. Tall data that are not yet a factor become one."""
+    """Search for the best fit with `rank` eigenvalues or, if `rank` is None, choose the rank too.
+
+    If `thorough`, a tall data matrix is first compressed to a square factor. The result is a fit to `problem`
+    itself.
+    """
     short = problem.with_each(_Run.shortened) if thorough else problem
     found = _search(short, rank, start, thorough) if rank else _choose_terms(short, start)
     if found.problem is problem:
@@ -3175,7 +3391,11 @@ def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None, thoro
 
 
 def _searched(problem: _Problem, rank: int | None) -> _Fit:
-    """What the search finds. If the weights or the holes depend on the model, it runs again under its own."""
+    """Search for the best terms under any loss and holes, with `rank` eigenvalues or, if None, a chosen rank.
+
+    The first search is in a least-squares approximation of the problem. If its weights or the values in its
+    holes depend on the model, they are updated from the fit and the search is repeated, up to three times.
+    """
     is_field = problem.channels > _TYPICAL_RANK  # whose holes are filled while its rank is chosen
     size = rank or (2 * _MAX_RANK if is_field else _TYPICAL_RANK)
     working = _searchable(problem, size)
@@ -3195,7 +3415,10 @@ def _searched(problem: _Problem, rank: int | None) -> _Fit:
 
 
 def _searched_without_outliers(problem: _Problem) -> _Fit:
-    """Choose the terms, leave out any outlying snapshots that they show, and choose again."""
+    """Choose the rank and the terms, leave out the snapshots that are outliers, and repeat until none is.
+
+    There are six rounds at most. Returns the last fit, with the indices of the outliers in `choice.outliers`.
+    """
     whole = problem.runs[0]
     kept = np.arange(len(whole.t))
     clean = problem
@@ -3219,7 +3442,12 @@ def _searched_without_outliers(problem: _Problem) -> _Fit:
 
 
 def _of_chosen_rank(problem: _Problem) -> _Fit:
-    """Choose the rank: hold a mean, search, try relative errors, test mean and trend, damp side bands."""
+    """Fit a problem at an automatically chosen rank, by the rules in the module docstring.
+
+    A mean is held in the model while the terms are chosen and outliers left out. Errors in proportion to the
+    data are then tried, the mean is tested, spuriously growing terms are made to decay, and a linear trend is
+    tested.
+    """
     if not problem.options.reweights:
         problem = problem.with_each(_Run.without_copies)
     held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
@@ -3242,7 +3470,11 @@ def _of_chosen_rank(problem: _Problem) -> _Fit:
 
 
 def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _Fit:
-    """The minimum next to a start, in the form in which it is reported."""
+    """Descend from `start` to the nearest minimum of the loss, to the user's tolerance, and return the fit.
+
+    Repeated eigenvalues are merged if the options ask for it, and waves are moved to their lowest aliases.
+    Unless the start `was_searched` for, the descent is also continued past double real eigenvalues.
+    """
     fit = minimum = _minimize(problem, start)
     if not was_searched:
         fit = _cross_double_roots(fit)
@@ -3253,9 +3485,10 @@ def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _
 
 
 def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Complexes:
-    """The eigenvalue of each member per unit of time, where the last axis of alpha runs over the terms.
+    """Convert each term's alpha, in scaled time, to the eigenvalue of each mode in the user's unit of time.
 
-    Rounding neither moves a fixed value nor breaks a bound.
+    The last axis runs over the terms in `alpha`, and over the modes, with conjugates, in the result. Fixed
+    eigenvalues come out exactly as given, and rounding takes no other outside the user's bounds.
     """
     options = problem.options
     values = alpha / problem.span
@@ -3291,19 +3524,24 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
 
 # Local descents ---------------------------------------------------------------------------------------------
 
-_CLOSE_RATES = 0.2  # of their size: two rates this close may be a pair in disguise, and the reverse
+_CLOSE_RATES = 0.2  # relative offset within which two real rates are retried as a wave, and the reverse
 
 
 def _is_better(new: _Fit, old: _Fit) -> bool:
+    """Whether `new` has a lower cost than `old`, by more than their rounding errors and a relative 1e-6.
+
+    Its terms must also cancel tolerably, or no more than those of `old` (`_Fit.is_as_sound_as`).
+    """
     highest = new.cost + new.point.rounding
     lowest = (1 - _REFINED[0] ** 2) * old.cost - old.point.rounding
     return highest < lowest and new.is_as_sound_as(old)
 
 
 def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
-    """The terms with a slow pair split into two rates, or two close rates joined into a pair.
+    """Yield copies of `terms` with a slow wave split into two real terms, or two close real terms joined.
 
-    A descent cannot pass through the double real eigenvalue that lies between the two forms.
+    Two real terms are joined into one wave. These are starts for new descents, as a descent cannot pass
+    through the double real eigenvalue that lies between a conjugate pair and two real eigenvalues.
     """
     if not problem.paired or problem.is_rigid:
         return
@@ -3327,7 +3565,11 @@ def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
 
 
 def _cross_double_roots(fit: _Fit) -> _Fit:
-    """Carry on a descent that has come to rest at a double real eigenvalue."""
+    """Continue a descent that has stopped at a double real eigenvalue, and return the best fit found.
+
+    It restarts with a slow wave split into two real terms, or two close real terms joined into a wave, for as
+    long as that lowers the cost.
+    """
     for terms in _across_double_root(fit.problem, fit.terms):
         trial = fit.problem.fit(terms, *_REFINED)
         if _is_better(trial, fit):
@@ -3336,7 +3578,11 @@ def _cross_double_roots(fit: _Fit) -> _Fit:
 
 
 def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
-    """Descend until the cost is known well enough to compare fits."""
+    """Descend from `start` until the cost is accurate enough to compare fits, and return the fit.
+
+    That takes up to 30 steps, or max_iter more on nearly noiseless data. If the descent stops at a double
+    real eigenvalue, it is continued on the other side.
+    """
     fit = problem.fit(start, *_REFINED)
     if _NEARLY_EXACT < fit.cost < _PRECISE and not fit.converged:
         fit = problem.fit(fit, _REFINED[0], problem.options.max_iter)
@@ -3344,7 +3590,10 @@ def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
 
 
 def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Floats:
-    """Each Im alpha of a free wave as its alias in the Nyquist band, where the bounds allow that."""
+    """Return `omega`, the Im alpha of each term, with each free wave aliased into [-Nyquist, Nyquist].
+
+    A value is kept if its alias lies below the lower bound on frequency, or if the times are on no lattice.
+    """
     period = 2 * problem.nyquist
     folded = omega - period * np.rint(omega / period)  # NaN if there is no lattice
     is_wave = np.array([term.width == 2 and not term.fixed for term in terms], bool)
@@ -3352,7 +3601,10 @@ def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Fl
 
 
 def _lowest_aliases(fit: _Fit) -> _Fit:
-    """The fit at those frequencies, if the data allow it."""
+    """Refit with each free wave above the Nyquist frequency moved to its lowest alias.
+
+    Returns the given fit if it has no such wave, or if the cost would rise by over 0.1% plus rounding.
+    """
     problem = fit.problem
     terms = fit.terms
     if all(abs(terms[j].alpha.imag) <= problem.nyquist for j in terms.free):
@@ -3368,26 +3620,28 @@ def _lowest_aliases(fit: _Fit) -> _Fit:
 
 # The scan ---------------------------------------------------------------------------------------------------
 
-_PAIR_RATES = 3.0, 3.0  # first rate and ratio of a ladder; a term between two rungs keeps 93% of its gain
-_REAL_RATES = 0.5, 1.6  # finer, as real terms differ in nothing else
-_LIFETIMES = 5  # of a steep term, after which the samples are left out of its scan
-_SMALL_SIZE = 25_000  # entries that need no short cut: a thorough scan, and all singular values
-_FOURIER_ERROR = 1e-4  # covers that of `_fourier`, in the energy that a new term has outside the model
-_RESOLUTION = 3.2  # half a bin: descents from closer frequencies will meet
-_RATE_RESOLUTION = 0.55  # of the sum of two rates: so will those from rates within a factor of three
-_LEAKAGE_MARGIN = 4  # on the estimated share of a stronger peak that shows at a weaker one
-_PEAKS_PER_TERM = 8  # that are kept, as one line shows at several rates
-_CLEAR = 20  # times its background, from which a peak joins without a trial: twice what noise gives
+_PAIR_RATES = 3.0, 3.0  # least rate and ratio of the rates scanned for waves; at worst 93% of a gain shows
+_REAL_RATES = 0.5, 1.6  # least rate and ratio for real terms: finer, as they differ only in their rate
+_LIFETIMES = 5  # a steep term is scanned over this many times 1 / |rate|; later samples hardly count
+_SMALL_SIZE = 25_000  # entries up to which a thorough scan, or a full set of singular values, is cheap
+_FOURIER_ERROR = 1e-4  # bound on the relative error of `_fourier`; added to a new term's projected energy
+_RESOLUTION = 3.2  # half a bin: descents from two eigenvalues closer than this reach the same minimum
+_RATE_RESOLUTION = 0.55  # times the sum of two |rates|, added to _RESOLUTION: rates within 3:1 are alike
+_LEAKAGE_MARGIN = 4  # a peak is separate if it is this many times the leakage expected from a higher one
+_PEAKS_PER_TERM = 8  # peaks kept for each term wanted, as one spectral line shows at several rates
+_CLEAR = 20  # a peak this many times its background is added without a trial; noise reaches half of that
 
 
 class _Candidate(NamedTuple):
+    """A term that a scan of the misfit proposes to add, with its gain and its prominence."""
+
     term: _Term
-    gain: float  # by which it would lower the cost, if the other eigenvalues stayed
-    score: float  # the same, over that of the peaks around it
+    gain: float  # the fall in cost from adding it, with the other eigenvalues held fixed
+    score: float  # the gain over the median gain of nearby peaks; 1 for a real term
 
 
 def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
-    """0 and a geometric ladder of growth and decay rates, within the bounds, the mildest first."""
+    """Return the rates to scan, by rising |rate|: 0 and +-first * ratio^k, clipped to the growth bounds."""
     low, high = problem.growth
     steepest = max(-low, high, first * ratio)
     count = int(math.log(steepest / first, ratio)) + 1
@@ -3397,17 +3651,19 @@ def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
 
 
 def _window(t: _Floats, rate: float, length: float) -> slice:
-    """The samples within a length of the end at which an exponential is largest."""
+    """Return the slice of the sorted times t within `length` of the end where exp(rate t) is largest."""
     if rate > 0:
         return slice(t.searchsorted(t[-1] - length), None)
     return slice(t.searchsorted(length, "right"))
 
 
 def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: float, grid: _Grid) -> _Floats:
-    """For each omega, the gain from the two rows of y = exp((rate + i omega) t) in a misfit P.
+    """Compute, for each omega of a grid, the fall in cost from adding the wave y = exp((rate + i omega) t).
 
-    Once the model's orthonormal rows Q are projected out of y, the Gram matrix of Re y and Im y follows from
-    a = sum |y|^2 and b = sum y^2. Without Q, b counts as 0, as it nearly is between 0 and Nyquist.
+    P is the misfit of the run, Q holds the orthonormal rows of the present model, and only the samples in the
+    slice `window` count. Once Q is projected out of y, the Gram matrix of Re y and Im y follows from a = sum
+    |y|^2 and b = sum y^2. If Q is None, nothing is projected out, and b is taken as 0, which it nearly is
+    between zero frequency and the Nyquist frequency.
     """
     t = run.t[window]
     step = run.clock.step
@@ -3416,7 +3672,7 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
     needs_squares = is_real and Q is not None
 
     def sums(rows: _Floats) -> tuple[_Floats, _Complexes]:
-        """The squared moduli of the rows' products with y, and their plain squares."""
+        """Return sum |p|^2 and sum p^2 (empty if not needed) over the inner products p of `rows` with y."""
         power = np.zeros(grid.stop - grid.first)
         square = np.zeros(len(power) if needs_squares else 0, complex)
         batch = max(_BLOCK // 8 // len(power), 1)
@@ -3446,12 +3702,17 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
 
 
 def _is_small(fit: _Fit) -> bool:
+    """Whether a fit is small enough for a thorough scan: at most 25,000 entries in each run's H and Phi."""
     shapes = (run.H.shape for run in fit.problem.runs)
     return all((channels + fit.terms.rows) * m <= _SMALL_SIZE for channels, m in shapes)
 
 
 def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> Iterator[_Grid]:
-    """Grids over a band of |Im alpha|, with some points to each bin of a window of some length."""
+    """Yield evenly spaced grids of Im alpha, each of bounded size, that together cover a band of |Im alpha|.
+
+    The spacing is about 2 pi / (points * length), which gives `points` to each Fourier bin of a stretch of
+    time `length`. Negative frequencies are covered too, unless the model is paired.
+    """
     clock = problem.longest.clock
     period = points * length
     if clock.step:  # a whole number of steps lets one FFT serve
@@ -3467,11 +3728,12 @@ def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> 
 
 
 def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
-    """For each rate of a ladder, some frequencies in the allowed band and their gains.
+    """Scan a fit's misfit for new waves: yield (rate, omega, gains) for each trial rate and frequency grid.
 
-    A steep exponential reaches few samples and has a broad spectrum, so the whole ladder costs about as much
-    as five transforms of the record. A large problem is scanned as if the model were empty, which understates
-    the gains near present terms only.
+    gains[k] is the fall in cost, summed over the runs, from adding the term alpha = rate + i omega[k]. The
+    rates form a geometric sequence. A steep exponential reaches few samples and has a broad spectrum, so all
+    rates together cost about as much as five Fourier transforms of the record. In a large problem without
+    aliasing the present terms are not projected out, which understates the gains near them only.
     """
     problem = fit.problem
     thorough = _is_small(fit) or problem.is_aliased
@@ -3495,21 +3757,30 @@ def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
 
 
 def _are_alike(a: Any, b: Any, reach: float = 1.0) -> Any:
-    """Whether two eigenvalues, or arrays of them, are so close that descents from them will meet.
+    """Whether eigenvalues a and b are so close that descents from them reach the same minimum.
 
-    With a `reach` of 2, it is whether they feel each other at all.
+    The test is |a - b| < reach (3.2 + 0.55 (|Re a| + |Re b|)), entry by entry for arrays. With a `reach`
+    above 1, it tells whether two terms are close enough to affect each other.
     """
     rates = abs(a.real) + abs(b.real)
     return abs(a - b) < reach * (_RESOLUTION + _RATE_RESOLUTION * rates)
 
 
 def _nearest_real(problem: _Problem, alpha: complex) -> complex:
-    """The alpha of the real term that is nearest to a pair in the upper half plane. It may change sign."""
+    """Return the eigenvalue of the real term nearest to `alpha`, which lies in the upper half plane.
+
+    It has the same rate. Its Im alpha is 0 or, for a term that changes sign at every step, the Nyquist
+    frequency.
+    """
     return complex(alpha.real, 0 if alpha.imag < problem.nyquist / 2 else problem.nyquist)
 
 
 def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
-    """Frequencies for new terms, kept off the two at which a conjugate pair would have one row only."""
+    """Return the frequencies `omega`, moved at least 0.5 away from 0 and from the Nyquist frequency.
+
+    At those two, a conjugate pair would have only one non-zero row of Phi. Nothing moves unless the model is
+    paired.
+    """
     if not problem.paired:
         return omega
     nyquist = problem.nyquist
@@ -3518,9 +3789,10 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
 
 
 def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
-    """The `count` peaks of highest gain among terms of two rows, and as many of highest score, by gain.
+    """Scan a fit's misfit over rates and frequencies, and return the best new waves by falling gain.
 
-    The background of a peak is the median of those near it.
+    They are the `count` peaks of highest gain, together with the `count` of highest score. The score of a
+    peak is its gain over the median gain of the peaks near it.
     """
     if not fit.problem.allows_waves:
         return []
@@ -3543,7 +3815,7 @@ def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
 
 
 def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
-    """The first `count` candidates that are not like one before them."""
+    """Return the first `count` candidates, skipping any whose eigenvalue is close to one already taken."""
     kept: list[_Candidate] = []
     for candidate in candidates:
         if len(kept) == count:
@@ -3554,7 +3826,10 @@ def _distinct(candidates: Iterable[_Candidate], count: int) -> list[_Candidate]:
 
 
 def _best_real(fit: _Fit, omega: float) -> _Candidate:
-    """The real term that gains most. With `omega` at the Nyquist frequency, it changes sign at every step."""
+    """Return the real term whose addition lowers the cost most, among a geometric sequence of rates.
+
+    `omega` is its Im alpha: 0, or the Nyquist frequency for a term that changes sign at every step.
+    """
     alpha = np.add(_ladder(fit.problem, *_REAL_RATES), 1j * omega)
     gains = np.zeros(len(alpha))
     for run, P in zip(fit.problem.runs, fit.misfits(), strict=True):
@@ -3571,7 +3846,10 @@ def _best_real(fit: _Fit, omega: float) -> _Candidate:
 
 
 def _scan_reals(fit: _Fit) -> Iterator[_Candidate]:
-    """The best real term, and the best one that changes sign at every step if that passes an F test."""
+    """Yield the real exponential of highest gain, and then the best one that changes sign at every step.
+
+    The second is yielded only if the band includes the Nyquist frequency and it passes an F test.
+    """
     problem = fit.problem
     yield _best_real(fit, 0.0)
     if math.isfinite(problem.nyquist) and problem.nyquist <= problem.band[1]:
@@ -3586,10 +3864,11 @@ def _scan_reals(fit: _Fit) -> Iterator[_Candidate]:
 def _scan(
     fit: _Fit, room: int = sys.maxsize, count: int = 1, peaks: Sequence[_Candidate] = ()
 ) -> list[_Candidate]:
-    """The `count` best distinct peaks and the best real terms that fit into some rows, by gain per row.
+    """Return the best terms to add to a fit, as candidates by falling gain per row of Phi.
 
-    The `peaks` may be known from `_scan_pairs`. A real term shows as a high one on the real axis, without
-    which a large problem is not scanned for it.
+    They are up to `count` distinct waves and the best real terms, each of at most `room` rows. `peaks` may
+    give the result of `_scan_pairs`, if it is known. A real term shows as a high peak near the real axis, and
+    a large problem is scanned for real terms only if it has such a peak, or no peak at all.
     """
     problem = fit.problem
     if room > 1 and not peaks:
@@ -3606,17 +3885,19 @@ def _scan(
 
 
 def _best_term(fit: _Fit, room: int) -> list[_Term]:
-    """The term of most gain per row that fits into some rows, if there is one."""
+    """Return a list of the new term with the highest gain per row and at most `room` rows; empty if none."""
     if room <= 0:
         return []
     return [candidate.term for candidate in _scan(fit, room)[:1]]
 
 
 def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
-    """Peaks that owe little to a higher one, as far as they fit: the `least` highest, and all clear ones.
+    """Select the waves to add at once from `peaks`, which are sorted by falling gain.
 
-    The squared cosine of two exponentials is about 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even
-    times. Uneven ones add their highest side lobe, which grows as a term reaches fewer samples.
+    Peaks that leakage from a higher one could explain are skipped. Of the rest, the `least` highest are
+    taken, and all of over 20 times their background, up to `room` rows of Phi. Leakage is estimated from the
+    squared cosine of two exponentials, about 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even times.
+    Uneven times add their highest side lobe, which grows as a term reaches fewer samples.
     """
     alpha = np.array([peak.term.alpha for peak in peaks], complex)
     rates = abs(alpha.real)
@@ -3639,20 +3920,24 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
 
 # Starts -----------------------------------------------------------------------------------------------------
 
-_TRIES = 3  # terms that are tried for adding or dropping, as the first by its estimate may fail
-_ROWS_PER_GUESS = 16  # missing ones, for each peak that may join without being clear
-_MIN_STACK = 64  # rows of a delay stack, and three for each eigenvalue: fewer resolve close lines poorly
-_SAMPLES_PER_LAG = 3  # a stack of a third of the record in depth resolves lines best
-_MAX_LAGS = 400  # with more, a stack costs more than the scan, and resolves lines less well
+_TRIES = 3  # terms tried for each addition or removal, as the one with the best estimate may fail
+_ROWS_PER_GUESS = 16  # for every this many rows still to add, one peak below _CLEAR may join untried
+_MIN_STACK = 64  # least rows of a delay matrix (or 3 per eigenvalue): fewer resolve close lines poorly
+_SAMPLES_PER_LAG = 3  # a delay matrix has at most m / 3 lags, the depth that resolves lines best
+_MAX_LAGS = 400  # a delay matrix with more lags costs more than the scan, and resolves lines less well
 
 
 def _weakest(fit: _Fit) -> list[int]:
-    """The places of the free terms, the one that is worth least per row first."""
+    """Return the indices of the free terms, sorted by rising worth per row of Phi."""
     return sorted(fit.terms.free, key=lambda j: fit.worths[j] / fit.terms[j].width)
 
 
 def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
-    """Drop the weakest terms, or add the most promising, until Phi has `rows` rows."""
+    """Drop the terms of least worth, or add those of highest gain, until Phi has `rows` rows.
+
+    A short descent follows each change, and the last fit is returned. With `spare_last`, the last term is
+    dropped only if no other is free, and terms are added one at a time.
+    """
     while fit.terms.rows > rows:
         order = _weakest(fit)
         older = [j for j in order if not spare_last or j < len(fit.terms) - 1]
@@ -3674,11 +3959,12 @@ def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
 
 
 def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[_Array, int, float]]:
-    """Matrices with a run of evenly spaced snapshots in each column; the rows of a snapshot; and the step.
+    """Yield block Hankel (time-delay) matrices of the largest run, as (matrix, rows per snapshot, time step).
 
-    They come from the largest record, and have about so many entries at most.
-    Runs of two snapshots give total least squares. Few channels and standing waves need longer ones.
-    A fixed mean is taken out of each row.
+    Each column stacks consecutive, evenly spaced snapshots, reduced to at most `rank` POD components. The
+    first matrix stacks two snapshots, which gives total least squares, and needs `rank` channels. The second
+    is deeper, as few channels and standing waves require, and its columns are thinned to leave about
+    `entries` entries at most. If the model has a fixed mean, each row's mean is subtracted.
     """
     run = max(problem.runs, key=lambda run: run.value_count)
     t = run.t
@@ -3722,9 +4008,10 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[
 
 
 def _starts(problem: _Problem, rank: int) -> Iterator[_Terms]:
-    """For each delay stack, the eigenvalues of the shift by one snapshot that lie in the band (ESPRIT).
+    """Yield starting terms for a fit of a given rank: ESPRIT estimates, and last the fixed terms alone.
 
-    The fixed terms alone come last. Like any start that is too small, they are filled up by scans.
+    Each block Hankel matrix of the data gives one estimate: the eigenvalues of its shift by one snapshot that
+    lie in the band, with the fixed terms. A start may have too few terms; the caller adds the rest by scans.
     """
     low, high = problem.band
     if problem.paired:  # the scan finds real terms that change sign
@@ -3748,7 +4035,11 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Terms]:
 
 
 def _exchanges(fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iterator[_Fit]:
-    """Fits without the terms at each of some places, and with each of some new ones."""
+    """Yield trial fits in which the terms at each tuple of indices in `places` are replaced by one new term.
+
+    The new terms are the `tries` best waves and the best real terms of a scan without the old ones. A new
+    term that is close to a removed one is skipped.
+    """
     for old in places:
         rest = fit.exchanged(old) if old else fit
         for new, _, _ in _scan(rest, count=tries):
@@ -3758,7 +4049,11 @@ def _exchanges(fit: _Fit, places: Iterable[tuple[int, ...]], tries: int) -> Iter
 
 
 def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
-    """Exchanges for none or one of the weakest terms; and for two among aliases, which prop each other up."""
+    """Yield the trial fits of a local search: with a term added, or one of the three weakest replaced.
+
+    There are at most `patience` of these. If the times have strong aliases and the data have noise, up to
+    twice as many follow in which two terms are replaced by one, as two wrong aliases can support each other.
+    """
     weakest = _weakest(fit)
     singles = [(), *itertools.combinations(weakest[:_TRIES], 1)]
     yield from itertools.islice(_exchanges(fit, singles, _TRIES), patience)
@@ -3769,17 +4064,18 @@ def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
 
 # The best fit of a given rank -------------------------------------------------------------------------------
 
-_SEARCH_WORK = 2e8  # multiplications for each step of a descent, that all moves together may cost
-_MOVE_BUDGET = 8, 160  # the fewest and the most moves
-_PATIENCE = 8  # the exchanges of one term that may fail in a row are the budget over this
-_STAND_IN_RANK = 32  # the channels or components of a stand-in for many, unless the rank asks for more
+_SEARCH_WORK = 2e8  # the budget of moves is this over the multiplications of one descent step and one scan
+_MOVE_BUDGET = 8, 160  # lower and upper limits on the budget of moves
+_PATIENCE = 8  # the search stops once budget / _PATIENCE exchanges of one term have failed in a row
+_STAND_IN_RANK = 32  # POD components or channels kept in a reduced problem, unless the rank needs more
 
 
 def _margin(fit: _Fit) -> float:
-    """The gain below which no new term can displace a present one.
+    """Return the gain below which no new term can displace one of a fit's free terms.
 
-    A wave at the wrong alias leaves less to gain, and next to nothing if it reaches few samples at uneven
-    times.
+    It is the least worth^2 / (2 energy) of a free term, times (1 - s)^2 if there are waves, where s is the
+    highest side lobe of the sample times: a wave at a wrong alias leaves less to gain. It leaves next to
+    nothing if it reaches under ten samples at uneven times, and the threshold is then 0.
     """
     margin = min(fit.least_worths[fit.terms.free])
     rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
@@ -3791,7 +4087,11 @@ def _margin(fit: _Fit) -> float:
 
 
 def _is_settled(fit: _Fit) -> bool:
-    """Whether no new term can gain the margin. Two bounds may save the scan: |P|^2, and sqrt(2) |P P'|."""
+    """Whether the search may stop: the fit is exact, or no new term gains enough to displace a present one.
+
+    The threshold is `_margin`. Two upper bounds on any gain, |P|^2 and sqrt(2) |P P'| for the misfit P, are
+    tried first, to save a scan.
+    """
     margin = _margin(fit) if fit.terms.free else math.inf
     if fit.cost < margin or fit.is_exact:
         return True
@@ -3804,7 +4104,10 @@ def _is_settled(fit: _Fit) -> bool:
 
 
 def _budget(problem: _Problem, rows: int) -> int:
-    """How many trial fits with so many rows of Phi a search may make: fewer as they get dearer."""
+    """Return how many trial fits with `rows` rows of Phi a search may make, from 8 to 160.
+
+    The number is inversely proportional to the work of one descent step and one scan in the largest run.
+    """
     low, high = problem.scanned_band
     work = 0.0
     for run in problem.runs:
@@ -3818,7 +4121,11 @@ def _budget(problem: _Problem, rows: int) -> int:
 
 
 def _improve(fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
-    """Make moves while they lower the cost, within the budget and some number."""
+    """Improve a fit by local search: exchange terms at a fixed rank while that lowers the cost.
+
+    It stops when no new term can displace a present one, when all exchanges fail, or at the first success
+    after the budget of trials, which `most` caps, is spent. Returns `fit` itself if nothing is better.
+    """
     if _is_settled(fit):
         return fit
     rows = fit.terms.rows
@@ -3841,9 +4148,13 @@ def _improve(fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
 
 
 def _leading_components(problem: _Problem, count: int) -> _Problem:
-    """A stand-in with `count` POD components of each run that has many channels; else the problem itself."""
+    """Return the reduced problem in which each run with many channels keeps `count` leading POD components.
+
+    If no run has many more channels than `count`, the problem itself is returned.
+    """
 
     def reduced(run: _Run) -> _Run:
+        """Return the run on its `count` leading POD components, or unchanged if it has few channels."""
         if len(run.H) <= count * (1 + run.is_shared):
             return run
         run = run.shared.on_pod_modes(count, rough=True)
@@ -3853,7 +4164,11 @@ def _leading_components(problem: _Problem, count: int) -> _Problem:
 
 
 def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool) -> _Fit:
-    """The first start that is settled, or else the best of them all: after the moves, if `thorough`."""
+    """Fit `rank` eigenvalues from several starts, beginning with `first` if given, and return the best fit.
+
+    It returns early once the best fit so far has no term that a new one could displace. Otherwise, if
+    `thorough`, the best fit is then improved by exchanging terms.
+    """
     rows = problem.fixed.rows_for(rank)
     fits: list[_Fit] = []
     inherited = [] if first is None else [first]
@@ -3877,9 +4192,11 @@ def _best_fit(problem: _Problem, rank: int, first: _Terms | None, thorough: bool
 
 
 def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough: bool = True) -> _Fit:
-    """The best fit that can be found with `rank` eigenvalues, perhaps from those under other weights.
+    """Search for the fit of lowest cost with `rank` eigenvalues: several starts, then exchanges of terms.
 
-    Unless the search is `thorough`, it gives only a start, which may be a fit to a stand-in.
+    `start` is tried first, and may come from a fit under other weights. Many channels are first reduced to
+    their leading POD components. Unless `thorough`, there are no exchanges, and the result is only a start,
+    which may be a fit to the reduced problem.
     """
     if problem.fixed.rank == rank:
         return problem.fit(problem.fixed)
@@ -3894,7 +4211,11 @@ def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough:
 
 
 def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]:
-    """Single terms with as many rows as a cluster: one on the real axis, and one of its own kind."""
+    """Yield single terms t^k exp(alpha t) that could replace a cluster of close terms, with as many rows.
+
+    There are up to two: a real term, if the cluster lies near the real axis, and a term of the cluster's own
+    width, if all have the same. alpha is the cluster's mean, or the eigenvalue of its fixed term.
+    """
     rows = [term.width * term.multiplicity for term in cluster]
     anchor = max(cluster, key=lambda term: term.fixed)
     if anchor.fixed:
@@ -3913,7 +4234,10 @@ def _confluent_terms(problem: _Problem, cluster: list[_Term]) -> Iterator[_Term]
 
 
 def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
-    """With confluent=True, merge close terms into t^k exp(alpha t) while the noise hides their difference."""
+    """Merge close terms into t^k exp(alpha t), as long as an F test finds the rise in cost insignificant.
+
+    Without the option `confluent`, the fit is returned as it is. `noise` is by default that of the fit.
+    """
     problem = fit.problem
     if not problem.options.confluent:
         return fit
@@ -3936,58 +4260,67 @@ def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
 # The module's docstring states the rules. Terms that are missing look like noise, and so hide each other from
 # any test of one term. Hence `_choose_terms` first builds a path of fits, and only then tests each term.
 
-_MAX_RANK = 64  # of a path; beyond it, only clear peaks are added
-_MAX_CLEAR_RANK = 1024
-_TYPICAL_RANK = 16  # by which effort is judged, while the rank is unknown or smaller
-_PATH_FAILURES = 3  # steps in a row that promise too little, after which a path ends
-_LOOK_AHEAD = 2  # further such steps from a poor fit, whose misfit may be many like lines
-_HIDING_LENGTH = 1500  # snapshots; in a longer record, 32 like lines stand out from each other
-_PATH_MOVES = 32  # after each of a path's first steps, where aliases abound
+_MAX_RANK = 64  # highest rank on a path; beyond it, only peaks of _CLEAR times their background are added
+_MAX_CLEAR_RANK = 1024  # highest rank that is ever chosen
+_TYPICAL_RANK = 16  # rank assumed in estimates of work, while the true one is unknown or smaller
+_PATH_FAILURES = 3  # a path ends after this many unpromising steps in a row
+_LOOK_AHEAD = 2  # extra such steps from a poor fit, whose misfit may be many lines of equal size
+_HIDING_LENGTH = 1500  # snapshots from which even 32 lines of equal size no longer hide each other
+_PATH_MOVES = 32  # budget of exchanges after each early step of a path, if the times have strong aliases
 _SHORT_PATH = 6  # the rank that a path may reach in any record
-_SNAPSHOTS_PER_TERM = 4  # for each further one; a model with fewer can follow any smooth misfit
-_EVIDENT_GAP = 3  # the fall from one singular value to the next that noise does not show
-_RELIABLE_SHARE = 0.8  # of the singular values; the last ones fall steeply in noise too
-_NEIGHBOURHOOD = 3  # in `_are_alike`: a bin and a half, within which terms can shape each other's lines
-_PLAIN = 30  # a term is plain if it would be significant at a gain so many times smaller
-_CUT_PER_TERM = 1.8  # of the cost; terms that follow red or smooth noise give 1.2 to 1.7
-_EXTRA_CUTS = 6  # allowed for the first terms, which can follow a random walk much more closely
-_DECISIVE_CUT = 4  # of the cost: a step that halves the misfit does not merely follow noise
-_LEAST_FREEDOM = 0.7  # share of the degrees of freedom: a model that leaves less can whiten any misfit
-_LINES_TRIED = 5  # at each step in coloured noise
-_FORECAST_LOSS = 0.2  # rise in cost, from which a forecast without a term would be a tenth worse
-_TREND_ALARM = 0.01  # chance allowed for a trend that dwarfs the misfit, as the slowest noise is unknown
-_DOUBT = 2 * math.log(20)  # a line that matters is dropped only if that is twenty times likelier
-_COLLINEAR = 0.25  # of its energy: a term that is worth less is nearly collinear with the others
-_OUTLYING = 20  # times the highest running median of the misfit's power, which noise does not reach
-_OUTLIER_WINDOW = 9  # snapshots of that median, so up to four in a row can be outliers
+_SNAPSHOTS_PER_TERM = 4  # per unit of rank beyond _SHORT_PATH; with fewer, a model follows any smooth misfit
+_EVIDENT_GAP = 3  # a ratio of successive singular values that noise alone does not reach
+_RELIABLE_SHARE = 0.8  # of the singular values are searched for a gap; the rest fall steeply in noise too
+_NEIGHBOURHOOD = 3  # `reach` for `_are_alike`: terms within 1.5 bins can shape each other's spectral lines
+_PLAIN = 30  # a term is beyond doubt if it would be significant with a gain this many times smaller
+_CUT_PER_TERM = 1.8  # factor by which a true term divides the cost; in red or smooth noise it is 1.2 to 1.7
+_EXTRA_CUTS = 6  # further factors of _CUT_PER_TERM required, as the first terms fit a random walk closely
+_DECISIVE_CUT = 4  # a step that divides the cost by this, so halving the misfit, is not just fitting noise
+_LEAST_FREEDOM = 0.7  # share of the degrees of freedom; a model that leaves less can whiten any misfit
+_LINES_TRIED = 5  # undamped peaks that are tried at each step in coloured noise
+_FORECAST_LOSS = 0.2  # relative rise in cost without a term, at which a forecast would be a tenth worse
+_TREND_ALARM = 0.01  # significance level for a trend far larger than the misfit; the slowest noise is unknown
+_DOUBT = 2 * math.log(20)  # a line of large worth is dropped only if that is 20 times likelier
+_COLLINEAR = 0.25  # a term worth less than this share of its energy is nearly collinear with the others
+_OUTLYING = 20  # an outlier has this many times the misfit's highest running median of power; noise has less
+_OUTLIER_WINDOW = 9  # snapshots in that running median, so that up to four in a row can be outliers
 
 
 def _neighbours(fit: _Fit) -> _Booleans:
-    """A matrix that says which terms lie within about a bin and a half of each other, or of themselves."""
+    """Return the boolean matrix whose entry (j, k) says whether terms j and k lie within about 1.5 bins.
+
+    Its diagonal is true. The distance allowed is larger for steep terms.
+    """
     alpha = fit.terms.folded
     return _are_alike(alpha[:, None], alpha, _NEIGHBOURHOOD)
 
 
 def _crowded(fit: _Fit) -> _Booleans:
-    """For each term, whether another lies within about a bin and a half of it."""
+    """Return for each term whether another term's eigenvalue lies within about 1.5 bins of its own."""
     return _neighbours(fit).sum(axis=1) > 1
 
 
 def _count_flexible(fit: _Fit) -> int:
-    """The number of steep or crowded terms. Unlike steady, separate lines, they can follow smooth noise."""
+    """Count the terms that are steep (|Re alpha| > 2) or lie within about 1.5 bins of another term.
+
+    Unlike steady, well separated waves, such terms can follow smooth noise.
+    """
     is_steep = abs(fit.terms.alpha.real) > _SLOW
     return int(np.count_nonzero(is_steep | _crowded(fit)))
 
 
 def _count_lines(fit: _Fit) -> int:
-    """The number of waves whose lines are narrower than a bin, and lie well away from zero frequency."""
+    """Count the narrow spectral lines: waves with |Re alpha| < pi and over about 1.5 cycles per record."""
     alpha = fit.terms.alpha
     lasting = alpha[abs(alpha.real) < math.pi]
     return int(np.count_nonzero(~_are_alike(lasting, 0j, _NEIGHBOURHOOD)))
 
 
 def _fills_band(fit: _Fit) -> bool:
-    """Whether the broad lines of many steep waves cover the band, so that they can fit any burst of noise."""
+    """Whether a fit has over three waves, so steep that their broad spectral lines cover the scanned band.
+
+    Such a model can fit any burst of noise.
+    """
     rates = abs(fit.terms.alpha.real[fit.terms.waves])
     low, high = fit.problem.scanned_band
     room = (high - low) / (1 + fit.problem.paired)  # half of the frequencies that a term may have
@@ -3995,14 +4328,15 @@ def _fills_band(fit: _Fit) -> bool:
 
 
 def _has_peak(fit: _Fit) -> bool:
-    """Whether a scan of the misfit finds a term that would be significant."""
+    """Whether a scan of the misfit finds a new term that would be significant."""
     return any(fit.noise.is_significant(term, gain) for term, gain, _ in fit.candidates)
 
 
 def _is_complete(fit: _Fit) -> bool:
-    """Whether the misfit is round-off, or white noise in which no peak stands out.
+    """Whether a fit needs no more terms: its misfit is round-off, or white noise with no peak of p < 0.03.
 
-    Each peak is judged against the noise that it would leave. Near crowded terms a scan is not reliable.
+    Each peak is tested against the noise that would be left without it. An inexact fit with two terms within
+    about 1.5 bins never counts as complete, as the scan is unreliable near them.
     """
     if fit.is_exact:
         return True
@@ -4016,10 +4350,12 @@ def _is_complete(fit: _Fit) -> bool:
 
 
 def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
-    """The snapshots at which the misfit has far more power than anywhere else, if they hold a quarter of it.
+    """Return the indices of the snapshots at which a fit's misfit is a gross outlier.
 
-    As a steep decay may start at the first snapshot, that is one only if a large term fits nothing else.
-    Only a least-squares fit to a single record has any. `noise` may stand for the fit's own.
+    Their power exceeds 20 times its highest running median, and together they must hold a quarter of the
+    total. As a steep decay may start at the first snapshot, leading snapshots do not count; but the result is
+    [0] if a term of large worth fits nothing else. Only a least-squares fit to a single run has outliers.
+    `noise` is by default that of the fit.
     """
     noise = noise or fit.noise
     misfit, *others = noise.misfits
@@ -4039,7 +4375,10 @@ def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
 
 
 def _is_plain(fit: _Fit) -> bool:
-    """Whether every free term would be significant at a thirtieth of its worth."""
+    """Whether every free term is far above the noise: still significant at a gain of worth^2 / (30 energy).
+
+    The fit must also leave more than a fifth of the degrees of freedom.
+    """
     worths = 2 * fit.least_worths / _PLAIN
     weakest_first = sorted(fit.terms.free, key=worths.item)
     has_room = fit.noise.retained > _LEAST_RETAINED
@@ -4047,7 +4386,11 @@ def _is_plain(fit: _Fit) -> bool:
 
 
 def _cuts_enough(new: _Fit, old: _Fit) -> bool:
-    """Whether a larger fit lowers the cost by a greater factor than terms that follow noise can."""
+    """Whether the larger fit `new` divides the cost of `old` by more than terms that only follow noise could.
+
+    For a added terms the factor is 1.8^(a + 6). A smaller one will do if `new` leaves no colour and no
+    significant peak: see the module docstring. `new` must leave 70% of the degrees of freedom.
+    """
     noise = new.noise
     added = len(new.terms) - len(old.terms)
     if noise.retained < _LEAST_FREEDOM:
@@ -4061,9 +4404,11 @@ def _cuts_enough(new: _Fit, old: _Fit) -> bool:
 
 
 def _is_preferred(new: _Fit, old: _Fit, doubt: float = 0.0) -> bool:
-    """Whether a fit is to replace another. A larger one needs any one of three kinds of evidence.
+    """Whether the choice of rank prefers the fit `new` to `old`. Unless its rank is higher, the cost decides.
 
-    `doubt` is given to it in twice the log-likelihood.
+    A larger fit wins if it is exact, if all its terms are far above the noise, if it divides the cost by a
+    large factor, or if it has the higher penalized likelihood. `doubt` is a bonus for `new` in that last
+    comparison, in units of twice the log-likelihood.
     """
     if new.terms.rank <= old.terms.rank:
         return new.cost < old.cost
@@ -4074,7 +4419,10 @@ def _is_preferred(new: _Fit, old: _Fit, doubt: float = 0.0) -> bool:
 
 
 def _extended(fit: _Fit, new: Iterable[_Term]) -> _Fit | None:
-    """The fit after a short descent with further terms; None if they gain nothing, or cancel too much."""
+    """Add the terms `new` to a fit, descend briefly, and return the larger fit.
+
+    Returns None if the cost does not fall, or if the terms cancel so much that too many digits are lost.
+    """
     _show_progress(fit.problem.progress, "choosing the rank", fit.terms.rank)
     larger = fit.exchanged(add=new)
     larger = _refine(fit.problem, larger) if fit.is_within(_PRECISE) else _cross_double_roots(larger)
@@ -4084,7 +4432,11 @@ def _extended(fit: _Fit, new: Iterable[_Term]) -> _Fit | None:
 
 
 def _next_terms(fit: _Fit, count: int) -> list[_Term]:
-    """The `count` best separate peaks of the misfit, and all clear ones; past the cap, few side bands."""
+    """Return the terms to add next: the `count` best separate peaks of the misfit, and all prominent ones.
+
+    A prominent peak has over 20 times its background. Once the list would take the fit past rank 64, further
+    peaks are left out if they lie within about 1.5 bins of a present term.
+    """
     room = fit.terms.room(fit.problem.limit)
     if count and fit.is_within(_PRECISE):  # smooth errors show many peaks, which one term may take
         room = min(room, 2)
@@ -4096,11 +4448,13 @@ def _next_terms(fit: _Fit, count: int) -> list[_Term]:
 
 
 def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
-    """Yield ever larger fits, each with up to a third more terms, until three steps in a row promise little.
+    """Yield fits of rising rank for the choice of rank, each step adding about a third more terms.
 
-    `variation` is the cost without any free term. Where a misfit is coloured, a step is promising if gains
-    that go on shrinking as they did would use up the cost below the highest rank. Otherwise its best term
-    must be nearly significant.
+    The path ends at its highest rank, when the misfit is white and has no peak, when outliers show, or after
+    three unpromising steps in a row. In coloured noise, a step is promising if gains that go on shrinking at
+    the same ratio would use up the cost before the highest rank. Otherwise its best term must have p < 0.03,
+    and only promising steps are yielded, without their insignificant terms. `variation` is the cost with no
+    free term.
     """
     problem = fit.problem
     snapshots = min(run.clock.distinct for run in problem.runs)
@@ -4142,10 +4496,10 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
 
 
 def _simpler_fits(fit: _Fit) -> Iterator[_Fit]:
-    """Yield fits without some terms that are not significant, or with a slow wave made a real term.
+    """Yield fits with insignificant terms removed, or with a slow wave replaced by a real term.
 
-    The weakest terms go together, but never two neighbours, which may stand for one line. A term that may be
-    worth less once the others move is judged by a trial without it.
+    The weakest terms are first removed together, but never two neighbours, which may represent one spectral
+    line. A term that may be worth less once the others move is tested by a refit without it.
     """
     terms = fit.terms
     noise = fit.noise
@@ -4180,10 +4534,10 @@ def _simpler_fits(fit: _Fit) -> Iterator[_Fit]:
 
 
 def _pruned(first: _Fit) -> _Fit:
-    """The fit without its insignificant terms, as far as the budget of trials goes.
+    """Remove the insignificant terms of a fit by backward elimination, within the budget of trial fits.
 
-    In coloured noise, each term that is dropped raises the noise and so brings on the next. There, a term
-    that is worth a fifth of the cost stays if the fit with it, or the first one, is preferred.
+    In coloured noise, each removal raises the estimated noise and so invites the next. There, a term worth a
+    fifth of the cost stays if the fit with it, or `first`, is preferred to the fit without it.
     """
     fit = first
     for _ in range(_budget(fit.problem, fit.terms.rows)):
@@ -4199,7 +4553,10 @@ def _pruned(first: _Fit) -> _Fit:
 
 
 def _steady_lines(fit: _Fit) -> list[_Candidate]:
-    """The few undamped peaks of the misfit, of three cycles or more, that rise most above those nearby."""
+    """Return up to five distinct undamped peaks of the misfit that rise highest above their background.
+
+    Each has more than three cycles over the record. If the bounds exclude the rate 0, the nearest is used.
+    """
     mildest = _ladder(fit.problem, *_PAIR_RATES)[0]
     lines = [peak for peak in fit.peaks if peak.term.alpha.real == mildest]
     lines = [peak for peak in lines if _cycles(peak.term.alpha) > _LINE_CYCLES]
@@ -4207,14 +4564,15 @@ def _steady_lines(fit: _Fit) -> list[_Candidate]:
 
 
 def _is_at_cap(fit: _Fit) -> bool:
-    """Whether a fit has so many free terms that only clear peaks may still be added."""
+    """Whether a fit has 64 or more eigenvalues besides the user's fixed ones: the cap on a path's rank."""
     return fit.terms.rank >= _MAX_RANK + len(fit.problem.options.fixed)
 
 
 def _larger_fits(fit: _Fit) -> Iterator[_Fit]:
-    """Yield the fit with all clear peaks of its misfit added, and then with single significant terms.
+    """Yield larger trial fits: first with all prominent peaks of the misfit added, then with one term each.
 
-    Single terms are not tried at the cap, nor in the smooth errors of data without noise.
+    A prominent peak has over 20 times its background, and a single term must be significant. Single terms are
+    not tried from rank 64 on, nor in the smooth misfit of data without noise.
     """
     room = fit.terms.room(fit.problem.limit)
     if room <= 0 or _is_complete(fit):
@@ -4233,7 +4591,11 @@ def _larger_fits(fit: _Fit) -> Iterator[_Fit]:
 
 
 def _grown(fit: _Fit) -> _Fit:
-    """The fit with significant terms added. Outside white noise, each must be a line or be preferred."""
+    """Add significant terms to a fit by forward selection, and return the result.
+
+    Unless the noise is white or assumed to be, each larger fit must pass `_is_preferred` or, in coloured
+    noise, have one more narrow spectral line.
+    """
     is_trusted = fit.noise.is_assumed or fit.noise.is_white
     for larger in _larger_fits(fit):
         is_line = larger.noise.is_coloured and _count_lines(larger) > _count_lines(fit)
@@ -4243,7 +4605,11 @@ def _grown(fit: _Fit) -> _Fit:
 
 
 def _evident_fit(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None:
-    """A fit of the rank at which the singular values of a data matrix last fall steeply, if they do."""
+    """Fit at the rank of the last threefold drop between successive singular values of `matrix`.
+
+    Only the first `highest` drops count. Returns None if there is no such drop, or if the start at that rank
+    has so many steep waves that they could fit any noise.
+    """
     s = np.linalg.svd(matrix, compute_uv=False)
     highest = min(highest, problem.limit - problem.has_mean, int(_RELIABLE_SHARE * (len(s) - 1)))
     is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
@@ -4260,7 +4626,11 @@ def _evident_fit(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None
 
 
 def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
-    """Where a path begins: at the given terms, or the rank that a delay stack shows, if that is preferred."""
+    """Return the fit from which the choice of rank starts: a first guess if it is preferred, else `empty`.
+
+    `empty` has only the fixed terms. The guess descends from `start` if that has free terms. Otherwise it has
+    the rank at which the singular values of a block Hankel matrix of the data drop steeply.
+    """
     problem = empty.problem
     guess = None
     if start and start.free:
@@ -4273,9 +4643,10 @@ def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
 
 
 def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
-    """Choose the preferred fit on a path, and then drop and add terms by their significance.
+    """Choose the rank: take the preferred fit on a path of rising ranks, then drop and add terms by F tests.
 
-    Many channels are first reduced to leading components. A fit that shows outliers is returned at once.
+    Many channels are first reduced to their leading POD components. A fit that shows outliers is returned at
+    once. Otherwise the result's `choice` records what was left out, for the message.
     """
     reduced = _leading_components(problem, _STAND_IN_RANK)
     empty = reduced.fit(reduced.fixed)
@@ -4322,7 +4693,10 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
 
 
 def _holding_mean(problem: _Problem) -> _Problem:
-    """The problem with a mean among its fixed terms, if it has none and the bounds allow one."""
+    """Return the problem with a constant added to its fixed terms.
+
+    It is returned unchanged if it has one, if the bounds exclude alpha = 0, or if there is a window.
+    """
     slowest, fastest = problem.growth
     is_allowed = slowest <= 0 <= fastest and not (problem.band[0] or problem.options.window)
     if not is_allowed or problem.has_mean:
@@ -4331,10 +4705,11 @@ def _holding_mean(problem: _Problem) -> _Problem:
 
 
 def _with_mean_tested(fit: _Fit) -> _Fit:
-    """The fit with the mean that was held in it set free, dropped, or left as it is.
+    """Test the fixed constant term of a fit, and return the fit with that term dropped, set free or kept.
 
-    It is set free if its drift is significant, and else dropped unless it is significant itself, or large
-    beside coloured noise. In white noise, one that stands apart is also set free, to give its drift an error.
+    The mean is dropped unless it has three standard errors or, in coloured noise, is worth a fifth of the
+    cost. Its eigenvalue is set free if its drift is significant. If the noise is not coloured, a mean that
+    has no neighbour and stays near alpha = 0 is set free too, so that its drift gets a standard error.
     """
     noise = fit.noise
     j = [term.fixed and not term.alpha for term in fit.terms].index(True)
@@ -4359,10 +4734,11 @@ def _with_mean_tested(fit: _Fit) -> _Fit:
 
 
 def _with_trend_tested(fit: _Fit) -> _Fit:
-    """The fit with a straight line a + b t in place of its mean and slow terms, if the slope is significant.
+    """Return the fit with a straight line a + b t in place of its mean and slow terms, if b is significant.
 
-    The line replaces terms that grow or have more unknowns, unless they fit significantly better. It
-    replaces any others only if it fits significantly better than they do.
+    Slow terms have |alpha| < 2. If they have more unknowns than the line, or as many and one of them grows,
+    the line replaces them unless they fit significantly better. Otherwise it must fit significantly better
+    than they do. If a test fails, the given fit is returned.
     """
     terms = fit.terms
     mean = terms.mean()
@@ -4390,7 +4766,10 @@ def _with_trend_tested(fit: _Fit) -> _Fit:
 
 
 def _chains(fit: _Fit) -> list[list[int]]:
-    """The places of each set of two or more free waves that follow each other as neighbours."""
+    """Group the free waves into clusters by frequency, and return the indices of each cluster of two or more.
+
+    A wave joins a cluster if it lies within about 1.5 bins of a wave in it.
+    """
     alpha = fit.terms.folded
     chains: list[list[int]] = []
     for j in sorted(fit.terms.waves, key=lambda j: alpha[j].imag):
@@ -4402,16 +4781,17 @@ def _chains(fit: _Fit) -> list[list[int]]:
 
 
 def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
-    """Whether the other terms can do most of the work of one in a chain."""
+    """Whether a term with its index in `chain` is nearly collinear with the others: worth < energy / 4."""
     return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in chain)
 
 
 def _side_bands(fit: _Fit) -> list[int]:
-    """The places of the terms that grow only to shape a line, which they form with a chain of neighbours.
+    """Return the indices of the growing terms (Re alpha > 0.5) whose growth is probably an artefact.
 
-    In white noise, the line must decay, and its terms be nearly collinear. In coloured noise, where lines may
-    be missing, it is enough that the line does not grow. There, a neighbour of the mean counts too, unless
-    it is worth several times the misfit, and so does any term that is not significant.
+    Such a term belongs to a cluster of close waves, and only shapes the spectral line that they form
+    together. The cluster's sum must decay, and its terms be nearly collinear. In coloured noise, where lines
+    may be missing, it is enough that the sum does not grow. There, any insignificant term counts too, and so
+    does a slow neighbour of the mean, unless it is worth four times the cost.
     """
     run, B = fit.parts[0]
     places = []
@@ -4429,9 +4809,9 @@ def _side_bands(fit: _Fit) -> list[int]:
 
 
 def _with_stable_lines(fit: _Fit) -> _Fit:
-    """The fit in which the side bands that grew must decay, as they would take over a forecast.
+    """Refit with the spuriously growing terms (`_side_bands`) bound to decay, as they would ruin a forecast.
 
-    Waves whose growth explains over a twentieth of the variation are no side bands, and are left to grow.
+    Waves whose growth explains over a twentieth of the data's variation are left to grow.
     """
     problem = fit.problem
     may_decay = problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
@@ -4453,7 +4833,10 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
 
 
 def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fit:
-    """The fit of lowest rank that is accurate enough or, if none is, the best one found."""
+    """Return the fit of lowest rank for which `is_accurate` holds or, if none is found, the largest tried.
+
+    Terms are added greedily until it holds, up to rank 64. Full searches then lower the rank while it does.
+    """
     fit = problem.fit(problem.fixed)
     while not is_accurate(fit):
         _show_progress(problem.progress, "adding terms", fit.terms.rank)
@@ -4481,42 +4864,44 @@ def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fi
 
 # Is it white? -----------------------------------------------------------------------------------------------
 
-_MIN_STRETCH = 4  # samples or bins: the fewest that can show a level of power, or a frequency
-_MAX_STRETCHES = 64  # of equal length, into which a record or a spectrum is cut
-_EXCESS_POWER = 3.6  # standard deviations; white noise has such a stretch about once in a hundred records
+_MIN_STRETCH = 4  # fewest samples or bins that can show a level of power, or a frequency
+_MAX_STRETCHES = 64  # most equal stretches of a record or spectrum that are all tested for excess power
+_EXCESS_POWER = 3.6  # threshold in standard deviations, which white noise exceeds in about 1% of records
 _VARIANCE_WINDOW = 17  # samples: enough for a variance, and few enough to follow a fast decay
-_LEAST_VARIANCE = 1e-2  # of the mean variance; dividing by less would blow up the model's own small errors
+_LEAST_VARIANCE = 1e-2  # floor on local / mean variance; less would magnify the model's own small errors
 
 
 @dataclass
 class _Misfit:
-    """What a fit leaves of one run."""
+    """The weighted residual of a fit on one run, as real or complex time series."""
 
     run: _Run
     series: _Array  # channels x times
-    variance_profile: Any = 1.0  # the variance at each time, over that of the whole problem
+    variance_profile: Any = 1.0  # noise variance at each time, relative to its mean over all runs
 
     @property
     def real_values(self) -> int:
-        """How many a channel has."""
+        """The number of real values in one channel: one per snapshot, or two for complex data."""
         return self.run.H.shape[1]
 
     @functools.cached_property
     def innovations(self) -> _Floats:
-        """The power at each time that the sample before does not predict."""
+        """The squared one-step prediction error of an AR(1) model at each time, averaged over channels."""
         return _innovations(self.series)
 
 
 def _misfits_of(fit: _Fit) -> list[_Misfit]:
+    """Return the fit's weighted residual on each run, as a `_Misfit` of real or complex time series."""
     pairs = zip(fit.problem.runs, fit.misfits(), strict=True)
     return [_Misfit(run, run.series(P)) for run, P in pairs]
 
 
 def _independent_channels(parts: list[_Array]) -> float:
-    """The number of independent channels of equal size whose power would vary as much (Satterthwaite).
+    """Estimate the effective number of independent channels, trace(C)^2 / trace(C^2) (Satterthwaite).
 
-    It is trace(C)^2 / trace(C^2) for the covariance C of the rows of some independent parts. Only products of
-    different columns enter the estimate of trace(C^2), which is then free of bias.
+    C is the covariance of the rows of all `parts`, which are independent channels x samples arrays. The
+    estimate of trace(C^2) uses only products of different columns, and so is unbiased. The result lies
+    between 1 and the number of rows.
     """
     rows = sum(map(len, parts))
     if rows == 1:
@@ -4534,10 +4919,11 @@ def _independent_channels(parts: list[_Array]) -> float:
 
 @_kernel
 def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
-    """Whether a half, a quarter and so on, or a shorter stretch at an end, has more power than chance allows.
+    """Whether any stretch of `power` holds significantly more than its share of the total (chi-squared test).
 
-    The whole has `freedom` degrees of freedom, and the fit has left the share `retained` of it. The cube
-    root of a chi-squared variable is nearly normal (Wilson and Hilferty, PNAS 17, 1931).
+    The stretches are the halves, quarters and so on; beyond `_MAX_STRETCHES`, only the two at the ends. The
+    total has `freedom` degrees of freedom, and is divided by `retained`, the share of the noise that the fit
+    has left. The cube root of a chi-squared variable is nearly normal (Wilson and Hilferty, PNAS 17, 1931).
     """
     length = len(power)
     whole = power.sum() / retained
@@ -4555,14 +4941,18 @@ def _has_excess_power(power: _Floats, freedom: float, retained: float) -> bool:
 
 
 def _lag_correlation(series: _Array) -> complex:
-    """The correlation of each sample with the one before it."""
+    """Return the lag-1 autocorrelation, pooled over the rows, without subtracting a mean."""
     earlier = series[:, :-1].conj()
     lagged = np.einsum("pt,pt", earlier, series[:, 1:])
     return lagged / (_squares(series) + _TINY)
 
 
 def _whitened(rows: _Array, series: _Array) -> _Array:
-    """What the sample before does not predict of some rows, if they are red noise like that of a series."""
+    """Apply to `rows` the AR(1) whitening filter estimated from `series` (the Prais-Winsten transform).
+
+    With rho the lag-1 autocorrelation of `series`, sample i becomes rows[:, i] - rho rows[:, i - 1], and the
+    first sample is multiplied by sqrt(1 - |rho|^2).
+    """
     slope = _lag_correlation(series)
     white = rows.copy()
     white[:, 1:] -= slope * rows[:, :-1]
@@ -4571,27 +4961,27 @@ def _whitened(rows: _Array, series: _Array) -> _Array:
 
 
 def _innovations(series: _Array) -> _Floats:
-    """The mean power at each time of the whitened series."""
+    """Return the squared one-step prediction error of an AR(1) model at each time, averaged over the rows."""
     return _power(_whitened(series, series)) / len(series)
 
 
 def _moving_average(values: _Floats, window: int) -> _Floats:
-    """Centred means over `window` values along the last axis, which is mirrored at its ends."""
+    """Return the centred moving average over `window` values along the last axis, mirrored at its ends."""
     return scipy.ndimage.convolve1d(values, np.full(window, 1 / window))
 
 
 # Its spectrum -----------------------------------------------------------------------------------------------
 
-_LOCAL_BINS = 32  # of the spectrum, from which the level near a term is estimated
-_NEARBY_PEAKS = 25  # or bins, whose median is the background of the middle one
-_LEAST_LINE_WIDTH = 0.02  # in bins; an undamped term takes the level of its own bin
-_NEAREST_BINS = 6  # half of whose mean is the least that the level can be, in case no shape is right
-_MAX_LOCAL_CHANNELS = 8  # more would claim a precision that a few shapes of the spectrum do not have
-_HUMP_EXTENT = 4  # widths, over which a hump in the spectrum is near its top
-_LINE_CYCLES = 3  # over the record; a term with fewer is no line, and may be a bend in red noise
-_MAX_EMPTIED = 4  # bins for each row of a damped line; a wider one takes little from any single bin
-_STUDENT = 2.5  # over its degrees of freedom: the share by which a variance falls short in a 95% interval
-_LONG_GAP = 8  # median steps; the rest of a longer gap adds no resolution that the spectrum could use
+_LOCAL_BINS = 32  # number of periodogram bins from which the noise level near a term is estimated
+_NEARBY_PEAKS = 25  # width, in peaks or bins, of the running median that gives a spectrum's background
+_LEAST_LINE_WIDTH = 0.02  # half width in bins of an undamped line, which so gets the level of its own bin
+_NEAREST_BINS = 6  # a level is at least half the mean of this many nearest bins, in case no shape fits
+_MAX_LOCAL_CHANNELS = 8  # cap on independent channels: more would overstate a local level's precision
+_HUMP_EXTENT = 4  # a hump in the spectrum is near its top over this many of its widths
+_LINE_CYCLES = 3  # a term with fewer cycles in the record is no spectral line, and may be red noise
+_MAX_EMPTIED = 4  # most bins that a row of a damped term empties; a wider line takes little from each
+_STUDENT = 2.5  # a variance times 1 + this / degrees of freedom gives about Student's 95% interval
+_LONG_GAP = 8  # in median steps: the part of a gap beyond this adds no usable frequency resolution
 
 # The shapes that a spectrum may have near a term are floor + (1 + (distance / width)^2)^-steepness, in bins.
 # Distances count from zero frequency, or for a hump from the term. A hump is rare at any one place, and none
@@ -4607,23 +4997,31 @@ _PRIORS, _WIDTHS, _FLOORS, _STEEPNESSES, _IS_HUMP = np.transpose(
 
 
 class _Level(NamedTuple):
-    """The noise that a term meets: the variance of a real value, summed over the channels."""
+    """An estimate of the noise variance at a term, per real value and summed over the channels.
+
+    It is a mixture over the shapes that the noise spectrum may have.
+    """
 
     variances: _Floats  # one for each shape that the spectrum may have
-    probabilities: _Floats  # of those shapes
-    extents: _Floats  # the share of the band in which each shape gives noise its chances
-    channels: float  # independent ones
-    freedom: float  # of the estimate
+    probabilities: _Floats  # posterior probability of each shape
+    extents: _Floats  # for each shape, the share of the band over which its variance applies
+    channels: float  # effective number of independent channels
+    freedom: float  # degrees of freedom of the estimate
 
     @property
     def mean(self) -> float:
-        """The square of the mean standard deviation, which an unlikely, steep shape cannot dominate."""
+        """One variance for all spectral shapes: the squared probability-weighted mean standard deviation.
+
+        Averaging standard deviations keeps an unlikely, steep shape from dominating.
+        """
         return float(np.sqrt(self.variances) @ self.probabilities) ** 2
 
     def chance(self, gain: float, rows: int, parameters: int, searched: bool = False) -> float:
-        """The chance that noise lets so many more rows and parameters gain as much: the F test.
+        """Return the F test's p-value for a fall in cost `gain` from more `rows` of Phi and `parameters`.
 
-        For a term that was `searched` for, it is the mean chance over the band.
+        It is I(d v / (d v + c gain); d / 2, (c rows + parameters) / 2), averaged over the spectral shapes,
+        for variance v, c channels and d degrees of freedom. If the term was `searched` for, it is also
+        averaged over the band: each shape counts only for its extent.
         """
         misfit = self.freedom * self.variances / self.channels
         left = misfit / (misfit + gain + _TINY)
@@ -4635,12 +5033,16 @@ class _Level(NamedTuple):
 
 
 def _cycles(alpha: complex) -> float:
-    """How many cycles over the record lie between zero frequency and the near edge of a term's line."""
+    """Return (|Im alpha| - |Re alpha|) / (2 pi): the bins from zero to the near edge of a spectral line."""
     return (abs(alpha.imag) - abs(alpha.real)) / math.tau
 
 
 def _independent_grid(problem: _Problem, terms: _Terms) -> _Grid:
-    """Frequencies just far enough apart for the noise at each to be independent, up to those of the terms."""
+    """Return the periodogram's frequency grid, spaced by about one bin so that its noise is independent.
+
+    It reaches the Nyquist frequency or, for uneven times, also beyond the terms' frequencies. Long gaps do
+    not count towards the resolution. Negative frequencies are included unless the model is paired.
+    """
     clock = problem.longest.clock
     m = len(clock.t)
     natural = max(map(_Run.natural_band, problem.runs))
@@ -4659,9 +5061,9 @@ def _independent_grid(problem: _Problem, terms: _Terms) -> _Grid:
 
 
 class _Periodogram:
-    """The Fourier transform of a fit's misfits, channel by channel, and the levels of noise that it shows.
+    """The Fourier transform of each channel of a fit's misfit, from which local noise levels are estimated.
 
-    A *place* is a position on its grid, in bins from the first.
+    A `place` is a fractional index into its frequency grid.
     """
 
     def __init__(self, problem: _Problem, terms: _Terms, misfits: Sequence[_Misfit]) -> None:
@@ -4677,6 +5079,7 @@ class _Periodogram:
         self.power = _power(self.transform)  # its expectation is the level
 
     def place(self, alpha: complex) -> float:
+        """Return the fractional grid index of the frequency Im alpha, aliased and clipped to the grid."""
         omega = math.remainder(alpha.imag, 2 * self.nyquist)
         if self.terms.paired:
             omega = abs(omega)
@@ -4684,12 +5087,15 @@ class _Periodogram:
         return min(max(place, 0), len(self.power) - 1)
 
     def half_width(self, rate: float) -> float:
-        """That of a term's line, in bins."""
+        """Return the half width, in bins, of the spectral line of a term whose Re alpha is `rate`."""
         return abs(rate) / self.grid.spacing + _LEAST_LINE_WIDTH
 
     @functools.cached_property
     def untouched(self) -> _Integers:
-        """The bins that still show the noise. The fit has emptied one to a row, or a few for a wide line."""
+        """The indices of the bins whose noise the fit has not absorbed, or of all bins if too few are left.
+
+        A term absorbs its nearest bins: one for each of its rows of Phi, or a few if its line is wide.
+        """
         is_free = np.ones(len(self.power), bool)
         for term in self.terms:
             count = term.width * term.multiplicity
@@ -4702,12 +5108,12 @@ class _Periodogram:
 
     @functools.cached_property
     def background(self) -> _Floats:
-        """A running median of the power in the untouched bins, which a narrow line does not lift."""
+        """A running median of the power in the bins not absorbed by the fit; it ignores narrow lines."""
         power = self.power[self.untouched]
         return scipy.ndimage.median_filter(power, min(_NEARBY_PEAKS, len(power)))
 
     def line_shape(self, alpha: complex) -> _Floats:
-        """The share of a term's energy in each bin: a Lorentzian, with its mirror image for real data."""
+        """Return the share of a term's energy in each bin: a Lorentzian, mirrored for real data."""
         edges = np.arange(len(self.power) + 1).clip(0.5) - 0.5
         place = self.place(alpha)
         width = self.half_width(alpha.real)
@@ -4717,9 +5123,10 @@ class _Periodogram:
         return np.diff(below) / (below[-1] - below[0])
 
     def power_beside(self, power: _Floats, place: float) -> float:
-        """The power right beside a line, over the share of those bins that the fit has left.
+        """Estimate the noise power per bin from the `_NEAREST_BINS` bins of `power` around the index `place`.
 
-        A line that wanders, or has neighbours too close to resolve, is moved most of all by what lies there.
+        Their sum is divided by the number of bins that the fit has not absorbed, and enlarged for its few
+        degrees of freedom. These bins most affect a line that wanders or has unresolved neighbours.
         """
         first = max(round(place - _NEAREST_BINS / 2 + 0.5), 0)
         stop = first + _NEAREST_BINS
@@ -4733,10 +5140,11 @@ class _Periodogram:
         return mean * (1 + _STUDENT / (2 * left))
 
     def level(self, alpha: complex, mode: _Complexes | None = None) -> _Level:
-        """The level from the nearest untouched bins, in all channels or along one mode.
+        """Estimate the noise variance under the spectral line of `alpha`, in all channels or along `mode`.
 
-        Each shape is scaled to those bins, gets its probability from Whittle's likelihood, and says what
-        the bins held that the fit has emptied. Further away, the periodogram itself is good enough.
+        Each candidate shape of the spectrum is scaled to the nearest bins that the fit has not absorbed, and
+        gets a posterior probability from Whittle's likelihood. The variance is the spectrum averaged over the
+        line's Lorentzian, using the shape near the line and the periodogram itself further away.
         """
         place = self.place(alpha)
         bins = _nearest(self.untouched, place, _LOCAL_BINS)
@@ -4775,7 +5183,7 @@ class _Periodogram:
 
 
 def _nearest(bins: _Integers, place: float, count: int) -> _Integers:
-    """The `count` of some sorted bins that are nearest to a place, in order."""
+    """Return the `count` values of the sorted `bins` that are nearest to `place`, in increasing order."""
     middle = int(bins.searchsorted(place))
     nearby = bins[max(middle - count, 0) : middle + count]
     by_distance = np.argsort(abs(nearby - place))
@@ -4784,19 +5192,19 @@ def _nearest(bins: _Integers, place: float, count: int) -> _Integers:
 
 # The estimate, and the test of a term -----------------------------------------------------------------------
 
-_FALSE_ALARM = 1e-3  # chance that noise alone adds a term; on fewer than 32 values it is 1 / values^2
-_DISTINCT_RATES = 20  # real exponentials that a long record tells apart, each a further chance for noise
-_MIN_SAMPLES = 40  # a shorter record cannot show what its noise is like, and counts as white
-_LEAST_RETAINED = 0.2  # nor can a misfit with less than this share of the degrees of freedom
-_OVERDISPERSED = 1.5  # times the variance that the loss expects, from which the misfit must speak for itself
-_SIGNIFICANT = 3  # standard errors, for a quantity that no search has chosen
-_SLOW = 2.0  # a rate or a frequency below this hardly bends a term within the record
-_FEW_SAMPLES = 10  # too few to be sure of a frequency
-_KEPT_POINTS = 500  # of a smooth curve that a result stores
+_FALSE_ALARM = 1e-3  # probability that noise alone adds a term; on under 32 values it is 1 / values^2
+_DISTINCT_RATES = 20  # real exponentials that a long record tells apart: each counts as one more test
+_MIN_SAMPLES = 40  # fewest snapshots on which the noise is tested; a shorter record is assumed white
+_LEAST_RETAINED = 0.2  # share of the degrees of freedom that a misfit needs for its noise to be tested
+_OVERDISPERSED = 1.5  # measured / Poisson variance above which the noise is estimated from the misfit
+_SIGNIFICANT = 3  # threshold in standard errors, for a quantity that no search has selected
+_SLOW = 2.0  # a rate or angular frequency below this hardly bends a term within the record
+_FEW_SAMPLES = 10  # a term that lasts only this many samples has an uncertain frequency
+_KEPT_POINTS = 500  # most points of a smooth curve that a result stores
 
 
 class _Noise:
-    """The noise in a problem, as the misfit of a fit shows it."""
+    """The noise as estimated from a fit's misfit (variance, change in time, colour), and tests against it."""
 
     def __init__(self, fit: _Fit, misfits: list[_Misfit], dropped: float = 0.0) -> None:
         """`misfits` may be a part of the fit's, and `dropped` is energy that its cost leaves out."""
@@ -4828,7 +5236,10 @@ class _Noise:
         self.is_white = self.is_tested and self.is_steady and not self.is_coloured
 
     def _test(self) -> None:
-        """Find out whether the variance changes and, with that divided out, whether there is a colour."""
+        """Test the misfit for a changing variance and then, with that divided out, for a coloured spectrum.
+
+        Set `is_steady`, `is_coloured` and, if the variance changes, each misfit's `variance_profile`.
+        """
         channels = max(self.independent_channels / len(self.misfits), 1.0)  # of an average run
         freedoms = [channels * misfit.real_values for misfit in self.misfits]
         powers = [misfit.innovations for misfit in self.misfits]
@@ -4844,7 +5255,10 @@ class _Noise:
             self.is_coloured |= _has_excess_power(self._power_in_order(misfit), freedom, self.retained)
 
     def _power_in_order(self, misfit: _Misfit) -> _Floats:
-        """The spectrum of a run at steady variance and as if evenly sampled: flat for any white noise."""
+        """Divide a misfit by its local standard deviation; return its periodogram, summed over channels.
+
+        The samples are treated as evenly spaced, so that any uncorrelated noise gives a flat spectrum.
+        """
         if misfit.run.clock.step and self.is_steady and len(self.misfits) == 1:
             return self.periodogram.power
         steady = misfit.series / np.sqrt(misfit.variance_profile)
@@ -4854,11 +5268,16 @@ class _Noise:
 
     @functools.cached_property
     def periodogram(self) -> _Periodogram:
+        """The periodogram of the misfits of all runs."""
         return _Periodogram(self.problem, self.terms, self.misfits)
 
     @functools.cached_property
     def memory(self) -> float:
-        """The sum of the squared autocorrelations, in snapshots: the decay time of red noise, 0 for white."""
+        """The correlation time of the noise in snapshots, for the run where it is longest; 0 unless coloured.
+
+        It is the larger of the sum of the squared autocorrelations, and |rho| / (1 - |rho|) for the lag-1
+        rho.
+        """
         longest = 0.0
         for misfit in self.misfits if self.is_coloured else []:
             power = self._power_in_order(misfit)
@@ -4870,9 +5289,10 @@ class _Noise:
 
     @functools.cached_property
     def pooled(self) -> _Level:
-        """The level of white noise. It counts as no more channels than copies of its strongest would make.
+        """The noise level if the noise is white: one variance for all times and frequencies.
 
-        The norm of m samples of noise is about sqrt(m largest) + sqrt(total), in the channels' variances.
+        The effective number of channels is at most total / largest, the trace of the channels' covariance
+        over its top eigenvalue. The 2-norm of m samples of noise is about sqrt(m largest) + sqrt(total).
         """
         total = self.variance * self.channels
         channels = self.independent_channels
@@ -4885,7 +5305,10 @@ class _Noise:
         return _Level(total * certain, certain, certain, channels, self.freedom * channels / self.channels)
 
     def local_variance(self, rate: float) -> tuple[float, float]:
-        """The mean variance under a term's envelope, and the number of samples that it is known from."""
+        """Return (relative noise variance under the envelope exp(rate t), effective number of samples in it).
+
+        The variance profile is averaged over time, with the squared envelope as the weight.
+        """
         energy = total = square = 0.0
         for misfit in self.misfits:
             envelope = misfit.run.envelope(rate) / misfit.run.profile.max()
@@ -4897,7 +5320,12 @@ class _Noise:
         return total / (energy + _TINY), samples + _VARIANCE_WINDOW / 2
 
     def level(self, alpha: complex) -> _Level:
-        """The noise where a term lives."""
+        """Estimate the noise variance that a term with eigenvalue `alpha` is tested against.
+
+        It is taken near the term's frequency if the noise is coloured, and under its envelope if the variance
+        changes in time. A growing term may have fitted a burst, so it gets the variance of the loudest
+        stretch.
+        """
         level = self.periodogram.level(alpha) if self.is_coloured else self.pooled
         if self.is_steady:
             return level
@@ -4913,11 +5341,11 @@ class _Noise:
 
     @property
     def false_alarm(self) -> float:
-        """The chance that is allowed for noise to pass a test."""
+        """The significance level of a test: the larger of `_FALSE_ALARM` and 1 / (data values)^2."""
         return max(_FALSE_ALARM, 1 / self.value_count**2)
 
     def trials(self, width: int) -> float:
-        """How many distinct terms of a width the search chooses from."""
+        """Return the Bonferroni factor: the number of distinct real terms (width 1) or waves (2) searched."""
         count = min(_DISTINCT_RATES, self.value_count / 2)
         if width == 2:
             low, high = self.problem.scanned_band
@@ -4926,7 +5354,11 @@ class _Noise:
         return count
 
     def price(self, terms: _Terms) -> float:
-        """What a search for so many free terms may gain from noise, in twice the log-likelihood."""
+        """Return the penalty for having searched for the free terms, in units of twice the log-likelihood.
+
+        Each of the n terms pays the chi-squared value that a search of white noise exceeds with probability
+        `_SEARCH_ALARM`. 2 log n! is subtracted, as the order of the terms does not matter.
+        """
         price = -2 * math.lgamma(len(terms.free) + 1)  # all their orders are the same model
         for j in terms.free:
             width = terms[j].width
@@ -4934,7 +5366,11 @@ class _Noise:
         return price
 
     def chance(self, alpha: complex, gain: float, rows: int, parameters: int) -> float:
-        """The chance that noise lets so many more rows and parameters at one place gain as much."""
+        """Return the F test's p-value for a fall in cost `gain` from more `rows` of Phi and `parameters`.
+
+        The noise level is taken at `alpha`, and no Bonferroni factor is applied. The p-value is 1 if the gain
+        is only rounding error or no degree of freedom is left, and otherwise 0 if the cost is rounding error.
+        """
         if gain <= self.floor or self.freedom <= 0:
             return 1.0
         if self.cost <= self.floor:
@@ -4942,9 +5378,10 @@ class _Noise:
         return self.level(alpha).chance(gain, rows, parameters, searched=rows == parameters)
 
     def p_value(self, term: _Term, gain: float) -> float:
-        """The chance that the search finds such a gain in noise, adjusted for all that it tries (Bonferroni).
+        """Return the p-value of a term's gain, times the number of terms searched (Bonferroni).
 
-        A term must do without the snapshots at the end where it is largest, which may be outliers.
+        The gain is first multiplied by exp(-2 |Re alpha| step), to discount the snapshot at the end where the
+        term is largest, which may be an outlier.
         """
         t = self.problem.runs[0].t
         rate = term.alpha.real
@@ -4953,27 +5390,29 @@ class _Noise:
         return self.chance(term.alpha, gain, term.width, term.width) * self.trials(term.width)
 
     def is_significant(self, term: _Term, gain: float) -> bool:
+        """Whether the Bonferroni-adjusted p-value of a term's gain is below the significance level."""
         return self.p_value(term, gain) < self.false_alarm
 
     def insignificant(self, worths: _Floats) -> list[int]:
-        """The places of the terms that are not significant at the given worths, but for the fixed ones."""
+        """Return the indices of the terms not significant at `worths`, except the problem's fixed terms."""
         tested = [(j, term) for j, term in enumerate(self.terms) if term not in self.problem.fixed]
         return [j for j, term in tested if not self.is_significant(term, worths[j])]
 
 
 # The likelihood of a misfit ---------------------------------------------------------------------------------
 
-_ORDERS = 0, 1, 2, 4, 8  # of the autoregressions that may stand for the noise
-_ORDER_PRICE = 4  # of each of their coefficients, in twice the log-likelihood: double Akaike's
-_PROFILE_PRICE = 2.5  # of each window of a variance profile, which fits itself
-_SAMPLES_PER_ORDER = 16
-_SEARCH_ALARM = 0.03  # chance that a search of white noise gains the price of a term
+_ORDERS = 0, 1, 2, 4, 8  # orders of the autoregressions that are tried as models of the noise
+_ORDER_PRICE = 4  # penalty per autoregressive coefficient, in twice the log-likelihood: double Akaike's
+_PROFILE_PRICE = 2.5  # penalty per window of a variance profile, which is fitted to the same misfit
+_SAMPLES_PER_ORDER = 16  # fewest samples for each coefficient of an autoregression
+_SEARCH_ALARM = 0.03  # probability that a search of white noise gains more than a term's penalty
 
 
 def _autoregressions(series: _Array, order: int) -> Iterator[tuple[int, _Floats, _Floats]]:
-    """Some orders, with the one-step errors of an autoregression of each row (Burg) and their variances.
+    """Fit autoregressions to each row by Burg's method, and yield (p, one-step errors, their variances).
 
-    Those are relative, and exceed 1 at the first samples.
+    There is one result for each order p in `_ORDERS` up to `order`; its arrays are overwritten by the next.
+    The variances are relative to the innovation variance, and exceed 1 at the first p samples.
     """
     forward = series.copy()
     backward = series.copy()
@@ -4993,7 +5432,10 @@ def _autoregressions(series: _Array, order: int) -> Iterator[tuple[int, _Floats,
 
 
 def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Floats]]:
-    """The same for red noise at uneven times (Ornstein and Uhlenbeck), with memories that halve to a step."""
+    """Yield (1, one-step errors, their relative variances) of Ornstein-Uhlenbeck models at uneven times t.
+
+    The 1 is the model's order. The correlation times tried are 1/2, 1/4, ..., down to about the mean step.
+    """
     gaps = np.diff(t, prepend=-np.inf)
     for memory in 0.5 ** np.arange(1, math.log2(len(t))):
         kept = np.exp(-gaps / memory)
@@ -5002,12 +5444,14 @@ def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Fl
 
 
 def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: int) -> tuple[_Floats, _Floats]:
-    """Minus twice the log-likelihood of each row as noise, and the variance of its real innovations.
+    """Score each row as Gaussian noise; return (deviances, innovation variances per real value), one per row.
 
-    `series` holds the misfits of one fit above those of its rival. Both get the same floor on their variance,
-    so that neither gains by a stretch that is silent in both. The variance may change with time at orders 0
-    and 1 only: a resonance that could fade would swallow a ring-down. It is averaged over twice the stretch
-    that so many `rows` of Phi could fit exactly.
+    A deviance is minus twice the log-likelihood, plus penalties and up to a constant, under the best of
+    several autoregressions. `series` holds the misfits of one fit above those of its rival. Corresponding
+    rows get the same floor on their variance, so that neither gains from a stretch that is silent in both.
+    The variance may change with time at orders 0 and 1 only, as a resonance that could fade would absorb a
+    damped wave. It is then averaged over twice the number of samples that `rows` rows of Phi could fit
+    exactly.
     """
     m = len(t)
     parts = 2 if series.dtype == complex else 1
@@ -5034,16 +5478,17 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: in
 
 
 def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
-    """A run's misfit. Holes are bridged, as a jump would look loud."""
+    """Return a run's misfit as time series, with holes interpolated, as a jump would look like noise."""
     misfit = run.misfit(run.model(terms, B))
     return run.series(_bridged(misfit, run.roots > 0, run.t))
 
 
 def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
-    """That misfit after a Gauss-Newton step that weighs it as red noise with a variance profile.
+    """Return a run's misfit, as time series, after one Gauss-Newton step of generalized least squares.
 
-    Least squares lets a drift or a loud stretch leak into all terms. A false term that takes it in makes
-    the others more accurate, and would seem likely for that alone.
+    The noise is modelled as AR(1) with a variance that changes in time. Ordinary least squares lets a drift
+    or a noisy stretch bias all terms. A false term that absorbs it makes the others more accurate, and
+    without this step would seem likely for that reason alone.
     """
     series = _series_left(run, terms, B)
     rows = run.rows(terms.alpha, terms.layout, orders=2)
@@ -5059,10 +5504,11 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
 
 
 def _log_likelihood_ratio(new: _Fit, old: _Fit) -> float:
-    """Twice the log-likelihood that a larger fit gains on a smaller one, less the price of its further terms.
+    """Return twice the log-likelihood ratio of the larger fit `new` to `old`, less penalties for added terms.
 
-    Each combination of channels in which the two differ has noise of its own. A term pays for having been
-    searched for, and for the digits of each coefficient. The smaller fit gets the benefit of `_gls_residual`.
+    The misfits are compared along the leading singular vectors of their difference, each with its own noise
+    model (`_deviances`). A term is penalized for the search that found it, and for the digits of each
+    coefficient. The misfit of `old` is first improved by generalized least squares (`_gls_residual`).
     """
     problem = new.problem
     rows = max(new.terms.rows - old.terms.rows, 1)
@@ -5097,14 +5543,14 @@ class _Spectrum(NamedTuple):
     """The spectrum of a fit's residual, for `DMD.plot`. Frequencies are in cycles per unit of time."""
 
     frequencies: _Floats
-    power: _Floats  # the periodogram, in band means
-    level: _Floats  # of the noise
+    power: _Floats  # the periodogram, averaged over groups of adjacent bins
+    level: _Floats  # the estimated noise level at each frequency
     line_frequencies: _Floats  # of the fitted terms
-    line_power: _Floats  # their gains, in the units of `power`
+    line_power: _Floats  # each term's worth per row of Phi, in the units of `power`
 
 
 def _plotted_spectrum(noise: _Noise, worths: _Floats) -> _Spectrum:
-    """The periodogram of a misfit, the level of its noise and the worths of the terms, for `DMD.plot`."""
+    """Return the misfit's periodogram, its noise level and the terms' worths by frequency, for `DMD.plot`."""
     periodogram = noise.periodogram
     width = math.ceil(len(periodogram.power) / _KEPT_POINTS)
     count = len(periodogram.power) // width
@@ -5132,7 +5578,10 @@ def _plotted_spectrum(noise: _Noise, worths: _Floats) -> _Spectrum:
 
 
 def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
-    """The inverse of Kaufman's matrix in the parameters that are off their bounds, for one fit or a stack."""
+    """Invert Kaufman's Gauss-Newton matrix in the parameters x that are strictly within the bounds `box`.
+
+    The rows and columns of the other parameters are 0. The arguments may be for one fit or a stack of fits.
+    """
     low, high = box.swapaxes(0, -2)
     is_off = (low < x) & (x < high)
     curvatures = kaufman.diagonal(0, -1, -2)
@@ -5143,7 +5592,7 @@ def _inverse_curvature(x: _Floats, box: _Floats, kaufman: _Floats) -> _Floats:
 
 
 def _is_on_given_bound(problem: _Problem, x: _Floats) -> _Booleans:
-    """For each parameter of one fit or a stack, whether it equals a bound that the user gave."""
+    """Whether each parameter in x, of one fit or a stack, equals a user's bound on growth or frequency."""
     slowest, fastest = (rate * problem.span for rate in problem.options.growth)
     lowest, highest = problem.band
     is_held = (x == slowest) | (x == fastest)
@@ -5155,10 +5604,11 @@ def _is_on_given_bound(problem: _Problem, x: _Floats) -> _Booleans:
 def _eigenvalue_errors(
     problem: _Problem, x: _Floats, box: _Floats, covariance: _Floats, energies: _Floats
 ) -> _Complexes:
-    """The standard errors of each term's alpha, per unit of time, for one fit or a stack.
+    """Return the standard errors of each term's eigenvalue as se(Re) + i se(Im), in the user's units.
 
-    They are 0 on a bound that the user gave. They are infinite on one of our own, if they span all rates, and
-    for a term that is no larger than rounding errors.
+    An error is 0 if the parameter is fixed or on a bound that the user gave. It is infinite on an internal
+    bound, if it spans all possible rates, or if the term is no larger than rounding errors. The arguments may
+    be for one fit or a stack of fits.
     """
     low, high = box.swapaxes(0, -2)
     errors = np.sqrt(covariance.diagonal(0, -1, -2))
@@ -5171,9 +5621,10 @@ def _eigenvalue_errors(
 
 
 def _amplitude_slopes(layout: _Layout, BB: _Floats, T: _Floats) -> _Floats:
-    """The derivatives of half the squared norm of each block of B in the parameters, for one fit or a stack.
+    """Return the derivatives of |B[:, block]|^2 / 2 in the parameters, as a blocks x parameters matrix.
 
-    A link (j, d, k, c) changes B by -c B[:, j] T[d], apart from a term that vanishes with the misfit.
+    BB is B'B and T is D pinv(Phi), for one fit or a stack. A link (j, d, k, c) changes B by -c B[:, j] T[d],
+    apart from a part that vanishes with the misfit.
     """
     by_link = BB.take(layout.links[:, 0], -2)
     by_link *= T.take(layout.links[:, 1], -2)
@@ -5183,10 +5634,11 @@ def _amplitude_slopes(layout: _Layout, BB: _Floats, T: _Floats) -> _Floats:
 def _amplitude_errors(
     layout: _Layout, projection: _Projection, variances: _Floats, covariance: _Floats, lead: float = 0.0
 ) -> _Floats:
-    """The standard error of the norm of each block of B, for one fit or a stack of them.
+    """Return the standard error of the amplitude |B[:, block]| of each block, for one fit or a stack of fits.
 
-    They follow from the variance of the noise at each block, and the covariance of the parameters. With a
-    `lead`, an error is that of the amplitude so long before the first time, carried forward to it.
+    It combines, to first order, the noise `variances` at each block and the `covariance` of the parameters.
+    With a `lead`, it is the error of the amplitude at that long before the first time, scaled by the block's
+    growth from then to the first time.
     """
     B, T, W = projection
     BB = B.swapaxes(-1, -2) @ B
@@ -5203,11 +5655,12 @@ def _amplitude_errors(
 
 
 def _sandwich(fit: _Fit, profiles: list[Any]) -> tuple[_Floats, _Floats]:
-    """Variance inflation factors, as (parameters, amplitudes), where noise has these variances in time.
+    """Return variance inflation factors for noise whose size varies in time, as (parameters, amplitudes).
 
-    Noise reaches a fit through some functions of time, its *influences* f: a row of E for each link, and
-    the rows of W Phi. Each error is a sum of products B[:, j]' N f'. The factors on amplitudes hold for a
-    single run.
+    Each factor is the sandwich variance under the runs' variance `profiles`, over that under constant
+    variance. To first order an error is a sum of products B[:, j]' N f' of the noise N with influence
+    functions f: a row of E for each link, and the rows of W Phi. The factors on amplitudes are valid for a
+    single run only.
     """
     layout = fit.terms.layout
     columns = np.append(layout.links[:, 0], range(layout.rows))
@@ -5236,7 +5689,10 @@ def _sandwich(fit: _Fit, profiles: list[Any]) -> tuple[_Floats, _Floats]:
 
 
 def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
-    """Covariances whose variances are multiplied by others. What is 0 stays so, even times infinity."""
+    """Return covariance[i, j] sqrt(variances[i] variances[j]), for one matrix or a stack.
+
+    An entry that is 0 stays 0, even if its factor is infinite.
+    """
     deviations = np.atleast_1d(np.sqrt(variances))
     scaled = covariance * deviations[..., None] * deviations[..., None, :]
     return np.where(covariance, scaled, 0)
@@ -5245,24 +5701,30 @@ def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
 # The diagnosis of a finished fit ============================================================================
 # The noise that moves each term, on which the standard errors rest, and the tests behind `message`.
 
-_MAX_INFLATION = 1e3  # times its usual variance, for a coefficient that counts as undetermined
-_RIVAL = 2 * math.log(100)  # rise in cost over the variance, for a fit that is a hundred times less likely
-_SMOOTH_LINE = 0.02  # of its energy, that a smooth envelope and phase leave; true lines beat, and leave more
+_MAX_INFLATION = 1e3  # variance inflation factor above which a coefficient counts as undetermined
+_RIVAL = 2 * math.log(100)  # rise in cost, in noise variances, that makes a fit 100 times less likely
+_SMOOTH_LINE = 0.02  # share of a cluster's energy that one smooth line may miss; distinct lines beat, so more
 
 
 class _Errors(NamedTuple):
-    """The noise along the modes of a fit, which is all that moves it."""
+    """The estimated noise along the modes of a fit, from which its standard errors follow.
 
-    fit: _Fit  # whose channels share their weights
+    Noise orthogonal to the modes does not move the eigenvalues, to first order.
+    """
+
+    fit: _Fit  # the fit, under weights that all channels share
     noise: _Noise
-    variances: _Floats  # that each term meets, apart from changes in time
-    colours: _Floats  # the level of the noise in all channels near each term, over its mean level
-    on_parameters: Any = 1.0  # the factors by which changes in time inflate the variances of the parameters
-    on_amplitudes: Any = 1.0  # and of the amplitudes
+    variances: _Floats  # of the noise along each term's mode and near its frequency, averaged over time
+    colours: _Floats  # noise power of all channels near each term's frequency, over the spectrum's mean
+    on_parameters: Any = 1.0  # variance inflation factors of the parameters, if the noise varies in time
+    on_amplitudes: Any = 1.0  # variance inflation factors of the amplitudes, if the noise varies in time
 
 
 def _colours(fit: _Fit, misfits: list[_Misfit]) -> _Floats:
-    """The power of the misfits near each term over their mean power, from a few random sums of channels."""
+    """Return for each term the spectral power of the misfits near its frequency, over their mean power.
+
+    The spectrum is estimated from eight random combinations of the channels.
+    """
     rng = np.random.default_rng(0)
     sums = [_Misfit(x.run, rng.normal(size=(_MAX_LOCAL_CHANNELS, len(x.series))) @ x.series) for x in misfits]
     periodogram = _Periodogram(fit.problem, fit.terms, sums)
@@ -5270,7 +5732,11 @@ def _colours(fit: _Fit, misfits: list[_Misfit]) -> _Floats:
 
 
 def _along_modes(fit: _Fit) -> _Errors:
-    """The noise in the span of a fit's modes, and its variance along the mode of each term."""
+    """Estimate the noise in the span of a fit's modes, and its variance along the mode of each term.
+
+    In coloured noise, that variance is the spectral level near the term's frequency. In steady white noise,
+    the pooled variance is used unless the mode's own differs from it by three standard errors.
+    """
     terms = fit.terms
     highest = terms.members.block.searchsorted(terms.layout.last_blocks)
     whole = _misfits_of(fit)
@@ -5308,7 +5774,11 @@ def _along_modes(fit: _Fit) -> _Errors:
 
 
 def _errors_of(fit: _Fit) -> _Errors:
-    """Estimate the noise that moves a fit. In a short record it may follow the data, or their square root."""
+    """Estimate the noise variance for each term of a fit, with inflation factors if it changes in time.
+
+    The factors come from a sandwich estimator. In a short record, the size of the noise may be proportional
+    to that of the data or to its square root, if that is likelier than a constant size.
+    """
     likeliest = fit
     for exponent in 0.5, 1.0:
         if fit.is_exact or not (problem := _with_relative_errors(fit.problem, exponent)):
@@ -5324,9 +5794,10 @@ def _errors_of(fit: _Fit) -> _Errors:
 
 
 def _amplitude_biases(errors: _Errors, run: _Run, B: _Floats, W: _Floats) -> _Floats:
-    """By how much the norm of each block of B is too large, for the noise in all channels but one.
+    """Estimate the upward bias that noise gives to the norm of each block of B.
 
-    Each adds its variance times the trace of W to the squared norm.
+    The noise in each channel but one adds its variance times the block's trace of W = inv(Phi Phi') to the
+    squared norm.
     """
     layout = errors.fit.terms.layout
     levels = errors.noise.variance * (run.channels - 1) * errors.colours
@@ -5336,10 +5807,11 @@ def _amplitude_biases(errors: _Errors, run: _Run, B: _Floats, W: _Floats) -> _Fl
 
 
 def _shrunk(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
-    """B with the parts that holes leave undetermined drawn towards 0; and the doubt on each squared norm.
+    """Shrink towards 0 the coefficients in B that missing data leave undetermined.
 
-    A part is undetermined if its standard error exceeds its usual size, which follows from the channels that
-    see the term and from each channel's own spread. That size then serves as a Gaussian prior.
+    Returns (the new B, the uncertainty of the squared norm of each of its blocks). A coefficient is
+    undetermined if its standard error exceeds its typical size, which is estimated from the channels that
+    observe the term and from its own channel's spread. That size is then the deviation of a Gaussian prior.
     """
     doubts = np.zeros(terms.rows)
     if run.is_shared:
@@ -5367,9 +5839,10 @@ def _shrunk(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
 
 
 def _unidentifiable(fit: _Fit) -> list[int]:
-    """The places of the fixed waves, and of any mean, whose amplitudes the sample times cannot show.
+    """Return the indices of the fixed waves, and of any mean, whose amplitudes the times cannot determine.
 
-    Aliases have the same rows of Phi, and a wave at the Nyquist frequency has a row of zeros.
+    Their variance inflation factor exceeds 1,000: aliases have the same rows of Phi, and a wave at the
+    Nyquist frequency has a row of zeros.
     """
     if not np.count_nonzero(fit.problem.fixed.alpha.imag):
         return []
@@ -5387,7 +5860,7 @@ def _unidentifiable(fit: _Fit) -> list[int]:
 
 
 def _has_mean_outside(fit: _Fit) -> bool:
-    """Whether the bounds on frequency shut out a mean that would be significant."""
+    """Whether the data have a significant mean that the lower bound on frequency keeps out of the model."""
     problem = fit.problem
     if not problem.band[0] or 0 in fit.terms.alpha.imag:
         return False
@@ -5400,10 +5873,11 @@ def _has_mean_outside(fit: _Fit) -> bool:
 
 
 def _is_one_line(fit: _Fit, noise: _Noise, chain: list[int]) -> bool:
-    """Whether some neighbouring waves add up to one mode times exp(polynomial in t).
+    """Whether the close waves at the indices `chain` add up to one spatial pattern times exp(polynomial(t)).
 
-    They must share that mode to within the noise. They must follow the polynomial, which has fewer parameters
-    than they have, to within the noise or, if they are many or nearly collinear, to within a small share.
+    Their sum must have rank one, to within the noise. The polynomial, which has fewer parameters than the
+    waves, must reproduce all but 2% of its energy. For just two waves that are not nearly collinear, the
+    remainder must also be insignificant.
     """
     run, B = fit.parts[0]
     members = fit.terms.members
@@ -5429,7 +5903,10 @@ def _is_one_line(fit: _Fit, noise: _Noise, chain: list[int]) -> bool:
 
 
 def _missed_line(fit: _Fit, noise: _Noise) -> complex | None:
-    """The alpha of a further term that would be significant, if the misfit's spectrum has a clear peak."""
+    """Return the eigenvalue alpha of the best term that a fit lacks, if it would be significant; else None.
+
+    It is sought only if the misfit is coloured, or its periodogram has a peak of over 20 times its mean.
+    """
     power = noise.periodogram.power
     has_peak = power.max() * len(power) > _CLEAR * power.sum()
     if not (noise.is_tested and (noise.is_coloured or has_peak)):
@@ -5442,7 +5919,11 @@ def _missed_line(fit: _Fit, noise: _Noise) -> complex | None:
 
 
 def _rival_alias(fit: _Fit, noise: _Noise) -> tuple[complex, ...]:
-    """The alpha of a wave, and one a side lobe away that fits about as well; or nothing."""
+    """Find a wave that has an alias which fits about as well, and return (alpha, alias); or () if none has.
+
+    The aliases tried differ in frequency by a high side lobe of the sample times. One fits about as well if
+    it is less than 100 times less likely.
+    """
     problem = fit.problem
     strength, shifts = problem.aliasing
     for j in fit.terms.waves if problem.is_aliased else []:
@@ -5463,19 +5944,25 @@ def _rival_alias(fit: _Fit, noise: _Noise) -> tuple[complex, ...]:
 # towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
 # filter's two transition bands are fitted too, and then left out.
 
-_LEAKAGE = 1e-7  # of the lines beyond the transition bands: 140 dB
-_MIN_TRANSITION = 100  # bins, so that the filter uses up less than a tenth of the record
+_LEAKAGE = 1e-7  # stop-band amplitude of the filter, beyond its transition bands: 140 dB
+_MIN_TRANSITION = 100  # least transition band in bins, so that the filter is under a tenth of the record
 
 
 class _Filter(NamedTuple):
-    """Taps for a band, the step between the outputs that are kept, and the shift in radians per sample."""
+    """A band-pass FIR filter, with the decimation and the frequency shift that follow it.
+
+    Every `stride`-th output is kept, and frequencies are lowered by `shift` radians per input sample.
+    """
 
     taps: _Array
     stride: int
     shift: float
 
     def apply(self, X: _Array) -> _Array:
-        """The short record, whose first sample stands at the filter's middle."""
+        """Filter each row of X, decimate it and shift it down in frequency. Real data stay real.
+
+        Only outputs that use all taps are kept, so the first belongs to the time of the middle tap.
+        """
         windows = np.lib.stride_tricks.sliding_window_view(X, len(self.taps), axis=1)
         filtered = np.einsum("ptk,k->pt", windows[:, :: self.stride], self.taps)
         if not self.shift:
@@ -5488,7 +5975,11 @@ class _Filter(NamedTuple):
 
 
 def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter:
-    """The filter for a band in radians per sample. What folds over the new Nyquist band misses the band."""
+    """Design a Kaiser-window FIR filter, decimation and shift for the band (low, high) in radians per sample.
+
+    The stride is such that whatever the decimation aliases falls outside the band. If the band is too wide to
+    decimate, the filter has the single tap 1.
+    """
     transition = max(high - low, _MIN_TRANSITION * math.tau / samples)
     whole = math.pi if real else math.tau
     stride = int(whole / (high - low + transition))
@@ -5514,7 +6005,11 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
 
 
 def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
-    """The best fit with `rank` eigenvalues in a band of |Im alpha|, beside a fit's terms outside it."""
+    """Refit with exactly `rank` eigenvalues in a band of |Im alpha|, keeping the fit's terms outside it.
+
+    The outside terms are held fixed while the inside ones are searched for. All then descend together, unless
+    that would move a term across an edge of the band.
+    """
     problem = fit.problem
     low, high = band
     outside = [term for term in fit.terms if not low <= abs(term.alpha.imag) <= high]
@@ -5537,7 +6032,7 @@ def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
 
 
 def _check_counts(values: _Array, options: _Options) -> None:
-    """Refuse values that cannot be counts, if the loss takes them as such."""
+    """Raise ValueError if the loss is "poisson" and any of the values is negative."""
     if options.loss == "poisson" and values.min() < 0:
         raise ValueError(
             'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
@@ -5546,7 +6041,7 @@ def _check_counts(values: _Array, options: _Options) -> None:
 
 
 def _load_for(record: "_Record", options: _Options, rank: int | None) -> "_Data":
-    """Read a record, and keep what a fit with these options needs."""
+    """Read a record into a `_Data`, compressed to a factor unless the options need the entries themselves."""
     if options.window and isinstance(record, _PODRecord):
         raise ValueError("window filters the snapshots themselves, which a POD does not hold; pass them")
     depth = _MAX_RANK if rank is None else rank + 1
@@ -5557,7 +6052,7 @@ def _load_for(record: "_Record", options: _Options, rank: int | None) -> "_Data"
 
 
 def _read_all(records: "list[_Record]", options: _Options, rank: int | None, weights: Any) -> "list[_Data]":
-    """Read some records onto one scale of time, each with the user's weights as they go with it."""
+    """Read each record with the user's weights, and scale all times so that the longest record lasts 1."""
     loaded = []
     for record in records:
         if options.joint and options.weights is not None:
@@ -5574,7 +6069,11 @@ def _read_all(records: "list[_Record]", options: _Options, rank: int | None, wei
 
 
 def _run_of(data: "_Data", values: _Array, paired: bool, scales: _Floats | float = 1.0) -> _Run:
-    """A run with some values in place of the factor of the data, under the weights of their snapshots."""
+    """Build a `_Run` from `values`, in place of `data.factor`, with the times and weights of `data`.
+
+    The values are multiplied by `data.roots`, the square roots of the weights of the snapshots or entries.
+    `scales` are factors on the channels that the values already include.
+    """
     roots = data.roots
     if roots.min() < 1:
         values = values * roots
@@ -5585,7 +6084,10 @@ def _run_of(data: "_Data", values: _Array, paired: bool, scales: _Floats | float
 
 
 def _check_determined(problem: _Problem, rank: int) -> None:
-    """Refuse a rank that has more unknowns than the data have values."""
+    """Raise ValueError if a model of this rank has more unknowns than the data have independent values.
+
+    The rank may not exceed the number of distinct times either.
+    """
     times = min(run.clock.distinct for run in problem.runs)
     determined = min(problem.value_count // (problem.channels + 1), times)
     if rank > determined:
@@ -5596,7 +6098,7 @@ def _check_determined(problem: _Problem, rank: int) -> None:
 
 
 def _energy_lost(whole: _Run, projected: _Run) -> float:
-    """What the projection of a run has left out."""
+    """Compute the squared norm of the part of a run that its projection onto POD components leaves out."""
     lost = _squares(whole.H) - _squares(projected.H)
     if lost > _HALF_DIGITS:  # or else that difference has too few digits
         return lost
@@ -5606,7 +6108,11 @@ def _energy_lost(whole: _Run, projected: _Run) -> float:
 
 
 def _pose(loaded: "list[_Data]", options: _Options, rank: int | None = None) -> _Problem:
-    """The least-squares problem, projected onto `rank` POD modes if the options ask for it and allow it."""
+    """Build the weighted least-squares problem for the loaded records, scaled to norm 1.
+
+    Outliers get the weight 0. With the option `project`, each run whose channels share their weights is
+    projected onto its `rank` leading POD modes, unless the weights depend on the model.
+    """
     largest = max(data.record.norm for data in loaded)
     runs = []
     dropped = 0.0
@@ -5636,7 +6142,7 @@ def _pose(loaded: "list[_Data]", options: _Options, rank: int | None = None) -> 
 
 
 def _is_accurate(data: "_Data", fit: _Fit) -> bool:
-    """Whether the residual, which has no weights, is at most any accuracy that the options ask for."""
+    """Whether a fit's unweighted relative residual |X - model| / |X| is at most the option `accuracy`."""
     ((run, B),) = fit.parts
     B = _channel_coefficients(data, run, fit.terms, B)
     model = B @ run.rows(fit.terms.alpha, fit.terms.layout)
@@ -5649,7 +6155,11 @@ def _is_accurate(data: "_Data", fit: _Fit) -> bool:
 def _search_start(
     loaded: "list[_Data]", problem: _Problem, rank: int | None, init: _Complexes | None
 ) -> _Fit:
-    """A start for the last descent."""
+    """Return the fit from which the final descent starts.
+
+    It has the eigenvalues `init` if they are given, or else the fewest terms that reach the option
+    `accuracy`, or else the best terms found for `rank`. Without any of these, the rank is chosen.
+    """
     if init is not None:
         terms = _initial_terms(problem, init)
         return _searchable(problem, terms.rank).fit(terms)
@@ -5664,7 +6174,7 @@ def _search_start(
 
 
 def _unweighted(data: "_Data", run: _Run) -> _Run:
-    """A run whose channels count alike again, at their own sizes. It keeps its other weights."""
+    """Return the run with the weights of its channels removed. It keeps those of its snapshots or entries."""
     if isinstance(run.scales, np.ndarray):
         return replace(run, H=run.H / run.scales, scales=1.0)
     if data.scales is None:
@@ -5673,14 +6183,17 @@ def _unweighted(data: "_Data", run: _Run) -> _Run:
 
 
 def _channel_coefficients(data: "_Data", run: _Run, terms: _Terms, B: _Floats) -> _Floats:
-    """B for the factor of the data, from that for a run, which may have been projected or weighted."""
+    """Convert the coefficients B of a run, which may be projected or weighted, to those of `data.factor`."""
     if run.components is None and (data.scales is None or isinstance(run.scales, np.ndarray)):
         return B / run.scales
     return run.coefficients(terms, functools.partial(_product, data.factor))
 
 
 def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Errors]:
-    """The fit under the weights that give the errors of a problem's loss, and the noise that moves it."""
+    """Prepare a fit for its standard errors: return (reweighted fit, the noise along its modes).
+
+    The new weights are those under which least squares has the same standard errors as the problem's loss.
+    """
     fit = shared = _for_errors(problem, fit)
     if not all(run.is_shared for run in fit.problem.runs):
         models = [run.model(fit.terms, _shrunk(run, fit.terms, B)[0]) for run, B in fit.parts]
@@ -5689,9 +6202,10 @@ def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Errors]:
 
 
 def _amplitude_noise(loaded: "list[_Data]", errors: _Errors) -> list[_Errors]:
-    """The noise that the amplitudes meet: that of the fit if it will do, or else one for each record.
+    """Return the noise estimates for the amplitudes' errors: [errors] if it serves, else one per record.
 
-    An amplitude belongs to one record, and counts all of its channels alike, whatever their weights.
+    An amplitude belongs to one record and counts all its channels alike. So the noise is estimated anew,
+    without the channels' weights, if there are any or if several records have noise that is not steady.
     """
     problem = errors.fit.problem
     runs = list(map(_unweighted, loaded, problem.runs))
@@ -5704,9 +6218,11 @@ def _amplitude_noise(loaded: "list[_Data]", errors: _Errors) -> list[_Errors]:
 def _standard_errors(
     loaded: "list[_Data]", fit: _Fit, errors: _Errors, lead: float = 0.0
 ) -> tuple[_Complexes, list[_Floats]]:
-    """The standard errors of each alpha, and for each run the RMS error of the norm of each block of B.
+    """Compute (standard errors of the eigenvalues, each run's RMS errors of the norms of the blocks of B).
 
-    `fit` and `errors` are from `_diagnose`. Amplitudes are taken a scaled time `lead` before the record.
+    The first are per term and per unit of time. The second include the bias from noise, and are infinite for
+    amplitudes that the times cannot determine. `fit` and `errors` come from `_diagnose`. The errors are for
+    amplitudes at the scaled time `lead` before the first sample.
     """
     covariance = _scaled_covariance(fit.inverse_curvature, errors.variances.repeat(2) * errors.on_parameters)
     layout = fit.terms.layout
@@ -5730,10 +6246,11 @@ def _estimates(
     remarks_on: Callable[[_Errors], Iterable[str]],
     lead: float = 0.0,
 ) -> "list[_Estimate]":
-    """The estimate for each record at a problem's minimum, with standard errors and the gravest remarks.
+    """Convert a final fit to an `_Estimate` for each record: eigenvalues, modes, standard errors and remarks.
 
-    Each of the two eigenvalues of a conjugate pair gets half of its amplitude. The coefficients are those
-    of the record's factor, and the modes those of its channels.
+    Each eigenvalue of a conjugate pair gets half of the wave's amplitude. The coefficients refer to the
+    record's factor, and the modes to its channels. `remarks_on` yields the remarks, the gravest first, and
+    `lead` is as in `_standard_errors`.
     """
     weighted, errors = _diagnose(problem, fit)
     alpha_errors, block_errors = _standard_errors(loaded, weighted, errors, lead)
@@ -5787,17 +6304,17 @@ def _estimates(
 # Remarks ----------------------------------------------------------------------------------------------------
 # Each names something that only the user can mend, and how.
 
-_MOST_NAMED = 5  # frequencies or snapshots in a remark
+_MOST_NAMED = 5  # the most frequencies or snapshots that one remark lists
 
 
 def _frequencies_in_words(problem: _Problem, *alpha: complex) -> str:
-    """The frequencies of the first few of some terms, as a user would look them up."""
+    """Format up to five eigenvalues `alpha` as "frequency f1, f2, ...", in cycles per unit of time."""
     cycles = _folded(problem, np.array(alpha)).imag / (math.tau * problem.span)
     return "frequency " + ", ".join(f"{value:.5g}" for value in cycles[:_MOST_NAMED])
 
 
 def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
-    """Yield a remark if the choice of rank stopped at its cap, or found little or nothing."""
+    """Yield a remark for the user if the choice of rank stopped at its cap, or found little or nothing."""
     problem = fit.problem
     if choice.lacks_terms:
         yield (
@@ -5825,7 +6342,7 @@ def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
 
 
 def _on_aliases(errors: _Errors) -> Iterator[str]:
-    """Yield remarks on terms that the sample times cannot tell from others."""
+    """Yield remarks for the user on terms that the sample times cannot tell from their aliases."""
     fit = errors.fit
     if hidden := _unidentifiable(fit):
         where = _frequencies_in_words(fit.problem, *fit.terms.alpha[hidden])
@@ -5842,7 +6359,7 @@ def _on_aliases(errors: _Errors) -> Iterator[str]:
 
 
 def _on_bounds(fit: _Fit) -> Iterator[str]:
-    """Yield remarks if the user's bounds shut out a mean, or hold a term back."""
+    """Yield remarks for the user if the given bounds exclude a significant mean, or a term rests on one."""
     if _has_mean_outside(fit):
         yield "The data have a mean outside the band, which can cause false lines; add fixed=[0]."
     low, high = fit.box
@@ -5856,9 +6373,10 @@ def _on_bounds(fit: _Fit) -> Iterator[str]:
 
 
 def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Iterator[str]:
-    """Yield the remarks on a fit, the gravest first. `choice` is None if the rank was given.
+    """Yield the sentences of a fit's message that warn of what may mislead, the gravest first.
 
-    `columns` are the user's numbers for the snapshots.
+    They concern outliers, the choice of rank, bounds, aliases, a missed term, and close terms that form one
+    spectral line. `choice` is None if the rank was given. `columns` has the user's index of each snapshot.
     """
     fit, noise = errors[:2]
     left_out = fit.problem.options.outliers
@@ -5888,7 +6406,7 @@ def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Ite
 
 
 def _noise_in_words(errors: _Errors) -> str:
-    """A sentence on the kind of noise that the standard errors allow for."""
+    """Return the sentence of a fit's message that names the kind of noise its standard errors allow for."""
     noise = errors.noise
     if noise.is_exact:
         return "The misfit is round-off."
@@ -5910,13 +6428,17 @@ def _noise_in_words(errors: _Errors) -> str:
 
 
 def _with_values(data: "_Data", factor: _Array) -> "_Data":
-    """Uncompressed data with other values, at the times of their clock."""
+    """Return a copy of the uncompressed `data` with the values `factor`, and equal weights at all times."""
     roots = np.ones((1, factor.shape[1]))
     return replace(data, factor=factor, roots=roots, energy=_squares(factor) + _TINY)
 
 
 def _unfiltered(fit: "DMD", band_filter: _Filter, step: float) -> "DMD":
-    """The fit of a filtered record as one of the long record, whose samples are `step` apart."""
+    """Convert the DMD of a filtered, shifted and decimated record to that of the original record.
+
+    The eigenvalues are shifted back in frequency, and each mode is divided by the filter's complex response
+    at its eigenvalue. `step` is the time step of the original record.
+    """
     shift = band_filter.shift / step
     signs = np.where(fit._real & (fit.frequencies < 0), -1, 1)  # a mirror image has the mirrored filter
     eigenvalues = fit.eigenvalues + 1j * signs * shift
@@ -5937,7 +6459,10 @@ def _unfiltered(fit: "DMD", band_filter: _Filter, step: float) -> "DMD":
 
 
 def _check_window(data: "_Data", window: _Range) -> tuple[float, float, float]:
-    """The time step, and the ends of a window in radians per step."""
+    """Return (time step, low, high), with the window's ends in radians per step and cut at Nyquist.
+
+    Raises ValueError if the times are uneven, there are holes or weights in time, or the band is empty.
+    """
     clock = data.clock
     m = len(clock.t)
     if clock.distinct < m or not clock.fills_lattice or data.roots.min() < 1:
@@ -5958,7 +6483,10 @@ def _check_window(data: "_Data", window: _Range) -> tuple[float, float, float]:
 
 
 def _report_inside(data: "_Data", estimate: "_Estimate", band: _Range) -> "DMD":
-    """The result for the lines in a band of |Im alpha|, with the other terms taken off the data."""
+    """Build the `DMD` of only the modes whose |Im alpha| lies in `band`, in scaled time.
+
+    The other modes are subtracted from the data before the residual is measured.
+    """
     omega = abs(estimate.eigenvalues.imag) * data.clock.span
     is_inside = (band[0] * (1 - _HALF_DIGITS) <= omega) & (omega <= band[1] * (1 + _HALF_DIGITS))
     others = estimate.coefficients * ~is_inside @ _complex_rows(estimate.rows)
@@ -5968,7 +6496,11 @@ def _report_inside(data: "_Data", estimate: "_Estimate", band: _Range) -> "DMD":
 
 
 def _optimize_in_window(data: "_Data", options: _Options, rank: int | None) -> "DMD":
-    """The lines of a record that lie in the window of the options."""
+    """Compute the optimized DMD of only the spectral lines whose frequencies lie in `options.window`.
+
+    The record is band-pass filtered, shifted and decimated, and then fitted at a chosen rank. If `rank` is
+    given, the window is refitted with that many eigenvalues. The result refers to the original record.
+    """
     step, low, high = _check_window(data, cast(_Range, options.window))
     band_filter = _design_filter(low, high, len(data.clock.t), options.paired)
     values = band_filter.apply(data.factor)
@@ -6000,11 +6532,11 @@ def _optimize_in_window(data: "_Data", options: _Options, rank: int | None) -> "
 
 # opt_dmd and its kin ----------------------------------------------------------------------------------------
 
-_MAX_CYCLES = 2e6  # over the record, in a band that is to be scanned; more would take minutes
+_MAX_CYCLES = 2e6  # widest band that may be scanned, in cycles over the record; more would take minutes
 
 
 def _check_fixed(fixed: Any, paired: bool) -> _Complexes:
-    """The fixed eigenvalues, with the conjugates that pairs imply."""
+    """Validate the option `fixed`, and return it as a complex vector, with missing conjugates if `paired`."""
     if fixed is None or (isinstance(fixed, tuple) and not fixed):
         return np.zeros(0, complex)
     values = _as_vector("fixed", fixed).astype(complex)
@@ -6017,7 +6549,10 @@ def _check_fixed(fixed: Any, paired: bool) -> _Complexes:
 
 
 def _check_init(init: Any, rank: int | None, fixed: _Complexes) -> _Complexes:
-    """The starts of the free eigenvalues. `init` may list the fixed ones too."""
+    """Validate `init` against the rank, and return the starting values of the free eigenvalues.
+
+    If `init` lists the fixed eigenvalues too, they are removed.
+    """
     free = _as_vector("init", init).astype(complex)
     for value in fixed[: len(free)]:
         lists_fixed = rank is not None and len(free) + len(fixed) > rank >= len(free)
@@ -6032,7 +6567,7 @@ def _check_init(init: Any, rank: int | None, fixed: _Complexes) -> _Complexes:
 
 
 def _check_room_for(rank: int, options: _Options) -> None:
-    """Refuse a rank that the fixed eigenvalues and the bounds rule out."""
+    """Raise ValueError if no model of this rank can hold the fixed eigenvalues and keep within the bounds."""
     free = rank - len(options.fixed)
     if free < 0:
         raise ValueError(
@@ -6056,7 +6591,10 @@ def _check_room_for(rank: int, options: _Options) -> None:
 
 
 def _check_band(frequency: _Range, t: _Array) -> None:
-    """Refuse a band that is too wide to scan."""
+    """Raise ValueError if a finite band of frequencies is too wide to scan over the times t.
+
+    The limit is 2 million cycles over the record, or one for each snapshot if that is more.
+    """
     low, high = frequency
     if high == math.inf:
         return
@@ -6069,7 +6607,7 @@ def _check_band(frequency: _Range, t: _Array) -> None:
 
 
 def _check_combination(options: _Options, real: bool, rank: int | None, has_init: bool) -> None:
-    """Refuse options that contradict each other."""
+    """Raise ValueError if options contradict each other, or the presence of `rank` or `init`."""
     if options.loss == "poisson":
         if not options.paired:
             raise ValueError('loss="poisson" is for counts, so it needs real data and conjugate pairs')
@@ -6119,7 +6657,10 @@ def _check_options(
     window: Any = None,
     confluent: Any = False,
 ) -> _Options:
-    """The options of `opt_dmd`, each checked by itself, with the weights aligned to the first record."""
+    """Validate each keyword of `opt_dmd` by itself, and return them as `_Options`.
+
+    The weights are aligned with the axes of the first record.
+    """
     real = all(record.real for record in records)
     conjugate_pairs = _check_choice("conjugate_pairs", conjugate_pairs, None, False, True)
     if conjugate_pairs and not real:
@@ -6157,7 +6698,10 @@ def _check_options(
 def _check_together(
     records: "list[_Record]", options: _Options, rank: Any, init: Any
 ) -> tuple[int | None, _Complexes | None]:
-    """Check the options against each other, the rank and init. Returns the rank and the free starts."""
+    """Validate the options, `rank` and `init` against each other.
+
+    Returns (rank, starting values of the free eigenvalues). Either is None if the arguments do not give it.
+    """
     rank = None if rank is None else _check_count("rank", rank)
     _check_combination(options, all(record.real for record in records), rank, init is not None)
     if init is None:
@@ -6339,8 +6883,8 @@ def initial_eigenvalues(
 # best of a few starts: terms that all channels share, and then terms from a coarse scan of each, begun with
 # each of its best candidates in turn. A channel takes no more starts once no new term can gain the margin.
 
-_COARSE_RATES = 2.0, 8.0  # first rate and ratio of the ladder in a batch's scan
-_SCAN_STARTS = 4  # fewer leave over one rough channel in fifty in a poor minimum
+_COARSE_RATES = 2.0, 8.0  # least rate and ratio of the geometric sequence of rates in a batch's scan
+_SCAN_STARTS = 4  # starts from scans; with fewer, over 2% of roughly fitted channels end in a poor minimum
 
 
 @_quiet
@@ -6460,7 +7004,11 @@ def separate_dmd(
 def _fit_separately(
     record: "_Record", options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
 ) -> tuple[dict[str, _Array], _Problem]:
-    """The results of all channels. Threads work a few batches ahead, and full searches stay in this one."""
+    """Fit each channel with eigenvalues of its own, and return (result arrays by name, the shared problem).
+
+    `workers` threads fit batches of channels, a few batches ahead. Channels that need the full search get it
+    in the calling thread.
+    """
     n = record.n
     results = _no_results(n, rank)
     pending: collections.deque[tuple[_Integers, _Batch, Future[_Integers]]] = collections.deque()
@@ -6468,6 +7016,7 @@ def _fit_separately(
     done = 0
 
     def collect() -> None:
+        """Wait for the oldest batch, run the full searches that it needs, and store its results."""
         nonlocal done
         places, batch, future = pending.popleft()
         for channel in future.result()[:, None]:
@@ -6500,7 +7049,10 @@ def _fit_separately(
 
 
 def _batches(record: "_Record", options: _Options, rank: int) -> "Iterator[tuple[_Integers, _Batch]]":
-    """One pass over a record, as the places of some channels and their batch."""
+    """Read a record in one pass, and yield (flat indices of a group of channels, their `_Batch`).
+
+    A channel with an infinite or huge value, or with a negative count, is treated as empty.
+    """
     order = np.argsort(record.t, kind="stable")
     ones = np.ones((1, record.m * (1 if options.paired else 2)))
     run = _Run(ones, ones, _record_clock(record, order), 1, record.precision, 1.0)
@@ -6529,7 +7081,7 @@ def _batches(record: "_Record", options: _Options, rank: int) -> "Iterator[tuple
 
 
 def _usable_cores() -> int:
-    """How many cores this process may run on."""
+    """Return the number of processor cores that this process may run on."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -6537,7 +7089,10 @@ def _usable_cores() -> int:
 
 @_inlined
 def _linearize_exponentials(x: _Floats, problem: tuple) -> _Point:
-    """The point at x for one channel, as `_Problem.linearize` gives it."""
+    """Compute the cost, gradient and curvature matrices of one channel at the parameters x, as a `_Point`.
+
+    This is `_Problem.linearize` in compiled form.
+    """
     H, roots, t, step, blocks, links, size, counts = problem
     rows = np.empty((_ORDERS_OF_PHI * size, H.shape[1]))
     _fill_basis(x, blocks, t, step, size, rows)
@@ -6558,7 +7113,10 @@ _compiled_descend = _inlined(_descend)
 def _descend_each(
     H: _Floats, roots: _Floats, shared: tuple, bounds: _Floats, settings: tuple, out: tuple
 ) -> None:
-    """Descend in each row of H, which is weighted and has norm 1, and fill in the arrays of a `_Fits`."""
+    """Run Levenberg-Marquardt separately on each row of H, which is one weighted channel of norm 1.
+
+    `out` holds the arrays of a `_Fits`. Its x gives the starts, and it is overwritten with the results.
+    """
     xs, costs, _, converged, models, B, T, W, kaufman, worths = out
     t, step, blocks, _, size, _ = shared
     Phi = np.empty((size, H.shape[1]))
@@ -6587,13 +7145,13 @@ def _descend_each(
 
 
 class _Fits(NamedTuple):
-    """Fits with one layout to some channels. Each array has an entry for each, on its first axis."""
+    """Separate fits to several channels, with one layout of terms. Each array's first axis is the channel."""
 
-    x: _Floats
+    x: _Floats  # Re alpha and Im alpha of each term
     costs: _Floats
-    scales: _Floats  # a column of factors on the weighted data, which give them norm 1
+    scales: _Floats  # a column of the factors that scale each channel's weighted data to norm 1
     converged: _Floats  # 1 or 0
-    models: _Floats
+    models: _Floats  # B Phi, without the weights
     B: _Floats
     T: _Floats
     W: _Floats
@@ -6601,12 +7159,12 @@ class _Fits(NamedTuple):
     worths: _Floats
 
     def of(self, places: _Array) -> "_Fits":
-        """The fits at some places."""
+        """Return the fits of the channels that `places` selects, as indices or as a mask."""
         return _Fits(*(array[places] for array in self))
 
 
 def _no_results(channels: int, rank: int) -> dict[str, _Array]:
-    """The arrays of `SeparateFits`, with one axis of channels, before any of these has been fitted."""
+    """Allocate the result arrays of `SeparateFits` by name, one row per channel, as NaN and not converged."""
     missing = np.full((channels, rank), complex(math.nan, math.nan))
     return {
         "eigenvalues": missing,
@@ -6622,7 +7180,11 @@ def _no_results(channels: int, rank: int) -> dict[str, _Array]:
 
 
 def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> _Integers:
-    """For each channel, its members: the fixed ones as they were given, then by frequency and by rate."""
+    """Return for each channel the permutation that sorts its modes.
+
+    Fixed eigenvalues come first, in the order given. The others follow by rising frequency, rate and power of
+    t, and in a conjugate pair the positive frequency comes first.
+    """
     given = _folded(problem, problem.options.fixed)
     folded = _folded(problem, eigenvalues)
     places = [
@@ -6634,7 +7196,10 @@ def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> 
 
 
 class _Batch:
-    """Some channels, and their results so far. The problem's one run stands for any of them."""
+    """A group of channels that are each fitted with eigenvalues of their own, and their best results so far.
+
+    The problem has one placeholder run, which supplies the sample times for all of them.
+    """
 
     def __init__(self, problem: _Problem, rank: int, values: _Array, roots: _Floats) -> None:
         self.problem = problem
@@ -6660,7 +7225,10 @@ class _Batch:
         self.usable = np.flatnonzero(has_enough & (self.Y * self.roots).any(axis=1))
 
     def bounds(self, terms: _Terms, x: _Floats) -> _Floats:
-        """The box of each channel. One whose frequency has the other sign has the mirror image."""
+        """Return the lower and upper bounds on each channel's parameters x, as (channels, 2, parameters).
+
+        Where a channel's Im alpha has the opposite sign to that in `terms`, its interval is negated.
+        """
         box = self.problem.box(terms)
         is_mirrored = np.zeros(x.shape, bool)
         omega = x[:, 1::2]
@@ -6678,7 +7246,11 @@ class _Batch:
         steps: int,
         counts: bool = False,
     ) -> _Fits:
-        """The fits of some channels, from the parameters x of terms like these."""
+        """Fit each of `channels` by Levenberg-Marquardt from its row of x, in at most `steps` steps.
+
+        `terms` gives the layout and the bounds, and `roots` the square roots of the weights. With `counts`,
+        the cost is the Poisson deviance.
+        """
         options = self.problem.options
         clock = self.run.clock
         layout = terms.layout
@@ -6690,6 +7262,7 @@ class _Batch:
         H *= scales
 
         def stack(*shape: int) -> _Floats:
+            """Return zeros of the given shape for each channel."""
             return np.zeros((len(x), *shape))
 
         rows = layout.rows
@@ -6704,7 +7277,11 @@ class _Batch:
     def scan(
         self, channels: _Integers, models: _Floats, room: int, choice: int
     ) -> tuple[_Complexes, _Booleans]:
-        """For each channel a new alpha, and whether it has two rows. Choice 0 has most gain per row."""
+        """Scan each channel's misfit to its model for a new term of at most `room` rows.
+
+        Returns (alpha, whether the term is a wave), with an entry for each channel. `choice` 0 takes the peak
+        of highest gain per row of Phi, 1 the second highest, and so on.
+        """
         problem = self.problem
         run = self.run
         roots = self.roots[channels]
@@ -6743,7 +7320,11 @@ class _Batch:
     def grown(
         self, channels: _Integers, terms: _Terms, x: _Floats, choice: int = 0
     ) -> Iterator[tuple[_Integers, _Terms, _Fits]]:
-        """The fits of full rank that scans make of some terms, by sets of channels that share a layout."""
+        """Add terms to each channel greedily, from the parameters x of `terms` up to the full rank.
+
+        Yields (channels, terms, final fits) for each group of channels that end with the same layout of waves
+        and real terms. The first term added is the scan's peak number `choice`, counted from 0.
+        """
         room = self.rows - terms.rows
         roots = self.roots[channels]
         if room:
@@ -6770,20 +7351,30 @@ class _Batch:
 
     @functools.cached_property
     def aliasing(self) -> _Floats:
-        """A bound on each channel's side lobes: uneven weights raise them by their mean deviation."""
+        """An upper bound for each channel on the squared cosine between waves of distant frequencies.
+
+        Uneven weights add their mean relative deviation to the cosine that the sample times give.
+        """
         squares = self.roots**2
         deviations = abs(squares / squares.mean(axis=1, keepdims=True) - 1).mean(axis=1)
         return np.minimum(math.sqrt(self.problem.aliasing.strength) + deviations, 1) ** 2
 
     def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Booleans:
-        """Where a descent has converged, and the whole cost is below the `_margin`."""
+        """Whether each channel has converged to a cost so low that no new term could displace a free one.
+
+        The threshold is the least worth^2 / (2 energy) of its free terms, lowered for aliasing as in
+        `_margin`.
+        """
         aliasing = np.outer(self.aliasing[channels], [term.width == 2 for term in terms])
         least_worths = terms.layout.least_worths(fits.worths) * (1 - aliasing) ** 2
         margins = least_worths[:, terms.free].min(axis=1, initial=np.inf)
         return (fits.converged > 0) & (fits.costs < margins + _NEARLY_EXACT)
 
     def settle(self, channels: _Integers, start: _Terms, choice: int = 0) -> _Integers:
-        """Fit some channels from a start, record those that gain by it, and return the unsettled ones."""
+        """Fit `channels` from `start`, filled up to the full rank by scans, and record each improved fit.
+
+        Returns the channels for which another start might still do better. `choice` is as in `grown`.
+        """
         others = [channels[:0]]
         x = np.tile(start.alpha.view(float), (len(channels), 1))
         for group, terms, fits in self.grown(channels, start, x, choice) if len(channels) else []:
@@ -6798,9 +7389,10 @@ class _Batch:
 
     @_quiet
     def try_starts(self, start: _Terms, is_given: bool) -> _Integers:
-        """Fit all channels from a start and, unless the user gave it, from scans.
+        """Fit all usable channels from `start` and, unless the user gave it, from up to four scans.
 
-        Returns those that need the full search: they have not converged, or clear waves may be aliases.
+        Returns the channels that need the full search: those that have not converged, and well fitted ones
+        whose waves may be aliases. If the start `is_given`, none is returned.
         """
         if is_given:
             return self.settle(self.usable, start)[:0]
@@ -6815,14 +7407,14 @@ class _Batch:
         return rest[is_aliased | ~self.results["converged"][rest]]
 
     def search(self, channels: _Integers, thorough: bool) -> _Terms:
-        """The best terms for some channels to share."""
+        """Run the search of `opt_dmd` on `channels` together, and return the terms that they share."""
         roots = self.roots[channels]
         shared = roots if np.ptp(roots) else roots[:1]
         run = replace(self.run, H=self.Y[channels] * roots, roots=shared, channels=len(roots))
         return _search(self.problem.with_runs([run]), self.rank, thorough=thorough).terms
 
     def record(self, channels: _Integers, terms: _Terms, fits: _Fits) -> None:
-        """Write the results of some channels."""
+        """Store the sorted modes and standard errors of `channels` in `results`, in the user's units."""
         problem = self.problem
         self.record_misfits(channels, fits)
         errors, amplitude_errors = self.errors(channels, terms, fits)
@@ -6846,7 +7438,7 @@ class _Batch:
             self.results[name][channels] = np.take_along_axis(values, order, 1)
 
     def record_misfits(self, channels: _Integers, fits: _Fits) -> None:
-        """Write how well some channels are fitted."""
+        """Store the relative residual, explained variance and convergence flag of `channels` in `results`."""
         Y = self.Y[channels]
         seen = self.roots[channels] > 0
         misfits = _power(((Y - fits.models) * seen).T)
@@ -6862,10 +7454,10 @@ class _Batch:
         self.results["converged"][channels] = fits.converged
 
     def colours(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Floats:
-        """For each channel and term, the level of the noise there over its mean level.
+        """Return for each channel and term the noise spectrum at the term's frequency, over its mean.
 
-        If neighbouring misfits have a significant correlation c, the noise is taken as an autoregression. Its
-        level is Re (1 + c z) / (1 - c z), where z = exp((-|Re alpha| + i Im alpha) step).
+        If the misfit has a significant lag-one correlation c, the noise is taken as AR(1), and the ratio is
+        Re (1 + c z) / (1 - c z) with z = exp((-|Re alpha| + i Im alpha) step). Otherwise it is 1.
         """
         m = len(self.run.t)
         if self.is_poisson or m < _MIN_SAMPLES:
@@ -6882,7 +7474,7 @@ class _Batch:
         return ((1 + carried) / (1 - carried)).real
 
     def errors(self, channels: _Integers, terms: _Terms, fits: _Fits) -> tuple[_Complexes, _Floats]:
-        """The standard errors of the eigenvalues, per unit of time, and of the norms of the blocks of B."""
+        """Compute each channel's standard errors, as (eigenvalues per unit of time, norms of B's blocks)."""
         colours = self.colours(channels, terms, fits)
         if self.is_poisson:  # under Fisher's weights
             units = self.units[channels]
@@ -6908,11 +7500,14 @@ class _Batch:
 # Tools on a result ==========================================================================================
 # Each takes a fit and the data that it was made from, and treats the data as the fit's options say.
 
-_SAME_TIME = 1e-4  # of the length of the record: times that differ by less are the same ones, rounded
+_SAME_TIME = 1e-4  # share of the record's length within which two times count as equal, up to rounding
 
 
 def _reopen_for(fit: "DMD", X: Any, t: Any, tool: str, progress: bool = False) -> "_Record":
-    """The record that a fit was made from."""
+    """Open X and t as a record, and check that its shape, labels and times match those of `fit`.
+
+    A fit with a window is refused. `tool` is the name of the calling function, for the message.
+    """
     if not isinstance(fit, DMD):
         raise TypeError(f"fit must be a DMD, as opt_dmd returns; got {type(fit).__name__}")
     if fit._options is not None and fit._options.window is not None:
@@ -6938,7 +7533,10 @@ def _reopen_for(fit: "DMD", X: Any, t: Any, tool: str, progress: bool = False) -
 
 
 def _includes(t: _Array, wanted: _Array) -> bool:
-    """Whether t includes some sorted times, as they are or shifted to start together, to within rounding."""
+    """Whether all the sorted times `wanted` occur in t, to within 1e-4 of their span.
+
+    They may occur as they are, or shifted so that both start at the same time.
+    """
     t = np.sort(t).astype(float)
     wanted = wanted.astype(float)
     slack = _SAME_TIME * np.ptp(wanted)
@@ -6950,7 +7548,10 @@ def _includes(t: _Array, wanted: _Array) -> bool:
 
 
 def _rows_of(fit: "DMD", clock: _Clock) -> _Floats:
-    """The rows Re z and Im z of each term of a fit."""
+    """Evaluate z = t^k exp(alpha t) for each mode of a fit at a clock's times, as two rows Re z and Im z.
+
+    Time is scaled, and each exponential is divided by its largest modulus.
+    """
     return _exponential_rows(fit.eigenvalues * clock.span, clock, fit.powers)
 
 
@@ -7053,7 +7654,10 @@ def sparsify(fit: "DMD", X: Any, t: Any = None, gamma: float | None = None) -> "
 def _normal_equations(
     data: "_Data", options: _Options, fit: "DMD", Z: _Complexes
 ) -> tuple[_Complexes, _Complexes]:
-    """The Gram matrix of the terms outer(mode, z) and their products with the data, weighted as in a fit."""
+    """Compute (G, c) of the normal equations G b = c for amplitudes in X ~ sum b[j] outer(mode j, Z[j]).
+
+    The modes are those of `fit`, and the errors are weighted as they were in it, by its weights and its loss.
+    """
     scales: _Floats | float
     if options.reweights:  # a loss, or weights="noise", gives weights that depend on the model
         model = fit._combine(fit._dynamics(data.clock.t * data.clock.span))
@@ -7081,12 +7685,12 @@ def _normal_equations(
 # A member is a refit to a share f of the snapshots. Members vary less than fits to new data would, by the
 # factor (1 - f) / f, if what they draw is independent. In noise with a memory, only long blocks are.
 
-_SUBSET_SHARE = 0.8  # by default: members stay near the fit, yet leave out more than the longest block
-_BLOCK_MEMORIES = 8  # to a block, which then shows about seven eighths of the variance of red noise's mean
-_MIN_BLOCKS = 8  # in a record, or half as many on demand: the spread of fewer is too uncertain itself
-_FREEDOM_PER_BLOCK = 1.5  # of that spread, as blocks may start anywhere (Kunsch, Ann. Statist. 17, 1989)
-_MEMBER_ACCURACY = 0.01  # of a standard error: how near to its minimum a member must come
-_NOISE_PROBES = 32  # random components of a channel's misfit, which give its size to an eighth
+_SUBSET_SHARE = 0.8  # default share kept: members stay near the fit, yet omit more than the longest block
+_BLOCK_MEMORIES = 8  # block length in correlation times; it captures 7/8 of the variance of red noise's mean
+_MIN_BLOCKS = 8  # fewest blocks in a record (half as many on request); fewer give too uncertain a spread
+_FREEDOM_PER_BLOCK = 1.5  # degrees of freedom, as blocks may start anywhere (Kunsch, Ann. Statist. 17, 1989)
+_MEMBER_ACCURACY = 0.01  # a member must come within this many standard errors of its minimum
+_NOISE_PROBES = 32  # random projections of a channel's misfit, which give its size to within an eighth
 
 
 @_quiet
@@ -7202,24 +7806,24 @@ def resample(
 
 
 class _Draws(NamedTuple):
-    """How the members' data are drawn."""
+    """The resampling scheme: which snapshots each member keeps, in blocks, and how its times are jittered."""
 
-    snapshots: int
+    snapshots: int  # in the record
     size: int  # how many of them a member keeps
-    block: int
+    block: int  # consecutive snapshots that are drawn together
     jitter: float  # the standard deviation of the errors in the times, in scaled time
 
     @property
     def share_left_out(self) -> float:
-        """Of the snapshots; or 1 if members keep all, as their jitter alone needs no correction."""
+        """The share of the snapshots that a member leaves out; 1 if none, as jitter needs no correction."""
         return 1 - self.size / self.snapshots or 1.0
 
     @property
     def inflation(self) -> float:
-        """The variance of the fit over that of the members.
+        """The factor that turns the variance among members into the variance of the full fit.
 
-        The spread among few blocks is itself uncertain. It is widened so that the normal 95% interval is
-        nearly that of Student's distribution.
+        It is f / (1 - f) if members keep the share f < 1 of the snapshots. The spread among few blocks is
+        itself uncertain, so the factor is raised until the normal 95% interval is nearly Student's.
         """
         ratio = self.size / self.snapshots / self.share_left_out
         if self.block == 1:
@@ -7229,9 +7833,10 @@ class _Draws(NamedTuple):
         return ratio * (1 + _STUDENT / freedom)
 
     def draw(self, run: _Run, rng: np.random.Generator) -> _Run:
-        """A member's run, whose times need not be in order, as it only descends.
+        """Draw one member's run: random blocks of snapshots keep their weight, and the times get jitter.
 
-        Its blocks start anywhere and wrap around, to give all snapshots the same chance.
+        Blocks start anywhere and wrap around, so that all snapshots are equally likely to be kept. Jittered
+        times may be out of order, which does no harm, as a member only descends.
         """
         m = self.snapshots
         starts = rng.permutation(range(0, m, self.block))
@@ -7248,7 +7853,7 @@ class _Draws(NamedTuple):
 
 
 def _check_jitter(time_jitter: Any, labels: "_Labels") -> float:
-    """The size of the errors in the times, in the fit's unit."""
+    """Validate `time_jitter`, a number or a duration, and return it as a number in the fit's unit of time."""
     is_duration = isinstance(time_jitter, np.timedelta64 | datetime.timedelta)
     if is_duration or _is_from(time_jitter, "astropy", "pint"):
         time_jitter = _duration(time_jitter, labels)[()]
@@ -7256,7 +7861,10 @@ def _check_jitter(time_jitter: Any, labels: "_Labels") -> float:
 
 
 def _subset_size(fraction: float, count: int, rank: int, channels: int, jitter: float) -> int:
-    """The number of snapshots that a member keeps, out of `count`."""
+    """Return round(fraction * count), the number of snapshots that each member keeps.
+
+    Raises ValueError if they are too few to determine the fit, or if all are kept and there is no jitter.
+    """
     size = round(fraction * count)
     never_varies = size == count and not jitter
     if never_varies or size * channels <= rank * (channels + 1):
@@ -7268,7 +7876,11 @@ def _subset_size(fraction: float, count: int, rank: int, channels: int, jitter: 
 
 
 def _block_length(given: int | None, memory: float, count: int, size: int) -> int:
-    """The snapshots to a block, where members keep `size` of `count`."""
+    """Return the block length for resampling, where each member keeps `size` of `count` snapshots.
+
+    It is `given`, which is refused if too long, or else 8 times the noise's correlation time `memory`, up to
+    an eighth of the record. It is 1 if members keep all snapshots.
+    """
     if size == count:
         return 1
     longest = min(size, count - size)  # the shorter part of a draw must hold a whole block
@@ -7286,7 +7898,7 @@ def _block_length(given: int | None, memory: float, count: int, size: int) -> in
 
 
 def _solved_again(fit: "DMD", data: "_Data", options: _Options) -> tuple[_Problem, _Fit]:
-    """The problem that a fit solves, and its solution."""
+    """Rebuild the problem behind a `DMD`, descend from its eigenvalues, and return (problem, fit)."""
     eigenvalues = fit.eigenvalues
     given = options.fixed
     if options.paired:
@@ -7309,7 +7921,11 @@ def _solved_again(fit: "DMD", data: "_Data", options: _Options) -> tuple[_Proble
 
 
 def _describe_refit(fit: "DMD", data: "_Data", refit: _Fit, rows: _Floats) -> list[_Array]:
-    """A member's eigenvalues, amplitudes and blend, in the order of a fit that has these rows."""
+    """Return [eigenvalues, amplitudes, blend] of a member `refit`, with its modes matched to those of `fit`.
+
+    `rows` holds Re z and Im z for the time function z of each mode of `fit`. Row j of the matrix `blend`
+    holds the least-squares coefficients of the j-th z in the member's own time functions.
+    """
     ((run, B),) = refit.parts
     terms = refit.terms
     span = data.clock.span
@@ -7324,7 +7940,7 @@ def _describe_refit(fit: "DMD", data: "_Data", refit: _Fit, rows: _Floats) -> li
     at_t0 = np.exp(-rates * peak_times)  # of each z of the run, but for its power
 
     def coefficients_of(B: _Floats) -> _Complexes:
-        """The multiples of t^k exp(alpha t)."""
+        """Convert B to the complex coefficients of t^k exp(alpha t), in the order of the modes of `fit`."""
         return terms.coefficients(B)[:, match] * at_t0
 
     B = _channel_coefficients(data, run, terms, _shrunk(run, terms, B)[0])
@@ -7348,7 +7964,10 @@ def _refits(
     trials: int,
     rng: np.random.Generator,
 ) -> list[list[_Array]]:
-    """Those of some trials that converge."""
+    """Refit `trials` random subsets or jittered copies of the snapshots, each by a descent from `solution`.
+
+    Returns [eigenvalues, amplitudes, blend], as `_describe_refit` gives them, for each refit that converges.
+    """
     options = posed.options
     if not draws.jitter:  # a standard error changes the misfit by its norm over the root of its entries
         sufficient = _MEMBER_ACCURACY / math.sqrt(draws.snapshots * data.channels)
@@ -7367,7 +7986,11 @@ def _refits(
 
 
 def _probed_misfit(data: "_Data", Z: _Complexes, profile: _Floats) -> _Complexes:
-    """A few random components of each channel's weighted misfit to the time series Z, in one pass over X."""
+    """Project each channel's weighted data onto up to 32 random orthonormal time series, in one pass over X.
+
+    The series are orthogonal to the model's weighted time functions, the rows of Z * profile, so the result
+    (channels x series) samples the misfit. `profile` holds the square roots of the weights in time.
+    """
     rank, m = Z.shape
     probes = np.random.default_rng(0).standard_normal((_NOISE_PROBES, m))
     Q = np.linalg.qr(np.vstack([Z * profile, probes]).T)[0]
@@ -7376,7 +7999,10 @@ def _probed_misfit(data: "_Data", Z: _Complexes, profile: _Floats) -> _Complexes
 
 
 def _channel_noise(data: "_Data", fit: _Fit, Z: _Complexes) -> _Floats:
-    """The standard deviation of each channel's noise where the profile of the weights is 1."""
+    """Estimate the standard deviation of each channel's noise from its misfit, in the units of X.
+
+    It holds for a snapshot whose weight in the run is 1. Z has the time function of each mode as a row.
+    """
     (run,) = fit.problem.runs
     if data.compressed or run.components is not None:
         misfit = _probed_misfit(data, Z, run.time_profile)
@@ -7395,7 +8021,11 @@ def _channel_noise(data: "_Data", fit: _Fit, Z: _Complexes) -> _Floats:
 def _measurement_noise(
     fit: "DMD", data: "_Data", noise: _Noise, sizes: _Floats
 ) -> tuple[_Floats, _Floats | None]:
-    """The `_scatter` of an `Ensemble` and its profile. `sizes` are those that `_channel_noise` gives."""
+    """Estimate the noise of a new measurement, as (standard deviation of each channel, profile in time).
+
+    The profile has two rows: times after t0, and the factor on the variance at each. For counts it is None,
+    and the deviations are relative to Poisson's. `sizes` are the deviations from `_channel_noise`.
+    """
     if noise.problem.known_variance:
         return np.full(data.record.n, math.sqrt(noise.variance / noise.problem.known_variance)), None
     elapsed = data.clock.t * data.clock.span
@@ -7417,10 +8047,12 @@ def _measurement_noise(
 
 
 def _coefficient_covariance(fit: "DMD", noise: _Noise, Z: _Complexes) -> _Complexes:
-    """The covariance of a channel's coefficients of Z, under noise of this kind whose mean variance is 1.
+    """Compute the covariance of one channel's least-squares coefficients of the time functions (rows) Z.
 
-    With Z = R' Q for orthonormal rows Q, it is found for the coefficients of Q, which are nearly independent
-    even where terms are alike. Each meets the variance under its own envelope, and the colour at its term.
+    The noise has the spectrum and the variance in time of `noise`, scaled to a mean variance of 1. With the
+    weighted Z = R' Q, the covariance is first found for the coefficients of the orthonormal rows Q, which are
+    nearly independent even where terms are alike. Each gets the variance under its own envelope, and the
+    spectral level at its mode's frequency.
     """
     weighted = Z * noise.problem.runs[0].time_profile
     Q, R = np.linalg.qr(weighted.T)
