@@ -4310,10 +4310,8 @@ def _count_flexible(fit: _Fit) -> int:
 
 
 def _count_lines(fit: _Fit) -> int:
-    """Count the narrow spectral lines: waves with |Re alpha| < pi and over about 1.5 cycles per record."""
-    alpha = fit.terms.alpha
-    lasting = alpha[abs(alpha.real) < math.pi]
-    return int(np.count_nonzero(~_are_alike(lasting, 0j, _NEIGHBOURHOOD)))
+    """Count the waves that are spectral lines: narrower than a bin, and of over three cycles."""
+    return sum(abs(alpha.real) < math.pi and _cycles(alpha) > _LINE_CYCLES for alpha in fit.terms.alpha)
 
 
 def _fills_band(fit: _Fit) -> bool:
@@ -4753,7 +4751,7 @@ def _with_trend_tested(fit: _Fit) -> _Fit:
     is_large = gain > _DECISIVE_CUT * line.cost
     if line.noise.chance(0j, gain, mean.width, 0) >= (_TREND_ALARM if is_large else alarm):
         return fit
-    if all(terms[j].fixed for j in slow):
+    if slow and all(terms[j].fixed for j in slow):
         return line
 
     rows = start.rows - terms.rows
@@ -5087,8 +5085,11 @@ class _Periodogram:
         return min(max(place, 0), len(self.power) - 1)
 
     def half_width(self, rate: float) -> float:
-        """Return the half width, in bins, of the spectral line of a term whose Re alpha is `rate`."""
-        return abs(rate) / self.grid.spacing + _LEAST_LINE_WIDTH
+        """Return the half width in bins of the spectral line of exp(rate t), as its wings show it.
+
+        The end of the record cuts a slow exponential short, which lowers the wings by tanh(|rate| / 2).
+        """
+        return rate * math.tanh(rate / 2) / self.grid.spacing + _LEAST_LINE_WIDTH
 
     @functools.cached_property
     def untouched(self) -> _Integers:
