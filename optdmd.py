@@ -5702,6 +5702,7 @@ def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
 # The diagnosis of a finished fit ============================================================================
 # The noise that moves each term, on which the standard errors rest, and the tests behind `message`.
 
+_ASSUMED_NOISE = 0.1  # share of a channel's variance, if it has too few values to estimate its noise
 _MAX_INFLATION = 1e3  # variance inflation factor above which a coefficient counts as undetermined
 _RIVAL = 2 * math.log(100)  # rise in cost, in noise variances, that makes a fit 100 times less likely
 _SMOOTH_LINE = 0.02  # share of a cluster's energy that one smooth line may miss; distinct lines beat, so more
@@ -5830,12 +5831,14 @@ def _shrunk(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
     for p in suspects:
         A = Phi * run.roots[p]
         freedom = np.count_nonzero(run.roots[p]) - terms.rows
-        variance = _squares(run.H[p] - B[p] @ A) / freedom if freedom > 0 else spreads[p] * _POOR_FIT
+        variance = _squares(run.H[p] - B[p] @ A) / freedom if freedom > 0 else _ASSUMED_NOISE * spreads[p]
         priors = usual * spreads[p] + _NEGLIGIBLE
-        covariance = np.linalg.inv(_gram(A) / (variance + _NEGLIGIBLE) + np.diag(1 / priors))
-        if (covariance.diagonal() > priors / 2).any():
-            B[p] = covariance @ A @ run.H[p] / (variance + _NEGLIGIBLE)
-        doubts += covariance.diagonal() + 2 * abs(B[p]) * np.sqrt(abs(covariance.diagonal()))
+        gram = _gram(A)
+        inverse = np.linalg.inv(gram + np.diag(variance / priors + _RIDGE * gram.trace()))
+        posteriors = abs(variance * inverse.diagonal())
+        if (posteriors > priors / 2).any():
+            B[p] = inverse @ A @ run.H[p]
+        doubts += posteriors + 2 * abs(B[p]) * np.sqrt(posteriors)
     return B, terms.layout.by_block(doubts)
 
 
@@ -6032,9 +6035,9 @@ def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
 # Reading the records ----------------------------------------------------------------------------------------
 
 
-def _check_counts(values: _Array, options: _Options) -> None:
-    """Raise ValueError if the loss is "poisson" and any of the values is negative."""
-    if options.loss == "poisson" and values.min() < 0:
+def _check_counts(has_negatives: bool) -> None:
+    """Refuse the Poisson loss if the data have negative values."""
+    if has_negatives:
         raise ValueError(
             'loss="poisson" needs counts, but X has negative values; pass the raw counts, with no background '
             "subtracted"
@@ -6048,7 +6051,7 @@ def _load_for(record: "_Record", options: _Options, rank: int | None) -> "_Data"
     depth = _MAX_RANK if rank is None else rank + 1
     entrywise = options.reweights or bool(options.window)
     data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
-    _check_counts(data.factor, options)
+    _check_counts(options.loss == "poisson" and data.factor.min() < 0)
     return data
 
 
@@ -7067,14 +7070,17 @@ def _batches(record: "_Record", options: _Options, rank: int) -> "Iterator[tuple
     scanned = int(np.ptp(problem.scanned_band) / math.pi)  # frequencies
     height = 1 + _IN_CACHE // max(record.m, scanned)
     record.hide_weightless(options.weights)
-    for places, block in record.by_channels():
+    negatives = 0  # channels that have a negative count
+    for places, part in record.by_channels():
         for cut in _cuts(len(places), height):
-            values = block[cut].take(order, axis=1)
-            is_bad = abs(values) > _MAX_AMPLITUDE
+            values = part[cut].take(order, axis=1)
+            is_bad = (abs(values) > _MAX_AMPLITUDE).any(axis=1)
             if options.loss == "poisson":
-                is_bad |= values < 0
-            seen = ~np.isnan(values) & ~is_bad.any(axis=1, keepdims=True)
-            _check_counts(np.median(np.fmin.reduce(values.real, axis=1, initial=0)), options)
+                is_negative = (values < 0).any(axis=1)
+                negatives += is_negative.sum()
+                _check_counts(2 * negatives > record.n)
+                is_bad |= is_negative
+            seen = ~np.isnan(values) & ~is_bad[:, None]
             indices = np.unravel_index(places[cut], (1, *record.shape))
             own = roots[indices].take(order, axis=1)
             values[~seen] = 0
@@ -7788,6 +7794,7 @@ def resample(
     scatter, scatter_profile = _measurement_noise(fit, data, noise, channel_noise)
     if size == snapshots:  # members that keep all snapshots stand for the jitter alone
         channel_noise = np.zeros(data.record.n)
+    covariance = _coefficient_covariance(fit, noise, Z)
     eigenvalues, amplitudes, blends = map(np.array, zip(*refits, strict=True))
     return Ensemble(
         fit=fit,
@@ -7799,7 +7806,8 @@ def resample(
         _ends=np.where(fit.growth_rates > 0, data.clock.span, 0.0),
         _span=data.clock.span,
         _blends=blends,
-        _covariance=_coefficient_covariance(fit, noise, Z),
+        _covariance=covariance,
+        _biases=_shared_biases(fit, data, channel_noise, covariance),
         _noise=channel_noise,
         _scatter=scatter,
         _scatter_profile=scatter_profile,
@@ -8045,6 +8053,17 @@ def _measurement_noise(
         sizes = data.record.norm * np.sqrt(squares / freedom.clip(0))
     stride = 1 + len(elapsed) // _KEPT_POINTS
     return sizes, np.array([elapsed[::stride], factors[::stride]])
+
+
+def _shared_biases(fit: "DMD", data: "_Data", deviations: _Floats, covariance: _Complexes) -> _Floats:
+    """Estimate by how much noise has enlarged each amplitude of a fit, which resampling cannot show.
+
+    Every channel but one adds deviations[p]^2 covariance[j, j] to the squared norm of mode j's coefficients.
+    """
+    known = deviations[np.isfinite(deviations)] / data.record.norm
+    added = _squares(known) * (1 - 1 / data.channels) * (2 - fit._real) * abs(covariance.diagonal())
+    norms = fit.amplitudes / _amplitude_units(data, fit.eigenvalues, fit.powers)
+    return fit.amplitudes * (1 - np.sqrt(np.fmax(1 - added / norms**2, 0)))
 
 
 def _coefficient_covariance(fit: "DMD", noise: _Noise, Z: _Complexes) -> _Complexes:
@@ -10522,6 +10541,7 @@ class Ensemble:
     _span: float = 1.0  # the unit of time in the powers of `_basis`
     _scatter: _Floats | None = None  # of a measurement in each channel; for counts, over Poisson's
     _scatter_profile: _Floats | None = None  # some times after t0, above a factor on its square at each
+    _biases: _Floats | None = None  # by how much noise has enlarged each amplitude, which all members share
 
     @property
     def eigenvalue_errors(self) -> _Complexes:
@@ -10531,8 +10551,9 @@ class Ensemble:
 
     @property
     def amplitude_errors(self) -> _Floats:
-        """Estimated standard errors of the fit's amplitudes."""
-        return self._standard_errors(self.amplitudes)
+        """Estimated RMS errors of the fit's amplitudes, with their bias from the noise in many channels."""
+        spreads = self._standard_errors(self.amplitudes)
+        return spreads if self._biases is None else np.hypot(spreads, self._biases)
 
     @_quiet
     def band(self, t: Any, level: float = 0.95, *, measurements: bool = False) -> tuple[_Array, _Array]:

@@ -3160,15 +3160,17 @@ def test_what_has_no_weight_does_not_sway_the_rank(place):
 
 
 @pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
-@pytest.mark.parametrize("rank", [3, None])
-def test_a_huge_value_is_fitted_by_squares_and_one_near_overflow_is_refused(rank, capfd):
+def test_a_huge_value_is_fitted_at_a_given_rank_or_else_left_out_and_one_near_overflow_is_refused(capfd):
     X = year_wave().T
+    X[4, 20] = 1e100
+    assert_allclose(opt_dmd(X, 1).predict(COUNT), year_wave().T, atol=0.05)
     X[4, 20] = 1e160
-    check_model(opt_dmd(X, 1, rank), X, COUNT, 1e-6)
-    with pytest.raises(ValueError, match="dwarf the rest"):
-        opt_dmd(X, 1, rank, loss="huber")
+    check_model(opt_dmd(X, 1, 3), X, COUNT, 1e-6)
+    for options in {}, {"loss": "huber"}, {"loss": "huber", "rank": 3}:
+        with pytest.raises(ValueError, match="dwarf the rest"):
+            opt_dmd(X, 1, **options)
     X[4, 20] = -1e305
-    for loss in "squares", "huber":
+    for loss, rank in itertools.product(["squares", "huber"], [3, None]):
         with pytest.raises(ValueError, match="near overflow"):
             opt_dmd(X, 1, rank, loss=loss)
     assert capfd.readouterr() == ("", "")
@@ -5759,6 +5761,15 @@ def test_saved_maps_of_bare_arrays_predict_the_same(kind):
     for data in X.T, X[0]:
         fits = separate_dmd(data, t, rank, axis=0, **options)
         assert_array_equal(reloaded(fits).predict(t + 3), fits.predict(t + 3))
+
+
+def test_one_channel_with_a_negative_count_does_not_stop_the_others_of_a_long_record():
+    t = np.linspace(0, 5, 70_000)
+    X = default_rng(0).poisson(20 * np.exp(-t), (3, len(t)))
+    X[1, 9] = -1
+    with pytest.warns(ConvergenceWarning):
+        fits = separate_dmd(X, t, 1, loss="poisson")
+    assert_allclose(fits.growth_rates[:, 0], [-1, np.nan, -1], rtol=0.02)
 
 
 def test_a_damaged_file_of_maps_is_refused():
