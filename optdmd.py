@@ -1115,14 +1115,12 @@ def _bounded_step(
 
 
 @_kernel
-def _subtract_model(H: _Floats, model: _Floats, roots: _Floats, scales: _Floats) -> _Floats:
-    """Return H - diag(scales) model * roots in one pass. `roots` has a row per channel, or one for all."""
-    P = np.empty(H.shape)
+def _subtract_model(H: _Floats, model: _Floats, roots: _Floats, scales: _Floats, out: _Floats) -> None:
+    """Write H - diag(scales) model * roots to `out`. `roots` has a row per channel, or one for all."""
     for p in range(len(H)):
         own = roots[p % len(roots)]
         for i in range(H.shape[1]):
-            P[p, i] = H[p, i] - scales[p] * own[i] * model[p, i]
-    return P
+            out[p, i] = H[p, i] - scales[p] * own[i] * model[p, i]
 
 
 @_kernel
@@ -1333,12 +1331,18 @@ def _project_by_normal_equations(
         return None
 
     B = H @ Phi.T @ W
-    P = B @ Phi
-    np.subtract(H, P, P)
-    cost = _squares(P)
+    cost = 0.0
+    moments = np.empty((_ORDERS_OF_PHI, size, len(H)))  # (t^k * Phi) P'
+    for channels in _cuts(len(H), max(_IN_CACHE // len(t), size)):
+        P = B[channels] @ Phi
+        np.subtract(H[channels], P, P)
+        cost += _squares(P)
+        for moment in moments:
+            moment[:, channels] = Phi @ P.T
+            P *= t
     if cost < _EPS:  # so small a misfit needs an orthogonal basis
         return None
-    left_over, C = np.split(np.vstack([Phi, Phi * t, Phi * t**2]) @ P.T, [size])
+    left_over, C = np.split(moments.reshape(-1, len(H)), [size])
     B += left_over.T @ W  # one step of refinement; P changes by rounding errors only
 
     T = gram[size:, :size] @ W
@@ -2022,7 +2026,9 @@ class _Run:
 
     def misfit(self, model: _Floats) -> _Floats:
         """Return the weighted residual H - scales * roots * model, given a model's unweighted values."""
-        return _subtract_model(self.H, model, self.roots, np.resize(self.scales, len(model)))
+        P = np.empty(self.H.shape)
+        _subtract_model(self.H, model, self.roots, np.resize(self.scales, len(model)), P)
+        return P
 
     def medians(self) -> _Floats:
         """Return unweighted model values that hold each channel at its median: a robust first guess."""
@@ -2058,8 +2064,8 @@ class _Run:
         P = self.misfit(model)
         scales, profile = _share_weights(P, self.roots, np.ones_like(P[:1]) if weights is None else weights)
         scales = scales[:, None] * self.scales
-        H = _subtract_model(P, model, profile[None], -scales[:, 0])
-        return replace(self, H=H, roots=profile[None], scales=scales)
+        _subtract_model(P, model, profile[None], -scales[:, 0], P)
+        return replace(self, H=P, roots=profile[None], scales=scales)
 
     @property
     def shared(self) -> "_Run":
@@ -2498,6 +2504,10 @@ class _Problem:
             point, ending, steps = _descend(self.linearize, terms.layout, point, box, settings)
         if ending >= _STALLED and point.cost < _EPS:  # its matrices have too few digits to go on
             ending = _EXACT
+        if isinstance(start, _Fit) and point is start.point:
+            fit = copy.copy(start)  # which keeps its estimate of the noise and its scans
+            fit.ending, fit.iterations = ending, steps
+            return fit
         return _Fit(self, terms.with_alpha(point.x.view(complex)), box, point, point.cost, ending, steps)
 
     def minimum(self, start: _Terms | _Fit) -> _Fit:
@@ -2600,7 +2610,7 @@ def _huber_weights(problem: _Problem, models: list[_Floats]) -> list[_Floats]:
     pooled.partition(middle)
     below = pooled[middle] if (zeros + len(pooled)) % 2 else pooled[:middle].max()
     knee = max(_HUBER_KNEE * (below + pooled[middle]) / 2, least)
-    weights = [knee / np.maximum(size, knee, out=size) for size in sizes]
+    weights = [np.divide(knee, size.clip(knee, out=size), size) for size in sizes]
     if problem.paired:
         return weights
     return [np.tile(own, 2) for own in weights]
@@ -3112,7 +3122,9 @@ def _short_gram(A: _Array) -> _Array:
 
 def _complex_rows(rows: _Array) -> _Complexes:
     """Combine alternating real rows Re z, Im z into complex rows z, which are half as many."""
-    return rows[::2] + 1j * rows[1::2]
+    Z = rows[1::2] * 1j
+    Z += rows[::2]
+    return Z
 
 
 def _side_by_side(A: _Array, real: bool) -> _Floats:
@@ -8485,9 +8497,15 @@ _PACKING_ERROR = 1e-6  # relative, of a value that was unpacked in single precis
 _ZARR_NAN = "AAAAAAAA+H8="  # the text that xarray writes to Zarr 3 for a fill value of NaN
 
 
+@functools.lru_cache
+def _packages_of(kind: type) -> set[str]:
+    """Return the names of the packages that define a class and its bases."""
+    return {base.__module__.partition(".")[0] for base in kind.__mro__}
+
+
 def _is_from(value: Any, *packages: str) -> bool:
     """Whether one of some packages defines the class of an object, or a base of that class."""
-    return any(kind.__module__.partition(".")[0] in packages for kind in type(value).__mro__)
+    return not _packages_of(type(value)).isdisjoint(packages)
 
 
 def _attributes(variable: Any) -> dict[str, Any]:
@@ -10867,16 +10885,17 @@ def _mode_variances(estimate: _Estimate, C: _Complexes, seen: _Booleans | None) 
     With d = z - mean(z), that is the sum of |c d|^2. A mode of a real wave gets half of the wave's sum,
     |2 Re(c d)|^2 / 2 = |c d|^2 + Re (c d)^2.
     """
-    D = _complex_rows(_deviations(estimate.rows)).T
+    D = _complex_rows(_deviations(estimate.rows))
     alpha = estimate.eigenvalues.tolist()
     is_wave = [estimate.real and value != value.conjugate() in alpha for value in alpha]
     if seen is None:
-        moduli = _power(D)
-        squares = np.einsum("tj,tj->j", D, D)
+        moduli = _power(D.view(float).T)
+        squares = np.einsum("jt,jt->j", D, D)
     else:  # each channel has a mean of its own
-        sums = _product(seen, D) / np.sqrt(seen.sum(axis=1, keepdims=True).clip(1))
-        moduli = seen @ abs(D) ** 2 - abs(sums) ** 2
-        squares = _product(seen, D * D) - sums**2
+        weights = seen.astype(float)
+        sums = _product(weights, D.T) / np.sqrt(weights.sum(axis=1, keepdims=True).clip(1))
+        moduli = weights @ abs(D.T) ** 2 - abs(sums) ** 2
+        squares = _product(weights, D.T**2) - sums**2
     return (C * (C.conj() * moduli + C * squares * is_wave)).real.sum(axis=0)
 
 
