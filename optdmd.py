@@ -1291,6 +1291,18 @@ class _Point(NamedTuple):
     sums: _Sums
     projections: tuple[_Projection, ...]  # one for each record
 
+    @property
+    def kaufman(self) -> _Floats:
+        """Kaufman's Gauss-Newton matrix G1."""
+        _, matrices, _ = self.sums
+        return matrices[_KAUFMAN]
+
+    @property
+    def worths(self) -> _Floats:
+        """The energy and the worths of each row of Phi, indexed by `_ENERGY`, `_ALONE` and `_WITH_NEXT`."""
+        _, _, worths = self.sums
+        return worths
+
 
 def _zero_sums(parameters: int, rows: int) -> _Sums:
     """Return zeroed accumulators (slopes, matrices, worths), given the numbers of parameters and rows."""
@@ -1626,6 +1638,20 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
 # Terms, bounds and runs -------------------------------------------------------------------------------------
 
 
+class _Effort(NamedTuple):
+    """The limits of a descent."""
+
+    tol: float
+    max_iter: int
+
+
+class _Interval(NamedTuple):
+    """The bounds on a real or imaginary part of alpha."""
+
+    low: float
+    high: float
+
+
 _VANISHING = 37.0  # a decay by exp(-37) leaves nothing that double precision can see
 _REACH = 2.0  # a step moves alpha at most this plus |Re alpha| / 2: exp(alpha t) changes by about its size
 _NEARLY_EQUAL = 0.5  # distance in alpha below which the record hardly tells two eigenvalues apart
@@ -1635,8 +1661,8 @@ _SAME_EIGENVALUE = 1e-9  # relative distance within which given eigenvalues are 
 _TIME_ERROR = 0.4  # bounds the RMS error of rounded times, in units of their precision
 _DATA_ERROR = 2.0  # bounds the RMS error of values rounded a few times, in units of their precision
 _MAX_PHASE_ERROR = 1e-3  # most phase error put down to rounded times; more counts as ordinary noise
-_RELAXED = 1e-2, 8  # (tol, max_iter) of a short descent that shows whether a change is promising
-_REFINED = 1e-3, 30  # (tol, max_iter) of a descent whose cost is precise enough to compare fits
+_RELAXED = _Effort(1e-2, 8)  # a short descent that shows whether a change is promising
+_REFINED = _Effort(1e-3, 30)  # a descent whose cost is precise enough to compare fits
 _POOR_FIT = 0.1  # a fit that leaves more than this share of the variation does not describe the data
 _PRECISE = 1e-7  # a cost below this share of the energy means that the data have almost no noise
 _NEARLY_EXACT = 1e-18  # share of the energy below which a cost is so small that no better fit is sought
@@ -1668,6 +1694,8 @@ class _Layout(NamedTuple):
     links: _Integers
     rows: int
     starts: _Integers  # the first row of each block
+    block_owners: _Integers  # the term of each block
+    widths: _Integers  # the number of rows of each block
     last_blocks: _Integers  # for each term, the block of its highest power
     owners: _Integers  # the term of each row
 
@@ -1693,7 +1721,7 @@ class _Layout(NamedTuple):
 
         `worths` is the third array of the sums, for one fit or a stack of fits.
         """
-        widths = self.blocks[self.last_blocks, 1]  # which are _ALONE and _WITH_NEXT
+        widths = self.widths[self.last_blocks]  # which are _ALONE and _WITH_NEXT
         return worths[..., widths, self.starts[self.last_blocks]]
 
     def least_worths(self, worths: _Floats) -> _Floats:
@@ -1715,7 +1743,7 @@ def _layout_of(shapes: _Shapes) -> _Layout:
     starts = widths.cumsum() - widths
     links = _links_of(np.column_stack([starts, starts, 2 * terms, widths, widths]).tolist())
     last_blocks = np.bincount(terms).cumsum() - 1
-    return _Layout(table, links, int(widths.sum()), starts, last_blocks, terms.repeat(widths))
+    return _Layout(table, links, int(widths.sum()), starts, terms, widths, last_blocks, terms.repeat(widths))
 
 
 class _Members(NamedTuple):
@@ -1762,7 +1790,7 @@ class _Terms(list[_Term]):
         self.paired = paired
         self.alpha = np.array([term.alpha for term in self], complex)
         self.free = [j for j, term in enumerate(self) if not term.fixed]  # their places
-        self.shapes = tuple([term[1:3] for term in self])
+        self.shapes = tuple([(term.width, term.multiplicity) for term in self])
         self.layout = _layout_of(self.shapes)
         self.rows = self.layout.rows
         self.rank = self.rows if paired else self.rows // 2  # the number of eigenvalues
@@ -1794,7 +1822,7 @@ class _Terms(list[_Term]):
     def with_alpha(self, alpha: _Complexes) -> "_Terms":
         """Return a copy of the terms with their eigenvalues replaced by `alpha`."""
         moved = zip(alpha.tolist(), self, strict=True)
-        return _Terms([_Term(new, *term[1:]) for new, term in moved], self.paired)
+        return _Terms([term._replace(alpha=new) for new, term in moved], self.paired)
 
     def exchanged(self, drop: Collection[int] = (), add: Iterable[_Term] = ()) -> "_Terms":
         """Return a copy of the terms with the ones at the indices `drop` removed, and `add` appended.
@@ -2256,22 +2284,22 @@ class _Fit:
     @functools.cached_property
     def energies(self) -> _Floats:
         """The energy of each term's part of the model; for a repeated term, of its highest power of t."""
-        return self.terms.layout.energies(self.point.sums[2])
+        return self.terms.layout.energies(self.point.worths)
 
     @functools.cached_property
     def worths(self) -> _Floats:
         """For each term, the rise in cost if its highest power of t is removed and no eigenvalue moves."""
-        return self.terms.layout.worths(self.point.sums[2])
+        return self.terms.layout.worths(self.point.worths)
 
     @property
     def least_worths(self) -> _Floats:
         """For each term, a low estimate of the rise in cost if it is removed and the others are refitted."""
-        return self.terms.layout.least_worths(self.point.sums[2])
+        return self.terms.layout.least_worths(self.point.worths)
 
     @property
     def inverse_curvature(self) -> _Floats:
         """The inverse of Kaufman's Gauss-Newton matrix, with zeros for the parameters that are on a bound."""
-        return _inverse_curvature(self.point.x, self.box, self.point.sums[1][_KAUFMAN])
+        return _inverse_curvature(self.point.x, self.box, self.point.kaufman)
 
     @functools.cached_property
     def floor(self) -> float:
@@ -2338,8 +2366,8 @@ class _Problem:
 
     runs: list[_Run]
     fixed: _Terms  # the fixed terms, which every fit includes
-    growth: _Range  # bounds on Re alpha of the free terms
-    band: _Range  # bounds on |Im alpha| of the free terms
+    growth: _Interval  # bounds on Re alpha of the free terms
+    band: _Interval  # bounds on |Im alpha| of the free terms
     nyquist: float  # angular Nyquist frequency of the times' lattice; infinite if there is none
     span: float  # duration of the longest record, in the user's unit
     options: _Options
@@ -2350,8 +2378,8 @@ class _Problem:
 
     def __post_init__(self) -> None:
         self.paired = self.options.paired
-        self.allows_reals = self.paired and not self.band[0]  # terms of one row
-        self.allows_waves = self.band[1] > 0 or not self.paired  # and of two
+        self.allows_reals = self.paired and not self.band.low  # terms of one row
+        self.allows_waves = self.band.high > 0 or not self.paired  # and of two
         self.channels = sum(run.channels for run in self.runs)
         self.longest = max(self.runs, key=lambda run: run.t[-1])
 
@@ -2382,10 +2410,10 @@ class _Problem:
         This is so if the band excludes zero frequency, or the growth rate is bounded to a single value.
         """
         slowest, fastest = self.growth
-        return self.paired and (self.band[0] > 0 or slowest == fastest)
+        return self.paired and (self.band.low > 0 or slowest == fastest)
 
     @functools.cached_property
-    def scanned_band(self) -> _Range:
+    def scanned_band(self) -> _Interval:
         """The range of |Im alpha| that is searched."""
         return self.band_below(max(map(_Run.natural_band, self.runs)))
 
@@ -2401,15 +2429,15 @@ class _Problem:
         """Whether the sample times and weights let a frequency be mistaken for a distant one."""
         return self.aliasing.strength > _ALIASED
 
-    def band_below(self, highest: float) -> _Range:
+    def band_below(self, highest: float) -> _Interval:
         """Return the range (low, high) of |Im alpha|: the user's band, ended at `highest` if it is unbounded.
 
         If an unbounded band starts at or above `highest`, it ends at low + highest.
         """
         low, high = self.band
-        if high < math.inf:
-            return low, high
-        return low, highest if low < highest else low + highest
+        if high == math.inf:
+            high = highest if low < highest else low + highest
+        return _Interval(low, high)
 
     def frequency_range(self, term: _Term) -> _Range:
         """Return the bounds (low, high) on a term's Im alpha during a descent.
@@ -2433,10 +2461,12 @@ class _Problem:
         """Return the lower (row 0) and upper (row 1) bounds on Re alpha and Im alpha of each term in turn."""
         ranges = []
         for term in terms:
-            growth = self.growth
-            if term.stable:
-                growth = growth[0], min(max(growth[0], -_DECISIVE_RATE), growth[1])
-            ranges.append((term.alpha.real, term.alpha.real) if term.fixed else growth)
+            low, high = self.growth
+            if term.fixed:
+                low = high = term.alpha.real
+            elif term.stable:
+                high = min(max(low, -_DECISIVE_RATE), high)
+            ranges.append((low, high))
             ranges.append(self.frequency_range(term))
         return np.array(ranges, float).reshape(-1, 2).T.copy()
 
@@ -2556,20 +2586,21 @@ def _problem_of(runs: list[_Run], options: _Options, progress: bool = False) -> 
     The bounds on the growth rate are narrowed to the rates that double precision can tell apart.
     """
     span = runs[0].clock.span
-    _check_resolved("a bound", max(options.frequency[0], -options.growth[1]), span)
+    lowest, highest = options.frequency
+    low, high = options.growth
+    _check_resolved("a bound", max(lowest, -high), span)
     clocks = [run.clock for run in runs]
     first_step = min(clock.step or clock.t[clock.t > 0][0] for clock in clocks)
     nyquists = [clock.nyquist for clock in clocks]
     one_lattice = math.isclose(min(nyquists), max(nyquists), rel_tol=_SAME_EIGENVALUE)
 
     slowest = -_VANISHING / max(first_step, _AS_GOOD_AS_ZERO)
-    low = options.growth[0] * span
-    high = options.growth[1] * span
+    low *= span
+    high *= span
     if low > _MAX_GROWTH:
         raise ValueError(f"growth={options.growth} overflows within the record; lower its bound")
-    growth = min(max(low, slowest), high), min(high, _MAX_GROWTH)
-    lowest, highest = options.frequency
-    band = math.tau * span * lowest, math.tau * span * highest
+    growth = _Interval(min(max(low, slowest), high), min(high, _MAX_GROWTH))
+    band = _Interval(math.tau * span * lowest, math.tau * span * highest)
     nyquist = nyquists[0] if one_lattice else math.inf
     problem = _Problem(runs, _Terms([], options.paired), growth, band, nyquist, span, options, progress)
     problem.fixed = _Terms(_given_terms(problem, options.fixed, fixed=True), options.paired)
@@ -2738,8 +2769,8 @@ def _reweight(problem: _Problem, fit: _Fit, purpose: _Purpose, tol: float, round
     for done in range(1, rounds + 1):
         _show_progress(problem.progress, "reweighting, round", done)
         working = _weighted(problem, ahead, purpose, cheap)
-        inner_tol = max(tol, _RELAXED[0] * math.sqrt(last_change))
-        fit = working.fit(fit, inner_tol, _RELAXED[1])
+        inner_tol = max(tol, _RELAXED.tol * math.sqrt(last_change))
+        fit = working.fit(fit, inner_tol, _RELAXED.max_iter)
 
         ahead, models = models, fit.models()
         moved = 0.0
@@ -3415,17 +3446,16 @@ def _searched(problem: _Problem, rank: int | None) -> _Fit:
     The first search is in a least-squares approximation of the problem. If its weights or the values in its
     holes depend on the model, they are updated from the fit and the search is repeated, up to three times.
     """
-    is_field = problem.channels > _TYPICAL_RANK  # whose holes are filled while its rank is chosen
+    is_field = problem.channels > _FEW_CHANNELS  # whose holes are filled while its rank is chosen
     size = rank or (2 * _MAX_RANK if is_field else _TYPICAL_RANK)
     working = _searchable(problem, size)
     is_rough = problem.is_expensive(size) and not all(run.is_uniform for run in working.runs)
     found = _find_terms(working, rank, None, thorough=not (is_rough and rank))  # for the first weights
-    tol = _RELAXED[0] / _WEIGHT_TOLERANCE
+    tol = _RELAXED.tol / _WEIGHT_TOLERANCE
     for _ in range(_SEARCH_ROUNDS if working is not problem else 0):
         fit = _reweight(problem, found, "search", tol, _FEW_ROUNDS, problem.is_expensive(size))
-        if not (is_rough or problem.options.reweights) and math.isclose(
-            fit.cost, found.cost, rel_tol=_SAME_COST
-        ):
+        is_same = math.isclose(fit.cost, found.cost, rel_tol=_SAME_COST)
+        if is_same and not (is_rough or problem.options.reweights):
             break
         found = _find_terms(fit.problem, rank, fit.terms)
         if found.terms.rank == fit.terms.rank:
@@ -3483,7 +3513,7 @@ def _of_chosen_rank(problem: _Problem) -> _Fit:
     if held is not problem:
         fit = _with_mean_tested(fit)
     fit = _with_stable_lines(_refine(fit.problem, fit))
-    if held.has_mean and problem.growth[1] > 0:
+    if held.has_mean and problem.growth.high > 0:
         fit = _with_trend_tested(fit)
     return replace(fit, choice=found.choice)
 
@@ -3552,7 +3582,7 @@ def _is_better(new: _Fit, old: _Fit) -> bool:
     Its terms must also cancel tolerably, or no more than those of `old` (`_Fit.is_as_sound_as`).
     """
     highest = new.cost + new.point.rounding
-    lowest = (1 - _REFINED[0] ** 2) * old.cost - old.point.rounding
+    lowest = (1 - _REFINED.tol**2) * old.cost - old.point.rounding
     return highest < lowest and new.is_as_sound_as(old)
 
 
@@ -3604,7 +3634,7 @@ def _refine(problem: _Problem, start: _Terms | _Fit) -> _Fit:
     """
     fit = problem.fit(start, *_REFINED)
     if _NEARLY_EXACT < fit.cost < _PRECISE and not fit.converged:
-        fit = problem.fit(fit, _REFINED[0], problem.options.max_iter)
+        fit = problem.fit(fit, _REFINED.tol, problem.options.max_iter)
     return _cross_double_roots(fit)
 
 
@@ -3616,7 +3646,7 @@ def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Fl
     period = 2 * problem.nyquist
     folded = omega - period * np.rint(omega / period)  # NaN if there is no lattice
     is_wave = np.array([term.width == 2 and not term.fixed for term in terms], bool)
-    return np.where(is_wave & (abs(folded) >= problem.band[0]), folded, omega)
+    return np.where(is_wave & (abs(folded) >= problem.band.low), folded, omega)
 
 
 def _lowest_aliases(fit: _Fit) -> _Fit:
@@ -3631,7 +3661,7 @@ def _lowest_aliases(fit: _Fit) -> _Fit:
     alpha = terms.alpha.copy()
     alpha.imag = _lowest_frequencies(problem, terms, alpha.imag)
     trial = problem.fit(terms.with_alpha(alpha), *_REFINED)
-    allowed = (1 + _REFINED[0]) * fit.cost + fit.floor
+    allowed = (1 + _REFINED.tol) * fit.cost + fit.floor
     if trial.cost <= allowed:
         return trial
     return fit
@@ -3871,7 +3901,7 @@ def _scan_reals(fit: _Fit) -> Iterator[_Candidate]:
     """
     problem = fit.problem
     yield _best_real(fit, 0.0)
-    if math.isfinite(problem.nyquist) and problem.nyquist <= problem.band[1]:
+    if math.isfinite(problem.nyquist) and problem.nyquist <= problem.band.high:
         flipping = _best_real(fit, problem.nyquist)
         unknowns = 1 + problem.channels
         freedom = max(fit.freedom - unknowns, 1)
@@ -4084,7 +4114,8 @@ def _moves(fit: _Fit, patience: int) -> Iterator[_Fit]:
 # The best fit of a given rank -------------------------------------------------------------------------------
 
 _SEARCH_WORK = 2e8  # the budget of moves is this over the multiplications of one descent step and one scan
-_MOVE_BUDGET = 8, 160  # lower and upper limits on the budget of moves
+_FEWEST_MOVES = 8  # least budget of moves, however expensive they are
+_MOST_MOVES = 160  # greatest budget of moves, however cheap they are
 _PATIENCE = 8  # the search stops once budget / _PATIENCE exchanges of one term have failed in a row
 _STAND_IN_RANK = 32  # POD components or channels kept in a reduced problem, unless the rank needs more
 
@@ -4135,11 +4166,10 @@ def _budget(problem: _Problem, rows: int) -> int:
         points = max(samples, high - low)
         scan = (channels + rows) * points * math.log2(points)
         work = max(work, descent + scan)
-    fewest, most = _MOVE_BUDGET
-    return int(min(max(_SEARCH_WORK / work, fewest), most))
+    return int(min(max(_SEARCH_WORK / work, _FEWEST_MOVES), _MOST_MOVES))
 
 
-def _improve(fit: _Fit, most: int = _MOVE_BUDGET[1]) -> _Fit:
+def _improve(fit: _Fit, most: int = _MOST_MOVES) -> _Fit:
     """Improve a fit by local search: exchange terms at a fixed rank while that lowers the cost.
 
     It stops when no new term can displace a present one, when all exchanges fail, or at the first success
@@ -4268,7 +4298,7 @@ def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
         for term in _confluent_terms(problem, [fit.terms[j] for j in cluster]):
             others = [own for j, own in enumerate(fit.terms) if j not in cluster]
             start = _Terms([*others, term], problem.paired)
-            merged = problem.fit(start, problem.options.tol, _REFINED[1])
+            merged = problem.fit(start, problem.options.tol, _REFINED.max_iter)
             parameters = max(merged.freedom - fit.freedom, 1)
             if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
                 return _merge_repeated(merged, noise)
@@ -4282,6 +4312,7 @@ def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
 _MAX_RANK = 64  # highest rank on a path; beyond it, only peaks of _CLEAR times their background are added
 _MAX_CLEAR_RANK = 1024  # highest rank that is ever chosen
 _TYPICAL_RANK = 16  # rank assumed in estimates of work, while the true one is unknown or smaller
+_FEW_CHANNELS = 16  # data with more channels count as a field
 _PATH_FAILURES = 3  # a path ends after this many unpromising steps in a row
 _LOOK_AHEAD = 2  # extra such steps from a poor fit, whose misfit may be many lines of equal size
 _HIDING_LENGTH = 1500  # snapshots from which even 32 lines of equal size no longer hide each other
@@ -4302,6 +4333,9 @@ _TREND_ALARM = 0.01  # significance level for a trend far larger than the misfit
 _DOUBT = 2 * math.log(20)  # a line of large worth is dropped only if that is 20 times likelier
 _COLLINEAR = 0.25  # a term worth less than this share of its energy is nearly collinear with the others
 _OUTLYING = 20  # an outlier has this many times the misfit's highest running median of power; noise has less
+_OUTLYING_SHARE = 0.25  # of the misfit's power; outliers that hold less do little harm
+_FEW_WAVES = 3  # however steep, so few cannot fit an arbitrary burst of noise
+_NO_DRIFT = 0.1  # |alpha| of a mean that is constant for any forecast
 _OUTLIER_WINDOW = 9  # snapshots in that running median, so that up to four in a row can be outliers
 
 
@@ -4341,7 +4375,7 @@ def _fills_band(fit: _Fit) -> bool:
     rates = abs(fit.terms.alpha.real[fit.terms.waves])
     low, high = fit.problem.scanned_band
     room = (high - low) / (1 + fit.problem.paired)  # half of the frequencies that a term may have
-    return len(rates) > _TRIES and math.pi * len(rates) * np.median(rates) > room
+    return len(rates) > _FEW_WAVES and math.pi * len(rates) * np.median(rates) > room
 
 
 def _has_peak(fit: _Fit) -> bool:
@@ -4385,10 +4419,11 @@ def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
         if is_brief and worth > fit.cost and not noise.is_significant(term, worth):
             return [0]
     usual = scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
-    places = [
-        place for k, place in enumerate(np.flatnonzero(power > _OUTLYING * usual).tolist()) if place > k
-    ]
-    return places if _DECISIVE_CUT * power[places].sum() > power.sum() else []
+    is_loud = power > _OUTLYING * usual
+    is_loud[: is_loud.argmin()] = False
+    if power @ is_loud <= _OUTLYING_SHARE * power.sum():
+        return []
+    return np.flatnonzero(is_loud).tolist()
 
 
 def _is_plain(fit: _Fit) -> bool:
@@ -4477,7 +4512,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     snapshots = min(run.clock.distinct for run in problem.runs)
     length = min(_MAX_RANK, _SHORT_PATH + snapshots // _SNAPSHOTS_PER_TERM)
     highest = min(length + problem.fixed.rank, problem.limit)
-    is_small = snapshots < _HIDING_LENGTH and problem.channels <= 2 * _MAX_LOCAL_CHANNELS
+    is_small = snapshots < _HIDING_LENGTH and problem.channels <= _FEW_CHANNELS
     failures = 0
     last_gain = _TINY  # for each row
     while fit.terms.rank < highest and not _outliers(fit):
@@ -4490,7 +4525,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
         if not new or not (larger := _extended(old, new)):
             return
         fit = larger
-        is_cheap = fit.terms.rank <= _TYPICAL_RANK and _budget(problem, fit.terms.rows) == _MOVE_BUDGET[1]
+        is_cheap = fit.terms.rank <= _TYPICAL_RANK and _budget(problem, fit.terms.rows) == _MOST_MOVES
         if problem.is_aliased and is_cheap and fit.noise.is_tested and not failures:
             fit = _merge_repeated(_improve(fit, _PATH_MOVES))  # or aliases pile up
         is_noiseless = old.is_within(_PRECISE) and old.noise.is_coloured
@@ -4513,7 +4548,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
 
 
 def _simpler_fits(fit: _Fit) -> Iterator[_Fit]:
-    """Yield fits with insignificant terms removed, or with a slow wave replaced by a real term.
+    """Yield fits with insignificant terms removed, or with a wave near 0 or Nyquist made a real term.
 
     The weakest terms are first removed together, but never two neighbours, which may represent one spectral
     line. A term that may be worth less once the others move is tested by a refit without it.
@@ -4543,9 +4578,9 @@ def _simpler_fits(fit: _Fit) -> Iterator[_Fit]:
 
     for j in terms.waves if fit.problem.allows_reals else []:
         alpha = terms.folded.item(j)
-        real = terms[j]._replace(alpha=complex(alpha.real), width=1)
-        if _are_alike(alpha, real.alpha):
-            rest = fit.exchanged([j], [real._replace(multiplicity=1)])
+        real = _Term(_nearest_real(fit.problem, alpha), width=1, stable=terms[j].stable)
+        if _are_alike(alpha, real.alpha) and real.alpha.imag <= fit.problem.band.high:
+            rest = fit.exchanged([j], [real])
             if not noise.is_significant(real, rest.cost - fit.cost):
                 yield rest
 
@@ -4653,10 +4688,27 @@ def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
     if start and start.free:
         guess = _refine(problem, start)
     elif stacks := list(_delay_stacks(problem, _STAND_IN_RANK, _SMALL_SIZE)):  # more columns widen no gap
-        guess = _evident_fit(problem, stacks[-1][0], _MAX_RANK)
+        deepest, _, _ = stacks[-1]
+        guess = _evident_fit(problem, deepest, _MAX_RANK)
     if guess is None or not _is_preferred(guess, empty):
         return empty
     return _merge_repeated(guess)
+
+
+def _with_all_waves_of_field(fit: _Fit) -> _Fit:
+    """Return the fit at a gap in the singular values of a short, wide field, if all its terms are plain.
+
+    Such a field may hold more waves than a path can reach. Otherwise return the given fit.
+    """
+    problem = fit.problem
+    run = problem.runs[0]
+    snapshots = len(run.t)
+    if run.is_shared and min(snapshots, _MAX_RANK) <= len(run.H) and snapshots < 2 * _SHORT_RECORD:
+        variation = run.series(next(problem.fit(problem.fixed).misfits()))
+        full = _evident_fit(problem, variation, _MAX_CLEAR_RANK)
+        if full and full.terms.rank > fit.terms.rank and _is_plain(full):
+            return full
+    return fit
 
 
 def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
@@ -4671,34 +4723,27 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     path = [best]
     is_good = best.cost < _POOR_FIT * empty.cost
     fit = _refine(problem, best.terms) if is_good and reduced is not problem else best
-    for larger in [] if is_good and fit.noise.is_white else _path(best, empty.cost):
-        path.append(larger)
-        if _is_preferred(larger, best):
-            best = fit = larger
+    if not (is_good and fit.noise.is_white):
+        for larger in _path(best, empty.cost):
+            path.append(larger)
+            if _is_preferred(larger, best):
+                best = fit = larger
     if _outliers(path[-1]):
         return path[-1]
-    last = min(path, key=lambda fit: fit.cost)
     if fit.problem is not problem:
         fit = _refine(problem, fit.terms)
+    if best.cost > _POOR_FIT * empty.cost:
+        fit = _with_all_waves_of_field(fit)
 
-    run = problem.runs[0]
-    is_wide = run.is_shared and min(len(run.t), _MAX_RANK) <= len(run.H) and len(run.t) < 2 * _SHORT_RECORD
-    if is_wide and best.cost > _POOR_FIT * empty.cost:  # it may hold more waves than a path can reach
-        full = _evident_fit(problem, problem.fit(problem.fixed).noise.misfits[0].series, _MAX_CLEAR_RANK)
-        if full and full.terms.rank > fit.terms.rank and _is_plain(full):
-            fit = full
-
+    last = min(path, key=lambda fit: fit.cost)
     fit = _pruned(fit)
     if (larger := _grown(fit)) is not fit:
         fit = _pruned(larger)
     if last.noise.is_white and last.terms.rank > fit.terms.rank and _cuts_enough(last, reduced.fit(fit)):
         fit = _refine(problem, last.terms)
     may_move = problem.is_aliased or not fit.noise.is_coloured  # or moves would trade weak lines for noise
-    if (
-        may_move
-        and _budget(problem, fit.terms.rows) > _MOVE_BUDGET[0]
-        and (moved := _improve(fit)) is not fit
-    ):
+    is_cheap = _budget(problem, fit.terms.rows) > _FEWEST_MOVES
+    if may_move and is_cheap and (moved := _improve(fit)) is not fit:
         fit = _pruned(_merge_repeated(moved))
 
     gave_up = _is_at_cap(best) and (1 + _FORECAST_LOSS) * best.cost < reduced.fit(fit).cost
@@ -4715,7 +4760,7 @@ def _holding_mean(problem: _Problem) -> _Problem:
     It is returned unchanged if it has one, if the bounds exclude alpha = 0, or if there is a window.
     """
     slowest, fastest = problem.growth
-    is_allowed = slowest <= 0 <= fastest and not (problem.band[0] or problem.options.window)
+    is_allowed = slowest <= 0 <= fastest and not (problem.band.low or problem.options.window)
     if not is_allowed or problem.has_mean:
         return problem
     return replace(problem, fixed=problem.fixed.exchanged(add=[problem.fixed.mean()]))
@@ -4761,7 +4806,7 @@ def _with_trend_tested(fit: _Fit) -> _Fit:
     mean = terms.mean()
     slow = [j for j, term in enumerate(terms) if abs(term.alpha) < _SLOW and not (term.fixed and term.alpha)]
     start = terms.exchanged(slow, [mean._replace(multiplicity=2)])
-    is_flat = fit.noise.is_white and len(slow) <= 1 and (abs(terms.alpha[slow]) < _SAME_STEP).all()
+    is_flat = fit.noise.is_white and len(slow) <= 1 and (abs(terms.alpha[slow]) < _NO_DRIFT).all()
     if is_flat or start.rank > fit.problem.limit or any(terms[j].multiplicity > 1 for j in slow):
         return fit
     line = fit.problem.fit(start, *_RELAXED)
@@ -4831,7 +4876,7 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
     Waves whose growth explains over a twentieth of the data's variation are left to grow.
     """
     problem = fit.problem
-    may_decay = problem.growth[0] <= 0 and fit.cost > _EPS  # an exact fit is left as it is
+    may_decay = problem.growth.low <= 0 and fit.cost > _EPS  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
         return fit
     first = fit
@@ -5667,7 +5712,7 @@ def _amplitude_errors(
     slopes = _amplitude_slopes(layout, BB, T)
     norms = layout.by_block(BB.diagonal(0, -1, -2))
     if lead:
-        rates = 2 * layout.blocks[:, 0]  # the parameter that is the growth rate of each block
+        rates = 2 * layout.block_owners  # the parameter that is the growth rate of each block
         slopes[range(len(norms)), rates] -= lead * norms
     indirect = (slopes @ covariance * slopes).sum(axis=-1)
     squares = (direct + abs(indirect)) / norms
@@ -5811,18 +5856,20 @@ def _errors_of(fit: _Fit) -> _Errors:
         profiles[0] = profiles[0] * (fit.problem.runs[0].profile / likeliest.problem.runs[0].profile) ** 2
     elif errors.noise.is_steady or not fit.terms:
         return errors
-    return _Errors(fit, *errors[1:4], *_sandwich(fit, profiles))
+    on_parameters, on_amplitudes = _sandwich(fit, profiles)
+    return errors._replace(fit=fit, on_parameters=on_parameters, on_amplitudes=on_amplitudes)
 
 
-def _amplitude_biases(errors: _Errors, run: _Run, B: _Floats, W: _Floats) -> _Floats:
+def _amplitude_biases(errors: _Errors, run: _Run, projection: _Projection) -> _Floats:
     """Estimate the upward bias that noise gives to the norm of each block of B.
 
     The noise in each channel but one adds its variance times the block's trace of W = inv(Phi Phi') to the
     squared norm.
     """
     layout = errors.fit.terms.layout
+    B, _, W = projection
     levels = errors.noise.variance * (run.channels - 1) * errors.colours
-    added = levels[layout.blocks[:, 0]] * layout.by_block(W.diagonal()) * errors.on_amplitudes
+    added = levels[layout.block_owners] * layout.by_block(W.diagonal()) * errors.on_amplitudes
     squares = layout.by_block(_power(B))
     return np.sqrt(squares) - np.sqrt(np.fmax(squares - added, 0))
 
@@ -5845,7 +5892,7 @@ def _shrunk(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
 
     spreads = _channel_rms(run, run.misfit(run.medians())) ** 2
     usual = terms.layout.by_block((seen * B**2).sum(axis=0) / (spreads @ seen + _TINY))
-    usual = usual.repeat(terms.layout.blocks[:, 1])
+    usual = usual.repeat(terms.layout.widths)
     B = B.copy()
     for p in suspects:
         A = Phi * run.roots[p]
@@ -5885,7 +5932,7 @@ def _unidentifiable(fit: _Fit) -> list[int]:
 def _has_mean_outside(fit: _Fit) -> bool:
     """Whether the data have a significant mean that the lower bound on frequency keeps out of the model."""
     problem = fit.problem
-    if not problem.band[0] or 0 in fit.terms.alpha.imag:
+    if not problem.band.low or 0 in fit.terms.alpha.imag:
         return False
     mean = fit.terms.mean()
     for others in fit.terms, problem.fixed:  # aliases of the mean may have taken it from the misfit
@@ -5957,7 +6004,7 @@ def _rival_alias(fit: _Fit, noise: _Noise) -> tuple[complex, ...]:
             rival = fit.exchanged([j], [_Term(alpha + shift)])
             alias = rival.terms.folded[-1]
             is_new = abs((alias - fit.terms.folded).imag).min() > _RESOLUTION
-            if is_new and abs(alias.imag) <= problem.scanned_band[1] and rival.cost < fit.cost + tolerance:
+            if is_new and abs(alias.imag) <= problem.scanned_band.high and rival.cost < fit.cost + tolerance:
                 return alpha, alias
     return ()
 
@@ -6027,7 +6074,7 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
     return _Filter(taps, stride, shift)
 
 
-def _with_lines_inside(fit: _Fit, band: _Range, rank: int) -> _Fit:
+def _with_lines_inside(fit: _Fit, band: _Interval, rank: int) -> _Fit:
     """Refit with exactly `rank` eigenvalues in a band of |Im alpha|, keeping the fit's terms outside it.
 
     The outside terms are held fixed while the inside ones are searched for. All then descend together, unless
@@ -6249,13 +6296,13 @@ def _standard_errors(
     """
     covariance = _scaled_covariance(fit.inverse_curvature, errors.variances.repeat(2) * errors.on_parameters)
     layout = fit.terms.layout
-    owners = layout.blocks[:, 0]
+    owners = layout.block_owners
     amplitudes = []
     for own in _amplitude_noise(loaded, errors):
         if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
         for run, projection in zip(own.fit.problem.runs, own.fit.point.projections, strict=True):
             spreads = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
-            biases = _amplitude_biases(own, run, projection[0], projection[2])
+            biases = _amplitude_biases(own, run, projection)
             amplitudes.append(np.hypot(spreads * own.on_amplitudes**0.5, biases))
             for j in _unidentifiable(fit):
                 amplitudes[-1][owners == j] = np.inf
@@ -6336,13 +6383,18 @@ def _frequencies_in_words(problem: _Problem, *alpha: complex) -> str:
     return "frequency " + ", ".join(f"{value:.5g}" for value in cycles[:_MOST_NAMED])
 
 
+def _snapshots_in_words(indices: _Integers) -> str:
+    """Format the first few indices of snapshots for a message, as "snapshot 3, snapshot 40"."""
+    return ", ".join(f"snapshot {k}" for k in indices[:_MOST_NAMED])
+
+
 def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
     """Yield a remark for the user if the choice of rank stopped at its cap, or found little or nothing."""
     problem = fit.problem
     if choice.lacks_terms:
         yield (
-            f"The rank reached its cap of {_MAX_RANK}, and terms are missing; fit one band at a time with "
-            "window=(low, high), or give a rank."
+            f"Terms are missing, as the search stopped at its cap of rank {_MAX_RANK}; fit one band at a "
+            "time with window=(low, high), or give a rank."
         )
         return
     if choice.fuller_cost_ratio < 0.5 and choice.fuller_rank > fit.terms.rank:
@@ -6353,13 +6405,11 @@ def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
                 f"{1 - choice.fuller_cost_ratio * unexplained:.0%}, as a description that may forecast badly."
             )
             return
-    if (
-        fit.terms.rank == problem.fixed.rank + (0 in fit.terms.alpha and not problem.has_mean)
-        and not fit.is_exact
-    ):
+    has_new_mean = 0 in fit.terms.alpha and not problem.has_mean
+    if fit.terms.rank == problem.fixed.rank + has_new_mean and not fit.is_exact:
         remedy = "give a rank to see the likeliest terms"
-        if min(problem.band[1], problem.nyquist) == math.inf:
-            highest = _frequencies_in_words(problem, 1j * problem.scanned_band[1])
+        if min(problem.band.high, problem.nyquist) == math.inf:
+            highest = _frequencies_in_words(problem, 1j * problem.scanned_band.high)
             remedy += f", or frequency=(low, high) to search above {highest}"
         yield f"Nothing stood out from the noise{' but the mean or fixed terms' * bool(fit.terms)}; {remedy}."
 
@@ -6401,15 +6451,12 @@ def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Ite
     They concern outliers, the choice of rank, bounds, aliases, a missed term, and close terms that form one
     spectral line. `choice` is None if the rank was given. `columns` has the user's index of each snapshot.
     """
-    fit, noise = errors[:2]
-    left_out = fit.problem.options.outliers
-    places = [] if noise.is_white or left_out is not None else _outliers(fit, noise)
-    named = ", ".join(
-        f"snapshot {k}" for k in columns[places if left_out is None else left_out][:_MOST_NAMED]
-    )
-    if left_out is not None:
+    fit, noise = errors.fit, errors.noise
+    if (left_out := fit.problem.options.outliers) is not None:
+        named = _snapshots_in_words(columns[left_out])
         yield f"Left out as outlying, though residual and explained count them: {named}."
-    elif places:
+    elif not noise.is_white and (outliers := _outliers(fit, noise)):
+        named = _snapshots_in_words(columns[outliers])
         yield f'Outliers pull at the fit: {named}; mark bad values as NaN, or use loss="huber".'
     if choice and fit.problem.options.accuracy is None:
         yield from _on_the_choice(fit, choice)
@@ -6505,13 +6552,13 @@ def _check_window(data: "_Data", window: _Range) -> tuple[float, float, float]:
     return step, low, high
 
 
-def _report_inside(data: "_Data", estimate: "_Estimate", band: _Range) -> "DMD":
+def _report_inside(data: "_Data", estimate: "_Estimate", band: _Interval) -> "DMD":
     """Build the `DMD` of only the modes whose |Im alpha| lies in `band`, in scaled time.
 
     The other modes are subtracted from the data before the residual is measured.
     """
     omega = abs(estimate.eigenvalues.imag) * data.clock.span
-    is_inside = (band[0] * (1 - _HALF_DIGITS) <= omega) & (omega <= band[1] * (1 + _HALF_DIGITS))
+    is_inside = (band.low * (1 - _HALF_DIGITS) <= omega) & (omega <= band.high * (1 + _HALF_DIGITS))
     others = estimate.coefficients * ~is_inside @ _complex_rows(estimate.rows)
     within = _with_values(data, data.factor - (others.real if estimate.real else others))
     fit = _report(within, estimate._replace(multipliers=is_inside))
@@ -6537,11 +6584,11 @@ def _optimize_in_window(data: "_Data", options: _Options, rank: int | None) -> "
     problem.runs[0].precision = error * math.sqrt(share / short.energy)
     steps = clock.span / step  # of the long record, that the short one lasts
     shift = band_filter.shift
-    band = max(low - shift, 0) * steps, (high - shift) * steps
+    band = _Interval(max(low - shift, 0) * steps, (high - shift) * steps)
 
     fit = _descend_to_minimum(problem, _of_chosen_rank(problem), was_searched=True)
     omega = abs(fit.terms.alpha.imag[fit.terms.members.term])
-    found = np.count_nonzero((band[0] <= omega) & (omega <= band[1]))
+    found = np.count_nonzero((band.low <= omega) & (omega <= band.high))
     remarks = []
     if rank and found > rank:
         remarks = ["A line of the window is left in the misfit; raise the rank, or leave it out."]
@@ -6907,6 +6954,8 @@ def initial_eigenvalues(
 # each of its best candidates in turn. A channel takes no more starts once no new term can gain the margin.
 
 _COARSE_RATES = 2.0, 8.0  # least rate and ratio of the geometric sequence of rates in a batch's scan
+_CLEARLY_RED = 3.5  # standard errors of a lag-one correlation, which few white pixels of an image reach
+_SAMPLED_CHANNELS = 32  # whose shared fit is the first start for all channels
 _SCAN_STARTS = 4  # starts from scans; with fewer, over 2% of roughly fitted channels end in a poor minimum
 
 
@@ -7024,6 +7073,13 @@ def separate_dmd(
     )
 
 
+def _usable_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def _fit_separately(
     record: "_Record", options: _Options, rank: int, init: _Complexes | None, workers: int, progress: bool
 ) -> tuple[dict[str, _Array], _Problem]:
@@ -7058,7 +7114,7 @@ def _fit_separately(
             if init is not None:
                 start = _initial_terms(problem, init)
             elif start is None and len(batch.usable):
-                stride = 1 + len(batch.usable) // _STAND_IN_RANK
+                stride = 1 + len(batch.usable) // _SAMPLED_CHANNELS
                 start = batch.search(batch.usable[::stride], thorough=False)
             future = pool.submit(batch.try_starts, start or problem.fixed, init is not None)
             pending.append((places, batch, future))
@@ -7093,24 +7149,17 @@ def _batches(record: "_Record", options: _Options, rank: int) -> "Iterator[tuple
     for places, part in record.by_channels():
         for cut in _cuts(len(places), height):
             values = part[cut].take(order, axis=1)
-            is_bad = (abs(values) > _MAX_AMPLITUDE).any(axis=1)
+            is_bad = (abs(values) > _MAX_AMPLITUDE).any(axis=1, keepdims=True)
             if options.loss == "poisson":
-                is_negative = (values < 0).any(axis=1)
+                is_negative = (values < 0).any(axis=1, keepdims=True)
                 negatives += is_negative.sum()
                 _check_counts(2 * negatives > record.n)
                 is_bad |= is_negative
-            seen = ~np.isnan(values) & ~is_bad[:, None]
+            seen = ~np.isnan(values) & ~is_bad
             indices = np.unravel_index(places[cut], (1, *record.shape))
             own = roots[indices].take(order, axis=1)
             values[~seen] = 0
             yield places[cut], _Batch(problem, rank, values, own * seen)
-
-
-def _usable_cores() -> int:
-    """Return the number of processor cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @_inlined
@@ -7357,7 +7406,7 @@ class _Batch:
             fits = self.descend(channels, roots, terms, x, *_RELAXED)
             alpha, is_pair = self.scan(channels, fits.models, room, choice)
             x = np.hstack([fits.x, alpha[:, None].view(float)])
-            wave = _Term(1j * (self.problem.band[0] + _EPS))
+            wave = _Term(1j * (self.problem.band.low + _EPS))
             for like, chosen in (_Term(0j, width=1), ~is_pair), (wave, is_pair):
                 if chosen.any():
                     yield from self.grown(channels[chosen], terms.exchanged(add=[like]), x[chosen])
@@ -7405,8 +7454,8 @@ class _Batch:
         x = np.tile(start.alpha.view(float), (len(channels), 1))
         for group, terms, fits in self.grown(channels, start, x, choice) if len(channels) else []:
             # An unfinished descent must be clearly the better one, as it costs a full search.
-            costs = fits.costs * np.where(fits.converged, 1, 1 + _RELAXED[0])
-            is_better = costs < (1 - _REFINED[0] ** 2) * self.costs[group]
+            costs = fits.costs * np.where(fits.converged, 1, 1 + _RELAXED.tol)
+            is_better = costs < (1 - _REFINED.tol**2) * self.costs[group]
             if is_better.any():
                 self.costs[group[is_better]] = costs[is_better]
                 self.record(group[is_better], terms, fits.of(is_better))
@@ -7494,7 +7543,8 @@ class _Batch:
         pairs = np.count_nonzero(roots[:, 1:m] * roots[:, : m - 1], axis=1) + 1
         c = lagged / pairs / (_power(series.T) / np.count_nonzero(roots[:, :m], axis=1) + _TINY)
         c += (1 + c) * terms.rows / self.counts[channels]  # which the fit has taken
-        c *= np.minimum((1 - 1 / m) / abs(c), 1) * (abs(c) > (_SIGNIFICANT + 0.5) / np.sqrt(pairs))
+        c *= np.minimum((1 - 1 / m) / abs(c), 1)  # no memory outlasts the record
+        c *= abs(c) > _CLEARLY_RED / np.sqrt(pairs)
         alpha = fits.x.view(complex)
         carried = c[:, None] * np.exp((1j * alpha.imag - abs(alpha.real)) / (m - 1))
         return ((1 + carried) / (1 - carried)).real
@@ -7519,7 +7569,7 @@ class _Batch:
 
         energies = terms.layout.energies(fits.worths)
         errors = _eigenvalue_errors(self.problem, fits.x, box, covariances, energies)
-        by_block = variances[:, terms.layout.blocks[:, 0]]
+        by_block = variances[:, terms.layout.block_owners]
         return errors, _amplitude_errors(terms.layout, (fits.B, fits.T, fits.W), by_block, covariances)
 
 
@@ -8392,7 +8442,7 @@ def varpro(
     if not converged:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    B: _Array = point.projections[0][0]
+    ((B, _, _),) = point.projections
     if width == 2:
         B = B.view(complex).conj()
     coefficients = B.T.reshape(-1, *given.shape[1:])
@@ -8512,7 +8562,7 @@ def _packages_of(kind: type) -> set[str]:
 
 def _is_from(value: Any, *packages: str) -> bool:
     """Whether one of some packages defines the class of an object, or a base of that class."""
-    return not _packages_of(type(value)).isdisjoint(packages)
+    return not _packages_of(value.__class__).isdisjoint(packages)
 
 
 def _attributes(variable: Any) -> dict[str, Any]:
@@ -8889,9 +8939,7 @@ def _duration(dt: Any, labels: _Labels) -> _Floats:
 # Labelled arrays --------------------------------------------------------------------------------------------
 
 _TIME_NAME = "t|(?i:times?|dates?|datetime|timestamp|valid_time)"  # of an axis; "T" is a temperature
-_CLOCK_TITLE = (
-    _TIME_NAME + r"|\W*(t( ?[(\[/].*|_[a-z]?s|_min|_h)?|(?i:time|elapsed).*)"
-)  # "t [min]", "Time (s)"
+_CLOCK_TITLE = _TIME_NAME + r"|\W*(t( ?[(\[/].*|_[a-z]?s|_min|_h)?|(?i:time|elapsed).*)"  # as in "t [min]"
 _DATED_TITLE = (  # may name a snapshot as well as a channel, so tells no axis: "0.5", "Jan 2015", "day 3"
     r"(?i)\W*\d|t\W+\d|(time|step|frame|snap|snapshot|hour|day|week|month|year)[\W_]*\d"
     r"|.*((\b|_)(19|20)\d\d|\d:\d\d|\d ?([mun]?s|sec|min|h)"
@@ -9310,9 +9358,7 @@ class _Part(NamedTuple):
     norm: float
     in_rows: Any  # how many entries of each row have data
     in_columns: Any
-    seen: _Booleans | None = (
-        None  # which entries have data; None if all have, or if a worker has reduced them
-    )
+    seen: _Booleans | None = None  # which entries have data; None if all have, or after a reduction
 
 
 def _zero_filled(rows: _Integers, columns: _Integers, values: _Array) -> _Part:
@@ -9638,9 +9684,7 @@ class _PODRecord(_Record):
 
         axis = _check_axis(-1 if axis is None else axis, (), len(shape) + 1)
         shape.insert(axis, Vh.shape[1])
-        outline = np.broadcast_to(
-            np.zeros((), np.result_type(self.U.dtype, Vh)), shape
-        )  # which is never read
+        outline = np.broadcast_to(np.zeros((), np.result_type(self.U.dtype, Vh)), shape)  # never read
         super().__init__([_Store(outline, in_memory=True)], axis)
         self.dynamics = _zero_filled(np.arange(rank), np.arange(self.m), s[:, None] * _as_floats(Vh))
         self.precision = max(self.U.precision, _precision(Vh.dtype))
@@ -10638,12 +10682,12 @@ class Ensemble:
         deviations = abs(shifts - shifts.mean(axis=0))
         return np.hypot.reduce(deviations) * math.sqrt(self._inflation)
 
-    def _basis(self, eigenvalues: _Complexes, elapsed: _Floats) -> _Complexes:
+    def _basis(self, eigenvalues: _Complexes, elapsed: _Floats) -> _Array:
         """Compute t^k exp(alpha t) for each eigenvalue, scaled to be at most about 1 on the record."""
         peaks = eigenvalues.real * self._ends
         exponents = np.outer(eigenvalues, elapsed) - peaks[:, None]
         monomials = (elapsed / self._span) ** self.fit.powers[:, None]
-        return np.multiply(np.exp(exponents), monomials, dtype=complex)
+        return np.exp(exponents) * monomials
 
     def _forecast_errors(self, elapsed: _Floats) -> _Floats:
         """Standard errors of a forecast, channels x times; real and imaginary parts alternate if complex."""
@@ -10798,9 +10842,7 @@ class _Estimate(NamedTuple):
     options: _Options | None = None
     spectrum: _Spectrum | None = None
     multipliers: Any = 1.0  # of the modes; where one is 0, its mode keeps its direction
-    reduced: tuple[_Data, _Floats, _Trace | None] | None = (
-        None  # data, rows and trace, as `sparsify` has them
-    )
+    reduced: tuple[_Data, _Floats, _Trace | None] | None = None  # data, rows and trace from `sparsify`
     remarks: tuple[str, ...] = ()  # that go before the message, the gravest first
 
 
@@ -10916,9 +10958,7 @@ def _differing_channels(record: _Record, estimate: _Estimate) -> _Integers:
     if len(candidates) <= _MOST_SERIES:
         return candidates
     candidates = candidates[:: 1 + len(candidates) // _MOST_CANDIDATES]
-    spreads = (
-        _complex_rows(estimate.rows).std(axis=1) + _HALF_DIGITS
-    )  # so that means decide if nothing varies
+    spreads = _complex_rows(estimate.rows).std(axis=1) + _HALF_DIGITS  # means decide if nothing varies
     points = estimate.modes[candidates] * estimate.multipliers * spreads
     distances = _power(points.T)
     chosen = []
