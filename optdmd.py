@@ -2123,18 +2123,20 @@ class _Run:
         return replace(self, H=H, roots=roots, clock=clock, components=None)
 
     def without_copies(self) -> "_Run":
-        """Return the run reduced to its numerical rank by an SVD, if channels are zero or linearly dependent.
+        """Return the run in an orthonormal basis of its snapshots, if channels are zero or linearly dependent.
 
         Only a small run whose channels share their weights is reduced; any other is returned unchanged.
         """
         X = self.series(self.H)
         if not (self.is_shared and 1 < min(X.shape) < _SHORT_RECORD):
             return self
-        s = np.linalg.svd(X, compute_uv=False)
+        sizes = abs(X).max(axis=0) + _TINY  # so that one huge snapshot hides no other
+        U, s, _ = _truncated_svd(X / sizes, min(X.shape))
         rank = int(np.count_nonzero(s > s[0] * max(_AS_GOOD_AS_ZERO, _DATA_ERROR * self.precision)))
         if not 0 < rank < min(len(X), len(self.t) / 2):  # a higher rank is limited by the snapshots
             return self
-        return replace(self.on_pod_modes(rank), channels=rank)
+        H = _side_by_side(U[:, :rank].conj().T @ X, self.is_real)
+        return replace(self, H=H, channels=rank, scales=1.0)
 
     def shortened(self) -> "_Run":
         """Return the run with a tall H replaced by a factor F with F'F = H'H and no more rows than columns.
@@ -2820,9 +2822,9 @@ def _minimize(problem: _Problem, start: _Fit) -> _Fit:
     if problem.options.loss == "poisson":
         return _likeliest_counts(problem, start.terms)
     if problem.is_expensive(start.terms.rank):
-        start = _reweight(problem, start, "fit", *limits, cheap=True)
-        if start.converged:
-            return start
+        averaged = _reweight(problem, start, "fit", *limits, cheap=True)
+        if averaged.converged:
+            return averaged
     if problem.options.reweights:
         return _reweight(problem, start, "fit", *limits, cheap=False)
     return problem.minimum(start)
@@ -4776,16 +4778,20 @@ def _with_mean_tested(fit: _Fit) -> _Fit:
     alarm = max(math.erfc(_SIGNIFICANT / math.sqrt(2)), noise.false_alarm)
     is_there = noise.chance(0j, gain, mean.width, 0) < alarm
     is_there |= noise.is_coloured and gain > _FORECAST_LOSS * fit.cost
-    if not is_there and (noise.is_tested or fit.terms.free):
+    is_crowded = _crowded(fit)[j]  # then it may stand for a slow term, and gain much more if it is free
+    if not (is_there or (is_crowded and noise.is_coloured)) and (noise.is_tested or fit.terms.free):
         return without
 
     free = _refine(fit.problem, fit.terms.exchanged([j], [mean._replace(fixed=False)]))
-    stays = not _crowded(fit)[j] and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
+    stays = not is_crowded and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
     if is_there and stays and not noise.is_coloured:
         return free
     if free.noise.chance(0j, fit.cost - free.cost, 0, mean.width) < noise.false_alarm:
         return free
-    return fit if is_there else without
+    if is_there:
+        return fit
+    matters = noise.is_coloured and without.cost > (1 + _FORECAST_LOSS) * free.cost
+    return free if matters else without
 
 
 def _with_trend_tested(fit: _Fit) -> _Fit:
@@ -4805,18 +4811,16 @@ def _with_trend_tested(fit: _Fit) -> _Fit:
     line = fit.problem.fit(start, *_RELAXED)
     alarm = fit.noise.false_alarm
     gain = fit.problem.fit(start.exchanged([len(start) - 1]), *_RELAXED).cost - line.cost
-    is_large = gain > _DECISIVE_CUT * line.cost
-    if line.noise.chance(0j, gain, mean.width, 0) >= (_TREND_ALARM if is_large else alarm):
+    level = _TREND_ALARM if gain > _DECISIVE_CUT * line.cost else alarm
+    if line.noise.chance(0j, gain, mean.width, 0) >= level:
         return fit
-    if slow and all(terms[j].fixed for j in slow):
-        return line
 
     rows = start.rows - terms.rows
     grows = (terms.alpha.real[slow] > 0).any()
     if line.freedom + grows > fit.freedom:
         is_better = fit.noise.chance(0j, line.cost - fit.cost, max(-rows, 0), mean.width) > alarm
     else:
-        is_better = line.noise.chance(0j, fit.cost - line.cost, max(rows, 1), 0) < alarm
+        is_better = line.noise.chance(0j, fit.cost - line.cost, max(rows, 1), 0) < level
     return line if is_better else fit
 
 
@@ -4872,14 +4876,17 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
     may_decay = problem.growth.low <= 0 and fit.cost > _EPS  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
         return fit
-    first = fit
+    first = fit = problem.minimum(fit)
     for _ in fit.terms:
-        fit = problem.minimum(fit)
         places = _side_bands(fit)
         if not places:
             break
         terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
-        stable = _pruned(_refine(problem, _Terms(terms, problem.paired)))
+        stable = problem.minimum(_pruned(_refine(problem, _Terms(terms, problem.paired))))
+        if stable.energies.max(initial=0) > max(
+            _CANCELLING_ENERGY, fit.energies.max()
+        ):  # two met on the bound
+            stable = problem.minimum(stable.exchanged([int(stable.energies.argmax())]))
         variation = problem.fit(_holding_mean(problem).fixed).cost
         if stable.cost - first.cost > _POOR_FIT / 2 * variation and set(places) <= set(fit.terms.waves):
             break
@@ -5071,20 +5078,18 @@ class _Level(NamedTuple):
         """
         return float(np.sqrt(self.variances) @ self.probabilities) ** 2
 
-    def chance(self, gain: float, rows: int, parameters: int, searched: bool = False) -> float:
+    def chance(self, gain: float, rows: int, parameters: int, trials: float) -> float:
         """Return the F test's p-value for a fall in cost `gain` from more `rows` of Phi and `parameters`.
 
-        It is I(d v / (d v + c gain); d / 2, (c rows + parameters) / 2), averaged over the spectral shapes,
-        for variance v, c channels and d degrees of freedom. If the term was `searched` for, it is also
-        averaged over the band: each shape counts only for its extent.
+        For each shape of the spectrum it is multiplied by the number of `trials` that the shape covers
+        (Bonferroni), and then averaged over the shapes.
         """
         misfit = self.freedom * self.variances / self.channels
         left = misfit / (misfit + gain + _TINY)
         added_freedom = rows * self.channels + parameters
         tails = scipy.special.betainc(self.freedom / 2, added_freedom / 2, left)
-        if searched:
-            tails *= self.extents
-        return float(tails @ self.probabilities)
+        tails *= np.maximum(trials * self.extents, 1)
+        return float(np.minimum(tails, 1) @ self.probabilities)
 
 
 def _cycles(alpha: complex) -> float:
@@ -5423,17 +5428,17 @@ class _Noise:
             price += scipy.special.chdtri(2 * width, _SEARCH_ALARM / self.trials(width))
         return price
 
-    def chance(self, alpha: complex, gain: float, rows: int, parameters: int) -> float:
+    def chance(self, alpha: complex, gain: float, rows: int, parameters: int, trials: float = 1) -> float:
         """Return the F test's p-value for a fall in cost `gain` from more `rows` of Phi and `parameters`.
 
-        The noise level is taken at `alpha`, and no Bonferroni factor is applied. The p-value is 1 if the gain
+        The noise level is taken at `alpha`, and the gain is the best of `trials`. The p-value is 1 if the gain
         is only rounding error or no degree of freedom is left, and otherwise 0 if the cost is rounding error.
         """
         if gain <= self.floor or self.freedom <= 0:
             return 1.0
         if self.cost <= self.floor:
             return 0.0
-        return self.level(alpha).chance(gain, rows, parameters, searched=rows == parameters)
+        return self.level(alpha).chance(gain, rows, parameters, trials)
 
     def p_value(self, term: _Term, gain: float) -> float:
         """Return the p-value of a term's gain, times the number of terms searched (Bonferroni).
@@ -5445,7 +5450,7 @@ class _Noise:
         rate = term.alpha.real
         step = t[-1] - t[t.searchsorted(t[-1]) - 1] if rate > 0 else t[t.searchsorted(0, "right")]
         gain *= math.exp(-2 * abs(rate) * step)
-        return self.chance(term.alpha, gain, term.width, term.width) * self.trials(term.width)
+        return self.chance(term.alpha, gain, term.width, term.width, self.trials(term.width))
 
     def is_significant(self, term: _Term, gain: float) -> bool:
         """Whether the Bonferroni-adjusted p-value of a term's gain is below the significance level."""
@@ -5535,9 +5540,8 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: in
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
 
 
-def _series_left(run: _Run, terms: _Terms, B: _Floats) -> _Array:
-    """Return a run's misfit as time series, with holes interpolated, as a jump would look like noise."""
-    misfit = run.misfit(run.model(terms, B))
+def _series_left(run: _Run, misfit: _Floats) -> _Array:
+    """Return a run's misfit as time series with its holes interpolated, as a jump to 0 would look loud."""
     return run.series(_bridged(misfit, run.roots > 0, run.t))
 
 
@@ -5548,7 +5552,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     or a noisy stretch bias all terms. A false term that absorbs it makes the others more accurate, and
     without this step would seem likely for that reason alone.
     """
-    series = _series_left(run, terms, B)
+    series = _series_left(run, run.misfit(run.model(terms, B)))
     rows = run.rows(terms.alpha, terms.layout, orders=2)
     rows = run.series(rows[:: 2 - run.is_real] * run.roots.max(axis=0))
 
@@ -5558,7 +5562,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     white_rows = _whitened(rows, series) / scales
     overlaps = white_rows @ white.conj().T
     step = _solve(_gram(white_rows), overlaps)
-    return series - step.conj().T @ rows
+    return _series_left(run, _side_by_side(series - step.conj().T @ rows, run.is_real))
 
 
 def _log_likelihood_ratio(new: _Fit, old: _Fit) -> float:
@@ -5574,7 +5578,7 @@ def _log_likelihood_ratio(new: _Fit, old: _Fit) -> float:
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
     for (run, smaller), (_, larger) in zip(old.parts, new.parts, strict=True):
         before = _gls_residual(run, old.terms, smaller)
-        after = _series_left(run, new.terms, larger)
+        after = _series_left(run, run.misfit(run.model(new.terms, larger)))
         m = after.shape[1]
 
         count = min(rows, len(after), m)
@@ -6386,7 +6390,7 @@ def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
     problem = fit.problem
     if choice.lacks_terms:
         yield (
-            f"Terms are missing, as the search stopped at its cap of rank {_MAX_RANK}; fit one band at a "
+            f"Terms are missing, as the search reached the rank's cap of {_MAX_RANK}; fit one band at a "
             "time with window=(low, high), or give a rank."
         )
         return

@@ -1856,7 +1856,7 @@ def test_dead_and_copied_channels_change_no_eigenvalue(more, is_relative):
 
 
 @pytest.mark.parametrize("places", [[0], [1], [77], [199], [30, 31, 150]])
-@pytest.mark.parametrize(("n", "size"), [(1, 4), (1, -9999), (300, 1e6)])
+@pytest.mark.parametrize(("n", "size"), [(1, 4), (1, -9999), (4, 1e30), (300, 1e6)])
 def test_outliers_are_named_and_change_no_term(places, n, size):
     X = 2 + np.cos(0.7 * EVEN + np.arange(n)[:, None]) + default_rng(0).normal(0, 0.05, (n, 200))
     expected = opt_dmd(np.delete(X, places, axis=1), np.delete(EVEN, places))
@@ -6446,9 +6446,10 @@ def test_the_default_call_on_fluorescence_follows_it_or_names_a_rank_that_does()
     check_advised_rank(*record("fluorescence_psi"))
 
 
-def test_a_few_snapshots_more_or_less_of_a_wake_change_little():
+@pytest.mark.parametrize("m", [2900, 2950, 2975, 2990, 3000])
+def test_a_wake_is_followed_wherever_its_record_ends(m):
     X, t = record("flow_cylinder_re100_pod")
-    assert np.ptp([opt_dmd(X[:, :m], t[:m]).explained for m in (2975, 2990, 3000)]) < 0.05
+    assert opt_dmd(X[:, :m], t[:m]).explained > 0.9
 
 
 def test_oisst_has_its_annual_and_semiannual_cycles():
