@@ -939,12 +939,13 @@ _COUNT_STEPS = 100  # most Newton steps in a Poisson regression; a few do unless
 
 
 @_kernel
-def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float:
+def _weigh_counts(y: _Floats, Phi: _Floats, mu: _Floats, H: _Floats, roots: _Floats) -> float:
     """Fit Poisson means mu = b Phi to the counts y by Newton's method, and return the deviance.
 
     The deviance is 2 sum(y log(y / mu) - y + mu). A step that would make mu negative is shortened to go 90%
-    of the way to 0. The single row of H and `roots` are overwritten with the weighted data and the square
-    roots of the weights of a least-squares problem that has the deviance's gradient and curvature at the fit.
+    of the way to 0. `mu` is the start if it is positive, and is overwritten. The single row of H and `roots`
+    are overwritten with the weighted data and the square roots of the weights of a least-squares problem that
+    has the deviance's gradient and curvature at the fit.
     """
     size, m = Phi.shape
     total = y.sum() + _TINY
@@ -953,7 +954,9 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
         if count > 0:
             smallest = min(smallest, count)
     least = _LEAST_EXPECTED * total / m + _NEGLIGIBLE
-    mu = y + min(smallest, total / m)
+    is_cold = mu.min() <= least
+    for i in range(m if is_cold else 0):
+        mu[i] = y[i] + min(smallest, total / m)
     full = np.empty(m)  # after a full step
     Q = np.empty(Phi.shape)
 
@@ -962,7 +965,7 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
         for i in range(m):
             count = y[i]
             inverse = 1 / max(mu[i], _NEGLIGIBLE if count > 0 else least)
-            is_fisher = (step == 0) | ((count == 0) & (mu[i] <= least))
+            is_fisher = (is_cold & (step == 0)) | ((count == 0) & (mu[i] <= least))
             curvature = 1.0 if is_fisher else max(count * inverse, _ZERO_CURVATURE)  # over Fisher's
             roots[i] = math.sqrt(curvature * inverse)
             working_response = mu[i] + (count - mu[i]) / curvature
@@ -1005,12 +1008,13 @@ def _weigh_counts(y: _Floats, Phi: _Floats, H: _Floats, roots: _Floats) -> float
 
 @_kernel
 def _project_counts(
-    Y: _Floats, seen: _Floats, rows: _Floats, count: int, links: _Integers, sums: _Sums
+    Y: _Floats, seen: _Floats, rows: _Floats, count: int, links: _Integers, sums: _Sums, mu: _Floats
 ) -> tuple[float, _Projection]:
     """Fit the basis Phi to each row of counts Y by Poisson regression, and return (deviance, (B, T, W)).
 
     This is `_project` with the deviance as its cost: the derivatives are added to `sums`. `rows` is [Phi; D],
-    with `count` first derivatives in D. `seen` is 0 at missing entries, and one constant elsewhere.
+    with `count` first derivatives in D. `seen` is 0 at missing entries, and one constant elsewhere. `mu`
+    holds zeros, or the expected counts of a nearby fit to start from, and receives those of this fit.
     """
     Phi = np.empty((sums[2].shape[1], Y.shape[1]))
     H = np.empty(Y.shape)
@@ -1021,7 +1025,7 @@ def _project_counts(
         for j in range(len(Phi)):
             for i in range(len(own)):
                 Phi[j, i] = rows[j, i] * own[i]
-        deviance += _weigh_counts(Y[p], Phi, H[p : p + 1], roots[p])
+        deviance += _weigh_counts(Y[p], Phi, mu[p], H[p : p + 1], roots[p])
         for i in range(len(own)):
             roots[p, i] *= own[i]
     return deviance, _project(H, roots, rows, count, links, sums)[1]
@@ -2220,9 +2224,12 @@ class _Run:
                 gram = _gram(np.vstack([Phi, Phi * t]))
             if result := _project_by_normal_equations(self.H, Phi, t, gram, layout.links, sums):
                 return result
-        kernel = _project_counts if counts else _project
         rows = self.rows(alpha, layout, _ORDERS_OF_PHI)
-        return kernel(self.H, roots, rows, layout.rows, layout.links, sums)
+        if counts:
+            return _project_counts(
+                self.H, roots, rows, layout.rows, layout.links, sums, np.zeros_like(self.H)
+            )
+        return _project(self.H, roots, rows, layout.rows, layout.links, sums)
 
 
 # Problems and their fits ------------------------------------------------------------------------------------
@@ -7165,12 +7172,12 @@ def _linearize_exponentials(x: _Floats, problem: tuple) -> _Point:
 
     This is `_Problem.linearize` in compiled form.
     """
-    H, roots, t, step, blocks, links, size, counts = problem
+    H, roots, mu, t, step, blocks, links, size, counts = problem
     rows = np.empty((_ORDERS_OF_PHI * size, H.shape[1]))
     _fill_basis(x, blocks, t, step, size, rows)
     sums = _compiled_zero_sums(len(x), size)
     if counts:
-        cost, projection = _project_counts(H, roots, rows, size, links, sums)
+        cost, projection = _project_counts(H, roots, rows, size, links, sums, mu)
     else:
         cost, projection = _project(H, roots, rows, size, links, sums)
     magnification, rounding = _rounding_errors(x, cost, sums, H.shape[1])
@@ -7194,7 +7201,7 @@ def _descend_each(
     Phi = np.empty((size, H.shape[1]))
     for p in range(len(xs)):
         x = xs[p]
-        problem = (H[p : p + 1], roots[p : p + 1], *shared)
+        problem = (H[p : p + 1], roots[p : p + 1], np.zeros((1, H.shape[1])), *shared)
         start = _linearize_exponentials(x, problem)
         point, ending, _ = _compiled_descend(_linearize_exponentials, problem, start, bounds[p], settings)
 
