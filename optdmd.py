@@ -2026,14 +2026,14 @@ class _Run:
         rows *= self.profile
         return rows
 
-    def envelope(self, rate: float, window: slice = slice(None)) -> _Floats:
-        """Return exp(rate t) / max exp(rate t) on a slice of the times, times the square root of the weights.
+    def envelope(self, rate: float, samples: slice = slice(None)) -> _Floats:
+        """Return exp(rate t) on a slice of the times, times the square root of the channels' mean weight.
 
-        The weights are averaged over the channels, and the maximum is taken within the slice.
+        Both factors are scaled to a maximum of 1: the first within the slice, the second over the whole run.
         """
-        t = self.t[window]
+        t = self.t[samples]
         peak = t[-1] if rate > 0 else t[0]
-        return self.time_profile[window] * np.exp(rate * (t - peak))
+        return self.time_profile[samples] / self.profile.max() * np.exp(rate * (t - peak))
 
     def orthonormal_rows(self, terms: _Terms) -> tuple[_Floats, _Floats]:
         """Return (Q, L) with Phi = L Q and orthonormal rows in Q, under the channels' mean weights."""
@@ -2127,7 +2127,7 @@ class _Run:
         return replace(self, H=H, roots=roots, clock=clock, components=None)
 
     def without_copies(self) -> "_Run":
-        """Return the run in an orthonormal basis of its snapshots, if channels are zero or linearly dependent.
+        """Return the run in an orthonormal basis of its snapshots, if channels are zero or dependent.
 
         Only a small run whose channels share their weights is reduced; any other is returned unchanged.
         """
@@ -4413,7 +4413,7 @@ def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
     noise = noise or fit.noise
     misfit, *others = noise.misfits
     power = _power(misfit.series)
-    can_tell = len(power) > 2 * _OUTLIER_WINDOW and noise.retained > 0.5 and not fit.is_exact
+    can_tell = len(power) > 2 * _OUTLIER_WINDOW and noise.retained > 0.5
     if others or not can_tell or fit.problem.options.loss != "squares":
         return []
     for term, worth in zip(fit.terms, fit.worths, strict=True):
@@ -4423,7 +4423,7 @@ def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
     usual = scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
     is_loud = power > _OUTLYING * usual
     is_loud[: is_loud.argmin()] = False
-    if power @ is_loud <= _OUTLYING_SHARE * power.sum():
+    if fit.is_exact or power @ is_loud <= _OUTLYING_SHARE * power.sum():
         return []
     return np.flatnonzero(is_loud).tolist()
 
@@ -5381,7 +5381,7 @@ class _Noise:
         """
         energy = total = square = 0.0
         for misfit in self.misfits:
-            envelope = misfit.run.envelope(rate) / misfit.run.profile.max()
+            envelope = misfit.run.envelope(rate)
             met = envelope**2 * misfit.variance_profile
             energy += _squares(envelope)
             total += met.sum()
@@ -5438,8 +5438,8 @@ class _Noise:
     def chance(self, alpha: complex, gain: float, rows: int, parameters: int, trials: float = 1) -> float:
         """Return the F test's p-value for a fall in cost `gain` from more `rows` of Phi and `parameters`.
 
-        The noise level is taken at `alpha`, and the gain is the best of `trials`. The p-value is 1 if the gain
-        is only rounding error or no degree of freedom is left, and otherwise 0 if the cost is rounding error.
+        The noise level is taken at `alpha`, and the gain is the best of `trials`. The p-value is 1 if the
+        gain is rounding error or no degree of freedom is left, and otherwise 0 if the cost is rounding error.
         """
         if gain <= self.floor or self.freedom <= 0:
             return 1.0

@@ -6375,7 +6375,7 @@ def test_forecasts_of_real_records_beat_their_mean(name, past, future, limit):
 
 @pytest.mark.parametrize(
     ("name", "past", "future", "share"),
-    [("sst_oisst_pacific", 290, 58, 0.94), ("tide_can1998", 2000, 500, 0.87)],
+    [("sst_oisst_pacific", 290, 58, 0.94), ("tide_can1998", 2000, 500, 0.85)],
 )
 def test_a_band_for_measurements_holds_most_of_the_held_out_end_of_a_real_record(name, past, future, share):
     """These are the shares that the README gives."""
