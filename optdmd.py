@@ -1,26 +1,67 @@
-"""The optimized dynamic mode decomposition, in one file.
+"""The optimized dynamic mode decomposition (DMD), in one file.
 
-Given snapshots X (n channels x m times) taken at any times t, `opt_dmd` solves
+`opt_dmd` fits snapshots X (n channels x m times), taken at any times t, by a sum of
+exponentials in time, and chooses their number:
 
-    minimize  f = |X - B Phi(alpha)|^2,      Phi[j, i] = exp(alpha[j] t[i]),
+    >>> t = np.linspace(0, 30, 200)
+    >>> X = np.outer([1, 2, 3], np.exp(-0.1 * t) * np.cos(2 * t))
+    >>> fit = opt_dmd(X + np.random.default_rng(0).normal(0, 0.01, X.shape), t)
+    >>> fit.eigenvalues.round(2)
+    array([-0.1+2.j, -0.1-2.j])
+    >>> fit.predict([31, 32]).shape
+    (3, 2)
 
-for r eigenvalues alpha and the coefficients B, whose columns are the scaled modes [1].
-Below, |.| is the Frobenius norm, ' the transpose and * the entrywise product.
+Map of the file
+---------------
+    I.   The four variants         `opt_dmd`, `exact_dmd`, `fb_dmd`, `tls_dmd`
+    II.  The method of the paper   the Numba kernels, the descent, the least-squares problem and
+                                   its losses, the classical operators, linear algebra
+    III. Search, rank and errors   the search, the choice of rank, the noise, standard errors,
+                                   and the steps from a record to a problem and back
+    IV.  Other public functions    `joint_dmd`, `fit_modes`, `separate_dmd`, `sparsify`,
+                                   `resample`, `pod`, `choose_rank`, `varpro`
+    V.   Data and results          arrays, times and files; `DMD`, its table and figure; `load`
 
-Compression. f depends on X only through X'X, so any *factor* H with H'H = X'X has the
-same best alpha. A tall X is read twice: once for an m x m factor, once for the modes.
+A call passes through six types. A `_Record` is the user's array with its times, and `_Data`
+is what is kept of it in memory. A `_Problem` is the weighted least-squares problem, with a
+`_Run` for each record. A `_Fit` is a set of terms for it, and has a `_Noise`. An `_Estimate`
+is the last fit in the user's units, and `DMD` is the result. The parts of the paper [1]_ are:
 
-Real arithmetic. A conjugate pair spans the same space as the two rows Re z and Im z of
-z = exp(alpha t). Complex data become the real matrix [Re X, Im X], and an eigenvalue
-the two rows [Re z, Im z] and [Im z, -Re z]. Either way a *term* of the model is two
-real rows of Phi (one, for a real rate) with two real parameters, Re and Im alpha. A
-repeated eigenvalue has such a *block* of rows for each of z, t z, t^2 z and so on.
-Time is scaled to run from 0 to 1, so that Im alpha = 2 pi is one cycle, or one *bin*.
+    Phi, and its derivatives D            the kernel `_fill_basis`
+    the sparse derivative products        the kernel `_derivative_products`, within `_project`
+    the assembly of the Jacobian          the kernel `_assemble`, over the links of `_links_of`
+    these two for large runs, in the BLAS `_project_by_normal_equations`
+    Levenberg-Marquardt                   `_descend`, whose steps the kernel `_propose` decides
+    Algorithm 1, the exact DMD            `_classical_dmd`, with `_forward_operator`
+    Algorithm 2, the optimized DMD        `_optimize`
+    Algorithm 3, the same on POD modes    `_optimize`, where `_pose` projects the runs
+    Algorithm 4, the first guess          `initial_eigenvalues`
 
-Variable projection. Let Phi = L Q, with orthonormal rows in Q. For a given alpha the
-best B is H Q' inv(L), the *misfit* is P = H - H Q'Q, and the *cost* f = |P|^2 depends on
-alpha alone. The derivative of Phi in one parameter has few non-zero rows: a *link*
-(j, d, k, c) says that row j of dPhi/dx[k] is c D[d]. For exponentials D = t * Phi. With
+The method
+----------
+For r eigenvalues alpha and the coefficients B, whose columns are the scaled modes,
+
+    minimize  f = |X - B Phi(alpha)|^2,      Phi[j, i] = exp(alpha[j] t[i]).
+
+Here |.| is the Frobenius norm, ' the transpose and * the entrywise product. Words in italics
+keep the meaning that they get here throughout the file.
+
+Compression. f depends on X only through X'X, so any *factor* H with H'H = X'X has the same
+best alpha. A tall X is read twice: once for an m x m factor, and once for the modes. The
+weighted data or factor of one record are a *run*.
+
+Real arithmetic. A *mode* is one eigenvalue with its pattern over the channels. In a *paired*
+model of real data, two conjugate modes span the rows Re z and Im z of z = exp(alpha t).
+Complex data become the real matrix [Re X, Im X], and a mode the two rows [Re z, Im z] and
+[Im z, -Re z]. Either way a *term* has one alpha, and is a *wave* of two real rows of Phi and
+two real parameters, or a real exponential of one. A repeated eigenvalue has such a *block* of
+rows for each of z, t z, t^2 z and so on. Time is scaled to run from 0 to 1, so that
+Im alpha = 2 pi is one cycle over the record, or one *bin* of its spectrum.
+
+Variable projection. Let Phi = L Q, with orthonormal rows in Q. For a given alpha the best B
+is H Q' inv(L), the *misfit* is P = H - H Q'Q, and the *cost* f = |P|^2 depends on alpha
+alone. The derivative of Phi in one parameter has few non-zero rows: a *link* (j, d, k, c)
+says that row j of dPhi/dx[k] is c D[d]. For exponentials D = t * Phi. With
 
     E = D - D Q'Q,     T = D Q' inv(L),     C = E P',     W = inv(Phi Phi'),
 
@@ -31,38 +72,41 @@ each link adds -c (C B)[d, j] to entry k of the gradient of f/2, and each two li
     Golub and Pereyra's      G1 + G2,   G2 = W[j, J] (C C')[d, e]
     the Hessian              G1 - G2 + T[d, J] (C B)[e, j] + T[e, j] (C B)[d, J] - S,
 
-where S = ((t * D) P'B)[e, j] if J = d, and 0 otherwise. A step thus costs
-O(m r^2 + m n r), and the mn x r Jacobian is never formed. Levenberg-Marquardt steps,
-solved within the bounds, use G1 far from a minimum and the Hessian near it. All of these
-add up over several records (*runs*), and over channels that have weights of their own.
+where S = ((t * D) P'B)[e, j] if J = d, and 0 otherwise. A step thus costs O(m r^2 + m n r),
+and the mn x r Jacobian is never formed. Levenberg-Marquardt steps, solved within the bounds,
+use G1 far from a minimum and the Hessian near it. All of these add up over runs, and over
+channels that have weights of their own.
 
-Search and rank. A new term *gains* the amount by which it lowers the cost, and a present
-one is *worth* the amount by which the cost would rise without it. The search adds and
-exchanges terms by these two measures.
+Search. The *gain* of a new term is the fall in cost when it is added. The *worth* of a present
+one is the rise in cost without it, and its *energy* is the squared norm of its part of the
+model. The search adds and exchanges terms by their gains and worths.
 
-The choice of rank (`_of_chosen_rank`). Dead and copied channels are set aside, and a mean is
-held in the model. The misfit of each fit is tested for a variance that changes in time, and
-then for a spectrum that is not flat (*coloured*); if it has neither it is *white*.
+The choice of rank
+------------------
+`_of_chosen_rank` sets dead and copied channels aside, and holds a mean in the model. The
+misfit of each fit to 40 snapshots or more is tested for a variance that changes in time, and
+then for a spectrum that is not flat (*coloured*). If it has neither, it is *white*.
 
 Significance. Let v be the variance of the noise under a term's envelope and near its
-frequency, summed over c independent channels, and estimated with d degrees of freedom. Noise
-gains g or more with k rows and k parameters with the chance of the F test,
+frequency, summed over c independent channels, and estimated with d degrees of freedom. The
+probability that noise gains g or more with k rows and k parameters is that of the F test,
 
-    p = I(d v / (d v + c g); d / 2, k (c + 1) / 2),
+    q = I(d v / (d v + c g); d / 2, k (c + 1) / 2),
 
-where I is the regularized incomplete beta function. In coloured noise p is averaged over
-the likely shapes of the spectrum, and unless the noise is white, c is 8 at most. A term is
-significant if N p < 0.001 for the N terms that the search tells apart: 20 rates, and for a
-wave 4 pi more to each bin of the band. On n < 32 values the bound is 1 / n^2. The gain does
-not count the snapshot where the term is largest: g = worth exp(-2 |Re alpha| step).
+where I is the regularized incomplete beta function. Unless the noise is white, c is 8 at most.
+The search tells N terms apart: 20 rates, and for a wave 4 pi more to each bin of the band. So
+p = min(N q, 1), which in coloured noise is averaged over the likely shapes of the spectrum. A
+term is significant if p < 0.001, or on n < 32 values if p < 1 / n^2. Its gain does not count
+the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
 
-1. Path. Terms are added by their gain, a third more at each step, up to the rank 6 + m / 4
-   or 64. The path ends when the misfit is white and has no peak with N p < 0.03, or after
-   three steps that promise little. If a fit to under 1,500 snapshots of up to 16 channels
-   leaves a tenth of the variation, it takes two more; and a wide field tries the rank at
-   which its singular values fall threefold.
+1. Path. It starts at the rank where the singular values of a Hankel matrix last fall
+   threefold, if that fit is preferred to the mean. Terms are added by their gain, a third more
+   at each step, up to the rank 6 + m / 4 or 64. The path ends when the misfit is white and has
+   no peak with p < 0.03, or after three steps that promise little (`_path`). A fit that leaves
+   over a tenth of the variation looks further: two more steps, if it has under 1,500 snapshots
+   of up to 16 channels; and in a short, wide field, at a gap in the data's singular values.
 2. Preference. Let a fit have a more terms than the best so far, and leave the share s of the
-   degrees of freedom. It takes its place on any one kind of evidence:
+   degrees of freedom. It becomes the best on any one kind of evidence:
    - s > 0.2, and every term would be significant at g = worth^2 / (30 energy);
    - s > 0.7, and it divides the cost by 1.8^(a + 6). If it leaves no colour and no significant
      peak, 1.8^(b + max(7 - c - a + b, 0)) will do, where b of the a terms are steep or crowded;
@@ -73,35 +117,13 @@ not count the snapshot where the term is largest: g = worth exp(-2 |Re alpha| st
    added; unless the noise is white, each must be a narrow line or have such evidence. Beyond
    rank 64 only peaks of 20 times their background are added, up to rank 1,024.
 4. Outliers. Snapshots whose misfit has 20 times the power of its highest running median, and
-   a quarter of all, are left out of the fit, and the choice is made again.
-5. Under 170 snapshots that span a decade without turning back, the choice is also made for
-   errors in proportion to the data, and the likelier one is kept.
+   together a quarter of all, are left out of the fit, and the choice is made again.
+5. Under 170 snapshots whose sizes span a decade without a change of sign, the choice is also
+   made for errors in proportion to the data, and the likelier one is kept.
 6. The mean stays if it has three standard errors or, in coloured noise, is worth a fifth of
    the cost. It may drift, or become a straight line, if that has p < 0.001 (0.01 for a line
-   that is worth four times the cost). A side band or faint slow term that grows is made to decay.
-
-Where to find the method of [1]:
-
-    Phi, and its derivatives D            the kernel `_fill_basis`
-    E, T, C, W and their products         the kernel `_derivative_products`, within `_project`
-    the same for large runs, in the BLAS  `_project_by_normal_equations`
-    the assembly of the Jacobian          the kernel `_assemble`, over the links of `_links_of`
-    Levenberg-Marquardt                   `_descend`, whose steps the kernel `_propose` decides
-    Algorithm 1, the exact DMD            `_classical_dmd`, with `_forward_operator`
-    Algorithm 2, the optimized DMD        `_optimize`, from which the way of a fit can be read
-    Algorithm 3, the same on POD modes    the same, where `_pose` projects the runs
-    Algorithm 4, the first guess          `initial_eigenvalues`
-
-The file has three parts, and each uses only those above it:
-
-    I.   The method, on plain arrays      linear algebra; kernels; the descent; the exponential
-                                          problem; noise; search; the diagnosis of a fit;
-                                          separate fits; windows; the classical operators
-    II.  Data and results                 input and time; records, which are read by parts; the POD;
-                                          results, with their tables, figures and files
-    III. The public functions             each checks its input, calls part I, and reports
-
-A new remark is a case of `_remarks`, and a new kind of storage a case of `_open_store`.
+   that is worth four times the cost). A term that grows only to shape a line, or to follow a
+   faint drift, is made to decay, as it would take over a forecast (`_spuriously_growing`).
 
 References
 ----------
@@ -175,11 +197,11 @@ __all__ = [
     "tls_dmd",
     "varpro",
 ]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 
 # Constants ==================================================================================================
-# Those that several sections share. A threshold that belongs to one section stands there.
+# Types, constants and two helpers that all sections share. A threshold of one section stands there.
 
 _Array = NDArray[Any]  # real or complex, as the data are
 _Floats = NDArray[np.float64]
@@ -197,7 +219,7 @@ _AS_GOOD_AS_ZERO = 1e-13  # relative rounding error that a long computation accu
 _HALF_DIGITS = 1e-7  # about sqrt(eps): the square of a smaller relative size is lost in rounding
 _TINY = 1e-290  # sums between this and its inverse keep all digits; also added to divisors that may be 0
 _IN_CACHE = 2**16  # number of array entries that fit in the processor's cache
-_BLOCK = 2**21  # number of entries of a large array that are processed at a time
+_PART_SIZE = 2**21  # number of entries of a large array that are processed at a time
 _MAX_HELD = 2**27  # most entries (1 GB) of stored data, or of their factor, to hold in memory
 _BLAS_WORK = 3e6  # number of multiplications above which the BLAS is faster than the kernels
 
@@ -213,7 +235,7 @@ def _quiet(function: _Function) -> _Function:
     return cast(_Function, shielded)
 
 
-def _cuts(length: int, size: int) -> Iterator[slice]:
+def _slices(length: int, size: int) -> Iterator[slice]:
     """Yield consecutive slices of `size` indices that cover range(length); the last may be shorter."""
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))
@@ -224,6 +246,7 @@ def _cuts(length: int, size: int) -> Iterator[slice]:
 ##############################################################################################################
 
 # The four variants ==========================================================================================
+# Each opens its data as a record, and hands that to `_optimize` or `_classical_dmd`, which follow them here.
 
 
 @_quiet
@@ -277,7 +300,7 @@ def opt_dmd(
         min(channels, snapshots), only a truncated SVD is kept, and a `residual` below 1e-6 is
         not resolved. It is randomized if both sides exceed 3,000.
     init : array_like, optional
-        Starting eigenvalues for a local descent, with both members of each pair. Without
+        Starting eigenvalues for a local descent, with both halves of each pair. Without
         `rank`, the `fixed` ones are added. By default the best fit is searched for, with an
         effort that depends on the sizes alone.
     fixed : array_like
@@ -569,7 +592,9 @@ def _classical_dmd(operator: "_Operator", record: "_Record", rank: Any, amplitud
         own = data.columns < data.record.m // 2
         factor = data.factor[:, own]
         clock = replace(data.clock, t=data.clock.t[own], step=0.0)
-        data = replace(data, columns=data.columns[own], factor=factor, clock=clock, energy=_squares(factor))
+        data = replace(
+            data, columns=data.columns[own], factor=factor, clock=clock, energy=_squared_norm(factor)
+        )
     rows = _exponential_rows(eigenvalues * data.clock.span, data.clock)
     if amplitudes == "optimal":
         b = _optimal_multipliers(data.factor, coefficients, rows)
@@ -644,7 +669,7 @@ _RIDGE = 1e-14  # relative amount added to a diagonal or variance that rounding 
 #   links       a line (j, d, k, c) for each link: row j of dPhi/dx[k] is c D[d]
 #   sums        (slopes, matrices, worths), added over channels and runs; their first axes are named below
 
-_GRADIENT, _MOTION = range(2)  # rows of slopes: gradient of cost / 2; squared norm of B dPhi/dx[k]
+_GRADIENT, _DERIVATIVE_ENERGY = range(2)  # rows of slopes: gradient of cost / 2; squared norm of B dPhi/dx[k]
 _KAUFMAN, _FULL, _HESSIAN = range(3)  # the matrices of the module's docstring
 _ENERGY, _ALONE, _WITH_NEXT = range(3)  # rows of worths: energy and worth of row j; worth of rows j, j + 1
 
@@ -864,7 +889,7 @@ def _assemble(products: tuple[_Floats, ...], energies: _Floats, links: _Integers
     for a in range(len(links)):
         j, d, k, c = links[a]
         slopes[_GRADIENT, k] -= c * CB[d, j]
-        slopes[_MOTION, k] += BB[j, j] * energies[rows + d]
+        slopes[_DERIVATIVE_ENERGY, k] += BB[j, j] * energies[rows + d]
         for b in range(len(links)):
             J, e, K, s = links[b]
             sign = c * s
@@ -939,7 +964,7 @@ _COUNT_STEPS = 100  # most Newton steps in a Poisson regression; a few do unless
 
 
 @_kernel
-def _weigh_counts(y: _Floats, Phi: _Floats, mu: _Floats, H: _Floats, roots: _Floats) -> float:
+def _poisson_regression(y: _Floats, Phi: _Floats, mu: _Floats, H: _Floats, roots: _Floats) -> float:
     """Fit Poisson means mu = b Phi to the counts y by Newton's method, and return the deviance.
 
     The deviance is 2 sum(y log(y / mu) - y + mu). A step that would make mu negative is shortened to go 90%
@@ -1025,7 +1050,7 @@ def _project_counts(
         for j in range(len(Phi)):
             for i in range(len(own)):
                 Phi[j, i] = rows[j, i] * own[i]
-        deviance += _weigh_counts(Y[p], Phi, mu[p], H[p : p + 1], roots[p])
+        deviance += _poisson_regression(Y[p], Phi, mu[p], H[p : p + 1], roots[p])
         for i in range(len(own)):
             roots[p, i] *= own[i]
     return deviance, _project(H, roots, rows, count, links, sums)[1]
@@ -1265,7 +1290,7 @@ _MAX_MAGNIFICATION = 1e9  # most that cancelling terms may magnify rounding erro
 _ORDERS_OF_PHI = 3  # the Hessian needs Phi and its first and second derivatives
 _NEAR_MINIMUM = 0.1  # Newton's method is tried once a step predicts a fall below this share of the cost
 _NEWTON_SHARES = 1.0, 0.8, 0.5  # shares of the Hessian in a blend, tried until one is positive definite
-_ROUNDING_MARGIN = 25  # safety factor on the estimated rounding error of a cost
+_ROUNDING_SAFETY = 25  # safety factor on the estimated rounding error of a cost
 _FLAT = 1e-9  # a point is stationary if a gradient step predicts a fall below this share of the cost
 
 # For each choice of `jacobian`, the matrices to use far from a minimum, and near it.
@@ -1349,10 +1374,10 @@ def _project_by_normal_equations(
     B = H @ Phi.T @ W
     cost = 0.0
     moments = np.empty((_ORDERS_OF_PHI, size, len(H)))  # (t^k * Phi) P'
-    for channels in _cuts(len(H), max(_IN_CACHE // len(t), size)):
+    for channels in _slices(len(H), max(_IN_CACHE // len(t), size)):
         P = B[channels] @ Phi
         np.subtract(H[channels], P, P)
-        cost += _squares(P)
+        cost += _squared_norm(P)
         for moment in moments:
             moment[:, channels] = Phi @ P.T
             P *= t
@@ -1383,7 +1408,7 @@ def _rounding_errors(x: _Floats, cost: float, sums: _Sums, samples: int) -> tupl
         energy += worths[_ENERGY, j]
     moved = 0.0
     for k in range(len(x)):
-        moved += x[k] * x[k] * slopes[_MOTION, k]
+        moved += x[k] * x[k] * slopes[_DERIVATIVE_ENERGY, k]
 
     magnification = math.sqrt(energy + moved)
     error = _ROUNDOFF * magnification  # of the model: a few roundings to an entry
@@ -1464,7 +1489,7 @@ def _descend(
             steps += 1
         elif not (is_last or gain > point.rounding):  # no shorter step could show a gain
             promised = _propose(point.x, point.cost, point.sums, bounds, settings, 1.0)[1]
-            is_last = promised <= _FLAT * point.cost + _ROUNDING_MARGIN * point.rounding
+            is_last = promised <= _FLAT * point.cost + _ROUNDING_SAFETY * point.rounding
             if not is_last:
                 return point, _STALLED, steps
         if is_last:
@@ -1630,7 +1655,7 @@ def _show_progress(progress: bool, stage: str, done: int, total: int | None = No
     finished = done == total
     if total is None or finished or done % (1 + total // _MAX_UPDATES) == 0:
         count = str(done) if total is None else f"{done}/{total}"
-        blank = " " * (shutil.get_terminal_size().columns - 1)  # lest a longer line show through
+        blank = " " * (shutil.get_terminal_size().columns - 1)  # erases a longer line
         end = "\n" if finished else ""
         print(f"\r{blank}\roptdmd: {stage} {count}", end=end, file=sys.stderr, flush=True)
 
@@ -1653,7 +1678,9 @@ class _Interval(NamedTuple):
 
 
 _VANISHING = 37.0  # a decay by exp(-37) leaves nothing that double precision can see
-_REACH = 2.0  # a step moves alpha at most this plus |Re alpha| / 2: exp(alpha t) changes by about its size
+_STEP_LIMIT = (
+    2.0  # a step moves alpha at most this plus |Re alpha| / 2: exp(alpha t) changes by about its size
+)
 _NEARLY_EQUAL = 0.5  # distance in alpha below which the record hardly tells two eigenvalues apart
 _DECISIVE_RATE = 1.0  # |Re alpha| at which a faint term comes to dominate a forecast, or fades from it
 _BELOW_NYQUIST = 1e-4  # least distance of a wave from the Nyquist frequency, where Im z is round-off
@@ -1746,7 +1773,7 @@ def _layout_of(shapes: _Shapes) -> _Layout:
     return _Layout(table, links, int(widths.sum()), starts, terms, widths, last_blocks, terms.repeat(widths))
 
 
-class _Members(NamedTuple):
+class _ModeTable(NamedTuple):
     """Tables of a model's modes, with conjugates adjacent. Each array's last axis runs over the modes."""
 
     term: _Integers
@@ -1758,24 +1785,24 @@ class _Members(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _members_of(shapes: _Shapes, paired: bool) -> _Members:
+def _mode_table_of(shapes: _Shapes, paired: bool) -> _ModeTable:
     """Return the tables that map the blocks of Phi to modes, for terms given as (width, multiplicity) pairs.
 
     A block contributes b1 Re z + b2 Im z = Re((b1 - i b2) z), so its mode has the coefficient b1 - i b2. In a
     paired model a wave is two conjugate modes, with the coefficients (b1 - i b2) / 2 and (b1 + i b2) / 2.
     """
     layout = _layout_of(shapes)
-    members: list[tuple[int, ...]] = []
+    entries: list[tuple[int, ...]] = []
     mixing = np.zeros((layout.rows, layout.rows // (2 - paired)), complex)
     for block, (term, width, power) in enumerate(layout.blocks.tolist()):
         count = width if paired else 1
         for is_conjugate in range(count):
-            column = mixing[layout.starts[block] :, len(members)]
+            column = mixing[layout.starts[block] :, len(entries)]
             parts = 1, 1j if is_conjugate else -1j
             column[:width] = np.divide(parts[:width], count)
-            members.append((term, block, power, is_conjugate))
-    terms, blocks, powers, conjugates = np.array(members, np.int64).reshape(-1, 4).T
-    return _Members(terms, blocks, powers, conjugates, mixing.real.sum(axis=0), mixing)
+            entries.append((term, block, power, is_conjugate))
+    terms, blocks, powers, conjugates = np.array(entries, np.int64).reshape(-1, 4).T
+    return _ModeTable(terms, blocks, powers, conjugates, mixing.real.sum(axis=0), mixing)
 
 
 class _Terms(list[_Term]):
@@ -1789,7 +1816,7 @@ class _Terms(list[_Term]):
         super().__init__(terms)
         self.paired = paired
         self.alpha = np.array([term.alpha for term in self], complex)
-        self.free = [j for j, term in enumerate(self) if not term.fixed]  # their places
+        self.free = [j for j, term in enumerate(self) if not term.fixed]  # indices of the free terms
         self.shapes = tuple([(term.width, term.multiplicity) for term in self])
         self.layout = _layout_of(self.shapes)
         self.rows = self.layout.rows
@@ -1835,13 +1862,13 @@ class _Terms(list[_Term]):
         return _Terms([term for term in (*kept, *add) if term.multiplicity], self.paired)
 
     @property
-    def members(self) -> _Members:
+    def modes(self) -> _ModeTable:
         """The tables that map the terms to the modes that the user sees."""
-        return _members_of(self.shapes, self.paired)
+        return _mode_table_of(self.shapes, self.paired)
 
     def coefficients(self, B: _Floats) -> _Complexes:
         """Convert real coefficients B (a column per row of Phi) to complex ones (a column per mode)."""
-        return _product(B, self.members.mixing)
+        return _product(B, self.modes.mixing)
 
 
 def _folded(model: "_Terms | _Problem", alpha: Any) -> Any:
@@ -1937,7 +1964,7 @@ class _Aliasing(NamedTuple):
     shifts: list[float]  # differences in frequency at which the squared cosine is about `strength`
 
 
-def _bridged(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
+def _interpolated(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
     """Return a copy of A with the entries where `is_seen` is false filled by linear interpolation in t.
 
     Each row holds one time series, or two side by side. A series with no seen entry is left unchanged.
@@ -2080,7 +2107,7 @@ class _Run:
         """Return the run with its weights multiplied by roots^2: a scalar, one row, or one per channel."""
         return replace(self, H=self.H * roots, roots=self.roots * roots)
 
-    def drawn_in(self, model: _Floats, factors: _Floats) -> "_Run":
+    def with_scaled_misfit(self, model: _Floats, factors: _Floats) -> "_Run":
         """Return the run with its data moved so that their misfit to `model` is multiplied by `factors`."""
         fitted = self.scales * self.roots * model
         return replace(self, H=fitted + factors * (self.H - fitted))
@@ -2106,7 +2133,7 @@ class _Run:
             return self
         return self.averaged(self.medians())
 
-    def mended(self) -> "_Run":
+    def with_holes_filled(self) -> "_Run":
         """Return the run with its missing entries filled by linear interpolation, and with uniform weights.
 
         Return it unchanged unless the holes are few and all other entries have the same weight.
@@ -2118,7 +2145,7 @@ class _Run:
         holes = np.mean(~is_seen[roots.any(axis=1)], axis=1)
         if not 0 < holes.max() < _FEW_HOLES + 1 / len(self.t):
             return self
-        H = _bridged(self.H, is_seen, self.t)
+        H = _interpolated(self.H, is_seen, self.t)
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
     def at(self, snapshots: _Array | slice, clock: _Clock) -> "_Run":
@@ -2162,7 +2189,7 @@ class _Run:
         _, s, Vh = _truncated_svd(self.series(self.H), rank, rough)
         return replace(self, H=_side_by_side(s[:, None] * Vh, self.is_real), scales=1.0, components=Vh)
 
-    def natural_band(self, window: slice = slice(None), length: float = 1.0) -> float:
+    def highest_frequency(self, samples: slice = slice(None), length: float = 1.0) -> float:
         """Return the highest angular frequency resolved by a slice of the times that lasts `length`.
 
         This is the Nyquist frequency of their lattice or, without one, of the smaller of their median and
@@ -2170,7 +2197,7 @@ class _Run:
         """
         highest = self.clock.nyquist
         if not self.clock.step:
-            gaps = np.diff(self.t[window])
+            gaps = np.diff(self.t[samples])
             gaps = np.sort(gaps[gaps > 0])
             if highest == math.inf:
                 highest = math.pi / min(gaps[len(gaps) // 2], gaps.mean())
@@ -2276,7 +2303,7 @@ class _Fit:
     @functools.cached_property
     def peaks(self) -> "list[_Candidate]":
         """The waves that a Fourier scan finds in the misfit, by falling gain."""
-        return _scan_pairs(self, _PEAKS_PER_TERM * (len(self.terms) + _TRIES))
+        return _scan_waves(self, _PEAKS_PER_TERM * (len(self.terms) + _TRIES))
 
     @functools.cached_property
     def candidates(self) -> "list[_Candidate]":
@@ -2311,7 +2338,7 @@ class _Fit:
         time_error = _TIME_ERROR * max(run.clock.precision for run in runs)
         phase_errors = np.minimum(time_error * abs(self.terms.alpha), _MAX_PHASE_ERROR)
         of_times = np.minimum(self.energies, 1).dot(phase_errors**2)
-        return of_values**2 + of_times + _ROUNDING_MARGIN * self.point.rounding
+        return of_values**2 + of_times + _ROUNDING_SAFETY * self.point.rounding
 
     @property
     def is_exact(self) -> bool:
@@ -2380,8 +2407,8 @@ class _Problem:
 
     def __post_init__(self) -> None:
         self.paired = self.options.paired
-        self.allows_reals = self.paired and not self.band.low  # terms of one row
-        self.allows_waves = self.band.high > 0 or not self.paired  # and of two
+        self.allows_reals = self.paired and not self.band.low  # terms of one row of Phi
+        self.allows_waves = self.band.high > 0 or not self.paired  # terms of two rows
         self.channels = sum(run.channels for run in self.runs)
         self.longest = max(self.runs, key=lambda run: run.t[-1])
 
@@ -2402,11 +2429,11 @@ class _Problem:
     def limit(self) -> int:
         """The highest rank that may be chosen automatically, so that the misfit keeps a degree of freedom."""
         times = min(run.clock.distinct for run in self.runs)
-        spare = min((self.value_count - 1) // (self.channels + 1), times - 1, _MAX_CLEAR_RANK)
+        spare = min((self.value_count - 1) // (self.channels + 1), times - 1, _MAX_CHOSEN_RANK)
         return max(spare, len(self.options.fixed), 1)
 
     @property
-    def is_rigid(self) -> bool:
+    def lacks_room_for_reals(self) -> bool:
         """Whether the model is paired and its bounds allow at most one real eigenvalue.
 
         This is so if the band excludes zero frequency, or the growth rate is bounded to a single value.
@@ -2417,7 +2444,7 @@ class _Problem:
     @functools.cached_property
     def scanned_band(self) -> _Interval:
         """The range of |Im alpha| that is searched."""
-        return self.band_below(max(map(_Run.natural_band, self.runs)))
+        return self.band_below(max(map(_Run.highest_frequency, self.runs)))
 
     @functools.cached_property
     def aliasing(self) -> _Aliasing:
@@ -2498,7 +2525,7 @@ class _Problem:
         scaled = [run.scaled(1 / unit) for run in runs]
         if scaled == self.runs:
             return self
-        if not all(math.isfinite(_squares(run.roots)) for run in scaled):
+        if not all(math.isfinite(_squared_norm(run.roots)) for run in scaled):
             raise ValueError("some values of X dwarf the rest beyond what doubles can hold; mark them as NaN")
         variance = self.known_variance / unit / unit
         return replace(self, runs=scaled, known_variance=variance, dropped=self.dropped / unit / unit)
@@ -2539,7 +2566,12 @@ class _Problem:
 
         ending, steps = _STATIONARY, 0
         if tol is not None:
-            settings = *_MATRICES[self.options.jacobian], _REACH, tol, min(max_iter, self.options.max_iter)
+            settings = (
+                *_MATRICES[self.options.jacobian],
+                _STEP_LIMIT,
+                tol,
+                min(max_iter, self.options.max_iter),
+            )
             point, ending, steps = _descend(self.linearize, terms.layout, point, box, settings)
         if ending >= _STALLED and point.cost < _EPS:  # its matrices have too few digits to go on
             ending = _EXACT
@@ -2615,19 +2647,19 @@ def _initial_terms(problem: _Problem, eigenvalues: _Complexes) -> _Terms:
 
 
 # Losses -----------------------------------------------------------------------------------------------------
-# The search and the errors know only least squares, so each other loss has a rule for weights from a model.
-# The last descent applies the rules until the model stops changing; for counts, it is one in their deviance.
+# The search and the errors know only least squares, so every other loss is turned into weights that depend on
+# the model. The last descent reweights until the model stops changing or, for counts, minimizes the deviance.
 
 _HUBER_KNEE = 2.0  # Huber's threshold / median |misfit|: 1.345 sigma of normal noise, 95% efficiency
 _LEAST_HUBER_WEIGHT = 1e-6  # worse outliers are moved in, at equal gradient, so as not to swamp the cost
 _LEAST_COUNT = 1e-2  # floor on an expected count, to limit a stray count's weight; the search uses 1
-_MAX_CLARITY = 1e4  # cap on a channel's signal-to-noise power ratio, relative to the median channel's
+_MAX_RELATIVE_SNR = 1e4  # cap on a channel's signal-to-noise power ratio, relative to the median channel's
 _WEIGHT_TOLERANCE = 100  # factor on tol in reweighting, whose last digits converge slowly
 _FEW_ROUNDS = 4  # rounds of reweighting that give weights for a search, or show that they do not settle
 _MOMENTUM = 0.35  # share of the last change by which slowly converging reweighting extrapolates
 _SLOW_SETTLING = 0.8  # ratio of successive squared changes above which cheap reweighting is too slow
 
-# The search wants weights that forgive a poor model, and the errors want those of the loss's curvature.
+# What weights are for: the search must tolerate a poor model, and the errors need the loss's curvature.
 _Purpose = Literal["search", "fit", "errors"]
 
 
@@ -2671,17 +2703,17 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: b
             runs.append(run.averaged(model, weights))
         elif purpose == "fit":
             if weights.min() < _LEAST_HUBER_WEIGHT:
-                run = run.drawn_in(model, np.minimum(weights / _LEAST_HUBER_WEIGHT, 1))
+                run = run.with_scaled_misfit(model, np.minimum(weights / _LEAST_HUBER_WEIGHT, 1))
             runs.append(run.reweighted(np.sqrt(weights.clip(_LEAST_HUBER_WEIGHT))))
         else:
             sideways = 0 if problem.paired else weights / 2  # a clipped complex misfit can still turn
             slopes = np.where(weights < 1, sideways, 1)
             slope = slopes.mean(where=run.roots > 0)
-            runs.append(run.drawn_in(model, weights / max(slope, _LEAST_HUBER_WEIGHT)))
+            runs.append(run.with_scaled_misfit(model, weights / max(slope, _LEAST_HUBER_WEIGHT)))
     return problem.with_runs(runs)
 
 
-def _count_roots(expected: _Floats, mean: _Floats | float, purpose: _Purpose) -> _Floats:
+def _poisson_root_weights(expected: _Floats, mean: _Floats | float, purpose: _Purpose) -> _Floats:
     """Return 1 / sqrt(max(expected, floor)), the square roots of the weights of Poisson counts.
 
     The floor is min(mean count, 1) for the purpose "search", and `_LEAST_COUNT` times that for any other.
@@ -2701,14 +2733,14 @@ def _poisson(problem: _Problem, models: list[_Floats], purpose: _Purpose) -> _Pr
     for run, model in zip(problem.runs, models, strict=True):
         one_count = run.roots.max() / run.unit  # in H; the user's weights are all 1 or 0
         mean = run.H.sum() / one_count / run.value_count
-        runs.append(run.reweighted(_count_roots(run.unit * model, mean, purpose) / one_count))
+        runs.append(run.reweighted(_poisson_root_weights(run.unit * model, mean, purpose) / one_count))
     return replace(problem, known_variance=1.0).with_runs(runs)
 
 
-def _by_noise(problem: _Problem, models: list[_Floats]) -> _Problem:
+def _weighted_by_noise(problem: _Problem, models: list[_Floats]) -> _Problem:
     """Return the problem with each channel weighted by the inverse variance of its misfit to `models`.
 
-    A channel's signal-to-noise ratio is capped at `_MAX_CLARITY` times the median one, so that it cannot
+    A channel's signal-to-noise ratio is capped at `_MAX_RELATIVE_SNR` times the median one, so that it cannot
     dominate. A constant channel shows nothing of its noise, which is taken to be as large as its value.
     """
     runs = []
@@ -2726,7 +2758,7 @@ def _by_noise(problem: _Problem, models: list[_Floats]) -> _Problem:
         varies = spread > least
         if varies.any():
             typical = np.quantile(spread[varies] / noise[varies], 0.5, method="lower")
-            noise = np.maximum(noise, spread / (typical * math.sqrt(_MAX_CLARITY)))
+            noise = np.maximum(noise, spread / (typical * math.sqrt(_MAX_RELATIVE_SNR)))
         noise = np.where(varies, noise, size)
         scales = np.where(noise > 0, 1 / noise, 1)[:, None]
         runs.append(replace(run, H=scales * run.H, scales=scales * run.scales))
@@ -2748,7 +2780,7 @@ def _weighted(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap
     run share averaged weights.
     """
     if problem.options.noise_weights:
-        problem = _by_noise(problem, models)
+        problem = _weighted_by_noise(problem, models)
     if problem.options.loss == "huber":
         problem = _huber(problem, models, purpose, cheap)
     elif problem.options.loss == "poisson":
@@ -2804,7 +2836,7 @@ def _for_errors(problem: _Problem, fit: _Fit) -> _Fit:
     return _weighted(problem, fit.models(), "errors", problem.is_expensive(fit.terms.rank)).fit(fit)
 
 
-def _likeliest_counts(problem: _Problem, terms: _Terms) -> _Fit:
+def _fit_counts(problem: _Problem, terms: _Terms) -> _Fit:
     """Fit counts by maximum likelihood: minimize the Poisson deviance, starting from the given terms.
 
     The start has its rates clipped to +-`_VANISHING` if that lowers the deviance, as a term that underflows
@@ -2827,7 +2859,7 @@ def _minimize(problem: _Problem, start: _Fit) -> _Fit:
     """Run the final descent: minimize the user's loss from `start`, to the user's tolerance."""
     limits = problem.options.tol, problem.options.max_iter
     if problem.options.loss == "poisson":
-        return _likeliest_counts(problem, start.terms)
+        return _fit_counts(problem, start.terms)
     if problem.is_expensive(start.terms.rank):
         averaged = _reweight(problem, start, "fit", *limits, cheap=True)
         if averaged.converged:
@@ -3114,12 +3146,12 @@ def _step_modes(
 
 
 # Linear algebra =============================================================================================
-# Norms, solves, one truncated SVD and a factor that grows by blocks, all in double precision. They use SciPy
+# Norms, solves, one truncated SVD and a factor that grows by strips, all in double precision. They use SciPy
 # only where NumPy fails: it carries a second BLAS, and the threads of the two fight for the cores. A star
 # marks the conjugate transpose.
 
 
-def _squares(A: _Array) -> float:
+def _squared_norm(A: _Array) -> float:
     """Return the squared Frobenius norm, the sum of |A[i, j]|^2."""
     flat = A.ravel("K")
     if flat.dtype.kind == "c":
@@ -3129,7 +3161,7 @@ def _squares(A: _Array) -> float:
 
 def _norm(A: _Array) -> float:
     """Return the Frobenius norm, without overflow or underflow in the squares."""
-    squares = _squares(A)
+    squares = _squared_norm(A)
     if _TINY < squares < 1 / _TINY or math.isnan(squares):
         return math.sqrt(squares)
     return float(np.hypot.reduce(abs(A[A != 0])))
@@ -3188,9 +3220,9 @@ def _cholesky(gram: _Array) -> _Array | None:
         return None
 
 
-def _triangle(*blocks: _Array) -> Any:
+def _qr_triangle(*strips: _Array) -> Any:
     """Stack the given matrices vertically, and return the triangular factor R of their QR factorization."""
-    return np.linalg.qr(np.vstack(blocks), mode="r")
+    return np.linalg.qr(np.vstack(strips), mode="r")
 
 
 def _solve(A: _Array, B: _Array, limit: float = 1 / _AS_GOOD_AS_ZERO) -> _Array:
@@ -3316,13 +3348,13 @@ class _Factor:
         self.gram: Any = 0.0  # of the blocks that took the fast route
         self.R: _Array = np.zeros((0, width))  # the triangular factor of the others
 
-    def add(self, block: _Array) -> None:
+    def add(self, strip: _Array) -> None:
         """Add a strip of rows of A to the factor: by its Gram matrix if that is accurate, or else by QR."""
-        gram = block.conj().T @ block
+        gram = strip.conj().T @ strip
         if self._is_accurate(gram):
             self.gram += gram
-        elif block.any():
-            self.R = _triangle(self.R, block)
+        elif strip.any():
+            self.R = _qr_triangle(self.R, strip)
 
     def result(self) -> _Array:
         """Return F with F* F = A* A for the rows of A added so far. F has no more rows than columns."""
@@ -3337,7 +3369,7 @@ class _Factor:
             root = (V * np.sqrt(squares)).conj().T
         root[:, is_empty] = 0
         if len(self.R):
-            return _triangle(self.R, root)
+            return _qr_triangle(self.R, root)
         return root
 
     def _is_accurate(self, gram: _Array) -> bool:
@@ -3418,7 +3450,7 @@ def _searchable(problem: _Problem, rank: int) -> _Problem:
     """
     reweights = problem.options.reweights
     if not reweights:
-        problem = problem.with_each(_Run.mended)
+        problem = problem.with_each(_Run.with_holes_filled)
     is_expensive = problem.is_expensive(rank)
     if not (reweights or is_expensive):
         return problem
@@ -3442,7 +3474,7 @@ def _find_terms(problem: _Problem, rank: int | None, start: _Terms | None, thoro
     return replace(problem.fit(found), choice=found.choice)
 
 
-def _searched(problem: _Problem, rank: int | None) -> _Fit:
+def _search_under_loss(problem: _Problem, rank: int | None) -> _Fit:
     """Search for the best terms under any loss and holes, with `rank` eigenvalues or, if None, a chosen rank.
 
     The first search is in a least-squares approximation of the problem. If its weights or the values in its
@@ -3474,7 +3506,7 @@ def _searched_without_outliers(problem: _Problem) -> _Fit:
     kept = np.arange(len(whole.t))
     clean = problem
     for _ in range(_OUTLIER_ROUNDS):
-        fit = _searched(clean, None)
+        fit = _search_under_loss(clean, None)
         places = _outliers(fit)
         if not places:
             break
@@ -3504,7 +3536,7 @@ def _of_chosen_rank(problem: _Problem) -> _Fit:
     held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
     found = _searched_without_outliers(held)
     if held is not problem and problem.limit <= problem.fixed.rank + _SHORT_PATH:
-        unheld = _searched(problem, None)  # the mean may have left no room
+        unheld = _search_under_loss(problem, None)  # the mean may have left no room
         if _DECISIVE_CUT * unheld.cost < found.cost:
             held, found = problem, unheld
 
@@ -3529,7 +3561,7 @@ def _descend_to_minimum(problem: _Problem, start: _Fit, was_searched: bool) -> _
     fit = minimum = _minimize(problem, start)
     if not was_searched:
         fit = _cross_double_roots(fit)
-    fit = _lowest_aliases(_merge_repeated(fit))
+    fit = _with_lowest_aliases(_merge_repeated(fit))
     if fit is minimum:
         return fit
     return _minimize(problem, fit)
@@ -3557,8 +3589,8 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
             value = given[np.argmin(abs(given - term.alpha / problem.span))]
             values[..., j] = value.real if options.paired and not term.alpha.imag else value
 
-    values = values.take(terms.members.term, -1)
-    return np.where(terms.members.is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
+    values = values.take(terms.modes.term, -1)
+    return np.where(terms.modes.is_conjugate, values.conj(), values) + 0  # which turns -0 into 0
 
 
 # Search =====================================================================================================
@@ -3570,7 +3602,7 @@ def _eigenvalues(problem: _Problem, terms: _Terms, alpha: _Complexes) -> _Comple
 #   one rule    `_is_settled`: stop when no new term can gain what the weakest present one is worth. If that
 #               cannot be shown, stop when the moves have failed for long enough.
 #
-# It runs first on cheap stand-ins for a large problem, and each hands its best fit to the next as a start.
+# A problem with many channels is first searched on its leading POD components, and that fit is the start.
 # Nothing is random, and the effort depends on sizes alone, so that equal data give equal fits.
 
 # Local descents ---------------------------------------------------------------------------------------------
@@ -3588,13 +3620,13 @@ def _is_better(new: _Fit, old: _Fit) -> bool:
     return highest < lowest and new.is_as_sound_as(old)
 
 
-def _across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
+def _starts_across_double_root(problem: _Problem, terms: _Terms) -> Iterator[_Terms]:
     """Yield copies of `terms` with a slow wave split into two real terms, or two close real terms joined.
 
     Two real terms are joined into one wave. These are starts for new descents, as a descent cannot pass
     through the double real eigenvalue that lies between a conjugate pair and two real eigenvalues.
     """
-    if not problem.paired or problem.is_rigid:
+    if not problem.paired or problem.lacks_room_for_reals:
         return
     simple = [j for j in terms.free if terms[j].multiplicity == 1]
     rates = []
@@ -3621,7 +3653,7 @@ def _cross_double_roots(fit: _Fit) -> _Fit:
     It restarts with a slow wave split into two real terms, or two close real terms joined into a wave, for as
     long as that lowers the cost.
     """
-    for terms in _across_double_root(fit.problem, fit.terms):
+    for terms in _starts_across_double_root(fit.problem, fit.terms):
         trial = fit.problem.fit(terms, *_REFINED)
         if _is_better(trial, fit):
             return _cross_double_roots(trial)
@@ -3651,7 +3683,7 @@ def _lowest_frequencies(problem: _Problem, terms: _Terms, omega: _Floats) -> _Fl
     return np.where(is_wave & (abs(folded) >= problem.band.low), folded, omega)
 
 
-def _lowest_aliases(fit: _Fit) -> _Fit:
+def _with_lowest_aliases(fit: _Fit) -> _Fit:
     """Refit with each free wave above the Nyquist frequency moved to its lowest alias.
 
     Returns the given fit if it has no such wave, or if the cost would rise by over 0.1% plus rounding.
@@ -3671,7 +3703,7 @@ def _lowest_aliases(fit: _Fit) -> _Fit:
 
 # The scan ---------------------------------------------------------------------------------------------------
 
-_PAIR_RATES = 3.0, 3.0  # least rate and ratio of the rates scanned for waves; at worst 93% of a gain shows
+_WAVE_RATES = 3.0, 3.0  # least rate and ratio of the rates scanned for waves; at worst 93% of a gain shows
 _REAL_RATES = 0.5, 1.6  # least rate and ratio for real terms: finer, as they differ only in their rate
 _LIFETIMES = 5  # a steep term is scanned over this many times 1 / |rate|; later samples hardly count
 _SMALL_SIZE = 25_000  # entries up to which a thorough scan, or a full set of singular values, is cheap
@@ -3680,7 +3712,7 @@ _RESOLUTION = 3.2  # half a bin: descents from two eigenvalues closer than this 
 _RATE_RESOLUTION = 0.55  # times the sum of two |rates|, added to _RESOLUTION: rates within 3:1 are alike
 _LEAKAGE_MARGIN = 4  # a peak is separate if it is this many times the leakage expected from a higher one
 _PEAKS_PER_TERM = 8  # peaks kept for each term wanted, as one spectral line shows at several rates
-_CLEAR = 20  # a peak this many times its background is added without a trial; noise reaches half of that
+_PROMINENT = 20  # a peak this many times its background is added without a trial; noise reaches half of that
 
 
 class _Candidate(NamedTuple):
@@ -3691,7 +3723,7 @@ class _Candidate(NamedTuple):
     score: float  # the gain over the median gain of nearby peaks; 1 for a real term
 
 
-def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
+def _trial_rates(problem: _Problem, first: float, ratio: float) -> list[float]:
     """Return the rates to scan, by rising |rate|: 0 and +-first * ratio^k, clipped to the growth bounds."""
     low, high = problem.growth
     steepest = max(-low, high, first * ratio)
@@ -3701,24 +3733,26 @@ def _ladder(problem: _Problem, first: float, ratio: float) -> list[float]:
     return sorted({min(max(rate, low), high) for rate in rates}, key=abs)
 
 
-def _window(t: _Floats, rate: float, length: float) -> slice:
+def _samples_reached(t: _Floats, rate: float, length: float) -> slice:
     """Return the slice of the sorted times t within `length` of the end where exp(rate t) is largest."""
     if rate > 0:
         return slice(t.searchsorted(t[-1] - length), None)
     return slice(t.searchsorted(length, "right"))
 
 
-def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: float, grid: _Grid) -> _Floats:
+def _wave_gains(
+    run: _Run, P: _Floats, Q: _Floats | None, samples: slice, rate: float, grid: _Grid
+) -> _Floats:
     """Compute, for each omega of a grid, the fall in cost from adding the wave y = exp((rate + i omega) t).
 
     P is the misfit of the run, Q holds the orthonormal rows of the present model, and only the samples in the
-    slice `window` count. Once Q is projected out of y, the Gram matrix of Re y and Im y follows from a = sum
+    slice `samples` count. Once Q is projected out of y, the Gram matrix of Re y and Im y follows from a = sum
     |y|^2 and b = sum y^2. If Q is None, nothing is projected out, and b is taken as 0, which it nearly is
     between zero frequency and the Nyquist frequency.
     """
-    t = run.t[window]
+    t = run.t[samples]
     step = run.clock.step
-    envelope = run.envelope(rate, window)
+    envelope = run.envelope(rate, samples)
     is_real = run.is_real
     needs_squares = is_real and Q is not None
 
@@ -3726,10 +3760,10 @@ def _pair_gains(run: _Run, P: _Floats, Q: _Floats | None, window: slice, rate: f
         """Return sum |p|^2 and sum p^2 (empty if not needed) over the inner products p of `rows` with y."""
         power = np.zeros(grid.stop - grid.first)
         square = np.zeros(len(power) if needs_squares else 0, complex)
-        batch = max(_BLOCK // 8 // len(power), 1)
-        for cut in _cuts(len(rows), batch):
+        batch = max(_PART_SIZE // 8 // len(power), 1)
+        for cut in _slices(len(rows), batch):
             series = run.series(rows[cut])
-            products = _fourier(series[:, window] * envelope, t, step, grid)
+            products = _fourier(series[:, samples] * envelope, t, step, grid)
             power += _power(products)
             if needs_squares:
                 square += np.einsum("pk,pk->k", products, products)
@@ -3778,7 +3812,7 @@ def _scan_grids(problem: _Problem, band: _Range, length: float, points: int) -> 
         yield from _grids(-high, -low if low else high, spacing, size)
 
 
-def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
+def _gain_spectra(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
     """Scan a fit's misfit for new waves: yield (rate, omega, gains) for each trial rate and frequency grid.
 
     gains[k] is the fall in cost, summed over the runs, from adding the term alpha = rate + i omega[k]. The
@@ -3792,18 +3826,18 @@ def _strips(fit: _Fit) -> Iterator[tuple[float, _Floats, _Floats]]:
     bases = [run.orthonormal_rows(fit.terms)[0] if thorough else None for run in problem.runs]
     parts = list(zip(problem.runs, fit.misfits(), bases, strict=True))
 
-    for rung, rate in enumerate(_ladder(problem, *_PAIR_RATES)):
+    for rung, rate in enumerate(_trial_rates(problem, *_WAVE_RATES)):
         length = min(_LIFETIMES / abs(rate), 1) if rung else 1  # the mildest rate is scanned throughout
         reached = []  # the runs in which the term reaches enough samples to have a frequency
         for run, P, Q in parts:
-            window = _window(run.t, rate, length)
-            t = run.t[window]
+            samples = _samples_reached(run.t, rate, length)
+            t = run.t[samples]
             if not rung or (len(t) >= _MIN_STRETCH and t[0] < t[-1]):
-                reached.append((run, P, Q, window))
+                reached.append((run, P, Q, samples))
         if reached:
-            highest = max(run.natural_band(window, length) for run, _, _, window in reached)
+            highest = max(run.highest_frequency(samples, length) for run, _, _, samples in reached)
             for grid in _scan_grids(problem, problem.band_below(highest), length, points):
-                gains = [_pair_gains(*part, rate, grid) for part in reached]
+                gains = [_wave_gains(*part, rate, grid) for part in reached]
                 yield rate, grid.omega, np.sum(gains, axis=0)
 
 
@@ -3826,7 +3860,7 @@ def _nearest_real(problem: _Problem, alpha: complex) -> complex:
     return complex(alpha.real, 0 if alpha.imag < problem.nyquist / 2 else problem.nyquist)
 
 
-def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
+def _off_zero_and_nyquist(problem: _Problem, omega: _Floats) -> _Floats:
     """Return the frequencies `omega`, moved at least 0.5 away from 0 and from the Nyquist frequency.
 
     At those two, a conjugate pair would have only one non-zero row of Phi. Nothing moves unless the model is
@@ -3839,7 +3873,7 @@ def _off_the_axes(problem: _Problem, omega: _Floats) -> _Floats:
     return np.where(is_near, nyquist - _NEARLY_EQUAL, omega.clip(_NEARLY_EQUAL))
 
 
-def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
+def _scan_waves(fit: _Fit, count: int) -> list[_Candidate]:
     """Scan a fit's misfit over rates and frequencies, and return the best new waves by falling gain.
 
     They are the `count` peaks of highest gain, together with the `count` of highest score. The score of a
@@ -3848,7 +3882,7 @@ def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
     if not fit.problem.allows_waves:
         return []
     tables = []
-    for rate, omega, on_grid in _strips(fit):
+    for rate, omega, on_grid in _gain_spectra(fit):
         places, gains = _peaks(omega, on_grid)
         window = min(_NEARBY_PEAKS, len(gains))
         background = scipy.ndimage.median_filter(gains, window)
@@ -3859,7 +3893,7 @@ def _scan_pairs(fit: _Fit, count: int) -> list[_Candidate]:
     split = min(count, table.shape[1] - 1)
     best = np.argpartition(-table[2:], split)[:, :count]
     rates, omega, gains, scores = table[:, np.unique(best)]
-    alpha = rates + 1j * _off_the_axes(fit.problem, omega)
+    alpha = rates + 1j * _off_zero_and_nyquist(fit.problem, omega)
     terms = map(_Term, alpha.tolist())
     found = map(_Candidate, terms, gains.tolist(), scores.tolist())
     return sorted(found, key=lambda candidate: -candidate.gain)
@@ -3881,11 +3915,11 @@ def _best_real(fit: _Fit, omega: float) -> _Candidate:
 
     `omega` is its Im alpha: 0, or the Nyquist frequency for a term that changes sign at every step.
     """
-    alpha = np.add(_ladder(fit.problem, *_REAL_RATES), 1j * omega)
+    alpha = np.add(_trial_rates(fit.problem, *_REAL_RATES), 1j * omega)
     gains = np.zeros(len(alpha))
     for run, P in zip(fit.problem.runs, fit.misfits(), strict=True):
         Q, _ = run.orthonormal_rows(fit.terms)
-        for cut in _cuts(len(alpha), 1 + _BLOCK // 4 // len(run.t)):
+        for cut in _slices(len(alpha), 1 + _PART_SIZE // 4 // len(run.t)):
             some = alpha[cut]
             E = run.rows(some, _layout_of(((1, 1),) * len(some)))
             E *= run.profile
@@ -3918,18 +3952,18 @@ def _scan(
     """Return the best terms to add to a fit, as candidates by falling gain per row of Phi.
 
     They are up to `count` distinct waves and the best real terms, each of at most `room` rows. `peaks` may
-    give the result of `_scan_pairs`, if it is known. A real term shows as a high peak near the real axis, and
+    give the result of `_scan_waves`, if it is known. A real term shows as a high peak near the real axis, and
     a large problem is scanned for real terms only if it has such a peak, or no peak at all.
     """
     problem = fit.problem
     if room > 1 and not peaks:
-        peaks = _scan_pairs(fit, _PEAKS_PER_TERM * count)
+        peaks = _scan_waves(fit, _PEAKS_PER_TERM * count)
     found = _distinct(peaks, count)
     may_be_real = _is_small(fit)
     for term, gain, _ in peaks:
         if gain > peaks[0].gain / 2:
             may_be_real |= _are_alike(term.alpha, _nearest_real(problem, term.alpha))
-    has_room = room % 2 or not problem.is_rigid
+    has_room = room % 2 or not problem.lacks_room_for_reals
     if problem.allows_reals and ((may_be_real and has_room) or not found):
         found += _scan_reals(fit)
     return sorted(found, key=lambda candidate: -candidate.gain / candidate.term.width)
@@ -3965,14 +3999,14 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
             leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
 
     chosen = separate[:least]
-    chosen += [peak for peak in separate[least:] if peak.score > _CLEAR]
+    chosen += [peak for peak in separate[least:] if peak.score > _PROMINENT]
     return tuple(peak.term for peak in chosen[: room // 2])
 
 
 # Starts -----------------------------------------------------------------------------------------------------
 
 _TRIES = 3  # terms tried for each addition or removal, as the one with the best estimate may fail
-_ROWS_PER_GUESS = 16  # for every this many rows still to add, one peak below _CLEAR may join untried
+_ROWS_PER_GUESS = 16  # for every this many rows still to add, one peak below _PROMINENT may join untried
 _MIN_STACK = 64  # least rows of a delay matrix (or 3 per eigenvalue): fewer resolve close lines poorly
 _SAMPLES_PER_LAG = 3  # a delay matrix has at most m / 3 lags, the depth that resolves lines best
 _MAX_LAGS = 400  # a delay matrix with more lags costs more than the scan, and resolves lines less well
@@ -3999,7 +4033,7 @@ def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
         room = rows - fit.terms.rows
         new: Sequence[_Term] = ()
         if room > 1 and max(room, fit.terms.rows) > _ROWS_PER_GUESS and not spare_last:
-            peaks = _scan_pairs(fit, _PEAKS_PER_TERM * room // 2)
+            peaks = _scan_waves(fit, _PEAKS_PER_TERM * room // 2)
             guesses = room // _ROWS_PER_GUESS  # the last few terms need a cleaner misfit
             new = _peaks_to_add(fit.problem, peaks, guesses, room - guesses)
         new = new or _best_term(fit, room)
@@ -4009,7 +4043,7 @@ def _resize(fit: _Fit, rows: int, spare_last: bool = False) -> _Fit:
     return fit
 
 
-def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[_Array, int, float]]:
+def _hankel_matrices(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[_Array, int, float]]:
     """Yield block Hankel (time-delay) matrices of the largest run, as (matrix, rows per snapshot, time step).
 
     Each column stacks consecutive, evenly spaced snapshots, reduced to at most `rank` POD components. The
@@ -4023,7 +4057,7 @@ def _delay_stacks(problem: _Problem, rank: int, entries: int) -> Iterator[tuple[
     X = run.series(run.shared.H)
     profile = run.time_profile
     if problem.has_mean:
-        X = X - np.outer(X @ profile, profile / _squares(profile))
+        X = X - np.outer(X @ profile, profile / _squared_norm(profile))
     if len(X) > rank:
         svd = _truncated_svd(X, rank, rough=True)
         X = svd.s[:, None] * svd.Vh
@@ -4068,12 +4102,12 @@ def _starts(problem: _Problem, rank: int) -> Iterator[_Terms]:
     if problem.paired:  # the scan finds real terms that change sign
         high = min(high, (1 - _SAME_EIGENVALUE) * problem.nyquist)
     rank -= problem.has_mean
-    for matrix, block, step in _delay_stacks(problem, rank, _BLOCK):
-        if min(matrix.shape[1], len(matrix) - block) < rank:
+    for matrix, height, step in _hankel_matrices(problem, rank, _PART_SIZE):
+        if min(matrix.shape[1], len(matrix) - height) < rank:
             continue
         U = _truncated_svd(matrix, rank, rough=True).U
         found = []
-        shift = _solve(U[:-block], U[block:])
+        shift = _solve(U[:-height], U[height:])
         for factor in np.linalg.eigvals(shift).tolist():
             alpha = cmath.log(factor) / step if factor else math.nan
             if factor and low <= (alpha.imag if problem.paired else abs(alpha.imag)) <= high:
@@ -4119,40 +4153,40 @@ _SEARCH_WORK = 2e8  # the budget of moves is this over the multiplications of on
 _FEWEST_MOVES = 8  # least budget of moves, however expensive they are
 _MOST_MOVES = 160  # greatest budget of moves, however cheap they are
 _PATIENCE = 8  # the search stops once budget / _PATIENCE exchanges of one term have failed in a row
-_STAND_IN_RANK = 32  # POD components or channels kept in a reduced problem, unless the rank needs more
+_REDUCED_CHANNELS = 32  # POD components or channels kept in a reduced problem, unless the rank needs more
 
 
-def _margin(fit: _Fit) -> float:
+def _gain_threshold(fit: _Fit) -> float:
     """Return the gain below which no new term can displace one of a fit's free terms.
 
     It is the least worth^2 / (2 energy) of a free term, times (1 - s)^2 if there are waves, where s is the
     highest side lobe of the sample times: a wave at a wrong alias leaves less to gain. It leaves next to
     nothing if it reaches under ten samples at uneven times, and the threshold is then 0.
     """
-    margin = min(fit.least_worths[fit.terms.free])
+    threshold = min(fit.least_worths[fit.terms.free])
     rates = [abs(term.alpha.real) for term in fit.terms if term.width == 2]
     aliasing = fit.problem.aliasing.strength if rates else 0
     samples = max(run.clock.distinct for run in fit.problem.runs)
     if aliasing and 2 * _FEW_SAMPLES * max(rates) > samples:
         return 0.0
-    return margin * (1 - aliasing) ** 2
+    return threshold * (1 - aliasing) ** 2
 
 
 def _is_settled(fit: _Fit) -> bool:
     """Whether the search may stop: the fit is exact, or no new term gains enough to displace a present one.
 
-    The threshold is `_margin`. Two upper bounds on any gain, |P|^2 and sqrt(2) |P P'| for the misfit P, are
-    tried first, to save a scan.
+    The threshold is `_gain_threshold`. Two upper bounds on any gain, |P|^2 and sqrt(2) |P P'| for the
+    misfit P, are tried first, to save a scan.
     """
-    margin = _margin(fit) if fit.terms.free else math.inf
-    if fit.cost < margin or fit.is_exact:
+    threshold = _gain_threshold(fit) if fit.terms.free else math.inf
+    if fit.cost < threshold or fit.is_exact:
         return True
-    if not margin:
+    if not threshold:
         return False
     norms = [_norm(_short_gram(P)) for P in fit.misfits()]
-    if math.sqrt(2) * sum(norms) < margin:
+    if math.sqrt(2) * sum(norms) < threshold:
         return True
-    return all(candidate.gain < margin for candidate in _scan(fit))
+    return all(candidate.gain < threshold for candidate in _scan(fit))
 
 
 def _budget(problem: _Problem, rows: int) -> int:
@@ -4251,7 +4285,7 @@ def _search(problem: _Problem, rank: int, start: _Terms | None = None, thorough:
     """
     if problem.fixed.rank == rank:
         return problem.fit(problem.fixed)
-    main = _leading_components(problem, max(2 * rank, _STAND_IN_RANK))
+    main = _leading_components(problem, max(2 * rank, _REDUCED_CHANNELS))
     fit = _best_fit(main, rank, start, thorough)
     if main is problem or not thorough:
         return fit
@@ -4302,7 +4336,7 @@ def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
             start = _Terms([*others, term], problem.paired)
             merged = problem.fit(start, problem.options.tol, _REFINED.max_iter)
             parameters = max(merged.freedom - fit.freedom, 1)
-            if noise.chance(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
+            if noise.f_test(term.alpha, merged.cost - fit.cost, 0, parameters) > _FALSE_ALARM:
                 return _merge_repeated(merged, noise)
     return fit
 
@@ -4311,8 +4345,8 @@ def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
 # The module's docstring states the rules. Terms that are missing look like noise, and so hide each other from
 # any test of one term. Hence `_choose_terms` first builds a path of fits, and only then tests each term.
 
-_MAX_RANK = 64  # highest rank on a path; beyond it, only peaks of _CLEAR times their background are added
-_MAX_CLEAR_RANK = 1024  # highest rank that is ever chosen
+_MAX_RANK = 64  # highest rank on a path; beyond it, only peaks of _PROMINENT times their background are added
+_MAX_CHOSEN_RANK = 1024  # highest rank that is ever chosen
 _TYPICAL_RANK = 16  # rank assumed in estimates of work, while the true one is unknown or smaller
 _FEW_CHANNELS = 16  # data with more channels count as a field
 _PATH_FAILURES = 3  # a path ends after this many unpromising steps in a row
@@ -4324,11 +4358,11 @@ _SNAPSHOTS_PER_TERM = 4  # per unit of rank beyond _SHORT_PATH; with fewer, a mo
 _EVIDENT_GAP = 3  # a ratio of successive singular values that noise alone does not reach
 _RELIABLE_SHARE = 0.8  # of the singular values are searched for a gap; the rest fall steeply in noise too
 _NEIGHBOURHOOD = 3  # `reach` for `_are_alike`: terms within 1.5 bins can shape each other's spectral lines
-_PLAIN = 30  # a term is beyond doubt if it would be significant with a gain this many times smaller
+_FAR_ABOVE_NOISE = 30  # a term is beyond doubt if it would be significant with a gain this many times smaller
 _CUT_PER_TERM = 1.8  # factor by which a true term divides the cost; in red or smooth noise it is 1.2 to 1.7
 _EXTRA_CUTS = 6  # further factors of _CUT_PER_TERM required, as the first terms fit a random walk closely
 _DECISIVE_CUT = 4  # a step that divides the cost by this, so halving the misfit, is not just fitting noise
-_LEAST_FREEDOM = 0.7  # share of the degrees of freedom; a model that leaves less can whiten any misfit
+_LEAST_SHARE_LEFT = 0.7  # share of the degrees of freedom; a model that leaves less can whiten any misfit
 _LINES_TRIED = 5  # undamped peaks that are tried at each step in coloured noise
 _FORECAST_LOSS = 0.2  # relative rise in cost without a term, at which a forecast would be a tenth worse
 _TREND_ALARM = 0.01  # significance level for a trend far larger than the misfit; the slowest noise is unknown
@@ -4397,7 +4431,7 @@ def _is_complete(fit: _Fit) -> bool:
         return False
     for term, gain, _ in fit.candidates:
         left = max(1 - gain / fit.cost, _EPS)
-        if fit.noise.p_value(term, gain / left) < _SEARCH_ALARM:
+        if fit.noise.p_value(term, gain / left) < _PROMISING:
             return False
     return True
 
@@ -4428,12 +4462,12 @@ def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
     return np.flatnonzero(is_loud).tolist()
 
 
-def _is_plain(fit: _Fit) -> bool:
+def _is_far_above_noise(fit: _Fit) -> bool:
     """Whether every free term is far above the noise: still significant at a gain of worth^2 / (30 energy).
 
     The fit must also leave more than a fifth of the degrees of freedom.
     """
-    worths = 2 * fit.least_worths / _PLAIN
+    worths = 2 * fit.least_worths / _FAR_ABOVE_NOISE
     weakest_first = sorted(fit.terms.free, key=worths.item)
     has_room = fit.noise.retained > _LEAST_RETAINED
     return has_room and all(fit.noise.is_significant(fit.terms[j], worths[j]) for j in weakest_first)
@@ -4447,7 +4481,7 @@ def _cuts_enough(new: _Fit, old: _Fit) -> bool:
     """
     noise = new.noise
     added = len(new.terms) - len(old.terms)
-    if noise.retained < _LEAST_FREEDOM:
+    if noise.retained < _LEAST_SHARE_LEFT:
         return False
     if old.cost > _CUT_PER_TERM ** (added + _EXTRA_CUTS) * new.cost:
         return True
@@ -4466,9 +4500,9 @@ def _is_preferred(new: _Fit, old: _Fit, doubt: float = 0.0) -> bool:
     """
     if new.terms.rank <= old.terms.rank:
         return new.cost < old.cost
-    if new.is_exact or _is_plain(new) or _cuts_enough(new, old):
+    if new.is_exact or _is_far_above_noise(new) or _cuts_enough(new, old):
         return True
-    is_too_free = new.noise.snapshots >= _MIN_SAMPLES and new.noise.retained < _LEAST_FREEDOM
+    is_too_free = new.noise.snapshots >= _MIN_SAMPLES and new.noise.retained < _LEAST_SHARE_LEFT
     return not is_too_free and _log_likelihood_ratio(new, old) > -doubt
 
 
@@ -4540,7 +4574,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
             to_come = min(gain / last_gain, 1) ** (np.arange(fit.terms.room(highest)) / rows)
             is_promising = gain * to_come.sum() > fit.cost
         else:
-            is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _SEARCH_ALARM
+            is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _PROMISING
         failures = 0 if is_promising else failures + 1
         last_gain = gain
         if fit.noise.is_coloured or _outliers(fit):
@@ -4611,7 +4645,7 @@ def _steady_lines(fit: _Fit) -> list[_Candidate]:
 
     Each has more than three cycles over the record. If the bounds exclude the rate 0, the nearest is used.
     """
-    mildest = _ladder(fit.problem, *_PAIR_RATES)[0]
+    mildest = _trial_rates(fit.problem, *_WAVE_RATES)[0]
     lines = [peak for peak in fit.peaks if peak.term.alpha.real == mildest]
     lines = [peak for peak in lines if _cycles(peak.term.alpha) > _LINE_CYCLES]
     return _distinct(sorted(lines, key=lambda peak: -peak.score), _LINES_TRIED)
@@ -4633,7 +4667,7 @@ def _larger_fits(fit: _Fit) -> Iterator[_Fit]:
         return
     clear = _next_terms(fit, 0)
     larger = _extended(fit, clear) if clear else None
-    if larger and (not _is_at_cap(fit) or 2 * larger.cost < fit.cost or _is_plain(larger)):
+    if larger and (not _is_at_cap(fit) or 2 * larger.cost < fit.cost or _is_far_above_noise(larger)):
         yield larger
     if _is_at_cap(fit) or (fit.noise.is_coloured and fit.is_within(_PRECISE)):
         return
@@ -4658,7 +4692,7 @@ def _grown(fit: _Fit) -> _Fit:
     return fit
 
 
-def _evident_fit(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None:
+def _fit_at_singular_gap(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None:
     """Fit at the rank of the last threefold drop between successive singular values of `matrix`.
 
     Only the first `highest` drops count. Returns None if there is no such drop, or if the start at that rank
@@ -4669,7 +4703,7 @@ def _evident_fit(problem: _Problem, matrix: _Array, highest: int) -> _Fit | None
     is_gap = s[:highest] > _EVIDENT_GAP * s[1 : highest + 1]
     is_resolved = s[:highest] > math.sqrt(_NEARLY_EXACT) * s[0]
     rank = problem.has_mean + 1 + int(np.flatnonzero(is_gap & is_resolved).max(initial=-1))
-    if problem.is_rigid:
+    if problem.lacks_room_for_reals:
         rank -= (rank - problem.fixed.rank) % 2
     if rank <= problem.fixed.rank:
         return None
@@ -4689,9 +4723,11 @@ def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
     guess = None
     if start and start.free:
         guess = _refine(problem, start)
-    elif stacks := list(_delay_stacks(problem, _STAND_IN_RANK, _SMALL_SIZE)):  # more columns widen no gap
+    elif stacks := list(
+        _hankel_matrices(problem, _REDUCED_CHANNELS, _SMALL_SIZE)
+    ):  # more columns widen no gap
         deepest, _, _ = stacks[-1]
-        guess = _evident_fit(problem, deepest, _MAX_RANK)
+        guess = _fit_at_singular_gap(problem, deepest, _MAX_RANK)
     if guess is None or not _is_preferred(guess, empty):
         return empty
     return _merge_repeated(guess)
@@ -4707,8 +4743,8 @@ def _with_all_waves_of_field(fit: _Fit) -> _Fit:
     snapshots = len(run.t)
     if run.is_shared and min(snapshots, _MAX_RANK) <= len(run.H) and snapshots < 2 * _SHORT_RECORD:
         variation = run.series(next(problem.fit(problem.fixed).misfits()))
-        full = _evident_fit(problem, variation, _MAX_CLEAR_RANK)
-        if full and full.terms.rank > fit.terms.rank and _is_plain(full):
+        full = _fit_at_singular_gap(problem, variation, _MAX_CHOSEN_RANK)
+        if full and full.terms.rank > fit.terms.rank and _is_far_above_noise(full):
             return full
     return fit
 
@@ -4719,7 +4755,7 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     Many channels are first reduced to their leading POD components. A fit that shows outliers is returned at
     once. Otherwise the result's `choice` records what was left out, for the message.
     """
-    reduced = _leading_components(problem, _STAND_IN_RANK)
+    reduced = _leading_components(problem, _REDUCED_CHANNELS)
     empty = reduced.fit(reduced.fixed)
     best = empty if _outliers(empty) else _first_fit(empty, start)
     path = [best]
@@ -4783,7 +4819,7 @@ def _with_mean_tested(fit: _Fit) -> _Fit:
     without = fit.exchanged([j])
     gain = without.cost - fit.cost
     alarm = max(math.erfc(_SIGNIFICANT / math.sqrt(2)), noise.false_alarm)
-    is_there = noise.chance(0j, gain, mean.width, 0) < alarm
+    is_there = noise.f_test(0j, gain, mean.width, 0) < alarm
     is_there |= noise.is_coloured and gain > _FORECAST_LOSS * fit.cost
     is_crowded = _crowded(fit)[j]  # then it may stand for a slow term, and gain much more if it is free
     if not (is_there or (is_crowded and noise.is_coloured)) and (noise.is_tested or fit.terms.free):
@@ -4793,7 +4829,7 @@ def _with_mean_tested(fit: _Fit) -> _Fit:
     stays = not is_crowded and abs(free.terms[-1].alpha) < _NEARLY_EQUAL
     if is_there and stays and not noise.is_coloured:
         return free
-    if free.noise.chance(0j, fit.cost - free.cost, 0, mean.width) < noise.false_alarm:
+    if free.noise.f_test(0j, fit.cost - free.cost, 0, mean.width) < noise.false_alarm:
         return free
     if is_there:
         return fit
@@ -4819,39 +4855,39 @@ def _with_trend_tested(fit: _Fit) -> _Fit:
     alarm = fit.noise.false_alarm
     gain = fit.problem.fit(start.exchanged([len(start) - 1]), *_RELAXED).cost - line.cost
     level = _TREND_ALARM if gain > _DECISIVE_CUT * line.cost else alarm
-    if line.noise.chance(0j, gain, mean.width, 0) >= level:
+    if line.noise.f_test(0j, gain, mean.width, 0) >= level:
         return fit
 
     rows = start.rows - terms.rows
     grows = (terms.alpha.real[slow] > 0).any()
     if line.freedom + grows > fit.freedom:
-        is_better = fit.noise.chance(0j, line.cost - fit.cost, max(-rows, 0), mean.width) > alarm
+        is_better = fit.noise.f_test(0j, line.cost - fit.cost, max(-rows, 0), mean.width) > alarm
     else:
-        is_better = line.noise.chance(0j, fit.cost - line.cost, max(rows, 1), 0) < level
+        is_better = line.noise.f_test(0j, fit.cost - line.cost, max(rows, 1), 0) < level
     return line if is_better else fit
 
 
-def _chains(fit: _Fit) -> list[list[int]]:
+def _wave_clusters(fit: _Fit) -> list[list[int]]:
     """Group the free waves into clusters by frequency, and return the indices of each cluster of two or more.
 
     A wave joins a cluster if it lies within about 1.5 bins of a wave in it.
     """
     alpha = fit.terms.folded
-    chains: list[list[int]] = []
+    clusters: list[list[int]] = []
     for j in sorted(fit.terms.waves, key=lambda j: alpha[j].imag):
-        if chains and _are_alike(alpha[j], alpha[chains[-1]], _NEIGHBOURHOOD).any():
-            chains[-1].append(j)
+        if clusters and _are_alike(alpha[j], alpha[clusters[-1]], _NEIGHBOURHOOD).any():
+            clusters[-1].append(j)
         else:
-            chains.append([j])
-    return [chain for chain in chains if len(chain) > 1]
+            clusters.append([j])
+    return [cluster for cluster in clusters if len(cluster) > 1]
 
 
-def _are_collinear(fit: _Fit, chain: list[int]) -> bool:
-    """Whether a term with its index in `chain` is nearly collinear with the others: worth < energy / 4."""
-    return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in chain)
+def _are_collinear(fit: _Fit, cluster: list[int]) -> bool:
+    """Whether a term with its index in `cluster` is nearly collinear with the others: worth < energy / 4."""
+    return any(fit.worths[j] < _COLLINEAR * fit.energies[j] for j in cluster)
 
 
-def _side_bands(fit: _Fit) -> list[int]:
+def _spuriously_growing(fit: _Fit) -> list[int]:
     """Return the indices of the growing terms (Re alpha > 0.5) whose growth is probably an artefact.
 
     Such a term belongs to a cluster of close waves, and only shapes the spectral line that they form
@@ -4865,17 +4901,17 @@ def _side_bands(fit: _Fit) -> list[int]:
         is_slow = _are_alike(fit.terms.alpha, 0j, _NEIGHBOURHOOD) & _crowded(fit)
         places += [j for j in fit.terms.free if is_slow[j] and fit.worths[j] < _DECISIVE_CUT * fit.cost]
         places += fit.noise.insignificant(fit.worths)
-    for chain in _chains(fit):
-        line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, chain))
+    for cluster in _wave_clusters(fit):
+        line = run.model(fit.terms, B * np.isin(fit.terms.layout.owners, cluster))
         early, late = map(np.sum, np.array_split(_power(run.series(line)), 2))
-        is_split = 2 * late < early and _are_collinear(fit, chain)
+        is_split = 2 * late < early and _are_collinear(fit, cluster)
         if is_split or (fit.noise.is_coloured and late < 2 * early):
-            places += chain
+            places += cluster
     return [j for j in places if fit.terms[j].alpha.real > _DECISIVE_RATE / 2]
 
 
 def _with_stable_lines(fit: _Fit) -> _Fit:
-    """Refit with the spuriously growing terms (`_side_bands`) bound to decay, as they would ruin a forecast.
+    """Refit with the terms of `_spuriously_growing` bound to decay, as they would ruin a forecast.
 
     Waves whose growth explains over a twentieth of the data's variation are left to grow.
     """
@@ -4885,7 +4921,7 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
         return fit
     first = fit = problem.minimum(fit)
     for _ in fit.terms:
-        places = _side_bands(fit)
+        places = _spuriously_growing(fit)
         if not places:
             break
         terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
@@ -4914,7 +4950,7 @@ def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fi
             return fit
         fit = _refine(problem, fit.terms.exchanged(add=new))
 
-    step = 2 if problem.is_rigid else 1
+    step = 2 if problem.lacks_room_for_reals else 1
     while fit.terms.rank - step >= max(problem.fixed.rank, 1):
         rank = fit.terms.rank - step
         smaller = problem.minimum(_search(problem, rank))
@@ -4981,7 +5017,7 @@ def _independent_channels(parts: list[_Array]) -> float:
         power = _power(part)
         gram = _short_gram(part)
         trace += power.sum() / m
-        square += (_squares(gram) - _squares(power)) / (m * (m - 1) + _TINY)
+        square += (_squared_norm(gram) - _squared_norm(power)) / (m * (m - 1) + _TINY)
     share = square / (trace**2 + _TINY)
     return 1 / min(max(share, 1 / rows), 1)
 
@@ -5013,7 +5049,7 @@ def _lag_correlation(series: _Array) -> complex:
     """Return the lag-1 autocorrelation, pooled over the rows, without subtracting a mean."""
     earlier = series[:, :-1].conj()
     lagged = np.einsum("pt,pt", earlier, series[:, 1:])
-    return lagged / (_squares(series) + _TINY)
+    return lagged / (_squared_norm(series) + _TINY)
 
 
 def _whitened(rows: _Array, series: _Array) -> _Array:
@@ -5085,7 +5121,7 @@ class _Level(NamedTuple):
         """
         return float(np.sqrt(self.variances) @ self.probabilities) ** 2
 
-    def chance(self, gain: float, rows: int, parameters: int, trials: float) -> float:
+    def f_test(self, gain: float, rows: int, parameters: int, trials: float) -> float:
         """Return the F test's p-value for a fall in cost `gain` from more `rows` of Phi and `parameters`.
 
         For each shape of the spectrum it is multiplied by the number of `trials` that the shape covers
@@ -5112,7 +5148,7 @@ def _independent_grid(problem: _Problem, terms: _Terms) -> _Grid:
     """
     clock = problem.longest.clock
     m = len(clock.t)
-    natural = max(map(_Run.natural_band, problem.runs))
+    natural = max(map(_Run.highest_frequency, problem.runs))
     if clock.step:
         spacing = math.tau / (m * clock.step)
         top = max(m // 2, int(natural / spacing))  # another run may have a shorter step
@@ -5277,7 +5313,7 @@ class _Noise:
     """The noise as estimated from a fit's misfit (variance, change in time, colour), and tests against it."""
 
     def __init__(self, fit: _Fit, misfits: list[_Misfit], dropped: float = 0.0) -> None:
-        """`misfits` may be a part of the fit's, and `dropped` is energy that its cost leaves out."""
+        """Test `misfits`, those of the fit or their projections. `dropped` is energy that the cost omits."""
         self.floor = fit.floor
         self.problem = problem = fit.problem
         self.terms = fit.terms
@@ -5322,9 +5358,9 @@ class _Noise:
                 bounded = np.maximum(variance, _LEAST_VARIANCE)
                 freedom *= max(np.mean(variance / bounded), 1 / len(power))  # quieter snapshots tell nothing
                 misfit.variance_profile = bounded
-            self.is_coloured |= _has_excess_power(self._power_in_order(misfit), freedom, self.retained)
+            self.is_coloured |= _has_excess_power(self._standardized_power(misfit), freedom, self.retained)
 
-    def _power_in_order(self, misfit: _Misfit) -> _Floats:
+    def _standardized_power(self, misfit: _Misfit) -> _Floats:
         """Divide a misfit by its local standard deviation; return its periodogram, summed over channels.
 
         The samples are treated as evenly spaced, so that any uncorrelated noise gives a flat spectrum.
@@ -5350,7 +5386,7 @@ class _Noise:
         """
         longest = 0.0
         for misfit in self.misfits if self.is_coloured else []:
-            power = self._power_in_order(misfit)
+            power = self._standardized_power(misfit)
             square = power[1:] * power[:-1]  # the two factors have independent errors
             by_spectrum = square.mean() / power.mean() ** 2
             carried = abs(_lag_correlation(misfit.series))  # which also sees a peak of a single bin
@@ -5383,9 +5419,9 @@ class _Noise:
         for misfit in self.misfits:
             envelope = misfit.run.envelope(rate)
             met = envelope**2 * misfit.variance_profile
-            energy += _squares(envelope)
+            energy += _squared_norm(envelope)
             total += met.sum()
-            square += _squares(met)
+            square += _squared_norm(met)
         samples = total**2 / (square + _TINY)
         return total / (energy + _TINY), samples + _VARIANCE_WINDOW / 2
 
@@ -5427,15 +5463,15 @@ class _Noise:
         """Return the penalty for having searched for the free terms, in units of twice the log-likelihood.
 
         Each of the n terms pays the chi-squared value that a search of white noise exceeds with probability
-        `_SEARCH_ALARM`. 2 log n! is subtracted, as the order of the terms does not matter.
+        `_PROMISING`. 2 log n! is subtracted, as the order of the terms does not matter.
         """
         price = -2 * math.lgamma(len(terms.free) + 1)  # all their orders are the same model
         for j in terms.free:
             width = terms[j].width
-            price += scipy.special.chdtri(2 * width, _SEARCH_ALARM / self.trials(width))
+            price += scipy.special.chdtri(2 * width, _PROMISING / self.trials(width))
         return price
 
-    def chance(self, alpha: complex, gain: float, rows: int, parameters: int, trials: float = 1) -> float:
+    def f_test(self, alpha: complex, gain: float, rows: int, parameters: int, trials: float = 1) -> float:
         """Return the F test's p-value for a fall in cost `gain` from more `rows` of Phi and `parameters`.
 
         The noise level is taken at `alpha`, and the gain is the best of `trials`. The p-value is 1 if the
@@ -5445,7 +5481,7 @@ class _Noise:
             return 1.0
         if self.cost <= self.floor:
             return 0.0
-        return self.level(alpha).chance(gain, rows, parameters, trials)
+        return self.level(alpha).f_test(gain, rows, parameters, trials)
 
     def p_value(self, term: _Term, gain: float) -> float:
         """Return the p-value of a term's gain, times the number of terms searched (Bonferroni).
@@ -5457,7 +5493,7 @@ class _Noise:
         rate = term.alpha.real
         step = t[-1] - t[t.searchsorted(t[-1]) - 1] if rate > 0 else t[t.searchsorted(0, "right")]
         gain *= math.exp(-2 * abs(rate) * step)
-        return self.chance(term.alpha, gain, term.width, term.width, self.trials(term.width))
+        return self.f_test(term.alpha, gain, term.width, term.width, self.trials(term.width))
 
     def is_significant(self, term: _Term, gain: float) -> bool:
         """Whether the Bonferroni-adjusted p-value of a term's gain is below the significance level."""
@@ -5475,7 +5511,7 @@ _ORDERS = 0, 1, 2, 4, 8  # orders of the autoregressions that are tried as model
 _ORDER_PRICE = 4  # penalty per autoregressive coefficient, in twice the log-likelihood: double Akaike's
 _PROFILE_PRICE = 2.5  # penalty per window of a variance profile, which is fitted to the same misfit
 _SAMPLES_PER_ORDER = 16  # fewest samples for each coefficient of an autoregression
-_SEARCH_ALARM = 0.03  # probability that a search of white noise gains more than a term's penalty
+_PROMISING = 0.03  # probability that a search of white noise gains more than a term's penalty
 
 
 def _autoregressions(series: _Array, order: int) -> Iterator[tuple[int, _Floats, _Floats]]:
@@ -5501,7 +5537,7 @@ def _autoregressions(series: _Array, order: int) -> Iterator[tuple[int, _Floats,
             yield p, forward, variances
 
 
-def _relaxations(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Floats]]:
+def _ornstein_uhlenbeck_errors(series: _Array, t: _Floats) -> Iterator[tuple[int, _Floats, _Floats]]:
     """Yield (1, one-step errors, their relative variances) of Ornstein-Uhlenbeck models at uneven times t.
 
     The 1 is the model's order. The correlation times tried are 1/2, 1/4, ..., down to about the mean step.
@@ -5529,7 +5565,7 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: in
     order = min(_ORDERS[-1] // parts if is_even else 1, m // _SAMPLES_PER_ORDER)
     noises = _autoregressions(series, order)
     if order and not is_even:
-        noises = itertools.chain(noises, _relaxations(series, t))
+        noises = itertools.chain(noises, _ornstein_uhlenbeck_errors(series, t))
 
     deviances, levels = [], []
     for p, errors, variances in noises:
@@ -5547,9 +5583,9 @@ def _deviances(series: _Array, t: _Floats, is_even: bool, floor: float, rows: in
     return np.min(deviances, axis=0), np.choose(np.argmin(deviances, axis=0), levels)
 
 
-def _series_left(run: _Run, misfit: _Floats) -> _Array:
+def _interpolated_misfit(run: _Run, misfit: _Floats) -> _Array:
     """Return a run's misfit as time series with its holes interpolated, as a jump to 0 would look loud."""
-    return run.series(_bridged(misfit, run.roots > 0, run.t))
+    return run.series(_interpolated(misfit, run.roots > 0, run.t))
 
 
 def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
@@ -5559,7 +5595,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     or a noisy stretch bias all terms. A false term that absorbs it makes the others more accurate, and
     without this step would seem likely for that reason alone.
     """
-    series = _series_left(run, run.misfit(run.model(terms, B)))
+    series = _interpolated_misfit(run, run.misfit(run.model(terms, B)))
     rows = run.rows(terms.alpha, terms.layout, orders=2)
     rows = run.series(rows[:: 2 - run.is_real] * run.roots.max(axis=0))
 
@@ -5569,7 +5605,7 @@ def _gls_residual(run: _Run, terms: _Terms, B: _Floats) -> _Array:
     white_rows = _whitened(rows, series) / scales
     overlaps = white_rows @ white.conj().T
     step = _solve(_gram(white_rows), overlaps)
-    return _series_left(run, _side_by_side(series - step.conj().T @ rows, run.is_real))
+    return _interpolated_misfit(run, _side_by_side(series - step.conj().T @ rows, run.is_real))
 
 
 def _log_likelihood_ratio(new: _Fit, old: _Fit) -> float:
@@ -5585,7 +5621,7 @@ def _log_likelihood_ratio(new: _Fit, old: _Fit) -> float:
     lead = -rows * (channels - 1.0)  # what its modes gain from noise
     for (run, smaller), (_, larger) in zip(old.parts, new.parts, strict=True):
         before = _gls_residual(run, old.terms, smaller)
-        after = _series_left(run, run.misfit(run.model(new.terms, larger)))
+        after = _interpolated_misfit(run, run.misfit(run.model(new.terms, larger)))
         m = after.shape[1]
 
         count = min(rows, len(after), m)
@@ -5723,7 +5759,7 @@ def _amplitude_errors(
     return np.where(squares < 1 / _TINY, np.sqrt(squares), np.inf)
 
 
-def _sandwich(fit: _Fit, profiles: list[Any]) -> tuple[_Floats, _Floats]:
+def _variance_inflation(fit: _Fit, profiles: list[Any]) -> tuple[_Floats, _Floats]:
     """Return variance inflation factors for noise whose size varies in time, as (parameters, amplitudes).
 
     Each factor is the sandwich variance under the runs' variance `profiles`, over that under constant
@@ -5776,7 +5812,7 @@ _RIVAL = 2 * math.log(100)  # rise in cost, in noise variances, that makes a fit
 _SMOOTH_LINE = 0.02  # share of a cluster's energy that one smooth line may miss; distinct lines beat, so more
 
 
-class _Errors(NamedTuple):
+class _ModeNoise(NamedTuple):
     """The estimated noise along the modes of a fit, from which its standard errors follow.
 
     Noise orthogonal to the modes does not move the eigenvalues, to first order.
@@ -5801,19 +5837,19 @@ def _colours(fit: _Fit, misfits: list[_Misfit]) -> _Floats:
     return np.array([periodogram.level(term.alpha).mean for term in fit.terms]) / periodogram.power.mean()
 
 
-def _along_modes(fit: _Fit) -> _Errors:
+def _noise_along_modes(fit: _Fit) -> _ModeNoise:
     """Estimate the noise in the span of a fit's modes, and its variance along the mode of each term.
 
     In coloured noise, that variance is the spectral level near the term's frequency. In steady white noise,
     the pooled variance is used unless the mode's own differs from it by three standard errors.
     """
     terms = fit.terms
-    highest = terms.members.block.searchsorted(terms.layout.last_blocks)
+    highest = terms.modes.block.searchsorted(terms.layout.last_blocks)
     whole = _misfits_of(fit)
     misfits = [_Misfit(misfit.run, misfit.series) for misfit in whole]
     by_run = []  # the mode of each term's highest power, in the channels of the run's misfit
     for (_, B), misfit in zip(fit.parts, misfits, strict=True):
-        modes = terms.coefficients(B) * misfit.run.t[-1] ** terms.members.power  # at their own size
+        modes = terms.coefficients(B) * misfit.run.t[-1] ** terms.modes.power  # at their own size
         if 0 < terms.rank < len(B):
             basis = np.linalg.qr(B if terms.paired else modes)[0].conj().T
             misfit.series = basis @ misfit.series
@@ -5822,14 +5858,14 @@ def _along_modes(fit: _Fit) -> _Errors:
     noise = _Noise(fit, misfits, fit.problem.dropped)
     flat = np.ones(len(terms))
     if noise.is_assumed or not terms or noise.freedom <= 0:
-        return _Errors(fit, noise, flat * noise.variance, flat)
+        return _ModeNoise(fit, noise, flat * noise.variance, flat)
 
     modes = np.concatenate(by_run)
     energies = _power(modes) + _TINY
     if noise.is_coloured:
         pairs = zip(terms, (modes / np.sqrt(energies)).T, strict=True)
         variances = np.array([noise.periodogram.level(term.alpha, mode).mean for term, mode in pairs])
-        return _Errors(fit, noise, variances, _colours(fit, whole) if noise.channels > 1 else flat)
+        return _ModeNoise(fit, noise, variances, _colours(fit, whole) if noise.channels > 1 else flat)
     variances = np.zeros(len(terms))
     samples = 0.0
     for misfit, own in zip(misfits, by_run, strict=True):
@@ -5838,12 +5874,12 @@ def _along_modes(fit: _Fit) -> _Errors:
         samples += own_samples
     if not noise.is_steady:
         under_envelopes = np.array([noise.local_variance(term.alpha.real)[1] for term in terms])
-        return _Errors(fit, noise, variances * (1 + _STUDENT / under_envelopes), flat)
+        return _ModeNoise(fit, noise, variances * (1 + _STUDENT / under_envelopes), flat)
     differs = abs(np.log(variances / noise.variance)) > _SIGNIFICANT * math.sqrt(2 / samples)
-    return _Errors(fit, noise, np.where(differs, variances, noise.variance), flat)
+    return _ModeNoise(fit, noise, np.where(differs, variances, noise.variance), flat)
 
 
-def _errors_of(fit: _Fit) -> _Errors:
+def _mode_noise_of(fit: _Fit) -> _ModeNoise:
     """Estimate the noise variance for each term of a fit, with inflation factors if it changes in time.
 
     The factors come from a sandwich estimator. In a short record, the size of the noise may be proportional
@@ -5854,17 +5890,17 @@ def _errors_of(fit: _Fit) -> _Errors:
         if fit.is_exact or not (problem := _with_relative_errors(fit.problem, exponent)):
             break
         likeliest = min(likeliest, problem.fit(fit, *_RELAXED), key=_geometric_cost)
-    errors = _along_modes(likeliest)
+    errors = _noise_along_modes(likeliest)
     profiles = [misfit.variance_profile for misfit in errors.noise.misfits]
     if likeliest is not fit:
         profiles[0] = profiles[0] * (fit.problem.runs[0].profile / likeliest.problem.runs[0].profile) ** 2
     elif errors.noise.is_steady or not fit.terms:
         return errors
-    on_parameters, on_amplitudes = _sandwich(fit, profiles)
+    on_parameters, on_amplitudes = _variance_inflation(fit, profiles)
     return errors._replace(fit=fit, on_parameters=on_parameters, on_amplitudes=on_amplitudes)
 
 
-def _amplitude_biases(errors: _Errors, run: _Run, projection: _Projection) -> _Floats:
+def _amplitude_biases(errors: _ModeNoise, run: _Run, projection: _Projection) -> _Floats:
     """Estimate the upward bias that noise gives to the norm of each block of B.
 
     The noise in each channel but one adds its variance times the block's trace of W = inv(Phi Phi') to the
@@ -5878,7 +5914,7 @@ def _amplitude_biases(errors: _Errors, run: _Run, projection: _Projection) -> _F
     return np.sqrt(squares) - np.sqrt(np.fmax(squares - added, 0))
 
 
-def _shrunk(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
+def _shrink_undetermined(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
     """Shrink towards 0 the coefficients in B that missing data leave undetermined.
 
     Returns (the new B, the uncertainty of the squared norm of each of its blocks). A coefficient is
@@ -5901,7 +5937,9 @@ def _shrunk(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
     for p in suspects:
         A = Phi * run.roots[p]
         freedom = np.count_nonzero(run.roots[p]) - terms.rows
-        variance = _squares(run.H[p] - B[p] @ A) / freedom if freedom > 0 else _ASSUMED_NOISE * spreads[p]
+        variance = (
+            _squared_norm(run.H[p] - B[p] @ A) / freedom if freedom > 0 else _ASSUMED_NOISE * spreads[p]
+        )
         priors = usual * spreads[p] + _NEGLIGIBLE
         gram = _gram(A)
         inverse = np.linalg.inv(gram + np.diag(variance / priors + _RIDGE * gram.trace()))
@@ -5941,39 +5979,39 @@ def _has_mean_outside(fit: _Fit) -> bool:
     mean = fit.terms.mean()
     for others in fit.terms, problem.fixed:  # aliases of the mean may have taken it from the misfit
         trial = problem.fit(others.exchanged(add=[mean]))
-        if trial.noise.chance(0j, trial.worths[-1], mean.width, 0) < _FALSE_ALARM:
+        if trial.noise.f_test(0j, trial.worths[-1], mean.width, 0) < _FALSE_ALARM:
             return True
     return False
 
 
-def _is_one_line(fit: _Fit, noise: _Noise, chain: list[int]) -> bool:
-    """Whether the close waves at the indices `chain` add up to one spatial pattern times exp(polynomial(t)).
+def _is_one_line(fit: _Fit, noise: _Noise, cluster: list[int]) -> bool:
+    """Whether the close waves at the indices `cluster` add up to one pattern times exp(polynomial(t)).
 
     Their sum must have rank one, to within the noise. The polynomial, which has fewer parameters than the
     waves, must reproduce all but 2% of its energy. For just two waves that are not nearly collinear, the
     remainder must also be insignificant.
     """
     run, B = fit.parts[0]
-    members = fit.terms.members
+    table = fit.terms.modes
     alpha = _eigenvalues(fit.problem, fit.terms, fit.terms.alpha) * fit.problem.span
-    is_own = np.isin(members.term, chain) & ((alpha.imag > 0) | (not run.is_real))
+    is_own = np.isin(table.term, cluster) & ((alpha.imag > 0) | (not run.is_real))
     baseband = _exponential_rows(alpha[is_own] - 1j * alpha.imag[is_own].mean(), run.clock)
-    Z = _triangle(fit.terms.coefficients(B)[:, is_own]) @ _complex_rows(baseband)
+    Z = _qr_triangle(fit.terms.coefficients(B)[:, is_own]) @ _complex_rows(baseband)
     profile = run.time_profile * math.sqrt(1 + run.is_real)  # a mirror image has as much energy
 
     _, s, Vh = _truncated_svd(Z, 1, rough=True)
     z = s[0] * Vh[0]
     logarithm = np.log(abs(z) + _TINY) + 1j * np.unwrap(np.angle(z))
-    powers = np.vander(run.t, 2 * min(len(chain), 3) - 1)
+    powers = np.vander(run.t, 2 * min(len(cluster), 3) - 1)
     weights = abs(z) * profile
     smooth = np.exp(powers @ _solve(powers * weights[:, None], logarithm * weights))
 
-    energy = _squares(z * profile)
-    rough = _squares((z - smooth) * profile)
-    term = fit.terms[chain[0]]
-    if rough > _SMOOTH_LINE * energy or noise.is_significant(term, _squares(Z * profile) - energy):
+    energy = _squared_norm(z * profile)
+    rough = _squared_norm((z - smooth) * profile)
+    term = fit.terms[cluster[0]]
+    if rough > _SMOOTH_LINE * energy or noise.is_significant(term, _squared_norm(Z * profile) - energy):
         return False
-    return len(chain) > 2 or _are_collinear(fit, chain) or not noise.is_significant(term, rough)
+    return len(cluster) > 2 or _are_collinear(fit, cluster) or not noise.is_significant(term, rough)
 
 
 def _missed_line(fit: _Fit, noise: _Noise) -> complex | None:
@@ -5982,10 +6020,10 @@ def _missed_line(fit: _Fit, noise: _Noise) -> complex | None:
     It is sought only if the misfit is coloured, or its periodogram has a peak of over 20 times its mean.
     """
     power = noise.periodogram.power
-    has_peak = power.max() * len(power) > _CLEAR * power.sum()
+    has_peak = power.max() * len(power) > _PROMINENT * power.sum()
     if not (noise.is_tested and (noise.is_coloured or has_peak)):
         return None
-    fit = _leading_components(fit.problem, fit.terms.rank + _STAND_IN_RANK).fit(fit)
+    fit = _leading_components(fit.problem, fit.terms.rank + _REDUCED_CHANNELS).fit(fit)
     larger = _extended(fit, [candidate.term for candidate in fit.candidates[:1]])
     if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
         return larger.terms[-1].alpha
@@ -6018,7 +6056,7 @@ def _rival_alias(fit: _Fit, noise: _Noise) -> tuple[complex, ...]:
 # towards zero frequency and thinned to a short record, which is fitted as any other. The lines in the
 # filter's two transition bands are fitted too, and then left out.
 
-_LEAKAGE = 1e-7  # stop-band amplitude of the filter, beyond its transition bands: 140 dB
+_STOP_BAND = 1e-7  # stop-band amplitude of the filter, beyond its transition bands: 140 dB
 _MIN_TRANSITION = 100  # least transition band in bins, so that the filter is under a tenth of the record
 
 
@@ -6069,7 +6107,7 @@ def _design_filter(low: float, high: float, samples: int, real: bool) -> _Filter
         return _Filter(np.ones(1), 1, 0.0 if real else shift)
 
     transition = 2 * half_width - (high - low)
-    decibels = -20 * math.log10(_LEAKAGE)
+    decibels = -20 * math.log10(_STOP_BAND)
     length, shape = scipy.signal.kaiserord(decibels, transition / math.pi)
     taps = scipy.signal.firwin(length | 1, half_width / math.pi, window=("kaiser", shape))
     if shift:
@@ -6173,12 +6211,12 @@ def _check_determined(problem: _Problem, rank: int) -> None:
 
 def _energy_lost(whole: _Run, projected: _Run) -> float:
     """Compute the squared norm of the part of a run that its projection onto POD components leaves out."""
-    lost = _squares(whole.H) - _squares(projected.H)
+    lost = _squared_norm(whole.H) - _squared_norm(projected.H)
     if lost > _HALF_DIGITS:  # or else that difference has too few digits
         return lost
     X = whole.series(whole.H)
     V = cast(_Array, projected.components)
-    return _squares(X - X @ V.conj().T @ V)
+    return _squared_norm(X - X @ V.conj().T @ V)
 
 
 def _pose(loaded: "list[_Data]", options: _Options, rank: int | None = None) -> _Problem:
@@ -6240,7 +6278,7 @@ def _search_start(
     if problem.options.accuracy is not None:
         return _fewest_terms(problem, functools.partial(_is_accurate, loaded[0]))
     if rank:
-        return _searched(problem, rank)
+        return _search_under_loss(problem, rank)
     return _of_chosen_rank(problem)
 
 
@@ -6263,19 +6301,19 @@ def _channel_coefficients(data: "_Data", run: _Run, terms: _Terms, B: _Floats) -
     return run.coefficients(terms, functools.partial(_product, data.factor))
 
 
-def _diagnose(problem: _Problem, fit: _Fit) -> tuple[_Fit, _Errors]:
+def _weights_and_noise(problem: _Problem, fit: _Fit) -> tuple[_Fit, _ModeNoise]:
     """Prepare a fit for its standard errors: return (reweighted fit, the noise along its modes).
 
     The new weights are those under which least squares has the same standard errors as the problem's loss.
     """
     fit = shared = _for_errors(problem, fit)
     if not all(run.is_shared for run in fit.problem.runs):
-        models = [run.model(fit.terms, _shrunk(run, fit.terms, B)[0]) for run, B in fit.parts]
+        models = [run.model(fit.terms, _shrink_undetermined(run, fit.terms, B)[0]) for run, B in fit.parts]
         shared = fit.problem.averaged(models).fit(fit)
-    return fit, _errors_of(shared)
+    return fit, _mode_noise_of(shared)
 
 
-def _amplitude_noise(loaded: "list[_Data]", errors: _Errors) -> list[_Errors]:
+def _amplitude_noise(loaded: "list[_Data]", errors: _ModeNoise) -> list[_ModeNoise]:
     """Return the noise estimates for the amplitudes' errors: [errors] if it serves, else one per record.
 
     An amplitude belongs to one record and counts all its channels alike. So the noise is estimated anew,
@@ -6286,17 +6324,17 @@ def _amplitude_noise(loaded: "list[_Data]", errors: _Errors) -> list[_Errors]:
     if runs == problem.runs and (len(runs) == 1 or errors.noise.is_steady):
         return [errors]
     plain = replace(problem, options=problem.options._replace(noise="auto"), known_variance=0.0, dropped=0.0)
-    return [_errors_of(plain.with_runs([run]).fit(errors.fit)) for run in runs]
+    return [_mode_noise_of(plain.with_runs([run]).fit(errors.fit)) for run in runs]
 
 
 def _standard_errors(
-    loaded: "list[_Data]", fit: _Fit, errors: _Errors, lead: float = 0.0
+    loaded: "list[_Data]", fit: _Fit, errors: _ModeNoise, lead: float = 0.0
 ) -> tuple[_Complexes, list[_Floats]]:
     """Compute (standard errors of the eigenvalues, each run's RMS errors of the norms of the blocks of B).
 
     The first are per term and per unit of time. The second include the bias from noise, and are infinite for
-    amplitudes that the times cannot determine. `fit` and `errors` come from `_diagnose`. The errors are for
-    amplitudes at the scaled time `lead` before the first sample.
+    amplitudes that the times cannot determine. `fit` and `errors` come from `_weights_and_noise`. The
+    errors are for amplitudes at the scaled time `lead` before the first sample.
     """
     covariance = _scaled_covariance(fit.inverse_curvature, errors.variances.repeat(2) * errors.on_parameters)
     layout = fit.terms.layout
@@ -6317,7 +6355,7 @@ def _estimates(
     loaded: "list[_Data]",
     problem: _Problem,
     fit: _Fit,
-    remarks_on: Callable[[_Errors], Iterable[str]],
+    remarks_on: Callable[[_ModeNoise], Iterable[str]],
     lead: float = 0.0,
 ) -> "list[_Estimate]":
     """Convert a final fit to an `_Estimate` for each record: eigenvalues, modes, standard errors and remarks.
@@ -6326,27 +6364,27 @@ def _estimates(
     record's factor, and the modes to its channels. `remarks_on` yields the remarks, the gravest first, and
     `lead` is as in `_standard_errors`.
     """
-    weighted, errors = _diagnose(problem, fit)
+    weighted, errors = _weights_and_noise(problem, fit)
     alpha_errors, block_errors = _standard_errors(loaded, weighted, errors, lead)
     failure = [] if fit.converged else [_ENDINGS[fit.ending]]
     remarks = tuple(itertools.islice(itertools.chain(failure, remarks_on(errors)), _MOST_REMARKS))
 
     terms = fit.terms
-    members = terms.members
+    table = terms.modes
     eigenvalues = _eigenvalues(problem, terms, terms.alpha)
-    powers = members.power
+    powers = table.power
 
     options = problem.options
-    is_stable = [terms[j].stable for j in members.term.tolist()]
+    is_stable = [terms[j].stable for j in table.term.tolist()]
     if any(is_stable):
         options = options._replace(stable=eigenvalues[is_stable])
-    is_fixed = [terms[j].fixed for j in members.term.tolist()]
+    is_fixed = [terms[j].fixed for j in table.term.tolist()]
     if sum(is_fixed) > len(options.fixed):  # the choice has added a mean or a trend
         options = options._replace(fixed=eigenvalues[is_fixed])
 
     estimates = []
     for data, (run, B), amplitude_errors in zip(loaded, fit.parts, block_errors, strict=True):
-        B, doubts = _shrunk(run, terms, B)
+        B, doubts = _shrink_undetermined(run, terms, B)
         if doubts.any():
             squares = terms.layout.by_block(_power(B))
             sizes = np.sqrt(terms.layout.by_block(_power(B / run.scales)))
@@ -6361,8 +6399,8 @@ def _estimates(
                 rows=_exponential_rows(eigenvalues * data.clock.span, data.clock, powers),
                 coefficients=coefficients,
                 modes=modes,
-                eigenvalue_errors=alpha_errors[members.term],
-                amplitude_errors=amplitude_errors[members.block] * members.shares,
+                eigenvalue_errors=alpha_errors[table.term],
+                amplitude_errors=amplitude_errors[table.block] * table.shares,
                 converged=fit.converged,
                 iterations=fit.iterations,
                 message=_noise_in_words(errors),
@@ -6418,7 +6456,7 @@ def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
         yield f"Nothing stood out from the noise{' but the mean or fixed terms' * bool(fit.terms)}; {remedy}."
 
 
-def _on_aliases(errors: _Errors) -> Iterator[str]:
+def _on_aliases(errors: _ModeNoise) -> Iterator[str]:
     """Yield remarks for the user on terms that the sample times cannot tell from their aliases."""
     fit = errors.fit
     if hidden := _unidentifiable(fit):
@@ -6449,7 +6487,7 @@ def _on_bounds(fit: _Fit) -> Iterator[str]:
         )
 
 
-def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Iterator[str]:
+def _remarks(columns: _Integers, choice: _Choice | None, errors: _ModeNoise) -> Iterator[str]:
     """Yield the sentences of a fit's message that warn of what may mislead, the gravest first.
 
     They concern outliers, the choice of rank, bounds, aliases, a missed term, and close terms that form one
@@ -6469,17 +6507,17 @@ def _remarks(columns: _Integers, choice: _Choice | None, errors: _Errors) -> Ite
     if not choice and (alpha := _missed_line(fit, noise)) is not None:
         where = _frequencies_in_words(fit.problem, alpha)
         yield f"A term at {where} is left in the misfit; raise the rank, or leave it out."
-    for chain in _chains(fit) if choice and not fit.is_exact else []:
-        if _is_one_line(fit, noise, chain):
-            where = _frequencies_in_words(fit.problem, fit.terms[max(chain, key=fit.energies.item)].alpha)
+    for cluster in _wave_clusters(fit) if choice and not fit.is_exact else []:
+        if _is_one_line(fit, noise, cluster):
+            where = _frequencies_in_words(fit.problem, fit.terms[max(cluster, key=fit.energies.item)].alpha)
             yield (
-                f"{len(chain)} overlapping terms near {where} are probably one line that is not exactly "
+                f"{len(cluster)} overlapping terms near {where} are probably one line that is not exactly "
                 "exponential; use their sum, or fit a shorter stretch."
             )
             return
 
 
-def _noise_in_words(errors: _Errors) -> str:
+def _noise_in_words(errors: _ModeNoise) -> str:
     """Return the sentence of a fit's message that names the kind of noise its standard errors allow for."""
     noise = errors.noise
     if noise.is_exact:
@@ -6498,16 +6536,16 @@ def _noise_in_words(errors: _Errors) -> str:
     return f"The noise is {kind}."
 
 
-# Windows ----------------------------------------------------------------------------------------------------
+# Fitting a window -------------------------------------------------------------------------------------------
 
 
 def _with_values(data: "_Data", factor: _Array) -> "_Data":
     """Return a copy of the uncompressed `data` with the values `factor`, and equal weights at all times."""
     roots = np.ones((1, factor.shape[1]))
-    return replace(data, factor=factor, roots=roots, energy=_squares(factor) + _TINY)
+    return replace(data, factor=factor, roots=roots, energy=_squared_norm(factor) + _TINY)
 
 
-def _unfiltered(fit: "DMD", band_filter: _Filter, step: float) -> "DMD":
+def _undo_filter(fit: "DMD", band_filter: _Filter, step: float) -> "DMD":
     """Convert the DMD of a filtered, shifted and decimated record to that of the original record.
 
     The eigenvalues are shifted back in frequency, and each mode is divided by the filter's complex response
@@ -6584,14 +6622,14 @@ def _optimize_in_window(data: "_Data", options: _Options, rank: int | None) -> "
 
     problem = _pose([short], options, rank)
     share = len(clock.t) / len(data.clock.t)  # rounding and leakage are relative to the long record
-    error = max(data.record.precision, _LEAKAGE if share < 1 else data.clock.precision)
+    error = max(data.record.precision, _STOP_BAND if share < 1 else data.clock.precision)
     problem.runs[0].precision = error * math.sqrt(share / short.energy)
     steps = clock.span / step  # of the long record, that the short one lasts
     shift = band_filter.shift
     band = _Interval(max(low - shift, 0) * steps, (high - shift) * steps)
 
     fit = _descend_to_minimum(problem, _of_chosen_rank(problem), was_searched=True)
-    omega = abs(fit.terms.alpha.imag[fit.terms.members.term])
+    omega = abs(fit.terms.alpha.imag[fit.terms.modes.term])
     found = np.count_nonzero((band.low <= omega) & (omega <= band.high))
     remarks = []
     if rank and found > rank:
@@ -6601,10 +6639,10 @@ def _optimize_in_window(data: "_Data", options: _Options, rank: int | None) -> "
     if rank and found != rank:
         fit = _with_lines_inside(fit, band, rank)
     (estimate,) = _estimates([short], problem, fit, lambda _: remarks, len(band_filter.taps) // 2 / steps)
-    return _unfiltered(_report_inside(short, estimate, band), band_filter, step)
+    return _undo_filter(_report_inside(short, estimate, band), band_filter, step)
 
 
-# opt_dmd and its kin ----------------------------------------------------------------------------------------
+# Checking the options ---------------------------------------------------------------------------------------
 
 _MAX_CYCLES = 2e6  # widest band that may be scanned, in cycles over the record; more would take minutes
 
@@ -6794,6 +6832,7 @@ def _check_together(
 ##############################################################################################################
 
 # Relatives of opt_dmd =======================================================================================
+# Several records with one set of eigenvalues, modes for given eigenvalues, and the paper's first guess.
 
 
 @_quiet
@@ -6955,7 +6994,7 @@ def initial_eigenvalues(
 # Separate fits ==============================================================================================
 # Each channel of a *batch* gets eigenvalues of its own, by the same descent in a compiled loop, and keeps the
 # best of a few starts: terms that all channels share, and then terms from a coarse scan of each, begun with
-# each of its best candidates in turn. A channel takes no more starts once no new term can gain the margin.
+# each of its best candidates in turn. A channel takes no more starts once no new term can displace one.
 
 _COARSE_RATES = 2.0, 8.0  # least rate and ratio of the geometric sequence of rates in a batch's scan
 _CLEARLY_RED = 3.5  # standard errors of a lag-one correlation, which few white pixels of an image reach
@@ -7151,7 +7190,7 @@ def _batches(record: "_Record", options: _Options, rank: int) -> "Iterator[tuple
     record.hide_weightless(options.weights)
     negatives = 0  # channels that have a negative count
     for places, part in record.by_channels():
-        for cut in _cuts(len(places), height):
+        for cut in _slices(len(places), height):
             values = part[cut].take(order, axis=1)
             is_bad = (abs(values) > _MAX_AMPLITUDE).any(axis=1, keepdims=True)
             if options.loss == "poisson":
@@ -7268,9 +7307,9 @@ def _column_order(problem: _Problem, terms: _Terms, eigenvalues: _Complexes) -> 
     folded = _folded(problem, eigenvalues)
     places = [
         abs(given - value).argmin() if terms[j].fixed else len(given)
-        for j, value in zip(terms.members.term, folded[0], strict=True)
+        for j, value in zip(terms.modes.term, folded[0], strict=True)
     ]
-    keys = -eigenvalues.imag, terms.members.power, folded.real, folded.imag, places
+    keys = -eigenvalues.imag, terms.modes.power, folded.real, folded.imag, places
     return np.lexsort(np.broadcast_arrays(*keys))
 
 
@@ -7296,7 +7335,7 @@ class _Batch:
         self.units = abs(self.Y).max(axis=1, keepdims=True, initial=sys.float_info.min)
         if self.is_poisson:
             self.means = (self.Y.sum(axis=1) / self.counts)[:, None]
-            self.roots *= _count_roots(self.Y, self.means, "search")
+            self.roots *= _poisson_root_weights(self.Y, self.means, "search")
         self.Y /= self.units
 
         distinct = np.minimum(self.counts, parts * self.run.clock.distinct)
@@ -7349,7 +7388,7 @@ class _Batch:
         sums = stack(x.shape[1], x.shape[1]), stack(3, rows)
         fits = _Fits(x, stack(), scales, stack(), np.zeros(H.shape), *projections, *sums)
         shared = clock.t, clock.step, layout.blocks, layout.links, layout.rows, counts
-        settings = *_MATRICES[options.jacobian], _REACH, tol, min(steps, options.max_iter)
+        settings = *_MATRICES[options.jacobian], _STEP_LIMIT, tol, min(steps, options.max_iter)
         _descend_each(H, roots * scales, shared, bounds, settings, tuple(fits))
         return fits
 
@@ -7369,22 +7408,22 @@ class _Batch:
         gains, alpha = [], []
 
         if room > 1 and problem.allows_waves:
-            mildest, *ladder = _ladder(problem, *_COARSE_RATES)
+            mildest, *ladder = _trial_rates(problem, *_COARSE_RATES)
             for rate in mildest, *(rate for rate in ladder if 0 < -rate < len(run.t)):
                 length = min(_LIFETIMES / (abs(rate) + _TINY), 1)
-                window = _window(run.t, rate, length)
-                t = run.t[window]
-                envelope = run.envelope(rate, window)
-                energies = squares[:, window] @ envelope[:, None] ** 2 + _TINY
+                samples = _samples_reached(run.t, rate, length)
+                t = run.t[samples]
+                envelope = run.envelope(rate, samples)
+                energies = squares[:, samples] @ envelope[:, None] ** 2 + _TINY
                 for grid in _scan_grids(problem, problem.scanned_band, length, _POINTS_PER_BIN // 2):
-                    sums = _fourier(series[:, window] * envelope, t, run.clock.step, grid)
-                    omega = _off_the_axes(problem, grid.omega)
+                    sums = _fourier(series[:, samples] * envelope, t, run.clock.step, grid)
+                    omega = _off_zero_and_nyquist(problem, grid.omega)
                     per_row = np.where(omega == grid.omega, 1, 0.5)  # on an axis, one row gains nothing
                     gains.append((sums.real**2 + sums.imag**2) / energies * per_row)
                     alpha.append(rate + 1j * omega)
         pairs = sum(map(len, alpha))
-        if problem.allows_reals and (room % 2 or not (pairs and problem.is_rigid)):
-            rates = np.sort(_ladder(problem, *_REAL_RATES)).astype(complex)
+        if problem.allows_reals and (room % 2 or not (pairs and problem.lacks_room_for_reals)):
+            rates = np.sort(_trial_rates(problem, *_REAL_RATES)).astype(complex)
             E = _exponential_rows(rates, run.clock)[::2].T
             gains.append((series @ E) ** 2 / (squares @ E**2 + _TINY))
             alpha.append(rates)
@@ -7442,12 +7481,12 @@ class _Batch:
         """Whether each channel has converged to a cost so low that no new term could displace a free one.
 
         The threshold is the least worth^2 / (2 energy) of its free terms, lowered for aliasing as in
-        `_margin`.
+        `_gain_threshold`.
         """
         aliasing = np.outer(self.aliasing[channels], [term.width == 2 for term in terms])
         least_worths = terms.layout.least_worths(fits.worths) * (1 - aliasing) ** 2
-        margins = least_worths[:, terms.free].min(axis=1, initial=np.inf)
-        return (fits.converged > 0) & (fits.costs < margins + _NEARLY_EXACT)
+        thresholds = least_worths[:, terms.free].min(axis=1, initial=np.inf)
+        return (fits.converged > 0) & (fits.costs < thresholds + _NEARLY_EXACT)
 
     def settle(self, channels: _Integers, start: _Terms, choice: int = 0) -> _Integers:
         """Fit `channels` from `start`, filled up to the full rank by scans, and record each improved fit.
@@ -7498,12 +7537,12 @@ class _Batch:
         self.record_misfits(channels, fits)
         errors, amplitude_errors = self.errors(channels, terms, fits)
 
-        term, block, power, _, shares, _ = terms.members
+        term, block, power, _, shares, _ = terms.modes
         eigenvalues = _eigenvalues(problem, terms, fits.x.view(complex))
         growth = eigenvalues.real.clip(0) * problem.span
         units = self.units[channels] * np.exp(-growth) / problem.span**power
         coefficients = terms.coefficients(fits.B[:, 0])
-        by_member = {
+        by_mode = {
             "eigenvalues": eigenvalues,
             "eigenvalue_errors": errors[:, term],
             "powers": power[None],
@@ -7513,7 +7552,7 @@ class _Batch:
         }
         self.results["converged"][channels] &= units.all(axis=1)  # or else an amplitude at t0 underflows
         order = _column_order(problem, terms, eigenvalues)
-        for name, values in by_member.items():
+        for name, values in by_mode.items():
             self.results[name][channels] = np.take_along_axis(values, order, 1)
 
     def record_misfits(self, channels: _Integers, fits: _Fits) -> None:
@@ -7558,7 +7597,7 @@ class _Batch:
         colours = self.colours(channels, terms, fits)
         if self.is_poisson:  # under Fisher's weights
             units = self.units[channels]
-            roots = _count_roots(units * fits.models, self.means[channels], "errors")
+            roots = _poisson_root_weights(units * fits.models, self.means[channels], "errors")
             roots *= units * np.sign(self.roots[channels])
             fits = self.descend(channels, roots, terms, fits.x, 0.0, 0)
 
@@ -7607,12 +7646,12 @@ def _reopen_for(fit: "DMD", X: Any, t: Any, tool: str, progress: bool = False) -
             "pass the data that were fitted"
         )
     is_other_unit = labels.time_unit and record.labels.time_unit not in (None, unit)
-    if is_other_unit or (fit._trace and not _includes(record.t, fit._trace.t)):
+    if is_other_unit or (fit._trace and not _includes_times(record.t, fit._trace.t)):
         raise ValueError("t does not hold the times of the fit; give the times as they were fitted")
     return record
 
 
-def _includes(t: _Array, wanted: _Array) -> bool:
+def _includes_times(t: _Array, wanted: _Array) -> bool:
     """Whether all the sorted times `wanted` occur in t, to within 1e-4 of their span.
 
     They may occur as they are, or shifted so that both start at the same time.
@@ -7710,7 +7749,7 @@ def sparsify(fit: "DMD", X: Any, t: Any = None, gamma: float | None = None) -> "
     reduced = None
     if data.compressed:  # in an orthonormal basis Q of the rows, the factor can have a row for each channel
         Q = np.linalg.qr(_rows_of(fit, data.clock).T)[0]
-        outside = _squares(data.factor - data.factor @ Q @ Q.T)
+        outside = _squared_norm(data.factor - data.factor @ Q @ Q.T)
         reduced = replace(data, factor=data.multiply(Q), tail=outside), rows @ Q, fit._trace_of(keep)
     modes = np.nan_to_num(fit._flat_modes().compress(keep, axis=1), copy=False)
     estimate = _Estimate(
@@ -7851,8 +7890,8 @@ def resample(
     snapshots = len(data.columns)
     size = _subset_size(fraction, snapshots, rank, data.channels, jitter)
 
-    problem, solution = _solved_again(fit, data, options)
-    _, along_modes = _diagnose(problem, solution)
+    problem, solution = _rebuild_fit(fit, data, options)
+    _, along_modes = _weights_and_noise(problem, solution)
     noise = along_modes.fit.noise
     memory = max(along_modes.noise.memory, noise.memory)
     block = _block_length(block, memory, snapshots, size)
@@ -7979,7 +8018,7 @@ def _block_length(given: int | None, memory: float, count: int, size: int) -> in
     return given
 
 
-def _solved_again(fit: "DMD", data: "_Data", options: _Options) -> tuple[_Problem, _Fit]:
+def _rebuild_fit(fit: "DMD", data: "_Data", options: _Options) -> tuple[_Problem, _Fit]:
     """Rebuild the problem behind a `DMD`, descend from its eigenvalues, and return (problem, fit)."""
     eigenvalues = fit.eigenvalues
     given = options.fixed
@@ -7997,7 +8036,7 @@ def _solved_again(fit: "DMD", data: "_Data", options: _Options) -> tuple[_Proble
         terms = _Terms(
             [term._replace(stable=term in held and not term.fixed) for term in terms], terms.paired
         )
-    if sorted(terms.members.power) != sorted(fit.powers):
+    if sorted(terms.modes.power) != sorted(fit.powers):
         raise ValueError("the fit has the same term twice; fit again with each once, or with confluent=True")
     return problem, _minimize(problem, _searchable(problem, rank).fit(terms))
 
@@ -8013,7 +8052,7 @@ def _describe_refit(fit: "DMD", data: "_Data", refit: _Fit, rows: _Floats) -> li
     span = data.clock.span
     eigenvalues = _eigenvalues(refit.problem, terms, terms.alpha)
     distances = abs(fit.eigenvalues[:, None] - eigenvalues) * span
-    same_power = fit.powers[:, None] == terms.members.power
+    same_power = fit.powers[:, None] == terms.modes.power
     costs = np.where(same_power, distances**2, np.inf)
     _, match = scipy.optimize.linear_sum_assignment(costs)  # close terms may have changed places
 
@@ -8025,7 +8064,7 @@ def _describe_refit(fit: "DMD", data: "_Data", refit: _Fit, rows: _Floats) -> li
         """Convert B to the complex coefficients of t^k exp(alpha t), in the order of the modes of `fit`."""
         return terms.coefficients(B)[:, match] * at_t0
 
-    B = _channel_coefficients(data, run, terms, _shrunk(run, terms, B)[0])
+    B = _channel_coefficients(data, run, terms, _shrink_undetermined(run, terms, B)[0])
     lengths = np.hypot.reduce(abs(coefficients_of(B)))
     amplitudes = lengths * data.record.norm / span**fit.powers
 
@@ -8134,7 +8173,7 @@ def _shared_biases(fit: "DMD", data: "_Data", deviations: _Floats, covariance: _
     Every channel but one adds deviations[p]^2 covariance[j, j] to the squared norm of mode j's coefficients.
     """
     known = deviations[np.isfinite(deviations)] / data.record.norm
-    added = _squares(known) * (1 - 1 / data.channels) * (2 - fit._real) * abs(covariance.diagonal())
+    added = _squared_norm(known) * (1 - 1 / data.channels) * (2 - fit._real) * abs(covariance.diagonal())
     norms = fit.amplitudes / _amplitude_units(data, fit.eigenvalues, fit.powers)
     return fit.amplitudes * (1 - np.sqrt(np.fmax(1 - added / norms**2, 0)))
 
@@ -8288,6 +8327,7 @@ def choose_rank(
 
 
 # Any separable problem ======================================================================================
+# The kernels and the descent of part II, for a basis that the user computes.
 
 
 class SeparableFit(NamedTuple):
@@ -9299,7 +9339,7 @@ def _open_store(name: str, X: Any) -> _Store:
         owner = X  # of the memory. A memory map has none, and a broadcast array is larger than its owner
         while isinstance(owner.base, np.ndarray):
             owner = owner.base
-        return _Store(X, X.size <= _BLOCK or (owner.base is None and owner.nbytes >= X.nbytes))
+        return _Store(X, X.size <= _PART_SIZE or (owner.base is None and owner.nbytes >= X.nbytes))
     if math.isnan(sum(X.shape)):
         raise ValueError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() on it")
 
@@ -9418,7 +9458,7 @@ class _Record:
 
     def dense(self) -> tuple[_Array, _Booleans | None]:
         """Read X into a new C-contiguous array. Return that, and where it has data (None: everywhere)."""
-        if self.stored or self.has_successors or self.size > _BLOCK:
+        if self.stored or self.has_successors or self.size > _PART_SIZE:
             X: _Array = np.empty((self.n, self.m), self.dtype)
             for rows, columns, values in self._read("reading"):
                 X[np.ix_(rows, columns)] = values
@@ -9500,8 +9540,8 @@ class _Record:
             rows, columns = self._places(key)
             matrices = [(store, self._as_matrix(store.fetch(key))) for store in self.stores]
             length = matrices[0][1].shape[not self.tall]
-            step = math.ceil(length / math.ceil(len(rows) * columns.size / _BLOCK))
-            for cut in _cuts(length, step):
+            step = math.ceil(length / math.ceil(len(rows) * columns.size / _PART_SIZE))
+            for cut in _slices(length, step):
                 down, across = (cut, slice(None)) if self.tall else (slice(None), cut)
                 values = [store.decode(matrix[down, across]) for store, matrix in matrices]
                 yield (
@@ -9575,7 +9615,7 @@ class _Record:
 
         axis, m, dtype = self.axis, self.m, self.dtype
         array, _, remove_fills, *_ = self.stores[0]
-        height = max(_BLOCK // m, _MIN_REDUCTION * m)
+        height = max(_PART_SIZE // m, _MIN_REDUCTION * m)
 
         @dask.delayed  # a local function is sent by value, so the workers need not have this module
         def reduce_tile(entries: _Array, scales: _Floats | None) -> list[tuple]:
@@ -9595,8 +9635,10 @@ class _Record:
             return results
 
         tiles = self._tiles()
-        held = min(len(tiles) // _HELD_SHARE, _MAX_HELD // _BLOCK, most)  # a graph's results wait together
-        for batch in _cuts(len(tiles), max(held, 2)):
+        held = min(
+            len(tiles) // _HELD_SHARE, _MAX_HELD // _PART_SIZE, most
+        )  # a graph's results wait together
+        for batch in _slices(len(tiles), max(held, 2)):
             places = [self._places(key)[0] for key in tiles[batch]]
             tasks = []
             for key, rows in zip(tiles[batch], places, strict=True):
@@ -9641,7 +9683,7 @@ class _Record:
         chunk = list(map(_longest_chunk, self._chunks(), self.array_shape))
         length = math.prod(chunk[k] for k in self._long_axes())
         allowed = min(self.size, 2 * _MAX_HELD) // _HELD_SHARE
-        return length > 1 and length * self.short > max(allowed, _BLOCK)
+        return length > 1 and length * self.short > max(allowed, _PART_SIZE)
 
     def _tiles(self) -> list[_Key]:
         """Divide the arrays into tiles. Each grows from a chunk, first across the shorter side."""
@@ -9655,8 +9697,8 @@ class _Record:
 
         # Small reads are mostly overhead, above all those that start a graph of Dask's.
         is_dask = _is_from(self.stores[0].array, "dask")
-        least, most = (_BLOCK // 2, 4 * _BLOCK) if is_dask else (_IN_CACHE, _BLOCK)
-        target = min(max(self.size // (2 * _HELD_SHARE), least), most) if self.stored else _BLOCK
+        least, most = (_PART_SIZE // 2, 4 * _PART_SIZE) if is_dask else (_IN_CACHE, _PART_SIZE)
+        target = min(max(self.size // (2 * _HELD_SHARE), least), most) if self.stored else _PART_SIZE
         lengths = list(map(_longest_chunk, chunks, sizes))
         for k in short_axes + long_axes:
             count = max(1, target // math.prod(lengths))
@@ -10128,7 +10170,7 @@ def _load(
 
     factor = in_order(factors[0])
     factor /= record.norm
-    tail = 0.0 if basis is None else 1 - _squares(factor)
+    tail = 0.0 if basis is None else 1 - _squared_norm(factor)
     return _Data(
         record=record,
         clock=_record_clock(record, columns),
@@ -10148,7 +10190,6 @@ def _load(
 # Every variant fills in an _Estimate, which _report turns into the DMD that users get. A result can be
 # printed, drawn, labelled and saved. Users also keep pickles of DMD, Ensemble and the named tuples in them:
 # never rename or reorder a field, and give each new one a default.
-# A *mode* is one eigenvalue with its pattern. A *term* is a real mode, or two conjugate ones: a real wave.
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -10372,7 +10413,7 @@ class DMD:
         Parameters
         ----------
         mask : array_like or slice
-            A boolean for each mode, or indices. With real data, keep both members of a pair: one alone
+            A boolean for each mode, or indices. With real data, keep both modes of a pair: one alone
             predicts half of their sum, and has half of the amplitude in the table and the maps. Each mode
             keeps its entry of `shares`.
 
@@ -10735,7 +10776,7 @@ class SeparateFits:
     """A model like that of `DMD` for each channel, with eigenvalues of its own; see `separate_dmd`.
 
     Column k means the same in every channel. The fixed modes come first, as they were given. The others
-    follow by rising frequency and then by rising growth rate, with the positive member of a pair first.
+    follow by rising frequency and then by rising growth rate, with the positive frequency of a pair first.
     A channel that could not be fitted is NaN throughout.
 
     Attributes
@@ -10884,7 +10925,7 @@ def _report(data: _Data, estimate: _Estimate) -> DMD:
         remarks.append(f"Some modes nearly cancel; {remedy}.")
 
     coefficients = estimate.coefficients * (multipliers * is_kept)
-    variation = (_squares(_deviations(data.factor, data.seen)) + data.tail) / data.energy
+    variation = (_squared_norm(_deviations(data.factor, data.seen)) + data.tail) / data.energy
     if variation <= _AS_GOOD_AS_ZERO**2:  # the data are constant
         variation = math.nan
     variances = _mode_variances(estimate, coefficients, data.seen)
@@ -11020,14 +11061,14 @@ def _measure_misfit(
 
     cost = data.tail
     cross = np.zeros(len(Z), Z.dtype)
-    for times in _cuts(Z.shape[1], 1 + _BLOCK // len(A)):
-        block = Z[:, times]
-        P = A.dot(block)
+    for times in _slices(Z.shape[1], 1 + _PART_SIZE // len(A)):
+        part = Z[:, times]
+        P = A.dot(part)
         np.subtract(data.factor[:, times], P, P)
         if data.seen is not None:
             P *= data.seen[:, times]
-        cost += _squares(P)
-        in_time = P.dot(block.conj().T)
+        cost += _squared_norm(P)
+        in_time = P.dot(part.conj().T)
         cross += A.conj().T.dot(in_time).diagonal()
 
     return _Overlaps(cost / data.energy, cross, _term_gram(A, Z, data.seen), data.energy, variation)
@@ -11053,7 +11094,7 @@ def _order_by_energy(estimate: _Estimate, energies: list[float]) -> _Integers:
 
 def _unit_modes(record: _Record, modes: _Complexes, sorter: _Complexes) -> _Complexes:
     """Multiply the modes, in place, by the matrix that sorts and scales them; shape them as snapshots."""
-    for cut in _cuts(len(modes), _IN_CACHE // (len(sorter) + 1)):
+    for cut in _slices(len(modes), _IN_CACHE // (len(sorter) + 1)):
         modes[cut] = modes[cut].dot(sorter)
 
     if np.count_nonzero(sorter) < len(sorter):
@@ -11164,7 +11205,7 @@ def _table_of_terms(fit: DMD) -> list[str]:
     A pure decay has a time constant, and a wave that clearly decays has a damping ratio instead.
     """
     shown, partners = (modes[:_LONGEST_TABLE] for modes in fit._distinct())
-    members = 1 + (shown != partners)
+    counts = 1 + (shown != partners)
     errors = fit.eigenvalue_errors[shown]
     frequencies = fit.frequencies[shown]
     frequency_errors = errors.imag / math.tau
@@ -11175,7 +11216,7 @@ def _table_of_terms(fit: DMD) -> list[str]:
 
     columns: dict[str, Iterable] = {
         "mode": (str(j) if j == k else f"{j},{k}" for j, k in zip(shown, partners, strict=True)),
-        "share": map(_percent, np.round(members * fit.shares[shown], _SHARE_DECIMALS)),
+        "share": map(_percent, np.round(counts * fit.shares[shown], _SHARE_DECIMALS)),
         _with_unit(fit, "growth rate", "1/"): _cells(fit.growth_rates[shown], errors.real),
         _with_unit(fit, "time constant"): _cells(*lifetimes),
         "damping": map(_percent, damping),
@@ -11202,7 +11243,7 @@ def _table_of_terms(fit: DMD) -> list[str]:
         if any(map(str.strip, cells[1:])):
             aligned.append([cell.rjust(max(map(len, cells))) for cell in cells])
     lines = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
-    if omitted := len(fit.powers) - members.sum():
+    if omitted := len(fit.powers) - counts.sum():
         lines.append(f"... and {omitted} weaker modes")
     return lines
 

@@ -96,6 +96,13 @@ CLASSICAL = [exact_dmd, fb_dmd, tls_dmd]
 VARIANTS = [opt_dmd, *CLASSICAL]
 
 
+@pytest.fixture(autouse=True, scope="session")
+def one_thread_for_each_worker():
+    """Under pytest-xdist the workers fill the cores, and threads of the BLAS would only wait for each other."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        need("threadpoolctl").threadpool_limits(1)
+
+
 # Oracles ====================================================================================================
 
 
@@ -1094,20 +1101,13 @@ NOISES = {
 }
 
 
-@functools.cache
-def share_of_right_ranks(kind):
-    make, options = NOISES[kind]
-    cases = [make(default_rng(seed)) for seed in range(12)]
-    return np.mean([len(opt_dmd(case.X, case.t, **options).eigenvalues) == len(case.truth) for case in cases])
-
-
-@pytest.mark.parametrize("kind", NOISES)
-def test_the_rank_is_right_but_for_one_record_in_twelve_in_each_kind_of_noise(kind):
-    assert share_of_right_ranks(kind) >= 11 / 12
-
-
-def test_the_rank_is_right_in_98_records_of_100_over_all_kinds_of_noise():
-    assert np.mean([share_of_right_ranks(kind) for kind in NOISES]) >= 0.98
+def test_the_rank_is_right_in_98_records_of_100_and_in_11_of_12_in_each_kind_of_noise():
+    shares = {}
+    for kind, (make, options) in NOISES.items():
+        cases = [make(default_rng(seed)) for seed in range(12)]
+        shares[kind] = np.mean([len(opt_dmd(x.X, x.t, **options).eigenvalues) == len(x.truth) for x in cases])
+    assert min(shares.values()) >= 11 / 12, shares
+    assert np.mean(list(shares.values())) >= 0.98, shares
 
 
 @pytest.mark.parametrize("kind", NOISES)
@@ -4986,23 +4986,19 @@ def test_terms_that_the_data_tell_apart_are_not_called_one_line():
 
 
 def check_advised_rank(X, t):
-    """A fit follows its record, or names a rank that does and says how well. Returns whether it names one."""
+    """The bare call explains little, and names a rank that explains as much as it says."""
     fit = opt_dmd(X, t)
-    advice = re.search(r"rank=(\d+)\D*([\d.]+)%", fit.message)
-    if advice:
-        explained = explained_by(opt_dmd(X, t, int(advice[1])), X, t)
-        assert explained == pytest.approx(float(advice[2]) / 100, abs=0.05)
-        assert explained > fit.explained + 0.2
-    else:
-        assert fit.explained > 0.5
-    return bool(advice)
+    rank, percent = re.search(r"rank=(\d+)\D*([\d.]+)%", fit.message).groups()
+    explained = explained_by(opt_dmd(X, t, int(rank)), X, t)
+    assert explained == pytest.approx(float(percent) / 100, abs=0.05)
+    assert explained > fit.explained + 0.5
 
 
 @pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
 def test_a_fit_that_explains_little_names_a_rank_that_would_describe_the_record():
     t = EVEN[:100]
-    named = [check_advised_rank(9 + weather(default_rng(seed), 20, t, 60), t) for seed in range(3)]
-    assert any(named)
+    for seed in range(3):
+        check_advised_rank(9 + weather(default_rng(seed), 20, t, 60), t)
     assert "rank=" not in opt_dmd(9 + default_rng(0).normal(size=(20, 100)), t).message
 
 
@@ -6442,7 +6438,7 @@ def test_the_default_call_on_climate_runs_gives_their_year_and_its_half():
 
 
 @pytest.mark.filterwarnings("ignore::optdmd.ConvergenceWarning")
-def test_the_default_call_on_fluorescence_follows_it_or_names_a_rank_that_does():
+def test_the_default_call_on_the_sudden_rise_of_fluorescence_names_a_rank_that_follows_it():
     check_advised_rank(*record("fluorescence_psi"))
 
 
