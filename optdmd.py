@@ -116,8 +116,9 @@ the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
    stays if it is worth a fifth of the cost and has such evidence. Significant terms are then
    added; unless the noise is white, each must be a narrow line or have such evidence. Beyond
    rank 64 only peaks of 20 times their background are added, up to rank 1,024.
-4. Outliers. Snapshots whose misfit has 20 times the power of its highest running median, and
-   together a quarter of all, are left out of the fit, and the choice is made again.
+4. Outliers. Up to 4 + m / 100 snapshots are left out, and the choice is made again, if their
+   misfit has 20 times the power of its highest running median, and a quarter of all. So are any
+   that are not fitted, and lie 30 times further from the channels' medians than all the others.
 5. Under 170 snapshots whose sizes span a decade without a change of sign, the choice is also
    made for errors in proportion to the data, and the likelier one is kept.
 6. The mean stays if it has three standard errors or, in coloured noise, is worth a fifth of
@@ -547,11 +548,14 @@ def _optimize(records: "list[_Record]", rank: Any, init: Any, joint: bool, **key
     else:
         problem = _pose(loaded, options, rank)
         start = _search_start(loaded, problem, rank, init)
-        options = options._replace(outliers=start.choice.outliers)
-        if options.outliers is not None or (options.project and not rank):  # which only the choice can tell
+        choice = start.choice
+        for data, outliers in zip(loaded, choice.outliers, strict=False):
+            data.outliers = outliers
+        if choice.outliers or (options.project and not rank):  # which only the choice can tell
             problem = _pose(loaded, options, start.terms.rank)
+            start = problem.fit(start)
         fit = _descend_to_minimum(problem, start, was_searched=init is None)
-        remarks = functools.partial(_remarks, loaded[0].columns, None if rank else start.choice)
+        remarks = functools.partial(_remarks, loaded, None if rank else choice)
         results = list(map(_report, loaded, _estimates(loaded, problem, fit, remarks)))
 
     _show_progress(records[0].progress, "fitting", 1, 1)
@@ -2148,8 +2152,14 @@ class _Run:
         H = _interpolated(self.H, is_seen, self.t)
         return replace(self, H=H, roots=np.full_like(roots[:1], roots.max()))
 
-    def at(self, snapshots: _Array | slice, clock: _Clock) -> "_Run":
-        """Return the run restricted to the given snapshots, whose times `clock` must hold."""
+    def ignoring(self, snapshots: _Integers) -> "_Run":
+        """Return the run with the weight 0 at the given snapshots."""
+        return self.reweighted(~np.isin(np.arange(self.H.shape[1]) % len(self.t), snapshots))
+
+    def at(self, snapshots: _Integers) -> "_Run":
+        """Return the run restricted to the given snapshots, on the same scale of time."""
+        span = self.clock.span
+        clock = _make_clock(self.t[snapshots] * span).within(span)
         H, roots = (self.split(A)[:, :, snapshots].reshape(len(A), -1).copy() for A in (self.H, self.roots))
         return replace(self, H=H, roots=roots, clock=clock, components=None)
 
@@ -2268,7 +2278,7 @@ class _Choice(NamedTuple):
     lacks_terms: bool = False  # whether the data hold more terms than the choice of rank can add
     fuller_rank: int = 0  # rank of the first fit on the path with 90% of the path's whole fall in cost
     fuller_cost_ratio: float = 1.0  # cost of the fit of rank `fuller_rank` / cost of the chosen fit
-    outliers: _Integers | None = None  # indices, in time order, of the snapshots that were left out
+    outliers: Sequence[_Integers] = ()  # for each run, the snapshots that were left out; empty for none
 
 
 @dataclass
@@ -3497,31 +3507,31 @@ def _search_under_loss(problem: _Problem, rank: int | None) -> _Fit:
     return found
 
 
-def _searched_without_outliers(problem: _Problem) -> _Fit:
+def _search_without_outliers(problem: _Problem) -> _Fit:
     """Choose the rank and the terms, leave out the snapshots that are outliers, and repeat until none is.
 
     There are six rounds at most. Returns the last fit, with the indices of the outliers in `choice.outliers`.
     """
-    whole = problem.runs[0]
-    kept = np.arange(len(whole.t))
+    kept = [np.arange(len(run.t)) for run in problem.runs]
     clean = problem
     for _ in range(_OUTLIER_ROUNDS):
         fit = _search_under_loss(clean, None)
-        places = _outliers(fit)
-        if not places:
+        found = _outliers(clean.fit(fit) if problem.options.noise_weights else fit)
+        if not found:
             break
-        kept = np.delete(kept, places)
-        clock = _make_clock(whole.t[kept] * problem.span).within(problem.span)
-        clean = problem.with_runs([whole.at(kept, clock)])
+        kept = list(map(np.delete, kept, found))
+        clean = problem.with_runs(list(map(_Run.at, problem.runs, kept)))
     if clean is problem:
         return fit
 
-    # A bridged hole, or the misfit of a poor fit, may have passed for an outlier.
-    is_kept = np.isin(np.arange(whole.H.shape[1]) % len(whole.t), kept)
-    (model,) = problem.with_runs([whole.reweighted(is_kept)]).fit(fit).models()
-    power = _power(whole.series(whole.misfit(model)))
-    outliers = np.setdiff1d(np.flatnonzero(power > _OUTLYING * power[kept].mean()), kept)
-    return replace(fit, choice=fit.choice._replace(outliers=outliers if len(outliers) else None))
+    # An interpolated hole, or the misfit of a poor fit, may have passed for an outlier.
+    suspects = [np.delete(range(len(run.t)), own) for run, own in zip(problem.runs, kept, strict=True)]
+    models = problem.with_runs(list(map(_Run.ignoring, problem.runs, suspects))).fit(fit).models()
+    outliers = []
+    for run, model, own in zip(problem.runs, models, suspects, strict=True):
+        power = _power(run.series(run.misfit(model)))
+        outliers.append(own[power[own] > _OUTLYING * np.delete(power, own).mean()])
+    return replace(fit, choice=fit.choice._replace(outliers=outliers if any(map(len, outliers)) else ()))
 
 
 def _of_chosen_rank(problem: _Problem) -> _Fit:
@@ -3534,14 +3544,14 @@ def _of_chosen_rank(problem: _Problem) -> _Fit:
     if not problem.options.reweights:
         problem = problem.with_each(_Run.without_copies)
     held = problem if problem.limit == problem.fixed.rank else _holding_mean(problem)
-    found = _searched_without_outliers(held)
+    found = _search_without_outliers(held)
     if held is not problem and problem.limit <= problem.fixed.rank + _SHORT_PATH:
         unheld = _search_under_loss(problem, None)  # the mean may have left no room
         if _DECISIVE_CUT * unheld.cost < found.cost:
             held, found = problem, unheld
 
     fit = _under_likelier_errors(found)
-    if found.choice.outliers is None:
+    if not found.choice.outliers:
         fit = _for_errors(held, fit)
     fit = _refine(fit.problem, fit)
     if held is not problem:
@@ -4368,11 +4378,8 @@ _FORECAST_LOSS = 0.2  # relative rise in cost without a term, at which a forecas
 _TREND_ALARM = 0.01  # significance level for a trend far larger than the misfit; the slowest noise is unknown
 _DOUBT = 2 * math.log(20)  # a line of large worth is dropped only if that is 20 times likelier
 _COLLINEAR = 0.25  # a term worth less than this share of its energy is nearly collinear with the others
-_OUTLYING = 20  # an outlier has this many times the misfit's highest running median of power; noise has less
-_OUTLYING_SHARE = 0.25  # of the misfit's power; outliers that hold less do little harm
 _FEW_WAVES = 3  # however steep, so few cannot fit an arbitrary burst of noise
 _NO_DRIFT = 0.1  # |alpha| of a mean that is constant for any forecast
-_OUTLIER_WINDOW = 9  # snapshots in that running median, so that up to four in a row can be outliers
 
 
 def _neighbours(fit: _Fit) -> _Booleans:
@@ -4434,32 +4441,6 @@ def _is_complete(fit: _Fit) -> bool:
         if fit.noise.p_value(term, gain / left) < _PROMISING:
             return False
     return True
-
-
-def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[int]:
-    """Return the indices of the snapshots at which a fit's misfit is a gross outlier.
-
-    Their power exceeds 20 times its highest running median, and together they must hold a quarter of the
-    total. As a steep decay may start at the first snapshot, leading snapshots do not count; but the result is
-    [0] if a term of large worth fits nothing else. Only a least-squares fit to a single run has outliers.
-    `noise` is by default that of the fit.
-    """
-    noise = noise or fit.noise
-    misfit, *others = noise.misfits
-    power = _power(misfit.series)
-    can_tell = len(power) > 2 * _OUTLIER_WINDOW and noise.retained > 0.5
-    if others or not can_tell or fit.problem.options.loss != "squares":
-        return []
-    for term, worth in zip(fit.terms, fit.worths, strict=True):
-        is_brief = term.alpha.real * misfit.run.t[1] < -1
-        if is_brief and worth > fit.cost and not noise.is_significant(term, worth):
-            return [0]
-    usual = scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
-    is_loud = power > _OUTLYING * usual
-    is_loud[: is_loud.argmin()] = False
-    if fit.is_exact or power @ is_loud <= _OUTLYING_SHARE * power.sum():
-        return []
-    return np.flatnonzero(is_loud).tolist()
 
 
 def _is_far_above_noise(fit: _Fit) -> bool:
@@ -4551,7 +4532,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     is_small = snapshots < _HIDING_LENGTH and problem.channels <= _FEW_CHANNELS
     failures = 0
     last_gain = _TINY  # for each row
-    while fit.terms.rank < highest and not _outliers(fit):
+    while fit.terms.rank < highest and not _has_lone_outliers(fit):
         is_poor = fit.cost > _POOR_FIT * variation and not fit.is_exact
         may_hide = is_poor and is_small and not fit.noise.is_coloured
         if failures >= _PATH_FAILURES + _LOOK_AHEAD * may_hide or (not may_hide and _is_complete(fit)):
@@ -4577,7 +4558,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
             is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _PROMISING
         failures = 0 if is_promising else failures + 1
         last_gain = gain
-        if fit.noise.is_coloured or _outliers(fit):
+        if fit.noise.is_coloured or _has_lone_outliers(fit):
             yield fit
         elif is_promising:
             yield _pruned(fit)  # a step may add too much
@@ -4757,7 +4738,7 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
     """
     reduced = _leading_components(problem, _REDUCED_CHANNELS)
     empty = reduced.fit(reduced.fixed)
-    best = empty if _outliers(empty) else _first_fit(empty, start)
+    best = empty if _has_lone_outliers(empty) else _first_fit(empty, start)
     path = [best]
     is_good = best.cost < _POOR_FIT * empty.cost
     fit = _refine(problem, best.terms) if is_good and reduced is not problem else best
@@ -4766,7 +4747,7 @@ def _choose_terms(problem: _Problem, start: _Terms | None) -> _Fit:
             path.append(larger)
             if _is_preferred(larger, best):
                 best = fit = larger
-    if _outliers(path[-1]):
+    if _has_lone_outliers(path[-1]):
         return path[-1]
     if fit.problem is not problem:
         fit = _refine(problem, fit.terms)
@@ -4958,6 +4939,83 @@ def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fi
             break
         fit = smaller
     return fit
+
+
+# Outliers ---------------------------------------------------------------------------------------------------
+# A bad snapshot must not be modelled, as many steep terms can fit one spike. But peaks that recur are signal,
+# and the steps of rounded data or the events of sparse data are noise. So an outlier is either one of a few
+# that stand out from the misfit, or so gross that nothing else in the record comes near it.
+
+_OUTLYING = 20  # an outlier has this many times the misfit's median power, which noise does not reach
+_OUTLIER_WINDOW = 9  # snapshots in a running median, so that up to four in a row can stand out
+_APART = 5  # ratio of an outlier's power to the loudest other snapshot's; a heavy tail has no such gap
+_OUTLYING_SHARE = 0.25  # of the misfit's power; outliers that hold less do little harm
+_FEW_OUTLIERS = 4  # plus one in a hundred snapshots; more that stand out belong to the data
+_FAR = 100  # times the usual squared deviation from the medians: ten standard deviations
+_GROSS = 1000  # ratio of squared deviations that no decay by up to exp(-3) in a step leaves between samples
+_FEWEST_REPEATS = 3  # separate bursts of outliers that could be a periodic signal
+
+
+def _are_gross(run: _Run) -> _Booleans:
+    """For each snapshot, whether it is far from the channels' medians, beyond a wide gap from all others.
+
+    "Far" is `_FAR` times the squared deviation that two thirds of the snapshots stay below. The gap is a
+    factor of `_GROSS`. Nothing is gross if those two thirds do not vary.
+    """
+    deviations = _power(run.series(run.misfit(run.medians())))
+    usual, size = np.quantile([deviations, _power(run.series(run.H))], 2 / 3, axis=1)
+    is_far = deviations > _FAR * usual
+    has_gap = deviations[is_far].min(initial=math.inf) > _GROSS * deviations[~is_far].max()
+    return is_far & has_gap & (usual > _DEPENDENT * size)
+
+
+def _stand_out(power: _Floats) -> _Booleans:
+    """For each snapshot, whether it is one of a few with 20 times the highest running median of `power`.
+
+    Each must have five times the power of any other snapshot, and together a quarter of the total. Leading
+    snapshots do not count, as a steep decay may start there.
+    """
+    is_loud = power > _OUTLYING * scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
+    is_loud[: is_loud.argmin()] = False
+    are_few = is_loud.sum() <= _FEW_OUTLIERS + len(power) / 100
+    is_loud &= power > _APART * power[~is_loud].max(initial=0)
+    has_enough = len(power) > 2 * _OUTLIER_WINDOW
+    return is_loud & are_few & has_enough & (power @ is_loud > _OUTLYING_SHARE * power.sum())
+
+
+def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[_Integers]:
+    """Return the indices of the outlying snapshots of each run, or an empty list if no run has any.
+
+    They stand out from the misfit, also under errors in proportion to the data where those are possible; or
+    they are gross and not fitted. The first snapshot is one if a term of large worth fits nothing else. Only
+    a least-squares fit has outliers. `noise` is by default that of the fit.
+    """
+    noise = noise or fit.noise
+    if noise.retained <= 0.5 or noise.snapshots < _FEW_SAMPLES or fit.problem.options.loss != "squares":
+        return []
+    relative = _with_relative_errors(fit.problem)
+    for term, worth in zip(fit.terms, fit.worths, strict=True) if not relative else []:
+        is_brief = term.alpha.real * fit.problem.runs[0].t[1] < -1 and len(noise.misfits) == 1
+        if is_brief and worth > fit.cost and not noise.is_significant(term, worth):
+            return [np.array([0])]
+
+    found = []
+    for misfit in noise.misfits if not fit.is_exact else []:
+        power = _power(misfit.series)
+        is_outlier = _stand_out(power)
+        if relative:
+            is_outlier &= _stand_out(power * relative.runs[0].profile ** 2)
+        is_unfitted = power > _OUTLYING * np.median(power)
+        if is_unfitted.any():
+            is_outlier |= is_unfitted & _are_gross(misfit.run)
+        found.append(np.flatnonzero(is_outlier))
+    return found if any(map(len, found)) else []
+
+
+def _has_lone_outliers(fit: _Fit) -> bool:
+    """Whether a fit has outliers, in too few separate bursts to be a periodic signal."""
+    bursts = [int(np.sum(np.diff(own, prepend=-2) > 1)) for own in _outliers(fit)]
+    return 0 < sum(bursts) < _FEWEST_REPEATS
 
 
 # Noise ======================================================================================================
@@ -5806,6 +5864,7 @@ def _scaled_covariance(covariance: _Floats, variances: Any) -> _Floats:
 # The diagnosis of a finished fit ============================================================================
 # The noise that moves each term, on which the standard errors rest, and the tests behind `message`.
 
+_LEAST_SIGNAL = 0.1  # share of a mode's squared norm that counts as signal, however loud the noise
 _ASSUMED_NOISE = 0.1  # share of a channel's variance, if it has too few values to estimate its noise
 _MAX_INFLATION = 1e3  # variance inflation factor above which a coefficient counts as undetermined
 _RIVAL = 2 * math.log(100)  # rise in cost, in noise variances, that makes a fit 100 times less likely
@@ -5900,26 +5959,25 @@ def _mode_noise_of(fit: _Fit) -> _ModeNoise:
     return errors._replace(fit=fit, on_parameters=on_parameters, on_amplitudes=on_amplitudes)
 
 
-def _amplitude_biases(errors: _ModeNoise, run: _Run, projection: _Projection) -> _Floats:
-    """Estimate the upward bias that noise gives to the norm of each block of B.
+def _squared_norms(errors: _ModeNoise, run: _Run, projection: _Projection) -> tuple[_Floats, _Floats]:
+    """Return the squared norm of each block of B, and an estimate of what it would be without noise.
 
-    The noise in each channel but one adds its variance times the block's trace of W = inv(Phi Phi') to the
-    squared norm.
+    The noise in each channel but one adds its variance times the block's trace of W = inv(Phi Phi').
     """
     layout = errors.fit.terms.layout
     B, _, W = projection
     levels = errors.noise.variance * (run.channels - 1) * errors.colours
     added = levels[layout.block_owners] * layout.by_block(W.diagonal()) * errors.on_amplitudes
     squares = layout.by_block(_power(B))
-    return np.sqrt(squares) - np.sqrt(np.fmax(squares - added, 0))
+    return squares, np.fmax(squares - added, _LEAST_SIGNAL * squares)
 
 
 def _shrink_undetermined(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
     """Shrink towards 0 the coefficients in B that missing data leave undetermined.
 
     Returns (the new B, the uncertainty of the squared norm of each of its blocks). A coefficient is
-    undetermined if its standard error exceeds its typical size, which is estimated from the channels that
-    observe the term and from its own channel's spread. That size is then the deviation of a Gaussian prior.
+    undetermined if its standard error exceeds its typical size, which is that of the channels that observe
+    the term, or more if its own channel varies more. That size is then the deviation of a Gaussian prior.
     """
     doubts = np.zeros(terms.rows)
     if run.is_shared:
@@ -5931,16 +5989,17 @@ def _shrink_undetermined(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats,
         return B, terms.layout.by_block(doubts)
 
     spreads = _channel_rms(run, run.misfit(run.medians())) ** 2
-    usual = terms.layout.by_block((seen * B**2).sum(axis=0) / (spreads @ seen + _TINY))
-    usual = usual.repeat(terms.layout.widths)
+    squares = terms.layout.by_block((seen * B**2).sum(axis=0) / (seen.sum(axis=0) + _TINY))
+    usual = squares.repeat(terms.layout.widths)
+    usual_spreads = spreads @ seen / (seen.sum(axis=0) + _TINY) + _TINY
     B = B.copy()
     for p in suspects:
         A = Phi * run.roots[p]
         freedom = np.count_nonzero(run.roots[p]) - terms.rows
-        variance = (
-            _squared_norm(run.H[p] - B[p] @ A) / freedom if freedom > 0 else _ASSUMED_NOISE * spreads[p]
-        )
-        priors = usual * spreads[p] + _NEGLIGIBLE
+        variance = _ASSUMED_NOISE * spreads[p]
+        if freedom > 0:
+            variance = _squared_norm(run.H[p] - B[p] @ A) / freedom
+        priors = usual * np.maximum(spreads[p] / usual_spreads, 1) + _NEGLIGIBLE
         gram = _gram(A)
         inverse = np.linalg.inv(gram + np.diag(variance / priors + _RIDGE * gram.trace()))
         posteriors = abs(variance * inverse.diagonal())
@@ -6160,6 +6219,7 @@ def _load_for(record: "_Record", options: _Options, rank: int | None) -> "_Data"
     entrywise = options.reweights or bool(options.window)
     data = _load(record, depth, truncate=options.project, weights=options.weights, entrywise=entrywise)
     _check_counts(options.loss == "poisson" and data.factor.min() < 0)
+    data.outliers = options.outliers
     return data
 
 
@@ -6234,8 +6294,8 @@ def _pose(loaded: "list[_Data]", options: _Options, rank: int | None = None) -> 
         else:
             scales = data.scales + _NEGLIGIBLE
             run = _run_of(data, scales * data.factor, options.paired, scales)
-        if options.outliers is not None:
-            run = run.reweighted(~np.isin(np.arange(run.H.shape[1]) % len(run.t), options.outliers))
+        if data.outliers is not None:
+            run = run.ignoring(data.outliers)
         lost = data.tail
         if options.project and rank and rank < len(run.H) and run.is_shared and not options.reweights:
             whole = run
@@ -6332,19 +6392,25 @@ def _standard_errors(
 ) -> tuple[_Complexes, list[_Floats]]:
     """Compute (standard errors of the eigenvalues, each run's RMS errors of the norms of the blocks of B).
 
-    The first are per term and per unit of time. The second include the bias from noise, and are infinite for
-    amplitudes that the times cannot determine. `fit` and `errors` come from `_weights_and_noise`. The
-    errors are for amplitudes at the scaled time `lead` before the first sample.
+    The first are per term and per unit of time. If only the share s of a mode's squared norm is signal, they
+    are 1 / s times what the curvature of the cost suggests. The second include the bias from noise, and are
+    infinite for amplitudes that the times cannot determine. `fit` and `errors` come from
+    `_weights_and_noise`. The errors are for amplitudes at the scaled time `lead` before the first sample.
     """
-    covariance = _scaled_covariance(fit.inverse_curvature, errors.variances.repeat(2) * errors.on_parameters)
     layout = fit.terms.layout
     owners = layout.block_owners
+    parts = zip(errors.fit.problem.runs, errors.fit.point.projections, strict=True)
+    squares, signal = np.sum([_squared_norms(errors, *part) for part in parts], axis=0) + _TINY
+    variances = errors.variances * (squares / signal)[layout.last_blocks] ** 2
+    covariance = _scaled_covariance(fit.inverse_curvature, variances.repeat(2) * errors.on_parameters)
+
     amplitudes = []
     for own in _amplitude_noise(loaded, errors):
         if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
         for run, projection in zip(own.fit.problem.runs, own.fit.point.projections, strict=True):
             spreads = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
-            biases = _amplitude_biases(own, run, projection)
+            squares, signal = _squared_norms(own, run, projection)
+            biases = np.sqrt(squares) - np.sqrt(signal)
             amplitudes.append(np.hypot(spreads * own.on_amplitudes**0.5, biases))
             for j in _unidentifiable(fit):
                 amplitudes[-1][owners == j] = np.inf
@@ -6405,7 +6471,7 @@ def _estimates(
                 iterations=fit.iterations,
                 message=_noise_in_words(errors),
                 real=data.record.real,
-                options=options,
+                options=options._replace(outliers=data.outliers),
                 spectrum=_plotted_spectrum(errors.noise, errors.fit.worths),
                 remarks=remarks,
             )
@@ -6425,9 +6491,15 @@ def _frequencies_in_words(problem: _Problem, *alpha: complex) -> str:
     return "frequency " + ", ".join(f"{value:.5g}" for value in cycles[:_MOST_NAMED])
 
 
-def _snapshots_in_words(indices: _Integers) -> str:
-    """Format the first few indices of snapshots for a message, as "snapshot 3, snapshot 40"."""
-    return ", ".join(f"snapshot {k}" for k in indices[:_MOST_NAMED])
+def _snapshots_in_words(loaded: "list[_Data]", outliers: Sequence[_Integers]) -> str:
+    """Name the first few of each record's outliers by the user's indices, as "snapshot 3, snapshot 40"."""
+    names = []
+    for number, (data, own) in enumerate(zip(loaded, outliers, strict=True)):
+        record = f" of record {number}" if len(loaded) > 1 else ""
+        names += [f"snapshot {k}{record}" for k in data.columns[own]]
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED:] = [f"and {len(names) - _MOST_NAMED} more"]
+    return ", ".join(names)
 
 
 def _on_the_choice(fit: _Fit, choice: _Choice) -> Iterator[str]:
@@ -6487,18 +6559,18 @@ def _on_bounds(fit: _Fit) -> Iterator[str]:
         )
 
 
-def _remarks(columns: _Integers, choice: _Choice | None, errors: _ModeNoise) -> Iterator[str]:
+def _remarks(loaded: "list[_Data]", choice: _Choice | None, errors: _ModeNoise) -> Iterator[str]:
     """Yield the sentences of a fit's message that warn of what may mislead, the gravest first.
 
     They concern outliers, the choice of rank, bounds, aliases, a missed term, and close terms that form one
-    spectral line. `choice` is None if the rank was given. `columns` has the user's index of each snapshot.
+    spectral line. `choice` is None if the rank was given.
     """
     fit, noise = errors.fit, errors.noise
-    if (left_out := fit.problem.options.outliers) is not None:
-        named = _snapshots_in_words(columns[left_out])
-        yield f"Left out as outlying, though residual and explained count them: {named}."
+    if choice and choice.outliers:
+        named = _snapshots_in_words(loaded, choice.outliers)
+        yield f"Left out as outlying, though residual, explained and shares count them: {named}."
     elif not noise.is_white and (outliers := _outliers(fit, noise)):
-        named = _snapshots_in_words(columns[outliers])
+        named = _snapshots_in_words(loaded, outliers)
         yield f'Outliers pull at the fit: {named}; mark bad values as NaN, or use loss="huber".'
     if choice and fit.problem.options.accuracy is None:
         yield from _on_the_choice(fit, choice)
@@ -7789,8 +7861,10 @@ def _normal_equations(
         in_time = _product(run.series(run.H) * roots, Z.conj().T)
     else:
         scales = 1.0 if data.scales is None else data.scales
-        roots = data.roots
-        if len(data.roots) == 1:
+        roots = data.roots.copy()
+        if data.outliers is not None:
+            roots[:, data.outliers] = 0
+        if len(roots) == 1:
             in_time = scales * data.multiply((Z.conj() * roots**2).T)
         else:
             in_time = scales * _product(data.factor * roots**2, Z.conj().T)
@@ -7870,7 +7944,9 @@ def resample(
     record = _reopen_for(fit, X, t, "resample", progress)
     options = fit._options
     if options is None or not len(fit.eigenvalues):
-        raise ValueError("resample needs a whole fit from opt_dmd; get one with init=fit.eigenvalues")
+        raise ValueError(
+            "resample needs a whole fit with terms; get one from opt_dmd with init=fit.eigenvalues"
+        )
     if options.joint:
         raise ValueError(
             "resample refits one record, but the eigenvalues of joint_dmd rest on all of them; use its "
@@ -7965,8 +8041,7 @@ class _Draws(NamedTuple):
         kept = places[places < m][: self.size]  # the last block may be short
         if self.block > 1:
             kept += rng.integers(m)
-        is_kept = np.isin(np.arange(run.H.shape[1]) % m, kept % m)
-        run = replace(run, components=None).reweighted(is_kept)
+        run = replace(run, components=None).ignoring(np.setdiff1d(range(m), kept % m))
         if not self.jitter:
             return run
         deviation = self.jitter * math.sqrt(self.share_left_out)  # the inflation will undo this
@@ -10046,6 +10121,7 @@ class _Data:
     tail: float = 0.0  # what a truncated factor leaves out of the squared norm
     energy: float = 1.0  # that squared norm
     basis: _Array | None = None  # U, if the factor is truncated
+    outliers: _Integers | None = None  # columns of the factor that the fit gives no weight
 
     @property
     def channels(self) -> int:

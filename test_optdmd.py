@@ -98,7 +98,7 @@ VARIANTS = [opt_dmd, *CLASSICAL]
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread_for_each_worker():
-    """Under pytest-xdist the workers fill the cores, and threads of the BLAS would only wait for each other."""
+    """The workers of pytest-xdist fill the cores, so threads of the BLAS would only wait for each other."""
     if "PYTEST_XDIST_WORKER" in os.environ:
         need("threadpoolctl").threadpool_limits(1)
 
@@ -1431,6 +1431,26 @@ def test_a_sensor_that_starts_after_a_transient_gets_no_huge_part_of_it(real, st
         assert resample(fit, X, EVEN, trials=5, rng=0).amplitudes[:, j].max() < 4
 
 
+def test_a_sensor_that_starts_late_keeps_a_part_that_its_data_determine():
+    sizes = []
+    for rng in map(default_rng, range(20)):
+        X = rng.normal(np.exp(-0.05 * EVEN) * np.cos(0.5 * EVEN + np.arange(4)[:, None]), 0.02)
+        X[3, :60] = np.nan
+        fit = opt_dmd(X, EVEN, 2)
+        sizes.append(2 * fit.amplitudes[0] * abs(fit.modes[3, 0]))
+    assert np.median(sizes) == pytest.approx(1, abs=0.15)
+
+
+def test_error_bars_of_eigenvalues_hold_in_a_field_whose_modes_are_half_noise():
+    t = EVEN[:60]
+    misses = []
+    for rng in map(default_rng, range(100)):
+        X = rng.normal(0.26 * np.cos(0.5 * t + rng.uniform(0, 7, (1000, 1))))
+        fit = opt_dmd(X, t, init=[0.5j, -0.5j])
+        misses.append((fit.eigenvalues[:1] - 0.5j).view(float) / fit.eigenvalue_errors[:1].view(float))
+    assert np.std(misses) == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.parametrize("exponent", [0, 0.5, 1])
 @pytest.mark.parametrize("n", [1, 4])
 def test_error_bars_of_a_short_decay_hold_whether_or_not_its_errors_follow_it(exponent, n):
@@ -1869,6 +1889,52 @@ def test_outliers_are_named_and_change_no_term(places, n, size):
         resample(fit, X, EVEN, trials=5, rng=0).eigenvalues.mean(axis=0), fit.eigenvalues, atol=1e-3
     )
     assert reloaded(fit).message == fit.message
+
+
+@pytest.mark.parametrize(
+    "places", [np.s_[-3:], np.s_[:3], np.s_[90:97], default_rng(0).choice(200, 25, replace=False)]
+)
+@pytest.mark.parametrize(("n", "weights"), [(1, None), (20, None), (20, "noise")])
+def test_flags_are_left_out_however_they_lie_and_also_by_sparsify(places, n, weights):
+    clean = 10 + np.cos(0.4 * EVEN + np.arange(n)[:, None])
+    X = default_rng(0).normal(clean, 0.1)
+    columns = np.arange(200)[places]
+    X[columns % n, columns] = -999
+    fit = opt_dmd(X, EVEN, weights=weights)
+    assert (len(columns) > 5) == (f"and {len(columns) - 5} more" in fit.message)
+    for result in fit, sparsify(fit, X, EVEN, 1.0):
+        assert_allclose(result.predict(EVEN), clean, atol=0.12)
+
+
+def test_a_flag_in_one_of_several_records_is_named_with_its_record_and_left_out():
+    first, second = tone(EVEN, 0.1), tone(EVEN[:120], 0.1, seed=1)
+    second[30] = -999
+    fits = joint_dmd([(first, EVEN), (second, EVEN[:120])])
+    assert "snapshot 30 of record 1" in fits[0].message
+    assert_allclose([fit.amplitudes for fit in fits], 0.5, atol=0.03)
+
+
+@pytest.mark.parametrize(("period", "m", "noise"), [(12, 120, 0.05), (7, 364, 0.02), (7, 140, 1e-4)])
+def test_peaks_that_recur_are_a_season_and_no_outliers(period, m, noise):
+    clean = 3.0 + (np.arange(m + period) % period == 5)
+    for rng in map(default_rng, range(3)):
+        fit = opt_dmd(rng.normal(clean[:m], noise), 1)
+        assert_allclose(fit.predict(np.arange(m, m + period)), clean[m:], atol=0.2)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rng: np.round(20 + 0.7 * np.sin(0.1 * np.arange(500)) + rng.normal(0, 0.05, 500)),
+        lambda rng: rng.exponential(size=365) * (rng.random(365) < 0.2),
+        lambda rng: rng.poisson(0.1, 300),
+        lambda rng: np.exp(-np.arange(30) / 6) * rng.normal(1, 0.05, 30),
+    ],
+    ids=["a rounded wave", "rain", "rare counts", "errors in proportion"],
+)
+def test_the_loudest_samples_of_uneven_noise_are_no_outliers(make):
+    for rng in map(default_rng, range(6)):
+        assert "Left out" not in opt_dmd(make(rng), 1).message
 
 
 @pytest.mark.parametrize("rate", [-0.8, -3])
