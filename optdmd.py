@@ -116,9 +116,10 @@ the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
    stays if it is worth a fifth of the cost and has such evidence. Significant terms are then
    added; unless the noise is white, each must be a narrow line or have such evidence. Beyond
    rank 64 only peaks of 20 times their background are added, up to rank 1,024.
-4. Outliers. Up to 4 + m / 100 snapshots are left out, and the choice is made again, if their
-   misfit has 20 times the power of its highest running median, and a quarter of all. So are any
-   that are not fitted, and lie 30 times further from the channels' medians than all the others.
+4. Outliers. Snapshots are left out, and the choice is made again, if their misfit has 20 times
+   the power of its highest running median, and a quarter of all. Over four must also be far
+   from the channels' medians. So are any that are not fitted, and lie 30 times further from those
+   medians than all the others (`_outliers`).
 5. Under 170 snapshots whose sizes span a decade without a change of sign, the choice is also
    made for errors in proportion to the data, and the likelier one is kept.
 6. The mean stays if it has three standard errors or, in coloured noise, is worth a fifth of
@@ -4943,44 +4944,46 @@ def _fewest_terms(problem: _Problem, is_accurate: Callable[[_Fit], bool]) -> _Fi
 
 # Outliers ---------------------------------------------------------------------------------------------------
 # A bad snapshot must not be modelled, as many steep terms can fit one spike. But peaks that recur are signal,
-# and the steps of rounded data or the events of sparse data are noise. So an outlier is either one of a few
-# that stand out from the misfit, or so gross that nothing else in the record comes near it.
+# and the steps of rounded data or the events of sparse data are noise. So an outlier must stand out from
+# the misfit, and many must also lie beyond the rest of the data. A gross one need only be badly fitted.
 
 _OUTLYING = 20  # an outlier has this many times the misfit's median power, which noise does not reach
 _OUTLIER_WINDOW = 9  # snapshots in a running median, so that up to four in a row can stand out
 _APART = 5  # ratio of an outlier's power to the loudest other snapshot's; a heavy tail has no such gap
 _OUTLYING_SHARE = 0.25  # of the misfit's power; outliers that hold less do little harm
-_FEW_OUTLIERS = 4  # plus one in a hundred snapshots; more that stand out belong to the data
+_FEW_OUTLIERS = 4  # if more stand out from the misfit, they must stand out from the data too
 _FAR = 100  # times the usual squared deviation from the medians: ten standard deviations
 _GROSS = 1000  # ratio of squared deviations that no decay by up to exp(-3) in a step leaves between samples
 _FEWEST_REPEATS = 3  # separate bursts of outliers that could be a periodic signal
 
 
-def _are_gross(run: _Run) -> _Booleans:
-    """For each snapshot, whether it is far from the channels' medians, beyond a wide gap from all others.
+def _relative_deviations(run: _Run) -> _Floats:
+    """Return each snapshot's squared distance from the channels' medians, over its 2/3 quantile in the run.
 
-    "Far" is `_FAR` times the squared deviation that two thirds of the snapshots stay below. The gap is a
-    factor of `_GROSS`. Nothing is gross if those two thirds do not vary.
+    All are 0 if that quantile is round-off, as in data that are mostly constant.
     """
     deviations = _power(run.series(run.misfit(run.medians())))
     usual, size = np.quantile([deviations, _power(run.series(run.H))], 2 / 3, axis=1)
-    is_far = deviations > _FAR * usual
-    has_gap = deviations[is_far].min(initial=math.inf) > _GROSS * deviations[~is_far].max()
-    return is_far & has_gap & (usual > _DEPENDENT * size)
+    return deviations / (usual if usual > _DEPENDENT * size else math.inf)
+
+
+def _are_gross(deviations: _Floats) -> _Booleans:
+    """For each relative deviation, whether it is far, and all far ones are 1,000 times the largest other."""
+    is_far = deviations > _FAR
+    return is_far & (deviations[is_far].min(initial=math.inf) > _GROSS * deviations[~is_far].max())
 
 
 def _stand_out(power: _Floats) -> _Booleans:
-    """For each snapshot, whether it is one of a few with 20 times the highest running median of `power`.
+    """For each snapshot, whether it has 20 times the highest running median of `power`.
 
     Each must have five times the power of any other snapshot, and together a quarter of the total. Leading
     snapshots do not count, as a steep decay may start there.
     """
     is_loud = power > _OUTLYING * scipy.ndimage.median_filter(power, _OUTLIER_WINDOW).max()
     is_loud[: is_loud.argmin()] = False
-    are_few = is_loud.sum() <= _FEW_OUTLIERS + len(power) / 100
     is_loud &= power > _APART * power[~is_loud].max(initial=0)
     has_enough = len(power) > 2 * _OUTLIER_WINDOW
-    return is_loud & are_few & has_enough & (power @ is_loud > _OUTLYING_SHARE * power.sum())
+    return is_loud & has_enough & (power @ is_loud > _OUTLYING_SHARE * power.sum())
 
 
 def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[_Integers]:
@@ -5007,7 +5010,10 @@ def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[_Integers]:
             is_outlier &= _stand_out(power * relative.runs[0].profile ** 2)
         is_unfitted = power > _OUTLYING * np.median(power)
         if is_unfitted.any():
-            is_outlier |= is_unfitted & _are_gross(misfit.run)
+            deviations = _relative_deviations(misfit.run)
+            if is_outlier.sum() > _FEW_OUTLIERS:
+                is_outlier &= deviations > _OUTLYING
+            is_outlier |= is_unfitted & _are_gross(deviations)
         found.append(np.flatnonzero(is_outlier))
     return found if any(map(len, found)) else []
 

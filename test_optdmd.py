@@ -1926,15 +1926,23 @@ def test_peaks_that_recur_are_a_season_and_no_outliers(period, m, noise):
     "make",
     [
         lambda rng: np.round(20 + 0.7 * np.sin(0.1 * np.arange(500)) + rng.normal(0, 0.05, 500)),
-        lambda rng: rng.exponential(size=365) * (rng.random(365) < 0.2),
         lambda rng: rng.poisson(0.1, 300),
         lambda rng: np.exp(-np.arange(30) / 6) * rng.normal(1, 0.05, 30),
     ],
-    ids=["a rounded wave", "rain", "rare counts", "errors in proportion"],
+    ids=["a rounded wave", "rare counts", "errors in proportion"],
 )
 def test_the_loudest_samples_of_uneven_noise_are_no_outliers(make):
     for rng in map(default_rng, range(6)):
         assert "Left out" not in opt_dmd(make(rng), 1).message
+
+
+def test_rare_events_keep_their_mean_and_ten_spikes_hide_no_wave():
+    for rng in map(default_rng, range(6)):
+        rain = rng.exponential(size=365) * (rng.random(365) < 0.2)
+        assert opt_dmd(rain, 1).predict(400.0) == pytest.approx(rain.mean(), rel=0.2)
+        X = tone(LONG, 0.1, noise=0.1)
+        X[rng.choice(360, 10)] = 9
+        assert_allclose(opt_dmd(X, LONG).amplitudes, 0.5, atol=0.03)
 
 
 @pytest.mark.parametrize("rate", [-0.8, -3])
