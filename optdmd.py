@@ -83,9 +83,10 @@ model. The search adds and exchanges terms by their gains and worths.
 
 The choice of rank
 ------------------
-`_of_chosen_rank` sets dead and copied channels aside, and holds a mean in the model. The
-misfit of each fit to 40 snapshots or more is tested for a variance that changes in time, and
-then for a spectrum that is not flat (*coloured*). If it has neither, it is *white*.
+`_of_chosen_rank` sets dead and copied channels aside if there are under 170 channels or
+snapshots, and holds a mean in the model if the bounds allow one. A misfit is tested for a
+variance that changes in time, and then for a spectrum that is not flat (*coloured*). If it has
+neither, it is *white*. These tests need 40 snapshots and a fifth of the degrees of freedom.
 
 Significance. Let v be the variance of the noise under a term's envelope and near its
 frequency, summed over c independent channels, and estimated with d degrees of freedom. The
@@ -109,22 +110,25 @@ the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
    degrees of freedom. It becomes the best on any one kind of evidence:
    - s > 0.2, and every term would be significant at g = worth^2 / (30 energy);
    - s > 0.7, and it divides the cost by 1.8^(a + 6). If it leaves no colour and no significant
-     peak, 1.8^(b + max(7 - c - a + b, 0)) will do, where b of the a terms are steep or crowded;
+     peak, 1.8^(b + max(7 - c - a + b, 0)) will do, for b <= a steep or crowded terms (all a if
+     the misfit is not tested);
    - s > 0.7 or m < 40, and it is likelier. Each misfit is scored as an autoregression whose
      variance has a floor, and each term pays for its search (`_log_likelihood_ratio`).
 3. Tests. Terms that are not significant are dropped, the weakest first. In coloured noise one
    stays if it is worth a fifth of the cost and has such evidence. Significant terms are then
-   added; unless the noise is white, each must be a narrow line or have such evidence. Beyond
-   rank 64 only peaks of 20 times their background are added, up to rank 1,024.
+   added. Unless the noise is white, each needs such evidence, but a narrow line in coloured
+   noise does not. Beyond rank 64 only peaks of 20 times their background are added, up to rank
+   1,024. The path's last fit is kept after all if it is white and has evidence of the second kind.
 4. Outliers. Snapshots are left out, and the choice is made again, if their misfit has 20 times
-   the power of its highest running median, and a quarter of all. Over four must also be far
-   from the channels' medians. So are any that are not fitted, and lie 30 times further from those
-   medians than all the others (`_outliers`).
-5. Under 170 snapshots whose sizes span a decade without a change of sign, the choice is also
-   made for errors in proportion to the data, and the likelier one is kept.
+   the power of its highest running median, five times that of any other snapshot, and a quarter
+   of all. If over four do, they must also lie far from the channels' medians. Also left out are
+   any that are not fitted, and lie 30 times further from those medians than the rest (`_outliers`).
+5. In under 170 real, unweighted snapshots that span a decade without a change of sign, the choice
+   is also made for errors in proportion to the data, and the likelier one is kept.
 6. The mean stays if it has three standard errors or, in coloured noise, is worth a fifth of
    the cost. It may drift, or become a straight line, if that has p < 0.001 (0.01 for a line
-   that is worth four times the cost). A term that grows only to shape a line, or to follow a
+   that is worth four times the cost). Without colour, a drift of |alpha| < 0.5 needs no test, so
+   that the mean gets a rate with an error. A term that grows only to shape a line, or to follow a
    faint drift, is made to decay, as it would take over a forecast (`_spuriously_growing`).
 
 References
@@ -292,7 +296,7 @@ def opt_dmd(
         The number of eigenvalues: a pair is two, and `fixed` ones count. It may exceed the
         number of channels. By default it is chosen, by the rules in this module's docstring: the fit
         has the terms that stand out from the noise. It may then hold a straight trend, as
-        ``fixed=[0, 0]`` gives, and it leaves out any gross outliers, which `message` names.
+        ``fixed=[0, 0]`` gives, and under squares it leaves out gross outliers, which `message` names.
     axis : int or str, optional
         The time axis of `X`; by default, that of the table in the Notes.
     project : bool
@@ -364,7 +368,8 @@ def opt_dmd(
     Returns
     -------
     DMD
-        Its `message` has up to two remarks on what may mislead, the gravest first, and names the noise.
+        Its `message` has up to two remarks on what may mislead, the gravest first. It then names the
+        noise, unless that was declared white.
 
     Warns
     -----
@@ -2704,7 +2709,8 @@ def _huber(problem: _Problem, models: list[_Floats], purpose: _Purpose, cheap: b
 
     The purpose "fit" uses Huber's weights, and "search" their squares, so that gross errors hardly count. For
     "errors" the misfit is clipped, and divided by the mean slope of the clipping, so that least squares gives
-    the standard errors (Huber, Ann. Statist. 1, 1973). If `cheap`, the channels share averaged weights.
+    the standard errors (Huber, Ann. Statist. 1, 1973). If `cheap`, the channels share averaged weights
+    for the first two purposes.
     """
     runs = []
     for run, model, weights in zip(problem.runs, models, _huber_weights(problem, models), strict=True):
@@ -2902,7 +2908,8 @@ def _forward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
 def _forward_backward_operator(X: _Array, Y: _Array, s: _Floats) -> _Array:
     """Compute sqrt(A inv(B)) for the least-squares operators with Y = A X and X = B Y.
 
-    Of the many square roots, this is the one near A.
+    X has orthonormal rows. Of the many square roots, this is the one near A. If none is, or none is real for
+    real data, the result is A (B A)^(-1/2). A singular A is returned as it is.
     """
     forward = _forward_operator(X, Y, s)
     gains = np.linalg.svd(forward, compute_uv=False)
@@ -3425,10 +3432,10 @@ def _with_relative_errors(problem: _Problem, exponent: float = 1.0) -> _Problem 
     if not (is_plain and len(run.t) < _SHORT_RECORD and problem.options.noise == "auto"):
         return None
     sizes = np.sqrt(_power(run.H))
-    overlaps = (run.H[:, 1:] * run.H[:, :-1]).sum(axis=0)
-    if not (_NEGLIGIBLE < _DECADE * sizes.min() < sizes.max() and overlaps.min() > 0):
-        return None
-    return problem.with_runs([run.reweighted(sizes**-exponent)])
+    spans_decade = _NEGLIGIBLE < _DECADE * sizes.min() < sizes.max()
+    if spans_decade and (run.H[:, 1:] * run.H[:, :-1]).sum(axis=0).min() > 0:
+        return problem.with_runs([run.reweighted(sizes**-exponent)])
+    return None
 
 
 def _geometric_cost(fit: _Fit) -> float:
@@ -4427,21 +4434,22 @@ def _has_peak(fit: _Fit) -> bool:
     return any(fit.noise.is_significant(term, gain) for term, gain, _ in fit.candidates)
 
 
-def _is_complete(fit: _Fit) -> bool:
-    """Whether a fit needs no more terms: its misfit is round-off, or white noise with no peak of p < 0.03.
+def _is_promising(fit: _Fit, candidate: _Candidate) -> bool:
+    """Whether a candidate has p < 0.03 against the white noise that would be left with it in the fit."""
+    left = max(1 - candidate.gain / fit.cost, _EPS)
+    return fit.noise.p_value(candidate.term, candidate.gain / left) < _PROMISING
 
-    Each peak is tested against the noise that would be left without it. An inexact fit with two terms within
-    about 1.5 bins never counts as complete, as the scan is unreliable near them.
+
+def _is_complete(fit: _Fit) -> bool:
+    """Whether a fit needs no more terms: its misfit is round-off, or white noise with no promising peak.
+
+    An inexact fit with two terms within about 1.5 bins never counts as complete, as the scan is unreliable
+    near them.
     """
     if fit.is_exact:
         return True
-    if not fit.noise.is_white or _crowded(fit).any():
-        return False
-    for term, gain, _ in fit.candidates:
-        left = max(1 - gain / fit.cost, _EPS)
-        if fit.noise.p_value(term, gain / left) < _PROMISING:
-            return False
-    return True
+    is_plain = fit.noise.is_white and not _crowded(fit).any()
+    return is_plain and not any(_is_promising(fit, candidate) for candidate in fit.candidates)
 
 
 def _is_far_above_noise(fit: _Fit) -> bool:
@@ -4520,11 +4528,11 @@ def _next_terms(fit: _Fit, count: int) -> list[_Term]:
 def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     """Yield fits of rising rank for the choice of rank, each step adding about a third more terms.
 
-    The path ends at its highest rank, when the misfit is white and has no peak, when outliers show, or after
-    three unpromising steps in a row. In coloured noise, a step is promising if gains that go on shrinking at
-    the same ratio would use up the cost before the highest rank. Otherwise its best term must have p < 0.03,
-    and only promising steps are yielded, without their insignificant terms. `variation` is the cost with no
-    free term.
+    The path ends at its highest rank, when the fit is complete, when lone outliers show, at a weak step that
+    fills the band or fits noiseless data, or after three unpromising steps in a row (five if lines may hide
+    each other). In coloured noise, a step is promising if gains that go on shrinking at the same ratio would
+    use up the cost before the highest rank. Otherwise its best term must have p < 0.03, and only promising
+    steps are yielded, without their insignificant terms. `variation` is the cost with no free term.
     """
     problem = fit.problem
     snapshots = min(run.clock.distinct for run in problem.runs)
@@ -4654,17 +4662,21 @@ def _larger_fits(fit: _Fit) -> Iterator[_Fit]:
     if _is_at_cap(fit) or (fit.noise.is_coloured and fit.is_within(_PRECISE)):
         return
     lines = _steady_lines(fit) if fit.noise.is_coloured else []
-    for term, _, _ in lines + fit.candidates:
-        larger = _extended(fit, [term]) if term.width <= room else None
+    for candidate in lines + fit.candidates:
+        term = candidate.term
+        is_apart = not _are_alike(term.alpha, fit.terms.folded, _NEIGHBOURHOOD).any()  # so its gain is known
+        if term.width > room or (fit.noise.is_white and is_apart and not _is_promising(fit, candidate)):
+            continue
+        larger = _extended(fit, [term])
         if larger and larger.noise.is_significant(larger.terms[-1], fit.cost - larger.cost):
             yield larger
 
 
 def _grown(fit: _Fit) -> _Fit:
-    """Add significant terms to a fit by forward selection, and return the result.
+    """Return the fit with significant terms added, for as long as any is found.
 
-    Unless the noise is white or assumed to be, each larger fit must pass `_is_preferred` or, in coloured
-    noise, have one more narrow spectral line.
+    Unless the noise was tested as white, declared white or known from counts, each larger fit must pass
+    `_is_preferred` or, in coloured noise, have one more narrow spectral line.
     """
     is_trusted = fit.noise.is_assumed or fit.noise.is_white
     for larger in _larger_fits(fit):
@@ -4716,7 +4728,7 @@ def _first_fit(empty: _Fit, start: _Terms | None) -> _Fit:
 
 
 def _with_all_waves_of_field(fit: _Fit) -> _Fit:
-    """Return the fit at a gap in the singular values of a short, wide field, if all its terms are plain.
+    """Return the fit at a gap in a short, wide field's singular values, if larger and far above the noise.
 
     Such a field may hold more waves than a path can reach. Otherwise return the given fit.
     """
@@ -4872,10 +4884,10 @@ def _are_collinear(fit: _Fit, cluster: list[int]) -> bool:
 def _spuriously_growing(fit: _Fit) -> list[int]:
     """Return the indices of the growing terms (Re alpha > 0.5) whose growth is probably an artefact.
 
-    Such a term belongs to a cluster of close waves, and only shapes the spectral line that they form
-    together. The cluster's sum must decay, and its terms be nearly collinear. In coloured noise, where lines
-    may be missing, it is enough that the sum does not grow. There, any insignificant term counts too, and so
-    does a slow neighbour of the mean, unless it is worth four times the cost.
+    Such a term belongs to a cluster of close waves, and only shapes the spectral line that they form. The
+    energy of their sum must halve from the first half of the record to the second, and they must be nearly
+    collinear. In coloured noise, where lines may be missing, it is enough that it does not double. There, any
+    insignificant term counts too, and so does a slow neighbour of the mean worth under four times the cost.
     """
     run, B = fit.parts[0]
     places = []
@@ -5131,7 +5143,12 @@ def _whitened(rows: _Array, series: _Array) -> _Array:
 
 def _innovations(series: _Array) -> _Floats:
     """Return the squared one-step prediction error of an AR(1) model at each time, averaged over the rows."""
-    return _power(_whitened(series, series)) / len(series)
+    power = _power(series)
+    lagged = np.einsum("pt,pt->t", series[:, :-1].conj(), series[:, 1:])
+    rho = lagged.sum() / (power.sum() + _TINY)
+    errors = power * (1 - abs(rho) ** 2)  # which holds for the first time
+    errors[1:] = power[1:] + abs(rho) ** 2 * power[:-1] - 2 * (rho.conjugate() * lagged).real
+    return np.maximum(errors, _EPS * power) / len(series)
 
 
 def _moving_average(values: _Floats, window: int) -> _Floats:
@@ -5877,7 +5894,8 @@ _RIVAL = 2 * math.log(100)  # rise in cost, in noise variances, that makes a fit
 _SMOOTH_LINE = 0.02  # share of a cluster's energy that one smooth line may miss; distinct lines beat, so more
 
 
-class _ModeNoise(NamedTuple):
+@dataclass
+class _ModeNoise:
     """The estimated noise along the modes of a fit, from which its standard errors follow.
 
     Noise orthogonal to the modes does not move the eigenvalues, to first order.
@@ -5889,6 +5907,21 @@ class _ModeNoise(NamedTuple):
     colours: _Floats  # noise power of all channels near each term's frequency, over the spectrum's mean
     on_parameters: Any = 1.0  # variance inflation factors of the parameters, if the noise varies in time
     on_amplitudes: Any = 1.0  # variance inflation factors of the amplitudes, if the noise varies in time
+
+    @functools.cached_property
+    def squared_norms(self) -> list[_Floats]:
+        """For each run, the squared norms of the blocks of B, above a row of estimates of them without noise.
+
+        The noise in each channel but one adds its variance times the block's trace of W = inv(Phi Phi').
+        """
+        layout = self.fit.terms.layout
+        levels = self.noise.variance * self.colours[layout.block_owners] * self.on_amplitudes
+        norms = []
+        for run, (B, _, W) in zip(self.fit.problem.runs, self.fit.point.projections, strict=True):
+            squares = layout.by_block(_power(B))
+            added = (run.channels - 1) * levels * layout.by_block(W.diagonal())
+            norms.append(np.array([squares, np.fmax(squares - added, _LEAST_SIGNAL * squares)]))
+        return norms
 
 
 def _colours(fit: _Fit, misfits: list[_Misfit]) -> _Floats:
@@ -5903,10 +5936,10 @@ def _colours(fit: _Fit, misfits: list[_Misfit]) -> _Floats:
 
 
 def _noise_along_modes(fit: _Fit) -> _ModeNoise:
-    """Estimate the noise in the span of a fit's modes, and its variance along the mode of each term.
+    """Return a `_ModeNoise`: the noise in the span of a fit's modes, and the variance that each term meets.
 
-    In coloured noise, that variance is the spectral level near the term's frequency. In steady white noise,
-    the pooled variance is used unless the mode's own differs from it by three standard errors.
+    That variance is along the term's mode. In coloured noise it is the spectral level near its frequency. In
+    steady white noise it is the pooled one, unless the mode's own differs by three standard errors.
     """
     terms = fit.terms
     highest = terms.modes.block.searchsorted(terms.layout.last_blocks)
@@ -5962,20 +5995,7 @@ def _mode_noise_of(fit: _Fit) -> _ModeNoise:
     elif errors.noise.is_steady or not fit.terms:
         return errors
     on_parameters, on_amplitudes = _variance_inflation(fit, profiles)
-    return errors._replace(fit=fit, on_parameters=on_parameters, on_amplitudes=on_amplitudes)
-
-
-def _squared_norms(errors: _ModeNoise, run: _Run, projection: _Projection) -> tuple[_Floats, _Floats]:
-    """Return the squared norm of each block of B, and an estimate of what it would be without noise.
-
-    The noise in each channel but one adds its variance times the block's trace of W = inv(Phi Phi').
-    """
-    layout = errors.fit.terms.layout
-    B, _, W = projection
-    levels = errors.noise.variance * (run.channels - 1) * errors.colours
-    added = levels[layout.block_owners] * layout.by_block(W.diagonal()) * errors.on_amplitudes
-    squares = layout.by_block(_power(B))
-    return squares, np.fmax(squares - added, _LEAST_SIGNAL * squares)
+    return replace(errors, fit=fit, on_parameters=on_parameters, on_amplitudes=on_amplitudes)
 
 
 def _shrink_undetermined(run: _Run, terms: _Terms, B: _Floats) -> tuple[_Floats, _Floats]:
@@ -6405,18 +6425,16 @@ def _standard_errors(
     """
     layout = fit.terms.layout
     owners = layout.block_owners
-    parts = zip(errors.fit.problem.runs, errors.fit.point.projections, strict=True)
-    squares, signal = np.sum([_squared_norms(errors, *part) for part in parts], axis=0) + _TINY
+    squares, signal = sum(errors.squared_norms, np.array(_TINY))
     variances = errors.variances * (squares / signal)[layout.last_blocks] ** 2
     covariance = _scaled_covariance(fit.inverse_curvature, variances.repeat(2) * errors.on_parameters)
 
     amplitudes = []
     for own in _amplitude_noise(loaded, errors):
         if_steady = _scaled_covariance(covariance, 1 / own.on_parameters)
-        for run, projection in zip(own.fit.problem.runs, own.fit.point.projections, strict=True):
+        for projection, norms in zip(own.fit.point.projections, own.squared_norms, strict=True):
             spreads = _amplitude_errors(layout, projection, own.variances[owners], if_steady, lead)
-            squares, signal = _squared_norms(own, run, projection)
-            biases = np.sqrt(squares) - np.sqrt(signal)
+            biases = np.subtract(*np.sqrt(norms))
             amplitudes.append(np.hypot(spreads * own.on_amplitudes**0.5, biases))
             for j in _unidentifiable(fit):
                 amplitudes[-1][owners == j] = np.inf
@@ -7111,7 +7129,7 @@ def separate_dmd(
     Parameters
     ----------
     X, t, axis, fixed, growth, frequency, weights, tol, max_iter, time_unit, progress
-        As in `opt_dmd`, but for a POD.
+        As in `opt_dmd`, but for a POD and ``weights="noise"``.
     rank : int, optional
         The number of eigenvalues in each channel. It must be given, unless `init` is.
     init : array_like, optional
@@ -7558,8 +7576,8 @@ class _Batch:
     def are_settled(self, channels: _Integers, terms: _Terms, fits: _Fits) -> _Booleans:
         """Whether each channel has converged to a cost so low that no new term could displace a free one.
 
-        The threshold is the least worth^2 / (2 energy) of its free terms, lowered for aliasing as in
-        `_gain_threshold`.
+        The threshold is the least worth^2 / (2 energy) of its free terms, where that of a wave is first
+        multiplied by (1 - s)^2 for the channel's highest side lobe s.
         """
         aliasing = np.outer(self.aliasing[channels], [term.width == 2 for term in terms])
         least_worths = terms.layout.least_worths(fits.worths) * (1 - aliasing) ** 2
@@ -10242,10 +10260,10 @@ def _load(
     if seen is not None and (by_entry or not record.complete):
         roots = seen * (1.0 if roots is None else roots)
 
-    columns = np.resize(record.t, record.m).argsort(kind="stable")  # successors repeat the times
+    columns = np.concatenate([record.t] * len(record.stores)).argsort(kind="stable")  # successors repeat t
     if record.kept is not None:
         columns = columns[record.kept[columns]]
-    is_in_order = np.array_equal(columns, np.arange(record.m))
+    is_in_order = len(columns) == record.m and not np.count_nonzero(columns[1:] < columns[:-1])
 
     def in_order(A: Any) -> _Array:
         return np.ascontiguousarray(A) if is_in_order else A.take(columns, axis=1)
@@ -10350,7 +10368,7 @@ class DMD:
         versions up to 0.4.
     eigenvalue_errors : ndarray, shape (rank,)
         Standard errors of the real and imaginary parts, as one complex array, under the noise that the fit
-        found. Zero for a part that is fixed, as the rate of a constant mean is, or on a bound that you gave.
+        found. Zero for a part that is fixed, as with ``fixed=[0]``, or on a bound that you gave.
         Infinite for one that the data do not determine, or that stopped at a limit of the search's own.
         NaN for the classical variants.
     amplitude_errors : ndarray, shape (rank,)
@@ -11117,7 +11135,7 @@ def _make_trace(data: _Data, estimate: _Estimate) -> _Trace | None:
         return None  # the data are a filtered record, at other times and frequencies than the result's
     record = data.record
     m = len(data.columns)
-    shown = slice(None) if m <= _MOST_TIMES else np.linspace(0, m - 1, _MOST_TIMES, dtype=int)
+    shown = slice(None) if m <= _MOST_TIMES else np.arange(_MOST_TIMES) * (m - 1) // (_MOST_TIMES - 1)
     columns = data.columns[shown]
     t = record.t[columns]
     channels = _differing_channels(record, estimate)
