@@ -1968,10 +1968,11 @@ def _even_gram(alpha: _Complexes, layout: _Layout, t: _Floats, real: bool) -> _F
 
 
 class _Aliasing(NamedTuple):
-    """The highest side lobe of the spectral window of the sample times and weights: a measure of aliasing."""
+    """The side lobes of the spectral window of the sample times and weights: a measure of aliasing."""
 
-    strength: float  # the largest squared cosine between the exponentials of two distant frequencies
-    shifts: list[float]  # differences in frequency at which the squared cosine is about `strength`
+    shifts: _Floats  # the differences in frequency at which the lobes lie, in rising order
+    heights: _Floats  # the squared cosine between two exponentials whose frequencies differ by each
+    strength: float  # the greatest height
 
 
 def _interpolated(A: _Floats, is_seen: _Booleans, t: _Floats) -> _Floats:
@@ -2222,26 +2223,21 @@ class _Run:
         return highest
 
     def aliasing(self, widest: float) -> _Aliasing:
-        """Find the highest side lobe of |sum w exp(-i omega t) / sum w|^2, for the run's weights w.
+        """Find the side lobes of |sum w exp(-i omega t) / sum w|^2, for the run's weights w.
 
-        Search omega from one bin up to `widest`. Return the lobe's height, and the omega of that lobe and of
-        the first one that is nearly as high. Even times with uniform weights give a height of 0.
+        Search omega from one bin up to `widest`. Even times with uniform weights give one lobe of height 0.
         """
-        aliasing = _Aliasing(0.0, [])
         if self.clock.step and self.is_uniform:
-            return aliasing
+            return _Aliasing(np.zeros(1), np.zeros(1), 0.0)
         t = self.t
         squares = self.time_profile[None] ** 2
         one_bin = math.tau / t[-1]
         highest = max(min(widest, self.clock.nyquist), 2 * one_bin)
+        lobes = []
         for grid in _grids(one_bin, highest, one_bin / _POINTS_PER_BIN, _IN_CACHE):
-            lobes = _power(_fourier(squares / squares.sum(), t, 0.0, grid))
-            if lobes.max() > aliasing.strength:
-                places, heights = _peaks(grid.omega, lobes)
-                nearest = places[heights > _RIVAL_LOBE * heights.max()].min()
-                highest_lobe = places[heights.argmax()]
-                aliasing = _Aliasing(float(lobes.max()), sorted({nearest, highest_lobe}))
-        return aliasing
+            lobes.append(_peaks(grid.omega, _power(_fourier(squares / squares.sum(), t, 0.0, grid))))
+        shifts, heights = np.hstack(lobes)
+        return _Aliasing(shifts, heights, min(heights.max(), 1))
 
     def is_large(self, rows: int) -> bool:
         """Whether projecting H onto a basis of `rows` rows is faster in the BLAS than in the kernels."""
@@ -2467,7 +2463,8 @@ class _Problem:
         """The strongest aliasing in any run, over the frequency differences within the searched band."""
         low, high = self.scanned_band
         widest = high - low if self.paired else 2 * high - low
-        return max(run.aliasing(_MIRROR_REACH * widest) for run in self.runs)
+        by_run = [run.aliasing(_MIRROR_REACH * widest) for run in self.runs]
+        return max(by_run, key=lambda aliasing: aliasing.strength)
 
     @property
     def is_aliased(self) -> bool:
@@ -3524,7 +3521,8 @@ def _search_without_outliers(problem: _Problem) -> _Fit:
     clean = problem
     for _ in range(_OUTLIER_ROUNDS):
         fit = _search_under_loss(clean, None)
-        found = _outliers(clean.fit(fit) if problem.options.noise_weights else fit)
+        unweighted = clean.fit(fit) if problem.options.noise_weights else fit
+        found = _outliers(unweighted) or _modelled_outliers(unweighted)
         if not found:
             break
         kept = list(map(np.delete, kept, found))
@@ -3994,6 +3992,17 @@ def _best_term(fit: _Fit, room: int) -> list[_Term]:
     return [candidate.term for candidate in _scan(fit, room)[:1]]
 
 
+def _side_lobes(problem: _Problem, omega: _Floats, other: float) -> _Floats:
+    """Return the height of the sample times' side lobes between each frequency omega and another one.
+
+    In a paired model, that is the higher of the lobes at their difference and at their sum.
+    """
+    shifts, heights, strength = problem.aliasing
+    offsets = abs(np.add.outer([-other, other] if problem.paired else [-other], omega))
+    offsets = np.minimum(offsets, abs(2 * problem.nyquist - offsets))
+    return np.interp(offsets, shifts, heights, right=strength).max(axis=0)
+
+
 def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
     """Select the waves to add at once from `peaks`, which are sorted by falling gain.
 
@@ -4013,7 +4022,7 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
             offsets = alpha.imag - alpha[k].imag
             distances = np.hypot(rates + rates[k], offsets) / 2
             wings = widths[k] / (distances**2 + _TINY)
-            overlaps = widths * (wings + problem.aliasing.strength)
+            overlaps = widths * (wings + _side_lobes(problem, alpha.imag, alpha[k].imag))
             leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
 
     chosen = separate[:least]
@@ -4966,6 +4975,7 @@ _OUTLYING_SHARE = 0.25  # of the misfit's power; outliers that hold less do litt
 _FEW_OUTLIERS = 4  # if more stand out from the misfit, they must stand out from the data too
 _FAR = 100  # times the usual squared deviation from the medians: ten standard deviations
 _GROSS = 1000  # ratio of squared deviations that no decay by up to exp(-3) in a step leaves between samples
+_BRIEF = 5  # snapshots; a term with a shorter time constant may be part of a spike
 _FEWEST_REPEATS = 3  # separate bursts of outliers that could be a periodic signal
 
 
@@ -5028,6 +5038,16 @@ def _outliers(fit: _Fit, noise: "_Noise | None" = None) -> list[_Integers]:
             is_outlier |= is_unfitted & _are_gross(deviations)
         found.append(np.flatnonzero(is_outlier))
     return found if any(map(len, found)) else []
+
+
+def _modelled_outliers(fit: _Fit) -> list[_Integers]:
+    """Return the outliers that show once the briefest terms of a fit are removed, as `_outliers` does.
+
+    A few such terms can fit a spike near an end of the record exactly.
+    """
+    snapshots = len(fit.problem.longest.t)
+    brief = [j for j in fit.terms.free if abs(fit.terms[j].alpha.real) * _BRIEF > snapshots]
+    return _outliers(fit.problem.fit(fit.terms.exchanged(brief))) if brief else []
 
 
 def _has_lone_outliers(fit: _Fit) -> bool:
@@ -6122,8 +6142,11 @@ def _rival_alias(fit: _Fit, noise: _Noise) -> tuple[complex, ...]:
     it is less than 100 times less likely.
     """
     problem = fit.problem
-    strength, shifts = problem.aliasing
-    for j in fit.terms.waves if problem.is_aliased else []:
+    if not problem.is_aliased:
+        return ()
+    places, heights, strength = problem.aliasing
+    shifts = np.unique([places[heights > _RIVAL_LOBE * strength].min(), places[heights.argmax()]])
+    for j in fit.terms.waves:
         alpha = fit.terms[j].alpha
         tolerance = _RIVAL * noise.level(alpha).mean / noise.independent_channels
         least_rise = fit.worths[j] * (_RIVAL_LOBE - strength) / 2  # as noise can halve it

@@ -1945,6 +1945,23 @@ def test_rare_events_keep_their_mean_and_ten_spikes_hide_no_wave():
         assert_allclose(opt_dmd(X, LONG).amplitudes, 0.5, atol=0.03)
 
 
+@pytest.mark.parametrize("place", [2, 6, 113, 118])
+def test_a_small_spike_near_an_end_is_not_fitted_by_steep_terms(place):
+    t = EVEN[:120]
+    case = picket_fence(default_rng(0), t, 7, 0.003, n=30)
+    case.X[3, place] += 2
+    fit = opt_dmd(case.X, t)
+    assert error(fit.eigenvalues, case.truth) < 1e-3
+    assert f"snapshot {place}." in fit.message
+
+
+def test_many_lines_are_found_where_the_step_grows_fourfold():
+    t = np.r_[0:75:0.25, 75:500]
+    omega = 2.7 * (np.arange(20) + default_rng(0).uniform(0.3, 0.7, 20)) / 20
+    X = default_rng(1).normal(np.cos(np.outer(t, omega) + np.arange(20) ** 2).sum(axis=1), 0.05)
+    assert error(opt_dmd(X, t).eigenvalues, 1j * np.r_[omega, -omega]) < 1e-3
+
+
 @pytest.mark.parametrize("rate", [-0.8, -3])
 def test_a_steep_decay_at_the_start_is_no_outlier(rate):
     fit = opt_dmd(default_rng(0).normal(np.cos(EVEN) + 50 * np.exp(rate * EVEN), 1e-3), EVEN)
