@@ -102,10 +102,11 @@ the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
 
 1. Path. It starts at the rank where the singular values of a Hankel matrix last fall
    threefold, if that fit is preferred to the mean. Terms are added by their gain, a third more
-   at each step, up to the rank 6 + m / 4 or 64. The path ends when the misfit is white and has
-   no peak with p < 0.03, or after three steps that promise little (`_path`). A fit that leaves
-   over a tenth of the variation looks further: two more steps, if it has under 1,500 snapshots
-   of up to 16 channels; and in a short, wide field, at a gap in the data's singular values.
+   at each step, up to the rank 6 + m / 4 or 64, and beyond it while narrow lines halve the cost.
+   The path ends when the misfit is white and has no peak with p < 0.03, or after three steps
+   that promise little (`_path`). A fit that leaves over a tenth of the variation looks further:
+   two more steps, if it has under 1,500 snapshots of up to 16 channels and no colour; and in a
+   short, wide field, at a gap in the data's singular values.
 2. Preference. Let a fit have a more terms than the best so far, and leave the share s of the
    degrees of freedom. It becomes the best on any one kind of evidence:
    - s > 0.2, and every term would be significant at g = worth^2 / (30 energy);
@@ -4392,9 +4393,11 @@ _DECISIVE_CUT = 4  # a step that divides the cost by this, so halving the misfit
 _LEAST_SHARE_LEFT = 0.7  # share of the degrees of freedom; a model that leaves less can whiten any misfit
 _LINES_TRIED = 5  # undamped peaks that are tried at each step in coloured noise
 _FORECAST_LOSS = 0.2  # relative rise in cost without a term, at which a forecast would be a tenth worse
+_NO_SLOPE = 0.2  # p-value above which a slope is not worth two descents
 _TREND_ALARM = 0.01  # significance level for a trend far larger than the misfit; the slowest noise is unknown
 _DOUBT = 2 * math.log(20)  # a line of large worth is dropped only if that is 20 times likelier
 _COLLINEAR = 0.25  # a term worth less than this share of its energy is nearly collinear with the others
+_MOSTLY = 0.9  # share of the terms that must be narrow lines for a path to pass its highest rank
 _FEW_WAVES = 3  # however steep, so few cannot fit an arbitrary burst of noise
 _NO_DRIFT = 0.1  # |alpha| of a mean that is constant for any forecast
 
@@ -4537,11 +4540,13 @@ def _next_terms(fit: _Fit, count: int) -> list[_Term]:
 def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     """Yield fits of rising rank for the choice of rank, each step adding about a third more terms.
 
-    The path ends at its highest rank, when the fit is complete, when lone outliers show, at a weak step that
-    fills the band or fits noiseless data, or after three unpromising steps in a row (five if lines may hide
-    each other). In coloured noise, a step is promising if gains that go on shrinking at the same ratio would
-    use up the cost before the highest rank. Otherwise its best term must have p < 0.03, and only promising
-    steps are yielded, without their insignificant terms. `variation` is the cost with no free term.
+    The path ends at its highest rank, unless narrow lines still halve the cost at each step. It also ends
+    when the fit is complete, when lone outliers show, at a weak step that fills the band or fits noiseless
+    data, or after three unpromising steps in a row (five if lines may hide each other).
+
+    In coloured noise, a step is promising if gains that go on shrinking at the same ratio would use up the
+    cost before the highest rank. Otherwise its best term must have p < 0.03, and only promising steps are
+    yielded, without their insignificant terms. `variation` is the cost with no free term.
     """
     problem = fit.problem
     snapshots = min(run.clock.distinct for run in problem.runs)
@@ -4550,7 +4555,8 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     is_small = snapshots < _HIDING_LENGTH and problem.channels <= _FEW_CHANNELS
     failures = 0
     last_gain = _TINY  # for each row
-    while fit.terms.rank < highest and not _has_lone_outliers(fit):
+    is_comb = False  # the last step halved the cost, and the terms are steady lines
+    while (fit.terms.rank < highest or is_comb) and not _has_lone_outliers(fit):
         is_poor = fit.cost > _POOR_FIT * variation and not fit.is_exact
         may_hide = is_poor and is_small and not fit.noise.is_coloured
         if failures >= _PATH_FAILURES + _LOOK_AHEAD * may_hide or (not may_hide and _is_complete(fit)):
@@ -4574,7 +4580,8 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
             is_promising = gain * to_come.sum() > fit.cost
         else:
             is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _PROMISING
-        failures = 0 if is_promising else failures + 1
+        is_comb = 2 * fit.cost < old.cost and _count_lines(fit) > _MOSTLY * len(fit.terms)
+        failures = 0 if is_promising or is_comb else failures + 1
         last_gain = gain
         if fit.noise.is_coloured or _has_lone_outliers(fit):
             yield fit
@@ -4854,7 +4861,10 @@ def _with_trend_tested(fit: _Fit) -> _Fit:
     is_flat = fit.noise.is_white and len(slow) <= 1 and (abs(terms.alpha[slow]) < _NO_DRIFT).all()
     if is_flat or start.rank > fit.problem.limit or any(terms[j].multiplicity > 1 for j in slow):
         return fit
-    line = fit.problem.fit(start, *_RELAXED)
+    line = fit.problem.fit(start)
+    if all(terms[j].fixed for j in slow) and fit.noise.f_test(0j, line.worths[-1], mean.width, 0) > _NO_SLOPE:
+        return fit
+    line = fit.problem.fit(line, *_RELAXED)
     alarm = fit.noise.false_alarm
     gain = fit.problem.fit(start.exchanged([len(start) - 1]), *_RELAXED).cost - line.cost
     level = _TREND_ALARM if gain > _DECISIVE_CUT * line.cost else alarm
