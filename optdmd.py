@@ -111,8 +111,8 @@ the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
    degrees of freedom. It becomes the best on any one kind of evidence:
    - s > 0.2, and every term would be significant at g = worth^2 / (30 energy);
    - s > 0.7, and it divides the cost by 1.8^(a + 6). If it leaves no colour and no significant
-     peak, 1.8^(b + max(7 - c - a + b, 0)) will do, for b <= a steep or crowded terms (all a if
-     the misfit is not tested);
+     peak, 1.8^(b + max(7 - c - a + b, 0)) will do, for b <= a steep or crowded terms (or terms
+     of under three cycles, if the misfit is not tested);
    - s > 0.7 or m < 40, and it is likelier. Each misfit is scored as an autoregression whose
      variance has a floor, and each term pays for its search (`_log_likelihood_ratio`).
 3. Tests. Terms that are not significant are dropped, the weakest first. In coloured noise one
@@ -3727,6 +3727,7 @@ _SMALL_SIZE = 25_000  # entries up to which a thorough scan, or a full set of si
 _FOURIER_ERROR = 1e-4  # bound on the relative error of `_fourier`; added to a new term's projected energy
 _RESOLUTION = 3.2  # half a bin: descents from two eigenvalues closer than this reach the same minimum
 _RATE_RESOLUTION = 0.55  # times the sum of two |rates|, added to _RESOLUTION: rates within 3:1 are alike
+_NEAR_ALIAS = 0.6  # height of a side lobe from which peaks are added only one at a time
 _LEAKAGE_MARGIN = 4  # a peak is separate if it is this many times the leakage expected from a higher one
 _PEAKS_PER_TERM = 8  # peaks kept for each term wanted, as one spectral line shows at several rates
 _PROMINENT = 20  # a peak this many times its background is added without a trial; noise reaches half of that
@@ -3993,15 +3994,20 @@ def _best_term(fit: _Fit, room: int) -> list[_Term]:
     return [candidate.term for candidate in _scan(fit, room)[:1]]
 
 
-def _side_lobes(problem: _Problem, omega: _Floats, other: float) -> _Floats:
-    """Return the height of the sample times' side lobes between each frequency omega and another one.
+def _side_lobes(problem: _Problem, alpha: _Complexes, other: complex) -> _Floats:
+    """Estimate the squared cosine that uneven times give between each exponential of `alpha` and another one.
 
-    In a paired model, that is the higher of the lobes at their difference and at their sum.
+    For steady waves it is the side lobe at their difference in frequency or, if paired, also at their sum.
+    The highest lobe serves for steep waves, which see only a part of the times, and for times with a near
+    alias, where any line that is still missing can displace a peak.
     """
     shifts, heights, strength = problem.aliasing
-    offsets = abs(np.add.outer([-other, other] if problem.paired else [-other], omega))
+    mirrors = [-other.imag, other.imag] if problem.paired else [-other.imag]
+    offsets = abs(np.add.outer(mirrors, alpha.imag))
     offsets = np.minimum(offsets, abs(2 * problem.nyquist - offsets))
-    return np.interp(offsets, shifts, heights, right=strength).max(axis=0)
+    lobes = np.interp(offsets, shifts, heights, right=strength).max(axis=0)
+    is_steady = np.maximum(abs(alpha.real), abs(other.real)) < math.pi
+    return np.where(is_steady & (strength < _NEAR_ALIAS), lobes, strength)
 
 
 def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: int) -> tuple[_Term, ...]:
@@ -4010,7 +4016,7 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
     Peaks that leakage from a higher one could explain are skipped. Of the rest, the `least` highest are
     taken, and all of over 20 times their background, up to `room` rows of Phi. Leakage is estimated from the
     squared cosine of two exponentials, about 4 (1 + |Re a|)(1 + |Re b|) / |a + conj(b)|^2 at even times.
-    Uneven times add their highest side lobe, which grows as a term reaches fewer samples.
+    Uneven times add a side lobe, which grows as a term reaches fewer samples.
     """
     alpha = np.array([peak.term.alpha for peak in peaks], complex)
     rates = abs(alpha.real)
@@ -4023,7 +4029,7 @@ def _peaks_to_add(problem: _Problem, peaks: list[_Candidate], least: int, room: 
             offsets = alpha.imag - alpha[k].imag
             distances = np.hypot(rates + rates[k], offsets) / 2
             wings = widths[k] / (distances**2 + _TINY)
-            overlaps = widths * (wings + _side_lobes(problem, alpha.imag, alpha[k].imag))
+            overlaps = widths * (wings + _side_lobes(problem, alpha, peak.term.alpha))
             leakage = np.maximum(leakage, peak.gain * np.minimum(overlaps, 1))
 
     chosen = separate[:least]
@@ -4487,7 +4493,9 @@ def _cuts_enough(new: _Fit, old: _Fit) -> bool:
         return False
     if old.cost > _CUT_PER_TERM ** (added + _EXTRA_CUTS) * new.cost:
         return True
-    flexible = min(added, _count_flexible(new)) if noise.is_tested else added
+    flexible = min(added, _count_flexible(new))
+    if not noise.is_tested:  # then any slow wave may be red noise
+        flexible = max(flexible, added - _count_lines(new))
     extra = max(_EXTRA_CUTS + 1 - noise.independent_channels - (added - flexible), 0)
     has_fallen = old.cost > _CUT_PER_TERM ** (flexible + extra) * new.cost
     return has_fallen and not (noise.is_coloured or _has_peak(new))
@@ -4692,11 +4700,13 @@ def _grown(fit: _Fit) -> _Fit:
     """Return the fit with significant terms added, for as long as any is found.
 
     Unless the noise was tested as white, declared white or known from counts, each larger fit must pass
-    `_is_preferred` or, in coloured noise, have one more narrow spectral line.
+    `_is_preferred` or have one more narrow spectral line in coloured noise. The smooth errors of data without
+    noise do not count as such noise.
     """
     is_trusted = fit.noise.is_assumed or fit.noise.is_white
     for larger in _larger_fits(fit):
-        is_line = larger.noise.is_coloured and _count_lines(larger) > _count_lines(fit)
+        is_noisy = larger.noise.is_coloured and not fit.is_within(_PRECISE)
+        is_line = is_noisy and _count_lines(larger) > _count_lines(fit)
         if is_trusted or is_line or _is_preferred(larger, fit):
             return _grown(larger)
     return fit
@@ -4932,17 +4942,17 @@ def _with_stable_lines(fit: _Fit) -> _Fit:
     may_decay = problem.growth.low <= 0 and fit.cost > _EPS  # an exact fit is left as it is
     if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
         return fit
-    first = fit = problem.minimum(fit)
-    for _ in fit.terms:
+    effort = _Effort(problem.options.tol, _budget(problem, fit.terms.rows))
+    first = fit = problem.fit(fit, *effort)
+    for _ in range(_TRIES):
         places = _spuriously_growing(fit)
         if not places:
             break
         terms = [term._replace(stable=term.stable or j in places) for j, term in enumerate(fit.terms)]
-        stable = problem.minimum(_pruned(_refine(problem, _Terms(terms, problem.paired))))
-        if stable.energies.max(initial=0) > max(
-            _CANCELLING_ENERGY, fit.energies.max()
-        ):  # two met on the bound
-            stable = problem.minimum(stable.exchanged([int(stable.energies.argmax())]))
+        stable = problem.fit(_pruned(problem.fit(_Terms(terms, problem.paired), *effort)), *effort)
+        have_met = stable.energies.max(initial=0) > max(_CANCELLING_ENERGY, fit.energies.max())
+        if have_met:  # two terms, on the bound
+            stable = problem.fit(stable.terms.exchanged([int(stable.energies.argmax())]), *effort)
         variation = problem.fit(_holding_mean(problem).fixed).cost
         if stable.cost - first.cost > _POOR_FIT / 2 * variation and set(places) <= set(fit.terms.waves):
             break

@@ -1955,6 +1955,13 @@ def test_a_small_spike_near_an_end_is_not_fitted_by_steep_terms(place):
     assert f"snapshot {place}." in fit.message
 
 
+def test_three_years_of_seasons_are_found_under_noise_that_the_channels_share():
+    t = EVEN[:36]
+    for rng in map(default_rng, range(8)):
+        shared = 10 + np.cos(np.outer(t, [1, 2, 3]) * np.pi / 6 + rng.uniform(0, 7, 3)) @ [1, 0.7, 0.5]
+        assert opt_dmd(rng.normal(rng.normal(shared, 0.1), 0.1, (20, 36)), t).explained > 0.95
+
+
 def test_many_lines_are_found_where_the_step_grows_fourfold():
     t = np.r_[0:75:0.25, 75:500]
     omega = 2.7 * (np.arange(20) + default_rng(0).uniform(0.3, 0.7, 20)) / 20
