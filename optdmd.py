@@ -3727,6 +3727,7 @@ _SMALL_SIZE = 25_000  # entries up to which a thorough scan, or a full set of si
 _FOURIER_ERROR = 1e-4  # bound on the relative error of `_fourier`; added to a new term's projected energy
 _RESOLUTION = 3.2  # half a bin: descents from two eigenvalues closer than this reach the same minimum
 _RATE_RESOLUTION = 0.55  # times the sum of two |rates|, added to _RESOLUTION: rates within 3:1 are alike
+_SINC_LOBE = 0.05  # the first side lobe of any record; uneven times are not trusted to leak less
 _NEAR_ALIAS = 0.6  # height of a side lobe from which peaks are added only one at a time
 _LEAKAGE_MARGIN = 4  # a peak is separate if it is this many times the leakage expected from a higher one
 _PEAKS_PER_TERM = 8  # peaks kept for each term wanted, as one spectral line shows at several rates
@@ -4005,7 +4006,7 @@ def _side_lobes(problem: _Problem, alpha: _Complexes, other: complex) -> _Floats
     mirrors = [-other.imag, other.imag] if problem.paired else [-other.imag]
     offsets = abs(np.add.outer(mirrors, alpha.imag))
     offsets = np.minimum(offsets, abs(2 * problem.nyquist - offsets))
-    lobes = np.interp(offsets, shifts, heights, right=strength).max(axis=0)
+    lobes = np.interp(offsets, shifts, heights, right=strength).max(axis=0, initial=min(strength, _SINC_LOBE))
     is_steady = np.maximum(abs(alpha.real), abs(other.real)) < math.pi
     return np.where(is_steady & (strength < _NEAR_ALIAS), lobes, strength)
 
@@ -4700,13 +4701,11 @@ def _grown(fit: _Fit) -> _Fit:
     """Return the fit with significant terms added, for as long as any is found.
 
     Unless the noise was tested as white, declared white or known from counts, each larger fit must pass
-    `_is_preferred` or have one more narrow spectral line in coloured noise. The smooth errors of data without
-    noise do not count as such noise.
+    `_is_preferred` or, in coloured noise, have one more narrow spectral line.
     """
     is_trusted = fit.noise.is_assumed or fit.noise.is_white
     for larger in _larger_fits(fit):
-        is_noisy = larger.noise.is_coloured and not fit.is_within(_PRECISE)
-        is_line = is_noisy and _count_lines(larger) > _count_lines(fit)
+        is_line = larger.noise.is_coloured and _count_lines(larger) > _count_lines(fit)
         if is_trusted or is_line or _is_preferred(larger, fit):
             return _grown(larger)
     return fit
