@@ -132,6 +132,15 @@ the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
    that the mean gets a rate with an error. A term that grows only to shape a line, or to follow a
    faint drift, is made to decay, as it would take over a forecast (`_spuriously_growing`).
 
+Departures from the paper
+-------------------------
+- Amplitudes refer to the first time with data, not to t = 0.
+- The Jacobian's second term multiplies the conjugate of the step, so its two terms are not added
+  into one complex column as printed. Newton steps finish the descent.
+- Algorithm 4 warps frequencies and often fails at random times, so no search starts from it.
+- The forward-backward root takes its signs from the forward operator, not from 2^r trials.
+- `sparsify` penalizes the squared misfit, as the source of that method does.
+
 References
 ----------
 .. [1] T. Askham and J. N. Kutz, "Variable projection methods for an optimized dynamic
@@ -409,6 +418,19 @@ def opt_dmd(
     - objects of polars and Arrow, which ``to_pandas()`` converts;
     - a Dataset whose variables differ in their dimensions, or that has over 2^27 entries and is not in
       Dask's chunks, as it is then copied into memory.
+
+    Data that are not in memory are usually read twice. With more channels than snapshots, memory holds only
+    the modes and a few arrays of snapshots x snapshots. Otherwise the data are loaded as doubles, and need 3
+    to 12 times that size, by the rank. Further:
+
+    - A large array with one snapshot to a chunk passes through a temporary file in ``TMPDIR`` (avoid a RAM
+      disk), of 4 bytes an entry for float32, 16 for complex data and otherwise 8. It is always removed.
+    - Scattered holes, weights per entry, ``weights="noise"``, `window` and the Huber and Poisson losses load
+      all the data and copy them several times. They refuse files of over 2^27 entries (1 GB).
+    - Other fits need ``project=True`` once snapshots x min(channels, snapshots) exceeds 2^27. If both sides
+      exceed 3,000, that reads the data six to eight times.
+    - Dask's workers do not need this file. ``dask.array.from_array`` drops a file's fill values and scale, so
+      open packed files with xarray or netCDF4.
 
     Examples
     --------
