@@ -842,9 +842,12 @@ def speed(args: Namespace) -> None:
             if isinstance(outcome, str):
                 print(f"  {solver}: {outcome}; opt_dmd takes {show(*interleaved(args, ours))}")
             else:
-                our_time, their_time = interleaved(args, ours, theirs)
                 remark = f"its residual {residual(case, outcome):.4f}"
-                _print_ratio(f"  opt_dmd / {solver}", our_time, their_time, remark)
+                try:
+                    our_time, their_time = interleaved(args, ours, theirs)
+                    _print_ratio(f"  opt_dmd / {solver}", our_time, their_time, remark)
+                except np.linalg.LinAlgError as error:  # its path depends on the number of threads
+                    print(f"  {solver}: failed ({error}); opt_dmd takes {show(*interleaved(args, ours))}")
 
 
 def ranks(args: Namespace) -> None:

@@ -102,7 +102,7 @@ the snapshot where it is largest: g = worth exp(-2 |Re alpha| step).
 
 1. Path. It starts at the rank where the singular values of a Hankel matrix last fall
    threefold, if that fit is preferred to the mean. Terms are added by their gain, a third more
-   at each step, up to the rank 6 + m / 4 or 64, and beyond it while narrow lines halve the cost.
+   at each step, up to the rank 6 + m / 4 or 64, and beyond it while separate lines halve the cost.
    The path ends when the misfit is white and has no peak with p < 0.03, or after three steps
    that promise little (`_path`). A fit that leaves over a tenth of the variation looks further:
    two more steps, if it has under 1,500 snapshots of up to 16 channels and no colour; and in a
@@ -4426,7 +4426,7 @@ _NO_SLOPE = 0.2  # p-value above which a slope is not worth two descents
 _TREND_ALARM = 0.01  # significance level for a trend far larger than the misfit; the slowest noise is unknown
 _DOUBT = 2 * math.log(20)  # a line of large worth is dropped only if that is 20 times likelier
 _COLLINEAR = 0.25  # a term worth less than this share of its energy is nearly collinear with the others
-_MOSTLY = 0.9  # share of the terms that must be narrow lines for a path to pass its highest rank
+_FEW_FLEXIBLE = 0.2  # share of steep or crowded terms below which a path may pass its highest rank
 _FEW_WAVES = 3  # however steep, so few cannot fit an arbitrary burst of noise
 _NO_DRIFT = 0.1  # |alpha| of a mean that is constant for any forecast
 
@@ -4571,7 +4571,7 @@ def _next_terms(fit: _Fit, count: int) -> list[_Term]:
 def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     """Yield fits of rising rank for the choice of rank, each step adding about a third more terms.
 
-    The path ends at its highest rank, unless narrow lines still halve the cost at each step. It also ends
+    The path ends at its highest rank, unless separate lines still halve the cost at each step. It also ends
     when the fit is complete, when lone outliers show, at a weak step that fills the band or fits noiseless
     data, or after three unpromising steps in a row (five if lines may hide each other).
 
@@ -4586,7 +4586,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
     is_small = snapshots < _HIDING_LENGTH and problem.channels <= _FEW_CHANNELS
     failures = 0
     last_gain = _TINY  # for each row
-    is_comb = False  # the last step halved the cost, and the terms are steady lines
+    is_comb = False  # the last step halved the cost, and the terms are steady, separate lines
     while (fit.terms.rank < highest or is_comb) and not _has_lone_outliers(fit):
         is_poor = fit.cost > _POOR_FIT * variation and not fit.is_exact
         may_hide = is_poor and is_small and not fit.noise.is_coloured
@@ -4611,7 +4611,7 @@ def _path(fit: _Fit, variation: float) -> Iterator[_Fit]:
             is_promising = gain * to_come.sum() > fit.cost
         else:
             is_promising = fit.noise.p_value(new[0], gain * new[0].width) < _PROMISING
-        is_comb = 2 * fit.cost < old.cost and _count_lines(fit) > _MOSTLY * len(fit.terms)
+        is_comb = 2 * fit.cost < old.cost and _count_flexible(fit) < _FEW_FLEXIBLE * len(fit.terms)
         failures = 0 if is_promising or is_comb else failures + 1
         last_gain = gain
         if fit.noise.is_coloured or _has_lone_outliers(fit):
@@ -4957,11 +4957,13 @@ def _spuriously_growing(fit: _Fit) -> list[int]:
 def _with_stable_lines(fit: _Fit) -> _Fit:
     """Refit with the terms of `_spuriously_growing` bound to decay, as they would ruin a forecast.
 
-    Waves whose growth explains over a twentieth of the data's variation are left to grow.
+    Waves whose growth explains over a twentieth of the data's variation are left to grow. So are all terms
+    of a large fit beyond rank 64, where the descents among close terms on one bound would take minutes.
     """
     problem = fit.problem
     may_decay = problem.growth.low <= 0 and fit.cost > _EPS  # an exact fit is left as it is
-    if not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
+    is_too_large = _is_at_cap(fit) and _budget(problem, fit.terms.rows) == _FEWEST_MOVES
+    if is_too_large or not (may_decay and (fit.terms.alpha.real > _DECISIVE_RATE / 2).any()):
         return fit
     effort = _Effort(problem.options.tol, _budget(problem, fit.terms.rows))
     first = fit = problem.fit(fit, *effort)
