@@ -10477,9 +10477,10 @@ class DMD:
 
     def __post_init__(self) -> None:
         rank = len(self.eigenvalues)
-        for name in "amplitude_errors", "shares":
-            if getattr(self, name) is _OMITTED:
-                object.__setattr__(self, name, np.full(rank, np.nan))
+        if self.amplitude_errors is _OMITTED:
+            object.__setattr__(self, "amplitude_errors", np.full(rank, np.nan))
+        if self.shares is _OMITTED:
+            object.__setattr__(self, "shares", np.full(rank, np.nan))
         if self.powers is _OMITTED:
             object.__setattr__(self, "powers", np.zeros(rank, np.int64))
         for name in _BY_MODE:
