@@ -4027,8 +4027,9 @@ def _side_lobes(problem: _Problem, alpha: _Complexes, other: complex) -> _Floats
     shifts, heights, strength = problem.aliasing
     mirrors = [-other.imag, other.imag] if problem.paired else [-other.imag]
     offsets = abs(np.add.outer(mirrors, alpha.imag))
-    offsets = np.minimum(offsets, abs(2 * problem.nyquist - offsets))
-    lobes = np.interp(offsets, shifts, heights, right=strength).max(axis=0, initial=min(strength, _SINC_LOBE))
+    offsets = np.minimum(offsets, abs(2 * problem.nyquist - offsets))  # the lobes of a lattice repeat
+    floor = min(strength, _SINC_LOBE)
+    lobes = np.interp(offsets, shifts, heights, right=strength).max(axis=0, initial=floor)
     is_steady = np.maximum(abs(alpha.real), abs(other.real)) < math.pi
     return np.where(is_steady & (strength < _NEAR_ALIAS), lobes, strength)
 
@@ -4402,7 +4403,7 @@ def _merge_repeated(fit: _Fit, noise: "_Noise | None" = None) -> _Fit:
 # The module's docstring states the rules. Terms that are missing look like noise, and so hide each other from
 # any test of one term. Hence `_choose_terms` first builds a path of fits, and only then tests each term.
 
-_MAX_RANK = 64  # highest rank on a path; beyond it, only peaks of _PROMINENT times their background are added
+_MAX_RANK = 64  # usual end of a path; beyond it, only separate lines and prominent peaks are added
 _MAX_CHOSEN_RANK = 1024  # highest rank that is ever chosen
 _TYPICAL_RANK = 16  # rank assumed in estimates of work, while the true one is unknown or smaller
 _FEW_CHANNELS = 16  # data with more channels count as a field
@@ -4850,7 +4851,8 @@ def _with_mean_tested(fit: _Fit) -> _Fit:
 
     The mean is dropped unless it has three standard errors or, in coloured noise, is worth a fifth of the
     cost. Its eigenvalue is set free if its drift is significant. If the noise is not coloured, a mean that
-    has no neighbour and stays near alpha = 0 is set free too, so that its drift gets a standard error.
+    has no neighbour and stays near alpha = 0 is set free too, so that its drift gets a standard error. In
+    coloured noise, a mean with a neighbour also stays, free, if it is then worth a fifth of the cost.
     """
     noise = fit.noise
     j = [term.fixed and not term.alpha for term in fit.terms].index(True)
@@ -5209,8 +5211,10 @@ def _innovations(series: _Array) -> _Floats:
     power = _power(series)
     lagged = np.einsum("pt,pt->t", series[:, :-1].conj(), series[:, 1:])
     rho = lagged.sum() / (power.sum() + _TINY)
-    errors = power * (1 - abs(rho) ** 2)  # which holds for the first time
-    errors[1:] = power[1:] + abs(rho) ** 2 * power[:-1] - 2 * (rho.conjugate() * lagged).real
+    carried = abs(rho) ** 2 * power
+    cross = (rho.conjugate() * lagged).real
+    errors = power - carried  # only the first entry stays so, as it has no predecessor
+    errors[1:] = power[1:] + carried[:-1] - 2 * cross  # |x[i] - rho x[i - 1]|^2
     return np.maximum(errors, _EPS * power) / len(series)
 
 
